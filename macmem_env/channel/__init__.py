@@ -1,0 +1,1 @@
+"""The channel rules, as batched and compiled array code."""

@@ -1,0 +1,130 @@
+"""Running a user's own channel, feedback, traffic, observation and reward functions."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from macmem_env.errors import MacMemError
+from macmem_env.scenario import COMPONENTS, Scenario
+from macmem_env.symbols import HEARD, ROW_DTYPE, Array
+
+_UNDECLARED_BOUND = 1e9
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The current slot, as a custom function sees it. Every array is (networks, users).
+
+    `delivered` is all false for a channel function, which is about to decide it, and `heard` is
+    all idle. A feedback function finds the built-in observations in `heard`.
+    """
+
+    transmitting: Array
+    critical: Array
+    delivered: Array
+    heard: Array
+    wait: Array  # normal slots since the user's last success, before this one
+    time: Array  # slots since the episode began, before this one
+
+
+class Components:
+    """A private copy of each custom function of a scenario, with its results checked."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._parts = {
+            name: part() if isinstance(part, type) else copy.deepcopy(part)
+            for name in COMPONENTS
+            if callable(part := getattr(scenario, name))
+        }
+        self.input_space = self._find_input_space()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._parts
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def reset(self, restarting: Array, rng: np.random.Generator) -> None:
+        """Tell components with state which (networks, users) start a new episode."""
+        for part in self._parts.values():
+            if hasattr(part, "reset"):
+                part.reset(restarting.copy(), rng)
+
+    def channel(self, slot: Slot, rng: np.random.Generator) -> Array:
+        delivered = _whole("channel", self._parts["channel"](slot, rng), slot, range(2)) == 1
+        if (delivered & ~slot.transmitting).any():
+            raise MacMemError("channel: it delivered a packet that nobody sent")
+        if (delivered.sum(axis=1) > 1).any():
+            raise MacMemError("channel: at most one packet per network can be delivered in a slot")
+        return delivered
+
+    def feedback(self, slot: Slot, rng: np.random.Generator) -> Array:
+        symbols = range(max(HEARD[self._scenario.alphabet]) + 1)
+        return _whole("feedback", self._parts["feedback"](slot, rng), slot, symbols)
+
+    def traffic(self, slot: Slot, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Lengths of new critical messages, and numbers of new normal packets."""
+        result = self._parts["traffic"](slot, rng)
+        messages, packets = result if isinstance(result, tuple) else (result, 0 * slot.wait)
+        counts = range(2**31)
+        messages, packets = (_whole("traffic", part, slot, counts) for part in (messages, packets))
+        if self._scenario.arrival_rate is None and packets.any():
+            raise MacMemError("traffic: normal packets need queues; set arrival_rate, if only to 0")
+        return messages, packets
+
+    def reward(self, slot: Slot, rng: np.random.Generator) -> Array:
+        """Rewards as (networks, users), or (networks, 1) if the team shares one."""
+        rewards = _numbers("reward", self._parts["reward"](slot, rng)).astype(np.float64)
+        shape = slot.transmitting.shape
+        if rewards.shape not in (shape, shape[:1]):
+            raise MacMemError(f"reward: expected shape {shape[:1]} or {shape}, got {rewards.shape}")
+        return rewards.reshape(shape[0], -1)
+
+    def observation(self, rows: Array) -> Array:
+        """What agents see, for rows of shape (networks, users, width)."""
+        inputs = self._observe(rows.reshape(-1, rows.shape[-1]).copy())
+        if inputs.shape[1:] != self.input_space.shape:
+            raise MacMemError(
+                f"observation: expected rows of shape {self.input_space.shape}, "
+                f"got {inputs.shape[1:]}"
+            )
+        return inputs.astype(self.input_space.dtype).reshape(*rows.shape[:2], -1)
+
+    def _observe(self, rows: Array) -> Array:
+        inputs = _numbers("observation", self._parts["observation"](rows))
+        if inputs.ndim != 2 or len(inputs) != len(rows):
+            raise MacMemError(f"observation: expected one row per user, got shape {inputs.shape}")
+        return inputs
+
+    def _find_input_space(self) -> spaces.Box | spaces.MultiDiscrete:
+        sizes = self._scenario.input_sizes
+        if "observation" not in self:
+            return spaces.MultiDiscrete(np.array(sizes), dtype=ROW_DTYPE)
+        declared = getattr(self._parts["observation"], "space", None)
+        if declared is None:
+            shape = self._observe(np.zeros((1, len(sizes)), ROW_DTYPE)).shape[1:]
+            return spaces.Box(-_UNDECLARED_BOUND, _UNDECLARED_BOUND, shape, np.float32)
+        if not isinstance(declared, spaces.Box | spaces.MultiDiscrete) or len(declared.shape) != 1:
+            raise MacMemError("observation: space must be a flat Box or MultiDiscrete")
+        return copy.deepcopy(declared)
+
+
+def _numbers(name: str, result: Any) -> Array:
+    values = np.asarray(result)
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise MacMemError(f"{name}: it must return an array of finite numbers")
+    return values
+
+
+def _whole(name: str, result: Any, slot: Slot, allowed: range) -> Array:
+    values = _numbers(name, result)
+    if values.shape != slot.transmitting.shape:
+        raise MacMemError(f"{name}: expected shape {slot.transmitting.shape}, got {values.shape}")
+    whole = np.ascontiguousarray(values, np.int64)
+    if (whole != values).any() or whole.min() < 0 or whole.max() > allowed[-1]:
+        raise MacMemError(f"{name}: it must return whole numbers from 0 to {allowed[-1]}")
+    return whole

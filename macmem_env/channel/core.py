@@ -1,0 +1,113 @@
+"""A batch of networks that can be stepped: the one core under every view."""
+
+import numpy as np
+
+from macmem_env.channel import stages, state
+from macmem_env.channel.components import Components, Slot
+from macmem_env.errors import MacMemError
+from macmem_env.scenario import Scenario
+from macmem_env.symbols import LAST_HEARD_COLUMN, ROW_DTYPE, TYPE_COLUMN, Array
+
+MAX_BATCH_CELLS = 2**28
+
+
+class Channel:
+    """`n_networks` independent networks. Fill `sent`, then call `step`.
+
+    Every array here is live and changes on the next step: views copy what they hand out.
+    """
+
+    def __init__(self, scenario: Scenario, n_networks: int, rng: np.random.Generator) -> None:
+        shape = (n_networks, scenario.n_users)
+        width = len(scenario.input_sizes)
+        if n_networks * scenario.n_users * (width + state.USER.itemsize // 8) > MAX_BATCH_CELLS:
+            raise MacMemError(f"{n_networks} networks of {scenario.n_users} users are too many")
+        self.scenario = scenario
+        self.rng = rng
+        self.rules = state.make_rules(scenario)
+        self.components = Components(scenario)
+        self.networks = np.zeros(n_networks, state.NETWORK)
+        self.users = np.zeros(shape, state.USER)
+        self.sent = np.zeros(shape, np.bool_)
+        self.rows = np.zeros((*shape, width), ROW_DTYPE)
+        self.report = np.zeros((4, n_networks), np.int32)
+        self.delays = np.zeros(state.DELAY_BINS, np.int64)
+        self.team_rewards = np.zeros(n_networks)
+        self.user_rewards: Array | None = None  # set by a custom reward that differs by user
+        self._old_rows = np.zeros_like(self.rows)
+        self._lengths = np.cumsum(scenario.message_length.probabilities)
+        self._customised = len(self.components) > 0
+        self.reset(np.ones(n_networks, np.bool_))
+
+    def reset(self, chosen: Array) -> None:
+        """Put the chosen networks back to an all-idle start."""
+        self.networks[chosen] = state.fresh_networks(int(chosen.sum()), self.rng)
+        self.users.view(np.uint8)[chosen] = 0  # far quicker than field by field
+        self.rows[chosen] = 0
+        self.components.reset(np.broadcast_to(chosen[:, None], self.sent.shape), self.rng)
+
+    def step(self) -> None:
+        """Play one slot in every network."""
+        self._old_rows, self.rows = self.rows, self._old_rows
+        if self._customised:
+            self._step_by_stages()
+            return
+        stages.play_slot(
+            self.rules,
+            self.networks,
+            self.users,
+            self.sent,
+            self._old_rows,
+            self.rows,
+            self._lengths,
+            self.delays,
+            self.team_rewards,
+            self.report,
+        )
+
+    def inputs(self) -> Array:
+        """What each user's agent sees: (networks, users, features)."""
+        if self._customised and "observation" in self.components:
+            return self.components.observation(self.rows)
+        return self.rows
+
+    def strike(self, chosen: Array) -> None:
+        """Start a critical event, from the next slot, in each chosen network."""
+        stages.strike(self.rules, self.networks, self.users, self.rows, self._lengths, chosen)
+
+    def admit(self, messages: Array, packets: Array) -> None:
+        """Add critical messages of given lengths, and normal packets: both (networks, users)."""
+        stages.admit(self.rules, self.networks, self.users, self.rows, messages, packets)
+
+    def _step_by_stages(self) -> None:
+        parts, networks = self.components, self.networks
+        batch = (self.rules, networks, self.users)
+        wait = state.waits(networks, self.users)
+        time = np.broadcast_to(networks["slot"][:, None].copy(), wait.shape)
+
+        def slot(decided: bool = True) -> Slot:
+            winner = networks["winner"][:, None]
+            return Slot(
+                transmitting=self.sent.copy(),
+                critical=self._old_rows[..., TYPE_COLUMN] == 1,
+                delivered=(np.arange(self.scenario.n_users) == winner) & decided,
+                heard=self.rows[..., LAST_HEARD_COLUMN] * decided,
+                wait=wait,
+                time=time,
+            )
+
+        stages.transmit(*batch, self.sent)
+        if "channel" in parts:
+            delivered = parts.channel(slot(decided=False), self.rng)
+            networks["decoded"] = np.where(delivered.any(1), delivered.argmax(1), state.NOBODY)
+        stages.listen(*batch, self.sent, self._old_rows, self.rows)
+        if "feedback" in parts:
+            self.rows[..., LAST_HEARD_COLUMN] = parts.feedback(slot(), self.rng)
+        stages.account(*batch, self.rows, self.delays, self.team_rewards, self.report)
+        if "reward" in parts:
+            rewards = parts.reward(slot(), self.rng)
+            self.team_rewards[:] = rewards[:, : self.scenario.n_agents].mean(axis=1)
+            self.user_rewards = rewards if rewards.shape[1] > 1 else None
+        stages.prepare(*batch, self._old_rows, self.rows, self._lengths)
+        if "traffic" in parts:
+            self.admit(*parts.traffic(slot(), self.rng))

@@ -1,0 +1,105 @@
+"""The rules of one slot (Section II of the paper), shared by every simulator and evaluator."""
+
+import math
+
+import numpy as np
+
+from macmem_env.channel.state import DELAY_BINS, NOBODY, Record
+from macmem_env.jit import inline
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
+
+
+@inline
+def uniform(network: Record) -> float:
+    """The next number in [0, 1) from the network's SplitMix64 stream."""
+    network.stream += np.uint64(0x9E3779B97F4A7C15)
+    bits = network.stream
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+
+
+@inline
+def happens(network: Record, probability: float) -> bool:
+    return probability > 0 and uniform(network) < probability
+
+
+@inline
+def gets_through(senders: int) -> bool:
+    """On the plain channel a packet is decoded only if it is alone."""
+    return senders == 1
+
+
+@inline
+def listener_event(senders: int, decoded: bool) -> int:
+    """What the slot was to a user who waited."""
+    return IDLE if senders == 0 else BUSY if decoded else COLLISION
+
+
+@inline
+def sender_event(acknowledged: bool) -> int:
+    """What the slot was to a user who transmitted."""
+    return SUCCESS if acknowledged else FAILURE
+
+
+@inline
+def draw_length(rule: Record, network: Record, cumulative: Array) -> int:
+    """Packets in a new critical message. `cumulative` is empty for geometric lengths."""
+    draw = uniform(network)
+    if rule.mean_length > 0:
+        return 1 + int(math.log1p(-draw) / math.log1p(-1 / rule.mean_length))
+    length = 1
+    while length < len(cumulative) and draw >= cumulative[length - 1]:
+        length += 1
+    return length
+
+
+@inline
+def begin_message(network: Record, user: Record, length: int) -> None:
+    user.remaining = length
+    user.delay = 0
+    user.elapsed = 0
+    user.messages += 1
+    network.n_critical += 1
+
+
+@inline
+def count_critical_slot(
+    rule: Record, network: Record, user: Record, succeeded: bool, delays: Array
+) -> None:
+    """Move a critical user's message on by one slot."""
+    user.elapsed += 1
+    if succeeded:
+        user.remaining -= 1
+    else:
+        user.delay += 1
+        user.lost += 1
+        user.worst = max(user.worst, user.delay)
+    if user.remaining == 0:
+        network.n_critical -= 1
+        delays[min(user.delay, DELAY_BINS - 1)] += 1
+    elif user.elapsed == rule.deadline:
+        user.missed += 1
+
+
+@inline
+def count_normal_slot(
+    network: Record, users: Array, senders: int, decoded: bool, winner: int
+) -> int:
+    """Tally a normal slot, and return how long its winner had waited (0 without one)."""
+    network.clock += 1
+    network.normal += 1
+    network.idle += senders == 0
+    network.carried += decoded
+    network.followed += network.last_winner != NOBODY
+    wait = 0
+    if winner != NOBODY:
+        user = users[winner]
+        wait = network.clock - user.since
+        user.since = network.clock
+        user.age += wait * (wait + 1) // 2
+        user.successes += 1
+        network.since_total += wait
+        network.repeats += winner == network.last_winner
+    network.last_winner = winner
+    return wait

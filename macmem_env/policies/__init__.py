@@ -1,0 +1,1 @@
+"""Policies, protocols, and the ways to name, store and run them."""

@@ -1,0 +1,141 @@
+"""A protocol: a policy that is a finite-state machine."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from macmem_env.errors import MacMemError
+from macmem_env.jit import kernel
+from macmem_env.policies.base import Policy
+from macmem_env.symbols import (
+    BUSY,
+    COLLISION,
+    HEARD,
+    IDLE,
+    LAST_HEARD_COLUMN,
+    LAST_TYPE_COLUMN,
+    TYPE_COLUMN,
+    Array,
+)
+
+MAX_STATES = 65_536
+_BEFORE_FIRST_SLOT = -1
+
+
+class Protocol(Policy):
+    """A finite-state machine that every user runs.
+
+    `transmit[state, type]` is the transmit probability, and `next[state, type, observation]`
+    the state after the slot. Types are normal, critical. Observations are idle, busy, success,
+    failure and, for a protocol that needs full feedback, a collision among others.
+    """
+
+    reads_window = True
+
+    def __init__(
+        self,
+        transmit: ArrayLike,
+        next: ArrayLike,
+        *,
+        start: int = 0,
+        states: Sequence[str] | None = None,
+        name: str = "protocol",
+        provenance: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.transmit = _checked_transmit(transmit)
+        n_states = len(self.transmit)
+        self.next = _checked_next(next, n_states)
+        if not (isinstance(start, int | np.integer) and 0 <= start < n_states):
+            raise MacMemError(f"start: expected a state from 0 to {n_states - 1}, got {start}")
+        self.start = int(start)
+        self.states = tuple(map(str, range(n_states) if states is None else states))
+        if len(self.states) != n_states:
+            raise MacMemError(f"states: {len(self.states)} names for {n_states} rows of transmit")
+        self.name = name
+        self.provenance = dict(provenance or {})
+        self.learned = self.provenance.get("learned") is True
+        # `next` with a column for every symbol: four-symbol protocols hear a collision as busy.
+        self.successors = np.ascontiguousarray(
+            self.next[..., HEARD["full" if self.next.shape[2] == 5 else "paper"]]
+        )
+        waiting = self.successors[self.transmit < 1]
+        if (waiting[:, BUSY] != waiting[:, COLLISION]).any():
+            self.feedback = "full"
+        elif (waiting[:, BUSY] != waiting[:, IDLE]).any():
+            self.feedback = "paper"
+
+    def replace(self, **changes: Any) -> "Protocol":
+        """A validated copy with some of the constructor's arguments changed."""
+        names = ("transmit", "next", "start", "states", "name", "provenance")
+        return Protocol(**{**{name: getattr(self, name) for name in names}, **changes})
+
+    def initial_state(self, n_rows: int) -> Array:
+        return np.full(n_rows, _BEFORE_FIRST_SLOT, np.int32)
+
+    def act(self, inputs: Array, state: Array) -> Array:
+        probabilities = np.empty(len(inputs))
+        if state.shape != probabilities.shape or not _advance(
+            self.transmit, self.successors, self.start, inputs, state, probabilities
+        ):
+            raise MacMemError(f"{self.name} needs plain input rows and one valid state for each")
+        return probabilities
+
+    def __repr__(self) -> str:
+        return f"Protocol({self.name!r}, {len(self.states)} states)"
+
+
+@kernel
+def _advance(
+    transmit: Array, successors: Array, start: int, rows: Array, state: Array, out: Array
+) -> bool:
+    """Feed each user's newest observation to its machine. False if a row is not valid."""
+    if rows.shape[1] <= LAST_TYPE_COLUMN:
+        return False
+    for i in range(len(rows)):
+        now, before = int(rows[i, TYPE_COLUMN]), int(rows[i, LAST_TYPE_COLUMN])
+        heard = int(rows[i, LAST_HEARD_COLUMN])
+        if not (0 <= (now | before) <= 1 and 0 <= heard <= COLLISION and state[i] < len(transmit)):
+            return False
+        state[i] = start if state[i] < 0 else successors[state[i], before, heard]
+        out[i] = transmit[state[i], now]
+    return True
+
+
+def _numbers(name: str, values: ArrayLike) -> Array:
+    try:
+        return np.array(values, np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise MacMemError(f"{name}: expected numbers in rows of equal length") from None
+
+
+def _refuse_first(name: str, values: Array, valid: Array, expected: str) -> None:
+    if not valid.all():
+        index = tuple(np.argwhere(~valid)[0])
+        where = "".join(f"[{i}]" for i in index)
+        raise MacMemError(f"{name}{where}: expected {expected}, got {values[index]:g}")
+
+
+def _checked_transmit(values: ArrayLike) -> Array:
+    transmit = _numbers("transmit", values)
+    if transmit.ndim != 2 or transmit.shape[1] != 2 or len(transmit) == 0:
+        raise MacMemError("transmit: expected [normal, critical] probabilities for each state")
+    if len(transmit) > MAX_STATES:
+        raise MacMemError(f"transmit: {len(transmit)} states are over the limit of {MAX_STATES}")
+    _refuse_first("transmit", transmit, (transmit >= 0) & (transmit <= 1), "a probability")
+    transmit.flags.writeable = False
+    return transmit
+
+
+def _checked_next(values: ArrayLike, n_states: int) -> Array:
+    table = _numbers("next", values)
+    if table.shape not in ((n_states, 2, 4), (n_states, 2, 5)):
+        raise MacMemError(
+            f"next: expected {n_states} states x 2 types x 4 observations, got shape {table.shape}"
+        )
+    valid = (table >= 0) & (table < n_states) & (table == np.floor(table))
+    _refuse_first("next", table, valid, f"a state from 0 to {n_states - 1}")
+    indices = table.astype(np.int32)
+    indices.flags.writeable = False
+    return indices

@@ -1,0 +1,124 @@
+"""From whatever a user calls a policy to a `Policy`."""
+
+import copy
+import importlib
+import inspect
+import os
+import re
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from pydantic import ConfigDict, validate_call
+
+from macmem_env import registry
+from macmem_env.errors import MacMemError, unknown
+from macmem_env.files import naming, normalise_keys
+from macmem_env.policies.base import FunctionPolicy, Policy
+from macmem_env.policies.protocol_file import load_protocol
+from macmem_env.scenario import Scenario
+from macmem_env.scenario_file import ScenarioLike, load_scenario
+from macmem_env.validation import one_line_errors
+
+_IMPORT_PATH = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
+
+
+def load_policy(source: Any, scenario: ScenarioLike = None) -> Policy:
+    """Get a policy for a scenario.
+
+    `source` is a registered name with optional parameters (`enhanced:bound=3`), a protocol
+    file, a training folder, an SB3 `.zip`, `module:object`, a `Policy`, a function from input
+    rows to transmit probabilities, or an SB3 model.
+    """
+    if isinstance(source, Policy):
+        return source
+    setting = load_scenario(scenario)
+    if isinstance(source, str):
+        return _from_text(source.strip(), setting)
+    if isinstance(source, os.PathLike):
+        return _from_path(Path(source), setting)
+    if isinstance(source, type) and issubclass(source, Policy):
+        return source()
+    if (adapted := _adapt(source, setting)) is not None:
+        return adapted
+    if callable(source):
+        return FunctionPolicy(source)
+    raise MacMemError(f"expected a policy, a name, a file or a function, got {source!r:.60}")
+
+
+def renamed(policy: Policy, name: str) -> Policy:
+    other = copy.copy(policy)
+    other.name = name
+    return other
+
+
+def _adapt(source: Any, scenario: Scenario) -> Policy | None:
+    registry.load_plugins()
+    for adapter in registry.adapters:
+        if (policy := adapter(source, scenario)) is not None:
+            return policy
+    return None
+
+
+def _from_text(text: str, scenario: Scenario) -> Policy:
+    name, _, parameters = text.partition(":")
+    registered = name.strip().lower() in registry.policies()
+    if not registered:
+        is_path = re.search(r"[/\\]|\.(json|toml|zip)$", text, re.I)
+        if text and (os.path.exists(text) or is_path):
+            return _from_path(Path(text), scenario)
+        if match := _IMPORT_PATH.fullmatch(text):
+            return renamed(load_policy(_import_object(*match.groups()), scenario), text)
+    entry = registry.find_policy(name)
+    with naming(entry.name):
+        made = _call_factory(entry, scenario, _parse_parameters(parameters))
+    return renamed(load_policy(made, scenario), text if parameters else entry.name)
+
+
+def _from_path(path: Path, scenario: Scenario) -> Policy:
+    if not path.exists():
+        raise MacMemError(f"{path}: no such file or folder")
+    return _adapt(path, scenario) or load_protocol(path)
+
+
+def _import_object(module: str, attribute: str) -> Any:
+    try:
+        return reduce(getattr, attribute.split("."), importlib.import_module(module))
+    except (ImportError, AttributeError) as error:
+        raise MacMemError(f"cannot import {module}:{attribute}: {error}") from None
+
+
+def _parse_parameters(text: str) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for item in filter(str.strip, text.split(",")):
+        key, equals, value = map(str.strip, item.partition("="))
+        if not equals:
+            raise MacMemError(f"expected key=value, got {item!r}")
+        if key in values:
+            raise MacMemError(f"parameter {key!r} is given twice")
+        values[key] = _literal(value)
+    return normalise_keys(values)
+
+
+def _literal(text: str) -> Any:
+    for parse in (int, float):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _call_factory(entry: registry.NamedPolicy, scenario: Scenario, values: dict[str, Any]) -> Any:
+    """Check the parameters against the factory's own signature and annotations."""
+    accepted = list(inspect.signature(entry.factory).parameters.values())[1:]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted):
+        names = [parameter.name for parameter in accepted]
+        for key in values:
+            if key not in names:
+                raise unknown("parameter", key, names)
+    factory = entry.factory
+    if inspect.isfunction(factory):
+        factory = validate_call(config=ConfigDict(arbitrary_types_allowed=True))(factory)
+    with one_line_errors():
+        return factory(scenario, **values)

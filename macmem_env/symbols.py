@@ -1,0 +1,27 @@
+"""The vocabulary of a slot, and the columns of a user's input row."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Feedback = Literal["ack", "paper", "full"]
+
+# What can happen to a user in a slot. BUSY is another user's success, and COLLISION a
+# collision among others: only full feedback tells these two apart.
+IDLE, BUSY, SUCCESS, FAILURE, COLLISION = range(5)
+SYMBOL_NAMES = ("idle", "busy", "success", "failure", "collision")
+
+# The symbol that a user reads for each event, from the poorest feedback to the richest.
+HEARD: dict[Feedback, tuple[int, ...]] = {
+    "ack": (IDLE, IDLE, SUCCESS, FAILURE, IDLE),
+    "paper": (IDLE, BUSY, SUCCESS, FAILURE, BUSY),
+    "full": (IDLE, BUSY, SUCCESS, FAILURE, COLLISION),
+}
+
+# A row is the current traffic type, then (observation, type) for each remembered slot, newest
+# first, then the counters if the scenario has them.
+TYPE_COLUMN, LAST_HEARD_COLUMN, LAST_TYPE_COLUMN = range(3)
+N_COUNTERS = 3
+ROW_DTYPE = np.int32
