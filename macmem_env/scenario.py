@@ -11,6 +11,7 @@ from macmem_env.symbols import HEARD, Array, Feedback
 from macmem_env.validation import Count, Model, Number, Positive, Probability, fold_case
 
 MAX_USERS = 10_000
+MIN_THETA = 1e-4
 MAX_MEMORY = 64
 MAX_MESSAGE_LENGTH = 1_000
 MAX_QUEUE_SIZE = 1_000
@@ -19,6 +20,8 @@ MAX_SLOTS = 10**9
 Component = Callable[..., Any]
 COMPONENTS = ("channel", "feedback", "traffic", "observation", "reward")
 Slots = Annotated[Count, Field(le=MAX_SLOTS)]
+Users = Annotated[Count, Field(le=MAX_USERS)]
+Theta = Annotated[Number, Field(ge=MIN_THETA, le=1)]
 Weight = Annotated[Number, Field(ge=0)]
 
 
@@ -45,6 +48,11 @@ class MessageLength(Model):
             return np.trim_zeros(np.array(self.table) / sum(self.table), "b")
         return np.eye(1, self.fixed, self.fixed - 1)[0] if self.fixed else np.empty(0)
 
+    @property
+    def mean(self) -> float:
+        chances = self.probabilities
+        return self.geometric or float(chances @ np.arange(1, len(chances) + 1))
+
 
 class Durations(Model):
     """How long each kind of slot lasts, in any one unit."""
@@ -52,6 +60,10 @@ class Durations(Model):
     idle: Positive = 1.0
     success: Positive = 1.0
     collision: Positive = 1.0
+
+    def mean(self, idle: Any, success: Any) -> Any:
+        """The mean length of a slot, given the shares of idle slots and of successes."""
+        return idle * self.idle + success * self.success + (1 - idle - success) * self.collision
 
 
 class Group(Model):
@@ -81,15 +93,15 @@ class Scenario(Model):
     paper's model. `replace` gives a changed copy.
     """
 
-    n_users: Annotated[Count, Field(le=MAX_USERS)] = 10
-    theta: Annotated[Positive, Field(le=1)] = 0.1
+    n_users: Users = 10
+    theta: Theta = 0.1
     episode_length: Slots = 1000
 
     critical_rate: Probability = 0.01
     message_length: Annotated[MessageLength, BeforeValidator(_mean_as_geometric)] = MessageLength(
         geometric=10
     )
-    max_critical: Annotated[Count, Field(le=MAX_USERS)] = 1
+    max_critical: Users = 1
     deadline: Slots | None = None
     round_slots: Slots | None = None
 
@@ -137,6 +149,11 @@ class Scenario(Model):
     def n_agents(self) -> int:
         """Users outside every group. They come first, and are the ones an agent controls."""
         return self.n_users - sum(group.users for group in self.groups)
+
+    @property
+    def fair_wait(self) -> float:
+        """The gap between one user's runs when all take turns and contention costs 2.5 slots."""
+        return self.n_users * (1 / self.theta + 2.5)
 
     @property
     def alphabet(self) -> Feedback:

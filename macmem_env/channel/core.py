@@ -46,6 +46,11 @@ class Channel:
         self.rows[chosen] = 0
         self.components.reset(np.broadcast_to(chosen[:, None], self.sent.shape), self.rng)
 
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Go on from the same state with other random numbers."""
+        self.rng = rng
+        self.networks["stream"] = state.fresh_networks(len(self.networks), rng)["stream"]
+
     def step(self) -> None:
         """Play one slot in every network."""
         self._old_rows, self.rows = self.rows, self._old_rows

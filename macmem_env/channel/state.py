@@ -74,8 +74,7 @@ def make_rules(scenario: Scenario) -> Array:
     if scenario.traffic is not None:
         rules["critical_rate"] = 0
     rules["mean_length"] = scenario.message_length.geometric or 0
-    # The gap between one user's runs when all take turns and contention costs 2.5 slots.
-    rules["fair_wait"] = scenario.n_users * (1 / scenario.theta + 2.5)
+    rules["fair_wait"] = scenario.fair_wait
     rules["heard"] = HEARD[scenario.alphabet]
     rules["counter_caps"] = np.array(scenario.input_sizes[-N_COUNTERS:]) - 1
     rules["queued"] = scenario.arrival_rate is not None

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from macmem_env.channel.components import Components
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy, require_feedback
-from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.scenario import Scenario
 from macmem_env.scenario_file import ScenarioLike, load_scenario
@@ -27,20 +26,17 @@ class Runner:
         self.policy = policy
         self._shape = (n_networks, n_users)
         self._rows = self._shape if policy.centralised else (n_networks * n_users,)
-        self._state = policy.initial_state(self._rows[0])
-        self._trusted = type(policy) is Protocol
+        self.state = policy.initial_state(self._rows[0])
 
     def reset(self, chosen: Array) -> None:
         """Forget the past in the chosen networks."""
         rows = chosen if self.policy.centralised else np.repeat(chosen, self._shape[1])
-        self._state[rows] = self.policy.initial_state(int(rows.sum()))
+        self.state[rows] = self.policy.initial_state(int(rows.sum()))
 
     def probabilities(self, inputs: Array) -> Array:
         """Transmit probabilities (networks, users) for inputs (networks, users, features)."""
         rows = inputs.reshape((*self._rows, -1))
-        if self._trusted:
-            return self.policy.act(rows, self._state).reshape(self._shape)
-        return self._checked(self.policy.act(rows.copy(), self._state)).reshape(self._shape)
+        return self._checked(self.policy.act(rows.copy(), self.state)).reshape(self._shape)
 
     def _checked(self, result: Any) -> Array:
         values = np.asarray(result)

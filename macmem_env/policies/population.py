@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from macmem_env.channel.core import Channel
+from macmem_env.channel.rules import happens
+from macmem_env.jit import kernel
 from macmem_env.policies.actor import Runner
 from macmem_env.policies.base import Policy
+from macmem_env.policies.protocol import Protocol, next_state
 from macmem_env.policies.resolve import load_policy
 from macmem_env.scenario import Scenario
-from macmem_env.symbols import Array
+from macmem_env.symbols import TYPE_COLUMN, Array
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,10 @@ class Team:
 
     policy: Policy
     users: slice
+
+    @property
+    def size(self) -> int:
+        return self.users.stop - self.users.start
 
 
 def teams_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
@@ -38,8 +45,7 @@ class Population:
     ) -> None:
         self.channel = Channel(scenario, n_networks, rng)
         self._runners = [
-            (team.users, Runner(team.policy, scenario, n_networks, team.users.stop - team.users.start))
-            for team in teams
+            (team.users, Runner(team.policy, scenario, n_networks, team.size)) for team in teams
         ]
 
     def reset(self, chosen: Array) -> None:
@@ -51,7 +57,35 @@ class Population:
         """Draw the teams' actions and play a slot. Other users' `sent` must be filled already."""
         channel = self.channel
         for users, runner in self._runners:
-            inputs = channel.rows if runner.policy.reads_window else channel.inputs()
-            chances = runner.probabilities(inputs[:, users])
-            channel.sent[:, users] = channel.rng.random(chances.shape) < chances
+            policy = runner.policy
+            if type(policy) is Protocol:
+                _draw_actions(
+                    *(policy.transmit, policy.successors, policy.start, runner.state),
+                    *(channel.networks, channel.rows, channel.sent, users.start, users.stop),
+                )
+            else:
+                inputs = channel.rows if policy.reads_window else channel.inputs()
+                chances = runner.probabilities(inputs[:, users])
+                channel.sent[:, users] = channel.rng.random(chances.shape) < chances
         channel.step()
+
+
+@kernel
+def _draw_actions(
+    transmit: Array,
+    successors: Array,
+    start: int,
+    states: Array,
+    networks: Array,
+    rows: Array,
+    sent: Array,
+    first: int,
+    stop: int,
+) -> None:
+    """Run a protocol for users `first` to `stop` of each network, on the network's own stream."""
+    i = 0
+    for b in range(len(networks)):
+        for u in range(first, stop):
+            states[i] = next_state(successors, start, states[i], rows[b, u])
+            sent[b, u] = happens(networks[b], transmit[states[i], rows[b, u, TYPE_COLUMN]])
+            i += 1

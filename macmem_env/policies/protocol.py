@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from macmem_env.errors import MacMemError
-from macmem_env.jit import kernel
+from macmem_env.jit import inline, kernel
 from macmem_env.policies.base import Policy
 from macmem_env.symbols import (
     BUSY,
@@ -86,6 +86,14 @@ class Protocol(Policy):
         return f"Protocol({self.name!r}, {len(self.states)} states)"
 
 
+@inline
+def next_state(successors: Array, start: int, state: int, row: Array) -> int:
+    """A user's state after the newest observation in its input row."""
+    if state == _BEFORE_FIRST_SLOT:
+        return start
+    return successors[state, int(row[LAST_TYPE_COLUMN]), int(row[LAST_HEARD_COLUMN])]
+
+
 @kernel
 def _advance(
     transmit: Array, successors: Array, start: int, rows: Array, state: Array, out: Array
@@ -96,9 +104,10 @@ def _advance(
     for i in range(len(rows)):
         now, before = int(rows[i, TYPE_COLUMN]), int(rows[i, LAST_TYPE_COLUMN])
         heard = int(rows[i, LAST_HEARD_COLUMN])
-        if not (0 <= (now | before) <= 1 and 0 <= heard <= COLLISION and state[i] < len(transmit)):
+        known = _BEFORE_FIRST_SLOT <= state[i] < len(transmit)
+        if not (known and 0 <= (now | before) <= 1 and 0 <= heard <= COLLISION):
             return False
-        state[i] = start if state[i] < 0 else successors[state[i], before, heard]
+        state[i] = next_state(successors, start, state[i], rows[i])
         out[i] = transmit[state[i], now]
     return True
 

@@ -1,0 +1,1 @@
+"""Metrics of a policy, and the simulators that estimate them."""

@@ -1,0 +1,57 @@
+"""From the channel's tallies to figures."""
+
+import numpy as np
+
+from macmem_env.channel import state
+from macmem_env.evaluation.metrics import run_figures
+from macmem_env.scenario import Scenario
+from macmem_env.symbols import Array
+
+Totals = dict[str, Array]  # each of shape (networks,)
+
+
+def totals_of(networks: Array, users: Array) -> Totals:
+    """Each network's tallies, summed over the given users. Unfinished waits count so far."""
+    totals = {name: networks[name].astype(np.float64) for name in state.NETWORK_TALLIES}
+    totals |= {name: users[name].sum(axis=1, dtype=np.float64) for name in state.USER_TALLIES}
+    totals["age"] += state.open_age(networks, users).sum(axis=1)
+    totals["ready"] = totals["normal"] * users.shape[1] - totals["unready"]
+    totals["messages"] -= ((users["remaining"] > 0) & (users["elapsed"] == 0)).sum(axis=1)
+    totals["shares_squared"] = totals["successes"] ** 2 / users.shape[1]
+    totals["squared_shares"] = (users["successes"].astype(np.float64) ** 2).sum(axis=1)
+    return totals
+
+
+def figures_of(scenario: Scenario, totals: Totals) -> dict[str, Array]:
+    """Every figure that is a ratio of tallies. One with nothing to count is NaN."""
+
+    def ratio(top: str, bottom: str) -> Array:
+        return totals[top] / totals[bottom]
+
+    with np.errstate(all="ignore"):
+        c_norm, f_norm = ratio("successes", "normal"), 1 - ratio("repeats", "followed")
+        figures = {
+            "c_norm": c_norm,
+            "d_crit": ratio("lost", "messages"),
+            "f_norm": f_norm,
+            **run_figures(c_norm, f_norm),
+            "access_delay": ratio("age", "ready"),
+        }
+        if scenario.durations is not None:
+            slot = scenario.durations.mean(ratio("idle", "normal"), ratio("carried", "normal"))
+            figures["throughput"] = c_norm * scenario.durations.success / slot
+        if scenario.arrival_rate is not None:  # the delay by Little's law
+            figures["packet_delay"] = totals["backlog"] / (totals["offered"] - totals["dropped"])
+            figures["drop_rate"] = ratio("dropped", "offered")
+        if scenario.deadline is not None:
+            figures["miss_rate"] = ratio("missed", "messages")
+        if scenario.groups:
+            figures["jain"] = ratio("shares_squared", "squared_shares")
+    return figures
+
+
+def episode_figures(scenario: Scenario, networks: Array, users: Array) -> dict[str, Array]:
+    """The figures of each network by itself."""
+    totals = totals_of(networks, users)
+    d_max = np.where(totals["messages"] > 0, users["worst"].max(axis=1), np.nan)
+    return figures_of(scenario, totals) | {"d_max": d_max}

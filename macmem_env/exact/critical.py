@@ -1,0 +1,97 @@
+"""The critical phase: the mean and the distribution of the tagged user's delay.
+
+With Q the moves in which it loses the slot and S those in which it succeeds, a geometric
+message is one chain, Q + (1 - 1 / mean) S. Any other law is one stage of Q for each packet.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from macmem_env.errors import NotExactError
+from macmem_env.evaluation.metrics import DelayDistribution
+from macmem_env.exact.linear import Fundamental
+from macmem_env.exact.paths import Paths
+from macmem_env.exact.weights import Moves
+from macmem_env.scenario import MessageLength
+from macmem_env.symbols import Array
+
+MAX_STAGED_EDGES = 3 * 10**8  # transitions, times the packets of the longest message
+
+# A distribution is listed until what is left is negligible, or one of these runs out.
+_NEGLIGIBLE = 1e-12
+_MAX_LISTED_STEPS = 200_000
+_MAX_LISTED_EDGES = 2 * 10**9
+
+
+class CriticalPhase:
+    """A message that starts from the law `start` over the critical chain's states."""
+
+    def __init__(self, moves: Moves, paths: Paths, length: MessageLength, start: Array) -> None:
+        self.moves, self._paths, self._start = moves, paths, start
+        self._goes_on = 1 - 1 / length.geometric if length.geometric else 0.0
+        self._ends = np.ones(1) if length.geometric else length.probabilities
+        self._needed = np.cumsum(self._ends[::-1])[::-1]  # the chance that each stage is played
+        if len(self._ends) * len(moves.weights) > MAX_STAGED_EDGES:
+            raise NotExactError(
+                f"the exact chain has more than the limit of {MAX_STAGED_EDGES:,} transitions "
+                "over the packets of the longest message"
+            )
+        self._wins = moves.win_matrix()
+        self._loss = moves.matrix(win_share=0) @ np.ones(len(start))
+
+    def mean_delay(self) -> float:
+        if self._paths.endless:
+            return np.inf
+        return float(self._needed @ [visits @ self._loss for visits in self._visits()])
+
+    def mean_delay_gradient(self) -> tuple[Array, Array]:
+        """By the transmit probabilities, and by the start law."""
+        moves, after_win = self.moves, self.moves.chain.after_win
+        by_edge, by_win = np.zeros(len(moves.weights)), np.zeros(len(after_win))
+        later = np.zeros(len(after_win))
+        for needed, visits in reversed(list(zip(self._needed, self._visits(), strict=True))):
+            to_come = self._stage.total(needed * self._loss + self._wins @ later)
+            on_win = self._goes_on * to_come + later
+            by_edge += moves.on_edges(visits, needed + to_come)
+            by_win += visits * (on_win - needed - to_come)[after_win]
+            later = to_come
+        return moves.pull_back(by_edge, by_win), later
+
+    def distribution(self) -> DelayDistribution:
+        losses, stages = self.moves.matrix(win_share=0).T, len(self._ends)
+        win_through, wins = self._run_of_wins(), self._wins.T
+        finishing = self.moves.win * (1 - self._goes_on)
+        limit = min(_MAX_LISTED_STEPS, _MAX_LISTED_EDGES // losses.nnz) // stages
+        mass = np.zeros((len(self._start), stages))  # after so many losses, by state and stage
+        mass[:, 0] = self._start
+        probabilities: list[float] = []
+        while len(probabilities) <= limit and (~self._paths.stuck @ mass @ self._needed) > _NEGLIGIBLE:
+            mass = win_through(mass)
+            for stage in range(1, stages):
+                mass[:, stage] += wins @ mass[:, stage - 1]
+            probabilities.append(float(finishing @ mass @ self._ends))
+            mass = losses @ mass
+        beyond = float(mass.sum(axis=0) @ self._needed)
+        return DelayDistribution(np.array(probabilities or [0.0]), beyond, self._paths.endless)
+
+    def _run_of_wins(self) -> Callable[[Array], Array]:
+        if not self._goes_on:
+            return lambda mass: mass
+        return splu((sparse.eye_array(len(self._start)) - self._goes_on * self._wins.T).tocsc()).solve
+
+    @cached_property
+    def _stage(self) -> Fundamental:
+        stuck, moves = self._paths.stuck, self.moves.matrix(self._goes_on)
+        moves.data *= ~stuck[self.moves.chain.sources]  # out of reach, since the delay is finite
+        return Fundamental(moves, np.where(stuck, 1, self.moves.win * (1 - self._goes_on)))
+
+    def _visits(self) -> Iterator[Array]:
+        entering = self._start
+        for _ in self._needed:
+            visits = self._stage.visits(entering)
+            yield visits
+            entering = self._wins.T @ visits

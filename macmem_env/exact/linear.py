@@ -1,0 +1,129 @@
+"""Solving with I - Q, where Q is a chain that is left sooner or later."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, gmres, spilu
+
+from macmem_env.errors import NotExactError
+from macmem_env.jit import kernel
+from macmem_env.symbols import Array
+
+Solve = Callable[[Array, bool], Array | None]
+
+_ALWAYS_DENSE = 400
+_MAX_DENSE = 4000
+_MAX_PRECONDITIONED = 3_000_000  # nonzero entries
+_LONGEST_FOR_LU = 1e8  # expected steps; beyond it, subtraction costs too many digits
+_RELATIVE_ERROR = 1e-8
+
+
+class Fundamental:
+    """The fundamental matrix (I - Q)^-1 of `moves`, which it may overwrite. `leaving` is each
+    state's chance to leave: given apart, since 1 minus a row's sum loses a small one."""
+
+    def __init__(self, moves: sparse.csr_array, leaving: Array) -> None:
+        rows = np.repeat(np.arange(len(leaving), dtype=np.int32), np.diff(moves.indptr))
+        moves.data[rows == moves.indices] = 0
+        self._moves, self._leaving = moves, leaving
+        self._diagonal = moves @ np.ones(len(leaving)) + leaving
+        self._methods = self._methods_in_order()
+        self._solve: Solve = lambda *_: None
+
+    def total(self, rewards: Array) -> Array:
+        """From each state, the expected sum of `rewards` before leaving."""
+        return self._first_to_succeed(rewards, False)
+
+    def visits(self, start: Array) -> Array:
+        """The expected visits to each state before leaving, from the distribution `start`."""
+        return np.maximum(self._first_to_succeed(start, True), 0)
+
+    def _first_to_succeed(self, known: Array, transposed: bool) -> Array:
+        if not known.any():
+            return np.zeros(len(known))
+        while (solution := self._solve(known, transposed)) is None:
+            self._solve = next(self._methods)
+        return solution
+
+    def _methods_in_order(self) -> Iterator[Solve]:
+        size = len(self._leaving)
+        if size > _ALWAYS_DENSE:
+            yield self._iterative(None)
+        if size <= _MAX_DENSE:
+            yield self._dense()
+        if self._moves.nnz <= _MAX_PRECONDITIONED:
+            matrix = (sparse.diags_array(self._diagonal) - self._moves).tocsc()
+            try:
+                factors = spilu(matrix, drop_tol=1e-8, fill_factor=10)
+            except RuntimeError:  # singular to working precision
+                pass
+            else:
+                yield self._iterative(factors)
+        raise NotExactError(f"the exact chain of {size:,} states mixes too slowly to be solved")
+
+    def _dense(self) -> Solve:
+        def matrix() -> Array:
+            dense = -self._moves.toarray()
+            np.fill_diagonal(dense, self._diagonal)
+            return dense
+
+        packed, pivots, _ = linalg.lapack.dgetrf(matrix(), overwrite_a=True)
+
+        def solve(known: Array, transposed: bool) -> Array:
+            return linalg.lu_solve((packed, pivots), known, int(transposed), check_finite=False)
+
+        steps = solve(np.ones(len(packed)), False)
+        if not (steps.min() > 0 and steps.max() < _LONGEST_FOR_LU):
+            packed, pivots = matrix(), np.arange(len(packed), dtype=np.int32)
+            _factor_without_subtraction(packed, self._leaving.copy())
+            packed = np.asfortranarray(packed)
+        return solve
+
+    def _iterative(self, factors: Any) -> Solve:
+        """GMRES. An answer is taken only if its residual proves it accurate."""
+        shape = self._moves.shape
+
+        def attempt(known: Array, transposed: bool) -> tuple[Array, Array]:
+            moves = self._moves.T if transposed else self._moves
+            matrix = LinearOperator(shape, lambda x: self._diagonal * x - moves @ x, dtype=float)
+            helper = factors and LinearOperator(
+                shape, lambda x: factors.solve(x, "T" if transposed else "N"), dtype=float
+            )
+            solution, _ = gmres(matrix, known, rtol=1e-12, restart=80, maxiter=3, M=helper)
+            return solution, np.abs(known - matrix @ solution)
+
+        with np.errstate(all="ignore"):
+            steps, residual = attempt(np.ones(shape[0]), False)
+        if not residual.max() < 1e-3:
+            return lambda *_: None
+
+        def solve(known: Array, transposed: bool) -> Array | None:
+            solution, residual = attempt(known, transposed)
+            if transposed:
+                error, scale = residual @ steps, np.abs(solution).sum()
+            else:
+                error, scale = residual.max() * steps.max(), np.abs(solution).max()
+            return solution if error <= _RELATIVE_ERROR * scale else None
+
+        return solve
+
+
+@kernel
+def _factor_without_subtraction(matrix: Array, leaving: Array) -> None:
+    """LU in place by Grassmann, Taksar and Heyman's rule: a pivot is the sum of its outflows."""
+    size = len(matrix)
+    for k in range(size):
+        pivot_row = matrix[k, k + 1 :]
+        pivot = leaving[k]
+        for j in range(len(pivot_row)):
+            pivot -= pivot_row[j]
+        matrix[k, k] = pivot = max(pivot, 1e-300)
+        for i in range(k + 1, size):
+            if matrix[i, k] != 0:
+                matrix[i, k] = factor = matrix[i, k] / pivot
+                leaving[i] -= factor * leaving[k]
+                row = matrix[i, k + 1 :]
+                for j in range(len(row)):
+                    row[j] -= factor * pivot_row[j]

@@ -1,0 +1,154 @@
+"""Exact metrics of a protocol, and their gradients."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from macmem_env.errors import MacMemError, NotExactError
+from macmem_env.evaluation.metrics import KEYS, Metrics, run_figures
+from macmem_env.exact.chain import MEMBER, critical_chain, normal_chain
+from macmem_env.exact.critical import CriticalPhase
+from macmem_env.exact.normal import ClosedClasses, NormalPhase
+from macmem_env.exact.paths import Paths
+from macmem_env.exact.weights import Moves
+from macmem_env.policies.base import Policy, require_feedback
+from macmem_env.policies.machine import lower, merge_equivalent
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenario_file import ScenarioLike, load_scenario
+from macmem_env.symbols import Array
+
+SMOOTH_KEYS = tuple(key for key in KEYS if key != "d_max")
+
+
+class ExactModel:
+    """A protocol's Markov chain, built once and solved for any transmit probabilities.
+
+    With `free`, each probability strictly between 0 and 1 is a parameter of its own: `solve` may
+    change it, and the solution has gradients by it. Those of exactly 0 or 1 shape the chain, and
+    stay as they are.
+    """
+
+    def __init__(self, protocol: Policy, scenario: ScenarioLike = None, free: bool = False) -> None:
+        self.scenario = setting = load_scenario(scenario)
+        beyond = setting.departures() + [f for f in ("round_slots", "deadline") if getattr(setting, f)]
+        if beyond:
+            raise NotExactError(f"exact metrics do not cover {', '.join(beyond)}")
+        if not isinstance(protocol, Protocol):
+            raise NotExactError("exact metrics need a finite-state protocol")
+        require_feedback(protocol, setting)
+        self.protocol = protocol
+        self.free = (protocol.transmit > 0) & (protocol.transmit < 1) & free
+        # Stand-in probabilities that all differ keep the parameters' states from being merged.
+        marks = np.linspace(0, 1, self.free.sum() + 2)[1:-1]
+        marked = protocol.transmit.copy()
+        marked[self.free] = marks
+        machine = lower(protocol, setting.alphabet)
+        machine = merge_equivalent(dataclasses.replace(machine, transmit=marked.ravel()))
+        self._transmit = machine.transmit
+        self._varied = np.flatnonzero(np.isin(machine.transmit, marks))
+        self._entries = np.flatnonzero(self.free)[np.searchsorted(marks, machine.transmit[self._varied])]
+        self._normal = normal_chain(machine, setting.n_users)
+        self._closed = ClosedClasses(self._normal)
+        self._critical = critical_chain(machine, setting.n_users, self._normal, self._closed.states)
+        self._paths = Paths(self._critical, setting.message_length)
+
+    @property
+    def n_transitions(self) -> int:
+        """The size of the chains, which the time of `solve` follows."""
+        return len(self._normal.targets) + len(self._critical.targets)
+
+    @cached_property
+    def used(self) -> Array:
+        """The free entries of the transmit table that some user can come to."""
+        met = np.union1d(self._normal.classes[:, MEMBER], self._critical.classes[:, MEMBER])
+        used = np.zeros(self.free.shape, np.bool_)
+        used.flat[self._entries[np.isin(self._varied, met)]] = True
+        return used
+
+    def solve(self, transmit: ArrayLike | None = None) -> "Solution":
+        """Solve for the protocol's own transmit table, or one that differs in free entries."""
+        own = self.protocol.transmit
+        table = own if transmit is None else np.asarray(transmit, np.float64)
+        if table.shape != own.shape or not np.where(self.free, (table > 0) & (table < 1), table == own).all():
+            raise MacMemError("transmit: only free entries may change, and not to 0 or 1")
+        chances = self._transmit.copy()
+        chances[self._varied] = table.flat[self._entries]
+        normal = NormalPhase(Moves(self._normal, chances), self._closed)
+        start = np.bincount(self._critical.starts, normal.law[self._closed.states], self._critical.size)
+        moves = Moves(self._critical, chances)
+        return Solution(self, normal, CriticalPhase(moves, self._paths, self.scenario.message_length, start))
+
+
+class Solution:
+    """`figures` holds every metric but `d_max`."""
+
+    def __init__(self, model: ExactModel, normal: NormalPhase, critical: CriticalPhase) -> None:
+        self._model, self._normal, self._critical = model, normal, critical
+        scenario, moves = model.scenario, normal.moves
+        self._share = normal.law @ moves.win  # the tagged user's; the others' are the same
+        self._next_win = moves.win[moves.chain.after_win]
+        self._repeats = normal.law @ (moves.win * self._next_win)
+        c_norm = min(scenario.n_users * self._share, 1.0)
+        f_norm = max(1 - self._repeats / self._share, 0.0) if self._share else np.nan
+        self.figures: dict[str, float] = {
+            "c_norm": c_norm,
+            "d_crit": critical.mean_delay(),
+            "f_norm": f_norm,
+            **run_figures(c_norm, f_norm),
+            "access_delay": normal.access_delay(),
+            "c_cold": scenario.n_users * normal.cold_share(),
+        }
+        if scenario.durations is not None:
+            slot = scenario.durations.mean(normal.law @ moves.idle, c_norm)
+            self.figures["throughput"] = c_norm * scenario.durations.success / slot
+
+    def metrics(self, distribution: bool = False) -> Metrics:
+        return Metrics.of(
+            self.figures | {"d_max": self._model._paths.worst_delay()},
+            delays=self._critical.distribution() if distribution else None,
+        )
+
+    def gradient(self, key: str) -> Array:
+        """The derivative of a metric by each entry of the transmit table. It is NaN for entries
+        that are not free, and for a metric that is infinite or undefined."""
+        model = self._model
+        table = np.full(model.free.shape, np.nan)
+        if np.isfinite(self.figures[key]):
+            table.flat[model._entries] = self._by_machine_state(key)[model._varied]
+        return table
+
+    def _by_machine_state(self, key: str) -> Array:
+        normal, model = self._normal, self._model
+        c_norm, t_s = self.figures["c_norm"], self.figures["t_s"]
+        match key:
+            case "c_norm":
+                return model.scenario.n_users * self._share_gradient
+            case "c_cold":
+                return model.scenario.n_users * normal.cold_share_gradient()
+            case "access_delay":
+                return normal.access_delay_gradient()
+            case "f_norm":
+                ratio = self._repeats / self._share
+                return (ratio * self._share_gradient - self._repeats_gradient()) / self._share
+            case "t_s":
+                return -(t_s**2) * self._by_machine_state("f_norm")
+            case "t_c":
+                by_run, by_share = self._by_machine_state("t_s"), self._by_machine_state("c_norm")
+                return by_run * (1 / c_norm - 1) - by_share * t_s / c_norm**2
+        direct, by_start = self._critical.mean_delay_gradient()
+        delays = np.zeros(len(normal.law))
+        delays[model._closed.states] = by_start[model._critical.starts]
+        return direct + normal.moves.pull_back(normal.sensitivity(delays))
+
+    @cached_property
+    def _share_gradient(self) -> Array:
+        normal = self._normal
+        return normal.moves.pull_back(normal.sensitivity(normal.moves.win), normal.law)
+
+    def _repeats_gradient(self) -> Array:
+        normal, moves = self._normal, self._normal.moves
+        just_won = moves.win_matrix().T @ normal.law
+        by_edge = normal.sensitivity(moves.win * self._next_win)
+        return moves.pull_back(by_edge, normal.law * self._next_win + just_won)

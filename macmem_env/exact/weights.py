@@ -1,0 +1,114 @@
+"""The probabilities of a chain's edges, and their derivatives."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln
+
+from macmem_env.exact.chain import COUNT, MEMBER, NO_EDGE, Chain, sender_range
+from macmem_env.jit import kernel
+from macmem_env.symbols import Array
+
+_TINY = 1e-280  # an edge that is possible keeps a weight, however unlikely it is
+
+
+class Moves:
+    """A chain under given transmit probabilities, with the tagged user's successes apart."""
+
+    def __init__(self, chain: Chain, transmit: Array) -> None:
+        self.chain = chain
+        self._transmit = transmit
+        self.weights = np.empty(len(chain.targets))
+        log_factorials = gammaln(np.arange(chain.classes[:, COUNT].max() + 1) + 1.0)
+        _fill(*self._layout(), log_factorials, np.empty_like(log_factorials), self.weights)
+        self.win = self._chance_of(chain.win_edge)
+        self.idle = self._chance_of(chain.idle_edge)
+
+    def matrix(self, win_share: float = 1.0) -> sparse.csr_array:
+        """The transition matrix, with only `win_share` of each success kept."""
+        weights = self.weights.copy()
+        weights[self.chain.win_edge[self.chain.winners]] *= win_share
+        return self.chain.matrix(weights)
+
+    def win_matrix(self) -> sparse.csr_array:
+        """The successes alone."""
+        size = self.chain.size
+        return sparse.csr_array((self.win, self.chain.after_win, np.arange(size + 1)), (size, size))
+
+    def on_edges(self, before: Array, after: Array) -> Array:
+        """`before[source] * after[target]` for each edge."""
+        return before[self.chain.sources] * after[self.chain.targets]
+
+    def pull_back(self, by_edge: Array, by_win: Array | None = None) -> Array:
+        """Turn derivatives by edge weights, and further ones by each state's chance of a
+        success, into derivatives by the machine's transmit probabilities."""
+        chain, gradient = self.chain, np.zeros(len(self._transmit))
+        scaled = by_edge * self.weights
+        if by_win is not None:
+            scaled[chain.win_edge[chain.winners]] += (by_win * self.win)[chain.winners]
+        _accumulate(*self._layout(), scaled, gradient)
+        return gradient
+
+    def _layout(self) -> tuple[Array, Array, Array, Array]:
+        return self._transmit, self.chain.classes, self.chain.first_class, self.chain.first_edge
+
+    def _chance_of(self, edges: Array) -> Array:
+        return np.where(edges == NO_EDGE, 0, self.weights[edges])
+
+
+@kernel
+def _fill(
+    transmit: Array,
+    classes: Array,
+    first_class: Array,
+    first_edge: Array,
+    log_factorials: Array,
+    binomial: Array,
+    weights: Array,
+) -> None:
+    """A state's weights are the Kronecker product of one binomial law for each class."""
+    for state in range(len(first_edge) - 1):
+        own = weights[first_edge[state] : first_edge[state + 1]]
+        own[0], filled = 1.0, 1
+        for c in range(first_class[state], first_class[state + 1]):
+            p, n = transmit[classes[c, MEMBER]], classes[c, COUNT]
+            if 0 < p < 1:
+                for k in range(n + 1):
+                    ways = log_factorials[n] - log_factorials[k] - log_factorials[n - k]
+                    binomial[k] = math.exp(ways + k * math.log(p) + (n - k) * math.log1p(-p))
+                for i in range(filled - 1, -1, -1):
+                    so_far = own[i]
+                    for k in range(n + 1):
+                        own[i * (n + 1) + k] = max(so_far * binomial[k], _TINY)
+                filled *= n + 1
+
+
+@kernel
+def _accumulate(
+    transmit: Array,
+    classes: Array,
+    first_class: Array,
+    first_edge: Array,
+    scaled: Array,
+    gradient: Array,
+) -> None:
+    """If k of n users transmit, d log(weight) / dp is k / p - (n - k) / (1 - p)."""
+    for state in range(len(first_edge) - 1):
+        own = scaled[first_edge[state] : first_edge[state + 1]]
+        filled = len(own)
+        for c in range(first_class[state + 1] - 1, first_class[state] - 1, -1):
+            p, n = transmit[classes[c, MEMBER]], classes[c, COUNT]
+            fewest, most = sender_range(p, n)
+            if fewest < most:
+                filled //= n + 1
+                sent = waited = 0.0
+                for i in range(filled):  # sum this class out, in place
+                    total = 0.0
+                    for k in range(n + 1):
+                        value = own[i * (n + 1) + k]
+                        total += value
+                        sent += k * value
+                        waited += (n - k) * value
+                    own[i] = total
+                gradient[classes[c, MEMBER]] += sent / p - waited / (1 - p)

@@ -1,0 +1,1 @@
+"""Timelines of recent slots, as text and as pictures."""

@@ -1,0 +1,79 @@
+"""A timeline as an RGB array. Shapes tell the cells apart, and colour only repeats them."""
+
+from functools import cache
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from macmem_env.render.cells import (
+    CRITICAL,
+    FAILED,
+    NOT_PLAYED,
+    SUCCEEDED,
+    WAITED,
+    labelled_rows,
+)
+from macmem_env.symbols import Array
+
+_WIDTH, _HEIGHT = 12, 18  # of a cell; even, as video codecs need
+_LEFT, _LINE = 66, 22
+_INK, _SUCCESS, _COLLISION, _CRITICAL = "#222222", "#1f5fa8", "#b3261e", "#ffdf8a"
+_LEGEND = (
+    (WAITED, "silent or idle"),
+    (SUCCEEDED, "success"),
+    (FAILED, "collision"),
+    (WAITED + CRITICAL, "critical traffic"),
+)
+_LEGEND_STEP = 112
+
+
+def draw_picture(cells: Array, first_slot: int = 0, title: str = "") -> Array:
+    """One row of cells a user, with a ruler above and a legend below: (height, width, 3)."""
+    rows = labelled_rows(cells)
+    top = _LINE * (2 if title else 1)
+    bottom = top + len(rows) * _HEIGHT + 6
+    width = _LEFT + max(cells.shape[1] * _WIDTH, len(_LEGEND) * _LEGEND_STEP) + 14
+    image = Image.new("RGB", (width, bottom + _LINE + 8), "white")
+    pen, font = ImageDraw.Draw(image), _font()
+    pen.text((6, 4), title, _INK, font)
+    for column in range(-first_slot % 10, cells.shape[1], 10):
+        x = _LEFT + column * _WIDTH
+        pen.line([(x, top - 14), (x, top - 2)], "#888888")
+        pen.text((x + 3, top - 17), str(first_slot + column), _INK, font)
+    for i, (label, row) in enumerate(rows):
+        y = top + i * _HEIGHT + (6 if i == len(rows) - 1 else 0)
+        pen.text((6, y + 2), label, _INK, font)
+        image.paste(Image.fromarray(np.hstack(list(_tiles()[row]))), (_LEFT, y))
+    pen.line([(6, bottom - _HEIGHT - 3), (width - 14, bottom - _HEIGHT - 3)], "#888888")
+    for i, (cell, meaning) in enumerate(_LEGEND):
+        x = _LEFT + i * _LEGEND_STEP
+        image.paste(Image.fromarray(_tiles()[cell]), (x, bottom + 7))
+        pen.text((x + _WIDTH + 5, bottom + 9), meaning, _INK, font)
+    return np.array(image)
+
+
+@cache
+def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    return ImageFont.load_default(12)
+
+
+@cache
+def _tiles() -> Array:
+    return np.stack([np.array(_tile(cell)) for cell in range(NOT_PLAYED + 1)])
+
+
+def _tile(cell: int) -> Image.Image:
+    critical = CRITICAL <= cell < NOT_PLAYED
+    tile = Image.new("RGB", (_WIDTH, _HEIGHT), _CRITICAL if critical else "white")
+    pen = ImageDraw.Draw(tile)
+    if critical:
+        pen.rectangle([0, 0, _WIDTH, 1], _INK)
+        pen.rectangle([0, _HEIGHT - 2, _WIDTH, _HEIGHT], _INK)
+    if cell % CRITICAL == SUCCEEDED:
+        pen.rectangle([1, 4, _WIDTH - 2, _HEIGHT - 5], _SUCCESS)
+    elif cell % CRITICAL == FAILED:
+        pen.line([(2, 4), (_WIDTH - 3, _HEIGHT - 5)], _COLLISION, 2)
+        pen.line([(2, _HEIGHT - 5), (_WIDTH - 3, 4)], _COLLISION, 2)
+    elif cell != NOT_PLAYED:
+        pen.rectangle([5, 8, 6, 9], "#999999")
+    return tile

@@ -1,0 +1,146 @@
+"""What every view shares: spaces, checked actions, episode metrics and rendering."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+
+from macmem_env.channel import state
+from macmem_env.channel.components import Components
+from macmem_env.errors import MacMemError, unknown
+from macmem_env.evaluation.tally import episode_figures
+from macmem_env.policies.base import runs_on
+from macmem_env.policies.population import Population, teams_of
+from macmem_env.policies.resolve import load_policy
+from macmem_env.render.timeline import Recorder
+from macmem_env.scenario import Scenario
+from macmem_env.symbols import Array
+
+RENDER_MODES = ["ansi", "rgb_array", "human"]
+METADATA = {"render_modes": RENDER_MODES, "render_fps": 10}
+INFO_KEYS = {"outcome": state.OUTCOME, "winner": state.WINNER, "n_critical": state.CRITICAL}
+
+
+def with_one_agent(scenario: Scenario, others: Any) -> Scenario:
+    """The scenario in which user 0 is the only agent, and the other free users run `others`."""
+    if scenario.n_agents == 1:
+        return scenario
+    if others is None:
+        listens = runs_on(load_policy("enhanced", scenario), scenario)
+        others = "enhanced" if listens else "priority-aloha"
+    group = {"policy": others, "users": scenario.n_agents - 1}
+    return scenario.replace(groups=[group, *scenario.groups])
+
+
+class Game:
+    """A batch of networks in which the scenario's agents are played from outside."""
+
+    def __init__(self, scenario: Scenario, n_networks: int, render_mode: str | None) -> None:
+        if not isinstance(n_networks, int | np.integer) or n_networks < 1:
+            raise MacMemError(f"the number of networks must be at least 1, got {n_networks!r}")
+        if render_mode is not None and render_mode not in RENDER_MODES:
+            raise unknown("render mode", str(render_mode), RENDER_MODES)
+        self.scenario = scenario
+        self.n_networks = int(n_networks)
+        self.n_agents = scenario.n_agents
+        self.render_mode = render_mode
+        self._teams = teams_of(scenario)
+        self._build(np.random.default_rng())
+        self._started = False
+
+    def row_space(self) -> spaces.Box | spaces.MultiDiscrete:
+        """What one agent sees."""
+        return Components(self.scenario).input_space
+
+    def joint_space(self) -> spaces.Box | spaces.MultiDiscrete:
+        """The rows of all agents, end to end."""
+        row: Any = self.row_space()
+        if isinstance(row, spaces.Box):
+            low, high = (np.tile(bound, self.n_agents) for bound in (row.low, row.high))
+            return spaces.Box(low, high, dtype=low.dtype.type)
+        nvec, start = (np.tile(part, self.n_agents) for part in (row.nvec, row.start))
+        return spaces.MultiDiscrete(nvec, dtype=row.dtype, start=start)
+
+    def restart(self, rng: np.random.Generator) -> None:
+        """Begin a new episode everywhere. With a new generator, nothing at all carries over."""
+        if rng is self.channel.rng:
+            self.reset(np.ones(self.n_networks, np.bool_))
+        else:
+            self._build(rng)
+        self._started = True
+
+    def reset(self, chosen: Array) -> None:
+        """Begin a new episode in the chosen networks."""
+        self._population.reset(chosen)
+        if self._recorder:
+            self._recorder.clear(chosen)
+
+    def take(self, actions: Any, shape: tuple[int, ...]) -> None:
+        """Check that the actions are 0 or 1 and of the view's `shape`, and hold them."""
+        try:
+            given = np.asarray(actions)
+        except ValueError:
+            raise MacMemError(f"expected actions of shape {shape}, got uneven rows") from None
+        if given.shape != shape:
+            raise MacMemError(f"expected actions of shape {shape}, got {given.shape}")
+        if given.dtype.kind in "biuf":
+            chosen = given.astype(np.bool_)
+            if chosen.astype(given.dtype).tobytes() == given.tobytes() or (chosen == given).all():
+                self.channel.sent[:, : self.n_agents] = chosen.reshape(self.n_networks, -1)
+                return
+        raise MacMemError(f"actions must be 0 (wait) or 1 (transmit), got {actions!r:.60}")
+
+    def play(self) -> None:
+        """Play one slot with the actions that are held."""
+        if not self._started:
+            raise ResetNeeded("call reset() before step()")
+        self._population.step()
+        if self._recorder:
+            self._recorder.record(self.channel)
+
+    def inputs(self) -> Array:
+        """The caller's own copy of what the agents see: (networks, agents, features)."""
+        return self.channel.inputs()[:, : self.n_agents].copy()
+
+    def agent_rewards(self) -> Array:
+        """Each agent's reward, (networks, agents): the team's, unless a custom one differs."""
+        if self.channel.user_rewards is not None:
+            return self.channel.user_rewards[:, : self.n_agents].copy()
+        return np.repeat(self.channel.team_rewards[:, None], self.n_agents, axis=1)
+
+    def metrics(self, chosen: Any = slice(None)) -> dict[str, Array]:
+        """The figures of the current episode in each chosen network."""
+        channel = self.channel
+        return episode_figures(self.scenario, channel.networks[chosen], channel.users[chosen])
+
+    def plain_metrics(self, chosen: Any = slice(None)) -> list[dict[str, float | None]]:
+        """The same as one dictionary a network, with None for an undefined figure."""
+        columns = self.metrics(chosen)
+        return [
+            {key: None if math.isnan(x) else x for key, x in zip(columns, row, strict=True)}
+            for row in np.column_stack(list(columns.values())).tolist()
+        ]
+
+    def report(self) -> tuple[dict[str, Any], int]:
+        """For a view of one network: the last slot's info, and how the episode stands."""
+        outcome, winner, critical, ending = self.channel.report.ravel().tolist()
+        info = {"outcome": outcome, "winner": winner, "n_critical": critical}
+        if ending != state.RUNNING:
+            info["metrics"] = self.plain_metrics()[0]
+        return info, ending
+
+    def render(self, network: int = 0) -> Any:
+        """One network's timeline: text, an RGB array, or None after printing it."""
+        return self._recorder.render(network, self.render_mode) if self._recorder else None
+
+    def show(self) -> None:
+        """In `human` mode, draw the first network in the terminal."""
+        if self.render_mode == "human":
+            self.render()
+
+    def _build(self, rng: np.random.Generator) -> None:
+        self._population = Population(self.scenario, self._teams, self.n_networks, rng)
+        self.channel = self._population.channel
+        self._recorder = Recorder(*self.channel.sent.shape) if self.render_mode else None

@@ -1,0 +1,83 @@
+"""The PettingZoo view: one agent per user."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from pettingzoo import ParallelEnv
+
+from macmem_env.channel.state import RUNNING, TERMINATED, TRUNCATED
+from macmem_env.errors import MacMemError
+from macmem_env.scenario import Scenario
+from macmem_env.symbols import Array
+from macmem_env.views.game import METADATA, Game
+
+
+class ChannelParallelEnv(ParallelEnv):
+    """Agents `user_0`, `user_1`, ..., each with its own row and a `Discrete(2)` action.
+
+    Rewards, episode ends and `info` are as in `ChannelEnv`, for every agent. `state()` is that
+    environment's observation.
+    """
+
+    metadata = {**METADATA, "name": "macmem_v0", "is_parallelizable": True}  # noqa: RUF012
+
+    def __init__(self, scenario: Scenario, render_mode: str | None = None) -> None:
+        self.scenario = scenario
+        self.render_mode = render_mode
+        self._game = Game(scenario, 1, render_mode)
+        self.possible_agents = [f"user_{i}" for i in range(scenario.n_agents)]
+        self.agents: list[str] = []
+        row = self._game.row_space()
+        self.observation_spaces = {agent: copy.deepcopy(row) for agent in self.possible_agents}
+        self.action_spaces: dict[str, spaces.Discrete] = {
+            agent: spaces.Discrete(2) for agent in self.possible_agents
+        }
+        self.state_space = self._game.joint_space()
+
+    def observation_space(self, agent: str) -> spaces.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        self._game.restart(self._game.channel.rng if seed is None else np.random.default_rng(seed))
+        self._game.show()
+        self.agents = list(self.possible_agents)
+        return self._by_agent(self._game.inputs()[0]), {agent: {} for agent in self.agents}
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+        game, agents = self._game, self.agents
+        if not agents:
+            raise ResetNeeded("call reset() before step()")
+        if not isinstance(actions, Mapping) or actions.keys() != self.action_spaces.keys():
+            raise MacMemError(f"expected one action for each of {agents[0]} to {agents[-1]}")
+        game.take([actions[agent] for agent in agents], (len(agents),))
+        game.play()
+        game.show()
+        info, ending = game.report()
+        duplicate = dict if ending == RUNNING else copy.deepcopy
+        if ending != RUNNING:
+            self.agents = []
+        return (
+            self._by_agent(game.inputs()[0]),
+            self._by_agent(game.agent_rewards()[0].tolist()),
+            dict.fromkeys(agents, ending == TERMINATED),
+            dict.fromkeys(agents, ending == TRUNCATED),
+            {agent: duplicate(info) for agent in agents},
+        )
+
+    def state(self) -> Array:
+        return self._game.inputs().ravel()
+
+    def render(self) -> Any:
+        return self._game.render()
+
+    def _by_agent(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self.possible_agents, values, strict=True))

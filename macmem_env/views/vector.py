@@ -1,0 +1,112 @@
+"""Gymnasium vector environments: many networks in one compiled call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from macmem_env.channel import state
+from macmem_env.errors import MacMemError
+from macmem_env.scenario_file import ScenarioLike, load_scenario
+from macmem_env.symbols import Array
+from macmem_env.views.game import INFO_KEYS, METADATA, Game, with_one_agent
+
+
+class ChannelVectorEnv(VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `ChannelEnv`. A network that ends is reset by its next step."""
+
+    metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = None,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        **fields: Any,
+    ) -> None:
+        if max_episode_steps is not None:
+            fields["episode_length"] = max_episode_steps
+        self.scenario = load_scenario(scenario, **fields)
+        self.render_mode = render_mode
+        self._game = Game(self.scenario, num_envs, render_mode)
+        self.num_envs = self._game.n_networks
+        self.single_observation_space = self._game.joint_space()
+        self.single_action_space = self._one_action_space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._ended = np.zeros(self.num_envs, np.bool_)
+
+    def reset(
+        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        if isinstance(seed, Sequence):
+            seed = int(np.random.SeedSequence(list(seed)).generate_state(1, np.uint64)[0])
+        super().reset(seed=seed)
+        chosen = (options or {}).get("reset_mask")
+        if chosen is None:
+            self._game.restart(self.np_random)
+            self._ended[:] = False
+        elif np.shape(chosen) != (self.num_envs,) or np.asarray(chosen).dtype != np.bool_:
+            raise MacMemError(f"reset_mask: expected {self.num_envs} booleans")
+        else:
+            self._game.channel.rng = self.np_random
+            self._game.reset(np.asarray(chosen))
+            self._ended[chosen] = False
+        self._game.show()
+        return self._observations(), {}
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        game = self._game
+        game.take(actions, self.action_space.shape or ())
+        game.play()
+        report, rewards = game.channel.report.copy(), game.channel.team_rewards.copy()
+        if self._ended.any():
+            game.reset(self._ended)
+            report[:, self._ended] = rewards[self._ended] = 0
+        game.show()
+        played, ending = ~self._ended, report[state.ENDING]
+        self._ended = ending != state.RUNNING
+        info = _masked({key: report[row] for key, row in INFO_KEYS.items()}, played)
+        if self._ended.any():
+            info |= _masked({"metrics": _masked(game.metrics(), self._ended)}, self._ended)
+        terminated, truncated = ending == state.TERMINATED, ending == state.TRUNCATED
+        return self._observations(), rewards, terminated, truncated, info
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self.render_mode in (None, "human"):
+            return self._game.render()
+        return tuple(self._game.render(network) for network in range(self.num_envs))
+
+    def _one_action_space(self) -> spaces.Space[Any]:
+        return spaces.MultiBinary(self.scenario.n_agents)
+
+    def _observations(self) -> Array:
+        return self._game.inputs().reshape(self.num_envs, -1)
+
+
+class NodeVectorEnv(ChannelVectorEnv):
+    """`num_envs` copies of `NodeEnv`."""
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = None,
+        others: Any = None,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        **fields: Any,
+    ) -> None:
+        alone = with_one_agent(load_scenario(scenario, **fields), others)
+        super().__init__(num_envs, alone, render_mode, max_episode_steps)
+
+    def _one_action_space(self) -> spaces.Space[Any]:
+        return spaces.Discrete(2)
+
+
+def _masked(values: dict[str, Any], valid: Array) -> dict[str, Any]:
+    """Gymnasium's batched info: `_key` says for which networks `key` holds."""
+    return values | {f"_{key}": valid.copy() for key in values}
