@@ -19,6 +19,7 @@ PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 16 * 2**20
 MAX_NESTING = 16
+_LOCK = ".lock"
 
 
 def read_document(path: PathLike, kind: str, version: int) -> dict[str, Any]:
@@ -83,7 +84,10 @@ def write_text(path: PathLike, text: str) -> None:
 def require_unused(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> Path:
     """Refuse a file, or a folder with something in it, unless asked to overwrite."""
     target = Path(path)
-    used = any(target.iterdir()) if target.is_dir() else target.exists()
+    if target.is_dir():
+        used = any(entry.name != _LOCK for entry in target.iterdir())
+    else:
+        used = target.exists()
     if used and not overwrite:
         raise MacMemError(f"{target} already exists; choose another path or pass {remedy}")
     return target
@@ -96,6 +100,19 @@ def claim_folder(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -
     folder = require_unused(path, overwrite, remedy)
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other processes from writing results to the same folder."""
+    from filelock import FileLock, Timeout
+
+    try:
+        held = FileLock(folder / _LOCK).acquire(timeout=0)
+    except Timeout:
+        raise MacMemError(f"{folder} is in use by another run") from None
+    with held:
+        yield
 
 
 def _read_bytes(path: Path) -> bytes:

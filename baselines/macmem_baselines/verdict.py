@@ -7,7 +7,7 @@ from macmem_env import Metrics
 
 # Each limited metric, with +1 if more is better.
 LIMITED = {"d_crit": -1, "f_norm": 1, "access_delay": -1}
-_ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
+ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def _lead(metrics: Metrics, reference: Metrics, key: str, sign: int) -> tuple[fl
         return -math.inf, -math.inf
     own, other = (sorted(sign * x for x in side.interval(key)) for side in (metrics, reference))
     least, most = (
-        0.0 if math.isclose(a, b, rel_tol=_ROUNDING, abs_tol=1e-12) else a - b
+        0.0 if math.isclose(a, b, rel_tol=ROUNDING, abs_tol=1e-12) else a - b
         for a, b in ((own[0], other[1]), (own[1], other[0]))
     )
     return least, most

@@ -16,10 +16,18 @@ from macmem_env.exact.weights import Moves
 from macmem_env.policies.base import Policy, require_feedback
 from macmem_env.policies.machine import lower, merge_equivalent
 from macmem_env.policies.protocol import Protocol
+from macmem_env.scenario import Scenario
 from macmem_env.scenario_file import ScenarioLike, load_scenario
 from macmem_env.symbols import Array
 
 SMOOTH_KEYS = tuple(key for key in KEYS if key != "d_max")
+
+
+def require_coverage(scenario: Scenario) -> None:
+    """Refuse a scenario whose figures are not those of the plain channel."""
+    timed = [name for name in ("round_slots", "deadline") if getattr(scenario, name)]
+    if beyond := scenario.departures() + timed:
+        raise NotExactError(f"exact metrics do not cover {', '.join(beyond)}")
 
 
 class ExactModel:
@@ -32,9 +40,7 @@ class ExactModel:
 
     def __init__(self, protocol: Policy, scenario: ScenarioLike = None, free: bool = False) -> None:
         self.scenario = setting = load_scenario(scenario)
-        beyond = setting.departures() + [f for f in ("round_slots", "deadline") if getattr(setting, f)]
-        if beyond:
-            raise NotExactError(f"exact metrics do not cover {', '.join(beyond)}")
+        require_coverage(setting)
         if not isinstance(protocol, Protocol):
             raise NotExactError("exact metrics need a finite-state protocol")
         require_feedback(protocol, setting)

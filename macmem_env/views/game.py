@@ -77,6 +77,11 @@ class Game:
         if self._recorder:
             self._recorder.clear(chosen)
 
+    def reweigh(self, scenario: Scenario) -> None:
+        """Go on under a scenario that differs only in the weights of its reward."""
+        self.scenario = scenario
+        self.channel.rules = state.make_rules(scenario)
+
     def take(self, actions: Any, shape: tuple[int, ...]) -> None:
         """Check that the actions are 0 or 1 and of the view's `shape`, and hold them."""
         try:

@@ -1,0 +1,108 @@
+"""Callbacks for any SB3 code: the real metrics during training, and rewards that follow them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+from macmem_agents.limits import Limits
+from macmem_agents.sb3_adapter import from_model
+from macmem_env import MacMemError, Metrics, Policy, Protocol, Scenario, evaluate
+
+_SLOTS_PER_TURN = {True: 8000, False: 1000}  # simulated for a protocol, and for a network
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The policy after so many steps, and its metrics."""
+
+    steps: int
+    policy: Policy
+    metrics: Metrics
+
+
+class EvaluationCallback(BaseCallback):
+    """Evaluates the model between rollouts, at most once in `interval` steps, and at the end.
+
+    Figures go to the model's logger as `macmem/<key>` and to `history`. `best` is the checkpoint
+    with the highest `c_norm` inside `limits` (by default those of `enhanced`), or None. Where
+    figures are simulated, `seed` selects; report on another.
+    """
+
+    def __init__(self, limits: Limits | None = None, interval: int = 100_000, seed: int = 1) -> None:
+        super().__init__()
+        self.limits, self.interval, self.seed = limits, interval, seed
+        self.history: list[dict[str, Any]] = []
+        self.latest: Checkpoint | None = None
+        self.best: Checkpoint | None = None
+
+    def _init_callback(self) -> None:
+        if not self.training_env.has_attr("scenario"):
+            raise MacMemError("the callback needs a macmem environment")
+        self.scenario: Scenario = self.training_env.get_attr("scenario", 0)[0]
+        self._limits = self.limits or Limits.of(self.scenario)
+
+    def _on_rollout_start(self) -> None:
+        if not self.history or self.model.num_timesteps - self.history[-1]["steps"] >= self.interval:
+            self._evaluate()
+
+    def _on_training_end(self) -> None:
+        if self.model.num_timesteps > self.history[-1]["steps"]:
+            self._evaluate()
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _evaluate(self) -> None:
+        policy = from_model(self.model, self.scenario)
+        was_simulated = self.latest is not None and self.latest.metrics.method == "simulate"
+        metrics = evaluate(
+            policy,
+            self.scenario,
+            method="simulate" if was_simulated else "auto",
+            seed=self.seed,
+            slots=int(self.scenario.fair_wait * _SLOTS_PER_TURN[isinstance(policy, Protocol)]),
+        )
+        self.latest = Checkpoint(self.model.num_timesteps, policy, metrics)
+        inside = not self._limits.broken_by(metrics)
+        if inside and (self.best is None or metrics.c_norm > self.best.metrics.c_norm):
+            self.best = self.latest
+        row = {**metrics.figures(), "inside_limits": inside, **self._react(metrics)}
+        for key, value in row.items():
+            if math.isfinite(value):
+                self.logger.record(f"macmem/{key}", float(value))
+        self.history.append({"steps": self.latest.steps, **row})
+
+    def _react(self, metrics: Metrics) -> dict[str, float]:
+        """Act on new metrics, and return anything else to log."""
+        return {}
+
+
+class ConstraintCallback(EvaluationCallback):
+    """Also steers the two weights of the `fair` reward, so that the policy settles at the limits.
+
+    Each weight is under proportional-integral control of its logarithm: `delay_weight` by the
+    excess of `d_crit`, and `fairness_weight` by the greater of those of `f_norm` and
+    `access_delay`. It needs an environment from `make_vec_env`.
+    """
+
+    PROPORTIONAL, INTEGRAL, MARGIN, LARGEST_ERROR = 2.0, 0.1, 0.005, 0.2
+
+    def _init_callback(self) -> None:
+        super()._init_callback()
+        if not self.training_env.has_attr("set_reward_weights") or self.scenario.reward != "fair":
+            raise MacMemError("ConstraintCallback needs make_vec_env with the 'fair' reward")
+        if not self.history:
+            weights = [self.scenario.fairness_weight, self.scenario.delay_weight]
+            self.levels = np.log(np.maximum(weights, 0.01))
+
+    def _react(self, metrics: Metrics) -> dict[str, float]:
+        excess = self._limits.excess(metrics)
+        errors = np.array([max(excess["f_norm"], excess["access_delay"]), excess["d_crit"]])
+        errors = np.clip(errors + self.MARGIN, -self.LARGEST_ERROR, self.LARGEST_ERROR)
+        self.levels = np.clip(self.levels + self.INTEGRAL * errors, -4, 4)
+        fairness, delay = np.exp(self.levels + self.PROPORTIONAL * errors).tolist()
+        self.training_env.env_method("set_reward_weights", fairness, delay)
+        return {"fairness_weight": fairness, "delay_weight": delay}

@@ -1,0 +1,69 @@
+"""The best `c_norm` for each limit on `d_crit`, beside the paper's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from macmem_agents.climbing import Found, climb
+from macmem_agents.limits import Limits
+from macmem_agents.multistart import affordable_model, random_start
+from macmem_agents.progress import Report
+from macmem_agents.runs import Result
+from macmem_baselines import InfeasibleError, design
+from macmem_env import MacMemError, Scenario, evaluate
+from macmem_env.exact.model import ExactModel
+
+ETAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 2.0)
+
+
+@dataclass(frozen=True)
+class Point:
+    eta: float
+    result: Result
+    paper_c_norm: float  # of the optimal (q, r); NaN where eta is infeasible
+
+
+def model_for(scenario: Scenario) -> ExactModel:
+    model = None if scenario.counters else affordable_model(scenario)
+    if model is None or model.scenario.n_users < scenario.n_users:
+        raise MacMemError("frontier: the exact chain is too large; use fewer users or less memory")
+    return model
+
+
+def trace(
+    model: ExactModel, limits: Limits, starts: int, seed: int, report: Report, etas: Sequence[float] = ETAS
+) -> list[Point]:
+    """Share `starts` random starts among the limits, then let each optimum seed its neighbours.
+
+    Where the paper's own design has a longer access delay than `limits` allows, that is the limit.
+    """
+    scenario, rng = model.scenario, np.random.default_rng([seed, 2])
+    papers = [_paper(scenario, eta) for eta in etas]
+    bounds = [
+        limits.replace(d_crit=eta, access_delay=max(limits.access_delay, access))
+        for eta, (_, access) in zip(etas, papers, strict=True)
+    ]
+    count = len(etas)
+    jobs = [(i % count, None) for i in range(max(starts, count))]
+    neighbours = [(i, i - 1) for i in range(1, count)] + [(i - 1, i) for i in range(count - 1, 0, -1)]
+    best = [Found(model.protocol, 0.0, math.inf)] * count
+    with threadpool_limits(1):
+        for done, (i, source) in enumerate([*jobs, *neighbours], 1):
+            start = random_start(model, rng) if source is None else best[source].protocol.transmit
+            best[i] = max(best[i], climb(model, start, bounds[i]), key=Found.rank)
+            report(done / (len(jobs) + len(neighbours)), f"eta = {etas[i]:g}")
+    return [
+        Point(eta, Result(found.protocol, evaluate(found.protocol, scenario), bound), paper[0])
+        for eta, found, bound, paper in zip(etas, best, bounds, papers, strict=True)
+    ]
+
+
+def _paper(scenario: Scenario, eta: float) -> tuple[float, float]:
+    try:
+        metrics = design(scenario.n_users, scenario.theta, eta).metrics
+    except InfeasibleError:
+        return math.nan, 0.0
+    return metrics.c_norm, metrics.access_delay
