@@ -23,6 +23,6 @@ HEARD: dict[Feedback, tuple[int, ...]] = {
 # A row is the current traffic type, then (observation, type) for each remembered slot, newest
 # first, then the counters if the scenario has them.
 TYPE_COLUMN, LAST_HEARD_COLUMN, LAST_TYPE_COLUMN = range(3)
-N_COUNTERS = 3  # slots, idle slots and failures since the user's last success
+N_COUNTERS = 3  # slots, idle slots and failures since the user's last normal success
 IDLE_COUNTER = 1
 ROW_DTYPE = np.int32

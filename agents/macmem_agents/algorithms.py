@@ -25,8 +25,8 @@ class Recipe:
 
 
 RECIPES = {
-    "ppo": Recipe(2560, 64, 0.02, 150_000),
-    "a2c": Recipe(2560, 16, 0.03, 150_000),
+    "ppo": Recipe(2560, 64, 0.03, 150_000),
+    "a2c": Recipe(2560, 8, 0.06, 150_000),
     "recurrent": Recipe(640, 32, 0.003, 150_000),
 }
 _SHARED: dict[str, Any] = {"gamma": 0.95, "gae_lambda": 0.8, "device": "cpu"}
@@ -62,6 +62,8 @@ def make_model(scenario: Scenario, settings: TrainingSettings) -> OnPolicyAlgori
             model = kind("MlpPolicy", env, **options)
         else:
             table = {"table": Table.of(scenario), "central_critic": settings.central_critic}
-            model = kind(TablePolicy, env, policy_kwargs=table, **options)
+            # Near-certain choices have tiny gradients, which SB3's larger epsilon would stall.
+            adam = {"optimizer_kwargs": {"eps": 1e-8}}
+            model = kind(TablePolicy, env, policy_kwargs=table | adam, **options)
     start_flat(model.policy, chance)
     return model

@@ -13,6 +13,13 @@ from macmem_env import MacMemError, Metrics, Policy, Protocol, Scenario, evaluat
 
 _SLOTS_PER_TURN = {True: 8000, False: 1000}  # simulated for a protocol, and for a network
 
+# The controller, for the fairness weight and for the delay weight. The delay answers its weight
+# only weakly, so it gets the higher gains, on an error that is capped lower.
+_PROPORTIONAL = np.array([1.0, 4.0])
+_INTEGRAL = np.array([0.1, 0.6])
+_MARGIN = np.array([0.01, 0.01])
+_LARGEST_ERROR = np.array([0.2, 0.05])
+
 
 @dataclass(frozen=True)
 class Checkpoint:
@@ -88,8 +95,6 @@ class ConstraintCallback(EvaluationCallback):
     `access_delay`. It needs an environment from `make_vec_env`.
     """
 
-    PROPORTIONAL, INTEGRAL, MARGIN, LARGEST_ERROR = 2.0, 0.1, 0.005, 0.2
-
     def _init_callback(self) -> None:
         super()._init_callback()
         if not self.training_env.has_attr("set_reward_weights") or self.scenario.reward != "fair":
@@ -101,8 +106,8 @@ class ConstraintCallback(EvaluationCallback):
     def _react(self, metrics: Metrics) -> dict[str, float]:
         excess = self._limits.excess(metrics)
         errors = np.array([max(excess["f_norm"], excess["access_delay"]), excess["d_crit"]])
-        errors = np.clip(errors + self.MARGIN, -self.LARGEST_ERROR, self.LARGEST_ERROR)
-        self.levels = np.clip(self.levels + self.INTEGRAL * errors, -4, 4)
-        fairness, delay = np.exp(self.levels + self.PROPORTIONAL * errors).tolist()
+        errors = np.clip(errors + _MARGIN, -_LARGEST_ERROR, _LARGEST_ERROR)
+        self.levels = np.clip(self.levels + _INTEGRAL * errors, -4, 4)
+        fairness, delay = np.exp(self.levels + _PROPORTIONAL * errors).tolist()
         self.training_env.env_method("set_reward_weights", fairness, delay)
         return {"fairness_weight": fairness, "delay_weight": delay}

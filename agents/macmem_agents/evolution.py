@@ -1,19 +1,16 @@
 """Evolution strategies (CMA-ES) on the compiled simulator, for chains too large to solve."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 from cmaes import CMA
 from scipy.special import expit, logit
 
-from macmem_agents import curriculum
 from macmem_agents.limits import Limits
-from macmem_agents.progress import Report
 from macmem_agents.table import Table
 from macmem_baselines.verdict import LIMITED
-from macmem_env import Protocol, Scenario, evaluate
+from macmem_env import Protocol, Scenario
 from macmem_env.channel.state import clear_tallies
 from macmem_env.evaluation.compiled import CompiledSimulator
 from macmem_env.evaluation.tally import figures_of, totals_of
@@ -24,52 +21,16 @@ _POPULATION = 32
 _PENALTY = 1.0  # c_norm lost for each unit of excess
 _MARGIN = 0.02  # aim this far inside each limit, since fitness is noisy
 _CERTAIN = 9.0  # log-odds beyond which a choice is taken as certain, which lets users lie dormant
-_DECAY = 1e-5  # keeps weights that do not matter from drifting away
-_SLOTS_PER_TURN = 32  # measured slots in a network, in units of the fair wait
-
-_FIRST_SIZE = 3
-_FINALISTS = 8
-
-
-def evolve(
-    scenario: Scenario,
-    limits: Limits,
-    generations: int,
-    rng: np.random.Generator,
-    report: Report,
-    grow: bool = False,
-    start: Protocol | None = None,
-) -> Protocol:
-    """Evolve for `generations` from a blank table or the window protocol `start`: with `grow`,
-    at each size of a curriculum. A last, quieter stretch gives the finalists."""
-    stages = curriculum.stages(scenario, limits, _FIRST_SIZE if grow else scenario.n_users)
-    search = Evolution(*stages[0])
-    weights = search.weights_of(start) if start else search.blank()
-    plan = [(stage, 1.0, 4, generations) for stage in stages]
-    plan[0] = (stages[0], 0.5 if start else 2.0, 4, generations)
-    plan.append((stages[-1], 0.3, 16, generations // 2 + 1))
-    for index, (stage, spread, networks, count) in enumerate(plan):
-        source, search = search.table, Evolution(*stage)
-        run = search.generations(search.carried_over(weights, source), spread, rng, networks)
-        centres = []
-        for weights in itertools.islice(run, count):
-            centres.append(weights)
-            report((index + len(centres) / count) / len(plan), f"N = {stage[0].n_users}")
-    seed = int(rng.integers(2**32))
-
-    def rank(protocol: Protocol) -> tuple[float, float]:
-        metrics = evaluate(protocol, scenario, method="simulate", seed=seed)
-        return -max(*limits.excess(metrics).values(), -_MARGIN / 4), metrics.c_norm
-
-    finalists = centres[:: -max(len(centres) // (2 * _FINALISTS), 1)][:_FINALISTS]
-    return max(map(search.protocol, finalists), key=rank)
+_PROBES = 100
+_DECAY = 4e-6  # keeps weights that do not matter from drifting away
+_SLOTS_PER_TURN = 24  # measured slots in a network, in units of the fair wait
 
 
 class Evolution:
     """Searches the table's weights for normal traffic. A critical user always transmits."""
 
     def __init__(self, scenario: Scenario, limits: Limits) -> None:
-        self._scenario, self._limits = scenario, limits
+        self.scenario, self.limits = scenario, limits
         self.table = Table.of(scenario)
         self._shape = self.table.protocol(lambda rows: np.ones(len(rows)))
         self._machine = lower(self._shape, scenario.alphabet)
@@ -78,7 +39,7 @@ class Evolution:
 
     def blank(self) -> Array:
         """The weights of a user who transmits with probability 1 / (N + 1), whatever it hears."""
-        return -np.log(self._scenario.n_users) * np.eye(1, self.table.size)[0]
+        return -np.log(self.scenario.n_users) * np.eye(1, self.table.size)[0]
 
     def weights_of(self, window: Protocol) -> Array:
         weights = np.zeros(self.table.size)
@@ -98,7 +59,7 @@ class Evolution:
         return self._shape.replace(transmit=self._transmit(weights))
 
     def generations(
-        self, start: Array, spread: float, rng: np.random.Generator, networks: int
+        self, start: Array, rng: np.random.Generator, spread: float, networks: int
     ) -> Iterator[Array]:
         """The weights at the centre of each generation, without end."""
         seed = int(rng.integers(2**31))
@@ -116,19 +77,27 @@ class Evolution:
             yield complete(search.mean)
 
     def fitness(self, weights: Array, seed: int, networks: int) -> float:
-        """Simulated `c_norm`, less a penalty for each limit that is not cleared."""
-        scenario = self._scenario
+        """The mean of two scores: from a cold start with critical events that disturb the network,
+        and then in the undisturbed long run. The second alone favours protocols that take very
+        long to settle, and never do in use."""
+        scenario = self.scenario
         machine = dataclasses.replace(self._machine, transmit=self._transmit(weights).ravel())
         simulator = CompiledSimulator(machine, scenario, networks, np.random.default_rng(seed))
         slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
+        patience = int(20 + 10 * self.limits.d_crit)
+        simulator.run(slots, max(int(slots * scenario.critical_rate), 2), patience, lasting=True)
+        disturbed = self._score(simulator, margin=-2 * _MARGIN)
         simulator.run(slots // 2)
         clear_tallies(simulator.networks, simulator.users)
-        simulator.run(slots, probes=200, patience=int(20 + 10 * self._limits.d_crit))
+        simulator.run(slots, _PROBES, patience)
+        return (disturbed + self._score(simulator, _MARGIN)) / 2 - _DECAY * float(weights @ weights)
+
+    def _score(self, simulator: CompiledSimulator, margin: float) -> float:
+        """`c_norm`, less a penalty for each limit that is not cleared by `margin`."""
         totals = totals_of(simulator.networks, simulator.users)
-        figures = figures_of(scenario, {name: part.sum() for name, part in totals.items()})
-        excess = np.array([self._limits.excess_of(key, float(figures[key])) for key in LIMITED])
-        penalty = _PENALTY * np.clip(excess + _MARGIN, 0, 10).sum() + _DECAY * weights @ weights
-        return float(figures["c_norm"] - penalty)
+        figures = figures_of(self.scenario, {name: part.sum() for name, part in totals.items()})
+        excess = np.array([self.limits.excess_of(key, float(figures[key])) for key in LIMITED])
+        return float(figures["c_norm"] - _PENALTY * np.clip(excess + margin, 0, 10).sum())
 
     def _transmit(self, weights: Array) -> Array:
         odds = weights[self._positions].sum(axis=0)

@@ -7,9 +7,8 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
-from macmem_agents import multistart
+from macmem_agents import lineages, multistart
 from macmem_agents.climbing import polish
-from macmem_agents.evolution import evolve
 from macmem_agents.limits import Limits
 from macmem_agents.progress import Report, progress_bar
 from macmem_agents.runs import Result, Run
@@ -20,10 +19,12 @@ from macmem_env.files import PathLike
 from macmem_env.scenario_file import ScenarioLike
 from macmem_env.validation import AnyCase, Count, Model, Positive, Seed
 
+STARTS, _LINEAGES = 20, 8
+
 
 class SynthesisSettings(Model):
     search: Annotated[Literal["auto", "gradient", "evolution"], AnyCase] = "auto"
-    starts: Annotated[Count, Field(le=10_000)] = 20
+    starts: Annotated[Count, Field(le=10_000)] | None = None
     generations: Annotated[Count, Field(le=100_000)] = 400
     curriculum: bool = True
     eta: Positive | None = None
@@ -44,7 +45,7 @@ def synthesize(
     """Maximise `c_norm` inside the limits, over protocols on the scenario's inputs.
 
     `search` is `gradient` (exact, from `starts` random tables), `evolution` (CMA-ES on the
-    simulator, for `generations` at each size of a `curriculum` in N) or `auto`, which evolves
+    simulator, from `starts` blank tables, for `generations` at each size of a `curriculum` in N) or `auto`, which evolves
     only with counters. With `start`, that protocol is polished on exact gradients instead.
     Other settings are `eta`, `max_access_delay` and `seed`. `command` goes into the record.
     """
@@ -73,8 +74,10 @@ def synthesize(
 def _search(scenario: Scenario, limits: Limits, settings: SynthesisSettings, report: Report) -> Protocol:
     rng = np.random.default_rng([settings.seed, 1])  # apart from the final evaluation's stream
     if settings.search == "evolution" or scenario.counters:
-        return evolve(scenario, limits, settings.generations, rng, report, settings.curriculum)
-    protocol, full_size = multistart.search(scenario, limits, settings.starts, rng, report)
+        return lineages.evolve(
+            scenario, limits, settings.starts or _LINEAGES, settings.generations, rng, report, settings.curriculum
+        )
+    protocol, full_size = multistart.search(scenario, limits, settings.starts or STARTS, rng, report)
     if full_size:
         return protocol
-    return evolve(scenario, limits, settings.generations // 4 + 1, rng, report, start=protocol)
+    return lineages.adapt(protocol, scenario, limits, settings.generations // 8 + 1, rng)

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from macmem_env.validation import AnyCase, Count, Model, Positive, Seed
 
-DEFAULT_STEPS = {"ppo": 60_000_000, "a2c": 60_000_000, "recurrent": 3_000_000}
+DEFAULT_STEPS = {"ppo": 40_000_000, "a2c": 40_000_000, "recurrent": 3_000_000}
 
 
 class TrainingSettings(Model):

@@ -284,7 +284,8 @@ def _count_since_success(rule: Record, old_rows: Array, rows: Array) -> None:
     first = rows.shape[1] - N_COUNTERS
     for u in range(len(rows)):
         heard = rows[u, LAST_HEARD_COLUMN]
+        restart = heard == SUCCESS and not rows[u, LAST_TYPE_COLUMN]
         steps = (True, heard == IDLE, heard == FAILURE)
         for c in range(N_COUNTERS):
             grown = min(old_rows[u, first + c] + steps[c], rule.counter_caps[c])
-            rows[u, first + c] = 0 if heard == SUCCESS else grown
+            rows[u, first + c] = 0 if restart else grown

@@ -55,10 +55,11 @@ class CompiledSimulator:
         self._rng = rng
         self._threads = min(threads, n_networks)
 
-    def run(self, slots: int, probes: int = 0, patience: int = 0) -> int:
+    def run(self, slots: int, probes: int = 0, patience: int = 0, lasting: bool = False) -> int:
         """Play `slots` slots. At `probes` random times, or at the end if there is one probe,
         branch off a critical phase, and give it up after `patience` lost slots. Returns how
-        many slots the branches took in each network."""
+        many slots the branches took in each network. With `lasting`, the network goes on from
+        the end of each branch, as in the environments."""
         times = np.sort(self._rng.integers(slots + 1, size=(len(self.networks), probes)), axis=1)
         if probes == 1:
             times[:] = slots
@@ -73,7 +74,7 @@ class CompiledSimulator:
                 *(self._steps, self._rules, self._lengths, delays[thread]),
                 *(self.networks[share], self.users[share], self._states[share]),
                 *(self.unfinished[share], times[share], first, min(first + stride, slots)),
-                *(patience, np.empty((2, 3, self.users.shape[1] + 32), np.uint32)),
+                *(patience, lasting, np.empty((2, 3, self.users.shape[1] + 32), np.uint32)),
             )
 
         spent = 0
@@ -88,7 +89,7 @@ class CompiledSimulator:
 def _steps_of(machine: Machine) -> Array:
     steps = np.zeros(len(machine.transmit), _STEP)
     steps["transmit"], steps["next"] = machine.transmit, machine.successors
-    steps["twin"] = machine.critical_twin
+    steps["twin"] = machine.twin
     moves = machine.successors[:, [BUSY, COLLISION]] != np.arange(len(steps))[:, None]
     steps["awake"] = (machine.transmit > 0) | moves.any(axis=1)
     return steps
@@ -108,6 +109,7 @@ def _run(
     first: int,
     stop: int,
     patience: int,
+    lasting: bool,
     scratch: Array,
 ) -> int:
     n_users = users.shape[1]
@@ -140,6 +142,10 @@ def _run(
             gave_up = user.remaining > 0
             unfinished[b, struck] += gave_up
             user.remaining = network.n_critical = 0
+            if lasting:
+                n_awake = _load(main, branch[_STATES], n_users)
+                main[_STATES, struck] = steps[main[_STATES, struck]].twin
+                network.last_winner = NOBODY
         for u in range(n_users):
             states[b, u] = main[_STATES, u]
     return spent

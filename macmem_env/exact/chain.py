@@ -86,7 +86,7 @@ def normal_chain(machine: Machine, n_users: int) -> Chain:
 def critical_chain(machine: Machine, n_users: int, normal: Chain, struck: Array) -> Chain:
     """The chain after the tagged user turns critical in one of the `struck` normal states."""
     classes, tagged = normal.classes.copy(), normal.first_class[:-1]
-    classes[tagged, MEMBER] = machine.critical_twin[classes[tagged, MEMBER]]
+    classes[tagged, MEMBER] = machine.twin[classes[tagged, MEMBER]]
     spans = np.column_stack([normal.first_class[struck], normal.first_class[struck + 1]])
     return _explore(machine, n_users, classes, spans)
 

@@ -17,7 +17,7 @@ class Machine:
 
     transmit: Array  # (states,)
     successors: Array  # (states, 5 events)
-    critical_twin: Array  # (states,): where a user goes at the moment it turns critical
+    twin: Array  # (states,): where a user goes at the moment its traffic type changes
     start: int
 
 
@@ -28,14 +28,14 @@ def lower(protocol: Protocol, feedback: Feedback) -> Machine:
     return Machine(
         transmit=protocol.transmit.flatten(),
         successors=np.ascontiguousarray(successors.reshape(-1, 5)),
-        critical_twin=np.arange(protocol.transmit.size, dtype=np.int32) | 1,
+        twin=np.arange(protocol.transmit.size, dtype=np.int32) ^ 1,
         start=2 * protocol.start,
     )
 
 
 def merge_equivalent(machine: Machine) -> Machine:
     """Merge states that no sequence of possible events tells apart (Moore's refinement)."""
-    links = np.column_stack([machine.successors, machine.critical_twin])
+    links = np.column_stack([machine.successors, machine.twin])
     itself = np.arange(len(links))[:, None]
     impossible = np.zeros(links.shape, np.bool_)
     impossible[np.ix_(machine.transmit == 0, [SUCCESS, FAILURE])] = True
@@ -53,7 +53,7 @@ def merge_equivalent(machine: Machine) -> Machine:
             return Machine(
                 transmit=machine.transmit[members],
                 successors=np.ascontiguousarray(merged[:, :-1]),
-                critical_twin=np.ascontiguousarray(merged[:, -1]),
+                twin=np.ascontiguousarray(merged[:, -1]),
                 start=int(classes[machine.start]),
             )
     return machine

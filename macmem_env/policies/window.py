@@ -45,9 +45,10 @@ def window_protocol(
     n_slots, top = n_symbols * (1 + typed), max(n_counts - 1, 0)
     n_windows = n_slots**memory
     count, window = np.divmod(np.arange(len(normal))[:, None, None], n_windows)
-    heard = np.arange(n_symbols)
-    newest = heard * (1 + typed) + np.arange(2)[:, None] * typed
-    counted = np.where(heard == SUCCESS, 0, np.minimum(count + (heard == IDLE), top))
+    heard, types = np.arange(n_symbols), np.arange(2)[:, None]
+    newest = heard * (1 + typed) + types * typed
+    restart = (heard == SUCCESS) & (types == 0)
+    counted = np.where(restart, 0, np.minimum(count + (heard == IDLE), top))
     successors = counted * n_windows + window * n_slots % n_windows + newest
     names = [
         "".join(_LETTERS[row[i]] + "*" * row[i + 1] for i in range(2 * memory - 1, 0, -2))
