@@ -93,11 +93,16 @@ def require_unused(path: PathLike, overwrite: bool, remedy: str = "--overwrite")
     return target
 
 
-def claim_folder(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> Path:
-    """Create a folder for results, before the work that fills it starts."""
+def require_folder(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> Path:
+    """Refuse a path that cannot take a folder of results."""
     if Path(path).is_file():
         raise MacMemError(f"{path} is a file, but a folder is needed")
-    folder = require_unused(path, overwrite, remedy)
+    return require_unused(path, overwrite, remedy)
+
+
+def claim_folder(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> Path:
+    """Create a folder for results, before the work that fills it starts."""
+    folder = require_folder(path, overwrite, remedy)
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 

@@ -31,7 +31,7 @@ def load_scenario(source: ScenarioLike = None, /, **changes: Any) -> Scenario:
         raise MacMemError(f"scenario: expected a Scenario, a file or an id, got {source!r:.60}")
     elif (match := _VARIANT_ID.fullmatch(str(source))) and not Path(source).is_file():
         if match["module"]:
-            _import(match["module"])
+            import_user_module(match["module"])
         scenario = registry.find_variant(match["id"]).scenario
     else:
         fields = read_document(source, "scenario", VERSION)
@@ -61,7 +61,7 @@ def _as_data_only(group: Group, folder: Path) -> Group:
     return group
 
 
-def _import(module: str) -> None:
+def import_user_module(module: str) -> None:
     try:
         importlib.import_module(module)
     except ImportError as error:

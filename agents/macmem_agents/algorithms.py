@@ -26,8 +26,8 @@ class Recipe:
 
 RECIPES = {
     "ppo": Recipe(2560, 64, 0.03, 150_000),
-    "a2c": Recipe(2560, 8, 0.06, 150_000),
-    "recurrent": Recipe(640, 32, 0.003, 150_000),
+    "a2c": Recipe(1280, 16, 0.03, 150_000),
+    "recurrent": Recipe(640, 32, 0.01, 300_000),
 }
 _SHARED: dict[str, Any] = {"gamma": 0.95, "gae_lambda": 0.8, "device": "cpu"}
 _LAST_RATE = 0.05  # as a share of the first

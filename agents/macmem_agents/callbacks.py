@@ -19,6 +19,10 @@ _PROPORTIONAL = np.array([1.0, 4.0])
 _INTEGRAL = np.array([0.1, 0.6])
 _MARGIN = np.array([0.01, 0.01])
 _LARGEST_ERROR = np.array([0.2, 0.05])
+_LEVELS = np.log([[0.02, 0.02], [7.0, 50.0]])  # a larger bonus for long waits pays for causing them
+# A policy this far over the delay limit is fair only because it has learned nothing yet. Letting
+# the fairness weight fall then would push it into hogging the channel.
+_STILL_LEARNING = 0.1
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,9 @@ class ConstraintCallback(EvaluationCallback):
         excess = self._limits.excess(metrics)
         errors = np.array([max(excess["f_norm"], excess["access_delay"]), excess["d_crit"]])
         errors = np.clip(errors + _MARGIN, -_LARGEST_ERROR, _LARGEST_ERROR)
-        self.levels = np.clip(self.levels + _INTEGRAL * errors, -4, 4)
+        if excess["d_crit"] > _STILL_LEARNING:
+            errors[0] = max(errors[0], 0)
+        self.levels = np.clip(self.levels + _INTEGRAL * errors, *_LEVELS)
         fairness, delay = np.exp(self.levels + _PROPORTIONAL * errors).tolist()
         self.training_env.env_method("set_reward_weights", fairness, delay)
         return {"fairness_weight": fairness, "delay_weight": delay}

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from macmem_env.errors import MacMemError
+from macmem_env.input_spaces import InputSpace, whole_numbers
 from macmem_env.scenario import COMPONENTS, Scenario
 from macmem_env.symbols import HEARD, ROW_DTYPE, Array
 
@@ -100,15 +101,15 @@ class Components:
             raise MacMemError(f"observation: expected one row per user, got shape {inputs.shape}")
         return inputs
 
-    def _find_input_space(self) -> spaces.Box | spaces.MultiDiscrete:
+    def _find_input_space(self) -> InputSpace:
         sizes = self._scenario.input_sizes
         if "observation" not in self:
-            return spaces.MultiDiscrete(np.array(sizes), dtype=ROW_DTYPE)
+            return whole_numbers(sizes)
         declared = getattr(self._parts["observation"], "space", None)
         if declared is None:
             shape = self._observe(np.zeros((1, len(sizes)), ROW_DTYPE)).shape[1:]
             return spaces.Box(-_UNDECLARED_BOUND, _UNDECLARED_BOUND, shape, np.float32)
-        if not isinstance(declared, spaces.Box | spaces.MultiDiscrete) or len(declared.shape) != 1:
+        if not isinstance(declared, InputSpace) or len(declared.shape) != 1:
             raise MacMemError("observation: space must be a flat Box or MultiDiscrete")
         return copy.deepcopy(declared)
 

@@ -57,7 +57,13 @@ def load_protocol(path: PathLike) -> Protocol:
 def save_protocol(protocol: Protocol, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a protocol file atomically, one key to a line."""
     require_unused(path, overwrite, "overwrite=True")
-    document = {
+    items = as_document(protocol).items()
+    lines = ",\n".join(f'  "{key}": {strict_json(value)}' for key, value in items)
+    write_text(path, f"{{\n{lines}\n}}\n")
+
+
+def as_document(protocol: Protocol) -> dict[str, Any]:
+    return {
         **header("protocol", VERSION),
         "name": protocol.name,
         **({"provenance": protocol.provenance} if protocol.provenance else {}),
@@ -67,8 +73,6 @@ def save_protocol(protocol: Protocol, path: PathLike, *, overwrite: bool = False
         "transmit": protocol.transmit,
         "next": protocol.next,
     }
-    lines = ",\n".join(f'  "{key}": {strict_json(value)}' for key, value in document.items())
-    write_text(path, f"{{\n{lines}\n}}\n")
 
 
 def _alphabet(protocol: Protocol) -> str:

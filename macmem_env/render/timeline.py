@@ -26,7 +26,7 @@ class Recorder:
     def __init__(self, n_networks: int, n_users: int) -> None:
         self._cells = np.full((n_networks, n_users, SHOWN_SLOTS), NOT_PLAYED, np.int8)
         self._slots = np.zeros(n_networks, np.int64)
-        self._lines_printed = 0
+        self._screen = Screen()
 
     def clear(self, chosen: Array) -> None:
         self._cells[chosen] = NOT_PLAYED
@@ -45,9 +45,17 @@ class Recorder:
             return draw_picture(cells, first)
         if mode == "ansi":
             return draw_text(cells, first)
-        in_terminal = sys.stdout.isatty()
-        text = draw_text(cells, first, colour=in_terminal)
-        back_up = f"\x1b[{self._lines_printed}F\x1b[J" if self._lines_printed else ""
-        print(back_up + text, flush=True)
-        self._lines_printed = text.count("\n") + 1 if in_terminal else 0
+        self._screen.draw(draw_text(cells, first, colour=sys.stdout.isatty()))
         return None
+
+
+class Screen:
+    """Prints frames: in a terminal each over the one before, and elsewhere one after another."""
+
+    def __init__(self) -> None:
+        self._lines = 0
+
+    def draw(self, frame: str) -> None:
+        back_up = f"\x1b[{self._lines}F\x1b[J" if self._lines else ""
+        print(back_up + frame, flush=True)
+        self._lines = frame.count("\n") + 1 if sys.stdout.isatty() else 0

@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
 from macmem_env.channel import state
 from macmem_env.channel.components import Components
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.evaluation.tally import episode_figures
+from macmem_env.input_spaces import InputSpace, end_to_end
 from macmem_env.policies.base import runs_on
 from macmem_env.policies.population import Population, teams_of
 from macmem_env.policies.resolve import load_policy
@@ -50,18 +50,13 @@ class Game:
         self._build(np.random.default_rng())
         self._started = False
 
-    def row_space(self) -> spaces.Box | spaces.MultiDiscrete:
+    def row_space(self) -> InputSpace:
         """What one agent sees."""
         return Components(self.scenario).input_space
 
-    def joint_space(self) -> spaces.Box | spaces.MultiDiscrete:
+    def joint_space(self) -> InputSpace:
         """The rows of all agents, end to end."""
-        row: Any = self.row_space()
-        if isinstance(row, spaces.Box):
-            low, high = (np.tile(bound, self.n_agents) for bound in (row.low, row.high))
-            return spaces.Box(low, high, dtype=low.dtype.type)
-        nvec, start = (np.tile(part, self.n_agents) for part in (row.nvec, row.start))
-        return spaces.MultiDiscrete(nvec, dtype=row.dtype, start=start)
+        return end_to_end(self.row_space(), self.n_agents)
 
     def restart(self, rng: np.random.Generator) -> None:
         """Begin a new episode everywhere. With a new generator, nothing at all carries over."""

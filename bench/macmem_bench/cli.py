@@ -1,0 +1,50 @@
+"""The `macmem` command."""
+
+import os
+import sys
+from typing import NoReturn
+
+import typer
+
+from macmem_bench.commands import learn, look, measure, study
+from macmem_bench.text import printable
+
+app = typer.Typer(
+    help="Train, evaluate and compare protocols for a shared slotted channel.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    *(measure.bench, measure.evaluate, measure.design, learn.train, learn.synthesize),
+    *(study.reproduce, study.sweep, look.watch, look.show),
+):
+    app.command()(command)
+app.command("list")(look.list_names)
+
+_INTERRUPTED = 130
+
+
+def main() -> None:
+    """Run the command. Bad input ends in one line on standard error, not in a traceback."""
+    sys.path.append(os.getcwd())  # for module:object; last, so that it hides no installed package
+    try:
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="macmem", standalone_mode=False))
+    except (KeyboardInterrupt, typer.Abort):
+        _fail("interrupted", _INTERRUPTED)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except Exception as error:
+        if hasattr(error, "format_message"):  # a mistake in the flags
+            _fail(error.format_message(), 2)
+        from macmem_env import MacMemError
+
+        if isinstance(error, MacMemError):
+            _fail(str(error))
+        raise
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    print(f"macmem: {printable(' '.join(message.split()))}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,98 @@
+"""watch, show and list."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from macmem_bench.commands import options as o
+
+
+def watch(
+    policy: Annotated[str, Argument(metavar="POLICY", help=o.POLICY_HELP)],
+    other: Annotated[str | None, Argument(metavar="[OTHER]", help="A second policy.")] = None,
+    users: o.Users = None,
+    theta: o.Theta = None,
+    source: o.Source = None,
+    slots: Annotated[int, Option(min=1, max=100_000, help="Slots to show.")] = 128,
+    skip: Annotated[int, Option(min=0, max=10**7, help="Normal slots to play first.")] = 0,
+    fps: Annotated[float, Option(min=0.1, max=1000, help="Slots a second.")] = 10,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save a .png or .gif.")] = None,
+    overwrite: o.Overwrite = False,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Play a policy's timeline, or two on the same critical events."""
+    from macmem_bench.watching import Show, check_picture
+    from macmem_env import load_policy
+    from macmem_env.files import require_unused
+
+    scenario = o.scenario_of(source, users, theta)
+    if out:
+        check_picture(out, slots)
+        require_unused(out, overwrite)
+    policies = [load_policy(one, scenario) for one in (policy, other) if one is not None]
+    timelines = Show(policies, scenario, slots, skip, seed)
+    if out:
+        timelines.save(out, fps)
+    if out or as_json:
+        o.answer(as_json, {"timelines": timelines.cells()}, f"Saved {out}")
+    else:
+        timelines.play(fps)
+
+
+def show(
+    policy: Annotated[str, Argument(metavar="POLICY", help=o.POLICY_HELP)],
+    users: o.Users = None,
+    theta: o.Theta = None,
+    source: o.Source = None,
+    as_json: o.Json = False,
+) -> None:
+    """Print a protocol as a rule table, or with --json as a protocol file."""
+    from macmem_bench.rules import LEGEND, rule_table
+    from macmem_bench.tables import text_table
+    from macmem_bench.terminal import paragraph
+    from macmem_env import MacMemError, Protocol, load_policy
+    from macmem_env.policies.protocol_file import as_document
+
+    protocol = load_policy(policy, o.scenario_of(source, users, theta))
+    if not isinstance(protocol, Protocol):
+        raise MacMemError(f"{protocol.name} is not a finite-state protocol, so it has no rule table")
+    (first, *others), rows = rule_table(protocol)
+    made_by = protocol.provenance.get("command")
+    title = protocol.name + (f", made by: {made_by}" if made_by else "")
+    table = text_table([first, *(f"> {title}" for title in others)], rows)
+    o.answer(as_json, as_document(protocol), f"{paragraph(title)}\n\n{table}\n\n{paragraph(LEGEND)}")
+
+
+def list_names(
+    module: Annotated[
+        str | None, Option("--import", metavar="MODULE", help="Import this module first.")
+    ] = None,
+    as_json: o.Json = False,
+) -> None:
+    """List the variants and policies."""
+    import inspect
+
+    from macmem_bench.tables import text_table
+    from macmem_env import registry
+    from macmem_env.scenario_file import import_user_module
+    from macmem_env.variants import NODE_ID
+
+    if module:
+        import_user_module(module)
+    variants = [{"id": one.id, "description": one.description} for one in registry.variants()]
+    variants.insert(1, {"id": NODE_ID, "description": "one learner among others, on any variant"})
+    policies = [
+        {
+            "name": one.name,
+            "description": one.description,
+            "parameters": ", ".join(list(inspect.signature(one.factory).parameters)[1:]),
+        }
+        for one in registry.policies().values()
+    ]
+    tables = (
+        text_table(["variant ", "what it is"], [list(row.values()) for row in variants]),
+        text_table(["policy ", "what it is ", "parameters"], [list(row.values()) for row in policies]),
+    )
+    o.answer(as_json, {"variants": variants, "policies": policies}, "\n\n".join(tables))

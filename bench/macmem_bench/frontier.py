@@ -1,0 +1,42 @@
+"""The files of `macmem synthesize --frontier`."""
+
+from pathlib import Path
+from typing import Any
+
+from macmem_agents import Result
+from macmem_agents.frontier import trace
+from macmem_agents.progress import progress_bar
+from macmem_agents.synthesis import STARTS
+from macmem_bench.plotting import BLUE, GREY, canvas, save
+from macmem_bench.tables import write_csv
+from macmem_env import save_protocol
+from macmem_env.exact.model import ExactModel
+
+
+def write_frontier(model: ExactModel, main: Result, folder: Path, starts: int | None, seed: int) -> Path:
+    """Write the table, the picture and each point's protocol. Returns the table's path."""
+    with progress_bar("frontier", True) as report:
+        points = trace(model, main.limits, starts or STARTS, seed, report)
+    origin = getattr(main.policy, "provenance", {})
+    rows = []
+    for point in points:
+        name, result = f"eta-{point.eta:g}", point.result
+        protocol: Any = result.policy
+        own = {"learned": True, "warm_start": None, "limits": result.limits.model_dump()}
+        stamped = protocol.replace(name=name, provenance=origin | own)
+        save_protocol(stamped, folder / "frontier" / f"{name}.json", overwrite=True)
+        outcome = {"inside_limits": result.inside_limits, "paper_c_norm": point.paper_c_norm}
+        rows.append({"eta": point.eta, **result.metrics.figures(), **outcome})
+    write_csv(folder / "frontier.csv", rows)
+    with canvas() as figure:
+        axes = figure.subplots()
+        inside = [row for row in rows if row["inside_limits"]]
+        for shown, key, label, style in (
+            (inside, "c_norm", "synthesized", {"color": BLUE, "marker": "o"}),
+            (rows, "paper_c_norm", "the paper's optimal (q, r)", {"color": GREY, "marker": "s", "ls": "--"}),
+        ):
+            axes.plot([row["eta"] for row in shown], [row[key] for row in shown], label=label, **style)
+        axes.set(xlabel="limit on $D_{crit}$ (slots)", ylabel="$C_{norm}$")
+        axes.legend()
+        save(figure, folder / "frontier", "png", "pdf")
+    return folder / "frontier.csv"

@@ -1,0 +1,1 @@
+"""The table, figures and stated numbers of the paper, computed afresh."""

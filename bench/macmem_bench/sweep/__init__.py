@@ -1,0 +1,1 @@
+"""Grids of scenarios, policies or trainers, and seeds."""

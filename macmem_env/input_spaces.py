@@ -1,0 +1,40 @@
+"""The Gymnasium spaces of input rows."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+
+from macmem_env.symbols import ROW_DTYPE
+
+InputSpace = spaces.Box | spaces.MultiDiscrete
+
+
+class Sizes(np.ndarray):
+    """An `nvec` that iterates as Python integers.
+
+    SB3 takes `sum(nvec)` as a layer's width, and torch's LSTM refuses a NumPy integer there, so
+    stock `RecurrentPPO` fails on a plain `MultiDiscrete`. Saved models name this class: keep it.
+    """
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.tolist())
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+
+def whole_numbers(sizes: ArrayLike, dtype: Any = ROW_DTYPE, start: Any = None) -> spaces.MultiDiscrete:
+    space = spaces.MultiDiscrete(np.array(sizes), dtype=dtype, start=start)
+    space.nvec = space.nvec.view(Sizes)
+    return space
+
+
+def end_to_end(row: InputSpace, count: int) -> InputSpace:
+    """The space of `count` rows in one flat array."""
+    if isinstance(row, spaces.Box):
+        low, high = (np.tile(bound, count) for bound in (row.low, row.high))
+        return spaces.Box(low, high, dtype=low.dtype.type)
+    return whole_numbers(np.tile(row.nvec, count), row.dtype, np.tile(row.start, count))
