@@ -1,0 +1,62 @@
+"""The speed of `evaluate` by simulation: beside NumPy, on two cores, and as it grows."""
+
+import tracemalloc
+from collections.abc import Iterator
+
+import numpy as np
+from timing import Line, Work, per_second, rates
+
+from macmem_env import Scenario, evaluate, load_policy
+
+SLOTS = 20_000_000
+
+
+def lines() -> Iterator[Line]:
+    one, two, plain = rates(_simulation(10, 1), _simulation(10, 2), _numpy_loop())
+    ours, beside = per_second(one, "slots"), f"NumPy, no metrics, {per_second(plain, 'slots')}"
+    yield Line("Simulation with metrics", ours, beside, one / plain, 3)
+    results = [evaluate("adaptive", method="simulate", threads=threads) for threads in (1, 2)]
+    same = results[0] == results[1]
+    what = f"Two cores, {'identical' if same else 'DIFFERENT'} results"
+    yield Line(what, per_second(two, "slots"), f"one core, {ours}", same * two / one, 1.7)
+
+    large, small = rates(_simulation(1000, 1, SLOTS // 10), _simulation(100, 1, SLOTS // 10))
+    beside = f"N = 100, {per_second(small, 'slots')}"
+    yield Line("Time a slot, N = 1000", per_second(large, "slots"), beside, small / large, 12, True)
+    long, short = (_peak_bytes(slots) for slots in (10 * SLOTS, SLOTS))
+    what, beside = f"Memory, {SLOTS // 10**5}M slots", f"a tenth of them, {short / 1e6:.1f} MB"
+    yield Line(what, f"{long / 1e6:.1f} MB", beside, long / short, 1.1, True)
+
+
+def _simulation(n_users: int, threads: int, slots: int = SLOTS) -> Work:
+    scenario = Scenario(n_users=n_users)
+    protocol = load_policy("adaptive", scenario)
+
+    def work() -> int:
+        evaluate(protocol, scenario, method="simulate", slots=slots, threads=threads)
+        return slots * 3 // 2  # with the warm-up; critical phases and c_cold go uncounted
+
+    return work
+
+
+def _numpy_loop(networks: int = 4096, n_users: int = 10) -> Work:
+    """`adaptive` in a normal phase, as one would write it for a batch of networks."""
+    rng, transmit = np.random.default_rng(0), np.array([0.105, 0, 0.9, 0.479])
+
+    def work() -> int:
+        heard = np.zeros((networks, n_users), np.intp)
+        for _ in range(100):
+            sent = rng.random(heard.shape) < transmit[heard]
+            senders = sent.sum(axis=1, keepdims=True)
+            heard = np.where(sent, np.where(senders == 1, 2, 3), senders > 0)
+        return 100 * networks
+
+    return work
+
+
+def _peak_bytes(slots: int) -> int:
+    tracemalloc.start()
+    evaluate("adaptive", method="simulate", slots=slots)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
