@@ -3,7 +3,9 @@
 import getpass
 import os
 import tempfile
+import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,10 +16,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels allocate nothing, so they run without numba's reference counting, which would
 # otherwise cost more than the rules themselves.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_SHARED_CODE_MARKS = (b"\n@inline", b" = range(")  # helpers, and the constants that they use
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it wherever a cache can be written."""
+    function.__qualname__ += f"_{_shared_code_stamp()}"  # which names its cache files
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # neither the install nor the home folder is writable
@@ -27,6 +31,14 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a small helper into the kernels that call it."""
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+@cache
+def _shared_code_stamp() -> str:
+    """numba notices a change only in a kernel's own file, not in the code that it inlines."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    shared = [text for text in sources if any(mark in text for mark in _SHARED_CODE_MARKS)]
+    return f"{zlib.crc32(b''.join(shared)):08x}"
 
 
 def _kernel_cached_in_temp(function: Callable[..., Any]) -> Any:

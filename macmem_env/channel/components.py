@@ -87,7 +87,7 @@ class Components:
 
     def observation(self, rows: Array) -> Array:
         """What agents see, for rows of shape (networks, users, width)."""
-        inputs = self._observe(rows.reshape(-1, rows.shape[-1]).copy())
+        inputs = self._observe(rows.reshape(-1, rows.shape[-1]))
         if inputs.shape[1:] != self.input_space.shape:
             raise MacMemError(
                 f"observation: expected rows of shape {self.input_space.shape}, "

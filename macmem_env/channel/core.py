@@ -6,7 +6,7 @@ from macmem_env.channel import stages, state
 from macmem_env.channel.components import Components, Slot
 from macmem_env.errors import MacMemError
 from macmem_env.scenario import Scenario
-from macmem_env.symbols import LAST_HEARD_COLUMN, ROW_DTYPE, TYPE_COLUMN, Array
+from macmem_env.symbols import LAST_HEARD_COLUMN, N_COUNTERS, ROW_DTYPE, TYPE_COLUMN, Array
 
 MAX_BATCH_CELLS = 2**28
 
@@ -29,7 +29,10 @@ class Channel:
         self.networks = np.zeros(n_networks, state.NETWORK)
         self.users = np.zeros(shape, state.USER)
         self.sent = np.zeros(shape, np.bool_)
-        self.rows = np.zeros((*shape, width), ROW_DTYPE)
+        # Windows are kept as bytes, so that a large batch stays in the processor's cache.
+        self.rows = np.zeros((*shape, 1 + 2 * scenario.memory), np.int8)
+        self._counts = np.zeros((*shape, N_COUNTERS), ROW_DTYPE) if scenario.counters else None
+        self._caps = np.array(scenario.input_sizes[-N_COUNTERS:]) - 1
         self.report = np.zeros((4, n_networks), np.int32)
         self.delays = np.zeros(state.DELAY_BINS, np.int64)
         self.team_rewards = np.zeros(n_networks)
@@ -44,6 +47,8 @@ class Channel:
         self.networks[chosen] = state.fresh_networks(int(chosen.sum()), self.rng)
         self.users.view(np.uint8)[chosen] = 0  # far quicker than field by field
         self.rows[chosen] = 0
+        if self._counts is not None:
+            self._counts[chosen] = 0
         self.components.reset(np.broadcast_to(chosen[:, None], self.sent.shape), self.rng)
 
     def reseed(self, rng: np.random.Generator) -> None:
@@ -56,25 +61,31 @@ class Channel:
         self._old_rows, self.rows = self.rows, self._old_rows
         if self._customised:
             self._step_by_stages()
-            return
-        stages.play_slot(
-            self.rules,
-            self.networks,
-            self.users,
-            self.sent,
-            self._old_rows,
-            self.rows,
-            self._lengths,
-            self.delays,
-            self.team_rewards,
-            self.report,
-        )
+        else:
+            stages.play_slot(
+                self.rules,
+                self.networks,
+                self.users,
+                self.sent,
+                self._old_rows,
+                self.rows,
+                self._lengths,
+                self.delays,
+                self.team_rewards,
+                self.report,
+            )
+        if self._counts is not None:
+            stages.count_since_success(self._caps, self.rows, self._counts)
 
-    def inputs(self) -> Array:
-        """What each user's agent sees: (networks, users, features)."""
-        if self._customised and "observation" in self.components:
-            return self.components.observation(self.rows)
-        return self.rows
+    def inputs(self, users: slice, plain: bool = False) -> Array:
+        """A new array of what these users see: (networks, users, features). With `plain`, a
+        custom observation is left out."""
+        rows = self.rows[:, users].astype(ROW_DTYPE)
+        if self._counts is not None:
+            rows = np.concatenate([rows, self._counts[:, users]], axis=2)
+        if self._customised and not plain and "observation" in self.components:
+            return self.components.observation(rows)
+        return rows
 
     def strike(self, chosen: Array) -> None:
         """Start a critical event, from the next slot, in each chosen network."""
@@ -113,6 +124,6 @@ class Channel:
             rewards = parts.reward(slot(), self.rng)
             self.team_rewards[:] = rewards[:, : self.scenario.n_agents].mean(axis=1)
             self.user_rewards = rewards if rewards.shape[1] > 1 else None
-        stages.prepare(*batch, self._old_rows, self.rows, self._lengths)
+        stages.prepare(*batch, self.rows, self._lengths)
         if "traffic" in parts:
             self.admit(*parts.traffic(slot(), self.rng))

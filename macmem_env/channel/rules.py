@@ -6,14 +6,21 @@ import numpy as np
 
 from macmem_env.channel.state import DELAY_BINS, NOBODY, Record
 from macmem_env.jit import inline
-from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, SUCCESS, Array
+
+STREAM_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inline
 def uniform(network: Record) -> float:
     """The next number in [0, 1) from the network's SplitMix64 stream."""
-    network.stream += np.uint64(0x9E3779B97F4A7C15)
-    bits = network.stream
+    network.stream += STREAM_STEP
+    return uniform_at(network.stream)
+
+
+@inline
+def uniform_at(bits: np.uint64) -> float:
+    """The number at a place in the stream, for loops that keep the place in a register."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
@@ -33,7 +40,7 @@ def gets_through(senders: int) -> bool:
 @inline
 def listener_event(senders: int, decoded: bool) -> int:
     """What the slot was to a user who waited."""
-    return IDLE if senders == 0 else BUSY if decoded else COLLISION
+    return (BUSY if decoded else COLLISION) * (senders > 0)  # IDLE is 0, and this needs no branch
 
 
 @inline
@@ -55,28 +62,30 @@ def draw_length(rule: Record, network: Record, cumulative: Array) -> int:
 
 
 @inline
-def begin_message(network: Record, user: Record, length: int) -> None:
+def begin_message(network: Record, users: Array, index: int, length: int) -> None:
+    user = users[index]
     user.remaining = length
     user.delay = 0
     user.elapsed = 0
     user.messages += 1
     network.n_critical += 1
+    network.critical_sum += index
 
 
 @inline
 def count_critical_slot(
-    rule: Record, network: Record, user: Record, succeeded: bool, delays: Array
+    rule: Record, network: Record, users: Array, index: int, winner: int, delays: Array
 ) -> None:
     """Move a critical user's message on by one slot."""
+    user, lost = users[index], index != winner
     user.elapsed += 1
-    if succeeded:
-        user.remaining -= 1
-    else:
-        user.delay += 1
-        user.lost += 1
-        user.worst = max(user.worst, user.delay)
+    user.remaining -= not lost
+    user.delay += lost
+    user.lost += lost
+    user.worst = max(user.worst, user.delay)
     if user.remaining == 0:
         network.n_critical -= 1
+        network.critical_sum -= index
         delays[min(user.delay, DELAY_BINS - 1)] += 1
     elif user.elapsed == rule.deadline:
         user.missed += 1

@@ -52,25 +52,25 @@ def play_slot(
     transmit(rules, networks, users, sent)
     listen(rules, networks, users, sent, old_rows, rows)
     account(rules, networks, users, rows, delays, rewards, report)
-    prepare(rules, networks, users, old_rows, rows, lengths)
+    prepare(rules, networks, users, rows, lengths)
 
 
 @kernel
 def transmit(rules: Array, networks: Array, users: Array, sent: Array) -> None:
     """Silence users who cannot send, and find whose packet is decoded."""
     rule = rules[0]
-    n_users = sent.shape[1]
+    n_users, flags, i = sent.shape[1], sent.reshape(-1).view(np.uint8), np.uint64(0)
     for b in range(len(networks)):
         network = networks[b]
         if rule.intermittent:
             for u in range(n_users):
                 sent[b, u] &= _is_ready(rule, users[b, u])
-        senders = 0
-        index_sum = 0
-        for u in range(n_users):
-            senders += sent[b, u]
-            index_sum += u * sent[b, u]
-        decoded = index_sum if gets_through(senders) else NOBODY
+        senders = from_end = 0
+        for _ in range(n_users):
+            senders += np.int64(flags[i])
+            from_end += senders  # for a lone sender, its distance from the end
+            i += np.uint64(1)
+        decoded = n_users - from_end if gets_through(senders) else NOBODY
         if rule.capture > 0 and senders > 1 and happens(network, rule.capture):
             decoded = _nth_sender(sent[b], int(uniform(network) * senders))
         if happens(network, rule.packet_loss):
@@ -91,18 +91,23 @@ def listen(
     source, target = old_rows.reshape(-1), rows.reshape(-1)
     for i in range(np.uint64(len(source) - 2)):
         target[i + np.uint64(2)] = source[i]
-    failure = rule.heard[sender_event(False)]
+    flags, i, row = sent.reshape(-1), np.uint64(0), np.uint64(0)
+    failure, success = rule.heard[sender_event(False)], rule.heard[sender_event(True)]
     for b in range(len(networks)):
         network = networks[b]
         network.winner = NOBODY if happens(network, rule.ack_loss) else network.decoded
         overheard = rule.heard[listener_event(network.senders, network.decoded != NOBODY)]
-        for u in range(n_users):
-            row = np.uint64((b * n_users + u) * width)
+        own = success if (network.senders == 1) & (network.winner != NOBODY) else failure
+        for _ in range(n_users):
             target[row] = source[row]
-            target[row + np.uint64(1)] = overheard + sent[b, u] * (failure - overheard)
-        if network.winner != NOBODY:
-            rows[b, network.winner, LAST_HEARD_COLUMN] = rule.heard[sender_event(True)]
-        if rule.sensing_error > 0 or rule.intermittent:
+            target[row + np.uint64(1)] = own if flags[i] else overheard
+            row += np.uint64(width)
+            i += np.uint64(1)
+        if (network.senders > 1) & (network.winner != NOBODY):  # it outdid the other senders
+            rows[b, network.winner, LAST_HEARD_COLUMN] = success
+    if rule.sensing_error > 0 or rule.intermittent:
+        for b in range(len(networks)):
+            network = networks[b]
             for u in range(n_users):
                 if users[b, u].away:
                     rows[b, u, LAST_HEARD_COLUMN] = IDLE
@@ -123,6 +128,10 @@ def account(
     """Tally the slot, take delivered packets away, and work out the reward."""
     rule = rules[0]
     n_users = users.shape[1]
+    for b in range(len(networks)):  # fetch the records needed below, many at a time
+        network = networks[b]
+        first = network.critical_sum if network.n_critical == 1 else max(network.winner, 0)
+        rewards[b] = users[b, np.uint32(first)].since
     for b in range(len(networks)):
         network = networks[b]
         winner = network.winner
@@ -138,13 +147,14 @@ def account(
         else:
             network.last_winner = NOBODY
             reward = -rule.delay_weight
-            for u in range(n_users):
+            first = network.critical_sum if critical == 1 else 0
+            for u in range(first, first + 1 if critical == 1 else n_users):
                 if rows[b, u, LAST_TYPE_COLUMN]:
-                    count_critical_slot(rule, network, users[b, u], u == winner, delays)
+                    count_critical_slot(rule, network, users[b], u, winner, delays)
                     rows[b, u, TYPE_COLUMN] = users[b, u].remaining > 0
                     reward = 1.0 if u == winner else reward
         rewards[b] = reward if rule.fair_reward else winner != NOBODY
-        report[state.OUTCOME, b] = sender_event(winner != NOBODY) if network.senders else IDLE
+        report[state.OUTCOME, b] = sender_event(winner != NOBODY) * (network.senders > 0)  # or IDLE
         report[state.WINNER, b] = winner
         report[state.CRITICAL, b] = critical
         if rule.round_slots > 0 and critical > 0 and network.n_critical == 0:
@@ -156,15 +166,11 @@ def account(
 
 
 @kernel
-def prepare(
-    rules: Array, networks: Array, users: Array, old_rows: Array, rows: Array, lengths: Array
-) -> None:
-    """Update the counters, and draw the traffic of the next slot."""
+def prepare(rules: Array, networks: Array, users: Array, rows: Array, lengths: Array) -> None:
+    """Draw the traffic of the next slot."""
     rule = rules[0]
     for b in range(len(networks)):
         network = networks[b]
-        if rule.counters:
-            _count_since_success(rule, old_rows[b], rows[b])
         if rule.intermittent:
             _come_and_go(rule, network, users[b])
         rate = rule.critical_rate
@@ -194,7 +200,7 @@ def admit(
         for u in range(users.shape[1]):
             user = users[b, u]
             if messages[b, u] > 0 and _can_turn_critical(user):
-                begin_message(networks[b], user, messages[b, u])
+                begin_message(networks[b], users[b], u, messages[b, u])
                 rows[b, u, TYPE_COLUMN] = 1
             if not user.away:
                 _enqueue(rules[0], user, packets[b, u])
@@ -275,17 +281,17 @@ def _strike(rule: Record, network: Record, users: Array, rows: Array, lengths: A
                 candidates += 1
                 chosen = u if uniform(network) * candidates < 1 else chosen
     if chosen != NOBODY:
-        begin_message(network, users[chosen], draw_length(rule, network, lengths))
+        begin_message(network, users, chosen, draw_length(rule, network, lengths))
         rows[chosen, TYPE_COLUMN] = 1
 
 
-@inline
-def _count_since_success(rule: Record, old_rows: Array, rows: Array) -> None:
-    first = rows.shape[1] - N_COUNTERS
-    for u in range(len(rows)):
-        heard = rows[u, LAST_HEARD_COLUMN]
-        restart = heard == SUCCESS and not rows[u, LAST_TYPE_COLUMN]
-        steps = (True, heard == IDLE, heard == FAILURE)
-        for c in range(N_COUNTERS):
-            grown = min(old_rows[u, first + c] + steps[c], rule.counter_caps[c])
-            rows[u, first + c] = 0 if restart else grown
+@kernel
+def count_since_success(caps: Array, rows: Array, counts: Array) -> None:
+    """Move each user's counters, (B, N, 3), on by the slot that it has just observed."""
+    for b in range(len(rows)):
+        for u in range(rows.shape[1]):
+            heard = rows[b, u, LAST_HEARD_COLUMN]
+            restart = heard == SUCCESS and not rows[b, u, LAST_TYPE_COLUMN]
+            steps = (True, heard == IDLE, heard == FAILURE)
+            for c in range(N_COUNTERS):
+                counts[b, u, c] = 0 if restart else min(counts[b, u, c] + steps[c], caps[c])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from macmem_env.scenario import Scenario
-from macmem_env.symbols import HEARD, N_COUNTERS, Array
+from macmem_env.symbols import HEARD, Array
 
 Record = Any  # one element of a structured array, as a kernel sees it
 NOBODY = -1
@@ -29,8 +29,7 @@ RULES = _record(
     (np.float64, (*_COPIED_RATES, "arrival_rate", "mean_length", "fair_wait")),
     (np.int64, _COPIED_COUNTS),
     ((np.int32, 5), ("heard",)),
-    ((np.int32, N_COUNTERS), ("counter_caps",)),
-    (np.bool_, ("counters", "queued", "intermittent", "fair_reward")),
+    (np.bool_, ("queued", "intermittent", "fair_reward")),
 )
 
 NETWORK_TALLIES = (
@@ -44,6 +43,7 @@ NETWORK = _record(
     (np.uint64, ("stream",)),
     (np.int64, ("slot", "clock", "since_total", *NETWORK_TALLIES)),  # clock: normal slots only
     (np.int32, ("senders", "decoded", "winner", "last_winner", "n_critical")),
+    (np.int32, ("critical_sum",)),  # of the critical users' indices, which finds a lone one
 )
 
 USER_TALLIES = (
@@ -58,9 +58,12 @@ USER_TALLIES = (
     "dropped",  # of those, the ones that met a full queue
     "backlog",  # the sum, over slots, of the queue's length
 )
+# What a plain slot touches comes first, and shares one cache line.
 USER = _record(
-    (np.int64, ("since", *USER_TALLIES)),  # since: the clock at the last success
-    (np.int32, ("remaining", "delay", "elapsed", "queue")),  # the first three: current message
+    (np.int64, ("since", "successes", "age", "lost")),  # since: the clock at the last success
+    (np.int32, ("remaining", "delay", "elapsed", "worst")),  # the first three: current message
+    (np.int64, ("unready", "messages", "missed", "offered", "dropped", "backlog", "queue")),
+    ((np.int64, 2), ("padding",)),
     (np.bool_, ("away",)),
 )
 
@@ -68,7 +71,7 @@ USER = _record(
 def make_rules(scenario: Scenario) -> Array:
     """The scenario as a one-element array of `RULES`. Zero stands for a field that is None."""
     rules = np.zeros(1, RULES)
-    for name in (*_COPIED_RATES, *_COPIED_COUNTS, "arrival_rate", "counters"):
+    for name in (*_COPIED_RATES, *_COPIED_COUNTS, "arrival_rate"):
         rules[name] = getattr(scenario, name) or 0
     rules["max_critical"] = min(scenario.max_critical, scenario.n_users)
     if scenario.traffic is not None:
@@ -76,7 +79,6 @@ def make_rules(scenario: Scenario) -> Array:
     rules["mean_length"] = scenario.message_length.geometric or 0
     rules["fair_wait"] = scenario.fair_wait
     rules["heard"] = HEARD[scenario.alphabet]
-    rules["counter_caps"] = np.array(scenario.input_sizes[-N_COUNTERS:]) - 1
     rules["queued"] = scenario.arrival_rate is not None
     rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0
     rules["fair_reward"] = scenario.reward == "fair"

@@ -10,6 +10,7 @@ import numpy as np
 
 from macmem_env.channel import state
 from macmem_env.channel.rules import (
+    STREAM_STEP,
     begin_message,
     count_critical_slot,
     count_normal_slot,
@@ -18,6 +19,7 @@ from macmem_env.channel.rules import (
     listener_event,
     sender_event,
     uniform,
+    uniform_at,
 )
 from macmem_env.channel.state import NOBODY, Record
 from macmem_env.jit import inline, kernel
@@ -134,14 +136,14 @@ def _run(
             user = members[struck]
             awake = _load(branch, main[_STATES], n_users)
             branch[_STATES, struck] = steps[branch[_STATES, struck]].twin
-            begin_message(network, user, draw_length(rules[0], network, lengths))
+            begin_message(network, members, struck, draw_length(rules[0], network, lengths))
             while user.remaining > 0 and user.delay < patience:
                 awake, _, winner = _slot(steps, network, branch, n_users, awake)
-                count_critical_slot(rules[0], network, user, winner == struck, delays)
+                count_critical_slot(rules[0], network, members, struck, winner, delays)
             spent += user.elapsed
             gave_up = user.remaining > 0
             unfinished[b, struck] += gave_up
-            user.remaining = network.n_critical = 0
+            user.remaining = network.n_critical = network.critical_sum = 0
             if lasting:
                 n_awake = _load(main, branch[_STATES], n_users)
                 main[_STATES, struck] = steps[main[_STATES, struck]].twin
@@ -165,14 +167,16 @@ def _slot(
 ) -> tuple[int, int, int]:
     """Play a slot, and return how many users are awake, how many sent, and the winner."""
     senders = sender = 0
+    stream = network.stream
     for k in range(np.uint64(n_awake)):
         u = space[_AWAKE, k]
         chance = steps[space[_STATES, u]].transmit
-        sends = chance > 0 and uniform(network) < chance
+        stream += STREAM_STEP
+        sends = np.int64(uniform_at(stream) < chance)
         space[_SENT, k] = sends
         senders += sends
         sender += u * sends
-    kept = np.uint64(0)
+    network.stream, kept = stream, np.uint64(0)
     if senders == 0:
         for u in range(np.uint64(n_users)):
             after = steps[space[_STATES, u]].next[IDLE]
@@ -183,7 +187,7 @@ def _slot(
     own, overheard = sender_event(decoded), listener_event(senders, decoded)
     for k in range(np.uint64(n_awake)):
         u = space[_AWAKE, k]
-        after = steps[space[_STATES, u]].next[own if space[_SENT, k] else overheard]
+        after = steps[space[_STATES, u]].next[np.uint8(overheard + space[_SENT, k] * (own - overheard))]
         space[_STATES, u], space[_AWAKE, kept] = after, u
         kept += steps[after].awake
     return np.int64(kept), senders, sender if decoded else NOBODY

@@ -36,7 +36,7 @@ class Runner:
     def probabilities(self, inputs: Array) -> Array:
         """Transmit probabilities (networks, users) for inputs (networks, users, features)."""
         rows = inputs.reshape((*self._rows, -1))
-        return self._checked(self.policy.act(rows.copy(), self.state)).reshape(self._shape)
+        return self._checked(self.policy.act(rows, self.state)).reshape(self._shape)
 
     def _checked(self, result: Any) -> Array:
         values = np.asarray(result)
@@ -72,7 +72,7 @@ class Actor:
         if isinstance(observation, Mapping):
             actions = self(np.stack(list(observation.values())))
             return dict(zip(observation, actions.tolist(), strict=True))
-        inputs = np.asarray(observation)
+        inputs = np.array(observation)
         if inputs.ndim == 0 or inputs.shape[-1] % self._width:
             raise MacMemError(f"expected rows of {self._width} values, got shape {inputs.shape}")
         runner = self._runner_for(inputs.shape)

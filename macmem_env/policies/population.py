@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from macmem_env.channel.core import Channel
-from macmem_env.channel.rules import happens
+from macmem_env.channel.rules import STREAM_STEP, uniform_at
 from macmem_env.jit import kernel
 from macmem_env.policies.actor import Runner
 from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import Protocol, next_state
 from macmem_env.policies.resolve import load_policy
 from macmem_env.scenario import Scenario
-from macmem_env.symbols import TYPE_COLUMN, Array
+from macmem_env.symbols import LAST_HEARD_COLUMN, LAST_TYPE_COLUMN, TYPE_COLUMN, Array
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,18 @@ class Population:
             policy = runner.policy
             if type(policy) is Protocol:
                 _draw_actions(
-                    *(policy.transmit, policy.successors, policy.start, runner.state),
-                    *(channel.networks, channel.rows, channel.sent, users.start, users.stop),
+                    policy.transmit,
+                    policy.successors,
+                    policy.start,
+                    runner.state,
+                    channel.networks,
+                    channel.rows,
+                    channel.sent,
+                    users.start,
+                    users.stop,
                 )
             else:
-                inputs = channel.rows if policy.reads_window else channel.inputs()
-                chances = runner.probabilities(inputs[:, users])
+                chances = runner.probabilities(channel.inputs(users, policy.reads_window))
                 channel.sent[:, users] = channel.rng.random(chances.shape) < chances
         channel.step()
 
@@ -83,9 +89,13 @@ def _draw_actions(
     stop: int,
 ) -> None:
     """Run a protocol for users `first` to `stop` of each network, on the network's own stream."""
-    i = 0
+    i = np.uint64(0)
     for b in range(len(networks)):
-        for u in range(first, stop):
-            states[i] = next_state(successors, start, states[i], rows[b, u])
-            sent[b, u] = happens(networks[b], transmit[states[i], rows[b, u, TYPE_COLUMN]])
-            i += 1
+        stream = networks[b].stream
+        for u in range(np.uint64(first), np.uint64(stop)):
+            before, heard = rows[b, u, LAST_TYPE_COLUMN], rows[b, u, LAST_HEARD_COLUMN]
+            states[i] = state = next_state(successors, start, states[i], before, heard)
+            stream += STREAM_STEP
+            sent[b, u] = uniform_at(stream) < transmit[state, np.uint8(rows[b, u, TYPE_COLUMN])]
+            i += np.uint64(1)
+        networks[b].stream = stream

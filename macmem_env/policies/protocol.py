@@ -87,11 +87,11 @@ class Protocol(Policy):
 
 
 @inline
-def next_state(successors: Array, start: int, state: int, row: Array) -> int:
-    """A user's state after the newest observation in its input row."""
+def next_state(successors: Array, start: int, state: int, critical: int, heard: int) -> np.uint32:
+    """A user's state after a slot. Unsigned indices spare the test for negative ones."""
     if state == _BEFORE_FIRST_SLOT:
-        return start
-    return successors[state, int(row[LAST_TYPE_COLUMN]), int(row[LAST_HEARD_COLUMN])]
+        return np.uint32(start)
+    return np.uint32(successors[np.uint32(state), np.uint8(critical), np.uint8(heard)])
 
 
 @kernel
@@ -107,7 +107,7 @@ def _advance(
         known = _BEFORE_FIRST_SLOT <= state[i] < len(transmit)
         if not (known and 0 <= (now | before) <= 1 and 0 <= heard <= COLLISION):
             return False
-        state[i] = next_state(successors, start, state[i], rows[i])
+        state[i] = next_state(successors, start, state[i], before, heard)
         out[i] = transmit[state[i], now]
     return True
 

@@ -11,6 +11,7 @@ from macmem_env.channel.components import Components
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.evaluation.tally import episode_figures
 from macmem_env.input_spaces import InputSpace, end_to_end
+from macmem_env.jit import kernel
 from macmem_env.policies.base import runs_on
 from macmem_env.policies.population import Population, teams_of
 from macmem_env.policies.resolve import load_policy
@@ -21,6 +22,7 @@ from macmem_env.symbols import Array
 RENDER_MODES = ["ansi", "rgb_array", "human"]
 METADATA = {"render_modes": RENDER_MODES, "render_fps": 10}
 INFO_KEYS = {"outcome": state.OUTCOME, "winner": state.WINNER, "n_critical": state.CRITICAL}
+_COMPILED_FOR = frozenset(map(np.dtype, (np.bool_, np.int8, np.int64, np.float32, np.float64)))
 
 
 def with_one_agent(scenario: Scenario, others: Any) -> Scenario:
@@ -45,6 +47,7 @@ class Game:
         self.scenario = scenario
         self.n_networks = int(n_networks)
         self.n_agents = scenario.n_agents
+        self._agents = slice(self.n_agents)
         self.render_mode = render_mode
         self._teams = teams_of(scenario)
         self._build(np.random.default_rng())
@@ -85,12 +88,10 @@ class Game:
             raise MacMemError(f"expected actions of shape {shape}, got uneven rows") from None
         if given.shape != shape:
             raise MacMemError(f"expected actions of shape {shape}, got {given.shape}")
-        if given.dtype.kind in "biuf":
-            chosen = given.astype(np.bool_)
-            if chosen.astype(given.dtype).tobytes() == given.tobytes() or (chosen == given).all():
-                self.channel.sent[:, : self.n_agents] = chosen.reshape(self.n_networks, -1)
-                return
-        raise MacMemError(f"actions must be 0 (wait) or 1 (transmit), got {actions!r:.60}")
+        if given.dtype not in _COMPILED_FOR and given.dtype.kind in "biuf":
+            given = given.astype(np.float64)
+        if given.dtype not in _COMPILED_FOR or not _hold(given.ravel(), self.channel.sent):
+            raise MacMemError(f"actions must be 0 (wait) or 1 (transmit), got {actions!r:.60}")
 
     def play(self) -> None:
         """Play one slot with the actions that are held."""
@@ -102,7 +103,7 @@ class Game:
 
     def inputs(self) -> Array:
         """The caller's own copy of what the agents see: (networks, agents, features)."""
-        return self.channel.inputs()[:, : self.n_agents].copy()
+        return self.channel.inputs(self._agents)
 
     def agent_rewards(self) -> Array:
         """Each agent's reward, (networks, agents): the team's, unless a custom one differs."""
@@ -144,3 +145,21 @@ class Game:
         self._population = Population(self.scenario, self._teams, self.n_networks, rng)
         self.channel = self._population.channel
         self._recorder = Recorder(*self.channel.sent.shape) if self.render_mode else None
+
+
+@kernel
+def _hold(actions: Array, sent: Array) -> bool:
+    """Copy the agents' actions to the first columns of `sent`. False unless all are 0 or 1."""
+    valid = True
+    for i in range(len(actions)):
+        valid &= (actions[i] == 0) | (actions[i] == 1)
+    n_agents = len(actions) // len(sent)
+    if n_agents == sent.shape[1]:
+        flat = sent.reshape(-1)
+        for i in range(len(actions)):
+            flat[i] = actions[i] == 1
+    else:
+        for b in range(len(sent)):
+            for u in range(n_agents):
+                sent[b, u] = actions[b * n_agents + u] == 1
+    return valid

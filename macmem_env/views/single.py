@@ -47,7 +47,8 @@ class ChannelEnv(gymnasium.Env[Array, Any]):
         game = self._game
         self._take(action)
         game.play()
-        game.show()
+        if self.render_mode:
+            game.show()
         info, ending = game.report()
         reward = game.channel.team_rewards.item()
         return game.inputs().ravel(), reward, ending == TERMINATED, ending == TRUNCATED, info

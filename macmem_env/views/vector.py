@@ -64,14 +64,14 @@ class ChannelVectorEnv(VectorEnv[Array, Array, Array]):
         game.take(actions, self.action_space.shape or ())
         game.play()
         report, rewards = game.channel.report.copy(), game.channel.team_rewards.copy()
-        if self._ended.any():
+        if np.count_nonzero(self._ended):
             game.reset(self._ended)
             report[:, self._ended] = rewards[self._ended] = 0
         game.show()
         played, ending = ~self._ended, report[state.ENDING]
         self._ended = ending != state.RUNNING
         info = _masked({key: report[row] for key, row in INFO_KEYS.items()}, played)
-        if self._ended.any():
+        if np.count_nonzero(self._ended):
             info |= _masked({"metrics": _masked(game.metrics(), self._ended)}, self._ended)
         terminated, truncated = ending == state.TERMINATED, ending == state.TRUNCATED
         return self._observations(), rewards, terminated, truncated, info
