@@ -62,18 +62,7 @@ class Channel:
         if self._customised:
             self._step_by_stages()
         else:
-            stages.play_slot(
-                self.rules,
-                self.networks,
-                self.users,
-                self.sent,
-                self._old_rows,
-                self.rows,
-                self._lengths,
-                self.delays,
-                self.team_rewards,
-                self.report,
-            )
+            self._play(stages.WHOLE_SLOT)
         if self._counts is not None:
             stages.count_since_success(self._caps, self.rows, self._counts)
 
@@ -95,9 +84,23 @@ class Channel:
         """Add critical messages of given lengths, and normal packets: both (networks, users)."""
         stages.admit(self.rules, self.networks, self.users, self.rows, messages, packets)
 
+    def _play(self, which: int) -> None:
+        stages.play(
+            which,
+            self.rules,
+            self.networks,
+            self.users,
+            self.sent,
+            self._old_rows,
+            self.rows,
+            self._lengths,
+            self.delays,
+            self.team_rewards,
+            self.report,
+        )
+
     def _step_by_stages(self) -> None:
         parts, networks = self.components, self.networks
-        batch = (self.rules, networks, self.users)
         wait = state.waits(networks, self.users)
         time = np.broadcast_to(networks["slot"][:, None].copy(), wait.shape)
 
@@ -112,18 +115,18 @@ class Channel:
                 time=time,
             )
 
-        stages.transmit(*batch, self.sent)
+        self._play(stages.TRANSMIT)
         if "channel" in parts:
             delivered = parts.channel(slot(decided=False), self.rng)
             networks["decoded"] = np.where(delivered.any(1), delivered.argmax(1), state.NOBODY)
-        stages.listen(*batch, self.sent, self._old_rows, self.rows)
+        self._play(stages.LISTEN)
         if "feedback" in parts:
             self.rows[..., LAST_HEARD_COLUMN] = parts.feedback(slot(), self.rng)
-        stages.account(*batch, self.rows, self.delays, self.team_rewards, self.report)
+        self._play(stages.ACCOUNT)
         if "reward" in parts:
             rewards = parts.reward(slot(), self.rng)
             self.team_rewards[:] = rewards[:, : self.scenario.n_agents].mean(axis=1)
             self.user_rewards = rewards if rewards.shape[1] > 1 else None
-        stages.prepare(*batch, self.rows, self._lengths)
+        self._play(stages.PREPARE)
         if "traffic" in parts:
             self.admit(*parts.traffic(slot(), self.rng))

@@ -35,8 +35,14 @@ from macmem_env.symbols import (
 )
 
 
+# Stages, as bits. A variant's own function runs between two calls of `play`.
+TRANSMIT, LISTEN, ACCOUNT, PREPARE = (1 << stage for stage in range(4))
+WHOLE_SLOT = TRANSMIT | LISTEN | ACCOUNT | PREPARE
+
+
 @kernel
-def play_slot(
+def play(
+    stages: int,
     rules: Array,
     networks: Array,
     users: Array,
@@ -48,137 +54,152 @@ def play_slot(
     rewards: Array,
     report: Array,
 ) -> None:
-    """All four stages in one call."""
-    transmit(rules, networks, users, sent)
-    listen(rules, networks, users, sent, old_rows, rows)
-    account(rules, networks, users, rows, delays, rewards, report)
-    prepare(rules, networks, users, rows, lengths)
+    """Run the given stages of one slot in each network."""
+    rule, n_users, width = rules[0], rows.shape[1], rows.shape[2]
+    source, target, flags = old_rows.reshape(-1), rows.reshape(-1), sent.reshape(-1)
+    if stages & LISTEN:
+        # Moving the whole batch two columns to the right ages every window at once. What spills
+        # into the first two columns of the next row is overwritten in `_listen`.
+        for i in range(np.uint64(len(source) - 2)):
+            target[i + np.uint64(2)] = source[i]
+    if stages == WHOLE_SLOT and rule.plain:
+        # The same calls as below, in which the compiler can drop what a plain channel lacks.
+        for b in range(np.uint64(len(networks))):
+            network, first = networks[b], b * np.uint64(n_users)
+            _transmit(rule, network, users[b], flags, first, True)
+            _listen(rule, network, users[b], flags, first, source, target, width, True)
+            rewards[b] = _account(rule, network, users[b], rows[b], delays, report, b, True)
+            _prepare(rule, network, users[b], rows[b], lengths, True)
+        return
+    for b in range(np.uint64(len(networks))):
+        network, first = networks[b], b * np.uint64(n_users)
+        if stages & TRANSMIT:
+            _transmit(rule, network, users[b], flags, first, False)
+        if stages & LISTEN:
+            _listen(rule, network, users[b], flags, first, source, target, width, False)
+        if stages & ACCOUNT:
+            rewards[b] = _account(rule, network, users[b], rows[b], delays, report, b, False)
+        if stages & PREPARE:
+            _prepare(rule, network, users[b], rows[b], lengths, False)
 
 
-@kernel
-def transmit(rules: Array, networks: Array, users: Array, sent: Array) -> None:
-    """Silence users who cannot send, and find whose packet is decoded."""
-    rule = rules[0]
-    n_users, flags, i = sent.shape[1], sent.reshape(-1).view(np.uint8), np.uint64(0)
-    for b in range(len(networks)):
-        network = networks[b]
-        if rule.intermittent:
-            for u in range(n_users):
-                sent[b, u] &= _is_ready(rule, users[b, u])
-        senders = from_end = 0
-        for _ in range(n_users):
-            senders += np.int64(flags[i])
-            from_end += senders  # for a lone sender, its distance from the end
-            i += np.uint64(1)
-        decoded = n_users - from_end if gets_through(senders) else NOBODY
-        if rule.capture > 0 and senders > 1 and happens(network, rule.capture):
-            decoded = _nth_sender(sent[b], int(uniform(network) * senders))
-        if happens(network, rule.packet_loss):
-            decoded = NOBODY
-        network.senders = senders
-        network.decoded = decoded
-
-
-@kernel
-def listen(
-    rules: Array, networks: Array, users: Array, sent: Array, old_rows: Array, rows: Array
+@inline
+def _transmit(
+    rule: Record, network: Record, users: Array, sent: Array, first: np.uint64, plain: bool
 ) -> None:
-    """Push what each user observes into its window."""
-    rule = rules[0]
-    n_users, width = rows.shape[1:]
-    # Moving the whole batch two columns to the right ages every window at once. What spills
-    # into the first two columns of the next row is overwritten below.
-    source, target = old_rows.reshape(-1), rows.reshape(-1)
-    for i in range(np.uint64(len(source) - 2)):
-        target[i + np.uint64(2)] = source[i]
-    flags, i, row = sent.reshape(-1), np.uint64(0), np.uint64(0)
-    failure, success = rule.heard[sender_event(False)], rule.heard[sender_event(True)]
-    for b in range(len(networks)):
-        network = networks[b]
-        network.winner = NOBODY if happens(network, rule.ack_loss) else network.decoded
-        overheard = rule.heard[listener_event(network.senders, network.decoded != NOBODY)]
-        own = success if (network.senders == 1) & (network.winner != NOBODY) else failure
-        for _ in range(n_users):
-            target[row] = source[row]
-            target[row + np.uint64(1)] = own if flags[i] else overheard
-            row += np.uint64(width)
-            i += np.uint64(1)
-        if (network.senders > 1) & (network.winner != NOBODY):  # it outdid the other senders
-            rows[b, network.winner, LAST_HEARD_COLUMN] = success
+    """Silence users who cannot send, and find whose packet is decoded."""
+    if not plain and rule.intermittent:
+        for u in range(len(users)):
+            sent[np.int64(first) + u] &= _is_ready(rule, users[u])
+    senders = from_end = 0
+    for i in range(first, first + np.uint64(len(users))):
+        senders += sent[i]
+        from_end += senders  # for a lone sender, its distance from the end
+    decoded = (len(users) - from_end + 1) * gets_through(senders) + NOBODY
+    if not plain and senders > 1 and happens(network, rule.capture):
+        decoded = _nth_sender(sent[first:], int(uniform(network) * senders))
+    if not plain and happens(network, rule.packet_loss):
+        decoded = NOBODY
+    network.senders = senders
+    network.decoded = decoded
+
+
+@inline
+def _listen(
+    rule: Record,
+    network: Record,
+    users: Array,
+    sent: Array,
+    first: np.uint64,
+    old_rows: Array,
+    rows: Array,
+    width: int,
+    plain: bool,
+) -> None:
+    """Put what each user observes at the head of its window. The arrays are flat."""
+    lost = not plain and happens(network, rule.ack_loss)
+    network.winner = winner = NOBODY if lost else network.decoded
+    overheard = rule.heard[np.uint8(listener_event(network.senders, network.decoded != NOBODY))]
+    own = rule.heard[np.uint8(sender_event(plain and winner != NOBODY))]
+    row = first * np.uint64(width)
+    for i in range(first, first + np.uint64(len(users))):
+        rows[row] = old_rows[row]
+        rows[row + np.uint64(LAST_HEARD_COLUMN)] = own if sent[i] else overheard
+        row += np.uint64(width)
+    if plain:
+        return
+    heard = rows[np.int64(first) * width + LAST_HEARD_COLUMN :: width]
+    if winner != NOBODY:
+        heard[winner] = rule.heard[sender_event(True)]
     if rule.sensing_error > 0 or rule.intermittent:
-        for b in range(len(networks)):
-            network = networks[b]
-            for u in range(n_users):
-                if users[b, u].away:
-                    rows[b, u, LAST_HEARD_COLUMN] = IDLE
-                elif not sent[b, u] and happens(network, rule.sensing_error):
-                    rows[b, u, LAST_HEARD_COLUMN] = rule.heard[IDLE if network.senders else BUSY]
+        for u in range(len(users)):
+            if users[u].away:
+                heard[u] = IDLE
+            elif not sent[np.int64(first) + u] and happens(network, rule.sensing_error):
+                heard[u] = rule.heard[IDLE if network.senders else BUSY]
 
 
-@kernel
-def account(
-    rules: Array,
-    networks: Array,
+@inline
+def _account(
+    rule: Record,
+    network: Record,
     users: Array,
     rows: Array,
     delays: Array,
-    rewards: Array,
     report: Array,
+    b: np.uint64,
+    plain: bool,
+) -> float:
+    """Tally the slot, take delivered packets away, fill in the report, and return the reward."""
+    winner, critical = network.winner, network.n_critical
+    network.slot += 1
+    if not plain and rule.intermittent:
+        _serve_queues(rule, network, users)
+    if critical == 0:
+        wait = count_normal_slot(network, users, network.senders, network.decoded != NOBODY, winner)
+        reward = _fair_reward(rule, network, len(users), wait)
+    else:
+        network.last_winner = NOBODY
+        served = False
+        if critical == 1:
+            served = _move_message(rule, network, users, rows, network.critical_sum, delays)
+        else:
+            for u in range(len(users)):
+                if rows[u, LAST_TYPE_COLUMN]:
+                    served |= _move_message(rule, network, users, rows, u, delays)
+        reward = 1.0 if served else -rule.delay_weight
+    report[state.OUTCOME, b] = sender_event(winner != NOBODY) * (network.senders > 0)  # or IDLE
+    report[state.WINNER, b] = winner
+    report[state.CRITICAL, b] = critical
+    if not plain and rule.round_slots > 0 and critical > 0 and network.n_critical == 0:
+        report[state.ENDING, b] = state.TERMINATED
+    else:
+        report[state.ENDING, b] = state.TRUNCATED * (network.slot >= rule.episode_length)
+    return reward if rule.fair_reward else winner != NOBODY
+
+
+@inline
+def _move_message(
+    rule: Record, network: Record, users: Array, rows: Array, user: int, delays: Array
+) -> bool:
+    count_critical_slot(rule, network, users, np.uint32(user), network.winner, delays)
+    rows[np.uint32(user), TYPE_COLUMN] = users[np.uint32(user)].remaining > 0
+    return user == network.winner
+
+
+@inline
+def _prepare(
+    rule: Record, network: Record, users: Array, rows: Array, lengths: Array, plain: bool
 ) -> None:
-    """Tally the slot, take delivered packets away, and work out the reward."""
-    rule = rules[0]
-    n_users = users.shape[1]
-    for b in range(len(networks)):  # fetch the records needed below, many at a time
-        network = networks[b]
-        first = network.critical_sum if network.n_critical == 1 else max(network.winner, 0)
-        rewards[b] = users[b, np.uint32(first)].since
-    for b in range(len(networks)):
-        network = networks[b]
-        winner = network.winner
-        critical = network.n_critical
-        network.slot += 1
-        if rule.intermittent:
-            _serve_queues(rule, network, users[b])
-        if critical == 0:
-            wait = count_normal_slot(
-                network, users[b], network.senders, network.decoded != NOBODY, winner
-            )
-            reward = _fair_reward(rule, network, n_users, wait)
-        else:
-            network.last_winner = NOBODY
-            reward = -rule.delay_weight
-            first = network.critical_sum if critical == 1 else 0
-            for u in range(first, first + 1 if critical == 1 else n_users):
-                if rows[b, u, LAST_TYPE_COLUMN]:
-                    count_critical_slot(rule, network, users[b], u, winner, delays)
-                    rows[b, u, TYPE_COLUMN] = users[b, u].remaining > 0
-                    reward = 1.0 if u == winner else reward
-        rewards[b] = reward if rule.fair_reward else winner != NOBODY
-        report[state.OUTCOME, b] = sender_event(winner != NOBODY) * (network.senders > 0)  # or IDLE
-        report[state.WINNER, b] = winner
-        report[state.CRITICAL, b] = critical
-        if rule.round_slots > 0 and critical > 0 and network.n_critical == 0:
-            report[state.ENDING, b] = state.TERMINATED
-        elif network.slot >= rule.episode_length:
-            report[state.ENDING, b] = state.TRUNCATED
-        else:
-            report[state.ENDING, b] = state.RUNNING
-
-
-@kernel
-def prepare(rules: Array, networks: Array, users: Array, rows: Array, lengths: Array) -> None:
     """Draw the traffic of the next slot."""
-    rule = rules[0]
-    for b in range(len(networks)):
-        network = networks[b]
-        if rule.intermittent:
-            _come_and_go(rule, network, users[b])
-        rate = rule.critical_rate
-        if rule.round_slots > 0:
-            rate = 1.0 if network.slot == rule.round_slots else 0.0
-        for _ in range(rule.max_critical - network.n_critical):
-            if happens(network, rate):
-                _strike(rule, network, users[b], rows[b], lengths)
+    if not plain and rule.intermittent:
+        _come_and_go(rule, network, users)
+    rate = rule.critical_rate
+    if not plain and rule.round_slots > 0:
+        rate = 1.0 if network.slot == rule.round_slots else 0.0
+    for _ in range((1 if plain else rule.max_critical) - network.n_critical):
+        if happens(network, rate):
+            _strike(rule, network, users, rows, lengths)
 
 
 @kernel

@@ -29,7 +29,7 @@ RULES = _record(
     (np.float64, (*_COPIED_RATES, "arrival_rate", "mean_length", "fair_wait")),
     (np.int64, _COPIED_COUNTS),
     ((np.int32, 5), ("heard",)),
-    (np.bool_, ("queued", "intermittent", "fair_reward")),
+    (np.bool_, ("plain", "queued", "intermittent", "fair_reward")),
 )
 
 NETWORK_TALLIES = (
@@ -79,6 +79,8 @@ def make_rules(scenario: Scenario) -> Array:
     rules["mean_length"] = scenario.message_length.geometric or 0
     rules["fair_wait"] = scenario.fair_wait
     rules["heard"] = HEARD[scenario.alphabet]
+    rules["plain"] = not scenario.departures() or scenario.departures() == ["groups"]
+    rules["plain"] &= scenario.round_slots is None
     rules["queued"] = scenario.arrival_rate is not None
     rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0
     rules["fair_reward"] = scenario.reward == "fair"

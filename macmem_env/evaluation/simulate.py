@@ -104,7 +104,7 @@ class _Runs:
         return simulator
 
     def _short_runs(self, slots: int) -> int:
-        user_slots = 10**7 if self._machine else 10**6
+        user_slots = 4 * 10**6 if self._machine else 10**6
         return min(max(user_slots // (slots * self._scenario.n_users), 64), 10_000)
 
     def _simulator(self, n_networks: int) -> Simulator:

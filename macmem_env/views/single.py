@@ -32,6 +32,7 @@ class ChannelEnv(gymnasium.Env[Array, Any]):
         self.scenario = load_scenario(scenario, **fields)
         self.render_mode = render_mode
         self._game = Game(self.scenario, 1, render_mode)
+        self._shape = (self.scenario.n_agents,)
         self.observation_space = self._game.joint_space()
         self.action_space = spaces.MultiBinary(self.scenario.n_agents)
 
@@ -57,7 +58,7 @@ class ChannelEnv(gymnasium.Env[Array, Any]):
         return self._game.render()
 
     def _take(self, action: Any) -> None:
-        self._game.take(action, (self._game.n_agents,))
+        self._game.take(action, self._shape)
 
 
 class NodeEnv(ChannelEnv):

@@ -72,7 +72,8 @@ class ChannelVectorEnv(VectorEnv[Array, Array, Array]):
         self._ended = ending != state.RUNNING
         info = _masked({key: report[row] for key, row in INFO_KEYS.items()}, played)
         if np.count_nonzero(self._ended):
-            info |= _masked({"metrics": _masked(game.metrics(), self._ended)}, self._ended)
+            ended = self._ended.copy()
+            info |= _masked({"metrics": _masked(game.metrics(), ended)}, ended)
         terminated, truncated = ending == state.TERMINATED, ending == state.TRUNCATED
         return self._observations(), rewards, terminated, truncated, info
 
@@ -109,4 +110,4 @@ class NodeVectorEnv(ChannelVectorEnv):
 
 def _masked(values: dict[str, Any], valid: Array) -> dict[str, Any]:
     """Gymnasium's batched info: `_key` says for which networks `key` holds."""
-    return values | {f"_{key}": valid.copy() for key in values}
+    return values | {f"_{key}": valid for key in values}
