@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env.errors import MacMemError
+from macmem_env.errors import MacMemError, NotExactError
 
 PathLike = str | os.PathLike[str]
 
@@ -45,7 +45,8 @@ def naming(subject: object) -> Iterator[None]:
     try:
         yield
     except MacMemError as error:
-        raise type(error)(f"{subject}: {error}") from None
+        kind = NotExactError if isinstance(error, NotExactError) else MacMemError
+        raise kind(f"{subject}: {error}") from None
 
 
 def normalise_keys(values: Mapping[Any, Any]) -> dict[str, Any]:

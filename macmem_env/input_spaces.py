@@ -26,7 +26,9 @@ class Sizes(np.ndarray):
         return array[()] if return_scalar else np.asarray(array)
 
 
-def whole_numbers(sizes: ArrayLike, dtype: Any = ROW_DTYPE, start: Any = None) -> spaces.MultiDiscrete:
+def whole_numbers(
+    sizes: ArrayLike, dtype: Any = ROW_DTYPE, start: Any = None
+) -> spaces.MultiDiscrete:
     space = spaces.MultiDiscrete(np.array(sizes), dtype=dtype, start=start)
     space.nvec = space.nvec.view(Sizes)
     return space

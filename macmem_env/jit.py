@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Index = Any  # an integer that may be unsigned, which spares a kernel the test for negative ones
 
 # Kernels allocate nothing, so they run without numba's reference counting, which would
 # otherwise cost more than the rules themselves.

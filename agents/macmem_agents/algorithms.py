@@ -41,7 +41,7 @@ def make_model(scenario: Scenario, settings: TrainingSettings) -> OnPolicyAlgori
     shared = SharedPolicyVecEnv(scenario, max(rows // scenario.n_agents, 1))
     env: VecEnv = CriticView(shared) if settings.central_critic else shared
     rollout, chance = env.num_envs * recipe.n_steps, 1 / max(scenario.n_users, 2)
-    options = _SHARED | {
+    options: dict[str, Any] = _SHARED | {
         "n_steps": recipe.n_steps,
         "learning_rate": LinearSchedule(recipe.learning_rate, recipe.learning_rate * _LAST_RATE, 1),
         "seed": settings.seed,

@@ -11,7 +11,8 @@ from macmem_agents.limits import Limits
 from macmem_agents.sb3_adapter import from_model
 from macmem_env import MacMemError, Metrics, Policy, Protocol, Scenario, evaluate
 
-_SLOTS_PER_TURN = {True: 8000, False: 1000}  # simulated for a protocol, and for a network
+# The length of a simulation, in units of the fair wait: the slower the simulator, the shorter.
+_COMPILED_TURNS, _VARIANT_TURNS, _NETWORK_TURNS = 8000, 3000, 1000
 
 # The controller, for the fairness weight and for the delay weight. The delay answers its weight
 # only weakly, so it gets the higher gains, on an error that is capped lower.
@@ -42,7 +43,9 @@ class EvaluationCallback(BaseCallback):
     figures are simulated, `seed` selects; report on another.
     """
 
-    def __init__(self, limits: Limits | None = None, interval: int = 100_000, seed: int = 1) -> None:
+    def __init__(
+        self, limits: Limits | None = None, interval: int = 100_000, seed: int = 1
+    ) -> None:
         super().__init__()
         self.limits, self.interval, self.seed = limits, interval, seed
         self.history: list[dict[str, Any]] = []
@@ -56,7 +59,10 @@ class EvaluationCallback(BaseCallback):
         self._limits = self.limits or Limits.of(self.scenario)
 
     def _on_rollout_start(self) -> None:
-        if not self.history or self.model.num_timesteps - self.history[-1]["steps"] >= self.interval:
+        if (
+            not self.history
+            or self.model.num_timesteps - self.history[-1]["steps"] >= self.interval
+        ):
             self._evaluate()
 
     def _on_training_end(self) -> None:
@@ -69,12 +75,14 @@ class EvaluationCallback(BaseCallback):
     def _evaluate(self) -> None:
         policy = from_model(self.model, self.scenario)
         was_simulated = self.latest is not None and self.latest.metrics.method == "simulate"
+        turns = _VARIANT_TURNS if self.scenario.departures() else _COMPILED_TURNS
+        turns = turns if isinstance(policy, Protocol) else _NETWORK_TURNS
         metrics = evaluate(
             policy,
             self.scenario,
             method="simulate" if was_simulated else "auto",
             seed=self.seed,
-            slots=int(self.scenario.fair_wait * _SLOTS_PER_TURN[isinstance(policy, Protocol)]),
+            slots=int(self.scenario.fair_wait * turns),
         )
         self.latest = Checkpoint(self.model.num_timesteps, policy, metrics)
         inside = not self._limits.broken_by(metrics)

@@ -24,7 +24,9 @@ class Keeper(BaseCallback):
     """After each evaluation, writes the run's folder. The checkpoint holds all that is needed
     to go on, as plain tensors and numbers; the other files follow from it."""
 
-    def __init__(self, run: Run, evaluation: EvaluationCallback, total: int, report: Report) -> None:
+    def __init__(
+        self, run: Run, evaluation: EvaluationCallback, total: int, report: Report
+    ) -> None:
         super().__init__()
         self._run, self._evaluation, self._total, self._report = run, evaluation, total, report
         self._best_weights: dict[str, torch.Tensor] | None = None
@@ -115,5 +117,12 @@ def _weights(model: BaseAlgorithm) -> dict[str, torch.Tensor]:
 def _plain(point: Checkpoint | None, weights: Any) -> dict[str, Any] | None:
     if point is None:
         return None
-    details = {name: getattr(point.metrics, name) for name in ("method", "ci95", "censored", "groups")}
-    return {"steps": point.steps, "weights": weights, "figures": point.metrics.figures(), "details": details}
+    details = {
+        name: getattr(point.metrics, name) for name in ("method", "ci95", "censored", "groups")
+    }
+    return {
+        "steps": point.steps,
+        "weights": weights,
+        "figures": point.metrics.figures(),
+        "details": details,
+    }

@@ -100,8 +100,13 @@ class _Problem:
     def slack_gradient(self, angles: Array) -> Array:
         figures = self.visit(angles).figures
         return np.array(
-            [sign * self._gradient(k, angles) / max(figures[k], 1e-12) for k, sign in LIMITED.items()]
+            [
+                sign * self._gradient(k, angles) / max(figures[k], 1e-12)
+                for k, sign in LIMITED.items()
+            ]
         )
 
     def _gradient(self, key: str, angles: Array) -> Array:
-        return np.nan_to_num(self.visit(angles).gradient(key)[self._model.used]) * np.sin(2 * angles)
+        return np.nan_to_num(self.visit(angles).gradient(key)[self._model.used]) * np.sin(
+            2 * angles
+        )

@@ -43,7 +43,9 @@ class Evolution:
 
     def weights_of(self, window: Protocol) -> Array:
         weights = np.zeros(self.table.size)
-        weights[self._positions[1]] = np.clip(logit(window.transmit[:, 0]), -_CERTAIN - 3, _CERTAIN + 3)
+        weights[self._positions[1]] = np.clip(
+            logit(window.transmit[:, 0]), -_CERTAIN - 3, _CERTAIN + 3
+        )
         return weights
 
     def carried_over(self, weights: Array, source: Table) -> Array:

@@ -34,7 +34,12 @@ def model_for(scenario: Scenario) -> ExactModel:
 
 
 def trace(
-    model: ExactModel, limits: Limits, starts: int, seed: int, report: Report, etas: Sequence[float] = ETAS
+    model: ExactModel,
+    limits: Limits,
+    starts: int,
+    seed: int,
+    report: Report,
+    etas: Sequence[float] = ETAS,
 ) -> list[Point]:
     """Share `starts` random starts among the limits, then let each optimum seed its neighbours.
 
@@ -48,7 +53,9 @@ def trace(
     ]
     count = len(etas)
     jobs = [(i % count, None) for i in range(max(starts, count))]
-    neighbours = [(i, i - 1) for i in range(1, count)] + [(i - 1, i) for i in range(count - 1, 0, -1)]
+    neighbours = [(i, i - 1) for i in range(1, count)] + [
+        (i - 1, i) for i in range(count - 1, 0, -1)
+    ]
     best = [Found(model.protocol, 0.0, math.inf)] * count
     with threadpool_limits(1):
         for done, (i, source) in enumerate([*jobs, *neighbours], 1):

@@ -33,7 +33,10 @@ class Limits(Model):
             setting = setting.replace(feedback="paper")
         paper = evaluate("enhanced", setting)
         limits = {key: paper.interval(key)[sign > 0] for key, sign in LIMITED.items()}
-        for key, given, flag in (("d_crit", eta, "eta"), ("access_delay", max_access_delay, "max_access_delay")):
+        for key, given, flag in (
+            ("d_crit", eta, "eta"),
+            ("access_delay", max_access_delay, "max_access_delay"),
+        ):
             if given is not None:
                 limits[key] = given
             elif not 0 < paper[key] < math.inf:
@@ -43,7 +46,10 @@ class Limits(Model):
     def excess(self, metrics: Metrics) -> dict[str, float]:
         """How far each figure is beyond its limit, as a logarithm of their ratio: negative when
         inside. A simulated figure counts by the worse end of its interval."""
-        return {key: self.excess_of(key, metrics.interval(key)[sign < 0]) for key, sign in LIMITED.items()}
+        return {
+            key: self.excess_of(key, metrics.interval(key)[sign < 0])
+            for key, sign in LIMITED.items()
+        }
 
     def excess_of(self, key: str, value: float) -> float:
         if math.isnan(value):

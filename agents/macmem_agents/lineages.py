@@ -41,7 +41,7 @@ def evolve(
             ends.append(next(itertools.islice(run, generations - 1, None)))
             report((index + len(ends) / len(kept)) / (len(stages) + 1), f"N = {stage[0].n_users}")
         seed = int(rng.integers(2**63))
-        ends.sort(key=lambda weights: -search.fitness(weights, seed, networks=128))  # noqa: B023
+        ends.sort(key=lambda weights: -search.fitness(weights, seed, networks=128))
         kept = ends[: (len(ends) + 1) // 2]
     return _settle(search, kept[0], generations // 2 + 1, rng)
 
@@ -54,7 +54,9 @@ def adapt(
     return _settle(search, search.weights_of(window), generations, rng)
 
 
-def _settle(search: Evolution, start: Array, generations: int, rng: np.random.Generator) -> Protocol:
+def _settle(
+    search: Evolution, start: Array, generations: int, rng: np.random.Generator
+) -> Protocol:
     """A last, quieter stretch, and the best of its late generations by a full simulation."""
     centres = list(itertools.islice(search.generations(start, rng, *_SETTLING), generations))
     seed = int(rng.integers(2**32))

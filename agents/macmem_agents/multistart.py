@@ -33,7 +33,9 @@ def search(
     for done in range(starts):
         found.append(climb(model, random_start(model, rng), stages[0][1]))
         best = max(found, key=Found.rank)
-        report(share * (done + 1) / starts, f"N = {model.scenario.n_users}: c_norm {best.c_norm:.4f}")
+        report(
+            share * (done + 1) / starts, f"N = {model.scenario.n_users}: c_norm {best.c_norm:.4f}"
+        )
     optima = {round(one.c_norm, 3): one for one in sorted(found, key=Found.rank)}
     kept = sorted(optima.values(), key=Found.rank)[-(1 if len(stages) == 1 else _CARRIED) :]
     kept = [polish(one.protocol, *stages[0]) for one in kept]
@@ -43,13 +45,17 @@ def search(
             return max(kept, key=Found.rank).protocol, False
         kept = [one for one in carried if one]
         best = max(kept, key=Found.rank)
-        report(share + share * done / len(stages), f"N = {larger.n_users}: c_norm {best.c_norm:.4f}")
+        report(
+            share + share * done / len(stages), f"N = {larger.n_users}: c_norm {best.c_norm:.4f}"
+        )
     return max(kept, key=Found.rank).protocol, True
 
 
 def random_start(model: ExactModel, rng: np.random.Generator) -> np.ndarray:
     table = model.protocol.transmit.copy()
-    table[model.free] = expit(rng.normal(0.5 - np.log(model.scenario.n_users), 1.5, model.free.sum()))
+    table[model.free] = expit(
+        rng.normal(0.5 - np.log(model.scenario.n_users), 1.5, model.free.sum())
+    )
     return table
 
 

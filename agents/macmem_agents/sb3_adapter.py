@@ -37,7 +37,9 @@ def from_zip(path: Path, scenario: Scenario) -> Policy:
         network = spec["policy_class"](*spaces_and_rate, **spec["policy_kwargs"])
         network.load_state_dict(weights["policy"])
     except Exception as error:
-        raise MacMemError(f"{path}: not a Stable-Baselines3 model that can be loaded: {error!r:.80}") from None
+        raise MacMemError(
+            f"{path}: not a Stable-Baselines3 model that can be loaded: {error!r:.80}"
+        ) from None
     return _from_network(network, path.stem, scenario)
 
 
@@ -58,8 +60,10 @@ def _from_network(network: Any, name: str, scenario: Scenario) -> Policy:
 
     if hasattr(network, "table"):
         protocol = network.table.protocol(chances)
-    elif policy.reads_window and not (policy.centralised or policy.recurrent or setting.counters) and (
-        fits_in_a_protocol(setting.memory, n_symbols, typed=True)
+    elif (
+        policy.reads_window
+        and not (policy.centralised or policy.recurrent or setting.counters)
+        and (fits_in_a_protocol(setting.memory, n_symbols, typed=True))
     ):
         protocol = window_protocol(chances, setting.memory, n_symbols, typed=True)
     else:

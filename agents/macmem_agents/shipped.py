@@ -22,7 +22,9 @@ def files_of(family: str) -> dict[tuple[int, float], Path]:
 
 
 def register(family: str) -> None:
-    def load(scenario: Scenario, users: Users | None = None, theta: Theta | None = None) -> Protocol:
+    def load(
+        scenario: Scenario, users: Users | None = None, theta: Theta | None = None
+    ) -> Protocol:
         wanted, files = (users or scenario.n_users, theta or scenario.theta), files_of(family)
         if wanted not in files:
             known = "; ".join(f"users={n},theta={level:g}" for n, level in sorted(files))

@@ -45,9 +45,10 @@ def synthesize(
     """Maximise `c_norm` inside the limits, over protocols on the scenario's inputs.
 
     `search` is `gradient` (exact, from `starts` random tables), `evolution` (CMA-ES on the
-    simulator, from `starts` blank tables, for `generations` at each size of a `curriculum` in N) or `auto`, which evolves
-    only with counters. With `start`, that protocol is polished on exact gradients instead.
-    Other settings are `eta`, `max_access_delay` and `seed`. `command` goes into the record.
+    simulator, from `starts` blank tables, for `generations` at each size of a `curriculum` in N)
+    or `auto`, which evolves only with counters. With `start`, that protocol is polished on exact
+    gradients instead. Other settings are `eta`, `max_access_delay` and `seed`. `command` goes
+    into the record.
     """
     setting, chosen = load_scenario(scenario), SynthesisSettings(**settings)
     require_coverage(setting)
@@ -59,25 +60,43 @@ def synthesize(
     elif not isinstance(warm, Protocol):
         raise MacMemError(f"{warm.name} is not a finite-state protocol, so it cannot be polished")
     limits = Limits.of(setting, chosen.eta, chosen.max_access_delay)
-    run = Run(None if out is None else Path(out), "synthesize", setting, chosen, limits, command, warm)
-    with run.claimed(overwrite), threadpool_limits(1), progress_bar("synthesize", progress) as report:
+    run = Run(
+        None if out is None else Path(out), "synthesize", setting, chosen, limits, command, warm
+    )
+    with (
+        run.claimed(overwrite),
+        threadpool_limits(1),
+        progress_bar("synthesize", progress) as report,
+    ):
         if isinstance(warm, Protocol):
             protocol = polish(warm, setting, limits).protocol
         else:
             protocol = _search(setting, limits, chosen, report)
         report(1, "done")
-        result = Result(run.stamped(protocol), evaluate(protocol, setting, seed=chosen.seed), limits)
+        result = Result(
+            run.stamped(protocol), evaluate(protocol, setting, seed=chosen.seed), limits
+        )
         run.save(result, finished=True)
     return result
 
 
-def _search(scenario: Scenario, limits: Limits, settings: SynthesisSettings, report: Report) -> Protocol:
+def _search(
+    scenario: Scenario, limits: Limits, settings: SynthesisSettings, report: Report
+) -> Protocol:
     rng = np.random.default_rng([settings.seed, 1])  # apart from the final evaluation's stream
     if settings.search == "evolution" or scenario.counters:
         return lineages.evolve(
-            scenario, limits, settings.starts or _LINEAGES, settings.generations, rng, report, settings.curriculum
+            scenario,
+            limits,
+            settings.starts or _LINEAGES,
+            settings.generations,
+            rng,
+            report,
+            settings.curriculum,
         )
-    protocol, full_size = multistart.search(scenario, limits, settings.starts or STARTS, rng, report)
+    protocol, full_size = multistart.search(
+        scenario, limits, settings.starts or STARTS, rng, report
+    )
     if full_size:
         return protocol
     return lineages.adapt(protocol, scenario, limits, settings.generations // 8 + 1, rng)

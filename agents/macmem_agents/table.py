@@ -23,7 +23,9 @@ class Table:
     @classmethod
     def of(cls, scenario: Scenario) -> "Table":
         if scenario.memory > MAX_MEMORY:
-            raise MacMemError(f"memory: a table holds up to {MAX_MEMORY} slots, got {scenario.memory}")
+            raise MacMemError(
+                f"memory: a table holds up to {MAX_MEMORY} slots, got {scenario.memory}"
+            )
         sizes = scenario.input_sizes
         n_counts = sizes[IDLE_COUNTER - N_COUNTERS] if scenario.counters else 0
         return cls(scenario.memory, sizes[LAST_HEARD_COLUMN], n_counts)

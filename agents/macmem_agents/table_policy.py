@@ -55,14 +55,13 @@ class TablePolicy(ActorCriticPolicy):
     def __init__(self, *args: Any, table: Table, central_critic: bool, **kwargs: Any) -> None:
         self.table = table
         self.n_privileged = len(_PRIVILEGED_SIZES) * central_critic
-        super().__init__(
-            *args,
-            **kwargs,
-            net_arch=[],
-            ortho_init=False,
-            features_extractor_class=_OneHot,
-            features_extractor_kwargs={"table": table, "central_critic": central_critic},
-        )
+        kwargs |= {
+            "net_arch": [],
+            "ortho_init": False,
+            "features_extractor_class": _OneHot,
+            "features_extractor_kwargs": {"table": table, "central_critic": central_critic},
+        }
+        super().__init__(*args, **kwargs)
 
     def extract_features(self, obs: Any, features_extractor: Any = None) -> Any:
         return self.features_extractor(obs)  # without SB3's own one-hot coding of each column

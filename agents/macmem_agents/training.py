@@ -54,7 +54,12 @@ def train(
 
 
 def _learn(
-    run: Run, settings: TrainingSettings, resume: bool, overwrite: bool, tensorboard: bool, progress: bool
+    run: Run,
+    settings: TrainingSettings,
+    resume: bool,
+    overwrite: bool,
+    tensorboard: bool,
+    progress: bool,
 ) -> Result:
     import torch
     from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
@@ -75,15 +80,21 @@ def _learn(
         logs = [TensorBoardOutputFormat(f"{run.folder}/tensorboard")] if tensorboard else []
         model.set_logger(Logger(None, [*logs]))
         stack.callback(model.logger.close)
-        keeper = Keeper(run, evaluation, total, stack.enter_context(progress_bar("train", progress)))
+        keeper = Keeper(
+            run, evaluation, total, stack.enter_context(progress_bar("train", progress))
+        )
         if run.folder and resume:
             keeper.restore(model, run.folder)
         if total > model.num_timesteps:
-            model.learn(total - model.num_timesteps, [evaluation, keeper], 1, reset_num_timesteps=False)
+            model.learn(
+                total - model.num_timesteps, [evaluation, keeper], 1, reset_num_timesteps=False
+            )
             model.logger.dump(model.num_timesteps)
         chosen: Any = evaluation.best or evaluation.latest
         # Selection used another seed, so a simulated figure here is not flattered by it.
-        result = Result(chosen.policy, evaluate(chosen.policy, run.scenario, seed=settings.seed), run.limits)
+        result = Result(
+            chosen.policy, evaluate(chosen.policy, run.scenario, seed=settings.seed), run.limits
+        )
         keeper.publish(model, result, finished=True)
     if isinstance(result.policy, Protocol):
         return dataclasses.replace(result, policy=run.stamped(result.policy))

@@ -48,14 +48,21 @@ class SharedPolicyVecEnv(VecEnv):
         rewards = game.agent_rewards().astype(np.float32).ravel()
         report = game.channel.report
         shared = [
-            {"outcome": outcome, "winner": winner, "n_critical": critical, "TimeLimit.truncated": False}
+            {
+                "outcome": outcome,
+                "winner": winner,
+                "n_critical": critical,
+                "TimeLimit.truncated": False,
+            }
             for outcome, winner, critical, _ in report.T.tolist()
         ]
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
         ended = report[state.ENDING] != state.RUNNING
         if ended.any():
             last = game.inputs()
-            for network, metrics in zip(np.flatnonzero(ended), game.plain_metrics(ended), strict=True):
+            for network, metrics in zip(
+                np.flatnonzero(ended), game.plain_metrics(ended), strict=True
+            ):
                 truncated = bool(report[state.ENDING, network] == state.TRUNCATED)
                 for user in users:
                     infos[network * len(users) + user] |= {
@@ -68,7 +75,9 @@ class SharedPolicyVecEnv(VecEnv):
 
     def set_reward_weights(self, fairness_weight: float, delay_weight: float) -> None:
         """Change the weights of the `fair` reward from the next slot on."""
-        self.scenario = self.scenario.replace(fairness_weight=fairness_weight, delay_weight=delay_weight)
+        self.scenario = self.scenario.replace(
+            fairness_weight=fairness_weight, delay_weight=delay_weight
+        )
         self.game.reweigh(self.scenario)
 
     def render(self, mode: str | None = None) -> Any:
@@ -97,7 +106,9 @@ class SharedPolicyVecEnv(VecEnv):
         return self._for_each(getattr(self, method_name)(*args, **kwargs), indices)
 
     def env_is_wrapped(
-        self, wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+        self,
+        wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]],
+        indices: VecEnvIndices = None,
     ) -> list[bool]:
         return self._for_each(False, indices)
 

@@ -23,7 +23,7 @@ class _Turns(Policy):
         chosen = state % len(users)
         in_order = np.ones(len(state), np.bool_)
         if self._priority and (critical := inputs[..., TYPE_COLUMN]).any():
-            in_order = ~critical.any(axis=1)
+            in_order[:] = ~critical.any(axis=1)
             chosen = np.where(in_order, chosen, critical.argmax(axis=1))
         state += in_order
         return users == chosen[:, None]

@@ -54,4 +54,6 @@ class EnhancedRules:
             (memory.sharing and heard == BUSY)
             or (memory.finished_first and memory.heard == BUSY and heard in (IDLE, BUSY))
         )
-        return Memory(heard, min(failures, self.bound), interrupted, critical, False, finished_first)
+        return Memory(
+            heard, min(failures, self.bound), interrupted, critical, False, finished_first
+        )

@@ -81,7 +81,7 @@ class _Search:
     def __init__(self, n_users: int, least_q: float) -> None:
         self._n_users = n_users
         self._limits = np.array([[least_q, 1 - EPSILON], [EPSILON, 1 - EPSILON]])
-        qs, rs = np.geomspace(*self._limits[0], 40), np.linspace(EPSILON, 0.9, 12)
+        qs, rs = np.geomspace(least_q, 1 - EPSILON, 40), np.linspace(EPSILON, 0.9, 12)
         self._grid = [Rounds(n_users, qs, r) for r in rs]
         self.points = np.array([(np.log(q), r) for r in rs for q in qs])
 

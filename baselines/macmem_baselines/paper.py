@@ -65,7 +65,9 @@ def enhanced(
     """the paper's enhanced protocol, which bounds the delay"""
     theta = theta or scenario.theta
     q, r = _contention(scenario, q, r, theta, eta, estimated_users)
-    rules = EnhancedRules(theta, r, bound, scenario.max_critical > 1 if sharing is None else sharing)
+    rules = EnhancedRules(
+        theta, r, bound, scenario.max_critical > 1 if sharing is None else sharing
+    )
     return build_protocol(
         "enhanced", rules.start, lambda state, z: rules.transmit(state, z, q), rules.advance
     )

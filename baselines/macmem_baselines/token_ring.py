@@ -18,7 +18,9 @@ class _Place(NamedTuple):
         return f"{self.standing}, count {self.idles}, {self.moment}"
 
 
-def token_ring(scenario: Scenario, size: Users | None = None, theta: Theta | None = None) -> Protocol:
+def token_ring(
+    scenario: Scenario, size: Users | None = None, theta: Theta | None = None
+) -> Protocol:
     """hand-designed: users settle into turns by counting idle slots"""
     turns = size or scenario.n_users
     stop = theta or min(scenario.theta * _FAIRNESS_MARGIN, 1.0)

@@ -91,7 +91,9 @@ def compare(
     def measure(policy: Policy) -> tuple[Policy, Metrics]:
         options: dict[str, Any] = {"method": method, "seed": seed, "slots": slots}
         threads = min(os.cpu_count() or 1, 4)
-        return policy, evaluate(policy, setting, **options, threads=threads, distribution=distribution)
+        return policy, evaluate(
+            policy, setting, **options, threads=threads, distribution=distribution
+        )
 
     measured = [measure(policy) for policy in own]
     reference, skipped = None, {}
@@ -142,7 +144,10 @@ def _with_distinct_names(measured: list[tuple[Policy, Metrics]]) -> list[tuple[P
         if (key := f"{policy.name} {metrics.figures()}") not in kept:
             seen[policy.name] += 1
             count = seen[policy.name]
-            kept[key] = (renamed(policy, f"{policy.name} ({count})") if count > 1 else policy), metrics
+            kept[key] = (
+                (renamed(policy, f"{policy.name} ({count})") if count > 1 else policy),
+                metrics,
+            )
     return list(kept.values())
 
 

@@ -1,5 +1,6 @@
 """The files of `macmem synthesize --frontier`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ from macmem_env import save_protocol
 from macmem_env.exact.model import ExactModel
 
 
-def write_frontier(model: ExactModel, main: Result, folder: Path, starts: int | None, seed: int) -> Path:
+def write_frontier(
+    model: ExactModel, main: Result, folder: Path, starts: int | None, seed: int
+) -> Path:
     """Write the table, the picture and each point's protocol. Returns the table's path."""
     with progress_bar("frontier", True) as report:
         points = trace(model, main.limits, starts or STARTS, seed, report)
@@ -30,12 +33,11 @@ def write_frontier(model: ExactModel, main: Result, folder: Path, starts: int | 
     write_csv(folder / "frontier.csv", rows)
     with canvas() as figure:
         axes = figure.subplots()
-        inside = [row for row in rows if row["inside_limits"]]
-        for shown, key, label, style in (
-            (inside, "c_norm", "synthesized", {"color": BLUE, "marker": "o"}),
-            (rows, "paper_c_norm", "the paper's optimal (q, r)", {"color": GREY, "marker": "s", "ls": "--"}),
-        ):
-            axes.plot([row["eta"] for row in shown], [row[key] for row in shown], label=label, **style)
+        etas = [point.eta for point in points]
+        found = [row["c_norm"] if row["inside_limits"] else math.nan for row in rows]
+        paper = [point.paper_c_norm for point in points]
+        axes.plot(etas, found, "o-", color=BLUE, label="synthesized")
+        axes.plot(etas, paper, "s--", color=GREY, label="the paper's optimal (q, r)")
         axes.set(xlabel="limit on $D_{crit}$ (slots)", ylabel="$C_{norm}$")
         axes.legend()
         save(figure, folder / "frontier", "png", "pdf")

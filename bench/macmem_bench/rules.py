@@ -27,7 +27,9 @@ def rule_table(protocol: Protocol) -> tuple[list[str], list[list[str]]]:
     labels = [str(i) for i in range(len(protocol.states))] if numbered else protocol.states
     rows = [
         [
-            f"{state}: " * numbered + protocol.states[state] + " (start)" * (state == protocol.start),
+            f"{state}: " * numbered
+            + protocol.states[state]
+            + " (start)" * (state == protocol.start),
             *(f"{chance:.4g}" for chance in protocol.transmit[state]),
             *("/".join(labels[after] for after in successors(state, y)) or "-" for y in symbols),
         ]

@@ -23,7 +23,10 @@ def text_table(columns: Sequence[str], rows: Iterable[Sequence[str]], width: int
     for title in columns:
         numeric = title.startswith(">")
         table.add_column(
-            Text(title.lstrip(">")), justify="right" if numeric else "left", no_wrap=numeric, overflow="fold"
+            Text(title.lstrip(">")),
+            justify="right" if numeric else "left",
+            no_wrap=numeric,
+            overflow="fold",
         )
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))

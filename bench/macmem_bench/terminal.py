@@ -30,7 +30,13 @@ def ranking(comparison: "Comparison") -> str:
     rows = comparison.rows
     names = [row.policy.name + "*" * row.policy.learned for row in rows]
     table = text_table(
-        [">#", "policy", *(f">{_TITLES.get(key, key)}" for key in RANKED_KEYS), ">method", "verdict"],
+        [
+            ">#",
+            "policy",
+            *(f">{_TITLES.get(key, key)}" for key in RANKED_KEYS),
+            ">method",
+            "verdict",
+        ],
         [
             [
                 str(rank),
@@ -64,7 +70,10 @@ def metrics_text(title: str, metrics: Metrics) -> str:
 
     columns = ["metric", f">{metrics.method}", *[" 95% interval"] * bool(metrics.ci95)]
     lines = [line(key, value) for key, value in metrics.figures().items()]
-    parts = [paragraph(title), text_table(columns, [[*row[:2], *(f" {c}" for c in row[2:])] for row in lines])]
+    parts = [
+        paragraph(title),
+        text_table(columns, [[*row[:2], *(f" {c}" for c in row[2:])] for row in lines]),
+    ]
     if metrics.groups:
         cells = [
             [group["policy"], str(group["users"]), *(number(group[key]) for key in _GROUP_KEYS)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macmem_env.channel import stages, state
+from macmem_env.channel import stages, state, traffic
 from macmem_env.channel.components import Components, Slot
 from macmem_env.errors import MacMemError
 from macmem_env.scenario import Scenario
@@ -78,11 +78,11 @@ class Channel:
 
     def strike(self, chosen: Array) -> None:
         """Start a critical event, from the next slot, in each chosen network."""
-        stages.strike(self.rules, self.networks, self.users, self.rows, self._lengths, chosen)
+        traffic.strike(self.rules, self.networks, self.users, self.rows, self._lengths, chosen)
 
     def admit(self, messages: Array, packets: Array) -> None:
         """Add critical messages of given lengths, and normal packets: both (networks, users)."""
-        stages.admit(self.rules, self.networks, self.users, self.rows, messages, packets)
+        traffic.admit(self.rules, self.networks, self.users, self.rows, messages, packets)
 
     def _play(self, which: int) -> None:
         stages.play(

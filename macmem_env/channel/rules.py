@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from macmem_env.channel.state import DELAY_BINS, NOBODY, Record
-from macmem_env.jit import inline
+from macmem_env.jit import Index, inline
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, SUCCESS, Array
 
 STREAM_STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -74,7 +74,7 @@ def begin_message(network: Record, users: Array, index: int, length: int) -> Non
 
 @inline
 def count_critical_slot(
-    rule: Record, network: Record, users: Array, index: int, winner: int, delays: Array
+    rule: Record, network: Record, users: Array, index: Index, winner: int, delays: Array
 ) -> None:
     """Move a critical user's message on by one slot."""
     user, lost = users[index], index != winner

@@ -10,10 +10,8 @@ import numpy as np
 
 from macmem_env.channel import state
 from macmem_env.channel.rules import (
-    begin_message,
     count_critical_slot,
     count_normal_slot,
-    draw_length,
     gets_through,
     happens,
     listener_event,
@@ -21,7 +19,8 @@ from macmem_env.channel.rules import (
     uniform,
 )
 from macmem_env.channel.state import NOBODY, Record
-from macmem_env.jit import inline, kernel
+from macmem_env.channel.traffic import draw_traffic, is_ready, serve_queues
+from macmem_env.jit import Index, inline, kernel
 from macmem_env.symbols import (
     BUSY,
     FAILURE,
@@ -33,7 +32,6 @@ from macmem_env.symbols import (
     TYPE_COLUMN,
     Array,
 )
-
 
 # Stages, as bits. A variant's own function runs between two calls of `play`.
 TRANSMIT, LISTEN, ACCOUNT, PREPARE = (1 << stage for stage in range(4))
@@ -69,7 +67,7 @@ def play(
             _transmit(rule, network, users[b], flags, first, True)
             _listen(rule, network, users[b], flags, first, source, target, width, True)
             rewards[b] = _account(rule, network, users[b], rows[b], delays, report, b, True)
-            _prepare(rule, network, users[b], rows[b], lengths, True)
+            draw_traffic(rule, network, users[b], rows[b], lengths, True)
         return
     for b in range(np.uint64(len(networks))):
         network, first = networks[b], b * np.uint64(n_users)
@@ -80,17 +78,17 @@ def play(
         if stages & ACCOUNT:
             rewards[b] = _account(rule, network, users[b], rows[b], delays, report, b, False)
         if stages & PREPARE:
-            _prepare(rule, network, users[b], rows[b], lengths, False)
+            draw_traffic(rule, network, users[b], rows[b], lengths, False)
 
 
 @inline
 def _transmit(
-    rule: Record, network: Record, users: Array, sent: Array, first: np.uint64, plain: bool
+    rule: Record, network: Record, users: Array, sent: Array, first: Index, plain: bool
 ) -> None:
     """Silence users who cannot send, and find whose packet is decoded."""
     if not plain and rule.intermittent:
         for u in range(len(users)):
-            sent[np.int64(first) + u] &= _is_ready(rule, users[u])
+            sent[np.int64(first) + u] &= is_ready(rule, users[u])
     senders = from_end = 0
     for i in range(first, first + np.uint64(len(users))):
         senders += sent[i]
@@ -110,7 +108,7 @@ def _listen(
     network: Record,
     users: Array,
     sent: Array,
-    first: np.uint64,
+    first: Index,
     old_rows: Array,
     rows: Array,
     width: int,
@@ -147,14 +145,14 @@ def _account(
     rows: Array,
     delays: Array,
     report: Array,
-    b: np.uint64,
+    b: Index,
     plain: bool,
 ) -> float:
     """Tally the slot, take delivered packets away, fill in the report, and return the reward."""
     winner, critical = network.winner, network.n_critical
     network.slot += 1
     if not plain and rule.intermittent:
-        _serve_queues(rule, network, users)
+        serve_queues(rule, network, users)
     if critical == 0:
         wait = count_normal_slot(network, users, network.senders, network.decoded != NOBODY, winner)
         reward = _fair_reward(rule, network, len(users), wait)
@@ -188,56 +186,6 @@ def _move_message(
 
 
 @inline
-def _prepare(
-    rule: Record, network: Record, users: Array, rows: Array, lengths: Array, plain: bool
-) -> None:
-    """Draw the traffic of the next slot."""
-    if not plain and rule.intermittent:
-        _come_and_go(rule, network, users)
-    rate = rule.critical_rate
-    if not plain and rule.round_slots > 0:
-        rate = 1.0 if network.slot == rule.round_slots else 0.0
-    for _ in range((1 if plain else rule.max_critical) - network.n_critical):
-        if happens(network, rate):
-            _strike(rule, network, users, rows, lengths)
-
-
-@kernel
-def strike(
-    rules: Array, networks: Array, users: Array, rows: Array, lengths: Array, chosen: Array
-) -> None:
-    """Start a critical event in each chosen network."""
-    for b in range(len(networks)):
-        if chosen[b]:
-            _strike(rules[0], networks[b], users[b], rows[b], lengths)
-
-
-@kernel
-def admit(
-    rules: Array, networks: Array, users: Array, rows: Array, messages: Array, packets: Array
-) -> None:
-    """Take in given traffic: critical message lengths and normal packets, both (B, N)."""
-    for b in range(len(networks)):
-        for u in range(users.shape[1]):
-            user = users[b, u]
-            if messages[b, u] > 0 and _can_turn_critical(user):
-                begin_message(networks[b], users[b], u, messages[b, u])
-                rows[b, u, TYPE_COLUMN] = 1
-            if not user.away:
-                _enqueue(rules[0], user, packets[b, u])
-
-
-@inline
-def _is_ready(rule: Record, user: Record) -> bool:
-    return not user.away and (not rule.queued or user.queue > 0 or user.remaining > 0)
-
-
-@inline
-def _can_turn_critical(user: Record) -> bool:
-    return user.remaining == 0 and not user.away
-
-
-@inline
 def _nth_sender(sent: Array, n: int) -> int:
     for u in range(len(sent)):
         n -= sent[u]
@@ -257,53 +205,6 @@ def _fair_reward(rule: Record, network: Record, n_users: int, wait: int) -> floa
     if total_wait > 2 * allowance:
         reward -= min(total_wait / allowance - 2, 2.0)
     return reward
-
-
-@inline
-def _serve_queues(rule: Record, network: Record, users: Array) -> None:
-    for u in range(len(users)):
-        user = users[u]
-        user.backlog += user.queue
-        if network.n_critical == 0 and not _is_ready(rule, user):  # its wait does not grow
-            user.unready += 1
-            user.since += 1
-            network.since_total += 1
-        if rule.queued and u == network.winner and user.remaining == 0:
-            user.queue -= 1
-
-
-@inline
-def _come_and_go(rule: Record, network: Record, users: Array) -> None:
-    for u in range(len(users)):
-        user = users[u]
-        if user.remaining == 0 and happens(network, rule.join_rate if user.away else rule.leave_rate):
-            user.away = not user.away
-        if not user.away and happens(network, rule.arrival_rate):
-            _enqueue(rule, user, 1)
-
-
-@inline
-def _enqueue(rule: Record, user: Record, packets: int) -> None:
-    accepted = min(packets, rule.queue_size - user.queue)
-    user.offered += packets
-    user.dropped += packets - accepted
-    user.queue += accepted
-
-
-@inline
-def _strike(rule: Record, network: Record, users: Array, rows: Array, lengths: Array) -> None:
-    """Give a critical message to a uniformly chosen user who can take one."""
-    first = int(uniform(network) * len(users))
-    chosen = first if _can_turn_critical(users[first]) else NOBODY
-    if chosen == NOBODY:
-        candidates = 0
-        for u in range(len(users)):
-            if _can_turn_critical(users[u]):
-                candidates += 1
-                chosen = u if uniform(network) * candidates < 1 else chosen
-    if chosen != NOBODY:
-        begin_message(network, users, chosen, draw_length(rule, network, lengths))
-        rows[chosen, TYPE_COLUMN] = 1
 
 
 @kernel

@@ -14,12 +14,13 @@ from macmem_env.symbols import Array
 from macmem_env.validation import AnyCase, Count, Model, Seed, Whole
 
 Method = Literal["auto", "exact", "simulate"]
+SimulatedSlots = Annotated[Whole, Field(ge=1000, le=10**11)] | None
 
 
 class _Options(Model):
     method: Annotated[Method, AnyCase]
     seed: Seed
-    slots: Annotated[Whole, Field(ge=1000, le=10**11)] | None
+    slots: SimulatedSlots
     threads: Count
 
 
@@ -43,7 +44,8 @@ def evaluate(
     from macmem_env.evaluation.simulate import simulate
     from macmem_env.exact.model import ExactModel
 
-    options = _Options(method=method, seed=seed, slots=slots, threads=threads)
+    given: dict[str, Any] = {"method": method, "seed": seed, "slots": slots, "threads": threads}
+    options = _Options(**given)
     setting = load_scenario(scenario)
     loaded = load_policy(policy, setting)
     require_feedback(loaded, setting)

@@ -5,6 +5,7 @@ in their state, until the channel next falls idle.
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from macmem_env.channel.rules import (
     uniform_at,
 )
 from macmem_env.channel.state import NOBODY, Record
-from macmem_env.jit import inline, kernel
+from macmem_env.jit import Index, inline, kernel
 from macmem_env.policies.machine import Machine
 from macmem_env.scenario import Scenario
 from macmem_env.symbols import BUSY, COLLISION, IDLE, Array
@@ -32,6 +33,7 @@ _STEP = np.dtype(
     align=True,
 )
 _STATES, _AWAKE, _SENT = range(3)  # rows of a network's scratch space
+_CACHE_LINE = 32  # padding that keeps the scratch spaces of threads apart
 _USER_SLOTS_PER_CALL = 10**8  # Ctrl-C is noticed between calls
 
 
@@ -67,16 +69,26 @@ class CompiledSimulator:
             times[:] = slots
         stride = max(_USER_SLOTS_PER_CALL // self.users.size, 1)
         edges = np.linspace(0, len(self.networks), self._threads + 1).astype(int)
-        shares = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        shares = [slice(*pair) for pair in pairwise(edges)]
         delays = np.zeros((self._threads, state.DELAY_BINS), np.int64)
 
         def play(thread: int, first: int) -> int:
             share = shares[thread]
             return _run(
-                *(self._steps, self._rules, self._lengths, delays[thread]),
-                *(self.networks[share], self.users[share], self._states[share]),
-                *(self.unfinished[share], times[share], first, min(first + stride, slots)),
-                *(patience, lasting, np.empty((2, 3, self.users.shape[1] + 32), np.uint32)),
+                self._steps,
+                self._rules,
+                self._lengths,
+                delays[thread],
+                self.networks[share],
+                self.users[share],
+                self._states[share],
+                self.unfinished[share],
+                times[share],
+                first,
+                min(first + stride, slots),
+                patience,
+                lasting,
+                np.empty((2, 3, self.users.shape[1] + _CACHE_LINE), np.uint32),
             )
 
         spent = 0
@@ -164,7 +176,7 @@ def _load(space: Array, states: Array, n_users: int) -> int:
 @inline
 def _slot(
     steps: Array, network: Record, space: Array, n_users: int, n_awake: int
-) -> tuple[int, int, int]:
+) -> tuple[Index, int, int]:
     """Play a slot, and return how many users are awake, how many sent, and the winner."""
     senders = sender = 0
     stream = network.stream
@@ -172,7 +184,7 @@ def _slot(
         u = space[_AWAKE, k]
         chance = steps[space[_STATES, u]].transmit
         stream += STREAM_STEP
-        sends = np.int64(uniform_at(stream) < chance)
+        sends = int(uniform_at(stream) < chance)
         space[_SENT, k] = sends
         senders += sends
         sender += u * sends
@@ -187,7 +199,9 @@ def _slot(
     own, overheard = sender_event(decoded), listener_event(senders, decoded)
     for k in range(np.uint64(n_awake)):
         u = space[_AWAKE, k]
-        after = steps[space[_STATES, u]].next[np.uint8(overheard + space[_SENT, k] * (own - overheard))]
+        after = steps[space[_STATES, u]].next[
+            np.uint8(overheard + space[_SENT, k] * (own - overheard))
+        ]
         space[_STATES, u], space[_AWAKE, kept] = after, u
         kept += steps[after].awake
     return np.int64(kept), senders, sender if decoded else NOBODY

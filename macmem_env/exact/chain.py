@@ -181,7 +181,13 @@ def _search(
 
 @inline
 def _find_or_add(
-    transmit: Array, keys: Array, parts: Array, table: Array, index: Array, classes: Array, size: int
+    transmit: Array,
+    keys: Array,
+    parts: Array,
+    table: Array,
+    index: Array,
+    classes: Array,
+    size: int,
 ) -> int:
     """The number of the state made of `parts`; `size` if it is new."""
     key = keys[0, parts[0, MEMBER]]
@@ -190,7 +196,7 @@ def _find_or_add(
     place = np.int64(key >> np.uint64(32)) % _TABLE_SIZE
     while table[place, 1] != 0:
         if table[place, 0] == key:
-            return np.int64(table[place, 1]) - 1
+            return int(np.int64(table[place, 1])) - 1
         place = (place + 1) % _TABLE_SIZE
     table[place, 0], table[place, 1] = key, size + 1
     return _add(transmit, parts, index, classes, size)

@@ -69,7 +69,9 @@ class CriticalPhase:
         mass = np.zeros((len(self._start), stages))  # after so many losses, by state and stage
         mass[:, 0] = self._start
         probabilities: list[float] = []
-        while len(probabilities) <= limit and (~self._paths.stuck @ mass @ self._needed) > _NEGLIGIBLE:
+        while (
+            len(probabilities) <= limit and (~self._paths.stuck @ mass @ self._needed) > _NEGLIGIBLE
+        ):
             mass = win_through(mass)
             for stage in range(1, stages):
                 mass[:, stage] += wins @ mass[:, stage - 1]
@@ -81,7 +83,9 @@ class CriticalPhase:
     def _run_of_wins(self) -> Callable[[Array], Array]:
         if not self._goes_on:
             return lambda mass: mass
-        return splu((sparse.eye_array(len(self._start)) - self._goes_on * self._wins.T).tocsc()).solve
+        return splu(
+            (sparse.eye_array(len(self._start)) - self._goes_on * self._wins.T).tocsc()
+        ).solve
 
     @cached_property
     def _stage(self) -> Fundamental:

@@ -53,38 +53,47 @@ class ExactModel:
         machine = lower(protocol, setting.alphabet)
         machine = merge_equivalent(dataclasses.replace(machine, transmit=marked.ravel()))
         self._transmit = machine.transmit
-        self._varied = np.flatnonzero(np.isin(machine.transmit, marks))
-        self._entries = np.flatnonzero(self.free)[np.searchsorted(marks, machine.transmit[self._varied])]
-        self._normal = normal_chain(machine, setting.n_users)
-        self._closed = ClosedClasses(self._normal)
-        self._critical = critical_chain(machine, setting.n_users, self._normal, self._closed.states)
-        self._paths = Paths(self._critical, setting.message_length)
+        self.varied = np.flatnonzero(np.isin(machine.transmit, marks))
+        self.entries = np.flatnonzero(self.free)[
+            np.searchsorted(marks, machine.transmit[self.varied])
+        ]
+        self.normal = normal_chain(machine, setting.n_users)
+        self.closed = ClosedClasses(self.normal)
+        self.critical = critical_chain(machine, setting.n_users, self.normal, self.closed.states)
+        self.paths = Paths(self.critical, setting.message_length)
 
     @property
     def n_transitions(self) -> int:
         """The size of the chains, which the time of `solve` follows."""
-        return len(self._normal.targets) + len(self._critical.targets)
+        return len(self.normal.targets) + len(self.critical.targets)
 
     @cached_property
     def used(self) -> Array:
         """The free entries of the transmit table that some user can come to."""
-        met = np.union1d(self._normal.classes[:, MEMBER], self._critical.classes[:, MEMBER])
+        met = np.union1d(self.normal.classes[:, MEMBER], self.critical.classes[:, MEMBER])
         used = np.zeros(self.free.shape, np.bool_)
-        used.flat[self._entries[np.isin(self._varied, met)]] = True
+        used.flat[self.entries[np.isin(self.varied, met)]] = True
         return used
 
     def solve(self, transmit: ArrayLike | None = None) -> "Solution":
         """Solve for the protocol's own transmit table, or one that differs in free entries."""
         own = self.protocol.transmit
         table = own if transmit is None else np.asarray(transmit, np.float64)
-        if table.shape != own.shape or not np.where(self.free, (table > 0) & (table < 1), table == own).all():
+        if (
+            table.shape != own.shape
+            or not np.where(self.free, (table > 0) & (table < 1), table == own).all()
+        ):
             raise MacMemError("transmit: only free entries may change, and not to 0 or 1")
         chances = self._transmit.copy()
-        chances[self._varied] = table.flat[self._entries]
-        normal = NormalPhase(Moves(self._normal, chances), self._closed)
-        start = np.bincount(self._critical.starts, normal.law[self._closed.states], self._critical.size)
-        moves = Moves(self._critical, chances)
-        return Solution(self, normal, CriticalPhase(moves, self._paths, self.scenario.message_length, start))
+        chances[self.varied] = table.flat[self.entries]
+        normal = NormalPhase(Moves(self.normal, chances), self.closed)
+        start = np.bincount(
+            self.critical.starts, normal.law[self.closed.states], self.critical.size
+        )
+        moves = Moves(self.critical, chances)
+        return Solution(
+            self, normal, CriticalPhase(moves, self.paths, self.scenario.message_length, start)
+        )
 
 
 class Solution:
@@ -96,7 +105,7 @@ class Solution:
         self._share = normal.law @ moves.win  # the tagged user's; the others' are the same
         self._next_win = moves.win[moves.chain.after_win]
         self._repeats = normal.law @ (moves.win * self._next_win)
-        c_norm = min(scenario.n_users * self._share, 1.0)
+        c_norm = min(float(scenario.n_users * self._share), 1.0)
         f_norm = max(1 - self._repeats / self._share, 0.0) if self._share else np.nan
         self.figures: dict[str, float] = {
             "c_norm": c_norm,
@@ -112,7 +121,7 @@ class Solution:
 
     def metrics(self, distribution: bool = False) -> Metrics:
         return Metrics.of(
-            self.figures | {"d_max": self._model._paths.worst_delay()},
+            self.figures | {"d_max": self._model.paths.worst_delay()},
             delays=self._critical.distribution() if distribution else None,
         )
 
@@ -122,7 +131,7 @@ class Solution:
         model = self._model
         table = np.full(model.free.shape, np.nan)
         if np.isfinite(self.figures[key]):
-            table.flat[model._entries] = self._by_machine_state(key)[model._varied]
+            table.flat[model.entries] = self._by_machine_state(key)[model.varied]
         return table
 
     def _by_machine_state(self, key: str) -> Array:
@@ -145,7 +154,7 @@ class Solution:
                 return by_run * (1 / c_norm - 1) - by_share * t_s / c_norm**2
         direct, by_start = self._critical.mean_delay_gradient()
         delays = np.zeros(len(normal.law))
-        delays[model._closed.states] = by_start[model._critical.starts]
+        delays[model.closed.states] = by_start[model.critical.starts]
         return direct + normal.moves.pull_back(normal.sensitivity(delays))
 
     @cached_property

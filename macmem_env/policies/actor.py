@@ -87,7 +87,7 @@ class Actor:
             self._runner = None
         elif self._runner is not None and np.any(done):
             n_networks, _ = self._layout(self._shape)
-            self._runner.reset(np.reshape(np.asarray(done, np.bool_), (n_networks, -1)).any(axis=1))
+            self._runner.reset(np.count_nonzero(np.reshape(done, (n_networks, -1)), axis=1) > 0)
 
     def _runner_for(self, shape: tuple[int, ...]) -> Runner:
         if self._runner is None:

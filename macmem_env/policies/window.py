@@ -7,7 +7,15 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.policies.protocol import MAX_STATES, Protocol
-from macmem_env.symbols import IDLE, IDLE_COUNTER, N_COUNTERS, ROW_DTYPE, SUCCESS, TYPE_COLUMN, Array
+from macmem_env.symbols import (
+    IDLE,
+    IDLE_COUNTER,
+    N_COUNTERS,
+    ROW_DTYPE,
+    SUCCESS,
+    TYPE_COLUMN,
+    Array,
+)
 
 _LETTERS = "IBSFC"
 

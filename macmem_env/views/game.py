@@ -20,7 +20,7 @@ from macmem_env.scenario import Scenario
 from macmem_env.symbols import Array
 
 RENDER_MODES = ["ansi", "rgb_array", "human"]
-METADATA = {"render_modes": RENDER_MODES, "render_fps": 10}
+METADATA: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 10}
 INFO_KEYS = {"outcome": state.OUTCOME, "winner": state.WINNER, "n_critical": state.CRITICAL}
 _COMPILED_FOR = frozenset(map(np.dtype, (np.bool_, np.int8, np.int64, np.float32, np.float64)))
 
@@ -127,7 +127,7 @@ class Game:
     def report(self) -> tuple[dict[str, Any], int]:
         """For a view of one network: the last slot's info, and how the episode stands."""
         outcome, winner, critical, ending = self.channel.report.ravel().tolist()
-        info = {"outcome": outcome, "winner": winner, "n_critical": critical}
+        info: dict[str, Any] = {"outcome": outcome, "winner": winner, "n_critical": critical}
         if ending != state.RUNNING:
             info["metrics"] = self.plain_metrics()[0]
         return info, ending

@@ -23,7 +23,7 @@ class ChannelParallelEnv(ParallelEnv):
     environment's observation.
     """
 
-    metadata = {**METADATA, "name": "macmem_v0", "is_parallelizable": True}  # noqa: RUF012
+    metadata = {**METADATA, "name": "macmem_v0", "is_parallelizable": True}
 
     def __init__(self, scenario: Scenario, render_mode: str | None = None) -> None:
         self.scenario = scenario

@@ -18,7 +18,7 @@ from macmem_env.views.game import INFO_KEYS, METADATA, Game, with_one_agent
 class ChannelVectorEnv(VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `ChannelEnv`. A network that ends is reset by its next step."""
 
-    metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(
         self,

@@ -42,14 +42,26 @@ def train(
     from macmem_agents import training
 
     settings = o.given(
-        algorithm=algorithm, steps=steps, seed=seed, eta=eta, max_access_delay=max_access_delay, central_critic=central_critic or None
+        algorithm=algorithm,
+        steps=steps,
+        seed=seed,
+        eta=eta,
+        max_access_delay=max_access_delay,
+        central_critic=central_critic or None,
     )
     with redirect_stdout(sys.stderr):
         base: Any = training.recorded_scenario(out) if resume and source is None else source
         scenario = o.scenario_of(base, users, theta, memory=memory, counters=counters or None)
         try:
             result = training.train(
-                scenario, out, resume=resume, overwrite=overwrite, tensorboard=tensorboard, progress=True, command=o.command_line(), **settings
+                scenario,
+                out,
+                resume=resume,
+                overwrite=overwrite,
+                tensorboard=tensorboard,
+                progress=True,
+                command=o.command_line(),
+                **settings,
             )
         except KeyboardInterrupt:
             o.remark(f"Stopped. Go on with: macmem train --out {out} --resume")
@@ -66,12 +78,18 @@ def synthesize(
     max_access_delay: AccessDelay = None,
     memory: Memory = None,
     counters: Counters = False,
-    search: Annotated[str, Option(help="gradient, evolution, or auto: evolution with counters.")] = "auto",
+    search: Annotated[
+        str, Option(help="gradient, evolution, or auto: evolution with counters.")
+    ] = "auto",
     starts: Annotated[int | None, Option(help="Starts.  [default: 20; evolution 8]")] = None,
     generations: Annotated[int, Option(help="Generations at each size of network.")] = 400,
     curriculum: Annotated[bool, Option(help="Evolve in growing networks.")] = True,
-    polish: Annotated[str | None, Option(metavar="POLICY", help="Start from this protocol.")] = None,
-    frontier: Annotated[bool, Option("--frontier", help="Also trace c_norm against d_crit.")] = False,
+    polish: Annotated[
+        str | None, Option(metavar="POLICY", help="Start from this protocol.")
+    ] = None,
+    frontier: Annotated[
+        bool, Option("--frontier", help="Also trace c_norm against d_crit.")
+    ] = False,
     overwrite: o.Overwrite = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
@@ -81,13 +99,25 @@ def synthesize(
     from macmem_agents.frontier import model_for
 
     settings = o.given(
-        search=search, starts=starts, generations=generations, curriculum=curriculum, eta=eta, max_access_delay=max_access_delay, seed=seed
+        search=search,
+        starts=starts,
+        generations=generations,
+        curriculum=curriculum,
+        eta=eta,
+        max_access_delay=max_access_delay,
+        seed=seed,
     )
     with redirect_stdout(sys.stderr):
         scenario = o.scenario_of(source, users, theta, memory=memory, counters=counters or None)
         model = model_for(scenario) if frontier else None
         result = macmem_agents.synthesize(
-            scenario, out, start=polish, overwrite=overwrite, progress=True, command=o.command_line(), **settings
+            scenario,
+            out,
+            start=polish,
+            overwrite=overwrite,
+            progress=True,
+            command=o.command_line(),
+            **settings,
         )
         if model:
             from macmem_bench.frontier import write_frontier
@@ -112,6 +142,8 @@ def _report(
     else:
         outcome = f"Inside the limits ({limits}). Verdict: {verdict.text}. Saved to {out}."
     data = result.to_dict() | {"beats_paper": verdict.beats_paper, "out": str(out)}
-    o.answer(as_json, data, f"{metrics_text(describe(scenario), result.metrics)}\n\n{paragraph(outcome)}")
+    o.answer(
+        as_json, data, f"{metrics_text(describe(scenario), result.metrics)}\n\n{paragraph(outcome)}"
+    )
     if as_json and broken:
         o.remark(outcome)

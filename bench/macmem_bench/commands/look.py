@@ -57,12 +57,16 @@ def show(
 
     protocol = load_policy(policy, o.scenario_of(source, users, theta))
     if not isinstance(protocol, Protocol):
-        raise MacMemError(f"{protocol.name} is not a finite-state protocol, so it has no rule table")
+        raise MacMemError(
+            f"{protocol.name} is not a finite-state protocol, so it has no rule table"
+        )
     (first, *others), rows = rule_table(protocol)
     made_by = protocol.provenance.get("command")
     title = protocol.name + (f", made by: {made_by}" if made_by else "")
     table = text_table([first, *(f"> {title}" for title in others)], rows)
-    o.answer(as_json, as_document(protocol), f"{paragraph(title)}\n\n{table}\n\n{paragraph(LEGEND)}")
+    o.answer(
+        as_json, as_document(protocol), f"{paragraph(title)}\n\n{table}\n\n{paragraph(LEGEND)}"
+    )
 
 
 def list_names(
@@ -93,6 +97,8 @@ def list_names(
     ]
     tables = (
         text_table(["variant ", "what it is"], [list(row.values()) for row in variants]),
-        text_table(["policy ", "what it is ", "parameters"], [list(row.values()) for row in policies]),
+        text_table(
+            ["policy ", "what it is ", "parameters"], [list(row.values()) for row in policies]
+        ),
     )
     o.answer(as_json, {"variants": variants, "policies": policies}, "\n\n".join(tables))

@@ -16,7 +16,9 @@ _LEVELS = (0.5, 0.9, 0.99, 0.999)
 
 
 def bench(
-    policies: Annotated[list[str] | None, Argument(metavar="[POLICY]...", help=o.POLICY_HELP)] = None,
+    policies: Annotated[
+        list[str] | None, Argument(metavar="[POLICY]...", help=o.POLICY_HELP)
+    ] = None,
     users: o.Users = None,
     theta: o.Theta = None,
     source: o.Source = None,
@@ -37,7 +39,13 @@ def bench(
         if out:
             require_folder(out, overwrite)
         comparison = compare(
-            policies or (), scenario, baselines=baselines, method=method, seed=seed, slots=slots, distribution=bool(out)
+            policies or (),
+            scenario,
+            baselines=baselines,
+            method=method,
+            seed=seed,
+            slots=slots,
+            distribution=bool(out),
         )
         if out:
             from macmem_bench.report.page import write_report
@@ -58,7 +66,9 @@ def evaluate(
     method: o.Method = "auto",
     slots: o.Slots = None,
     threads: Annotated[int, Option(help="Threads of the compiled simulator.")] = 1,
-    tail: Annotated[bool, Option("--tail", help="Add the distribution of the critical delay.")] = False,
+    tail: Annotated[
+        bool, Option("--tail", help="Add the distribution of the critical delay.")
+    ] = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
@@ -70,10 +80,18 @@ def evaluate(
         scenario = o.scenario_of(source, users, theta)
         loaded = macmem_env.load_policy(policy, scenario)
         metrics = macmem_env.evaluate(
-            loaded, scenario, method=method, seed=seed, slots=slots, threads=threads, distribution=tail
+            loaded,
+            scenario,
+            method=method,
+            seed=seed,
+            slots=slots,
+            threads=threads,
+            distribution=tail,
         )
     data = {"policy": loaded.name, **metrics.to_dict(), "centralised": loaded.centralised}
-    text = metrics_text(f"{loaded.name}{' (centralised)' * loaded.centralised}; {describe(scenario)}", metrics)
+    text = metrics_text(
+        f"{loaded.name}{' (centralised)' * loaded.centralised}; {describe(scenario)}", metrics
+    )
     if metrics.delays:
         quantiles = {f"{level:g}": metrics.delays.quantile(level) for level in _LEVELS}
         data |= {"delay_quantiles": quantiles, "delay_tails": metrics.delays.tails()}
@@ -107,7 +125,9 @@ def design(
         )
     except macmem_baselines.InfeasibleError as error:
         if as_json:
-            o.answer(True, {"feasible": False, "q": None, "r": None, "min_d_crit": error.min_d_crit}, "")
+            o.answer(
+                True, {"feasible": False, "q": None, "r": None, "min_d_crit": error.min_d_crit}, ""
+            )
         raise
     o.answer(
         as_json,

@@ -28,7 +28,9 @@ def sweep(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Folder for the results.  [default: FILE-results]")
     ] = None,
-    workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
+    workers: Annotated[
+        int | None, Option(min=1, help="Local processes.  [default: one a core]")
+    ] = None,
     ray: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Ray cluster.")] = None,
     as_json: o.Json = False,
 ) -> None:

@@ -1,0 +1,42 @@
+"""The whole paper in one call."""
+
+from pathlib import Path
+
+from macmem_bench.reproduce import pictures, section_five
+from macmem_bench.reproduce.claim import Claim
+from macmem_bench.reproduce.statements import statements
+from macmem_bench.reproduce.table_one import table_one
+from macmem_bench.tables import text_table, write_csv
+from macmem_env.files import claim_folder
+
+
+def reproduce_paper(out: Path, overwrite: bool, seed: int) -> list[Claim]:
+    """Write every picture and CSV file, and return each stated number beside ours."""
+    folder = claim_folder(out, overwrite)
+    grid, sweeps = section_five.contours(), section_five.sweeps()
+    write_csv(folder / "contours.csv", grid)
+    pictures.draw_contours(grid, sweeps["eta"], folder)
+    for varied, rows in sweeps.items():
+        write_csv(folder / f"sweep-{varied}.csv", rows)
+        pictures.draw_sweep(varied, rows, folder)
+    rows, compared = table_one(seed)
+    write_csv(folder / "table-1.csv", rows)
+    claims = [*statements(sweeps), *compared]
+    write_csv(folder / "claims.csv", [claim.to_dict() for claim in claims])
+    return claims
+
+
+def claims_text(claims: list[Claim]) -> str:
+    rows = [
+        [
+            c.section,
+            c.what,
+            f"{c.paper:g}",
+            f"{c.ours:.4f}",
+            f"{c.tolerance:.2g}",
+            "yes" if c.agrees else "NO",
+        ]
+        for c in claims
+    ]
+    table = text_table(["where", "figure", ">paper", ">ours", ">within", ">agrees"], rows)
+    return f"{table}\n\n{sum(c.agrees for c in claims)} of {len(claims)} figures agree."

@@ -1,0 +1,91 @@
+"""Table I: analysis and simulation for nine settings."""
+
+import csv
+import math
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from macmem_baselines import closed_forms, design
+from macmem_bench.reproduce.claim import Claim
+from macmem_env import Metrics, Scenario, evaluate, load_policy
+from macmem_env.channel.state import clear_tallies
+from macmem_env.evaluation.compiled import CompiledSimulator
+from macmem_env.evaluation.intervals import estimate
+from macmem_env.evaluation.tally import totals_of
+from macmem_env.policies.machine import lower
+
+_KEYS = ("t_s", "t_c", "c_norm", "d_crit")
+_PAPER_ROUNDS, _OUR_ROUNDS, _ROUND_SLOTS = 1000, 20_000, 100
+_ANALYSIS_TOLERANCE = 1e-3  # the paper prints (q, r) rounded, and we compute from those
+_STANDARD_ERRORS = 4  # 72 simulated means are compared, so chance alone passes 3 now and then
+_MAXIMUM_LEVEL = 0.001
+
+
+def table_one(seed: int) -> tuple[list[dict[str, Any]], list[Claim]]:
+    """Our rows, with the exact ones for `enhanced` that the paper lacks, and the comparisons."""
+    with (files(__package__) / "table_one.csv").open() as stated_file:
+        stated = list(csv.DictReader(line for line in stated_file if not line.startswith("#")))
+    rows, claims = [], []
+    for paper, rng in zip(stated, np.random.default_rng(seed).spawn(len(stated)), strict=True):
+        scenario = Scenario(n_users=int(paper["n_users"]), theta=float(paper["theta"]))
+        n_users, theta, q, r = (
+            scenario.n_users,
+            scenario.theta,
+            float(paper["q"]),
+            float(paper["r"]),
+        )
+        policy: Any = load_policy(f"{paper['protocol']}:q={q},r={r}", scenario)
+        exact = evaluate(policy, scenario, method="exact", distribution=True)
+        setting = {
+            "n_users": n_users,
+            "theta": theta,
+            "q": q,
+            "r": r,
+            "protocol": paper["protocol"],
+        }
+        if paper["method"] == "analysis":
+            ours = closed_forms(n_users, theta, q, r).figures()
+            compared = {key: (ours[key], _ANALYSIS_TOLERANCE) for key in _KEYS}
+            if theta == 0.1:
+                best = design(n_users)
+                compared |= {"q": (best.q, _ANALYSIS_TOLERANCE), "r": (best.r, _ANALYSIS_TOLERANCE)}
+        else:
+            ours, compared = _simulated(policy, scenario, exact, rng)
+            if paper["protocol"] == "enhanced":
+                rows.append(setting | {"method": "exact"} | _columns(exact.figures()))
+        stated_figures = {f"paper_{key}": paper[key] for key in (*_KEYS, "d_max")}
+        rows.append(setting | {"method": paper["method"]} | _columns(ours) | stated_figures)
+        title = f"N={n_users} theta={theta} {paper['protocol']} {paper['method'][:3]}."
+        claims += [
+            Claim("Table I", f"{title} {key}", float(paper[key]), *pair)
+            for key, pair in compared.items()
+        ]
+    return rows, claims
+
+
+def _columns(figures: dict[str, float]) -> dict[str, float]:
+    return {key: figures[key] for key in (*_KEYS, "d_max")}
+
+
+def _simulated(
+    policy: Any, scenario: Scenario, exact: Metrics, rng: np.random.Generator
+) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
+    """The rounds of Section VII. A tolerance is the sampling error of the paper's 1,000."""
+    simulator = CompiledSimulator(lower(policy, "paper"), scenario, _OUR_ROUNDS, rng)
+    simulator.run(_ROUND_SLOTS, probes=1, patience=10_000)
+    found = estimate(scenario, totals_of(simulator.networks, simulator.users))
+    worst = float(simulator.users["worst"].max())
+    # A round's first contention period lacks its idle slot, so t_c is taken from the next slots.
+    clear_tallies(simulator.networks, simulator.users)
+    simulator.run(_ROUND_SLOTS)
+    found["t_c"] = estimate(scenario, totals_of(simulator.networks, simulator.users))["t_c"]
+    scale = _STANDARD_ERRORS * math.sqrt(1 + _OUR_ROUNDS / _PAPER_ROUNDS) / 1.96
+    ours = {key: found[key].value for key in _KEYS} | {"d_max": worst}
+    compared = {key: (ours[key], scale * (found[key].high - found[key].value)) for key in _KEYS}
+    if exact.delays:  # the largest of 1,000 delays: its median, and the range that it keeps to
+        levels = np.array([_MAXIMUM_LEVEL, 0.5, 1 - _MAXIMUM_LEVEL]) ** (1 / _PAPER_ROUNDS)
+        low, median, high = map(exact.delays.quantile, levels)
+        compared["d_max"] = (median, max(high - median, median - low))
+    return ours, compared

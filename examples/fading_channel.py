@@ -1,0 +1,27 @@
+"""Define a two-state fading channel, register it, train on it and benchmark it."""
+
+import numpy as np
+
+from macmem_agents import train
+from macmem_bench import compare
+from macmem_env import Slot, check_variant, register_variant
+
+
+class Fading:
+    """Each link is good or faded. A faded link delivers nothing."""
+
+    def reset(self, restarting: np.ndarray, rng: np.random.Generator) -> None:
+        self.faded: np.ndarray = ~restarting & getattr(self, "faded", False)
+
+    def __call__(self, slot: Slot, rng: np.random.Generator) -> np.ndarray:
+        self.faded ^= rng.random(self.faded.shape) < np.where(self.faded, 0.2, 0.01)
+        alone = slot.transmitting.sum(axis=1, keepdims=True) == 1
+        return slot.transmitting & alone & ~self.faded
+
+
+FADING = register_variant("Fading-v0", n_users=3, channel=Fading)
+
+if __name__ == "__main__":
+    check_variant(FADING)
+    result = train(FADING, steps=2_000_000)  # a first look: the default is 40 million
+    print(compare([result.policy, "adaptive"], FADING, baselines=False))

@@ -1,0 +1,131 @@
+"""The shared-policy view, and SB3 models as policies."""
+
+import copy
+import pickle
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.env_util import make_vec_env as stack_of
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+
+from macmem_agents import ConstraintCallback, EvaluationCallback, Limits, make_vec_env
+from macmem_env import Actor, MacMemError, Protocol, Scenario, evaluate, load_policy
+from support import VARIANTS
+
+SMALL = {"n_steps": 16, "batch_size": 48, "n_epochs": 1, "seed": 0}
+THREE = Scenario(n_users=3)
+
+
+def test_episode_ends_follow_sb3s_conventions():
+    env = VecMonitor(make_vec_env(2, n_users=2, episode_length=2, critical_rate=0))
+    env.reset()
+    first, last = (env.step(np.array([1, 0, 1, 1])) for _ in range(2))
+    assert not first[2].any() and last[2].all() and not last[0].any()
+    assert [info["terminal_observation"][1] for info in last[3]] == [2, 1, 3, 3]
+    assert all(info["TimeLimit.truncated"] for info in last[3])
+    assert [info["episode"]["r"] for info in last[3]] == [2, 2, 0, 0]
+    assert first[0][:, 1].tolist() == [2, 1, 3, 3] and "terminal_observation" not in first[3][0]
+
+
+def test_a_finished_round_is_not_a_time_limit():
+    env, actor = make_vec_env(1, "PaperRounds-v0", seed=0), Actor("enhanced", seed=0)
+    rows, dones = env.reset(), [False]
+    while not dones[0]:
+        rows, _, dones, infos = env.step(actor(rows))
+    assert not infos[0]["TimeLimit.truncated"] and infos[0]["metrics"]["d_max"] <= 5
+
+
+def test_the_whole_vec_env_interface():
+    env = make_vec_env(2, n_users=3, seed=1, critical_rate=0.3)
+    env.set_attr("note", 5)
+    assert env.get_attr("note", [0, 4]) == [5, 5] and not env.has_attr("nothing")
+    assert env.env_is_wrapped(gymnasium.Wrapper) == [False] * 6 and len(env.get_images()) == 6
+    VecNormalize(env, norm_obs=False).reset()
+    twins = [copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env]
+    np.testing.assert_equal(
+        *([twin.step(np.eye(6)[i % 6])[:2] for i in range(30)] for twin in twins[:2])
+    )
+    with pytest.raises(MacMemError, match="actions must be 0"):
+        env.step(np.full(6, 2))
+
+
+@pytest.mark.parametrize("id", VARIANTS)
+def test_every_variant_steps_inside_its_space(id):
+    env = make_vec_env(2, id, seed=0)
+    env.reset()
+    rows = env.step(np.arange(env.num_envs) % 7 == 0)[0]
+    assert all(row in env.observation_space for row in rows) and rows.dtype == np.int32
+
+
+@pytest.mark.parametrize("view", ["shared", "Channel", "Node"])
+def test_ppo_repeats_under_a_seed(view):
+    def weights(seed):
+        options = {"n_users": 3, "critical_rate": 0.2}
+        env = (
+            make_vec_env(1, **options)
+            if view == "shared"
+            else gymnasium.make(f"MacMem/{view}-v0", **options)
+        )
+        model = PPO("MlpPolicy", env, **SMALL | {"seed": seed, "n_steps": 48}).learn(200)
+        return model.policy.parameters_to_vector().tolist()
+
+    assert weights(0) == weights(0) != weights(1)
+
+
+def test_a_window_model_is_tabulated_without_loss(tmp_path):
+    model = PPO("MlpPolicy", make_vec_env(2, THREE, memory=3), **SMALL)
+    torch.nn.init.normal_(model.policy.action_net.weight)
+    model.save(tmp_path / "model.zip")
+    protocol = load_policy(tmp_path / "model.zip", THREE)
+    assert isinstance(protocol, Protocol) and protocol.learned
+    env, rng = make_vec_env(2, THREE, memory=3, critical_rate=0.2, seed=0), np.random.default_rng(0)
+    rows, state = env.reset(), protocol.initial_state(6)
+    for _ in range(300):
+        direct = model.policy.get_distribution(torch.as_tensor(rows)).distribution.probs[:, 1]
+        assert protocol.act(rows, state) == pytest.approx(direct.detach().numpy(), abs=1e-5)
+        rows = env.step(rng.random(6) < 0.4)[0]
+    assert evaluate(model, THREE) == evaluate(protocol, THREE, method="exact")
+
+
+def test_other_models_are_simulated_or_marked():
+    short = THREE.replace(message_length=1)
+    joint = PPO("MlpPolicy", gymnasium.make("MacMem/Channel-v0", n_users=3), seed=0)
+    recurrent = RecurrentPPO(
+        "MlpLstmPolicy", make_vec_env(1, short), policy_kwargs={"lstm_hidden_size": 4}, **SMALL
+    )
+    counting = PPO("MlpPolicy", make_vec_env(1, short, counters=True), **SMALL)
+    for model in (joint, recurrent.learn(48), counting):  # each still transmits half of the time
+        found = evaluate(model, short, slots=20_000)
+        assert found.method == "simulate" and found.c_norm == pytest.approx(3 / 8, abs=0.02)
+    assert load_policy(joint, THREE).centralised and not load_policy(recurrent, THREE).centralised
+    with pytest.raises(MacMemError, match=r"MultiBinary\(10\) is needed"):
+        load_policy(joint)
+    greedy = load_policy(DQN("MlpPolicy", gymnasium.make("MacMem/Node-v0"), buffer_size=10))
+    assert set(greedy.transmit.flat) <= {0, 1}
+
+
+@pytest.mark.parametrize(("q", "best"), [(0.05, 0.95**9), (0.2, 9 * 0.2 * 0.8**8)])
+def test_a_learner_among_aloha_users_reaches_the_optimum(q, best):
+    fields = {"others": f"aloha:p={q}", "reward": "throughput", "critical_rate": 0, "memory": 1}
+    env = stack_of(lambda: gymnasium.make("MacMem/Node-v0", **fields), 32)
+    options = {"n_steps": 64, "batch_size": 1024, "gamma": 0.01, "learning_rate": 0.005}
+    model = PPO("MlpPolicy", env, **options, seed=0).learn(50_000)
+    among = Scenario(groups=[{"policy": f"aloha:p={q}", "users": 9}], message_length=1)
+    assert evaluate(model, among, slots=600_000).ci95["c_norm"][0] > 0.98 * best
+
+
+def test_the_callbacks_work_in_a_users_own_code():
+    env, limits = make_vec_env(1, THREE), Limits(d_crit=1000, f_norm=0.95, access_delay=50)
+    steering, watching = (
+        ConstraintCallback(limits, 48),
+        EvaluationCallback(limits.replace(f_norm=0.5), 96),
+    )
+    PPO("MlpPolicy", VecMonitor(env), **SMALL).learn(192, [steering, watching])
+    assert [row["steps"] for row in watching.history] == [0, 96, 192]
+    assert steering.best is None and watching.best.metrics.c_norm == pytest.approx(3 / 8, abs=0.01)
+    assert env.scenario.fairness_weight > 3.6 and env.scenario.delay_weight < 2.3
+    assert env.game.channel.rules["delay_weight"] == steering.history[-1]["delay_weight"]

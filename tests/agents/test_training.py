@@ -1,0 +1,98 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from macmem_agents import train
+from macmem_env import MacMemError, Scenario, evaluate, load_policy
+from support import COMMAND, DATA, read_csv, wait_until
+
+THREE = Scenario(n_users=3)
+
+
+def test_training_from_scratch_beats_the_paper(macmem, tmp_path):
+    found = macmem("train", "--users", 3, "--steps", 10_000_000, "--out", "run", "--json").json
+    paper, curve = evaluate("enhanced", THREE), read_csv(tmp_path / "run" / "curve.csv")
+    assert found["beats_paper"] and found["c_norm"] > paper.c_norm + 0.005
+    assert float(curve[0]["c_norm"]) == pytest.approx(4 / 9)  # Aloha with p = 1/3
+    assert found["c_norm"] == max(float(r["c_norm"]) for r in curve if r["inside_limits"] == "True")
+    for source in ("run", "run/model.zip", "run/protocol.json"):
+        assert evaluate(tmp_path / source, THREE).c_norm == pytest.approx(found["c_norm"])
+    record = json.loads((tmp_path / "run" / "run.json").read_text())
+    assert record["finished"] and record["settings"]["seed"] == 0 and "torch" in record["versions"]
+    assert record["command"].startswith("macmem train --users 3")
+    assert "made for n_users = 3" in macmem("evaluate", "run", "--users", 4).err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--algorithm", "a2c", "--tensorboard"],
+        ["--algorithm", "recurrent"],
+        ["--counters", "--central-critic"],
+        ["--scenario", "LostAck-v0"],
+    ],
+)
+def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, flags):
+    ended = macmem("train", "--users", 2, "--steps", 4000, "--out", "run", *flags)
+    assert ended.status == 0 and "No checkpoint is inside the limits" in ended.out
+    for source in ("run", "run/model.zip"):
+        found = macmem("evaluate", source, "--users", 2, "--slots", 20_000, "--json").json
+        assert 0.2 < found["c_norm"] < 0.8
+    assert ("--tensorboard" in flags) == any((tmp_path / "run").glob("tensorboard/events*"))
+
+
+def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path):
+    first = train(THREE, tmp_path, steps=5000, seed=3)
+    assert (
+        first.metrics
+        == train(THREE, steps=5000, seed=3).metrics
+        != train(THREE, steps=5000).metrics
+    )
+    with pytest.raises(MacMemError, match="--resume or --overwrite"):
+        train(THREE, tmp_path)
+    with pytest.raises(MacMemError, match="trained with n_users = 3, not 4"):
+        train(Scenario(n_users=4), tmp_path, resume=True)
+    assert evaluate(tmp_path, THREE) == first.metrics
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, how):
+    curve, flags = tmp_path / "run" / "curve.csv", ["train", "--users", "2", "--out", "run"]
+    with subprocess.Popen(
+        [*COMMAND, *flags], stderr=subprocess.PIPE, text=True, preexec_fn=_hear_ctrl_c
+    ) as process:
+        wait_until(lambda: curve.exists() and len(read_csv(curve)) >= 4, process)
+        assert "in use by another run" in macmem(*flags, "--resume").err
+        process.send_signal(how)
+        assert "Traceback" not in process.communicate()[1] and process.returncode != 0
+    before = read_csv(curve)
+    steps = int(before[-1]["steps"]) + 300_000
+    assert macmem("train", "--out", "run", "--resume", "--steps", steps).status == 0
+    after = read_csv(curve)
+    assert after[: len(before)] == before and int(after[-1]["steps"]) >= steps
+    assert float(after[len(before)]["d_crit"]) < 0.7 * float(before[0]["d_crit"])
+
+
+def _hear_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def test_a_version_1_training_folder_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(DATA / "training-v1", tmp_path / "run")
+    stored = json.loads((folder / "run.json").read_text())
+    for source in (folder, folder / "model.zip"):
+        assert evaluate(source, THREE).c_norm == pytest.approx(stored["result"]["c_norm"])
+    train(out=folder, resume=True, steps=stored["steps"] + 1000)
+    assert len(read_csv(folder / "curve.csv")) > len(read_csv(DATA / "training-v1" / "curve.csv"))
+    assert load_policy(folder).learned
+
+
+def test_a_missing_extra_is_one_line(macmem, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "sb3_contrib", None)
+    ended = macmem("train", "--out", "run")
+    assert ended.status == 1 and ended.err.count("\n") == 1 and "'.[train]'" in ended.err
+    assert not (tmp_path / "run").exists()

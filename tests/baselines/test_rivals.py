@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from macmem_env import Scenario, evaluate, load_policy
+from support import near
+
+
+@pytest.mark.parametrize("n", [5, 10, 20, 50])
+def test_dcf_agrees_with_bianchis_model(n):
+    def tau(p):
+        return 2 / (1 + 32 + p * 32 * sum((2 * p) ** i for i in range(5)))
+
+    attempt = tau(brentq(lambda p: 1 - (1 - tau(p)) ** (n - 1) - p, 0, 1))
+    assert n != 10 or attempt == pytest.approx(0.037305, abs=1e-6)
+    success, idle = n * attempt * (1 - attempt) ** (n - 1), (1 - attempt) ** n
+    scenario = Scenario(n_users=n, durations={"idle": 1, "success": 20, "collision": 20})
+    found = evaluate("dcf", scenario, method="simulate", slots=1_000_000)
+    assert found.c_norm == pytest.approx(success, rel=0.03)
+    assert found["throughput"] == pytest.approx(20 * success / (idle + 20 * (1 - idle)), rel=0.03)
+
+
+def test_frozen_counters_match_a_simulation_with_drawn_counters():
+    rng, windows, successes = np.random.default_rng(0), np.full(4, 4), 0
+    counters = rng.integers(windows)
+    for _ in range(40_000):
+        sent = counters == 0
+        successes += sent.sum() == 1
+        windows[sent] = 4 if sent.sum() == 1 else np.minimum(2 * windows[sent], 16)
+        counters = np.where(sent, rng.integers(windows), counters - (not sent.any()))
+    found = evaluate(
+        "dcf:cw_min=3,cw_max=15,freeze=true", Scenario(n_users=4), method="simulate", slots=10**6
+    )
+    assert found.c_norm == pytest.approx(successes / 40_000, abs=0.01)
+
+
+def test_a_lone_edca_user_waits_its_aifs_and_half_its_window():
+    found = evaluate("edca", Scenario(n_users=1))
+    assert found.c_norm == pytest.approx(1 / (1 + 1 + 15 / 2))
+    assert found.d_crit == pytest.approx(10 * 3 / 2)
+
+
+def test_pmac_gives_the_critical_user_its_weight():
+    windows = 1 / load_policy("pmac:weight=3").transmit[0]
+    assert windows.tolist() == pytest.approx([19, 7])  # odds of 1/9 and 3/9
+    assert near(evaluate("pmac", method="simulate", slots=10**6), "c_norm", 0.9**9)
+
+
+def test_csma_follows_each_transmission_with_an_idle_slot():
+    assert evaluate("csma").c_norm == pytest.approx(0.9**9 / (2 - 0.9**10))
+
+
+def test_persistence_is_optimal_for_the_slot_durations():
+    best = load_policy("aloha", "Timed-v0").transmit[0, 0]
+    rates = [evaluate(f"aloha:p={best * k}", "Timed-v0")["throughput"] for k in (0.95, 1, 1.05)]
+    assert max(rates) == rates[1]
+
+
+def test_centralised_rivals():
+    scenario = Scenario(n_users=4, message_length={"fixed": 2})
+    tdma, ideal = (evaluate(name, scenario, slots=100_000) for name in ("tdma", "scheduler"))
+    assert (tdma.c_norm, tdma.access_delay) == pytest.approx((1, 2.5), abs=0.01)
+    assert near(tdma, "d_crit", 1.5 + 3) and (ideal.c_norm, ideal.d_crit) == (1, 0)
+
+
+@pytest.mark.parametrize("n", [5, 40])
+def test_estimating_nearly_matches_knowing_and_leans_high(n):
+    found = evaluate("estimating", Scenario(n_users=n), method="simulate", slots=3_000_000)
+    known = evaluate("enhanced", Scenario(n_users=n))
+    assert found.c_norm > known.c_norm - 0.012 and found.d_crit < known.d_crit
+
+
+def test_the_token_ring_reaches_its_published_figures():
+    found = evaluate("token-ring", method="simulate")
+    figures = [found.c_norm, found.d_crit, found.f_norm, found.access_delay]
+    assert figures == pytest.approx([0.909, 0.82, 0.1, 51], rel=0.02)
+    assert found.c_norm == pytest.approx(0.909, abs=0.001)

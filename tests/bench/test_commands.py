@@ -1,0 +1,148 @@
+import json
+
+import pytest
+from PIL import Image
+
+from macmem_bench.reproduce import run as reproducing
+from macmem_bench.reproduce.claim import Claim
+from macmem_env import evaluate, load_protocol
+from support import DATA, IDS, read_csv
+
+KEYS = {"c_norm", "d_crit", "d_max", "f_norm", "t_s", "t_c", "access_delay", "c_cold"}
+GREEDY = [DATA / "channel-hog.json", DATA / "two-user-cartel.json"]
+
+
+def test_evaluate_prints_strict_json(macmem):
+    exact = macmem("evaluate", "adaptive:q=0.1051,r=0.4786", "--json", "--tail").json
+    assert set(exact) > KEYS and "ci95" not in exact
+    assert (exact["method"], exact["d_max"]) == ("exact", "inf")
+    assert sum(exact["delay_tails"]) == pytest.approx(exact["d_crit"]) == pytest.approx(1.529810)
+    silent = macmem("evaluate", "aloha:p=0", "--method", "simulate", "--slots", 1000, "--json").json
+    assert silent["f_norm"] is None and silent["d_crit"] == "inf" and set(silent["ci95"]) == KEYS
+
+
+def test_flags_go_on_top_of_a_scenario_file_and_a_users_prints_stay_out(macmem, tmp_path):
+    (tmp_path / "s.toml").write_text("version = 1\nn_users = 5\nmessage_length = 1")
+    (tmp_path / "my_own.py").write_text("print('hello')\ndef half(rows): return 0.5")
+    flags = ["--scenario", "s.toml", "--users", 2, "--slots", 50_000, "--json"]
+    found = macmem("evaluate", "my_own:half", *flags).json
+    assert (found["c_norm"], found["d_crit"]) == pytest.approx((0.5, 3), rel=0.05)
+
+
+def test_design(macmem):
+    found = macmem("design", "--eta", 1, "--json").json
+    assert set(found) > KEYS and (found["q"], found["r"]) == pytest.approx(
+        (0.096, 0.2337), abs=1e-4
+    )
+    refused = macmem("design", "--eta", 0.4, "--json")
+    assert (
+        refused.status == 1 and "0.4355" in refused.err and not json.loads(refused.out)["feasible"]
+    )
+
+
+def test_bench_ranks_everything(macmem):
+    rows = macmem("bench", *GREEDY, "--slots", 3_000_000, "--json").json["rows"]
+    by_name = {row["policy"]: row for row in rows}
+    rivals = {"aloha", "priority-aloha", "csma", "dcf", "edca", "pmac", "estimating", "adaptive"}
+    assert rivals < set(by_name) and all(set(row) > KEYS for row in rows)
+    assert {row["policy"] for row in rows if row["learned"]} == {"ppo", "synthesized", "evolved"}
+    assert by_name["ppo"]["beats_paper"] and by_name["ppo"]["c_norm"] >= 0.82
+    assert [row["policy"] for row in rows if row["centralised"]] == ["scheduler", "tdma"]
+    for name in ("channel-hog", "two-user-cartel", "enhanced", "scheduler"):
+        assert not by_name[name]["beats_paper"]
+    assert list(by_name).index("enhanced") < list(by_name).index("two-user-cartel")
+
+
+def test_the_table_fits_80_columns_and_names_broken_limits(macmem):
+    table = macmem("bench", *GREEDY, "enhanced", "--no-baselines").out
+    assert max(map(len, table.splitlines())) <= 80 and table.count("the reference") == 1
+    assert table.count("breaks d_crit") == 2 and "beats the paper" not in table
+
+
+def test_bench_skips_baselines_that_cannot_run(macmem):
+    found = macmem(
+        "bench", "--scenario", "AckOnly-v0", "--users", 2, "--slots", 5000, "--json"
+    ).json
+    assert "hears nothing" in found["skipped"]["enhanced"]
+    assert not any(row["beats_paper"] for row in found["rows"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("evalute", "evalute"),
+        ("evaluate", "POLICY"),
+        ("evaluate enhancd", "did you mean 'enhanced'"),
+        ("evaluate enhanced:bund=3", "did you mean 'bound'"),
+        ("evaluate enhanced:q=2", "q: input should be less than or equal to 1"),
+        ("evaluate enhanced:q", "key=value"),
+        ("evaluate adaptive:eta=0.1", "infeasible"),
+        ("evaluate missing.json", "missing.json"),
+        ("evaluate nowhere:policy", "cannot import"),
+        ("evaluate .", "no protocol.json"),
+        ("evaluate ppo --users 7", "users=10"),
+        ("evaluate enhanced --users 0", "n_users"),
+        ("evaluate enhanced --users many", "--users"),
+        ("evaluate enhanced --theta nan", "theta"),
+        ("evaluate enhanced --method guess", "method"),
+        ("evaluate enhanced --scenario Nope-v0", "unknown variant"),
+        ("evaluate enhanced --scenario AckOnly-v0", "hears nothing"),
+        ("evaluate tdma --method exact", "finite-state"),
+        ("bench --userz 3", "--userz"),
+        ("design --eta -1", "eta"),
+        ("design --scenario Capture-v0", "capture"),
+        ("train --out x --algorithm dqn", "algorithm"),
+        ("train --out x --resume", "not a training folder"),
+        ("synthesize --out x --memory 9", "memory"),
+        ("watch enhanced --out x.bmp", ".png or a .gif"),
+        ("show tdma", "no rule table"),
+        ("sweep missing.toml", "missing.toml"),
+    ],
+)
+def test_a_mistake_gets_one_line(macmem, tmp_path, arguments, cause):
+    ended = macmem(*arguments.split())
+    assert ended.status != 0 and ended.out == "" and not list(tmp_path.iterdir())
+    assert ended.err.count("\n") == 1 and cause in ended.err
+
+
+def test_list_has_every_id(macmem):
+    assert sorted(one["id"] for one in macmem("list", "--json").json["variants"]) == IDS
+
+
+def test_show_prints_rules_or_a_protocol_file(macmem, tmp_path):
+    lines = [line.split() for line in macmem("show", "adaptive:q=0.25,r=0.5").out.splitlines()]
+    assert ["busy", "0", "1", "idle", "busy", "success", "failure"] in lines
+    (tmp_path / "p.json").write_text(macmem("show", "enhanced", "--json").out)
+    assert evaluate(load_protocol(tmp_path / "p.json")) == evaluate("enhanced")
+
+
+def test_watch_gives_two_policies_the_same_critical_events(macmem, tmp_path):
+    (tmp_path / "s.toml").write_text("version = 1\ncritical_rate = 0.02\nmessage_length = 3")
+    shown = macmem(
+        "watch", "enhanced", "scheduler", "--scenario", "s.toml", "--slots", 400, "--json"
+    )
+    sent = [[row.count(4) for row in one["cells"]] for one in shown.json["timelines"]]
+    assert sent[0] == sent[1] and sum(sent[0]) > 5  # 4 is a critical success
+    assert macmem("watch", "enhanced", "--slots", 100).out.count("channel") == 2
+    for name, frames in (("a.png", 1), ("a.gif", 30)):
+        macmem("watch", "enhanced", "adaptive", "--slots", 30, "--out", name)
+        with Image.open(tmp_path / name) as picture:
+            assert picture.n_frames == frames
+    assert "already exists" in macmem("watch", "aloha", "--out", "a.png").err
+
+
+def test_reproduce_agrees_with_the_paper(macmem, tmp_path):
+    found = macmem("reproduce", "--out", "paper", "--json").json
+    assert found["agrees"] and len(found["claims"]) > 150
+    table = read_csv(tmp_path / "paper" / "table-1.csv")
+    exact = [row for row in table if row["method"] == "exact"]
+    assert len(table) == 36 and float(exact[3]["d_crit"]) == pytest.approx(0.917421)
+    assert len(list((tmp_path / "paper").glob("*.png"))) == 7
+
+
+def test_reproduce_fails_on_a_disagreement(macmem, monkeypatch):
+    monkeypatch.setattr(
+        reproducing, "reproduce_paper", lambda *_: [Claim.printed("V", "q", "0.10", 0.12)]
+    )
+    ended = macmem("reproduce", "--out", "paper")
+    assert ended.status == 1 and "NO" in ended.out

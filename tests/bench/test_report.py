@@ -1,0 +1,78 @@
+import json
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+from macmem_bench.report.samples import short_term_jain
+from macmem_env import load_policy, save_protocol
+from support import read_csv
+
+NAME = "=<script>x</script> $\\input{y}$ & [red]_%\x1b[2J"
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path):
+    hostile = load_policy("adaptive").replace(
+        name=NAME, states=[NAME, *"abc"], provenance={"learned": True, "command": NAME}
+    )
+    save_protocol(hostile, tmp_path / "p.json")
+    flags = [
+        "bench",
+        "p.json",
+        "ppo",
+        "token-ring",
+        "--no-baselines",
+        "--slots",
+        10**6,
+        "--out",
+        "report",
+    ]
+    ended, folder = macmem(*flags), tmp_path / "report"
+    assert (
+        "Report: report/index.html" in ended.out
+        and "\x1b" not in ended.out
+        and "[red]" in ended.out
+    )
+
+    page = Page((folder / "index.html").read_text())
+    assert (
+        "script" not in page.tags and "<script>x</script>" in page.text and "\x1b" not in page.text
+    )
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert page.tags.count("img") == 4 + 4 and page.text.count("Rule table") == 2
+    assert "Beats the paper" in page.text and "macmem bench p.json ppo" in page.text
+
+    rows = read_csv(folder / "results.csv")
+    assert rows[-1]["policy"].startswith("'=") and float(rows[-1]["d_crit"]) == pytest.approx(
+        1.53, abs=1e-3
+    )
+    assert json.loads((folder / "results.json").read_text())["rows"][-1]["policy"] == NAME
+    latex = (folder / "table.tex").read_text()
+    assert "\\input" not in latex and r"\$\textbackslash{}input\{y\}\$ \& {[}red{]}\_\%" in latex
+    assert len(list(folder.glob("*.pdf"))) == len(list(folder.glob("*.svg"))) == 4
+    assert "already exists" in macmem(*flags).err
+
+
+def test_a_report_survives_policies_with_no_finite_figures(macmem, tmp_path):
+    flags = ["aloha:p=0", "aloha:p=1", "--no-baselines", "--scenario", "AckOnly-v0", "--users", 2]
+    assert macmem("bench", *flags, "--out", "report").status == 0
+    assert [row["d_crit"] for row in read_csv(tmp_path / "report" / "results.csv")] == ["inf"] * 2
+
+
+def test_short_term_jain_by_hand():
+    winners = np.array([[0, 0, 1, -1, 2, 2, 2, 2]]).T
+    assert short_term_jain(winners, 3, 4) == pytest.approx((3**2 + 4**2) / (3 * (4 + 1 + 16)))

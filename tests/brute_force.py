@@ -1,0 +1,75 @@
+"""The metrics from a dense chain over every user's own state. It shares no code with macmem."""
+
+import itertools
+
+import numpy as np
+
+ENDLESS = 1e9
+
+
+def _moves(protocol, n_users, critical):
+    """Matrices by who wins: one for each user, then one for nobody. User 0 may be critical."""
+    joint = list(itertools.product(range(len(protocol.transmit)), repeat=n_users))
+    types = [int(critical)] + [0] * (n_users - 1)
+    moves = np.zeros((n_users + 1, len(joint), len(joint)))
+    for i, states in enumerate(joint):
+        for sent in itertools.product((0, 1), repeat=n_users):
+            chance, after = 1.0, []
+            for state, kind, sends in zip(states, types, sent, strict=True):
+                p = protocol.transmit[state, kind]
+                chance *= p if sends else 1 - p
+                heard = (2 if sum(sent) == 1 else 3) if sends else int(any(sent))
+                after.append(protocol.next[state, kind, heard])
+            winner = sent.index(1) if sum(sent) == 1 else n_users
+            moves[winner, i, joint.index(tuple(after))] += chance
+    return moves, joint.index((protocol.start,) * n_users)
+
+
+def _total(law, moves, rewards):
+    """The expected rewards over 2**45 steps."""
+    for _ in range(45):
+        rewards, moves = rewards + moves @ rewards, moves @ moves
+    return np.inf if law @ rewards > ENDLESS else law @ rewards
+
+
+def metrics(protocol, n_users, lengths):
+    """`lengths` is a geometric mean, or a list of the chances of lengths 1, 2, and so on."""
+    by_winner, start = _moves(protocol, n_users, False)
+    moves, wins = by_winner.sum(axis=0), by_winner[:-1].sum(axis=2)
+    size = len(moves)
+    limit = (np.eye(size) + moves) / 2
+    for _ in range(60):
+        limit = limit @ limit
+        limit /= limit.sum(axis=1, keepdims=True)
+    law = limit[start]
+    c_norm = law @ wins.sum(axis=0)
+    repeats = sum(law @ by_winner[user] @ wins[user] for user in range(n_users))
+    early = sum(np.linalg.matrix_power(moves, slot)[start] for slot in range(100))
+
+    critical, _ = _moves(protocol, n_users, True)
+    win, lose = critical[0], critical[1:].sum(axis=0)
+    if np.isscalar(lengths):
+        going, ends, first = np.array([[1 - 1 / lengths]]), np.array([1 / lengths]), np.ones(1)
+    else:  # the state also holds the packets that are left
+        first = np.trim_zeros(np.array(lengths), "b")
+        going, ends = np.eye(len(first), k=-1), np.eye(len(first))[0]
+    on_win, on_loss = np.kron(going, win), np.kron(np.eye(len(first)), lose)
+    mass, finish = np.kron(first, law), np.kron(ends, win.sum(axis=1))
+    d_crit = _total(mass, on_win + on_loss, on_loss.sum(axis=1))
+    run_of_wins = np.linalg.inv(np.eye(len(mass)) - on_win)
+    any_wins = (np.linalg.matrix_power(np.eye(len(mass)) + (on_win > 0), len(mass)) > 0) * 1.0
+    delays, possible, d_max = [], (mass > 0) * 1.0, 0
+    for _ in range(12):
+        delays.append(mass @ run_of_wins @ finish)
+        mass = mass @ run_of_wins @ on_loss
+    while d_max <= len(mass) and (possible := (possible @ any_wins @ on_loss > 0) * 1.0).any():
+        d_max += 1
+    figures = {
+        "c_norm": c_norm,
+        "f_norm": 1 - repeats / c_norm if c_norm else np.nan,
+        "c_cold": early @ wins.sum(axis=0) / 100,
+        "access_delay": _total(law, moves - by_winner[0], np.ones(size)),
+        "d_crit": d_crit,
+        "d_max": np.inf if d_max > len(mass) else d_max,
+    }
+    return figures, delays

@@ -1,0 +1,55 @@
+import os
+import sys
+from dataclasses import dataclass
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run in parallel already
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@dataclass
+class Ended:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        import json
+
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=lambda name: pytest.fail(f"{name} in JSON"))
+
+
+@pytest.fixture
+def macmem(capsys, monkeypatch, tmp_path):
+    """Run the command in this process, in an empty folder."""
+    from macmem_bench.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["macmem", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return Ended(ended.value.code or 0, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def private_registry(monkeypatch):
+    """What a test registers is gone after it."""
+    import gymnasium
+
+    from macmem_env import registry
+
+    registry.load_plugins()
+    monkeypatch.setattr(registry, "_variants", dict(registry._variants))
+    monkeypatch.setattr(registry, "_policies", dict(registry._policies))
+    before = set(gymnasium.registry)
+    yield
+    for id in set(gymnasium.registry) - before:
+        del gymnasium.registry[id]

@@ -1,0 +1,94 @@
+"""Users' own components, variants and policies."""
+
+import gymnasium
+import numpy as np
+import pytest
+
+import macmem_env
+from macmem_env import MacMemError, Scenario, check_variant, evaluate, load_policy
+from support import near, python
+
+
+def half_lost(slot, rng):
+    alone = slot.transmitting & (slot.transmitting.sum(axis=1, keepdims=True) == 1)
+    return alone & (rng.random(alone.shape) < 0.5)
+
+
+def test_a_custom_channel_changes_the_figures_and_is_never_solved_exactly():
+    found = evaluate("priority-aloha", Scenario(n_users=2, channel=half_lost), slots=200_000)
+    assert "channel" in found.note and near(found, "c_norm", 0.25) and near(found, "d_crit", 30)
+
+
+def test_custom_traffic_replaces_the_built_in_events():
+    def every_fifty(slot, rng):
+        return 3 * ((slot.time % 50 == 0) & (np.arange(2) == 0))
+
+    found = evaluate("priority-aloha", Scenario(n_users=2, traffic=every_fifty), slots=200_000)
+    assert near(found, "d_crit", 3)
+
+
+def test_custom_feedback_observation_and_reward_reach_the_agents():
+    env = macmem_env.parallel_env(
+        n_users=2,
+        critical_rate=0,
+        feedback=lambda slot, rng: np.where(slot.transmitting, slot.heard, macmem_env.IDLE),
+        observation=lambda rows: rows[:, 1:2] / 2,
+        reward=lambda slot, rng: 3.0 * slot.delivered - 1,
+    )
+    env.reset(seed=0)
+    observations, rewards, *_ = env.step({"user_0": 1, "user_1": 0})
+    assert [row.tolist() for row in observations.values()] == [[1.0], [0.0]]
+    assert rewards == {"user_0": 2, "user_1": -1}
+
+
+def test_a_baseline_still_reads_its_window_under_a_custom_observation():
+    scenario = Scenario(observation=lambda rows: rows[:, :1], packet_loss=1e-9)
+    assert near(evaluate("enhanced", scenario, slots=200_000), "c_norm", 0.8038)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"channel": lambda slot, rng: ~slot.transmitting}, "nobody sent"),
+        ({"channel": lambda slot, rng: slot.transmitting}, "at most one packet"),
+        ({"feedback": lambda slot, rng: slot.heard + 7}, "from 0 to 3"),
+        ({"traffic": lambda slot, rng: np.zeros(3)}, "traffic: expected shape"),
+        ({"reward": lambda slot, rng: slot.wait * np.nan}, "finite"),
+        ({"reward": lambda slot, rng: np.random.default_rng().random(len(slot.wait))}, "fails in"),
+    ],
+)
+def test_the_public_check_names_a_variants_fault(fields, message):
+    with pytest.raises(MacMemError, match=message):
+        check_variant(Scenario(**fields))
+
+
+def test_a_registered_variant_and_policy_work_everywhere(private_registry, macmem):
+    id = macmem_env.register_variant("Lossy-v0", n_users=3, channel=half_lost)
+    macmem_env.register_policy("steady", lambda scenario, p=0.2: lambda rows: p)
+    check_variant(id)
+    assert gymnasium.make_vec(id, 2).action_space.shape == (2, 3)
+    assert gymnasium.make("MacMem/Node-v0", scenario=id, others="steady").reset()[0].shape == (5,)
+    found = macmem("evaluate", "steady:p=0.5", "--scenario", id, "--slots", 50_000, "--json").json
+    assert found["c_norm"] == pytest.approx(3 / 16, abs=0.01)
+    assert "steady" in macmem("list").out and id in macmem("list").out
+    with pytest.raises(MacMemError, match="already registered"):
+        macmem_env.register_variant("Lossy-v0", n_users=4)
+    with pytest.raises(MacMemError, match="already registered"):
+        macmem_env.register_policy("enhanced", lambda scenario: load_policy("aloha"))
+
+
+def test_another_package_registers_through_an_entry_point(tmp_path):
+    (tmp_path / "guest.py").write_text(
+        "import macmem_env\n"
+        "macmem_env.register_variant('Guest/Small-v0', n_users=2)\n"
+        "macmem_env.register_policy('guest', lambda scenario: 'aloha:p=0.25')\n"
+    )
+    record = tmp_path / "guest-1.0.dist-info"
+    record.mkdir()
+    (record / "METADATA").write_text("Metadata-Version: 2.1\nName: guest\nVersion: 1.0\n")
+    (record / "entry_points.txt").write_text("[macmem.plugins]\nguest = guest\n")
+    code = (
+        "import gymnasium; print(gymnasium.make('macmem_env:Guest/Small-v0').action_space)\n"
+        "import macmem_env; print(round(macmem_env.evaluate('guest', 'Guest/Small-v0').c_norm, 6))"
+    )
+    assert python("-c", code, PYTHONPATH=tmp_path).split() == ["MultiBinary(2)", "0.375"]

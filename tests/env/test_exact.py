@@ -1,0 +1,148 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import brute_force
+from macmem_env import NotExactError, Protocol, Scenario, evaluate, gradients, load_policy
+from macmem_env.exact import linear
+from macmem_env.policies.window import window_protocol
+from support import DATA, random_protocol
+
+PAPER = [  # N, theta, q, r; adaptive c_norm, d_crit, access_delay, c_cold; enhanced c_norm, d_crit
+    (3, 0.1, 0.3397, 0.4896, 0.819947, 1.178480, 25.7825, 0.81334, 0.819809, 0.696158),
+    (3, 0.5, 0.3397, 0.4896, 0.476654, 0.935034, 10.5274, 0.47637, 0.476422, 0.752360),
+    (10, 0.1, 0.1051, 0.4786, 0.804024, 1.529810, 113.4024, 0.79621, 0.803833, 0.917421),
+    (10, 0.2, 0.1051, 0.4786, 0.672275, 1.397835, 68.7154, 0.66785, 0.672008, 0.929128),
+    (10, 0.5, 0.1051, 0.4786, 0.450711, 1.175891, 42.2418, 0.45011, 0.450411, 0.948808),
+    (50, 0.1, 0.0213, 0.4754, 0.799119, 1.647120, 614.6650, 0.79094, 0.798908, 0.992267),
+]
+OTHERS = [
+    (DATA / "intrusive.json", 0.712364, 0.177834, 2.908141, 80.220295),
+    (DATA / "channel-hog.json", 0.806093, 0.1, 0.939491, 231.178158),
+    (DATA / "two-user-cartel.json", 0.990327, 1.0, 1.781689, 2181.859783),
+    ("priority-aloha:p=0.1", 0.387420, 0.961258, 15.811748, 25.811748),
+]
+LENGTHS = [
+    (4, 4),
+    (1, 1),
+    ({"fixed": 1}, [1]),
+    ({"fixed": 3}, [0, 0, 1]),
+    ({"table": [0.2, 0, 0.8, 0]}, [0.2, 0, 0.8]),
+]
+
+
+@pytest.mark.parametrize("row", PAPER)
+def test_the_papers_protocols_match_the_reference_values(row):
+    n_users, theta, q, r, *expected = row
+    scenario = Scenario(n_users=n_users, theta=theta)
+    plain, better = (
+        evaluate(f"{name}:q={q},r={r}", scenario, method="exact")
+        for name in ("adaptive", "enhanced")
+    )
+    found = [plain.c_norm, plain.d_crit, plain.access_delay, plain.c_cold]
+    assert [*found, better.c_norm, better.d_crit] == pytest.approx(expected, rel=1e-5, abs=1e-5)
+    assert (plain.d_max, better.d_max) == (math.inf, 5)
+
+
+@pytest.mark.parametrize("row", OTHERS)
+def test_other_protocols_match_the_reference_values(row):
+    found = evaluate(row[0], method="exact")
+    figures = [found.c_norm, found.f_norm, found.d_crit, found.access_delay]
+    assert figures == pytest.approx(row[1:], rel=1e-5)
+
+
+@pytest.mark.parametrize("bound", [1, 2, 9])
+def test_the_worst_delay_of_enhanced_is_its_bound(bound):
+    found = evaluate(f"enhanced:bound={bound}", distribution=True)
+    assert found.d_max == found.delays.quantile(1) == bound
+    assert found.delays.tail(bound) == 0 < found.delays.tail(bound - 1)
+
+
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 4),
+    st.sampled_from([0, 0.4, 0.7, 1]),
+    st.sampled_from(LENGTHS),
+)
+def test_random_protocols_match_a_chain_over_all_users(seed, n_users, certain, lengths):
+    protocol = random_protocol(np.random.default_rng(seed), certain)
+    expected, delays = brute_force.metrics(protocol, n_users, lengths[1])
+    scenario = Scenario(n_users=n_users, message_length=lengths[0])
+    found = evaluate(protocol, scenario, method="exact", distribution=True)
+    assert {key: found[key] for key in expected} == pytest.approx(expected, 1e-7, 1e-9, True)
+    tails = [found.delays.tail(delay) for delay in range(len(delays))]
+    assert tails == pytest.approx(1 - np.cumsum(delays), abs=1e-9)
+
+
+def two_endings():
+    """The first success decides: after one in state 0, its winner holds the channel for good."""
+    transmit = [[0.3, 0.8], [0.9, 0.7], [0, 0.9], [0.4, 0.6]]
+    table = [[0, 2, 1, 3], [1, 1, 1, 1], [2, 2, 2, 2], [3, 3, 3, 3]]
+    return Protocol(transmit, [[row, row] for row in table])
+
+
+def test_closed_classes_are_weighted_by_their_chance():
+    found = evaluate(two_endings(), Scenario(n_users=2))
+    alone = 2 * 0.3 * 0.7 / (1 - 0.7**2)
+    assert found.c_norm == pytest.approx(alone * 0.9 + (1 - alone) * 2 * 0.4 * 0.6)
+    assert found.access_delay == math.inf
+
+
+@pytest.mark.parametrize("lengths", [4, {"table": [0.2, 0.3, 0.5]}])
+@pytest.mark.parametrize("seed", range(7))
+def test_gradients_match_finite_differences(seed, lengths):
+    rng = np.random.default_rng(seed)
+    protocol = two_endings() if seed == 0 else random_protocol(rng, certain=seed % 2 * 0.3)
+    scenario = Scenario(n_users=2 + seed % 3, message_length=lengths)
+    found, centre = gradients(protocol, scenario), evaluate(protocol, scenario)
+    for entry in np.ndindex(protocol.transmit.shape):
+        if protocol.transmit[entry] in (0, 1):
+            assert all(np.isnan(table[entry]) for table in found.values())
+            continue
+        step = np.zeros(protocol.transmit.shape)
+        step[entry] = 1e-6
+        up, down = (
+            evaluate(protocol.replace(transmit=protocol.transmit + sign * step), scenario)
+            for sign in (1, -1)
+        )
+        for key, table in found.items():
+            slope = (up[key] - down[key]) / 2e-6 if math.isfinite(centre[key]) else math.nan
+            assert table[entry] == pytest.approx(slope, rel=1e-4, abs=1e-5, nan_ok=True), key
+
+
+def free_window(memory, seed=0):
+    rng = np.random.default_rng(seed)
+    return window_protocol(lambda rows: rng.uniform(0.05, 0.4, len(rows)), memory, 4, typed=False)
+
+
+def test_the_iterative_and_the_dense_solver_agree(monkeypatch):
+    iterative = evaluate(free_window(2), method="exact").figures()
+    monkeypatch.setattr(linear, "_ALWAYS_DENSE", 10**6)
+    assert iterative == pytest.approx(evaluate(free_window(2)).figures(), rel=1e-8)
+
+
+def test_rare_successes_lose_no_digits():
+    found = evaluate("aloha:p=0.9", Scenario(n_users=30, message_length=1))
+    assert found.access_delay == pytest.approx(1 / (0.9 * 0.1**29), rel=1e-9)
+    sticky = Protocol([[1e-12, 1], [1 - 1e-12, 1]], [[[0, 0, 1, 1]] * 2, [[0, 0, 1, 1]] * 2])
+    assert evaluate(sticky, Scenario(n_users=1)).c_norm == pytest.approx(0.5, rel=1e-3)
+
+
+def test_too_large_a_chain_is_refused_or_simulated():
+    scenario = Scenario(n_users=50)
+    with pytest.raises(NotExactError, match="limit of 30,000,000 transitions"):
+        evaluate(free_window(3), scenario, method="exact")
+    found = evaluate(free_window(3), scenario, slots=10_000)
+    assert found.method == "simulate" and "limit" in found.note
+
+
+def test_solving_refuses_to_move_a_certain_entry():
+    from macmem_env.exact.model import ExactModel
+
+    protocol = load_policy("adaptive")
+    with pytest.raises(ValueError, match="only free entries"):
+        ExactModel(protocol, free=True).solve(np.full((4, 2), 0.5))

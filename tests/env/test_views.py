@@ -1,0 +1,189 @@
+import copy
+import pickle
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from gymnasium.vector import AutoresetMode
+from pettingzoo.test import parallel_api_test, parallel_seed_test
+
+import macmem_env
+from macmem_env import Actor, MacMemError, Scenario
+from support import IDS, VARIANTS, python
+
+BASIC = ["MacMem/Channel-v0", "MacMem/Node-v0"]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def play(env, steps, seed=0):
+    """Step with sparse random actions, and reset a single environment when it ends."""
+    rng, results = np.random.default_rng(seed), []
+    for _ in range(steps):
+        results.append(env.step((rng.random(env.action_space.shape) < 0.1).astype(int)))
+        if isinstance(env, gymnasium.Env) and any(results[-1][2:4]):
+            env.reset()
+    return results
+
+
+def views(id, **fields):
+    return gymnasium.make(id, **fields), gymnasium.make_vec(id, 3, **fields)
+
+
+@pytest.mark.parametrize("id", IDS)
+def test_gymnasium_and_sb3_checkers_pass_without_warnings(id):
+    from stable_baselines3.common.env_checker import check_env as check_for_sb3
+
+    check_env(gymnasium.make(id).unwrapped)
+    check_for_sb3(gymnasium.make(id))
+
+
+@pytest.mark.parametrize("id", VARIANTS)
+def test_pettingzoo_tests_and_our_own_check_pass(id):
+    parallel_api_test(macmem_env.parallel_env(id, episode_length=150), num_cycles=200)
+    parallel_seed_test(lambda: macmem_env.parallel_env(id))
+    macmem_env.check_variant(id)
+
+
+@pytest.mark.parametrize("id", IDS)
+def test_a_copy_in_mid_episode_goes_on_identically(id):
+    for env in views(id, episode_length=120):
+        env.reset(seed=3)
+        play(env, 70)
+        copies = [copy.deepcopy(env), pickle.loads(pickle.dumps(env))]
+        expected = play(env, 120)
+        for twin in copies:
+            np.testing.assert_equal(play(twin, 120), expected)
+
+
+@pytest.mark.parametrize("id", BASIC)
+def test_what_is_returned_stays_the_callers_own(id):
+    for env in views(id, episode_length=20, critical_rate=0.2):
+        env.reset(seed=0)
+        twin, kept, snapshots = copy.deepcopy(env), [], []
+        for step in range(50):
+            (result,) = play(env, 1, step)
+            assert result[0] in env.observation_space
+            assert result[0].dtype == env.observation_space.dtype
+            kept.append(result)
+            snapshots.append(copy.deepcopy(result))
+            (spoiled,) = play(twin, 1, step)
+            np.testing.assert_equal(spoiled, result)
+            spoiled[0][...] = 99
+        np.testing.assert_equal(kept, snapshots)
+
+
+def test_unseeded_copies_differ_and_neighbouring_seeds_share_nothing():
+    def traffic(seed):
+        env = gymnasium.make_vec(BASIC[0], 4, critical_rate=0.3, message_length=1, n_users=1)
+        env.reset(seed=seed)
+        types = np.array([env.step(np.ones((4, 1), int))[0][:, 0] for _ in range(100)])
+        return {column.tobytes() for column in types.T}
+
+    assert len(set().union(*map(traffic, (None, None, 0, 1, 2)))) == 20
+    assert traffic(1) == traffic(1)
+
+
+def test_a_time_limit_is_a_truncation_and_the_next_step_resets():
+    env = gymnasium.make_vec(BASIC[0], 2, episode_length=3, n_users=2, critical_rate=0)
+    assert env.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP
+    first, _ = env.reset(seed=0)
+    steps = [env.step([[1, 0], [1, 1]]) for _ in range(7)]
+    assert [step[3].all() for step in steps] == [False, False, True, False, False, False, True]
+    assert not any(step[2].any() for step in steps)
+    assert steps[2][0][0].tolist() == [0, 2, 0, 2, 0, 0, 1, 0, 1, 0]
+    assert steps[2][4]["metrics"]["c_norm"].tolist() == [1, 0]
+    assert (steps[3][0] == first).all() and not steps[3][1].any()
+
+
+def test_the_native_batch_works_under_gymnasiums_wrappers_and_masks():
+    env = gymnasium.wrappers.vector.RecordEpisodeStatistics(
+        gymnasium.make_vec(BASIC[0], 2, max_episode_steps=4, n_users=1, critical_rate=0)
+    )
+    env.reset(seed=[1, 2])
+    infos = [env.step([[1], [0]])[4] for _ in range(9)]
+    assert infos[8]["episode"]["r"].tolist() == [4, 0]
+    rows, _ = env.unwrapped.reset(options={"reset_mask": np.array([False, True])})
+    assert rows[:, 1].tolist() == [macmem_env.SUCCESS, macmem_env.IDLE]
+
+
+def test_a_paper_round_terminates_with_its_critical_phase():
+    env, actor = gymnasium.make("MacMem/PaperRounds-v0"), Actor("enhanced", seed=0)
+    observation, critical, ended = env.reset(seed=0)[0], [], False
+    while not ended:
+        observation, _, ended, truncated, info = env.step(actor(observation))
+        critical.append(info["n_critical"])
+    assert not truncated and critical == [0] * 100 + [1] * (len(critical) - 100)
+
+
+@pytest.mark.parametrize("kind", [bool, int, float, np.uint8, np.int32, np.float16, np.float32])
+def test_zero_and_one_are_taken_in_any_type(kind):
+    channel, node = (gymnasium.make(id, n_users=2, critical_rate=0) for id in BASIC)
+    channel.reset()
+    for action in ([kind(0), kind(1)], np.array([0, 1], kind), np.array([1, 0], kind)[::-1]):
+        assert channel.step(action)[4]["winner"] == 1
+    node.reset()
+    assert [node.step(kind(sent))[0][1] >= 2 for sent in (0, 1)] == [False, True]
+
+
+@pytest.mark.parametrize(
+    "action",
+    [
+        [2, 0],
+        [-1, 0],
+        [0.5, 0],
+        [np.nan, 0],
+        [256, 0],
+        [1],
+        [[1, 0]],
+        1,
+        None,
+        "10",
+        [1, [0]],
+        [1j, 0],
+    ],
+)
+def test_any_other_action_is_refused(action):
+    env = gymnasium.make(BASIC[0], n_users=2).unwrapped
+    env.reset()
+    with pytest.raises(MacMemError, match="actions"):
+        env.step(action)
+
+
+@pytest.mark.parametrize("action", [2, -1, 0.5, [1], np.array([0]), None])
+def test_any_other_action_is_refused_for_one_user(action):
+    node, parallel = gymnasium.make(BASIC[1]).unwrapped, macmem_env.parallel_env(n_users=2)
+    node.reset()
+    parallel.reset()
+    with pytest.raises(MacMemError):
+        node.step(action)
+    with pytest.raises(MacMemError):
+        parallel.step({"user_0": 0, "user_1": action})
+    with pytest.raises(MacMemError, match="one action for each"):
+        parallel.step({"user_0": 0})
+
+
+def test_a_baseline_can_be_stepped_in_every_view():
+    scenario = Scenario(episode_length=6000)
+    envs = [view for id in BASIC for view in views(id, scenario=scenario)]
+    for env in [*envs, macmem_env.parallel_env(scenario)]:
+        actor, (observation, _) = Actor("enhanced", scenario, seed=0), env.reset(seed=0)
+        for _ in range(scenario.episode_length):
+            observation, *_, info = env.step(actor(observation))
+        metrics = info.get("user_0", info)["metrics"]
+        assert metrics["c_norm"] == pytest.approx(0.79, abs=0.04) and np.max(metrics["d_max"]) <= 5
+
+
+@pytest.mark.parametrize("context", ["spawn", "fork"])
+def test_ids_work_in_other_processes(context):
+    code = f"""
+import gymnasium, macmem_env
+macmem_env.evaluate("enhanced", method="simulate", slots=1000, threads=2)
+own = macmem_env.register_variant("Mine-v0", n_users=3, feedback=lambda slot, rng: slot.heard)
+for id in ("macmem_env:MacMem/Node-v0", own):
+    env = gymnasium.make_vec(id, 2, "async", vector_kwargs={{"context": "{context}"}})
+    env.reset(seed=0)
+    print(env.step(env.action_space.sample())[0].shape)
+    env.close()
+"""
+    assert python("-c", code).split("\n")[:2] == ["(2, 5)", "(2, 15)"]

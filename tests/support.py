@@ -1,0 +1,57 @@
+"""What several test files share."""
+
+import csv
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+
+import macmem_env
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+IDS = sorted(id for id in gymnasium.registry if id.startswith("MacMem/"))
+VARIANTS = [id for id in IDS if id != "MacMem/Node-v0"]
+COMMAND = [sys.executable, "-m", "macmem_bench"]
+
+
+def python(*arguments, cwd=None, **environment):
+    """Run a fresh interpreter, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {name: str(value) for name, value in environment.items()},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def read_csv(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def near(metrics, key, expected):
+    """Whether a simulated figure is within twice its 95% margin, and that margin is tight."""
+    low, high = metrics.ci95[key]
+    return abs(metrics[key] - expected) <= high - low <= 0.2 * abs(expected)
+
+
+def random_protocol(rng, certain=0.0, n_states=3):
+    """A random machine, in which a share `certain` of the probabilities are 0 or 1."""
+    transmit = rng.uniform(0.05, 0.95, (n_states, 2))
+    transmit = np.where(rng.random(transmit.shape) < certain, transmit.round(), transmit)
+    return macmem_env.Protocol(transmit, rng.integers(n_states, size=(n_states, 2, 4)))

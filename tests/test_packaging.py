@@ -1,0 +1,69 @@
+import ast
+import os
+import shutil
+import zipfile
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from support import ROOT, python
+
+LAYERS = ["macmem_env", "macmem_baselines", "macmem_agents", "macmem_bench"]
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_run_one_way_and_public_names_exist(package):
+    module, imported = import_module(package), set()
+    for path in Path(module.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = (
+                    [node.module]
+                    if isinstance(node, ast.ImportFrom)
+                    else [a.name for a in node.names]
+                )
+                imported |= {name.partition(".")[0] for name in names}
+    assert not imported & set(LAYERS[LAYERS.index(package) + 1 :])
+    assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_light_imports_stay_light():
+    code = """
+import sys, macmem_bench.cli
+print("numpy" in sys.modules)
+import gymnasium, macmem_env
+gymnasium.make("MacMem/Node-v0").reset()
+print("torch" in sys.modules, "matplotlib" in sys.modules)
+"""
+    assert python("-c", code).split() == ["False"] * 3
+
+
+def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path):
+    python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
+    site, project = tmp_path / "site", tmp_path / "project"
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site)
+    assert sorted(path.parent.name for path in site.glob("*/py.typed")) == sorted(LAYERS)
+    (site / "torch.py").write_text("raise ImportError")
+    for name in ("agents", "baselines"):
+        (project / name).mkdir(parents=True)
+        (project / name / "__init__.py").write_text("raise SystemExit(9)")
+    flags = ("bench", "ppo", "--no-baselines", "--out", "report")
+    table = python("-m", "macmem_bench", *flags, cwd=project, PYTHONPATH=site)
+    assert "beats the paper" in table and (project / "report" / "index.html").exists()
+    assert list(site.rglob("*.nbi")), "the unpacked wheel is what ran"
+
+
+def test_kernels_are_cached_without_a_writable_install_or_home(tmp_path):
+    site, scratch = tmp_path / "site", tmp_path / "scratch"
+    shutil.copytree(
+        ROOT / "macmem_env", site / "macmem_env", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for folder in site.rglob("__init__.py"):  # a file in its place stops root too
+        folder.with_name("__pycache__").touch()
+    scratch.mkdir()
+    code = "import macmem_env as m; print(m.Actor(m.Protocol([[1, 1]], [[[0] * 4] * 2]))([0] * 5))"
+    places = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "TMPDIR": scratch}
+    assert python("-c", code, cwd=site, NUMBA_CACHE_DIR="", **places).strip() == "1"
+    assert list(scratch.rglob("*.nbi"))
