@@ -17,6 +17,8 @@ from macmem_env.files import PathLike, naming
 from macmem_env.scenario import COMPONENTS
 from macmem_env.scenario_file import ScenarioLike, scenario_from_data
 
+_TURNS_FOR_A_NETWORK = 4000  # fair waits in the last simulation of a policy that is no protocol
+
 
 def train(
     scenario: ScenarioLike = None,
@@ -92,9 +94,10 @@ def _learn(
             model.logger.dump(model.num_timesteps)
         chosen: Any = evaluation.best or evaluation.latest
         # Selection used another seed, so a simulated figure here is not flattered by it.
-        result = Result(
-            chosen.policy, evaluate(chosen.policy, run.scenario, seed=settings.seed), run.limits
-        )
+        quick = isinstance(chosen.policy, Protocol)
+        slots = None if quick else int(_TURNS_FOR_A_NETWORK * run.scenario.fair_wait)
+        metrics = evaluate(chosen.policy, run.scenario, seed=settings.seed, slots=slots)
+        result = Result(chosen.policy, metrics, run.limits)
         keeper.publish(model, result, finished=True)
     if isinstance(result.policy, Protocol):
         return dataclasses.replace(result, policy=run.stamped(result.policy))

@@ -77,7 +77,8 @@ def count_critical_slot(
     rule: Record, network: Record, users: Array, index: Index, winner: int, delays: Array
 ) -> None:
     """Move a critical user's message on by one slot."""
-    user, lost = users[index], index != winner
+    user: Record = users[index]
+    lost = index != winner
     user.elapsed += 1
     user.remaining -= not lost
     user.delay += lost

@@ -13,10 +13,12 @@ from support import COMMAND, DATA, read_csv, wait_until
 THREE = Scenario(n_users=3)
 
 
-def test_training_from_scratch_beats_the_paper(macmem, tmp_path):
-    found = macmem("train", "--users", 3, "--steps", 10_000_000, "--out", "run", "--json").json
+def test_training_from_scratch_ends_inside_the_limits(macmem, tmp_path):
+    flags = ["--users", 3, "--eta", 0.9, "--steps", 8_000_000, "--out", "run", "--json"]
+    found = macmem("train", *flags).json
     paper, curve = evaluate("enhanced", THREE), read_csv(tmp_path / "run" / "curve.csv")
-    assert found["beats_paper"] and found["c_norm"] > paper.c_norm + 0.005
+    assert found["c_norm"] > paper.c_norm + 0.005 and found["d_crit"] <= 0.9
+    assert found["f_norm"] >= 0.1 and found["access_delay"] <= paper.access_delay
     assert float(curve[0]["c_norm"]) == pytest.approx(4 / 9)  # Aloha with p = 1/3
     assert found["c_norm"] == max(float(r["c_norm"]) for r in curve if r["inside_limits"] == "True")
     for source in ("run", "run/model.zip", "run/protocol.json"):

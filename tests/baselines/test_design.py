@@ -64,7 +64,8 @@ def test_an_infeasible_limit_gives_the_smallest_delay():
 
 def test_the_floor_on_q_scales_with_the_network():
     assert design(1000).metrics.c_norm == pytest.approx(0.80, abs=0.005)
-    assert design(1000, floor=0.01).metrics.c_norm == pytest.approx(0.64, abs=0.005)
+    assert closed_forms(1000, 0.1, 0.01, 0.475).c_norm == pytest.approx(0.64, abs=0.005)
+    assert design(1000, floor=0.01).q == 0.01
 
 
 def test_only_an_underestimate_breaks_the_limit():

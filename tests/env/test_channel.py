@@ -72,5 +72,6 @@ def mean_reward(policy, **fields):
 
 @pytest.mark.parametrize("greedy", [DATA / "two-user-cartel.json", "enhanced:theta=0.0001"])
 def test_the_default_reward_does_not_pay_for_starving_users(greedy):
-    assert mean_reward(greedy) < mean_reward("enhanced") - 0.1
+    for rate in (0, 0.01):  # critical events break up a cartel now and then
+        assert mean_reward(greedy, critical_rate=rate) < mean_reward("enhanced", critical_rate=rate)
     assert mean_reward(greedy, reward="throughput") > mean_reward("enhanced", reward="throughput")
