@@ -1,7 +1,7 @@
 """Estimating metrics: which runs to make, and what they can honestly claim."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,23 @@ Simulator = CompiledSimulator | BatchedSimulator
 
 _PILOT_PROBES = 2
 _GROUP_KEYS = ("c_norm", "d_crit", "access_delay")
+
+
+class _Effort(NamedTuple):
+    """The default size of a simulation. Where the caps bind, long waits come out censored."""
+
+    users: int  # over all networks of the long run
+    networks: tuple[int, int]  # the fewest and the most
+    fair_waits: int  # the measured length of each network
+    fewest_slots: int
+    most_slots: int
+    user_slots: int  # the most, over all networks
+    most_probes: int
+    short_user_slots: int  # for `c_cold` and for rounds
+
+
+_COMPILED = _Effort(6400, (8, 32), 200, 200_000, 10**8, 4 * 10**9, 4096, 4 * 10**6)
+_BATCHED = _Effort(1280, (16, 128), 80, 10_000, 200_000, 10**9, 256, 10**6)
 
 
 def simulate(
@@ -70,20 +87,22 @@ class _Runs:
         self._machine = None
         if isinstance(policy, Protocol) and not scenario.departures():
             self._machine = lower(policy, scenario.alphabet)
-        self._patience = int(1000 + 100 * scenario.n_users * scenario.message_length.mean)
+        self._effort = effort = _COMPILED if self._machine else _BATCHED
+        n_users = scenario.n_users
+        self._count = min(max(effort.users // n_users, effort.networks[0]), effort.networks[1])
+        self._affordable = min(effort.user_slots // (self._count * n_users), effort.most_slots)
+        needed = int(1000 + 100 * n_users * scenario.message_length.mean)
+        self._patience = min(needed, 2 * self._affordable)
 
     def long(self, slots: int | None) -> Simulator:
         """The long-run regime. A run starts with an unmeasured half of its measured length."""
-        n_users, turn = self._scenario.n_users, self._scenario.fair_wait
-        if self._machine:
-            count, window, most_probes = 32, max(200_000, 200 * turn), 4096
-        else:
-            count, window, most_probes = max(min(1280 // n_users, 128), 16), 80 * turn, 256
-        window = int(max(window, 10_000)) if slots is None else max(slots // count, 2)
+        n_users, effort, count = self._scenario.n_users, self._effort, self._count
+        wanted = max(effort.fewest_slots, int(effort.fair_waits * self._scenario.fair_wait))
+        window = min(wanted, self._affordable) if slots is None else max(slots // count, 2)
         simulator = self._simulator(count)
         spent = simulator.run(window // 2, _PILOT_PROBES * self._probed, self._patience)
         # As many probes as cost the time of the run itself, and the same number in each network.
-        probes = min(max(window * _PILOT_PROBES // (spent + 2 * n_users), 2), most_probes)
+        probes = min(max(window * _PILOT_PROBES // (spent + 2 * n_users), 2), effort.most_probes)
         state.clear_tallies(simulator.networks, simulator.users)
         simulator.delays[:] = simulator.unfinished[:] = 0
         simulator.run(window, probes * self._probed, self._patience)
@@ -104,7 +123,7 @@ class _Runs:
         return simulator
 
     def _short_runs(self, slots: int) -> int:
-        user_slots = 4 * 10**6 if self._machine else 10**6
+        user_slots = self._effort.short_user_slots
         return min(max(user_slots // (slots * self._scenario.n_users), 64), 10_000)
 
     def _simulator(self, n_networks: int) -> Simulator:
