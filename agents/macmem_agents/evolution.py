@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from cmaes import CMA
 from scipy.special import expit, logit
 
 from macmem_agents.limits import Limits
@@ -64,6 +63,8 @@ class Evolution:
         self, start: Array, rng: np.random.Generator, spread: float, networks: int
     ) -> Iterator[Array]:
         """The weights at the centre of each generation, without end."""
+        from cmaes import CMA  # slow to import, and most commands never need it
+
         seed = int(rng.integers(2**31))
         search = CMA(start[self._searched], spread, seed=seed, population_size=_POPULATION)
 

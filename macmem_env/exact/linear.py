@@ -15,6 +15,7 @@ Solve = Callable[[Array, bool], Array | None]
 
 _ALWAYS_DENSE = 400
 _MAX_DENSE = 4000
+_THIN = 12  # moves from a state
 _MAX_PRECONDITIONED = 3_000_000  # nonzero entries
 _LONGEST_FOR_LU = 1e8  # expected steps; beyond it, subtraction costs too many digits
 _RELATIVE_ERROR = 1e-8
@@ -48,20 +49,25 @@ class Fundamental:
         return solution
 
     def _methods_in_order(self) -> Iterator[Solve]:
-        size = len(self._leaving)
+        size, entries = len(self._leaving), self._moves.nnz
+        # A large chain with few moves from each state mixes slowly, but is cheap to factor.
+        thin = size > _MAX_DENSE and entries <= min(_THIN * size, _MAX_PRECONDITIONED)
+        if thin:
+            yield self._preconditioned()
         if size > _ALWAYS_DENSE:
             yield self._iterative(None)
         if size <= _MAX_DENSE:
             yield self._dense()
-        if self._moves.nnz <= _MAX_PRECONDITIONED:
-            matrix = (sparse.diags_array(self._diagonal) - self._moves).tocsc()
-            try:
-                factors = spilu(matrix, drop_tol=1e-8, fill_factor=10)
-            except RuntimeError:  # singular to working precision
-                pass
-            else:
-                yield self._iterative(factors)
+        if not thin and entries <= _MAX_PRECONDITIONED:
+            yield self._preconditioned()
         raise NotExactError(f"the exact chain of {size:,} states mixes too slowly to be solved")
+
+    def _preconditioned(self) -> Solve:
+        matrix = (sparse.diags_array(self._diagonal) - self._moves).tocsc()
+        try:
+            return self._iterative(spilu(matrix, drop_tol=1e-8, fill_factor=10))
+        except RuntimeError:  # singular to working precision
+            return lambda *_: None
 
     def _dense(self) -> Solve:
         def matrix() -> Array:

@@ -45,9 +45,9 @@ class Runner:
                 f"{self.policy.name} must return one transmit probability per user, shape "
                 f"{self._rows}, got {values.dtype} of shape {values.shape}"
             )
-        if not (values.min() >= 0 and values.max() <= 1):
+        if values.dtype != np.bool_ and not (values.min() >= 0 and values.max() <= 1):
             raise MacMemError(f"{self.policy.name} returned a probability outside [0, 1]")
-        return np.broadcast_to(values, self._rows)
+        return values if values.ndim else np.full(self._rows, values)
 
 
 class Actor:

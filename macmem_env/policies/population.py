@@ -72,7 +72,9 @@ class Population:
                 )
             else:
                 chances = runner.probabilities(channel.inputs(users, policy.reads_window))
-                channel.sent[:, users] = channel.rng.random(chances.shape) < chances
+                if chances.dtype != np.bool_:
+                    chances = channel.rng.random(chances.shape) < chances
+                channel.sent[:, users] = chances
         channel.step()
 
 
