@@ -42,6 +42,7 @@ def evaluate(
     """
     # Imported here so that making an environment does not load SciPy.
     from macmem_env.evaluation.simulate import simulate
+    from macmem_env.exact.linear import one_thread
     from macmem_env.exact.model import ExactModel
 
     given: dict[str, Any] = {"method": method, "seed": seed, "slots": slots, "threads": threads}
@@ -53,7 +54,8 @@ def evaluate(
     note = ""
     if options.method != "simulate":
         try:
-            return ExactModel(loaded, setting).solve().metrics(distribution)
+            with one_thread():
+                return ExactModel(loaded, setting).solve().metrics(distribution)
         except NotExactError as reason:
             if options.method == "exact":
                 raise
@@ -68,8 +70,10 @@ def gradients(policy: Any, scenario: ScenarioLike = None) -> dict[str, Array]:
     An entry of exactly 0 or 1 gives NaN, since moving it changes which states can be reached.
     So does a metric that is infinite.
     """
+    from macmem_env.exact.linear import one_thread
     from macmem_env.exact.model import SMOOTH_KEYS, ExactModel
 
     setting = load_scenario(scenario)
-    solution = ExactModel(load_policy(policy, setting), setting, free=True).solve()
-    return {key: solution.gradient(key) for key in SMOOTH_KEYS}
+    with one_thread():
+        solution = ExactModel(load_policy(policy, setting), setting, free=True).solve()
+        return {key: solution.gradient(key) for key in SMOOTH_KEYS}

@@ -1,11 +1,13 @@
 """Solving with I - Q, where Q is a chain that is left sooner or later."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, gmres, spilu
+from threadpoolctl import ThreadpoolController
 
 from macmem_env.errors import NotExactError
 from macmem_env.jit import kernel
@@ -19,6 +21,17 @@ _THIN = 12  # moves from a state
 _MAX_PRECONDITIONED = 3_000_000  # nonzero entries
 _LONGEST_FOR_LU = 1e8  # expected steps; beyond it, subtraction costs too many digits
 _RELATIVE_ERROR = 1e-8
+
+
+def one_thread() -> Any:
+    """A context in which BLAS runs on one thread. More gain nothing at these sizes, and on a
+    busy machine they wait for each other many times longer than they work."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 class Fundamental:
