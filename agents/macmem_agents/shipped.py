@@ -11,6 +11,7 @@ FAMILIES = {
     "ppo": "learned: PPO on a 2-slot window",
     "synthesized": "learned: exact gradients on a 2-slot window",
     "evolved": "learned: evolution on a 2-slot window and a count of idle slots",
+    "evolved-ring": "learned: the same, under half the limit on access_delay",
 }
 
 

@@ -92,4 +92,8 @@ def test_every_shipped_agent_beats_the_paper_and_says_what_made_it(name, n_users
 def test_the_papers_nine_settings_are_covered():
     nine = {(n, theta) for n in (3, 10, 50) for theta in (0.1, 0.2, 0.5)}
     assert nine <= set(shipped.files_of("synthesized"))
-    assert evaluate("evolved", method="simulate", seed=78).ci95["c_norm"][0] >= 0.9
+
+
+@pytest.mark.parametrize("name", ["evolved", "evolved-ring"])
+def test_learning_reaches_nine_tenths(name):
+    assert evaluate(name, method="simulate", seed=78).ci95["c_norm"][0] >= 0.9

@@ -3,6 +3,7 @@ import json
 import pytest
 from PIL import Image
 
+from macmem_agents.shipped import FAMILIES
 from macmem_bench.reproduce import run as reproducing
 from macmem_bench.reproduce.claim import Claim
 from macmem_env import evaluate, load_protocol
@@ -45,7 +46,7 @@ def test_bench_ranks_everything(macmem):
     by_name = {row["policy"]: row for row in rows}
     rivals = {"aloha", "priority-aloha", "csma", "dcf", "edca", "pmac", "estimating", "adaptive"}
     assert rivals < set(by_name) and all(set(row) > KEYS for row in rows)
-    assert {row["policy"] for row in rows if row["learned"]} == {"ppo", "synthesized", "evolved"}
+    assert {row["policy"] for row in rows if row["learned"]} == set(FAMILIES)
     assert by_name["ppo"]["beats_paper"] and by_name["ppo"]["c_norm"] >= 0.82
     assert [row["policy"] for row in rows if row["centralised"]] == ["scheduler", "tdma"]
     for name in ("channel-hog", "two-user-cartel", "enhanced", "scheduler"):
