@@ -1,7 +1,7 @@
 """Callbacks for any SB3 code: the real metrics during training, and rewards that follow them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ class EvaluationCallback(BaseCallback):
 
     Figures go to the model's logger as `macmem/<key>` and to `history`. `best` is the checkpoint
     with the highest `c_norm` inside `limits` (by default those of `enhanced`), or None. Where
-    figures are simulated, `seed` selects; report on another.
+    figures are simulated, it must be inside by twice its intervals, under `seed`; report on
+    another.
     """
 
     def __init__(
@@ -85,7 +86,7 @@ class EvaluationCallback(BaseCallback):
             slots=int(self.scenario.fair_wait * turns),
         )
         self.latest = Checkpoint(self.model.num_timesteps, policy, metrics)
-        inside = not self._limits.broken_by(metrics)
+        inside = not self._limits.broken_by(_with_wider_intervals(metrics))
         if inside and (self.best is None or metrics.c_norm > self.best.metrics.c_norm):
             self.best = self.latest
         row = {**metrics.figures(), "inside_limits": inside, **self._react(metrics)}
@@ -125,3 +126,12 @@ class ConstraintCallback(EvaluationCallback):
         fairness, delay = np.exp(self.levels + _PROPORTIONAL * errors).tolist()
         self.training_env.env_method("set_reward_weights", fairness, delay)
         return {"fairness_weight": fairness, "delay_weight": delay}
+
+
+def _with_wider_intervals(metrics: Metrics) -> Metrics:
+    """The best of many noisy checkpoints is often one that was lucky to look inside."""
+    wider = {
+        key: (2 * low - metrics[key], 2 * high - metrics[key])
+        for key, (low, high) in metrics.ci95.items()
+    }
+    return replace(metrics, ci95=wider)
