@@ -60,15 +60,16 @@ class EvaluationCallback(BaseCallback):
         self._limits = self.limits or Limits.of(self.scenario)
 
     def _on_rollout_start(self) -> None:
-        if (
-            not self.history
-            or self.model.num_timesteps - self.history[-1]["steps"] >= self.interval
-        ):
+        if not 0 <= self._steps_since_evaluation() < self.interval:
             self._evaluate()
 
     def _on_training_end(self) -> None:
-        if self.model.num_timesteps > self.history[-1]["steps"]:
+        if self._steps_since_evaluation():
             self._evaluate()
+
+    def _steps_since_evaluation(self) -> int:
+        """Negative before the first, and when a new call of `learn` has reset the count."""
+        return self.model.num_timesteps - self.history[-1]["steps"] if self.history else -1
 
     def _on_step(self) -> bool:
         return True

@@ -65,7 +65,8 @@ def _from_network(network: Any, name: str, scenario: Scenario) -> Policy:
         and not (policy.centralised or policy.recurrent or setting.counters)
         and (fits_in_a_protocol(setting.memory, n_symbols, typed=True))
     ):
-        protocol = window_protocol(chances, setting.memory, n_symbols, typed=True)
+        deaf = setting.alphabet == "ack"
+        protocol = window_protocol(chances, setting.memory, n_symbols, typed=True, deaf=deaf)
     else:
         return policy
     return protocol.replace(name=name, provenance={"learned": True})

@@ -19,6 +19,7 @@ class Table:
     memory: int
     n_symbols: int
     n_counts: int  # 0 without counters
+    deaf: bool = False  # made for ACK-only feedback
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Table":
@@ -28,7 +29,7 @@ class Table:
             )
         sizes = scenario.input_sizes
         n_counts = sizes[IDLE_COUNTER - N_COUNTERS] if scenario.counters else 0
-        return cls(scenario.memory, sizes[LAST_HEARD_COLUMN], n_counts)
+        return cls(scenario.memory, sizes[LAST_HEARD_COLUMN], n_counts, scenario.alphabet == "ack")
 
     @property
     def first_count_weight(self) -> int:
@@ -51,7 +52,9 @@ class Table:
 
     def protocol(self, chances: Any) -> Protocol:
         """Tabulate a function of input rows that reads no more than this table does."""
-        return window_protocol(chances, self.memory, self.n_symbols, False, self.n_counts)
+        return window_protocol(
+            chances, self.memory, self.n_symbols, False, self.n_counts, self.deaf
+        )
 
     def rows(self) -> Array:
         """An input row for each state of `protocol`, with normal traffic."""

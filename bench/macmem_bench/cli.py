@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -24,6 +24,17 @@ for command in (
 app.command("list")(look.list_names)
 
 _INTERRUPTED = 130
+
+
+@app.callback(invoke_without_command=True)
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    if version:
+        from importlib import metadata
+
+        print(f"macmem {metadata.version('macmem')}")
+        raise typer.Exit
 
 
 def main() -> None:

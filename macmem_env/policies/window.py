@@ -8,6 +8,7 @@ import numpy as np
 from macmem_env.errors import MacMemError
 from macmem_env.policies.protocol import MAX_STATES, Protocol
 from macmem_env.symbols import (
+    HEARD,
     IDLE,
     IDLE_COUNTER,
     N_COUNTERS,
@@ -39,13 +40,19 @@ def window_rows(memory: int, n_symbols: int, typed: bool, n_counts: int = 0) -> 
 
 
 def window_protocol(
-    chances: Callable[[Array], Array], memory: int, n_symbols: int, typed: bool, n_counts: int = 0
+    chances: Callable[[Array], Array],
+    memory: int,
+    n_symbols: int,
+    typed: bool,
+    n_counts: int = 0,
+    deaf: bool = False,
 ) -> Protocol:
     """Tabulate `chances`, a function from input rows to transmit probabilities.
 
     A state is named by its observations' initials, oldest first, with `*` after a slot in which
     the user was critical, and then by its count of idle slots if `n_counts` is above 0. Without
-    `typed`, past traffic types are left out and read as normal.
+    `typed`, past traffic types are left out and read as normal. A `deaf` protocol is for
+    ACK-only feedback, and takes a busy slot for an idle one.
     """
     normal = window_rows(memory, n_symbols, typed, n_counts)
     critical = normal.copy()
@@ -53,7 +60,7 @@ def window_protocol(
     n_slots, top = n_symbols * (1 + typed), max(n_counts - 1, 0)
     n_windows = n_slots**memory
     count, window = np.divmod(np.arange(len(normal))[:, None, None], n_windows)
-    heard, types = np.arange(n_symbols), np.arange(2)[:, None]
+    heard, types = np.array(HEARD["ack" if deaf else "full"][:n_symbols]), np.arange(2)[:, None]
     newest = heard * (1 + typed) + types * typed
     restart = (heard == SUCCESS) & (types == 0)
     counted = np.where(restart, 0, np.minimum(count + (heard == IDLE), top))

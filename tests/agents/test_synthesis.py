@@ -2,7 +2,7 @@ import pytest
 
 from macmem_agents import Limits, multistart, shipped, synthesize
 from macmem_baselines import design, judge
-from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_protocol
+from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_protocol, load_scenario
 from support import DATA, read_csv
 
 THREE = Scenario(n_users=3)
@@ -59,6 +59,13 @@ def test_the_frontier_lies_above_the_papers(macmem, tmp_path):
     rows = [r for r in read_csv(tmp_path / "run" / "frontier.csv") if r["paper_c_norm"]]
     assert len(rows) > 8 and all(float(r["c_norm"]) > float(r["paper_c_norm"]) for r in rows)
     assert evaluate(tmp_path / "run" / "frontier" / "eta-0.6.json", THREE).d_crit <= 0.6
+
+
+@pytest.mark.parametrize("variant", ["AckOnly-v0", "FullFeedback-v0"])
+def test_synthesis_on_other_feedback_does_at_least_as_well_as_aloha(variant):
+    scenario = load_scenario(variant, n_users=3, memory=1)
+    found = synthesize(scenario, starts=3, eta=15)
+    assert found.inside_limits and found.metrics.c_norm > 4 / 9
 
 
 def test_a_variant_without_exact_metrics_is_refused():

@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from macmem_agents import train
-from macmem_env import MacMemError, Scenario, evaluate, load_policy
-from support import COMMAND, DATA, read_csv, wait_until
+from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_scenario
+from support import COMMAND, DATA, VARIANTS, read_csv, wait_until
 
 THREE = Scenario(n_users=3)
 
@@ -35,7 +35,6 @@ def test_training_from_scratch_ends_inside_the_limits(macmem, tmp_path):
         ["--algorithm", "a2c", "--tensorboard"],
         ["--algorithm", "recurrent"],
         ["--counters", "--central-critic"],
-        ["--scenario", "LostAck-v0"],
     ],
 )
 def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, flags):
@@ -45,6 +44,13 @@ def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, fl
         found = macmem("evaluate", source, "--users", 2, "--slots", 20_000, "--json").json
         assert 0.2 < found["c_norm"] < 0.8
     assert ("--tensorboard" in flags) == any((tmp_path / "run").glob("tensorboard/events*"))
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_every_variant_can_be_trained_on(variant):
+    scenario = load_scenario(variant, n_users=3, theta=0.5, message_length=1)
+    result = train(scenario, steps=2000, eta=1)
+    assert result.policy.learned and result.metrics.c_cold > 0.1
 
 
 def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path):
