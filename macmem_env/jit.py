@@ -29,6 +29,19 @@ def kernel(function: Function) -> Function:
         return cast(Function, _kernel_cached_in_temp(function))
 
 
+class Direct:
+    """A kernel whose arguments always have the same types. `call` skips numba's look at each
+    argument, which takes longer than a slot, and so it checks nothing."""
+
+    def __init__(self, compiled: Any) -> None:
+        self._kernel = compiled
+        self.call: Callable[..., Any] = compiled if numba.config.DISABLE_JIT else self._first_call
+
+    def _first_call(self, *arguments: Any) -> Any:
+        self.call = self._kernel.compile(tuple(map(numba.typeof, arguments)))
+        return self.call(*arguments)
+
+
 def inline(function: Function) -> Function:
     """Compile a small helper into the kernels that call it."""
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))

@@ -77,14 +77,12 @@ class EvaluationCallback(BaseCallback):
     def _evaluate(self) -> None:
         policy = from_model(self.model, self.scenario)
         was_simulated = self.latest is not None and self.latest.metrics.method == "simulate"
-        turns = _VARIANT_TURNS if self.scenario.departures() else _COMPILED_TURNS
-        turns = turns if isinstance(policy, Protocol) else _NETWORK_TURNS
         metrics = evaluate(
             policy,
             self.scenario,
             method="simulate" if was_simulated else "auto",
             seed=self.seed,
-            slots=int(self.scenario.fair_wait * turns),
+            slots=selection_slots(policy, self.scenario),
         )
         self.latest = Checkpoint(self.model.num_timesteps, policy, metrics)
         inside = not self._limits.broken_by(_with_wider_intervals(metrics))
@@ -127,6 +125,11 @@ class ConstraintCallback(EvaluationCallback):
         fairness, delay = np.exp(self.levels + _PROPORTIONAL * errors).tolist()
         self.training_env.env_method("set_reward_weights", fairness, delay)
         return {"fairness_weight": fairness, "delay_weight": delay}
+
+
+def selection_slots(policy: Policy, scenario: Scenario) -> int:
+    turns = _VARIANT_TURNS if scenario.departures() else _COMPILED_TURNS
+    return int(scenario.fair_wait * (turns if isinstance(policy, Protocol) else _NETWORK_TURNS))
 
 
 def _with_wider_intervals(metrics: Metrics) -> Metrics:

@@ -17,7 +17,7 @@ from macmem_env.files import PathLike, naming
 from macmem_env.scenario import COMPONENTS
 from macmem_env.scenario_file import ScenarioLike, scenario_from_data
 
-_TURNS_FOR_A_NETWORK = 4000  # fair waits in the last simulation of a policy that is no protocol
+_LONGER = 8  # than a selecting simulation, so that the last one can confirm a narrow margin
 
 
 def train(
@@ -67,7 +67,7 @@ def _learn(
     from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
     from macmem_agents.algorithms import RECIPES, make_model
-    from macmem_agents.callbacks import ConstraintCallback, EvaluationCallback
+    from macmem_agents.callbacks import ConstraintCallback, EvaluationCallback, selection_slots
     from macmem_agents.checkpoints import Keeper
 
     model, total = make_model(run.scenario, settings), settings.total_steps
@@ -94,8 +94,7 @@ def _learn(
             model.logger.dump(model.num_timesteps)
         chosen: Any = evaluation.best or evaluation.latest
         # Selection used another seed, so a simulated figure here is not flattered by it.
-        quick = isinstance(chosen.policy, Protocol)
-        slots = None if quick else int(_TURNS_FOR_A_NETWORK * run.scenario.fair_wait)
+        slots = _LONGER * selection_slots(chosen.policy, run.scenario)
         metrics = evaluate(chosen.policy, run.scenario, seed=settings.seed, slots=slots)
         result = Result(chosen.policy, metrics, run.limits)
         keeper.publish(model, result, finished=True)

@@ -5,10 +5,12 @@ import numpy as np
 from macmem_env.channel import stages, state, traffic
 from macmem_env.channel.components import Components, Slot
 from macmem_env.errors import MacMemError
+from macmem_env.jit import Direct
 from macmem_env.scenario import Scenario
 from macmem_env.symbols import LAST_HEARD_COLUMN, N_COUNTERS, ROW_DTYPE, TYPE_COLUMN, Array
 
 MAX_BATCH_CELLS = 2**28
+_PLAY = Direct(stages.play)
 
 
 class Channel:
@@ -85,7 +87,7 @@ class Channel:
         traffic.admit(self.rules, self.networks, self.users, self.rows, messages, packets)
 
     def _play(self, which: int) -> None:
-        stages.play(
+        _PLAY.call(
             which,
             self.rules,
             self.networks,

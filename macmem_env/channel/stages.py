@@ -121,10 +121,11 @@ def _listen(
     own = rule.heard[np.uint8(sender_event(plain and winner != NOBODY))]
     row = first * np.uint64(width)
     for i in range(first, first + np.uint64(len(users))):
-        rows[row] = old_rows[row]
+        rows[row] = 0 if plain else old_rows[row]
         rows[row + np.uint64(LAST_HEARD_COLUMN)] = own if sent[i] else overheard
         row += np.uint64(width)
-    if plain:
+    if plain:  # at most one user is critical, so two stores above became one
+        rows[(first + np.uint64(network.critical_sum)) * np.uint64(width)] = network.n_critical
         return
     heard = rows[np.int64(first) * width + LAST_HEARD_COLUMN :: width]
     if winner != NOBODY:

@@ -6,7 +6,7 @@ import numpy as np
 
 from macmem_env.channel.core import Channel
 from macmem_env.channel.rules import STREAM_STEP, uniform_at
-from macmem_env.jit import kernel
+from macmem_env.jit import Direct, kernel
 from macmem_env.policies.actor import Runner
 from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import Protocol, next_state
@@ -59,7 +59,7 @@ class Population:
         for users, runner in self._runners:
             policy = runner.policy
             if type(policy) is Protocol:
-                _draw_actions(
+                _DRAW_ACTIONS.call(
                     policy.transmit,
                     policy.successors,
                     policy.start,
@@ -101,3 +101,6 @@ def _draw_actions(
             sent[b, u] = uniform_at(stream) < transmit[state, np.uint8(rows[b, u, TYPE_COLUMN])]
             i += np.uint64(1)
         networks[b].stream = stream
+
+
+_DRAW_ACTIONS = Direct(_draw_actions)

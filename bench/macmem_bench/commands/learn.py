@@ -66,7 +66,7 @@ def train(
         except KeyboardInterrupt:
             o.remark(f"Stopped. Go on with: macmem train --out {out} --resume")
             raise
-    _report(result, scenario, out, as_json, "checkpoint", "the last")
+    _report(result, scenario, out, as_json, "checkpoint")
 
 
 def synthesize(
@@ -123,12 +123,10 @@ def synthesize(
             from macmem_bench.frontier import write_frontier
 
             o.remark(f"Frontier: {write_frontier(model, result, out, starts, seed)}")
-    _report(result, scenario, out, as_json, "protocol found", "the nearest")
+    _report(result, scenario, out, as_json, "protocol found")
 
 
-def _report(
-    result: "Result", scenario: "Scenario", out: Path, as_json: bool, kind: str, fallback: str
-) -> None:
+def _report(result: "Result", scenario: "Scenario", out: Path, as_json: bool, kind: str) -> None:
     from macmem_bench.comparison import reference_metrics, verdict_for
     from macmem_bench.terminal import describe, metrics_text, paragraph
 
@@ -137,7 +135,7 @@ def _report(
     if broken := result.limits.broken_by(result.metrics):
         outcome = (
             f"No {kind} is inside the limits ({limits}). "
-            f"Saved {fallback} one to {out}; it misses {', '.join(broken)}."
+            f"The one saved to {out} misses {', '.join(broken)}."
         )
     else:
         outcome = f"Inside the limits ({limits}). Verdict: {verdict.text}. Saved to {out}."
