@@ -14,6 +14,7 @@ MAX_USERS = 10_000
 MIN_THETA = 1e-4
 MAX_MEMORY = 64
 MAX_MESSAGE_LENGTH = 1_000
+MAX_COUNT = 32_000  # fits a row
 MAX_QUEUE_SIZE = 1_000
 MAX_SLOTS = 10**9
 
@@ -166,7 +167,11 @@ class Scenario(Model):
     def input_sizes(self) -> tuple[int, ...]:
         """How many values each column of a user's input row can take."""
         symbols = max(HEARD[self.alphabet]) + 1
-        counters = (20 * self.n_users + 1, 2 * self.n_users + 1, 9) if self.counters else ()
+        counters = (
+            (min(20 * self.n_users, MAX_COUNT) + 1, 2 * self.n_users + 1, 9)
+            if self.counters
+            else ()
+        )
         return (2, *(symbols, 2) * self.memory, *counters)
 
     def departures(self) -> list[str]:

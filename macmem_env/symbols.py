@@ -25,4 +25,4 @@ HEARD: dict[Feedback, tuple[int, ...]] = {
 TYPE_COLUMN, LAST_HEARD_COLUMN, LAST_TYPE_COLUMN = range(3)
 N_COUNTERS = 3  # slots, idle slots and failures since the user's last normal success
 IDLE_COUNTER = 1
-ROW_DTYPE = np.int32
+ROW_DTYPE = np.int16

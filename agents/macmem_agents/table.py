@@ -58,4 +58,4 @@ class Table:
 
     def rows(self) -> Array:
         """An input row for each state of `protocol`, with normal traffic."""
-        return window_rows(self.memory, self.n_symbols, False, self.n_counts)
+        return window_rows(self.memory, self.n_symbols, False, self.n_counts).astype(int)

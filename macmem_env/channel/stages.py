@@ -20,7 +20,7 @@ from macmem_env.channel.rules import (
 )
 from macmem_env.channel.state import NOBODY, Record
 from macmem_env.channel.traffic import draw_traffic, is_ready, serve_queues
-from macmem_env.jit import Index, inline, kernel
+from macmem_env.jit import Index, inline, kernel, prefetch
 from macmem_env.symbols import (
     BUSY,
     FAILURE,
@@ -36,6 +36,7 @@ from macmem_env.symbols import (
 # Stages, as bits. A variant's own function runs between two calls of `play`.
 TRANSMIT, LISTEN, ACCOUNT, PREPARE = (1 << stage for stage in range(4))
 WHOLE_SLOT = TRANSMIT | LISTEN | ACCOUNT | PREPARE
+_LOOK_AHEAD = 8  # networks
 
 
 @kernel
@@ -64,6 +65,9 @@ def play(
         # The same calls as below, in which the compiler can drop what a plain channel lacks.
         for b in range(np.uint64(len(networks))):
             network, first = networks[b], b * np.uint64(n_users)
+            # In a large batch, the user's record would otherwise come late from memory.
+            soon = min(b + np.uint64(_LOOK_AHEAD), np.uint64(len(networks) - 1))
+            prefetch(users[soon], np.uint32(networks[soon].critical_sum))
             _transmit(rule, network, users[b], flags, first, True)
             _listen(rule, network, users[b], flags, first, source, target, width, True)
             rewards[b] = _account(rule, network, users[b], rows[b], delays, report, b, True)

@@ -58,7 +58,10 @@ def test_every_variant_steps_inside_its_space(id):
     env = make_vec_env(2, id, seed=0)
     env.reset()
     rows = env.step(np.arange(env.num_envs) % 7 == 0)[0]
-    assert all(row in env.observation_space for row in rows) and rows.dtype == np.int32
+    assert (
+        all(row in env.observation_space for row in rows)
+        and rows.dtype == env.observation_space.dtype
+    )
 
 
 @pytest.mark.parametrize("view", ["shared", "Channel", "Node"])
