@@ -133,7 +133,14 @@ def _load_own(policies: Any, scenario: Scenario) -> list[Policy]:
         return [renamed(load_policy(one, scenario), str(name)) for name, one in policies.items()]
     if isinstance(policies, str) or not isinstance(policies, Iterable):
         policies = [policies]
-    return [load_policy(one, scenario) for one in policies]
+    return [_apart_from_baselines(load_policy(one, scenario), one) for one in policies]
+
+
+def _apart_from_baselines(policy: Policy, source: Any) -> Policy:
+    """A file or folder whose policy is named like a baseline goes by its path."""
+    from_path = isinstance(source, str | os.PathLike) and os.path.exists(source)
+    clash = from_path and policy.name in registry.policies()
+    return renamed(policy, str(source)) if clash else policy
 
 
 def _with_distinct_names(measured: list[tuple[Policy, Metrics]]) -> list[tuple[Policy, Metrics]]:

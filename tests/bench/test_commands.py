@@ -60,6 +60,12 @@ def test_the_table_fits_80_columns_and_names_broken_limits(macmem):
     assert table.count("breaks d_crit") == 2 and "beats the paper" not in table
 
 
+def test_a_file_named_like_a_baseline_keeps_its_own_row(macmem, tmp_path):
+    (tmp_path / "mine.json").write_text(macmem("show", "enhanced", "--json").out)
+    rows = macmem("bench", "mine.json", "--no-baselines", "--json").json["rows"]
+    assert {row["policy"] for row in rows} == {"mine.json", "enhanced"}
+
+
 def test_bench_skips_baselines_that_cannot_run(macmem):
     found = macmem(
         "bench", "--scenario", "AckOnly-v0", "--users", 2, "--slots", 5000, "--json"
