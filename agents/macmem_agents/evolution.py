@@ -12,7 +12,7 @@ from macmem_baselines.verdict import LIMITED
 from macmem_env import Protocol, Scenario
 from macmem_env.channel.state import clear_tallies
 from macmem_env.evaluation.compiled import CompiledSimulator
-from macmem_env.evaluation.tally import figures_of, totals_of
+from macmem_env.evaluation.tally import pooled_figures, totals_of
 from macmem_env.policies.machine import lower
 from macmem_env.symbols import Array
 
@@ -97,8 +97,7 @@ class Evolution:
 
     def _score(self, simulator: CompiledSimulator, margin: float) -> float:
         """`c_norm`, less a penalty for each limit that is not cleared by `margin`."""
-        totals = totals_of(simulator.networks, simulator.users)
-        figures = figures_of(self.scenario, {name: part.sum() for name, part in totals.items()})
+        figures = pooled_figures(self.scenario, totals_of(simulator.networks, simulator.users))
         excess = np.array([self.limits.excess_of(key, float(figures[key])) for key in LIMITED])
         return float(figures["c_norm"] - _PENALTY * np.clip(excess + margin, 0, 10).sum())
 

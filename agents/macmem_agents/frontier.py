@@ -1,7 +1,6 @@
 """The best `c_norm` for each limit on `d_crit`, beside the paper's."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,19 +38,18 @@ def trace(
     starts: int,
     seed: int,
     report: Report,
-    etas: Sequence[float] = ETAS,
 ) -> list[Point]:
     """Share `starts` random starts among the limits, then let each optimum seed its neighbours.
 
     Where the paper's own design has a longer access delay than `limits` allows, that is the limit.
     """
     scenario, rng = model.scenario, np.random.default_rng([seed, 2])
-    papers = [_paper(scenario, eta) for eta in etas]
+    papers = [_paper(scenario, eta) for eta in ETAS]
     bounds = [
         limits.replace(d_crit=eta, access_delay=max(limits.access_delay, access))
-        for eta, (_, access) in zip(etas, papers, strict=True)
+        for eta, (_, access) in zip(ETAS, papers, strict=True)
     ]
-    count = len(etas)
+    count = len(ETAS)
     jobs = [(i % count, None) for i in range(max(starts, count))]
     neighbours = [(i, i - 1) for i in range(1, count)] + [
         (i - 1, i) for i in range(count - 1, 0, -1)
@@ -61,10 +59,10 @@ def trace(
         for done, (i, source) in enumerate([*jobs, *neighbours], 1):
             start = random_start(model, rng) if source is None else best[source].protocol.transmit
             best[i] = max(best[i], climb(model, start, bounds[i]), key=Found.rank)
-            report(done / (len(jobs) + len(neighbours)), f"eta = {etas[i]:g}")
+            report(done / (len(jobs) + len(neighbours)), f"eta = {ETAS[i]:g}")
     return [
         Point(eta, Result(found.protocol, evaluate(found.protocol, scenario), bound), paper[0])
-        for eta, found, bound, paper in zip(etas, best, bounds, papers, strict=True)
+        for eta, found, bound, paper in zip(ETAS, best, bounds, papers, strict=True)
     ]
 
 

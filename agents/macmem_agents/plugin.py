@@ -6,6 +6,7 @@ from typing import Any
 
 from macmem_agents import shipped
 from macmem_agents.extras import require_extra
+from macmem_agents.runs import MODEL, PROTOCOL, RECORD, read_record
 from macmem_env import MacMemError, Policy, Scenario, load_protocol, registry
 from macmem_env.policies.resolve import renamed
 
@@ -30,8 +31,6 @@ def _adapt(source: Any, scenario: Scenario) -> Policy | None:
 
 
 def _from_folder(folder: Path, scenario: Scenario) -> Policy:
-    from macmem_agents.runs import MODEL, PROTOCOL, RECORD, read_record
-
     if (folder / PROTOCOL).is_file():
         return load_protocol(folder / PROTOCOL)
     if not (folder / RECORD).is_file() or not (folder / MODEL).is_file():

@@ -4,6 +4,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ CHECKPOINT, CURVE = "checkpoint.pt", "curve.csv"
 
 _PACKAGES = ("macmem", "numpy", "scipy", "numba", "gymnasium", "cmaes")
 _TRAINING_PACKAGES = ("torch", "stable-baselines3", "sb3-contrib")
+_version_of = cache(metadata.version)  # asked for at every checkpoint and every job of a sweep
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Result:
 
 def versions(training: bool = False) -> dict[str, str]:
     names = _PACKAGES + _TRAINING_PACKAGES * training
-    return {"python": platform.python_version()} | {name: metadata.version(name) for name in names}
+    return {"python": platform.python_version()} | {name: _version_of(name) for name in names}
 
 
 @dataclass(frozen=True)

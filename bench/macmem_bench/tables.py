@@ -17,7 +17,7 @@ from macmem_env.files import PathLike, strict_json, write_text
 _RULE_UNDER_HEAD = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 
 
-def text_table(columns: Sequence[str], rows: Iterable[Sequence[str]], width: int = 80) -> str:
+def text_table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """A column whose title starts with `>` is set to the right, and never wrapped."""
     table = Table(box=_RULE_UNDER_HEAD, show_edge=False, pad_edge=False, padding=0)
     for title in columns:
@@ -30,7 +30,7 @@ def text_table(columns: Sequence[str], rows: Iterable[Sequence[str]], width: int
         )
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
-    console = Console(file=io.StringIO(), width=width, color_system=None)
+    console = Console(file=io.StringIO(), width=80, color_system=None)
     with console.capture() as capture:
         console.print(table)
     return "\n".join(line.rstrip() for line in capture.get().splitlines())

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 from macmem_bench.tables import text_table
 from macmem_bench.text import figure, number, printable
 from macmem_env import Metrics, Scenario
+from macmem_env.evaluation.metrics import GROUP_KEYS
 
 if TYPE_CHECKING:
     from macmem_bench.comparison import Comparison
 
 RANKED_KEYS = ("c_norm", "d_crit", "f_norm", "access_delay", "c_cold")
 _TITLES = {"access_delay": "access"}
-_GROUP_KEYS = ("c_norm", "d_crit", "access_delay")
 
 
 def paragraph(text: str) -> str:
@@ -76,8 +76,8 @@ def metrics_text(title: str, metrics: Metrics) -> str:
     ]
     if metrics.groups:
         cells = [
-            [group["policy"], str(group["users"]), *(number(group[key]) for key in _GROUP_KEYS)]
+            [group["policy"], str(group["users"]), *(number(group[key]) for key in GROUP_KEYS)]
             for group in metrics.groups
         ]
-        parts.append(text_table(["group", ">users", *(f">{key}" for key in _GROUP_KEYS)], cells))
+        parts.append(text_table(["group", ">users", *(f">{key}" for key in GROUP_KEYS)], cells))
     return "\n\n".join([*parts, *[paragraph(metrics.note)] * bool(metrics.note)])

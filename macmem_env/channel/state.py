@@ -79,8 +79,7 @@ def make_rules(scenario: Scenario) -> Array:
     rules["mean_length"] = scenario.message_length.geometric or 0
     rules["fair_wait"] = scenario.fair_wait
     rules["heard"] = HEARD[scenario.alphabet]
-    rules["plain"] = not scenario.departures() or scenario.departures() == ["groups"]
-    rules["plain"] &= scenario.round_slots is None
+    rules["plain"] = set(scenario.departures()) <= {"groups"} and scenario.round_slots is None
     rules["queued"] = scenario.arrival_rate is not None
     rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0
     rules["fair_reward"] = scenario.reward == "fair"

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from macmem_env.evaluation.tally import Totals, figures_of
+from macmem_env.evaluation.tally import Totals, figures_of, pooled_figures
 from macmem_env.scenario import Scenario
 
 _SHARES = ("c_norm", "f_norm", "throughput", "drop_rate", "miss_rate", "jain")
@@ -30,7 +30,7 @@ class Estimate:
 def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
     """Each figure with its 95% interval."""
     n = len(totals["normal"])
-    pooled = figures_of(scenario, {name: part.sum() for name, part in totals.items()})
+    pooled = pooled_figures(scenario, totals)
     left_out = figures_of(scenario, {name: part.sum() - part for name, part in totals.items()})
     estimates = {}
     for key, figure in pooled.items():

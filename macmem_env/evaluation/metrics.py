@@ -10,6 +10,7 @@ from macmem_env.errors import MacMemError
 from macmem_env.symbols import Array
 
 KEYS = ("c_norm", "d_crit", "d_max", "f_norm", "t_s", "t_c", "access_delay", "c_cold")
+GROUP_KEYS = ("c_norm", "d_crit", "access_delay")
 COLD_SLOTS = 100
 
 

@@ -9,7 +9,7 @@ from macmem_env.channel import state
 from macmem_env.evaluation.batched import BatchedSimulator
 from macmem_env.evaluation.compiled import CompiledSimulator
 from macmem_env.evaluation.intervals import Estimate, estimate
-from macmem_env.evaluation.metrics import COLD_SLOTS, DelayDistribution, Metrics
+from macmem_env.evaluation.metrics import COLD_SLOTS, GROUP_KEYS, DelayDistribution, Metrics
 from macmem_env.evaluation.tally import totals_of
 from macmem_env.policies.base import Policy
 from macmem_env.policies.machine import lower
@@ -20,7 +20,6 @@ from macmem_env.scenario import Scenario
 Simulator = CompiledSimulator | BatchedSimulator
 
 _PILOT_PROBES = 2
-_GROUP_KEYS = ("c_norm", "d_crit", "access_delay")
 
 
 class _Effort(NamedTuple):
@@ -147,8 +146,8 @@ def _group(team: Team, found: dict[str, Estimate]) -> dict[str, Any]:
     return {
         "policy": team.policy.name,
         "users": team.size,
-        **{key: found[key].value for key in _GROUP_KEYS},
-        "ci95": {key: (found[key].low, found[key].high) for key in _GROUP_KEYS},
+        **{key: found[key].value for key in GROUP_KEYS},
+        "ci95": {key: (found[key].low, found[key].high) for key in GROUP_KEYS},
     }
 
 

@@ -50,6 +50,11 @@ def figures_of(scenario: Scenario, totals: Totals) -> dict[str, Array]:
     return figures
 
 
+def pooled_figures(scenario: Scenario, totals: Totals) -> dict[str, Array]:
+    """The figures of all networks together."""
+    return figures_of(scenario, {name: part.sum() for name, part in totals.items()})
+
+
 def episode_figures(scenario: Scenario, networks: Array, users: Array) -> dict[str, Array]:
     """The figures of each network by itself."""
     totals = totals_of(networks, users)

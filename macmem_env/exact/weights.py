@@ -25,7 +25,7 @@ class Moves:
         self.win = self._chance_of(chain.win_edge)
         self.idle = self._chance_of(chain.idle_edge)
 
-    def matrix(self, win_share: float = 1.0) -> sparse.csr_array:
+    def matrix(self, win_share: float) -> sparse.csr_array:
         """The transition matrix, with only `win_share` of each success kept."""
         weights = self.weights.copy()
         weights[self.chain.win_edge[self.chain.winners]] *= win_share

@@ -72,7 +72,7 @@ def delay_tails(axes: Axes, comparison: Comparison) -> None:
         if row.metrics.delays:
             tails = np.maximum(row.metrics.delays.tails(), 1e-9)
             delays = np.unique(np.geomspace(1, len(tails), 300).round().astype(int))
-            axes.plot(delays, tails[delays - 1], label=" ", **style)
+            axes.plot(delays, tails[delays - 1], **style)
     axes.set(xscale="log", yscale="log", ylim=(1e-4, 1.3))
     axes.set(xlabel="d (slots)", ylabel="chance that a critical message loses d slots or more")
     axes.xaxis.set_major_formatter(_PLAIN_NUMBERS)

@@ -36,8 +36,6 @@ def table_one(seed: int) -> tuple[list[dict[str, Any]], list[Claim]]:
             float(paper["q"]),
             float(paper["r"]),
         )
-        policy: Any = load_policy(f"{paper['protocol']}:q={q},r={r}", scenario)
-        exact = evaluate(policy, scenario, method="exact", distribution=True)
         setting = {
             "n_users": n_users,
             "theta": theta,
@@ -52,6 +50,8 @@ def table_one(seed: int) -> tuple[list[dict[str, Any]], list[Claim]]:
                 best = design(n_users)
                 compared |= {"q": (best.q, _ANALYSIS_TOLERANCE), "r": (best.r, _ANALYSIS_TOLERANCE)}
         else:
+            policy: Any = load_policy(f"{paper['protocol']}:q={q},r={r}", scenario)
+            exact = evaluate(policy, scenario, method="exact", distribution=True)
             ours, compared = _simulated(policy, scenario, exact, rng)
             if paper["protocol"] == "enhanced":
                 rows.append(setting | {"method": "exact"} | _columns(exact.figures()))
