@@ -1,4 +1,4 @@
-"""A fingerprint of a seeded episode. `data/episodes-v1.json` has those of the first release."""
+"""A fingerprint of a seeded episode. `data/episodes-*.json` have those of each release."""
 
 import hashlib
 

@@ -1,5 +1,4 @@
 import copy
-import json
 import pickle
 
 import gymnasium
@@ -10,9 +9,8 @@ from gymnasium.vector import AutoresetMode
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test, seed_test
 
 import macmem_env
-from episodes import fingerprint
 from macmem_env import Actor, MacMemError, Scenario
-from support import DATA, IDS, VARIANTS, python
+from support import IDS, VARIANTS, python
 
 BASIC = ["MacMem/Channel-v0", "MacMem/Node-v0"]
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -189,11 +187,6 @@ for id in ("macmem_env:MacMem/Node-v0", own):
     env.close()
 """
     assert python("-c", code).split("\n")[:2] == ["(2, 5)", "(2, 15)"]
-
-
-@pytest.mark.parametrize("stored", json.loads((DATA / "episodes-v1.json").read_text()))
-def test_seeded_episodes_are_those_of_the_first_release(stored):
-    assert fingerprint(stored["id"], **stored["fields"]) == stored["fingerprint"]
 
 
 @pytest.mark.parametrize("id", BASIC)

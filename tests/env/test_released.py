@@ -1,0 +1,28 @@
+"""Seeded episodes and figures are those of earlier releases."""
+
+import json
+
+import numpy as np
+import pytest
+
+from episodes import fingerprint
+from figures import seeded_figures
+from support import DATA
+
+
+def stored(*names):
+    cases = [case for name in names for case in json.loads((DATA / name).read_text())]
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case["id"])
+
+
+@stored("episodes-v1.json", "episodes-v2.json")
+def test_a_seeded_episode_is_as_released(case):
+    assert fingerprint(case["id"], **case["fields"]) == case["fingerprint"]
+
+
+@stored("figures-v2.json")
+def test_seeded_figures_and_their_intervals_are_as_released(case):
+    found = seeded_figures(case["id"], case["fields"], case["policy"], case["options"])
+    assert list(found) == list(case["figures"])
+    for key, expected in case["figures"].items():
+        np.testing.assert_allclose(found[key], expected, rtol=1e-7, err_msg=key)
