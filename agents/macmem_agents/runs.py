@@ -20,7 +20,7 @@ from macmem_env.files.reading import PathLike, read_document
 from macmem_env.files.writing import header, write_json
 from macmem_env.metrics.notebook import Tabular
 from macmem_env.scenarios.loading import scenario_from_data
-from macmem_env.scenarios.model import COMPONENTS
+
 
 VERSION = 2
 RECORD, PROTOCOL, MODEL = "run.json", "protocol.json", "model.zip"

@@ -10,7 +10,7 @@ from gymnasium import spaces
 from macmem_env.errors import MacMemError
 from macmem_env.input_spaces import InputSpace
 from macmem_env.scenarios.inputs import Layout
-from macmem_env.scenarios.model import COMPONENTS, Scenario
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import HEARD, ROW_DTYPE, Array
 
 _UNDECLARED_BOUND = 1e9
@@ -47,16 +47,12 @@ class Components:
         self._scenario = scenario
         self._parts = {
             name: part() if isinstance(part, type) else copy.deepcopy(part)
-            for name in COMPONENTS
-            if callable(part := getattr(scenario, name))
+            for name, part in scenario.functions().items()
         }
         self.input_space = self._find_input_space()
 
     def __contains__(self, name: str) -> bool:
         return name in self._parts
-
-    def __len__(self) -> int:
-        return len(self._parts)
 
     def reset(self, restarting: Array, rng: np.random.Generator) -> None:
         """Tell components with state which (networks, users) start a new episode."""
@@ -76,15 +72,23 @@ class Components:
         symbols = range(max(HEARD[self._scenario.alphabet]) + 1)
         return _whole("feedback", self._parts["feedback"](slot, rng), slot, symbols)
 
-    def traffic(self, slot: Slot, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Lengths of new critical messages, and numbers of new normal packets."""
+    def traffic(self, slot: Slot, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Lengths of new critical messages, numbers of new normal packets, and the levels."""
         result = self._parts["traffic"](slot, rng)
-        messages, packets = result if isinstance(result, tuple) else (result, 0 * slot.wait)
-        counts = range(2**31)
-        messages, packets = (_whole("traffic", part, slot, counts) for part in (messages, packets))
+        given = result if isinstance(result, tuple) else (result,)
+        if not 1 <= len(given) <= 3:
+            raise MacMemError("traffic: expected messages, and perhaps packets and levels")
+        messages = _whole("traffic", given[0], slot, range(2**31))
+        packets, levels = (  # one number stands for all users
+            _whole("traffic", part if np.ndim(part) else part + 0 * messages, slot, range(2**31))
+            for part in (*given, *(0, 1)[len(given) - 1 :])[1:]
+        )
         if self._scenario.arrival_rate is None and packets.any():
             raise MacMemError("traffic: normal packets need queues; set arrival_rate, if only to 0")
-        return messages, packets
+        lowest = self._scenario.priorities
+        if ((messages > 0) & ((levels < 1) | (levels > lowest))).any():
+            raise MacMemError(f"traffic: a message's level must be from 1 to priorities, {lowest}")
+        return messages, packets, levels
 
     def reward(self, slot: Slot, rng: np.random.Generator) -> Array:
         """Rewards as (networks, users), or (networks, 1) if the team shares one."""

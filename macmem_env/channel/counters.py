@@ -1,5 +1,6 @@
 """The columns of a full row that follow the window: four counters, and perhaps the queue."""
 
+from macmem_env.channel.state import Batch, net_of
 from macmem_env.channel.traffic import oldest_age
 from macmem_env.runtime.jit import kernel
 from macmem_env.symbols import (
@@ -28,9 +29,9 @@ def count_since_success(caps: Array, rows: Array, counts: Array) -> None:
 
 
 @kernel
-def show_queues(networks: Array, users: Array, births: Array, counts: Array, oldest: int) -> None:
-    for b in range(len(users)):
-        for u in range(users.shape[1]):
-            age = oldest_age(networks[b], users[b, u], births[b, u])
-            counts[b, u, N_COUNTERS] = users[b, u].queue
-            counts[b, u, N_COUNTERS + 1] = min(age, oldest)
+def show_queues(batch: Batch, counts: Array, oldest: int) -> None:
+    for b in range(len(counts)):
+        net = net_of(batch, b)
+        for u in range(len(net.users)):
+            counts[b, u, N_COUNTERS] = net.users[u].queue
+            counts[b, u, N_COUNTERS + 1] = min(oldest_age(net, u), oldest)

@@ -4,30 +4,32 @@ import math
 
 import numpy as np
 
-from macmem_env.channel.state import DELAY_BINS, NOBODY, Record
-from macmem_env.runtime.jit import Index, inline
-from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
+from macmem_env.channel.state import DELAY_BINS, NOBODY, Net, Network, User
+from macmem_env.runtime.jit import inline
+from macmem_env.runtime.records import Index
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS
 
 STREAM_STEP = np.uint64(0x9E3779B97F4A7C15)
+DRAWS = 2.0**53  # the whole numbers that a draw can be
 
 
 @inline
-def uniform(network: Record) -> float:
+def uniform(network: Network) -> float:
     """The next number in [0, 1) from the network's SplitMix64 stream."""
     network.stream += STREAM_STEP
-    return uniform_at(network.stream)
+    return float(draw_at(network.stream)) * (1 / DRAWS)
 
 
 @inline
-def uniform_at(bits: np.uint64) -> float:
-    """The number at a place in the stream, for loops that keep the place in a register."""
+def draw_at(bits: np.uint64) -> np.int64:
+    """The whole number at a place in the stream, for loops that keep the place in a register."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))
 
 
 @inline
-def happens(network: Record, probability: float) -> bool:
+def happens(network: Network, probability: float) -> bool:
     return probability > 0 and uniform(network) < probability
 
 
@@ -38,38 +40,18 @@ def gets_through(senders: Index) -> bool:
 
 
 @inline
-def decoded_rank(rule: Record, network: Record, senders: int) -> int:
+def decoded_rank(net: Net, senders: int) -> int:
     """Which of the senders, counted from 0, is decoded on an imperfect channel, or NOBODY."""
     rank = 0 if gets_through(senders) else NOBODY
-    if senders > 1 and happens(network, rule.capture):
-        rank = int(uniform(network) * senders)
-    return NOBODY if happens(network, rule.packet_loss) else rank
+    if net.rule.capture > 0 and senders > 1 and happens(net.network, net.rule.capture):
+        rank = int(uniform(net.network) * senders)
+    return NOBODY if happens(net.network, net.rule.packet_loss) else rank
 
 
 @inline
-def acknowledged(rule: Record, network: Record) -> int:
+def acknowledged(net: Net) -> int:
     """The user who learns that its packet was decoded, or NOBODY."""
-    return NOBODY if happens(network, rule.ack_loss) else network.decoded
-
-
-@inline
-def put_on_air(ledger: Record, user: Index) -> None:
-    ledger.on_air[user >> 6] |= np.uint64(1) << np.uint64(user & 63)
-
-
-@inline
-def event_within_earshot(trait: Record, ledger: Record, decoded: int, n_users: int) -> int:
-    """What the slot was to a user who waited, and who hears only some of the others."""
-    audible = trait.hears[0] & ledger.on_air[0]
-    if n_users > 64:
-        for word in range(1, len(trait.hears)):
-            audible |= trait.hears[word] & ledger.on_air[word]
-    return listener_event(1, decoded != NOBODY and _hears(trait, decoded)) * (audible != 0)
-
-
-@inline
-def _hears(trait: Record, user: int) -> bool:
-    return (trait.hears[np.uint32(user >> 6)] >> np.uint64(user & 63)) & np.uint64(1) != 0
+    return NOBODY if happens(net.network, net.rule.ack_loss) else net.network.decoded
 
 
 @inline
@@ -79,8 +61,8 @@ def misheard(event: int) -> int:
 
 
 @inline
-def listener_event(senders: Index, decoded: bool) -> int:
-    """What the slot was to a user who waited."""
+def listener_event(senders: Index, decoded: Index) -> int:
+    """What the slot was to a user who waited, given what it can hear of it."""
     return (BUSY if decoded else COLLISION) * (senders > 0)  # IDLE is 0, and this needs no branch
 
 
@@ -91,42 +73,45 @@ def sender_event(acknowledged: bool) -> int:
 
 
 @inline
-def draw_length(rule: Record, network: Record, cumulative: Array) -> int:
-    """Packets in a new critical message. `cumulative` is empty for geometric lengths."""
-    draw = uniform(network)
-    if rule.mean_length > 0:
-        return 1 + int(math.log1p(-draw) / math.log1p(-1 / rule.mean_length))
+def draw_length(net: Net) -> int:
+    """Packets in a new critical message."""
+    draw = uniform(net.network)
+    if net.rule.mean_length > 0:
+        return 1 + int(math.log1p(-draw) / math.log1p(-1 / net.rule.mean_length))
     length = 1
-    while length < len(cumulative) and draw >= cumulative[length - 1]:
+    while length < len(net.lengths) and draw >= net.lengths[length - 1]:
         length += 1
     return length
 
 
 @inline
-def begin_message(
-    network: Record, ledger: Record, users: Array, index: int, length: int, level: int
-) -> None:
-    user = users[index]
-    user.level = level
-    ledger.at_level[level - 1] += 1
-    ledger.level_messages[level - 1] += 1
-    user.remaining = length
-    user.delay = 0
-    user.elapsed = 0
+def begin_message(net: Net, index: int, length: int, level: int) -> None:
+    user = net.users[index]
+    user.level, user.remaining, user.delay, user.elapsed = level, length, 0, 0
     user.messages += 1
-    network.n_critical += 1
-    network.critical_sum += index
+    net.ledger.at_level[level - 1] += 1
+    net.ledger.level_messages[level - 1] += 1
+    net.network.n_critical += 1
+    net.network.critical_sum += index
 
 
 @inline
-def count_critical_slot(
-    rule: Record, network: Record, ledger: Record, users: Array, index: Index, delays: Array
-) -> None:
-    """Move a critical user's message on by one slot."""
-    user: Record = users[index]
+def count_critical_slot(net: Net) -> None:
+    net.network.last_winner = NOBODY
+    if net.network.n_critical == 1:
+        _move_message_on(net, np.uint32(net.network.critical_sum))
+    else:
+        for u in range(len(net.users)):
+            if net.users[u].remaining > 0:
+                _move_message_on(net, np.uint32(u))
+
+
+@inline
+def _move_message_on(net: Net, index: Index) -> None:
+    user, network = net.users[index], net.network
     lost = index != network.winner
-    if rule.priorities > 1:
-        ledger.level_lost[user.level - 1] += lost
+    if net.rule.priorities > 1:
+        net.ledger.level_lost[user.level - 1] += lost
     user.elapsed += 1
     user.remaining -= not lost
     user.delay += lost
@@ -135,47 +120,31 @@ def count_critical_slot(
     if user.remaining == 0:
         network.n_critical -= 1
         network.critical_sum -= index
-        ledger.at_level[user.level - 1] -= 1
-        delays[min(user.delay, DELAY_BINS - 1)] += 1
-    elif user.elapsed == rule.deadline:
+        net.ledger.at_level[user.level - 1] -= 1
+        net.delays[min(user.delay, DELAY_BINS - 1)] += 1
+    elif user.elapsed == net.rule.deadline:
         user.missed += 1
 
 
 @inline
-def count_critical_users(
-    rule: Record, network: Record, ledger: Record, users: Array, delays: Array
-) -> None:
-    """Tally a critical slot."""
-    network.last_winner = NOBODY
-    if network.n_critical == 1:
-        count_critical_slot(rule, network, ledger, users, np.uint32(network.critical_sum), delays)
-    else:
-        for u in range(len(users)):
-            if users[u].remaining > 0:
-                count_critical_slot(rule, network, ledger, users, np.uint32(u), delays)
-
-
-@inline
-def traffic_type(user: Record) -> int:
+def traffic_type(user: User) -> int:
     return user.level * (user.remaining > 0)
 
 
 @inline
-def count_normal_slot(
-    network: Record, users: Array, senders: int, decoded: bool, winner: int
-) -> int:
+def count_normal_slot(net: Net) -> int:
     """Tally a normal slot, and return how long its winner had waited (0 without one)."""
+    network, winner, wait = net.network, net.network.winner, 0
     network.clock += 1
     network.normal += 1
-    network.idle += senders == 0
-    network.carried += decoded
+    network.idle += network.senders == 0
+    network.carried += network.decoded != NOBODY
     network.followed += network.last_winner != NOBODY
-    wait = 0
     if winner != NOBODY:
-        user = users[winner]
+        user = net.users[np.uint32(winner)]
         wait = network.clock - user.since
         user.since = network.clock
-        user.age += wait * (wait + 1) // 2
+        user.age += wait * (wait + 1) >> 1
         user.successes += 1
         network.since_total += wait
         network.repeats += winner == network.last_winner

@@ -1,285 +1,188 @@
-"""One slot for a batch of networks, in four stages that a variant can come between.
+"""The general engine's kernels: given actions in, and a window for each user out."""
 
-Shapes: `networks`, `ledgers` and `rewards` (B,), `users` and `sent` (B, N), `rows` (B, N, width),
-`births` (B, N, places), `traits` (N,), `report` (4, B). `rules` has one element.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env.channel import state
-from macmem_env.channel.rewards import critical_reward, fair_reward
-from macmem_env.channel.rules import (
-    acknowledged,
-    begin_message,
-    count_critical_users,
-    count_normal_slot,
-    decoded_rank,
-    event_within_earshot,
-    gets_through,
-    happens,
-    listener_event,
-    misheard,
-    put_on_air,
-    sender_event,
-    traffic_type,
-)
-from macmem_env.channel.state import NOBODY, Record
-from macmem_env.channel.traffic import (
-    can_turn_critical,
-    come_and_go,
-    draw_events,
-    enqueue,
-    is_ready,
-    serve_queues,
-    settle_all,
-    strike,
-)
-from macmem_env.runtime.jit import Index, inline, kernel, prefetch
+from macmem_env.channel import traffic
+from macmem_env.channel.order import ACCOUNT, LISTEN, PREPARE, TRANSMIT, Course, slot_of
+from macmem_env.channel.rewards import team_reward
+from macmem_env.channel.rules import happens, listener_event, misheard, sender_event, traffic_type
+from macmem_env.channel.state import NOBODY, Batch, Net, net_of
+from macmem_env.runtime.jit import inline, kernel, prefetch
+from macmem_env.runtime.records import Index
 from macmem_env.symbols import IDLE, LAST_HEARD_COLUMN, TYPE_COLUMN, Array
 
-# Stages, as bits. A variant's own function runs between two calls of `play`.
-TRANSMIT, LISTEN, ACCOUNT, PREPARE = (1 << stage for stage in range(4))
-WHOLE_SLOT = TRANSMIT | LISTEN | ACCOUNT | PREPARE
+# Rows of the report that a step leaves for each network, and the values of ENDING.
+OUTCOME, WINNER, CRITICAL, ENDING = range(4)
+RUNNING, TERMINATED, TRUNCATED = range(3)
 _LOOK_AHEAD = 8  # networks
 
 
-@kernel
-def play_plain(
-    rules: Array,
-    networks: Array,
-    ledgers: Array,
-    users: Array,
-    sent: Array,
-    old_rows: Array,
-    rows: Array,
-    lengths: Array,
-    delays: Array,
-    rewards: Array,
-    report: Array,
-) -> None:
-    """What `play` does in a whole slot, less the steps that a plain channel lacks."""
-    rule, n_users, width = rules[0], rows.shape[1], rows.shape[2]
-    target, flags = rows.reshape(-1), sent.reshape(-1)
-    age_windows(old_rows, rows)
-    for b in range(np.uint64(len(networks))):
-        network, first = networks[b], b * np.uint64(n_users)
-        _count_senders(network, flags, first, n_users)
-        network.winner = network.decoded
-        _tell(rule, network, flags, first, n_users, target, width, network.winner != NOBODY)
-    for b in range(np.uint64(len(networks))):  # apart, so that later winners are known
-        network, first = networks[b], b * np.uint64(n_users)
-        look_ahead(networks, users, b)
-        rewards[b] = account(rule, network, ledgers[b], users[b], delays, report, b, True)
-        draw_events(rule, network, ledgers[b], users[b], lengths, True)
-        target[(first + np.uint64(network.critical_sum)) * np.uint64(width)] = network.n_critical
+class Buffers(NamedTuple):
+    """What goes into a slot of B networks, and what comes out."""
+
+    sent: Array  # (B, users)
+    old_rows: Array  # (B, users, width): the windows before it
+    rows: Array  # and after it
+    rewards: Array  # (B,): the team's
+    report: Array  # (4, B)
 
 
 @kernel
-def play(
-    stages: int,
-    traits: Array,
-    births: Array,
-    rules: Array,
-    networks: Array,
-    ledgers: Array,
-    users: Array,
-    sent: Array,
-    old_rows: Array,
-    rows: Array,
-    lengths: Array,
-    delays: Array,
-    rewards: Array,
-    report: Array,
-) -> None:
+def play(batch: Batch, io: Buffers, stages: int) -> None:
     """Run the given stages of one slot in each network."""
-    rule, n_users, width = rules[0], rows.shape[1], rows.shape[2]
-    target, flags = rows.reshape(-1), sent.reshape(-1)
     if stages & LISTEN:
-        age_windows(old_rows, rows)
-    for b in range(np.uint64(len(networks))):
-        network, ledger, first = networks[b], ledgers[b], b * np.uint64(n_users)
-        if stages & TRANSMIT:
-            if rule.intermittent:
-                for u in range(n_users):
-                    sent[b, u] &= is_ready(rule.queued, users[b, u])
-            _count_senders(network, flags, first, n_users)
-            rank = decoded_rank(rule, network, network.senders)
-            network.decoded = NOBODY if rank == NOBODY else _nth_sender(sent[b], rank)
-        if stages & LISTEN:
-            network.winner = acknowledged(rule, network)
-            _tell(rule, network, flags, first, n_users, target, width, False)
-            _tell_apart(rule, network, ledger, users[b], traits, sent[b], rows[b])
-        if stages & ACCOUNT:
-            rewards[b] = account(rule, network, ledger, users[b], delays, report, b, False)
-        if stages & PREPARE:
-            if rule.intermittent:
-                come_and_go(rule, network, ledger, users[b], traits, births[b])
-            draw_events(rule, network, ledger, users[b], lengths, False)
-            _show_types(network, users[b], rows[b])
+        age_windows(io)
+    for b in range(np.uint64(len(batch.networks))):
+        _play_slot(net_of(batch, b), io, stages, False)
 
 
 @kernel
-def strike_all(
-    rules: Array, networks: Array, ledgers: Array, users: Array, rows: Array, lengths: Array
-) -> None:
+def play_plain(batch: Batch, io: Buffers, _stages: int) -> None:
+    """A whole slot on a plain channel."""
+    age_windows(io)
+    for b in range(np.uint64(len(batch.networks))):
+        _play_slot(net_of(batch, b), io, TRANSMIT | LISTEN, True)
+    for b in range(np.uint64(len(batch.networks))):  # apart, so that later winners are known
+        look_ahead(batch, b)
+        _play_slot(net_of(batch, b), io, ACCOUNT | PREPARE, True)
+
+
+@kernel
+def strike_all(batch: Batch, rows: Array) -> None:
     """Give one user of each network a critical message."""
-    for b in range(len(networks)):
-        strike(rules[0], networks[b], ledgers[b], users[b], lengths, 1)
-        _show_types(networks[b], users[b], rows[b])
+    for b in range(np.uint64(len(batch.networks))):
+        traffic.strike(net_of(batch, b), 1)
+        _show_types(net_of(batch, b), rows)
 
 
 @kernel
-def admit(
-    rules: Array,
-    networks: Array,
-    ledgers: Array,
-    users: Array,
-    births: Array,
-    rows: Array,
-    messages: Array,
-    packets: Array,
-    level: int,
-) -> None:
-    """Take in given traffic: critical message lengths and normal packets, both (B, N)."""
-    for b in range(len(networks)):
-        for u in range(users.shape[1]):
-            user = users[b, u]
-            if messages[b, u] > 0 and can_turn_critical(user):
-                begin_message(networks[b], ledgers[b], users[b], u, messages[b, u], level)
-            if not user.away:
-                enqueue(rules[0], networks[b], ledgers[b], user, births[b, u], packets[b, u])
-        _show_types(networks[b], users[b], rows[b])
+def admit(batch: Batch, rows: Array, messages: Array, packets: Array, levels: Array) -> int:
+    """Take in given traffic, all (B, N). Returns how many messages found no room."""
+    refused = 0
+    for b in range(np.uint64(len(batch.networks))):
+        net = net_of(batch, b)
+        for level in range(1, net.rule.priorities + 1):
+            refused += traffic.take_messages(net, messages[b], levels[b], level)
+        for u in range(len(net.users)):
+            if not net.users[u].away:
+                traffic.enqueue(net, u, packets[b, u])
+        _show_types(net, rows)
+    return refused
 
 
 @inline
-def age_windows(old_rows: Array, rows: Array) -> None:
+def age_windows(io: Buffers) -> None:
     """Moving the whole batch two columns to the right ages every window at once. What spills
     into the first two columns of the next row is overwritten afterwards."""
-    source, target = old_rows.reshape(-1), rows.reshape(-1)
+    source, target = io.old_rows.reshape(-1), io.rows.reshape(-1)
     for i in range(np.uint64(len(source) - 2)):
         target[i + np.uint64(2)] = source[i]
 
 
 @inline
-def look_ahead(networks: Array, users: Array, b: Index) -> None:
+def look_ahead(batch: Batch, b: Index) -> None:
     """In a large batch, the record that a slot changes would otherwise come late from memory."""
-    soon = min(b + np.uint64(_LOOK_AHEAD), np.uint64(len(networks) - 1))
-    network = networks[soon]
+    soon = min(b + np.uint64(_LOOK_AHEAD), np.uint64(len(batch.networks) - 1))
+    network = batch.networks[soon]
     user = network.critical_sum if network.n_critical else network.winner
     wanted = user != NOBODY
-    prefetch(users[soon * np.uint64(wanted)], np.uint32(user * wanted))
+    prefetch(batch.users[soon * np.uint64(wanted)], np.uint32(user * wanted))
 
 
 @inline
-def account(
-    rule: Record,
-    network: Record,
-    ledger: Record,
-    users: Array,
-    delays: Array,
-    report: Array,
-    b: Index,
-    plain: bool,
-) -> float:
-    """Tally the slot, take delivered packets away, fill in the report, and return the reward."""
-    winner, critical = network.winner, network.n_critical
-    network.slot += 1
-    queued = not plain and rule.queued
-    if critical == 0:
-        wait = count_normal_slot(network, users, network.senders, network.decoded != NOBODY, winner)
-        if not plain and rule.intermittent:
-            settle_all(rule, network, users)
-        if queued:
-            serve_queues(rule, network, ledger, users)
-        reward = fair_reward(rule, network, len(users), wait)
-    else:
-        if queued:
-            serve_queues(rule, network, ledger, users)
-        reward = critical_reward(rule, network, ledger, users)
-        count_critical_users(rule, network, ledger, users, delays)
-    report[state.OUTCOME, b] = sender_event(winner != NOBODY) * (network.senders > 0)  # or IDLE
-    report[state.WINNER, b] = winner
-    report[state.CRITICAL, b] = critical
-    if not plain and rule.round_slots > 0 and critical > 0 and network.n_critical == 0:
-        report[state.ENDING, b] = state.TERMINATED
-    else:
-        report[state.ENDING, b] = state.TRUNCATED * (network.slot >= rule.episode_length)
-    return reward if rule.fair_reward else winner != NOBODY
-
-
-@inline
-def _count_senders(network: Record, sent: Array, first: Index, n_users: int) -> None:
-    """Also find whose packet a plain channel decodes. `sent` is flat."""
+def _choose(net: Net, io: Buffers, plain: bool) -> tuple[int, int]:
+    if not plain and net.rule.intermittent:
+        for u in range(len(net.users)):
+            io.sent[net.b, u] &= traffic.is_ready(net.rule.queued, net.users[u])
     senders = from_end = 0
-    for i in range(first, first + np.uint64(n_users)):
-        senders += sent[i]
+    for i in range(np.uint64(len(net.users))):
+        senders += io.sent[net.b, i]
         from_end += senders  # for a lone sender, its distance from the end
-    network.senders = senders
-    network.decoded = (n_users - from_end + 1) * gets_through(senders) + NOBODY
+    return senders, len(net.users) - from_end
 
 
 @inline
-def _tell(
-    rule: Record,
-    network: Record,
-    sent: Array,
-    first: Index,
-    n_users: int,
-    rows: Array,
-    width: int,
-    succeeded: bool,
-) -> None:
-    """Head each window with what all senders, or all listeners, observe. The arrays are flat."""
-    overheard = rule.heard[np.uint8(listener_event(network.senders, network.decoded != NOBODY))]
-    own = rule.heard[np.uint8(sender_event(succeeded))]
-    row = first * np.uint64(width)
-    for i in range(first, first + np.uint64(n_users)):
-        rows[row] = 0
-        rows[row + np.uint64(LAST_HEARD_COLUMN)] = own if sent[i] else overheard
-        row += np.uint64(width)
+def _sender(net: Net, io: Buffers, rank: int) -> int:
+    user = NOBODY
+    while rank >= 0:
+        user += 1
+        rank -= io.sent[net.b, user]
+    return user
 
 
 @inline
-def _tell_apart(
-    rule: Record,
-    network: Record,
-    ledger: Record,
-    users: Array,
-    traits: Array,
-    sent: Array,
-    rows: Array,
-) -> None:
+def tell(net: Net, io: Buffers, plain: bool) -> None:
+    """Head each window with what all senders, or all listeners, observe."""
+    rule, network = net.rule, net.network
+    event = listener_event(network.senders, network.decoded != NOBODY)
+    overheard = rule.heard[np.uint8(event)]
+    own = rule.heard[np.uint8(sender_event(plain and network.winner != NOBODY))]
+    for u in range(np.uint64(io.rows.shape[1])):
+        io.rows[net.b, u, TYPE_COLUMN] = 0
+        io.rows[net.b, u, LAST_HEARD_COLUMN] = own if io.sent[net.b, u] else overheard
+    if not plain:
+        _tell_apart(net, io.sent[net.b], io.rows[net.b], event)
+
+
+@inline
+def _tell_apart(net: Net, sent: Array, rows: Array, event: int) -> None:
     """Correct the observations of users who differ from the rest."""
+    rule, network, earshot = net.rule, net.network, net.ledger.earshot
     if network.winner != NOBODY:
         rows[network.winner, LAST_HEARD_COLUMN] = rule.heard[sender_event(True)]
     if rule.hidden:
-        ledger.on_air[:] = 0
-        for u in range(len(users)):
-            if sent[u]:
-                put_on_air(ledger, u)
+        for word in range(len(earshot)):
+            earshot[word] = 0
+            for u in range(len(sent)):
+                earshot[word] |= net.traits[u].heard_by[word] * np.uint64(sent[u])
     if rule.sensing_error > 0 or rule.intermittent or rule.hidden:
-        event = listener_event(network.senders, network.decoded != NOBODY)
-        for u in range(len(users)):
-            if users[u].away:
+        for u in range(len(sent)):
+            if net.users[u].away:
                 rows[u, LAST_HEARD_COLUMN] = IDLE
             elif not sent[u]:
                 if rule.hidden:
-                    event = event_within_earshot(traits[u], ledger, network.decoded, len(users))
+                    decoded = network.decoded
+                    clear = decoded != NOBODY and _has(net.traits[decoded].heard_by, u)
+                    event = listener_event(_has(earshot, u), clear)
                 wrong = happens(network, rule.sensing_error)
                 rows[u, LAST_HEARD_COLUMN] = rule.heard[misheard(event) if wrong else event]
 
 
 @inline
-def _show_types(network: Record, users: Array, rows: Array) -> None:
-    if network.n_critical > 0:
-        for u in range(len(users)):
-            rows[u, TYPE_COLUMN] = traffic_type(users[u])
+def _has(users: Array, user: int) -> bool:
+    return (users[user >> 6] >> np.uint64(user & 63)) & np.uint64(1) != 0
 
 
 @inline
-def _nth_sender(sent: Array, n: int) -> int:
-    for u in range(len(sent)):
-        n -= sent[u]
-        if n < 0:
-            return u
-    return NOBODY
+def pay_and_report(net: Net, io: Buffers, wait: int, plain: bool) -> None:
+    network = net.network
+    if not plain and net.rule.intermittent:
+        traffic.settle_all(net)
+    io.rewards[net.b] = team_reward(net, wait)
+    io.report[OUTCOME, net.b] = sender_event(network.winner != NOBODY) * (network.senders > 0)
+    io.report[WINNER, net.b] = network.winner
+    io.report[CRITICAL, net.b] = network.n_critical
+    io.report[ENDING, net.b] = TRUNCATED * (network.slot >= net.rule.episode_length)
+
+
+@inline
+def _close(net: Net, io: Buffers, _changed: bool, plain: bool) -> None:
+    network = net.network
+    if plain:  # without a critical user, this writes 0 into the first row
+        io.rows[net.b, np.uint32(network.critical_sum), TYPE_COLUMN] = network.n_critical
+        return
+    _show_types(net, io.rows)
+    if net.rule.round_slots > 0 and io.report[CRITICAL, net.b] > 0 and network.n_critical == 0:
+        io.report[ENDING, net.b] = TERMINATED
+
+
+@inline
+def _show_types(net: Net, rows: Array) -> None:
+    if net.network.n_critical > 0:
+        for u in range(len(net.users)):
+            rows[net.b, u, TYPE_COLUMN] = traffic_type(net.users[u])
+
+
+_play_slot = slot_of(Course(_choose, tell, pay_and_report, _close, _sender))

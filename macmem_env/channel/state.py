@@ -1,126 +1,234 @@
 """The records that kernels work on: the rules, each network, and each user."""
 
-from typing import Any
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from macmem_env.errors import MacMemError
+from macmem_env.runtime.jit import spliced
+from macmem_env.runtime.records import (
+    TALLY,
+    Bits,
+    Bool,
+    Byte,
+    Each,
+    Index,
+    Int32,
+    Int64,
+    Real,
+    Record,
+    Tally,
+)
+from macmem_env.scenarios.coverage import PLAIN_SLOT
 from macmem_env.scenarios.hearing import MAX_HEARING_USERS, hearing_matrix
-from macmem_env.scenarios.model import NOISES, Scenario
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import HEARD, MAX_LEVELS, Array
 
-Record = Any  # one element of a structured array, as a kernel sees it
 NOBODY = -1
 DELAY_BINS = 4096  # the last bin of a delay histogram also holds everything longer
+MAX_BATCH_CELLS = 2**28
 
-# Rows of the report that a step leaves for each network, and the values of ENDING.
-OUTCOME, WINNER, CRITICAL, ENDING = range(4)
-RUNNING, TERMINATED, TRUNCATED = range(3)
-
-_USER_SET = (np.uint64, MAX_HEARING_USERS // 64)  # a bit for each user
+_UserSet = Annotated[Array, (np.uint64, MAX_HEARING_USERS // 64)]  # a bit for each user
 
 
-def record(*kinds: tuple[Any, tuple[str, ...]]) -> np.dtype[np.void]:
-    return np.dtype([(name, kind) for kind, names in kinds for name in names], align=True)
+class Rule(Record):
+    """A scenario. Its fields of the same names are copied, with 0 for None."""
+
+    packet_loss: Real
+    ack_loss: Real
+    sensing_error: Real
+    capture: Real
+    leave_rate: Real
+    join_rate: Real
+    fairness_weight: Real
+    delay_weight: Real
+    fair_wait: Real
+    episode_length: Int64
+    deadline: Int64
+    round_slots: Int64
+    queue_size: Int64
+    alarm_size: Int64
+    priorities: Int64
+    packet_deadline: Int64
+    event_rates: Annotated[Array, (np.float64, MAX_LEVELS)]
+    mean_length: Real  # of a message, if its length is geometric
+    capacity: Int64  # critical users of one level at once
+    heard: Annotated[Array, (np.int32, 5)]  # the symbol for each event
+    plain: Bool
+    lone_events: Bool
+    queued: Bool
+    aged: Bool  # the times at which packets arrived are kept
+    intermittent: Bool  # a user can be away, or have nothing to send
+    hidden: Bool
+    fair_reward: Bool
 
 
-_COPIED_RATES = (*NOISES, "leave_rate", "join_rate", "fairness_weight", "delay_weight")
-_COPIED_COUNTS = (
-    *("episode_length", "deadline", "round_slots", "queue_size"),
-    *("alarm_size", "priorities", "packet_deadline"),
-)
-RULES = record(
-    ((np.float64, MAX_LEVELS), ("critical_rate",)),
-    (np.float64, (*_COPIED_RATES, "mean_length", "fair_wait")),
-    (np.int64, (*_COPIED_COUNTS, "capacity")),  # capacity: critical users of one level at once
-    ((np.int32, 5), ("heard",)),
-    (np.bool_, ("plain", "lone_events", "queued", "aged", "intermittent", "hidden", "fair_reward")),
-)
+class Trait(Record):
+    """What differs from user to user, in every network."""
 
-# What differs from user to user, in every network.
-TRAITS = record(
-    ((np.float64, 2), ("arrival",)),  # the chance of a packet after a slot without one, and with
-    (_USER_SET, ("hears",)),
-)
+    arrival: Annotated[Array, (np.float64, 2)]  # its chance after a slot without one, and with
+    heard_by: _UserSet
 
-NETWORK_TALLIES = (
-    "normal",  # normal slots
-    "idle",  # of those, the ones in which nobody sent
-    "carried",  # of those, the ones in which a packet was decoded
-    "followed",  # of those, the ones straight after a normal success
-    "repeats",  # of those, the ones won by the same user again
-)
-NETWORK = record(
-    (np.uint64, ("stream",)),
-    (np.int64, ("slot", "clock", "since_total", *NETWORK_TALLIES)),  # clock: normal slots only
-    (np.int32, ("senders", "decoded", "winner", "last_winner", "n_critical")),
-    (np.int32, ("critical_sum",)),  # of the critical users' indices, which finds a lone one
-)
 
-# What only variants keep of a network. It stands apart, so that a plain batch stays small.
-LEDGER_TALLIES = (
-    "slots",  # of any kind, where there are queues
-    "attempts",  # transmissions of normal packets
-    "delivered",  # normal packets
-    "expired",
-    "backlog",  # the sum, over slots, of the lengths of all queues
-)
-LEVEL_TALLIES = ("level_messages", "level_lost")
-LEDGER = record(
-    (np.int64, LEDGER_TALLIES),
-    ((np.int64, MAX_LEVELS), (*LEVEL_TALLIES, "at_level")),  # at_level: critical users now
-    (_USER_SET, ("on_air",)),
-    (np.int64, ("n_away", "n_waiting")),  # users, and packets
-)
+class Network(Record):
+    stream: Bits
+    slot: Int64
+    clock: Int64  # normal slots only
+    since_total: Int64
+    normal: Tally  # normal slots
+    idle: Tally  # of those, the ones in which nobody sent
+    carried: Tally  # of those, the ones in which a packet was decoded
+    followed: Tally  # of those, the ones straight after a normal success
+    repeats: Tally  # of those, the ones won by the same user again
+    senders: Int32
+    decoded: Int32
+    winner: Int32
+    last_winner: Int32
+    n_critical: Int32
+    critical_sum: Int32  # of the critical users' indices, which finds a lone one
 
-USER_TALLIES = (
-    "successes",  # in normal slots
-    "age",  # the sum, over normal slots, of how long the user had been waiting
-    "unready",  # normal slots in which the user was away or had nothing to send
-    "messages",  # critical messages begun
-    "lost",  # critical slots without a success
-    "worst",  # the most of those in one message
-    "missed",  # messages that passed the deadline
-    "offered",  # normal packets that arrived
-    "dropped",  # of those, the ones that met a full queue
-)
-# What a plain slot touches comes first, and shares one cache line.
-USER = record(
-    (np.int64, ("since", "successes", "age", "lost")),  # since: the clock at the last success
-    (np.int32, ("remaining", "delay", "elapsed", "worst")),  # the first three: current message
-    (np.int64, ("unready", "messages", "missed", "offered", "dropped")),
-    (np.int64, ("settled",)),  # the clock up to which `since` and `unready` are right
-    ((np.int64, 2), ("marks",)),  # its successes when each window of fairness began
-    (np.int32, ("queue", "head")),  # head: the oldest packet's place in the ring of births
-    (np.uint8, ("level", "bursting")),  # level: of its current or last message
-    (np.bool_, ("away",)),
-)
+
+class Ledger(Record):
+    """What only variants keep of a network. It stands apart, so that a plain batch stays small."""
+
+    slots: Tally  # of any kind, where there are queues
+    attempts: Tally  # transmissions of normal packets
+    delivered: Tally  # normal packets
+    expired: Tally
+    backlog: Tally  # the sum, over slots, of the lengths of all queues
+    level_messages: Annotated[Array, (np.int64, MAX_LEVELS), TALLY]
+    level_lost: Annotated[Array, (np.int64, MAX_LEVELS), TALLY]
+    at_level: Annotated[Array, (np.int64, MAX_LEVELS)]  # critical users now
+    earshot: _UserSet  # who can hear a sender
+    n_waiting: Int64  # packets
+
+
+class User(Record):
+    """What a plain slot touches comes first, and shares one cache line."""
+
+    since: Int64  # the clock at its last success
+    successes: Tally  # in normal slots
+    age: Tally  # the sum, over normal slots, of how long it had been waiting
+    lost: Tally  # critical slots without a success
+    remaining: Int32  # packets of its message
+    delay: Int32  # of its message so far
+    elapsed: Int32  # slots since its message began
+    worst: Annotated[int, np.int32, TALLY]  # the most slots lost by one message
+    unready: Tally  # normal slots in which it was away or had nothing to send
+    messages: Tally  # critical messages begun
+    missed: Tally  # messages that passed the deadline
+    offered: Tally  # normal packets that arrived
+    dropped: Tally  # of those, the ones that met a full queue
+    settled: Int64  # the clock up to which `since` and `unready` are right
+    marks: Annotated[Array, (np.int64, 2)]  # its successes when each window of fairness began
+    queue: Int32
+    head: Int32  # the oldest packet's place in its ring of births
+    level: Byte  # of its current or last message
+    bursting: Byte
+    away: Bool
+
+
+class Batch(NamedTuple):
+    """The records of B independent networks of N users."""
+
+    rules: Array  # (1,)
+    traits: Array  # (N,)
+    lengths: Array  # the cumulative law of a message's length; empty if geometric
+    delays: Array  # (DELAY_BINS,): finished messages, by their lost slots
+    networks: Array  # (B,)
+    ledgers: Array  # (B,)
+    users: Array  # (B, N)
+    births: Array  # (B, N, places): a ring of the slots in which each user's packets arrived
+
+    def part(self, chosen: slice | Array) -> "Batch":
+        """Some of the networks: a view for a slice, and otherwise a copy."""
+        own = (array[chosen] for array in (self.networks, self.ledgers, self.users, self.births))
+        return Batch(self.rules, self.traits, self.lengths, self.delays, *own)
+
+    def restart(self, chosen: Array, rng: np.random.Generator) -> None:
+        """Put the chosen networks before their first slot, each with a random stream of its own."""
+        for records in (self.users, self.ledgers[:, None], self.networks[:, None]):
+            records.view(np.uint8)[chosen] = 0  # far quicker than field by field
+        self.networks["last_winner"][chosen] = NOBODY
+        self.reseed(chosen, rng)
+
+    def reseed(self, chosen: Array, rng: np.random.Generator) -> None:
+        self.networks["stream"][chosen] = rng.integers(2**64, size=chosen.sum(), dtype=np.uint64)
+
+    def waits(self) -> Array:
+        """Normal slots that each user has waited since its last success: (B, N)."""
+        return self.networks["clock"][:, None] - self.users["since"]
+
+    def open_age(self) -> Array:
+        """The part of `age` that belongs to waits which have not ended yet."""
+        wait = self.waits()
+        return wait * (wait + 1) // 2
+
+    def clear_tallies(self) -> None:
+        """Start counting afresh, and leave the state of play as it is."""
+        for records, kind in ((self.networks, Network), (self.ledgers, Ledger), (self.users, User)):
+            for name in kind.tallies:
+                records[name] = 0
+        self.users["age"] = -self.open_age()
+        self.delays[:] = 0
+
+
+class Net(NamedTuple):
+    """One network of a batch, as the rules see it."""
+
+    b: Index  # its place in the batch
+    rule: Rule
+    traits: Each[Trait]
+    lengths: Array
+    delays: Array
+    network: Network
+    ledger: Ledger
+    users: Each[User]
+    births: Array
+
+
+@spliced
+def net_of(batch: Batch, b: Index) -> Net:
+    own = batch.networks[b], batch.ledgers[b], batch.users[b], batch.births[b]
+    return Net(b, batch.rules[0], batch.traits, batch.lengths, batch.delays, *own)
+
+
+def make_batch(scenario: Scenario, n_networks: int, width: int = 0) -> Batch:
+    """Blank records, beside which each user will have `width` more numbers."""
+    rules, shape = make_rules(scenario), (n_networks, scenario.n_users)
+    places = scenario.queue_size if rules["aged"][0] else 0
+    if n_networks * shape[1] * (width + places + User.dtype.itemsize // 8) > MAX_BATCH_CELLS:
+        raise MacMemError(f"{n_networks} networks of {scenario.n_users} users are too many")
+    lengths = np.cumsum(scenario.message_length.probabilities)
+    own = Network.zeros(n_networks), Ledger.zeros(n_networks), User.zeros(*shape)
+    delays, births = np.zeros(DELAY_BINS, np.int64), np.zeros((*shape, places), np.int64)
+    return Batch(rules, _traits(scenario), lengths, delays, *own, births)
 
 
 def make_rules(scenario: Scenario) -> Array:
-    """The scenario as a one-element array of `RULES`. Zero stands for a field that is None."""
-    rules = np.zeros(1, RULES)
-    for name in (*_COPIED_RATES, *_COPIED_COUNTS):
+    rules = Rule.zeros(1)
+    for name in set(Rule.dtype.names or ()) & Scenario.model_fields.keys():
         rules[name] = getattr(scenario, name) or 0
     rules["capacity"] = min(scenario.max_critical * scenario.alarm_size, scenario.n_users)
     if scenario.traffic is None:
-        rules["critical_rate"][0, : scenario.priorities] = scenario.level_rates
+        rules["event_rates"][0, : scenario.priorities] = scenario.level_rates
     rules["mean_length"] = scenario.message_length.geometric or 0
     rules["fair_wait"] = scenario.fair_wait
     rules["heard"] = HEARD[scenario.alphabet]
-    rules["plain"] = set(scenario.departures()) <= {"groups"} and scenario.round_slots is None
+    rules["plain"] = PLAIN_SLOT.covers(scenario)
     rules["lone_events"] = (
         scenario.most_critical == 1 == scenario.priorities and not scenario.round_slots
     )
     rules["queued"] = scenario.arrival_rate is not None
-    rules["aged"] = ring_size(scenario) > 0
+    rules["aged"] = bool(scenario.packet_deadline or scenario.observe_queue)
     rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0
     rules["hidden"] = scenario.hears is not None
     rules["fair_reward"] = scenario.reward == "fair"
     return rules
 
 
-def make_traits(scenario: Scenario) -> Array:
-    traits = np.zeros(scenario.n_users, TRAITS)
+def _traits(scenario: Scenario) -> Array:
+    traits = Trait.zeros(scenario.n_users)
     rate, burst = np.asarray(scenario.arrival_rate or 0.0), scenario.burst_length
     traits["arrival"] = rate[..., None]
     if burst:  # a chain of two states, which spends `rate` of its time in bursts of that length
@@ -128,42 +236,6 @@ def make_traits(scenario: Scenario) -> Array:
         traits["arrival"][:, 1] = 1 - 1 / burst
     if scenario.hears is not None:
         bits = np.zeros((scenario.n_users, MAX_HEARING_USERS), np.bool_)
-        bits[:, : scenario.n_users] = hearing_matrix(scenario.hears, scenario.n_users)
-        traits["hears"] = np.packbits(bits, axis=1, bitorder="little").view("<u8")
+        bits[:, : scenario.n_users] = hearing_matrix(scenario.hears, scenario.n_users).T
+        traits["heard_by"] = np.packbits(bits, axis=1, bitorder="little").view("<u8")
     return traits
-
-
-def ring_size(scenario: Scenario) -> int:
-    """How many packets' times of arrival are kept for each user: none, unless ages matter."""
-    return scenario.queue_size if scenario.packet_deadline or scenario.observe_queue else 0
-
-
-def fresh_networks(count: int, rng: np.random.Generator) -> Array:
-    """Networks before their first slot, each with a random stream of its own."""
-    networks = np.zeros(count, NETWORK)
-    networks["stream"] = rng.integers(2**64, size=count, dtype=np.uint64)
-    networks["last_winner"] = NOBODY
-    return networks
-
-
-def waits(networks: Array, users: Array) -> Array:
-    """Normal slots that each user has waited since its last success: (networks, users)."""
-    return networks["clock"][:, None] - users["since"]
-
-
-def open_age(networks: Array, users: Array) -> Array:
-    """The part of `age` that belongs to waits which have not ended yet."""
-    wait = waits(networks, users)
-    return wait * (wait + 1) // 2
-
-
-def clear_tallies(networks: Array, ledgers: Array, users: Array) -> None:
-    """Start counting afresh, and leave the state of play as it is."""
-    for records, names in (
-        (networks, NETWORK_TALLIES),
-        (ledgers, LEDGER_TALLIES + LEVEL_TALLIES),
-        (users, USER_TALLIES),
-    ):
-        for name in names:
-            records[name] = 0
-    users["age"] = -open_age(networks, users)

@@ -1,67 +1,85 @@
-"""Traffic: critical events, queues of normal packets, and users who come and go.
-
-`births` is (users, places): a ring of the slots in which each user's packets arrived.
-"""
+"""Traffic: critical events, queues of normal packets, and users who come and go."""
 
 from macmem_env.channel.rules import begin_message, draw_length, happens, uniform
-from macmem_env.channel.state import NOBODY, Record
+from macmem_env.channel.state import NOBODY, Net, User
 from macmem_env.runtime.jit import inline
+from macmem_env.runtime.records import Index
 from macmem_env.symbols import Array
 
 
 @inline
-def draw_events(
-    rule: Record, network: Record, ledger: Record, users: Array, lengths: Array, plain: bool
-) -> None:
+def draw_events(net: Net, plain: bool) -> None:
     """Draw the critical events that begin in the next slot."""
+    rule, network = net.rule, net.network
     if plain or rule.lone_events:
-        if network.n_critical == 0 and happens(network, rule.critical_rate[0]):
-            strike(rule, network, ledger, users, lengths, 1)
+        if network.n_critical == 0 and happens(network, rule.event_rates[0]):
+            strike(net, 1)
         return
     for level in range(rule.priorities):
-        rate = rule.critical_rate[level]
+        rate = rule.event_rates[level]
         if rule.round_slots > 0:
             rate = 1.0 if network.slot == rule.round_slots else 0.0
-        room = rule.capacity - ledger.at_level[level] if rate > 0 else 0
+        room = room_at(net, level + 1) if rate > 0 else 0
         while room >= rule.alarm_size:
             room -= rule.alarm_size
             if happens(network, rate):
                 for _ in range(rule.alarm_size):
-                    strike(rule, network, ledger, users, lengths, level + 1)
+                    strike(net, level + 1)
 
 
 @inline
-def strike(
-    rule: Record, network: Record, ledger: Record, users: Array, lengths: Array, level: int
-) -> None:
+def room_at(net: Net, level: int) -> int:
+    """How many more users may turn critical at a level."""
+    return net.rule.capacity - net.ledger.at_level[level - 1]
+
+
+@inline
+def strike(net: Net, level: int) -> None:
     """Give a critical message to a uniformly chosen user who can take one."""
-    first = int(uniform(network) * len(users))
-    chosen = first if can_turn_critical(users[first]) else NOBODY
+    first = int(uniform(net.network) * len(net.users))
+    chosen = first if can_turn_critical(net.users[first]) else NOBODY
     if chosen == NOBODY:
         candidates = 0
-        for u in range(len(users)):
-            if can_turn_critical(users[u]):
+        for u in range(len(net.users)):
+            if can_turn_critical(net.users[u]):
                 candidates += 1
-                chosen = u if uniform(network) * candidates < 1 else chosen
+                chosen = u if uniform(net.network) * candidates < 1 else chosen
     if chosen != NOBODY:
-        begin_message(network, ledger, users, chosen, draw_length(rule, network, lengths), level)
+        begin_message(net, chosen, draw_length(net), level)
 
 
 @inline
-def can_turn_critical(user: Record) -> bool:
+def take_messages(net: Net, lengths: Array, levels: Array, level: int) -> int:
+    """Begin the given messages of one level, or as many as there is room for, chosen at random.
+    Returns how many found no room."""
+    wanted = 0
+    for u in range(len(net.users)):
+        wanted += lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u])
+    refused = max(wanted - room_at(net, level), 0)
+    for u in range(len(net.users)):
+        if lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u]):
+            if refused == 0 or uniform(net.network) * wanted < room_at(net, level):
+                begin_message(net, u, lengths[u], level)
+            wanted -= 1
+    return refused
+
+
+@inline
+def can_turn_critical(user: User) -> bool:
     return user.remaining == 0 and not user.away
 
 
 @inline
-def is_ready(queued: bool, user: Record) -> bool:
+def is_ready(queued: bool, user: User) -> bool:
     return (not user.away) & ((not queued) | (user.queue > 0) | (user.remaining > 0))
 
 
 @inline
-def settle(rule: Record, network: Record, user: Record) -> None:
+def settle(net: Net, user: User) -> None:
     """The wait of a user with nothing to send does not grow. This books the normal slots since
     the last call, and must come before that changes and before the wait is read."""
-    idle = (network.clock - user.settled) * (user.away | (rule.queued & (user.queue == 0)))
+    network = net.network
+    idle = (network.clock - user.settled) * (user.away | (net.rule.queued & (user.queue == 0)))
     user.settled = network.clock
     user.unready += idle
     user.since += idle
@@ -69,83 +87,82 @@ def settle(rule: Record, network: Record, user: Record) -> None:
 
 
 @inline
-def settle_all(rule: Record, network: Record, users: Array) -> None:
-    for u in range(len(users)):
-        settle(rule, network, users[u])
+def settle_all(net: Net) -> None:
+    for u in range(len(net.users)):
+        settle(net, net.users[u])
 
 
 @inline
-def serve_queues(rule: Record, network: Record, ledger: Record, users: Array) -> None:
-    """Take a delivered packet from its queue: after a normal slot is counted, and before a
-    critical one is."""
+def serve_queues(net: Net) -> None:
+    """Take a delivered normal packet from its queue."""
+    network, ledger = net.network, net.ledger
     ledger.slots += 1
     ledger.backlog += ledger.n_waiting
     ledger.attempts += network.senders * (network.n_critical == 0)
-    if network.winner != NOBODY and users[network.winner].remaining == 0:
+    if network.winner != NOBODY and net.users[network.winner].remaining == 0:
         ledger.delivered += 1
-        _dequeue(rule, network, ledger, users[network.winner])
+        _dequeue(net, net.users[network.winner])
 
 
 @inline
-def come_and_go(
-    rule: Record, network: Record, ledger: Record, users: Array, traits: Array, births: Array
-) -> None:
-    """Before the next slot, users leave or join, old packets expire, and new ones arrive."""
-    for u in range(len(users)):
-        user = users[u]
-        if happens(network, chance_to_switch(rule, user)):
-            switch_presence(rule, network, ledger, user)
-        if rule.queued:
-            expire(rule, network, ledger, user, births[u])
+def come_and_go(net: Net) -> bool:
+    """Users leave or join, old packets expire, and new ones arrive. Returns whether anyone can
+    have left or joined."""
+    for u in range(len(net.users)):
+        user = net.users[u]
+        if happens(net.network, chance_to_switch(net, user)):
+            switch_presence(net, user)
+        if net.rule.queued:
+            expire(net, u)
             if not user.away:
-                user.bursting = happens(network, traits[u].arrival[user.bursting])
-                enqueue(rule, network, ledger, user, births[u], user.bursting)
+                user.bursting = happens(net.network, net.traits[u].arrival[user.bursting])
+                enqueue(net, u, user.bursting)
+    return net.rule.leave_rate > 0
 
 
 @inline
-def chance_to_switch(rule: Record, user: Record) -> float:
+def chance_to_switch(net: Net, user: User) -> float:
     """To leave, or to join. A critical user stays."""
-    return (rule.join_rate if user.away else rule.leave_rate) * (user.remaining == 0)
+    return (net.rule.join_rate if user.away else net.rule.leave_rate) * (user.remaining == 0)
 
 
 @inline
-def switch_presence(rule: Record, network: Record, ledger: Record, user: Record) -> None:
-    settle(rule, network, user)
+def switch_presence(net: Net, user: User) -> None:
+    settle(net, user)
     user.away = not user.away
-    ledger.n_away += 1 if user.away else -1
 
 
 @inline
-def expire(rule: Record, network: Record, ledger: Record, user: Record, births: Array) -> None:
-    while 0 < rule.packet_deadline < oldest_age(network, user, births):
-        ledger.expired += 1
-        _dequeue(rule, network, ledger, user)
+def expire(net: Net, u: Index) -> None:
+    while 0 < net.rule.packet_deadline < oldest_age(net, u):
+        net.ledger.expired += 1
+        _dequeue(net, net.users[u])
 
 
 @inline
-def oldest_age(network: Record, user: Record, births: Array) -> int:
+def oldest_age(net: Net, u: Index) -> int:
     """The slots that its oldest packet will have waited after the next one; 0 without one."""
-    return network.slot + 1 - births[user.head] if user.queue > 0 else 0
+    user = net.users[u]
+    return net.network.slot + 1 - net.births[u, user.head] if user.queue > 0 else 0
 
 
 @inline
-def enqueue(
-    rule: Record, network: Record, ledger: Record, user: Record, births: Array, packets: int
-) -> None:
-    settle(rule, network, user)
+def enqueue(net: Net, u: Index, packets: int) -> None:
+    rule, user = net.rule, net.users[u]
+    settle(net, user)
     accepted = min(packets, rule.queue_size - user.queue)
     if rule.aged:
         for place in range(user.queue, user.queue + accepted):
-            births[(user.head + place) % rule.queue_size] = network.slot
+            net.births[u, (user.head + place) % rule.queue_size] = net.network.slot
     user.offered += packets
     user.dropped += packets - accepted
     user.queue += accepted
-    ledger.n_waiting += accepted
+    net.ledger.n_waiting += accepted
 
 
 @inline
-def _dequeue(rule: Record, network: Record, ledger: Record, user: Record) -> None:
-    settle(rule, network, user)
-    ledger.n_waiting -= 1
+def _dequeue(net: Net, user: User) -> None:
+    settle(net, user)
+    net.ledger.n_waiting -= 1
     user.queue -= 1
-    user.head = 0 if user.head + 1 == rule.queue_size else user.head + 1
+    user.head = 0 if user.head + 1 == net.rule.queue_size else user.head + 1

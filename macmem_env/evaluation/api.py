@@ -1,12 +1,9 @@
 """`evaluate`: the one way to a policy's metrics."""
 
 import dataclasses
-from typing import Annotated, Any, Literal
-
-from pydantic import Field
+from typing import Any
 
 from macmem_env.errors import NotExactError
-from macmem_env.files.validation import AnyCase, Count, Model, Seed, Whole
 from macmem_env.metrics.figures import Metrics
 from macmem_env.policies.base import Policy, require_feedback
 from macmem_env.policies.resolve import load_policy
@@ -14,22 +11,8 @@ from macmem_env.policies.runner import with_inputs_for
 from macmem_env.runtime.progress import task
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.options import Options
 from macmem_env.symbols import Array
-
-Method = Literal["auto", "exact", "simulate"]
-SimulatedSlots = Annotated[Whole, Field(ge=1000, le=10**11)] | None
-
-
-class Options(Model):
-    """The keyword arguments of `evaluate`."""
-
-    method: Annotated[Method, AnyCase] = "auto"
-    seed: Seed = 0
-    slots: SimulatedSlots = None
-    threads: Count = 1
-    distribution: bool = False
-    live: bool = False
-    settling: bool = False
 
 
 def evaluate(
@@ -74,9 +57,7 @@ def measure(policy: Policy, scenario: Scenario, options: Options, effort: float 
     setting = with_inputs_for(scenario, policy)
     metrics = _exactly(policy, setting, options)
     if isinstance(metrics, str):
-        found = simulate(
-            policy, setting, options.seed, options.slots, options.threads, options.live, effort
-        )
+        found = simulate(policy, setting, options, effort)
         note = "; ".join(filter(None, [metrics, found.note]))
         delays = found.delays if options.distribution else None
         metrics = dataclasses.replace(found, note=note, delays=delays)

@@ -12,11 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from macmem_env.channel.state import make_rules
 from macmem_env.errors import NotExactError
 from macmem_env.exact import search
 from macmem_env.exact.search import MAX_CLASSES, MAX_STATES, MEMBER, OWN_WIN
 from macmem_env.policies.machine import Machine
-from macmem_env.scenarios.model import NOISES, Scenario
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 MAX_EDGES = 30_000_000
@@ -95,18 +96,20 @@ class Explorer:
 
     def _explore(self, given: Array, spans: Array) -> Chain:
         machine, n_users = self.machine, self.scenario.n_users
-        noise = tuple(float(getattr(self.scenario, name)) for name in NOISES)
         # A state is known by the sum of a random 64-bit key for each user. At the size limit, the
         # chance that two states share a sum is about one in a billion.
         keys = np.random.default_rng(0).integers(2**64, size=(2, len(machine.transmit)), dtype="u8")
         table = np.zeros((search.TABLE_SIZE, 2), np.uint64)
-        index = np.zeros((search.INDEX_ROWS, MAX_STATES + 1), np.int32)
+        firsts = np.zeros((4, MAX_STATES + 1), np.int32)
         classes, starts = np.empty((MAX_CLASSES, 2), np.int32), np.empty(len(spans), np.int32)
-        plain, split = self.most_edges, self.most_edges * any(noise)
-        edges = tuple(map(np.empty, (plain, plain, split, split), ("i4", "u1", "i4", "f8")))
-        scratch = np.empty((2, n_users + 1), np.int32), np.empty((4 * n_users + 4, 2), np.int32)
-        store = (machine.transmit, machine.successors, keys, table, index, classes, noise, plain)
-        size = search.breadth_first(store, given, spans.astype(np.int32), starts, edges, *scratch)
+        plain, split = self.most_edges, self.most_edges * bool(self.scenario.departures())
+        edges = search.Edges(*map(np.empty, (plain, plain, split, split), ("i4", "u1", "i4", "f8")))
+        users = search.Users(machine.transmit, machine.successors, keys, make_rules(self.scenario))
+        store = search.Store(users, table, classes, *firsts, edges)
+        wheels = search.Wheels(
+            *np.empty((2, n_users + 1), np.int32), np.empty((4 * n_users + 4, 2), np.int32)
+        )
+        size = search.breadth_first(store, given, spans.astype(np.int32), starts, wheels)
         if size < 0:
             excess = {
                 search.STATES_FULL: f"{MAX_STATES:,} states",
@@ -114,7 +117,7 @@ class Explorer:
                 search.CLASSES_FULL: f"{MAX_CLASSES:,} entries in its states",
             }
             raise NotExactError(f"the exact chain has more than the limit of {excess[size]}")
-        first_class, first_pattern, first_edge, _ = index[:, : size + 1].copy()
+        first_class, first_pattern, first_edge, _ = firsts[:, : size + 1].copy()
         targets, outcomes, patterns, factors = (part[: first_edge[-1]].copy() for part in edges)
         layout = classes[: first_class[-1]].copy(), first_class, first_pattern, first_edge
         return Chain(*layout, targets, outcomes, patterns, factors, starts)

@@ -18,9 +18,10 @@ from macmem_env.exact.weights import Moves
 from macmem_env.metrics.figures import KEYS, Metrics, run_figures, windows_of
 from macmem_env.policies.base import Policy, require_feedback
 from macmem_env.policies.machine import lower, merge_equivalent
-from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.protocol import is_protocol
+from macmem_env.scenarios.coverage import EXACT
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
-from macmem_env.scenarios.model import NOISES, Scenario
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 SMOOTH_KEYS = tuple(key for key in KEYS if key != "d_max")
@@ -29,8 +30,7 @@ _QUICK_NOISY_EDGES = 1_000_000
 
 def require_coverage(scenario: Scenario) -> None:
     """Refuse a scenario in which users are not exchangeable, or have more state than a machine."""
-    timed = [name for name in ("round_slots", "deadline") if getattr(scenario, name)]
-    if beyond := [name for name in scenario.departures() if name not in NOISES] + timed:
+    if beyond := EXACT.beyond(scenario):
         raise NotExactError(f"exact metrics do not cover {', '.join(beyond)}")
 
 
@@ -53,7 +53,7 @@ class ExactModel:
     ) -> None:
         self.scenario = setting = load_scenario(scenario)
         require_coverage(setting)
-        if not isinstance(protocol, Protocol):
+        if not is_protocol(protocol):
             raise NotExactError("exact metrics need a finite-state protocol")
         require_feedback(protocol, setting)
         self.protocol = protocol

@@ -1,15 +1,12 @@
-"""The kernels that list a chain's states and edges.
-
-`store` is (transmit, successors, keys, table, index, classes, noise, most edges), and `edges` is
-(targets, outcomes, patterns, factors).
-"""
+"""The kernels that list a chain's states and edges."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from macmem_env.channel.rules import gets_through, listener_event, misheard, sender_event
+from macmem_env.channel.state import Rule
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.symbols import BUSY, IDLE, Array
 
@@ -21,9 +18,42 @@ IDLE_SLOT, UNDECODED, UNACKNOWLEDGED, OTHERS_WIN, OWN_WIN = range(N_OUTCOMES)
 
 TABLE_SIZE = 2**19
 STATES_FULL, EDGES_FULL, CLASSES_FULL = -1, -2, -3
-INDEX_ROWS = 4
-_FIRST_CLASS, _FIRST_PATTERN, _FIRST_EDGE, _RESERVED = range(INDEX_ROWS)
 _NOT_DECODED, _NOT_ACKNOWLEDGED = -2, -1  # in place of the winner's class
+
+
+class Users(NamedTuple):
+    transmit: Array
+    successors: Array
+    keys: Array  # (2, machine states): for the tagged user, and for any other
+    rules: Array
+
+
+class Edges(NamedTuple):
+    targets: Array
+    outcomes: Array
+    patterns: Array
+    factors: Array
+
+
+class Store(NamedTuple):
+    """A `Chain` while it is being listed."""
+
+    users: Users
+    table: Array  # a hash table of each state's key, and its number plus 1
+    classes: Array
+    first_class: Array
+    first_pattern: Array
+    first_edge: Array
+    reserved: Array  # edges, before each state
+    edges: Edges
+
+
+class Wheels(NamedTuple):
+    """For each class of a state, how many users send and how many mishear."""
+
+    sending: Array
+    mistaken: Array
+    parts: Array  # the classes that this leads to
 
 
 @inline
@@ -33,13 +63,13 @@ def sender_range(chance: float, count: int) -> tuple[int, int]:
 
 
 @kernel
-def breadth_first(
-    store: Any, given: Array, spans: Array, starts: Array, edges: Any, wheels: Array, parts: Array
-) -> int:
+def breadth_first(store: Store, given: Array, spans: Array, starts: Array, wheels: Wheels) -> int:
     """Returns the number of states, or which limit was passed."""
-    transmit, successors, _, _, index, classes, noise, most_edges = store
-    targets, outcomes, patterns, factors = edges
-    sending, mistaken, error = wheels[0], wheels[1], noise[2]
+    transmit, successors, classes = store.users.transmit, store.users.successors, store.classes
+    targets, outcomes, patterns, factors = store.edges
+    sending, mistaken, parts = wheels
+    rule: Rule = store.users.rules[0]
+    error = rule.sensing_error
     size = 0
     for i in range(len(spans)):
         starts[i] = _find_or_add(store, given[spans[i, 0] : spans[i, 1]], size)
@@ -48,15 +78,17 @@ def breadth_first(
         size += starts[i] == size
     state = edge = 0
     while state < size:
-        own = classes[index[_FIRST_CLASS, state] : index[_FIRST_CLASS, state + 1]]
+        own = classes[store.first_class[state] : store.first_class[state + 1]]
         senders = 0
         for c in range(len(own)):
             sending[c], mistaken[c] = sender_range(transmit[own[c, MEMBER]], own[c, COUNT])[0], 0
             senders += sending[c]
-        for pattern in range(index[_FIRST_PATTERN, state], index[_FIRST_PATTERN, state + 1]):
-            decoded = (gets_through(senders) + (senders > 1) * noise[3]) * (1 - noise[0])
+        for pattern in range(store.first_pattern[state], store.first_pattern[state + 1]):
+            decoded = (gets_through(senders) + (senders > 1) * rule.capture) * (
+                1 - rule.packet_loss
+            )
             for winner in range(_NOT_DECODED, len(own) if decoded > 0 else _NOT_ACKNOWLEDGED):
-                chance = _chance_of(winner, decoded, noise[1], sending, senders)
+                chance = _chance_of(winner, decoded, rule.ack_loss, sending, senders)
                 heard = listener_event(senders, winner != _NOT_DECODED)
                 more = chance > 0
                 while more:  # through each way in which listeners can mishear
@@ -64,9 +96,9 @@ def breadth_first(
                     if error > 0:
                         factor *= _chance_of_errors(successors, own, wheels, heard, error)
                     if factor >= 0:
-                        if edge == most_edges:
+                        if edge == len(targets):
                             return EDGES_FULL
-                        after = parts[: _after(successors, own, wheels, winner, heard, parts)]
+                        after = parts[: _after(successors, own, wheels, winner, heard)]
                         targets[edge] = _find_or_add(store, after, size)
                         if targets[edge] < 0:
                             return targets[edge]
@@ -78,7 +110,7 @@ def breadth_first(
                     more = error > 0 and _next_errors(successors, own, wheels, heard)
             senders += _next_pattern(transmit, own, sending)
         state += 1
-        index[_FIRST_EDGE, state] = edge
+        store.first_edge[state] = edge
     return size
 
 
@@ -111,30 +143,30 @@ def _next_pattern(transmit: Array, own: Array, sending: Array) -> int:
 
 
 @inline
-def _sensitive(successors: Array, own: Array, wheels: Array, c: int, heard: int) -> int:
+def _sensitive(successors: Array, own: Array, wheels: Wheels, c: int, heard: int) -> int:
     """The listeners of a class, if a sensing error would change their next state."""
     moves = successors[own[c, MEMBER]]
-    return (own[c, COUNT] - wheels[0, c]) * (moves[heard] != moves[misheard(heard)])
+    return (own[c, COUNT] - wheels.sending[c]) * (moves[heard] != moves[misheard(heard)])
 
 
 @inline
-def _next_errors(successors: Array, own: Array, wheels: Array, heard: int) -> bool:
+def _next_errors(successors: Array, own: Array, wheels: Wheels, heard: int) -> bool:
     for c in range(len(own)):
-        if wheels[1, c] < _sensitive(successors, own, wheels, c, heard):
-            wheels[1, c] += 1
+        if wheels.mistaken[c] < _sensitive(successors, own, wheels, c, heard):
+            wheels.mistaken[c] += 1
             return True
-        wheels[1, c] = 0
+        wheels.mistaken[c] = 0
     return False
 
 
 @inline
 def _chance_of_errors(
-    successors: Array, own: Array, wheels: Array, heard: int, error: float
+    successors: Array, own: Array, wheels: Wheels, heard: int, error: float
 ) -> float:
     """Negative if they cannot occur, since a possible edge may underflow to 0."""
     chance = 1.0
     for c in range(len(own)):
-        n, k = _sensitive(successors, own, wheels, c, heard), wheels[1, c]
+        n, k = _sensitive(successors, own, wheels, c, heard), wheels.mistaken[c]
         if error == 1 and k < n:
             return -1.0
         if error < 1 and n > 0:
@@ -144,13 +176,13 @@ def _chance_of_errors(
 
 
 @inline
-def _after(
-    successors: Array, own: Array, wheels: Array, winner: int, heard: int, parts: Array
-) -> int:
-    """Put the classes after a slot in `parts`, the tagged user's first, and count them."""
+def _after(successors: Array, own: Array, wheels: Wheels, winner: int, heard: int) -> int:
+    """Put the classes after a slot in `wheels.parts`, the tagged user's first, and count them."""
     filled: Any = 0
+    parts = wheels.parts
     for c in range(len(own)):
-        member, sent, wrong, won = own[c, MEMBER], wheels[0, c], wheels[1, c], int(c == winner)
+        member, won = own[c, MEMBER], int(c == winner)
+        sent, wrong = wheels.sending[c], wheels.mistaken[c]
         for event, count in (
             (sender_event(True), won),
             (sender_event(False), sent - won),
@@ -163,9 +195,9 @@ def _after(
 
 
 @inline
-def _find_or_add(store: Any, parts: Array, size: int) -> int:
+def _find_or_add(store: Store, parts: Array, size: int) -> int:
     """The number of the state made of `parts`; `size` if it is new."""
-    keys, table = store[2], store[3]
+    keys, table = store.users.keys, store.table
     key = keys[0, parts[0, MEMBER]]
     for p in range(1, len(parts)):
         key += keys[1, parts[p, MEMBER]] * np.uint64(parts[p, COUNT])
@@ -179,10 +211,11 @@ def _find_or_add(store: Any, parts: Array, size: int) -> int:
 
 
 @kernel
-def _add(store: Any, parts: Array, size: int) -> int:
+def _add(store: Store, parts: Array, size: int) -> int:
     """Store a state and reserve its edges, so that too large a chain is refused early."""
-    transmit, successors, _, _, index, classes, noise, most_edges = store
-    first = end = index[_FIRST_CLASS, size]
+    transmit, successors, classes = store.users.transmit, store.users.successors, store.classes
+    error = store.users.rules[0].sensing_error
+    first = end = store.first_class[size]
     if size == MAX_STATES:
         return STATES_FULL
     if first + len(parts) > MAX_CLASSES:
@@ -202,11 +235,11 @@ def _add(store: Any, parts: Array, size: int) -> int:
         fewest, most = sender_range(transmit[member], count)
         ways = most - fewest + 1
         patterns *= ways
-        splits = 0 < noise[2] < 1 and successors[member, IDLE] != successors[member, BUSY]
+        splits = 0 < error < 1 and successors[member, IDLE] != successors[member, BUSY]
         edges *= ways * (2 * count + 2 - fewest - most) // 2 if splits else ways
-        if index[_RESERVED, size] + edges > most_edges:
+        if store.reserved[size] + edges > len(store.edges.targets):
             return EDGES_FULL
-    index[_FIRST_CLASS, size + 1] = end
-    index[_FIRST_PATTERN, size + 1] = index[_FIRST_PATTERN, size] + patterns
-    index[_RESERVED, size + 1] = index[_RESERVED, size] + edges
+    store.first_class[size + 1] = end
+    store.first_pattern[size + 1] = store.first_pattern[size] + patterns
+    store.reserved[size + 1] = store.reserved[size] + edges
     return size

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,15 +16,22 @@ from macmem_env.symbols import Array
 _TINY = 1e-280  # an edge that is possible keeps a weight, however unlikely it is
 
 
+class _Shape(NamedTuple):
+    transmit: Array
+    classes: Array
+    first_class: Array
+    first_pattern: Array
+
+
 class Moves:
     """A chain under given transmit probabilities, with the tagged user's successes apart."""
 
     def __init__(self, chain: Chain, transmit: Array) -> None:
         self.chain = chain
-        self._transmit = transmit
+        self._shape = _Shape(transmit, chain.classes, chain.first_class, chain.first_pattern)
         self.weights = np.empty(chain.first_pattern[-1])
         log_factorials = gammaln(np.arange(chain.classes[:, COUNT].max() + 1) + 1.0)
-        _fill(*self._layout(), log_factorials, np.empty_like(log_factorials), self.weights)
+        _fill(self._shape, log_factorials, np.empty_like(log_factorials), self.weights)
         if chain.noisy:
             self.weights = np.maximum(self.weights[chain.patterns] * chain.factors, _TINY)
         self.outcomes = np.zeros((chain.size, N_OUTCOMES))  # their chances, from each state
@@ -56,17 +64,14 @@ class Moves:
     def pull_back(self, by_edge: Array, by_win: Array | None = None) -> Array:
         """Turn derivatives by edge weights, and further ones by the weights of successes, into
         derivatives by the machine's transmit probabilities."""
-        chain, gradient = self.chain, np.zeros(len(self._transmit))
+        chain, gradient = self.chain, np.zeros(len(self._shape.transmit))
         scaled = by_edge * self.weights
         if by_win is not None:
             scaled[chain.wins] += by_win * self.weights[chain.wins]
         if chain.noisy:
             scaled = np.bincount(chain.patterns, scaled, chain.first_pattern[-1])
-        _accumulate(*self._layout(), scaled, gradient)
+        _accumulate(self._shape, scaled, gradient)
         return gradient
-
-    def _layout(self) -> tuple[Array, Array, Array, Array]:
-        return self._transmit, self.chain.classes, self.chain.first_class, self.chain.first_pattern
 
 
 @kernel
@@ -77,16 +82,9 @@ def _add_by_outcome(first_edge: Array, outcomes: Array, weights: Array, sums: Ar
 
 
 @kernel
-def _fill(
-    transmit: Array,
-    classes: Array,
-    first_class: Array,
-    first_pattern: Array,
-    log_factorials: Array,
-    binomial: Array,
-    weights: Array,
-) -> None:
+def _fill(shape: _Shape, log_factorials: Array, binomial: Array, weights: Array) -> None:
     """A state's weights are the Kronecker product of one binomial law for each class."""
+    transmit, classes, first_class, first_pattern = shape
     for state in range(len(first_pattern) - 1):
         own = weights[first_pattern[state] : first_pattern[state + 1]]
         own[0], filled = 1.0, 1
@@ -104,15 +102,9 @@ def _fill(
 
 
 @kernel
-def _accumulate(
-    transmit: Array,
-    classes: Array,
-    first_class: Array,
-    first_pattern: Array,
-    scaled: Array,
-    gradient: Array,
-) -> None:
+def _accumulate(shape: _Shape, scaled: Array, gradient: Array) -> None:
     """If k of n users transmit, d log(weight) / dp is k / p - (n - k) / (1 - p)."""
+    transmit, classes, first_class, first_pattern = shape
     for state in range(len(first_pattern) - 1):
         own = scaled[first_pattern[state] : first_pattern[state + 1]]
         filled = len(own)

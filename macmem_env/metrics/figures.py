@@ -47,7 +47,8 @@ class DelayDistribution:
 class Settling:
     """`c_norm` over time from a cold start. Stretch `i` ends at `slots[i]`, and has `c_norm[i]`
     with the 95% interval from `low[i]` to `high[i]`. From slot `time` on, no stretch is clearly
-    more than 2% from the long run; it is infinite if the last one still is."""
+    more than 2% from the long run; it is infinite if the last one still is, and NaN if that has
+    no normal slot."""
 
     slots: Array
     c_norm: Array
@@ -77,7 +78,7 @@ class Metrics(Tabular):
         ci95: The 95% interval of each simulated figure.
         censored: Figures with waits that outlasted the simulation. Each stands as infinite, and
             is only known to be at least the lower end of its interval.
-        unsettled: Whether `c_norm` was still drifting when the simulation ended.
+        unsettled: Whether the networks were still drifting when the simulation ended.
         note: Why it was simulated, and whatever else limits the figures.
         extras: The figures that a variant adds.
         groups: The figures of each group of users, where the scenario has groups.

@@ -43,6 +43,10 @@ class Estimate:
     high: float
 
     @classmethod
+    def exactly(cls, value: float) -> "Estimate":
+        return cls(value, value, value)
+
+    @classmethod
     def at_least(cls, seen: float) -> "Estimate":
         """What can be said when some of the waits behind a mean never ended."""
         return cls(math.inf, 0.0 if math.isnan(seen) else seen, math.inf)
@@ -56,10 +60,24 @@ def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
     for key, own in found.items():
         if not math.isnan(own.value):
             ends = [own.low, own.high, *(float(figures[key]) for figures in others)]
-            ceiling = 1.0 if key in SHARES else math.inf
-            low, high = np.clip([np.nanmin(ends), np.nanmax(ends)], 0, ceiling).tolist()
+            if key == "jain":
+                ends.append(jackknife(_jain_across, totals)[key].high)
+            low, high = np.clip([np.nanmin(ends), np.nanmax(ends)], 0, ceiling_of(key)).tolist()
             found[key] = Estimate(own.value, low, high)
     return found
+
+
+def ceiling_of(key: str) -> float:
+    return 1.0 if key in SHARES else math.inf
+
+
+def _jain_across(totals: Totals) -> dict[str, Array]:
+    """Chance alone makes a finite run uneven, so `jain` lies below the long run's. This lies at or
+    above it: the same index of each user's mean over the networks. It leaves out the products of
+    a network with itself, which hold that chance."""
+    shares = totals["shares"]
+    whole = totals["successes"] ** 2 / shares.shape[-1] - totals["whole_squared"]
+    return {"jain": whole / ((shares**2).sum(axis=-1) - totals["parts_squared"])}
 
 
 def jackknife(figures: Callable[[Totals], dict[str, Array]], totals: Totals) -> dict[str, Estimate]:
@@ -72,7 +90,7 @@ def jackknife(figures: Callable[[Totals], dict[str, Array]], totals: Totals) -> 
     for key, figure in values.items():
         value = comparable(figure)
         if math.isnan(value):
-            estimates[key] = Estimate(value, value, value)
+            estimates[key] = Estimate.exactly(value)
         elif np.isfinite(left_out[key]).all():
             margin = float(stdtrit(n - 1, 0.975) * math.sqrt(n - 1) * left_out[key].std())
             estimates[key] = Estimate(value, max(value - margin, 0.0), value + margin)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from macmem_env.channel import state
+from macmem_env.channel.state import Batch, Ledger, Network, User
 from macmem_env.metrics.figures import JAIN_KEYS, run_figures
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
@@ -12,16 +12,18 @@ from macmem_env.symbols import Array
 Totals = dict[str, Array]  # each with an entry for each network on its first axis
 
 
-def totals_of(networks: Array, ledgers: Array, users: Array) -> Totals:
-    """Each network's tallies, summed over the given users. Unfinished waits count so far."""
-    totals = {name: networks[name].astype(np.float64) for name in state.NETWORK_TALLIES}
-    totals |= {name: ledgers[name] * 1.0 for name in state.LEDGER_TALLIES + state.LEVEL_TALLIES}
-    totals |= {name: users[name].sum(axis=1, dtype=np.float64) for name in state.USER_TALLIES}
-    totals["age"] += state.open_age(networks, users).sum(axis=1)
+def totals_of(batch: Batch, chosen: slice = slice(None)) -> Totals:
+    """Each network's tallies, summed over the chosen users. Unfinished waits count so far."""
+    users = batch.users[:, chosen]
+    totals = {name: batch.networks[name] * 1.0 for name in Network.tallies}
+    totals |= {name: batch.ledgers[name] * 1.0 for name in Ledger.tallies}
+    totals |= {name: users[name].sum(axis=1, dtype=np.float64) for name in User.tallies}
+    totals["age"] += batch.open_age()[:, chosen].sum(axis=1)
+    totals["shares"] = users["successes"] * 1.0
     totals["ready"] = totals["normal"] * users.shape[1] - totals["unready"]
     totals["messages"] -= ((users["remaining"] > 0) & (users["elapsed"] == 0)).sum(axis=1)
     totals["whole_squared"] = totals["successes"] ** 2 / users.shape[1]
-    totals["parts_squared"] = (users["successes"].astype(np.float64) ** 2).sum(axis=1)
+    totals["parts_squared"] = (totals["shares"] ** 2).sum(axis=1)
     return totals
 
 
@@ -67,12 +69,10 @@ def pooled(totals: Totals) -> Totals:
     return {name: part.sum(axis=0) for name, part in totals.items()}
 
 
-def episode_figures(
-    scenario: Scenario, networks: Array, ledgers: Array, users: Array
-) -> dict[str, Array]:
+def episode_figures(scenario: Scenario, batch: Batch) -> dict[str, Array]:
     """The figures of each network by itself."""
-    totals = totals_of(networks, ledgers, users)
-    d_max = np.where(totals["messages"] > 0, users["worst"].max(axis=1), np.nan)
+    totals = totals_of(batch)
+    d_max = np.where(totals["messages"] > 0, batch.users["worst"].max(axis=1), np.nan)
     return figures_of(scenario, totals) | {"d_max": d_max}
 
 

@@ -76,7 +76,7 @@ class Actor:
             self._shape = shape
             n_networks, n_users = self._batch()
             self._runners = [
-                (team.users, Runner(team.policy, self._scenario, n_networks, team.size, self._rng))
+                (team.users, Runner(team, self._scenario, n_networks, self._rng))
                 for team in spelt_out(Team(self._policy, slice(0, n_users)), self._scenario)
             ]
 

@@ -61,12 +61,13 @@ class Policy:
 
 
 class FunctionPolicy(Policy):
-    """A plain function from inputs to transmit probabilities."""
+    """A plain function from inputs to transmit probabilities. It may carry a policy's flags."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.name = getattr(function, "__name__", type(function).__name__)
-        self.feedback = getattr(function, "feedback", "ack")
+        for flag in ("feedback", "learned", "centralised", "uses_identities", "reads_window"):
+            setattr(self, flag, getattr(function, flag, getattr(self, flag)))
         self._draws = takes_rng(function)
 
     def act(self, inputs: Array, state: Array, rng: np.random.Generator | None = None) -> Any:

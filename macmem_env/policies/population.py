@@ -1,25 +1,24 @@
 """A channel on which teams act by themselves."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from macmem_env.channel.core import Channel
-from macmem_env.channel.rules import STREAM_STEP, uniform_at
-from macmem_env.policies.protocol import Protocol, known_type, next_state
+from macmem_env.channel.rules import DRAWS, STREAM_STEP, draw_at
+from macmem_env.policies.protocol import Protocol, is_protocol, known_type, next_state
 from macmem_env.policies.runner import Runner, Team
 from macmem_env.runtime.jit import Direct, OwnsArrays, kernel
-from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import LAST_HEARD_COLUMN, LAST_TYPE_COLUMN, TYPE_COLUMN, Array
 
 
 class Population:
-    """Users outside the given teams are played from outside, through the channel's `sent`."""
+    """Users outside the given teams are played from outside, through the channel's `io.sent`."""
 
-    def __init__(
-        self, scenario: Scenario, teams: list[Team], n_networks: int, rng: np.random.Generator
-    ) -> None:
-        self.channel = Channel(scenario, n_networks, rng)
+    def __init__(self, channel: Channel, teams: list[Team]) -> None:
+        self.channel = channel
         self._players = [
-            (_ProtocolPlayer if type(team.policy) is Protocol else _Player)(team, self.channel)
+            (_ProtocolPlayer if is_protocol(team.policy) else _Player)(team, channel)
             for team in teams
         ]
 
@@ -34,20 +33,25 @@ class Population:
             player.choose(self.channel)
         self.channel.step()
 
-    def inputs(self, users: slice) -> Array:
-        return self.channel.inputs(users)
-
 
 class _Player(OwnsArrays):
     def __init__(self, team: Team, channel: Channel) -> None:
-        self.users = team.users
-        self.runner = Runner(
-            team.policy, channel.scenario, len(channel.sent), team.size, channel.rng
-        )
+        self.users, n_networks = team.users, len(channel.io.sent)
+        self.runner = Runner(team, channel.scenario, n_networks, channel.rng)
 
     def choose(self, channel: Channel) -> None:
         inputs = channel.inputs(self.users, self.runner.policy.reads_window)
-        channel.sent[:, self.users] = self.runner.actions(inputs, channel.rng)
+        channel.io.sent[:, self.users] = self.runner.actions(inputs, channel.rng)
+
+
+class _Tables(NamedTuple):
+    """A protocol for the users from `first` up to `stop`."""
+
+    transmit: Array
+    successors: Array
+    start: int
+    first: int
+    stop: int
 
 
 class _ProtocolPlayer(_Player):
@@ -56,48 +60,26 @@ class _ProtocolPlayer(_Player):
     def __init__(self, team: Team, channel: Channel) -> None:
         super().__init__(team, channel)
         assert isinstance(team.policy, Protocol)
-        self._transmit, self._successors = (
-            team.policy.transmit.copy(),
-            team.policy.successors.copy(),
-        )
-        self._start = team.policy.start
+        tables = team.policy.transmit.copy(), team.policy.successors.copy(), team.policy.start
+        self._tables = _Tables(*tables, team.users.start, team.users.stop)
         self._draw = Direct(_draw_actions)
 
     def choose(self, channel: Channel) -> None:
-        self._draw.call(
-            self._transmit,
-            self._successors,
-            self._start,
-            self.runner.state,
-            channel.networks,
-            channel.rows,
-            channel.sent,
-            self.users.start,
-            self.users.stop,
-        )
+        io, networks = channel.io, channel.records.networks
+        self._draw.call(self._tables, self.runner.state, networks, io.rows, io.sent)
 
 
 @kernel
-def _draw_actions(
-    transmit: Array,
-    successors: Array,
-    start: int,
-    states: Array,
-    networks: Array,
-    rows: Array,
-    sent: Array,
-    first: int,
-    stop: int,
-) -> None:
-    """Run a protocol for users `first` to `stop` of each network, on the network's own stream."""
+def _draw_actions(own: _Tables, states: Array, networks: Array, rows: Array, sent: Array) -> None:
+    """Run a protocol in each network, on the network's own stream."""
     i = np.uint64(0)
     for b in range(len(networks)):
         stream = networks[b].stream
-        for u in range(np.uint64(first), np.uint64(stop)):
+        for u in range(np.uint64(own.first), np.uint64(own.stop)):
             before, heard = rows[b, u, LAST_TYPE_COLUMN], rows[b, u, LAST_HEARD_COLUMN]
-            states[i] = state = next_state(successors, start, states[i], before, heard)
+            states[i] = state = next_state(own.successors, own.start, states[i], before, heard)
             stream += STREAM_STEP
-            chance = transmit[state, known_type(transmit, rows[b, u, TYPE_COLUMN])]
-            sent[b, u] = uniform_at(stream) < chance
+            chance = own.transmit[state, known_type(own.transmit, rows[b, u, TYPE_COLUMN])]
+            sent[b, u] = draw_at(stream) < chance * DRAWS
             i += np.uint64(1)
         networks[b].stream = stream

@@ -1,7 +1,8 @@
 """A protocol: a policy that is a finite-state machine."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,7 @@ from macmem_env.symbols import (
     MAX_LEVELS,
     TYPE_COLUMN,
     Array,
+    Feedback,
 )
 
 MAX_STATES = 65_536
@@ -32,6 +34,7 @@ class Protocol(Policy):
     Types are normal, critical or, for levels of priority, normal and then each level from the
     highest. Levels that a protocol lacks count as its lowest. Observations are idle, busy,
     success, failure and, for a protocol that needs full feedback, a collision among others.
+    A subclass that overrides how it acts is run through its methods, as any `Policy` is.
 
     Args:
         transmit: `transmit[state, type]` is the transmit probability.
@@ -65,7 +68,15 @@ class Protocol(Policy):
             raise MacMemError(f"states: {len(self.states)} names for {n_states} rows of transmit")
         self.name = name
         self.provenance = dict(provenance or {})
-        self.learned = self.provenance.get("learned") is True
+
+    @property
+    def learned(self) -> bool:
+        """As its provenance says, so that a file or a copy keeps it."""
+        return self.provenance.get("learned") is True
+
+    @learned.setter
+    def learned(self, learned: bool) -> None:
+        self.provenance = self.provenance | {"learned": bool(learned)}
 
     def _set_tables(self, transmit: ArrayLike, next: ArrayLike, start: int) -> None:
         chances = _checked_transmit(transmit)
@@ -77,11 +88,13 @@ class Protocol(Policy):
             table[..., HEARD["full" if table.shape[2] == 5 else "paper"]]
         )
         successors.flags.writeable = False
-        waiting, feedback = successors[chances < 1], "ack"
+        waiting = successors[chances < 1]
+        feedback: Feedback = "ack"
         if (waiting[:, BUSY] != waiting[:, COLLISION]).any():
             feedback = "full"
         elif (waiting[:, BUSY] != waiting[:, IDLE]).any():
             feedback = "paper"
+        feedback = max(feedback, type(self).feedback, key=list(HEARD).index)
         vars(self).update(
             transmit=chances, next=table, start=int(start), successors=successors, feedback=feedback
         )
@@ -95,10 +108,12 @@ class Protocol(Policy):
         else:
             super().__setattr__(name, value)
 
-    def replace(self, **changes: Any) -> "Protocol":
+    def replace(self, **changes: Any) -> Self:
         """A validated copy with some of the constructor's arguments changed."""
         names = ("transmit", "next", "start", "states", "name", "provenance")
-        return Protocol(**{**{name: getattr(self, name) for name in names}, **changes})
+        other = copy.copy(self)
+        Protocol.__init__(other, **{name: getattr(self, name) for name in names} | changes)
+        return other
 
     def initial_state(self, n_rows: int) -> Array:
         return np.full(n_rows, _BEFORE_FIRST_SLOT, np.int32)
@@ -115,6 +130,15 @@ class Protocol(Policy):
 
     def __repr__(self) -> str:
         return f"Protocol({self.name!r}, {len(self.states)} states)"
+
+
+def is_protocol(policy: object) -> TypeGuard[Protocol]:
+    """Whether its tables say all that it does, so that they can be run or stored in its place."""
+    if not isinstance(policy, Protocol) or policy.centralised or not policy.reads_window:
+        return False
+    methods = ("act", "initial_state", "for_users")
+    own = (getattr(getattr(policy, name), "__func__", None) for name in methods)
+    return all(one is getattr(Protocol, name) for one, name in zip(own, methods, strict=True))
 
 
 @inline

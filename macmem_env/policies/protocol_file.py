@@ -9,7 +9,7 @@ from macmem_env.errors import MacMemError, naming
 from macmem_env.files.reading import PathLike, normalise_keys, read_document
 from macmem_env.files.validation import AnyCase, Model, Number, Whole
 from macmem_env.files.writing import header, require_unused, strict_json, write_text
-from macmem_env.policies.protocol import MAX_STATES, Protocol
+from macmem_env.policies.protocol import MAX_STATES, Protocol, is_protocol
 
 VERSION = 2  # which adds levels of priority; a protocol of two types is written as version 1
 _PER_STATE = Field(max_length=MAX_STATES, fail_fast=True)
@@ -65,6 +65,8 @@ def save_protocol(protocol: Protocol, path: PathLike, *, overwrite: bool = False
 
 
 def as_document(protocol: Protocol) -> dict[str, Any]:
+    if not is_protocol(protocol):
+        raise MacMemError(f"{protocol.name} does more than its tables say, so no file can hold it")
     return {
         **header("protocol", 1 if protocol.transmit.shape[1] == 2 else VERSION),
         "name": protocol.name,

@@ -62,13 +62,9 @@ class Runner(OwnsArrays):
     """A policy and its memory, for a fixed number of networks and users."""
 
     def __init__(
-        self,
-        policy: Policy,
-        scenario: Scenario,
-        n_networks: int,
-        n_users: int,
-        rng: np.random.Generator,
+        self, team: Team, scenario: Scenario, n_networks: int, rng: np.random.Generator
     ) -> None:
+        policy, n_users = team.policy, team.size
         require_feedback(policy, scenario)
         for field, needed in policy.input_fields().items():
             if getattr(scenario, field) != needed:

@@ -15,9 +15,9 @@ SHOWN_SLOTS = 64
 
 def cells_of(channel: Channel) -> Array:
     """The slot just played, as one cell for each user: (networks, users)."""
-    won = np.arange(channel.sent.shape[1]) == channel.networks["winner"][:, None]
-    cells = np.where(won, SUCCEEDED, channel.sent * FAILED)
-    return (cells + CRITICAL * channel.rows[..., LAST_TYPE_COLUMN]).astype(np.int8)
+    won = np.arange(channel.io.sent.shape[1]) == channel.records.networks["winner"][:, None]
+    cells = np.where(won, SUCCEEDED, channel.io.sent * FAILED)
+    return (cells + CRITICAL * channel.io.rows[..., LAST_TYPE_COLUMN]).astype(np.int8)
 
 
 class Recorder:

@@ -1,41 +1,32 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and called."""
 
-import getpass
-import os
-import tempfile
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from importlib import import_module
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.caching import FunctionCache
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
+from macmem_env.runtime.cache import cache_of
 from macmem_env.runtime.progress import task
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Index = Any  # an integer that may be unsigned, which spares a kernel the test for negative ones
 
 # Kernels allocate nothing, so they run without numba's reference counting, which would
 # otherwise cost more than the rules themselves.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_SHARED_CODE_MARKS = (b"\n@inline", b" = range(")  # helpers, and the constants that they use
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it wherever a cache can be written."""
-    function.__qualname__ += f"_{_shared_code_stamp()}"  # which names its cache files
     compiled = numba.njit(**_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         with suppress(OSError, RuntimeError):
-            compiled._cache = _cache_of(function)
+            compiled._cache = cache_of(function)
         compiled._compiler.compile = _announced(compiled._compiler.compile)
     return cast(Function, compiled)
 
@@ -69,16 +60,24 @@ class OwnsArrays:
     or mapped ones, as joblib does for its workers."""
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        for name, value in attributes.items():
-            shared = isinstance(value, np.ndarray) and not (
-                value.flags.writeable and value.base is None
-            )
-            setattr(self, name, np.array(value, order="C") if shared else value)
+        vars(self).update({name: _owned(value) for name, value in attributes.items()})
+
+
+def _owned(value: Any) -> Any:
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map(_owned, value))
+    shared = isinstance(value, np.ndarray) and not (value.flags.writeable and value.base is None)
+    return np.array(value, order="C") if shared else value
 
 
 def inline(function: Function) -> Function:
     """Compile a small helper into the kernels that call it."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def spliced(function: Function) -> Function:
+    """The same for one that returns records in a tuple, which no compiled function can."""
+    return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
 
 
 @intrinsic
@@ -95,55 +94,9 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
     return numba.void(array, index), generate
 
 
-@cache
-def _shared_code_stamp() -> str:
-    """numba notices a change only in a kernel's own file, not in the code that it inlines."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.parent.rglob("*.py"))]
-    shared = [text for text in sources if any(mark in text for mark in _SHARED_CODE_MARKS)]
-    return f"{zlib.crc32(b''.join(shared)):08x}"
-
-
 def _announced(compile: Callable[..., Any]) -> Callable[..., Any]:
     def announce(*arguments: Any) -> Any:
         with task("compiling, on first use only"):
             return compile(*arguments)
 
     return announce
-
-
-class _ForgivingCache(FunctionCache):
-    """A damaged cache means compiling again, and a full disk means doing so next time too."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*arguments)
-
-
-def _cache_of(function: Callable[..., Any]) -> _ForgivingCache:
-    try:
-        return _ForgivingCache(function)
-    except RuntimeError:  # neither the install nor the home folder is writable
-        configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_private_temp_folder())
-        try:
-            return _ForgivingCache(function)
-        finally:
-            numba.config.CACHE_DIR = configured
-
-
-def _private_temp_folder() -> Path:
-    """A folder that no other account can write: loading a cache runs its contents."""
-    posix = hasattr(os, "getuid")
-    folder = Path(tempfile.gettempdir()) / f"macmem-{os.getuid() if posix else getpass.getuser()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if posix and (status.st_uid != os.getuid() or status.st_mode & 0o077):
-        raise PermissionError(f"{folder} is not private")
-    return folder

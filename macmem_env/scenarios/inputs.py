@@ -10,7 +10,8 @@ from gymnasium import spaces
 
 from macmem_env.input_spaces import InputSpace, whole_numbers
 from macmem_env.runtime.jit import kernel
-from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.model import Scenario, fields_with
+from macmem_env.scenarios.roles import ROWS
 from macmem_env.symbols import (
     FAILURE_COUNTER,
     IDLE_COUNTER,
@@ -23,8 +24,6 @@ from macmem_env.symbols import (
 
 MOST_FAILURES = 3  # that `features` tells apart
 _LONGEST_RUN = 256
-# The fields on which the meaning of a row depends.
-_SHAPING = ("n_users", "theta", "memory", "counters", "priorities", "observation", "observe_queue")
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,9 @@ class Layout:
             else whole_numbers(self.sizes)
         )
         if not callable(self._scenario.observation):
-            space.macmem_fields = {name: getattr(self._scenario, name) for name in _SHAPING}
+            space.macmem_fields = {
+                name: getattr(self._scenario, name) for name in fields_with(ROWS)
+            }
         return space
 
     def inputs(self, full_rows: Array) -> Array:

@@ -1,7 +1,8 @@
 """The frozen description of a network, its traffic and what its users see."""
 
 import os
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -18,6 +19,18 @@ from macmem_env.files.validation import (
     one_line_errors,
 )
 from macmem_env.scenarios.hearing import Hears, hearing_matrix, read_hears
+from macmem_env.scenarios.roles import (
+    CHANNEL,
+    EPISODE,
+    FEEDBACK,
+    FIGURES,
+    NETWORK,
+    REWARD,
+    ROWS,
+    TRAFFIC,
+    Changes,
+    Role,
+)
 from macmem_env.symbols import HEARD, MAX_LEVELS, Array, Feedback
 
 MAX_USERS = 10_000
@@ -30,23 +43,11 @@ MAX_SLOTS = 10**9
 _OLDEST_SHOWN = 64  # slots, for packets that never expire
 
 Component = Callable[..., Any]
-COMPONENTS = ("channel", "feedback", "traffic", "observation", "reward")
 Slots = Annotated[Count, Field(le=MAX_SLOTS)]
 Users = Annotated[Count, Field(le=MAX_USERS)]
 Theta = Annotated[Number, Field(ge=MIN_THETA, le=1)]
 Weight = Annotated[Number, Field(ge=0)]
 _PROBABILITY = TypeAdapter(Probability)
-
-# Fields that came after the first release. Stored names of jobs leave out those at their default.
-LATER_FIELDS = (
-    "alarm_size",
-    "priorities",
-    "hears",
-    "burst_length",
-    "packet_deadline",
-    "observe_queue",
-)
-NOISES = ("packet_loss", "ack_loss", "sensing_error", "capture")
 
 
 class MessageLength(Model):
@@ -120,6 +121,20 @@ def _mean_as_geometric(value: Any) -> Any:
 
 
 Rates = Annotated[float | tuple[float, ...], PlainValidator(_one_or_each)]
+_Length = Annotated[MessageLength, BeforeValidator(_mean_as_geometric)]
+_Feedback = Annotated[Feedback | Component, _word_or_component(*HEARD)]
+_Reward = Annotated[str | Component, _word_or_component("fair", "own", "throughput")]
+_Observation = Annotated[str | Component, _word_or_component("one-hot", "features")]
+_Packets = Annotated[Count, Field(le=MAX_QUEUE_SIZE)]
+_Burst = Annotated[Number, Field(ge=1, le=MAX_QUEUE_SIZE)]
+
+
+def _first_sender(slot: Any, rng: Any) -> Array:
+    return slot.transmitting & (slot.transmitting.cumsum(axis=1) == 1)
+
+
+def _regular_messages(slot: Any, rng: Any) -> Array:
+    return 3 * ((slot.time % 20 == 0) & (np.arange(slot.time.shape[1]) == 0))
 
 
 class Scenario(Model):
@@ -163,64 +178,69 @@ class Scenario(Model):
         join_rate: The chance a slot that an absent user returns.
         groups: The last users, who run fixed policies: `[{"policy": ..., "users": n}, ...]`.
         channel: A function that decides whose packet is delivered.
-        traffic: A function that gives new messages and packets.
+        traffic: A function that gives new messages, and perhaps packets and levels.
     """
 
-    n_users: Users = 10
-    theta: Theta = 0.1
-    episode_length: Slots = 1000
+    n_users: Annotated[Users, Role(TRAFFIC | ROWS, 3, "always", in_paper=True)] = 10
+    theta: Annotated[Theta, Role(ROWS | REWARD | FIGURES, 0.5, "always")] = 0.1
+    episode_length: Annotated[Slots, Role(EPISODE, 700, "always")] = 1000
 
-    critical_rate: Rates = 0.01
-    message_length: Annotated[MessageLength, BeforeValidator(_mean_as_geometric)] = MessageLength(
-        geometric=10
-    )
-    max_critical: Users = 1
-    deadline: Slots | None = None
-    round_slots: Slots | None = None
+    critical_rate: Annotated[
+        Rates, Role(TRAFFIC, 0.2, "always", in_paper=True, yields_to="traffic", strict=False)
+    ] = 0.01
+    message_length: Annotated[
+        _Length,
+        Role(TRAFFIC, {"fixed": 2}, "always", in_paper=True, yields_to="traffic", strict=False),
+    ] = MessageLength(geometric=10)
+    max_critical: Annotated[Users, Role(TRAFFIC, 3, "always")] = 1
+    deadline: Annotated[Slots | None, Role(FIGURES, 6, "always")] = None
+    round_slots: Annotated[
+        Slots | None, Role(TRAFFIC, 30, "always", in_paper=True, yields_to="traffic")
+    ] = None
 
-    memory: Annotated[Count, Field(le=MAX_MEMORY)] = 2
-    counters: bool = False
-    feedback: Annotated[Feedback | Component, _word_or_component(*HEARD)] = "paper"
+    memory: Annotated[Count, Field(le=MAX_MEMORY), Role(ROWS, 3, "always")] = 2
+    counters: Annotated[bool, Role(ROWS, True, "always")] = False
+    feedback: Annotated[_Feedback, Role(FEEDBACK, "full", "always", in_paper=True)] = "paper"
 
-    reward: Annotated[str | Component, _word_or_component("fair", "own", "throughput")] = "fair"
-    fairness_weight: Weight = 3.6
-    delay_weight: Weight = 2.3
+    reward: Annotated[_Reward, Role(REWARD, "own", "always")] = "fair"
+    fairness_weight: Annotated[Weight, Role(REWARD, 1, "always")] = 3.6
+    delay_weight: Annotated[Weight, Role(REWARD, 5, "always")] = 2.3
 
-    packet_loss: Probability = 0.0
-    ack_loss: Probability = 0.0
-    sensing_error: Probability = 0.0
-    capture: Probability = 0.0
-    durations: Durations | None = None
+    packet_loss: Annotated[Probability, Role(CHANNEL, 0.3, "always", yields_to="channel")] = 0.0
+    ack_loss: Annotated[Probability, Role(CHANNEL, 0.3, "always")] = 0.0
+    sensing_error: Annotated[Probability, Role(FEEDBACK, 0.3, "always")] = 0.0
+    capture: Annotated[Probability, Role(CHANNEL, 0.6, "always", yields_to="channel")] = 0.0
+    durations: Annotated[Durations | None, Role(FIGURES, {"collision": 4}, "always")] = None
 
-    arrival_rate: Rates | None = None
-    queue_size: Annotated[Count, Field(le=MAX_QUEUE_SIZE)] = 10
-    leave_rate: Probability = 0.0
-    join_rate: Probability = 0.0
-    groups: tuple[Group, ...] = ()
+    arrival_rate: Annotated[Rates | None, Role(TRAFFIC, 0.12, "always")] = None
+    queue_size: Annotated[
+        _Packets, Role(TRAFFIC, 2, "always", needs="arrival_rate", strict=False)
+    ] = 10
+    leave_rate: Annotated[Probability, Role(TRAFFIC, 0.1, "always", needs="join_rate")] = 0.0
+    join_rate: Annotated[
+        Probability, Role(TRAFFIC, 0.1, "always", needs="leave_rate", strict=False)
+    ] = 0.0
+    groups: Annotated[
+        tuple[Group, ...], Role(TRAFFIC, [{"policy": "aloha:p=0.3", "users": 1}], "always")
+    ] = ()
 
-    channel: Component | None = None
-    traffic: Component | None = None
-    observation: Annotated[str | Component, _word_or_component("one-hot", "features")] | None = None
+    channel: Annotated[Component | None, Role(CHANNEL, _first_sender, "always")] = None
+    traffic: Annotated[Component | None, Role(TRAFFIC, _regular_messages, "always")] = None
+    observation: Annotated[_Observation | None, Role(ROWS, "features", "always")] = None
 
-    alarm_size: Users = 1
-    priorities: Annotated[Count, Field(le=MAX_LEVELS)] = 1
-    hears: Annotated[Hears, PlainValidator(read_hears)] | None = None
-    burst_length: Annotated[Number, Field(ge=1, le=MAX_QUEUE_SIZE)] | None = None
-    packet_deadline: Annotated[Count, Field(le=MAX_QUEUE_SIZE)] | None = None
-    observe_queue: bool = False
+    alarm_size: Annotated[Users, Role(TRAFFIC, 2)] = 1
+    priorities: Annotated[Count, Field(le=MAX_LEVELS), Role(TRAFFIC | ROWS, 2)] = 1
+    hears: Annotated[Annotated[Hears, PlainValidator(read_hears)] | None, Role(CHANNEL, 2)] = None
+    burst_length: Annotated[_Burst | None, Role(TRAFFIC, 4, needs="arrival_rate")] = None
+    packet_deadline: Annotated[_Packets | None, Role(TRAFFIC, 5, needs="arrival_rate")] = None
+    observe_queue: Annotated[bool, Role(ROWS, True, needs="arrival_rate")] = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.n_agents < 1:
             raise ValueError(f"groups: they must leave at least one of {self.n_users} users free")
-        if self.leave_rate > 0 and self.join_rate == 0:
-            raise ValueError("join_rate: must be above 0 when users leave")
         if self.round_slots is not None and self.round_slots >= self.episode_length:
             raise ValueError("round_slots: must be below episode_length")
-        if self.round_slots is not None and self.traffic is not None:
-            raise ValueError("round_slots: cannot be combined with a custom traffic function")
-        if self.channel is not None and (self.packet_loss or self.capture):
-            raise ValueError("channel: a custom channel replaces packet_loss and capture")
         if self.alarm_size > self.n_users:
             raise ValueError(f"alarm_size: {self.alarm_size} is more than the {self.n_users} users")
         if len(self.level_rates) != self.priorities:
@@ -229,20 +249,33 @@ class Scenario(Model):
             )
         if self.hears is not None:
             hearing_matrix(self.hears, self.n_users)
-        self._check_queues()
+        for name, cause in self._ineffective():
+            if ROLES[name].strict:
+                raise ValueError(f"{name}: {cause}")
+            warnings.warn(f"{name} has no effect: {cause}", RuntimeWarning, stacklevel=1)
+        if self.arrival_rate is not None:
+            self._check_arrivals(self.arrival_rate)
         return self
 
-    def _check_queues(self) -> None:
-        rates = self.arrival_rate
-        if rates is None:
-            for name in ("burst_length", "packet_deadline", "observe_queue"):
-                if getattr(self, name):
-                    raise ValueError(f"{name}: it needs queues; set arrival_rate")
-        elif isinstance(rates, tuple) and len(rates) != self.n_users:
+    def _ineffective(self) -> Iterator[tuple[str, str]]:
+        """Each field that is set, and not to 0, but that the others leave without effect."""
+        changed = self._changed()
+        for name, role in ROLES.items():
+            if changed.get(name) and role.needs and role.needs not in changed:
+                yield name, f"it needs {role.needs}"
+            if changed.get(name) and callable(changed.get(role.yields_to)):
+                yield name, f"a custom {role.yields_to} function replaces it"
+
+    def _changed(self) -> dict[str, Any]:
+        usual = type(self).model_fields | Scenario.model_fields  # a subclass may have others
+        return {name: value for name, value in self if value != usual[name].default}
+
+    def _check_arrivals(self, rates: float | tuple[float, ...]) -> None:
+        if isinstance(rates, tuple) and len(rates) != self.n_users:
             raise ValueError(
                 f"arrival_rate: give one rate, or one for each of {self.n_users} users"
             )
-        elif self.burst_length and np.max(rates) > (most := 1 - 1 / (self.burst_length + 1)):
+        if self.burst_length and np.max(rates) > (most := 1 - 1 / (self.burst_length + 1)):
             raise ValueError(
                 f"burst_length: bursts so short allow an arrival_rate up to {most:.3g}"
             )
@@ -298,20 +331,25 @@ class Scenario(Model):
         oldest = self.packet_deadline or _OLDEST_SHOWN
         return (self.queue_size + 1, oldest + 1) if self.observe_queue else ()
 
+    def in_force(self) -> dict[str, Any]:
+        """The fields that differ from their defaults, to some effect."""
+        ineffective = dict(self._ineffective())
+        return {name: value for name, value in self._changed().items() if name not in ineffective}
+
     def departures(self) -> list[str]:
         """The fields in which the rules of a slot leave the paper's plain channel."""
-        changed = {
-            **{name: getattr(self, name) > 0 for name in (*NOISES, "leave_rate")},
-            "hears": self.hears is not None,
-            "arrival_rate": self.arrival_rate is not None,
-            **{
-                name: getattr(self, name) > 1
-                for name in ("max_critical", "alarm_size", "priorities")
-            },
-            "groups": bool(self.groups),
-            **{name: callable(getattr(self, name)) for name in ("channel", "feedback", "traffic")},
-        }
-        return [name for name, differs in changed.items() if differs]
+        given, found = self.in_force(), list[str]()
+        for name in filter(given.__contains__, fields_with(NETWORK)):
+            role = ROLES[name]
+            # One that refines an earlier departure is not named again.
+            if (callable(given[name]) or not role.in_paper) and role.needs not in found:
+                found.append(name)
+        return found
+
+    def functions(self) -> dict[str, Component]:
+        """The fields that hold a custom function, in the order of their roles."""
+        names = sorted(ROLES, key=lambda name: ROLES[name].changes.value)
+        return {name: part for name in names if callable(part := getattr(self, name))}
 
     def record(self) -> dict[str, Any]:
         """Every field as plain data, for results. Functions and objects appear by name."""
@@ -324,8 +362,23 @@ class Scenario(Model):
 
     def is_plain_data(self) -> bool:
         """Whether `record` holds all of it: no functions, and no policies but by name."""
-        custom = any(callable(getattr(self, name)) for name in COMPONENTS)
-        return not custom and all(isinstance(group.policy, str) for group in self.groups)
+        return not self.functions() and all(isinstance(one.policy, str) for one in self.groups)
+
+
+ROLES: dict[str, Role] = {
+    name: {type(note): note for note in field.metadata}[Role]  # which no field may lack
+    for name, field in Scenario.model_fields.items()
+}
+
+
+def fields_with(changes: Changes) -> tuple[str, ...]:
+    """The fields that have any of these roles."""
+    return tuple(name for name, role in ROLES.items() if role.changes & changes)
+
+
+def fields_with_only(changes: Changes) -> tuple[str, ...]:
+    """The fields that have no other role."""
+    return tuple(name for name, role in ROLES.items() if role.changes in changes)
 
 
 def _describe(value: Any) -> Any:

@@ -4,22 +4,22 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from macmem_env.channel import state
-from macmem_env.channel.core import Networks
+from macmem_env.channel.state import Batch
 from macmem_env.metrics.figures import windows_of
 from macmem_env.metrics.tally import Totals, totals_of
-from macmem_env.simulation import gauges
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.gauges import NEVER, Gauge
 
 
 class Simulator(ABC):
     """Independent networks from an all-idle start, under the traffic of their scenario."""
 
-    def __init__(self, records: Networks, rng: np.random.Generator) -> None:
-        self.records, self.rng = records, rng
-        self.gauges = np.zeros(len(records.networks), gauges.GAUGE)
-        self.gauges["span"] = list(windows_of(records.scenario).values())
-        self.gauges["next_close"] = gauges.NEVER
-        self.unfinished = np.zeros(records.users.shape, np.int64)  # probes that were given up
+    def __init__(self, scenario: Scenario, records: Batch, rng: np.random.Generator) -> None:
+        self.scenario, self.records, self.rng = scenario, records, rng
+        self.gauges = Gauge.zeros(len(records.networks))
+        self.gauges["span"] = list(windows_of(scenario).values())
+        self.gauges["next_close"] = NEVER
+        self.unfinished = np.zeros(records.users.shape, np.int64)  # messages that were given up
 
     @abstractmethod
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
@@ -31,22 +31,32 @@ class Simulator(ABC):
         """Branch off a critical message in each network, and tally it. It is given up after
         `patience` lost slots. The networks go on as if there had been none."""
 
+    def end_round(self, patience: int) -> None:
+        """Tally the critical phase that follows a round's normal slots."""
+        self.probe(patience)
+
     def clear(self, slots: int = 0) -> None:
         """Count afresh, for a run of `slots`. Windows begin at a random slot in each network, so
         that they keep no step with a periodic protocol."""
-        records, own = self.records, self.gauges
-        state.clear_tallies(records.networks, records.ledgers, records.users)
-        records.delays[:] = self.unfinished[:] = own["whole"] = 0
-        for name in gauges.TALLIES:
+        own = self.gauges
+        self.records.clear_tallies()
+        self.unfinished[:] = 0
+        for name in (*Gauge.tallies, "whole"):
             own[name] = 0
         offsets = self.rng.integers(np.minimum(own["span"], slots // 8 + 1))
-        own["closes"] = records.networks["clock"][:, None] + 1 + offsets
+        own["closes"] = self.records.networks["clock"][:, None] + 1 + offsets
         own["next_close"] = own["closes"].min(axis=1)
 
+    def measure(self, slots: int, spacing: float = 0, patience: int = 0) -> Totals:
+        """The tallies of the next `run` alone."""
+        self.clear(slots)
+        self.run(slots, spacing, patience)
+        return self.totals()
+
     def stop_events(self) -> None:
-        self.records.rules["critical_rate"] = 0
+        """Let no further message begin, be it of custom traffic."""
+        self.records.rules["event_rates"] = self.records.rules["capacity"] = 0
 
     def totals(self, users: slice = slice(None)) -> Totals:
-        records = self.records
-        totals = totals_of(records.networks, records.ledgers, records.users[:, users])
-        return totals | {name: self.gauges[name].astype(np.float64) for name in gauges.TALLIES}
+        own = {name: self.gauges[name].astype(np.float64) for name in Gauge.tallies}
+        return totals_of(self.records, users) | own

@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 
+from macmem_env.channel.core import Channel
 from macmem_env.policies.population import Population
 from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import Direct
@@ -18,31 +19,39 @@ class BatchedSimulator(Simulator):
     def __init__(
         self, teams: list[Team], scenario: Scenario, n_networks: int, rng: np.random.Generator
     ) -> None:
-        self._population = Population(scenario, teams, n_networks, rng)
+        self._population = Population(Channel(scenario, n_networks, rng), teams)
         self._read = Direct(read_slots)
-        super().__init__(self._population.channel, rng)
+        super().__init__(scenario, self._population.channel.records, rng)
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
-        channel = self._population.channel
         probing = self.rng.random(slots) * spacing < 1 if spacing else np.zeros(slots, np.bool_)
         for due in probing.tolist():
             self._population.step()
-            self._read.call(self.gauges, channel.networks, channel.users, channel.report)
+            self._read.call(self.records, self.gauges, self._population.channel.io.report)
             if due and not self.unfinished.any():
                 self.probe(patience)
 
     def probe(self, patience: int) -> None:
+        self._branch_off(patience, strike=True)
+
+    def end_round(self, patience: int) -> None:
+        """Where its scenario has rounds, the channel has begun the critical phase by itself."""
+        self._branch_off(patience, strike=not self.scenario.round_slots)
+        self.records.users["remaining"] = 0
+
+    def _branch_off(self, patience: int, strike: bool) -> None:
         branch = copy.deepcopy(self._population)
-        channel = branch.channel
-        channel.reseed(self.rng.spawn(1)[0])
-        channel.strike()
-        spent = 0
-        while channel.networks["n_critical"].any() and (
-            spent < patience or channel.users["delay"].max() < patience
+        branch.channel.reseed(self.rng.spawn(1)[0])
+        if strike:
+            branch.channel.strike()
+        played, spent = branch.channel.records, 0
+        while played.networks["n_critical"].any() and (
+            spent < patience or played.users["delay"].max() < patience
         ):
             branch.step()
             spent += 1
         for name in ("messages", "lost", "worst", "missed"):
-            self.records.users[name] = channel.users[name]
-        self.records.delays[:] = channel.delays
-        self.unfinished += channel.users["remaining"] > 0
+            self.records.users[name] = played.users[name]
+        self.records.ledgers["level_lost"] = played.ledgers["level_lost"]
+        self.records.delays[:] = played.delays
+        self.unfinished += played.users["remaining"] > 0

@@ -1,22 +1,26 @@
-"""The fast simulator: protocols under any mix of the built-in variants."""
+"""The fast simulator: protocols, under the fields that `coverage.COMPILED` names."""
 
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
 
-from macmem_env.channel.core import Networks
-from macmem_env.channel.state import DELAY_BINS, fresh_networks
+from macmem_env.channel.state import make_batch
 from macmem_env.runtime.jit import Direct
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation import kernels, rare
+from macmem_env.simulation import kernels
 from macmem_env.simulation.base import Simulator
-from macmem_env.simulation.program import Program
+from macmem_env.simulation.kernels import Scratch, Stint, Troupe
+from macmem_env.simulation.program import Cast, Program
+from macmem_env.simulation.rare import UNDRAWN, make_gaps
+from macmem_env.symbols import Array
 
 _RUN = Direct(kernels.run)  # every array that it gets is made here, or by `Program`
-_CACHE_LINE = 32  # padding that keeps the scratch spaces of threads apart
 _USER_SLOTS_PER_CALL = 10**8  # Ctrl-C is noticed between calls
 _WORTH_THREADS = 10**6  # user-slots
+_SHARES = 16  # of the networks for each thread, so that a slower one can take fewer
+_PADDING = 128  # bytes that keep what two threads write out of each other's cache lines
 
 
 class CompiledSimulator(Simulator):
@@ -30,48 +34,48 @@ class CompiledSimulator(Simulator):
         rng: np.random.Generator,
         threads: int = 1,
     ) -> None:
-        super().__init__(Networks(scenario, n_networks), rng)
-        self.records.networks[:] = fresh_networks(n_networks, rng)
-        self.gauges["until"] = self.gauges["until_probe"] = kernels.UNDRAWN
-        self.gauges["rates"], self.gauges["scales"] = rare.rates_of(scenario)
-        self._program = program
-        self._states = np.tile(program.starts, (n_networks, 1))
-        self._threads = min(threads, n_networks)
+        super().__init__(scenario, make_batch(scenario, n_networks), rng)
+        self.records.restart(np.ones(n_networks, np.bool_), rng)
+        self._program, self._threads = program, min(threads, n_networks)
+        states, gaps = np.tile(program.starts, (n_networks, 1)), make_gaps(scenario, n_networks)
+        self._troupe = Troupe(states, self.gauges, gaps, self.unfinished)
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
-        stride = max(_USER_SLOTS_PER_CALL // self._states.size, 1)
+        stride = max(_USER_SLOTS_PER_CALL // self.unfinished.size, 1)
         for first in range(0, slots, stride):
-            self._call(min(stride, slots - first), spacing, patience)
+            self._call(Stint(int(min(stride, slots - first)), float(spacing), int(patience)))
 
     def probe(self, patience: int) -> None:
-        self.gauges["until_probe"] = 0
-        self._call(0, 1, patience)
-        self.gauges["until_probe"] = kernels.UNDRAWN
+        self._troupe.gaps["until_probe"] = 0
+        self._call(Stint(0, 1.0, int(patience)))
+        self._troupe.gaps["until_probe"] = UNDRAWN
 
-    def _call(self, slots: int, spacing: float, patience: int) -> None:
-        own = self.records
+    def _call(self, stint: Stint) -> None:
+        count, program, threads = len(self.gauges), self._program, self._threads
 
-        def play(share: slice) -> np.ndarray:
-            delays = np.zeros(DELAY_BINS, np.int64)
-            records = (own.networks[share], own.ledgers[share], own.users[share], own.births[share])
-            _RUN.call(
-                (self._program.steps, self._program.n_types, own.rules, own.traits, own.lengths),
-                records,
-                tuple(part[:1].copy() for part in records),
-                self.gauges[share],
-                self._states[share],
-                np.zeros((2, kernels.N_LISTS, own.users.shape[1] + _CACHE_LINE), np.uint32),
-                delays,
-                self.unfinished[share],
-                int(slots),
-                float(spacing),
-                int(patience),
-            )
-            return delays
+        def play(spans: Iterable[tuple[int, int]]) -> Array:
+            batch = self.records._replace(delays=np.zeros_like(self.records.delays))
+            casts = [
+                Cast(program.steps, *map(_apart, (program.starts, program.words))) for _ in "ab"
+            ]
+            scratch = Scratch(casts[0], casts[1], batch._make(map(_apart, batch.part(slice(1)))))
+            for span in spans:
+                _RUN.call(batch, self._troupe, scratch, stint, span)
+            return batch.delays
 
-        if self._threads == 1 or slots * self._states.size < _WORTH_THREADS:
-            own.delays += play(slice(None))
+        if threads == 1 or stint.slots * self.unfinished.size < _WORTH_THREADS:
+            self.records.delays[:] += play([(0, count)])
             return
-        edges = np.linspace(0, len(own.networks), self._threads + 1).astype(int)
-        with ThreadPoolExecutor(self._threads) as pool:
-            own.delays += sum(pool.map(play, [slice(*pair) for pair in pairwise(edges)]))
+        spans = list(pairwise(np.linspace(0, count, threads * _SHARES + 1).astype(int).tolist()))
+        # Those that are played at the same time lie far apart in memory.
+        waiting = iter([span for first in range(_SHARES) for span in spans[first::_SHARES]])
+        with ThreadPoolExecutor(threads) as pool:
+            self.records.delays[:] += sum(pool.map(play, [waiting] * threads))
+
+
+def _apart(array: Array) -> Array:
+    """A copy with room around it."""
+    room = np.zeros(array.nbytes + 2 * _PADDING, np.uint8)
+    copy = room[_PADDING:-_PADDING].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy

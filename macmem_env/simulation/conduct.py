@@ -4,7 +4,6 @@ import numpy as np
 
 from macmem_env.metrics.intervals import Estimate, jackknife
 from macmem_env.metrics.tally import Totals
-from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
@@ -22,10 +21,10 @@ def conduct(runs: Runs) -> dict[str, Estimate]:
     """
     stretch = min(ROUNDS * runs.scenario.round_length, runs.affordable // 4)
     simulator = runs.simulator(min(runs.count, 32))
-    early, later = (_tallied(simulator, slots) for slots in (stretch, 2 * stretch))
+    early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))
     simulator.stop_events()
-    quiet = _tallied(simulator, stretch)
-    shares = simulator.records.users["successes"][:, : runs.scenario.n_agents]
+    quiet = simulator.measure(stretch)
+    shares = quiet["shares"][:, : runs.scenario.n_agents]
     totals = later | {
         "early_successes": early["successes"],
         "early_normal": early["normal"],
@@ -42,19 +41,17 @@ def use_figures(totals: Totals) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         return {
             "wait_tail": (totals["waits_fourth"] / totals["waits_seen"]) ** 0.25,
-            "turn": totals["successes"] / np.maximum(totals["turns"], 1),
+            "turn": _turn(totals["successes"], totals["turns"]),
         }
+
+
+def _turn(successes: Array, turns: Array) -> Array:
+    return np.where(successes > 0, successes / np.maximum(turns, 1), np.nan)
 
 
 def _figures(totals: Totals) -> dict[str, Array]:
     return use_figures(totals) | {
         "c_early": totals["early_successes"] / totals["early_normal"],
-        "quiet_turn": totals["quiet_successes"] / np.maximum(totals["quiet_turns"], 1),
+        "quiet_turn": _turn(totals["quiet_successes"], totals["quiet_turns"]),
         "share_ratio": totals["fewest"] / totals["most"],
     }
-
-
-def _tallied(simulator: Simulator, slots: int) -> Totals:
-    simulator.clear(slots)
-    simulator.run(slots)
-    return simulator.totals()

@@ -29,6 +29,8 @@ def settling_curve(runs: Runs, c_norm: float) -> Settling:
     slack = _SETTLED * c_norm + 1 / np.diff(ends, prepend=0)  # a stretch can cut a period
     apart = np.flatnonzero((high < c_norm - slack) | (low > c_norm + slack))
     time = float(ends[apart[-1]]) if len(apart) else 0.0
+    if math.isnan(c_norm + values[-1]):  # it has no normal slots left
+        time = math.nan
     return Settling(ends, values, low, high, math.inf if time == ends[-1] else time)
 
 
@@ -39,8 +41,6 @@ def sharing_curve(runs: Runs, windows: Sequence[int]) -> list[float]:
     simulator.run(slots)
     for pair in zip(windows[::2], windows[1::2], strict=True):
         simulator.gauges["span"] = pair
-        simulator.clear(slots)
-        simulator.run(slots)
-        figures = figures_of(runs.scenario, pooled(simulator.totals()))
+        figures = figures_of(runs.scenario, pooled(simulator.measure(slots)))
         indices += [float(figures[key]) for key in JAIN_KEYS]
     return indices

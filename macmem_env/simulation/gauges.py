@@ -1,45 +1,53 @@
 """What a simulation measures beyond the channel's own tallies: windows, waits and turns."""
 
+from typing import Annotated
+
 import numpy as np
 
-from macmem_env.channel import state
-from macmem_env.channel.state import NOBODY, Record
+from macmem_env.channel.stages import CRITICAL
+from macmem_env.channel.state import NOBODY, Batch, Net, Network, User, net_of
 from macmem_env.runtime.jit import inline, kernel
+from macmem_env.runtime.records import TALLY, Each, Int64, Record, Tally
 from macmem_env.symbols import Array
 
 NEVER = 2**62
-TALLIES = ("totals_squared", "shares_squared", "waits_fourth", "waits_seen", "turns")
-GAUGE = state.record(
-    (np.int64, ("next_close", "holder", "turns", "waits_seen")),  # holder: the last to succeed
-    (np.int64, ("until_probe",)),
-    ((np.int64, 3), ("until",)),  # users' slots until the next of each kind of rare event
-    ((np.float64, 3), ("rates", "scales")),  # their highest chance, and 1 / log(1 - that)
-    ((np.int64, 2), ("span", "closes")),  # of the short window and the long: by the clock
-    ((np.float64, 2), ("totals_squared", "shares_squared")),
-    (np.float64, ("waits_fourth",)),
-    ((np.int64, 2), ("whole",)),  # whether the window that is open began at a close
-)
+
+
+class Gauge(Record):
+    """Each pair is for the short window of fairness and the long one."""
+
+    next_close: Int64
+    holder: Int64  # the last user to succeed
+    turns: Tally
+    waits_seen: Tally
+    waits_fourth: Annotated[float, np.float64, TALLY]
+    span: Annotated[Array, (np.int64, 2)]
+    closes: Annotated[Array, (np.int64, 2)]  # by the clock
+    whole: Annotated[Array, (np.int64, 2)]  # whether the window that is open began at a close
+    totals_squared: Annotated[Array, (np.float64, 2), TALLY]
+    shares_squared: Annotated[Array, (np.float64, 2), TALLY]
 
 
 @inline
-def read_normal_slot(gauge: Record, network: Record, users: Array, winner: int) -> None:
+def read_normal_slot(net: Net, gauge: Gauge) -> None:
+    winner = net.network.winner
     if winner != NOBODY:
         gauge.turns += winner != gauge.holder
         gauge.holder = winner
-    if network.clock == gauge.next_close:
-        _close_windows(gauge, network, users)
+    if net.network.clock == gauge.next_close:
+        _close_windows(gauge, net.network, net.users)
 
 
 @kernel
-def read_slots(gauges: Array, networks: Array, users: Array, report: Array) -> None:
+def read_slots(batch: Batch, gauges: Array, report: Array) -> None:
     """Read the slot that a channel has just played."""
-    for b in range(len(networks)):
-        if report[state.CRITICAL, b] == 0:
-            read_normal_slot(gauges[b], networks[b], users[b], networks[b].winner)
+    for b in range(len(gauges)):
+        if report[CRITICAL, b] == 0:
+            read_normal_slot(net_of(batch, b), gauges[b])
 
 
 @kernel
-def _close_windows(gauge: Record, network: Record, users: Array) -> None:
+def _close_windows(gauge: Gauge, network: Network, users: Each[User]) -> None:
     for kind in range(2):
         if network.clock == gauge.closes[kind]:
             total = squares = 0.0

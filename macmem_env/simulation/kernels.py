@@ -1,272 +1,213 @@
-"""The loops of the compiled simulator.
+"""The loops of the compiled simulator. They skip users who are not awake, and draw the gaps
+between rare events."""
 
-They apply the rules of `channel.rules` and `channel.traffic`, but skip users who are not awake,
-and draw the gaps between rare events.
-
-`fixed` is (steps, n_types, rules, traits, lengths), and `records` is (networks, ledgers, users,
-births). A network's `space` has the lists below, each with a place for every user.
-"""
-
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env.channel.rules import (
-    STREAM_STEP,
-    acknowledged,
-    count_critical_users,
-    count_normal_slot,
-    decoded_rank,
-    event_within_earshot,
-    gets_through,
-    listener_event,
-    misheard,
-    put_on_air,
-    sender_event,
-    traffic_type,
-    uniform,
-    uniform_at,
-)
-from macmem_env.channel.state import NOBODY, Record
-from macmem_env.channel.traffic import draw_events, is_ready, serve_queues, settle_all, strike
-from macmem_env.runtime.jit import Index, inline, kernel
-from macmem_env.simulation.gauges import NEVER, read_normal_slot
-from macmem_env.simulation.rare import ERROR, come_and_go_by_gaps, gap
-from macmem_env.symbols import BUSY, COLLISION, IDLE, Array
+from macmem_env.channel.order import EVENTS, WHOLE_SLOT, Course, slot_of
+from macmem_env.channel.rules import STREAM_STEP, draw_at, uniform
+from macmem_env.channel.state import NOBODY, Batch, Net, net_of
+from macmem_env.channel.traffic import is_ready, settle_all, strike
+from macmem_env.runtime.jit import inline, kernel
+from macmem_env.runtime.records import Index
+from macmem_env.simulation.gauges import NEVER, Gauge, read_normal_slot
+from macmem_env.simulation.program import NONE, ONE, WORD, Cast, first_of, move_on, wake
+from macmem_env.simulation.rare import ERROR, UNDRAWN, Gaps, come_and_go_by_gaps, draw_gap
+from macmem_env.symbols import Array
 
-N_LISTS = 5
-_STATES, _AWAKE, _SENT, _SENDERS, _HEARD = range(N_LISTS)
-UNDRAWN = -1
+
+class Troupe(NamedTuple):
+    """What the simulator keeps of each network, beside its records."""
+
+    states: Array  # (networks, users)
+    gauges: Array
+    gaps: Array
+    unfinished: Array  # (networks, users): probes that were given up
+
+
+class Scratch(NamedTuple):
+    """What one thread works in."""
+
+    main: Cast
+    branch: Cast  # for probes
+    spare: Batch  # the same, of one network
+
+
+class Stint(NamedTuple):
+    """The arguments of `Simulator.run`."""
+
+    slots: int
+    spacing: float
+    patience: int
+
+
+class _Own(NamedTuple):
+    cast: Cast
+    gauge: Gauge
+    gaps: Gaps
 
 
 @kernel
 def run(
-    fixed: Any,
-    records: Any,
-    spare: Any,
-    gauges: Array,
-    states: Array,
-    spaces: Array,
-    delays: Array,
-    unfinished: Array,
-    slots: int,
-    spacing: float,
-    patience: int,
+    batch: Batch, troupe: Troupe, scratch: Scratch, stint: Stint, span: tuple[int, int]
 ) -> None:
-    """See `Simulator.run`. `spare` is `records` for one network, in which branches are played."""
-    networks, ledgers, users, births = records
-    main = spaces[0]
-    for b in range(len(networks)):
-        network, gauge = networks[b], gauges[b]
-        own = (network, ledgers[b], users[b], births[b], gauge)
-        _copy(states[b], main[_STATES])
-        for kind in range(len(gauge.until)):
-            if gauge.until[kind] == UNDRAWN:
-                gauge.until[kind] = gap(network, gauge, kind)
-        left, probing = slots, spacing > 0
-        for u in range(users.shape[1]):
-            probing &= unfinished[b, u] == 0
+    """Play the networks from the first of `span` up to the second."""
+    for b in range(span[0], span[1]):
+        net, own = net_of(batch, b), _Own(scratch.main, troupe.gauges[b], troupe.gaps[b])
+        gaps, left, probing = own.gaps, stint.slots, stint.spacing > 0
+        _copy(troupe.states[b], own.cast.states)
+        for kind in range(len(gaps.until)):
+            if gaps.until[kind] == UNDRAWN:
+                draw_gap(net, gaps, kind)
+        for u in range(len(net.users)):
+            probing &= troupe.unfinished[b, u] == 0
         while probing:
-            if gauge.until_probe == UNDRAWN:
-                gauge.until_probe = 1 + int(2 * spacing * uniform(network))
-            if gauge.until_probe > left:
-                gauge.until_probe -= left
+            if gaps.until_probe == UNDRAWN:
+                gaps.until_probe = 1 + int(2 * stint.spacing * uniform(net.network))
+            if gaps.until_probe > left:
+                gaps.until_probe -= left
                 break
-            _play(fixed, own, main, delays, gauge.until_probe, NEVER)
-            left, gauge.until_probe = left - gauge.until_probe, UNDRAWN
-            spare[0][0], spare[1][0] = network, ledgers[b]
-            _copy(main[_STATES], spaces[1, _STATES])
-            probing = _probe(fixed, own, spare, spaces[1], delays, unfinished[b], patience)
-        _play(fixed, own, main, delays, left, NEVER)
-        settle_all(fixed[2][0], network, users[b])
-        _copy(main[_STATES, : users.shape[1]], states[b])
+            _play(net, own, gaps.until_probe, NEVER)
+            left, gaps.until_probe = left - gaps.until_probe, UNDRAWN
+            probing = _probe(batch, net, own, scratch, troupe.unfinished[b], stint.patience)
+        _play(net, own, left, NEVER)
+        settle_all(net)
+        _copy(own.cast.states, troupe.states[b])
 
 
 @inline
 def _probe(
-    fixed: Any, own: Any, spare: Any, space: Array, delays: Array, unfinished: Array, patience: int
+    batch: Batch, net: Net, own: _Own, scratch: Scratch, unfinished: Array, patience: int
 ) -> bool:
     """Play a critical message in the spare network. False if it was given up."""
-    rule, network, ledger = fixed[2][0], spare[0][0], spare[1][0]
-    users, births = own[2], own[3]
-    if rule.intermittent:  # otherwise only the critical user's record will change
-        users, births = spare[2][0], spare[3][0]
-        _copy(own[2], users)
-        _copy(own[3].reshape(-1), births.reshape(-1))
-    strike(rule, network, ledger, users, fixed[4], 1)
-    if network.n_critical > 0:
-        struck = network.critical_sum
-        _play(fixed, (network, ledger, users, births, own[4]), space, delays, NEVER, patience)
-        user, kept = users[struck], own[2][struck]
+    spare, users, births = scratch.spare, batch.users[net.b], net.births
+    spare.networks[0], spare.ledgers[0] = net.network, net.ledger
+    _copy(own.cast.states, scratch.branch.states)
+    if net.rule.intermittent:  # otherwise only the critical user's record will change
+        _copy(users, spare.users[0])
+        _copy(births.reshape(-1), spare.births[0].reshape(-1))
+        users, births = spare.users[0], spare.births[0]
+    shared = (net.b, net.rule, net.traits, net.lengths, net.delays)
+    branch = Net(*shared, spare.networks[0], spare.ledgers[0], users, births)
+    strike(branch, 1)
+    if branch.network.n_critical > 0:
+        struck = branch.network.critical_sum
+        _play(branch, _Own(scratch.branch, own.gauge, own.gaps), NEVER, patience)
+        user, kept = branch.users[struck], net.users[struck]
         kept.messages, kept.lost, kept.worst = user.messages, user.lost, user.worst
         kept.missed, kept.remaining = user.missed, 0
-        unfinished[struck] += network.n_critical
-    own[0].stream = network.stream
-    return network.n_critical == 0
+        unfinished[struck] += branch.network.n_critical
+    net.network.stream = branch.network.stream
+    return branch.network.n_critical == 0
 
 
 @kernel
-def _play(fixed: Any, own: Any, space: Array, delays: Array, slots: int, patience: int) -> None:
-    if fixed[2][0].plain:  # the same call, in which the compiler drops what a plain channel lacks
-        _play_slots(fixed, own, space, delays, slots, patience, True)
+def _play(net: Net, own: _Own, slots: int, patience: int) -> None:
+    if net.rule.plain:  # the same call, in which the compiler drops what a plain channel lacks
+        _play_slots(net, own, slots, patience, True)
     else:
-        _play_slots(fixed, own, space, delays, slots, patience, False)
+        _play_slots(net, own, slots, patience, False)
 
 
 @inline
-def _play_slots(
-    fixed: Any, own: Any, space: Array, delays: Array, slots: int, patience: int, plain: bool
-) -> None:
+def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> None:
     """Play `slots` slots or, given `patience`, the lone critical user's message."""
-    steps, n_types, rules, traits, lengths = fixed
-    network, ledger, users, births, gauge = own
-    rule, n_awake = rules[0], _wake(steps, n_types, users, space)
+    network, probing = net.network, patience != NEVER
+    wake(net, own.cast)
     for _ in range(slots):
-        critical = network.n_critical
-        senders = _choose(steps, rule, network, users, space, n_awake, plain)
-        rank = gets_through(senders) + NOBODY if plain else decoded_rank(rule, network, senders)
-        decoded: Index = NOBODY if rank == NOBODY else np.int64(space[_SENDERS, np.uint32(rank)])
-        network.senders, network.decoded = senders, decoded
-        network.winner = winner = decoded if plain else acknowledged(rule, network)
-        if plain or not ((rule.hidden and senders > 0) or gauge.until[ERROR] < len(users)):
-            absent = not plain and ledger.n_away > 0
-            n_awake = _hear_alike(steps, space, users, n_awake, senders, decoded, winner, absent)
-            if not plain:
-                gauge.until[ERROR] -= len(users)
-        else:
-            n_awake = _hear_apart(steps, rule, network, ledger, users, traits, gauge, space)
-        if critical == 0:
-            count_normal_slot(network, users, senders, decoded != NOBODY, winner)
-            if not plain and rule.intermittent and network.clock == gauge.next_close:
-                settle_all(rule, network, users)
-            read_normal_slot(gauge, network, users, winner)
-        if not plain and rule.queued:
-            network.slot += 1
-            serve_queues(rule, network, ledger, users)
-        if critical > 0:
-            count_critical_users(rule, network, ledger, users, delays)
-        left, switched = network.n_critical, False
-        if not plain and rule.intermittent:
-            switched = come_and_go_by_gaps(rule, network, ledger, users, traits, births, gauge)
-        if patience == NEVER:
-            draw_events(rule, network, ledger, users, lengths, plain)
-        elif left == 0 or users[network.critical_sum].delay >= patience:
+        _play_slot(net, own, WHOLE_SLOT & ~(EVENTS * probing), plain)
+        if probing and (
+            not network.n_critical or net.users[network.critical_sum].delay >= patience
+        ):
             return
-        if switched or left != critical or left != network.n_critical:
-            n_awake = _wake(steps, n_types, users, space)
 
 
 @inline
-def _wake(steps: Array, n_types: int, users: Array, space: Array) -> Index:
-    """Give each state its user's traffic type, and list those who are awake. A user who is away
-    counts as awake, since it hears an idle slot whatever the others hear."""
-    kept = np.uint64(0)
-    for u in range(np.uint64(len(users))):
-        state = space[_STATES, u]
-        state = np.uint32(state - state % np.uint32(n_types) + np.uint32(traffic_type(users[u])))
-        space[_STATES, u], space[_AWAKE, kept] = state, u
-        kept += np.uint64(steps[state].awake | users[u].away)
-    return np.int64(kept)
+def _choose(net: Net, own: _Own, plain: bool) -> tuple[Index, Index]:
+    cast, stream, senders, last = own.cast, net.network.stream, 0, NONE
+    intermittent, queued = not plain and net.rule.intermittent, net.rule.queued
+    for w in range(np.uint64(len(cast.words))):
+        left, sending = cast.words[w].awake, NONE
+        while left:
+            bit, left = first_of(left), left & (left - ONE)
+            stream += STREAM_STEP
+            sends = draw_at(stream) < cast.steps[cast.states[w * WORD + bit]].threshold
+            if intermittent:
+                sends &= is_ready(queued, net.users[w * WORD + bit])
+            sending |= np.uint64(sends) << bit
+            senders += sends
+        cast.words[w].sending = sending
+        last = w * WORD + first_of(sending) if sending else last
+    net.network.stream = stream
+    return senders, np.int64(last)
 
 
 @inline
-def _choose(
-    steps: Array,
-    rule: Record,
-    network: Record,
-    users: Array,
-    space: Array,
-    n_awake: int,
-    plain: bool,
-) -> Index:
-    """List who transmits, and return how many do."""
-    senders, stream = np.uint64(0), network.stream
-    intermittent, queued = not plain and rule.intermittent, rule.queued
-    for k in range(np.uint64(n_awake)):
-        u = space[_AWAKE, k]
-        stream += STREAM_STEP
-        sends = uniform_at(stream) < steps[space[_STATES, u]].transmit
-        if intermittent:
-            sends &= is_ready(queued, users[u])
-        space[_SENT, u], space[_SENDERS, senders] = sends, u
-        senders += np.uint64(sends)
-    network.stream = stream
-    return np.int64(senders)
+def _sender(net: Net, own: _Own, rank: int) -> Index:
+    for w in range(np.uint64(len(own.cast.words))):
+        left = own.cast.words[w].sending
+        while left:
+            if rank == 0:
+                return np.int64(w * WORD + first_of(left))
+            left, rank = left & (left - ONE), rank - 1
+    return NOBODY
 
 
 @inline
-def _hear_alike(
-    steps: Array,
-    space: Array,
-    users: Array,
-    n_awake: int,
-    senders: int,
-    decoded: int,
-    winner: int,
-    absent: bool,
-) -> Index:
-    """Move on the states when all listeners observe the same, unless some are `absent`. Returns
-    how many are awake."""
-    kept = np.uint64(0)
-    if senders == 0:
-        for u in range(np.uint64(len(users))):
-            after = steps[space[_STATES, u]].next[IDLE]
-            space[_STATES, u], space[_AWAKE, kept] = after, u
-            kept += np.uint64(steps[after].awake | (absent and users[u].away))
-        return np.int64(kept)
-    overheard = listener_event(senders, decoded != NOBODY)
-    for k in range(np.uint64(n_awake)):
-        u = space[_AWAKE, k]
-        away = absent and users[u].away
-        event = overheard + space[_SENT, u] * (sender_event(u == winner) - overheard)
-        after = steps[space[_STATES, u]].next[np.uint8(event * (not away))]  # or IDLE
-        space[_STATES, u], space[_AWAKE, kept], space[_SENT, u] = after, u, 0
-        kept += np.uint64(steps[after].awake | away)
-    return np.int64(kept)
+def _hear(net: Net, own: _Own, plain: bool) -> None:
+    network, words, until = net.network, own.cast.words, own.gaps.until
+    for w in range(np.uint64(len(words))):
+        noisy, clear = -np.uint64(network.senders > 0), -np.uint64(network.decoded != NOBODY)
+        if not plain:
+            if net.rule.hidden:
+                noisy = _within_earshot(net, own.cast, w)
+                clear &= net.traits[max(network.decoded, 0)].heard_by[w]
+            while until[ERROR] < min(np.int64((w + ONE) * WORD), len(net.users)):
+                mistaken = ONE << (np.uint64(until[ERROR]) % WORD)  # it swaps idle and busy
+                noisy, clear = noisy ^ mistaken, clear | mistaken
+                draw_gap(net, own.gaps, ERROR)
+            noisy &= ~words[w].away
+        move_on(net, own.cast, w, noisy, clear)
+    if not plain:
+        until[ERROR] -= len(net.users)
 
 
 @inline
-def _hear_apart(
-    steps: Array,
-    rule: Record,
-    network: Record,
-    ledger: Record,
-    users: Array,
-    traits: Array,
-    gauge: Record,
-    space: Array,
-) -> Index:
-    """The same when some user mishears, or is out of earshot."""
-    if rule.hidden:
-        for word in range(len(ledger.on_air)):
-            ledger.on_air[word] = 0
-        for k in range(network.senders):
-            put_on_air(ledger, np.int64(space[_SENDERS, k]))
-    hidden, decoded, outcome = rule.hidden, network.decoded, np.uint32(network.winner)
-    if rule.heard[BUSY] == rule.heard[COLLISION]:  # then listeners need not be told apart by it
-        decoded = NOBODY
-    overheard = listener_event(network.senders, decoded != NOBODY)
-    for u in range(np.uint64(len(users))):
-        space[_HEARD, u] = (
-            event_within_earshot(traits[u], ledger, decoded, len(users)) if hidden else overheard
-        )
-    while gauge.until[ERROR] < len(users):
-        space[_HEARD, gauge.until[ERROR]] = misheard(space[_HEARD, gauge.until[ERROR]])
-        gauge.until[ERROR] += 1 + gap(network, gauge, ERROR)
-    gauge.until[ERROR] -= len(users)
-    for k in range(np.uint64(network.senders)):
-        sender = space[_SENDERS, k]
-        space[_HEARD, sender], space[_SENT, sender] = sender_event(sender == outcome), 0
-    kept = np.uint64(0)
-    for u in range(np.uint64(len(users))):
-        event = space[_HEARD, u] * (not users[u].away)  # or IDLE
-        after = steps[space[_STATES, u]].next[np.uint8(event)]
-        space[_STATES, u], space[_AWAKE, kept] = after, u
-        kept += np.uint64(steps[after].awake | users[u].away)
-    return np.int64(kept)
+def _within_earshot(net: Net, cast: Cast, w: Index) -> np.uint64:
+    """Those of a word who can hear any sender."""
+    reached = NONE
+    for other in range(np.uint64(len(cast.words))):
+        left = cast.words[other].sending
+        while left:
+            reached |= net.traits[other * WORD + first_of(left)].heard_by[w]
+            left &= left - ONE
+    return reached
+
+
+@inline
+def _measure(net: Net, own: _Own, _wait: int, plain: bool) -> None:
+    if net.network.n_critical == 0:
+        if not plain and net.rule.intermittent and net.network.clock == own.gauge.next_close:
+            settle_all(net)
+        read_normal_slot(net, own.gauge)
+
+
+@inline
+def _come_and_go(net: Net, own: _Own) -> bool:
+    return come_and_go_by_gaps(net, own.gaps)
+
+
+@inline
+def _close(net: Net, own: _Own, changed: bool, _plain: bool) -> None:
+    if changed:
+        wake(net, own.cast)
 
 
 @inline
 def _copy(source: Array, target: Array) -> None:
     for i in range(min(len(source), len(target))):
         target[i] = source[i]
+
+
+_play_slot = slot_of(Course(_choose, _hear, _measure, _close, _sender, _come_and_go))

@@ -1,57 +1,126 @@
-"""The protocols of a network's teams as one table of steps."""
+"""The protocols of a network's teams as one table of steps, and how its users move through it.
+
+Sets of users are bits, 64 to a word, so that users who are not awake cost nothing.
+"""
 
 from dataclasses import dataclass
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
+from macmem_env.channel.rules import DRAWS, listener_event, sender_event, traffic_type
+from macmem_env.channel.state import Net
 from macmem_env.policies.base import require_feedback
 from macmem_env.policies.machine import lower
-from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team
+from macmem_env.runtime.jit import inline
+from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import BUSY, COLLISION, Array
 
-_STEP = np.dtype(
-    [("transmit", np.float64), ("next", np.uint32, 5), ("restless", np.uint8), ("awake", np.uint8)],
-    align=True,
-)
+NONE, ONE, WORD = np.uint64(0), np.uint64(1), np.uint64(64)
+
+
+class Step(Record):
+    """A protocol's state under one traffic type. Those of its other types lie next to it."""
+
+    threshold: Int64  # a user transmits if its draw is below this
+    next: Annotated[Array, (np.uint32, 5)]
+    traffic: Byte
+    restless: Bool  # a slot that is not idle moves it on
+    awake: Bool  # if not, a user stays silent and stays here until it next hears an idle slot
+
+
+class Word(Record):
+    users: Bits  # those who run the program
+    awake: Bits
+    away: Bits  # they count as awake, since they hear an idle slot whatever the others hear
+    sending: Bits
+
+
+class Cast(NamedTuple):
+    """The users of one network."""
+
+    steps: Each[Step]
+    states: Array
+    words: Each[Word]
 
 
 @dataclass(frozen=True)
 class Program:
-    """A state of `steps` is `n_types * s + type`. A user who is not `awake` stays silent, and
-    stays in its state, until it next hears an idle slot."""
-
     steps: Array
     starts: Array  # (users,)
-    n_types: int
+    words: Array  # at the start, when all count as awake
 
     @classmethod
     def of(cls, teams: list[Team], scenario: Scenario) -> "Program | None":
-        """None unless every team runs a protocol under built-in rules."""
-        if any(callable(getattr(scenario, name)) for name in ("channel", "feedback", "traffic")):
-            return None
+        """None unless every team runs a protocol."""
         n_types, parts, size = 1 + scenario.priorities, [], 0
-        starts = np.zeros(scenario.n_users, np.uint32)
+        starts, words = (
+            np.zeros(scenario.n_users, np.uint32),
+            Word.zeros(-(-scenario.n_users // 64)),
+        )
+        members = np.zeros(64 * len(words), np.bool_)
         for team in teams:
-            if not isinstance(team.policy, Protocol):
+            if not is_protocol(team.policy):
                 return None
             require_feedback(team.policy, scenario)
             machine = lower(team.policy, scenario.alphabet, n_types)
-            steps = np.zeros(len(machine.transmit), _STEP)
-            steps["transmit"], steps["next"] = machine.transmit, machine.successors + size
-            moves = machine.successors[:, [BUSY, COLLISION]] != np.arange(len(steps))[:, None]
-            steps["restless"] = moves.any(axis=1)
-            steps["awake"] = (machine.transmit > 0) | steps["restless"]
-            starts[team.users] = machine.start + size
+            steps, own = Step.zeros(len(machine.transmit)), np.arange(len(machine.transmit))
+            steps["next"], steps["traffic"] = machine.successors + size, own % n_types
+            steps["restless"] = (machine.successors[:, [BUSY, COLLISION]] != own[:, None]).any(1)
+            _set_chances(steps, machine.transmit)
+            starts[team.users], members[team.users] = machine.start + size, True
             parts.append(steps)
             size += len(steps)
-        return cls(np.concatenate(parts, dtype=_STEP), starts, n_types)
+        words["users"] = words["awake"] = np.packbits(members, bitorder="little").view("<u8")
+        return cls(np.concatenate(parts, dtype=Step.dtype), starts, words)
 
     def with_transmit(self, transmit: Array) -> "Program":
         """The program with another table, (states, types), for its first team."""
         steps = self.steps.copy()
-        own = steps[: transmit.size]
-        own["transmit"] = transmit.ravel()
-        own["awake"] = (transmit.ravel() > 0) | own["restless"]
-        return Program(steps, self.starts, self.n_types)
+        _set_chances(steps[: transmit.size], transmit.ravel())
+        return Program(steps, self.starts, self.words)
+
+
+def _set_chances(steps: Array, chances: Array) -> None:
+    steps["threshold"], steps["awake"] = np.ceil(chances * DRAWS), (chances > 0) | steps["restless"]
+
+
+@inline
+def first_of(users: np.uint64) -> np.uint64:
+    return np.uint64(trailing_zeros(users))
+
+
+@inline
+def wake(net: Net, cast: Cast) -> None:
+    """Give each state its user's traffic type, and find who is awake."""
+    for w in range(np.uint64(len(cast.words))):
+        word = cast.words[w]
+        left, awake, away = word.users, NONE, NONE
+        while left:
+            bit, left = first_of(left), left & (left - ONE)
+            user, state = net.users[w * WORD + bit], cast.states[w * WORD + bit]
+            state = np.uint32(np.int64(state) - cast.steps[state].traffic + traffic_type(user))
+            cast.states[w * WORD + bit] = state
+            awake |= np.uint64(cast.steps[state].awake) << bit
+            away |= np.uint64(user.away) << bit
+        word.awake, word.away = awake | away, away
+
+
+@inline
+def move_on(net: Net, cast: Cast, w: Index, noisy: np.uint64, clear: np.uint64) -> None:
+    """Give a word's users their observations. Those of `noisy` hear that someone sent, and those
+    of `clear` that a packet was decoded."""
+    word, winner = cast.words[w], np.uint64(net.network.winner)
+    left, sending, awake = word.awake | word.users & ~noisy, word.sending, word.away
+    while left:
+        bit, left = first_of(left), left & (left - ONE)
+        u = w * WORD + bit
+        overheard = listener_event(noisy >> bit & ONE, clear >> bit & ONE)
+        event = sender_event(u == winner) if sending >> bit & ONE else overheard
+        cast.states[u] = after = cast.steps[cast.states[u]].next[np.uint8(event)]
+        awake |= np.uint64(cast.steps[after].awake) << bit
+    word.awake = awake

@@ -2,22 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
-from macmem_env.policies.runner import teams_of
+from macmem_env.policies.runner import Team, teams_of
 from macmem_env.runtime.progress import Report
+from macmem_env.scenarios.coverage import COMPILED, PROBES
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.batched import BatchedSimulator
 from macmem_env.simulation.compiled import CompiledSimulator
+from macmem_env.simulation.drift import Drift, drift_of
 from macmem_env.simulation.program import Program
-from macmem_env.symbols import Array
 
-_DRIFT_ERRORS, _LEAST_DRIFT = 4, 0.002  # standard errors, and c_norm, by which two stretches differ
 _MOST_WARM_UP = 16  # times the planned one
 _USERS_IN_A_BATCH = 20_000  # of short runs
 
@@ -46,14 +47,19 @@ class LongRun:
     slots: int  # measured, in each network
     warm_up: int
     waited: bool  # whether a drift made the warm-up longer than `slots` asked for
-    drift: float  # of `c_norm` into the measured stretch; 0 if none is seen
+    drift: Drift | None  # into the measured stretch
 
 
 def arrives_live(scenario: Scenario) -> bool:
-    """Whether even the quiet figures are measured under arriving events, since messages overlap
-    or follow a custom law."""
-    overlapping = max(scenario.max_critical, scenario.alarm_size, scenario.priorities) > 1
-    return (overlapping or scenario.traffic is not None) and scenario.round_slots is None
+    """Whether even the quiet figures are measured under arriving events, since no probe can stand
+    for this traffic."""
+    return not PROBES.covers(scenario) and scenario.round_slots is None
+
+
+def program_for(teams: list[Team], scenario: Scenario) -> Program | None:
+    """What the compiled simulator runs, if it covers these teams and this scenario."""
+    covered = COMPILED.covers(scenario) and (PROBES.covers(scenario) or not scenario.round_slots)
+    return Program.of(teams, scenario) if covered else None
 
 
 class Runs:
@@ -66,9 +72,11 @@ class Runs:
         self.live = arrives_live(scenario) or (live and any(scenario.level_rates))
         events = {} if self.live else {"critical_rate": 0}
         self.scenario = scenario.replace(round_slots=None, **events)
+        self._given = self.scenario if self.live else scenario
+        self._probed = not self.live and PROBES.covers(scenario)
         self._teams, self._threads = teams_of(scenario, policy), threads
         self._rng = np.random.default_rng(seed)
-        self._program = Program.of(self._teams, scenario)
+        self._program = program_for(self._teams, self._given)
         self._effort = effort = _COMPILED if self._program else _BATCHED
         n_users = scenario.n_users
         self.count = min(max(effort.users // n_users, effort.networks[0]), effort.networks[1])
@@ -84,9 +92,20 @@ class Runs:
             return CompiledSimulator(self._program, self.scenario, count, rng, self._threads)
         return BatchedSimulator(self._teams, self.scenario, count, rng)
 
+    def rounds(self, n_networks: int) -> Simulator:
+        """Networks that have each played one round: by a probe if that covers its end."""
+        simulator = (
+            self.simulator(n_networks)
+            if self._probed
+            else BatchedSimulator(self._teams, self._given, n_networks, self._rng.spawn(1)[0])
+        )
+        simulator.run(self._given.round_slots or 0)
+        simulator.end_round(self.patience)
+        return simulator
+
     def long(self, slots: int, report: Report) -> LongRun:
         """Measure `slots` slots in each network, once it has settled."""
-        simulator = self.simulator()
+        simulator, drift = self.simulator(), partial(drift_of, self.scenario)
         least = min(int(self._effort.warm_up * self.scenario.fair_wait), self.affordable // 2)
         planned = max(slots // 2, least)
         most = max(min(_MOST_WARM_UP * planned, self.affordable), planned)
@@ -99,12 +118,12 @@ class Runs:
             simulator.clear()
             simulator.run(length)
             played, now = played + length, simulator.totals()
-            drifted = played if before and _drift(before, now) else drifted
+            drifted = played if before and drift(before, now) else drifted
             before, length = now, played
             if slots // 2 < played <= 2 * slots + 1:
                 early = {name: early.get(name, 0) + part for name, part in now.items()}
             report(min(played / planned, 1) / 3, "warming up")
-        spacing = 0.0 if self.live else self._probe_spacing(simulator, slots)
+        spacing = self._probe_spacing(simulator, slots) if self._probed else 0.0
         simulator.clear(slots)
         parts = 1 + min(slots * simulator.unfinished.size // 10**8, 99)
         for part in range(parts):
@@ -113,9 +132,9 @@ class Runs:
         if self.live:
             users = simulator.records.users
             simulator.unfinished += (users["remaining"] > 0) & (users["delay"] >= slots // 2)
-        drift = _drift(before, simulator.totals()) if before else 0.0
-        misled = played > 4 * slots and bool(early and before and _drift(early, before))
-        return LongRun(simulator, slots, played, drifted > slots or misled, drift)
+        last = drift(before, simulator.totals()) if before else None
+        misled = played > 4 * slots and bool(early and before and drift(early, before))
+        return LongRun(simulator, slots, played, drifted > slots or misled, last)
 
     def short_runs(self, slots: int, measured: int) -> list[int]:
         """The sizes of batches of networks that each run `slots` slots from an all-idle start,
@@ -133,20 +152,3 @@ class Runs:
         length = users["lost"].sum() / len(users) + scenario.message_length.mean + scenario.n_users
         thinning = min(max(slots / (3 * self.usual), 1), 3)  # a long run has probes to spare
         return min(self._effort.probe_spacing * length * thinning, max(slots / 3, 1))
-
-
-def _drift(before: Totals, after: Totals) -> float:
-    """The change of `c_norm` from one stretch to the next, or 0 if chance can explain it."""
-
-    def deviations(totals: Totals) -> tuple[float, Array]:
-        share = totals["successes"].sum() / totals["normal"].sum()
-        return share, (totals["successes"] - share * totals["normal"]) / totals["normal"].mean()
-
-    if not (before["normal"].any() and after["normal"].any()):
-        return 0.0
-    (first, early), (second, late) = deviations(before), deviations(after)
-    error = (late - early).std(ddof=1) / math.sqrt(len(early))
-    # A periodic protocol has no spread, but a stretch can cut its period by a slot or two.
-    floor = _LEAST_DRIFT + 2 / min(before["normal"].mean(), after["normal"].mean())
-    change = float(second - first)
-    return change if abs(change) > max(_DRIFT_ERRORS * error * (1 + 4 / len(early)), floor) else 0.0

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env.channel import state
 from macmem_env.metrics.figures import (
     COLD_SLOTS,
     GROUP_KEYS,
@@ -15,15 +14,17 @@ from macmem_env.metrics.figures import (
     Metrics,
     windows_of,
 )
-from macmem_env.metrics.intervals import Estimate, estimate
+from macmem_env.metrics.intervals import Estimate, ceiling_of, estimate
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
 from macmem_env.policies.bound import delay_bound
-from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team, groups_of
 from macmem_env.runtime.progress import task
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
+from macmem_env.simulation.drift import Drift
+from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import LongRun, Runs
 from macmem_env.symbols import Array
 
@@ -43,7 +44,7 @@ class _Sample:
     @classmethod
     def of(cls, simulator: Simulator, sets: list[slice]) -> "_Sample":
         users, open_ = simulator.records.users, simulator.unfinished
-        levels = range(1, simulator.records.scenario.priorities + 1)
+        levels = range(1, simulator.scenario.priorities + 1)
         by_level = [open_ * (np.maximum(users["level"], 1) == level) for level in levels]
         return cls(
             [simulator.totals(chosen) for chosen in sets],
@@ -53,18 +54,10 @@ class _Sample:
         )
 
 
-def simulate(
-    policy: Policy,
-    scenario: Scenario,
-    seed: int,
-    slots: int | None,
-    threads: int,
-    live: bool = False,
-    effort: float = 1,
-) -> Metrics:
-    """Every metric with its interval, from about `slots` measured slots over all networks, or
-    else from `effort` times the usual number."""
-    runs = Runs(policy, scenario, seed, threads, live)
+def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
+    """Every metric with its interval, from about `options.slots` measured slots over all networks,
+    or else from `effort` times the usual number."""
+    runs, slots = Runs(policy, scenario, options.seed, options.threads, options.live), options.slots
     groups = groups_of(scenario, policy) if scenario.groups else []
     sets = [slice(None), *(team.users for team in groups)]
     length = (
@@ -76,13 +69,16 @@ def simulate(
             long = runs.long(min(_LONGER * length, runs.affordable), report)
         phases = steady = _Sample.of(long.simulator, sets)
         if scenario.round_slots and not runs.live:
-            phases = _from_cold(runs, scenario.round_slots, 4 * long.slots, sets, probed=True)
-        cold = _from_cold(runs, COLD_SLOTS, long.slots, sets[:1], probed=False)
+            sizes = runs.short_runs(scenario.round_slots, 4 * long.slots)
+            phases = _pooled(map(runs.rounds, sizes), sets)
+        cold = _pooled(_cold_starts(runs, long.slots), sets[:1])
 
     def estimates_for(index: int) -> dict[str, Estimate]:
         found = _estimates(scenario, steady, index)
         if _starves(long.simulator, sets[index]):
             found["access_delay"] = Estimate.at_least(found["access_delay"].low)
+        if long.drift:
+            found = {key: _left_open(key, own, long.drift) for key, own in found.items()}
         if phases is steady:
             return found
         lasting = ("access_delay", *windows_of(scenario))  # a round is too short for these
@@ -93,11 +89,6 @@ def simulate(
     endless = math.isinf(found["d_crit"].value)
     ceiling = math.inf if endless else _worst_possible(policy, scenario)
     found["d_max"] = Estimate(math.inf if endless else phases.worst, phases.worst, ceiling)
-    if long.drift:
-        own = found["c_norm"]
-        found["c_norm"] = Estimate(
-            own.value, *((own.low, 1.0) if long.drift > 0 else (0.0, own.high))
-        )
     waits = [key for key in found if key.startswith("d_") or key == "access_delay"]
     censored = tuple(sorted(key for key in waits if math.isinf(found[key].value)))
     return Metrics.of(
@@ -121,18 +112,29 @@ def _is_too_short(long: LongRun) -> bool:
 
 
 def _starves(simulator: Simulator, chosen: slice) -> bool:
-    networks, users = simulator.records.networks, simulator.records.users[:, chosen]
-    return bool((2 * state.waits(networks, users) >= networks["normal"][:, None]).any())
+    records = simulator.records
+    return bool((2 * records.waits()[:, chosen] >= records.networks["normal"][:, None]).any())
 
 
-def _from_cold(runs: Runs, slots: int, measured: int, sets: list[slice], probed: bool) -> _Sample:
-    """Many short runs from an all-idle start, each perhaps closed by one critical phase."""
+def _left_open(key: str, own: Estimate, drift: Drift) -> Estimate:
+    """What can be said of the long run before it has come. `c_norm` goes on as it drifts."""
+    if not math.isfinite(own.value):
+        return own
+    rises, falls = (key == drift.figure and drift.change * sign > 0 for sign in (1, -1))
+    return Estimate(own.value, own.low if rises else 0.0, own.high if falls else ceiling_of(key))
+
+
+def _cold_starts(runs: Runs, measured: int) -> Iterator[Simulator]:
+    for simulator in map(runs.simulator, runs.short_runs(COLD_SLOTS, measured)):
+        simulator.run(COLD_SLOTS)
+        yield simulator
+
+
+def _pooled(simulators: Iterator[Simulator], sets: list[slice]) -> _Sample:
+    """Many short runs, gathered as they end."""
     whole = None
-    for size in runs.short_runs(slots, measured):
-        simulator = runs.simulator(size)
-        simulator.run(slots)
-        if probed:
-            simulator.probe(runs.patience)
+    for simulator in simulators:
+        size = len(simulator.gauges)
         part, edges = _Sample.of(simulator, sets), np.arange(_POOLS) * size // _POOLS
         for index, totals in enumerate(part.totals):
             for name, values in totals.items():
@@ -161,7 +163,7 @@ def _estimates(scenario: Scenario, sample: _Sample, index: int) -> dict[str, Est
 
 
 def _worst_possible(policy: Policy, scenario: Scenario) -> float:
-    if isinstance(policy, Protocol) and not scenario.departures():
+    if is_protocol(policy) and not scenario.departures():
         return delay_bound(policy)
     return math.inf
 
@@ -171,12 +173,13 @@ def _notes(
 ) -> Iterator[str]:
     if long.drift:
         yield (
-            f"it has not settled: c_norm was still drifting by {long.drift:+.3f} after "
-            f"{long.warm_up:,} slots, so no interval holds for the long run"
+            f"it has not settled: {long.drift.figure} was still drifting by "
+            f"{long.drift.change:+.3f} after {long.warm_up:,} slots, so no interval holds for "
+            "the long run"
         )
     elif long.waited:
         yield (
-            f"c_norm was still drifting after as many slots as were asked for, so each network "
+            f"it was still drifting after as many slots as were asked for, so each network "
             f"first got {long.warm_up:,} to settle"
         )
     if censored:

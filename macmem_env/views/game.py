@@ -8,25 +8,29 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from macmem_env.channel import state
-from macmem_env.channel.components import Components
+from macmem_env.channel.core import Channel
+from macmem_env.channel.stages import CRITICAL, OUTCOME, RUNNING, WINNER
+from macmem_env.channel.state import NOBODY
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.input_spaces import InputSpace, end_to_end
-from macmem_env.metrics.tally import episode_figures
+from macmem_env.metrics.tally import episode_figures, totals_of
 from macmem_env.policies.base import runs_on
 from macmem_env.policies.population import Population
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import teams_of
 from macmem_env.render.timeline import Recorder
 from macmem_env.runtime.jit import kernel
+from macmem_env.scenarios.coverage import LONE_AGENT
 from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.program import Program
 from macmem_env.symbols import IDLE, Array
-from macmem_env.views.lone import LoneAgent, program_around_one_agent
+from macmem_env.views.lone import LoneChannel
 
 RENDER_MODES = ["ansi", "rgb_array", "human"]
 METADATA: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 10}
-INFO_KEYS = {"outcome": state.OUTCOME, "winner": state.WINNER, "n_critical": state.CRITICAL}
-FLAT_METRICS = ("c_norm", "d_crit", "f_norm", "access_delay")
+INFO_KEYS = {"outcome": OUTCOME, "winner": WINNER, "n_critical": CRITICAL}
+FLAT_METRICS = ("c_norm", "d_crit", "f_norm", "access_delay", "messages")
+_TUNABLE = {"episode_length", "fairness_weight", "delay_weight"}  # in the midst of an episode
 _COMPILED_FOR = frozenset(map(np.dtype, (np.bool_, np.int8, np.int64, np.float32, np.float64)))
 
 
@@ -76,21 +80,38 @@ class Game:
         self._agents = slice(self.n_agents)
         self.render_mode = render_mode
         self._teams = teams_of(scenario)
-        self._around = None if render_mode else program_around_one_agent(scenario, self._teams)
+        self._read_tables()
         self._build(np.random.default_rng())
         self._started = False
 
     def row_space(self) -> InputSpace:
         """What one agent sees."""
-        return Components(self.scenario).input_space
+        return self.channel.components.input_space
 
     def joint_space(self) -> InputSpace:
         """The rows of all agents, end to end."""
         return end_to_end(self.row_space(), self.n_agents)
 
+    def changed_to(self, scenario: Scenario, render_mode: str | None) -> "Game":
+        """This game if it can go on under the change, and otherwise one that needs a `restart`."""
+        differing = {name for name, value in scenario if value != getattr(self.scenario, name)}
+        # An equal scenario with functions may hold new settings of them.
+        same_code = bool(differing) or not scenario.functions()
+        if differing <= _TUNABLE and same_code and render_mode == self.render_mode:
+            self.scenario = scenario
+            self.channel.retune(scenario)
+            return self
+        game = Game(scenario, self.n_networks, render_mode, "flat" if self.flat_info else "nested")
+        if (game.n_agents, game.row_space()) != (self.n_agents, self.row_space()):
+            raise MacMemError("scenario: it would change the spaces; make a new environment for it")
+        return game
+
     def restart(self, rng: np.random.Generator) -> None:
         """Begin a new episode everywhere. With a new generator, nothing at all carries over."""
-        if rng is self.channel.rng:
+        pairs = zip(self._tables, self._current_tables(), strict=True)
+        if changed := any(old is not new for old, new in pairs):
+            self._read_tables()
+        if rng is self.channel.rng and not changed:
             self.reset(np.ones(self.n_networks, np.bool_))
         else:
             self._build(rng)
@@ -102,11 +123,6 @@ class Game:
         if self._recorder:
             self._recorder.clear(chosen)
 
-    def retune(self, scenario: Scenario) -> None:
-        """Go on under a scenario that differs only in its reward's weights or its length."""
-        self.scenario = scenario
-        self.channel.retune(scenario)
-
     def take(self, actions: Any, shape: tuple[int, ...]) -> None:
         """Check that the actions are 0 or 1 and of the view's `shape`, and hold them."""
         try:
@@ -117,33 +133,39 @@ class Game:
             raise MacMemError(f"expected actions of shape {shape}, got {given.shape}")
         if given.dtype not in _COMPILED_FOR and given.dtype.kind in "biuf":
             given = given.astype(np.float64)
-        if given.dtype not in _COMPILED_FOR or not _hold(given.ravel(), self.channel.sent):
+        if given.dtype not in _COMPILED_FOR or not _hold(given.ravel(), self.channel.io.sent):
             raise MacMemError(f"actions must be 0 (wait) or 1 (transmit), got {actions!r:.60}")
 
-    def play(self) -> None:
-        """Play one slot with the actions that are held."""
+    def play(self, rng: np.random.Generator | None = None) -> None:
+        """Play one slot with the actions that are held. A new generator takes over at once."""
         if not self._started:
-            raise ResetNeeded("call reset() before step()")
+            raise ResetNeeded("call reset() before step(), also after a change of the scenario")
+        if rng is not None and rng is not self.channel.rng:
+            self.channel.reseed(rng)
         self._population.step()
         if self._recorder:
             self._recorder.record(self.channel)
 
     def inputs(self) -> Array:
         """The caller's own copy of what the agents see: (networks, agents, features)."""
-        return self._population.inputs(self._agents)
+        return self.channel.inputs(self._agents)
 
     def agent_rewards(self) -> Array:
         """Each agent's reward, (networks, agents): the team's, unless a custom one differs."""
         if self.channel.user_rewards is not None:
             return self.channel.user_rewards[:, : self.n_agents].copy()
-        return np.repeat(self.channel.team_rewards[:, None], self.n_agents, axis=1)
+        return np.repeat(self.channel.io.rewards[:, None], self.n_agents, axis=1)
 
     def metrics(self, chosen: Any = slice(None)) -> dict[str, Array]:
         """The figures of the current episode in each chosen network."""
-        channel = self.channel
-        return episode_figures(
-            self.scenario, channel.networks[chosen], channel.ledgers[chosen], channel.users[chosen]
-        )
+        return episode_figures(self.scenario, self.channel.records.part(chosen))
+
+    def flat_metrics(self, ended: Array) -> dict[str, Array]:
+        """For flat info: 0 while an episode runs, and then its figures and its `messages`."""
+        if not ended.any():
+            return {key: np.zeros(self.n_networks) for key in FLAT_METRICS}
+        figures = self.metrics() | {"messages": totals_of(self.channel.records)["messages"]}
+        return {key: np.where(ended, figures[key], 0) for key in FLAT_METRICS}
 
     def plain_metrics(self, chosen: Any = slice(None)) -> list[dict[str, float | None]]:
         """The same as one dictionary a network, with None for an undefined figure."""
@@ -157,20 +179,20 @@ class Game:
         """For a view of one network: the info of a reset, as after an idle slot."""
         info = {
             "outcome": np.int64(IDLE),
-            "winner": np.int64(state.NOBODY),
+            "winner": np.int64(NOBODY),
             "n_critical": np.int64(0),
         }
         return info | dict.fromkeys(FLAT_METRICS * self.flat_info, np.float64(0))
 
     def report(self) -> tuple[dict[str, Any], int]:
         """The same after a slot, and how the episode stands."""
-        outcome, winner, critical, ending = self.channel.report.ravel().tolist()
+        outcome, winner, critical, ending = self.channel.io.report.ravel().tolist()
         info: dict[str, Any] = {"outcome": outcome, "winner": winner, "n_critical": critical}
         if self.flat_info:
-            figures = self.plain_metrics()[0] if ending != state.RUNNING else {}
-            numbers = {key: np.float64(figures.get(key) or 0) for key in FLAT_METRICS}
+            figures = self.flat_metrics(np.array([ending != RUNNING]))
+            numbers = {key: values[0] for key, values in figures.items()}
             return {key: np.int64(value) for key, value in info.items()} | numbers, ending
-        if ending != state.RUNNING:
+        if ending != RUNNING:
             info |= closing_info(self.plain_metrics()[0])
         return info, ending
 
@@ -183,14 +205,23 @@ class Game:
         if self.render_mode == "human":
             self.render()
 
+    def _current_tables(self) -> list[Any]:
+        """A protocol gets a new `successors` whenever any of its tables is set."""
+        return [getattr(team.policy, "successors", None) for team in self._teams]
+
+    def _read_tables(self) -> None:
+        self._tables, scenario = self._current_tables(), self.scenario
+        lone = self.n_agents == 1 < scenario.n_users and not self.render_mode
+        covered = lone and LONE_AGENT.covers(scenario)
+        self._around = Program.of(self._teams, scenario) if covered else None
+
     def _build(self, rng: np.random.Generator) -> None:
-        self._population = (
-            LoneAgent(self.scenario, self._around, self.n_networks, rng)
-            if self._around
-            else Population(self.scenario, self._teams, self.n_networks, rng)
-        )
-        self.channel = self._population.channel
-        self._recorder = Recorder(*self.channel.sent.shape) if self.render_mode else None
+        if self._around:
+            self.channel: Channel = LoneChannel(self.scenario, self.n_networks, rng, self._around)
+        else:
+            self.channel = Channel(self.scenario, self.n_networks, rng)
+        self._population = Population(self.channel, [] if self._around else self._teams)
+        self._recorder = Recorder(*self.channel.io.sent.shape) if self.render_mode else None
 
 
 @kernel

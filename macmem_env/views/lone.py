@@ -1,138 +1,93 @@
-"""A quicker course for one agent among protocols on the plain channel.
+"""A quicker course for one agent among protocols, under the fields of `coverage.LONE_AGENT`.
 
-It draws the same numbers as `Population` and applies the same rules, but keeps only the agent's
-window and, as the compiled simulator does, skips users who are not awake. Sets of users are bits.
+It draws the same numbers as the general engine, but keeps only the agent's window and, as the
+compiled simulator does, skips users who are not awake.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from macmem_env.channel.rules import (
-    STREAM_STEP,
-    gets_through,
-    listener_event,
-    sender_event,
-    uniform_at,
-)
-from macmem_env.channel.stages import account, age_windows, look_ahead
-from macmem_env.channel.state import NOBODY
-from macmem_env.channel.traffic import draw_events
-from macmem_env.policies.population import Population
-from macmem_env.policies.runner import Team
-from macmem_env.runtime.jit import Direct, OwnsArrays, inline, kernel
+from macmem_env.channel.core import Channel
+from macmem_env.channel.order import ACCOUNT, LISTEN, PREPARE, TRANSMIT, Course, slot_of
+from macmem_env.channel.rules import STREAM_STEP, draw_at
+from macmem_env.channel.stages import Buffers, age_windows, look_ahead, pay_and_report, tell
+from macmem_env.channel.state import NOBODY, Batch, Net, net_of
+from macmem_env.runtime.jit import Direct, inline, kernel
+from macmem_env.runtime.records import Index
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.program import Program
-from macmem_env.symbols import LAST_HEARD_COLUMN, ROW_DTYPE, TYPE_COLUMN, Array
-
-_MOST_USERS = 64
-_ONE = np.uint64(1)
+from macmem_env.simulation.program import NONE, ONE, Cast, Program, first_of, move_on, wake
+from macmem_env.symbols import TYPE_COLUMN, Array
 
 
-def program_around_one_agent(scenario: Scenario, teams: list[Team]) -> Program | None:
-    """The other users' program, if this course can play the scenario."""
-    simple = not (scenario.counters or scenario.observation or scenario.round_slots)
-    fits = scenario.n_agents == 1 and scenario.n_users <= _MOST_USERS
-    plain = scenario.departures() == ["groups"] and scenario.reward in ("fair", "throughput")
-    return Program.of(teams, scenario) if simple and fits and plain else None
+class LoneChannel(Channel):
+    """A channel that plays all users but the first by itself."""
 
-
-class LoneAgent(OwnsArrays, Population):
     def __init__(
-        self, scenario: Scenario, program: Program, n_networks: int, rng: np.random.Generator
+        self, scenario: Scenario, n_networks: int, rng: np.random.Generator, program: Program
     ) -> None:
-        super().__init__(scenario, [], n_networks, rng)
-        self._steps, self._starts = program.steps, program.starts
-        self._everyone = np.uint64(2**scenario.n_users - 2)
+        self._program, self._steps = program, program.steps
         self._states = np.tile(program.starts, (n_networks, 1))
-        self._awake = np.full(n_networks, self._everyone)
-        self._rows = np.zeros((n_networks, 1, 1 + 2 * scenario.memory), ROW_DTYPE)
-        self._play = Direct(_play)
+        self._words = np.tile(program.words, (n_networks, 1))
+        super().__init__(scenario, n_networks, rng, watched=1)
+        self._kernel = Direct(_play)
 
     def reset(self, chosen: Array) -> None:
         super().reset(chosen)
-        self._states[chosen], self._awake[chosen] = self._starts, self._everyone
-        self._rows[chosen] = 0
+        self._states[chosen], self._words[chosen] = self._program.starts, self._program.words
 
-    def step(self) -> None:
-        own, before, self._rows = self.channel, self._rows, np.empty_like(self._rows)
-        self._play.call(
-            *(
-                self._steps,
-                self._everyone,
-                self._states,
-                self._awake,
-                before,
-                self._rows,
-                own.rules,
-            ),
-            *(own.networks, own.ledgers, own.users, own.sent, own.lengths, own.delays),
-            *(own.team_rewards, own.report),
-        )
+    def _play(self) -> None:
+        self._kernel.call(self.records, self.io, self._steps, self._states, self._words)
 
-    def inputs(self, users: slice) -> Array:
-        return self._rows.copy()
+
+class _Own(NamedTuple):
+    io: Buffers
+    cast: Cast
 
 
 @kernel
-def _play(
-    steps: Array,
-    everyone: np.uint64,
-    states: Array,
-    awakes: Array,
-    old_rows: Array,
-    rows: Array,
-    rules: Array,
-    networks: Array,
-    ledgers: Array,
-    users: Array,
-    sent: Array,
-    lengths: Array,
-    delays: Array,
-    rewards: Array,
-    report: Array,
-) -> None:
-    rule, others = rules[0], np.uint64(states.shape[1] - 1)
-    age_windows(old_rows, rows)
-    for b in range(np.uint64(len(networks))):
-        network, own, acts = networks[b], states[b], sent[b, 0]
-        left, sending, senders = awakes[b], np.uint64(acts), np.int64(acts)
-        while left:
-            u = np.uint64(trailing_zeros(left))
-            sends = uniform_at(network.stream + u * STREAM_STEP) < steps[own[u]].transmit
-            left, sending, senders = (
-                left & (left - _ONE),
-                sending | np.uint64(sends) << u,
-                senders + sends,
-            )
-        network.stream += others * STREAM_STEP
-        won = gets_through(senders)
-        network.senders = senders
-        network.winner = network.decoded = (np.int64(trailing_zeros(sending)) + 1) * won + NOBODY
-        overheard, outcome = listener_event(senders, won), sender_event(won)
-        left, awake = awakes[b] if senders else everyone, np.uint64(0)
-        while left:
-            u = np.uint64(trailing_zeros(left))
-            event = outcome if sending >> u & _ONE else overheard
-            own[u] = after = steps[own[u]].next[np.uint8(event)]
-            left, awake = left & (left - _ONE), awake | np.uint64(steps[after].awake) << u
-        awakes[b] = awake
-        rows[b, 0, LAST_HEARD_COLUMN] = rule.heard[np.uint8(outcome if acts else overheard)]
-    for b in range(np.uint64(len(networks))):  # apart, so that later winners are known
-        network, own, awake = networks[b], states[b], awakes[b]
-        look_ahead(networks, users, b)
-        was, who = network.n_critical, network.critical_sum
-        rewards[b] = account(rule, network, ledgers[b], users[b], delays, report, b, True)
-        if was != network.n_critical:
-            awake = _change_type(own, awake, who)
-        was = network.n_critical
-        draw_events(rule, network, ledgers[b], users[b], lengths, True)
-        if was != network.n_critical:
-            awake = _change_type(own, awake, network.critical_sum)
-        awakes[b] = awake & everyone
-        rows[b, 0, TYPE_COLUMN] = network.n_critical * (network.critical_sum == 0)
+def _play(batch: Batch, io: Buffers, steps: Array, states: Array, words: Array) -> None:
+    age_windows(io)
+    for b in range(np.uint64(len(states))):
+        own = _Own(io, Cast(steps, states[b], words[b]))
+        _play_slot(net_of(batch, b), own, TRANSMIT | LISTEN, True)
+    for b in range(np.uint64(len(states))):  # apart, so that later winners are known
+        look_ahead(batch, b)
+        own = _Own(io, Cast(steps, states[b], words[b]))
+        _play_slot(net_of(batch, b), own, ACCOUNT | PREPARE, True)
 
 
 @inline
-def _change_type(states: Array, awake: np.uint64, user: int) -> np.uint64:
-    states[user] ^= 1
-    return awake | _ONE << np.uint64(user)
+def _choose(net: Net, own: _Own, _plain: bool) -> tuple[Index, Index]:
+    """Each user has its own place in the stream, whether it is awake or not."""
+    cast, acts, stream = own.cast, own.io.sent[net.b, 0], net.network.stream
+    left, sending, senders = cast.words[0].awake, np.uint64(acts), np.int64(acts)
+    while left:
+        u, left = first_of(left), left & (left - ONE)
+        sends = draw_at(stream + u * STREAM_STEP) < cast.steps[cast.states[u]].threshold
+        sending, senders = sending | np.uint64(sends) << u, senders + sends
+    cast.words[0].sending = sending
+    net.network.stream = stream + np.uint64(len(net.users) - 1) * STREAM_STEP
+    return senders, np.int64(first_of(sending))
+
+
+@inline
+def _hear(net: Net, own: _Own, plain: bool) -> None:
+    noisy, clear = net.network.senders > 0, net.network.decoded != NOBODY
+    move_on(net, own.cast, NONE, -np.uint64(noisy), -np.uint64(clear))
+    tell(net, own.io, plain)
+
+
+@inline
+def _measure(net: Net, own: _Own, wait: int, plain: bool) -> None:
+    pay_and_report(net, own.io, wait, plain)
+
+
+@inline
+def _close(net: Net, own: _Own, changed: bool, _plain: bool) -> None:
+    own.io.rows[net.b, 0, TYPE_COLUMN] = net.network.n_critical * (net.network.critical_sum == 0)
+    if changed:
+        wake(net, own.cast)
+
+
+_play_slot = slot_of(Course(_choose, _hear, _measure, _close))

@@ -9,14 +9,15 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
-from macmem_env.channel.state import RUNNING, TERMINATED, TRUNCATED
+from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
 from macmem_env.errors import MacMemError
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
+from macmem_env.views.base import View
 from macmem_env.views.game import METADATA, Game
 
 
-class ChannelParallelEnv(ParallelEnv):
+class ChannelParallelEnv(View, ParallelEnv):
     """Agents `user_0`, `user_1`, ..., each with its own row and a `Discrete(2)` action.
 
     Rewards, episode ends and `info` are as in `ChannelEnv`, for every agent. `state()` is that
@@ -28,8 +29,6 @@ class ChannelParallelEnv(ParallelEnv):
     def __init__(
         self, scenario: Scenario, render_mode: str | None = None, info: str = "nested"
     ) -> None:
-        self.scenario = scenario
-        self.render_mode = render_mode
         self._game = Game(scenario, 1, render_mode, info)
         self._rng: np.random.Generator | None = None
         self.possible_agents = [f"user_{i}" for i in range(scenario.n_agents)]
@@ -58,7 +57,6 @@ class ChannelParallelEnv(ParallelEnv):
     @max_cycles.setter
     def max_cycles(self, slots: int) -> None:
         self.scenario = self.scenario.replace(episode_length=slots)
-        self._game.retune(self.scenario)
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
@@ -85,14 +83,14 @@ class ChannelParallelEnv(ParallelEnv):
         if not isinstance(actions, Mapping) or actions.keys() != self.action_spaces.keys():
             raise MacMemError(f"expected one action for each of {agents[0]} to {agents[-1]}")
         game.take([actions[agent] for agent in agents], (len(agents),))
-        game.play()
+        game.play(self._rng)
         game.show()
         info, ending = game.report()
         duplicate = dict if ending == RUNNING else copy.deepcopy
         if ending != RUNNING:
             self.agents = []
             # PettingZoo's own tests take two NaN for different results.
-            info = {key: value for key, value in info.items() if value == value}
+            info = {key: value for key, value in info.items() if value == value or game.flat_info}
         return (
             self._by_agent(game.inputs()[0]),
             self._by_agent(game.agent_rewards()[0].tolist()),

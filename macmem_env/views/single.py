@@ -9,16 +9,17 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
-from macmem_env.channel.state import RUNNING, TERMINATED, TRUNCATED
+from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
+from macmem_env.views.base import NodeView, View
 from macmem_env.views.game import METADATA, Game, joint_actions, with_one_agent
 
 _INTEGERS = (int, np.int64, np.int32, np.int8)
 
 
-class ChannelEnv(gymnasium.Env[Array, Any]):
+class ChannelEnv(View, gymnasium.Env[Array, Any]):
     """`MacMem/Channel-v0` and the variants: one agent plays all users of one network.
 
     **Action:** `MultiBinary(n_users)`, 1 to transmit and 0 to wait.
@@ -54,9 +55,7 @@ class ChannelEnv(gymnasium.Env[Array, Any]):
         info: str = "nested",
         **fields: Any,
     ) -> None:
-        self.scenario = load_scenario(scenario, **fields)
-        self.render_mode = render_mode
-        self._game = Game(self.scenario, 1, render_mode, info)
+        self._game = Game(load_scenario(scenario, **fields), 1, render_mode, info)
         self._shape = (self.scenario.n_agents,)
         self._ended = self._warned = False
         self.observation_space = self._game.joint_space()
@@ -74,7 +73,6 @@ class ChannelEnv(gymnasium.Env[Array, Any]):
         self._spec = spec
         if spec and (limit := _time_limit()):
             self.scenario = self.scenario.replace(episode_length=limit)
-            self._game.retune(self.scenario)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -91,14 +89,15 @@ class ChannelEnv(gymnasium.Env[Array, Any]):
             self._warned = True
             warnings.warn("step() was called after the episode ended; call reset()", stacklevel=2)
         self._take(action)
-        game.play()
-        if self.render_mode:
+        game.play(self._np_random)
+        if game.render_mode:
             game.show()
         info, ending = game.report()
         if game.channel.user_rewards is not None and not game.flat_info:
             info["rewards"] = game.agent_rewards()[0]
-        self._ended |= ending != RUNNING
-        reward = game.channel.team_rewards.item()
+        if ending != RUNNING:
+            self._ended = True
+        reward = game.channel.io.rewards.item()
         return game.inputs().ravel(), reward, ending == TERMINATED, ending == TRUNCATED, info
 
     def action_masks(self) -> Array:
@@ -112,7 +111,7 @@ class ChannelEnv(gymnasium.Env[Array, Any]):
         self._game.take(action, self._shape)
 
 
-class NodeEnv(ChannelEnv):
+class NodeEnv(NodeView, ChannelEnv):
     """`MacMem/Node-v0`: one agent plays user 0, among users who run a fixed policy.
 
     **Action:** `Discrete(2)`. **Observation:** the agent's own row. All else is as in
@@ -136,13 +135,14 @@ class NodeEnv(ChannelEnv):
         info: str = "nested",
         **fields: Any,
     ) -> None:
+        self._others = others
         alone = with_one_agent(load_scenario(scenario, **fields), others)
         super().__init__(alone, render_mode, info=info)
         self.action_space = spaces.Discrete(2)
 
     def _take(self, action: Any) -> None:
         if type(action) in _INTEGERS and 0 <= action <= 1:
-            self._game.channel.sent[0, 0] = action
+            self._game.channel.io.sent[0, 0] = action
         else:
             self._game.take(action, ())
 
@@ -151,7 +151,8 @@ def _time_limit() -> int | None:
     """The `max_episode_steps` of the `gymnasium.make` that is setting the spec.
 
     Gymnasium gives it only to a wrapper around the environment, which could neither lengthen an
-    episode nor ask for its metrics. So it is read from the caller's arguments.
+    episode nor ask for its metrics. A wrapper of our own in the spec could see it, but
+    `make_vec` refuses such a spec. So it is read from the caller's arguments.
     """
     frame = inspect.currentframe()
     while frame and frame.f_code is not gymnasium.make.__code__:

@@ -8,22 +8,16 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from macmem_env.channel import state
+from macmem_env.channel import stages
 from macmem_env.errors import MacMemError
 from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.symbols import Array
-from macmem_env.views.game import (
-    FLAT_METRICS,
-    INFO_KEYS,
-    METADATA,
-    Game,
-    joint_actions,
-    with_one_agent,
-)
+from macmem_env.views.base import NodeView, View
+from macmem_env.views.game import INFO_KEYS, METADATA, Game, joint_actions, with_one_agent
 
 
-class ChannelVectorEnv(OwnsArrays, VectorEnv[Array, Array, Array]):
+class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `ChannelEnv`. A network that ends is reset by its next step."""
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -41,9 +35,7 @@ class ChannelVectorEnv(OwnsArrays, VectorEnv[Array, Array, Array]):
     ) -> None:
         if max_episode_steps is not None:
             fields["episode_length"] = max_episode_steps
-        self.scenario = load_scenario(scenario, **fields)
-        self.render_mode = render_mode
-        self._game = Game(self.scenario, num_envs, render_mode, info)
+        self._game = Game(load_scenario(scenario, **fields), num_envs, render_mode, info)
         self.num_envs = self._game.n_networks
         self.single_observation_space = self._game.joint_space()
         self.single_action_space = self._one_action_space(actions)
@@ -84,25 +76,23 @@ class ChannelVectorEnv(OwnsArrays, VectorEnv[Array, Array, Array]):
             actions.reshape(shape) if getattr(actions, "shape", ()) == (*shape, 1) else actions,
             shape,
         )
-        game.play()
-        report, rewards = game.channel.report.copy(), game.channel.team_rewards.copy()
+        game.play(self._np_random)
+        report, rewards = game.channel.io.report.copy(), game.channel.io.rewards.copy()
         if np.count_nonzero(self._ended):
             game.reset(self._ended)
             report[:, self._ended] = rewards[self._ended] = 0
         game.show()
-        played, ending = ~self._ended, report[state.ENDING]
-        self._ended = ending != state.RUNNING
+        played, ending = ~self._ended, report[stages.ENDING]
+        self._ended = ending != stages.RUNNING
         info = _masked({key: report[row] for key, row in INFO_KEYS.items()}, played)
         if game.channel.user_rewards is not None and not game.flat_info:
             info |= _masked({"rewards": game.agent_rewards() * played[:, None]}, played)
         if game.flat_info:
-            figures = game.metrics() if self._ended.any() else dict.fromkeys(FLAT_METRICS, 0.0)
-            flat = {key: np.nan_to_num(figures[key]) * self._ended for key in FLAT_METRICS}
-            info |= _masked(flat, self._ended.copy())
+            info |= _masked(game.flat_metrics(self._ended), self._ended.copy())
         elif np.count_nonzero(self._ended):
             ended, figures = self._ended.copy(), game.metrics()
             info |= _masked({"metrics": _masked(figures, ended), **figures}, ended)
-        terminated, truncated = ending == state.TERMINATED, ending == state.TRUNCATED
+        terminated, truncated = ending == stages.TERMINATED, ending == stages.TRUNCATED
         return self._observations(), rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
@@ -134,7 +124,7 @@ class ChannelVectorEnv(OwnsArrays, VectorEnv[Array, Array, Array]):
         return self._game.inputs().reshape(self.num_envs, -1)
 
 
-class NodeVectorEnv(ChannelVectorEnv, VectorEnv[Array, Array, Array]):
+class NodeVectorEnv(NodeView, ChannelVectorEnv, VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `NodeEnv`. It names `VectorEnv` again, since skrl looks only at a
     class's direct bases."""
 
@@ -149,6 +139,7 @@ class NodeVectorEnv(ChannelVectorEnv, VectorEnv[Array, Array, Array]):
         info: str = "nested",
         **fields: Any,
     ) -> None:
+        self._others = others
         alone = with_one_agent(load_scenario(scenario, **fields), others)
         super().__init__(num_envs, alone, render_mode, max_episode_steps, info=info)
 

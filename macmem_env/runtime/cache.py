@@ -1,0 +1,72 @@
+"""Where compiled kernels are kept between runs."""
+
+import getpass
+import os
+import pickle
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+from macmem_env.files.fingerprint import kernel_fingerprint
+from macmem_env.files.writing import write_bytes
+
+
+class KernelCache(FunctionCache):
+    """One file for each signature, named after all the code and constants that went into it.
+
+    numba's own cache misses a change in the helpers that a kernel inlines. It also numbers its
+    files and lists them in an index, which after a failed write points to another kernel's code.
+    Here a damaged or missing file only means compiling again.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with suppress(Exception):
+            stored = pickle.loads(self._file(signature, context.codegen()).read_bytes())
+            return self._impl.rebuild(context, stored)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            if self._impl.check_cachable(compiled):
+                write_bytes(
+                    self._file(signature, compiled.codegen), dumps(self._impl.reduce(compiled))
+                )
+
+    @cached_property
+    def _code(self) -> str:
+        return kernel_fingerprint([self._py_func, numba.__version__, numba.config.BOUNDSCHECK])
+
+    def _file(self, signature: Any, codegen: Any) -> Path:
+        key = kernel_fingerprint([self._code, repr(signature), codegen.magic_tuple()])
+        return Path(self.cache_path, f"{self._impl.filename_base}.{key}.nbc")
+
+
+def cache_of(function: Callable[..., Any]) -> KernelCache:
+    """Beside the source, or else in the user's cache folder or a private temporary one."""
+    try:
+        return KernelCache(function)
+    except RuntimeError:
+        configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_private_temp_folder())
+        try:
+            return KernelCache(function)
+        finally:
+            numba.config.CACHE_DIR = configured
+
+
+def _private_temp_folder() -> Path:
+    """A folder that no other account can write: loading a cache runs its contents."""
+    posix = hasattr(os, "getuid")
+    folder = Path(tempfile.gettempdir()) / f"macmem-{os.getuid() if posix else getpass.getuser()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if posix and (status.st_uid != os.getuid() or status.st_mode & 0o077):
+        raise PermissionError(f"{folder} is not private")
+    return folder

@@ -1,0 +1,48 @@
+"""What a field of a scenario says about itself. Every list of fields follows from this."""
+
+from dataclasses import KW_ONLY, dataclass
+from enum import Flag, auto
+from typing import Any, Literal
+
+
+class Changes(Flag):
+    """What a field can change."""
+
+    CHANNEL = auto()  # whose packet gets through, and who can hear it
+    FEEDBACK = auto()  # what users are told of a slot
+    TRAFFIC = auto()  # who is there, and what each has to send
+    ROWS = auto()  # what an agent is shown of its past
+    REWARD = auto()
+    EPISODE = auto()  # when it is truncated
+    FIGURES = auto()  # what is counted
+
+
+CHANNEL, FEEDBACK, TRAFFIC, ROWS, REWARD, EPISODE, FIGURES = Changes
+NETWORK = CHANNEL | FEEDBACK | TRAFFIC
+AGENT = ROWS | REWARD | EPISODE  # a field with no other role leaves the network as it is
+
+
+@dataclass(frozen=True, eq=False)
+class Role:
+    """The annotation that every field carries.
+
+    Attributes:
+        changes: What it can change.
+        example: A value that clearly changes that in a network of four users. The engines are
+            tested with it.
+        in_key: When it enters the key of a stored job. Only the fields of the first release do so
+            `always`: a new one that did would rename every stored job.
+        in_paper: Whether the paper's model has it, so that only a custom function departs from it.
+        needs: A field without which it has no effect.
+        yields_to: A field whose custom function takes its place.
+        strict: Whether setting it to no effect is an error, and not just a warning.
+    """
+
+    changes: Changes
+    example: Any
+    in_key: Literal["always", "if set"] = "if set"
+    _: KW_ONLY
+    in_paper: bool = False
+    needs: str = ""
+    yields_to: str = ""
+    strict: bool = True

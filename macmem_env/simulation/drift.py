@@ -1,0 +1,42 @@
+"""Whether a network has settled: whether chance explains how two stretches differ."""
+
+import math
+from typing import NamedTuple
+
+from macmem_env.metrics.tally import Totals
+from macmem_env.scenarios.model import Scenario
+from macmem_env.symbols import Array
+
+_ERRORS, _LEAST = 4, 0.002  # standard errors, and the share, by which two stretches must differ
+
+
+class Drift(NamedTuple):
+    figure: str
+    change: float
+
+
+def drift_of(scenario: Scenario, before: Totals, after: Totals) -> Drift | None:
+    """Of `c_norm`, or of what can go on changing under a steady `c_norm`."""
+    watched = {
+        "c_norm": ("successes", "normal", 1),
+        "the filling of queues": ("backlog", "slots", scenario.n_users * scenario.queue_size),
+        "the share of inactive users": ("unready", "normal", scenario.n_users),
+    }
+    for figure, (top, bottom, most) in watched.items():
+        if not (before[bottom].any() and after[bottom].any()):
+            continue
+        (first, early), (second, late) = (
+            _mean(one[top] / most, one[bottom]) for one in (before, after)
+        )
+        error = (late - early).std(ddof=1) / math.sqrt(len(early))
+        # A periodic protocol has no spread, but a stretch can cut its period by a slot or two.
+        floor = _LEAST + 2 / min(before[bottom].mean(), after[bottom].mean())
+        if abs(second - first) > max(_ERRORS * error * (1 + 4 / len(early)), floor):
+            return Drift(figure, second - first)
+    return None
+
+
+def _mean(counts: Array, slots: Array) -> tuple[float, Array]:
+    """A share, and each network's deviation from it."""
+    share = float(counts.sum() / slots.sum())
+    return share, (counts - share * slots) / slots.mean()
