@@ -1,6 +1,7 @@
 """The general engine: a batch of networks that can be stepped under any scenario."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,8 @@ class Channel(OwnsArrays):
     Every array here is live and changes on the next step: views copy what they hand out.
     """
 
+    _detail: Any = order.WHOLE_SLOT  # the last argument of its kernel
+
     def __init__(
         self, scenario: Scenario, n_networks: int, rng: np.random.Generator, watched: int = 0
     ) -> None:
@@ -32,6 +35,7 @@ class Channel(OwnsArrays):
         rows = np.zeros((*shape, 1 + 2 * scenario.memory), np.int8)
         report = np.zeros((4, n_networks), np.int32)
         self.io = Buffers(np.zeros(shape, np.bool_), rows.copy(), rows, np.zeros(shape[0]), report)
+        self._next_io = self.io._replace(old_rows=rows, rows=self.io.old_rows)
         self._caps = np.maximum(self._shown.recall.caps, self._plain.recall.caps)
         self._counted = bool(self._caps.any() or scenario.observe_queue)
         self._counts = np.zeros(
@@ -69,23 +73,25 @@ class Channel(OwnsArrays):
 
     def step(self) -> None:
         """Play one slot in every network."""
-        sent, spare, rows, team_rewards, report = self.io
-        self.io = Buffers(sent, rows, spare, team_rewards, report)
-        self._play()
+        self.io, self._next_io = self._next_io, self.io
+        if self._staged:
+            self._play_by_stages()
+        else:
+            self._kernel.call(self.records, self.io, self._detail)
         if self._counted:
             counters.count_since_success(self._caps, self.io.rows, self._counts)
             if sizes := self.scenario.queue_sizes:
                 counters.show_queues(self.records, self._counts, sizes[1] - 1)
         if self._own:
-            paid, networks = np.empty(sent.shape), self.records.networks
-            rewards.pay_own(self._own_terms, networks, sent, self.io.rows, self._earnings, paid)
+            io, networks, paid = self.io, self.records.networks, np.empty(self.io.sent.shape)
+            rewards.pay_own(self._own_terms, networks, io.sent, io.rows, self._earnings, paid)
             self._share_out(paid)
 
     def inputs(self, users: slice, plain: bool = False) -> Array:
         """A new array of what these users see: (networks, users, features). With `plain`, the
         scenario's `observation` is left out."""
-        layout, rows = self._plain if plain else self._shown, self.io.rows[:, users]
-        rows = rows.astype(ROW_DTYPE)
+        layout = self._plain if plain else self._shown
+        rows = self.io.rows[:, users].astype(ROW_DTYPE)
         if self._counted:
             rows = np.concatenate([rows, self._counts[:, users]], axis=2)
         if self._counted or layout.encoded:
@@ -107,12 +113,6 @@ class Channel(OwnsArrays):
                 RuntimeWarning,
                 stacklevel=1,
             )
-
-    def _play(self) -> None:
-        if self._staged:
-            self._play_by_stages()
-        else:
-            self._kernel.call(self.records, self.io, order.WHOLE_SLOT)
 
     def _share_out(self, paid: Array) -> None:
         self.io.rewards[:] = paid[:, : self.scenario.n_agents].mean(axis=1)

@@ -16,7 +16,7 @@ from macmem_env.symbols import IDLE, LAST_HEARD_COLUMN, TYPE_COLUMN, Array
 # Rows of the report that a step leaves for each network, and the values of ENDING.
 OUTCOME, WINNER, CRITICAL, ENDING = range(4)
 RUNNING, TERMINATED, TRUNCATED = range(3)
-_LOOK_AHEAD = 8  # networks
+_LOOK_AHEAD = 16  # networks
 
 
 class Buffers(NamedTuple):
@@ -87,8 +87,8 @@ def look_ahead(batch: Batch, b: Index) -> None:
     soon = min(b + np.uint64(_LOOK_AHEAD), np.uint64(len(batch.networks) - 1))
     network = batch.networks[soon]
     user = network.critical_sum if network.n_critical else network.winner
-    wanted = user != NOBODY
-    prefetch(batch.users[soon * np.uint64(wanted)], np.uint32(user * wanted))
+    place = (np.int64(soon) * batch.users.shape[1] + user) * (user != NOBODY)
+    prefetch(batch.users, place)
 
 
 @inline
@@ -113,21 +113,25 @@ def _sender(net: Net, io: Buffers, rank: int) -> int:
 
 
 @inline
-def tell(net: Net, io: Buffers, plain: bool) -> None:
-    """Head each window with what all senders, or all listeners, observe."""
-    rule, network = net.rule, net.network
-    event = listener_event(network.senders, network.decoded != NOBODY)
-    overheard = rule.heard[np.uint8(event)]
-    own = rule.heard[np.uint8(sender_event(plain and network.winner != NOBODY))]
-    for u in range(np.uint64(io.rows.shape[1])):
-        io.rows[net.b, u, TYPE_COLUMN] = 0
-        io.rows[net.b, u, LAST_HEARD_COLUMN] = own if io.sent[net.b, u] else overheard
+def _tell(net: Net, io: Buffers, plain: bool) -> None:
+    head_windows(net, io, len(net.users), plain and net.network.winner != NOBODY)
     if not plain:
-        _tell_apart(net, io.sent[net.b], io.rows[net.b], event)
+        _tell_apart(net, io.sent[net.b], io.rows[net.b])
 
 
 @inline
-def _tell_apart(net: Net, sent: Array, rows: Array, event: int) -> None:
+def head_windows(net: Net, io: Buffers, n_users: int, succeeded: bool) -> None:
+    """Give the first users what all senders, or all listeners, observe."""
+    heard, network = net.rule.heard, net.network
+    overheard = heard[np.uint8(listener_event(network.senders, network.decoded != NOBODY))]
+    own = heard[np.uint8(sender_event(succeeded))]
+    for u in range(np.uint64(n_users)):
+        io.rows[net.b, u, TYPE_COLUMN] = 0
+        io.rows[net.b, u, LAST_HEARD_COLUMN] = own if io.sent[net.b, u] else overheard
+
+
+@inline
+def _tell_apart(net: Net, sent: Array, rows: Array) -> None:
     """Correct the observations of users who differ from the rest."""
     rule, network, earshot = net.rule, net.network, net.ledger.earshot
     if network.winner != NOBODY:
@@ -138,6 +142,7 @@ def _tell_apart(net: Net, sent: Array, rows: Array, event: int) -> None:
             for u in range(len(sent)):
                 earshot[word] |= net.traits[u].heard_by[word] * np.uint64(sent[u])
     if rule.sensing_error > 0 or rule.intermittent or rule.hidden:
+        event = listener_event(network.senders, network.decoded != NOBODY)
         for u in range(len(sent)):
             if net.users[u].away:
                 rows[u, LAST_HEARD_COLUMN] = IDLE
@@ -185,4 +190,4 @@ def _show_types(net: Net, rows: Array) -> None:
             rows[net.b, u, TYPE_COLUMN] = traffic_type(net.users[u])
 
 
-_play_slot = slot_of(Course(_choose, tell, pay_and_report, _close, _sender))
+_play_slot = slot_of(Course(_choose, _tell, pay_and_report, _close, _sender))

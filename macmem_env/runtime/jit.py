@@ -9,10 +9,12 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic, register_jitable
 
 from macmem_env.runtime.cache import cache_of
 from macmem_env.runtime.progress import task
+from macmem_env.runtime.records import aligned
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,9 +23,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+class _Unaliased(Compiler):
+    """Tells the compiler that no array which a kernel writes is passed to it twice, so that it can
+    keep their values in registers."""
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it wherever a cache can be written."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(pipeline_class=_Unaliased, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         with suppress(OSError, RuntimeError):
             compiled._cache = cache_of(function)
@@ -60,14 +71,16 @@ class OwnsArrays:
     or mapped ones, as joblib does for its workers."""
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update({name: _owned(value) for name, value in attributes.items()})
+        copies: dict[int, Any] = {}  # what was one array stays one
 
+        def owned(value: Any) -> Any:
+            if isinstance(value, tuple) and hasattr(value, "_make"):
+                return value._make(map(owned, value))
+            if not isinstance(value, np.ndarray) or (value.flags.writeable and value.base is None):
+                return value
+            return copies.setdefault(id(value), aligned(value))
 
-def _owned(value: Any) -> Any:
-    if isinstance(value, tuple) and hasattr(value, "_make"):
-        return value._make(map(_owned, value))
-    shared = isinstance(value, np.ndarray) and not (value.flags.writeable and value.base is None)
-    return np.array(value, order="C") if shared else value
+        vars(self).update({name: owned(value) for name, value in attributes.items()})
 
 
 def inline(function: Function) -> Function:
@@ -82,7 +95,7 @@ def spliced(function: Function) -> Function:
 
 @intrinsic
 def prefetch(_typing: Any, array: Any, index: Any) -> Any:
-    """In a kernel, start to load `array[index]` into the processor's cache."""
+    """In a kernel, start to load `array.flat[index]` into the processor's cache."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data

@@ -1,12 +1,14 @@
 """Typed state for kernels. A record is declared as a class, and stored in a structured array."""
 
 import inspect
+import math
 from typing import Annotated, Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
 from macmem_env.symbols import Array
 
+_LINES = 128  # bytes: two cache lines, which processors fetch together
 TALLY = "tally"  # marks a field that counts, and that is cleared before a measurement
 
 Bool = Annotated[bool, np.bool_]
@@ -32,7 +34,19 @@ class Record:
 
     @classmethod
     def zeros(cls, *shape: int) -> Array:
-        return np.zeros(shape, cls.dtype)
+        return _blank(shape, cls.dtype)
+
+
+def aligned(array: Array) -> Array:
+    """A copy that begins a cache line, and shares none with anything else."""
+    copy = _blank(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
+def _blank(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    room = np.zeros(math.prod(shape) * dtype.itemsize + 2 * _LINES, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _LINES)
 
 
 Kind_co = TypeVar("Kind_co", covariant=True)

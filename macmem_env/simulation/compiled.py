@@ -8,6 +8,7 @@ import numpy as np
 
 from macmem_env.channel.state import make_batch
 from macmem_env.runtime.jit import Direct
+from macmem_env.runtime.records import aligned
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation import kernels
 from macmem_env.simulation.base import Simulator
@@ -16,11 +17,11 @@ from macmem_env.simulation.program import Cast, Program
 from macmem_env.simulation.rare import UNDRAWN, make_gaps
 from macmem_env.symbols import Array
 
-_RUN = Direct(kernels.run)  # every array that it gets is made here, or by `Program`
+# For one word of users and for several. Every array that they get is made here, or by `Program`.
+_RUNS = Direct(kernels.run), Direct(kernels.run)
 _USER_SLOTS_PER_CALL = 10**8  # Ctrl-C is noticed between calls
 _WORTH_THREADS = 10**6  # user-slots
 _SHARES = 16  # of the networks for each thread, so that a slower one can take fewer
-_PADDING = 128  # bytes that keep what two threads write out of each other's cache lines
 
 
 class CompiledSimulator(Simulator):
@@ -52,15 +53,17 @@ class CompiledSimulator(Simulator):
 
     def _call(self, stint: Stint) -> None:
         count, program, threads = len(self.gauges), self._program, self._threads
+        wide = len(program.words) > 1
 
         def play(spans: Iterable[tuple[int, int]]) -> Array:
             batch = self.records._replace(delays=np.zeros_like(self.records.delays))
             casts = [
-                Cast(program.steps, *map(_apart, (program.starts, program.words))) for _ in "ab"
+                Cast(program.steps, aligned(program.starts), aligned(program.words), extent)
+                for extent in [program.words if wide else (0,)] * 2
             ]
-            scratch = Scratch(casts[0], casts[1], batch._make(map(_apart, batch.part(slice(1)))))
+            scratch = Scratch(casts[0], casts[1], batch._make(map(aligned, batch.part(slice(1)))))
             for span in spans:
-                _RUN.call(batch, self._troupe, scratch, stint, span)
+                _RUNS[wide].call(batch, self._troupe, scratch, stint, span)
             return batch.delays
 
         if threads == 1 or stint.slots * self.unfinished.size < _WORTH_THREADS:
@@ -69,13 +72,6 @@ class CompiledSimulator(Simulator):
         spans = list(pairwise(np.linspace(0, count, threads * _SHARES + 1).astype(int).tolist()))
         # Those that are played at the same time lie far apart in memory.
         waiting = iter([span for first in range(_SHARES) for span in spans[first::_SHARES]])
-        with ThreadPoolExecutor(threads) as pool:
-            self.records.delays[:] += sum(pool.map(play, [waiting] * threads))
-
-
-def _apart(array: Array) -> Array:
-    """A copy with room around it."""
-    room = np.zeros(array.nbytes + 2 * _PADDING, np.uint8)
-    copy = room[_PADDING:-_PADDING].view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    return copy
+        with ThreadPoolExecutor(threads - 1) as pool:
+            helped = pool.map(play, [waiting] * (threads - 1))
+            self.records.delays[:] += play(waiting) + sum(helped)

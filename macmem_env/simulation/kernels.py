@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env.channel.order import EVENTS, WHOLE_SLOT, Course, slot_of
+from macmem_env.channel.order import ACCOUNT, EVENTS, WHOLE_SLOT, Course, slot_of
 from macmem_env.channel.rules import STREAM_STEP, draw_at, uniform
 from macmem_env.channel.state import NOBODY, Batch, Net, net_of
 from macmem_env.channel.traffic import is_ready, settle_all, strike
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.records import Index
 from macmem_env.simulation.gauges import NEVER, Gauge, read_normal_slot
-from macmem_env.simulation.program import NONE, ONE, WORD, Cast, first_of, move_on, wake
+from macmem_env.simulation.program import NONE, ONE, WON, WORD, Cast, among, first_of, move_on, wake
 from macmem_env.simulation.rare import ERROR, UNDRAWN, Gaps, come_and_go_by_gaps, draw_gap
 from macmem_env.symbols import Array
 
@@ -114,20 +114,55 @@ def _play(net: Net, own: _Own, slots: int, patience: int) -> None:
 def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> None:
     """Play `slots` slots or, given `patience`, the lone critical user's message."""
     network, probing = net.network, patience != NEVER
-    wake(net, own.cast)
-    for _ in range(slots):
+    undisturbed = plain and (probing or net.rule.event_rates[0] == 0)
+    wake(net, own.cast, plain)
+    while slots > 0:
         _play_slot(net, own, WHOLE_SLOT & ~(EVENTS * probing), plain)
+        slots -= 1
+        if undisturbed and network.n_critical == probing and _holds_alone(net, own.cast):
+            slots -= _play_run(net, own, slots)
         if probing and (
-            not network.n_critical or net.users[network.critical_sum].delay >= patience
+            network.n_critical == 0 or net.users[network.critical_sum].delay >= patience
         ):
             return
+
+
+@inline
+def _holds_alone(net: Net, cast: Cast) -> bool:
+    """Whether the winner alone is awake, and nobody else is critical."""
+    network = net.network
+    alone = network.winner != NOBODY and (
+        network.critical_sum == network.winner or not network.n_critical
+    )
+    for w in range(np.uint64(len(cast.extent))):
+        alone &= cast.words[w].awake == among(network.winner, w)
+    return alone
+
+
+@inline
+def _play_run(net: Net, own: _Own, most: int) -> int:
+    """Play the slots that such a user goes on to win, with its state in a register. Most slots
+    of a good protocol are of this kind. Returns their number."""
+    network, (steps, states, words, _) = net.network, own.cast
+    user, critical, played = np.uint64(network.winner), network.n_critical, 0
+    state, stream = states[user], network.stream
+    while (
+        played < most
+        and network.n_critical == critical
+        and draw_at(stream + STREAM_STEP) < steps[state].threshold
+    ):
+        _play_slot(net, own, ACCOUNT, True)
+        state, stream, played = steps[state].next[WON], stream + STREAM_STEP, played + 1
+    states[user], network.stream = state, stream
+    words[user // WORD].awake *= np.uint64(steps[state].awake)
+    return played
 
 
 @inline
 def _choose(net: Net, own: _Own, plain: bool) -> tuple[Index, Index]:
     cast, stream, senders, last = own.cast, net.network.stream, 0, NONE
     intermittent, queued = not plain and net.rule.intermittent, net.rule.queued
-    for w in range(np.uint64(len(cast.words))):
+    for w in range(np.uint64(len(cast.extent))):
         left, sending = cast.words[w].awake, NONE
         while left:
             bit, left = first_of(left), left & (left - ONE)
@@ -145,7 +180,7 @@ def _choose(net: Net, own: _Own, plain: bool) -> tuple[Index, Index]:
 
 @inline
 def _sender(net: Net, own: _Own, rank: int) -> Index:
-    for w in range(np.uint64(len(own.cast.words))):
+    for w in range(np.uint64(len(own.cast.extent))):
         left = own.cast.words[w].sending
         while left:
             if rank == 0:
@@ -157,7 +192,7 @@ def _sender(net: Net, own: _Own, rank: int) -> Index:
 @inline
 def _hear(net: Net, own: _Own, plain: bool) -> None:
     network, words, until = net.network, own.cast.words, own.gaps.until
-    for w in range(np.uint64(len(words))):
+    for w in range(np.uint64(len(own.cast.extent))):
         noisy, clear = -np.uint64(network.senders > 0), -np.uint64(network.decoded != NOBODY)
         if not plain:
             if net.rule.hidden:
@@ -177,7 +212,7 @@ def _hear(net: Net, own: _Own, plain: bool) -> None:
 def _within_earshot(net: Net, cast: Cast, w: Index) -> np.uint64:
     """Those of a word who can hear any sender."""
     reached = NONE
-    for other in range(np.uint64(len(cast.words))):
+    for other in range(np.uint64(len(cast.extent))):
         left = cast.words[other].sending
         while left:
             reached |= net.traits[other * WORD + first_of(left)].heard_by[w]
@@ -199,9 +234,9 @@ def _come_and_go(net: Net, own: _Own) -> bool:
 
 
 @inline
-def _close(net: Net, own: _Own, changed: bool, _plain: bool) -> None:
+def _close(net: Net, own: _Own, changed: bool, plain: bool) -> None:
     if changed:
-        wake(net, own.cast)
+        wake(net, own.cast, plain)
 
 
 @inline

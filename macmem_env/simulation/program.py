@@ -3,6 +3,7 @@
 Sets of users are bits, 64 to a word, so that users who are not awake cost nothing.
 """
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from macmem_env.channel.rules import DRAWS, listener_event, sender_event, traffic_type
-from macmem_env.channel.state import Net
+from macmem_env.channel.state import NOBODY, Net
 from macmem_env.policies.base import require_feedback
 from macmem_env.policies.machine import lower
 from macmem_env.policies.protocol import is_protocol
@@ -18,9 +19,17 @@ from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import BUSY, COLLISION, Array
+from macmem_env.symbols import BUSY, COLLISION, IDLE, SUCCESS, Array
 
 NONE, ONE, WORD = np.uint64(0), np.uint64(1), np.uint64(64)
+# The events in the order of `Step.next`. In the first four, one bit says whether the user sent,
+# and the other whether the packet got through.
+_COLUMNS = [
+    *(listener_event(1, good) for good in (False, True)),
+    *(sender_event(good) for good in (False, True)),
+    listener_event(0, False),
+]
+WON, _QUIET = _COLUMNS.index(SUCCESS), _COLUMNS.index(IDLE)
 
 
 class Step(Record):
@@ -30,7 +39,7 @@ class Step(Record):
     next: Annotated[Array, (np.uint32, 5)]
     traffic: Byte
     restless: Bool  # a slot that is not idle moves it on
-    awake: Bool  # if not, a user stays silent and stays here until it next hears an idle slot
+    awake: Byte  # if not, a user stays silent and stays here until it next hears an idle slot
 
 
 class Word(Record):
@@ -46,6 +55,7 @@ class Cast(NamedTuple):
     steps: Each[Step]
     states: Array
     words: Each[Word]
+    extent: Sized  # as long as `words`: a tuple for one word, so that loops over it vanish
 
 
 @dataclass(frozen=True)
@@ -69,7 +79,7 @@ class Program:
             require_feedback(team.policy, scenario)
             machine = lower(team.policy, scenario.alphabet, n_types)
             steps, own = Step.zeros(len(machine.transmit)), np.arange(len(machine.transmit))
-            steps["next"], steps["traffic"] = machine.successors + size, own % n_types
+            steps["next"], steps["traffic"] = machine.successors[:, _COLUMNS] + size, own % n_types
             steps["restless"] = (machine.successors[:, [BUSY, COLLISION]] != own[:, None]).any(1)
             _set_chances(steps, machine.transmit)
             starts[team.users], members[team.users] = machine.start + size, True
@@ -95,18 +105,23 @@ def first_of(users: np.uint64) -> np.uint64:
 
 
 @inline
-def wake(net: Net, cast: Cast) -> None:
-    """Give each state its user's traffic type, and find who is awake."""
-    for w in range(np.uint64(len(cast.words))):
+def wake(net: Net, cast: Cast, plain: bool) -> None:
+    """Give each state its user's traffic type, and find who is awake. On a plain channel, that
+    needs no look at the users' records."""
+    critical = np.uint64(net.network.critical_sum if net.network.n_critical else NOBODY)
+    for w in range(np.uint64(len(cast.extent))):
         word = cast.words[w]
         left, awake, away = word.users, NONE, NONE
         while left:
             bit, left = first_of(left), left & (left - ONE)
-            user, state = net.users[w * WORD + bit], cast.states[w * WORD + bit]
-            state = np.uint32(np.int64(state) - cast.steps[state].traffic + traffic_type(user))
-            cast.states[w * WORD + bit] = state
+            u = w * WORD + bit
+            traffic = int(u == critical) if plain else traffic_type(net.users[u])
+            state = np.uint32(
+                np.int64(cast.states[u]) - cast.steps[cast.states[u]].traffic + traffic
+            )
+            cast.states[u] = state
             awake |= np.uint64(cast.steps[state].awake) << bit
-            away |= np.uint64(user.away) << bit
+            away |= np.uint64(not plain and net.users[u].away) << bit
         word.awake, word.away = awake | away, away
 
 
@@ -114,13 +129,23 @@ def wake(net: Net, cast: Cast) -> None:
 def move_on(net: Net, cast: Cast, w: Index, noisy: np.uint64, clear: np.uint64) -> None:
     """Give a word's users their observations. Those of `noisy` hear that someone sent, and those
     of `clear` that a packet was decoded."""
-    word, winner = cast.words[w], np.uint64(net.network.winner)
-    left, sending, awake = word.awake | word.users & ~noisy, word.sending, word.away
+    word, steps, states, first = cast.words[w], cast.steps, cast.states, w * WORD
+    sent, awake = word.sending, word.away
+    left, quiet = word.awake & (noisy | sent), word.users & ~(noisy | sent)
+    good = clear & ~sent | among(net.network.winner, w)
+    while quiet:
+        bit, quiet = first_of(quiet), quiet & (quiet - ONE)
+        states[first + bit] = after = steps[states[first + bit]].next[_QUIET]
+        awake |= np.uint64(steps[after].awake) << bit
     while left:
         bit, left = first_of(left), left & (left - ONE)
-        u = w * WORD + bit
-        overheard = listener_event(noisy >> bit & ONE, clear >> bit & ONE)
-        event = sender_event(u == winner) if sending >> bit & ONE else overheard
-        cast.states[u] = after = cast.steps[cast.states[u]].next[np.uint8(event)]
-        awake |= np.uint64(cast.steps[after].awake) << bit
+        column = (sent >> bit & ONE) << ONE | good >> bit & ONE
+        states[first + bit] = after = steps[states[first + bit]].next[column]
+        awake |= np.uint64(steps[after].awake) << bit
     word.awake = awake
+
+
+@inline
+def among(user: int, w: Index) -> np.uint64:
+    """A user, or NOBODY, as a set within a word."""
+    return np.uint64(np.uint64(user) // WORD == w) << np.uint64(user) % WORD

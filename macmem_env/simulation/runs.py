@@ -1,12 +1,15 @@
 """Which simulator runs a policy, on how many networks, and for how long."""
 
 import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from macmem_env.metrics.figures import COLD_SLOTS
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
 from macmem_env.policies.runner import Team, teams_of
@@ -21,6 +24,9 @@ from macmem_env.simulation.program import Program
 
 _MOST_WARM_UP = 16  # times the planned one
 _USERS_IN_A_BATCH = 20_000  # of short runs
+_WAVE = 64  # such batches that wait for a thread at a time
+
+Reading = TypeVar("Reading")
 
 
 class _Effort(NamedTuple):
@@ -87,21 +93,12 @@ class Runs:
         self.usual = min(wanted, self.affordable)  # measured slots in each network
 
     def simulator(self, n_networks: int | None = None) -> Simulator:
-        rng, count = self._rng.spawn(1)[0], n_networks or self.count
-        if self._program:
-            return CompiledSimulator(self._program, self.scenario, count, rng, self._threads)
-        return BatchedSimulator(self._teams, self.scenario, count, rng)
+        return self._simulator(n_networks or self.count, self._rng.spawn(1)[0], self._threads)
 
-    def rounds(self, n_networks: int) -> Simulator:
-        """Networks that have each played one round: by a probe if that covers its end."""
-        simulator = (
-            self.simulator(n_networks)
-            if self._probed
-            else BatchedSimulator(self._teams, self._given, n_networks, self._rng.spawn(1)[0])
-        )
-        simulator.run(self._given.round_slots or 0)
-        simulator.end_round(self.patience)
-        return simulator
+    def _simulator(self, count: int, rng: np.random.Generator, threads: int) -> Simulator:
+        if self._program:
+            return CompiledSimulator(self._program, self.scenario, count, rng, threads)
+        return BatchedSimulator(self._teams, self.scenario, count, rng)
 
     def long(self, slots: int, report: Report) -> LongRun:
         """Measure `slots` slots in each network, once it has settled."""
@@ -136,13 +133,31 @@ class Runs:
         misled = played > 4 * slots and bool(early and before and drift(early, before))
         return LongRun(simulator, slots, played, drifted > slots or misled, last)
 
-    def short_runs(self, slots: int, measured: int) -> list[int]:
-        """The sizes of batches of networks that each run `slots` slots from an all-idle start,
-        beside a long run that measures `measured` slots in each network."""
+    def short(
+        self, measured: int, read: Callable[[Simulator], Reading], rounds: bool = False
+    ) -> Iterator[Reading]:
+        """Batches of networks from an all-idle start, beside a long run that measures `measured`
+        slots in each network. They play the first `COLD_SLOTS` slots, or a round."""
+        slots = (rounds and self._given.round_slots) or COLD_SLOTS
         total = max(measured * self.count // (slots * self._effort.short_share), 64)
-        size = max(_USERS_IN_A_BATCH // self.scenario.n_users, 64)
-        batches = math.ceil(total / size)
-        return [max(math.ceil(total / batches), 64)] * batches
+        batches = math.ceil(total / max(_USERS_IN_A_BATCH // self.scenario.n_users, 64))
+        size = max(math.ceil(total / batches), 64)
+
+        def play(rng: np.random.Generator) -> Reading:
+            simulator = (
+                BatchedSimulator(self._teams, self._given, size, rng)  # which ends a round itself
+                if rounds and not self._probed
+                else self._simulator(size, rng, 1)
+            )
+            simulator.run(slots)
+            if rounds:
+                simulator.end_round(self.patience)
+            return read(simulator)
+
+        with ThreadPoolExecutor(self._threads) as pool:  # a user's own code stays in this thread
+            each = pool.map if self._program and self._threads > 1 else map
+            for first in range(0, batches, _WAVE):
+                yield from each(play, self._rng.spawn(min(_WAVE, batches - first)))
 
     def _probe_spacing(self, simulator: Simulator, slots: int) -> float:
         """Wide enough that probes take less time than the run, by the length of a first one."""

@@ -3,17 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
-from macmem_env.metrics.figures import (
-    COLD_SLOTS,
-    GROUP_KEYS,
-    DelayDistribution,
-    Metrics,
-    windows_of,
-)
+from macmem_env.metrics.figures import GROUP_KEYS, DelayDistribution, Metrics, windows_of
 from macmem_env.metrics.intervals import Estimate, ceiling_of, estimate
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
@@ -53,6 +49,14 @@ class _Sample:
             simulator.records.delays.copy(),
         )
 
+    def __add__(self, other: "_Sample") -> "_Sample":
+        pairs = zip(self.totals, other.totals, strict=True)
+        totals = [{name: own[name] + its[name] for name in own} for own, its in pairs]
+        worst = float(np.fmax(self.worst, other.worst))
+        return _Sample(
+            totals, self.unfinished + other.unfinished, worst, self.delays + other.delays
+        )
+
 
 def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
     """Every metric with its interval, from about `options.slots` measured slots over all networks,
@@ -69,9 +73,8 @@ def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float
             long = runs.long(min(_LONGER * length, runs.affordable), report)
         phases = steady = _Sample.of(long.simulator, sets)
         if scenario.round_slots and not runs.live:
-            sizes = runs.short_runs(scenario.round_slots, 4 * long.slots)
-            phases = _pooled(map(runs.rounds, sizes), sets)
-        cold = _pooled(_cold_starts(runs, long.slots), sets[:1])
+            phases = reduce(add, runs.short(4 * long.slots, partial(_pooled, sets), rounds=True))
+        cold = reduce(add, runs.short(long.slots, partial(_pooled, sets[:1])))
 
     def estimates_for(index: int) -> dict[str, Estimate]:
         found = _estimates(scenario, steady, index)
@@ -124,28 +127,11 @@ def _left_open(key: str, own: Estimate, drift: Drift) -> Estimate:
     return Estimate(own.value, own.low if rises else 0.0, own.high if falls else ceiling_of(key))
 
 
-def _cold_starts(runs: Runs, measured: int) -> Iterator[Simulator]:
-    for simulator in map(runs.simulator, runs.short_runs(COLD_SLOTS, measured)):
-        simulator.run(COLD_SLOTS)
-        yield simulator
-
-
-def _pooled(simulators: Iterator[Simulator], sets: list[slice]) -> _Sample:
-    """Many short runs, gathered as they end."""
-    whole = None
-    for simulator in simulators:
-        size = len(simulator.gauges)
-        part, edges = _Sample.of(simulator, sets), np.arange(_POOLS) * size // _POOLS
-        for index, totals in enumerate(part.totals):
-            for name, values in totals.items():
-                before = whole.totals[index][name] if whole else 0
-                totals[name] = before + np.add.reduceat(values, edges)
-        if whole:
-            part.unfinished += whole.unfinished
-            part.worst, part.delays = np.fmax(part.worst, whole.worst), part.delays + whole.delays
-        whole = part
-    assert whole is not None
-    return whole
+def _pooled(sets: list[slice], simulator: Simulator) -> _Sample:
+    sample, edges = _Sample.of(simulator, sets), np.arange(_POOLS) * len(simulator.gauges) // _POOLS
+    for totals in sample.totals:
+        totals |= {name: np.add.reduceat(values, edges) for name, values in totals.items()}
+    return sample
 
 
 def _estimates(scenario: Scenario, sample: _Sample, index: int) -> dict[str, Estimate]:

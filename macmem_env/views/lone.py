@@ -11,7 +11,7 @@ import numpy as np
 from macmem_env.channel.core import Channel
 from macmem_env.channel.order import ACCOUNT, LISTEN, PREPARE, TRANSMIT, Course, slot_of
 from macmem_env.channel.rules import STREAM_STEP, draw_at
-from macmem_env.channel.stages import Buffers, age_windows, look_ahead, pay_and_report, tell
+from macmem_env.channel.stages import Buffers, age_windows, head_windows, look_ahead, pay_and_report
 from macmem_env.channel.state import NOBODY, Batch, Net, net_of
 from macmem_env.runtime.jit import Direct, inline, kernel
 from macmem_env.runtime.records import Index
@@ -20,24 +20,27 @@ from macmem_env.simulation.program import NONE, ONE, Cast, Program, first_of, mo
 from macmem_env.symbols import TYPE_COLUMN, Array
 
 
+class _Others(NamedTuple):
+    steps: Array
+    states: Array  # (networks, users)
+    words: Array  # (networks, 1)
+
+
 class LoneChannel(Channel):
     """A channel that plays all users but the first by itself."""
 
     def __init__(
         self, scenario: Scenario, n_networks: int, rng: np.random.Generator, program: Program
     ) -> None:
-        self._program, self._steps = program, program.steps
-        self._states = np.tile(program.starts, (n_networks, 1))
-        self._words = np.tile(program.words, (n_networks, 1))
+        self._program, starts = program, (program.starts, program.words)
+        self._detail = _Others(program.steps, *(np.tile(one, (n_networks, 1)) for one in starts))
         super().__init__(scenario, n_networks, rng, watched=1)
         self._kernel = Direct(_play)
 
     def reset(self, chosen: Array) -> None:
         super().reset(chosen)
-        self._states[chosen], self._words[chosen] = self._program.starts, self._program.words
-
-    def _play(self) -> None:
-        self._kernel.call(self.records, self.io, self._steps, self._states, self._words)
+        others, program = self._detail, self._program
+        others.states[chosen], others.words[chosen] = program.starts, program.words
 
 
 class _Own(NamedTuple):
@@ -46,14 +49,15 @@ class _Own(NamedTuple):
 
 
 @kernel
-def _play(batch: Batch, io: Buffers, steps: Array, states: Array, words: Array) -> None:
+def _play(batch: Batch, io: Buffers, others: _Others) -> None:
+    steps, states, words = others
     age_windows(io)
     for b in range(np.uint64(len(states))):
-        own = _Own(io, Cast(steps, states[b], words[b]))
+        own = _Own(io, Cast(steps, states[b], words[b], (0,)))
         _play_slot(net_of(batch, b), own, TRANSMIT | LISTEN, True)
     for b in range(np.uint64(len(states))):  # apart, so that later winners are known
         look_ahead(batch, b)
-        own = _Own(io, Cast(steps, states[b], words[b]))
+        own = _Own(io, Cast(steps, states[b], words[b], (0,)))
         _play_slot(net_of(batch, b), own, ACCOUNT | PREPARE, True)
 
 
@@ -72,10 +76,10 @@ def _choose(net: Net, own: _Own, _plain: bool) -> tuple[Index, Index]:
 
 
 @inline
-def _hear(net: Net, own: _Own, plain: bool) -> None:
+def _hear(net: Net, own: _Own, _plain: bool) -> None:
     noisy, clear = net.network.senders > 0, net.network.decoded != NOBODY
     move_on(net, own.cast, NONE, -np.uint64(noisy), -np.uint64(clear))
-    tell(net, own.io, plain)
+    head_windows(net, own.io, 1, clear)
 
 
 @inline
@@ -84,10 +88,10 @@ def _measure(net: Net, own: _Own, wait: int, plain: bool) -> None:
 
 
 @inline
-def _close(net: Net, own: _Own, changed: bool, _plain: bool) -> None:
+def _close(net: Net, own: _Own, changed: bool, plain: bool) -> None:
     own.io.rows[net.b, 0, TYPE_COLUMN] = net.network.n_critical * (net.network.critical_sum == 0)
     if changed:
-        wake(net, own.cast)
+        wake(net, own.cast, plain)
 
 
 _play_slot = slot_of(Course(_choose, _hear, _measure, _close))

@@ -78,21 +78,23 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         )
         game.play(self._np_random)
         report, rewards = game.channel.io.report.copy(), game.channel.io.rewards.copy()
-        if np.count_nonzero(self._ended):
-            game.reset(self._ended)
-            report[:, self._ended] = rewards[self._ended] = 0
+        ended, played, ending = self._ended, ~self._ended, report[stages.ENDING]
+        if np.count_nonzero(ended):
+            game.reset(ended)
+            report[:, ended] = rewards[ended] = 0
         game.show()
-        played, ending = ~self._ended, report[stages.ENDING]
-        self._ended = ending != stages.RUNNING
         info = _masked({key: report[row] for key, row in INFO_KEYS.items()}, played)
+        terminated, truncated = np.zeros((2, self.num_envs), np.bool_)
+        ended[:] = ending
+        if ends := np.count_nonzero(ended):
+            terminated, truncated = ending == stages.TERMINATED, ending == stages.TRUNCATED
         if game.channel.user_rewards is not None and not game.flat_info:
             info |= _masked({"rewards": game.agent_rewards() * played[:, None]}, played)
         if game.flat_info:
-            info |= _masked(game.flat_metrics(self._ended), self._ended.copy())
-        elif np.count_nonzero(self._ended):
-            ended, figures = self._ended.copy(), game.metrics()
-            info |= _masked({"metrics": _masked(figures, ended), **figures}, ended)
-        terminated, truncated = ending == stages.TERMINATED, ending == stages.TRUNCATED
+            info |= _masked(game.flat_metrics(ended), ended.copy())
+        elif ends:
+            mask, figures = ended.copy(), game.metrics()
+            info |= _masked({"metrics": _masked(figures, mask), **figures}, mask)
         return self._observations(), rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
