@@ -45,7 +45,7 @@ def play_plain(batch: Batch, io: Buffers, _stages: int) -> None:
     for b in range(np.uint64(len(batch.networks))):
         _play_slot(net_of(batch, b), io, TRANSMIT | LISTEN, True)
     for b in range(np.uint64(len(batch.networks))):  # apart, so that later winners are known
-        look_ahead(batch, b)
+        _look_ahead(batch, b)
         _play_slot(net_of(batch, b), io, ACCOUNT | PREPARE, True)
 
 
@@ -82,7 +82,7 @@ def age_windows(io: Buffers) -> None:
 
 
 @inline
-def look_ahead(batch: Batch, b: Index) -> None:
+def _look_ahead(batch: Batch, b: Index) -> None:
     """In a large batch, the record that a slot changes would otherwise come late from memory."""
     soon = min(b + np.uint64(_LOOK_AHEAD), np.uint64(len(batch.networks) - 1))
     network = batch.networks[soon]

@@ -148,7 +148,9 @@ class Batch(NamedTuple):
     def restart(self, chosen: Array, rng: np.random.Generator) -> None:
         """Put the chosen networks before their first slot, each with a random stream of its own."""
         for records in (self.users, self.ledgers[:, None], self.networks[:, None]):
-            records.view(np.uint8)[... if chosen.all() else chosen] = 0  # far quicker than field by field
+            records.view(np.uint8)[... if chosen.all() else chosen] = (
+                0  # far quicker than field by field
+            )
         self.networks["last_winner"][chosen] = NOBODY
         self.reseed(chosen, rng)
 

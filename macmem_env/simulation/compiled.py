@@ -13,7 +13,7 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation import kernels
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.kernels import Scratch, Stint, Troupe
-from macmem_env.simulation.program import Cast, Program
+from macmem_env.simulation.program import Program
 from macmem_env.simulation.rare import UNDRAWN, make_gaps
 from macmem_env.symbols import Array
 
@@ -57,11 +57,8 @@ class CompiledSimulator(Simulator):
 
         def play(spans: Iterable[tuple[int, int]]) -> Array:
             batch = self.records._replace(delays=np.zeros_like(self.records.delays))
-            casts = [
-                Cast(program.steps, aligned(program.starts), aligned(program.words), extent)
-                for extent in [program.words if wide else (0,)] * 2
-            ]
-            scratch = Scratch(casts[0], casts[1], batch._make(map(aligned, batch.part(slice(1)))))
+            spare = batch._make(map(aligned, batch.part(slice(1))))
+            scratch = Scratch(program.cast(), program.cast(), spare)
             for span in spans:
                 _RUNS[wide].call(batch, self._troupe, scratch, stint, span)
             return batch.delays

@@ -11,8 +11,9 @@ from macmem_env.channel.state import NOBODY, Batch, Net, net_of
 from macmem_env.channel.traffic import is_ready, settle_all, strike
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.records import Index
+from macmem_env.simulation import program
 from macmem_env.simulation.gauges import NEVER, Gauge, read_normal_slot
-from macmem_env.simulation.program import NONE, ONE, WON, WORD, Cast, among, first_of, move_on, wake
+from macmem_env.simulation.program import NONE, ONE, WON, WORD, Cast, first_of
 from macmem_env.simulation.rare import ERROR, UNDRAWN, Gaps, come_and_go_by_gaps, draw_gap
 from macmem_env.symbols import Array
 
@@ -115,7 +116,7 @@ def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> 
     """Play `slots` slots or, given `patience`, the lone critical user's message."""
     network, probing = net.network, patience != NEVER
     undisturbed = plain and (probing or net.rule.event_rates[0] == 0)
-    wake(net, own.cast, plain)
+    program.wake(net, own.cast, plain)
     while slots > 0:
         _play_slot(net, own, WHOLE_SLOT & ~(EVENTS * probing), plain)
         slots -= 1
@@ -135,7 +136,7 @@ def _holds_alone(net: Net, cast: Cast) -> bool:
         network.critical_sum == network.winner or not network.n_critical
     )
     for w in range(np.uint64(len(cast.extent))):
-        alone &= cast.words[w].awake == among(network.winner, w)
+        alone &= cast.words[w].awake == program.among(network.winner, w)
     return alone
 
 
@@ -143,9 +144,9 @@ def _holds_alone(net: Net, cast: Cast) -> bool:
 def _play_run(net: Net, own: _Own, most: int) -> int:
     """Play the slots that such a user goes on to win, with its state in a register. Most slots
     of a good protocol are of this kind. Returns their number."""
-    network, (steps, states, words, _) = net.network, own.cast
+    network, cast, steps = net.network, own.cast, own.cast.steps
     user, critical, played = np.uint64(network.winner), network.n_critical, 0
-    state, stream = states[user], network.stream
+    state, stream = cast.states[user], network.stream
     while (
         played < most
         and network.n_critical == critical
@@ -153,8 +154,8 @@ def _play_run(net: Net, own: _Own, most: int) -> int:
     ):
         _play_slot(net, own, ACCOUNT, True)
         state, stream, played = steps[state].next[WON], stream + STREAM_STEP, played + 1
-    states[user], network.stream = state, stream
-    words[user // WORD].awake *= np.uint64(steps[state].awake)
+    network.stream = stream
+    cast.words[user // WORD].awake *= program.enter(cast, user, state)
     return played
 
 
@@ -167,7 +168,7 @@ def _choose(net: Net, own: _Own, plain: bool) -> tuple[Index, Index]:
         while left:
             bit, left = first_of(left), left & (left - ONE)
             stream += STREAM_STEP
-            sends = draw_at(stream) < cast.steps[cast.states[w * WORD + bit]].threshold
+            sends = draw_at(stream) < cast.thresholds[w * WORD + bit]
             if intermittent:
                 sends &= is_ready(queued, net.users[w * WORD + bit])
             sending |= np.uint64(sends) << bit
@@ -203,7 +204,7 @@ def _hear(net: Net, own: _Own, plain: bool) -> None:
                 noisy, clear = noisy ^ mistaken, clear | mistaken
                 draw_gap(net, own.gaps, ERROR)
             noisy &= ~words[w].away
-        move_on(net, own.cast, w, noisy, clear)
+        program.move_on(net, own.cast, w, noisy, clear)
     if not plain:
         until[ERROR] -= len(net.users)
 
@@ -236,7 +237,7 @@ def _come_and_go(net: Net, own: _Own) -> bool:
 @inline
 def _close(net: Net, own: _Own, changed: bool, plain: bool) -> None:
     if changed:
-        wake(net, own.cast, plain)
+        program.wake(net, own.cast, plain)
 
 
 @inline

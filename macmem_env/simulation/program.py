@@ -17,7 +17,7 @@ from macmem_env.policies.machine import lower
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import inline
-from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record
+from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record, aligned
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import BUSY, COLLISION, IDLE, SUCCESS, Array
 
@@ -54,6 +54,7 @@ class Cast(NamedTuple):
 
     steps: Each[Step]
     states: Array
+    thresholds: Array  # those of their states
     words: Each[Word]
     extent: Sized  # as long as `words`: a tuple for one word, so that loops over it vanish
 
@@ -88,6 +89,12 @@ class Program:
         words["users"] = words["awake"] = np.packbits(members, bitorder="little").view("<u8")
         return cls(np.concatenate(parts, dtype=Step.dtype), starts, words)
 
+    def cast(self) -> Cast:
+        """Room for the users of one network."""
+        states, words = aligned(self.starts), aligned(self.words)
+        extent = self.words if len(words) > 1 else (0,)
+        return Cast(self.steps, states, aligned(self.steps["threshold"][states]), words, extent)
+
     def with_transmit(self, transmit: Array) -> "Program":
         """The program with another table, (states, types), for its first team."""
         steps = self.steps.copy()
@@ -105,6 +112,13 @@ def first_of(users: np.uint64) -> np.uint64:
 
 
 @inline
+def enter(cast: Cast, user: Index, state: Index) -> np.uint64:
+    """Put a user into a state. Returns 1 if it is awake there."""
+    cast.states[user], cast.thresholds[user] = state, cast.steps[state].threshold
+    return np.uint64(cast.steps[state].awake)
+
+
+@inline
 def wake(net: Net, cast: Cast, plain: bool) -> None:
     """Give each state its user's traffic type, and find who is awake. On a plain channel, that
     needs no look at the users' records."""
@@ -116,11 +130,8 @@ def wake(net: Net, cast: Cast, plain: bool) -> None:
             bit, left = first_of(left), left & (left - ONE)
             u = w * WORD + bit
             traffic = int(u == critical) if plain else traffic_type(net.users[u])
-            state = np.uint32(
-                np.int64(cast.states[u]) - cast.steps[cast.states[u]].traffic + traffic
-            )
-            cast.states[u] = state
-            awake |= np.uint64(cast.steps[state].awake) << bit
+            normal = np.int64(cast.states[u]) - cast.steps[cast.states[u]].traffic
+            awake |= enter(cast, u, np.uint32(normal + traffic)) << bit
             away |= np.uint64(not plain and net.users[u].away) << bit
         word.awake, word.away = awake | away, away
 
@@ -135,13 +146,11 @@ def move_on(net: Net, cast: Cast, w: Index, noisy: np.uint64, clear: np.uint64) 
     good = clear & ~sent | among(net.network.winner, w)
     while quiet:
         bit, quiet = first_of(quiet), quiet & (quiet - ONE)
-        states[first + bit] = after = steps[states[first + bit]].next[_QUIET]
-        awake |= np.uint64(steps[after].awake) << bit
+        awake |= enter(cast, first + bit, steps[states[first + bit]].next[_QUIET]) << bit
     while left:
         bit, left = first_of(left), left & (left - ONE)
         column = (sent >> bit & ONE) << ONE | good >> bit & ONE
-        states[first + bit] = after = steps[states[first + bit]].next[column]
-        awake |= np.uint64(steps[after].awake) << bit
+        awake |= enter(cast, first + bit, steps[states[first + bit]].next[column]) << bit
     word.awake = awake
 
 

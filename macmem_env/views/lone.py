@@ -1,7 +1,8 @@
 """A quicker course for one agent among protocols, under the fields of `coverage.LONE_AGENT`.
 
-It draws the same numbers as the general engine, but keeps only the agent's window and, as the
-compiled simulator does, skips users who are not awake.
+It draws the same numbers as the general engine, but keeps only the agent's window. It draws for 64
+networks at once, and then plays those together whose slots are alike, so that the processor
+foresees their branches. Sets of networks are bits, as sets of users are.
 """
 
 from typing import NamedTuple
@@ -9,21 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel.core import Channel
-from macmem_env.channel.order import ACCOUNT, LISTEN, PREPARE, TRANSMIT, Course, slot_of
+from macmem_env.channel.order import WHOLE_SLOT, Course, slot_of
 from macmem_env.channel.rules import STREAM_STEP, draw_at
-from macmem_env.channel.stages import Buffers, age_windows, head_windows, look_ahead, pay_and_report
+from macmem_env.channel.stages import Buffers, age_windows, head_windows, pay_and_report
 from macmem_env.channel.state import NOBODY, Batch, Net, net_of
-from macmem_env.runtime.jit import Direct, inline, kernel
+from macmem_env.runtime.jit import Direct, inline, kernel, prefetch
 from macmem_env.runtime.records import Index
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.program import NONE, ONE, Cast, Program, first_of, move_on, wake
+from macmem_env.simulation.program import NONE, ONE, WORD, Cast, Program, first_of, move_on, wake
 from macmem_env.symbols import TYPE_COLUMN, Array
 
 
 class _Others(NamedTuple):
     steps: Array
     states: Array  # (networks, users)
+    thresholds: Array  # (users, networks)
     words: Array  # (networks, 1)
+    streams: Array  # these two for the 64 networks at hand
+    sending: Array
 
 
 class LoneChannel(Channel):
@@ -32,8 +36,10 @@ class LoneChannel(Channel):
     def __init__(
         self, scenario: Scenario, n_networks: int, rng: np.random.Generator, program: Program
     ) -> None:
-        self._program, starts = program, (program.starts, program.words)
-        self._detail = _Others(program.steps, *(np.tile(one, (n_networks, 1)) for one in starts))
+        self._program = program
+        states, words = (np.tile(one, (n_networks, 1)) for one in (program.starts, program.words))
+        thresholds, at_hand = np.zeros(states.T.shape, np.int64), np.zeros((2, 64), np.uint64)
+        self._detail = _Others(program.steps, states, thresholds, words, *at_hand)
         super().__init__(scenario, n_networks, rng, watched=1)
         self._kernel = Direct(_play)
 
@@ -41,38 +47,74 @@ class LoneChannel(Channel):
         super().reset(chosen)
         others, program = self._detail, self._program
         others.states[chosen], others.words[chosen] = program.starts, program.words
+        others.thresholds[:, chosen] = program.steps["threshold"][program.starts, None]
 
 
 class _Own(NamedTuple):
     io: Buffers
     cast: Cast
+    sending: np.uint64
 
 
 @kernel
 def _play(batch: Batch, io: Buffers, others: _Others) -> None:
-    steps, states, words = others
+    steps, states, thresholds, words, _, sending = others
     age_windows(io)
-    for b in range(np.uint64(len(states))):
-        own = _Own(io, Cast(steps, states[b], words[b], (0,)))
-        _play_slot(net_of(batch, b), own, TRANSMIT | LISTEN, True)
-    for b in range(np.uint64(len(states))):  # apart, so that later winners are known
-        look_ahead(batch, b)
-        own = _Own(io, Cast(steps, states[b], words[b], (0,)))
-        _play_slot(net_of(batch, b), own, ACCOUNT | PREPARE, True)
+    for first in range(NONE, np.uint64(len(states)), WORD):
+        for alike in _draw(batch, io, others, first):
+            while alike:
+                i, alike = first_of(alike), alike & (alike - ONE)
+                b = first + i
+                cast = Cast(steps, states[b], thresholds[:, b], words[b], (0,))
+                _play_slot(net_of(batch, b), _Own(io, cast, sending[i]), WHOLE_SLOT, True)
+
+
+@inline
+def _draw(batch: Batch, io: Buffers, others: _Others, first: Index) -> tuple[np.uint64, ...]:
+    """Find who sends in the networks from `first` on, and sort them by the kind of their slot."""
+    streams, sending, count = (
+        others.streams,
+        others.sending,
+        min(WORD, np.uint64(len(io.sent)) - first),
+    )
+    stirring = critical = idle = failed = NONE
+    for i in range(count):
+        streams[i], sending[i] = batch.networks[first + i].stream, io.sent[first + i, 0]
+        stirring |= _several(others.words[first + i, 0].awake) << i
+        critical |= np.uint64(batch.networks[first + i].n_critical) << i
+    for u in range(ONE, np.uint64(len(others.thresholds))):
+        for i in range(count):
+            sends = draw_at(streams[i] + u * STREAM_STEP) < others.thresholds[u, first + i]
+            sending[i] |= np.uint64(sends) << u
+    for i in range(count):
+        idle |= np.uint64(sending[i] == NONE) << i
+        failed |= _several(sending[i]) << i
+    left = won = ~NONE >> (WORD - count) & ~(idle | failed)
+    while left:
+        i, left = first_of(left), left & (left - ONE)
+        prefetch(batch.users[first + i], first_of(sending[i]))
+    held = won & ~stirring
+    return (
+        idle,
+        failed & stirring,
+        failed & ~stirring,
+        won & stirring,
+        held & critical,
+        held & ~critical,
+    )
+
+
+@inline
+def _several(users: np.uint64) -> np.uint64:
+    return np.uint64(users & (users - ONE) != NONE)
 
 
 @inline
 def _choose(net: Net, own: _Own, _plain: bool) -> tuple[Index, Index]:
-    """Each user has its own place in the stream, whether it is awake or not."""
-    cast, acts, stream = own.cast, own.io.sent[net.b, 0], net.network.stream
-    left, sending, senders = cast.words[0].awake, np.uint64(acts), np.int64(acts)
-    while left:
-        u, left = first_of(left), left & (left - ONE)
-        sends = draw_at(stream + u * STREAM_STEP) < cast.steps[cast.states[u]].threshold
-        sending, senders = sending | np.uint64(sends) << u, senders + sends
-    cast.words[0].sending = sending
-    net.network.stream = stream + np.uint64(len(net.users) - 1) * STREAM_STEP
-    return senders, np.int64(first_of(sending))
+    """On a plain channel, two senders stand for any more."""
+    own.cast.words[0].sending = own.sending
+    net.network.stream += np.uint64(len(net.users) - 1) * STREAM_STEP
+    return (own.sending != NONE) + np.int64(_several(own.sending)), np.int64(first_of(own.sending))
 
 
 @inline
