@@ -89,8 +89,9 @@ def begin_message(net: Net, index: int, length: int, level: int) -> None:
     user = net.users[index]
     user.level, user.remaining, user.delay, user.elapsed = level, length, 0, 0
     user.messages += 1
-    net.ledger.at_level[level - 1] += 1
-    net.ledger.level_messages[level - 1] += 1
+    if net.rule.priorities > 1:
+        net.ledger.at_level[level - 1] += 1
+        net.ledger.level_messages[level - 1] += 1
     net.network.n_critical += 1
     net.network.critical_sum += index
 
@@ -120,7 +121,8 @@ def _move_message_on(net: Net, index: Index) -> None:
     if user.remaining == 0:
         network.n_critical -= 1
         network.critical_sum -= index
-        net.ledger.at_level[user.level - 1] -= 1
+        if net.rule.priorities > 1:
+            net.ledger.at_level[user.level - 1] -= 1
         net.delays[min(user.delay, DELAY_BINS - 1)] += 1
     elif user.elapsed == net.rule.deadline:
         user.missed += 1

@@ -95,7 +95,7 @@ def _look_ahead(batch: Batch, b: Index) -> None:
 def _choose(net: Net, io: Buffers, plain: bool) -> tuple[int, int]:
     if not plain and net.rule.intermittent:
         for u in range(len(net.users)):
-            io.sent[net.b, u] &= traffic.is_ready(net.rule.queued, net.users[u])
+            io.sent[net.b, u] &= traffic.is_ready(net, net.users[u])
     senders = from_end = 0
     for i in range(np.uint64(len(net.users))):
         senders += io.sent[net.b, i]

@@ -98,7 +98,7 @@ class Ledger(Record):
     backlog: Tally  # the sum, over slots, of the lengths of all queues
     level_messages: Annotated[Array, (np.int64, MAX_LEVELS), TALLY]
     level_lost: Annotated[Array, (np.int64, MAX_LEVELS), TALLY]
-    at_level: Annotated[Array, (np.int64, MAX_LEVELS)]  # critical users now
+    at_level: Annotated[Array, (np.int64, MAX_LEVELS)]  # critical users now, if there are levels
     earshot: _UserSet  # who can hear a sender
     n_waiting: Int64  # packets
 
@@ -114,18 +114,18 @@ class User(Record):
     delay: Int32  # of its message so far
     elapsed: Int32  # slots since its message began
     worst: Annotated[int, np.int32, TALLY]  # the most slots lost by one message
-    unready: Tally  # normal slots in which it was away or had nothing to send
     messages: Tally  # critical messages begun
+    level: Byte  # of its current or last message
+    away: Bool
+    bursting: Byte
+    queue: Int32
+    unready: Tally  # normal slots in which it was away or had nothing to send
     missed: Tally  # messages that passed the deadline
     offered: Tally  # normal packets that arrived
     dropped: Tally  # of those, the ones that met a full queue
     settled: Int64  # the clock up to which `since` and `unready` are right
     marks: Annotated[Array, (np.int64, 2)]  # its successes when each window of fairness began
-    queue: Int32
-    head: Int32  # the oldest packet's place in its ring of births
-    level: Byte  # of its current or last message
-    bursting: Byte
-    away: Bool
+    head: Int64  # the oldest packet's place in its ring of births
 
 
 class Batch(NamedTuple):

@@ -30,7 +30,8 @@ def draw_events(net: Net, plain: bool) -> None:
 @inline
 def room_at(net: Net, level: int) -> int:
     """How many more users may turn critical at a level."""
-    return net.rule.capacity - net.ledger.at_level[level - 1]
+    taken = net.ledger.at_level[level - 1] if net.rule.priorities > 1 else net.network.n_critical
+    return net.rule.capacity - taken
 
 
 @inline
@@ -70,8 +71,8 @@ def can_turn_critical(user: User) -> bool:
 
 
 @inline
-def is_ready(queued: bool, user: User) -> bool:
-    return (not user.away) & ((not queued) | (user.queue > 0) | (user.remaining > 0))
+def is_ready(net: Net, user: User) -> bool:
+    return (not user.away) & ((not net.rule.queued) | (user.queue > 0) | (user.remaining > 0))
 
 
 @inline
@@ -106,8 +107,8 @@ def serve_queues(net: Net) -> None:
 
 @inline
 def come_and_go(net: Net) -> bool:
-    """Users leave or join, old packets expire, and new ones arrive. Returns whether anyone can
-    have left or joined."""
+    """Users leave or join, old packets expire, and new ones arrive. Returns whether that may
+    have changed who is ready to send."""
     for u in range(len(net.users)):
         user = net.users[u]
         if happens(net.network, chance_to_switch(net, user)):
@@ -117,7 +118,7 @@ def come_and_go(net: Net) -> bool:
             if not user.away:
                 user.bursting = happens(net.network, net.traits[u].arrival[user.bursting])
                 enqueue(net, u, user.bursting)
-    return net.rule.leave_rate > 0
+    return True
 
 
 @inline

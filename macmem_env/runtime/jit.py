@@ -107,6 +107,12 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
     return numba.void(array, index), generate
 
 
+@intrinsic
+def count_bits(_typing: Any, word: Any) -> Any:
+    """In a kernel, the number of ones in a 64-bit word."""
+    return numba.int64(word), lambda _context, builder, _signature, given: builder.ctpop(given[0])
+
+
 def _announced(compile: Callable[..., Any]) -> Callable[..., Any]:
     def announce(*arguments: Any) -> Any:
         with task("compiling, on first use only"):

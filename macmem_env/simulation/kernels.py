@@ -8,8 +8,8 @@ import numpy as np
 from macmem_env.channel.order import ACCOUNT, EVENTS, WHOLE_SLOT, Course, slot_of
 from macmem_env.channel.rules import STREAM_STEP, draw_at, uniform
 from macmem_env.channel.state import NOBODY, Batch, Net, net_of
-from macmem_env.channel.traffic import is_ready, settle_all, strike
-from macmem_env.runtime.jit import inline, kernel
+from macmem_env.channel.traffic import settle_all, strike
+from macmem_env.runtime.jit import count_bits, inline, kernel
 from macmem_env.runtime.records import Index
 from macmem_env.simulation import program
 from macmem_env.simulation.gauges import NEVER, Gauge, read_normal_slot
@@ -162,17 +162,17 @@ def _play_run(net: Net, own: _Own, most: int) -> int:
 @inline
 def _choose(net: Net, own: _Own, plain: bool) -> tuple[Index, Index]:
     cast, stream, senders, last = own.cast, net.network.stream, 0, NONE
-    intermittent, queued = not plain and net.rule.intermittent, net.rule.queued
     for w in range(np.uint64(len(cast.extent))):
-        left, sending = cast.words[w].awake, NONE
+        awake, sending, place = cast.words[w].awake, NONE, stream
+        left = awake if plain else awake & cast.words[w].ready
         while left:
             bit, left = first_of(left), left & (left - ONE)
-            stream += STREAM_STEP
-            sends = draw_at(stream) < cast.thresholds[w * WORD + bit]
-            if intermittent:
-                sends &= is_ready(queued, net.users[w * WORD + bit])
-            sending |= np.uint64(sends) << bit
-            senders += sends
+            if not plain:  # each user who is awake has a place in the stream, ready or not
+                place = stream + np.uint64(count_bits(awake & (ONE << bit) - ONE)) * STREAM_STEP
+            place += STREAM_STEP
+            sending |= np.uint64(draw_at(place) < cast.thresholds[w * WORD + bit]) << bit
+        stream += np.uint64(count_bits(awake)) * STREAM_STEP
+        senders += count_bits(sending)
         cast.words[w].sending = sending
         last = w * WORD + first_of(sending) if sending else last
     net.network.stream = stream
@@ -231,7 +231,7 @@ def _measure(net: Net, own: _Own, _wait: int, plain: bool) -> None:
 
 @inline
 def _come_and_go(net: Net, own: _Own) -> bool:
-    return come_and_go_by_gaps(net, own.gaps)
+    return come_and_go_by_gaps(net, own.cast, own.gaps)
 
 
 @inline

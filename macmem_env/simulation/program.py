@@ -12,6 +12,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from macmem_env.channel.rules import DRAWS, listener_event, sender_event, traffic_type
 from macmem_env.channel.state import NOBODY, Net
+from macmem_env.channel.traffic import is_ready
 from macmem_env.policies.base import require_feedback
 from macmem_env.policies.machine import lower
 from macmem_env.policies.protocol import is_protocol
@@ -46,6 +47,7 @@ class Word(Record):
     users: Bits  # those who run the program
     awake: Bits
     away: Bits  # they count as awake, since they hear an idle slot whatever the others hear
+    ready: Bits  # those who are there, and have something to send
     sending: Bits
 
 
@@ -125,7 +127,7 @@ def wake(net: Net, cast: Cast, plain: bool) -> None:
     critical = np.uint64(net.network.critical_sum if net.network.n_critical else NOBODY)
     for w in range(np.uint64(len(cast.extent))):
         word = cast.words[w]
-        left, awake, away = word.users, NONE, NONE
+        left, awake, away, ready = word.users, NONE, NONE, NONE
         while left:
             bit, left = first_of(left), left & (left - ONE)
             u = w * WORD + bit
@@ -133,7 +135,15 @@ def wake(net: Net, cast: Cast, plain: bool) -> None:
             normal = np.int64(cast.states[u]) - cast.steps[cast.states[u]].traffic
             awake |= enter(cast, u, np.uint32(normal + traffic)) << bit
             away |= np.uint64(not plain and net.users[u].away) << bit
-        word.awake, word.away = awake | away, away
+            ready |= np.uint64(plain or is_ready(net, net.users[u])) << bit
+        word.awake, word.away, word.ready = awake | away, away, ready
+
+
+@inline
+def note_queue(net: Net, cast: Cast, user: Index) -> None:
+    """After a packet has come or gone, find again whether a user is ready."""
+    word, bit = cast.words[np.uint64(user) // WORD], np.uint64(user) % WORD
+    word.ready = word.ready & ~(ONE << bit) | np.uint64(is_ready(net, net.users[user])) << bit
 
 
 @inline

@@ -16,6 +16,7 @@ from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Int64, Record
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.gauges import NEVER
+from macmem_env.simulation.program import Cast, note_queue
 from macmem_env.symbols import Array
 
 ERROR, SWITCH, ARRIVAL = range(3)
@@ -51,11 +52,13 @@ def draw_gap(net: Net, gaps: Gaps, kind: int) -> None:
 
 
 @inline
-def come_and_go_by_gaps(net: Net, gaps: Gaps) -> bool:
-    """As `traffic.come_and_go`."""
+def come_and_go_by_gaps(net: Net, cast: Cast, gaps: Gaps) -> bool:
+    """As `traffic.come_and_go`, but it notes by itself what queues do to a cast."""
     if gaps.rates[ARRIVAL] == _BURSTS:
         return traffic.come_and_go(net)
     network, n_users = net.network, len(net.users)
+    if net.rule.queued:
+        note_queue(net, cast, np.uint32(max(network.winner, 0)))
     switched = gaps.until[SWITCH] < n_users
     while gaps.until[SWITCH] < n_users:
         user = net.users[gaps.until[SWITCH]]
@@ -65,11 +68,13 @@ def come_and_go_by_gaps(net: Net, gaps: Gaps) -> bool:
     if net.rule.packet_deadline > 0:
         for u in range(n_users):
             traffic.expire(net, u)
+            note_queue(net, cast, u)
     while gaps.until[ARRIVAL] < n_users:
         at = np.uint32(gaps.until[ARRIVAL])
         own, most = net.traits[at].arrival[0], gaps.rates[ARRIVAL]
         if (own == most or uniform(network) * most < own) and not net.users[at].away:
             traffic.enqueue(net, at, 1)
+            note_queue(net, cast, at)
         draw_gap(net, gaps, ARRIVAL)
     gaps.until[SWITCH] -= n_users
     gaps.until[ARRIVAL] -= n_users

@@ -14,7 +14,7 @@ from macmem_env.channel.order import WHOLE_SLOT, Course, slot_of
 from macmem_env.channel.rules import STREAM_STEP, draw_at
 from macmem_env.channel.stages import Buffers, age_windows, head_windows, pay_and_report
 from macmem_env.channel.state import NOBODY, Batch, Net, net_of
-from macmem_env.runtime.jit import Direct, inline, kernel, prefetch
+from macmem_env.runtime.jit import Direct, count_bits, inline, kernel, prefetch
 from macmem_env.runtime.records import Index
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.program import NONE, ONE, WORD, Cast, Program, first_of, move_on, wake
@@ -79,9 +79,11 @@ def _draw(batch: Batch, io: Buffers, others: _Others, first: Index) -> tuple[np.
     )
     stirring = critical = idle = failed = NONE
     for i in range(count):
-        streams[i], sending[i] = batch.networks[first + i].stream, io.sent[first + i, 0]
+        network = batch.networks[first + i]
+        streams[i], sending[i] = network.stream, io.sent[first + i, 0]
         stirring |= _several(others.words[first + i, 0].awake) << i
-        critical |= np.uint64(batch.networks[first + i].n_critical) << i
+        critical |= np.uint64(network.n_critical) << i
+        prefetch(batch.users[(first + i) * np.uint64(network.n_critical)], network.critical_sum)
     for u in range(ONE, np.uint64(len(others.thresholds))):
         for i in range(count):
             sends = draw_at(streams[i] + u * STREAM_STEP) < others.thresholds[u, first + i]
@@ -111,10 +113,9 @@ def _several(users: np.uint64) -> np.uint64:
 
 @inline
 def _choose(net: Net, own: _Own, _plain: bool) -> tuple[Index, Index]:
-    """On a plain channel, two senders stand for any more."""
     own.cast.words[0].sending = own.sending
     net.network.stream += np.uint64(len(net.users) - 1) * STREAM_STEP
-    return (own.sending != NONE) + np.int64(_several(own.sending)), np.int64(first_of(own.sending))
+    return count_bits(own.sending), np.int64(first_of(own.sending))
 
 
 @inline
