@@ -14,7 +14,7 @@ from macmem_env.simulation import kernels
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.kernels import Scratch, Stint, Troupe
 from macmem_env.simulation.program import Program
-from macmem_env.simulation.rare import UNDRAWN, make_gaps
+from macmem_env.simulation.rare import PROBE, UNDRAWN, laws_of
 from macmem_env.symbols import Array
 
 # For one word of users and for several. Every array that they get is made here, or by `Program`.
@@ -38,8 +38,8 @@ class CompiledSimulator(Simulator):
         super().__init__(scenario, make_batch(scenario, n_networks), rng)
         self.records.restart(np.ones(n_networks, np.bool_), rng)
         self._program, self._threads = program, min(threads, n_networks)
-        states, gaps = np.tile(program.starts, (n_networks, 1)), make_gaps(scenario, n_networks)
-        self._troupe = Troupe(states, self.gauges, gaps, self.unfinished)
+        states, until = np.tile(program.starts, (n_networks, 1)), np.full((n_networks, 4), UNDRAWN)
+        self._troupe = Troupe(states, self.gauges, laws_of(scenario), until, self.unfinished)
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
         stride = max(_USER_SLOTS_PER_CALL // self.unfinished.size, 1)
@@ -47,9 +47,9 @@ class CompiledSimulator(Simulator):
             self._call(Stint(int(min(stride, slots - first)), float(spacing), int(patience)))
 
     def probe(self, patience: int) -> None:
-        self._troupe.gaps["until_probe"] = 0
+        self._troupe.until[:, PROBE] = 0
         self._call(Stint(0, 1.0, int(patience)))
-        self._troupe.gaps["until_probe"] = UNDRAWN
+        self._troupe.until[:, PROBE] = UNDRAWN
 
     def _call(self, stint: Stint) -> None:
         count, program, threads = len(self.gauges), self._program, self._threads

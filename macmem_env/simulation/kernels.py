@@ -14,7 +14,7 @@ from macmem_env.runtime.records import Index
 from macmem_env.simulation import program
 from macmem_env.simulation.gauges import NEVER, Gauge, read_normal_slot
 from macmem_env.simulation.program import NONE, ONE, WON, WORD, Cast, first_of
-from macmem_env.simulation.rare import ERROR, UNDRAWN, Gaps, come_and_go_by_gaps, draw_gap
+from macmem_env.simulation.rare import ERROR, PROBE, UNDRAWN, Gaps, come_and_go_by_gaps, draw_gap
 from macmem_env.symbols import Array
 
 
@@ -23,7 +23,8 @@ class Troupe(NamedTuple):
 
     states: Array  # (networks, users)
     gauges: Array
-    gaps: Array
+    laws: Array
+    until: Array
     unfinished: Array  # (networks, users): probes that were given up
 
 
@@ -55,22 +56,25 @@ def run(
 ) -> None:
     """Play the networks from the first of `span` up to the second."""
     for b in range(span[0], span[1]):
-        net, own = net_of(batch, b), _Own(scratch.main, troupe.gauges[b], troupe.gaps[b])
-        gaps, left, probing = own.gaps, stint.slots, stint.spacing > 0
+        net, own = (
+            net_of(batch, b),
+            _Own(scratch.main, troupe.gauges[b], Gaps(troupe.laws, troupe.until[b])),
+        )
+        until, left, probing = own.gaps.until, stint.slots, stint.spacing > 0
         _copy(troupe.states[b], own.cast.states)
-        for kind in range(len(gaps.until)):
-            if gaps.until[kind] == UNDRAWN:
-                draw_gap(net, gaps, kind)
+        for kind in range(PROBE):
+            if until[kind] == UNDRAWN:
+                draw_gap(net, own.gaps, kind)
         for u in range(len(net.users)):
             probing &= troupe.unfinished[b, u] == 0
         while probing:
-            if gaps.until_probe == UNDRAWN:
-                gaps.until_probe = 1 + int(2 * stint.spacing * uniform(net.network))
-            if gaps.until_probe > left:
-                gaps.until_probe -= left
+            if until[PROBE] == UNDRAWN:
+                until[PROBE] = 1 + int(2 * stint.spacing * uniform(net.network))
+            if until[PROBE] > left:
+                until[PROBE] -= left
                 break
-            _play(net, own, gaps.until_probe, NEVER)
-            left, gaps.until_probe = left - gaps.until_probe, UNDRAWN
+            _play(net, own, until[PROBE], NEVER)
+            left, until[PROBE] = left - until[PROBE], UNDRAWN
             probing = _probe(batch, net, own, scratch, troupe.unfinished[b], stint.patience)
         _play(net, own, left, NEVER)
         settle_all(net)

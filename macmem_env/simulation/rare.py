@@ -5,7 +5,7 @@ highest chance that any user has. A user with a lower chance takes up only that 
 """
 
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -13,48 +13,60 @@ from macmem_env.channel import traffic
 from macmem_env.channel.rules import uniform
 from macmem_env.channel.state import Net
 from macmem_env.runtime.jit import inline
-from macmem_env.runtime.records import Int64, Record
+from macmem_env.runtime.records import Each, Real, Record
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.gauges import NEVER
 from macmem_env.simulation.program import Cast, note_queue
 from macmem_env.symbols import Array
 
-ERROR, SWITCH, ARRIVAL = range(3)
+ERROR, SWITCH, ARRIVAL, PROBE = range(4)
 UNDRAWN = -1
 _BURSTS = -1.0  # as a rate: arrivals depend on each other, and are drawn slot by slot
+_BINS = 4096
 
 
-class Gaps(Record):
-    until_probe: Int64  # slots
-    until: Annotated[Array, (np.int64, 3)]  # users' slots until the next of each kind of event
-    rates: Annotated[Array, (np.float64, 3)]  # its highest chance
-    scales: Annotated[Array, (np.float64, 3)]  # 1 / log(1 - that)
+class Law(Record):
+    """Of the gaps between candidates for one kind of event."""
+
+    rate: Real
+    scale: Real  # 1 / log(1 - rate)
+    known: Annotated[Array, (np.int16, _BINS)]  # for each bin of draws, their gap if it is one
 
 
-def make_gaps(scenario: Scenario, n_networks: int) -> Array:
-    gaps = Gaps.zeros(n_networks)
+class Gaps(NamedTuple):
+    laws: Each[Law]
+    until: Array  # users' slots until the next event of each kind, and slots until a probe
+
+
+def laws_of(scenario: Scenario) -> Array:
+    laws = Law.zeros(PROBE)
     switching = max(scenario.leave_rate, scenario.join_rate) * (scenario.leave_rate > 0)
     arriving = _BURSTS if scenario.burst_length else np.max(scenario.arrival_rate or 0)
-    rates = np.array([scenario.sensing_error, switching, arriving])
-    with np.errstate(divide="ignore"):
-        gaps["rates"], gaps["scales"] = rates, 1 / np.log1p(-rates)
-    gaps["until"] = gaps["until_probe"] = UNDRAWN
-    return gaps
+    laws["rate"] = scenario.sensing_error, switching, arriving
+    for law in (one for one in laws if one["rate"] > 0):
+        with np.errstate(all="ignore"):
+            law["scale"] = 1 / np.log1p(-law["rate"])
+            edges = np.floor(np.log(np.linspace(1, 0, _BINS + 1)) * law["scale"])
+        law["known"] = np.where((edges[:-1] == edges[1:]) & (edges[1:] < _BINS), edges[1:], UNDRAWN)
+    return laws
 
 
 @inline
 def draw_gap(net: Net, gaps: Gaps, kind: int) -> None:
     """Move on to the next trial that comes true."""
-    gap = NEVER
-    if gaps.rates[kind] > 0:
-        gap = int(min(math.log(1 - uniform(net.network)) * gaps.scales[kind], float(NEVER)))
+    law, gap = gaps.laws[kind], NEVER
+    if law.rate > 0:
+        draw = uniform(net.network)
+        gap = law.known[np.uint32(draw * _BINS)]
+        if gap == UNDRAWN:
+            gap = int(min(math.log(1 - draw) * law.scale, float(NEVER)))
     gaps.until[kind] += 1 + gap
 
 
 @inline
 def come_and_go_by_gaps(net: Net, cast: Cast, gaps: Gaps) -> bool:
     """As `traffic.come_and_go`, but it notes by itself what queues do to a cast."""
-    if gaps.rates[ARRIVAL] == _BURSTS:
+    if gaps.laws[ARRIVAL].rate == _BURSTS:
         return traffic.come_and_go(net)
     network, n_users = net.network, len(net.users)
     if net.rule.queued:
@@ -62,7 +74,7 @@ def come_and_go_by_gaps(net: Net, cast: Cast, gaps: Gaps) -> bool:
     switched = gaps.until[SWITCH] < n_users
     while gaps.until[SWITCH] < n_users:
         user = net.users[gaps.until[SWITCH]]
-        if uniform(network) * gaps.rates[SWITCH] < traffic.chance_to_switch(net, user):
+        if uniform(network) * gaps.laws[SWITCH].rate < traffic.chance_to_switch(net, user):
             traffic.switch_presence(net, user)
         draw_gap(net, gaps, SWITCH)
     if net.rule.packet_deadline > 0:
@@ -71,7 +83,7 @@ def come_and_go_by_gaps(net: Net, cast: Cast, gaps: Gaps) -> bool:
             note_queue(net, cast, u)
     while gaps.until[ARRIVAL] < n_users:
         at = np.uint32(gaps.until[ARRIVAL])
-        own, most = net.traits[at].arrival[0], gaps.rates[ARRIVAL]
+        own, most = net.traits[at].arrival[0], gaps.laws[ARRIVAL].rate
         if (own == most or uniform(network) * most < own) and not net.users[at].away:
             traffic.enqueue(net, at, 1)
             note_queue(net, cast, at)
