@@ -8,10 +8,13 @@ LIBRARY_rllib := "ray[rllib]==2.61.0"
 LIBRARY_torchrl := torchrl==0.15.0
 LIBRARY_tianshou := tianshou==2.1.0
 
-.PHONY: demo test lint docs speed clients lowest
+.PHONY: demo quick test lint docs speed clients lowest
 
 demo: .venv/.core
 	$(BIN)/macmem bench --out build/demo --overwrite
+
+quick: .venv/.dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal tests/env
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
@@ -19,6 +22,7 @@ test: .venv/.dev
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 docs: .venv/.dev

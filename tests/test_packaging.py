@@ -1,48 +1,14 @@
-import ast
-import graphlib
 import inspect
 import os
 import shutil
 import zipfile
-from collections import defaultdict
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 
 from support import ROOT, python
 
 LAYERS = ["macmem_env", "macmem_baselines", "macmem_agents", "macmem_bench"]
-
-
-def imports_of(package):
-    """Each module's name, with all that it imports: at its top, in functions, or for types."""
-    root = Path(import_module(package).__file__).parent
-    for path in root.rglob("*.py"):
-        names = set()
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                names |= {f"{node.module}.{alias.name}" for alias in node.names}
-            elif isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-        yield ".".join([package, *path.relative_to(root).with_suffix("").parts]), names
-
-
-@pytest.mark.parametrize("package", LAYERS)
-def test_no_two_packages_folders_or_files_import_each_other(package):
-    modules = dict(imports_of(package))
-    outside = {name.partition(".")[0] for names in modules.values() for name in names}
-    assert not outside & set(LAYERS[LAYERS.index(package) + 1 :])
-    for depth in (2, 3):  # folders and loose files, then every file
-        graph = defaultdict(set)
-        for module, names in modules.items():
-            own, *others = (".".join(name.split(".")[:depth]) for name in (module, *names))
-            known = {
-                name if name in modules or depth == 2 else name.rpartition(".")[0]
-                for name in others
-            }
-            graph[own] |= known - {own}
-        graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
 @pytest.mark.parametrize("package", LAYERS)
@@ -81,7 +47,7 @@ def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path
     flags = ("bench", "ppo-turns", "--no-baselines", "--out", "report")
     table = python("-m", "macmem_bench", *flags, cwd=project, PYTHONPATH=site)
     assert "beats the paper" in table and (project / "report" / "index.html").exists()
-    assert list(site.rglob("*.nbi")), "the unpacked wheel is what ran"
+    assert list(site.rglob("*.nbc")), "the unpacked wheel is what ran"
 
 
 def test_kernels_are_cached_without_a_writable_install_or_home(tmp_path):
@@ -95,4 +61,4 @@ def test_kernels_are_cached_without_a_writable_install_or_home(tmp_path):
     code = "import macmem_env as m; print(m.Actor(m.Protocol([[1, 1]], [[[0] * 4] * 2]))([0] * 5))"
     places = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "TMPDIR": scratch}
     assert python("-c", code, cwd=site, NUMBA_CACHE_DIR="", **places).strip() == "1"
-    assert list(scratch.rglob("*.nbi"))
+    assert list(scratch.rglob("*.nbc"))

@@ -11,14 +11,14 @@ FIRST_SIZE = 3
 _GROWTH = 1.42
 
 
-def smaller(scenario: Scenario, first: int = FIRST_SIZE, growth: float = _GROWTH) -> list[Scenario]:
+def smaller(scenario: Scenario, first: int = FIRST_SIZE) -> list[Scenario]:
     """The scenario with `first` users, and with more and more, short of its own number. Sizes
     that its other fields do not allow are left out."""
     found, size = [], first
     while size < scenario.n_users:
         with suppress(MacMemError):
             found.append(scenario.replace(n_users=size))
-        size = max(int(size * growth), size + 1)
+        size = max(int(size * _GROWTH), size + 1)
     return found
 
 

@@ -5,22 +5,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from macmem_agents.limits import Limits, excess, keeps, scorecard_for
+from macmem_agents.limits import Limits, excess, keeps, scorecard_for, worse_end
 from macmem_baselines.judging.scorecard import Scorecard
+from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_baselines.judging.verdict import (
-    CONDUCT_SLACK,
     LIVE_SLACK,
+    eased,
     estimate_of,
     limits_of,
+    misconduct,
     sign_of,
 )
 from macmem_env import Metrics, Policy, Scenario
-from macmem_env.evaluation.api import Options, measure
-from macmem_env.metrics.intervals import Estimate
-from macmem_env.simulation.runs import arrives_live
+from macmem_env.measuring import Estimate, Options
 
 _LEAST_MISS = 0.02  # so that a near miss still ranks below a policy that is inside
-_DELAY_WORTH = 1.0  # of a logarithm of d_crit, on the scale of c_norm
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Goal:
         value = float(figures[self.aim])
         if self.aim == "c_norm":
             return 0.0 if math.isnan(value) else value
-        return -_DELAY_WORTH * min(excess("d_crit", value, self.limits.d_crit), 10)
+        return -min(excess("d_crit", value, self.limits.d_crit), 10)
 
     @cached_property
     def quiet(self) -> dict[str, float]:
@@ -62,7 +61,7 @@ class Goal:
     def live(self) -> dict[str, float]:
         """Under live traffic, each limit moves as the reference's own figure does."""
         scenario = self.scenario
-        if not self._whole or arrives_live(scenario) or not any(scenario.level_rates):
+        if not self._whole or not differs_live(scenario):
             return {}
         assert self._card.standard is not None
         quiet, live = (
@@ -70,7 +69,7 @@ class Goal:
             for side in (self._card.metrics, self._card.standard.live)
         )
         moved = {
-            key: _eased(key, limit * live[key].value / quiet[key].value, LIVE_SLACK)
+            key: eased(key, limit * live[key].value / quiet[key].value, LIVE_SLACK)
             for key, limit in self.limits
             if key in quiet and quiet[key].value > 0
         }
@@ -80,42 +79,37 @@ class Goal:
     def conduct(self) -> dict[str, float]:
         if not self._whole:
             return {}
-        own = self._card.conduct_limits
-        limits = {key: _eased(key, own[key].value, slack) for key, slack in CONDUCT_SLACK.items()}
+        limits = {key: limit.value for key, limit in self._card.conduct_limits.items()}
         limits["wait_tail"] *= max(self.limits.access_delay / self._card.metrics.access_delay, 1)
         return {key: limit for key, limit in limits.items() if 0 < limit < math.inf}
 
-    def quietly(self, policy: Policy, options: Options, effort: float = 1) -> Standing:
-        """How a policy stands to the limits alone."""
-        metrics = measure(policy, self.scenario, options, effort)
-        figures = {key: estimate_of(metrics, key) for key in self.quiet}
-        return Standing(metrics, _missed(figures, self.quiet), self.merit(metrics.figures()))
+    def trial(self, policy: Policy, options: Options, effort: float = 1) -> Trial:
+        return Trial(policy, self.scenario, options, effort)
 
-    def in_use(
-        self, policy: Policy, quiet: Standing, options: Options, effort: float = 1
-    ) -> Standing:
-        """The rest of the scorecard, for a policy that is inside the limits."""
+    def quietly(self, trial: Trial) -> Standing:
+        """How a policy stands to the quiet limits alone."""
+        metrics = trial.quiet
+        return Standing(metrics, _missed(metrics, self.quiet), self.merit(metrics.figures()))
+
+    def assess(self, trial: Trial) -> Standing:
+        """The one meaning of being inside the limits: this misses none, be it quiet, live or of
+        conduct. The last two are measured only for a policy that meets the first."""
+        quiet = self.quietly(trial)
         if quiet.missed or not self._whole:
             return quiet
-        ahead = quiet.metrics.c_norm > self._card.metrics.c_norm
-        missed = {}
-        if limits := dict(self.live):
-            if ahead and self._card.standard:  # a lead must last
-                limits.setdefault("c_norm", self._card.standard.live.interval("c_norm")[1])
-            live = measure(
-                policy, self.scenario, options.replace(method="simulate", live=True), effort
-            )
-            found = _missed({key: estimate_of(live, key) for key in limits}, limits)
-            missed = {f"live {key}": value for key, value in found.items()}
-        seen = Scorecard(self.scenario, options).conduct(policy, options)
-        for key, limit in self.conduct.items():
-            beyond = excess(key, seen[key].high if sign_of(key) > 0 else seen[key].low, limit)
-            if beyond > 0 and (ahead or key != "c_early"):
-                missed[key] = beyond
+        ahead, limits = quiet.metrics.c_norm > self._card.metrics.c_norm, dict(self.live)
+        if limits and ahead and self._card.standard:  # a lead must last
+            limits.setdefault("c_norm", self._card.standard.live.interval("c_norm")[1])
+        live = _missed(trial.live(), limits) if limits else {}
+        missed = {f"live {key}": value for key, value in live.items()}
+        held = {k: Estimate.exactly(x) for k, x in self.conduct.items() if ahead or k != "c_early"}
+        if loss := misconduct(trial.conduct, held):
+            for key in (*loss.breaks, *loss.unclear):
+                seen = trial.conduct[key]
+                missed[key] = excess(
+                    key, seen.high if sign_of(key) > 0 else seen.low, held[key].value
+                )
         return replace(quiet, missed=missed)
-
-    def assess(self, policy: Policy, options: Options, effort: float = 1) -> Standing:
-        return self.in_use(policy, self.quietly(policy, options, effort), options, effort)
 
     @property
     def _whole(self) -> bool:
@@ -135,13 +129,9 @@ def rank(standings: Sequence[Standing]) -> tuple[int, float]:
     return sum(not one.missed for one in standings), worth
 
 
-def _eased(key: str, limit: float, slack: float) -> float:
-    return limit * (1 - sign_of(key) * slack)
-
-
-def _missed(figures: Mapping[str, Estimate], limits: Mapping[str, float]) -> dict[str, float]:
+def _missed(metrics: Metrics, limits: Mapping[str, float]) -> dict[str, float]:
     return {
-        key: excess(key, figures[key].low if sign_of(key) > 0 else figures[key].high, limit)
+        key: excess(key, worse_end(metrics, key), limit)
         for key, limit in limits.items()
-        if not keeps(key, figures[key], limit)
+        if not keeps(key, estimate_of(metrics, key), limit)
     }

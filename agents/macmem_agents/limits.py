@@ -10,9 +10,8 @@ from macmem_baselines import design
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.verdict import estimate_of, limits_of, sign_of, standing
 from macmem_env import MacMemError, Metrics, Scenario, load_scenario
-from macmem_env.files.validation import Count, Model, Positive
-from macmem_env.metrics.intervals import Estimate
-from macmem_env.scenarios.loading import ScenarioLike
+from macmem_env.measuring import Estimate
+from macmem_env.settings import Count, Model, Positive, ScenarioLike
 
 _STRICTEST = 0.05
 Share = Annotated[Positive, Field(le=1)]
@@ -90,9 +89,7 @@ class Limits(Model):
     def excess(self, metrics: Metrics) -> dict[str, float]:
         """How far each figure is beyond its limit, as a logarithm of their ratio: negative when
         inside. A simulated figure counts by the worse end of its interval."""
-        return {
-            key: self.excess_of(key, metrics.interval(key)[sign_of(key) < 0]) for key, _ in self
-        }
+        return {key: self.excess_of(key, worse_end(metrics, key)) for key, _ in self}
 
     def excess_of(self, key: str, value: float) -> float:
         """The same for one figure."""
@@ -108,6 +105,11 @@ def scorecard_for(scenario: Scenario) -> Scorecard:
     return card if card.reference else Scorecard.of(scenario.replace(feedback="paper"))
 
 
+def worse_end(metrics: Metrics, key: str) -> float:
+    """Of a figure's interval. Before a network has settled there is only the figure to go by."""
+    return metrics[key] if metrics.unsettled else metrics.interval(key)[sign_of(key) < 0]
+
+
 def excess(key: str, value: float, limit: float) -> float:
     if math.isnan(value):
         return math.inf
@@ -117,7 +119,7 @@ def excess(key: str, value: float, limit: float) -> float:
 def keeps(key: str, figure: Estimate, limit: float) -> bool:
     if key == "d_max":  # a bound must be proved
         return figure.high <= limit
-    return standing(key, figure, Estimate(limit, limit, limit)) == "holds"
+    return standing(key, figure, Estimate.exactly(limit)) == "holds"
 
 
 def _strict(key: str, figure: Estimate, scenario: Scenario) -> float | None:

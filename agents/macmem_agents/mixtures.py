@@ -3,12 +3,13 @@
 from typing import Any
 
 from macmem_env import MacMemError, Scenario, load_scenario
-from macmem_env.scenarios.loading import ScenarioLike
+from macmem_env.settings import ROWS, ScenarioLike, fields_with
 
 Scenarios = ScenarioLike | list[Any] | tuple[Any, ...]
 
 MAX_SCENARIOS = 64
-_SHARED = ("theta", "memory", "counters", "priorities", "observation", "alphabet", "queue_sizes")
+# Only the number of users may differ among what shapes a row.
+_SHARED = (*(name for name in fields_with(ROWS) if name != "n_users"), "alphabet", "queue_sizes")
 
 
 def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:

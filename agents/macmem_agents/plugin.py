@@ -7,15 +7,14 @@ from typing import Any
 from macmem_agents import shipped
 from macmem_agents.extras import require_extra
 from macmem_agents.runs import MODEL, PROTOCOL, RECORD, read_record
-from macmem_env import MacMemError, Policy, Scenario, load_protocol
-from macmem_env.files.folders import current
-from macmem_env.policies.resolve import renamed
-from macmem_env.scenarios import registry
+from macmem_env import MacMemError, Policy, Scenario, load_protocol, plugins
+from macmem_env.plugins import renamed
+from macmem_env.storage import current
 
 
 def register() -> None:
     shipped.register()
-    registry.adapters.append(_adapt)
+    plugins.adapters.append(_adapt)
 
 
 def _adapt(source: Any, scenario: Scenario) -> Policy | None:

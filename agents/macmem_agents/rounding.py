@@ -3,7 +3,7 @@
 import numpy as np
 
 from macmem_env import Protocol
-from macmem_env.policies.bound import bounded
+from macmem_env.plugins import bounded
 
 
 def rounded(protocol: Protocol, within: float, max_delay: int | None = None) -> Protocol:

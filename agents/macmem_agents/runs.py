@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,22 @@ from macmem_agents.goals import Goal, Standing
 from macmem_agents.limits import Limits
 from macmem_agents.mixtures import Scenarios
 from macmem_agents.settings import RunSettings
-from macmem_env import MacMemError, Metrics, Policy, Protocol, Scenario, save_protocol
-from macmem_env.errors import naming
-from macmem_env.files.folders import ResultFolder, current, result_folder
-from macmem_env.files.reading import PathLike, read_document
-from macmem_env.files.writing import header, write_json
-from macmem_env.metrics.notebook import Tabular
-from macmem_env.scenarios.loading import scenario_from_data
-
+from macmem_baselines import Verdict
+from macmem_baselines.judging.scorecard import Scorecard
+from macmem_env import MacMemError, Metrics, Policy, Scenario, save_protocol
+from macmem_env.measuring import Options, Tabular
+from macmem_env.plugins import is_protocol
+from macmem_env.settings import naming, scenario_from_data
+from macmem_env.storage import (
+    PathLike,
+    ResultFolder,
+    current,
+    fingerprint,
+    header,
+    read_document,
+    result_folder,
+    write_json,
+)
 
 VERSION = 2
 RECORD, PROTOCOL, MODEL = "run.json", "protocol.json", "model.zip"
@@ -31,6 +40,7 @@ _OWNED = (RECORD, PROTOCOL, MODEL, CHECKPOINT, CURVE, STEPS, UNFINISHED, *FRONTI
 
 _PACKAGES = ("macmem", "numpy", "scipy", "numba", "gymnasium", "cmaes")
 _TRAINING_PACKAGES = ("torch", "stable-baselines3", "sb3-contrib")
+_FINAL_EFFORT = 2  # so that the last simulation can confirm a narrow margin
 _version_of = cache(metadata.version)  # asked for at every checkpoint and every job of a sweep
 
 
@@ -44,6 +54,7 @@ class Result(Tabular):
         limits: What it had to keep to.
         missed: Every limit that it misses, those of live traffic too.
         others: The same for each further scenario of the run.
+        verdict: The full verdict on those figures, once the run is finished.
     """
 
     policy: Policy
@@ -51,14 +62,7 @@ class Result(Tabular):
     limits: Limits
     missed: tuple[str, ...] = ()
     others: tuple["Result", ...] = ()
-
-    @classmethod
-    def _of(cls, policy: Policy, goals: Sequence[Goal], standings: Sequence[Standing]) -> "Result":
-        first, *others = (
-            cls(policy, one.metrics, goal.limits, tuple(one.missed))
-            for goal, one in zip(goals, standings, strict=True)
-        )
-        return replace(first, others=tuple(others))
+    verdict: Verdict | None = None
 
     @property
     def inside_limits(self) -> bool:
@@ -85,10 +89,9 @@ def versions(training: bool = False) -> dict[str, str]:
 
 @dataclass
 class Run:
-    """One run of `job`, which is `train` or `synthesize`. Without a folder nothing is stored."""
+    """One run of `train` or `synthesize`. Without a folder nothing is stored."""
 
     folder: Path | None
-    job: str
     scenarios: list[Scenario]
     settings: Any
     command: str | None = None
@@ -99,7 +102,6 @@ class Run:
     @classmethod
     def of(
         cls,
-        job: str,
         kind: type[RunSettings],
         scenario: Scenarios,
         out: PathLike | None,
@@ -108,10 +110,10 @@ class Run:
         settings: dict[str, Any],
     ) -> "Run":
         """A new run, or the recorded one in `out`, of which only `steps` may change."""
-        folder = None if out is None else Path(out)
+        folder, job = None if out is None else Path(out), kind.job
         if not resume:
             chosen = kind(**settings)
-            return cls(folder, job, chosen.scenarios(scenario), chosen, command)
+            return cls(folder, chosen.scenarios(scenario), chosen, command)
         if folder is None:
             raise MacMemError("resume needs a folder: give out")
         record = read_record(latest_in(folder))
@@ -134,9 +136,11 @@ class Run:
                     raise MacMemError(
                         f"{folder} was trained with {key} = {before[key]}, not {value}"
                     )
+            if entry.get("custom_code") not in (None, _custom_code(setting)):
+                raise MacMemError(f"{folder} was trained with other custom code, or settings of it")
             goals.append(Goal(setting, Limits(**entry["limits"])))
         origin = record.get("command"), record.get("warm_start")
-        return cls(folder, job, scenarios, chosen, *origin, resumed=True, goals=goals)
+        return cls(folder, scenarios, chosen, *origin, resumed=True, goals=goals)
 
     @contextmanager
     def claimed(self, overwrite: bool) -> Iterator[None]:
@@ -161,14 +165,31 @@ class Run:
         path = current(latest_in(self.folder), name) if self.folder and self.resumed else None
         return path if path and path.exists() else None
 
-    def stamped(self, policy: Policy) -> Policy:
+    def result(self, policy: Policy, standings: Sequence[Standing], *verdicts: Verdict) -> Result:
+        """From how the policy stands to each goal."""
+        stamped = self._stamped(policy)
+        first, *others = (
+            Result(stamped, one.metrics, goal.limits, tuple(one.missed), verdict=verdict)
+            for goal, one, verdict in zip_longest(self.goals, standings, verdicts)
+        )
+        return replace(first, others=tuple(others))
+
+    def final_result(self, policy: Policy) -> Result:
+        """Selection used another seed, so a simulated figure here is not flattered by it."""
+        options = Options(seed=self.settings.seed)
+        trials = [goal.trial(policy, options, _FINAL_EFFORT) for goal in self.goals]
+        standings = [goal.assess(trial) for goal, trial in zip(self.goals, trials, strict=True)]
+        verdicts = (Scorecard.of(trial.scenario).score_of(trial).verdict for trial in trials)
+        return self.result(policy, standings, *verdicts)
+
+    def _stamped(self, policy: Policy) -> Policy:
         """A protocol with its origin. One that grew from a hand-written start is not learned."""
-        if not isinstance(policy, Protocol):
+        if not is_protocol(policy):
             return policy
         start = self.warm_start
         learned = start is None or start["provenance"].get("learned") is True
         rounding = {key: value for key, value in policy.provenance.items() if key == "rounding"}
-        name = self.folder.resolve().name[:200] if self.folder else self.job
+        name = self.folder.resolve().name[:200] if self.folder else self.settings.job
         return policy.replace(
             name=name, provenance={"learned": learned, **self._origin(), **rounding}
         )
@@ -181,8 +202,8 @@ class Run:
             return
         target = self.folder / UNFINISHED if self._aside and not finished else self.folder
         with ResultFolder(target, _OWNED).replacing() as aside:
-            if isinstance(policy := self.stamped(result.policy), Protocol):
-                save_protocol(policy, aside / PROTOCOL)
+            if is_protocol(result.policy):
+                save_protocol(result.policy, aside / PROTOCOL)
             add(aside)
             outcome = {"finished": finished, **progress, "result": result.to_dict()}
             write_json(aside / RECORD, header("run", VERSION) | self._origin() | outcome)
@@ -192,15 +213,17 @@ class Run:
 
     def _origin(self) -> dict[str, Any]:
         first, *others = (
-            {"scenario": goal.scenario.record(), "limits": dict(goal.limits)} for goal in self.goals
+            {"scenario": goal.scenario.record(), "limits": dict(goal.limits)}
+            | ({"custom_code": code} if (code := _custom_code(goal.scenario)) else {})
+            for goal in self.goals
         )
         return {
-            "job": self.job,
+            "job": self.settings.job,
             "command": self.command,
             **first,
             **({"others": others} if others else {}),
             "settings": self.settings.model_dump(),
-            "versions": versions(training=self.job == "train"),
+            "versions": versions(training=self.settings.job == "train"),
             "warm_start": self.warm_start,
         }
 
@@ -223,15 +246,20 @@ def recorded_scenarios(folder: Path) -> list[Scenario]:
         for entry in (record, *record.get("others", ())):
             if not isinstance(fields := entry.get("scenario"), dict):
                 raise MacMemError("scenario: missing")
-            if any(":" in str(fields.get(name)) for name in COMPONENTS):
+            if any(isinstance(value, str) and ":" in value for value in fields.values()):
                 raise MacMemError("its scenario has custom functions; give the same scenario again")
             found.append(scenario_from_data(fields, folder))
     return found
 
 
+def _custom_code(scenario: Scenario) -> str | None:
+    return fingerprint(scenario.functions()) if scenario.functions() else None
+
+
 def _holds_only_a_record(folder: Path) -> bool:
     """As a run does that was stopped before it had any result."""
     names = {entry.name for entry in folder.glob("*") if not entry.name.startswith(".")}
-    if not names <= {RECORD, "tensorboard"} or (folder / ".ready").exists():
+    names |= {name for name in _OWNED if current(folder, name).exists()}
+    if not names <= {RECORD, "tensorboard"}:
         return False
     return RECORD not in names or read_record(folder).get("result") is None

@@ -11,8 +11,7 @@ from macmem_env import (
     load_scenario,
     register_policy,
 )
-from macmem_env.errors import unknown
-from macmem_env.scenarios.model import Theta, Users
+from macmem_env.settings import AGENT, Theta, Users, fields_with_only, unknown
 
 FOLDER = Path(__file__).parent / "protocols"
 FAMILIES = {
@@ -25,16 +24,6 @@ FAMILIES = {
 SPECIALITIES = (
     *("SensingError", "PacketLoss", "Capture", "Churn", "TwoCritical"),
     *("ManyCritical", "Alarm", "Priorities", "Hidden"),
-)
-# What an agent sees and is paid leaves the network itself as it is.
-_AGENTS_OWN = (
-    "observation",
-    "memory",
-    "counters",
-    "reward",
-    "fairness_weight",
-    "delay_weight",
-    "episode_length",
 )
 
 
@@ -59,7 +48,7 @@ def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
 
 
 def generalist(scenario: Scenario) -> Protocol:
-    """learned: one protocol for all eight tasks of the suite"""
+    """learned: one protocol, made for the eight tasks of the suite; it wins six"""
     return load_protocol(FOLDER / "generalist.json")
 
 
@@ -71,7 +60,11 @@ def files_of(family: str) -> dict[tuple[int, float], Path]:
 
 
 def _speciality(scenario: Scenario) -> str | None:
-    own = {key: value for key, value in scenario.changes().items() if key not in _AGENTS_OWN}
+    own = {
+        key: value
+        for key, value in scenario.changes().items()
+        if key not in fields_with_only(AGENT)
+    }
     return next(
         (name for name in SPECIALITIES if load_scenario(f"{name}-v0").changes() == own), None
     )

@@ -5,14 +5,14 @@ user's full row. Position 0 is the weight of normal traffic, and position k that
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from macmem_baselines.designs.turns import run_length
 from macmem_env import FAILURE, IDLE, SUCCESS, MacMemError, Protocol, Scenario
-from macmem_env.policies.bound import bounded
-from macmem_env.policies.window import recollections
-from macmem_env.scenarios.inputs import MOST_FAILURES, Layout, Recall
+from macmem_env.plugins import MOST_FAILURES, Layout, Recall, bounded, recollections
 from macmem_env.symbols import (
     FAILURE_COUNTER,
     IDLE_COUNTER,
@@ -38,7 +38,7 @@ def table_of(scenario: Scenario) -> "Table | FeatureTable":
         raise MacMemError(f"memory: a table holds up to {MAX_MEMORY} slots, got {scenario.memory}")
     recall = Layout(scenario).recall
     if scenario.observation == "features":
-        return FeatureTable(recall, scenario.n_users, int(1 / scenario.theta + 1e-9))
+        return FeatureTable(recall, scenario.n_users, run_length(scenario.theta))
     n_counts = recall.caps[IDLE_COUNTER] + 1 if scenario.counters else 0
     return Table(recall.memory, recall.n_symbols, n_counts, recall.deaf, recall.n_types)
 
@@ -119,7 +119,7 @@ class FeatureTable:
     n_users: int
     run: int
 
-    @property
+    @cached_property
     def _firsts(self) -> Array:
         recall = self.recall
         sizes = [
@@ -137,13 +137,18 @@ class FeatureTable:
         return int(self._firsts[-1])
 
     def full_rows(self, inputs: Array) -> Array:
+        return (inputs[:, : len(self._values)] @ self._values).astype(np.int64)
+
+    @cached_property
+    def _values(self) -> Array:
+        """What each one-hot input adds to a full row."""
         columns = self.recall.feature_columns
         sizes = np.array(self.recall.sizes)[columns]
         values = np.zeros((sizes.sum(), self.recall.first_counter + N_COUNTERS), np.float32)
         values[np.arange(len(values)), np.repeat(columns, sizes)] = np.concatenate(
             list(map(np.arange, sizes))
         )
-        return (inputs[:, : len(values)] @ values).astype(np.int64)
+        return values
 
     def positions(self, rows: Array) -> Array:
         _, windows, runs, failures, counts, unused, _ = self._firsts
@@ -161,7 +166,7 @@ class FeatureTable:
             failures + heard * (MOST_FAILURES + 1) + failed,
         )
         kind = 2 * (heard == FAILURE) + (failed > (heard == FAILURE))  # of moment, and of past
-        count = counts + kind * _COUNT_BANDS + self._count_bands()[counters[:, IDLE_COUNTER]]
+        count = counts + kind * _COUNT_BANDS + self._count_bands[counters[:, IDLE_COUNTER]]
         contends = (types == 0) & ((heard == IDLE) | (heard == FAILURE))
         terms = [
             types,
@@ -179,6 +184,7 @@ class FeatureTable:
         carried[self._firsts[4] : self._firsts[5]] -= wide * np.log(self.n_users / source.n_users)
         return carried
 
+    @cached_property
     def _count_bands(self) -> Array:
         """Three bands below N - 2, one for each count from there to N + 3, and three above."""
         n, counts = self.n_users, np.arange(2 * self.n_users + 1)

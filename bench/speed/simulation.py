@@ -7,8 +7,8 @@ import numpy as np
 from timing import Line, Work, per_second, rates
 
 from macmem_env import Scenario, evaluate, load_policy
-from macmem_env.scenarios import registry
-from macmem_env.simulation.runs import Runs
+from macmem_env.measuring import Options, Runs
+from macmem_env.plugins import variants
 
 SLOTS = 20_000_000
 
@@ -35,7 +35,7 @@ def _variants() -> Iterator[Line]:
     """Slots of any kind in the compiled loop, with events arriving, for a protocol that no variant
     jams. Variants that only change what an agent sees, or how slots are counted, are left out."""
     plain = _live_loop(Scenario())
-    for variant in registry.variants():
+    for variant in variants():
         if variant.scenario.departures():
             own, usual = rates(_live_loop(variant.scenario), plain)
             beside = f"Channel-v0, {per_second(usual, 'slots')}"
@@ -49,7 +49,7 @@ def _variants() -> Iterator[Line]:
 
 
 def _live_loop(scenario: Scenario, slots: int = 20_000) -> Work:
-    runs = Runs(load_policy("splitting", scenario), scenario, seed=0, live=True)
+    runs = Runs(load_policy("splitting", scenario), scenario, Options(live=True))
     simulator = runs.simulator()
 
     def work() -> int:

@@ -134,6 +134,11 @@ class Components:
         return copy.deepcopy(declared)
 
 
+def input_space_of(scenario: Scenario) -> InputSpace:
+    """The space of one user's row, be it built in or custom."""
+    return Components(scenario).input_space
+
+
 def _numbers(name: str, result: Any) -> Array:
     values = np.asarray(result)
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():

@@ -191,8 +191,8 @@ class Net(NamedTuple):
 
 @spliced
 def net_of(batch: Batch, b: Index) -> Net:
-    own = batch.networks[b], batch.ledgers[b], batch.users[b], batch.births[b]
-    return Net(b, batch.rules[0], batch.traits, batch.lengths, batch.delays, *own)
+    rules, traits, lengths, delays, networks, ledgers, users, births = batch
+    return Net(b, rules[0], traits, lengths, delays, networks[b], ledgers[b], users[b], births[b])
 
 
 def make_batch(scenario: Scenario, n_networks: int, width: int = 0) -> Batch:

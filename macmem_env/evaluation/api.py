@@ -63,7 +63,7 @@ def measure(policy: Policy, scenario: Scenario, options: Options, effort: float 
         metrics = dataclasses.replace(found, note=note, delays=delays)
     if options.settling:
         with task(f"settling {policy.name}"):
-            runs = Runs(policy, setting, options.seed, options.threads, options.live)
+            runs = Runs(policy, setting, options)
             return dataclasses.replace(metrics, settling=settling_curve(runs, metrics.c_norm))
     return metrics
 

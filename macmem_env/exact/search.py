@@ -41,19 +41,19 @@ class Store(NamedTuple):
     users: Users
     table: Array  # a hash table of each state's key, and its number plus 1
     classes: Array
+    edges: Edges
     first_class: Array
     first_pattern: Array
     first_edge: Array
     reserved: Array  # edges, before each state
-    edges: Edges
 
 
 class Wheels(NamedTuple):
     """For each class of a state, how many users send and how many mishear."""
 
+    parts: Array  # the classes that this leads to
     sending: Array
     mistaken: Array
-    parts: Array  # the classes that this leads to
 
 
 @inline
@@ -67,7 +67,7 @@ def breadth_first(store: Store, given: Array, spans: Array, starts: Array, wheel
     """Returns the number of states, or which limit was passed."""
     transmit, successors, classes = store.users.transmit, store.users.successors, store.classes
     targets, outcomes, patterns, factors = store.edges
-    sending, mistaken, parts = wheels
+    parts, sending, mistaken = wheels
     rule: Rule = store.users.rules[0]
     error = rule.sensing_error
     size = 0

@@ -67,8 +67,8 @@ def write_text(path: PathLike, text: str) -> None:
     write_bytes(path, text.encode())
 
 
-def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
-    write_text(path, strict_json(document, indent=2) + "\n")
+def write_json(path: PathLike, document: Mapping[str, Any], indent: int | None = 2) -> None:
+    write_text(path, strict_json(document, indent) + "\n")
 
 
 def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:

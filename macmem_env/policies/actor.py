@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from macmem_env.channel.components import Components
+from macmem_env.channel.components import input_space_of
 from macmem_env.errors import MacMemError
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import Runner, Team, spelt_out
@@ -35,7 +35,7 @@ class Actor:
             if member.reads_window and callable(self._scenario.observation):
                 raise MacMemError(f"{member.name} cannot read a custom observation")
         self._layout = Layout(self._scenario)
-        self._width = Components(self._scenario).input_space.shape[0]
+        self._width = input_space_of(self._scenario).shape[0]
         # A child stream, so that the same seed as the environment's shares no numbers with it.
         self._rng = np.random.default_rng(seed).spawn(1)[0]
         self._runners: list[tuple[slice, Runner]] = []

@@ -48,7 +48,7 @@ LONE_AGENT = FastPath(
 )
 # One critical message at a time, branched off from an undisturbed normal phase.
 PROBES = FastPath(_ONE_MESSAGE, (*_AGENTS_OWN, "channel", "feedback"))
-# The simulator of protocols. It plays the end of a round only as a probe.
+# The simulator of protocols.
 COMPILED = FastPath((*_ONE_MESSAGE, "max_critical", "alarm_size", "priorities"), _AGENTS_OWN)
 # The Markov chain, whose users are exchangeable and have no state but their machine's.
 EXACT = FastPath((*_PAPER, *_AGENTS_OWN, *_NOISES), _AGENTS_OWN)

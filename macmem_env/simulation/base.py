@@ -6,6 +6,7 @@ import numpy as np
 
 from macmem_env.channel.state import Batch
 from macmem_env.metrics.figures import windows_of
+from macmem_env.metrics.intervals import Estimate, estimate
 from macmem_env.metrics.tally import Totals, totals_of
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.gauges import NEVER, Gauge
@@ -56,6 +57,9 @@ class Simulator(ABC):
     def stop_events(self) -> None:
         """Let no further message begin, be it of custom traffic."""
         self.records.rules["event_rates"] = self.records.rules["capacity"] = 0
+
+    def estimates(self) -> dict[str, Estimate]:
+        return estimate(self.scenario, self.totals())
 
     def totals(self, users: slice = slice(None)) -> Totals:
         own = {name: self.gauges[name].astype(np.float64) for name in Gauge.tallies}

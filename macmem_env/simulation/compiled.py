@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from macmem_env.channel.state import make_batch
+from macmem_env.channel.state import Batch, make_batch
 from macmem_env.runtime.jit import Direct
 from macmem_env.runtime.records import aligned
 from macmem_env.scenarios.model import Scenario
@@ -57,7 +57,7 @@ class CompiledSimulator(Simulator):
 
         def play(spans: Iterable[tuple[int, int]]) -> Array:
             batch = self.records._replace(delays=np.zeros_like(self.records.delays))
-            spare = batch._make(map(aligned, batch.part(slice(1))))
+            spare = Batch(*map(aligned, batch.part(slice(1))))
             scratch = Scratch(program.cast(), program.cast(), spare)
             for span in spans:
                 _RUNS[wide].call(batch, self._troupe, scratch, stint, span)

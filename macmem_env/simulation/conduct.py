@@ -3,7 +3,8 @@
 import numpy as np
 
 from macmem_env.metrics.intervals import Estimate, jackknife
-from macmem_env.metrics.tally import Totals
+from macmem_env.metrics.tally import Totals, figures_of, pooled
+from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
@@ -36,8 +37,14 @@ def conduct(runs: Runs) -> dict[str, Estimate]:
     return jackknife(_figures, totals)
 
 
-def use_figures(totals: Totals) -> dict[str, Array]:
-    """The two that any simulation's tallies give."""
+def point_figures(simulator: Simulator) -> dict[str, float]:
+    """Without intervals, all that a simulator's tallies give: `wait_tail` and `turn` too."""
+    totals = pooled(simulator.totals())
+    found = figures_of(simulator.scenario, totals) | _use_figures(totals)
+    return {key: float(value) for key, value in found.items()}
+
+
+def _use_figures(totals: Totals) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         return {
             "wait_tail": (totals["waits_fourth"] / totals["waits_seen"]) ** 0.25,
@@ -50,7 +57,7 @@ def _turn(successes: Array, turns: Array) -> Array:
 
 
 def _figures(totals: Totals) -> dict[str, Array]:
-    return use_figures(totals) | {
+    return _use_figures(totals) | {
         "c_early": totals["early_successes"] / totals["early_normal"],
         "quiet_turn": _turn(totals["quiet_successes"], totals["quiet_turns"]),
         "share_ratio": totals["fewest"] / totals["most"],

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from macmem_env.metrics.figures import JAIN_KEYS, Settling
-from macmem_env.metrics.intervals import estimate
 from macmem_env.metrics.tally import figures_of, pooled
 from macmem_env.simulation.runs import Runs
 
@@ -24,7 +23,7 @@ def settling_curve(runs: Runs, c_norm: float) -> Settling:
     for length in np.diff(ends, prepend=0).tolist():
         simulator.clear()
         simulator.run(length)
-        found.append(estimate(runs.scenario, simulator.totals())["c_norm"])
+        found.append(simulator.estimates()["c_norm"])
     values, low, high = np.array([(one.value, one.low, one.high) for one in found]).T
     slack = _SETTLED * c_norm + 1 / np.diff(ends, prepend=0)  # a stretch can cut a period
     apart = np.flatnonzero((high < c_norm - slack) | (low > c_norm + slack))

@@ -216,7 +216,7 @@ def _hear(net: Net, own: _Own, plain: bool) -> None:
 @inline
 def _within_earshot(net: Net, cast: Cast, w: Index) -> np.uint64:
     """Those of a word who can hear any sender."""
-    reached = NONE
+    reached: Index = NONE
     for other in range(np.uint64(len(cast.extent))):
         left = cast.words[other].sending
         while left:

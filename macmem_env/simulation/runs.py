@@ -12,7 +12,7 @@ import numpy as np
 from macmem_env.metrics.figures import COLD_SLOTS
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
-from macmem_env.policies.runner import Team, teams_of
+from macmem_env.policies.runner import teams_of, with_inputs_for
 from macmem_env.runtime.progress import Report
 from macmem_env.scenarios.coverage import COMPILED, PROBES
 from macmem_env.scenarios.model import Scenario
@@ -20,7 +20,9 @@ from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.batched import BatchedSimulator
 from macmem_env.simulation.compiled import CompiledSimulator
 from macmem_env.simulation.drift import Drift, drift_of
+from macmem_env.simulation.options import Options
 from macmem_env.simulation.program import Program
+from macmem_env.symbols import Array
 
 _MOST_WARM_UP = 16  # times the planned one
 _USERS_IN_A_BATCH = 20_000  # of short runs
@@ -62,28 +64,23 @@ def arrives_live(scenario: Scenario) -> bool:
     return not PROBES.covers(scenario) and scenario.round_slots is None
 
 
-def program_for(teams: list[Team], scenario: Scenario) -> Program | None:
-    """What the compiled simulator runs, if it covers these teams and this scenario."""
-    covered = COMPILED.covers(scenario) and (PROBES.covers(scenario) or not scenario.round_slots)
-    return Program.of(teams, scenario) if covered else None
-
-
 class Runs:
-    """With `live`, events arrive as in the environment. Otherwise the normal phase runs
+    """With `options.live`, events arrive as in the environment. Otherwise the normal phase runs
     undisturbed, and critical phases branch off from it."""
 
-    def __init__(
-        self, policy: Policy, scenario: Scenario, seed: int, threads: int = 1, live: bool = False
-    ) -> None:
+    def __init__(self, policy: Policy, scenario: Scenario, options: Options) -> None:
+        scenario, live = with_inputs_for(scenario, policy), options.live
         self.live = arrives_live(scenario) or (live and any(scenario.level_rates))
         events = {} if self.live else {"critical_rate": 0}
         self.scenario = scenario.replace(round_slots=None, **events)
-        self._given = self.scenario if self.live else scenario
+        self._given = scenario
         self._probed = not self.live and PROBES.covers(scenario)
-        self._teams, self._threads = teams_of(scenario, policy), threads
-        self._rng = np.random.default_rng(seed)
-        self._program = program_for(self._teams, self._given)
-        self._effort = effort = _COMPILED if self._program else _BATCHED
+        self._teams, self._threads = teams_of(scenario, policy), options.threads
+        self._rng = np.random.default_rng(options.seed)
+        # The compiled simulator plays the end of a round only as a probe.
+        covered = COMPILED.covers(scenario) and (self.live or self._probed)
+        self.program = Program.of(self._teams, scenario) if covered else None
+        self._effort = effort = _COMPILED if self.program else _BATCHED
         n_users = scenario.n_users
         self.count = min(max(effort.users // n_users, effort.networks[0]), effort.networks[1])
         self.affordable = min(effort.user_slots // (self.count * n_users), effort.most_slots)
@@ -95,9 +92,15 @@ class Runs:
     def simulator(self, n_networks: int | None = None) -> Simulator:
         return self._simulator(n_networks or self.count, self._rng.spawn(1)[0], self._threads)
 
+    def trying(self, transmit: Array, n_networks: int, seed: int) -> Simulator:
+        """For a search: the compiled simulator, with another transmit table for the agents."""
+        assert self.program is not None
+        program, rng = self.program.with_transmit(transmit), np.random.default_rng(seed)
+        return CompiledSimulator(program, self.scenario, n_networks, rng)
+
     def _simulator(self, count: int, rng: np.random.Generator, threads: int) -> Simulator:
-        if self._program:
-            return CompiledSimulator(self._program, self.scenario, count, rng, threads)
+        if self.program:
+            return CompiledSimulator(self.program, self.scenario, count, rng, threads)
         return BatchedSimulator(self._teams, self.scenario, count, rng)
 
     def long(self, slots: int, report: Report) -> LongRun:
@@ -155,7 +158,7 @@ class Runs:
             return read(simulator)
 
         with ThreadPoolExecutor(self._threads) as pool:  # a user's own code stays in this thread
-            each = pool.map if self._program and self._threads > 1 else map
+            each = pool.map if self.program and self._threads > 1 else map
             for first in range(0, batches, _WAVE):
                 yield from each(play, self._rng.spawn(min(_WAVE, batches - first)))
 

@@ -61,7 +61,7 @@ class _Sample:
 def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
     """Every metric with its interval, from about `options.slots` measured slots over all networks,
     or else from `effort` times the usual number."""
-    runs, slots = Runs(policy, scenario, options.seed, options.threads, options.live), options.slots
+    runs, slots = Runs(policy, scenario, options), options.slots
     groups = groups_of(scenario, policy) if scenario.groups else []
     sets = [slice(None), *(team.users for team in groups)]
     length = (

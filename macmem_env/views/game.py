@@ -16,12 +16,14 @@ from macmem_env.input_spaces import InputSpace, end_to_end
 from macmem_env.metrics.tally import episode_figures, totals_of
 from macmem_env.policies.base import runs_on
 from macmem_env.policies.population import Population
+from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import teams_of
 from macmem_env.render.timeline import Recorder
 from macmem_env.runtime.jit import kernel
 from macmem_env.scenarios.coverage import LONE_AGENT
-from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.model import Scenario, fields_with_only
+from macmem_env.scenarios.roles import EPISODE, REWARD
 from macmem_env.simulation.program import Program
 from macmem_env.symbols import IDLE, Array
 from macmem_env.views.lone import LoneChannel
@@ -30,7 +32,7 @@ RENDER_MODES = ["ansi", "rgb_array", "human"]
 METADATA: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 10}
 INFO_KEYS = {"outcome": OUTCOME, "winner": WINNER, "n_critical": CRITICAL}
 FLAT_METRICS = ("c_norm", "d_crit", "f_norm", "access_delay", "messages")
-_TUNABLE = {"episode_length", "fairness_weight", "delay_weight"}  # in the midst of an episode
+_TUNABLE = set(fields_with_only(REWARD | EPISODE)) - {"reward"}  # in the midst of an episode
 _COMPILED_FOR = frozenset(map(np.dtype, (np.bool_, np.int8, np.int64, np.float32, np.float64)))
 
 
@@ -74,15 +76,18 @@ class Game:
         if info not in ("nested", "flat"):
             raise unknown("kind of info", str(info), ("nested", "flat"))
         self.flat_info = info == "flat"
-        self.scenario = scenario
         self.n_networks = int(n_networks)
         self.n_agents = scenario.n_agents
         self._agents = slice(self.n_agents)
         self.render_mode = render_mode
         self._teams = teams_of(scenario)
-        self._read_tables()
-        self._build(np.random.default_rng())
+        self._read_tables(scenario)
+        self._build(scenario, np.random.default_rng())
         self._started = False
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.channel.scenario
 
     def row_space(self) -> InputSpace:
         """What one agent sees."""
@@ -98,7 +103,6 @@ class Game:
         # An equal scenario with functions may hold new settings of them.
         same_code = bool(differing) or not scenario.functions()
         if differing <= _TUNABLE and same_code and render_mode == self.render_mode:
-            self.scenario = scenario
             self.channel.retune(scenario)
             return self
         game = Game(scenario, self.n_networks, render_mode, "flat" if self.flat_info else "nested")
@@ -107,14 +111,14 @@ class Game:
         return game
 
     def restart(self, rng: np.random.Generator) -> None:
-        """Begin a new episode everywhere. With a new generator, nothing at all carries over."""
-        pairs = zip(self._tables, self._current_tables(), strict=True)
-        if changed := any(old is not new for old, new in pairs):
-            self._read_tables()
+        """Begin a new episode everywhere. With a new generator, or new tables of a protocol among
+        the others, nothing at all carries over."""
+        if changed := not all(map(np.array_equal, self._tables, self._current_tables())):
+            self._read_tables(self.scenario)
         if rng is self.channel.rng and not changed:
             self.reset(np.ones(self.n_networks, np.bool_))
         else:
-            self._build(rng)
+            self._build(self.scenario, rng)
         self._started = True
 
     def reset(self, chosen: Array) -> None:
@@ -206,20 +210,20 @@ class Game:
             self.render()
 
     def _current_tables(self) -> list[Any]:
-        """A protocol gets a new `successors` whenever any of its tables is set."""
-        return [getattr(team.policy, "successors", None) for team in self._teams]
+        protocols = (team.policy for team in self._teams if is_protocol(team.policy))
+        return [table for one in protocols for table in (one.transmit, one.next, one.start)]
 
-    def _read_tables(self) -> None:
-        self._tables, scenario = self._current_tables(), self.scenario
+    def _read_tables(self, scenario: Scenario) -> None:
+        self._tables = self._current_tables()
         lone = self.n_agents == 1 < scenario.n_users and not self.render_mode
         covered = lone and LONE_AGENT.covers(scenario)
         self._around = Program.of(self._teams, scenario) if covered else None
 
-    def _build(self, rng: np.random.Generator) -> None:
+    def _build(self, scenario: Scenario, rng: np.random.Generator) -> None:
         if self._around:
-            self.channel: Channel = LoneChannel(self.scenario, self.n_networks, rng, self._around)
+            self.channel: Channel = LoneChannel(scenario, self.n_networks, rng, self._around)
         else:
-            self.channel = Channel(self.scenario, self.n_networks, rng)
+            self.channel = Channel(scenario, self.n_networks, rng)
         self._population = Population(self.channel, [] if self._around else self._teams)
         self._recorder = Recorder(*self.channel.io.sent.shape) if self.render_mode else None
 

@@ -91,7 +91,8 @@ def _draw(batch: Batch, io: Buffers, others: _Others, first: Index) -> tuple[np.
     for i in range(count):
         idle |= np.uint64(sending[i] == NONE) << i
         failed |= _several(sending[i]) << i
-    left = won = ~NONE >> (WORD - count) & ~(idle | failed)
+    left: Index = ~NONE >> (WORD - count) & ~(idle | failed)
+    won = left
     while left:
         i, left = first_of(left), left & (left - ONE)
         prefetch(batch.users[first + i], first_of(sending[i]))

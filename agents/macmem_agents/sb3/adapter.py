@@ -17,8 +17,8 @@ from stable_baselines3.common.utils import ConstantSchedule
 
 from macmem_agents.sb3.model_inputs import Scaling, saved_statistics, scaling_of, trained_on
 from macmem_env import MacMemError, NotExactError, Policy, Scenario
-from macmem_env.policies.tabulation import protocol_of
-from macmem_env.policies.window import window_protocol
+from macmem_env.plugins import protocol_of, window_protocol
+from macmem_env.settings import ROWS, fields_with_only
 from macmem_env.symbols import Array
 
 
@@ -102,7 +102,7 @@ class _Network(Policy):
         return self
 
     def input_fields(self) -> dict[str, Any]:
-        names = ("memory", "counters", "observe_queue", *["observation"] * (not self.reads_window))
+        names = [n for n in fields_with_only(ROWS) if n != "observation" or not self.reads_window]
         custom = callable(self.setting.observation)
         return {} if custom else {name: getattr(self.setting, name) for name in names}
 

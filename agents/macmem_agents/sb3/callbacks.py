@@ -14,8 +14,9 @@ from macmem_agents.limits import Limits
 from macmem_agents.rounding import rounded
 from macmem_agents.sb3.adapter import from_model
 from macmem_baselines.judging.verdict import LIMITED
-from macmem_env import MacMemError, Metrics, Policy, Protocol, Scenario
-from macmem_env.evaluation.api import Options
+from macmem_env import MacMemError, Metrics, Policy, Scenario
+from macmem_env.measuring import Options
+from macmem_env.plugins import is_protocol
 
 _EFFORT = 0.3  # of a selecting simulation, against the usual length
 _NEAR_CERTAIN = 0.002
@@ -105,7 +106,7 @@ class EvaluationCallback(BaseCallback):
 
     def _policy_of(self, model: BaseAlgorithm) -> Policy:
         policy, bound = from_model(model, self._goals[0].scenario), self._goals[0].limits.d_max
-        if isinstance(policy, Protocol) and (self._rounds or bound):
+        if is_protocol(policy) and (self._rounds or bound):
             return rounded(policy, _NEAR_CERTAIN * self._rounds, bound)
         return policy
 
@@ -113,16 +114,17 @@ class EvaluationCallback(BaseCallback):
         policy = self._policy_of(self.model)
         exact = not self._rounds and (self.latest is None or self.latest.metrics.method == "exact")
         options = Options(method="auto" if exact else "simulate", seed=self.seed)
-        standings = [goal.quietly(policy, options, _EFFORT) for goal in self._goals]
+        trials = [(goal, goal.trial(policy, options, _EFFORT)) for goal in self._goals]
+        quiet = [goal.quietly(trial) for goal, trial in trials]
+        standings = [goal.assess(trial) for goal, trial in trials]
         to_beat = rank(self.best.standings) if self.best else (1, -math.inf)
-        if rank(standings) > to_beat:  # only then is the rest of the scorecard worth its time
-            pairs = zip(self._goals, standings, strict=True)
-            standings = [goal.in_use(policy, one, options, _EFFORT) for goal, one in pairs]
         self.latest = Checkpoint(self.model.num_timesteps, policy, standings)
         if rank(standings) > to_beat:
             self.best = self.latest
         inside = not any(one.missed for one in standings)
-        row = {**self.latest.metrics.figures(), "inside_limits": inside, **self._react(standings)}
+        # What is missed in use steers the reward only where it kept a policy from being the best.
+        reaction = self._react(standings if rank(quiet) > to_beat else quiet)
+        row = {**self.latest.metrics.figures(), "inside_limits": inside, **reaction}
         for key, value in row.items():
             if math.isfinite(value):
                 self.logger.record(f"macmem/{key}", float(value))

@@ -13,8 +13,8 @@ from macmem_agents.goals import Standing
 from macmem_agents.runs import CHECKPOINT, CURVE, MODEL, Result, Run
 from macmem_agents.sb3.callbacks import Checkpoint, ConstraintCallback, EvaluationCallback
 from macmem_env import MacMemError, Metrics
-from macmem_env.files.writing import header, write_bytes, write_csv
-from macmem_env.runtime.progress import Report
+from macmem_env.measuring import Report
+from macmem_env.storage import header, write_bytes, write_csv
 
 VERSION = 2
 _DETAILS = ("method", "ci95", "censored", "groups")
@@ -77,7 +77,7 @@ class Keeper(BaseCallback):
             if evaluation.best is evaluation.latest:
                 self._best_weights = _weights(self.model)
             chosen, aim = evaluation.best or evaluation.latest, self._run.goals[0].aim
-            self.publish(Result._of(chosen.policy, self._run.goals, chosen.standings), False)
+            self.publish(self._run.result(chosen.policy, chosen.standings), False)
             best = f"{evaluation.best.metrics[aim]:.4f}" if evaluation.best else "none yet"
             status = f"{aim} {evaluation.latest.metrics[aim]:.4f}, best inside {best}"
             self._report(self.model.num_timesteps / self._total, status)

@@ -13,11 +13,9 @@ from macmem_agents.runs import Result, Run
 from macmem_agents.sb3.algorithms import grows, make_model, recipe_for
 from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback, can_steer
 from macmem_agents.sb3.checkpoints import Keeper
-from macmem_env.evaluation.api import Options
-from macmem_env.runtime.progress import Report
+from macmem_env.measuring import Report
 
 _STEPS_WHILE_SMALL = 1_000_000  # at each size
-_FINAL_EFFORT = 2  # so that the last simulation can confirm a narrow margin
 
 
 def learn(run: Run, tensorboard: bool, report: Report) -> Result:
@@ -54,9 +52,6 @@ def learn(run: Run, tensorboard: bool, report: Report) -> Result:
             model.learn(total - model.num_timesteps, callbacks, 1, reset_num_timesteps=False)
             model.logger.dump(model.num_timesteps)
         chosen: Any = evaluation.best or evaluation.latest
-        # Selection used another seed, so a simulated figure here is not flattered by it.
-        policy, options = run.stamped(chosen.policy), Options(seed=settings.seed)
-        standings = [goal.assess(policy, options, _FINAL_EFFORT) for goal in run.goals]
-        result = Result._of(policy, run.goals, standings)
+        result = run.final_result(chosen.policy)
         keeper.publish(result, finished=True)
     return result

@@ -12,16 +12,15 @@ import numpy as np
 from gymnasium import spaces
 
 from macmem_env import MacMemError, Scenario
-from macmem_env.channel.components import Components
-from macmem_env.scenarios.inputs import Layout
-from macmem_env.scenarios.model import MAX_MEMORY
+from macmem_env.plugins import Layout, input_space_of
+from macmem_env.settings import MAX_MEMORY
 from macmem_env.symbols import Array
 
 
 def trained_on(name: str, space: Any, n_users: int, padding: int, scenario: Scenario) -> Scenario:
     """A scenario whose inputs, for `n_users` users and with `padding` more columns, fit `space`."""
     if callable(scenario.observation) and not hasattr(space, "macmem_fields"):
-        if space.shape == (Components(scenario).input_space.shape[0] * n_users,):
+        if space.shape == (input_space_of(scenario).shape[0] * n_users,):
             return scenario
     else:
         for setting in _candidates(space, scenario):

@@ -5,10 +5,12 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from macmem_agents.settings import RunSettings
-from macmem_env.files.validation import AnyCase, Count
+from macmem_env.settings import AnyCase, Count
 
 
 class TrainingSettings(RunSettings):
+    job = "train"
+
     algorithm: Annotated[Literal["ppo", "a2c", "recurrent"], AnyCase] = "ppo"
     steps: Annotated[Count, Field(le=10**12)] | None = None  # user-steps
     central_critic: bool = False

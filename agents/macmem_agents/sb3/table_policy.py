@@ -14,8 +14,7 @@ from torch import nn
 
 from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 from macmem_agents.table import WINDOW_TERM, FeatureTable, Table
-from macmem_env.channel.state import waits
-from macmem_env.policies.window import recollections
+from macmem_env.plugins import recollections
 from macmem_env.symbols import IDLE, LAST_HEARD_COLUMN, SUCCESS, TYPE_COLUMN, Array
 
 # What a centralised critic is told: the phase, how many transmitted, and how long users wait.
@@ -44,9 +43,9 @@ class CriticView(VecEnvWrapper):
         return self._extended(rows), rewards, dones, infos
 
     def _extended(self, rows: Any) -> Array:
-        channel, scenario = self.venv.game.channel, self.venv.scenario
-        wait = waits(channel.networks, channel.users).mean(axis=1) * 8 / scenario.fair_wait
-        facts = np.column_stack([channel.networks["n_critical"], channel.networks["senders"], wait])
+        records, scenario = self.venv.games[0].channel.records, self.venv.scenario
+        wait = records.waits().mean(axis=1) * 8 / scenario.fair_wait
+        facts = np.column_stack([records.networks["n_critical"], records.networks["senders"], wait])
         capped = np.minimum(facts, np.array(_PRIVILEGED_SIZES) - 1).astype(np.int32)
         self._facts = capped.repeat(scenario.n_agents, axis=0)
         return np.hstack([rows, self._facts])

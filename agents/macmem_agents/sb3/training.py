@@ -8,8 +8,8 @@ from macmem_agents.runs import Result, Run
 from macmem_agents.sb3.settings import TrainingSettings
 from macmem_agents.table import fits_a_table
 from macmem_env import MacMemError
-from macmem_env.files.reading import PathLike
-from macmem_env.runtime.progress import task
+from macmem_env.measuring import task
+from macmem_env.storage import PathLike
 
 
 def train(
@@ -40,7 +40,7 @@ def train(
     """
     if out is None and tensorboard:
         raise MacMemError("tensorboard needs a folder: give out")
-    run = Run.of("train", TrainingSettings, scenario, out, resume, command, settings)
+    run = Run.of(TrainingSettings, scenario, out, resume, command, settings)
     first = run.scenarios[0]
     if run.settings.central_critic and (first.observation or len(run.scenarios) > 1):
         raise MacMemError("central_critic: it needs plain rows, and one scenario")

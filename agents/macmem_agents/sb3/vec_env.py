@@ -10,13 +10,20 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from macmem_env import MacMemError, Scenario
-from macmem_env.channel import state
-from macmem_env.runtime.jit import OwnsArrays
+from macmem_env.playing import (
+    ENDING,
+    METADATA,
+    RUNNING,
+    TRUNCATED,
+    Game,
+    OwnsArrays,
+    View,
+    closing_info,
+)
 from macmem_env.symbols import Array
-from macmem_env.views.game import METADATA, Game, closing_info
 
 
-class SharedPolicyVecEnv(OwnsArrays, VecEnv):
+class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     """Row `network * n_users + user` has that user's inputs and a `Discrete(2)` action.
 
     A network resets as soon as it ends, as SB3 expects. Rewards and `info` are as in
@@ -28,13 +35,11 @@ class SharedPolicyVecEnv(OwnsArrays, VecEnv):
     def __init__(
         self, scenarios: Sequence[Scenario], n_networks: int, render_mode: str | None = None
     ) -> None:
-        self.scenario = scenarios[0]
-        self.render_mode = render_mode
         self.games = [Game(scenario, n_networks, render_mode) for scenario in scenarios]
-        self.game = self.games[0]
+        self._game = self.games[0]
         self._firsts = np.cumsum([0, *(game.n_networks * game.n_agents for game in self.games)])
         self.num_envs = int(self._firsts[-1])
-        super().__init__(self.num_envs, self.game.row_space(), spaces.Discrete(2))
+        super().__init__(self.num_envs, self._game.row_space(), spaces.Discrete(2))
         self.metadata = dict(METADATA)
         self._rng: np.random.Generator | None = None
         self._returns = np.zeros(self.num_envs)
@@ -44,16 +49,16 @@ class SharedPolicyVecEnv(OwnsArrays, VecEnv):
             self._rng = np.random.default_rng(self._seeds[0])
         for game in self.games:
             game.restart(self._rng)
-            game.channel.show_as(self.game.channel)
+            game.channel.show_as(self._game.channel)
         self._reset_seeds()
         self._reset_options()
         self._returns[:] = 0
-        self.game.show()
+        self._game.show()
         return self._rows()
 
     def step_async(self, actions: Array) -> None:
         if len(self.games) == 1:
-            return self.game.take(actions, (self.num_envs,))
+            return self._game.take(actions, (self.num_envs,))
         if np.shape(actions) != (self.num_envs,):
             raise MacMemError(
                 f"expected actions of shape {(self.num_envs,)}, got {np.shape(actions)}"
@@ -64,7 +69,7 @@ class SharedPolicyVecEnv(OwnsArrays, VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         parts = [self._play(*pair) for pair in zip(self.games, self._firsts.tolist(), strict=False)]
-        self.game.show()
+        self._game.show()
         rewards, dones, infos = zip(*parts, strict=True)
         return (
             self._rows(),
@@ -75,7 +80,7 @@ class SharedPolicyVecEnv(OwnsArrays, VecEnv):
 
     def _play(self, game: Game, first: int) -> tuple[Array, Array, list[dict[str, Any]]]:
         game.play()
-        users, report = range(game.n_agents), game.channel.report
+        users, report = range(game.n_agents), game.channel.io.report
         rewards = game.agent_rewards().astype(np.float32)
         returns = self._returns[first : first + rewards.size].reshape(rewards.shape)
         returns += rewards
@@ -89,13 +94,13 @@ class SharedPolicyVecEnv(OwnsArrays, VecEnv):
             for outcome, winner, critical, _ in report.T.tolist()
         ]
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
-        ended = report[state.ENDING] != state.RUNNING
+        ended = report[ENDING] != RUNNING
         if ended.any():
-            last, slots = game.inputs(), game.channel.networks["slot"].tolist()
+            last, slots = game.inputs(), game.channel.records.networks["slot"].tolist()
             for network, metrics in zip(
                 np.flatnonzero(ended), game.plain_metrics(ended), strict=True
             ):
-                truncated = bool(report[state.ENDING, network] == state.TRUNCATED)
+                truncated = bool(report[ENDING, network] == TRUNCATED)
                 for user in users:
                     infos[network * len(users) + user] |= closing_info(metrics) | {
                         "terminal_observation": last[network, user],
@@ -116,14 +121,20 @@ class SharedPolicyVecEnv(OwnsArrays, VecEnv):
 
     def set_reward_weights(self, fairness_weight: float, delay_weight: float) -> None:
         """Change the weights of the built-in rewards from the next slot on."""
+        weights = {"fairness_weight": fairness_weight, "delay_weight": delay_weight}
         for game in self.games:
-            weights = {"fairness_weight": fairness_weight, "delay_weight": delay_weight}
-            game.retune(game.scenario.replace(**weights))
-        self.scenario = self.game.scenario
+            game.channel.retune(game.scenario.replace(**weights))
+
+    def _change(self, scenario: Scenario, render_mode: str | None) -> None:
+        if len(self.games) > 1 and scenario is not self.scenario:
+            raise MacMemError("scenario: this batch has several; make a new one to change them")
+        pairs = zip(self.games, [scenario, *self.scenarios[1:]], strict=True)
+        self.games = [game.changed_to(one, render_mode) for game, one in pairs]
+        self._game = self.games[0]
 
     def render(self, mode: str | None = None) -> Any:
         """The first network's timeline."""
-        return self.game.render()
+        return self._game.render()
 
     def get_images(self) -> Sequence[Array | None]:
         """Each row's network, in `rgb_array` mode."""

@@ -8,15 +8,9 @@ import numpy as np
 from macmem_agents.goals import Goal
 from macmem_agents.limits import excess
 from macmem_env import MacMemError, Protocol
-from macmem_env.metrics.tally import figures_of, pooled
-from macmem_env.policies.runner import teams_of
-from macmem_env.simulation.compiled import CompiledSimulator
-from macmem_env.simulation.conduct import use_figures
-from macmem_env.simulation.program import Program
-from macmem_env.simulation.runs import arrives_live
+from macmem_env.measuring import Options, Runs, Simulator, arrives_live, point_figures
 from macmem_env.symbols import Array
 
-_PENALTY = 1.0  # c_norm lost for each unit of excess
 _WORST = 10.0  # the most excess that counts
 # Aim this far inside a limit, since the score is noisy. Runs and c_norm are measured closely.
 _MARGIN, _MARGINS = 0.02, {"f_norm": 0.0, "c_norm": 0.005, "turn": 0.0}
@@ -32,14 +26,13 @@ class Fitness:
 
     def __init__(self, goal: Goal, shape: Protocol) -> None:
         self._goal = goal
-        self._always_live = arrives_live(goal.scenario)
         self._scenario = scenario = goal.scenario.replace(round_slots=None)
-        program = Program.of(teams_of(scenario, shape), scenario)
-        if program is None:
+        self._always_live = arrives_live(scenario)
+        self._runs = Runs(shape, scenario, Options(live=True))
+        if self._runs.program is None:
             raise MacMemError(
                 "synthesis covers built-in variants among protocols, not custom functions"
             )
-        self._program = program
         self._slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
         self._patience = int(20 + 10 * goal.limits.d_crit)
         in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & {"wait_tail", "turn"}}
@@ -54,10 +47,8 @@ class Fitness:
             self._quiet["turn"] = goal.conduct["quiet_turn"]
 
     def __call__(self, transmit: Array, seed: int, networks: int) -> float:
-        program, slots = self._program.with_transmit(transmit), self._slots
-        rng = np.random.default_rng(seed)
         fewer = math.ceil(networks * min(_USUAL_USERS / self._scenario.n_users, 1))
-        simulator = CompiledSimulator(program, self._scenario, fewer, rng)
+        simulator, slots = self._runs.trying(transmit, fewer, seed), self._slots
         simulator.run(slots // 8)
         live = slots * (_LIVE_STRETCHES if self._always_live else 1)
         simulator.clear(live)
@@ -74,12 +65,10 @@ class Fitness:
         simulator.run(slots, max(slots / probes, 1), self._patience)
         return (disturbed + self._score(simulator, self._quiet)) / 2
 
-    def _score(self, simulator: CompiledSimulator, limits: Mapping[str, float]) -> float:
-        totals = pooled(simulator.totals())
-        found = figures_of(self._scenario, totals) | use_figures(totals)
-        figures = {key: float(value) for key, value in found.items()}
+    def _score(self, simulator: Simulator, limits: Mapping[str, float]) -> float:
+        figures = point_figures(simulator)
         beyond = [
             excess(key, figures[key], limit) + _MARGINS.get(key, _MARGIN)
             for key, limit in limits.items()
         ]
-        return self._goal.merit(figures) - _PENALTY * float(np.clip(beyond, 0, _WORST).sum())
+        return self._goal.merit(figures) - float(np.clip(beyond, 0, _WORST).sum())

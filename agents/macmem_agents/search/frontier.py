@@ -12,9 +12,8 @@ from macmem_agents.runs import Result
 from macmem_agents.search.climbing import Found, climb
 from macmem_agents.search.multistart import affordable_model, random_start
 from macmem_baselines import InfeasibleError, design
-from macmem_env import MacMemError, Metrics, Scenario, evaluate
-from macmem_env.exact.model import ExactModel
-from macmem_env.runtime.progress import Report
+from macmem_env import MacMemError, Metrics, Scenario
+from macmem_env.measuring import ExactModel, Options, Report
 
 ETAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 2.0)
 
@@ -35,13 +34,7 @@ def model_for(scenario: Scenario, max_delay: int | None) -> ExactModel:
     return model
 
 
-def trace(
-    model: ExactModel,
-    limits: Limits,
-    starts: int,
-    seed: int,
-    report: Report,
-) -> list[Point]:
+def trace(model: ExactModel, limits: Limits, starts: int, seed: int, report: Report) -> list[Point]:
     """Share `starts` random starts among the limits, then let each optimum seed its neighbours.
 
     Where the paper's own design is less fair than `limits` allows, its figure is the limit.
@@ -63,14 +56,13 @@ def trace(
             start = random_start(model, rng) if source is None else best[source].protocol.transmit
             best[i] = max(best[i], climb(model, start, Goal(scenario, bounds[i])), key=Found.rank)
             report(done / (len(jobs) + len(neighbours)), f"eta = {ETAS[i]:g}")
-    return [
-        Point(
-            eta,
-            Result(found.protocol, evaluate(found.protocol, scenario), bound),
-            paper.c_norm if paper else math.nan,
-        )
-        for eta, found, bound, paper in zip(ETAS, best, bounds, papers, strict=True)
-    ]
+    points = []
+    for eta, found, bound, paper in zip(ETAS, best, bounds, papers, strict=True):
+        goal = Goal(scenario, bound)
+        standing = goal.assess(goal.trial(found.protocol, Options(seed=seed)))
+        result = Result(found.protocol, standing.metrics, bound, tuple(standing.missed))
+        points.append(Point(eta, result, paper.c_norm if paper else math.nan))
+    return points
 
 
 def _paper(scenario: Scenario, eta: float) -> Metrics | None:

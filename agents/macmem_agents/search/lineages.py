@@ -10,7 +10,7 @@ from macmem_agents.goals import Goal
 from macmem_agents.search.evolution import Evolution
 from macmem_agents.search.steps import Steps
 from macmem_env import Protocol
-from macmem_env.runtime.progress import task
+from macmem_env.measuring import task
 from macmem_env.symbols import Array
 
 _FINALISTS = 8
@@ -28,18 +28,19 @@ def evolve(
     kept = [search.blank()] * lines
     for index, stage in enumerate(stages):
         source, search = search.table, Evolution(stage) if index else search
-        ends: list[Array] = []
+        ends: list[tuple[float, Array]] = []
         for weights in kept:
             start = search.table.carried_over(weights, source)
             work = partial(
                 _centres, search, start, generations, _CARRIED_OVER if index else _FROM_BLANK
             )
-            ends.append(steps.take(work)[0])
-            ends.sort(key=lambda weights: -search.fitness(weights, index, networks=128))
-            steps.keep(search.protocol(ends[0]))
+            end = steps.take(work)[0]
+            ends.append((search.fitness(end, index, networks=128), end))
+            ends.sort(key=lambda scored: -scored[0])
+            steps.keep(search.protocol(ends[0][1]))
             done = (index + len(ends) / len(kept)) / (len(stages) + 1)
             steps.report(done, f"N = {stage[0].scenario.n_users}")
-        kept = ends[: (len(ends) + 1) // 2]
+        kept = [end for _, end in ends[: (len(ends) + 1) // 2]]
     return _settle(search, kept[0], generations // 2 + 1, steps)
 
 

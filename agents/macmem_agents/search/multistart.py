@@ -13,7 +13,7 @@ from macmem_agents.search.climbing import NEAR_CERTAIN, Found, climb, model_of, 
 from macmem_agents.search.steps import Steps
 from macmem_agents.table import open_protocol, table_of
 from macmem_env import NotExactError, Protocol, Scenario
-from macmem_env.exact.model import ExactModel
+from macmem_env.measuring import ExactModel
 from macmem_env.symbols import Array
 
 _FIRST_SIZES = (2, 3, 4, 6, 10)

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from macmem_agents.runs import STEPS, Result, Run
+from macmem_agents.runs import STEPS, Run
 from macmem_env import MacMemError, Protocol
-from macmem_env.evaluation.api import Options
-from macmem_env.files.reading import read_document
-from macmem_env.files.writing import header, strict_json, write_text
-from macmem_env.runtime.progress import Report
+from macmem_env.measuring import Options, Report
+from macmem_env.storage import header, read_document, write_json
 from macmem_env.symbols import Array
 
 VERSION = 1
@@ -45,9 +43,9 @@ class Steps:
         run = self._run
         if run.folder and self._fresh:
             options = Options(method="simulate", seed=run.settings.seed)
-            standings = [goal.quietly(best, options, _GLANCE) for goal in run.goals]
-            run.save(Result._of(best, run.goals, standings), False, self._write)
+            standings = [goal.assess(goal.trial(best, options, _GLANCE)) for goal in run.goals]
+            run.save(run.result(best, standings), False, self._write)
             self._fresh = False
 
     def _write(self, folder: Path) -> None:
-        write_text(folder / STEPS, strict_json(header("search", VERSION) | {"steps": self._done}))
+        write_json(folder / STEPS, header("search", VERSION) | {"steps": self._done}, indent=None)

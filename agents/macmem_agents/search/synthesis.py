@@ -18,19 +18,19 @@ from macmem_agents.search.steps import Steps
 from macmem_agents.settings import RunSettings
 from macmem_agents.table import table_of
 from macmem_env import MacMemError, NotExactError, Protocol, load_policy
-from macmem_env.evaluation.api import Options
-from macmem_env.exact.model import require_coverage
-from macmem_env.files.reading import PathLike
-from macmem_env.files.validation import AnyCase, Count
-from macmem_env.runtime.progress import task
+from macmem_env.measuring import Options, require_coverage, task
+from macmem_env.plugins import is_protocol
+from macmem_env.settings import AnyCase, Count
+from macmem_env.storage import PathLike
 
 STARTS, _LINEAGES = 20, 8
-_FINAL_EFFORT = 2
 _NEARLY_CERTAIN = 0.02
 _COUNTERS = "counters make the exact chain too large"  # though not that of every protocol
 
 
 class SynthesisSettings(RunSettings):
+    job = "synthesize"
+
     search: Annotated[Literal["auto", "gradient", "evolution"], AnyCase] = "auto"
     starts: Annotated[Count, Field(le=10_000)] | None = None
     generations: Annotated[Count, Field(le=100_000)] = 400
@@ -64,15 +64,13 @@ def synthesize(
             metrics. Also `features`, `seed`, and the limits `eta`, `max_access_delay`,
             `max_delay` and `min_c_norm`.
     """
-    run = Run.of("synthesize", SynthesisSettings, scenario, out, resume, command, settings)
+    run = Run.of(SynthesisSettings, scenario, out, resume, command, settings)
     with threadpool_limits(1), task("searching", progress) as report:
         search = _plan(run, start)
         with run.claimed(overwrite):
             finished = run.resumed and run.stored(STEPS) is None and run.folder
             finalists = [load_policy(finished)] if finished else search(Steps(run, report))
-            policy, options = run.stamped(_best(finalists, run)), Options(seed=run.settings.seed)
-            standings = [goal.assess(policy, options, _FINAL_EFFORT) for goal in run.goals]
-            result = Result._of(policy, run.goals, standings)
+            result = run.final_result(_best(finalists, run))
             if not finished:
                 run.save(result, True, lambda _: None)
     return result
@@ -86,7 +84,7 @@ def _best(finalists: list[Any], run: Run) -> Protocol:
     options = Options(seed=(run.settings.seed + 1) % 2**32)
 
     def ranked(one: Protocol) -> tuple[tuple[int, float], Protocol]:
-        return rank([goal.assess(one, options) for goal in run.goals]), one
+        return rank([goal.assess(goal.trial(one, options)) for goal in run.goals]), one
 
     best = max(map(ranked, reversed(finalists)), key=itemgetter(0))
     if best[0][0] < len(run.goals):
@@ -98,7 +96,7 @@ def _plan(run: Run, start: Any) -> Callable[[Steps], list[Any]]:
     """The search that fits the run. What cannot be done is refused here, before any work."""
     settings, first = run.settings, run.scenarios[0]
     warm = None if start is None or run.resumed else load_policy(start, first)
-    if warm is not None and not isinstance(warm, Protocol):
+    if warm is not None and not is_protocol(warm):
         raise MacMemError(f"{warm.name} is not a finite-state protocol, so it cannot be polished")
     if warm:
         run.warm_start = {"name": warm.name, "provenance": warm.provenance}

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from macmem_baselines.paper.enhancement import EnhancedRules, Memory, may_overlap
 from macmem_env import IDLE, Protocol, Scenario, build_protocol
-from macmem_env.scenarios.model import Users
+from macmem_env.settings import Users
 
 _LEVELS_PER_DOUBLING = 16
 # The estimate rests where two in five contention slots stay idle. A true estimate gives fewer,

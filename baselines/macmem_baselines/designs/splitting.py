@@ -8,8 +8,7 @@ the more rivals a user has found so far. A higher level insists for longer befor
 from typing import Literal, NamedTuple
 
 from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Protocol, Scenario, build_protocol
-from macmem_env.files.validation import Probability
-from macmem_env.scenarios.model import Theta
+from macmem_env.settings import Probability, Theta
 from macmem_env.symbols import SYMBOL_NAMES
 
 _LOAD, _RETRY = 0.9, 0.2  # normal users: senders after an idle slot, and one more try

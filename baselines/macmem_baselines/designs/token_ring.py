@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from macmem_env import FAILURE, IDLE, SUCCESS, Protocol, Scenario, build_protocol
-from macmem_env.scenarios.model import Theta, Users
+from macmem_env.settings import Theta, Users
 
 # Runs end a little sooner than theta asks, so that a simulated f_norm clears it by its interval.
 _FAIRNESS_MARGIN = 1.006

@@ -8,14 +8,12 @@ from typing import Literal
 
 import numpy as np
 
+from macmem_baselines.judging.trial import Trial
 from macmem_baselines.judging.verdict import Figures, Verdict, conduct_limits, judge, misconduct
-from macmem_env import Metrics, Policy, Protocol, Scenario, load_policy
-from macmem_env.evaluation.api import Options, measure
-from macmem_env.policies.base import runs_on
-from macmem_env.policies.runner import with_inputs_for
-from macmem_env.runtime.progress import task
-from macmem_env.simulation.conduct import conduct
-from macmem_env.simulation.runs import Runs, arrives_live
+from macmem_env import Metrics, Policy, Scenario, load_policy
+from macmem_env.measuring import Options
+from macmem_env.plugins import is_protocol, runs_on, teams_of
+from macmem_env.storage import fingerprint
 
 PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
@@ -41,9 +39,9 @@ class Scorecard:
     @classmethod
     def of(cls, scenario: Scenario) -> "Scorecard":
         """The scenario's card under the default options, which a process makes only once."""
-        if not scenario.is_plain_data() or any("." in group.policy for group in scenario.groups):
-            return cls(scenario, Options())  # code and files can change under the same name
-        key = repr(scenario.record())
+        key = fingerprint([type(scenario), dict(scenario), teams_of(scenario)])
+        if key is None:
+            return cls(scenario, Options())
         card = cls._kept[key] = cls._kept.get(key) or cls(scenario, Options())
         cls._kept.move_to_end(key)
         if len(cls._kept) > _KEPT:
@@ -54,13 +52,13 @@ class Scorecard:
     def reference(self) -> Policy | None:
         """`enhanced` or, where that jams or has no rule for the traffic, `splitting`. None where
         users cannot listen."""
-        return self._measured and self._measured[0]
+        return self._trial.policy if self._trial else None
 
     @property
     def metrics(self) -> Metrics:
         """The reference's quiet figures, where there is one."""
-        assert self._measured is not None
-        return self._measured[1]
+        assert self._trial is not None
+        return self._trial.quiet
 
     @property
     def aim(self) -> Literal["c_norm", "d_crit"]:
@@ -70,80 +68,65 @@ class Scorecard:
     @cached_property
     def standard(self) -> Score | None:
         """The reference's own figures."""
-        if self._measured is None:
-            return None
-        policy, metrics = self._measured
-        live = self._live(policy, metrics, self.options, _REFERENCE_EFFORT)
-        return Score(metrics, live, Verdict(False, "the reference"))
+        trial, verdict = self._trial, Verdict(False, "the reference", kind="ref")
+        return Score(trial.quiet, trial.live(), verdict) if trial else None
 
     @cached_property
     def conduct_limits(self) -> Figures:
-        assert self.reference is not None
-        return conduct_limits(self.conduct(self.reference, self.options), self.scenario.theta)
+        assert self._trial is not None
+        return conduct_limits(self._trial.conduct, self.scenario.theta)
 
     def is_reference(self, policy: Policy) -> bool:
         own = self.reference
-        if not (isinstance(own, Protocol) and isinstance(policy, Protocol)):
+        if not (is_protocol(own) and is_protocol(policy)):
             return False
         tables = ("transmit", "next", "start")
         same = (np.array_equal(getattr(own, name), getattr(policy, name)) for name in tables)
         return own.name == policy.name and all(same)
 
     def score(self, policy: Policy, options: Options | None = None) -> Score:
+        return self.score_of(Trial(policy, self.scenario, options or self.options))
+
+    def score_of(self, trial: Trial) -> Score:
         """A simulation of no given length that is too close to call is made again, longer."""
-        options = options or self.options
-        score = self._score(policy, options, 1)
-        if self.standard and self.is_reference(policy):
+        score = self._score(trial)
+        if self.standard and self.is_reference(trial.policy):
             return replace(score, verdict=self.standard.verdict)
-        if options.slots is None and score.verdict.text.startswith("too close"):
-            score = self._score(policy, options, _SECOND_LOOK)
+        if trial.options.slots is None and score.verdict.kind == "close":
+            score = self._score(Trial(trial.policy, self.scenario, trial.options, _SECOND_LOOK))
         if not score.verdict.beats_paper:
             return score
-        if breaks := misconduct(self.conduct(policy, options), self.conduct_limits):
-            return replace(score, verdict=Verdict(False, f"breaks {', '.join(breaks)}", breaks))
+        if loss := misconduct(trial.conduct, self.conduct_limits):
+            return replace(score, verdict=loss)
         if self.aim == "d_crit":
-            return replace(score, verdict=Verdict(True, f"beats {BEYOND_THE_PAPER}"))
+            return replace(score, verdict=replace(score.verdict, text=f"beats {BEYOND_THE_PAPER}"))
         return score
 
-    def conduct(self, policy: Policy, options: Options) -> Figures:
-        setting = with_inputs_for(self.scenario, policy)
-        with task(f"watching {policy.name}"):
-            return conduct(Runs(policy, setting, options.seed, options.threads, live=True))
-
     @cached_property
-    def _measured(self) -> tuple[Policy, Metrics] | None:
+    def _trial(self) -> Trial | None:
         scenario, several = self.scenario, self.scenario.most_critical > 1
         covered = scenario.most_critical <= 2 and scenario.priorities == 1
         for name in (PAPER, BEYOND_THE_PAPER)[not covered :]:
             policy = load_policy(name, scenario)
             if not runs_on(policy, scenario):
                 return None
-            metrics = measure(policy, scenario, self.options, _REFERENCE_EFFORT)
-            jams = (
-                math.isinf(metrics.d_crit)
-                and metrics.interval("d_crit")[0] > 10 * scenario.fair_wait
-            )
-            if not (several and jams):
+            trial = Trial(policy, scenario, self.options, _REFERENCE_EFFORT)
+            least = trial.quiet.interval("d_crit")[0]
+            if not (several and math.isinf(trial.quiet.d_crit) and least > 10 * scenario.fair_wait):
                 break
-        return policy, metrics
+        return trial
 
-    def _score(self, policy: Policy, options: Options, effort: float) -> Score:
-        metrics = measure(policy, self.scenario, options, effort)
+    def _score(self, trial: Trial) -> Score:
+        policy, metrics = trial.policy, trial.quiet
         hopeless = policy.centralised or bool(self._verdict(policy, metrics, None).breaks)
-        live = self._live(
-            policy, metrics, options, _BROKEN_EFFORT if hopeless else _LIVE_EFFORT * effort
-        )
+        live = trial.live(_BROKEN_EFFORT if hopeless else _LIVE_EFFORT * trial.effort)
         return Score(metrics, live, self._verdict(policy, metrics, live))
 
-    def _live(self, policy: Policy, quiet: Metrics, options: Options, effort: float) -> Metrics:
-        if arrives_live(self.scenario) or not any(self.scenario.level_rates):
-            return quiet
-        live = options.replace(method="simulate", live=True, distribution=False, settling=False)
-        return measure(policy, self.scenario, live, effort)
-
     def _verdict(self, policy: Policy, metrics: Metrics, live: Metrics | None) -> Verdict:
-        if policy.centralised or policy.uses_identities:
-            return Verdict(False, "centralised" if policy.centralised else "uses identities")
+        if policy.centralised:
+            return Verdict(False, "centralised", kind="central")
+        if policy.uses_identities:
+            return Verdict(False, "uses identities", kind="ids")
         if self.standard is None:
             return Verdict(False, "no reference")
         return judge(

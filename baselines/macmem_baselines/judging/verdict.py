@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Literal
 
 from macmem_env import Metrics
-from macmem_env.metrics.intervals import Estimate
+from macmem_env.measuring import Estimate
 
 LIMITED = ("d_crit", "f_norm", "access_delay", "jain_short", "jain_long")
 ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
@@ -22,6 +22,9 @@ CONDUCT_SLACK = {
 
 Standing = Literal["holds", "open", "missed"]
 Figures = Mapping[str, Estimate]
+Kind = Literal[
+    "wins", "ref", "breaks", "same", "lower", "higher", "close", "open", "central", "ids", "-"
+]
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,16 @@ class Verdict:
         text: The outcome in a few words, which name what was missed.
         breaks: The limits that are clearly missed. Those of live traffic begin with `live`.
         unclear: The comparisons that are left open, by intervals or by a censored figure.
+        kind: The outcome as one fixed word: `wins`, `ref` for the reference, `breaks`, `same`,
+            `lower` or `higher` in the aim, too `close` to call, left `open`, or else not judged:
+            `central`, `ids` for a list of policies, and `-` without a reference.
     """
 
     beats_paper: bool
     text: str
     breaks: tuple[str, ...] = ()
     unclear: tuple[str, ...] = ()
+    kind: Kind = "-"
 
 
 def sign_of(key: str) -> int:
@@ -83,19 +90,23 @@ def judge(
         leads[prefix + aim] = _lead(aim, estimate_of(own, aim), estimate_of(other, aim))
     breaks, unclear = (tuple(k for k in limits if limits[k] == s) for s in ("missed", "open"))
     if breaks:
-        return Verdict(False, f"breaks {', '.join(breaks)}", breaks, unclear)
+        return _breaking(breaks, unclear)
     if behind := [key for key in leads if leads[key] == "missed"]:
-        worse = "lower" if aim == "c_norm" else "higher"
         same = _equal(metrics[aim], reference[aim]) and behind[0] == aim
-        return Verdict(False, f"{'same' if same else worse} {behind[0]}", unclear=unclear)
+        kind: Kind = "same" if same else "lower" if aim == "c_norm" else "higher"
+        return Verdict(False, f"{kind} {behind[0]}", (), unclear, kind)
     unclear = (*(key for key in leads if leads[key] == "open"), *unclear)
     if any(own.unsettled for _, own, _, _ in pairs):
-        return Verdict(False, "undecided: not settled", unclear=unclear)
+        return Verdict(False, "undecided: not settled", (), unclear, "open")
     if unknown := [key for key in unclear if key in blind]:
-        return Verdict(False, f"undecided: {', '.join(unknown)}", unclear=unclear)
+        return Verdict(False, f"undecided: {', '.join(unknown)}", (), unclear, "open")
     if unclear:
-        return Verdict(False, f"too close to call: {', '.join(unclear)}", unclear=unclear)
-    return Verdict(True, "beats the paper")
+        return Verdict(False, f"too close to call: {', '.join(unclear)}", (), unclear, "close")
+    return Verdict(True, "beats the paper", kind="wins")
+
+
+def _breaking(breaks: tuple[str, ...], unclear: tuple[str, ...]) -> Verdict:
+    return Verdict(False, f"breaks {', '.join(breaks)}", breaks, unclear, "breaks")
 
 
 def limits_of(reference: Metrics, theta: float | None, aim: str) -> dict[str, Estimate]:
@@ -105,24 +116,32 @@ def limits_of(reference: Metrics, theta: float | None, aim: str) -> dict[str, Es
         key: estimate_of(reference, key) for key in ("c_norm", *LIMITED, *levels) if key != aim
     }
     if theta is not None and not limits["f_norm"].value < theta:
-        limits["f_norm"] = Estimate(theta, theta, theta)
+        limits["f_norm"] = Estimate.exactly(theta)
     return limits
 
 
 def conduct_limits(reference: Figures, theta: float) -> dict[str, Estimate]:
-    """The same for the figures of `conduct`. A turn may always last 1 / theta."""
-    shortest = Estimate(1 / theta, 1 / theta, 1 / theta)
+    """The same for the figures of `conduct`, with their slack. A turn may always last 1 / theta."""
+    shortest = Estimate.exactly(1 / theta)
     turns = {key: max(reference[key], shortest, key=lambda one: one.value) for key in TURNS}
-    return {**reference, **turns}
-
-
-def misconduct(own: Figures, limits: Figures) -> tuple[str, ...]:
-    """The figures of `conduct` that clearly miss their limits."""
-    return tuple(
-        key
+    return {
+        key: Estimate(*(eased(key, end, slack) for end in astuple({**reference, **turns}[key])))
         for key, slack in CONDUCT_SLACK.items()
-        if standing(key, own[key], limits[key], slack) == "missed"
-    )
+    }
+
+
+def misconduct(own: Figures, limits: Figures) -> Verdict | None:
+    """The loss, if a figure of `conduct` clearly misses its limit, or lacks a value to meet it."""
+    breaks = tuple(key for key in limits if standing(key, own[key], limits[key]) == "missed")
+    unknown = tuple(k for k in limits if math.isnan(own[k].value) > math.isnan(limits[k].value))
+    if breaks or not unknown:
+        return _breaking(breaks, unknown) if breaks else None
+    return Verdict(False, f"undecided: {', '.join(unknown)}", (), unknown, "open")
+
+
+def eased(key: str, limit: float, slack: float) -> float:
+    """A limit that may be missed by the share `slack`."""
+    return limit * (1 - sign_of(key) * slack)
 
 
 def estimate_of(metrics: Metrics, key: str) -> Estimate:
@@ -133,12 +152,12 @@ def standing(key: str, own: Estimate, limit: Estimate, slack: float = 0.0) -> St
     """Whether a figure keeps to a limit that it may miss by the share `slack`."""
     sign = sign_of(key)
     worst, best = sorted(sign * end for end in (own.low, own.high))
-    lenient, strict = sorted(sign * end * (1 - sign * slack) for end in (limit.low, limit.high))
+    lenient, strict = sorted(sign * eased(key, end, slack) for end in (limit.low, limit.high))
     if math.isnan(own.value) or math.isnan(limit.value):
         return "open"
     if math.isinf(own.low) or (best < lenient and not _equal(best, lenient)):
         return "missed"
-    aimed = sign * limit.value * (1 - sign * slack) if math.isfinite(limit.value) else strict
+    aimed = sign * eased(key, limit.value, slack) if math.isfinite(limit.value) else strict
     close = worst >= aimed - TIE * abs(aimed) or (_equal(own.value, limit.value) and aimed == 0)
     return "holds" if close and math.isfinite(own.value) else "open"
 

@@ -12,10 +12,9 @@ import numpy as np
 from pydantic import Field
 
 from macmem_env import Metrics, Scenario
-from macmem_env.files.validation import Model, Positive, Probability
-from macmem_env.metrics.figures import COLD_SLOTS, windows_of
-from macmem_env.runtime.jit import kernel
-from macmem_env.scenarios.model import Theta, Users
+from macmem_env.measuring import COLD_SLOTS, windows_of
+from macmem_env.plugins import kernel
+from macmem_env.settings import Model, Positive, Probability, Theta, Users
 from macmem_env.symbols import Array
 
 # After so many contention periods, a success says nothing more of later slots.

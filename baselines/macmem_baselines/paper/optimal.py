@@ -11,8 +11,7 @@ from scipy.optimize import minimize
 
 from macmem_baselines.paper.analysis import Rounds, closed_forms
 from macmem_env import MacMemError, Metrics
-from macmem_env.files.validation import Model, Positive
-from macmem_env.scenarios.model import Theta, Users
+from macmem_env.settings import Model, Positive, Theta, Users
 from macmem_env.symbols import Array
 
 EPSILON = 0.01  # the paper searches [EPSILON, 1 - EPSILON] for both q and r

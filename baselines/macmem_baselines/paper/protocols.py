@@ -7,8 +7,7 @@ from pydantic import Field
 from macmem_baselines.paper.enhancement import EnhancedRules, may_overlap
 from macmem_baselines.paper.optimal import design
 from macmem_env import Protocol, Scenario, build_protocol
-from macmem_env.files.validation import Count, Positive, Probability
-from macmem_env.scenarios.model import Theta, Users
+from macmem_env.settings import Count, Positive, Probability, Theta, Users
 from macmem_env.symbols import IDLE, SYMBOL_NAMES
 
 Bound = Annotated[Count, Field(le=1000)]

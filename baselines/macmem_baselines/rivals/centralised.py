@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from macmem_env import MacMemError, Policy, Scenario
-from macmem_env.scenarios.model import Users
+from macmem_env.settings import Users
 from macmem_env.symbols import MAX_LEVELS, TYPE_COLUMN, Array
 
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from macmem_baselines.rivals.centralised import Turns
-from macmem_env import MacMemError, Protocol, load_scenario
-from macmem_env.policies.runner import teams_of
-from macmem_env.scenarios.loading import ScenarioLike
+from macmem_env import MacMemError, load_scenario
+from macmem_env.plugins import is_protocol, teams_of
+from macmem_env.settings import ScenarioLike
 
 _LONGEST_PERIOD = 10**6
 
@@ -29,7 +29,7 @@ def coexistence_optimum(scenario: ScenarioLike) -> float:
         policy = team.policy
         if isinstance(policy, Turns) and not policy.priority:
             schedules.append((policy, team.size))
-        elif isinstance(policy, Protocol) and len(policy.transmit) == 1:
+        elif is_protocol(policy) and len(policy.transmit) == 1:
             for p in [float(policy.transmit[0, 0])] * team.size:
                 silent, one = silent * (1 - p), one * (1 - p) + silent * p
         else:

@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import Field
 
 from macmem_env import FAILURE, IDLE, SUCCESS, MacMemError, Policy, Scenario
-from macmem_env.files.validation import Count, Probability
-from macmem_env.runtime.jit import kernel
+from macmem_env.plugins import kernel
+from macmem_env.settings import Count, Probability
 from macmem_env.symbols import LAST_HEARD_COLUMN, Array
 
 MAX_FRAME = 1000

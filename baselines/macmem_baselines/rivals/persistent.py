@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from macmem_env import IDLE, SUCCESS, Protocol, Scenario, build_protocol
-from macmem_env.files.validation import Count, Probability
+from macmem_env.settings import Count, Probability
 
 
 def best_persistence(scenario: Scenario, sensing: bool = False) -> float:

@@ -25,7 +25,8 @@ Sources = Annotated[
 Memory = Annotated[int | None, Option(help="Slots that a user remembers.  [default: 2]")]
 Counters = Annotated[bool, Option("--counters", help="Also count since the last success.")]
 Features = Annotated[
-    bool, Option("--features", help="Read the run and the counters, so that turns can be learned.")
+    bool | None,
+    Option("--features", help="Read the run and the counters, so that turns can be learned."),
 ]
 AccessDelay = Annotated[float | None, o.number("--max-access-delay", "Limit on access_delay.")]
 MaxDelay = Annotated[int | None, Option(metavar="B", help="Limit on d_max.")]
@@ -41,7 +42,7 @@ def train(
     users: o.Users = None,
     theta: o.Theta = None,
     sources: Sources = None,
-    features: Features = False,
+    features: Features = None,
     eta: o.Eta = None,
     max_access_delay: AccessDelay = None,
     max_delay: MaxDelay = None,
@@ -51,8 +52,8 @@ def train(
     algorithm: Annotated[str | None, Option(help="ppo (default), a2c or recurrent.")] = None,
     steps: Annotated[int | None, Option(help="User-steps.  [default: by the method]")] = None,
     central_critic: Annotated[
-        bool, Option("--central-critic", help="Let the critic see the whole network.")
-    ] = False,
+        bool | None, Option("--central-critic", help="Let the critic see the whole network.")
+    ] = None,
     tensorboard: Annotated[bool, Option("--tensorboard", help="Log to DIR/tensorboard.")] = False,
     resume: Resume = False,
     overwrite: o.Overwrite = False,
@@ -61,18 +62,9 @@ def train(
 ) -> None:
     """Learn a policy with SB3, inside limits (by default those of the verdict)."""
     import macmem_agents
+    from macmem_agents.sb3.settings import TrainingSettings
 
-    settings = o.given(
-        features=features or None,
-        algorithm=algorithm,
-        steps=steps,
-        seed=seed,
-        eta=eta,
-        max_access_delay=max_access_delay,
-        max_delay=max_delay,
-        min_c_norm=min_c_norm,
-        central_critic=central_critic or None,
-    )
+    settings = _chosen(TrainingSettings, locals())
     with _resumable("train", out, resume), o.working("train"):
         scenarios = _scenarios(out if resume else None, sources, users, theta, memory, counters)
         result = macmem_agents.train(
@@ -92,7 +84,7 @@ def synthesize(
     users: o.Users = None,
     theta: o.Theta = None,
     sources: Sources = None,
-    features: Features = False,
+    features: Features = None,
     eta: o.Eta = None,
     max_access_delay: AccessDelay = None,
     max_delay: MaxDelay = None,
@@ -123,19 +115,9 @@ def synthesize(
     """Optimise a protocol directly, without torch."""
     import macmem_agents
     from macmem_agents.search.frontier import model_for
+    from macmem_agents.search.synthesis import SynthesisSettings
 
-    settings = o.given(
-        features=features or None,
-        search=search,
-        starts=starts,
-        generations=generations,
-        curriculum=curriculum,
-        eta=eta,
-        max_access_delay=max_access_delay,
-        max_delay=max_delay,
-        min_c_norm=min_c_norm,
-        seed=seed,
-    )
+    settings = _chosen(SynthesisSettings, locals())
     with _resumable("synthesize", out, resume), o.working("synthesize"):
         scenarios = _scenarios(out if resume else None, sources, users, theta, memory, counters)
         model = model_for(scenarios[0], max_delay) if frontier else None
@@ -155,6 +137,11 @@ def synthesize(
     if model:
         o.remark(f"Frontier: {table}")
     _report(result, scenarios, out, as_json, "protocol found")
+
+
+def _chosen(kind: Any, flags: dict[str, Any]) -> dict[str, Any]:
+    """The settings of this kind, among a command's flags, that were given."""
+    return o.given(**{name: flags[name] for name in kind.model_fields})
 
 
 def _scenarios(
@@ -196,13 +183,14 @@ def _resumable(job: str, out: Path, resume: bool) -> Iterator[None]:
 def _report(
     result: "Result", scenarios: list["Scenario"], out: Path, as_json: bool, kind: str
 ) -> None:
-    from macmem_baselines.judging.scorecard import Scorecard
     from macmem_bench.display.terminal import describe, metrics_text, paragraph
 
-    with o.working("verdict"):
-        verdicts = [Scorecard.of(one).score(result.policy).verdict for one in scenarios]
-    parts, outcomes = [], []
-    for one, scenario, verdict in zip((result, *result.others), scenarios, verdicts, strict=True):
+    results, parts, outcomes, data = (result, *result.others), [], [], result.to_dict()
+    for one, scenario, entry in zip(
+        results, scenarios, (data, *data.get("others", ())), strict=True
+    ):
+        assert one.verdict is not None
+        entry |= {"beats_paper": one.verdict.beats_paper, "verdict": one.verdict.text}
         limits = ", ".join(f"{key} {value:.4g}" for key, value in one.limits)
         if one.missed:
             outcome = f"No {kind} is inside the limits ({limits}). "
@@ -212,11 +200,8 @@ def _report(
             outcome = f"Inside the limits ({limits})."
         parts += [
             metrics_text(describe(scenario), one.metrics),
-            paragraph(f"{outcome} Verdict: {verdict.text}."),
+            paragraph(f"{outcome} Verdict: {one.verdict.text}."),
         ]
-    data = result.to_dict()
-    for entry, verdict in zip((data, *data.get("others", ())), verdicts, strict=True):
-        entry |= {"beats_paper": verdict.beats_paper, "verdict": verdict.text}
     o.answer(as_json, data | {"out": str(out)}, "\n\n".join([*parts, f"Saved to {out}."]))
     for outcome in outcomes if as_json else ():
         o.remark(outcome)

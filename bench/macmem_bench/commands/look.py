@@ -23,9 +23,9 @@ def watch(
     as_json: o.Json = False,
 ) -> None:
     """Play a policy's timeline, or two on the same critical events."""
-    from macmem_bench.watch.watching import Show, check_picture
+    from macmem_bench.display.watching import Show, check_picture
     from macmem_env import load_policy
-    from macmem_env.files.writing import require_unused
+    from macmem_env.storage import require_unused
 
     scenario = o.scenario_of(source, users, theta)
     if out:
@@ -51,12 +51,13 @@ def show(
 ) -> None:
     """Print a protocol as a rule table, or with --json as a protocol file."""
     from macmem_bench.display.rules import rules_text
-    from macmem_env import MacMemError, Protocol, load_policy
-    from macmem_env.policies.protocol_file import as_document
+    from macmem_env import MacMemError, load_policy
+    from macmem_env.plugins import is_protocol
+    from macmem_env.storage import as_document
 
     with o.working("show"):
         protocol = load_policy(policy, o.scenario_of(source, users, theta))
-        if not isinstance(protocol, Protocol):
+        if not is_protocol(protocol):
             raise MacMemError(
                 f"{protocol.name} is not a finite-state protocol, so it has no rule table"
             )
@@ -74,13 +75,12 @@ def list_names(
     import inspect
 
     from macmem_bench.display.tables import text_table
-    from macmem_env.scenarios import registry
-    from macmem_env.scenarios.built_in import NODE_ID
-    from macmem_env.scenarios.loading import import_user_module
+    from macmem_env import plugins
+    from macmem_env.plugins import NODE_ID, import_user_module
 
     if module:
         import_user_module(module)
-    variants = [{"id": one.id, "description": one.description} for one in registry.variants()]
+    variants = [{"id": one.id, "description": one.description} for one in plugins.variants()]
     variants.insert(1, {"id": NODE_ID, "description": "one learner among others, on any variant"})
     policies = [
         {
@@ -88,7 +88,7 @@ def list_names(
             "description": one.description,
             "parameters": ", ".join(list(inspect.signature(one.factory).parameters)[1:]),
         }
-        for one in registry.policies().values()
+        for one in plugins.policies().values()
     ]
     tables = (
         text_table(["variant ", "what it is"], [list(row.values()) for row in variants]),

@@ -24,7 +24,7 @@ def number(flag: str, help: str) -> Any:
 
 
 def _read_number(text: str) -> float:
-    from macmem_env.files.validation import read_number
+    from macmem_env.settings import read_number
 
     try:
         return float(read_number(text))
@@ -53,7 +53,7 @@ Report = Annotated[Path | None, Option("--out", metavar="DIR", help="Also write 
 @contextmanager
 def working(title: str) -> Iterator[None]:
     """Show progress, and keep what a user's own code prints out of the result."""
-    from macmem_env.runtime.progress import task
+    from macmem_env.measuring import task
 
     with redirect_stdout(sys.stderr), task(title):
         yield
@@ -75,13 +75,13 @@ def command_line() -> str:
 
 
 def answer(as_json: bool, data: dict[str, Any], text: str) -> None:
-    from macmem_env.files.writing import strict_json
+    from macmem_env.storage import strict_json
 
     print(strict_json(data) if as_json else text)
 
 
 def remark(text: str) -> None:
     """A line for the reader that is no part of the result."""
-    from macmem_env.files.writing import printable
+    from macmem_env.storage import printable
 
     print(printable(text), file=sys.stderr)

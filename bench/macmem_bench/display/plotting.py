@@ -13,7 +13,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from macmem_env.files.writing import write_bytes
+from macmem_env.storage import write_bytes
 
 BLUE, RED, GREEN, GREY = "#1f5fa8", "#b3261e", "#1b7f4b", "#666666"
 _COLOURS = (BLUE, "#e08a00", GREEN, RED, "#7a4fb0", "#8a5a2b", "#2aa7c9")

@@ -5,7 +5,7 @@ import numpy as np
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
 from macmem_env import Protocol
-from macmem_env.policies.bound import reachable
+from macmem_env.plugins import reachable
 from macmem_env.symbols import FAILURE, SUCCESS, SYMBOL_NAMES
 
 LEGEND = (

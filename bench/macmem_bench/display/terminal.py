@@ -6,8 +6,8 @@ import textwrap
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.text import figure, number
 from macmem_env import Metrics, Scenario
-from macmem_env.files.writing import printable
-from macmem_env.metrics.figures import GROUP_KEYS, Settling
+from macmem_env.measuring import GROUP_KEYS, Settling
+from macmem_env.storage import printable
 
 
 def paragraph(text: str, indent: str = "") -> str:
@@ -62,6 +62,10 @@ def _settling_text(curve: Settling) -> str:
             curve.slots, curve.c_norm, curve.low, curve.high, strict=True
         )
     ]
-    time = f"{curve.time:,.0f}" if math.isfinite(curve.time) else f"over {curve.slots[-1]:,}"
     table = text_table([">up to slot", ">c_norm", " 95% interval"], rows)
-    return f"{table}\n\nTime to settle within 2% of the long run: {time} slots"
+    return f"{table}\n\nTime to settle within 2% of the long run: {settling_time(curve)} slots"
+
+
+def settling_time(curve: Settling) -> str:
+    """If it is infinite or undefined, the network had not settled when the curve ends."""
+    return f"{curve.time:,.0f}" if math.isfinite(curve.time) else f"over {curve.slots[-1]:,}"

@@ -3,7 +3,7 @@
 import math
 import unicodedata
 
-from macmem_env.files.writing import printable
+from macmem_env.storage import printable
 
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},

@@ -9,16 +9,14 @@ from typing import Any
 
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
 from macmem_baselines.judging.verdict import sign_of
+from macmem_bench.cores import cores
 from macmem_bench.ranking.rows import COLUMNS, Row
 from macmem_bench.ranking.terminal import ranking
-from macmem_env import MacMemError, Policy, Scenario, load_policy, load_scenario
-from macmem_env.evaluation.api import Options
-from macmem_env.files.writing import header
-from macmem_env.metrics.notebook import Tabular
-from macmem_env.policies.resolve import renamed
-from macmem_env.runtime.progress import task
-from macmem_env.scenarios import registry
-from macmem_env.scenarios.loading import ScenarioLike
+from macmem_env import MacMemError, Policy, Scenario, load_policy, load_scenario, plugins
+from macmem_env.measuring import Options, Tabular, task
+from macmem_env.plugins import renamed
+from macmem_env.settings import ScenarioLike
+from macmem_env.storage import header
 
 VERSION = 2  # whose verdict is the whole scorecard
 
@@ -106,7 +104,7 @@ def compare(
         slots: The measured length of each simulation.
         distribution: Whether to add the distribution of the critical delay.
     """
-    setting, threads = load_scenario(scenario), min(os.cpu_count() or 1, 4)
+    setting, threads = load_scenario(scenario), min(cores(), 4)
     options = Options(seed=seed, slots=slots, threads=threads, distribution=distribution).replace(
         method=method
     )
@@ -120,7 +118,7 @@ def compare(
         rows = [Row.of(reference, standard)] if reference and standard else []
         wanted = [
             name
-            for name, entry in registry.policies().items()
+            for name, entry in plugins.policies().items()
             if name == PAPER or (baselines and entry.in_bench(setting))
         ]
         share = 1 / (len(own) + len(wanted))
@@ -159,7 +157,7 @@ def entries(policies: Any) -> list[tuple[str | None, Any]]:
 def named(policy: Policy, name: str | None, source: Any) -> Policy:
     """A file or folder whose policy is named like a baseline goes by its path."""
     from_path = isinstance(source, str | os.PathLike) and os.path.exists(source)
-    if name is None and from_path and policy.name in registry.policies():
+    if name is None and from_path and policy.name in plugins.policies():
         name = str(source)
     return policy if name is None else renamed(policy, name)
 

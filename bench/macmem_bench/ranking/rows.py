@@ -36,7 +36,7 @@ class Row:
 
     @property
     def is_reference(self) -> bool:
-        return self.verdict.text == "the reference"
+        return self.verdict.kind == "ref"
 
     @property
     def is_judged(self) -> bool:
@@ -45,16 +45,7 @@ class Row:
     @property
     def outcome(self) -> str:
         """The verdict in one word."""
-        if self.verdict.beats_paper or self.is_reference:
-            return "ref" if self.is_reference else "wins"
-        word = self.verdict.text.split()[0].rstrip(":")
-        return {
-            "centralised": "central",
-            "uses": "ids",
-            "no": "-",
-            "too": "close",
-            "undecided": "open",
-        }.get(word, word)
+        return self.verdict.kind
 
     def behind(self, column: str) -> tuple[Metrics, str]:
         """The metrics and the key that a column, or the name of a limit, stands for."""

@@ -10,10 +10,8 @@ from macmem_agents.search.frontier import Point, trace
 from macmem_agents.search.synthesis import STARTS
 from macmem_bench.display.plotting import BLUE, GREY, canvas, save
 from macmem_env import save_protocol
-from macmem_env.exact.model import ExactModel
-from macmem_env.files.folders import result_folder
-from macmem_env.files.writing import write_csv
-from macmem_env.runtime.progress import task
+from macmem_env.measuring import ExactModel, task
+from macmem_env.storage import result_folder, write_csv
 
 
 def write_frontier(

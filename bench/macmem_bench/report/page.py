@@ -1,7 +1,6 @@
 """Writing the report's folder."""
 
 import io
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -14,7 +13,7 @@ from PIL import Image
 from macmem_agents.runs import versions
 from macmem_bench.display import rules
 from macmem_bench.display.plotting import canvas, embedded, save
-from macmem_bench.display.terminal import describe, known
+from macmem_bench.display.terminal import describe, known, settling_time
 from macmem_bench.display.text import number
 from macmem_bench.ranking import trade_off
 from macmem_bench.ranking.comparison import Comparison
@@ -22,12 +21,19 @@ from macmem_bench.ranking.rows import COLUMNS, Row
 from macmem_bench.report import curves, exports
 from macmem_bench.report.samples import Sample, sample
 from macmem_bench.report.words import in_words
-from macmem_env import Protocol
-from macmem_env.files.folders import ResultFolder, result_folder
-from macmem_env.files.reading import PathLike
-from macmem_env.files.writing import printable, strict_json, write_csv, write_json, write_text
-from macmem_env.render.picture import draw_picture
-from macmem_env.runtime.progress import task
+from macmem_env.measuring import task
+from macmem_env.playing import draw_picture
+from macmem_env.plugins import is_protocol
+from macmem_env.storage import (
+    PathLike,
+    ResultFolder,
+    printable,
+    result_folder,
+    strict_json,
+    write_csv,
+    write_json,
+    write_text,
+)
 
 _MOST_RULES = 256
 _OPTIONAL = ("delay-tail.svg", "delay-tail.pdf")  # which an earlier report may have had
@@ -132,17 +138,16 @@ def _shown(row: Row, run: Sample, reference: Row | None, columns: list[str]) -> 
             "broken": column in row.verdict.breaks,
         }
 
-    time = run.settling.time
     return {
         "policy": policy,
         "metrics": row.metrics,
         "beats": row.verdict.beats_paper,
         "cells": list(map(cell, columns)),
         "words": in_words(row, reference),
-        "settles": f"{time:,.0f}" if math.isfinite(time) else f"over {run.settling.slots[-1]:,}",
+        "settles": settling_time(run.settling),
         "timeline": embedded("png", picture.getvalue()),
         "rules": rules.rule_table(policy, _MOST_RULES + 1)
-        if policy.learned and isinstance(policy, Protocol)
+        if policy.learned and is_protocol(policy)
         else None,
         "command": getattr(policy, "provenance", {}).get("command"),
     }

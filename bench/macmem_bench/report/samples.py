@@ -3,13 +3,9 @@
 from dataclasses import dataclass
 
 from macmem_bench.ranking.rows import Row
-from macmem_bench.watch.traces import Event, Stage
 from macmem_env import Scenario
-from macmem_env.metrics.figures import Settling
-from macmem_env.policies.runner import with_inputs_for
-from macmem_env.render.timeline import SHOWN_SLOTS
-from macmem_env.simulation.curves import settling_curve, sharing_curve
-from macmem_env.simulation.runs import Runs
+from macmem_env.measuring import Options, Runs, Settling, settling_curve, sharing_curve
+from macmem_env.playing import SHOWN_SLOTS, Event, Stage
 from macmem_env.symbols import Array
 
 _MOST_SLOTS = 10_000
@@ -27,7 +23,7 @@ class Sample:
 
 
 def sample(row: Row, scenario: Scenario, seed: int) -> Sample:
-    runs = Runs(row.policy, with_inputs_for(scenario, row.policy), seed)
+    runs = Runs(row.policy, scenario, Options(seed=seed))
     windows = [max(round(rounds * scenario.round_length), 1) for rounds in _ROUNDS]
     stage, slots = Stage(row.policy, scenario, seed), min(int(32 * scenario.fair_wait), _MOST_SLOTS)
     stage.skip(slots)

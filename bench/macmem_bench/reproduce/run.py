@@ -7,8 +7,7 @@ from macmem_bench.reproduce import pictures, section_five
 from macmem_bench.reproduce.claim import Claim
 from macmem_bench.reproduce.statements import statements
 from macmem_bench.reproduce.table_one import table_one
-from macmem_env.files.folders import result_folder
-from macmem_env.files.writing import write_csv
+from macmem_env.storage import result_folder, write_csv
 
 
 def reproduce_paper(out: Path, overwrite: bool, seed: int) -> list[Claim]:

@@ -10,8 +10,7 @@ import numpy as np
 from macmem_baselines import closed_forms, design
 from macmem_bench.reproduce.claim import Claim
 from macmem_env import Metrics, Scenario, evaluate, load_policy
-from macmem_env.metrics.intervals import estimate
-from macmem_env.simulation.runs import Runs
+from macmem_env.measuring import Options, Runs
 
 _KEYS = ("t_s", "t_c", "c_norm", "d_crit")
 _PAPER_ROUNDS, _OUR_ROUNDS, _ROUND_SLOTS = 1000, 20_000, 100
@@ -70,15 +69,17 @@ def _simulated(
     policy: Any, scenario: Scenario, exact: Metrics, rng: np.random.Generator
 ) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
     """The rounds of Section VII. A tolerance is the sampling error of the paper's 1,000."""
-    simulator = Runs(policy, scenario, int(rng.integers(2**32))).simulator(_OUR_ROUNDS)
+    simulator = Runs(policy, scenario, Options(seed=int(rng.integers(2**32)))).simulator(
+        _OUR_ROUNDS
+    )
     simulator.run(_ROUND_SLOTS)
     simulator.probe(patience=10_000)
-    found = estimate(scenario, simulator.totals())
+    found = simulator.estimates()
     worst = float(simulator.records.users["worst"].max())
     # A round's first contention period lacks its idle slot, so t_c is taken from the next slots.
     simulator.clear()
     simulator.run(_ROUND_SLOTS)
-    found["t_c"] = estimate(scenario, simulator.totals())["t_c"]
+    found["t_c"] = simulator.estimates()["t_c"]
     scale = _STANDARD_ERRORS * math.sqrt(1 + _OUR_ROUNDS / _PAPER_ROUNDS) / 1.96
     ours = {key: found[key].value for key in _KEYS} | {"d_max": worst}
     compared = {key: (ours[key], scale * (found[key].high - found[key].value)) for key in _KEYS}

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,19 @@ from macmem_baselines.judging.scorecard import PAPER
 from macmem_bench.ranking.comparison import entries, named
 from macmem_bench.robustness.standings import Entry, SuiteResult
 from macmem_bench.robustness.tasks import BASELINES, TASKS
-from macmem_bench.sweep.job import Job, entrant, tables_of
-from macmem_bench.sweep.runner import JOBS, Gathered, run_jobs
-from macmem_env import MacMemError
-from macmem_env.evaluation.api import Options
-from macmem_env.files.folders import result_folder
-from macmem_env.files.reading import PathLike
-from macmem_env.files.writing import write_bytes, write_csv, write_json
-from macmem_env.metrics.figures import KEYS
-from macmem_env.runtime.progress import task
-from macmem_env.scenarios import registry
+from macmem_bench.sweep.job import Job, tables_of
+from macmem_bench.sweep.runner import JOBS, Gathered, run_jobs, stored_jobs
+from macmem_env import MacMemError, plugins
+from macmem_env.measuring import KEYS, Options, task
+from macmem_env.storage import (
+    PathLike,
+    current,
+    result_folder,
+    strict_json,
+    write_bytes,
+    write_csv,
+    write_json,
+)
 
 
 def suite(
@@ -46,51 +50,54 @@ def suite(
         slots: The measured length of each simulation.
         workers: Local processes, or 0 for one a core. By default all runs in this process.
         ray: The address of a Ray cluster to run on instead.
-        overwrite: Whether to write into a folder that holds something else.
+        overwrite: Whether to write into a folder that holds another result, or something else.
     """
     options, own = Options(seed=seed, slots=slots), entries(policies)
     given = [source for name, source in own if name is None and isinstance(source, str)]
     added = [(None, name) for name in (PAPER, *BASELINES * baselines) if name not in given]
     folder = None if out is None else Path(out)
-    with task("suite"):
-        resumable = folder and (folder / JOBS).is_dir() and not (folder / "summary.csv").exists()
-        with (
-            result_folder(folder, (), overwrite or bool(resumable))
-            if folder
-            else nullcontext() as held
-        ):
-            names: Counter[str] = Counter()
-            plans = [
-                (source, _jobs(name, source, options, names)) for name, source in [*added, *own]
-            ]
-            by_task = (jobs[index] for index in range(len(TASKS)) for _, jobs in plans)
-            found = run_jobs({job.key: job for job in by_task}, folder, workers, ray)
-            rows = [_entry(source, jobs, found) for source, jobs in plans]
-            result = SuiteResult(tuple(TASKS), tuple(sorted(rows, key=Entry.rank)), seed)
-            if held:
-                with held.replacing() as aside:
-                    write_json(aside / "suite.json", result.to_dict())
-                    write_csv(aside / "suite.csv", result.records())
-                    for kind in ("png", "svg", "pdf"):
-                        write_bytes(aside / f"suite.{kind}", result.picture(kind))
+    resumable = folder and (folder / JOBS).is_dir() and not (folder / "summary.csv").exists()
+    claim = result_folder(folder, (), overwrite or bool(resumable)) if folder else nullcontext()
+    with task("suite"), claim as held:
+        names: Counter[str] = Counter()
+        plans = [(source, _jobs(name, source, options, names)) for name, source in [*added, *own]]
+        jobs = {
+            job.key: job for task in zip(*(one for _, one in plans), strict=True) for job in task
+        }
+
+        def result_of(found: Gathered) -> SuiteResult:
+            rows = (_entry(source, its_jobs, found) for source, its_jobs in plans)
+            return SuiteResult(tuple(TASKS), tuple(sorted(rows, key=Entry.rank)), seed)
+
+        if folder and not overwrite and (earlier := current(folder, "suite.json")).exists():
+            again = strict_json(result_of(stored_jobs(jobs, folder)).to_dict(), indent=2)
+            if again.encode().split() != earlier.read_bytes().split():
+                raise MacMemError(
+                    f"{folder} holds another result; choose another path or pass --overwrite"
+                )
+        result = result_of(run_jobs(jobs, folder, workers, ray))
+        if held:
+            with held.replacing() as aside:
+                write_json(aside / "suite.json", result.to_dict())
+                write_csv(aside / "suite.csv", result.records())
+                for kind in ("png", "svg", "pdf"):
+                    write_bytes(aside / f"suite.{kind}", result.picture(kind))
     return result
 
 
 def _jobs(name: str | None, source: Any, options: Options, taken: Counter[str]) -> list[Job]:
     """A job for each task. A policy that fits none is a mistake."""
-    made = [entrant(source, scenario) for scenario in TASKS.values()]
-    policies = [one["policy"] for one in made if "policy" in one]
+    blanks = (
+        Job({"task": task}, name or "", scenario, options) for task, scenario in TASKS.items()
+    )
+    jobs = [blank.evaluating(source) for blank in blanks]
+    policies = [job.policy for job in jobs if job.policy]
     if not policies:
-        raise MacMemError(made[0]["fault"])
+        raise MacMemError(jobs[0].fault)
     title = named(policies[0], name, source).name
     taken[title] += 1
     title += f" ({taken[title]})" * (taken[title] > 1)
-    return [
-        Job(
-            {"task": task}, title, 0, scenario, "evaluate", {}, "auto", options.slots, **fields
-        ).for_seeds([options.seed])[0]
-        for (task, scenario), fields in zip(TASKS.items(), made, strict=True)
-    ]
+    return [replace(job, name=title).for_seeds([options.seed])[0] for job in jobs]
 
 
 def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
@@ -107,7 +114,7 @@ def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
             np.array_equal(*two) for pair in pairs for two in pair
         )
     else:  # a registered name is built anew for each scenario
-        alike = not (isinstance(source, str) and registry.policy_named(source.partition(":")[0]))
+        alike = not (isinstance(source, str) and plugins.policy_named(source.partition(":")[0]))
     return Entry(
         jobs[0].name, all(policy.learned for policy in policies), alike, rows, tuple(leads)
     )

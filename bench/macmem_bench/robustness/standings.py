@@ -8,8 +8,8 @@ from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
 from macmem_bench.display.text import number, shortened
 from macmem_bench.robustness.tasks import SHORT_NAMES, VERSION
-from macmem_env.files.writing import header
-from macmem_env.metrics.notebook import Tabular
+from macmem_env.measuring import Tabular
+from macmem_env.storage import header
 
 _LEGEND = (
     "Each cell is the live c_norm, with + where the policy has the full verdict. lead: its mean "
@@ -133,7 +133,7 @@ class SuiteResult(Tabular):
             f"{row.policy} {one['verdict']}": None
             for row in self.rows
             for one in row.tasks.values()
-            if one["verdict"].startswith("cannot run")
+            if "method" not in one  # it could not run
         }
         return "\n\n".join([text_table(titles, lines), *map(paragraph, [*failures, _LEGEND])])
 
@@ -145,4 +145,4 @@ def _live(row: dict[str, Any]) -> str:
 def _briefly(row: dict[str, Any]) -> str:
     if row["breaks"]:
         return row["breaks"][0] + f" +{len(row['breaks']) - 1}" * (len(row["breaks"]) > 1)
-    return "wins" if row["beats_paper"] else row["verdict"].partition(":")[0]
+    return "wins" if row["beats_paper"] else shortened(row["verdict"], 20)

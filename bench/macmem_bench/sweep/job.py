@@ -1,17 +1,19 @@
 """One job, and the name under which its result is stored."""
 
 import hashlib
-import os
+import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from macmem_agents.runs import MODEL
 from macmem_env import MacMemError, Policy, Protocol, Scenario, load_policy
-from macmem_env.evaluation.api import Method
-from macmem_env.files.writing import strict_json
-from macmem_env.scenarios.model import LATER_FIELDS
+from macmem_env.measuring import Options
+from macmem_env.plugins import is_protocol, policy_named
+from macmem_env.settings import ROLES
+from macmem_env.storage import fingerprint, strict_json
+
+_DIGITS = 6  # of a table in a key, since an optimised parameter differs between machines
+_ALWAYS = {name for name, role in ROLES.items() if role.in_key == "always"}
 
 
 @dataclass(frozen=True)
@@ -20,30 +22,60 @@ class Job:
 
     cell: dict[str, Any]  # the grid's values
     name: str
-    seed: int
     scenario: Scenario
-    kind: Literal["evaluate", "train", "synthesize"]
-    settings: dict[str, Any]
-    method: Method
-    slots: int | None
+    options: Options
+    kind: Literal["evaluate", "train", "synthesize"] = "evaluate"
+    settings: dict[str, Any] = field(default_factory=dict)
     policy: Policy | None = None
     fault: str | None = None  # why the job cannot be run
-    digest: str | None = None  # of the file behind a policy that has no tables
+    custom: tuple[Any, ...] = ()  # what is part of the work, and is not known by its name
+    seed: int = 0
     key: str = ""  # changes with whatever could change the result
-    setting_key: str = ""  # the same for its scenario alone
+    former_key: str = ""  # under which an earlier release stored the same work
+
+    def among_groups(self) -> "Job":
+        """The job with the policies of its scenario's groups loaded."""
+        groups, scenario = self.scenario.groups, self.scenario
+        loaded = [group.replace(policy=load_policy(group.policy, scenario)) for group in groups]
+        custom = (
+            new.policy for old, new in zip(groups, loaded, strict=True) if not _ours(old.policy)
+        )
+        return replace(self, scenario=scenario.replace(groups=loaded), custom=tuple(custom))
+
+    def evaluating(self, source: Any) -> "Job":
+        """The job that evaluates a policy, under the job's name or else under its own."""
+        try:
+            policy = load_policy(source, self.scenario)
+        except MacMemError as error:
+            return replace(self, fault=str(error))
+        known = _ours(source) and self.name in ("", source, policy.name)
+        return replace(self, policy=policy, custom=(*self.custom, *[policy] * (not known)))
 
     def for_seeds(self, seeds: Sequence[int]) -> list["Job"]:
-        """A job for each seed, with its key. Keys stay those of the first release."""
-        record, changed = self.scenario.record(), self.scenario.changes()
-        fields = {k: v for k, v in record.items() if k not in LATER_FIELDS or k in changed}
-        among = tables_of([group.policy for group in self.scenario.groups])
-        tables = [*tables_of([self.policy]), *among, *[self.digest] * bool(self.digest)]
-        before = strict_json([fields, self.name])[:-1]
-        after = strict_json([self.kind, self.settings, self.method, self.slots, tables])[1:]
-        shared = _hashed(strict_json([fields, among]))
+        """A job for each seed, with its key. Without custom parts, that is the first release's."""
+        scenario, options, custom = self.scenario, self.options, list(self.custom)
+        record, changed = scenario.record(), scenario.changes()
+        fields = {k: v for k, v in record.items() if k in changed or k in _ALWAYS}
+        tables = tables_of([self.policy, *(group.policy for group in scenario.groups)])
+        custom += [parts] if (parts := scenario.functions()) else []
+        if scenario.round_slots and scenario.most_critical > 1:
+            custom.append("whole rounds")  # which earlier releases ended with a single message
+        # Work that cannot be told from other work gets a name that no other run has.
+        digest = [fingerprint(custom) or secrets.token_hex()] if custom else []
+
+        def keys(extra: list[str]) -> list[str]:
+            before = strict_json([fields, self.name])[:-1]
+            after = strict_json(
+                [self.kind, self.settings, options.method, options.slots, tables + extra]
+            )
+            texts = (f"{before}, {seed}, {after[1:]}" for seed in seeds)
+            return [hashlib.sha256(text.encode()).hexdigest()[:20] for text in texts]
+
+        own = keys(digest)
+        former = keys([]) if custom and all(map(_known_by_tables, custom)) else own
         return [
-            replace(self, seed=seed, key=_hashed(f"{before}, {seed}, {after}"), setting_key=shared)
-            for seed in seeds
+            replace(self, seed=seed, key=key, former_key=old)
+            for seed, key, old in zip(seeds, own, former, strict=True)
         ]
 
     def __str__(self) -> str:
@@ -51,26 +83,19 @@ class Job:
         return " ".join([self.name, *(f"{key}={value}" for key, value in values.items())])
 
 
-def entrant(source: Any, scenario: Scenario) -> dict[str, Any]:
-    """The fields of a job that evaluates this policy."""
-    try:
-        policy = load_policy(source, scenario)
-    except MacMemError as error:
-        return {"fault": str(error)}
-    if isinstance(policy, Protocol) or not isinstance(source, str | os.PathLike):
-        return {"policy": policy}
-    path = Path(source)
-    models = (
-        [path / MODEL] if path.is_dir() else [path, *sorted(path.parent.glob("*normalize*.pkl"))]
-    )
-    content = b"".join(file.read_bytes() for file in models) if path.exists() else b""
-    return {"policy": policy, "digest": hashlib.sha256(content).hexdigest() if content else None}
-
-
 def tables_of(policies: Sequence[Any]) -> list[Any]:
-    # Rounded, since an optimised parameter may differ in its last digits between machines.
-    return [(p.transmit.round(6), p.next, p.start) for p in policies if isinstance(p, Protocol)]
+    return [(p.transmit.round(_DIGITS), p.next, p.start) for p in policies if is_protocol(p)]
 
 
-def _hashed(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:20]
+def _ours(source: Any) -> bool:
+    """Whether it names a policy of macmem's own, which stays what it is."""
+    entry = policy_named(source.partition(":")[0]) if isinstance(source, str) else None
+    home = getattr(entry and entry.factory, "__module__", "")
+    return home.startswith(("macmem_baselines.", "macmem_agents."))
+
+
+def _known_by_tables(part: Any) -> bool:
+    """Whether it is a protocol of which rounding makes no choice certain."""
+    if type(part) is not Protocol or not is_protocol(part):
+        return False
+    return bool(((part.transmit.round(_DIGITS) % 1 == 0) == (part.transmit % 1 == 0)).all())

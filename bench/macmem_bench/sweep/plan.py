@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -9,19 +10,15 @@ from pydantic import Field, model_validator
 
 from macmem_agents.sb3.settings import TrainingSettings
 from macmem_agents.search.synthesis import SynthesisSettings
-from macmem_bench.sweep.job import Job, entrant
-from macmem_env import MacMemError, Scenario, load_policy
-from macmem_env.errors import naming, unknown
-from macmem_env.evaluation.api import Method, SimulatedSlots
-from macmem_env.files.reading import normalise_keys, read_document
-from macmem_env.files.validation import AnyCase, Model, OneOrMore, Seed, fold_case
-from macmem_env.runtime.progress import task
-from macmem_env.scenarios import registry
-from macmem_env.scenarios.loading import scenario_from_data
+from macmem_bench.sweep.job import Job
+from macmem_env import MacMemError, plugins
+from macmem_env.measuring import Options, task
+from macmem_env.settings import Model, OneOrMore, Seed, naming, scenario_from_data, unknown
+from macmem_env.storage import normalise_keys, read_document
 
 VERSION = 1
 MAX_JOBS = 100_000
-_TRAINERS: dict[str, type[Model]] = {"train": TrainingSettings, "synthesize": SynthesisSettings}
+_TRAINERS = {kind.job: kind for kind in (TrainingSettings, SynthesisSettings)}
 
 
 class _SweepFile(Model):
@@ -30,8 +27,8 @@ class _SweepFile(Model):
     trainers: list[dict[str, Any]] = []
     scenario: dict[str, Any] = {}
     grid: dict[str, Annotated[list[Any], Field(min_length=1), OneOrMore]] = {}
-    method: Annotated[Method, AnyCase] = "auto"
-    slots: SimulatedSlots = None
+    method: Any = "auto"
+    slots: Any = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -47,6 +44,7 @@ def plan(path: Path) -> list[Job]:
     document = read_document(path, "sweep", VERSION)
     with naming(path), task("planning") as report:
         file = _SweepFile(**document)
+        options = Options(method=file.method, slots=file.slots)
         grid, base = normalise_keys(file.grid), normalise_keys(file.scenario)
         entrants: list[tuple[str, Any, dict[str, Any]]] = [
             (spec, "evaluate", {}) for spec in file.policies
@@ -60,22 +58,21 @@ def plan(path: Path) -> list[Job]:
         jobs: list[Job] = []
         for values in itertools.product(*grid.values()):
             cell = dict(zip(grid, values, strict=True))
-            scenario = _self_contained(scenario_from_data(base | cell, path.parent))
-            record = scenario.record()
+            blank = Job(cell, "", scenario_from_data(base | cell, path.parent), options)
+            blank = blank.among_groups()
+            record = blank.scenario.record()
             cell = {key: record.get(key, value) for key, value in cell.items()}
             for name, kind, settings in entrants:
-                made = entrant(_located(name, path.parent), scenario) if kind == "evaluate" else {}
-                first = Job(
-                    cell, name, 0, scenario, kind, settings, file.method, file.slots, **made
-                )
-                jobs += first.for_seeds(file.seeds)
+                job = replace(blank, cell=cell, name=name, kind=kind, settings=settings)
+                job = job.evaluating(_located(name, path.parent)) if kind == "evaluate" else job
+                jobs += job.for_seeds(file.seeds)
             report(len(jobs) / count, f"{len(jobs):,} jobs")
         return jobs
 
 
 def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
     settings = normalise_keys(entry)
-    kind = str(fold_case(settings.pop("job", "train")))
+    kind = str(settings.pop("job", "train")).strip().lower()
     name = str(settings.pop("name", kind))
     with naming("trainers"):
         if kind not in _TRAINERS:
@@ -85,13 +82,6 @@ def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
         return name, kind, _TRAINERS[kind](**settings).model_dump(exclude_defaults=True)
 
 
-def _self_contained(scenario: Scenario) -> Scenario:
-    loaded = [
-        group.replace(policy=load_policy(group.policy, scenario)) for group in scenario.groups
-    ]
-    return scenario.replace(groups=loaded)
-
-
 def _located(spec: str, folder: Path) -> str | Path:
-    registered = registry.policy_named(spec.partition(":")[0])
+    registered = plugins.policy_named(spec.partition(":")[0])
     return folder / spec if not registered and (folder / spec).exists() else spec

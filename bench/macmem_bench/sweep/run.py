@@ -10,8 +10,7 @@ from macmem_bench.sweep.plan import plan
 from macmem_bench.sweep.runner import JOBS, run_jobs
 from macmem_bench.sweep.summary import summarise
 from macmem_bench.sweep.work import Outcome
-from macmem_env.files.folders import result_folder
-from macmem_env.files.writing import write_csv
+from macmem_env.storage import result_folder, write_csv
 
 _RESULTS, _SUMMARY = _TABLES = "results.csv", "summary.csv"
 
@@ -30,13 +29,14 @@ def run_sweep(
     file: Path, out: Path, workers: int | None = None, ray: str | None = None
 ) -> SweepOutcome:
     """Run the jobs that have no file in `out/jobs`, then write the two tables afresh."""
-    jobs = {job.key: job for job in plan(file)}
+    planned = plan(file)
+    jobs = {job.key: job for job in planned}  # two cells of a grid can be the same work
     resumable = (out / JOBS).is_dir() and not (out / "suite.json").exists()
     with result_folder(out, _TABLES, resumable, "an empty folder") as folder:
         found = run_jobs(jobs, out, workers or 0, ray)
         with folder.replacing() as aside:
             _write_tables(
-                aside, [job for job in jobs.values() if job.key in found.outcomes], found.outcomes
+                aside, [job for job in planned if job.key in found.outcomes], found.outcomes
             )
     return SweepOutcome(
         ran=len(found.outcomes) - found.reused,
@@ -51,14 +51,21 @@ def run_sweep(
 def _write_tables(folder: Path, jobs: list[Job], stored: dict[str, Outcome]) -> None:
     results, summaries = [], []
     for (cell, name), group in itertools.groupby(jobs, lambda job: (job.cell, job.name)):
-        label, rows = {**cell, "policy": name}, []
+        label, rows, seen = {**cell, "policy": name}, [], []
         keys: dict[str, float] = {}
         for job in group:
             own = stored[job.key]
             figures = {k: math.nan if v is None else float(v) for k, v in own["figures"].items()}
-            rows.append(label | {"seed": job.seed} | figures | own["row"] | {"job": job.key})
+            rows.append(
+                label
+                | {"seed": job.seed}
+                | figures
+                | own["row"]
+                | {"job": own.get("file", job.key)}
+            )
             keys |= figures
+            seen.append(own.get("bench", {}).get("ci95", {}))
         results += rows
-        summaries.append(label | summarise(rows, list(keys)))
+        summaries.append(label | summarise(rows, list(keys), seen))
     write_csv(folder / _RESULTS, results)
     write_csv(folder / _SUMMARY, summaries)

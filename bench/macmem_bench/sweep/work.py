@@ -13,14 +13,11 @@ from macmem_agents import synthesize, train
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_bench.ranking.rows import Row
 from macmem_bench.sweep.job import Job
-from macmem_env import MacMemError, Protocol
-from macmem_env.evaluation.api import Options
-from macmem_env.files.writing import strict_json
-from macmem_env.policies.protocol_file import as_document
+from macmem_env import MacMemError
+from macmem_env.plugins import is_protocol
+from macmem_env.storage import as_document, strict_json
 
 Outcome = dict[str, Any]  # plain data: `figures`, `row`, `bench`, perhaps `protocol`; or `error`
-
-_cards: dict[str, Scorecard] = {}  # jobs come scenario by scenario, so only the last is kept
 
 
 def work(payload: bytes) -> Outcome:
@@ -45,13 +42,10 @@ def _run(job: Job) -> Outcome:
         learn = train if job.kind == "train" else synthesize
         result = learn(job.scenario, seed=job.seed, **job.settings)
         policy, extra = result.policy, {"inside_limits": result.inside_limits}
-        if isinstance(policy, Protocol):
+        if is_protocol(policy):
             outcome["protocol"] = as_document(policy.replace(name=job.name))
-    if job.setting_key not in _cards:
-        _cards.clear()
-        _cards[job.setting_key] = Scorecard.of(job.scenario)
-    card = _cards[job.setting_key]
-    score = card.score(policy, Options(method=job.method, seed=job.seed, slots=job.slots))
+    card = Scorecard.of(job.scenario)
+    score = card.score(policy, job.options.replace(seed=job.seed))
     bench = Row.of(policy, score).to_dict()
     shown = ("method", "learned", "centralised", "beats_paper", "verdict")
     row = {key: bench[key] for key in shown} | extra

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env import Policy, Scenario
+from macmem_env.channel.core import Channel
+from macmem_env.policies.base import Policy
 from macmem_env.policies.population import Population
 from macmem_env.policies.runner import teams_of, with_inputs_for
 from macmem_env.render.timeline import cells_of
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 
@@ -25,10 +27,10 @@ def draw_events(scenario: Scenario, slots: int, seed: int) -> list[Event]:
     rng, law, events = np.random.default_rng([seed, 1]), scenario.message_length, []
     n_users, size = scenario.n_users, scenario.alarm_size
     for level, rate in enumerate(scenario.level_rates if scenario.traffic is None else (), 1):
+        places = min(scenario.max_critical, n_users // size)
         if scenario.round_slots is not None:
-            times = np.array([scenario.round_slots])
+            times = np.full(places, scenario.round_slots)
         else:
-            places = min(scenario.max_critical, n_users // size)
             times = np.repeat(np.arange(slots), rng.binomial(places, rate, slots))
         shape = (len(times), size)
         if law.geometric:
@@ -48,9 +50,8 @@ class Stage:
 
     def __init__(self, policy: Policy, scenario: Scenario, seed: int) -> None:
         quiet = with_inputs_for(scenario, policy).replace(critical_rate=0, round_slots=None)
-        rng = np.random.default_rng(seed)
-        self._population = Population(quiet, teams_of(quiet, policy), 1, rng)
-        self._channel = self._population.channel
+        self._channel = Channel(quiet, 1, np.random.default_rng(seed))
+        self._population = Population(self._channel, teams_of(quiet, policy))
 
     def skip(self, slots: int) -> None:
         for _ in range(slots):
@@ -66,15 +67,16 @@ class Stage:
         for slot in range(slots):
             for pending in queues:
                 while pending and pending[0].slot <= slot and self._has_room(pending[0]):
-                    event, messages = pending.popleft(), np.zeros(channel.sent.shape, np.int64)
+                    event, messages = pending.popleft(), np.zeros(channel.io.sent.shape, np.int64)
                     messages[0, list(event.messages)] = list(event.messages.values())
-                    channel.admit(messages, np.zeros_like(messages), event.level)
+                    channel.admit(messages, 0 * messages, 0 * messages + event.level)
             self._population.step()
             cells[:, slot] = cells_of(channel)[0]
         return cells
 
     def _has_room(self, event: Event) -> bool:
-        channel = self._channel
-        room = channel.rules["capacity"][0] - channel.ledgers["at_level"][0, event.level - 1]
-        users = channel.users[0, list(event.messages)]
-        return room >= len(users) and not (users["remaining"].any() or users["away"].any())
+        records = self._channel.records
+        users, struck = records.users[0], records.users[0, list(event.messages)]
+        taken = np.count_nonzero(users["remaining"] * (users["level"] == event.level))
+        free = not (struck["remaining"].any() or struck["away"].any())
+        return free and taken + len(struck) <= records.rules["capacity"][0]

@@ -8,13 +8,18 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from macmem_bench.watch.traces import Stage, draw_events
 from macmem_env import MacMemError, Policy, Scenario
-from macmem_env.files.writing import atomic_path, printable
-from macmem_env.render.cells import NOT_PLAYED
-from macmem_env.render.picture import draw_picture
-from macmem_env.render.text import draw_text, legend_of
-from macmem_env.render.timeline import SHOWN_SLOTS, Screen
+from macmem_env.playing import (
+    NOT_PLAYED,
+    SHOWN_SLOTS,
+    Screen,
+    Stage,
+    draw_events,
+    draw_picture,
+    draw_text,
+    legend_of,
+)
+from macmem_env.storage import atomic_path, printable
 from macmem_env.symbols import Array
 
 MAX_SAVED_SLOTS = 1000

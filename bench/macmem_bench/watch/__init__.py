@@ -1,1 +1,0 @@
-"""Timelines of policies at work."""

@@ -1,0 +1,17 @@
+"""For views and timelines of your own."""
+
+from macmem_env.channel.stages import ENDING, RUNNING, TRUNCATED
+from macmem_env.render.cells import NOT_PLAYED
+from macmem_env.render.picture import draw_picture
+from macmem_env.render.stage import Event, Stage, draw_events
+from macmem_env.render.text import draw_text, legend_of
+from macmem_env.render.timeline import SHOWN_SLOTS, Screen
+from macmem_env.runtime.jit import OwnsArrays
+from macmem_env.views.base import View
+from macmem_env.views.game import METADATA, Game, closing_info
+
+__all__ = [
+    "ENDING", "METADATA", "NOT_PLAYED", "RUNNING", "SHOWN_SLOTS", "TRUNCATED", "Event", "Game",
+    "OwnsArrays", "Screen", "Stage", "View", "closing_info", "draw_events", "draw_picture",
+    "draw_text", "legend_of",
+]  # fmt: skip
