@@ -1,4 +1,12 @@
 import math
+
+import pytest
+
+from macmem_baselines.judging.scorecard import Scorecard
+from macmem_baselines.judging.verdict import misconduct
+from macmem_env import Scenario
+from macmem_env.measuring import Estimate, Options
+import math
 from dataclasses import replace
 
 import pytest
@@ -69,3 +77,21 @@ def test_live_limits_may_be_missed_by_five_percent(factor, wins):
     own = replace(paper, c_norm=0.9)
     live = replace(own, d_crit=paper.d_crit * factor)
     assert judge(own, paper, live=live, live_reference=paper).beats_paper == wins
+
+
+@pytest.mark.filterwarnings("ignore:.*place taken:RuntimeWarning")
+@pytest.mark.parametrize(("places", "reference"), [(1, "enhanced"), (4, "splitting")])
+def test_the_reference_does_not_jam_under_custom_traffic(places, reference):
+    def alarms(slot, rng):
+        return 3 * (slot.time % 200 == 0)
+
+    card = Scorecard(Scenario(n_users=4, traffic=alarms, max_critical=places), Options(slots=50_000))
+    assert card.reference.name == reference and card.metrics.d_crit < 20
+
+
+def test_a_figure_of_conduct_that_is_undefined_wins_nothing():
+    limits = {"turn": Estimate.exactly(10.0), "share_ratio": Estimate.exactly(0.5)}
+    assert misconduct(limits, limits) is None
+    loss = misconduct(limits | {"share_ratio": Estimate.exactly(math.nan)}, limits)
+    assert (loss.kind, loss.unclear) == ("open", ("share_ratio",))
+    assert misconduct(limits | {"turn": Estimate.exactly(11.0)}, limits).kind == "breaks"

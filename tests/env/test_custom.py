@@ -92,3 +92,30 @@ def test_another_package_registers_through_an_entry_point(tmp_path):
         "import macmem_env; print(round(macmem_env.evaluate('guest', 'Guest/Small-v0').c_norm, 6))"
     )
     assert python("-c", code, PYTHONPATH=tmp_path).split() == ["MultiBinary(2)", "0.375"]
+
+
+def everyone(slot, rng):
+    return 2 * np.broadcast_to(slot.time % 10 == 0, slot.time.shape)
+
+
+@pytest.mark.parametrize("places", [1, 3])
+def test_custom_traffic_keeps_to_max_critical_and_favours_nobody(places):
+    env = gymnasium.make_vec(
+        "MacMem/Channel-v0", 4000, n_users=4, traffic=everyone, max_critical=places
+    )
+    env.reset(seed=0)
+    with pytest.warns(RuntimeWarning, match="raise max_critical"):
+        types = env.step(np.zeros((4000, 4)))[0][:, ::5]
+    assert (types.sum(axis=1) == places).all()
+    assert types.mean(axis=0) == pytest.approx([places / 4] * 4, abs=0.03)
+
+
+def test_custom_traffic_makes_every_level():
+    def by_user(slot, rng):
+        return 2 * (slot.time % 60 == 0), 0, np.broadcast_to([1, 2, 3], slot.time.shape)
+
+    scenario = Scenario(n_users=3, priorities=3, traffic=by_user)
+    found = evaluate("scheduler", scenario, slots=60_000)
+    assert [found[f"d_crit_{level}"] for level in (1, 2, 3)] == pytest.approx([0, 2, 4], abs=0.1)
+    with pytest.raises(MacMemError, match="level must be from 1 to priorities, 2"):
+        evaluate("scheduler", scenario.replace(priorities=2), slots=1000)

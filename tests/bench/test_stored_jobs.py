@@ -1,0 +1,120 @@
+"""A stored job is reused only if it is certainly the same work."""
+
+import shutil
+import sys
+
+import pytest
+
+from macmem_bench import suite
+from macmem_bench.sweep import runner
+from macmem_bench.sweep.job import Job
+from macmem_env import MacMemError, Protocol, Scenario, register_policy, register_variant
+from macmem_env.measuring import Options
+from support import DATA, read_csv
+
+
+@pytest.fixture(autouse=True)
+def in_this_process(monkeypatch):
+    monkeypatch.setattr(runner, "run_locally", lambda jobs, _: runner.run_here(jobs))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+
+class Lossy:
+    def __init__(self, loss):
+        self.loss = loss
+
+    def __call__(self, slot, rng):
+        alone = slot.transmitting.sum(axis=1, keepdims=True) == 1
+        return slot.transmitting & alone & (rng.random(alone.shape) > self.loss)
+
+
+def key(policy, name="mine", **fields):
+    job = Job({}, name, Scenario(**fields), Options()).among_groups().evaluating(policy)
+    return job.for_seeds([0])[0].key
+
+
+def steady(chance):
+    return Protocol([[chance, 1]], [[[0] * 4] * 2])
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda x: key("aloha", channel=Lossy(x)),
+        lambda x: key(lambda rows: x),
+        lambda x: key([lambda rows: x, "aloha"], n_users=2),
+        lambda x: key("aloha", groups=[{"policy": lambda rows: x, "users": 1}]),
+        lambda x: key(steady(x * 1e-8)),
+        lambda x: key(f"aloha-q:rate={x}"),  # under one name of the user's
+    ],
+)
+def test_other_settings_are_another_job(work):
+    assert work(0.1) == work(0.1) != work(0.2)
+
+
+def test_other_weights_are_another_job():
+    import torch
+
+    def weighted(seed):
+        torch.manual_seed(seed)
+        network = torch.nn.Sequential(torch.nn.Linear(5, 1), torch.nn.Sigmoid())
+        return key(lambda rows: network(torch.tensor(rows).float()).detach().ravel())
+
+    assert weighted(0) == weighted(0) != weighted(1)
+
+
+def test_a_users_registered_name_is_known_by_its_code(private_registry):
+    chance = [0.1]
+    register_policy("steady", lambda scenario: lambda rows: chance[0])
+    before, chance[0] = key("steady", "steady"), 0.2
+    assert key("steady", "steady") != before
+
+
+def test_each_cell_of_a_grid_gets_its_own_figures(macmem, tmp_path, private_registry):
+    for name, loss in (("Mild", 0.2), ("Harsh", 0.6), ("Twin", 0.6)):
+        register_variant(f"{name}-v0", n_users=2, message_length=1, channel=Lossy(loss))
+    grid = 'policies = "aloha"\nslots = 20000\n[grid]\nvariant = ["Mild-v0", "Harsh-v0", "Twin-v0"]'
+    (tmp_path / "s.toml").write_text(grid)
+    assert macmem("sweep", "s.toml", "--json").json["ran"] == 2
+    found = [float(row["c_norm"]) for row in read_csv(tmp_path / "s-results" / "results.csv")]
+    assert found == pytest.approx([0.4, 0.2, 0.2], abs=0.01)
+
+
+@pytest.mark.parametrize(("chance", "reruns"), [("{}", 0), ("float(open('p').read())", 1)])
+def test_a_rerun_follows_the_code(macmem, tmp_path, chance, reruns):
+    text = 'policies = "mine:rule"\nslots = 20000\n[scenario]\nn_users = 2\nmessage_length = 1'
+    (tmp_path / "s.toml").write_text(text)
+    for p, ran in ((0.1, 1), (0.5, 1), (0.5, reruns)):
+        (tmp_path / "mine.py").write_text(f"def rule(rows): return {chance.format(p)}")
+        (tmp_path / "p").write_text(str(p))
+        assert macmem("sweep", "s.toml", "--json").json["ran"] == ran
+        (row,) = read_csv(tmp_path / "s-results" / "results.csv")
+        assert float(row["c_norm"]) == pytest.approx(2 * p * (1 - p), abs=0.01)
+        del sys.modules["mine"]
+
+
+def test_a_sweep_of_the_second_release_is_reused_whole(macmem, tmp_path):
+    shutil.copytree(DATA / "sweep-v2", tmp_path, dirs_exist_ok=True)
+    assert macmem("sweep", "grid.toml", "--json").json["reused"] == 9
+    stored = DATA / "sweep-v2" / "grid-results" / "results.csv"
+    assert read_csv(tmp_path / "grid-results" / "results.csv") == read_csv(stored)
+
+
+def test_a_suite_is_replaced_only_when_asked(tmp_path):
+    folder, options = shutil.copytree(DATA / "suite-v1", tmp_path / "out"), {"baselines": False}
+    before, jobs = (folder / "suite.json").read_text(), sorted(folder.glob("jobs/*"))
+    suite(out=folder, slots=20_000, **options)
+    for other in ({"policies": ["csma"], "slots": 20_000}, {"slots": 20_000, "seed": 1}):
+        with pytest.raises(MacMemError, match="--overwrite"):
+            suite(out=folder, **options, **other)
+    assert (folder / "suite.json").read_text() == before and sorted(folder.glob("jobs/*")) == jobs
+    suite(["csma"], folder, slots=20_000, overwrite=True, **options)
+    assert "csma" in (folder / "suite.json").read_text()
+
+
+def test_a_summary_over_seeds_covers_what_no_finite_run_reaches(macmem, tmp_path):
+    text = 'policies = "priority-aloha"\nseeds = [0, 1, 2, 3]\nslots = 100000\n'
+    (tmp_path / "s.toml").write_text(text + '[scenario]\nvariant = "Mixed-v0"')
+    macmem("sweep", "s.toml")
+    (row,) = read_csv(tmp_path / "s-results" / "summary.csv")
+    assert float(row["jain"]) < 0.999 < 1 <= float(row["jain_high"]) and row["d_max_high"] == "inf"

@@ -1,0 +1,192 @@
+"""Every pair of fields, on every engine that claims it, against stepping the environment.
+
+Nothing here lists the fields: each brings its own example.
+"""
+
+import itertools
+import math
+
+import gymnasium
+import numpy as np
+import pytest
+
+from macmem_env import Actor, MacMemError, Protocol, Scenario, evaluate
+from macmem_env.measuring import COLD_SLOTS, Options, Runs
+from macmem_env.metrics.intervals import Estimate, estimate, jackknife
+from macmem_env.metrics.tally import totals_of
+from macmem_env.scenarios import coverage
+from macmem_env.scenarios.model import ROLES, fields_with
+from macmem_env.scenarios.roles import NETWORK
+from macmem_env.simulation.compiled import CompiledSimulator
+from macmem_env.views.lone import LoneChannel
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")
+
+BASE = {"n_users": 4, "critical_rate": 0.05, "message_length": 4, "queue_size": 5}
+PAIRS = list(itertools.combinations(ROLES, 2))
+STANDARD_ERRORS = 4.5  # thousands of figures are compared
+
+
+def scenario_with(*names):
+    needed = [ROLES[name].needs for name in names if ROLES[name].needs]
+    return Scenario(**BASE | {name: ROLES[name].example for name in (*needed, *names)})
+
+
+def protocol_for(scenario):
+    """It acts on every observation and level, and sleeps while another user holds the channel."""
+    normal = [0.35, 0, 0.8, 0.3, 0.5]  # after idle, busy, success, failure and a collision
+    heard = range(5 if scenario.alphabet == "full" else 4)
+    return Protocol([[normal[y], 0.8, 0.4] for y in heard], [[heard] * 3 for _ in heard])
+
+
+def stepper(scenario, n_networks):
+    """The environment's records, and a function that plays a slot."""
+    env = gymnasium.make_vec("MacMem/Channel-v0", n_networks, scenario=scenario)
+    actor, rows = Actor(protocol_for(scenario), scenario, seed=1), [env.reset(seed=1)[0]]
+
+    def step():
+        rows[0], _, terminated, _, _ = env.step(actor(rows[0]).reshape(n_networks, -1))
+        return terminated
+
+    return env._game.channel.records, step
+
+
+def stepped_live(scenario, n_networks=300, slots=120):
+    records, step = stepper(scenario.replace(round_slots=None), n_networks)
+    for _ in range(slots):
+        step()
+    return estimate(scenario, totals_of(records))
+
+
+def stepped_rounds(scenario, n_networks=700):
+    """`c_norm` over a round's normal slots, and `d_crit` in the critical phase that ends it."""
+    slots = scenario.round_slots or COLD_SLOTS
+    records, step = stepper(scenario.replace(round_slots=slots), n_networks)
+    for _ in range(slots):
+        step()
+    totals = {name: records.users[name].sum(axis=1) for name in ("successes", "messages", "lost")}
+    going, totals["slots"] = totals["messages"] > 0, np.full(n_networks, slots)
+    while going.any():
+        ended = step() & going
+        totals["lost"][ended], going = records.users["lost"][ended].sum(axis=1), going & ~ended
+    share = "c_norm" if scenario.round_slots else "c_cold"
+    return jackknife(
+        lambda t: {share: t["successes"] / t["slots"], "d_crit": t["lost"] / t["messages"]}, totals
+    )
+
+
+def simulated_live(scenario, n_networks=1000, slots=120):
+    simulator = Runs(protocol_for(scenario), scenario, Options(live=True)).simulator(n_networks)
+    assert isinstance(simulator, CompiledSimulator) == coverage.COMPILED.covers(scenario)
+    simulator.run(slots)
+    return simulator.estimates()
+
+
+def evaluated(scenario, **options):
+    found = evaluate(protocol_for(scenario), scenario, **options)
+    return {key: Estimate(found[key], *found.interval(key)) for key in found.figures()}
+
+
+def disagreements(found, stepped):
+    def error(one):
+        return max(one.high - one.value, one.value - one.low) / 2
+
+    return {
+        key: (found[key].value, other.value)
+        for key, other in stepped.items()
+        if not math.isclose(
+            found[key].value,
+            other.value,
+            abs_tol=STANDARD_ERRORS * math.hypot(error(found[key]), error(other)),
+        )
+    }
+
+
+def episodes(id, scenario):
+    """All that 70 networks give over an episode's end, and the channel that played them."""
+    others = {"others": protocol_for(scenario)} if "Node" in id else {}
+    env = gymnasium.make_vec(id, 70, scenario=scenario, max_episode_steps=40, **others)
+    actions = np.random.default_rng(0).random((48, *env.action_space.shape)) < 0.3
+    steps = [env.reset(seed=2), *map(env.step, actions)]
+    numbers = [part for step in steps for part in (*step[:-1], *step[-1].values())]
+    played = np.concatenate([np.ravel(part) for part in numbers if not isinstance(part, dict)])
+    return played, env._game.channel
+
+
+def assert_plays_as_the_general_engine(id, scenario, monkeypatch):
+    fast, channel = episodes(id, scenario)
+    assert channel.records.rules["plain"] and (isinstance(channel, LoneChannel) == ("Node" in id))
+    with monkeypatch.context() as patch:
+        patch.setattr(coverage.FastPath, "covers", lambda *_: False)
+        general, channel = episodes(id, scenario)
+    assert not channel.records.rules["plain"] and not isinstance(channel, LoneChannel)
+    np.testing.assert_array_equal(fast, general)
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
+def test_every_engine_that_claims_a_pair_agrees_with_the_environment(pair, monkeypatch):
+    try:
+        scenario = scenario_with(*pair)
+    except MacMemError:
+        assert any(ROLES[one].yields_to == other for one, other in (pair, pair[::-1]))
+        return
+    if coverage.PLAIN_SLOT.covers(scenario):
+        assert_plays_as_the_general_engine("MacMem/Channel-v0", scenario, monkeypatch)
+    if coverage.LONE_AGENT.covers(scenario):
+        assert_plays_as_the_general_engine("MacMem/Node-v0", scenario, monkeypatch)
+    if coverage.COMPILED.covers(scenario):
+        assert not disagreements(simulated_live(scenario), stepped_live(scenario))
+    if coverage.PROBES.covers(scenario) or scenario.round_slots:
+        rounds = stepped_rounds(scenario)
+        assert not disagreements(evaluated(scenario, method="simulate", slots=40_000), rounds)
+        if coverage.EXACT.covers(scenario):
+            assert not disagreements(evaluated(scenario, method="exact"), rounds)
+    else:
+        assert Runs(protocol_for(scenario), scenario, Options()).live
+
+
+def test_no_path_is_left_out_of_the_test():
+    paths = {name for name, one in vars(coverage).items() if isinstance(one, coverage.FastPath)}
+    assert paths == {"PLAIN_SLOT", "LONE_AGENT", "COMPILED", "PROBES", "EXACT"}
+
+
+@pytest.mark.parametrize("name", [name for name in fields_with(NETWORK) if name != "round_slots"])
+def test_an_engine_that_forgot_a_field_would_be_caught(name):
+    """Rounds are no part of live traffic, and have a test of their own."""
+    scenario, needs = scenario_with(name), ROLES[name].needs
+    if needs and ROLES[needs].needs == name:  # neither does anything alone
+        needs = ""
+    without = scenario_with(*[needs] * bool(needs))
+    found, stepped = simulated_live(without), stepped_live(scenario)
+    assert disagreements(found, {key: stepped[key] for key in stepped.keys() & found.keys()})
+
+
+def test_a_field_that_no_path_names_goes_to_the_general_engine():
+    class Jammed(Scenario):
+        jamming: float = 0.0
+
+    for path in vars(coverage).values():
+        if isinstance(path, coverage.FastPath):
+            assert path.covers(Jammed()) and path.beyond(Jammed(jamming=0.5)) == ["jamming"]
+    assert "jamming" in evaluate("aloha", Jammed(n_users=2, jamming=0.5), slots=10_000).note
+
+
+def test_a_round_ends_with_a_whole_alarm():
+    scenario = Scenario(round_slots=100, alarm_size=3)
+    assert evaluate("splitting", scenario).d_crit == pytest.approx(18.3, rel=0.04)
+    # Without priority, each of three messages loses L (1 / s - 1) slots, s = p (1 - p)^(N - 1).
+    small = scenario.replace(n_users=3, message_length=2)
+    assert evaluate("aloha", small).d_crit == pytest.approx(2 * (27 / 4 - 1), rel=0.04)
+
+
+@pytest.mark.parametrize("fields", [{}, {"hears": 3, "sensing_error": 0.01, "capture": 0.5}])
+def test_the_compiled_simulator_agrees_in_a_network_of_several_words(fields):
+    scenario = Scenario(n_users=130, critical_rate=0.05, **fields)
+    protocol = Protocol([[0.01, 0.8], [0, 0.8], [0.8, 0.8], [0.3, 0.8]], [[range(4)] * 2] * 4)
+    fast, slow = (
+        Runs(protocol, one, Options(live=True)).simulator(150)
+        for one in (scenario, scenario.replace(feedback=lambda slot, rng: slot.heard))
+    )
+    fast.run(200), slow.run(200)
+    stepped = {key: one for key, one in slow.estimates().items() if not key.startswith("jain")}
+    assert not disagreements(fast.estimates(), stepped)

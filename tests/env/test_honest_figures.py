@@ -1,0 +1,62 @@
+"""An interval covers the truth, and an undefined figure never reads as a perfect one."""
+
+import math
+
+import gymnasium
+import numpy as np
+import pytest
+
+import macmem_env
+from macmem_env import Scenario, evaluate
+from macmem_env.measuring import Options, Runs, conduct
+
+
+@pytest.mark.parametrize("p", [0.25, 0.1])
+def test_the_interval_of_jain_covers_the_long_run(p):
+    scenario = Scenario(n_users=4, groups=[{"policy": "aloha:p=0.25", "users": 2}])
+    odds = np.array([p / (1 - p), 1 / 3])  # to which each user's share is in proportion
+    truth = odds.sum() ** 2 / (2 * (odds**2).sum())
+    found = [evaluate(f"aloha:p={p}", scenario, slots=20_000, seed=seed) for seed in range(40)]
+    low, high = np.transpose([one.interval("jain") for one in found])
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.9 and np.median(high - low) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("fields", "key", "truth"),
+    [
+        # The queues fill by 0.0005 packets a slot, and are all but full in the long run.
+        ({"arrival_rate": 0.2505, "queue_size": 1000}, "drop_rate", 0.002),
+        # In the long run each user is there half of the time, and c_norm is 2 x 0.25 x 0.75.
+        ({"leave_rate": 3e-7, "join_rate": 3e-7}, "c_norm", 0.375),
+    ],
+)
+def test_what_settles_slowly_under_a_steady_c_norm_is_waited_for_or_left_open(fields, key, truth):
+    low, high = evaluate("aloha", {"n_users": 2, **fields}).interval(key)
+    assert low <= truth <= high
+
+
+@pytest.mark.parametrize("view", ["single", "batch", "parallel"])
+def test_flat_info_has_no_delay_without_a_message(view):
+    fields = {"n_users": 1, "episode_length": 3, "info": "flat", "message_length": {"fixed": 5}}
+    ends = []
+    for rate in (0, 1):
+        if view == "parallel":
+            env, action = macmem_env.parallel_env(critical_rate=rate, **fields), {"user_0": 0}
+        else:
+            make = gymnasium.make if view == "single" else gymnasium.make_vec
+            env = make("MacMem/Channel-v0", critical_rate=rate, **fields)
+            action = np.zeros(env.action_space.shape)
+        env.reset(seed=0)
+        infos = [env.step(action)[4] for _ in range(3)]
+        infos = [info.get("user_0", info) for info in infos]
+        assert infos[0].keys() == infos[2].keys() and infos[1]["messages"] == 0
+        ends.append([infos[2][key].item() for key in ("messages", "d_crit", "f_norm")])
+    np.testing.assert_equal(ends, [[0, math.nan, math.nan], [1, 2, math.nan]])
+
+
+def test_a_jammed_network_has_not_settled_at_once_and_has_no_turns():
+    found = evaluate("aloha:p=0", {"n_users": 2}, live=True, settling=True, slots=20_000)
+    assert not found.settling.time < math.inf
+    silent = macmem_env.load_policy("aloha:p=0")
+    seen = conduct(Runs(silent, Scenario(n_users=2), Options(live=True)))
+    assert all(math.isnan(seen[key].value) for key in ("turn", "quiet_turn", "share_ratio"))

@@ -1,0 +1,155 @@
+"""Nothing that a user sets is silently ignored."""
+
+import copy
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.error import ResetNeeded
+
+import macmem_env
+from macmem_env import MacMemError, Protocol, Scenario, evaluate, load_policy, save_protocol
+
+ALONE = {"n_users": 2, "critical_rate": 0}
+VIEWS = {
+    "single": lambda **fields: gymnasium.make("MacMem/Channel-v0", **fields).unwrapped,
+    "node": lambda **fields: gymnasium.make("MacMem/Node-v0", **fields).unwrapped,
+    "batch": lambda **fields: gymnasium.make_vec("MacMem/Channel-v0", 1, **fields),
+    "nodes": lambda **fields: gymnasium.make_vec("MacMem/Node-v0", 1, **fields),
+    "parallel": macmem_env.parallel_env,
+}
+every_view = pytest.mark.parametrize("make", VIEWS.values(), ids=VIEWS)
+
+
+def step(env, action=0):
+    """The slot's info, and whether the episode was cut."""
+    if hasattr(env, "possible_agents"):
+        *_, truncated, info = env.step(dict.fromkeys(env.possible_agents, action))
+        return info["user_0"], truncated["user_0"]
+    *_, truncated, info = env.step(np.full(env.action_space.shape, action)[()])
+    return info, truncated
+
+
+@every_view
+def test_a_new_scenario_takes_effect_or_is_refused(make):
+    env = make(**ALONE)
+    env.reset(seed=0)
+    env.scenario = env.scenario.replace(episode_length=2)
+    assert [bool(step(env)[1]) for _ in range(2)] == [False, True]
+    env.scenario = Scenario(n_users=2, critical_rate=1)
+    with pytest.raises(ResetNeeded):
+        step(env)
+    env.reset(seed=0)
+    assert [step(env)[0]["n_critical"] for _ in range(2)] == [0, 1]
+    with pytest.raises(MacMemError, match="spaces"):
+        env.scenario = Scenario(n_users=2, memory=3)
+    with pytest.warns(RuntimeWarning, match="critical_rate has no effect"):
+        env.critical_rate = 0
+
+
+@every_view
+def test_a_new_render_mode_takes_effect(make):
+    env = make(**ALONE)
+    env.render_mode = "ansi"
+    env.reset(seed=0)
+    step(env, 1)
+    assert "user 1" in str(env.render())
+    with pytest.raises(MacMemError, match="render mode"):
+        env.render_mode = "movie"
+
+
+@every_view
+def test_a_copy_goes_on_with_the_generator_that_it_is_given(make):
+    env = make(n_users=1, critical_rate=0.3, message_length=1)
+    env.reset(seed=0)
+
+    def future(seed):
+        twin = copy.deepcopy(env)
+        twin.np_random = np.random.default_rng(seed)
+        return tuple(np.ravel([step(twin, 1)[0]["n_critical"] for _ in range(60)]))
+
+    assert future(1) == future(1) != future(2)
+
+
+def test_new_settings_of_a_custom_function_come_with_its_scenario():
+    class Gate:
+        open = True
+
+        def __call__(self, slot, rng):
+            return slot.transmitting & self.open
+
+    gate = Gate()
+    env = VIEWS["single"](n_users=1, channel=gate)
+    gate.open = False
+    env.scenario = env.scenario
+    env.reset()
+    assert step(env, 1)[0]["winner"] == -1
+
+
+@pytest.mark.parametrize("fields", [{}, {"packet_loss": 1e-9}])
+def test_new_tables_of_the_others_count_from_the_next_reset(fields):
+    others = load_policy("aloha:p=0")
+    env = VIEWS["node"](others=others, **ALONE, **fields)
+    env.reset(seed=0)
+    assert step(env)[0]["winner"] == -1
+    others.transmit = [[1, 1]]
+    env.reset()
+    assert step(env)[0]["winner"] == 1
+
+
+class Halved(Protocol):
+    def act(self, inputs, state):
+        return super().act(inputs, state) / 2
+
+
+def halved_by_an_attribute():
+    protocol = Protocol([[1, 1]], [[[0] * 4] * 2])
+    protocol.act = lambda inputs, state: 0.5
+    return protocol
+
+
+@pytest.mark.parametrize("protocol", [Halved([[1, 1]], [[[0] * 4] * 2]), halved_by_an_attribute()])
+def test_a_protocol_that_overrides_how_it_acts_is_run_by_that(protocol, tmp_path):
+    for one in (protocol, protocol.replace(name="copy")):
+        found = evaluate(one, {"n_users": 2}, slots=40_000)
+        assert found.method == "simulate" and found.c_norm == pytest.approx(0.5, abs=0.01)
+    among = {"n_users": 2, "groups": [{"policy": protocol, "users": 1}]}
+    assert evaluate("aloha:p=0", among, slots=40_000).c_norm == pytest.approx(0.5, abs=0.01)
+    env = gymnasium.make_vec("MacMem/Node-v0", 4000, others=protocol, **ALONE)
+    env.reset(seed=0)
+    assert np.mean(step(env)[0]["winner"] == 1) == pytest.approx(0.5, abs=0.03)
+    for refused in (macmem_env.gradients, lambda one: save_protocol(one, tmp_path / "p.json")):
+        with pytest.raises(MacMemError):
+            refused(protocol)
+
+
+def test_the_flags_of_a_policy_count(tmp_path):
+    class Listening(Protocol):
+        feedback = "full"
+
+    with pytest.raises(MacMemError, match="needs 'full' feedback"):
+        evaluate(Listening([[1, 1]], [[[0] * 4] * 2]))
+    protocol = load_policy("aloha")
+    protocol.learned = True
+    save_protocol(protocol, tmp_path / "p.json")
+    assert macmem_env.load_protocol(tmp_path / "p.json").learned
+
+    def first_user(rows):
+        return np.broadcast_to(np.arange(rows.shape[1]) == 0, rows.shape[:2])
+
+    first_user.centralised = True
+    assert evaluate(first_user, {"n_users": 2, "message_length": 1}, slots=2000).c_norm == 1
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"queue_size": 3},
+        {"join_rate": 0.1},
+        {"critical_rate": 0.5, "traffic": lambda slot, rng: 0 * slot.time},
+        {"message_length": 2, "traffic": lambda slot, rng: 0 * slot.time},
+    ],
+)
+def test_a_field_without_effect_draws_a_warning(fields):
+    with pytest.warns(RuntimeWarning, match=f"{next(iter(fields))} has no effect"):
+        assert not Scenario(**fields).in_force().keys() & {next(iter(fields))}
