@@ -30,10 +30,7 @@ def stages(goals: Sequence[Goal], first: int) -> list[Sequence[Goal]]:
 def _scaled(goal: Goal, scenario: Scenario) -> Goal:
     """The limits stand to the reference's as they do at full size."""
     full, own = dict(Limits.of(goal.scenario)), dict(Limits.of(scenario))
-    moved = {
-        key: limit * own[key] / full[key]
-        for key, limit in goal.limits
-        if key in own and key in full
-    }
+    scaled = own.keys() & full.keys()
+    moved = {key: limit * own[key] / full[key] for key, limit in goal.limits if key in scaled}
     shares = {key: min(moved[key], 1) for key in moved.keys() - {"d_crit", "access_delay"}}
     return Goal(scenario, goal.limits.replace(**moved | shares))

@@ -5,21 +5,16 @@ from importlib import import_module, metadata
 
 from macmem_env import MacMemError
 
-_MODULES = {
-    "train": ("torch", "stable_baselines3", "sb3_contrib"),
-    "tensorboard": ("tensorboard",),
-    "ray": ("ray",),
-}
+_MODULES = {"train": ("torch", "stable_baselines3", "sb3_contrib")}  # any other has its own name
 
 
 def require_extra(extra: str, purpose: str) -> None:
-    for module in _MODULES[extra]:
+    for module in _MODULES.get(extra, [extra]):
         try:
             import_module(module)
         except ImportError:
-            raise MacMemError(
-                f"{purpose} needs {module}, from the {extra!r} extra: run {_install(extra)}"
-            ) from None
+            need = f"{purpose} needs {module}, from the {extra!r} extra"
+            raise MacMemError(f"{need}: run {_install(extra)}") from None
 
 
 def _install(extra: str) -> str:

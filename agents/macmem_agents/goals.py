@@ -14,7 +14,6 @@ from macmem_baselines.judging.verdict import (
     estimate_of,
     limits_of,
     misconduct,
-    sign_of,
 )
 from macmem_env import Metrics, Policy, Scenario
 from macmem_env.measuring import Estimate, Options
@@ -64,10 +63,8 @@ class Goal:
         if not self._whole or not differs_live(scenario):
             return {}
         assert self._card.standard is not None
-        quiet, live = (
-            limits_of(side, scenario.theta, self.aim)
-            for side in (self._card.metrics, self._card.standard.live)
-        )
+        quiet = limits_of(self._card.metrics, scenario.theta, self.aim)
+        live = limits_of(self._card.standard.live, scenario.theta, self.aim)
         moved = {
             key: eased(key, limit * live[key].value / quiet[key].value, LIVE_SLACK)
             for key, limit in self.limits
@@ -106,8 +103,8 @@ class Goal:
         if loss := misconduct(trial.conduct, held):
             for key in (*loss.breaks, *loss.unclear):
                 seen = trial.conduct[key]
-                missed[key] = excess(
-                    key, seen.high if sign_of(key) > 0 else seen.low, held[key].value
+                missed[key] = min(
+                    excess(key, end, held[key].value) for end in (seen.low, seen.high)
                 )
         return replace(quiet, missed=missed)
 
@@ -130,8 +127,5 @@ def rank(standings: Sequence[Standing]) -> tuple[int, float]:
 
 
 def _missed(metrics: Metrics, limits: Mapping[str, float]) -> dict[str, float]:
-    return {
-        key: excess(key, worse_end(metrics, key), limit)
-        for key, limit in limits.items()
-        if not keeps(key, estimate_of(metrics, key), limit)
-    }
+    broken = (key for key in limits if not keeps(key, estimate_of(metrics, key), limits[key]))
+    return {key: excess(key, worse_end(metrics, key), limits[key]) for key in broken}

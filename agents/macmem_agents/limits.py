@@ -60,22 +60,15 @@ class Limits(Model):
         """
         setting = load_scenario(scenario)
         if max_delay and (changed := setting.departures()):
-            raise MacMemError(
-                f"max_delay: a bound holds on the plain channel, not with {changed[0]}"
-            )
+            raise MacMemError(f"max_delay: it holds on the plain channel, not with {changed[0]}")
         card = scorecard_for(setting)
         assert card.reference is not None
         found = limits_of(card.metrics, setting.theta, card.aim)
         found["d_crit"] = estimate_of(card.metrics, "d_crit")
-        limits: dict[str, Any] = {
-            key: _strict(key, found[key], setting) for key in found if key in cls.model_fields
-        }
-        given = {
-            "d_crit": eta,
-            "access_delay": max_access_delay,
-            "d_max": max_delay,
-            "c_norm": min_c_norm,
-        }
+        keys = found.keys() & cls.model_fields.keys()
+        limits: dict[str, Any] = {key: _strict(key, found[key], setting) for key in keys}
+        given = {"d_crit": eta, "access_delay": max_access_delay}
+        given |= {"d_max": max_delay, "c_norm": min_c_norm}
         limits |= {key: value for key, value in given.items() if value is not None}
         for key, flag in (("d_crit", "eta"), ("access_delay", "max_access_delay")):
             if limits[key] is None:

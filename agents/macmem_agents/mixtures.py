@@ -20,7 +20,5 @@ def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:
     scenarios = [load_scenario(one, **fields) for one in sources]
     for name in _SHARED:
         if any(getattr(one, name) != getattr(scenarios[0], name) for one in scenarios):
-            raise MacMemError(
-                f"scenario: one policy cannot be learned for several that differ in {name}"
-            )
+            raise MacMemError(f"scenario: one policy cannot serve several that differ in {name}")
     return scenarios

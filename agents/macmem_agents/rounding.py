@@ -15,10 +15,6 @@ def rounded(protocol: Protocol, within: float, max_delay: int | None = None) -> 
     if max_delay:
         result = bounded(result, max_delay)
     change = np.abs(result.transmit - table)
-    record = {
-        "within": within,
-        "max_delay": max_delay,
-        "entries": int(np.count_nonzero(change)),
-        "forced": int(np.count_nonzero(change > within)),
-    }
+    entries, forced = (int(np.count_nonzero(change > least)) for least in (0, within))
+    record = {"within": within, "max_delay": max_delay, "entries": entries, "forced": forced}
     return result.replace(provenance=protocol.provenance | {"rounding": record})

@@ -123,21 +123,18 @@ class Run:
         recorded = kind(**record["settings"])
         chosen = recorded.replace(**settings)
         scenarios = chosen.scenarios(recorded_scenarios(folder) if scenario is None else scenario)
+        trained = f"{folder} was trained"
         entries = [record, *record.get("others", ())]
         if len(entries) != len(scenarios):
-            raise MacMemError(
-                f"{folder} was trained on {len(entries)} scenarios, not {len(scenarios)}"
-            )
+            raise MacMemError(f"{trained} on {len(entries)} scenarios, not {len(scenarios)}")
         goals = []
         for entry, setting in zip(entries, scenarios, strict=True):
             before = entry["scenario"] | recorded.model_dump(exclude={"steps"})
             for key, value in (setting.record() | chosen.model_dump()).items():
                 if before.get(key, value) != value:
-                    raise MacMemError(
-                        f"{folder} was trained with {key} = {before[key]}, not {value}"
-                    )
+                    raise MacMemError(f"{trained} with {key} = {before[key]}, not {value}")
             if entry.get("custom_code") not in (None, _custom_code(setting)):
-                raise MacMemError(f"{folder} was trained with other custom code, or settings of it")
+                raise MacMemError(f"{trained} with other custom code, or settings of it")
             goals.append(Goal(setting, Limits(**entry["limits"])))
         origin = record.get("command"), record.get("warm_start")
         return cls(folder, scenarios, chosen, *origin, resumed=True, goals=goals)
@@ -153,9 +150,8 @@ class Run:
             return
         allowed = overwrite or self.resumed or _holds_only_a_record(self.folder)
         with result_folder(self.folder, _OWNED, allowed, "--resume or --overwrite"):
-            replaces = not self.resumed and any(
-                (self.folder / name).exists() for name in (PROTOCOL, MODEL)
-            )
+            has_result = any((self.folder / name).exists() for name in (PROTOCOL, MODEL))
+            replaces = has_result and not self.resumed
             self._aside = replaces or (self.resumed and latest_in(self.folder) != self.folder)
             self._set_goals()
             yield
@@ -190,9 +186,8 @@ class Run:
         learned = start is None or start["provenance"].get("learned") is True
         rounding = {key: value for key, value in policy.provenance.items() if key == "rounding"}
         name = self.folder.resolve().name[:200] if self.folder else self.settings.job
-        return policy.replace(
-            name=name, provenance={"learned": learned, **self._origin(), **rounding}
-        )
+        provenance = {"learned": learned, **self._origin(), **rounding}
+        return policy.replace(name=name, provenance=provenance)
 
     def save(
         self, result: Result, finished: bool, add: Callable[[Path], None], **progress: Any

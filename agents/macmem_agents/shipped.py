@@ -42,9 +42,8 @@ def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
         return load_protocol(FOLDER / f"specialist-{name}.json")
     if variant is not None:
         raise unknown("variant", variant, SPECIALITIES)
-    raise MacMemError(
-        f"none was learned for this scenario; name one with variant=: {', '.join(SPECIALITIES)}"
-    )
+    known = ", ".join(SPECIALITIES)
+    raise MacMemError(f"none was learned for this scenario; name one with variant=: {known}")
 
 
 def generalist(scenario: Scenario) -> Protocol:
@@ -60,24 +59,17 @@ def files_of(family: str) -> dict[tuple[int, float], Path]:
 
 
 def _speciality(scenario: Scenario) -> str | None:
-    own = {
-        key: value
-        for key, value in scenario.changes().items()
-        if key not in fields_with_only(AGENT)
-    }
-    return next(
-        (name for name in SPECIALITIES if load_scenario(f"{name}-v0").changes() == own), None
-    )
+    own = {k: v for k, v in scenario.changes().items() if k not in fields_with_only(AGENT)}
+    fitting = (name for name in SPECIALITIES if load_scenario(f"{name}-v0").changes() == own)
+    return next(fitting, None)
 
 
 def _member(family: str, n_users: int, theta: float) -> Protocol:
     files = files_of(family)
     if (n_users, theta) not in files:
         known = "; ".join(f"users={n},theta={level:g}" for n, level in sorted(files))
-        raise MacMemError(
-            f"none was learned for {n_users} users and theta {theta:g}; "
-            f"name one after a colon: {known}"
-        )
+        wanted = f"{n_users} users and theta {theta:g}"
+        raise MacMemError(f"none was learned for {wanted}; name one after a colon: {known}")
     return load_protocol(files[n_users, theta])
 
 
@@ -87,9 +79,7 @@ def _register_family(family: str) -> None:
     ) -> Protocol:
         return _member(family, users or scenario.n_users, theta or scenario.theta)
 
-    register_policy(
-        family,
-        load,
-        description=FAMILIES[family],
-        in_bench=lambda scenario: (scenario.n_users, scenario.theta) in files_of(family),
-    )
+    def fits(scenario: Scenario) -> bool:
+        return (scenario.n_users, scenario.theta) in files_of(family)
+
+    register_policy(family, load, description=FAMILIES[family], in_bench=fits)

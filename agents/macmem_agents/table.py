@@ -145,18 +145,14 @@ class FeatureTable:
         columns = self.recall.feature_columns
         sizes = np.array(self.recall.sizes)[columns]
         values = np.zeros((sizes.sum(), self.recall.first_counter + N_COUNTERS), np.float32)
-        values[np.arange(len(values)), np.repeat(columns, sizes)] = np.concatenate(
-            list(map(np.arange, sizes))
-        )
+        codes = np.concatenate(list(map(np.arange, sizes)))
+        values[np.arange(len(values)), np.repeat(columns, sizes)] = codes
         return values
 
     def positions(self, rows: Array) -> Array:
         _, windows, runs, failures, counts, unused, _ = self._firsts
-        types, heard, was_critical = (
-            rows[:, TYPE_COLUMN],
-            rows[:, LAST_HEARD_COLUMN],
-            rows[:, LAST_TYPE_COLUMN] > 0,
-        )
+        types, heard = rows[:, TYPE_COLUMN], rows[:, LAST_HEARD_COLUMN]
+        was_critical = rows[:, LAST_TYPE_COLUMN] > 0
         counters = rows[:, self.recall.first_counter :]
         run, failed = counters[:, RUN_COUNTER], counters[:, FAILURE_COUNTER]
         window = (_window(rows, self.recall) * 2 + was_critical) * self.recall.n_types + types
@@ -168,12 +164,8 @@ class FeatureTable:
         kind = 2 * (heard == FAILURE) + (failed > (heard == FAILURE))  # of moment, and of past
         count = counts + kind * _COUNT_BANDS + self._count_bands[counters[:, IDLE_COUNTER]]
         contends = (types == 0) & ((heard == IDLE) | (heard == FAILURE))
-        terms = [
-            types,
-            windows + window,
-            np.where(types > 0, unused, own),
-            np.where(contends, count, unused),
-        ]
+        optional = np.where(types > 0, unused, own), np.where(contends, count, unused)
+        terms = [types, windows + window, *optional]
         return np.column_stack(terms)
 
     def carried_over(self, weights: Array, source: Any) -> Array:

@@ -102,9 +102,9 @@ class Components:
         """What agents see, for rows of shape (networks, users, width)."""
         inputs = self._observe(rows.reshape(-1, rows.shape[-1]))
         if inputs.shape[1:] != self.input_space.shape:
+            expected = self.input_space.shape
             raise MacMemError(
-                f"observation: expected rows of shape {self.input_space.shape}, "
-                f"got {inputs.shape[1:]}"
+                f"observation: expected rows of shape {expected}, got {inputs.shape[1:]}"
             )
         with np.errstate(all="ignore"):
             typed = inputs.astype(self.input_space.dtype)

@@ -38,9 +38,8 @@ class Channel(OwnsArrays):
         self._next_io = self.io._replace(old_rows=rows, rows=self.io.old_rows)
         self._caps = np.maximum(self._shown.recall.caps, self._plain.recall.caps)
         self._counted = bool(self._caps.any() or scenario.observe_queue)
-        self._counts = np.zeros(
-            (*shape, (N_COUNTERS + len(scenario.queue_sizes)) * self._counted), ROW_DTYPE
-        )
+        n_counts = (N_COUNTERS + len(scenario.queue_sizes)) * self._counted
+        self._counts = np.zeros((*shape, n_counts), ROW_DTYPE)
         self.user_rewards: Array | None = None  # set by a reward that differs by user
         self._own, self._own_terms = scenario.reward == "own", rewards.own_terms(scenario)
         self._earnings = rewards.Earnings.zeros(n_networks, shape[1] * self._own)
@@ -107,12 +106,8 @@ class Channel(OwnsArrays):
         (networks, users)."""
         refused = stages.admit(self.records, self.io.rows, messages, packets, levels)
         if refused and self.records.rules["capacity"][0]:  # 0 while all events are held back
-            warnings.warn(
-                "traffic: messages found every place taken, and were dropped; raise max_critical "
-                "to let more users be critical at once",
-                RuntimeWarning,
-                stacklevel=1,
-            )
+            text = "traffic: messages found every place taken, and were dropped; raise max_critical"
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
 
     def _share_out(self, paid: Array) -> None:
         self.io.rewards[:] = paid[:, : self.scenario.n_agents].mean(axis=1)
@@ -126,15 +121,9 @@ class Channel(OwnsArrays):
 
         def slot(decided: bool = True) -> Slot:
             winner, types = networks["winner"][:, None], io.old_rows[..., TYPE_COLUMN]
-            return Slot(
-                transmitting=io.sent.copy(),
-                critical=types > 0,
-                delivered=(np.arange(self.scenario.n_users) == winner) & decided,
-                heard=io.rows[..., LAST_HEARD_COLUMN] * decided,
-                wait=wait,
-                time=time,
-                level=types.copy(),
-            )
+            delivered = (np.arange(self.scenario.n_users) == winner) & decided
+            heard = io.rows[..., LAST_HEARD_COLUMN] * decided
+            return Slot(io.sent.copy(), types > 0, delivered, heard, wait, time, types.copy())
 
         self._kernel.call(self.records, io, order.TRANSMIT)
         if "channel" in parts:

@@ -1,6 +1,6 @@
 """The records that kernels work on: the rules, each network, and each user."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -148,9 +148,7 @@ class Batch(NamedTuple):
     def restart(self, chosen: Array, rng: np.random.Generator) -> None:
         """Put the chosen networks before their first slot, each with a random stream of its own."""
         for records in (self.users, self.ledgers[:, None], self.networks[:, None]):
-            records.view(np.uint8)[... if chosen.all() else chosen] = (
-                0  # far quicker than field by field
-            )
+            records.view(np.uint8)[... if chosen.all() else chosen] = 0  # quicker than by field
         self.networks["last_winner"][chosen] = NOBODY
         self.reseed(chosen, rng)
 
@@ -191,7 +189,8 @@ class Net(NamedTuple):
 
 @spliced
 def net_of(batch: Batch, b: Index) -> Net:
-    rules, traits, lengths, delays, networks, ledgers, users, births = batch
+    parts: Any = batch  # whose elements are records here
+    rules, traits, lengths, delays, networks, ledgers, users, births = parts
     return Net(b, rules[0], traits, lengths, delays, networks[b], ledgers[b], users[b], births[b])
 
 
@@ -218,9 +217,8 @@ def make_rules(scenario: Scenario) -> Array:
     rules["fair_wait"] = scenario.fair_wait
     rules["heard"] = HEARD[scenario.alphabet]
     rules["plain"] = PLAIN_SLOT.covers(scenario)
-    rules["lone_events"] = (
-        scenario.most_critical == 1 == scenario.priorities and not scenario.round_slots
-    )
+    lone = scenario.most_critical == 1 == scenario.priorities
+    rules["lone_events"] = lone and not scenario.round_slots
     rules["queued"] = scenario.arrival_rate is not None
     rules["aged"] = bool(scenario.packet_deadline or scenario.observe_queue)
     rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0

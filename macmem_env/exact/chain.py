@@ -106,9 +106,8 @@ class Explorer:
         edges = search.Edges(*map(np.empty, (plain, plain, split, split), ("i4", "u1", "i4", "f8")))
         users = search.Users(machine.transmit, machine.successors, keys, make_rules(self.scenario))
         store = search.Store(users, table, classes, edges, *firsts)
-        wheels = search.Wheels(
-            np.empty((4 * n_users + 4, 2), np.int32), *np.empty((2, n_users + 1), np.int32)
-        )
+        parts = np.empty((4 * n_users + 4, 2), np.int32)
+        wheels = search.Wheels(parts, *np.empty((2, n_users + 1), np.int32))
         size = search.breadth_first(store, given, spans.astype(np.int32), starts, wheels)
         if size < 0:
             excess = {

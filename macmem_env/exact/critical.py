@@ -36,10 +36,8 @@ class CriticalPhase:
         self._ends = np.ones(1) if length.geometric else length.probabilities
         self._needed = np.cumsum(self._ends[::-1])[::-1]  # the chance that each stage is played
         if len(self._ends) * len(moves.weights) > MAX_STAGED_EDGES:
-            raise NotExactError(
-                f"the exact chain has more than the limit of {MAX_STAGED_EDGES:,} transitions "
-                "over the packets of the longest message"
-            )
+            limit = f"{MAX_STAGED_EDGES:,} transitions over the packets of the longest message"
+            raise NotExactError(f"the exact chain has more than the limit of {limit}")
         self._wins = moves.win_matrix
         self._loss = moves.matrix(win_share=0) @ np.ones(len(start))
 
@@ -68,9 +66,8 @@ class CriticalPhase:
         mass = np.zeros((len(self._start), stages))  # after so many losses, by state and stage
         mass[:, 0] = self._start
         probabilities: list[float] = []
-        while (
-            len(probabilities) <= limit and (~self._paths.stuck @ mass @ self._needed) > _NEGLIGIBLE
-        ):
+        going = ~self._paths.stuck
+        while len(probabilities) <= limit and going @ mass @ self._needed > _NEGLIGIBLE:
             mass = win_through(mass)
             for stage in range(1, stages):
                 mass[:, stage] += wins @ mass[:, stage - 1]
@@ -82,9 +79,8 @@ class CriticalPhase:
     def _run_of_wins(self) -> Callable[[Array], Array]:
         if not self._goes_on:
             return lambda mass: mass
-        return splu(
-            (sparse.eye_array(len(self._start)) - self._goes_on * self._wins.T).tocsc()
-        ).solve
+        identity = sparse.eye_array(len(self._start))
+        return splu((identity - self._goes_on * self._wins.T).tocsc()).solve
 
     @cached_property
     def _stage(self) -> Fundamental:

@@ -20,9 +20,8 @@ class Fairness:
         self._normal, self._windows = normal, windows
         moves = normal.moves
         self._matrix, self._kept = moves.chain.matrix(moves.weights), np.arange(moves.chain.size)
-        if (
-            2 * len(recurrent := normal.closed.states) < moves.chain.size
-        ):  # the others have no weight
+        recurrent = normal.closed.states
+        if 2 * len(recurrent) < moves.chain.size:  # the others have no weight
             self._matrix, self._kept = self._matrix[recurrent][:, recurrent], recurrent
         self._anyone = moves.outcomes[:, OTHERS_WIN] + moves.win
         self._share = share = float(normal.law @ moves.win)
@@ -52,9 +51,8 @@ class Fairness:
         if not behind.can_sum(window):
             return moves.pull_back(np.full(len(moves.weights), np.nan))
         # The worth of a success, by the state that it leads to.
-        worth = (
-            window * (1 / joint - 1 / own) + 2 * self._spread(behind.total(window))
-        ) / self._share
+        to_come = 2 * self._spread(behind.total(window))
+        worth = (window * (1 / joint - 1 / own) + to_come) / self._share
         by_edge = normal.sensitivity(moves.win_matrix @ worth)
         by_edge += (2 * later / joint)[moves.chain.sources] * (moves.chain.outcomes >= OTHERS_WIN)
         for before, after in self._ahead.pairs(behind, window):

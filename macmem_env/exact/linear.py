@@ -107,8 +107,9 @@ class Fundamental:
         def attempt(known: Array, transposed: bool) -> tuple[Array, Array]:
             moves = self._moves.T if transposed else self._moves
             matrix = LinearOperator(shape, lambda x: self._diagonal * x - moves @ x, dtype=float)
+            side = "T" if transposed else "N"
             helper = factors and LinearOperator(
-                shape, lambda x: factors.solve(x, "T" if transposed else "N"), dtype=float
+                shape, lambda x: factors.solve(x, side), dtype=float
             )
             solution, _ = gmres(matrix, known, rtol=1e-12, restart=80, maxiter=3, M=helper)
             return solution, np.abs(known - matrix @ solution)

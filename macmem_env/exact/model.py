@@ -67,9 +67,8 @@ class ExactModel:
         machine = merge_equivalent(dataclasses.replace(machine, transmit=marked[:, :2].ravel()))
         self._transmit = machine.transmit
         self.varied = np.flatnonzero(np.isin(machine.transmit, marks))
-        self.entries = np.flatnonzero(self.free)[
-            np.searchsorted(marks, machine.transmit[self.varied])
-        ]
+        places = np.searchsorted(marks, machine.transmit[self.varied])
+        self.entries = np.flatnonzero(self.free)[places]
         most = _QUICK_NOISY_EDGES if quick and setting.departures() else most
         explorer = Explorer(machine, setting, most)
         self.normal = explorer.normal_chain()
@@ -94,21 +93,17 @@ class ExactModel:
         """Solve for the protocol's own transmit table, or one that differs in free entries."""
         own = self.protocol.transmit
         table = own if transmit is None else np.asarray(transmit, np.float64)
-        if (
-            table.shape != own.shape
-            or not np.where(self.free, (table > 0) & (table < 1), table == own).all()
-        ):
+        inside = (table > 0) & (table < 1)
+        if table.shape != own.shape or not np.where(self.free, inside, table == own).all():
             raise MacMemError("transmit: only free entries may change, and not to 0 or 1")
         chances = self._transmit.copy()
         chances[self.varied] = table.flat[self.entries]
         normal = NormalPhase(Moves(self.normal, chances), self.closed)
-        start = np.bincount(
-            self.critical.starts, normal.law[self.closed.states], self.critical.size
-        )
+        struck = normal.law[self.closed.states]
+        start = np.bincount(self.critical.starts, struck, self.critical.size)
         moves = Moves(self.critical, chances)
-        return Solution(
-            self, normal, CriticalPhase(moves, self.paths, self.scenario.message_length, start)
-        )
+        critical = CriticalPhase(moves, self.paths, self.scenario.message_length, start)
+        return Solution(self, normal, critical)
 
 
 class Solution:
@@ -138,11 +133,9 @@ class Solution:
             self.figures["throughput"] = c_norm * scenario.durations.success / slot
 
     def metrics(self, distribution: bool = False) -> Metrics:
-        return Metrics.of(
-            self.figures | {"d_max": self._model.paths.worst_delay()},
-            delays=self._critical.distribution() if distribution else None,
-            note=self._fairness.note,
-        )
+        figures = self.figures | {"d_max": self._model.paths.worst_delay()}
+        delays = self._critical.distribution() if distribution else None
+        return Metrics.of(figures, delays=delays, note=self._fairness.note)
 
     def value(self, key: str) -> float:
         """One of `figures`, or `turn`, which only a search asks for."""
@@ -191,14 +184,12 @@ class Solution:
     @cached_property
     def _share_gradient(self) -> Array:
         normal = self._normal
-        return normal.moves.pull_back(
-            normal.sensitivity(normal.moves.win), normal.moves.on_wins(normal.law)
-        )
+        by_edge = normal.sensitivity(normal.moves.win)
+        return normal.moves.pull_back(by_edge, normal.moves.on_wins(normal.law))
 
     def _repeats_gradient(self) -> Array:
         normal, moves = self._normal, self._normal.moves
         just_won = moves.win_matrix.T @ normal.law
         by_edge = normal.sensitivity(self._two_wins)
-        return moves.pull_back(
-            by_edge, moves.on_wins(normal.law, moves.win) + moves.on_wins(just_won)
-        )
+        by_win = moves.on_wins(normal.law, moves.win) + moves.on_wins(just_won)
+        return moves.pull_back(by_edge, by_win)

@@ -84,9 +84,8 @@ def breadth_first(store: Store, given: Array, spans: Array, starts: Array, wheel
             sending[c], mistaken[c] = sender_range(transmit[own[c, MEMBER]], own[c, COUNT])[0], 0
             senders += sending[c]
         for pattern in range(store.first_pattern[state], store.first_pattern[state + 1]):
-            decoded = (gets_through(senders) + (senders > 1) * rule.capture) * (
-                1 - rule.packet_loss
-            )
+            survives = gets_through(senders) + (senders > 1) * rule.capture
+            decoded = survives * (1 - rule.packet_loss)
             for winner in range(_NOT_DECODED, len(own) if decoded > 0 else _NOT_ACKNOWLEDGED):
                 chance = _chance_of(winner, decoded, rule.ack_loss, sending, senders)
                 heard = listener_event(senders, winner != _NOT_DECODED)

@@ -49,9 +49,8 @@ class Moves:
         """The successes alone."""
         chain = self.chain
         firsts = np.searchsorted(chain.wins, chain.first_edge)
-        return sparse.csr_array(
-            (self.weights[chain.wins], chain.after_win, firsts), (chain.size,) * 2
-        )
+        weights = self.weights[chain.wins]
+        return sparse.csr_array((weights, chain.after_win, firsts), (chain.size,) * 2)
 
     def on_edges(self, before: Array, after: Array) -> Array:
         """`before[source] * after[target]` for each edge."""

@@ -76,8 +76,8 @@ class _Walk:
             return self._named(value.__name__, "")
         if isinstance(value, property | classmethod | staticmethod | cached_property):
             return [getattr(value, name, None) for name in ("fget", "fset", "__func__", "func")]
-        if hasattr(value, "py_func"):  # compiled by numba
-            return value.py_func, value.targetoptions
+        if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+            return value.__wrapped__, getattr(value, "targetoptions", None)
         if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
             return [str(value.dtype), value.detach().cpu().double().numpy()]
         if isinstance(value, FunctionType):

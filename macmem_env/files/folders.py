@@ -136,9 +136,8 @@ def _unwritable(folder: Path, error: OSError) -> MacMemError:
 def _uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C and a request to terminate until the block is done."""
     caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) * (
-        threading.current_thread() is threading.main_thread()
-    )
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
     before = {n: handler for n in numbers if (handler := signal.getsignal(n)) is not None}
     for number in before:
         signal.signal(number, lambda number, _: caught.append(number))

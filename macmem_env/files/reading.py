@@ -31,9 +31,8 @@ def read_document(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
 
 def normalise_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
     """Fold letter case, hyphens and outer spaces in keys."""
-    return without_repeats(
-        (str(key).strip().lower().replace("-", "_"), value) for key, value in values.items()
-    )
+    keys = (str(key).strip().lower().replace("-", "_") for key in values)
+    return without_repeats(zip(keys, values.values(), strict=True))
 
 
 def _read_bytes(path: Path) -> bytes:

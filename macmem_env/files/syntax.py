@@ -93,9 +93,8 @@ def _read_yaml(text: str) -> Any:
             return YAML(typ="safe", pure=True).load(text)
     except (YAMLError, TypeError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
-        raise ValueError(
-            f"{problem!s:.120}" + (f" (at line {mark.line + 1})" if mark else "")
-        ) from None
+        where = f" (at line {mark.line + 1})" if mark else ""
+        raise ValueError(f"{problem!s:.120}{where}") from None
 
 
 def _quote_local_numbers(text: str) -> str:
@@ -120,11 +119,7 @@ def _check_size(data: Any) -> None:
     for _ in range(MAX_NESTING):
         if (count := count + sum(map(len, level))) > MAX_VALUES:
             raise MacMemError(f"it holds more than the limit of {MAX_VALUES:,} values")
-        level = [
-            child
-            for parent in level
-            for child in (parent.values() if isinstance(parent, dict) else parent)
-            if isinstance(child, nested)
-        ]
+        children = (one.values() if isinstance(one, dict) else one for one in level)
+        level = [child for own in children for child in own if isinstance(child, nested)]
     if level:
         raise _too_deep()

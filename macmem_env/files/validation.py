@@ -31,10 +31,8 @@ def read_number(value: Any) -> Any:
         return _refuse_bool(value)
     text = value.strip().removesuffix("%").strip()
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
-        raise ValueError(
-            f"the comma in {value!r} is ambiguous; "
-            f"write {text.replace(',', '')} or {text.replace(',', '.')}"
-        )
+        choices = f"{text.replace(',', '')} or {text.replace(',', '.')}"
+        raise ValueError(f"the comma in {value!r} is ambiguous; write {choices}")
     if not re.fullmatch(r"\d+([.,]\d+)?", text):
         return value
     return float(text.replace(",", ".") + "e-2" * ("%" in value))

@@ -32,10 +32,8 @@ def printable(text: str) -> str:
     """The text with control and formatting characters spelt out."""
     if text.isprintable():
         return text
-    return "".join(
-        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs", "Zl", "Zp") else char
-        for char in text
-    )
+    unseen = ("Cc", "Cf", "Cs", "Zl", "Zp")
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in unseen else c for c in text)
 
 
 @contextmanager

@@ -28,9 +28,9 @@ _EVENTS = {
     "successes": "normal",
     "repeats": "followed",
     "missed": "messages",
+    "delivered": "slots",
     "dropped": "offered",
     "expired": "offered",
-    "delivered": "slots",
     "lost": None,
     "level_lost": None,
 }

@@ -35,13 +35,8 @@ def figures_of(scenario: Scenario, totals: Totals) -> dict[str, Array]:
 
     with np.errstate(all="ignore"):
         c_norm, f_norm = ratio("successes", "normal"), 1 - ratio("repeats", "followed")
-        figures = {
-            "c_norm": c_norm,
-            "d_crit": ratio("lost", "messages"),
-            "f_norm": f_norm,
-            **run_figures(c_norm, f_norm),
-            "access_delay": ratio("age", "ready"),
-        }
+        figures = {"c_norm": c_norm, "d_crit": ratio("lost", "messages"), "f_norm": f_norm}
+        figures |= run_figures(c_norm, f_norm) | {"access_delay": ratio("age", "ready")}
         if "shares_squared" in totals:  # only a simulation has windows
             figures |= _columns(JAIN_KEYS, ratio("totals_squared", "shares_squared"))
         if scenario.priorities > 1:

@@ -38,7 +38,7 @@ class Actor:
         self._width = input_space_of(self._scenario).shape[0]
         # A child stream, so that the same seed as the environment's shares no numbers with it.
         self._rng = np.random.default_rng(seed).spawn(1)[0]
-        self._runners: list[tuple[slice, Runner]] = []
+        self._runners: list[Runner] = []
         self._shape: tuple[int, ...] = ()
 
     def __call__(self, observation: Any) -> Any:
@@ -51,7 +51,7 @@ class Actor:
             raise MacMemError(f"expected rows of {self._width} values, got shape {inputs.shape}")
         self._prepare(inputs.shape)
         rows = inputs.reshape(*self._batch(), self._width)
-        actions = np.hstack([self._act(runner, rows[:, users]) for users, runner in self._runners])
+        actions = np.hstack([self._act(runner, rows[:, runner.users]) for runner in self._runners])
         per_row = () if inputs.shape[-1] == self._width else (-1,)
         return actions.astype(np.int8).reshape(inputs.shape[:-1] + per_row)[()]
 
@@ -61,7 +61,7 @@ class Actor:
             self._runners = []
         elif self._runners and np.any(done):
             chosen = np.count_nonzero(np.reshape(done, (self._batch()[0], -1)), axis=1) > 0
-            for _, runner in self._runners:
+            for runner in self._runners:
                 runner.reset(chosen, self._rng)
 
     def _act(self, runner: Runner, rows: Array) -> Array:
@@ -75,10 +75,8 @@ class Actor:
         if not self._runners:
             self._shape = shape
             n_networks, n_users = self._batch()
-            self._runners = [
-                (team.users, Runner(team, self._scenario, n_networks, self._rng))
-                for team in spelt_out(Team(self._policy, slice(0, n_users)), self._scenario)
-            ]
+            teams = spelt_out(Team(self._policy, slice(0, n_users)), self._scenario)
+            self._runners = [Runner(team, self._scenario, n_networks, self._rng) for team in teams]
 
     def _batch(self) -> tuple[int, int]:
         total = int(np.prod(self._shape)) // self._width

@@ -102,9 +102,7 @@ def takes_rng(function: Callable[..., Any]) -> bool:
         parameter = inspect.signature(function).parameters.get("rng")
     except (TypeError, ValueError):
         return False
-    return parameter is not None and (
-        parameter.default is None or parameter.default is parameter.empty
-    )
+    return parameter is not None and any(parameter.default is x for x in (None, parameter.empty))
 
 
 def runs_on(policy: Policy, scenario: Scenario) -> bool:

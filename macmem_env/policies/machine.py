@@ -27,12 +27,9 @@ def lower(protocol: Protocol, feedback: Feedback, n_types: int = 2) -> Machine:
     known = np.minimum(types, protocol.transmit.shape[1] - 1)
     successors = n_types * protocol.successors[:, known][..., HEARD[feedback]] + types[:, None]
     firsts = n_types * np.arange(len(successors), dtype=np.int32)
-    return Machine(
-        transmit=protocol.transmit[:, known].flatten(),
-        successors=np.ascontiguousarray(successors.reshape(-1, 5)),
-        twin=(firsts[:, None] + (types == 0)).ravel(),
-        start=n_types * protocol.start,
-    )
+    transmit, twin = protocol.transmit[:, known], firsts[:, None] + (types == 0)
+    successors = np.ascontiguousarray(successors.reshape(-1, 5))
+    return Machine(transmit.flatten(), successors, twin.ravel(), n_types * protocol.start)
 
 
 def merge_equivalent(machine: Machine) -> Machine:
@@ -49,17 +46,11 @@ def merge_equivalent(machine: Machine) -> Machine:
     keys = np.random.default_rng(0).integers(2**64, size=(7, len(links)), dtype=np.uint64)
     for _ in range(min(_MAX_REFINEMENTS, _MAX_REFINED_STATES // len(links))):
         count = len(members)
-        sums = sum(
-            (key[classes][column] for key, column in zip(keys, links.T, strict=False)),
-            keys[-1][classes],
-        )
+        linked = (key[classes][column] for key, column in zip(keys, links.T, strict=False))
+        sums = sum(linked, keys[-1][classes])
         _, members, classes = np.unique(sums, return_index=True, return_inverse=True)
         if len(members) == count:
             merged = classes[links[members]].astype(np.int32)
-            return Machine(
-                transmit=machine.transmit[members],
-                successors=np.ascontiguousarray(merged[:, :-1]),
-                twin=np.ascontiguousarray(merged[:, -1]),
-                start=int(classes[machine.start]),
-            )
+            successors, twin = map(np.ascontiguousarray, (merged[:, :-1], merged[:, -1]))
+            return Machine(machine.transmit[members], successors, twin, int(classes[machine.start]))
     return machine

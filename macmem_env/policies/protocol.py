@@ -84,9 +84,8 @@ class Protocol(Policy):
         if not (isinstance(start, int | np.integer) and 0 <= start < len(table)):
             raise MacMemError(f"start: expected a state from 0 to {len(table) - 1}, got {start}")
         # `next` with a column for every symbol: four-symbol protocols hear a collision as busy.
-        successors = np.ascontiguousarray(
-            table[..., HEARD["full" if table.shape[2] == 5 else "paper"]]
-        )
+        columns = HEARD["full" if table.shape[2] == 5 else "paper"]
+        successors = np.ascontiguousarray(table[..., columns])
         successors.flags.writeable = False
         waiting = successors[chances < 1]
         feedback: Feedback = "ack"
@@ -95,9 +94,8 @@ class Protocol(Policy):
         elif (waiting[:, BUSY] != waiting[:, IDLE]).any():
             feedback = "paper"
         feedback = max(feedback, type(self).feedback, key=list(HEARD).index)
-        vars(self).update(
-            transmit=chances, next=table, start=int(start), successors=successors, feedback=feedback
-        )
+        vars(self).update(transmit=chances, next=table, start=int(start), successors=successors)
+        self.feedback = feedback
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Kernels trust the tables, so a new one is checked as the constructor's are."""
@@ -210,10 +208,8 @@ def _checked_transmit(values: ArrayLike) -> Array:
 def _checked_next(values: ArrayLike, n_states: int, n_types: int) -> Array:
     table = _numbers("next", values)
     if table.shape not in ((n_states, n_types, 4), (n_states, n_types, 5)):
-        raise MacMemError(
-            f"next: expected {n_states} states x {n_types} types x 4 observations, "
-            f"got shape {table.shape}"
-        )
+        expected = f"{n_states} states x {n_types} types x 4 observations"
+        raise MacMemError(f"next: expected {expected}, got shape {table.shape}")
     valid = (table >= 0) & (table < n_states) & (table == np.floor(table))
     _refuse_first("next", table, valid, f"a state from 0 to {n_states - 1}")
     indices = table.astype(np.int32)

@@ -35,18 +35,12 @@ def load_protocol(path: PathLike) -> Protocol:
     document = read_document(path, "protocol", VERSION)
     with naming(path):
         file = _ProtocolFile(**document)
-        protocol = Protocol(
-            file.transmit,
-            file.next,
-            start=file.start,
-            states=file.states or None,
-            name=file.name or Path(path).stem,
-            provenance=normalise_keys(file.provenance),
-        )
+        details: dict[str, Any] = {"name": file.name or Path(path).stem, "start": file.start}
+        details |= {"states": file.states or None, "provenance": normalise_keys(file.provenance)}
+        protocol = Protocol(file.transmit, file.next, **details)
         if file.feedback != _alphabet(protocol):
-            raise MacMemError(
-                f"next: {protocol.next.shape[2]} observations do not fit {file.feedback!r} feedback"
-            )
+            count = protocol.next.shape[2]
+            raise MacMemError(f"next: {count} observations do not fit {file.feedback!r} feedback")
         return protocol
 
 

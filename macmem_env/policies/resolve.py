@@ -118,9 +118,8 @@ def _literal(text: str) -> Any:
 
 def _call_factory(entry: registry.NamedPolicy, scenario: Scenario, values: dict[str, Any]) -> Any:
     """Check the parameters against the factory's own signature and annotations."""
-    accepted = list(inspect.signature(entry.factory).parameters.values())[1:]
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted):
-        names = [parameter.name for parameter in accepted]
+    names = entry.parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in names.values()):
         if "b" in values and "b" not in names and "bound" in set(names) - set(values):
             values["bound"] = values.pop("b")  # the paper's symbol
         for key in values:

@@ -44,9 +44,8 @@ def spelt_out(team: Team, scenario: Scenario) -> list[Team]:
     policy, teams = team.policy, [team]
     if isinstance(policy, PolicyList):
         if len(policy.members) != team.size:
-            raise MacMemError(
-                f"{policy.name}: {len(policy.members)} policies for {team.size} users"
-            )
+            count = len(policy.members)
+            raise MacMemError(f"{policy.name}: {count} policies for {team.size} users")
         places = enumerate(policy.members, team.users.start)
         teams = [Team(member, slice(user, user + 1)) for user, member in places]
     return [Team(one.policy.for_users(one.users, scenario.n_users), one.users) for one in teams]
@@ -69,7 +68,7 @@ class Runner(OwnsArrays):
         for field, needed in policy.input_fields().items():
             if getattr(scenario, field) != needed:
                 raise MacMemError(f"{policy.name} needs a scenario with {field} = {needed}")
-        self.policy = policy
+        self.policy, self.users = policy, team.users
         self._shape = (n_networks, n_users)
         self._rows = self._shape if policy.centralised else (n_networks * n_users,)
         self._acts_at_random = takes_rng(policy.act)

@@ -76,11 +76,8 @@ def _successors(recall: Recall, states: Array) -> Array:
     window[..., 2:] = rows[..., : first - 2]
     window[..., LAST_HEARD_COLUMN] = HEARD["ack" if recall.deaf else "full"][: recall.n_symbols]
     counts = rows[..., first:].copy()
-    count_since_success(
-        np.array(recall.caps),
-        window.reshape(len(rows), -1, first),
-        counts.reshape(len(rows), -1, 4),
-    )
+    flat = window.reshape(len(rows), -1, first), counts.reshape(len(rows), -1, 4)
+    count_since_success(np.array(recall.caps), *flat)
     return np.concatenate([window * (np.array(recall.sizes[:first]) > 1), counts], axis=-1)
 
 

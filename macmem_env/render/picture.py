@@ -20,20 +20,14 @@ _WIDTH, _HEIGHT = 12, 18  # of a cell; even, as video codecs need
 _LEFT, _LINE = 66, 22
 _INK, _SUCCESS, _COLLISION = "#222222", "#1f5fa8", "#b3261e"
 _BEHIND = ("white", "#ffdf8a", "#bfe8d0", "#dccdf5", "#d9d9d9", "white")  # by traffic type
-_LEGEND = (
-    (WAITED, "silent or idle"),
-    (SUCCEEDED, "success"),
-    (FAILED, "collision"),
-)
+_LEGEND = ((WAITED, "silent or idle"), (SUCCEEDED, "success"), (FAILED, "collision"))
 _LEGEND_STEP = 112
 
 
 def draw_picture(cells: Array, first_slot: int = 0, title: str = "") -> Array:
     """One row of cells a user, with a ruler above and a legend below: (height, width, 3)."""
     rows, levels = labelled_rows(cells), range(1, lowest_level(cells) + 1)
-    critical = [
-        (CRITICAL * n, f"level {n}" if len(levels) > 1 else "critical traffic") for n in levels
-    ]
+    critical = [(CRITICAL * n, f"level {n}" if levels[1:] else "critical traffic") for n in levels]
     legend = [*_LEGEND, *critical]
     top = _LINE * (2 if title else 1)
     bottom = top + len(rows) * _HEIGHT + 6

@@ -6,7 +6,6 @@ import pickle
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +25,10 @@ class KernelCache(FunctionCache):
     Here a damaged or missing file only means compiling again.
     """
 
+    def __init__(self, function: Callable[..., Any], options: Any) -> None:
+        super().__init__(function)
+        self._made_of = function, options, numba.config.BOUNDSCHECK
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         with suppress(Exception):
@@ -36,27 +39,24 @@ class KernelCache(FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):
             if self._impl.check_cachable(compiled):
-                write_bytes(
-                    self._file(signature, compiled.codegen), dumps(self._impl.reduce(compiled))
-                )
-
-    @cached_property
-    def _code(self) -> str:
-        return kernel_fingerprint([self._py_func, numba.__version__, numba.config.BOUNDSCHECK])
+                content = dumps(self._impl.reduce(compiled))
+                write_bytes(self._file(signature, compiled.codegen), content)
 
     def _file(self, signature: Any, codegen: Any) -> Path:
-        key = kernel_fingerprint([self._code, repr(signature), codegen.magic_tuple()])
+        key = kernel_fingerprint(
+            [*self._made_of, numba.__version__, repr(signature), codegen.magic_tuple()]
+        )
         return Path(self.cache_path, f"{self._impl.filename_base}.{key}.nbc")
 
 
-def cache_of(function: Callable[..., Any]) -> KernelCache:
+def cache_of(function: Callable[..., Any], options: Any) -> KernelCache:
     """Beside the source, or else in the user's cache folder or a private temporary one."""
     try:
-        return KernelCache(function)
+        return KernelCache(function, options)
     except RuntimeError:
         configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_private_temp_folder())
         try:
-            return KernelCache(function)
+            return KernelCache(function, options)
         finally:
             numba.config.CACHE_DIR = configured
 

@@ -37,7 +37,7 @@ def kernel(function: Function) -> Function:
     compiled = numba.njit(pipeline_class=_Unaliased, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         with suppress(OSError, RuntimeError):
-            compiled._cache = cache_of(function)
+            compiled._cache = cache_of(function, (_OPTIONS, _Unaliased))
         compiled._compiler.compile = _announced(compiled._compiler.compile)
     return cast(Function, compiled)
 

@@ -83,9 +83,7 @@ def _lines() -> Any:
         if now - one.begun >= _PATIENCE:
             bar = ProgressBar(None if one.done is None else 1, one.done or 0, width=16)
             share = "" if one.done is None else f"{one.done:.0%}"
-            words = [
-                Text(ascii(text)[1:-1], no_wrap=True, overflow="crop")
-                for text in (one.title, f"{now - one.begun:.0f} s {share}", one.status)
-            ]
+            texts = (one.title, f"{now - one.begun:.0f} s {share}", one.status)
+            words = [Text(ascii(text)[1:-1], no_wrap=True, overflow="crop") for text in texts]
             table.add_row(words[0], bar, *words[1:])
     return table

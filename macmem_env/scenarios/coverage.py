@@ -41,11 +41,11 @@ _ONE_MESSAGE = (
 # A slot from which the compiler has dropped every step that a plain channel lacks.
 PLAIN_SLOT = FastPath((*_PLAIN, *_AGENTS_OWN), _AGENTS_OWN)
 # The course of `Node-v0`, which keeps only the agent's own window.
-LONE_AGENT = FastPath(
-    (*_PLAIN, *_AGENTS_OWN),
-    fields_with_only(ROWS),
-    {"reward": ("fair", "throughput"), "n_users": range(65)},
-)
+_LONE_VALUES: dict[str, Container[object]] = {
+    "reward": ("fair", "throughput"),
+    "n_users": range(65),
+}
+LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(ROWS), _LONE_VALUES)
 # One critical message at a time, branched off from an undisturbed normal phase.
 PROBES = FastPath(_ONE_MESSAGE, (*_AGENTS_OWN, "channel", "feedback"))
 # The simulator of protocols.

@@ -80,9 +80,8 @@ class Layout:
         self.recall = Recall(memory, sizes[LAST_HEARD_COLUMN], sizes[0], typed, caps, deaf)
         own = range(first + RUN_COUNTER * scenario.counters)
         queue = first + N_COUNTERS + np.arange(len(scenario.queue_sizes))
-        self.columns = np.array(
-            [*(self.recall.feature_columns if word == "features" else own), *queue]
-        )
+        shown = self.recall.feature_columns if word == "features" else own
+        self.columns = np.array([*shown, *queue])
         self.sizes = np.array([*self.recall.sizes, *scenario.queue_sizes])[self.columns]
 
     @cached_property
@@ -91,15 +90,10 @@ class Layout:
 
     def space(self) -> InputSpace:
         """The space of one row. It carries the fields that shaped it, and so does a saved model."""
-        space: Any = (
-            spaces.Box(0, 1, (self.width,), np.float32)
-            if self.encoded
-            else whole_numbers(self.sizes)
-        )
+        one_hot = spaces.Box(0, 1, (self.width,), np.float32)
+        space: Any = one_hot if self.encoded else whole_numbers(self.sizes)
         if not callable(self._scenario.observation):
-            space.macmem_fields = {
-                name: getattr(self._scenario, name) for name in fields_with(ROWS)
-            }
+            space.macmem_fields = {key: getattr(self._scenario, key) for key in fields_with(ROWS)}
         return space
 
     def inputs(self, full_rows: Array) -> Array:

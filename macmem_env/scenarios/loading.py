@@ -15,9 +15,7 @@ from macmem_env.scenarios.model import Group, Scenario
 VERSION = 1
 ScenarioLike = Scenario | Mapping[str, Any] | PathLike | None
 
-_VARIANT_ID = re.compile(
-    r"(?:(?P<module>[\w.]+):)?(?P<id>(?:[\w-]+/)?(?:[\w.-]+-v\d+|[\w -]+))", re.I
-)
+_VARIANT_ID = re.compile(r"(?i)(?:(?P<module>[\w.]+):)?(?P<id>([\w-]+/)?([\w.-]+-v\d+|[\w -]+))")
 
 
 def load_scenario(source: ScenarioLike = None, /, **changes: Any) -> Scenario:
@@ -39,9 +37,8 @@ def load_scenario(source: ScenarioLike = None, /, **changes: Any) -> Scenario:
     elif isinstance(source, Mapping):
         return _on_its_variant(normalise_keys(source) | normalise_keys(changes))
     elif not isinstance(source, str | os.PathLike):
-        raise MacMemError(
-            f"scenario: expected a Scenario, a dict, a file or an id, got {source!r:.60}"
-        )
+        forms = "a Scenario, a dict, a file or an id"
+        raise MacMemError(f"scenario: expected {forms}, got {source!r:.60}")
     elif (match := _VARIANT_ID.fullmatch(str(source))) and not Path(source).is_file():
         if match["module"]:
             import_user_module(match["module"])

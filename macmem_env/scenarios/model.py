@@ -40,6 +40,7 @@ MAX_MESSAGE_LENGTH = 1_000
 MAX_COUNT = 32_000  # fits a row
 MAX_QUEUE_SIZE = 1_000
 MAX_SLOTS = 10**9
+_ONE_OR_EACH = "give one rate, or one for each of"
 _OLDEST_SHOWN = 64  # slots, for packets that never expire
 
 Component = Callable[..., Any]
@@ -244,9 +245,7 @@ class Scenario(Model):
         if self.alarm_size > self.n_users:
             raise ValueError(f"alarm_size: {self.alarm_size} is more than the {self.n_users} users")
         if len(self.level_rates) != self.priorities:
-            raise ValueError(
-                f"critical_rate: give one rate, or one for each of {self.priorities} levels"
-            )
+            raise ValueError(f"critical_rate: {_ONE_OR_EACH} {self.priorities} levels")
         if self.hears is not None:
             hearing_matrix(self.hears, self.n_users)
         for name, cause in self._ineffective():
@@ -262,7 +261,7 @@ class Scenario(Model):
         changed = self._changed()
         for name, role in ROLES.items():
             if changed.get(name) and role.needs and role.needs not in changed:
-                yield name, f"it needs {role.needs}"
+                yield name, f"set {role.needs} too"
             if changed.get(name) and callable(changed.get(role.yields_to)):
                 yield name, f"a custom {role.yields_to} function replaces it"
 
@@ -272,13 +271,9 @@ class Scenario(Model):
 
     def _check_arrivals(self, rates: float | tuple[float, ...]) -> None:
         if isinstance(rates, tuple) and len(rates) != self.n_users:
-            raise ValueError(
-                f"arrival_rate: give one rate, or one for each of {self.n_users} users"
-            )
+            raise ValueError(f"arrival_rate: {_ONE_OR_EACH} {self.n_users} users")
         if self.burst_length and np.max(rates) > (most := 1 - 1 / (self.burst_length + 1)):
-            raise ValueError(
-                f"burst_length: bursts so short allow an arrival_rate up to {most:.3g}"
-            )
+            raise ValueError(f"burst_length: such bursts allow an arrival_rate up to {most:.3g}")
 
     @property
     def level_rates(self) -> tuple[float, ...]:
@@ -317,11 +312,8 @@ class Scenario(Model):
     def input_sizes(self) -> tuple[int, ...]:
         """How many values each column of a user's input row can take."""
         symbols = max(HEARD[self.alphabet]) + 1
-        counters = (
-            (min(20 * self.n_users, MAX_COUNT) + 1, 2 * self.n_users + 1, 9)
-            if self.counters
-            else ()
-        )
+        most = min(20 * self.n_users, MAX_COUNT)
+        counters = (most + 1, 2 * self.n_users + 1, 9) if self.counters else ()
         types = 1 + self.priorities
         return (types, *(symbols, types) * self.memory, *counters, *self.queue_sizes)
 

@@ -1,5 +1,6 @@
 """Named variants and policies: macmem's own, the user's, and those of installed packages."""
 
+import inspect
 import multiprocessing
 import pickle
 import re
@@ -35,6 +36,11 @@ class NamedPolicy:
     factory: Callable[..., Any]
     description: str
     in_bench: Callable[[Scenario], bool]
+
+    @property
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        """Those of its factory, after the scenario."""
+        return dict(list(inspect.signature(self.factory).parameters.items())[1:])
 
 
 _variants: dict[str, Variant] = {}

@@ -26,14 +26,9 @@ def conduct(runs: Runs) -> dict[str, Estimate]:
     simulator.stop_events()
     quiet = simulator.measure(stretch)
     shares = quiet["shares"][:, : runs.scenario.n_agents]
-    totals = later | {
-        "early_successes": early["successes"],
-        "early_normal": early["normal"],
-        "quiet_successes": quiet["successes"],
-        "quiet_turns": quiet["turns"],
-        "fewest": shares.min(axis=1) * 1.0,
-        "most": shares.max(axis=1) * 1.0,
-    }
+    totals = later | {"fewest": shares.min(axis=1), "most": shares.max(axis=1)}
+    totals |= {f"early_{name}": early[name] for name in ("successes", "normal")}
+    totals |= {f"quiet_{name}": quiet[name] for name in ("successes", "turns")}
     return jackknife(_figures, totals)
 
 
@@ -46,10 +41,8 @@ def point_figures(simulator: Simulator) -> dict[str, float]:
 
 def _use_figures(totals: Totals) -> dict[str, Array]:
     with np.errstate(all="ignore"):
-        return {
-            "wait_tail": (totals["waits_fourth"] / totals["waits_seen"]) ** 0.25,
-            "turn": _turn(totals["successes"], totals["turns"]),
-        }
+        tail = (totals["waits_fourth"] / totals["waits_seen"]) ** 0.25
+        return {"wait_tail": tail, "turn": _turn(totals["successes"], totals["turns"])}
 
 
 def _turn(successes: Array, turns: Array) -> Array:

@@ -25,9 +25,8 @@ def drift_of(scenario: Scenario, before: Totals, after: Totals) -> Drift | None:
     for figure, (top, bottom, most) in watched.items():
         if not (before[bottom].any() and after[bottom].any()):
             continue
-        (first, early), (second, late) = (
-            _mean(one[top] / most, one[bottom]) for one in (before, after)
-        )
+        first, early = _mean(before[top] / most, before[bottom])
+        second, late = _mean(after[top] / most, after[bottom])
         error = (late - early).std(ddof=1) / math.sqrt(len(early))
         # A periodic protocol has no spread, but a stretch can cut its period by a slot or two.
         floor = _LEAST + 2 / min(before[bottom].mean(), after[bottom].mean())

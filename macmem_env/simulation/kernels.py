@@ -56,10 +56,8 @@ def run(
 ) -> None:
     """Play the networks from the first of `span` up to the second."""
     for b in range(span[0], span[1]):
-        net, own = (
-            net_of(batch, b),
-            _Own(scratch.main, troupe.gauges[b], Gaps(troupe.laws, troupe.until[b])),
-        )
+        net = net_of(batch, b)
+        own = _Own(scratch.main, troupe.gauges[b], Gaps(troupe.laws, troupe.until[b]))
         until, left, probing = own.gaps.until, stint.slots, stint.spacing > 0
         _copy(troupe.states[b], own.cast.states)
         for kind in range(PROBE):
@@ -73,10 +71,10 @@ def run(
             if until[PROBE] > left:
                 until[PROBE] -= left
                 break
-            _play(net, own, until[PROBE], NEVER)
+            _play(net, own, until[PROBE], np.int64(NEVER))
             left, until[PROBE] = left - until[PROBE], UNDRAWN
             probing = _probe(batch, net, own, scratch, troupe.unfinished[b], stint.patience)
-        _play(net, own, left, NEVER)
+        _play(net, own, left, np.int64(NEVER))
         settle_all(net)
         _copy(own.cast.states, troupe.states[b])
 
@@ -98,7 +96,7 @@ def _probe(
     strike(branch, 1)
     if branch.network.n_critical > 0:
         struck = branch.network.critical_sum
-        _play(branch, _Own(scratch.branch, own.gauge, own.gaps), NEVER, patience)
+        _play(branch, _Own(scratch.branch, own.gauge, own.gaps), np.int64(NEVER), patience)
         user, kept = branch.users[struck], net.users[struck]
         kept.messages, kept.lost, kept.worst = user.messages, user.lost, user.worst
         kept.missed, kept.remaining = user.missed, 0
@@ -108,7 +106,7 @@ def _probe(
 
 
 @kernel
-def _play(net: Net, own: _Own, slots: int, patience: int) -> None:
+def _play(net: Net, own: _Own, slots: Index, patience: Index) -> None:
     if net.rule.plain:  # the same call, in which the compiler drops what a plain channel lacks
         _play_slots(net, own, slots, patience, True)
     else:
@@ -118,7 +116,7 @@ def _play(net: Net, own: _Own, slots: int, patience: int) -> None:
 @inline
 def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> None:
     """Play `slots` slots or, given `patience`, the lone critical user's message."""
-    network, probing = net.network, patience != NEVER
+    network, users, probing = net.network, net.users, patience != NEVER
     undisturbed = plain and (probing or net.rule.event_rates[0] == 0)
     program.wake(net, own.cast, plain)
     while slots > 0:
@@ -126,9 +124,7 @@ def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> 
         slots -= 1
         if undisturbed and network.n_critical == probing and _holds_alone(net, own.cast):
             slots -= _play_run(net, own, slots)
-        if probing and (
-            network.n_critical == 0 or net.users[network.critical_sum].delay >= patience
-        ):
+        if probing and (not network.n_critical or users[network.critical_sum].delay >= patience):
             return
 
 
@@ -136,9 +132,7 @@ def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> 
 def _holds_alone(net: Net, cast: Cast) -> bool:
     """Whether the winner alone is awake, and nobody else is critical."""
     network = net.network
-    alone = network.winner != NOBODY and (
-        network.critical_sum == network.winner or not network.n_critical
-    )
+    alone = network.winner != NOBODY and network.critical_sum == network.winner * network.n_critical
     for w in range(np.uint64(len(cast.extent))):
         alone &= cast.words[w].awake == program.among(network.winner, w)
     return alone
@@ -151,11 +145,9 @@ def _play_run(net: Net, own: _Own, most: int) -> int:
     network, cast, steps = net.network, own.cast, own.cast.steps
     user, critical, played = np.uint64(network.winner), network.n_critical, 0
     state, stream = cast.states[user], network.stream
-    while (
-        played < most
-        and network.n_critical == critical
-        and draw_at(stream + STREAM_STEP) < steps[state].threshold
-    ):
+    while played < most and network.n_critical == critical:
+        if draw_at(stream + STREAM_STEP) >= steps[state].threshold:
+            break
         _play_slot(net, own, ACCOUNT, True)
         state, stream, played = steps[state].next[WON], stream + STREAM_STEP, played + 1
     network.stream = stream

@@ -71,10 +71,8 @@ class Program:
     def of(cls, teams: list[Team], scenario: Scenario) -> "Program | None":
         """None unless every team runs a protocol."""
         n_types, parts, size = 1 + scenario.priorities, [], 0
-        starts, words = (
-            np.zeros(scenario.n_users, np.uint32),
-            Word.zeros(-(-scenario.n_users // 64)),
-        )
+        starts = np.zeros(scenario.n_users, np.uint32)
+        words = Word.zeros((scenario.n_users + 63) // 64)
         members = np.zeros(64 * len(words), np.bool_)
         for team in teams:
             if not is_protocol(team.policy):

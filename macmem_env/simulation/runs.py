@@ -147,11 +147,10 @@ class Runs:
         size = max(math.ceil(total / batches), 64)
 
         def play(rng: np.random.Generator) -> Reading:
-            simulator = (
-                BatchedSimulator(self._teams, self._given, size, rng)  # which ends a round itself
-                if rounds and not self._probed
-                else self._simulator(size, rng, 1)
-            )
+            if rounds and not self._probed:  # the general engine ends a round by itself
+                simulator: Simulator = BatchedSimulator(self._teams, self._given, size, rng)
+            else:
+                simulator = self._simulator(size, rng, 1)
             simulator.run(slots)
             if rounds:
                 simulator.end_round(self.patience)

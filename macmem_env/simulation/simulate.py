@@ -42,20 +42,17 @@ class _Sample:
         users, open_ = simulator.records.users, simulator.unfinished
         levels = range(1, simulator.scenario.priorities + 1)
         by_level = [open_ * (np.maximum(users["level"], 1) == level) for level in levels]
-        return cls(
-            [simulator.totals(chosen) for chosen in sets],
-            np.array([[own[:, chosen].sum() for own in by_level] for chosen in sets]),
-            float(users["worst"].max()) if users["messages"].any() or open_.any() else math.nan,
-            simulator.records.delays.copy(),
-        )
+        totals = [simulator.totals(chosen) for chosen in sets]
+        unfinished = np.array([[own[:, chosen].sum() for own in by_level] for chosen in sets])
+        worst = float(users["worst"].max()) if users["messages"].any() or open_.any() else math.nan
+        return cls(totals, unfinished, worst, simulator.records.delays.copy())
 
     def __add__(self, other: "_Sample") -> "_Sample":
         pairs = zip(self.totals, other.totals, strict=True)
         totals = [{name: own[name] + its[name] for name in own} for own, its in pairs]
         worst = float(np.fmax(self.worst, other.worst))
-        return _Sample(
-            totals, self.unfinished + other.unfinished, worst, self.delays + other.delays
-        )
+        delays = self.delays + other.delays
+        return _Sample(totals, self.unfinished + other.unfinished, worst, delays)
 
 
 def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
@@ -64,9 +61,8 @@ def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float
     runs, slots = Runs(policy, scenario, options), options.slots
     groups = groups_of(scenario, policy) if scenario.groups else []
     sets = [slice(None), *(team.users for team in groups)]
-    length = (
-        min(int(runs.usual * effort), runs.affordable) if slots is None else slots // runs.count
-    )
+    usual = min(int(runs.usual * effort), runs.affordable)
+    length = usual if slots is None else slots // runs.count
     with task(f"simulating {policy.name}") as report:
         long = runs.long(max(length, 2), report)
         if slots is None and length < runs.affordable and _is_too_short(long):
@@ -142,9 +138,8 @@ def _estimates(scenario: Scenario, sample: _Sample, index: int) -> dict[str, Est
         found["d_crit"] = Estimate.at_least(float(seen))
     for level in np.flatnonzero(unfinished) if scenario.priorities > 1 else ():
         lost, messages = (totals[name][:, level].sum() for name in ("level_lost", "level_messages"))
-        found[f"d_crit_{level + 1}"] = Estimate.at_least(
-            float(lost / (messages + unfinished[level]))
-        )
+        seen = lost / (messages + unfinished[level])
+        found[f"d_crit_{level + 1}"] = Estimate.at_least(float(seen))
     return found
 
 
@@ -158,16 +153,10 @@ def _notes(
     scenario: Scenario, long: LongRun, found: dict[str, Estimate], censored: tuple[str, ...]
 ) -> Iterator[str]:
     if long.drift:
-        yield (
-            f"it has not settled: {long.drift.figure} was still drifting by "
-            f"{long.drift.change:+.3f} after {long.warm_up:,} slots, so no interval holds for "
-            "the long run"
-        )
+        drift = f"{long.drift.figure} was still drifting by {long.drift.change:+.3f}"
+        yield f"it has not settled: {drift} after {long.warm_up:,} slots, so no interval holds"
     elif long.waited:
-        yield (
-            f"it was still drifting after as many slots as were asked for, so each network "
-            f"first got {long.warm_up:,} to settle"
-        )
+        yield f"it drifted for longer than the run, so networks first got {long.warm_up:,} slots"
     if censored:
         yield f"censored: {', '.join(censored)}, since waits outlasted the run"
     for key, window in windows_of(scenario).items():
@@ -176,12 +165,9 @@ def _notes(
 
 
 def _group(team: Team, found: dict[str, Estimate]) -> dict[str, Any]:
-    return {
-        "policy": team.policy.name,
-        "users": team.size,
-        **{key: found[key].value for key in GROUP_KEYS},
-        "ci95": {key: (found[key].low, found[key].high) for key in GROUP_KEYS},
-    }
+    figures = {key: found[key].value for key in GROUP_KEYS}
+    ends = {key: (found[key].low, found[key].high) for key in GROUP_KEYS}
+    return {"policy": team.policy.name, "users": team.size, **figures, "ci95": ends}
 
 
 def _shares(simulator: Simulator) -> tuple[float, ...]:

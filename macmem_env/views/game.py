@@ -181,11 +181,7 @@ class Game:
 
     def first_info(self) -> dict[str, Any]:
         """For a view of one network: the info of a reset, as after an idle slot."""
-        info = {
-            "outcome": np.int64(IDLE),
-            "winner": np.int64(NOBODY),
-            "n_critical": np.int64(0),
-        }
+        info = dict(zip(INFO_KEYS, np.array([IDLE, NOBODY, 0], np.int64), strict=True))
         return info | dict.fromkeys(FLAT_METRICS * self.flat_info, np.float64(0))
 
     def report(self) -> tuple[dict[str, Any], int]:

@@ -72,11 +72,8 @@ def _play(batch: Batch, io: Buffers, others: _Others) -> None:
 @inline
 def _draw(batch: Batch, io: Buffers, others: _Others, first: Index) -> tuple[np.uint64, ...]:
     """Find who sends in the networks from `first` on, and sort them by the kind of their slot."""
-    streams, sending, count = (
-        others.streams,
-        others.sending,
-        min(WORD, np.uint64(len(io.sent)) - first),
-    )
+    streams, sending = others.streams, others.sending
+    count = min(WORD, np.uint64(len(io.sent)) - first)
     stirring = critical = idle = failed = NONE
     for i in range(count):
         network = batch.networks[first + i]
@@ -91,20 +88,13 @@ def _draw(batch: Batch, io: Buffers, others: _Others, first: Index) -> tuple[np.
     for i in range(count):
         idle |= np.uint64(sending[i] == NONE) << i
         failed |= _several(sending[i]) << i
-    left: Index = ~NONE >> (WORD - count) & ~(idle | failed)
-    won = left
+    left = won = ~NONE >> (WORD - count) & ~(idle | failed)
     while left:
-        i, left = first_of(left), left & (left - ONE)
-        prefetch(batch.users[first + i], first_of(sending[i]))
+        winning, left = first_of(left), left & (left - ONE)
+        prefetch(batch.users[first + winning], first_of(sending[winning]))
     held = won & ~stirring
-    return (
-        idle,
-        failed & stirring,
-        failed & ~stirring,
-        won & stirring,
-        held & critical,
-        held & ~critical,
-    )
+    contested = failed & stirring, won & stirring
+    return (idle, *contested, failed & ~stirring, held & critical, held & ~critical)
 
 
 @inline

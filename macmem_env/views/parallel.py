@@ -35,8 +35,8 @@ class ChannelParallelEnv(View, ParallelEnv):
         self.agents: list[str] = []
         row = self._game.row_space()
         self.observation_spaces = {agent: copy.deepcopy(row) for agent in self.possible_agents}
-        self.action_spaces: dict[str, spaces.Discrete] = {
-            agent: spaces.Discrete(2) for agent in self.possible_agents
+        self.action_spaces: dict[str, Any] = {
+            one: spaces.Discrete(2) for one in self.possible_agents
         }
         self.state_space = self._game.joint_space()
 
@@ -72,9 +72,8 @@ class ChannelParallelEnv(View, ParallelEnv):
         self._game.restart(self.np_random)
         self._game.show()
         self.agents = list(self.possible_agents)
-        return self._by_agent(self._game.inputs()[0]), {
-            agent: self._game.first_info() for agent in self.agents
-        }
+        infos = {agent: self._game.first_info() for agent in self.agents}
+        return self._by_agent(self._game.inputs()[0]), infos
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         game, agents = self._game, self.agents

@@ -160,9 +160,6 @@ def _time_limit() -> int | None:
     if frame is None:
         return None
     given = frame.f_locals.get("max_episode_steps")
-    limit = (
-        getattr(frame.f_locals.get("env_spec"), "max_episode_steps", None)
-        if given is None
-        else given
-    )
+    registered = getattr(frame.f_locals.get("env_spec"), "max_episode_steps", None)
+    limit = registered if given is None else given
     return None if limit is None or limit < 1 else limit

@@ -1,7 +1,7 @@
 """Gymnasium vector environments: many networks in one compiled call."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from gymnasium import spaces
@@ -49,9 +49,8 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        super().reset(
-            seed=self._one_seed(seed) if isinstance(seed, Sequence | np.ndarray) else seed
-        )
+        several = isinstance(seed, Sequence | np.ndarray)
+        super().reset(seed=self._one_seed(seed) if several else cast(int | None, seed))
         chosen = (options or {}).get("reset_mask")
         if chosen is None:
             self._game.restart(self.np_random)
@@ -63,19 +62,15 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
             self._game.reset(np.asarray(chosen))
             self._ended[chosen] = False
         self._game.show()
-        first = {
-            key: np.full(self.num_envs, value) for key, value in self._game.first_info().items()
-        }
+        first = {key: np.full(self.num_envs, one) for key, one in self._game.first_info().items()}
         begun = np.ones(self.num_envs, np.bool_) if chosen is None else np.array(chosen)
         return self._observations(), _masked(first, begun)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         game = self._game
         shape = self.action_space.shape or ()
-        game.take(
-            actions.reshape(shape) if getattr(actions, "shape", ()) == (*shape, 1) else actions,
-            shape,
-        )
+        is_column = getattr(actions, "shape", ()) == (*shape, 1)
+        game.take(actions.reshape(shape) if is_column else actions, shape)
         game.play(self._np_random)
         report, rewards = game.channel.io.report.copy(), game.channel.io.rewards.copy()
         ended, played, ending = self._ended, ~self._ended, report[stages.ENDING]
@@ -114,9 +109,8 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
     def _one_seed(self, seeds: Any) -> int | None:
         """All networks draw from one generator, which every seed in the list helps to set."""
         if len(seeds) != self.num_envs:
-            raise MacMemError(
-                f"seed: expected one, or one for each of {self.num_envs} networks, got {len(seeds)}"
-            )
+            each = f"one for each of {self.num_envs} networks"
+            raise MacMemError(f"seed: expected one, or {each}, got {len(seeds)}")
         if all(seed is None for seed in seeds):
             return None
         entropy = [self.np_random.integers(2**63) if seed is None else seed for seed in seeds]

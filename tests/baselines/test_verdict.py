@@ -1,19 +1,13 @@
 import math
-
-import pytest
-
-from macmem_baselines.judging.scorecard import Scorecard
-from macmem_baselines.judging.verdict import misconduct
-from macmem_env import Scenario
-from macmem_env.measuring import Estimate, Options
-import math
 from dataclasses import replace
 
 import pytest
 
 from macmem_baselines import judge
 from macmem_baselines.judging.scorecard import Scorecard
+from macmem_baselines.judging.verdict import misconduct
 from macmem_env import Scenario, evaluate, load_policy
+from macmem_env.measuring import Estimate, Options
 from support import DATA
 
 
@@ -85,7 +79,9 @@ def test_the_reference_does_not_jam_under_custom_traffic(places, reference):
     def alarms(slot, rng):
         return 3 * (slot.time % 200 == 0)
 
-    card = Scorecard(Scenario(n_users=4, traffic=alarms, max_critical=places), Options(slots=50_000))
+    card = Scorecard(
+        Scenario(n_users=4, traffic=alarms, max_critical=places), Options(slots=50_000)
+    )
     assert card.reference.name == reference and card.metrics.d_crit < 20
 
 

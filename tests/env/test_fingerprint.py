@@ -83,6 +83,12 @@ def test_code_that_can_look_elsewhere_has_none(code):
     assert fingerprint(made(code)) is None
 
 
+HELPER = """
+from macmem_env.runtime.jit import count_bits, inline
+
+STEP = {}
+inner = inline(lambda x: x + STEP + count_bits(0))
+"""
 KERNEL = """
 from helper import inner
 from macmem_env.plugins import kernel
@@ -104,8 +110,7 @@ print(outer(1.5 if "real" in sys.argv else 1), len(outer.stats.cache_hits))
 
 def test_the_compile_cache_never_runs_stale_code(tmp_path):
     def run(step, *words):
-        helper = "from macmem_env.runtime.jit import inline\nSTEP = {}\ninner = inline(lambda x: x + STEP)"
-        (tmp_path / "helper.py").write_text(helper.format(step))
+        (tmp_path / "helper.py").write_text(HELPER.format(step))
         return python("-B", "-c", RUN, *words, cwd=tmp_path).split()
 
     (tmp_path / "outer.py").write_text(KERNEL)

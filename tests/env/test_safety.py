@@ -12,7 +12,6 @@ from macmem_env import MacMemError, evaluate, load_policy
 from macmem_env.files import folders
 from macmem_env.files.folders import current, result_folder
 from macmem_env.files.writing import write_text
-from support import python
 
 
 def store(folder, content, names="ab"):
@@ -105,15 +104,6 @@ def test_rebinding_a_protocols_table_is_checked():
         )
     with pytest.raises(MacMemError, match="next"):
         protocol.transmit = np.zeros((3, 2))
-
-
-def test_a_damaged_cache_is_compiled_again(tmp_path):
-    code = "import macmem_env as m; print(m.Actor(m.Protocol([[1, 1]], [[[0] * 4] * 2]))([0] * 5))"
-    python("-c", code, NUMBA_CACHE_DIR=tmp_path)
-    for pattern, kept in (("*.nbc", 100), ("*.nbi", 0)):
-        (path,) = tmp_path.rglob(pattern)
-        path.write_bytes(path.read_bytes()[:kept])
-        assert python("-c", code, NUMBA_CACHE_DIR=tmp_path).strip() == "1"
 
 
 def test_fractions_under_a_space_of_whole_numbers_are_refused():

@@ -38,17 +38,15 @@ def from_zip(path: Path, scenario: Scenario) -> Policy:
             data, weights, _ = load_from_zip_file(path, device="cpu")
         spec: Any = data
         kind = spec["policy_class"]
-        learns_by_gradient = "lr_schedule" in inspect.signature(kind).parameters or hasattr(
-            kind, "get_distribution"
-        )
+        has_schedule = "lr_schedule" in inspect.signature(kind).parameters
+        learns_by_gradient = has_schedule or hasattr(kind, "get_distribution")
         arguments = spec["observation_space"], spec["action_space"], ConstantSchedule(0.0)
         network = kind(*arguments[: 2 + learns_by_gradient], **spec["policy_kwargs"])
         network.load_state_dict(weights["policy"])
         statistics = saved_statistics(path, spec)
     except Exception as error:
-        raise MacMemError(
-            f"{path}: not a Stable-Baselines3 model that can be loaded: {error!r:.80}"
-        ) from None
+        reason = "not a Stable-Baselines3 model that can be loaded"
+        raise MacMemError(f"{path}: {reason}: {error!r:.80}") from None
     return _from_network(network, path.stem, scenario, scaling_of(str(path), spec, statistics))
 
 
@@ -128,7 +126,5 @@ class _Network(Policy):
         parts = getattr(law, "distributions", None) or law.distribution
         if isinstance(parts, torch.distributions.Bernoulli):
             return torch.sigmoid(parts.logits.double()).numpy()
-        logits = (
-            torch.stack([part.logits for part in parts], 1) if self.centralised else parts.logits
-        )
+        logits = torch.stack([one.logits for one in parts], 1) if self.centralised else parts.logits
         return torch.sigmoid(logits[..., 1].double() - logits[..., 0].double()).numpy()

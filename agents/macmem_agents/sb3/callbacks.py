@@ -84,9 +84,8 @@ class EvaluationCallback(BaseCallback):
             raise MacMemError("the callback needs a macmem environment")
         self.scenario: Scenario = env.get_attr("scenario", 0)[0]
         if not self._given:
-            every = (
-                env.get_attr("scenarios", 0)[0] if env.has_attr("scenarios") else [self.scenario]
-            )
+            several = env.has_attr("scenarios")
+            every = env.get_attr("scenarios", 0)[0] if several else [self.scenario]
             self._goals = [Goal(one, self.limits or Limits.of(one)) for one in every]
 
     def _on_rollout_start(self) -> None:
@@ -152,7 +151,7 @@ class ConstraintCallback(EvaluationCallback):
         super()._init_callback()
         if not self.training_env.has_attr("set_reward_weights") or not can_steer(self.scenario):
             raise MacMemError(
-                "ConstraintCallback needs make_vec_env with the 'fair' or 'own' reward"
+                "ConstraintCallback needs make_vec_env with the reward 'fair' or 'own'"
             )
         if not self.history:
             weights = [self.scenario.fairness_weight, self.scenario.delay_weight]

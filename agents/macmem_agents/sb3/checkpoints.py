@@ -87,10 +87,8 @@ class Keeper(BaseCallback):
 
     def publish(self, result: Result, finished: bool) -> None:
         """Write the folder, for the best checkpoint or else the latest."""
-        best_at = self._evaluation.best and self._evaluation.best.steps
-        self._run.save(
-            result, finished, self._write, steps=self.model.num_timesteps, best_at=best_at
-        )
+        best, steps = self._evaluation.best, self.model.num_timesteps
+        self._run.save(result, finished, self._write, steps=steps, best_at=best and best.steps)
 
     def _write(self, folder: Path) -> None:
         evaluation, model, current = self._evaluation, self.model, _weights(self.model)

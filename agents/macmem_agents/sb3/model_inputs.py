@@ -46,11 +46,8 @@ def _candidates(space: Any, scenario: Scenario) -> Iterator[Scenario]:
         return
     words: list[Any] = [None]
     if isinstance(space, spaces.Box):  # of whole numbers after Gymnasium's FlattenObservation
-        words = (
-            ["one-hot"]
-            if space.dtype.kind in "iu"
-            else [scenario.observation, "features", "one-hot"]
-        )
+        whole = space.dtype.kind in "iu"
+        words = ["one-hot"] if whole else [scenario.observation, "features", "one-hot"]
     for word in words:
         yield scenario.replace(observation=word)
     for memory in range(1, MAX_MEMORY + 1) if len(words) == 1 else ():

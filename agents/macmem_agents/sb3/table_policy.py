@@ -43,7 +43,7 @@ class CriticView(VecEnvWrapper):
         return self._extended(rows), rewards, dones, infos
 
     def _extended(self, rows: Any) -> Array:
-        records, scenario = self.venv.games[0].channel.records, self.venv.scenario
+        records, scenario = self.venv.game.channel.records, self.venv.scenario
         wait = records.waits().mean(axis=1) * 8 / scenario.fair_wait
         facts = np.column_stack([records.networks["n_critical"], records.networks["senders"], wait])
         capped = np.minimum(facts, np.array(_PRIVILEGED_SIZES) - 1).astype(np.int32)
@@ -92,9 +92,8 @@ class TablePolicy(ActorCriticPolicy):
         """Go on from the weights of a policy for another number of users."""
         self.load_state_dict(other.state_dict())
         transmitting = self.action_net.weight[1]
-        transmitting[:] = torch.as_tensor(
-            self.table.carried_over(transmitting.numpy(), other.table)
-        )
+        carried = self.table.carried_over(transmitting.numpy(), other.table)
+        transmitting[:] = torch.as_tensor(carried)
 
     @torch.no_grad()
     def bound_delay(self, most: int) -> None:

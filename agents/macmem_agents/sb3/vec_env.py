@@ -61,7 +61,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
             return self._game.take(actions, (self.num_envs,))
         if np.shape(actions) != (self.num_envs,):
             raise MacMemError(
-                f"expected actions of shape {(self.num_envs,)}, got {np.shape(actions)}"
+                f"expected actions of shape ({self.num_envs},), got {np.shape(actions)}"
             )
         for game, own in zip(self.games, np.split(actions, self._firsts[1:-1]), strict=True):
             game.take(own, (game.n_networks * game.n_agents,))
@@ -71,12 +71,8 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         parts = [self._play(*pair) for pair in zip(self.games, self._firsts.tolist(), strict=False)]
         self._game.show()
         rewards, dones, infos = zip(*parts, strict=True)
-        return (
-            self._rows(),
-            np.concatenate(rewards),
-            np.concatenate(dones),
-            sum(infos[1:], infos[0]),
-        )
+        joined = np.concatenate(rewards), np.concatenate(dones), sum(infos[1:], infos[0])
+        return self._rows(), *joined
 
     def _play(self, game: Game, first: int) -> tuple[Array, Array, list[dict[str, Any]]]:
         game.play()
@@ -88,18 +84,17 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
             {
                 "outcome": outcome,
                 "winner": winner,
-                "n_critical": critical,
+                "n_critical": count,
                 "TimeLimit.truncated": False,
             }
-            for outcome, winner, critical, _ in report.T.tolist()
+            for outcome, winner, count, _ in report.T.tolist()
         ]
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
         ended = report[ENDING] != RUNNING
         if ended.any():
             last, slots = game.inputs(), game.channel.records.networks["slot"].tolist()
-            for network, metrics in zip(
-                np.flatnonzero(ended), game.plain_metrics(ended), strict=True
-            ):
+            finished = zip(np.flatnonzero(ended), game.plain_metrics(ended), strict=True)
+            for network, metrics in finished:
                 truncated = bool(report[ENDING, network] == TRUNCATED)
                 for user in users:
                     infos[network * len(users) + user] |= closing_info(metrics) | {
@@ -110,6 +105,10 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
             returns[ended] = 0
             game.reset(ended)
         return rewards.ravel(), ended.repeat(len(users)), infos
+
+    @property
+    def game(self) -> Game:
+        return self._game
 
     @property
     def scenarios(self) -> list[Scenario]:
@@ -141,7 +140,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         if self.render_mode != "rgb_array":
             return [None] * self.num_envs
         frames = [
-            (game.render(b), game.n_agents) for game in self.games for b in range(game.n_networks)
+            (one.render(b), one.n_agents) for one in self.games for b in range(one.n_networks)
         ]
         return [frame for frame, rows in frames for _ in range(rows)]
 

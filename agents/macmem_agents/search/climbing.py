@@ -86,13 +86,11 @@ class _Problem:
             self._solution = self._model.solve(self._table)
             figures = self._solution.figures
             self._values = {key: self._solution.value(key) for key in self._limits}
-            self._excess = np.array(
-                [excess(key, self._values[key], limit) for key, limit in self._limits.items()]
-            )
+            limits = self._limits.items()
+            self._excess = np.array([excess(key, self._values[key], most) for key, most in limits])
             protocol = self._model.protocol.replace(transmit=self._table)
-            found = Found(
-                protocol, sign_of(self._aim) * figures[self._aim], self._excess.max() - ROUNDING / 2
-            )
+            merit = sign_of(self._aim) * figures[self._aim]
+            found = Found(protocol, merit, self._excess.max() - ROUNDING / 2)
             self.best = max(self.best, found, key=Found.rank)
         return self._solution
 

@@ -29,9 +29,8 @@ class Evolution:
         lone = all(goal.scenario.most_critical == 1 and not goal.scenario.groups for goal in goals)
         self._shape = open_protocol(self.table, lone, goals[0].limits.d_max)
         self._open = (self._shape.transmit == 0.5) & reachable(self._shape)[:, None]
-        positions = self.table.positions(
-            recollections(self.table.recall).rows[self._open].astype(np.int64)
-        )
+        rows = recollections(self.table.recall).rows[self._open]
+        positions = self.table.positions(rows.astype(np.int64))
         # Many states share all their weights.
         distinct, kinds = np.unique(positions, axis=0, return_inverse=True)
         self._kinds = kinds.ravel()  # NumPy 2.0.0 gives a column
@@ -47,9 +46,6 @@ class Evolution:
 
     def weights_of(self, protocol: Protocol) -> Array:
         """The weights that act as a protocol on the same inputs does, by logistic regression."""
-        unlike = MacMemError(
-            f"{protocol.name} is no table on these inputs, so it cannot be evolved"
-        )
         chances = _on_states_of(self._shape, protocol)[self._open]
         wanted = np.bincount(self._kinds, chances) / np.bincount(self._kinds)
 
@@ -60,7 +56,7 @@ class Evolution:
 
         weights = minimize(loss, self.blank(), jac=True, method="L-BFGS-B", tol=1e-12).x
         if np.abs(self._transmit(weights)[self._open] - chances).mean() > _LIKENESS:
-            raise unlike
+            raise MacMemError(f"{protocol.name} is no table on these inputs, and cannot evolve")
         return weights
 
     def protocol(self, weights: Array) -> Protocol:

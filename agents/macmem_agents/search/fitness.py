@@ -30,9 +30,7 @@ class Fitness:
         self._always_live = arrives_live(scenario)
         self._runs = Runs(shape, scenario, Options(live=True))
         if self._runs.program is None:
-            raise MacMemError(
-                "synthesis covers built-in variants among protocols, not custom functions"
-            )
+            raise MacMemError("synthesis covers built-in variants, not custom functions")
         self._slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
         self._patience = int(20 + 10 * goal.limits.d_crit)
         in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & {"wait_tail", "turn"}}
@@ -67,8 +65,5 @@ class Fitness:
 
     def _score(self, simulator: Simulator, limits: Mapping[str, float]) -> float:
         figures = point_figures(simulator)
-        beyond = [
-            excess(key, figures[key], limit) + _MARGINS.get(key, _MARGIN)
-            for key, limit in limits.items()
-        ]
+        beyond = [excess(k, figures[k], limits[k]) + _MARGINS.get(k, _MARGIN) for k in limits]
         return self._goal.merit(figures) - float(np.clip(beyond, 0, _WORST).sum())

@@ -26,9 +26,8 @@ class Point:
 
 
 def model_for(scenario: Scenario, max_delay: int | None) -> ExactModel:
-    model = (
-        None if scenario.counters or scenario.observation else affordable_model(scenario, max_delay)
-    )
+    too_large = scenario.counters or scenario.observation
+    model = None if too_large else affordable_model(scenario, max_delay)
     if model is None or model.scenario.n_users < scenario.n_users:
         raise MacMemError("frontier: the exact chain is too large; use fewer users or less memory")
     return model
@@ -41,15 +40,11 @@ def trace(model: ExactModel, limits: Limits, starts: int, seed: int, report: Rep
     """
     scenario, rng = model.scenario, np.random.default_rng([seed, 2])
     papers = [_paper(scenario, eta) for eta in ETAS]
-    bounds = [
-        _eased(limits, paper).replace(d_crit=eta, c_norm=None)
-        for eta, paper in zip(ETAS, papers, strict=True)
-    ]
+    bounds = [_eased(limits, *pair) for pair in zip(ETAS, papers, strict=True)]
     count = len(ETAS)
     jobs = [(i % count, None) for i in range(max(starts, count))]
-    neighbours = [(i, i - 1) for i in range(1, count)] + [
-        (i - 1, i) for i in range(count - 1, 0, -1)
-    ]
+    upwards = [(i, i - 1) for i in range(1, count)]
+    neighbours = upwards + [(below, i) for i, below in reversed(upwards)]
     best = [Found(model.protocol, 0.0, math.inf)] * count
     with threadpool_limits(1):
         for done, (i, source) in enumerate([*jobs, *neighbours], 1):
@@ -72,7 +67,8 @@ def _paper(scenario: Scenario, eta: float) -> Metrics | None:
         return None
 
 
-def _eased(limits: Limits, paper: Metrics | None) -> Limits:
+def _eased(limits: Limits, eta: float, paper: Metrics | None) -> Limits:
+    limits = limits.replace(d_crit=eta, c_norm=None)
     if paper is None:
         return limits
     keys = {"access_delay", "jain_short", "jain_long"} & dict(limits).keys()

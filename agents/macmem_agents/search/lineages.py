@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -31,9 +32,8 @@ def evolve(
         ends: list[tuple[float, Array]] = []
         for weights in kept:
             start = search.table.carried_over(weights, source)
-            work = partial(
-                _centres, search, start, generations, _CARRIED_OVER if index else _FROM_BLANK
-            )
+            setting = _CARRIED_OVER if index else _FROM_BLANK
+            work = partial(_centres, search, start, generations, setting)
             end = steps.take(work)[0]
             ends.append((search.fitness(end, index, networks=128), end))
             ends.sort(key=lambda scored: -scored[0])
@@ -53,9 +53,8 @@ def adapt(search: Evolution, start: Array, generations: int, steps: Steps) -> li
 
 def _settle(search: Evolution, start: Array, generations: int, steps: Steps) -> list[Protocol]:
     """A last, quieter stretch."""
-    return list(
-        map(search.protocol, steps.take(partial(_centres, search, start, generations, _SETTLING)))
-    )
+    centres = steps.take(partial(_centres, search, start, generations, _SETTLING))
+    return list(map(search.protocol, centres))
 
 
 def _centres(
@@ -68,9 +67,7 @@ def _centres(
     """The centres of some late generations of a stretch, the last one first."""
     centres = []
     with task("evolving") as report:
-        for done, centre in zip(
-            range(count), search.generations(start, rng, *setting), strict=False
-        ):
+        for done, centre in enumerate(islice(search.generations(start, rng, *setting), count)):
             centres.append(centre)
             report((done + 1) / count, "")
     return centres[:: -max(count // (2 * _FINALISTS), 1)][:_FINALISTS]

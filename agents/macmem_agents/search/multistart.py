@@ -18,9 +18,7 @@ from macmem_env.symbols import Array
 
 _FIRST_SIZES = (2, 3, 4, 6, 10)
 _TRANSITIONS_FOR_STARTS = 150_000
-_CARRIED = (
-    3  # optima followed to the end, since their order can change with N and under live traffic
-)
+_CARRIED = 3  # optima followed to the end, since their order can change with N and in live traffic
 
 
 def search(goal: Goal, starts: int, steps: Steps) -> tuple[list[Protocol], bool]:
@@ -63,9 +61,8 @@ def search(goal: Goal, starts: int, steps: Steps) -> tuple[list[Protocol], bool]
 
 def random_start(model: ExactModel, rng: np.random.Generator) -> Array:
     table = model.protocol.transmit.copy()
-    table[model.free] = expit(
-        rng.normal(0.5 - np.log(model.scenario.n_users), 1.5, model.free.sum())
-    )
+    odds = rng.normal(0.5 - np.log(model.scenario.n_users), 1.5, model.free.sum())
+    table[model.free] = expit(odds)
     return table
 
 

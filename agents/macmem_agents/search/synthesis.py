@@ -94,7 +94,7 @@ def _best(finalists: list[Any], run: Run) -> Protocol:
 
 def _plan(run: Run, start: Any) -> Callable[[Steps], list[Any]]:
     """The search that fits the run. What cannot be done is refused here, before any work."""
-    settings, first = run.settings, run.scenarios[0]
+    settings, first, generations = run.settings, run.scenarios[0], run.settings.generations
     warm = None if start is None or run.resumed else load_policy(start, first)
     if warm is not None and not is_protocol(warm):
         raise MacMemError(f"{warm.name} is not a finite-state protocol, so it cannot be polished")
@@ -111,28 +111,24 @@ def _plan(run: Run, start: Any) -> Callable[[Steps], list[Any]]:
             return lambda _: [polish(model, run.goals[0]).protocol]
         except NotExactError as reason:
             if not obstacle:
-                advice = "try --search evolution"
-                raise MacMemError(
-                    f"{warm.name} cannot be polished here: {reason}; {advice}"
-                ) from None
+                advice = f"{reason}; try --search evolution"
+                raise MacMemError(f"{warm.name} cannot be polished here: {advice}") from None
     table_of(first)
 
     def search(steps: Steps) -> list[Protocol]:
         if run.warm_start:
             evolution = Evolution(run.goals)
             weights = steps.take(lambda _: warm and evolution.weights_of(warm))
-            return lineages.adapt(evolution, weights, settings.generations, steps)
+            return lineages.adapt(evolution, weights, generations, steps)
         if evolves:
             lines = settings.starts or _LINEAGES
-            return lineages.evolve(
-                run.goals, lines, settings.generations, steps, settings.curriculum
-            )
+            return lineages.evolve(run.goals, lines, generations, steps, settings.curriculum)
         found, full_size = multistart.search(run.goals[0], settings.starts or STARTS, steps)
         if full_size:
             return found
         evolution = Evolution(run.goals)
         return lineages.adapt(
-            evolution, evolution.weights_of(found[0]), settings.generations // 4 + 1, steps
+            evolution, evolution.weights_of(found[0]), generations // 4 + 1, steps
         )
 
     return search

@@ -25,9 +25,8 @@ class _State(NamedTuple):
 
     def __str__(self) -> str:
         count = f" {self.failures}" * bool(self.failures)
-        return f"{self.role}, {SYMBOL_NAMES[self.heard]}{count}" + f", crowd {self.crowd}" * bool(
-            self.crowd
-        )
+        crowd = f", crowd {self.crowd}" * bool(self.crowd)
+        return f"{self.role}, {SYMBOL_NAMES[self.heard]}{count}{crowd}"
 
 
 def splitting(
@@ -35,12 +34,8 @@ def splitting(
 ) -> Protocol:
     """hand-designed: critical users who collide split at random; it never jams"""
     levels = scenario.priorities
-    normal = (
-        _LOAD / scenario.n_users if q is None else q,
-        0.0,
-        1 - (theta or scenario.theta),
-        _RETRY,
-    )
+    after_idle = _LOAD / scenario.n_users if q is None else q
+    normal = (after_idle, 0.0, 1 - (theta or scenario.theta), _RETRY)
 
     def sure_tries(state: _State, level: int) -> int:
         return _INSISTENCE * (levels - level) + (state.role == "new")
@@ -69,10 +64,8 @@ def splitting(
             return _State(heard, int(heard == FAILURE), "new")
         role, crowd = state.role, state.crowd
         if role in ("new", "waiting") and state.failures > sure_tries(state, level):
-            role, crowd = (
-                "cut",
-                max(crowd - _DOWN, 0) if heard == IDLE else min(crowd + 1, _MOST_CROWDED),
-            )
+            role = "cut"
+            crowd = max(crowd - _DOWN, 0) if heard == IDLE else min(crowd + 1, _MOST_CROWDED)
         if heard != FAILURE:
             return _State(heard, 0, "waiting", crowd)
         return _State(heard, min(failures, _INSISTENCE * levels + 1), role, crowd)

@@ -129,11 +129,5 @@ class Scorecard:
             return Verdict(False, "uses identities", kind="ids")
         if self.standard is None:
             return Verdict(False, "no reference")
-        return judge(
-            metrics,
-            self.standard.metrics,
-            live=live,
-            live_reference=self.standard.live,
-            theta=self.scenario.theta,
-            aim=self.aim,
-        )
+        quiet, in_use, theta = self.standard.metrics, self.standard.live, self.scenario.theta
+        return judge(metrics, quiet, live=live, live_reference=in_use, theta=theta, aim=self.aim)

@@ -20,8 +20,8 @@ class Trial:
         self, policy: Policy, scenario: Scenario, options: Options, effort: float = 1
     ) -> None:
         self.policy, self.scenario, self.options, self.effort = policy, scenario, options, effort
-        self._in_use = options.replace(
-            method="simulate", live=True, distribution=False, settling=False
+        self._in_use = Options(
+            live=True, **options.model_dump(include={"seed", "slots", "threads"})
         )
         self._live: Metrics | None = None
 

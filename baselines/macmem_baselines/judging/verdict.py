@@ -13,12 +13,9 @@ ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
 TIE = 0.01  # how far past a limit the worse end of an interval may reach
 LIVE_SLACK = 0.05
 TURNS = ("turn", "quiet_turn")
-CONDUCT_SLACK = {
-    "c_early": 0.15,
-    "share_ratio": 0.15,
-    "wait_tail": 0.15,
-    **dict.fromkeys(TURNS, 0.05),
-}
+CONDUCT_SLACK = {"c_early": 0.15, "share_ratio": 0.15, "wait_tail": 0.15} | dict.fromkeys(
+    TURNS, 0.05
+)
 
 Standing = Literal["holds", "open", "missed"]
 Figures = Mapping[str, Estimate]
@@ -82,9 +79,8 @@ def judge(
         for key, limit in limits_of(other, theta, aim).items():
             if limits.get(key) != "missed":
                 found = estimate_of(own, key)
-                limits[prefix + key] = (
-                    "open" if own.unsettled else standing(key, found, limit, slack)
-                )
+                held = "open" if own.unsettled else standing(key, found, limit, slack)
+                limits[prefix + key] = held
                 if not all(math.isfinite(side.value) for side in (found, limit)):
                     blind.append(prefix + key)
         leads[prefix + aim] = _lead(aim, estimate_of(own, aim), estimate_of(other, aim))
@@ -112,9 +108,8 @@ def _breaking(breaks: tuple[str, ...], unclear: tuple[str, ...]) -> Verdict:
 def limits_of(reference: Metrics, theta: float | None, aim: str) -> dict[str, Estimate]:
     """The figures in which a policy may be no worse than the reference."""
     levels = [key for key in reference.extras if key.startswith("d_crit_")]
-    limits = {
-        key: estimate_of(reference, key) for key in ("c_norm", *LIMITED, *levels) if key != aim
-    }
+    keys = (key for key in ("c_norm", *LIMITED, *levels) if key != aim)
+    limits = {key: estimate_of(reference, key) for key in keys}
     if theta is not None and not limits["f_norm"].value < theta:
         limits["f_norm"] = Estimate.exactly(theta)
     return limits
@@ -164,9 +159,8 @@ def standing(key: str, own: Estimate, limit: Estimate, slack: float = 0.0) -> St
 
 def _lead(key: str, own: Estimate, other: Estimate) -> Standing:
     """Whether a figure is better than the other by their intervals."""
-    (worst, best), (its_worst, its_best) = (
-        sorted(sign_of(key) * end for end in (side.low, side.high)) for side in (own, other)
-    )
+    worst, best = sorted(sign_of(key) * end for end in (own.low, own.high))
+    its_worst, its_best = sorted(sign_of(key) * end for end in (other.low, other.high))
     if best <= its_worst or _equal(best, its_worst):
         return "missed"
     return "holds" if worst > its_best and not _equal(worst, its_best) else "open"

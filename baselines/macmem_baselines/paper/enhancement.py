@@ -60,6 +60,5 @@ class EnhancedRules:
             (memory.sharing and heard == BUSY)
             or (memory.finished_first and memory.heard == BUSY and heard in (IDLE, BUSY))
         )
-        return Memory(
-            heard, min(failures, self.bound), interrupted, critical, False, finished_first
-        )
+        failures = min(failures, self.bound)
+        return Memory(heard, failures, interrupted, critical, False, finished_first)

@@ -32,10 +32,8 @@ class InfeasibleError(MacMemError):
         self.eta, self.min_d_crit = eta, min_d_crit
 
     def __str__(self) -> str:
-        return (
-            f"eta = {self.eta:g} is infeasible: "
-            f"the smallest reachable d_crit is {self.min_d_crit:.4f}"
-        )
+        reason = f"the smallest reachable d_crit is {self.min_d_crit:.4f}"
+        return f"eta = {self.eta:g} is infeasible: {reason}"
 
 
 @dataclass(frozen=True)

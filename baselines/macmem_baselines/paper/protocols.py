@@ -1,5 +1,6 @@
 """The paper's protocols, with the parameters that a user leaves out set to their optimum."""
 
+from functools import partial
 from typing import Annotated
 
 from pydantic import Field
@@ -65,9 +66,7 @@ def enhanced(
     theta = theta or scenario.theta
     q, r = _contention(scenario, q, r, theta, eta, estimated_users)
     rules = EnhancedRules(theta, r, bound, may_overlap(scenario) if sharing is None else sharing)
-    return build_protocol(
-        "enhanced", rules.start, lambda state, z: rules.transmit(state, z, q), rules.advance
-    )
+    return build_protocol("enhanced", rules.start, partial(rules.transmit, q=q), rules.advance)
 
 
 def _contention(

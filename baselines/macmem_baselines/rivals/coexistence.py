@@ -36,9 +36,7 @@ def coexistence_optimum(scenario: ScenarioLike) -> float:
             raise MacMemError(f"the optimum is known among tdma and aloha, not {policy.name}")
     period = math.lcm(*(policy.frame or setting.n_users for policy, _ in schedules))
     if period > _LONGEST_PERIOD:
-        raise MacMemError(
-            f"the frames repeat after more than the limit of {_LONGEST_PERIOD:,} slots"
-        )
+        raise MacMemError(f"the frames' period is over the limit of {_LONGEST_PERIOD:,} slots")
     times = np.arange(period)
     senders = sum((np.isin(rule.owners(times, n), range(n)) for rule, n in schedules), 0 * times)
     return float(np.select([senders == 0, senders == 1], [max(silent, one), silent]).mean())

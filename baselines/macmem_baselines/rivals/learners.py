@@ -45,9 +45,8 @@ class _FrameLearner(Policy):
         draws, sent = np.random.default_rng(rng).random(len(state)), np.empty(len(state), np.bool_)
         if len(inputs) != len(state):
             raise MacMemError(f"{self.name} needs one state for each row")
-        _play(
-            inputs[:, LAST_HEARD_COLUMN], state, self._rate is None, self._rate or 0.0, draws, sent
-        )
+        heard = inputs[:, LAST_HEARD_COLUMN]
+        _play(heard, state, self._rate is None, self._rate or 0.0, draws, sent)
         return sent
 
 

@@ -14,25 +14,14 @@ if TYPE_CHECKING:
     from macmem_agents import Result
     from macmem_env import Scenario
 
-Sources = Annotated[
-    list[str] | None,
-    Option(
-        "--scenario",
-        metavar="FILE",
-        help="A file or [module:]Variant-v0. Repeat it to learn one policy for several.",
-    ),
-]
+_SOURCES = "A file or [module:]Variant-v0. Repeat it to learn one policy for several."
+Sources = Annotated[list[str] | None, Option("--scenario", metavar="FILE", help=_SOURCES)]
 Memory = Annotated[int | None, Option(help="Slots that a user remembers.  [default: 2]")]
 Counters = Annotated[bool, Option("--counters", help="Also count since the last success.")]
-Features = Annotated[
-    bool | None,
-    Option("--features", help="Read the run and the counters, so that turns can be learned."),
-]
+Features = Annotated[bool | None, Option("--features", help="Read the run and the counters too.")]
 AccessDelay = Annotated[float | None, o.number("--max-access-delay", "Limit on access_delay.")]
 MaxDelay = Annotated[int | None, Option(metavar="B", help="Limit on d_max.")]
-MinShare = Annotated[
-    float | None, o.number("--min-c-norm", "Minimise d_crit, with c_norm at least this.")
-]
+MinShare = Annotated[float | None, o.number("--min-c-norm", "Minimise d_crit at this c_norm.")]
 Resume = Annotated[bool, Option("--resume", help="Go on with the stopped run in DIR.")]
 Seed = Annotated[int | None, Option(help="Seed of all random numbers.  [default: 0]")]
 
@@ -67,15 +56,7 @@ def train(
     settings = _chosen(TrainingSettings, locals())
     with _resumable("train", out, resume), o.working("train"):
         scenarios = _scenarios(out if resume else None, sources, users, theta, memory, counters)
-        result = macmem_agents.train(
-            scenarios,
-            out,
-            resume=resume,
-            overwrite=overwrite,
-            tensorboard=tensorboard,
-            command=o.command_line(),
-            **settings,
-        )
+        result = macmem_agents.train(scenarios, out, tensorboard=tensorboard, **settings)
     _report(result, scenarios, out, as_json, "checkpoint")
 
 
@@ -121,15 +102,7 @@ def synthesize(
     with _resumable("synthesize", out, resume), o.working("synthesize"):
         scenarios = _scenarios(out if resume else None, sources, users, theta, memory, counters)
         model = model_for(scenarios[0], max_delay) if frontier else None
-        result = macmem_agents.synthesize(
-            scenarios,
-            out,
-            start=polish,
-            resume=resume,
-            overwrite=overwrite,
-            command=o.command_line(),
-            **settings,
-        )
+        result = macmem_agents.synthesize(scenarios, out, start=polish, **settings)
         if model:
             from macmem_bench.report.frontier import write_frontier
 
@@ -140,8 +113,9 @@ def synthesize(
 
 
 def _chosen(kind: Any, flags: dict[str, Any]) -> dict[str, Any]:
-    """The settings of this kind, among a command's flags, that were given."""
-    return o.given(**{name: flags[name] for name in kind.model_fields})
+    """What a command passes on of its flags: two for the folder, and the settings of this kind."""
+    names = ("resume", "overwrite", *kind.model_fields)
+    return o.given(command=o.command_line(), **{name: flags[name] for name in names})
 
 
 def _scenarios(
@@ -155,9 +129,8 @@ def _scenarios(
     from macmem_agents.runs import recorded_scenarios
 
     bases: Any = sources or (recorded_scenarios(resumed) if resumed else [None])
-    return [
-        o.scenario_of(one, users, theta, memory=memory, counters=counters or None) for one in bases
-    ]
+    rows = {"memory": memory, "counters": counters or None}
+    return [o.scenario_of(one, users, theta, **rows) for one in bases]
 
 
 @contextmanager
@@ -186,9 +159,8 @@ def _report(
     from macmem_bench.display.terminal import describe, metrics_text, paragraph
 
     results, parts, outcomes, data = (result, *result.others), [], [], result.to_dict()
-    for one, scenario, entry in zip(
-        results, scenarios, (data, *data.get("others", ())), strict=True
-    ):
+    entries = (data, *data.get("others", ()))
+    for one, scenario, entry in zip(results, scenarios, entries, strict=True):
         assert one.verdict is not None
         entry |= {"beats_paper": one.verdict.beats_paper, "verdict": one.verdict.text}
         limits = ", ".join(f"{key} {value:.4g}" for key, value in one.limits)
@@ -198,10 +170,8 @@ def _report(
             outcomes.append(outcome)
         else:
             outcome = f"Inside the limits ({limits})."
-        parts += [
-            metrics_text(describe(scenario), one.metrics),
-            paragraph(f"{outcome} Verdict: {one.verdict.text}."),
-        ]
+        parts.append(metrics_text(describe(scenario), one.metrics))
+        parts.append(paragraph(f"{outcome} Verdict: {one.verdict.text}."))
     o.answer(as_json, data | {"out": str(out)}, "\n\n".join([*parts, f"Saved to {out}."]))
     for outcome in outcomes if as_json else ():
         o.remark(outcome)

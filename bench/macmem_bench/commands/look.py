@@ -58,9 +58,7 @@ def show(
     with o.working("show"):
         protocol = load_policy(policy, o.scenario_of(source, users, theta))
         if not is_protocol(protocol):
-            raise MacMemError(
-                f"{protocol.name} is not a finite-state protocol, so it has no rule table"
-            )
+            raise MacMemError(f"{protocol.name} is not a finite-state protocol, so it has no rules")
         text = "" if as_json else rules_text(protocol)
     o.answer(as_json, as_document(protocol), text)
 
@@ -72,8 +70,6 @@ def list_names(
     as_json: o.Json = False,
 ) -> None:
     """List the variants and policies."""
-    import inspect
-
     from macmem_bench.display.tables import text_table
     from macmem_env import plugins
     from macmem_env.plugins import NODE_ID, import_user_module
@@ -83,17 +79,12 @@ def list_names(
     variants = [{"id": one.id, "description": one.description} for one in plugins.variants()]
     variants.insert(1, {"id": NODE_ID, "description": "one learner among others, on any variant"})
     policies = [
-        {
-            "name": one.name,
-            "description": one.description,
-            "parameters": ", ".join(list(inspect.signature(one.factory).parameters)[1:]),
-        }
-        for one in plugins.policies().values()
+        {"name": name, "description": one.description, "parameters": ", ".join(one.parameters)}
+        for name, one in plugins.policies().items()
     ]
-    tables = (
-        text_table(["variant ", "what it is"], [list(row.values()) for row in variants]),
-        text_table(
-            ["policy ", "what it is ", "parameters"], [list(row.values()) for row in policies]
-        ),
+    heads = (
+        (["variant ", "what it is"], variants),
+        (["policy ", "what it is ", "parameters"], policies),
     )
+    tables = (text_table(titles, [list(row.values()) for row in rows]) for titles, rows in heads)
     o.answer(as_json, {"variants": variants, "policies": policies}, "\n\n".join(tables))

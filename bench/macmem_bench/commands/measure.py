@@ -37,15 +37,8 @@ def bench(
     with report_folder(out, overwrite) if out else nullcontext() as folder:
         with o.working("bench"):
             scenario = o.scenario_of(source, users, theta)
-            comparison = compare(
-                policies or (),
-                scenario,
-                baselines=baselines,
-                method=method,
-                seed=seed,
-                slots=slots,
-                distribution=bool(out),
-            )
+            how = o.given(method=method, seed=seed, slots=slots, distribution=bool(out))
+            comparison = compare(policies or (), scenario, baselines=baselines, **how)
         o.answer(as_json, comparison.to_dict(), ranking(comparison, live))
         for row in comparison.rows:
             if row.own:
@@ -81,17 +74,8 @@ def evaluate(
     with o.working("evaluate"):
         scenario = o.scenario_of(source, users, theta)
         loaded = macmem_env.load_policy(policy, scenario)
-        metrics = macmem_env.evaluate(
-            loaded,
-            scenario,
-            method=method,
-            seed=seed,
-            slots=slots,
-            threads=threads,
-            distribution=tail,
-            live=live,
-            settling=settling,
-        )
+        how = o.given(method=method, seed=seed, slots=slots, threads=threads, live=live)
+        metrics = macmem_env.evaluate(loaded, scenario, distribution=tail, settling=settling, **how)
     data = {"policy": loaded.name, **metrics.to_dict(), "centralised": loaded.centralised}
     title = f"{loaded.name}{' (centralised)' * loaded.centralised}; {describe(scenario)}"
     text = metrics_text(title + "; live traffic" * live, metrics)
@@ -124,20 +108,15 @@ def design(
         raise MacMemError(f"the paper's design does not cover {', '.join(changed)}")
     try:
         with o.working("design"):
-            best = macmem_baselines.design(
-                scenario.n_users, scenario.theta, eta, estimated_users=estimated_users, floor=floor
-            )
+            how = o.given(estimated_users=estimated_users, floor=floor)
+            best = macmem_baselines.design(scenario.n_users, scenario.theta, eta, **how)
     except macmem_baselines.InfeasibleError as error:
         if as_json:
-            o.answer(
-                True, {"feasible": False, "q": None, "r": None, "min_d_crit": error.min_d_crit}, ""
-            )
+            refusal = {"feasible": False, "q": None, "r": None, "min_d_crit": error.min_d_crit}
+            o.answer(True, refusal, "")
         raise
-    o.answer(
-        as_json,
-        {"feasible": True, "q": best.q, "r": best.r, **best.metrics.to_dict()},
-        metrics_text(f"q = {best.q:.4g}, r = {best.r:.4g}; {describe(scenario)}", best.metrics),
-    )
+    text = metrics_text(f"q = {best.q:.4g}, r = {best.r:.4g}; {describe(scenario)}", best.metrics)
+    o.answer(as_json, {"feasible": True, "q": best.q, "r": best.r, **best.metrics.to_dict()}, text)
 
 
 def _remark_on_fit(policy: "Policy", scenario: "Scenario") -> None:

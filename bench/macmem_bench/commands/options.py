@@ -35,10 +35,8 @@ def _read_number(text: str) -> float:
 Policies = Annotated[list[str] | None, Argument(metavar="[POLICY]...", help=POLICY_HELP)]
 Users = Annotated[int | None, Option("--users", help="Number of users.  [default: 10]")]
 Theta = Annotated[float | None, number("--theta", "Fairness level.  [default: 0.1]")]
-Source = Annotated[
-    str | None,
-    Option("--scenario", metavar="FILE", help="A TOML, JSON or YAML file, or [module:]Variant-v0."),
-]
+_SOURCE = "A TOML, JSON or YAML file, or [module:]Variant-v0."
+Source = Annotated[str | None, Option("--scenario", metavar="FILE", help=_SOURCE)]
 Seed = Annotated[int, Option("--seed", min=0, max=2**32 - 1, help="Seed of all random numbers.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Method = Annotated[str, Option("--method", help="auto, exact or simulate.")]

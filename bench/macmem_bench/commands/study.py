@@ -26,16 +26,8 @@ def suite(
     import macmem_bench
 
     with o.working("suite"):
-        result = macmem_bench.suite(
-            policies or (),
-            out,
-            baselines=baselines,
-            seed=seed,
-            slots=slots,
-            workers=workers or 0,
-            ray=ray,
-            overwrite=overwrite,
-        )
+        how = o.given(baselines=baselines, seed=seed, slots=slots, workers=workers or 0, ray=ray)
+        result = macmem_bench.suite(policies or (), out, overwrite=overwrite, **how)
     o.answer(as_json, result.to_dict(), str(result))
     if out:
         (o.remark if as_json else print)(f"Picture: {out / 'suite.png'}")

@@ -29,19 +29,14 @@ def rule_table(protocol: Protocol, most: int | None = None) -> tuple[list[str], 
         states = (own[heard] for own, p in zip(successors, chances, strict=True) if p != never)
         return "/".join(labels[state] for state in dict.fromkeys(states)) or "-"
 
-    tables = (
-        part.tolist() for part in (reached, protocol.transmit[reached], protocol.next[reached])
-    )
-    rows = [
-        [
-            f"{state}: " * numbered
-            + protocol.states[state]
-            + " (start)" * (state == protocol.start),
-            *(f"{chance:.4g}" for chance in chances),
-            *(after(chances, successors, heard) for heard in range(n_symbols)),
-        ]
-        for state, chances, successors in zip(*tables, strict=True)
-    ]
+    tables = (part[reached].tolist() for part in (protocol.transmit, protocol.next))
+    rows = []
+    for state, chances, successors in zip(reached.tolist(), *tables, strict=True):
+        name = f"{state}: " * numbered + protocol.states[state]
+        moves = (after(chances, successors, heard) for heard in range(n_symbols))
+        rows.append(
+            [name + " (start)" * (state == protocol.start), *(f"{p:.4g}" for p in chances), *moves]
+        )
     levels = ["critical"] if n_types == 2 else [f"level {level}" for level in range(1, n_types)]
     return ["state", "normal", *levels, *SYMBOL_NAMES[:n_symbols]], rows
 

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from typing import Literal
 
 from rich import box
 from rich.console import Console
@@ -21,12 +22,8 @@ def text_table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     table = Table(box=_RULE_UNDER_HEAD, show_edge=False, pad_edge=False, padding=0)
     for title in columns:
         numeric = title.startswith(">")
-        table.add_column(
-            Text(title.lstrip(">")),
-            justify="right" if numeric else "left",
-            no_wrap=numeric,
-            overflow="fold",
-        )
+        side: Literal["left", "right"] = "right" if numeric else "left"
+        table.add_column(Text(title.lstrip(">")), justify=side, no_wrap=numeric, overflow="fold")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     console = Console(file=io.StringIO(), width=80, color_system=None)

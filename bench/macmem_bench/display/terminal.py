@@ -32,11 +32,7 @@ def metrics_text(title: str, metrics: Metrics) -> str:
         if not metrics.ci95:
             return [key, known(metrics, key, 6)]
         interval = " to ".join(figure(key, end) for end in metrics.interval(key))
-        return [
-            key,
-            known(metrics, key),
-            " censored" if key in metrics.censored else f" {interval}",
-        ]
+        return [key, known(metrics, key), f" {'censored' if key in metrics.censored else interval}"]
 
     columns = ["metric", f">{metrics.method}", *[" 95% interval"] * bool(metrics.ci95)]
     parts = [paragraph(title), text_table(columns, list(map(line, metrics.figures())))]
@@ -47,21 +43,16 @@ def metrics_text(title: str, metrics: Metrics) -> str:
         ]
         parts.append(text_table(["group", ">users", *(f">{key}" for key in GROUP_KEYS)], cells))
     if metrics.shares:
-        parts.append(
-            paragraph(f"Each user's share: {', '.join(number(x, 3) for x in metrics.shares)}")
-        )
+        shares = ", ".join(number(share, 3) for share in metrics.shares)
+        parts.append(paragraph(f"Each user's share: {shares}"))
     if metrics.settling:
         parts.append(_settling_text(metrics.settling))
     return "\n\n".join([*parts, *[paragraph(metrics.note)] * bool(metrics.note)])
 
 
 def _settling_text(curve: Settling) -> str:
-    rows = [
-        [f"{slot:,}", number(value, 3), f" {number(low, 3)} to {number(high, 3)}"]
-        for slot, value, low, high in zip(
-            curve.slots, curve.c_norm, curve.low, curve.high, strict=True
-        )
-    ]
+    points = zip(curve.slots, curve.c_norm, curve.low, curve.high, strict=True)
+    rows = [[f"{t:,}", number(x, 3), f" {number(a, 3)} to {number(b, 3)}"] for t, x, a, b in points]
     table = text_table([">up to slot", ">c_norm", " 95% interval"], rows)
     return f"{table}\n\nTime to settle within 2% of the long run: {settling_time(curve)} slots"
 

@@ -5,36 +5,18 @@ import unicodedata
 
 from macmem_env.storage import printable
 
-_LATEX = {
-    **{char: f"\\{char}" for char in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    **{
-        char: f"\\{name}{{}}"
-        for char, name in zip("ßæÆøØłŁ", ("ss", "ae", "AE", "o", "O", "l", "L"), strict=True)
-    },
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"[": "{[}", "]": "{]}"}
+_NAMES = (
+    "textbackslash textasciitilde textasciicircum textless textgreater textbar ss ae AE o O l L"
+)
+_LATEX |= {
+    char: f"\\{name}{{}}" for char, name in zip("\\~^<>|ßæÆøØłŁ", _NAMES.split(), strict=True)
 }
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
+_MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_ACCENTS = dict(zip(_MARKS, "`'^~=u.\"rHvc", strict=True))
 # Greek capitals that TeX has no name for, since they look like Latin ones.
-_LATIN_TWINS = dict(
-    zip(
-        "\u0391\u0392\u0395\u0396\u0397\u0399\u039a\u039c\u039d\u039f\u03a1\u03a4\u03a7\u03bf",
-        "ABEZHIKMNOPTXo",
-        strict=True,
-    )
-)
+_GREEK = "\u0391\u0392\u0395\u0396\u0397\u0399\u039a\u039c\u039d\u039f\u03a1\u03a4\u03a7\u03bf"
+_LATIN_TWINS = dict(zip(_GREEK, "ABEZHIKMNOPTXo", strict=True))
 
 
 def for_latex(text: str) -> str:

@@ -62,12 +62,9 @@ class Show:
                 self._picture(0, self._slots, self._slots).save(scratch)
                 return
             stops = range(1, self._slots + 1)
-            frames = (
-                self._picture(max(stop - SHOWN_SLOTS, 0), stop, SHOWN_SLOTS) for stop in stops
-            )
-            next(frames).save(
-                scratch, save_all=True, append_images=frames, duration=1000 / fps, loop=0
-            )
+            frames = (self._picture(max(end - SHOWN_SLOTS, 0), end, SHOWN_SLOTS) for end in stops)
+            first = next(frames)
+            first.save(scratch, save_all=True, append_images=frames, duration=1000 / fps, loop=0)
 
     def _text(self, first: int, stop: int, colour: bool) -> str:
         return "\n".join(

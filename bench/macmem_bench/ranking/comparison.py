@@ -10,7 +10,7 @@ from typing import Any
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
 from macmem_baselines.judging.verdict import sign_of
 from macmem_bench.cores import cores
-from macmem_bench.ranking.rows import COLUMNS, Row
+from macmem_bench.ranking.rows import Row
 from macmem_bench.ranking.terminal import ranking
 from macmem_env import MacMemError, Policy, Scenario, load_policy, load_scenario, plugins
 from macmem_env.measuring import Options, Tabular, task
@@ -54,16 +54,7 @@ class Comparison(Tabular):
 
     def records(self) -> list[dict[str, Any]]:
         """A row for each policy, with the figures of the ranking and the verdict."""
-        return [
-            {"policy": row.policy.name}
-            | {
-                name.replace(" ", "_"): row.behind(name)[0][name.removeprefix("live ")]
-                for name in COLUMNS
-            }
-            | row.metrics.extras
-            | {"learned": row.policy.learned, "verdict": row.verdict.text}
-            for row in self.rows
-        ]
+        return [row.record() for row in self.rows]
 
     def __str__(self) -> str:
         return ranking(self)
@@ -73,13 +64,11 @@ class Comparison(Tabular):
         from macmem_bench.ranking import trade_off
 
         with canvas() as figure:
-            trade_off.draw(
-                figure.subplots(), self.rows, trade_off.paper_frontier(self.scenario), False
-            )
+            frontier = trade_off.paper_frontier(self.scenario)
+            trade_off.draw(figure.subplots(), self.rows, frontier, False)
             picture = embedded("png", rendered(figure, "png"))
-        return (
-            f'{super()._repr_html_()}<img src="{picture}" alt="c_norm against d_crit" width="600">'
-        )
+        image = f'<img src="{picture}" alt="c_norm against d_crit" width="600">'
+        return super()._repr_html_() + image
 
 
 def compare(
@@ -105,22 +94,17 @@ def compare(
         distribution: Whether to add the distribution of the critical delay.
     """
     setting, threads = load_scenario(scenario), min(cores(), 4)
-    options = Options(seed=seed, slots=slots, threads=threads, distribution=distribution).replace(
-        method=method
-    )
+    options = Options(seed=seed, slots=slots, threads=threads, distribution=distribution)
+    options = options.replace(method=method)
     own = _load_own(policies, setting)
-    card = Scorecard(
-        setting, options.replace(method="auto") if options.method == "exact" else options
-    )
+    exact = options.method == "exact"  # the reference may have no exact metrics
+    card = Scorecard(setting, options.replace(method="auto") if exact else options)
     skipped = {}
     with task("ranking") as report:
         reference, standard = card.reference, card.standard
         rows = [Row.of(reference, standard)] if reference and standard else []
-        wanted = [
-            name
-            for name, entry in plugins.policies().items()
-            if name == PAPER or (baselines and entry.in_bench(setting))
-        ]
+        known = plugins.policies().items()
+        wanted = [n for n, one in known if n == PAPER or (baselines and one.in_bench(setting))]
         share = 1 / (len(own) + len(wanted))
         for done, policy in enumerate(own):
             report(done * share, policy.name)
@@ -141,9 +125,7 @@ def compare(
 
 
 def _load_own(policies: Any, scenario: Scenario) -> list[Policy]:
-    return [
-        named(load_policy(source, scenario), name, source) for name, source in entries(policies)
-    ]
+    return [named(load_policy(one, scenario), name, one) for name, one in entries(policies)]
 
 
 def entries(policies: Any) -> list[tuple[str | None, Any]]:
@@ -172,11 +154,8 @@ def _with_distinct_names(rows: list[Row]) -> list[Row]:
             kept[key] = replace(kept[key], own=True)
             continue
         seen[name] += 1
-        kept[key] = (
-            replace(row, policy=renamed(row.policy, f"{name} ({seen[name]})"))
-            if seen[name] > 1
-            else row
-        )
+        numbered = replace(row, policy=renamed(row.policy, f"{name} ({seen[name]})"))
+        kept[key] = numbered if seen[name] > 1 else row
     return list(kept.values())
 
 

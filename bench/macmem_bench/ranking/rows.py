@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import getitem
 from typing import Any
 
 from macmem_baselines import Verdict
@@ -42,16 +43,15 @@ class Row:
     def is_judged(self) -> bool:
         return not (self.policy.centralised or self.policy.uses_identities)
 
-    @property
-    def outcome(self) -> str:
-        """The verdict in one word."""
-        return self.verdict.kind
-
     def behind(self, column: str) -> tuple[Metrics, str]:
         """The metrics and the key that a column, or the name of a limit, stands for."""
-        return self.live if column.startswith("live ") else self.metrics, column.removeprefix(
-            "live "
-        )
+        key = column.removeprefix("live ")
+        return self.metrics if key == column else self.live, key
+
+    def record(self) -> dict[str, Any]:
+        figures = {column.replace(" ", "_"): getitem(*self.behind(column)) for column in COLUMNS}
+        standing = {"learned": self.policy.learned, "verdict": self.verdict.text}
+        return {"policy": self.policy.name, **figures, **self.metrics.extras, **standing}
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -32,15 +32,10 @@ class Ranked(typing.Protocol):
 def ranking(comparison: Ranked, live: bool = False) -> str:
     rows = comparison.rows
     lines = [
-        [str(rank), _name(row), *(_cell(row, column) for column in COLUMNS), row.outcome]
+        [str(rank), _name(row), *(_cell(row, column) for column in COLUMNS), row.verdict.kind]
         for rank, row in enumerate(rows, 1)
     ]
-    titles = [
-        ">#",
-        "policy",
-        *(f">{_TITLES.get(column, column)}" for column in COLUMNS),
-        ">verdict",
-    ]
+    titles = [">#", "policy", *(f">{_TITLES.get(one, one)}" for one in COLUMNS), ">verdict"]
     parts = [paragraph(describe(comparison.scenario)), text_table(titles, lines)]
     further = [list(rows[0].metrics.extras)]
     further += [[f"live {column}" for column in COLUMNS if " " not in column]] * live
@@ -59,13 +54,8 @@ def _name(row: Row) -> str:
 
 def _cell(row: Row, column: str) -> str:
     metrics, key = row.behind(column)
-    digits = (
-        4
-        if column == "c_norm"
-        else 2
-        if key in ("access_delay", "d_crit") and metrics[key] >= 10
-        else 3
-    )
+    long = key in ("access_delay", "d_crit") and metrics[key] >= 10
+    digits = 4 if column == "c_norm" else 2 if long else 3
     text = known(metrics, key, digits, ">")
     if key == "d_max" and len(text) > 5:
         text = ">9999"

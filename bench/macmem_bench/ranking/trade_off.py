@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,6 +21,9 @@ _KINDS = {
     "breaks a limit": ("X", RED, 28),
     "not judged": ("D", GREY, 20),
 }
+_FOREMOST: dict[str, Any] = {"fontsize": 9, "color": "black", "fontweight": "bold"}
+_OTHERS: dict[str, Any] = {"fontsize": 8, "color": GREY}
+_OFFSET = "offset points"
 _LABEL_PLACES = [(side * 7, rise) for rise in (3, -10, 15, -22, 27, -34) for side in (1, -1)]
 
 
@@ -53,9 +57,8 @@ def draw(
         if chosen := [row for row in rows if _kind(row) == kind]:
             delays, shares = np.transpose(list(map(_point, chosen)))
             sizes = [size * (2 if row.own else 1) for row in chosen]
-            axes.scatter(
-                delays, shares, sizes, colour, marker=marker, label=kind, zorder=3, clip_on=False
-            )
+            look: dict[str, Any] = {"marker": marker, "label": kind, "zorder": 3, "clip_on": False}
+            axes.scatter(delays, shares, sizes, colour, **look)
     if not close:
         axes.set_xscale("symlog", linthresh=1, linscale=0.8)
         axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
@@ -89,26 +92,16 @@ def _label(axes: Axes, rows: Sequence[Row], foremost: Sequence[Row]) -> None:
     taken: list[Bbox] = []
     for row in sorted(rows, key=lambda row: not any(row is one for one in foremost)):
         first = any(row is one for one in foremost)
+        name, look = shortened(row.policy.name, 24), _FOREMOST if first else _OTHERS
         label = axes.annotate(
-            shortened(row.policy.name, 24),
-            _point(row),
-            (0, 0),
-            textcoords="offset points",
-            fontsize=9 if first else 8,
-            color="black" if first else GREY,
-            fontweight="bold" if first else "normal",
-            parse_math=False,
+            name, _point(row), (0, 0), textcoords=_OFFSET, parse_math=False, **look
         )
         label.set_in_layout(False)
         for place in _LABEL_PLACES if first else _LABEL_PLACES[:4]:
             label.set(position=place, horizontalalignment="left" if place[0] > 0 else "right")
             box = label.get_window_extent()
             inside = frame.x0 < box.x0 and box.x1 < frame.x1 and box.y1 < frame.y1 + 8
-            if (
-                inside
-                and not box.count_overlaps(taken)
-                and not box.padded(4).count_contains(points)
-            ):
+            if inside and not (box.count_overlaps(taken) or box.padded(4).count_contains(points)):
                 break
         else:
             if not first:
@@ -116,11 +109,6 @@ def _label(axes: Axes, rows: Sequence[Row], foremost: Sequence[Row]) -> None:
                 continue
         if abs(place[1]) > 12:  # a line, since the name stands apart from its point
             stem = {"arrowstyle": "-", "color": GREY, "lw": 0.5, "shrinkA": 0}
-            axes.annotate(
-                "",
-                _point(row),
-                (place[0], place[1] + 3),
-                textcoords="offset points",
-                arrowprops=stem,
-            )
+            end = place[0], place[1] + 3
+            axes.annotate("", _point(row), end, textcoords=_OFFSET, arrowprops=stem)
         taken.append(box)

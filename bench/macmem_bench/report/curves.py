@@ -50,11 +50,8 @@ def _lines(axes: Axes, rows: Sequence[Row], lines: Sequence[Any]) -> dict[int, A
         if not stands_out(row, rows):
             faint = axes.plot(*line, **_BACKGROUND)
             continue
-        style = (
-            _REFERENCE
-            if row.is_reference
-            else next(styles) | {"linewidth": 1.5 + row.own, "zorder": 3}
-        )
+        weight = {"linewidth": 1.5 + row.own, "zorder": 3}
+        style = _REFERENCE if row.is_reference else next(styles) | weight
         name = shortened(row.policy.name, 24) + " (centralised)" * row.policy.centralised
         named.append((axes.plot(*line, **style)[0], name))
         colours[index] = style["color"]

@@ -61,7 +61,7 @@ def _latex_row(row: Row) -> str:
     pieces = [name] if len(name) <= 15 and name.isascii() else list(name)
     breakable = "\\allowbreak{}".join(map(for_latex, pieces))
     title = f"\\raggedright{{{breakable}}}" + "$^*$" * row.policy.learned
-    return " & ".join([title, *map(cell, COLUMNS), row.outcome]) + " \\\\"
+    return " & ".join([title, *map(cell, COLUMNS), row.verdict.kind]) + " \\\\"
 
 
 def _latex_figure(metrics: Metrics, key: str) -> str:

@@ -71,10 +71,8 @@ def fill_report(comparison: Comparison, folder: ResultFolder, command: str | Non
         write_json(out / "results.json", comparison.to_dict() | origin)
         write_csv(out / "results.csv", exports.csv_rows(comparison))
         write_text(out / "table.tex", exports.latex_table(comparison))
-        write_text(
-            out / "index.html",
-            _page(comparison, samples, _figures(comparison, samples, out), origin),
-        )
+        figures = _figures(comparison, samples, out)
+        write_text(out / "index.html", _page(comparison, samples, figures, origin))
     return folder.path / "index.html"
 
 
@@ -129,14 +127,12 @@ def _shown(row: Row, run: Sample, reference: Row | None, columns: list[str]) -> 
     def cell(column: str) -> dict[str, Any]:
         metrics, key = row.behind(column)
         ends = () if key == "d_max" else metrics.ci95.get(key, ())
-        interval = (
-            "censored" if key in metrics.censored else "\u2013".join(number(end, 3) for end in ends)
+        span = "\u2013".join(number(end, 3) for end in ends)
+        interval, broken = (
+            "censored" if key in metrics.censored else span,
+            column in row.verdict.breaks,
         )
-        return {
-            "value": known(metrics, key),
-            "interval": interval,
-            "broken": column in row.verdict.breaks,
-        }
+        return {"value": known(metrics, key), "interval": interval, "broken": broken}
 
     return {
         "policy": policy,

@@ -28,13 +28,8 @@ def sample(row: Row, scenario: Scenario, seed: int) -> Sample:
     stage, slots = Stage(row.policy, scenario, seed), min(int(32 * scenario.fair_wait), _MOST_SLOTS)
     stage.skip(slots)
     timeline = stage.timeline(SHOWN_SLOTS, _events(scenario))
-    return Sample(
-        windows,
-        sharing_curve(runs, windows),
-        settling_curve(runs, row.metrics.c_norm),
-        slots,
-        timeline,
-    )
+    jain, settling = sharing_curve(runs, windows), settling_curve(runs, row.metrics.c_norm)
+    return Sample(windows, jain, settling, slots, timeline)
 
 
 def _events(scenario: Scenario) -> list[Event]:

@@ -10,16 +10,8 @@ from matplotlib.axes import Axes
 from macmem_bench.display.plotting import BLUE, RED, canvas, save
 from macmem_bench.reproduce.section_five import Rows, optimum
 
-_SYMBOLS = {
-    "q": "q",
-    "r": "r",
-    "c_norm": "$C_{norm}$",
-    "d_crit": "$D_{crit}$",
-    "eta": r"$\eta$",
-    "theta": r"$\theta$",
-    "n_users": "N",
-    "estimated_users": r"$\hat{N}$",
-}
+_SYMBOLS = {"q": "q", "r": "r", "c_norm": "$C_{norm}$", "d_crit": "$D_{crit}$", "n_users": "N"}
+_SYMBOLS |= {"eta": r"$\eta$", "theta": r"$\theta$", "estimated_users": r"$\hat{N}$"}
 _LEVELS = {
     "c_norm": [0.1, 0.3, 0.5, 0.6, 0.7, 0.75, 0.78, 0.8],
     "d_crit": [0.7, 1, 1.5, 2, 3, 5, 10],
@@ -53,33 +45,20 @@ def draw_contours(grid: Rows, by_eta: Rows, folder: Path) -> None:
 
 def draw_sweep(varied: str, rows: Rows, folder: Path) -> None:
     etas = sorted({row["eta"] for row in rows}, reverse=True)
-    series = (
-        {"": rows}
-        if varied == "eta"
-        else {
-            ", no limit" if math.isinf(eta) else rf", $\eta$ = {eta:g}": [
-                r for r in rows if r["eta"] == eta
-            ]
-            for eta in etas
-        }
-    )
+    limits = {eta: ", no limit" if math.isinf(eta) else rf", $\eta$ = {eta:g}" for eta in etas}
+    by_limit = {text: [row for row in rows if row["eta"] == eta] for eta, text in limits.items()}
+    series = {"": rows} if varied == "eta" else by_limit
     with canvas(9.6, 4) as figure:
-        for axes, keys in zip(
-            figure.subplots(1, 2), (("q", "r"), ("c_norm", "d_crit")), strict=True
-        ):
+        panels = ("q", "r"), ("c_norm", "d_crit")
+        for axes, keys in zip(figure.subplots(1, 2), panels, strict=True):
             for key, marker in zip(keys, "os", strict=True):
                 for (limit, own), dashes in zip(series.items(), ("-", "--"), strict=False):
                     style = {"color": _COLOURS[key], "ls": dashes, "marker": marker, "ms": 3}
-                    axes.plot(
-                        _column(own, varied),
-                        _column(own, key),
-                        label=_SYMBOLS[key] + limit,
-                        **style,
-                    )
+                    line = _column(own, varied), _column(own, key)
+                    axes.plot(*line, label=_SYMBOLS[key] + limit, **style)
             if refused := [row[varied] for row in rows if not row["feasible"]]:
-                axes.axvspan(
-                    min(refused) - 0.005, max(refused) + 0.005, color="#dddddd", label="infeasible"
-                )
+                span = min(refused) - 0.005, max(refused) + 0.005
+                axes.axvspan(*span, color="#dddddd", label="infeasible")
             axes.set(xlabel=_SYMBOLS[varied], ylim=(0, None))
             axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3)
         save(figure, folder / f"sweep-{varied}", "png", "pdf")

@@ -9,6 +9,8 @@ from macmem_bench.reproduce.statements import statements
 from macmem_bench.reproduce.table_one import table_one
 from macmem_env.storage import result_folder, write_csv
 
+_AGREES = ("NO", "yes")
+
 
 def reproduce_paper(out: Path, overwrite: bool, seed: int) -> list[Claim]:
     """Write every picture and CSV file, and return each stated number beside ours."""
@@ -38,7 +40,7 @@ def claims_text(claims: list[Claim]) -> str:
             f"{c.paper:g}",
             f"{c.ours:.4f}",
             f"{c.tolerance:.2g}",
-            "yes" if c.agrees else "NO",
+            _AGREES[c.agrees],
         ]
         for c in claims
     ]

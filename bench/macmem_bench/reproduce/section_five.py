@@ -41,21 +41,12 @@ def optimum(
     eta: float = math.inf,
     estimated_users: int | None = None,
 ) -> dict[str, Any]:
-    row = {
-        "n_users": n_users,
-        "theta": theta,
-        "eta": eta,
-        "estimated_users": estimated_users or n_users,
-    }
+    assumed = estimated_users or n_users
+    row = {"n_users": n_users, "theta": theta, "eta": eta, "estimated_users": assumed}
     try:
-        best = design(
-            n_users, theta, eta if eta < math.inf else None, estimated_users=estimated_users
-        )
+        best = design(n_users, theta, eta if eta < math.inf else None, estimated_users=assumed)
     except InfeasibleError:
-        return (
-            row
-            | {"feasible": False}
-            | dict.fromkeys(("q", "r", "c_norm", "d_crit", "t_c"), math.nan)
-        )
+        undefined = dict.fromkeys(("q", "r", "c_norm", "d_crit", "t_c"), math.nan)
+        return row | {"feasible": False} | undefined
     figures = {key: best.metrics[key] for key in ("c_norm", "d_crit", "t_c")}
     return row | {"feasible": True, "q": best.q, "r": best.r} | figures

@@ -14,9 +14,8 @@ def statements(sweeps: dict[str, Rows]) -> Iterator[Claim]:
             yield Claim.printed(section, f"{setting}: {key}", paper, row[key])
 
     best = optimum()
-    yield from about(
-        "V.A", "no limit", best, q="0.105", r="0.479", c_norm="0.804", t_c="2.44", d_crit="1.531"
-    )
+    stated = {"q": "0.105", "r": "0.479", "c_norm": "0.804", "t_c": "2.44", "d_crit": "1.531"}
+    yield from about("V.A", "no limit", best, **stated)
     corner = max(row["eta"] for row in sweeps["eta"] if row["r"] == EPSILON)
     yield Claim.printed("V.A", "largest eta with r at its floor", "0.71", corner)
     yield from about("V.A", "eta=0.71", optimum(eta=0.71), c_norm="0.76")

@@ -54,10 +54,8 @@ def table_one(seed: int) -> tuple[list[dict[str, Any]], list[Claim]]:
         stated_figures = {f"paper_{key}": paper[key] for key in (*_KEYS, "d_max")}
         rows.append(setting | {"method": paper["method"]} | _columns(ours) | stated_figures)
         title = f"N={n_users} theta={theta} {paper['protocol']} {paper['method'][:3]}."
-        claims += [
-            Claim("Table I", f"{title} {key}", float(paper[key]), *pair)
-            for key, pair in compared.items()
-        ]
+        for key, pair in compared.items():
+            claims.append(Claim("Table I", f"{title} {key}", float(paper[key]), *pair))
     return rows, claims
 
 
@@ -69,9 +67,8 @@ def _simulated(
     policy: Any, scenario: Scenario, exact: Metrics, rng: np.random.Generator
 ) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
     """The rounds of Section VII. A tolerance is the sampling error of the paper's 1,000."""
-    simulator = Runs(policy, scenario, Options(seed=int(rng.integers(2**32)))).simulator(
-        _OUR_ROUNDS
-    )
+    runs = Runs(policy, scenario, Options(seed=int(rng.integers(2**32))))
+    simulator = runs.simulator(_OUR_ROUNDS)
     simulator.run(_ROUND_SLOTS)
     simulator.probe(patience=10_000)
     found = simulator.estimates()

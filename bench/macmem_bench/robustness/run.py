@@ -61,9 +61,7 @@ def suite(
     with task("suite"), claim as held:
         names: Counter[str] = Counter()
         plans = [(source, _jobs(name, source, options, names)) for name, source in [*added, *own]]
-        jobs = {
-            job.key: job for task in zip(*(one for _, one in plans), strict=True) for job in task
-        }
+        jobs = {one[index].key: one[index] for index in range(len(TASKS)) for _, one in plans}
 
         def result_of(found: Gathered) -> SuiteResult:
             rows = (_entry(source, its_jobs, found) for source, its_jobs in plans)
@@ -73,7 +71,7 @@ def suite(
             again = strict_json(result_of(stored_jobs(jobs, folder)).to_dict(), indent=2)
             if again.encode().split() != earlier.read_bytes().split():
                 raise MacMemError(
-                    f"{folder} holds another result; choose another path or pass --overwrite"
+                    f"{folder} holds another result; choose another or pass --overwrite"
                 )
         result = result_of(run_jobs(jobs, folder, workers, ray))
         if held:
@@ -87,9 +85,7 @@ def suite(
 
 def _jobs(name: str | None, source: Any, options: Options, taken: Counter[str]) -> list[Job]:
     """A job for each task. A policy that fits none is a mistake."""
-    blanks = (
-        Job({"task": task}, name or "", scenario, options) for task, scenario in TASKS.items()
-    )
+    blanks = (Job({"task": task}, name or "", one, options) for task, one in TASKS.items())
     jobs = [blank.evaluating(source) for blank in blanks]
     policies = [job.policy for job in jobs if job.policy]
     if not policies:
@@ -110,14 +106,12 @@ def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
         leads.append(math.nan if outcome.get("live_lead") is None else outcome["live_lead"])
     if tables := tables_of(policies):
         pairs = (zip(tables[0], other, strict=True) for other in tables)
-        alike = len(tables) == len(jobs) and all(
-            np.array_equal(*two) for pair in pairs for two in pair
-        )
+        same = all(np.array_equal(*two) for pair in pairs for two in pair)
+        alike = same and len(tables) == len(jobs)
     else:  # a registered name is built anew for each scenario
         alike = not (isinstance(source, str) and plugins.policy_named(source.partition(":")[0]))
-    return Entry(
-        jobs[0].name, all(policy.learned for policy in policies), alike, rows, tuple(leads)
-    )
+    learned = all(policy.learned for policy in policies)
+    return Entry(jobs[0].name, learned, alike, rows, tuple(leads))
 
 
 def _not_run(reason: str) -> dict[str, Any]:

@@ -17,6 +17,7 @@ _LEGEND = (
     "for each. * learned. Tasks: 3, 10 and 50 users; then 10 users under SensingError, PacketLoss, "
     "Capture, Churn and TwoCritical. --json names what each loser misses."
 )
+_TABLES = ("rebuilt", "one table")
 _WIN, _LOSS, _NEITHER = "#b9e4c7", "#f7dedb", "#ececec"
 
 
@@ -40,10 +41,15 @@ class Entry:
     def rank(self) -> tuple[int, float]:
         return -self.wins, math.inf if math.isnan(self.lead) else -self.lead
 
+    def cells(self) -> list[str]:
+        lead = "-" if math.isnan(self.lead) else f"{self.lead:+.3f}"
+        tasks = (_live(one).lstrip("0") + "+" * one["beats_paper"] for one in self.tasks.values())
+        name, tables = self.policy + "*" * self.learned, "one" if self.one_table else "each"
+        return [name, str(self.wins), lead, tables, *tasks]
+
     def summary(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("policy", "learned", "one_table", "wins", "lead")
-        }
+        names = ("policy", "learned", "one_table", "wins", "lead")
+        return {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True)
@@ -64,11 +70,8 @@ class SuiteResult(Tabular):
     def to_dict(self) -> dict[str, Any]:
         """The object that `macmem suite --json` prints."""
         rows = [row.summary() | {"tasks": row.tasks} for row in self.rows]
-        return header("suite", VERSION) | {
-            "tasks": list(self.tasks),
-            "rows": rows,
-            "seed": self.seed,
-        }
+        result = {"tasks": list(self.tasks), "rows": rows, "seed": self.seed}
+        return header("suite", VERSION) | result
 
     def records(self) -> list[dict[str, Any]]:
         """A row for each policy, with its verdict on each task."""
@@ -93,15 +96,10 @@ class SuiteResult(Tabular):
                     axes.text(x, y - 0.02, _live(one), ha="center", va="bottom", fontweight=weight)
                     axes.text(x, y + 0.06, _briefly(one), ha="center", va="top", fontsize=7)
             names = [shortened(row.policy, 24) + "*" * row.learned for row in self.rows]
-            scores = [
-                f"{row.wins} of 8, {'one table' if row.one_table else 'rebuilt'}"
-                for row in self.rows
-            ]
+            scores = [f"{row.wins} of 8, {_TABLES[row.one_table]}" for row in self.rows]
             axes.set_yticks(range(len(names)), names, parse_math=False)
             axes.secondary_yaxis("right").set_yticks(range(len(names)), scores)
-            axes.set_xticks(
-                range(len(self.tasks)), [task.removesuffix("-v0") for task in self.tasks]
-            )
+            axes.set_xticks(range(len(self.tasks)), [one.removesuffix("-v0") for one in self.tasks])
             axes.set(xlim=(-0.5, len(self.tasks) - 0.5), ylim=(len(names) - 0.5, -0.5))
             axes.set_xlabel("Live $C_{norm}$ and the verdict against enhanced. * is learned.")
             axes.tick_params(length=0, labeltop=True, labelbottom=False)
@@ -115,19 +113,7 @@ class SuiteResult(Tabular):
         return f'<img src="{embedded("png", self.picture())}" alt="Policies by tasks" width="900">'
 
     def __str__(self) -> str:
-        lines = [
-            [
-                row.policy + "*" * row.learned,
-                str(row.wins),
-                "-" if math.isnan(row.lead) else f"{row.lead:+.3f}",
-                "one" if row.one_table else "each",
-                *(
-                    _live(one).lstrip("0") + ("+" if one["beats_paper"] else "")
-                    for one in row.tasks.values()
-                ),
-            ]
-            for row in self.rows
-        ]
+        lines = [row.cells() for row in self.rows]
         titles = ["policy", ">wins", ">lead", ">tables", *(f"{name:5}" for name in SHORT_NAMES)]
         failures = {
             f"{row.policy} {one['verdict']}": None

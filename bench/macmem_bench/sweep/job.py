@@ -37,9 +37,7 @@ class Job:
         """The job with the policies of its scenario's groups loaded."""
         groups, scenario = self.scenario.groups, self.scenario
         loaded = [group.replace(policy=load_policy(group.policy, scenario)) for group in groups]
-        custom = (
-            new.policy for old, new in zip(groups, loaded, strict=True) if not _ours(old.policy)
-        )
+        custom = (loaded[i].policy for i, given in enumerate(groups) if not _ours(given.policy))
         return replace(self, scenario=scenario.replace(groups=loaded), custom=tuple(custom))
 
     def evaluating(self, source: Any) -> "Job":
@@ -65,18 +63,15 @@ class Job:
 
         def keys(extra: list[str]) -> list[str]:
             before = strict_json([fields, self.name])[:-1]
-            after = strict_json(
-                [self.kind, self.settings, options.method, options.slots, tables + extra]
-            )
+            work = [self.kind, self.settings, options.method, options.slots, tables + extra]
+            after = strict_json(work)
             texts = (f"{before}, {seed}, {after[1:]}" for seed in seeds)
             return [hashlib.sha256(text.encode()).hexdigest()[:20] for text in texts]
 
         own = keys(digest)
         former = keys([]) if custom and all(map(_known_by_tables, custom)) else own
-        return [
-            replace(self, seed=seed, key=key, former_key=old)
-            for seed, key, old in zip(seeds, own, former, strict=True)
-        ]
+        named = zip(seeds, own, former, strict=True)
+        return [replace(self, seed=seed, key=key, former_key=old) for seed, key, old in named]
 
     def __str__(self) -> str:
         values = {**self.cell, "seed": self.seed}

@@ -46,9 +46,8 @@ def plan(path: Path) -> list[Job]:
         file = _SweepFile(**document)
         options = Options(method=file.method, slots=file.slots)
         grid, base = normalise_keys(file.grid), normalise_keys(file.scenario)
-        entrants: list[tuple[str, Any, dict[str, Any]]] = [
-            (spec, "evaluate", {}) for spec in file.policies
-        ] + list(map(_trainer, file.trainers))
+        entrants: list[tuple[str, Any, Any]] = [(spec, "evaluate", {}) for spec in file.policies]
+        entrants += map(_trainer, file.trainers)
         names = [name for name, _, _ in entrants]
         if twice := [name for name in names if names.count(name) > 1]:
             raise MacMemError(f"{twice[0]!r} is listed twice; give each trainer its own name")

@@ -35,9 +35,8 @@ def run_sweep(
     with result_folder(out, _TABLES, resumable, "an empty folder") as folder:
         found = run_jobs(jobs, out, workers or 0, ray)
         with folder.replacing() as aside:
-            _write_tables(
-                aside, [job for job in planned if job.key in found.outcomes], found.outcomes
-            )
+            done = [job for job in planned if job.key in found.outcomes]
+            _write_tables(aside, done, found.outcomes)
     return SweepOutcome(
         ran=len(found.outcomes) - found.reused,
         reused=found.reused,
@@ -56,13 +55,8 @@ def _write_tables(folder: Path, jobs: list[Job], stored: dict[str, Outcome]) -> 
         for job in group:
             own = stored[job.key]
             figures = {k: math.nan if v is None else float(v) for k, v in own["figures"].items()}
-            rows.append(
-                label
-                | {"seed": job.seed}
-                | figures
-                | own["row"]
-                | {"job": own.get("file", job.key)}
-            )
+            file = {"job": own.get("file", job.key)}
+            rows.append(label | {"seed": job.seed} | figures | own["row"] | file)
             keys |= figures
             seen.append(own.get("bench", {}).get("ci95", {}))
         results += rows

@@ -27,9 +27,7 @@ def summarise(
         if (n := len(values)) > 1 and np.isfinite(values).all():
             margin = float(stdtrit(n - 1, 0.975) * values.std(ddof=1) / math.sqrt(n))
         mean = float(values.mean())
-        highs = [
-            float(one[key][1] or math.nan) for one in intervals if key in _SHORT and key in one
-        ]
+        highs = [float(one[key][1] or "nan") for one in intervals if key in one.keys() & _SHORT]
         high = float(np.max([mean + margin, np.mean(highs or mean)]))
         summary |= {key: mean, f"{key}_low": mean - margin, f"{key}_high": high}
     return summary
