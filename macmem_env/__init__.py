@@ -29,33 +29,11 @@ if TYPE_CHECKING:
     from macmem_env.views.parallel import ChannelParallelEnv
 
 __all__ = [
-    "BUSY",
-    "COLLISION",
-    "FAILURE",
-    "IDLE",
-    "SUCCESS",
-    "Actor",
-    "MacMemError",
-    "Metrics",
-    "NotExactError",
-    "Policy",
-    "Protocol",
-    "Scenario",
-    "Slot",
-    "build_protocol",
-    "check_variant",
-    "env",
-    "evaluate",
-    "gradients",
-    "load_policy",
-    "load_protocol",
-    "load_scenario",
-    "parallel_env",
-    "register_policy",
-    "register_variant",
-    "save_protocol",
-    "tabulate",
-]
+    "BUSY", "COLLISION", "FAILURE", "IDLE", "SUCCESS", "Actor", "MacMemError", "Metrics",
+    "NotExactError", "Policy", "Protocol", "Scenario", "Slot", "build_protocol", "check_variant",
+    "env", "evaluate", "gradients", "load_policy", "load_protocol", "load_scenario", "parallel_env",
+    "register_policy", "register_variant", "save_protocol", "tabulate",
+]  # fmt: skip
 
 
 def parallel_env(

@@ -58,7 +58,7 @@ def test_kernels_are_cached_without_a_writable_install_or_home(tmp_path):
     for folder in site.rglob("__init__.py"):  # a file in its place stops root too
         folder.with_name("__pycache__").touch()
     scratch.mkdir()
-    code = "import macmem_env as m; print(m.Actor(m.Protocol([[1, 1]], [[[0] * 4] * 2]))([0] * 5))"
+    code = "import macmem_env as m; print(len(m.tabulate(lambda rows: 1, {'memory': 1}).states))"
     places = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "TMPDIR": scratch}
-    assert python("-c", code, cwd=site, NUMBA_CACHE_DIR="", **places).strip() == "1"
+    assert python("-c", code, cwd=site, NUMBA_CACHE_DIR="", **places).strip() == "8"
     assert list(scratch.rglob("*.nbc"))

@@ -16,14 +16,9 @@ if TYPE_CHECKING:
     from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 
 __all__ = [
-    "ConstraintCallback",
-    "EvaluationCallback",
-    "Limits",
-    "Result",
-    "make_vec_env",
-    "synthesize",
+    "ConstraintCallback", "EvaluationCallback", "Limits", "Result", "make_vec_env", "synthesize",
     "train",
-]
+]  # fmt: skip
 
 
 def make_vec_env(

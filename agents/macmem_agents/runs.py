@@ -16,20 +16,11 @@ from macmem_agents.mixtures import Scenarios
 from macmem_agents.settings import RunSettings
 from macmem_baselines import Verdict
 from macmem_baselines.judging.scorecard import Scorecard
-from macmem_env import MacMemError, Metrics, Policy, Scenario, save_protocol
+from macmem_env import MacMemError, Metrics, Policy, Scenario, save_protocol, storage
 from macmem_env.measuring import Options, Tabular
 from macmem_env.plugins import is_protocol
 from macmem_env.settings import naming, scenario_from_data
-from macmem_env.storage import (
-    PathLike,
-    ResultFolder,
-    current,
-    fingerprint,
-    header,
-    read_document,
-    result_folder,
-    write_json,
-)
+from macmem_env.storage import PathLike, current
 
 VERSION = 2
 RECORD, PROTOCOL, MODEL = "run.json", "protocol.json", "model.zip"
@@ -149,7 +140,7 @@ class Run:
             yield
             return
         allowed = overwrite or self.resumed or _holds_only_a_record(self.folder)
-        with result_folder(self.folder, _OWNED, allowed, "--resume or --overwrite"):
+        with storage.result_folder(self.folder, _OWNED, allowed, "--resume or --overwrite"):
             has_result = any((self.folder / name).exists() for name in (PROTOCOL, MODEL))
             replaces = has_result and not self.resumed
             self._aside = replaces or (self.resumed and latest_in(self.folder) != self.folder)
@@ -196,12 +187,14 @@ class Run:
         if self.folder is None:
             return
         target = self.folder / UNFINISHED if self._aside and not finished else self.folder
-        with ResultFolder(target, _OWNED).replacing() as aside:
+        with storage.ResultFolder(target, _OWNED).replacing() as aside:
             if is_protocol(result.policy):
                 save_protocol(result.policy, aside / PROTOCOL)
             add(aside)
             outcome = {"finished": finished, **progress, "result": result.to_dict()}
-            write_json(aside / RECORD, header("run", VERSION) | self._origin() | outcome)
+            storage.write_json(
+                aside / RECORD, storage.header("run", VERSION) | self._origin() | outcome
+            )
 
     def _set_goals(self) -> None:
         self.goals = self.goals or [Goal(one, self.settings.limits(one)) for one in self.scenarios]
@@ -231,7 +224,7 @@ def latest_in(folder: Path) -> Path:
 def read_record(folder: Path) -> dict[str, Any]:
     if not current(folder, RECORD).is_file():
         raise MacMemError(f"{folder}: not a training folder, since it has no {RECORD}")
-    return read_document(current(folder, RECORD), "run", VERSION)
+    return storage.read_document(current(folder, RECORD), "run", VERSION)
 
 
 def recorded_scenarios(folder: Path) -> list[Scenario]:
@@ -248,7 +241,7 @@ def recorded_scenarios(folder: Path) -> list[Scenario]:
 
 
 def _custom_code(scenario: Scenario) -> str | None:
-    return fingerprint(scenario.functions()) if scenario.functions() else None
+    return storage.fingerprint(scenario.functions()) if scenario.functions() else None
 
 
 def _holds_only_a_record(folder: Path) -> bool:

@@ -11,18 +11,9 @@ from typing import Any
 import numpy as np
 
 from macmem_baselines.designs.turns import run_length
-from macmem_env import FAILURE, IDLE, SUCCESS, MacMemError, Protocol, Scenario
+from macmem_env import FAILURE, IDLE, SUCCESS, MacMemError, Protocol, Scenario, symbols
 from macmem_env.plugins import MOST_FAILURES, Layout, Recall, bounded, recollections
-from macmem_env.symbols import (
-    FAILURE_COUNTER,
-    IDLE_COUNTER,
-    LAST_HEARD_COLUMN,
-    LAST_TYPE_COLUMN,
-    N_COUNTERS,
-    RUN_COUNTER,
-    TYPE_COLUMN,
-    Array,
-)
+from macmem_env.symbols import IDLE_COUNTER, LAST_HEARD_COLUMN, TYPE_COLUMN, Array
 
 MAX_MEMORY = 5
 WINDOW_TERM = 1  # the column of `positions` that depends on the window
@@ -144,7 +135,7 @@ class FeatureTable:
         """What each one-hot input adds to a full row."""
         columns = self.recall.feature_columns
         sizes = np.array(self.recall.sizes)[columns]
-        values = np.zeros((sizes.sum(), self.recall.first_counter + N_COUNTERS), np.float32)
+        values = np.zeros((sizes.sum(), self.recall.first_counter + symbols.N_COUNTERS), np.float32)
         codes = np.concatenate(list(map(np.arange, sizes)))
         values[np.arange(len(values)), np.repeat(columns, sizes)] = codes
         return values
@@ -152,9 +143,9 @@ class FeatureTable:
     def positions(self, rows: Array) -> Array:
         _, windows, runs, failures, counts, unused, _ = self._firsts
         types, heard = rows[:, TYPE_COLUMN], rows[:, LAST_HEARD_COLUMN]
-        was_critical = rows[:, LAST_TYPE_COLUMN] > 0
+        was_critical = rows[:, symbols.LAST_TYPE_COLUMN] > 0
         counters = rows[:, self.recall.first_counter :]
-        run, failed = counters[:, RUN_COUNTER], counters[:, FAILURE_COUNTER]
+        run, failed = counters[:, symbols.RUN_COUNTER], counters[:, symbols.FAILURE_COUNTER]
         window = (_window(rows, self.recall) * 2 + was_critical) * self.recall.n_types + types
         own = np.where(
             (heard == SUCCESS) & ~was_critical,

@@ -7,11 +7,6 @@ from macmem_baselines.paper.optimal import Design, InfeasibleError, design
 from macmem_baselines.rivals.coexistence import coexistence_optimum
 
 __all__ = [
-    "Design",
-    "InfeasibleError",
-    "Verdict",
-    "closed_forms",
-    "coexistence_optimum",
-    "design",
+    "Design", "InfeasibleError", "Verdict", "closed_forms", "coexistence_optimum", "design",
     "judge",
-]
+]  # fmt: skip

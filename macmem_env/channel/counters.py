@@ -1,18 +1,10 @@
 """The columns of a full row that follow the window: four counters, and perhaps the queue."""
 
+from macmem_env import symbols
 from macmem_env.channel.state import Batch, net_of
 from macmem_env.channel.traffic import oldest_age
 from macmem_env.runtime.jit import kernel
-from macmem_env.symbols import (
-    FAILURE,
-    IDLE,
-    LAST_HEARD_COLUMN,
-    LAST_TYPE_COLUMN,
-    N_COUNTERS,
-    RUN_COUNTER,
-    SUCCESS,
-    Array,
-)
+from macmem_env.symbols import LAST_HEARD_COLUMN, N_COUNTERS, RUN_COUNTER, Array
 
 
 @kernel
@@ -21,8 +13,8 @@ def count_since_success(caps: Array, rows: Array, counts: Array) -> None:
     for b in range(len(rows)):
         for u in range(rows.shape[1]):
             heard, own = rows[b, u, LAST_HEARD_COLUMN], counts[b, u]
-            won = heard == SUCCESS and not rows[b, u, LAST_TYPE_COLUMN]
-            steps = (True, heard == IDLE, heard == FAILURE)
+            won = heard == symbols.SUCCESS and not rows[b, u, symbols.LAST_TYPE_COLUMN]
+            steps = (True, heard == symbols.IDLE, heard == symbols.FAILURE)
             for c in range(RUN_COUNTER):
                 own[c] = 0 if won else min(own[c] + steps[c], caps[c])
             own[RUN_COUNTER] = min(own[RUN_COUNTER] + 1, caps[RUN_COUNTER]) if won else 0

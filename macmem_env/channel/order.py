@@ -3,14 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from macmem_env.channel import traffic
-from macmem_env.channel.rules import (
-    acknowledged,
-    count_critical_slot,
-    count_normal_slot,
-    decoded_rank,
-    gets_through,
-)
+from macmem_env.channel import rules, traffic
 from macmem_env.channel.state import NOBODY, Net
 from macmem_env.runtime.jit import inline
 
@@ -54,20 +47,22 @@ def slot_of(course: Course[Own]) -> Callable[[Net, Own, int, bool], None]:
         critical = network.n_critical
         if stages & TRANSMIT:
             senders, decoded = choose(net, own, plain)
-            rank = gets_through(senders) + NOBODY if plain else decoded_rank(net, senders)
+            rank = (
+                rules.gets_through(senders) + NOBODY if plain else rules.decoded_rank(net, senders)
+            )
             if not plain and rule.capture > 0 and rank != NOBODY:
                 decoded = sender(net, own, rank)
             network.senders, network.decoded = senders, NOBODY if rank == NOBODY else decoded
         if stages & LISTEN:
-            network.winner = network.decoded if plain else acknowledged(net)
+            network.winner = network.decoded if plain else rules.acknowledged(net)
             hear(net, own, plain)
         if stages & ACCOUNT:
             network.slot += 1
-            measure(net, own, 0 if critical else count_normal_slot(net), plain)
+            measure(net, own, 0 if critical else rules.count_normal_slot(net), plain)
             if not plain and rule.queued:
                 traffic.serve_queues(net)
             if critical:
-                count_critical_slot(net)
+                rules.count_critical_slot(net)
         left, moved = network.n_critical, False
         if stages & ARRIVE and not plain and rule.intermittent:
             moved = come_and_go(net, own)

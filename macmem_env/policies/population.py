@@ -6,7 +6,7 @@ import numpy as np
 
 from macmem_env.channel.core import Channel
 from macmem_env.channel.rules import DRAWS, STREAM_STEP, draw_at
-from macmem_env.policies.protocol import Protocol, is_protocol, known_type, next_state
+from macmem_env.policies.protocol import BEFORE_FIRST_SLOT, Protocol, is_protocol
 from macmem_env.policies.runner import Runner, Team
 from macmem_env.runtime.jit import Direct, OwnsArrays, kernel
 from macmem_env.symbols import LAST_HEARD_COLUMN, LAST_TYPE_COLUMN, TYPE_COLUMN, Array
@@ -72,14 +72,18 @@ class _ProtocolPlayer(_Player):
 @kernel
 def _draw_actions(own: _Tables, states: Array, networks: Array, rows: Array, sent: Array) -> None:
     """Run a protocol in each network, on the network's own stream."""
-    i = np.uint64(0)
+    i, lowest = np.uint64(0), own.transmit.shape[1] - 1
     for b in range(len(networks)):
         stream = networks[b].stream
         for u in range(np.uint64(own.first), np.uint64(own.stop)):
-            before, heard = rows[b, u, LAST_TYPE_COLUMN], rows[b, u, LAST_HEARD_COLUMN]
-            states[i] = state = next_state(own.successors, own.start, states[i], before, heard)
+            row, state = rows[b, u], np.uint32(own.start)
+            if states[i] != BEFORE_FIRST_SLOT:  # unsigned indices spare the test for negative ones
+                before, heard = min(row[LAST_TYPE_COLUMN], lowest), row[LAST_HEARD_COLUMN]
+                moves = own.successors[np.uint32(states[i]), np.uint8(before)]
+                state = np.uint32(moves[np.uint8(heard)])
+            states[i] = state
             stream += STREAM_STEP
-            chance = own.transmit[state, known_type(own.transmit, rows[b, u, TYPE_COLUMN])]
+            chance = own.transmit[state, np.uint8(min(row[TYPE_COLUMN], lowest))]
             sent[b, u] = draw_at(stream) < chance * DRAWS
             i += np.uint64(1)
         networks[b].stream = stream

@@ -7,24 +7,20 @@ from typing import Any, Self, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
+from macmem_env import symbols
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy
-from macmem_env.runtime.jit import inline, kernel
 from macmem_env.symbols import (
-    BUSY,
     COLLISION,
     HEARD,
-    IDLE,
-    LAST_HEARD_COLUMN,
     LAST_TYPE_COLUMN,
     MAX_LEVELS,
-    TYPE_COLUMN,
     Array,
     Feedback,
 )
 
 MAX_STATES = 65_536
-_BEFORE_FIRST_SLOT = -1
+BEFORE_FIRST_SLOT = -1
 _TABLES = ("transmit", "next", "start")
 
 
@@ -89,9 +85,9 @@ class Protocol(Policy):
         successors.flags.writeable = False
         waiting = successors[chances < 1]
         feedback: Feedback = "ack"
-        if (waiting[:, BUSY] != waiting[:, COLLISION]).any():
+        if (waiting[:, symbols.BUSY] != waiting[:, COLLISION]).any():
             feedback = "full"
-        elif (waiting[:, BUSY] != waiting[:, IDLE]).any():
+        elif (waiting[:, symbols.BUSY] != waiting[:, symbols.IDLE]).any():
             feedback = "paper"
         feedback = max(feedback, type(self).feedback, key=list(HEARD).index)
         vars(self).update(transmit=chances, next=table, start=int(start), successors=successors)
@@ -114,17 +110,16 @@ class Protocol(Policy):
         return other
 
     def initial_state(self, n_rows: int) -> Array:
-        return np.full(n_rows, _BEFORE_FIRST_SLOT, np.int32)
+        return np.full(n_rows, BEFORE_FIRST_SLOT, np.int32)
 
     def act(self, inputs: Array, state: Array) -> Array:
-        probabilities = np.empty(len(inputs))
-        inputs = np.asarray(inputs)
-        usable = state.shape == probabilities.shape and state.dtype.kind == "i" and inputs.ndim == 2
-        if not (usable and state.flags.writeable) or not _advance(
-            self.transmit, self.successors, self.start, inputs, state, probabilities
-        ):
+        rows, lowest = np.asarray(inputs), self.transmit.shape[1] - 1
+        if not _are_plain(rows, state, len(self.transmit)):
             raise MacMemError(f"{self.name} needs plain input rows and one valid state for each")
-        return probabilities
+        now, heard, before = rows[:, : LAST_TYPE_COLUMN + 1].astype(np.intp).T
+        after = self.successors[state, np.minimum(before, lowest), heard]
+        state[:] = np.where(state == BEFORE_FIRST_SLOT, self.start, after)
+        return self.transmit[state, np.minimum(now, lowest)]
 
     def __repr__(self) -> str:
         return f"Protocol({self.name!r}, {len(self.states)} states)"
@@ -139,42 +134,15 @@ def is_protocol(policy: object) -> TypeGuard[Protocol]:
     return all(one is getattr(Protocol, name) for one, name in zip(own, methods, strict=True))
 
 
-@inline
-def known_type(table: Array, traffic: int) -> np.uint8:
-    return np.uint8(min(traffic, table.shape[1] - 1))
-
-
-@inline
-def next_state(successors: Array, start: int, state: int, critical: int, heard: int) -> np.uint32:
-    """A user's state after a slot. Unsigned indices spare the test for negative ones."""
-    if state == _BEFORE_FIRST_SLOT:
-        return np.uint32(start)
-    return np.uint32(
-        successors[np.uint32(state), known_type(successors, critical), np.uint8(heard)]
-    )
-
-
-@kernel
-def _advance(
-    transmit: Array, successors: Array, start: int, rows: Array, state: Array, out: Array
-) -> bool:
-    """Feed each user's newest observation to its machine. False if a row is not valid."""
-    if rows.shape[1] <= LAST_TYPE_COLUMN:
+def _are_plain(rows: Array, state: Array, n_states: int) -> bool:
+    if rows.ndim != 2 or rows.shape[1] <= LAST_TYPE_COLUMN or state.shape != rows.shape[:1]:
         return False
-    for i in range(len(rows)):
-        now, before = int(rows[i, TYPE_COLUMN]), int(rows[i, LAST_TYPE_COLUMN])
-        heard = int(rows[i, LAST_HEARD_COLUMN])
-        known = _BEFORE_FIRST_SLOT <= state[i] < len(transmit)
-        if not (
-            known
-            and min(now, before) >= 0
-            and max(now, before) <= MAX_LEVELS
-            and 0 <= heard <= COLLISION
-        ):
-            return False
-        state[i] = next_state(successors, start, state[i], before, heard)
-        out[i] = transmit[state[i], known_type(transmit, now)]
-    return True
+    newest, known = (
+        rows[:, : LAST_TYPE_COLUMN + 1],
+        (state >= BEFORE_FIRST_SLOT) & (state < n_states),
+    )
+    valid = (newest >= 0) & (newest <= (MAX_LEVELS, COLLISION, MAX_LEVELS))
+    return bool(state.dtype.kind == "i" and state.flags.writeable and known.all() and valid.all())
 
 
 def _numbers(name: str, values: ArrayLike) -> Array:

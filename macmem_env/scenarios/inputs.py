@@ -8,19 +8,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from macmem_env import symbols
 from macmem_env.input_spaces import InputSpace, whole_numbers
 from macmem_env.runtime.jit import kernel
 from macmem_env.scenarios.model import Scenario, fields_with
 from macmem_env.scenarios.roles import ROWS
-from macmem_env.symbols import (
-    FAILURE_COUNTER,
-    IDLE_COUNTER,
-    LAST_HEARD_COLUMN,
-    N_COUNTERS,
-    ROW_DTYPE,
-    RUN_COUNTER,
-    Array,
-)
+from macmem_env.symbols import LAST_HEARD_COLUMN, N_COUNTERS, ROW_DTYPE, RUN_COUNTER, Array
 
 MOST_FAILURES = 3  # that `features` tells apart
 _LONGEST_RUN = 256
@@ -55,7 +48,7 @@ class Recall:
     def feature_columns(self) -> list[int]:
         """The columns that `features` shows: the type, the window, and three counters."""
         older = range(LAST_HEARD_COLUMN + 2, self.first_counter, 2)
-        counters = (RUN_COUNTER, IDLE_COUNTER, FAILURE_COUNTER)
+        counters = (RUN_COUNTER, symbols.IDLE_COUNTER, symbols.FAILURE_COUNTER)
         return [0, 1, 2, *older, *(self.first_counter + counter for counter in counters)]
 
 

@@ -8,6 +8,7 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 _ERRORS, _LEAST = 4, 0.002  # standard errors, and the share, by which two stretches must differ
+_RELAXATIONS = 5
 
 
 class Drift(NamedTuple):
@@ -33,6 +34,13 @@ def drift_of(scenario: Scenario, before: Totals, after: Totals) -> Drift | None:
         if abs(second - first) > max(_ERRORS * error * (1 + 4 / len(early)), floor):
             return Drift(figure, second - first)
     return None
+
+
+def turnover(scenario: Scenario) -> int:
+    """The slots until who is away no longer depends on the start, at which all are there. Users
+    may come and go too seldom for any drift to show."""
+    rate = scenario.leave_rate + scenario.join_rate
+    return int(_RELAXATIONS / rate) if scenario.leave_rate > _LEAST * rate else 0
 
 
 def _mean(counts: Array, slots: Array) -> tuple[float, Array]:

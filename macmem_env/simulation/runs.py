@@ -19,7 +19,7 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.batched import BatchedSimulator
 from macmem_env.simulation.compiled import CompiledSimulator
-from macmem_env.simulation.drift import Drift, drift_of
+from macmem_env.simulation.drift import Drift, drift_of, turnover
 from macmem_env.simulation.options import Options
 from macmem_env.simulation.program import Program
 from macmem_env.symbols import Array
@@ -109,6 +109,8 @@ class Runs:
         least = min(int(self._effort.warm_up * self.scenario.fair_wait), self.affordable // 2)
         planned = max(slots // 2, least)
         most = max(min(_MOST_WARM_UP * planned, self.affordable), planned)
+        needed = turnover(self.scenario)
+        planned = max(planned, needed) if needed <= most else planned
         # Stretches double in length, and each is compared with the one before.
         played, drifted, length = 0, 0, max(min(slots // 2, planned) // 8, 1)
         before: Totals | None = None
@@ -133,6 +135,8 @@ class Runs:
             users = simulator.records.users
             simulator.unfinished += (users["remaining"] > 0) & (users["delay"] >= slots // 2)
         last = drift(before, simulator.totals()) if before else None
+        if last is None and played < needed:
+            last = Drift("who is away", 0.0)
         misled = played > 4 * slots and bool(early and before and drift(early, before))
         return LongRun(simulator, slots, played, drifted > slots or misled, last)
 

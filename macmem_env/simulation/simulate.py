@@ -153,8 +153,8 @@ def _notes(
     scenario: Scenario, long: LongRun, found: dict[str, Estimate], censored: tuple[str, ...]
 ) -> Iterator[str]:
     if long.drift:
-        drift = f"{long.drift.figure} was still drifting by {long.drift.change:+.3f}"
-        yield f"it has not settled: {drift} after {long.warm_up:,} slots, so no interval holds"
+        still = f"{long.drift.figure} was still drifting after {long.warm_up:,} slots"
+        yield f"it has not settled: {still}, so no interval holds for the long run"
     elif long.waited:
         yield f"it drifted for longer than the run, so networks first got {long.warm_up:,} slots"
     if censored:

@@ -27,6 +27,7 @@ def test_the_interval_of_jain_covers_the_long_run(p):
         # The queues fill by 0.0005 packets a slot, and are all but full in the long run.
         ({"arrival_rate": 0.2505, "queue_size": 1000}, "drop_rate", 0.002),
         # In the long run each user is there half of the time, and c_norm is 2 x 0.25 x 0.75.
+        ({"leave_rate": 1e-5, "join_rate": 1e-5}, "c_norm", 0.375),
         ({"leave_rate": 3e-7, "join_rate": 3e-7}, "c_norm", 0.375),
     ],
 )

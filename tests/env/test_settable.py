@@ -36,6 +36,7 @@ def test_a_new_scenario_takes_effect_or_is_refused(make):
     env.reset(seed=0)
     env.scenario = env.scenario.replace(episode_length=2)
     assert [bool(step(env)[1]) for _ in range(2)] == [False, True]
+    env.reset()
     env.scenario = Scenario(n_users=2, critical_rate=1)
     with pytest.raises(ResetNeeded):
         step(env)

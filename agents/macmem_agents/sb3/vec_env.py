@@ -9,17 +9,8 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from macmem_env import MacMemError, Scenario
-from macmem_env.playing import (
-    ENDING,
-    METADATA,
-    RUNNING,
-    TRUNCATED,
-    Game,
-    OwnsArrays,
-    View,
-    closing_info,
-)
+from macmem_env import MacMemError, Scenario, playing
+from macmem_env.playing import Game, OwnsArrays, View
 from macmem_env.symbols import Array
 
 
@@ -40,7 +31,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         self._firsts = np.cumsum([0, *(game.n_networks * game.n_agents for game in self.games)])
         self.num_envs = int(self._firsts[-1])
         super().__init__(self.num_envs, self._game.row_space(), spaces.Discrete(2))
-        self.metadata = dict(METADATA)
+        self.metadata = dict(playing.METADATA)
         self._rng: np.random.Generator | None = None
         self._returns = np.zeros(self.num_envs)
 
@@ -90,14 +81,14 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
             for outcome, winner, count, _ in report.T.tolist()
         ]
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
-        ended = report[ENDING] != RUNNING
+        ended = report[playing.ENDING] != playing.RUNNING
         if ended.any():
             last, slots = game.inputs(), game.channel.records.networks["slot"].tolist()
             finished = zip(np.flatnonzero(ended), game.plain_metrics(ended), strict=True)
             for network, metrics in finished:
-                truncated = bool(report[ENDING, network] == TRUNCATED)
+                truncated = bool(report[playing.ENDING, network] == playing.TRUNCATED)
                 for user in users:
-                    infos[network * len(users) + user] |= closing_info(metrics) | {
+                    infos[network * len(users) + user] |= playing.closing_info(metrics) | {
                         "terminal_observation": last[network, user],
                         "TimeLimit.truncated": truncated,
                         "episode": {"r": float(returns[network, user]), "l": slots[network]},

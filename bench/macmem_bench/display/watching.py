@@ -8,17 +8,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from macmem_env import MacMemError, Policy, Scenario
-from macmem_env.playing import (
-    NOT_PLAYED,
-    SHOWN_SLOTS,
-    Screen,
-    Stage,
-    draw_events,
-    draw_picture,
-    draw_text,
-    legend_of,
-)
+from macmem_env import MacMemError, Policy, Scenario, playing
+from macmem_env.playing import SHOWN_SLOTS, draw_picture, draw_text
 from macmem_env.storage import atomic_path, printable
 from macmem_env.symbols import Array
 
@@ -31,11 +22,11 @@ class Show:
     def __init__(
         self, policies: Sequence[Policy], scenario: Scenario, slots: int, skip: int, seed: int
     ) -> None:
-        events = draw_events(scenario, slots, seed)
+        events = playing.draw_events(scenario, slots, seed)
         self._slots, self._skip = slots, skip
         self._panels = []
         for policy in policies:
-            stage = Stage(policy, scenario, seed)
+            stage = playing.Stage(policy, scenario, seed)
             stage.skip(skip)
             title = printable(policy.name) + " (centralised)" * policy.centralised
             self._panels.append((title, stage.timeline(slots, events)))
@@ -45,13 +36,13 @@ class Show:
 
     def play(self, fps: float) -> None:
         """Animate in a terminal; anywhere else, print the whole run in pages."""
-        legend = legend_of(np.vstack([cells for _, cells in self._panels]))
+        legend = playing.legend_of(np.vstack([cells for _, cells in self._panels]))
         if not sys.stdout.isatty():
             for first in range(0, self._slots, SHOWN_SLOTS):
                 print(self._text(first, min(first + SHOWN_SLOTS, self._slots), False), end="\n\n")
             print(legend)
             return
-        screen = Screen()
+        screen = playing.Screen()
         for stop in range(1, self._slots + 1):
             screen.draw(f"{self._text(max(stop - SHOWN_SLOTS, 0), stop, True)}\n{legend}")
             time.sleep(1 / fps)
@@ -75,7 +66,7 @@ class Show:
     def _picture(self, first: int, stop: int, width: int) -> Image.Image:
         def padded(cells: Array) -> Array:
             empty = ((0, 0), (0, width - stop + first))
-            return np.pad(cells[:, first:stop], empty, constant_values=NOT_PLAYED)
+            return np.pad(cells[:, first:stop], empty, constant_values=playing.NOT_PLAYED)
 
         panels = [draw_picture(padded(c), self._skip + first, title) for title, c in self._panels]
         return Image.fromarray(np.vstack(panels))

@@ -10,7 +10,7 @@ from typing import Any
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
 from macmem_baselines.judging.verdict import sign_of
 from macmem_bench.cores import cores
-from macmem_bench.ranking.rows import Row
+from macmem_bench.ranking.rows import Ranking, Row
 from macmem_bench.ranking.terminal import ranking
 from macmem_env import MacMemError, Policy, Scenario, load_policy, load_scenario, plugins
 from macmem_env.measuring import Options, Tabular, task
@@ -22,7 +22,7 @@ VERSION = 2  # whose verdict is the whole scorecard
 
 
 @dataclass(frozen=True)
-class Comparison(Tabular):
+class Comparison(Ranking, Tabular):
     """A ranking. Print it for the table.
 
     Winners come first, then policies that break no limit, then those that break one, then
@@ -35,12 +35,6 @@ class Comparison(Tabular):
         skipped: The reason for each baseline that could not run.
         reference: The name of the policy that the others are judged against, if any.
     """
-
-    scenario: Scenario
-    seed: int
-    rows: tuple[Row, ...]
-    skipped: dict[str, str]
-    reference: str | None = PAPER
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `macmem bench --json` prints."""

@@ -6,8 +6,8 @@ from operator import getitem
 from typing import Any
 
 from macmem_baselines import Verdict
-from macmem_baselines.judging.scorecard import Score
-from macmem_env import Metrics, Policy
+from macmem_baselines.judging.scorecard import PAPER, Score
+from macmem_env import Metrics, Policy, Scenario
 
 _FEW = 6  # policies, which a picture can all tell apart
 # The columns of every ranking, and what each means.
@@ -65,6 +65,17 @@ class Row:
             "verdict": self.verdict.text,
             "breaks": self.verdict.breaks,
         }
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """What a `Comparison` holds."""
+
+    scenario: Scenario
+    seed: int
+    rows: tuple[Row, ...]
+    skipped: dict[str, str]
+    reference: str | None = PAPER
 
 
 def stands_out(row: Row, rows: Sequence[Row]) -> bool:

@@ -1,14 +1,13 @@
 """A ranking as text that fits 80 columns."""
 
-import typing
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from macmem_baselines import coexistence_optimum
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import describe, known, paragraph
-from macmem_bench.ranking.rows import COLUMNS, Row
-from macmem_env import MacMemError, Scenario
+from macmem_bench.ranking.rows import COLUMNS, Ranking, Row
+from macmem_env import MacMemError
 
 _TITLES = {
     "live c_norm": "live",
@@ -18,18 +17,7 @@ _TITLES = {
 }
 
 
-class Ranked(typing.Protocol):
-    @property
-    def scenario(self) -> Scenario: ...
-    @property
-    def rows(self) -> Sequence[Row]: ...
-    @property
-    def skipped(self) -> Mapping[str, str]: ...
-    @property
-    def reference(self) -> str | None: ...
-
-
-def ranking(comparison: Ranked, live: bool = False) -> str:
+def ranking(comparison: Ranking, live: bool = False) -> str:
     rows = comparison.rows
     lines = [
         [str(rank), _name(row), *(_cell(row, column) for column in COLUMNS), row.verdict.kind]
@@ -67,7 +55,7 @@ def _verdicts(rows: Sequence[Row]) -> Iterator[str]:
         yield f"{', '.join(row.policy.name for row in rows if row.verdict.text == text)}: {text}"
 
 
-def _remarks(comparison: Ranked) -> Iterator[str]:
+def _remarks(comparison: Ranking) -> Iterator[str]:
     for row in comparison.rows:
         if censored := [key for key in row.metrics.censored if key != "d_max"]:
             seen = ", ".join(f"{key} {known(row.metrics, key, 3)}" for key in censored)
@@ -83,7 +71,7 @@ def _remarks(comparison: Ranked) -> Iterator[str]:
         yield f"Skipped {name}: {reason}"
 
 
-def _legend(comparison: Ranked) -> Iterator[str]:
+def _legend(comparison: Ranking) -> Iterator[str]:
     for column, meaning in COLUMNS.items():
         title = _TITLES.get(column, column)
         yield f"{title:7}{f'{column}: ' * (title != column and ' ' not in column)}{meaning}"

@@ -21,19 +21,11 @@ from macmem_bench.ranking.rows import COLUMNS, Row
 from macmem_bench.report import curves, exports
 from macmem_bench.report.samples import Sample, sample
 from macmem_bench.report.words import in_words
+from macmem_env import storage
 from macmem_env.measuring import task
 from macmem_env.playing import draw_picture
 from macmem_env.plugins import is_protocol
-from macmem_env.storage import (
-    PathLike,
-    ResultFolder,
-    printable,
-    result_folder,
-    strict_json,
-    write_csv,
-    write_json,
-    write_text,
-)
+from macmem_env.storage import PathLike, ResultFolder, printable
 
 _MOST_RULES = 256
 _OPTIONAL = ("delay-tail.svg", "delay-tail.pdf")  # which an earlier report may have had
@@ -58,7 +50,7 @@ def write_report(
 
 
 def report_folder(folder: PathLike, overwrite: bool) -> AbstractContextManager[ResultFolder]:
-    return result_folder(folder, _OPTIONAL, overwrite)
+    return storage.result_folder(folder, _OPTIONAL, overwrite)
 
 
 def fill_report(comparison: Comparison, folder: ResultFolder, command: str | None) -> Path:
@@ -68,11 +60,11 @@ def fill_report(comparison: Comparison, folder: ResultFolder, command: str | Non
             report(done / len(comparison.rows), row.policy.name)
             samples.append(sample(row, comparison.scenario, comparison.seed))
     with folder.replacing() as out, task("drawing"):
-        write_json(out / "results.json", comparison.to_dict() | origin)
-        write_csv(out / "results.csv", exports.csv_rows(comparison))
-        write_text(out / "table.tex", exports.latex_table(comparison))
+        storage.write_json(out / "results.json", comparison.to_dict() | origin)
+        storage.write_csv(out / "results.csv", exports.csv_rows(comparison))
+        storage.write_text(out / "table.tex", exports.latex_table(comparison))
         figures = _figures(comparison, samples, out)
-        write_text(out / "index.html", _page(comparison, samples, figures, origin))
+        storage.write_text(out / "index.html", _page(comparison, samples, figures, origin))
     return folder.path / "index.html"
 
 
@@ -113,7 +105,7 @@ def _page(
         figures=figures,
         round_length=scenario.round_length,
         comparison=comparison,
-        fields={key: strict_json(value) for key, value in scenario.record().items()},
+        fields={key: storage.strict_json(value) for key, value in scenario.record().items()},
         rule_legend=rules.LEGEND,
         most_rules=_MOST_RULES,
         **origin,

@@ -16,22 +16,13 @@ from macmem_bench.robustness.standings import Entry, SuiteResult
 from macmem_bench.robustness.tasks import BASELINES, TASKS
 from macmem_bench.sweep.job import Job, tables_of
 from macmem_bench.sweep.runner import JOBS, Gathered, run_jobs, stored_jobs
-from macmem_env import MacMemError, plugins
+from macmem_env import MacMemError, plugins, storage
 from macmem_env.measuring import KEYS, Options, task
-from macmem_env.storage import (
-    PathLike,
-    current,
-    result_folder,
-    strict_json,
-    write_bytes,
-    write_csv,
-    write_json,
-)
 
 
 def suite(
     policies: Iterable[Any] | Mapping[str, Any] = (),
-    out: PathLike | None = None,
+    out: storage.PathLike | None = None,
     *,
     baselines: bool = True,
     seed: int = 0,
@@ -57,7 +48,9 @@ def suite(
     added = [(None, name) for name in (PAPER, *BASELINES * baselines) if name not in given]
     folder = None if out is None else Path(out)
     resumable = folder and (folder / JOBS).is_dir() and not (folder / "summary.csv").exists()
-    claim = result_folder(folder, (), overwrite or bool(resumable)) if folder else nullcontext()
+    claim = (
+        storage.result_folder(folder, (), overwrite or bool(resumable)) if folder else nullcontext()
+    )
     with task("suite"), claim as held:
         names: Counter[str] = Counter()
         plans = [(source, _jobs(name, source, options, names)) for name, source in [*added, *own]]
@@ -67,8 +60,8 @@ def suite(
             rows = (_entry(source, its_jobs, found) for source, its_jobs in plans)
             return SuiteResult(tuple(TASKS), tuple(sorted(rows, key=Entry.rank)), seed)
 
-        if folder and not overwrite and (earlier := current(folder, "suite.json")).exists():
-            again = strict_json(result_of(stored_jobs(jobs, folder)).to_dict(), indent=2)
+        if folder and not overwrite and (earlier := storage.current(folder, "suite.json")).exists():
+            again = storage.strict_json(result_of(stored_jobs(jobs, folder)).to_dict(), indent=2)
             if again.encode().split() != earlier.read_bytes().split():
                 raise MacMemError(
                     f"{folder} holds another result; choose another or pass --overwrite"
@@ -76,10 +69,10 @@ def suite(
         result = result_of(run_jobs(jobs, folder, workers, ray))
         if held:
             with held.replacing() as aside:
-                write_json(aside / "suite.json", result.to_dict())
-                write_csv(aside / "suite.csv", result.records())
+                storage.write_json(aside / "suite.json", result.to_dict())
+                storage.write_csv(aside / "suite.csv", result.records())
                 for kind in ("png", "svg", "pdf"):
-                    write_bytes(aside / f"suite.{kind}", result.picture(kind))
+                    storage.write_bytes(aside / f"suite.{kind}", result.picture(kind))
     return result
 
 
