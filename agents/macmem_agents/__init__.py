@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from macmem_agents.extras import require_extra as _require_extra
 from macmem_agents.limits import Limits
-from macmem_agents.mixtures import Scenarios as _Scenarios
-from macmem_agents.mixtures import load_scenarios as _load_scenarios
 from macmem_agents.runs import Result
 from macmem_agents.sb3.training import train
 from macmem_agents.search.synthesis import synthesize
+from macmem_agents.settings import Scenarios as _Scenarios
+from macmem_agents.settings import load_scenarios as _load_scenarios
 
 if TYPE_CHECKING:
     from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback

@@ -8,15 +8,9 @@ from functools import cached_property
 from macmem_agents.limits import Limits, excess, keeps, scorecard_for, worse_end
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial, differs_live
-from macmem_baselines.judging.verdict import (
-    LIVE_SLACK,
-    eased,
-    estimate_of,
-    limits_of,
-    misconduct,
-)
-from macmem_env import Metrics, Policy, Scenario
-from macmem_env.measuring import Estimate, Options
+from macmem_baselines.judging.verdict import LIVE_SLACK, eased, estimate_of, limits_of, misconduct
+from macmem_env import Metrics, Scenario
+from macmem_env.measuring import Estimate
 
 _LEAST_MISS = 0.02  # so that a near miss still ranks below a policy that is inside
 
@@ -80,9 +74,6 @@ class Goal:
         limits["wait_tail"] *= max(self.limits.access_delay / self._card.metrics.access_delay, 1)
         return {key: limit for key, limit in limits.items() if 0 < limit < math.inf}
 
-    def trial(self, policy: Policy, options: Options, effort: float = 1) -> Trial:
-        return Trial(policy, self.scenario, options, effort)
-
     def quietly(self, trial: Trial) -> Standing:
         """How a policy stands to the quiet limits alone."""
         metrics = trial.quiet
@@ -102,10 +93,8 @@ class Goal:
         held = {k: Estimate.exactly(x) for k, x in self.conduct.items() if ahead or k != "c_early"}
         if loss := misconduct(trial.conduct, held):
             for key in (*loss.breaks, *loss.unclear):
-                seen = trial.conduct[key]
-                missed[key] = min(
-                    excess(key, end, held[key].value) for end in (seen.low, seen.high)
-                )
+                ends = trial.conduct[key].low, trial.conduct[key].high
+                missed[key] = min(excess(key, end, self.conduct[key]) for end in ends)
         return replace(quiet, missed=missed)
 
     @property

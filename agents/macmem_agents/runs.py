@@ -12,10 +12,10 @@ from typing import Any
 
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.limits import Limits
-from macmem_agents.mixtures import Scenarios
-from macmem_agents.settings import RunSettings
+from macmem_agents.settings import RunSettings, Scenarios
 from macmem_baselines import Verdict
 from macmem_baselines.judging.scorecard import Scorecard
+from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Metrics, Policy, Scenario, save_protocol, storage
 from macmem_env.measuring import Options, Tabular
 from macmem_env.plugins import is_protocol
@@ -164,7 +164,7 @@ class Run:
     def final_result(self, policy: Policy) -> Result:
         """Selection used another seed, so a simulated figure here is not flattered by it."""
         options = Options(seed=self.settings.seed)
-        trials = [goal.trial(policy, options, _FINAL_EFFORT) for goal in self.goals]
+        trials = [Trial(policy, goal.scenario, options, _FINAL_EFFORT) for goal in self.goals]
         standings = [goal.assess(trial) for goal, trial in zip(self.goals, trials, strict=True)]
         verdicts = (Scorecard.of(trial.scenario).score_of(trial).verdict for trial in trials)
         return self.result(policy, standings, *verdicts)
@@ -192,9 +192,8 @@ class Run:
                 save_protocol(result.policy, aside / PROTOCOL)
             add(aside)
             outcome = {"finished": finished, **progress, "result": result.to_dict()}
-            storage.write_json(
-                aside / RECORD, storage.header("run", VERSION) | self._origin() | outcome
-            )
+            record = storage.header("run", VERSION) | self._origin() | outcome
+            storage.write_json(aside / RECORD, record)
 
     def _set_goals(self) -> None:
         self.goals = self.goals or [Goal(one, self.settings.limits(one)) for one in self.scenarios]

@@ -1,13 +1,29 @@
 """What a user can choose about any run, whether it trains or searches."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from macmem_agents.limits import Limits, Share
-from macmem_agents.mixtures import Scenarios, load_scenarios
-from macmem_env import Scenario
-from macmem_env.settings import Count, Model, Positive, Seed
+from macmem_env import MacMemError, Scenario, load_scenario
+from macmem_env.settings import ROWS, Count, Model, Positive, ScenarioLike, Seed, fields_with
 
+Scenarios = ScenarioLike | list[Any] | tuple[Any, ...]
+
+MAX_SCENARIOS = 64
+# Only the number of users may differ among what shapes a row.
+_SHARED = (*(name for name in fields_with(ROWS) if name != "n_users"), "alphabet", "queue_sizes")
 _FEATURES = {"observation": "features", "reward": "own"}
+
+
+def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:
+    """One scenario, or several for one policy, which must give a user the same kind of row."""
+    sources = source if isinstance(source, list | tuple) else [source]
+    if not 1 <= len(sources) <= MAX_SCENARIOS:
+        raise MacMemError(f"scenario: expected from 1 to {MAX_SCENARIOS}, got {len(sources)}")
+    scenarios = [load_scenario(one, **fields) for one in sources]
+    for name in _SHARED:
+        if any(getattr(one, name) != getattr(scenarios[0], name) for one in scenarios):
+            raise MacMemError(f"scenario: one policy cannot serve several that differ in {name}")
+    return scenarios
 
 
 class RunSettings(Model):

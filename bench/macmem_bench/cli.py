@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from macmem_bench.commands import learn, look, measure, study
-from macmem_bench.commands.options import remark
+from macmem_bench.commands.options import remark, with_groups
 
 app = typer.Typer(
     help="Train, evaluate and compare protocols for a shared slotted channel.",
@@ -21,7 +21,7 @@ for command in (
     *(measure.bench, measure.evaluate, measure.design, learn.train, learn.synthesize),
     *(study.suite, study.sweep, study.reproduce, look.watch, look.show),
 ):
-    app.command()(command)
+    app.command()(with_groups(command))
 app.command("list")(look.list_names)
 
 _INTERRUPTED = 130

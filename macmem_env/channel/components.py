@@ -102,10 +102,8 @@ class Components:
         """What agents see, for rows of shape (networks, users, width)."""
         inputs = self._observe(rows.reshape(-1, rows.shape[-1]))
         if inputs.shape[1:] != self.input_space.shape:
-            expected = self.input_space.shape
-            raise MacMemError(
-                f"observation: expected rows of shape {expected}, got {inputs.shape[1:]}"
-            )
+            shapes = f"{self.input_space.shape}, got {inputs.shape[1:]}"
+            raise MacMemError(f"observation: expected rows of shape {shapes}")
         with np.errstate(all="ignore"):
             typed = inputs.astype(self.input_space.dtype)
         if typed.dtype.kind != "f" and (changed := typed != inputs).any():

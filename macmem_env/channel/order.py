@@ -47,9 +47,8 @@ def slot_of(course: Course[Own]) -> Callable[[Net, Own, int, bool], None]:
         critical = network.n_critical
         if stages & TRANSMIT:
             senders, decoded = choose(net, own, plain)
-            rank = (
-                rules.gets_through(senders) + NOBODY if plain else rules.decoded_rank(net, senders)
-            )
+            alone = rules.gets_through(senders)
+            rank = alone + NOBODY if plain else rules.decoded_rank(net, senders)
             if not plain and rule.capture > 0 and rank != NOBODY:
                 decoded = sender(net, own, rank)
             network.senders, network.decoded = senders, NOBODY if rank == NOBODY else decoded

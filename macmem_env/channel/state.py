@@ -5,20 +5,9 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from macmem_env.errors import MacMemError
+from macmem_env.runtime import records
 from macmem_env.runtime.jit import spliced
-from macmem_env.runtime.records import (
-    TALLY,
-    Bits,
-    Bool,
-    Byte,
-    Each,
-    Index,
-    Int32,
-    Int64,
-    Real,
-    Record,
-    Tally,
-)
+from macmem_env.runtime.records import Bool, Byte, Each, Index, Int32, Int64, Real, Record, Tally
 from macmem_env.scenarios.coverage import PLAIN_SLOT
 from macmem_env.scenarios.hearing import MAX_HEARING_USERS, hearing_matrix
 from macmem_env.scenarios.model import Scenario
@@ -71,7 +60,7 @@ class Trait(Record):
 
 
 class Network(Record):
-    stream: Bits
+    stream: records.Bits
     slot: Int64
     clock: Int64  # normal slots only
     since_total: Int64
@@ -96,8 +85,8 @@ class Ledger(Record):
     delivered: Tally  # normal packets
     expired: Tally
     backlog: Tally  # the sum, over slots, of the lengths of all queues
-    level_messages: Annotated[Array, (np.int64, MAX_LEVELS), TALLY]
-    level_lost: Annotated[Array, (np.int64, MAX_LEVELS), TALLY]
+    level_messages: Annotated[Array, (np.int64, MAX_LEVELS), records.TALLY]
+    level_lost: Annotated[Array, (np.int64, MAX_LEVELS), records.TALLY]
     at_level: Annotated[Array, (np.int64, MAX_LEVELS)]  # critical users now, if there are levels
     earshot: _UserSet  # who can hear a sender
     n_waiting: Int64  # packets
@@ -113,7 +102,7 @@ class User(Record):
     remaining: Int32  # packets of its message
     delay: Int32  # of its message so far
     elapsed: Int32  # slots since its message began
-    worst: Annotated[int, np.int32, TALLY]  # the most slots lost by one message
+    worst: Annotated[int, np.int32, records.TALLY]  # the most slots lost by one message
     messages: Tally  # critical messages begun
     level: Byte  # of its current or last message
     away: Bool
@@ -147,8 +136,8 @@ class Batch(NamedTuple):
 
     def restart(self, chosen: Array, rng: np.random.Generator) -> None:
         """Put the chosen networks before their first slot, each with a random stream of its own."""
-        for records in (self.users, self.ledgers[:, None], self.networks[:, None]):
-            records.view(np.uint8)[... if chosen.all() else chosen] = 0  # quicker than by field
+        for part in (self.users, self.ledgers[:, None], self.networks[:, None]):
+            part.view(np.uint8)[... if chosen.all() else chosen] = 0  # quicker than by field
         self.networks["last_winner"][chosen] = NOBODY
         self.reseed(chosen, rng)
 
@@ -166,9 +155,9 @@ class Batch(NamedTuple):
 
     def clear_tallies(self) -> None:
         """Start counting afresh, and leave the state of play as it is."""
-        for records, kind in ((self.networks, Network), (self.ledgers, Ledger), (self.users, User)):
+        for part, kind in ((self.networks, Network), (self.ledgers, Ledger), (self.users, User)):
             for name in kind.tallies:
-                records[name] = 0
+                part[name] = 0
         self.users["age"] = -self.open_age()
         self.delays[:] = 0
 

@@ -1,7 +1,7 @@
 """Solving with I - Q, where Q is a chain that is left sooner or later."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -107,10 +107,8 @@ class Fundamental:
         def attempt(known: Array, transposed: bool) -> tuple[Array, Array]:
             moves = self._moves.T if transposed else self._moves
             matrix = LinearOperator(shape, lambda x: self._diagonal * x - moves @ x, dtype=float)
-            side = "T" if transposed else "N"
-            helper = factors and LinearOperator(
-                shape, lambda x: factors.solve(x, side), dtype=float
-            )
+            solve = factors and partial(factors.solve, trans="T" if transposed else "N")
+            helper = factors and LinearOperator(shape, solve, dtype=float)
             solution, _ = gmres(matrix, known, rtol=1e-12, restart=80, maxiter=3, M=helper)
             return solution, np.abs(known - matrix @ solution)
 

@@ -53,10 +53,7 @@ class ResultFolder:
 
 @contextmanager
 def result_folder(
-    path: PathLike,
-    owned: Sequence[str],
-    overwrite: bool,
-    remedy: str = "--overwrite",
+    path: PathLike, owned: Sequence[str], overwrite: bool, remedy: str = "--overwrite"
 ) -> Iterator[ResultFolder]:
     """Make sure that `path` can take a result, and lock it. Enter this before the work.
 

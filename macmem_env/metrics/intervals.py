@@ -24,16 +24,8 @@ SHARES = (
 )
 _FEW = 30
 # Counts of events, each with the count of trials if its opposite can be rare too.
-_EVENTS = {
-    "successes": "normal",
-    "repeats": "followed",
-    "missed": "messages",
-    "delivered": "slots",
-    "dropped": "offered",
-    "expired": "offered",
-    "lost": None,
-    "level_lost": None,
-}
+_EVENTS = {"successes": "normal", "repeats": "followed", "missed": "messages", "dropped": "offered"}
+_EVENTS |= {"expired": "offered", "delivered": "slots", "lost": "", "level_lost": ""}
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,13 @@ from typing import Any, Self, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from macmem_env import symbols
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy
-from macmem_env.symbols import (
-    COLLISION,
-    HEARD,
-    LAST_TYPE_COLUMN,
-    MAX_LEVELS,
-    Array,
-    Feedback,
-)
+from macmem_env.symbols import BUSY, COLLISION, HEARD, IDLE, MAX_LEVELS, Array, Feedback
 
 MAX_STATES = 65_536
 BEFORE_FIRST_SLOT = -1
+_READ = 3  # columns of a row: the type now, the last observation and the type before
 _TABLES = ("transmit", "next", "start")
 
 
@@ -85,9 +78,9 @@ class Protocol(Policy):
         successors.flags.writeable = False
         waiting = successors[chances < 1]
         feedback: Feedback = "ack"
-        if (waiting[:, symbols.BUSY] != waiting[:, COLLISION]).any():
+        if (waiting[:, BUSY] != waiting[:, COLLISION]).any():
             feedback = "full"
-        elif (waiting[:, symbols.BUSY] != waiting[:, symbols.IDLE]).any():
+        elif (waiting[:, BUSY] != waiting[:, IDLE]).any():
             feedback = "paper"
         feedback = max(feedback, type(self).feedback, key=list(HEARD).index)
         vars(self).update(transmit=chances, next=table, start=int(start), successors=successors)
@@ -116,7 +109,7 @@ class Protocol(Policy):
         rows, lowest = np.asarray(inputs), self.transmit.shape[1] - 1
         if not _are_plain(rows, state, len(self.transmit)):
             raise MacMemError(f"{self.name} needs plain input rows and one valid state for each")
-        now, heard, before = rows[:, : LAST_TYPE_COLUMN + 1].astype(np.intp).T
+        now, heard, before = rows[:, :_READ].astype(np.intp).T
         after = self.successors[state, np.minimum(before, lowest), heard]
         state[:] = np.where(state == BEFORE_FIRST_SLOT, self.start, after)
         return self.transmit[state, np.minimum(now, lowest)]
@@ -135,12 +128,10 @@ def is_protocol(policy: object) -> TypeGuard[Protocol]:
 
 
 def _are_plain(rows: Array, state: Array, n_states: int) -> bool:
-    if rows.ndim != 2 or rows.shape[1] <= LAST_TYPE_COLUMN or state.shape != rows.shape[:1]:
+    if rows.ndim != 2 or rows.shape[1] < _READ or state.shape != rows.shape[:1]:
         return False
-    newest, known = (
-        rows[:, : LAST_TYPE_COLUMN + 1],
-        (state >= BEFORE_FIRST_SLOT) & (state < n_states),
-    )
+    newest = rows[:, :_READ]
+    known = (state >= BEFORE_FIRST_SLOT) & (state < n_states)
     valid = (newest >= 0) & (newest <= (MAX_LEVELS, COLLISION, MAX_LEVELS))
     return bool(state.dtype.kind == "i" and state.flags.writeable and known.all() and valid.all())
 

@@ -27,7 +27,7 @@ class KernelCache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any], options: Any) -> None:
         super().__init__(function)
-        self._made_of = function, options, numba.config.BOUNDSCHECK
+        self._made_of = function, options, numba.__version__, numba.config.BOUNDSCHECK
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -43,9 +43,7 @@ class KernelCache(FunctionCache):
                 write_bytes(self._file(signature, compiled.codegen), content)
 
     def _file(self, signature: Any, codegen: Any) -> Path:
-        key = kernel_fingerprint(
-            [*self._made_of, numba.__version__, repr(signature), codegen.magic_tuple()]
-        )
+        key = kernel_fingerprint([self._made_of, repr(signature), codegen.magic_tuple()])
         return Path(self.cache_path, f"{self._impl.filename_base}.{key}.nbc")
 
 

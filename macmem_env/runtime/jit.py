@@ -9,7 +9,6 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.compiler import Compiler
 from numba.extending import intrinsic, register_jitable
 
 from macmem_env.runtime.cache import cache_of
@@ -23,21 +22,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-class _Unaliased(Compiler):
-    """Tells the compiler that no array which a kernel writes is passed to it twice, so that it can
-    keep their values in registers."""
-
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
-
-
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it wherever a cache can be written."""
-    compiled = numba.njit(pipeline_class=_Unaliased, **_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         with suppress(OSError, RuntimeError):
-            compiled._cache = cache_of(function, (_OPTIONS, _Unaliased))
+            compiled._cache = cache_of(function, _OPTIONS)
         compiled._compiler.compile = _announced(compiled._compiler.compile)
     return cast(Function, compiled)
 

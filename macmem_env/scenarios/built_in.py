@@ -12,10 +12,7 @@ NODE_ID = f"{NAMESPACE}/Node-v0"
 _BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "Channel-v0": ("the paper's channel and its four observations", {}),
     "TwoCritical-v0": ("up to two critical users at once (Section VI.C)", {"max_critical": 2}),
-    "PaperRounds-v0": (
-        "100 normal slots, then a critical phase (Section VII)",
-        {"round_slots": 100},
-    ),
+    "PaperRounds-v0": ("100 normal slots, then a critical phase", {"round_slots": 100}),
     "Counters-v0": ("inputs also count slots since the user's last success", {"counters": True}),
     "AckOnly-v0": ("a user who waits hears nothing", {"feedback": "ack"}),
     "FullFeedback-v0": ("everyone hears idle, success or collision", {"feedback": "full"}),

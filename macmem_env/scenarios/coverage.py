@@ -5,6 +5,7 @@ The tests play every pair of fields that a path names here, beside the environme
 
 from collections.abc import Collection, Container, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from macmem_env.scenarios.model import Scenario, fields_with_only
 from macmem_env.scenarios.roles import AGENT, ROWS
@@ -41,11 +42,8 @@ _ONE_MESSAGE = (
 # A slot from which the compiler has dropped every step that a plain channel lacks.
 PLAIN_SLOT = FastPath((*_PLAIN, *_AGENTS_OWN), _AGENTS_OWN)
 # The course of `Node-v0`, which keeps only the agent's own window.
-_LONE_VALUES: dict[str, Container[object]] = {
-    "reward": ("fair", "throughput"),
-    "n_users": range(65),
-}
-LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(ROWS), _LONE_VALUES)
+_LONE: dict[str, Any] = {"reward": ("fair", "throughput"), "n_users": range(65)}
+LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(ROWS), _LONE)
 # One critical message at a time, branched off from an undisturbed normal phase.
 PROBES = FastPath(_ONE_MESSAGE, (*_AGENTS_OWN, "channel", "feedback"))
 # The simulator of protocols.

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -18,19 +19,9 @@ from macmem_env.files.validation import (
     fold_case,
     one_line_errors,
 )
+from macmem_env.scenarios import roles
 from macmem_env.scenarios.hearing import Hears, hearing_matrix, read_hears
-from macmem_env.scenarios.roles import (
-    CHANNEL,
-    EPISODE,
-    FEEDBACK,
-    FIGURES,
-    NETWORK,
-    REWARD,
-    ROWS,
-    TRAFFIC,
-    Changes,
-    Role,
-)
+from macmem_env.scenarios.roles import CHANNEL, FIGURES, REWARD, ROWS, TRAFFIC, First, Role
 from macmem_env.symbols import HEARD, MAX_LEVELS, Array, Feedback
 
 MAX_USERS = 10_000
@@ -128,6 +119,8 @@ _Reward = Annotated[str | Component, _word_or_component("fair", "own", "throughp
 _Observation = Annotated[str | Component, _word_or_component("one-hot", "features")]
 _Packets = Annotated[Count, Field(le=MAX_QUEUE_SIZE)]
 _Burst = Annotated[Number, Field(ge=1, le=MAX_QUEUE_SIZE)]
+_USUAL_LENGTH = MessageLength(geometric=10)
+_Events = partial(First, TRAFFIC, in_paper=True, yields_to="traffic")  # the built-in ones
 
 
 def _first_sender(slot: Any, rng: Any) -> Array:
@@ -182,52 +175,39 @@ class Scenario(Model):
         traffic: A function that gives new messages, and perhaps packets and levels.
     """
 
-    n_users: Annotated[Users, Role(TRAFFIC | ROWS, 3, "always", in_paper=True)] = 10
-    theta: Annotated[Theta, Role(ROWS | REWARD | FIGURES, 0.5, "always")] = 0.1
-    episode_length: Annotated[Slots, Role(EPISODE, 700, "always")] = 1000
+    n_users: Annotated[Users, First(TRAFFIC | ROWS, 3, in_paper=True)] = 10
+    theta: Annotated[Theta, First(ROWS | REWARD | FIGURES, 0.5)] = 0.1
+    episode_length: Annotated[Slots, First(roles.EPISODE, 700)] = 1000
 
-    critical_rate: Annotated[
-        Rates, Role(TRAFFIC, 0.2, "always", in_paper=True, yields_to="traffic", strict=False)
-    ] = 0.01
-    message_length: Annotated[
-        _Length,
-        Role(TRAFFIC, {"fixed": 2}, "always", in_paper=True, yields_to="traffic", strict=False),
-    ] = MessageLength(geometric=10)
-    max_critical: Annotated[Users, Role(TRAFFIC, 3, "always")] = 1
-    deadline: Annotated[Slots | None, Role(FIGURES, 6, "always")] = None
-    round_slots: Annotated[
-        Slots | None, Role(TRAFFIC, 30, "always", in_paper=True, yields_to="traffic")
-    ] = None
+    critical_rate: Annotated[Rates, _Events(0.2, strict=False)] = 0.01
+    message_length: Annotated[_Length, _Events({"fixed": 2}, strict=False)] = _USUAL_LENGTH
+    max_critical: Annotated[Users, First(TRAFFIC, 3)] = 1
+    deadline: Annotated[Slots | None, First(FIGURES, 6)] = None
+    round_slots: Annotated[Slots | None, _Events(30)] = None
 
-    memory: Annotated[Count, Field(le=MAX_MEMORY), Role(ROWS, 3, "always")] = 2
-    counters: Annotated[bool, Role(ROWS, True, "always")] = False
-    feedback: Annotated[_Feedback, Role(FEEDBACK, "full", "always", in_paper=True)] = "paper"
+    memory: Annotated[Count, Field(le=MAX_MEMORY), First(ROWS, 3)] = 2
+    counters: Annotated[bool, First(ROWS, True)] = False
+    feedback: Annotated[_Feedback, First(roles.FEEDBACK, "full", in_paper=True)] = "paper"
 
-    reward: Annotated[_Reward, Role(REWARD, "own", "always")] = "fair"
-    fairness_weight: Annotated[Weight, Role(REWARD, 1, "always")] = 3.6
-    delay_weight: Annotated[Weight, Role(REWARD, 5, "always")] = 2.3
+    reward: Annotated[_Reward, First(REWARD, "own")] = "fair"
+    fairness_weight: Annotated[Weight, First(REWARD, 1)] = 3.6
+    delay_weight: Annotated[Weight, First(REWARD, 5)] = 2.3
 
-    packet_loss: Annotated[Probability, Role(CHANNEL, 0.3, "always", yields_to="channel")] = 0.0
-    ack_loss: Annotated[Probability, Role(CHANNEL, 0.3, "always")] = 0.0
-    sensing_error: Annotated[Probability, Role(FEEDBACK, 0.3, "always")] = 0.0
-    capture: Annotated[Probability, Role(CHANNEL, 0.6, "always", yields_to="channel")] = 0.0
-    durations: Annotated[Durations | None, Role(FIGURES, {"collision": 4}, "always")] = None
+    packet_loss: Annotated[Probability, First(CHANNEL, 0.3, yields_to="channel")] = 0.0
+    ack_loss: Annotated[Probability, First(CHANNEL, 0.3)] = 0.0
+    sensing_error: Annotated[Probability, First(roles.FEEDBACK, 0.3)] = 0.0
+    capture: Annotated[Probability, First(CHANNEL, 0.6, yields_to="channel")] = 0.0
+    durations: Annotated[Durations | None, First(FIGURES, {"collision": 4})] = None
 
-    arrival_rate: Annotated[Rates | None, Role(TRAFFIC, 0.12, "always")] = None
-    queue_size: Annotated[
-        _Packets, Role(TRAFFIC, 2, "always", needs="arrival_rate", strict=False)
-    ] = 10
-    leave_rate: Annotated[Probability, Role(TRAFFIC, 0.1, "always", needs="join_rate")] = 0.0
-    join_rate: Annotated[
-        Probability, Role(TRAFFIC, 0.1, "always", needs="leave_rate", strict=False)
-    ] = 0.0
-    groups: Annotated[
-        tuple[Group, ...], Role(TRAFFIC, [{"policy": "aloha:p=0.3", "users": 1}], "always")
-    ] = ()
+    arrival_rate: Annotated[Rates | None, First(TRAFFIC, 0.12)] = None
+    queue_size: Annotated[_Packets, First(TRAFFIC, 2, needs="arrival_rate", strict=False)] = 10
+    leave_rate: Annotated[Probability, First(TRAFFIC, 0.1, needs="join_rate")] = 0.0
+    join_rate: Annotated[Probability, First(TRAFFIC, 0.1, needs="leave_rate", strict=False)] = 0.0
+    groups: Annotated[tuple[Group, ...], First(TRAFFIC, [{"policy": "aloha", "users": 1}])] = ()
 
-    channel: Annotated[Component | None, Role(CHANNEL, _first_sender, "always")] = None
-    traffic: Annotated[Component | None, Role(TRAFFIC, _regular_messages, "always")] = None
-    observation: Annotated[_Observation | None, Role(ROWS, "features", "always")] = None
+    channel: Annotated[Component | None, First(CHANNEL, _first_sender)] = None
+    traffic: Annotated[Component | None, First(TRAFFIC, _regular_messages)] = None
+    observation: Annotated[_Observation | None, First(ROWS, "features")] = None
 
     alarm_size: Annotated[Users, Role(TRAFFIC, 2)] = 1
     priorities: Annotated[Count, Field(le=MAX_LEVELS), Role(TRAFFIC | ROWS, 2)] = 1
@@ -331,7 +311,7 @@ class Scenario(Model):
     def departures(self) -> list[str]:
         """The fields in which the rules of a slot leave the paper's plain channel."""
         given, found = self.in_force(), list[str]()
-        for name in filter(given.__contains__, fields_with(NETWORK)):
+        for name in filter(given.__contains__, fields_with(roles.NETWORK)):
             role = ROLES[name]
             # One that refines an earlier departure is not named again.
             if (callable(given[name]) or not role.in_paper) and role.needs not in found:
@@ -363,12 +343,12 @@ ROLES: dict[str, Role] = {
 }
 
 
-def fields_with(changes: Changes) -> tuple[str, ...]:
+def fields_with(changes: roles.Changes) -> tuple[str, ...]:
     """The fields that have any of these roles."""
     return tuple(name for name, role in ROLES.items() if role.changes & changes)
 
 
-def fields_with_only(changes: Changes) -> tuple[str, ...]:
+def fields_with_only(changes: roles.Changes) -> tuple[str, ...]:
     """The fields that have no other role."""
     return tuple(name for name, role in ROLES.items() if role.changes in changes)
 

@@ -1,8 +1,9 @@
 """What a field of a scenario says about itself. Every list of fields follows from this."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from enum import Flag, auto
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 
 class Changes(Flag):
@@ -30,19 +31,21 @@ class Role:
         changes: What it can change.
         example: A value that clearly changes that in a network of four users. The engines are
             tested with it.
-        in_key: When it enters the key of a stored job. Only the fields of the first release do so
-            `always`: a new one that did would rename every stored job.
         in_paper: Whether the paper's model has it, so that only a custom function departs from it.
         needs: A field without which it has no effect.
         yields_to: A field whose custom function takes its place.
         strict: Whether setting it to no effect is an error, and not just a warning.
+        always_in_key: Whether it enters the key of a stored job even at its default.
     """
 
     changes: Changes
     example: Any
-    in_key: Literal["always", "if set"] = "if set"
-    _: KW_ONLY
     in_paper: bool = False
     needs: str = ""
     yields_to: str = ""
     strict: bool = True
+    always_in_key: bool = False
+
+
+# The role of a field of the first release. A new field that had it would rename every stored job.
+First = partial(Role, always_in_key=True)

@@ -32,10 +32,6 @@ class Simulator(ABC):
         """Branch off a critical message in each network, and tally it. It is given up after
         `patience` lost slots. The networks go on as if there had been none."""
 
-    def end_round(self, patience: int) -> None:
-        """Tally the critical phase that follows a round's normal slots."""
-        self.probe(patience)
-
     def clear(self, slots: int = 0) -> None:
         """Count afresh, for a run of `slots`. Windows begin at a random slot in each network, so
         that they keep no step with a periodic protocol."""

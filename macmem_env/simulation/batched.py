@@ -32,17 +32,10 @@ class BatchedSimulator(Simulator):
                 self.probe(patience)
 
     def probe(self, patience: int) -> None:
-        self._branch_off(patience, strike=True)
-
-    def end_round(self, patience: int) -> None:
-        """Where its scenario has rounds, the channel has begun the critical phase by itself."""
-        self._branch_off(patience, strike=not self.scenario.round_slots)
-        self.records.users["remaining"] = 0
-
-    def _branch_off(self, patience: int, strike: bool) -> None:
+        """In a scenario with rounds, the channel has begun the critical phase by itself."""
         branch = copy.deepcopy(self._population)
         branch.channel.reseed(self.rng.spawn(1)[0])
-        if strike:
+        if not self.scenario.round_slots:
             branch.channel.strike()
         played, spent = branch.channel.records, 0
         while played.networks["n_critical"].any() and (
@@ -55,3 +48,4 @@ class BatchedSimulator(Simulator):
         self.records.ledgers["level_lost"] = played.ledgers["level_lost"]
         self.records.delays[:] = played.delays
         self.unfinished += played.users["remaining"] > 0
+        self.records.users["remaining"] = 0

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
+from numpy.random import Generator
 
 from macmem_env.channel.state import Batch, make_batch
 from macmem_env.runtime.jit import Direct
@@ -28,17 +29,12 @@ class CompiledSimulator(Simulator):
     """Each network has its own random stream, so the number of threads changes no result."""
 
     def __init__(
-        self,
-        program: Program,
-        scenario: Scenario,
-        n_networks: int,
-        rng: np.random.Generator,
-        threads: int = 1,
+        self, program: Program, scenario: Scenario, count: int, rng: Generator, threads: int = 1
     ) -> None:
-        super().__init__(scenario, make_batch(scenario, n_networks), rng)
-        self.records.restart(np.ones(n_networks, np.bool_), rng)
-        self._program, self._threads = program, min(threads, n_networks)
-        states, until = np.tile(program.starts, (n_networks, 1)), np.full((n_networks, 4), UNDRAWN)
+        super().__init__(scenario, make_batch(scenario, count), rng)
+        self.records.restart(np.ones(count, np.bool_), rng)
+        self._program, self._threads = program, min(threads, count)
+        states, until = np.tile(program.starts, (count, 1)), np.full((count, 4), UNDRAWN)
         self._troupe = Troupe(states, self.gauges, laws_of(scenario), until, self.unfinished)
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:

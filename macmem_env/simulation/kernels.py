@@ -17,6 +17,8 @@ from macmem_env.simulation.program import NONE, ONE, WON, WORD, Cast, first_of
 from macmem_env.simulation.rare import ERROR, PROBE, UNDRAWN, Gaps, come_and_go_by_gaps, draw_gap
 from macmem_env.symbols import Array
 
+Span = tuple[int, int]
+
 
 class Troupe(NamedTuple):
     """What the simulator keeps of each network, beside its records."""
@@ -51,9 +53,7 @@ class _Own(NamedTuple):
 
 
 @kernel
-def run(
-    batch: Batch, troupe: Troupe, scratch: Scratch, stint: Stint, span: tuple[int, int]
-) -> None:
+def run(batch: Batch, troupe: Troupe, scratch: Scratch, stint: Stint, span: Span) -> None:
     """Play the networks from the first of `span` up to the second."""
     for b in range(span[0], span[1]):
         net = net_of(batch, b)

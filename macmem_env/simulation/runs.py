@@ -157,7 +157,7 @@ class Runs:
                 simulator = self._simulator(size, rng, 1)
             simulator.run(slots)
             if rounds:
-                simulator.end_round(self.patience)
+                simulator.probe(self.patience)
             return read(simulator)
 
         with ThreadPoolExecutor(self._threads) as pool:  # a user's own code stays in this thread

@@ -14,6 +14,7 @@ class View:
     """`scenario` and `render_mode` belong to the game, so that setting them takes effect."""
 
     _game: Game
+    _others: tuple[Any, ...] = ()  # in a view of user 0, the policy of the other free users
 
     @property
     def scenario(self) -> Scenario:
@@ -37,19 +38,11 @@ class View:
             self._change(self.scenario, mode)
 
     def _change(self, scenario: Scenario, render_mode: str | None) -> None:
-        self._game = self._game.changed_to(scenario, render_mode)
+        played = with_one_agent(scenario, *self._others) if self._others else scenario
+        self._game = self._game.changed_to(played, render_mode)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIELDS and type(self).__module__.startswith("macmem_"):
             advice = f"set scenario to scenario.replace({name}=...)"
             warnings.warn(f"setting {name} has no effect; {advice}", RuntimeWarning, stacklevel=2)
         super().__setattr__(name, value)
-
-
-class NodeView(View):
-    """A view of user 0, in which the other free users of any scenario run `_others`."""
-
-    _others: Any
-
-    def _change(self, scenario: Scenario, render_mode: str | None) -> None:
-        super()._change(with_one_agent(scenario, self._others), render_mode)

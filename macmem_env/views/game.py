@@ -235,11 +235,8 @@ def _hold(actions: Array, sent: Array) -> bool:
         flat = sent.reshape(-1)
         for i in range(len(actions)):
             flat[i] = actions[i] == 1
-    elif n_agents == 1:
-        for b in range(len(sent)):
-            sent[b, 0] = actions[b] == 1
     else:
-        for b in range(len(sent)):
-            for u in range(n_agents):
+        for u in range(n_agents):
+            for b in range(len(sent)):
                 sent[b, u] = actions[b * n_agents + u] == 1
     return valid

@@ -35,9 +35,7 @@ class ChannelParallelEnv(View, ParallelEnv):
         self.agents: list[str] = []
         row = self._game.row_space()
         self.observation_spaces = {agent: copy.deepcopy(row) for agent in self.possible_agents}
-        self.action_spaces: dict[str, Any] = {
-            one: spaces.Discrete(2) for one in self.possible_agents
-        }
+        self.action_spaces = self._by_agent([spaces.Discrete(2) for _ in self.possible_agents])
         self.state_space = self._game.joint_space()
 
     @property
@@ -90,13 +88,9 @@ class ChannelParallelEnv(View, ParallelEnv):
             self.agents = []
             # PettingZoo's own tests take two NaN for different results.
             info = {key: value for key, value in info.items() if value == value or game.flat_info}
-        return (
-            self._by_agent(game.inputs()[0]),
-            self._by_agent(game.agent_rewards()[0].tolist()),
-            dict.fromkeys(agents, ending == TERMINATED),
-            dict.fromkeys(agents, ending == TRUNCATED),
-            {agent: duplicate(info) for agent in agents},
-        )
+        rows, rewards = map(self._by_agent, (game.inputs()[0], game.agent_rewards()[0].tolist()))
+        ends = (dict.fromkeys(agents, ending == kind) for kind in (TERMINATED, TRUNCATED))
+        return rows, rewards, *ends, {agent: duplicate(info) for agent in agents}
 
     def state(self) -> Array:
         return self._game.inputs().ravel()

@@ -13,7 +13,7 @@ from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
-from macmem_env.views.base import NodeView, View
+from macmem_env.views.base import View
 from macmem_env.views.game import METADATA, Game, joint_actions, with_one_agent
 
 _INTEGERS = (int, np.int64, np.int32, np.int8)
@@ -111,7 +111,7 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
         self._game.take(action, self._shape)
 
 
-class NodeEnv(NodeView, ChannelEnv):
+class NodeEnv(ChannelEnv):
     """`MacMem/Node-v0`: one agent plays user 0, among users who run a fixed policy.
 
     **Action:** `Discrete(2)`. **Observation:** the agent's own row. All else is as in
@@ -135,7 +135,7 @@ class NodeEnv(NodeView, ChannelEnv):
         info: str = "nested",
         **fields: Any,
     ) -> None:
-        self._others = others
+        self._others = (others,)
         alone = with_one_agent(load_scenario(scenario, **fields), others)
         super().__init__(alone, render_mode, info=info)
         self.action_space = spaces.Discrete(2)

@@ -1,7 +1,7 @@
 """Gymnasium vector environments: many networks in one compiled call."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -13,7 +13,7 @@ from macmem_env.errors import MacMemError
 from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.symbols import Array
-from macmem_env.views.base import NodeView, View
+from macmem_env.views.base import View
 from macmem_env.views.game import INFO_KEYS, METADATA, Game, joint_actions, with_one_agent
 
 
@@ -44,13 +44,10 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         self._ended = np.zeros(self.num_envs, np.bool_)
 
     def reset(
-        self,
-        *,
-        seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         several = isinstance(seed, Sequence | np.ndarray)
-        super().reset(seed=self._one_seed(seed) if several else cast(int | None, seed))
+        super().reset(seed=self._one_seed(seed) if several else seed)
         chosen = (options or {}).get("reset_mask")
         if chosen is None:
             self._game.restart(self.np_random)
@@ -120,7 +117,7 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         return self._game.inputs().reshape(self.num_envs, -1)
 
 
-class NodeVectorEnv(NodeView, ChannelVectorEnv, VectorEnv[Array, Array, Array]):
+class NodeVectorEnv(ChannelVectorEnv, VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `NodeEnv`. It names `VectorEnv` again, since skrl looks only at a
     class's direct bases."""
 
@@ -135,7 +132,7 @@ class NodeVectorEnv(NodeView, ChannelVectorEnv, VectorEnv[Array, Array, Array]):
         info: str = "nested",
         **fields: Any,
     ) -> None:
-        self._others = others
+        self._others = (others,)
         alone = with_one_agent(load_scenario(scenario, **fields), others)
         super().__init__(num_envs, alone, render_mode, max_episode_steps, info=info)
 

@@ -13,6 +13,7 @@ from macmem_agents.goals import Goal, Standing, rank
 from macmem_agents.limits import Limits
 from macmem_agents.rounding import rounded
 from macmem_agents.sb3.adapter import from_model
+from macmem_baselines.judging.trial import Trial
 from macmem_baselines.judging.verdict import LIMITED
 from macmem_env import MacMemError, Metrics, Policy, Scenario
 from macmem_env.measuring import Options
@@ -113,7 +114,7 @@ class EvaluationCallback(BaseCallback):
         policy = self._policy_of(self.model)
         exact = not self._rounds and (self.latest is None or self.latest.metrics.method == "exact")
         options = Options(method="auto" if exact else "simulate", seed=self.seed)
-        trials = [(goal, goal.trial(policy, options, _EFFORT)) for goal in self._goals]
+        trials = [(goal, Trial(policy, goal.scenario, options, _EFFORT)) for goal in self._goals]
         quiet = [goal.quietly(trial) for goal, trial in trials]
         standings = [goal.assess(trial) for goal, trial in trials]
         to_beat = rank(self.best.standings) if self.best else (1, -math.inf)
@@ -150,9 +151,7 @@ class ConstraintCallback(EvaluationCallback):
     def _init_callback(self) -> None:
         super()._init_callback()
         if not self.training_env.has_attr("set_reward_weights") or not can_steer(self.scenario):
-            raise MacMemError(
-                "ConstraintCallback needs make_vec_env with the reward 'fair' or 'own'"
-            )
+            raise MacMemError("ConstraintCallback needs make_vec_env, and a fair or own reward")
         if not self.history:
             weights = [self.scenario.fairness_weight, self.scenario.delay_weight]
             self.levels = np.log(np.maximum(weights, 0.01))

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
@@ -12,6 +11,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from macmem_env import MacMemError, Scenario, playing
 from macmem_env.playing import Game, OwnsArrays, View
 from macmem_env.symbols import Array
+
+_TRUNCATED = "TimeLimit.truncated"
 
 
 class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
@@ -48,15 +49,13 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         return self._rows()
 
     def step_async(self, actions: Array) -> None:
-        if len(self.games) == 1:
-            return self._game.take(actions, (self.num_envs,))
-        if np.shape(actions) != (self.num_envs,):
-            raise MacMemError(
-                f"expected actions of shape ({self.num_envs},), got {np.shape(actions)}"
-            )
-        for game, own in zip(self.games, np.split(actions, self._firsts[1:-1]), strict=True):
+        parts = [actions]
+        if len(self.games) > 1:
+            if (shape := np.shape(actions)) != (self.num_envs,):
+                raise MacMemError(f"expected actions of shape {(self.num_envs,)}, got {shape}")
+            parts = np.split(actions, self._firsts[1:-1])
+        for game, own in zip(self.games, parts, strict=True):
             game.take(own, (game.n_networks * game.n_agents,))
-        return None
 
     def step_wait(self) -> VecEnvStepReturn:
         parts = [self._play(*pair) for pair in zip(self.games, self._firsts.tolist(), strict=False)]
@@ -72,12 +71,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         returns = self._returns[first : first + rewards.size].reshape(rewards.shape)
         returns += rewards
         shared = [
-            {
-                "outcome": outcome,
-                "winner": winner,
-                "n_critical": count,
-                "TimeLimit.truncated": False,
-            }
+            {"outcome": outcome, "winner": winner, "n_critical": count, _TRUNCATED: False}
             for outcome, winner, count, _ in report.T.tolist()
         ]
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
@@ -90,7 +84,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
                 for user in users:
                     infos[network * len(users) + user] |= playing.closing_info(metrics) | {
                         "terminal_observation": last[network, user],
-                        "TimeLimit.truncated": truncated,
+                        _TRUNCATED: truncated,
                         "episode": {"r": float(returns[network, user]), "l": slots[network]},
                     }
             returns[ended] = 0
@@ -130,10 +124,8 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         """Each row's network, in `rgb_array` mode."""
         if self.render_mode != "rgb_array":
             return [None] * self.num_envs
-        frames = [
-            (one.render(b), one.n_agents) for one in self.games for b in range(one.n_networks)
-        ]
-        return [frame for frame, rows in frames for _ in range(rows)]
+        networks = ((game, b) for game in self.games for b in range(game.n_networks))
+        return [frame for game, b in networks for frame in [game.render(b)] * game.n_agents]
 
     def close(self) -> None:
         pass
@@ -149,11 +141,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     ) -> list[Any]:
         return self._for_each(getattr(self, method_name)(*args, **kwargs), indices)
 
-    def env_is_wrapped(
-        self,
-        wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]],
-        indices: VecEnvIndices = None,
-    ) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return self._for_each(False, indices)
 
     def _for_each(self, value: Any, indices: VecEnvIndices) -> list[Any]:

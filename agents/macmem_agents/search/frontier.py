@@ -12,6 +12,7 @@ from macmem_agents.runs import Result
 from macmem_agents.search.climbing import Found, climb
 from macmem_agents.search.multistart import affordable_model, random_start
 from macmem_baselines import InfeasibleError, design
+from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Metrics, Scenario
 from macmem_env.measuring import ExactModel, Options, Report
 
@@ -54,7 +55,7 @@ def trace(model: ExactModel, limits: Limits, starts: int, seed: int, report: Rep
     points = []
     for eta, found, bound, paper in zip(ETAS, best, bounds, papers, strict=True):
         goal = Goal(scenario, bound)
-        standing = goal.assess(goal.trial(found.protocol, Options(seed=seed)))
+        standing = goal.assess(Trial(found.protocol, goal.scenario, Options(seed=seed)))
         result = Result(found.protocol, standing.metrics, bound, tuple(standing.missed))
         points.append(Point(eta, result, paper.c_norm if paper else math.nan))
     return points

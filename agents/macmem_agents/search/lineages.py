@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import islice
 
-import numpy as np
+from numpy.random import Generator
 
 from macmem_agents import curriculum
 from macmem_agents.goals import Goal
@@ -58,11 +58,7 @@ def _settle(search: Evolution, start: Array, generations: int, steps: Steps) -> 
 
 
 def _centres(
-    search: Evolution,
-    start: Array,
-    count: int,
-    setting: tuple[float, int],
-    rng: np.random.Generator,
+    search: Evolution, start: Array, count: int, setting: tuple[float, int], rng: Generator
 ) -> list[Array]:
     """The centres of some late generations of a stretch, the last one first."""
     centres = []

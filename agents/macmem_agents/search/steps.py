@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from macmem_agents.runs import STEPS, Run
+from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Protocol
 from macmem_env.measuring import Options, Report
 from macmem_env.storage import header, read_document, write_json
@@ -43,7 +44,9 @@ class Steps:
         run = self._run
         if run.folder and self._fresh:
             options = Options(method="simulate", seed=run.settings.seed)
-            standings = [goal.assess(goal.trial(best, options, _GLANCE)) for goal in run.goals]
+            standings = [
+                goal.assess(Trial(best, goal.scenario, options, _GLANCE)) for goal in run.goals
+            ]
             run.save(run.result(best, standings), False, self._write)
             self._fresh = False
 

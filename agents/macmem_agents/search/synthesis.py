@@ -8,15 +8,15 @@ from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from macmem_agents.goals import rank
-from macmem_agents.mixtures import Scenarios
 from macmem_agents.rounding import rounded
 from macmem_agents.runs import STEPS, Result, Run
 from macmem_agents.search import lineages, multistart
 from macmem_agents.search.climbing import model_of, polish
 from macmem_agents.search.evolution import Evolution
 from macmem_agents.search.steps import Steps
-from macmem_agents.settings import RunSettings
+from macmem_agents.settings import RunSettings, Scenarios
 from macmem_agents.table import table_of
+from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, NotExactError, Protocol, load_policy
 from macmem_env.measuring import Options, require_coverage, task
 from macmem_env.plugins import is_protocol
@@ -84,7 +84,7 @@ def _best(finalists: list[Any], run: Run) -> Protocol:
     options = Options(seed=(run.settings.seed + 1) % 2**32)
 
     def ranked(one: Protocol) -> tuple[tuple[int, float], Protocol]:
-        return rank([goal.assess(goal.trial(one, options)) for goal in run.goals]), one
+        return rank([goal.assess(Trial(one, goal.scenario, options)) for goal in run.goals]), one
 
     best = max(map(ranked, reversed(finalists)), key=itemgetter(0))
     if best[0][0] < len(run.goals):
@@ -127,9 +127,8 @@ def _plan(run: Run, start: Any) -> Callable[[Steps], list[Any]]:
         if full_size:
             return found
         evolution = Evolution(run.goals)
-        return lineages.adapt(
-            evolution, evolution.weights_of(found[0]), generations // 4 + 1, steps
-        )
+        weights = evolution.weights_of(found[0])
+        return lineages.adapt(evolution, weights, generations // 4 + 1, steps)
 
     return search
 

@@ -10,6 +10,7 @@ from macmem_env.settings import Theta, Users
 
 _EMPTY, _COLLIDED, _SERVED = range(3)  # a turn, by its busy slots: none, one, or more
 _TRIES, _GIVEN_WAY = 3, -1
+_Most = Annotated[Users, Field(ge=2)]
 
 
 def run_length(theta: float) -> int:
@@ -31,18 +32,14 @@ class _Place(NamedTuple):
 
 
 def queue(
-    scenario: Scenario,
-    max_users: Annotated[Users, Field(ge=2, le=180)] = 96,
-    theta: Theta | None = None,
+    scenario: Scenario, max_users: Annotated[_Most, Field(le=180)] = 96, theta: Theta | None = None
 ) -> Protocol:
     """hand-designed: users keep a common queue, without being told N"""
     return _queue(run_length(theta or scenario.theta), max_users, False).replace()
 
 
 def split_queue(
-    scenario: Scenario,
-    max_users: Annotated[Users, Field(ge=2, le=100)] = 64,
-    theta: Theta | None = None,
+    scenario: Scenario, max_users: Annotated[_Most, Field(le=100)] = 64, theta: Theta | None = None
 ) -> Protocol:
     """hand-designed: queue, in which critical users who keep colliding give way at random"""
     # One slot less: where events cut runs short, f_norm sees too few of their ends.

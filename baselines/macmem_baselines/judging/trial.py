@@ -20,9 +20,7 @@ class Trial:
         self, policy: Policy, scenario: Scenario, options: Options, effort: float = 1
     ) -> None:
         self.policy, self.scenario, self.options, self.effort = policy, scenario, options, effort
-        self._in_use = Options(
-            live=True, **options.model_dump(include={"seed", "slots", "threads"})
-        )
+        self._in_use = options.replace(method="simulate", live=True, distribution=False)
         self._live: Metrics | None = None
 
     @cached_property

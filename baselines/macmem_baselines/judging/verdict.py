@@ -13,9 +13,8 @@ ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
 TIE = 0.01  # how far past a limit the worse end of an interval may reach
 LIVE_SLACK = 0.05
 TURNS = ("turn", "quiet_turn")
-CONDUCT_SLACK = {"c_early": 0.15, "share_ratio": 0.15, "wait_tail": 0.15} | dict.fromkeys(
-    TURNS, 0.05
-)
+CONDUCT_SLACK = dict.fromkeys(("c_early", "share_ratio", "wait_tail"), 0.15)
+CONDUCT_SLACK |= dict.fromkeys(TURNS, 0.05)
 
 Standing = Literal["holds", "open", "missed"]
 Figures = Mapping[str, Estimate]

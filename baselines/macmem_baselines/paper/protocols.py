@@ -1,7 +1,7 @@
 """The paper's protocols, with the parameters that a user leaves out set to their optimum."""
 
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -26,7 +26,7 @@ def one_slot(
     critical_failure: Probability = 1.0,
 ) -> Protocol:
     """the general protocol f(y, z) with one slot of memory"""
-    q, r = _contention(scenario, idle, failure, scenario.theta, None, None)
+    q, r = _contention(idle, failure, scenario.n_users, scenario.theta)
     normal = (q, busy, 1 - scenario.theta if success is None else success, r)
     critical = (critical_idle, critical_busy, critical_success, critical_failure)
     return build_protocol(
@@ -48,7 +48,7 @@ def adaptive(
 ) -> Protocol:
     """the paper's theta-fair non-intrusive protocol"""
     theta = theta or scenario.theta
-    q, r = _contention(scenario, q, r, theta, eta, estimated_users)
+    q, r = _contention(q, r, estimated_users or scenario.n_users, theta, eta)
     return one_slot(scenario, idle=q, success=1 - theta, failure=r).replace(name="adaptive")
 
 
@@ -64,20 +64,14 @@ def enhanced(
 ) -> Protocol:
     """the paper's enhanced protocol, which bounds the delay"""
     theta = theta or scenario.theta
-    q, r = _contention(scenario, q, r, theta, eta, estimated_users)
+    q, r = _contention(q, r, estimated_users or scenario.n_users, theta, eta)
     rules = EnhancedRules(theta, r, bound, may_overlap(scenario) if sharing is None else sharing)
     return build_protocol("enhanced", rules.start, partial(rules.transmit, q=q), rules.advance)
 
 
-def _contention(
-    scenario: Scenario,
-    q: float | None,
-    r: float | None,
-    theta: float,
-    eta: float | None,
-    estimated_users: int | None,
-) -> tuple[float, float]:
+def _contention(q: float | None, r: float | None, *problem: Any) -> tuple[float, float]:
+    """What is left out comes from the `design` for this problem."""
     if q is not None and r is not None:
         return q, r
-    best = design(estimated_users or scenario.n_users, theta, eta)
+    best = design(*problem)
     return (best.q if q is None else q), (best.r if r is None else r)

@@ -22,9 +22,7 @@ class Turns(Policy):
 
     def for_users(self, users: slice, n_users: int) -> Policy:
         if self.frame and (users.stop - users.start) * self.slots > self.frame:
-            raise MacMemError(
-                f"{self.name}: its users need more than a frame of {self.frame} slots"
-            )
+            raise MacMemError(f"{self.name}: its users need more than {self.frame} slots")
         bound = copy.copy(self)
         bound._first, bound._n_users = users.start, n_users
         return bound

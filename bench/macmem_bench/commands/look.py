@@ -7,13 +7,13 @@ from typer import Argument, Option
 
 from macmem_bench.commands import options as o
 
+_Module = Annotated[str | None, Option("--import", metavar="MODULE", help="Import this first.")]
+
 
 def watch(
-    policy: Annotated[str, Argument(metavar="POLICY", help=o.POLICY_HELP)],
+    where: o.Where,
+    policy: o.Policy,
     other: Annotated[str | None, Argument(metavar="[OTHER]", help="A second policy.")] = None,
-    users: o.Users = None,
-    theta: o.Theta = None,
-    source: o.Source = None,
     slots: Annotated[int, Option(min=1, max=100_000, help="Slots to show.")] = 128,
     skip: Annotated[int, Option(min=0, max=10**7, help="Normal slots to play first.")] = 0,
     fps: Annotated[float, Option(min=0.1, max=1000, help="Slots a second.")] = 10,
@@ -27,7 +27,7 @@ def watch(
     from macmem_env import load_policy
     from macmem_env.storage import require_unused
 
-    scenario = o.scenario_of(source, users, theta)
+    scenario = where.scenario()
     if out:
         check_picture(out, slots)
         require_unused(out, overwrite)
@@ -42,13 +42,7 @@ def watch(
         timelines.play(fps)
 
 
-def show(
-    policy: Annotated[str, Argument(metavar="POLICY", help=o.POLICY_HELP)],
-    users: o.Users = None,
-    theta: o.Theta = None,
-    source: o.Source = None,
-    as_json: o.Json = False,
-) -> None:
+def show(where: o.Where, policy: o.Policy, as_json: o.Json = False) -> None:
     """Print a protocol as a rule table, or with --json as a protocol file."""
     from macmem_bench.display.rules import rules_text
     from macmem_env import MacMemError, load_policy
@@ -56,19 +50,14 @@ def show(
     from macmem_env.storage import as_document
 
     with o.working("show"):
-        protocol = load_policy(policy, o.scenario_of(source, users, theta))
+        protocol = load_policy(policy, where.scenario())
         if not is_protocol(protocol):
             raise MacMemError(f"{protocol.name} is not a finite-state protocol, so it has no rules")
         text = "" if as_json else rules_text(protocol)
     o.answer(as_json, as_document(protocol), text)
 
 
-def list_names(
-    module: Annotated[
-        str | None, Option("--import", metavar="MODULE", help="Import this module first.")
-    ] = None,
-    as_json: o.Json = False,
-) -> None:
+def list_names(module: _Module = None, as_json: o.Json = False) -> None:
     """List the variants and policies."""
     from macmem_bench.display.tables import text_table
     from macmem_env import plugins
@@ -82,9 +71,10 @@ def list_names(
         {"name": name, "description": one.description, "parameters": ", ".join(one.parameters)}
         for name, one in plugins.policies().items()
     ]
-    heads = (
-        (["variant ", "what it is"], variants),
-        (["policy ", "what it is ", "parameters"], policies),
+    heads = ["variant ", "what it is"], ["policy ", "what it is ", "parameters"]
+    cells = ([list(row.values()) for row in rows] for rows in (variants, policies))
+    o.answer(
+        as_json,
+        {"variants": variants, "policies": policies},
+        "\n\n".join(map(text_table, heads, cells)),
     )
-    tables = (text_table(titles, [list(row.values()) for row in rows]) for titles, rows in heads)
-    o.answer(as_json, {"variants": variants, "policies": policies}, "\n\n".join(tables))

@@ -3,7 +3,7 @@
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from macmem_bench.commands import options as o
 
@@ -14,10 +14,8 @@ _LEVELS = (0.5, 0.9, 0.99, 0.999)
 
 
 def bench(
+    where: o.Where,
     policies: o.Policies = None,
-    users: o.Users = None,
-    theta: o.Theta = None,
-    source: o.Source = None,
     baselines: o.Baselines = True,
     method: o.Method = "auto",
     slots: o.Slots = None,
@@ -36,7 +34,7 @@ def bench(
 
     with report_folder(out, overwrite) if out else nullcontext() as folder:
         with o.working("bench"):
-            scenario = o.scenario_of(source, users, theta)
+            scenario = where.scenario()
             how = o.given(method=method, seed=seed, slots=slots, distribution=bool(out))
             comparison = compare(policies or (), scenario, baselines=baselines, **how)
         o.answer(as_json, comparison.to_dict(), ranking(comparison, live))
@@ -50,20 +48,14 @@ def bench(
 
 
 def evaluate(
-    policy: Annotated[str, Argument(metavar="POLICY", help=o.POLICY_HELP)],
-    users: o.Users = None,
-    theta: o.Theta = None,
-    source: o.Source = None,
+    where: o.Where,
+    policy: o.Policy,
     method: o.Method = "auto",
     slots: o.Slots = None,
     threads: Annotated[int, Option(help="Threads of the compiled simulator.")] = 1,
-    tail: Annotated[
-        bool, Option("--tail", help="Add the distribution of the critical delay.")
-    ] = False,
+    tail: Annotated[bool, Option("--tail", help="Add the law of the critical delay.")] = False,
     live: Annotated[bool, Option("--live", help="Measure while critical events arrive.")] = False,
-    settling: Annotated[
-        bool, Option("--settling", help="Add c_norm over time from a cold start.")
-    ] = False,
+    settling: Annotated[bool, Option("--settling", help="Add c_norm from a cold start.")] = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
@@ -72,7 +64,7 @@ def evaluate(
     from macmem_bench.display.terminal import describe, metrics_text
 
     with o.working("evaluate"):
-        scenario = o.scenario_of(source, users, theta)
+        scenario = where.scenario()
         loaded = macmem_env.load_policy(policy, scenario)
         how = o.given(method=method, seed=seed, slots=slots, threads=threads, live=live)
         metrics = macmem_env.evaluate(loaded, scenario, distribution=tail, settling=settling, **how)
@@ -89,10 +81,8 @@ def evaluate(
 
 
 def design(
+    where: o.Where,
     eta: o.Eta = None,
-    users: o.Users = None,
-    theta: o.Theta = None,
-    source: o.Source = None,
     estimated_users: Annotated[int | None, Option(help="Design for this many users.")] = None,
     floor: Annotated[float | None, Option(help="The least q.  [default: min(0.01, 0.5/N)]")] = None,
     seed: o.Seed = 0,
@@ -103,7 +93,7 @@ def design(
     from macmem_bench.display.terminal import describe, metrics_text
     from macmem_env import MacMemError
 
-    scenario = o.scenario_of(source, users, theta)
+    scenario = where.scenario()
     if changed := scenario.departures() + ["feedback"] * (scenario.alphabet == "ack"):
         raise MacMemError(f"the paper's design does not cover {', '.join(changed)}")
     try:

@@ -2,8 +2,11 @@
 
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass, is_dataclass
+from functools import update_wrapper
+from inspect import Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,9 +21,9 @@ POLICY_HELP = (
 )
 
 
-def number(flag: str, help: str) -> Any:
+def number(help: str) -> Any:
     """A flag whose value may have a decimal comma or a percent sign."""
-    return Option(flag, parser=_read_number, metavar="FLOAT", help=help)
+    return Option(parser=_read_number, metavar="FLOAT", help=help)
 
 
 def _read_number(text: str) -> float:
@@ -32,18 +35,18 @@ def _read_number(text: str) -> float:
         raise BadParameter(str(error)) from None
 
 
+Policy = Annotated[str, Argument(metavar="POLICY", help=POLICY_HELP)]
 Policies = Annotated[list[str] | None, Argument(metavar="[POLICY]...", help=POLICY_HELP)]
 Users = Annotated[int | None, Option("--users", help="Number of users.  [default: 10]")]
-Theta = Annotated[float | None, number("--theta", "Fairness level.  [default: 0.1]")]
+Theta = Annotated[float | None, number("Fairness level.  [default: 0.1]")]
 _SOURCE = "A TOML, JSON or YAML file, or [module:]Variant-v0."
-Source = Annotated[str | None, Option("--scenario", metavar="FILE", help=_SOURCE)]
 Seed = Annotated[int, Option("--seed", min=0, max=2**32 - 1, help="Seed of all random numbers.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Method = Annotated[str, Option("--method", help="auto, exact or simulate.")]
 Slots = Annotated[int | None, Option("--slots", help="Measured slots of a simulation.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are already there.")]
 Folder = Annotated[Path, Option("--out", metavar="DIR", help="Folder for the results.")]
-Eta = Annotated[float | None, number("--eta", "Limit on d_crit.")]
+Eta = Annotated[float | None, number("Limit on d_crit.")]
 Baselines = Annotated[bool, Option(help="Rank the rivals and shipped agents too.")]
 Report = Annotated[Path | None, Option("--out", metavar="DIR", help="Also write the report here.")]
 
@@ -61,11 +64,36 @@ def given(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def scenario_of(source: Any, users: int | None, theta: float | None, **fields: Any) -> "Scenario":
-    """The scenario file or variant, with the flags that were given on top."""
-    from macmem_env import load_scenario
+@dataclass(frozen=True)
+class Where:
+    """The flags that give a scenario."""
 
-    return load_scenario(source, **given(n_users=users, theta=theta, **fields))
+    users: Users = None
+    theta: Theta = None
+    source: Annotated[str | None, Option("--scenario", metavar="FILE", help=_SOURCE)] = None
+
+    def scenario(self, **fields: Any) -> "Scenario":
+        """The scenario file or variant, with the flags that were given on top."""
+        from macmem_env import load_scenario
+
+        return load_scenario(self.source, **given(n_users=self.users, theta=self.theta, **fields))
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """A parameter whose type is a dataclass stands for a group of flags: its fields."""
+    own = signature(command).parameters
+    groups: dict[str, Any] = {n: own[n].annotation for n in own if is_dataclass(own[n].annotation)}
+    flags = {name: [one] for name, one in own.items()}
+    flags |= {name: list(signature(kind).parameters.values()) for name, kind in groups.items()}
+
+    def run(**given: Any) -> None:
+        for name, kind in groups.items():
+            given[name] = kind(*(given.pop(flag.name) for flag in flags[name]))
+        command(**given)
+
+    every = [one.replace(kind=one.KEYWORD_ONLY) for part in flags.values() for one in part]
+    vars(run).update(__signature__=Signature(every))
+    return update_wrapper(run, command, ("__name__", "__doc__"))
 
 
 def command_line() -> str:

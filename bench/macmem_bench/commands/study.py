@@ -51,9 +51,7 @@ def reproduce(
 
 def sweep(
     file: Annotated[Path, Argument(metavar="FILE", help="A sweep file: TOML, JSON or YAML.")],
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Folder for the results.  [default: FILE-results]")
-    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="[default: FILE-results]")] = None,
     workers: Workers = None,
     ray: Ray = None,
     as_json: o.Json = False,

@@ -33,10 +33,9 @@ def rule_table(protocol: Protocol, most: int | None = None) -> tuple[list[str], 
     rows = []
     for state, chances, successors in zip(reached.tolist(), *tables, strict=True):
         name = f"{state}: " * numbered + protocol.states[state]
+        name += " (start)" * (state == protocol.start)
         moves = (after(chances, successors, heard) for heard in range(n_symbols))
-        rows.append(
-            [name + " (start)" * (state == protocol.start), *(f"{p:.4g}" for p in chances), *moves]
-        )
+        rows.append([name, *(f"{chance:.4g}" for chance in chances), *moves])
     levels = ["critical"] if n_types == 2 else [f"level {level}" for level in range(1, n_types)]
     return ["state", "normal", *levels, *SYMBOL_NAMES[:n_symbols]], rows
 

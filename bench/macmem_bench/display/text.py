@@ -6,12 +6,9 @@ import unicodedata
 from macmem_env.storage import printable
 
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"[": "{[}", "]": "{]}"}
-_NAMES = (
-    "textbackslash textasciitilde textasciicircum textless textgreater textbar ss ae AE o O l L"
-)
-_LATEX |= {
-    char: f"\\{name}{{}}" for char, name in zip("\\~^<>|ßæÆøØłŁ", _NAMES.split(), strict=True)
-}
+_NAMES = ["textbackslash", "textasciitilde", "textasciicircum", "textless", "textgreater"]
+_NAMES += ["textbar", "ss", "ae", "AE", "o", "O", "l", "L"]
+_LATEX |= {char: f"\\{name}{{}}" for char, name in zip("\\~^<>|ßæÆøØłŁ", _NAMES, strict=True)}
 _MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
 _ACCENTS = dict(zip(_MARKS, "`'^~=u.\"rHvc", strict=True))
 # Greek capitals that TeX has no name for, since they look like Latin ones.

@@ -9,12 +9,8 @@ from macmem_bench.display.terminal import describe, known, paragraph
 from macmem_bench.ranking.rows import COLUMNS, Ranking, Row
 from macmem_env import MacMemError
 
-_TITLES = {
-    "live c_norm": "live",
-    "access_delay": "access",
-    "jain_short": "short",
-    "jain_long": "long",
-}
+_TITLES = {"live c_norm": "live", "access_delay": "access"}
+_TITLES |= {"jain_short": "short", "jain_long": "long"}
 
 
 def ranking(comparison: Ranking, live: bool = False) -> str:

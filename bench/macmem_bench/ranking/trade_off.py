@@ -23,7 +23,7 @@ _KINDS = {
 }
 _FOREMOST: dict[str, Any] = {"fontsize": 9, "color": "black", "fontweight": "bold"}
 _OTHERS: dict[str, Any] = {"fontsize": 8, "color": GREY}
-_OFFSET = "offset points"
+_OFFSET: dict[str, Any] = {"textcoords": "offset points"}
 _LABEL_PLACES = [(side * 7, rise) for rise in (3, -10, 15, -22, 27, -34) for side in (1, -1)]
 
 
@@ -93,9 +93,7 @@ def _label(axes: Axes, rows: Sequence[Row], foremost: Sequence[Row]) -> None:
     for row in sorted(rows, key=lambda row: not any(row is one for one in foremost)):
         first = any(row is one for one in foremost)
         name, look = shortened(row.policy.name, 24), _FOREMOST if first else _OTHERS
-        label = axes.annotate(
-            name, _point(row), (0, 0), textcoords=_OFFSET, parse_math=False, **look
-        )
+        label = axes.annotate(name, _point(row), (0, 0), parse_math=False, **_OFFSET | look)
         label.set_in_layout(False)
         for place in _LABEL_PLACES if first else _LABEL_PLACES[:4]:
             label.set(position=place, horizontalalignment="left" if place[0] > 0 else "right")
@@ -110,5 +108,5 @@ def _label(axes: Axes, rows: Sequence[Row], foremost: Sequence[Row]) -> None:
         if abs(place[1]) > 12:  # a line, since the name stands apart from its point
             stem = {"arrowstyle": "-", "color": GREY, "lw": 0.5, "shrinkA": 0}
             end = place[0], place[1] + 3
-            axes.annotate("", _point(row), end, textcoords=_OFFSET, arrowprops=stem)
+            axes.annotate("", _point(row), end, arrowprops=stem, **_OFFSET)
         taken.append(box)

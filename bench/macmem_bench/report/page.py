@@ -120,10 +120,8 @@ def _shown(row: Row, run: Sample, reference: Row | None, columns: list[str]) -> 
         metrics, key = row.behind(column)
         ends = () if key == "d_max" else metrics.ci95.get(key, ())
         span = "\u2013".join(number(end, 3) for end in ends)
-        interval, broken = (
-            "censored" if key in metrics.censored else span,
-            column in row.verdict.breaks,
-        )
+        interval = "censored" if key in metrics.censored else span
+        broken = column in row.verdict.breaks
         return {"value": known(metrics, key), "interval": interval, "broken": broken}
 
     return {

@@ -9,8 +9,6 @@ from macmem_bench.reproduce.statements import statements
 from macmem_bench.reproduce.table_one import table_one
 from macmem_env.storage import result_folder, write_csv
 
-_AGREES = ("NO", "yes")
-
 
 def reproduce_paper(out: Path, overwrite: bool, seed: int) -> list[Claim]:
     """Write every picture and CSV file, and return each stated number beside ours."""
@@ -33,16 +31,10 @@ def _reproduce(folder: Path, seed: int) -> list[Claim]:
 
 
 def claims_text(claims: list[Claim]) -> str:
-    rows = [
-        [
-            c.section,
-            c.what,
-            f"{c.paper:g}",
-            f"{c.ours:.4f}",
-            f"{c.tolerance:.2g}",
-            _AGREES[c.agrees],
-        ]
-        for c in claims
-    ]
+    def cells(claim: Claim) -> list[str]:
+        numbers = f"{claim.paper:g}", f"{claim.ours:.4f}", f"{claim.tolerance:.2g}"
+        return [claim.section, claim.what, *numbers, "yes" if claim.agrees else "NO"]
+
+    rows = list(map(cells, claims))
     table = text_table(["where", "figure", ">paper", ">ours", ">within", ">agrees"], rows)
     return f"{table}\n\n{sum(c.agrees for c in claims)} of {len(claims)} figures agree."

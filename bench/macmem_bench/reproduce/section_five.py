@@ -36,10 +36,7 @@ def sweeps() -> dict[str, Rows]:
 
 
 def optimum(
-    n_users: int = USERS,
-    theta: float = THETA,
-    eta: float = math.inf,
-    estimated_users: int | None = None,
+    n_users: int = USERS, theta: float = THETA, eta: float = math.inf, estimated_users: int = 0
 ) -> dict[str, Any]:
     assumed = estimated_users or n_users
     row = {"n_users": n_users, "theta": theta, "eta": eta, "estimated_users": assumed}

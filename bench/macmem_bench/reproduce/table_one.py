@@ -25,20 +25,11 @@ def table_one(seed: int) -> tuple[list[dict[str, Any]], list[Claim]]:
         stated = list(csv.DictReader(line for line in stated_file if not line.startswith("#")))
     rows, claims = [], []
     for paper, rng in zip(stated, np.random.default_rng(seed).spawn(len(stated)), strict=True):
-        scenario = Scenario(n_users=int(paper["n_users"]), theta=float(paper["theta"]))
-        n_users, theta, q, r = (
-            scenario.n_users,
-            scenario.theta,
-            float(paper["q"]),
-            float(paper["r"]),
-        )
-        setting = {
-            "n_users": n_users,
-            "theta": theta,
-            "q": q,
-            "r": r,
-            "protocol": paper["protocol"],
-        }
+        n_users = int(paper["n_users"])
+        theta, q, r = (float(paper[key]) for key in ("theta", "q", "r"))
+        scenario = Scenario(n_users=n_users, theta=theta)
+        setting: dict[str, Any] = {"n_users": n_users, "theta": theta, "q": q, "r": r}
+        setting["protocol"] = paper["protocol"]
         if paper["method"] == "analysis":
             ours = closed_forms(n_users, theta, q, r).figures()
             compared = {key: (ours[key], _ANALYSIS_TOLERANCE) for key in _KEYS}

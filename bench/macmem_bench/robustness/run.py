@@ -48,9 +48,8 @@ def suite(
     added = [(None, name) for name in (PAPER, *BASELINES * baselines) if name not in given]
     folder = None if out is None else Path(out)
     resumable = folder and (folder / JOBS).is_dir() and not (folder / "summary.csv").exists()
-    claim = (
-        storage.result_folder(folder, (), overwrite or bool(resumable)) if folder else nullcontext()
-    )
+    allowed = overwrite or bool(resumable)
+    claim = storage.result_folder(folder, (), allowed) if folder else nullcontext()
     with task("suite"), claim as held:
         names: Counter[str] = Counter()
         plans = [(source, _jobs(name, source, options, names)) for name, source in [*added, *own]]
@@ -63,9 +62,7 @@ def suite(
         if folder and not overwrite and (earlier := storage.current(folder, "suite.json")).exists():
             again = storage.strict_json(result_of(stored_jobs(jobs, folder)).to_dict(), indent=2)
             if again.encode().split() != earlier.read_bytes().split():
-                raise MacMemError(
-                    f"{folder} holds another result; choose another or pass --overwrite"
-                )
+                raise MacMemError(f"{folder} holds another result; --overwrite replaces it")
         result = result_of(run_jobs(jobs, folder, workers, ray))
         if held:
             with held.replacing() as aside:

@@ -13,7 +13,7 @@ from macmem_env.settings import ROLES
 from macmem_env.storage import fingerprint, strict_json
 
 _DIGITS = 6  # of a table in a key, since an optimised parameter differs between machines
-_ALWAYS = {name for name, role in ROLES.items() if role.in_key == "always"}
+_ALWAYS = {name for name, role in ROLES.items() if role.always_in_key}
 
 
 @dataclass(frozen=True)

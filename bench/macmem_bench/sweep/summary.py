@@ -16,10 +16,8 @@ def summarise(
     """For the seeds of one policy in one scenario: each figure's mean and 95% interval.
     `intervals` are the seeds' own, where they were simulated."""
     verdicts = [row["beats_paper"] for row in rows if row["beats_paper"] is not None]
-    summary: dict[str, Any] = {
-        "seeds": len(rows),
-        "beats_paper": sum(verdicts) if verdicts else None,
-    }
+    wins = sum(verdicts) if verdicts else None
+    summary: dict[str, Any] = {"seeds": len(rows), "beats_paper": wins}
     if older := [row["beats_paper_v1"] for row in rows if "beats_paper_v1" in row]:
         summary["beats_paper_v1"] = sum(older)
     for key in keys:
