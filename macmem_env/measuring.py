@@ -5,6 +5,7 @@ from macmem_env.exact.model import ExactModel, Solution, require_coverage
 from macmem_env.metrics.figures import COLD_SLOTS, GROUP_KEYS, KEYS, Settling, windows_of
 from macmem_env.metrics.intervals import Estimate
 from macmem_env.metrics.notebook import Tabular
+from macmem_env.runtime.jit import CORES
 from macmem_env.runtime.progress import Report, task
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.conduct import conduct, point_figures
@@ -13,7 +14,7 @@ from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import Runs, arrives_live
 
 __all__ = [
-    "COLD_SLOTS", "GROUP_KEYS", "KEYS", "Estimate", "ExactModel", "Options", "Report", "Runs",
-    "Settling", "Simulator", "Solution", "Tabular", "arrives_live", "conduct", "measure",
+    "COLD_SLOTS", "CORES", "GROUP_KEYS", "KEYS", "Estimate", "ExactModel", "Options", "Report",
+    "Runs", "Settling", "Simulator", "Solution", "Tabular", "arrives_live", "conduct", "measure",
     "point_figures", "require_coverage", "settling_curve", "sharing_curve", "task", "windows_of",
 ]  # fmt: skip

@@ -14,18 +14,11 @@ from macmem_env.files.validation import (
     read_number,
 )
 from macmem_env.scenarios.loading import ScenarioLike, scenario_from_data
-from macmem_env.scenarios.model import (
-    MAX_MEMORY,
-    ROLES,
-    Theta,
-    Users,
-    fields_with,
-    fields_with_only,
-)
+from macmem_env.scenarios.model import ROLES, Theta, Users, fields_with, fields_with_only
 from macmem_env.scenarios.roles import AGENT, ROWS
 
 __all__ = [
-    "AGENT", "MAX_MEMORY", "ROLES", "ROWS", "AnyCase", "Count", "Model", "OneOrMore", "Positive",
-    "Probability", "ScenarioLike", "Seed", "Theta", "Users", "Whole", "fields_with",
-    "fields_with_only", "naming", "read_number", "scenario_from_data", "unknown",
+    "AGENT", "ROLES", "ROWS", "AnyCase", "Count", "Model", "OneOrMore", "Positive", "Probability",
+    "ScenarioLike", "Seed", "Theta", "Users", "Whole", "fields_with", "fields_with_only", "naming",
+    "read_number", "scenario_from_data", "unknown",
 ]  # fmt: skip

@@ -26,7 +26,7 @@ MAX_LEVELS = 4
 # A row is the current traffic type, then (observation, type) for each remembered slot, newest
 # first, then the counters and the queue if the scenario shows them.
 TYPE_COLUMN, LAST_HEARD_COLUMN, LAST_TYPE_COLUMN = range(3)
-ROW_DTYPE = np.int16
+ROW_DTYPE, MAX_MEMORY = np.int16, 64
 
 # What a user counts: slots, idle slots and failures since its last normal success, and the
 # normal successes in its current run. Plain rows with `counters` show the first three.

@@ -1,16 +1,19 @@
 """What a user can choose about any run, whether it trains or searches."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import pydantic
 
 from macmem_agents.limits import Limits, Share
-from macmem_env import MacMemError, Scenario, load_scenario
-from macmem_env.settings import ROWS, Count, Model, Positive, ScenarioLike, Seed, fields_with
+from macmem_env import MacMemError, Scenario, load_scenario, settings
+from macmem_env.settings import AnyCase, Count, Model, Positive, ScenarioLike, Seed
 
 Scenarios = ScenarioLike | list[Any] | tuple[Any, ...]
 
 MAX_SCENARIOS = 64
+_ROWS = settings.fields_with(settings.ROWS)
 # Only the number of users may differ among what shapes a row.
-_SHARED = (*(name for name in fields_with(ROWS) if name != "n_users"), "alphabet", "queue_sizes")
+_SHARED = (*(name for name in _ROWS if name != "n_users"), "alphabet", "queue_sizes")
 _FEATURES = {"observation": "features", "reward": "own"}
 
 
@@ -41,3 +44,19 @@ class RunSettings(Model):
 
     def limits(self, scenario: Scenario) -> Limits:
         return Limits.of(scenario, self.eta, self.max_access_delay, self.max_delay, self.min_c_norm)
+
+
+class TrainingSettings(RunSettings):
+    job = "train"
+
+    algorithm: Annotated[Literal["ppo", "a2c", "recurrent"], AnyCase] = "ppo"
+    steps: Annotated[Count, pydantic.Field(le=10**12)] | None = None  # user-steps
+    central_critic: bool = False
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.central_critic and self.algorithm == "recurrent":
+            raise ValueError("central_critic: it is for ppo and a2c")
+        if self.max_delay and self.algorithm == "recurrent":
+            raise ValueError("max_delay: it is for ppo and a2c, whose result is a protocol")
+        return self

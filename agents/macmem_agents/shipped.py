@@ -3,14 +3,8 @@
 import re
 from pathlib import Path
 
-from macmem_env import (
-    MacMemError,
-    Protocol,
-    Scenario,
-    load_protocol,
-    load_scenario,
-    register_policy,
-)
+import macmem_env
+from macmem_env import MacMemError, Protocol, Scenario, load_scenario, register_policy
 from macmem_env.settings import AGENT, Theta, Users, fields_with_only, unknown
 
 FOLDER = Path(__file__).parent / "protocols"
@@ -39,7 +33,7 @@ def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
     if variant is None and not scenario.departures():
         return _member("ppo-turns", scenario.n_users, scenario.theta)
     if name := _speciality(scenario if variant is None else load_scenario(variant)):
-        return load_protocol(FOLDER / f"specialist-{name}.json")
+        return macmem_env.load_protocol(FOLDER / f"specialist-{name}.json")
     if variant is not None:
         raise unknown("variant", variant, SPECIALITIES)
     known = ", ".join(SPECIALITIES)
@@ -48,7 +42,7 @@ def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
 
 def generalist(scenario: Scenario) -> Protocol:
     """learned: one protocol, made for the eight tasks of the suite; it wins six"""
-    return load_protocol(FOLDER / "generalist.json")
+    return macmem_env.load_protocol(FOLDER / "generalist.json")
 
 
 def files_of(family: str) -> dict[tuple[int, float], Path]:
@@ -70,7 +64,7 @@ def _member(family: str, n_users: int, theta: float) -> Protocol:
         known = "; ".join(f"users={n},theta={level:g}" for n, level in sorted(files))
         wanted = f"{n_users} users and theta {theta:g}"
         raise MacMemError(f"none was learned for {wanted}; name one after a colon: {known}")
-    return load_protocol(files[n_users, theta])
+    return macmem_env.load_protocol(files[n_users, theta])
 
 
 def _register_family(family: str) -> None:

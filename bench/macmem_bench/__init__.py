@@ -10,13 +10,9 @@ if TYPE_CHECKING:
     from macmem_bench.robustness.standings import SuiteResult
 
 __all__ = ["Comparison", "SuiteResult", "compare", "suite", "write_report"]
-_HOMES = {
-    "Comparison": "ranking.comparison",
-    "SuiteResult": "robustness.standings",
-    "compare": "ranking.comparison",
-    "suite": "robustness.run",
-    "write_report": "report.page",
-}
+_HOMES = dict.fromkeys(("Comparison", "compare"), "ranking.comparison")
+_HOMES |= {"SuiteResult": "robustness.standings", "suite": "robustness.run"}
+_HOMES |= {"write_report": "report.page"}
 
 
 def __getattr__(name: str) -> Any:

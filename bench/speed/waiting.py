@@ -37,7 +37,7 @@ def _training() -> Iterator[Line]:
 
     from macmem_agents import make_vec_env
     from macmem_agents.sb3.algorithms import make_model
-    from macmem_agents.sb3.settings import TrainingSettings
+    from macmem_agents.settings import TrainingSettings
 
     torch.set_num_threads(1)
     ours = make_model([Scenario()], TrainingSettings(), 10**7)

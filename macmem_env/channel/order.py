@@ -20,11 +20,6 @@ def _nobody(_net: Net, _own: object, _rank: int) -> int:
     return NOBODY
 
 
-@inline
-def _come_and_go(net: Net, _own: object) -> bool:
-    return traffic.come_and_go(net)
-
-
 class Course(NamedTuple, Generic[Own]):
     """How an engine keeps its users, in a state of its `Own`. Each step is an `inline` function.
     A last bool is `plain`: a constant, by which the compiler drops what a plain channel lacks."""
@@ -34,7 +29,7 @@ class Course(NamedTuple, Generic[Own]):
     measure: Callable[[Net, Own, int, bool], None]  # given how long a normal winner had waited
     close: Callable[[Net, Own, bool, bool], None]  # given whether a type or a presence changed
     sender: Callable[[Net, Own, int], int] = _nobody  # the one of a given rank, under capture
-    come_and_go: Callable[[Net, Own], bool] = _come_and_go
+    come_and_go: Callable[[Net, Own], bool] = traffic.come_and_go
 
 
 def slot_of(course: Course[Own]) -> Callable[[Net, Own, int, bool], None]:

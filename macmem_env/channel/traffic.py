@@ -106,7 +106,7 @@ def serve_queues(net: Net) -> None:
 
 
 @inline
-def come_and_go(net: Net) -> bool:
+def come_and_go(net: Net, _own: object) -> bool:
     """Users leave or join, old packets expire, and new ones arrive. Returns whether that may
     have changed who is ready to send."""
     for u in range(len(net.users)):

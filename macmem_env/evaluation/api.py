@@ -49,22 +49,20 @@ def evaluate(
 def measure(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
     """`evaluate`, in which a simulation of no given length takes `effort` times the usual."""
     # Imported here so that making an environment does not load SciPy.
-    from macmem_env.simulation.curves import settling_curve
-    from macmem_env.simulation.runs import Runs
-    from macmem_env.simulation.simulate import simulate
+    from macmem_env.simulation import curves, runs, simulate
 
     require_feedback(policy, scenario)
     setting = with_inputs_for(scenario, policy)
     metrics = _exactly(policy, setting, options)
     if isinstance(metrics, str):
-        found = simulate(policy, setting, options, effort)
+        found = simulate.simulate(policy, setting, options, effort)
         note = "; ".join(filter(None, [metrics, found.note]))
         delays = found.delays if options.distribution else None
         metrics = dataclasses.replace(found, note=note, delays=delays)
     if options.settling:
         with task(f"settling {policy.name}"):
-            runs = Runs(policy, setting, options)
-            return dataclasses.replace(metrics, settling=settling_curve(runs, metrics.c_norm))
+            curve = curves.settling_curve(runs.Runs(policy, setting, options), metrics.c_norm)
+            return dataclasses.replace(metrics, settling=curve)
     return metrics
 
 

@@ -1,4 +1,4 @@
-"""Jain's index over a window of W slots.
+"""How evenly users share: Jain's index over a window of W slots, and the mean turn.
 
 With x the tagged user's successes and S those of all, exchangeability makes the index
 E[x S] / (N E[x^2]). Both moments are W s + 2 sum_k (W - k) p_k, where s is the tagged user's share
@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from macmem_env.exact.lags import Lags
+from macmem_env.exact.linear import Fundamental
 from macmem_env.exact.normal import NormalPhase
 from macmem_env.exact.search import OTHERS_WIN
 from macmem_env.symbols import Array
@@ -62,3 +63,30 @@ class Fairness:
 
     def _spread(self, values: Array) -> Array:
         return np.bincount(self._kept, values, self._normal.moves.chain.size)
+
+
+class Turns:
+    """The mean turn: a user's successes before another user has one, whatever lies between them.
+    With k the chance that the next success is the same user's, it is 1 / (1 - k)."""
+
+    def __init__(self, normal: NormalPhase) -> None:
+        self._normal, self.length = normal, np.inf
+        if normal.closed.can_starve:
+            return
+        moves, recurrent = normal.moves, normal.closed.is_recurrent
+        self._winless = (moves.chain.outcomes < OTHERS_WIN) & recurrent[moves.chain.sources]
+        anyone = np.where(recurrent, moves.outcomes[:, OTHERS_WIN] + moves.win, 1)
+        self._until_anyone = Fundamental(moves.chain.matrix(moves.weights * self._winless), anyone)
+        self._first = self._until_anyone.total(moves.win * recurrent)  # that the tagged user is
+        self._share = normal.law @ moves.win
+        self._kept = normal.law @ (moves.win_matrix @ self._first) / self._share
+        self.length = 1 / (1 - self._kept) if self._kept < 1 else np.inf
+
+    def gradient(self) -> Array:
+        """By the machine's transmit probabilities."""
+        normal, moves, first = self._normal, self._normal.moves, self._first
+        between = self._until_anyone.visits(moves.win_matrix.T @ normal.law)
+        by_edge = normal.sensitivity(moves.win_matrix @ first - self._kept * moves.win)
+        by_edge += moves.on_edges(between, first) * self._winless
+        by_win = moves.on_wins(normal.law, first - self._kept) + moves.on_wins(between)
+        return self.length**2 / self._share * moves.pull_back(by_edge, by_win)

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 from macmem_env.errors import MacMemError, NotExactError
 from macmem_env.exact.chain import MAX_EDGES, Explorer
 from macmem_env.exact.critical import CriticalPhase
-from macmem_env.exact.fairness import Fairness
+from macmem_env.exact.fairness import Fairness, Turns
 from macmem_env.exact.normal import ClosedClasses, NormalPhase
 from macmem_env.exact.paths import Paths
 from macmem_env.exact.search import IDLE_SLOT, MEMBER, UNACKNOWLEDGED
-from macmem_env.exact.turns import Turns
 from macmem_env.exact.weights import Moves
 from macmem_env.metrics.figures import KEYS, Metrics, run_figures, windows_of
 from macmem_env.policies.base import Policy, require_feedback

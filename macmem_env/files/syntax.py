@@ -11,6 +11,7 @@ from typing import Any
 from macmem_env.errors import MacMemError
 
 MAX_NESTING = 16
+_TOO_DEEP = f"nesting is deeper than the limit of {MAX_NESTING}"
 MAX_VALUES = 8_000_000  # what a file of the largest size can hold without YAML's aliases
 
 _STRING = r'"(?:[^"\\\n]|\\.)*+"'
@@ -37,7 +38,7 @@ def parse(content: bytes, suffix: str) -> Any:
     try:
         data = read(text)
     except RecursionError:
-        raise _too_deep() from None
+        raise MacMemError(_TOO_DEEP) from None
     except ValueError as error:
         raise MacMemError(f"not valid {language}: {error}{_hint(text, str(error))}") from None
     _check_size(data)
@@ -109,10 +110,6 @@ def _hint(text: str, error: str) -> str:
     return "; a percent sign in a list needs quotes" if re.search(r"\d *%", line) else ""
 
 
-def _too_deep() -> MacMemError:
-    return MacMemError(f"nesting is deeper than the limit of {MAX_NESTING}")
-
-
 def _check_size(data: Any) -> None:
     nested = (dict, list, tuple)
     level, count = [data] if isinstance(data, nested) else [], 0
@@ -122,4 +119,4 @@ def _check_size(data: Any) -> None:
         children = (one.values() if isinstance(one, dict) else one for one in level)
         level = [child for own in children for child in own if isinstance(child, nested)]
     if level:
-        raise _too_deep()
+        raise MacMemError(_TOO_DEEP)

@@ -6,14 +6,8 @@ from contextlib import contextmanager
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    model_validator,
-)
+import pydantic
+from pydantic import BeforeValidator, Field, model_validator
 
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.reading import normalise_keys
@@ -66,7 +60,7 @@ def one_line_errors() -> Iterator[None]:
     """Turn pydantic's report into a `MacMemError` about its first fault."""
     try:
         yield
-    except ValidationError as report:
+    except pydantic.ValidationError as report:
         fault = report.errors(include_url=False)[0]
         field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
         if fault["type"] == "value_error":
@@ -78,10 +72,10 @@ def one_line_errors() -> Iterator[None]:
         raise MacMemError(f"{field.lstrip('.')}: {reason}" if field else reason) from None
 
 
-class Model(BaseModel):
+class Model(pydantic.BaseModel):
     """Frozen, validated settings."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     def __init__(self, /, **values: Any) -> None:
         with one_line_errors():

@@ -18,10 +18,8 @@ from macmem_env.metrics.tally import Totals, figures_of, pooled
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-SHARES = (
-    *("c_norm", "f_norm", "c_cold", "throughput", "timely_throughput", "jain", *JAIN_KEYS),
-    *("drop_rate", "miss_rate", "expiry_rate"),
-)
+SHARES = {"c_norm", "f_norm", "c_cold", "throughput", "timely_throughput", "jain", *JAIN_KEYS}
+SHARES |= {"drop_rate", "miss_rate", "expiry_rate"}
 _FEW = 30
 # Counts of events, each with the count of trials if its opposite can be rare too.
 _EVENTS = {"successes": "normal", "repeats": "followed", "missed": "messages", "dropped": "offered"}

@@ -113,7 +113,5 @@ def runs_on(policy: Policy, scenario: Scenario) -> bool:
 
 def require_feedback(policy: Policy, scenario: Scenario) -> None:
     if not runs_on(policy, scenario):
-        raise MacMemError(
-            f"{policy.name} needs {policy.feedback!r} feedback, but under "
-            f"{scenario.alphabet!r} feedback {_MISSING[scenario.alphabet]}"
-        )
+        lack = f"under {scenario.alphabet!r} feedback {_MISSING[scenario.alphabet]}"
+        raise MacMemError(f"{policy.name} needs {policy.feedback!r} feedback, but {lack}")

@@ -5,15 +5,8 @@ from functools import cache
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from macmem_env.render.cells import (
-    CRITICAL,
-    FAILED,
-    NOT_PLAYED,
-    SUCCEEDED,
-    WAITED,
-    labelled_rows,
-    lowest_level,
-)
+from macmem_env.render import cells as timeline
+from macmem_env.render.cells import CRITICAL, FAILED, NOT_PLAYED, SUCCEEDED, WAITED
 from macmem_env.symbols import Array
 
 _WIDTH, _HEIGHT = 12, 18  # of a cell; even, as video codecs need
@@ -22,18 +15,19 @@ _INK, _SUCCESS, _COLLISION = "#222222", "#1f5fa8", "#b3261e"
 _BEHIND = ("white", "#ffdf8a", "#bfe8d0", "#dccdf5", "#d9d9d9", "white")  # by traffic type
 _LEGEND = ((WAITED, "silent or idle"), (SUCCEEDED, "success"), (FAILED, "collision"))
 _LEGEND_STEP = 112
+_font = cache(ImageFont.load_default)
 
 
 def draw_picture(cells: Array, first_slot: int = 0, title: str = "") -> Array:
     """One row of cells a user, with a ruler above and a legend below: (height, width, 3)."""
-    rows, levels = labelled_rows(cells), range(1, lowest_level(cells) + 1)
+    rows, levels = timeline.labelled_rows(cells), range(1, timeline.lowest_level(cells) + 1)
     critical = [(CRITICAL * n, f"level {n}" if levels[1:] else "critical traffic") for n in levels]
     legend = [*_LEGEND, *critical]
     top = _LINE * (2 if title else 1)
     bottom = top + len(rows) * _HEIGHT + 6
     width = _LEFT + max(cells.shape[1] * _WIDTH, (len(_LEGEND) + 1) * _LEGEND_STEP) + 14
     image = Image.new("RGB", (width, bottom + _LINE + 8), "white")
-    pen, font = ImageDraw.Draw(image), _font()
+    pen, font = ImageDraw.Draw(image), _font(12)
     pen.text((6, 4), title, _INK, font)
     for column in range(-first_slot % 10, cells.shape[1], 10):
         x = _LEFT + column * _WIDTH
@@ -49,11 +43,6 @@ def draw_picture(cells: Array, first_slot: int = 0, title: str = "") -> Array:
         image.paste(Image.fromarray(_tiles()[cell]), (x, bottom + 7))
         pen.text((x + _WIDTH + 5, bottom + 9), meaning, _INK, font)
     return np.array(image)
-
-
-@cache
-def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    return ImageFont.load_default(12)
 
 
 @cache

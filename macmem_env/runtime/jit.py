@@ -16,10 +16,12 @@ from macmem_env.runtime.progress import task
 from macmem_env.runtime.records import aligned
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+CORES: int = numba.config.NUMBA_DEFAULT_NUM_THREADS  # that this process may use
 
 # Kernels allocate nothing, so they run without numba's reference counting, which would
 # otherwise cost more than the rules themselves.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_COMPILING = task("compiling, on first use only")
 
 
 def kernel(function: Function) -> Function:
@@ -28,7 +30,7 @@ def kernel(function: Function) -> Function:
     if not numba.config.DISABLE_JIT:
         with suppress(OSError, RuntimeError):
             compiled._cache = cache_of(function, _OPTIONS)
-        compiled._compiler.compile = _announced(compiled._compiler.compile)
+        compiled._compiler.compile = _COMPILING(compiled._compiler.compile)
     return cast(Function, compiled)
 
 
@@ -101,11 +103,3 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
 def count_bits(_typing: Any, word: Any) -> Any:
     """In a kernel, the number of ones in a 64-bit word."""
     return numba.int64(word), lambda _context, builder, _signature, given: builder.ctpop(given[0])
-
-
-def _announced(compile: Callable[..., Any]) -> Callable[..., Any]:
-    def announce(*arguments: Any) -> Any:
-        with task("compiling, on first use only"):
-            return compile(*arguments)
-
-    return announce

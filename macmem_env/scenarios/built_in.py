@@ -9,6 +9,9 @@ from macmem_env.scenarios.registry import NAMESPACE, Variant, add_variant
 
 NODE_ID = f"{NAMESPACE}/Node-v0"
 
+_MANY = {"max_critical": 10_000, "critical_rate": 0.001}
+_LEGACY = {"policy": "priority-aloha", "users": 2}
+_TIMES = {"idle": 1, "success": 20, "collision": 20}
 _BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "Channel-v0": ("the paper's channel and its four observations", {}),
     "TwoCritical-v0": ("up to two critical users at once (Section VI.C)", {"max_critical": 2}),
@@ -21,20 +24,11 @@ _BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "SensingError-v0": ("users who wait mishear 2% of slots", {"sensing_error": 0.02}),
     "Capture-v0": ("one packet survives 20% of collisions", {"capture": 0.2}),
     "Unsaturated-v0": ("packets arrive at random into finite queues", {"arrival_rate": 0.05}),
-    "ManyCritical-v0": (
-        "any user can turn critical at any time",
-        {"max_critical": 10_000, "critical_rate": 0.001},
-    ),
+    "ManyCritical-v0": ("any user can turn critical at any time", _MANY),
     "Deadline-v0": ("critical messages are due within 20 slots", {"deadline": 20}),
     "Churn-v0": ("users leave and join", {"leave_rate": 0.001, "join_rate": 0.004}),
-    "Mixed-v0": (
-        "two of the users run priority-aloha",
-        {"groups": [{"policy": "priority-aloha", "users": 2}]},
-    ),
-    "Timed-v0": (
-        "a success or collision lasts as long as 20 idle slots",
-        {"durations": {"idle": 1, "success": 20, "collision": 20}},
-    ),
+    "Mixed-v0": ("two of the users run priority-aloha", {"groups": [_LEGACY]}),
+    "Timed-v0": ("a success or collision lasts as long as 20 idle slots", {"durations": _TIMES}),
     "Alarm-v0": ("one event makes three users critical at once", {"alarm_size": 3}),
     "Priorities-v0": ("two levels of critical traffic", {"priorities": 2}),
     "Hidden-v0": ("two clusters that cannot hear each other", {"hears": 2}),

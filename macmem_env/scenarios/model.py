@@ -10,23 +10,15 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
 
 from macmem_env.errors import unknown
-from macmem_env.files.validation import (
-    Count,
-    Model,
-    Number,
-    Positive,
-    Probability,
-    fold_case,
-    one_line_errors,
-)
+from macmem_env.files import validation
+from macmem_env.files.validation import Count, Model, Number, Positive, Probability, fold_case
 from macmem_env.scenarios import roles
 from macmem_env.scenarios.hearing import Hears, hearing_matrix, read_hears
 from macmem_env.scenarios.roles import CHANNEL, FIGURES, REWARD, ROWS, TRAFFIC, First, Role
-from macmem_env.symbols import HEARD, MAX_LEVELS, Array, Feedback
+from macmem_env.symbols import HEARD, MAX_LEVELS, MAX_MEMORY, Array, Feedback
 
 MAX_USERS = 10_000
 MIN_THETA = 1e-4
-MAX_MEMORY = 64
 MAX_MESSAGE_LENGTH = 1_000
 MAX_COUNT = 32_000  # fits a row
 MAX_QUEUE_SIZE = 1_000
@@ -102,7 +94,7 @@ def _word_or_component(*words: str) -> PlainValidator:
 
 def _one_or_each(value: Any) -> Any:
     """One chance for all, or a list with one for each."""
-    with one_line_errors():
+    with validation.one_line_errors():
         if isinstance(value, list | tuple | np.ndarray):
             return tuple(_PROBABILITY.validate_python(item) for item in value)
         return _PROBABILITY.validate_python(value)
@@ -232,8 +224,11 @@ class Scenario(Model):
             if ROLES[name].strict:
                 raise ValueError(f"{name}: {cause}")
             warnings.warn(f"{name} has no effect: {cause}", RuntimeWarning, stacklevel=1)
-        if self.arrival_rate is not None:
-            self._check_arrivals(self.arrival_rate)
+        rates = self.arrival_rate or 0
+        if isinstance(self.arrival_rate, tuple) and len(self.arrival_rate) != self.n_users:
+            raise ValueError(f"arrival_rate: {_ONE_OR_EACH} {self.n_users} users")
+        if self.burst_length and np.max(rates) > (most := 1 - 1 / (self.burst_length + 1)):
+            raise ValueError(f"burst_length: such bursts allow an arrival_rate up to {most:.3g}")
         return self
 
     def _ineffective(self) -> Iterator[tuple[str, str]]:
@@ -248,12 +243,6 @@ class Scenario(Model):
     def _changed(self) -> dict[str, Any]:
         usual = type(self).model_fields | Scenario.model_fields  # a subclass may have others
         return {name: value for name, value in self if value != usual[name].default}
-
-    def _check_arrivals(self, rates: float | tuple[float, ...]) -> None:
-        if isinstance(rates, tuple) and len(rates) != self.n_users:
-            raise ValueError(f"arrival_rate: {_ONE_OR_EACH} {self.n_users} users")
-        if self.burst_length and np.max(rates) > (most := 1 - 1 / (self.burst_length + 1)):
-            raise ValueError(f"burst_length: such bursts allow an arrival_rate up to {most:.3g}")
 
     @property
     def level_rates(self) -> tuple[float, ...]:

@@ -67,7 +67,7 @@ def draw_gap(net: Net, gaps: Gaps, kind: int) -> None:
 def come_and_go_by_gaps(net: Net, cast: Cast, gaps: Gaps) -> bool:
     """As `traffic.come_and_go`, but it notes by itself what queues do to a cast."""
     if gaps.laws[ARRIVAL].rate == _BURSTS:
-        return traffic.come_and_go(net)
+        return traffic.come_and_go(net, gaps)
     network, n_users = net.network, len(net.users)
     if net.rule.queued:
         note_queue(net, cast, np.uint32(max(network.winner, 0)))

@@ -1,8 +1,12 @@
-"""The attributes of a view that a user may set."""
+"""The base of every view, with the attributes that a user may set."""
 
+import re
 import warnings
 from typing import Any
 
+from gymnasium import spaces
+
+from macmem_env.errors import unknown
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.views.game import Game, with_one_agent
@@ -36,6 +40,19 @@ class View:
     def render_mode(self, mode: str | None) -> None:
         if hasattr(self, "_game") and mode != self.render_mode:
             self._change(self.scenario, mode)
+
+    def render(self) -> Any:
+        return self._game.render()
+
+    def _action_space(self, kind: str) -> spaces.Space[Any]:
+        """Of user 0 in a view of it, and otherwise of all agents at once."""
+        n_agents = self.scenario.n_agents
+        kinds: dict[str, spaces.Space[Any]] = {"multi-binary": spaces.MultiBinary(n_agents)}
+        kinds["multi-discrete"] = spaces.MultiDiscrete([2] * n_agents)
+        word = re.sub(r"^multi[-_ ]?", "multi-", str(kind).strip().lower())
+        if word not in kinds:
+            raise unknown("action space", str(kind), kinds)
+        return spaces.Discrete(2) if self._others else kinds[word]
 
     def _change(self, scenario: Scenario, render_mode: str | None) -> None:
         played = with_one_agent(scenario, *self._others) if self._others else scenario

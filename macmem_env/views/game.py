@@ -1,11 +1,9 @@
 """What every view shares: spaces, checked actions, episode metrics and rendering."""
 
 import math
-import re
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
 from macmem_env.channel.core import Channel
@@ -45,16 +43,6 @@ def with_one_agent(scenario: Scenario, others: Any) -> Scenario:
         others = "enhanced" if listens else "priority-aloha"
     group = {"policy": others, "users": scenario.n_agents - 1}
     return scenario.replace(groups=[group, *scenario.groups])
-
-
-def joint_actions(scenario: Scenario, kind: str) -> spaces.Space[Any]:
-    """The space of all agents' actions at once."""
-    sizes = {"multi-binary": scenario.n_agents, "multi-discrete": [2] * scenario.n_agents}
-    word = re.sub(r"^multi[-_ ]?", "multi-", str(kind).strip().lower())
-    if word not in sizes:
-        raise unknown("action space", str(kind), sizes)
-    make: Any = spaces.MultiBinary if word == "multi-binary" else spaces.MultiDiscrete
-    return make(sizes[word])
 
 
 def closing_info(metrics: dict[str, float | None]) -> dict[str, Any]:

@@ -95,8 +95,5 @@ class ChannelParallelEnv(View, ParallelEnv):
     def state(self) -> Array:
         return self._game.inputs().ravel()
 
-    def render(self) -> Any:
-        return self._game.render()
-
     def _by_agent(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, values, strict=True))

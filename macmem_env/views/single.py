@@ -6,7 +6,6 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
@@ -14,7 +13,7 @@ from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 from macmem_env.views.base import View
-from macmem_env.views.game import METADATA, Game, joint_actions, with_one_agent
+from macmem_env.views.game import METADATA, Game, with_one_agent
 
 _INTEGERS = (int, np.int64, np.int32, np.int8)
 
@@ -56,10 +55,10 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
         **fields: Any,
     ) -> None:
         self._game = Game(load_scenario(scenario, **fields), 1, render_mode, info)
-        self._shape = (self.scenario.n_agents,)
         self._ended = self._warned = False
         self.observation_space = self._game.joint_space()
-        self.action_space = joint_actions(self.scenario, actions)
+        self.action_space = self._action_space(actions)
+        self._shape = self.action_space.shape or ()
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -88,7 +87,10 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
         if self._ended and not self._warned:
             self._warned = True
             warnings.warn("step() was called after the episode ended; call reset()", stacklevel=2)
-        self._take(action)
+        if not self._shape and type(action) in _INTEGERS and 0 <= action <= 1:
+            game.channel.io.sent[0, 0] = action
+        else:
+            game.take(action, self._shape)
         game.play(self._np_random)
         if game.render_mode:
             game.show()
@@ -103,12 +105,6 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
     def action_masks(self) -> Array:
         """For sb3-contrib's `MaskablePPO`: every action is always allowed."""
         return np.ones(2 * self.scenario.n_agents, np.bool_)
-
-    def render(self) -> Any:
-        return self._game.render()
-
-    def _take(self, action: Any) -> None:
-        self._game.take(action, self._shape)
 
 
 class NodeEnv(ChannelEnv):
@@ -138,13 +134,6 @@ class NodeEnv(ChannelEnv):
         self._others = (others,)
         alone = with_one_agent(load_scenario(scenario, **fields), others)
         super().__init__(alone, render_mode, info=info)
-        self.action_space = spaces.Discrete(2)
-
-    def _take(self, action: Any) -> None:
-        if type(action) in _INTEGERS and 0 <= action <= 1:
-            self._game.channel.io.sent[0, 0] = action
-        else:
-            self._game.take(action, ())
 
 
 def _time_limit() -> int | None:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
@@ -14,7 +13,7 @@ from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.symbols import Array
 from macmem_env.views.base import View
-from macmem_env.views.game import INFO_KEYS, METADATA, Game, joint_actions, with_one_agent
+from macmem_env.views.game import INFO_KEYS, METADATA, Game, with_one_agent
 
 
 class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
@@ -38,7 +37,7 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         self._game = Game(load_scenario(scenario, **fields), num_envs, render_mode, info)
         self.num_envs = self._game.n_networks
         self.single_observation_space = self._game.joint_space()
-        self.single_action_space = self._one_action_space(actions)
+        self.single_action_space = self._action_space(actions)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._ended = np.zeros(self.num_envs, np.bool_)
@@ -100,9 +99,6 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         result = found(*args, **kwargs) if callable(found) else found
         return result if name == "render" and result else (result,) * self.num_envs
 
-    def _one_action_space(self, kind: str) -> spaces.Space[Any]:
-        return joint_actions(self.scenario, kind)
-
     def _one_seed(self, seeds: Any) -> int | None:
         """All networks draw from one generator, which every seed in the list helps to set."""
         if len(seeds) != self.num_envs:
@@ -135,9 +131,6 @@ class NodeVectorEnv(ChannelVectorEnv, VectorEnv[Array, Array, Array]):
         self._others = (others,)
         alone = with_one_agent(load_scenario(scenario, **fields), others)
         super().__init__(num_envs, alone, render_mode, max_episode_steps, info=info)
-
-    def _one_action_space(self, kind: str) -> spaces.Space[Any]:
-        return spaces.Discrete(2)
 
 
 def _masked(values: dict[str, Any], valid: Array) -> dict[str, Any]:

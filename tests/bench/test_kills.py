@@ -56,7 +56,9 @@ def in_a_child(macmem, arguments, kill_at=None):
 def test_a_killed_command_leaves_the_old_result_or_the_new(macmem, tmp_path, monkeypatch, name):
     from macmem_bench.sweep import runner
 
-    monkeypatch.setattr(runner, "run_locally", lambda jobs, _: runner.run_here(jobs))
+    monkeypatch.setattr(
+        runner, "run_locally", lambda jobs, _: ((k, runner.run_job(j)) for k, j in jobs.items())
+    )
     (line, files), out = COMMANDS[name], tmp_path / "out"
 
     def arguments(seed):

@@ -15,7 +15,9 @@ from support import DATA, read_csv
 
 @pytest.fixture(autouse=True)
 def in_this_process(monkeypatch):
-    monkeypatch.setattr(runner, "run_locally", lambda jobs, _: runner.run_here(jobs))
+    monkeypatch.setattr(
+        runner, "run_locally", lambda jobs, _: ((k, runner.run_job(j)) for k, j in jobs.items())
+    )
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
 

@@ -10,9 +10,9 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from macmem_agents.sb3.settings import TrainingSettings
 from macmem_agents.sb3.table_policy import CriticView, TablePolicy, start_flat
 from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
+from macmem_agents.settings import TrainingSettings
 from macmem_agents.table import fits_a_table, table_of
 from macmem_env import Scenario
 

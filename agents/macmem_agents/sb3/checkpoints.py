@@ -118,11 +118,8 @@ def _plain(point: Checkpoint | None, weights: Any) -> dict[str, Any] | None:
     if point is None:
         return None
     standings = [
-        {
-            "figures": one.metrics.figures(),
-            "details": {name: getattr(one.metrics, name) for name in _DETAILS},
-            "missed": one.missed,
-        }
+        {"figures": one.metrics.figures(), "missed": one.missed}
+        | {"details": {name: getattr(one.metrics, name) for name in _DETAILS}}
         for one in point.standings
     ]
     return {"steps": point.steps, "weights": weights, "standings": standings}

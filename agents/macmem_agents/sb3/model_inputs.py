@@ -13,8 +13,7 @@ from gymnasium import spaces
 
 from macmem_env import MacMemError, Scenario
 from macmem_env.plugins import Layout, input_space_of
-from macmem_env.settings import MAX_MEMORY
-from macmem_env.symbols import Array
+from macmem_env.symbols import MAX_MEMORY, Array
 
 
 def trained_on(name: str, space: Any, n_users: int, padding: int, scenario: Scenario) -> Scenario:

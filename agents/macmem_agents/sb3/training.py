@@ -1,11 +1,10 @@
-"""Constrained training of one shared policy with Stable-Baselines3."""
+"""Constrained training of one shared policy with Stable-Baselines3. Importing it needs no torch."""
 
 from typing import Any
 
 from macmem_agents.extras import require_extra
 from macmem_agents.runs import Result, Run
-from macmem_agents.sb3.settings import TrainingSettings
-from macmem_agents.settings import Scenarios
+from macmem_agents.settings import Scenarios, TrainingSettings
 from macmem_agents.table import fits_a_table
 from macmem_env import MacMemError
 from macmem_env.measuring import task

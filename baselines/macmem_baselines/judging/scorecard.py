@@ -1,9 +1,8 @@
 """The full verdict: the one place that decides what to measure, and against which reference."""
 
 import math
-from collections import OrderedDict
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -18,7 +17,6 @@ from macmem_env.storage import fingerprint
 PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
 _REFERENCE_EFFORT, _LIVE_EFFORT, _BROKEN_EFFORT, _SECOND_LOOK = 3, 0.5, 0.15, 6
-_KEPT = 64
 
 
 @dataclass(frozen=True)
@@ -28,10 +26,13 @@ class Score:
     verdict: Verdict
 
 
+@lru_cache(64)
+def _shelf(_key: str) -> dict[str, "Scorecard"]:
+    return {}
+
+
 class Scorecard:
     """Judges policies in one scenario. The reference is measured once, when first needed."""
-
-    _kept: OrderedDict[str, "Scorecard"] = OrderedDict()
 
     def __init__(self, scenario: Scenario, options: Options) -> None:
         self.scenario, self.options = scenario, options
@@ -40,13 +41,8 @@ class Scorecard:
     def of(cls, scenario: Scenario) -> "Scorecard":
         """The scenario's card under the default options, which a process makes only once."""
         key = fingerprint([type(scenario), dict(scenario), teams_of(scenario)])
-        if key is None:
-            return cls(scenario, Options())
-        card = cls._kept[key] = cls._kept.get(key) or cls(scenario, Options())
-        cls._kept.move_to_end(key)
-        if len(cls._kept) > _KEPT:
-            cls._kept.popitem(last=False)
-        return card
+        card = cls(scenario, Options())
+        return card if key is None else _shelf(key).setdefault(key, card)
 
     @property
     def reference(self) -> Policy | None:

@@ -73,8 +73,5 @@ def list_names(module: _Module = None, as_json: o.Json = False) -> None:
     ]
     heads = ["variant ", "what it is"], ["policy ", "what it is ", "parameters"]
     cells = ([list(row.values()) for row in rows] for rows in (variants, policies))
-    o.answer(
-        as_json,
-        {"variants": variants, "policies": policies},
-        "\n\n".join(map(text_table, heads, cells)),
-    )
+    text = "\n\n".join(map(text_table, heads, cells))
+    o.answer(as_json, {"variants": variants, "policies": policies}, text)

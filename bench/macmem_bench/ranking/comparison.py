@@ -9,11 +9,10 @@ from typing import Any
 
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
 from macmem_baselines.judging.verdict import sign_of
-from macmem_bench.cores import cores
 from macmem_bench.ranking.rows import Ranking, Row
 from macmem_bench.ranking.terminal import ranking
 from macmem_env import MacMemError, Policy, Scenario, load_policy, load_scenario, plugins
-from macmem_env.measuring import Options, Tabular, task
+from macmem_env.measuring import CORES, Options, Tabular, task
 from macmem_env.plugins import renamed
 from macmem_env.settings import ScenarioLike
 from macmem_env.storage import header
@@ -87,7 +86,7 @@ def compare(
         slots: The measured length of each simulation.
         distribution: Whether to add the distribution of the critical delay.
     """
-    setting, threads = load_scenario(scenario), min(cores(), 4)
+    setting, threads = load_scenario(scenario), min(CORES, 4)
     options = Options(seed=seed, slots=slots, threads=threads, distribution=distribution)
     options = options.replace(method=method)
     own = _load_own(policies, setting)

@@ -9,7 +9,5 @@ TASKS: dict[str, Scenario] = {
     **{variant: load_scenario(variant) for variant in _VARIANTS},
 }
 SHORT_NAMES = ("N=3", "N=10", "N=50", "sense", "loss", "capt", "churn", "two")
-BASELINES = (
-    *("token-ring", "queue", "frame", "split-queue", "estimating"),
-    *("ppo-turns", "specialist", "generalist"),
-)
+_DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
+BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist")

@@ -18,15 +18,10 @@ import cloudpickle
 
 from macmem_agents.extras import require_extra
 from macmem_bench.sweep.job import Job
-from macmem_bench.sweep.work import Outcome, run_job, work
+from macmem_bench.sweep.work import Outcome, work
 from macmem_env import MacMemError
 
 Finished = Generator[tuple[str, Outcome], None, None]
-
-
-def run_here(jobs: Mapping[str, Job]) -> Finished:
-    for key, job in jobs.items():
-        yield key, run_job(job)
 
 
 def run_locally(jobs: Mapping[str, Job], workers: int) -> Finished:

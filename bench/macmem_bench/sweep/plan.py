@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from macmem_agents.sb3.settings import TrainingSettings
 from macmem_agents.search.synthesis import SynthesisSettings
+from macmem_agents.settings import TrainingSettings
 from macmem_bench.sweep.job import Job
 from macmem_env import MacMemError, plugins
 from macmem_env.measuring import Options, task

@@ -37,14 +37,10 @@ def run_sweep(
         with folder.replacing() as aside:
             done = [job for job in planned if job.key in found.outcomes]
             _write_tables(aside, done, found.outcomes)
-    return SweepOutcome(
-        ran=len(found.outcomes) - found.reused,
-        reused=found.reused,
-        failed={str(jobs[key]): found.errors[key] for key in jobs if key in found.errors},
-        results=str(out / _RESULTS),
-        summary=str(out / _SUMMARY),
-        unjudged=sum(one["row"]["beats_paper"] is None for one in found.outcomes.values()),
-    )
+    failed = {str(jobs[key]): found.errors[key] for key in jobs if key in found.errors}
+    unjudged = sum(one["row"]["beats_paper"] is None for one in found.outcomes.values())
+    ran, tables = len(found.outcomes) - found.reused, (str(out / _RESULTS), str(out / _SUMMARY))
+    return SweepOutcome(ran, found.reused, failed, *tables, unjudged)
 
 
 def _write_tables(folder: Path, jobs: list[Job], stored: dict[str, Outcome]) -> None:

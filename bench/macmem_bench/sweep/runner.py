@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from macmem_agents.runs import versions
-from macmem_bench.cores import cores
-from macmem_bench.sweep.backends import run_here, run_locally, run_on_ray
+from macmem_bench.sweep.backends import run_locally, run_on_ray
 from macmem_bench.sweep.job import Job
-from macmem_bench.sweep.work import Outcome
+from macmem_bench.sweep.work import Outcome, run_job
 from macmem_env import MacMemError
-from macmem_env.measuring import task
+from macmem_env.measuring import CORES, task
 from macmem_env.storage import header, read_document, write_json
 
 VERSION = 2  # whose verdict is the whole scorecard
@@ -46,8 +45,10 @@ def run_jobs(
     todo = {key: job for key, job in jobs.items() if key not in outcomes and key not in errors}
     if ray and todo:
         finished = run_on_ray(todo, ray)
+    elif workers is None:
+        finished = ((key, run_job(job)) for key, job in todo.items())
     else:
-        finished = run_here(todo) if workers is None else run_locally(todo, workers or cores())
+        finished = run_locally(todo, workers or CORES)
     with closing(finished), task("jobs") as report:
         for done, (key, outcome) in enumerate(finished, 1):
             if "error" in outcome:
