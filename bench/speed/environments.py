@@ -37,10 +37,10 @@ def lines() -> Iterator[Line]:
         _vector("CartPole-v1", rng.integers(2, size=(20, BATCH))),
     )
     beside = f"CartPole-v1 x {BATCH}, {per_second(cartpole, 'steps')}"
-    for name, rate in (("Channel-v0", channel), ("Node-v0", node)):
+    for name, rate, target in (("Channel-v0", channel, 1), ("Node-v0", node, 1.15)):
         for unit, each in (("slots", 1), ("user-steps", USERS)):
             ours = per_second(rate * each, unit)
-            yield Line(f"{name} x {BATCH}", ours, beside, rate * each / cartpole, each)
+            yield Line(f"{name} x {BATCH}", ours, beside, rate * each / cartpole, target * each)
 
     pair = macmem_env.parallel_env(), simple_spread_v4.parallel_env(N=USERS)
     parallel, spread = rates(*map(_parallel, pair))

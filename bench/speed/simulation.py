@@ -16,7 +16,7 @@ SLOTS = 20_000_000
 def lines() -> Iterator[Line]:
     one, two, plain = rates(_simulation(10, 1), _simulation(10, 2), _numpy_loop())
     ours, beside = per_second(one, "slots"), f"NumPy, no metrics, {per_second(plain, 'slots')}"
-    yield Line("Simulation with metrics", ours, beside, one / plain, 3)
+    yield Line("Simulation with metrics", ours, beside, one / plain, 4)
     results = [evaluate("adaptive", method="simulate", threads=threads) for threads in (1, 2)]
     same = results[0] == results[1]
     what = f"Two cores, {'identical' if same else 'DIFFERENT'} results"

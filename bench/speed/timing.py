@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 Work = Callable[[], int]  # does a short piece of work, and returns how many units that was
 
-_ROUNDS = 7
+_ROUNDS = 15
 _SECONDS_A_ROUND = 0.25
 
 

@@ -53,6 +53,15 @@ def test_the_whole_vec_env_interface():
         env.step(np.full(6, 2))
 
 
+def test_a_scenario_set_through_sb3_takes_effect():
+    env = make_vec_env(2, n_users=3, seed=1)
+    env.set_attr("scenario", env.scenario.replace(packet_loss=1))
+    env.reset()
+    assert {info["winner"] for _ in range(20) for info in env.step(np.eye(6)[0])[3]} == {-1}
+    with pytest.warns(RuntimeWarning, match="setting theta has no effect"):
+        env.set_attr("theta", 0.5)
+
+
 @pytest.mark.parametrize("id", VARIANTS)
 def test_every_variant_steps_inside_its_space(id):
     env = make_vec_env(2, id, seed=0)

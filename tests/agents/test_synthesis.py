@@ -83,10 +83,14 @@ def test_synthesis_on_other_feedback_does_at_least_as_well_as_aloha(variant):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_every_variant_can_be_searched(variant):
+def test_a_short_search_improves_on_aloha_in_every_variant(variant):
     scenario = load_scenario(variant, n_users=3, theta=0.5, message_length=1, memory=1)
-    found = synthesize(scenario, starts=1, generations=8 + 20 * (scenario.most_critical > 1), eta=3)
-    assert found.policy.learned and found.metrics.c_norm > 0.1
+    several = scenario.most_critical > 1  # a lone start can end in a jam there
+    effort = {"starts": 4, "generations": 28} if several else {"starts": 1, "generations": 8}
+    found = synthesize(scenario, eta=3, **effort)
+    aloha = evaluate("aloha", scenario, slots=200_000)
+    assert found.policy.learned and found.metrics.d_crit < 0.8 * aloha.d_crit
+    assert several or (found.inside_limits and found.metrics.c_norm > aloha.c_norm - 0.005)
 
 
 def test_gradients_beat_the_paper_under_noise():

@@ -42,17 +42,34 @@ def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, fl
     (tmp_path / "s.toml").write_text("n_users = 2\ntheta = 0.5\nmessage_length = 1")
     ended = macmem("train", "--scenario", "s.toml", "--steps", 4000, "--out", "run", *flags)
     assert ended.status == 0 and "No checkpoint is inside the limits" in ended.out
+    stored = json.loads((tmp_path / "run" / "run.json").read_text())
+    assert stored["steps"] >= 4000 and "d_crit" in stored["result"]["missed"]
     for source in ("run", "run/model.zip"):
         found = macmem("evaluate", source, "--scenario", "s.toml", "--slots", 20_000, "--json").json
-        assert 0.2 < found["c_norm"] < 0.8
+        assert found["c_norm"] == pytest.approx(stored["result"]["c_norm"], abs=0.02)
     assert ("--tensorboard" in flags) == any((tmp_path / "run").glob("tensorboard/events*"))
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_every_variant_can_be_trained_on(variant):
+def test_training_learns_in_every_variant(variant, tmp_path):
     scenario = load_scenario(variant, n_users=3, theta=0.5, message_length=1)
-    result = train(scenario, steps=2000, eta=1)
-    assert result.policy.learned and result.metrics.c_cold > 0.1
+    result = train(scenario, tmp_path, steps=400_000, eta=0.01)
+    first, *_, last = read_csv(tmp_path / "curve.csv")
+    assert first["steps"] == "0" and result.policy.learned
+    share = 0.9 if scenario.alarm_size > 1 else 0.65  # three critical users must still take turns
+    assert result.metrics.d_crit < share * float(first["d_crit"])
+    assert float(last["c_norm"]) > float(first["c_norm"]) - 0.005
+
+
+def test_a_run_is_not_resumed_under_other_custom_code(tmp_path):
+    def scenario(worth):
+        return THREE.replace(reward=lambda slot, rng: worth * slot.delivered.sum(axis=1))
+
+    train(scenario(1), tmp_path, steps=2000)
+    with pytest.raises(MacMemError, match="other custom code"):
+        train(scenario(2), tmp_path, resume=True, steps=4000)
+    train(scenario(1), tmp_path, resume=True, steps=4000)
+    assert int(read_csv(tmp_path / "curve.csv")[-1]["steps"]) >= 4000
 
 
 def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path):
@@ -91,8 +108,8 @@ def _hear_ctrl_c():
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
-@pytest.mark.parametrize("name", ["training-v1", "counters-v1"])
-def test_a_version_1_training_folder_opens_and_resumes(tmp_path, name):
+@pytest.mark.parametrize("name", ["training-v1", "counters-v1", "training-v2"])
+def test_a_released_training_folder_opens_and_resumes(tmp_path, name):
     folder = shutil.copytree(DATA / name, tmp_path / "run")
     stored = json.loads((folder / "run.json").read_text())
     for source in (folder, folder / "model.zip"):

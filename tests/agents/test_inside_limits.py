@@ -1,0 +1,45 @@
+"""`inside_limits` means the same on the curve, on the frontier and in the result."""
+
+import pytest
+from stable_baselines3 import PPO
+
+from macmem_agents import EvaluationCallback, Limits, make_vec_env
+from macmem_agents.runs import Run
+from macmem_agents.search import frontier
+from macmem_agents.search.climbing import Found
+from macmem_agents.settings import TrainingSettings
+from macmem_env import Scenario, evaluate, load_policy
+from support import DATA
+
+# The second keeps every quiet limit, but its turns are far too long.
+CASES = [("ppo-turns", True), (DATA / "long-quiet-turns.json", False)]
+
+
+def test_the_quiet_figures_alone_would_let_both_in():
+    first, second = (evaluate(source) for source, _ in CASES)
+    assert Limits.of().broken_by(first) == Limits.of().broken_by(second) == []
+    assert first.d_crit < second.d_crit
+
+
+def test_on_the_curve_also_for_a_checkpoint_that_is_not_the_best(monkeypatch):
+    policies = (load_policy(source) for source, _ in CASES)
+    monkeypatch.setattr(EvaluationCallback, "_policy_of", lambda *_: next(policies))
+    callback = EvaluationCallback(Limits.of(min_c_norm=0.8))  # so that the lower d_crit is best
+    PPO("MlpPolicy", make_vec_env(1), n_steps=8, batch_size=80, seed=0).learn(80, callback)
+    assert [row["inside_limits"] for row in callback.history] == [inside for _, inside in CASES]
+
+
+@pytest.mark.parametrize(("source", "inside"), CASES)
+def test_on_the_frontier(monkeypatch, source, inside):
+    monkeypatch.setattr(frontier, "ETAS", (Limits.of().d_crit,))
+    monkeypatch.setattr(frontier, "climb", lambda *_: Found(load_policy(source), 1, 0))
+    model = frontier.model_for(Scenario(memory=1), None)
+    (point,) = frontier.trace(model, Limits.of(), 1, 0, lambda *_: None)
+    assert point.result.inside_limits is inside
+
+
+@pytest.mark.parametrize(("source", "inside"), CASES)
+def test_in_the_result(source, inside):
+    run = Run.of(TrainingSettings, None, None, False, None, {})
+    with run.claimed(overwrite=False):
+        assert run.final_result(load_policy(source)).inside_limits is inside
