@@ -1,6 +1,8 @@
 import inspect
 import os
+import re
 import shutil
+import tomllib
 import zipfile
 from importlib import import_module
 
@@ -21,6 +23,24 @@ def test_every_public_name_has_a_docstring_with_its_arguments(package):
                 p for p in inspect.signature(value).parameters if f"{p}:" not in value.__doc__
             ]
             assert not missing or missing == ["values"], (name, missing)
+
+
+@pytest.mark.parametrize(
+    "name", ["symbols", "settings", "plugins", "measuring", "playing", "storage"]
+)
+def test_the_manual_lists_just_the_names_of_the_surface(name):
+    module, page = import_module(f"macmem_env.{name}"), (ROOT / "docs" / "api.md").read_text()
+    table = page.partition(f"| In `macmem_env.{name}` |")[2].partition("\n\n")[0]
+    own = [key for key in vars(module) if key[0].isupper()]
+    names = getattr(module, "__all__", set(own) - {"Any", "Literal", "NDArray"})
+    assert set(re.findall(r"`(\w+)`", table)) - {"load_policy", "evaluate"} == set(names)
+
+
+def test_the_picture_shows_the_layers_that_lint_enforces():
+    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
+    layers = " ".join(layer for one in contracts["contracts"] for layer in one.get("layers", ()))
+    drawn = re.findall(r'class="name"[^>]*>(\w+)', (ROOT / "docs" / "layers.svg").read_text())
+    assert sorted(drawn) == sorted(re.findall(r"\w+", layers))
 
 
 def test_light_imports_stay_light():
