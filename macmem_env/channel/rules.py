@@ -34,6 +34,18 @@ def happens(network: Network, probability: float) -> bool:
 
 
 @inline
+def never_in(network: Network, probability: float, trials: int) -> bool:
+    """Whether nothing `happens` in so many trials, which only then count as drawn."""
+    stream, least = network.stream, int(DRAWS)
+    for _ in range(trials):
+        stream += STREAM_STEP
+        least = min(least, int(draw_at(stream)))
+    never = least >= probability * DRAWS
+    network.stream = stream if never else network.stream
+    return never
+
+
+@inline
 def gets_through(senders: Index) -> bool:
     """On the plain channel a packet is decoded only if it is alone."""
     return senders == 1

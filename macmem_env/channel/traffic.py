@@ -1,6 +1,6 @@
 """Traffic: critical events, queues of normal packets, and users who come and go."""
 
-from macmem_env.channel.rules import begin_message, draw_length, happens, uniform
+from macmem_env.channel.rules import begin_message, draw_length, happens, never_in, uniform
 from macmem_env.channel.state import NOBODY, Net, User
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
@@ -20,6 +20,8 @@ def draw_events(net: Net, plain: bool) -> None:
         if rule.round_slots > 0:
             rate = 1.0 if network.slot == rule.round_slots else 0.0
         room = room_at(net, level + 1) if rate > 0 else 0
+        if room > 2 and rule.alarm_size == 1 and never_in(network, rate, room):
+            continue
         while room >= rule.alarm_size:
             room -= rule.alarm_size
             if happens(network, rate):

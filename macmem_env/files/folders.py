@@ -82,8 +82,7 @@ def result_folder(
                 raise _unwritable(folder, error) from None
             finally:
                 shutil.rmtree(folder / _ASIDE, ignore_errors=True)
-            if _contents(folder) and not overwrite:
-                raise MacMemError(f"{folder} already exists; choose another path or pass {remedy}")
+            require_unused(folder, overwrite or not _contents(folder), remedy)
             yield ResultFolder(folder, owned)
     finally:
         with suppress(OSError):
@@ -91,6 +90,12 @@ def result_folder(
                 (folder / _LOCK).unlink(missing_ok=True)
                 for part in made:
                     part.rmdir()
+
+
+def require_unused(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> None:
+    """Refuse a file that is there already, unless asked to overwrite."""
+    if Path(path).exists() and not overwrite:
+        raise MacMemError(f"{path} already exists; choose another path or pass {remedy}")
 
 
 def finish_replacing(folder: Path) -> None:

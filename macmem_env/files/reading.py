@@ -1,4 +1,4 @@
-"""Reading a versioned document."""
+"""A versioned document: its header, and how it is read."""
 
 import math
 import os
@@ -13,6 +13,11 @@ PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 16 * 2**20
 _HEADER = ("format", "version")
+
+
+def header(kind: str, version: int) -> dict[str, Any]:
+    """The keys that open every stored document."""
+    return {"format": f"macmem-{kind}", "version": version}
 
 
 def read_document(path: PathLike, kind: str, newest: int) -> dict[str, Any]:

@@ -7,20 +7,14 @@ import math
 import os
 import secrets
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from macmem_env.errors import MacMemError
 from macmem_env.files.reading import PathLike
-
-
-def header(kind: str, version: int) -> dict[str, Any]:
-    """The keys that open every stored document."""
-    return {"format": f"macmem-{kind}", "version": version}
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:
@@ -36,16 +30,13 @@ def printable(text: str) -> str:
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in unseen else c for c in text)
 
 
-@contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield an empty scratch file that takes the place of `path` once the block has succeeded.
-    A fault of the disk names `path`."""
+def write_bytes(path: PathLike, content: bytes) -> None:
+    """The file is whole, or as it was before. A fault of the disk names `path`."""
     target = Path(path)
     scratch = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.partial{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        scratch.touch()
-        yield scratch
+        scratch.write_bytes(content)
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         scratch.replace(target)
@@ -54,11 +45,6 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
-
-
-def write_bytes(path: PathLike, content: bytes) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(content)
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -76,12 +62,6 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
     writer.writeheader()
     writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
-
-
-def require_unused(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> None:
-    """Refuse a file that is there already, unless asked to overwrite."""
-    if os.path.exists(path) and not overwrite:
-        raise MacMemError(f"{path} already exists; choose another path or pass {remedy}")
 
 
 def _cell(value: Any) -> Any:

@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from macmem_env.errors import MacMemError, naming
-from macmem_env.files.reading import PathLike, normalise_keys, read_document
+from macmem_env.files.folders import require_unused
+from macmem_env.files.reading import PathLike, header, normalise_keys, read_document
 from macmem_env.files.validation import AnyCase, Model, Number, Whole
-from macmem_env.files.writing import header, require_unused, strict_json, write_text
+from macmem_env.files.writing import strict_json, write_text
 from macmem_env.policies.protocol import MAX_STATES, Protocol, is_protocol
 
 VERSION = 2  # which adds levels of priority; a protocol of two types is written as version 1

@@ -70,7 +70,7 @@ def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float
         phases = steady = _Sample.of(long.simulator, sets)
         if scenario.round_slots and not runs.live:
             phases = reduce(add, runs.short(4 * long.slots, partial(_pooled, sets), rounds=True))
-        cold = reduce(add, runs.short(long.slots, partial(_pooled, sets[:1])))
+        won, played = reduce(add, runs.short(long.slots, _successes_and_slots))
 
     def estimates_for(index: int) -> dict[str, Estimate]:
         found = _estimates(scenario, steady, index)
@@ -84,7 +84,8 @@ def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float
         return _estimates(scenario, phases, index) | {key: found[key] for key in lasting}
 
     found = estimates_for(0)
-    found["c_cold"] = estimate(scenario, cold.totals[0])["c_norm"]
+    blank = {name: np.zeros((_POOLS, *own.shape[1:])) for name, own in steady.totals[0].items()}
+    found["c_cold"] = estimate(scenario, blank | {"successes": won, "normal": played})["c_norm"]
     endless = math.isinf(found["d_crit"].value)
     ceiling = math.inf if endless else _worst_possible(policy, scenario)
     found["d_max"] = Estimate(math.inf if endless else phases.worst, phases.worst, ceiling)
@@ -123,11 +124,20 @@ def _left_open(key: str, own: Estimate, drift: Drift) -> Estimate:
     return Estimate(own.value, own.low if rises else 0.0, own.high if falls else ceiling_of(key))
 
 
+def _in_pools(values: Array) -> Array:
+    return np.add.reduceat(values, np.arange(_POOLS) * len(values) // _POOLS, dtype=np.float64)
+
+
 def _pooled(sets: list[slice], simulator: Simulator) -> _Sample:
-    sample, edges = _Sample.of(simulator, sets), np.arange(_POOLS) * len(simulator.gauges) // _POOLS
+    sample = _Sample.of(simulator, sets)
     for totals in sample.totals:
-        totals |= {name: np.add.reduceat(values, edges) for name, values in totals.items()}
+        totals |= {name: _in_pools(values) for name, values in totals.items()}
     return sample
+
+
+def _successes_and_slots(simulator: Simulator) -> Array:
+    successes, slots = simulator.records.users["successes"], simulator.records.networks["normal"]
+    return np.stack([_in_pools(successes).sum(axis=1), _in_pools(slots)])
 
 
 def _estimates(scenario: Scenario, sample: _Sample, index: int) -> dict[str, Estimate]:

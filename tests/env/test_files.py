@@ -11,7 +11,6 @@ from macmem_env import (
     load_scenario,
     save_protocol,
 )
-from macmem_env.files.writing import atomic_path
 from support import DATA
 
 TOML = 'version = 1\nn_users = 12\ntheta = 0.2\nfeedback = "full"\n[message_length]\nfixed = 3\n'
@@ -103,14 +102,14 @@ def test_a_file_may_start_from_a_variant_and_name_a_protocol_beside_it(tmp_path)
     assert found["throughput"] == pytest.approx(0.5, abs=0.02)
 
 
-def test_saving_loses_nothing_and_overwrites_only_when_asked(tmp_path):
+def test_saving_loses_nothing_and_overwrites_only_when_asked(tmp_path, monkeypatch):
     path, protocol = tmp_path / "p.json", load_policy("enhanced")
     save_protocol(protocol, path)
     with pytest.raises(MacMemError, match="already exists"):
         save_protocol(load_policy("aloha"), path)
-    with pytest.raises(RuntimeError), atomic_path(path) as scratch:
-        scratch.write_text("half")
-        raise RuntimeError
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("os.fsync", lambda _: 1 / 0)
+        save_protocol(load_policy("aloha"), path, overwrite=True)
     assert evaluate(path) == evaluate(protocol) and list(tmp_path.iterdir()) == [path]
 
 

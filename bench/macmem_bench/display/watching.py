@@ -1,5 +1,6 @@
 """Timelines of one or two policies, in the terminal or in a file."""
 
+import io
 import sys
 import time
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from PIL import Image
 
 from macmem_env import MacMemError, Policy, Scenario, playing
 from macmem_env.playing import SHOWN_SLOTS, draw_picture, draw_text
-from macmem_env.storage import atomic_path, printable
+from macmem_env.storage import printable, write_bytes
 from macmem_env.symbols import Array
 
 MAX_SAVED_SLOTS = 1000
@@ -48,14 +49,15 @@ class Show:
             time.sleep(1 / fps)
 
     def save(self, path: Path, fps: float) -> None:
-        with atomic_path(path) as scratch:
-            if path.suffix.lower() == ".png":
-                self._picture(0, self._slots, self._slots).save(scratch)
-                return
+        file = io.BytesIO()
+        if path.suffix.lower() == ".png":
+            self._picture(0, self._slots, self._slots).save(file, "png")
+        else:
             stops = range(1, self._slots + 1)
             frames = (self._picture(max(end - SHOWN_SLOTS, 0), end, SHOWN_SLOTS) for end in stops)
-            first = next(frames)
-            first.save(scratch, save_all=True, append_images=frames, duration=1000 / fps, loop=0)
+            first, pause = next(frames), 1000 / fps
+            first.save(file, "gif", save_all=True, append_images=frames, duration=pause, loop=0)
+        write_bytes(path, file.getvalue())
 
     def _text(self, first: int, stop: int, colour: bool) -> str:
         return "\n".join(

@@ -62,9 +62,9 @@ def fill_report(comparison: Comparison, folder: ResultFolder, command: str | Non
     with folder.replacing() as out, task("drawing"):
         storage.write_json(out / "results.json", comparison.to_dict() | origin)
         storage.write_csv(out / "results.csv", exports.csv_rows(comparison))
-        storage.write_text(out / "table.tex", exports.latex_table(comparison))
-        figures = _figures(comparison, samples, out)
-        storage.write_text(out / "index.html", _page(comparison, samples, figures, origin))
+        storage.write_bytes(out / "table.tex", exports.latex_table(comparison).encode())
+        page = _page(comparison, samples, _figures(comparison, samples, out), origin)
+        storage.write_bytes(out / "index.html", page.encode())
     return folder.path / "index.html"
 
 
