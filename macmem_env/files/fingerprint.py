@@ -6,7 +6,7 @@ import hashlib
 import sys
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from types import BuiltinFunctionType, CodeType, FunctionType, MappingProxyType, ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,10 @@ _COMPUTING = {
 }
 _OURS = {"macmem_env", "macmem_baselines", "macmem_agents", "macmem_bench"}
 # Names by which code can reach what no walk through its values finds, such as a file.
-_REACHING = {"__import__", "eval", "exec", "getattr", "globals", "input", "memmap", "open", "vars"}
-_READING = ("load", "read", "fromfile", "from_file", "fromregex", "genfromtxt", "mmread")
+_REACHING = {"__import__", "eval", "exec", "getattr", "globals", "input", "memmap", "vars"}
+_REACHING |= {"DataSource", "NpzFile"}
+_READING = ("load", "read", "open", "fromfile", "from_file", "fromregex", "genfromtxt", "mmread")
+_WRAPPED = ("fget", "fset", "__func__", "func", "__self__")
 _BOOKKEEPING = {
     *("__annotations__", "__dataclass_fields__", "__dataclass_params__", "__dict__", "__doc__"),
     *("__firstlineno__", "__orig_bases__", "__slotnames__", "__weakref__", "_abc_impl"),
@@ -67,15 +69,15 @@ class _Walk:
     def _contents(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return value
-        if type(value) in (dict, MappingProxyType):
+        if type(value) in (dict, type(vars(type))):  # or a read-only view of one
             return value.items()
         if isinstance(value, CodeType):
             counts = value.co_argcount, value.co_kwonlyargcount, value.co_flags
             return value.co_code, value.co_consts, value.co_names, value.co_varnames, counts
         if isinstance(value, ModuleType):
             return self._named(value.__name__, "")
-        if isinstance(value, property | classmethod | staticmethod | cached_property):
-            return [getattr(value, name, None) for name in ("fget", "fset", "__func__", "func")]
+        if isinstance(value, property | classmethod | staticmethod | cached_property | MethodType):
+            return [getattr(value, name, None) for name in _WRAPPED]
         if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
             return value.__wrapped__, getattr(value, "targetoptions", None)
         if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
@@ -109,12 +111,14 @@ class _Walk:
         return function.__code__, defaults, cells, used, vars(function)
 
     def _used(self, space: dict[str, Any], names: list[str], within: tuple[Any, ...]) -> Any:
-        """The values of these names, and of the same names in the modules among them."""
+        """The values of these names. A module among them counts whole, since it may be handed
+        on. For a kernel, only its values of the same names do."""
         used = {name: space[name] for name in names if name in space}
         for name, value in used.items():
             home = value.__name__.partition(".")[0] if isinstance(value, ModuleType) else None
             if home and home not in self._known | sys.stdlib_module_names:
-                used[name] = value in within or self._used(vars(value), names, (*within, value))
+                own = names + [key for key in vars(value) if self._doubting and key[:2] != "__"]
+                used[name] = value in within or self._used(vars(value), own, (*within, value))
         return used
 
     def _is_known(self, module: str) -> bool:

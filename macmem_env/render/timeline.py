@@ -52,8 +52,7 @@ class Recorder:
 class Screen:
     """Prints frames: in a terminal each over the one before, and elsewhere one after another."""
 
-    def __init__(self) -> None:
-        self._lines = 0
+    _lines = 0
 
     def draw(self, frame: str) -> None:
         back_up = f"\x1b[{self._lines}F\x1b[J" if self._lines else ""

@@ -9,9 +9,9 @@ from gymnasium import spaces
 from macmem_env.errors import unknown
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
-from macmem_env.views.game import Game, with_one_agent
+from macmem_env.views.game import RENDER_MODES, Game, with_one_agent
 
-_FIELDS = frozenset(Scenario.model_fields)
+_FIELDS = {*Scenario.model_fields, "others"}
 
 
 class View:
@@ -19,6 +19,7 @@ class View:
 
     _game: Game
     _others: tuple[Any, ...] = ()  # in a view of user 0, the policy of the other free users
+    _own_mode: str | None = None  # a way of rendering that a subclass adds
 
     @property
     def scenario(self) -> Scenario:
@@ -29,16 +30,18 @@ class View:
     @scenario.setter
     def scenario(self, scenario: ScenarioLike) -> None:
         if hasattr(self, "_game"):  # before that, the constructor's argument decides
-            self._change(load_scenario(scenario), self.render_mode)
+            self._change(load_scenario(scenario), self._game.render_mode)
 
     @property
     def render_mode(self) -> str | None:
         """A new one needs a `reset`."""
-        return self._game.render_mode
+        return self._own_mode or self._game.render_mode
 
     @render_mode.setter
     def render_mode(self, mode: str | None) -> None:
-        if hasattr(self, "_game") and mode != self.render_mode:
+        added = {*getattr(self, "metadata", {}).get("render_modes", ())} - {*RENDER_MODES}
+        self._own_mode = mode if mode in added else None
+        if hasattr(self, "_game") and mode not in (self._game.render_mode, *added):
             self._change(self.scenario, mode)
 
     def render(self) -> Any:
@@ -60,6 +63,6 @@ class View:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIELDS and type(self).__module__.startswith("macmem_"):
-            advice = f"set scenario to scenario.replace({name}=...)"
+            advice = "set scenario to a changed one"
             warnings.warn(f"setting {name} has no effect; {advice}", RuntimeWarning, stacklevel=2)
         super().__setattr__(name, value)

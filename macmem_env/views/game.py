@@ -88,8 +88,9 @@ class Game:
     def changed_to(self, scenario: Scenario, render_mode: str | None) -> "Game":
         """This game if it can go on under the change, and otherwise one that needs a `restart`."""
         differing = {name for name, value in scenario if value != getattr(self.scenario, name)}
-        # An equal scenario with functions may hold new settings of them.
-        same_code = bool(differing) or not scenario.functions()
+        # Equal functions may hold new settings, which the next restart takes up.
+        self._stale = bool(scenario.functions())
+        same_code = bool(differing) or not self._stale
         if differing <= _TUNABLE and same_code and render_mode == self.render_mode:
             self.channel.retune(scenario)
             return self
@@ -101,7 +102,8 @@ class Game:
     def restart(self, rng: np.random.Generator) -> None:
         """Begin a new episode everywhere. With a new generator, or new tables of a protocol among
         the others, nothing at all carries over."""
-        if changed := not all(map(np.array_equal, self._tables, self._current_tables())):
+        same_tables = all(map(np.array_equal, self._tables, self._current_tables()))
+        if changed := self._stale or not same_tables:
             self._read_tables(self.scenario)
         if rng is self.channel.rng and not changed:
             self.reset(np.ones(self.n_networks, np.bool_))
@@ -198,7 +200,7 @@ class Game:
         return [table for one in protocols for table in (one.transmit, one.next, one.start)]
 
     def _read_tables(self, scenario: Scenario) -> None:
-        self._tables = self._current_tables()
+        self._tables, self._stale = self._current_tables(), False
         lone = self.n_agents == 1 < scenario.n_users and not self.render_mode
         covered = lone and LONE_AGENT.covers(scenario)
         self._around = Program.of(self._teams, scenario) if covered else None

@@ -59,6 +59,23 @@ def test_code_in_another_module_counts_and_comments_do_not():
     assert same == fingerprint(made(f"# a remark\n\n{CODE}")) != fingerprint(made(CODE, "3"))
 
 
+@pytest.mark.parametrize(
+    "code",
+    [
+        "def inner(module): return module.extra()\ndef rule(rows): return inner(helpers)",
+        """
+        class Agent:
+            def __init__(self): self.settings = helpers
+            def act(self, rows): return self.settings.extra()
+        rule = Agent
+        """,
+        "class Agent:\n    def act(self, rows): return helpers.extra()\nrule = Agent().act",
+    ],
+)
+def test_a_module_that_is_handed_on_counts_and_so_does_a_bound_method(code):
+    assert fingerprint(made(code, "3")) not in (None, fingerprint(made(code)))
+
+
 def test_it_is_the_same_in_another_process(tmp_path):
     (tmp_path / "mine.py").write_text(CODE)
     code = "import mine; from macmem_env.storage import fingerprint; print(fingerprint(mine.rule))"
@@ -76,6 +93,7 @@ def test_it_is_the_same_in_another_process(tmp_path):
         "from os import getenv\ndef rule(rows): return float(getenv('P'))",
         "from pathlib import Path\nP = Path('p')\ndef rule(rows): return P.stat().st_size",
         "def rule(rows):\n    import weights\n    return weights.P",
+        "import numpy as np\ndef rule(rows): return np.lib.format.open_memmap('p')",
         "import threading\nrule = threading.Lock()",
     ],
 )

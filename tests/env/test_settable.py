@@ -154,3 +154,38 @@ def test_the_flags_of_a_policy_count(tmp_path):
 def test_a_field_without_effect_draws_a_warning(fields):
     with pytest.warns(RuntimeWarning, match=f"{next(iter(fields))} has no effect"):
         assert not Scenario(**fields).in_force().keys() & {next(iter(fields))}
+
+
+def test_new_settings_of_a_function_come_along_with_a_new_episode_length():
+    class Wage:
+        amount = 1
+
+        def __call__(self, slot, rng):
+            return np.full(len(slot.time), self.amount)
+
+    wage = Wage()
+    wage.amount = 2
+    env = VIEWS["single"](reward=wage, **ALONE)
+    env.reset(seed=0)
+    wage.amount = 5
+    env.scenario = env.scenario.replace(reward=wage, episode_length=50)
+    env.reset()
+    assert env.step([0, 0])[1] == 5
+
+
+def test_a_subclass_keeps_a_render_mode_of_its_own():
+    class Drawn(type(VIEWS["single"]())):
+        metadata = {"render_modes": ["mine", "ansi"]}
+
+    env = Drawn()
+    env.render_mode = "mine"
+    env.scenario = env.scenario.replace(theta=0.5)
+    assert env.render_mode == "mine"
+    env.render_mode = "ansi"
+    env.reset()
+    assert "user 0" in env.render()
+
+
+def test_setting_the_others_warns():
+    with pytest.warns(RuntimeWarning, match="others has no effect"):
+        VIEWS["node"]().others = "aloha"

@@ -82,8 +82,7 @@ class Keeper(BaseCallback):
             status = f"{aim} {evaluation.latest.metrics[aim]:.4f}, best inside {best}"
             self._report(self.model.num_timesteps / self._total, status)
 
-    def _on_training_end(self) -> None:
-        self._on_rollout_start()
+    _on_training_end = _on_rollout_start
 
     def publish(self, result: Result, finished: bool) -> None:
         """Write the folder, for the best checkpoint or else the latest."""

@@ -8,10 +8,8 @@ from macmem_bench.ranking.comparison import Comparison
 from macmem_bench.ranking.rows import COLUMNS, Row
 from macmem_env import Metrics
 
-_LATEX_TITLES = (
-    *("$C_{norm}$", "$C_{live}$", "$D_{crit}$", "$D_{max}$", "$F_{norm}$"),
-    *("Access", "$J_{short}$", "$J_{long}$"),
-)
+_LATEX_TITLES = ["$C_{norm}$", "$C_{live}$", "$D_{crit}$", "$D_{max}$", "$F_{norm}$", "Access"]
+_LATEX_TITLES += ["$J_{short}$", "$J_{long}$"]
 
 
 def with_intervals(metrics: Metrics) -> dict[str, Any]:

@@ -29,11 +29,12 @@ def run_locally(jobs: Mapping[str, Job], workers: int) -> Finished:
     waiting = deque(jobs)
     running: dict[Future[Outcome], tuple[str, ProcessPoolExecutor]] = {}
     idle: list[ProcessPoolExecutor] = []
-    others = set(multiprocessing.active_children())
+    others, spawn = set(multiprocessing.active_children()), multiprocessing.get_context("spawn")
     try:
         while waiting or running:
             while waiting and len(running) < workers:
-                key, pool = waiting.popleft(), idle.pop() if idle else _new_worker()
+                key = waiting.popleft()
+                pool = idle.pop() if idle else ProcessPoolExecutor(1, spawn, _end_with_parent)
                 with _deaf_to_ctrl_c():
                     running[pool.submit(work, cloudpickle.dumps(jobs[key]))] = key, pool
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -51,10 +52,6 @@ def run_locally(jobs: Mapping[str, Job], workers: int) -> Finished:
                 child.terminate()
         for pool in [*idle, *(pool for _, pool in running.values())]:
             pool.shutdown()
-
-
-def _new_worker() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _end_with_parent)
 
 
 @contextmanager
