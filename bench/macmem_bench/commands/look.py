@@ -52,7 +52,7 @@ def show(where: o.Where, policy: o.Policy, as_json: o.Json = False) -> None:
     with o.working("show"):
         protocol = load_policy(policy, where.scenario())
         if not is_protocol(protocol):
-            raise MacMemError(f"{protocol.name} is not a finite-state protocol, so it has no rules")
+            raise MacMemError(f"{protocol.name} is no finite-state protocol, and has no rule table")
         text = "" if as_json else rules_text(protocol)
     o.answer(as_json, as_document(protocol), text)
 
