@@ -8,13 +8,14 @@ from macmem_env.metrics.notebook import Tabular
 from macmem_env.runtime.jit import CORES
 from macmem_env.runtime.progress import Report, task
 from macmem_env.simulation.base import Simulator
-from macmem_env.simulation.conduct import conduct, point_figures
+from macmem_env.simulation.conduct import Conduct, conduct, point_figures, stretch_of
 from macmem_env.simulation.curves import settling_curve, sharing_curve
 from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import Runs, arrives_live
 
 __all__ = [
-    "COLD_SLOTS", "CORES", "GROUP_KEYS", "KEYS", "Estimate", "ExactModel", "Options", "Report",
-    "Runs", "Settling", "Simulator", "Solution", "Tabular", "arrives_live", "conduct", "measure",
-    "point_figures", "require_coverage", "settling_curve", "sharing_curve", "task", "windows_of",
+    "COLD_SLOTS", "CORES", "GROUP_KEYS", "KEYS", "Conduct", "Estimate", "ExactModel", "Options",
+    "Report", "Runs", "Settling", "Simulator", "Solution", "Tabular", "arrives_live", "conduct",
+    "measure", "point_figures", "require_coverage", "settling_curve", "sharing_curve", "stretch_of",
+    "task", "windows_of",
 ]  # fmt: skip

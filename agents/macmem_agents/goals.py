@@ -6,9 +6,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from macmem_agents.limits import Limits, excess, keeps, scorecard_for, worse_end
+from macmem_baselines.judging.checks import (
+    LIVE_SLACK,
+    conduct_limits,
+    conduct_standing,
+    eased,
+    estimate_of,
+    limits_of,
+)
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial, differs_live
-from macmem_baselines.judging.verdict import LIVE_SLACK, eased, estimate_of, limits_of, misconduct
 from macmem_env import Metrics, Scenario
 from macmem_env.measuring import Estimate
 
@@ -42,13 +49,13 @@ class Goal:
 
     @cached_property
     def quiet(self) -> dict[str, float]:
-        """The limits, and those on each level of priority."""
+        """The limits, and those on each level of priority that occurs."""
         levels = {}
         if self._whole and self.scenario.priorities > 1:
             scale = self.limits.d_crit / self._card.metrics.interval("d_crit")[0]
             keys = (f"d_crit_{level + 1}" for level in range(self.scenario.priorities))
             levels = {key: scale * self._card.metrics.interval(key)[0] for key in keys}
-        return dict(self.limits) | levels
+        return dict(self.limits) | {key: x for key, x in levels.items() if not math.isnan(x)}
 
     @cached_property
     def live(self) -> dict[str, float]:
@@ -56,9 +63,8 @@ class Goal:
         scenario = self.scenario
         if not self._whole or not differs_live(scenario):
             return {}
-        assert self._card.standard is not None
         quiet = limits_of(self._card.metrics, scenario.theta, self.aim)
-        live = limits_of(self._card.standard.live, scenario.theta, self.aim)
+        live = limits_of(self._card.live, scenario.theta, self.aim)
         moved = {
             key: eased(key, limit * live[key].value / quiet[key].value, LIVE_SLACK)
             for key, limit in self.limits
@@ -68,11 +74,7 @@ class Goal:
 
     @cached_property
     def conduct(self) -> dict[str, float]:
-        if not self._whole:
-            return {}
-        limits = {key: limit.value for key, limit in self._card.conduct_limits.items()}
-        limits["wait_tail"] *= max(self.limits.access_delay / self._card.metrics.access_delay, 1)
-        return {key: limit for key, limit in limits.items() if 0 < limit < math.inf}
+        return self._conduct_over(0) if self._whole else {}
 
     def quietly(self, trial: Trial) -> Standing:
         """How a policy stands to the quiet limits alone."""
@@ -86,16 +88,29 @@ class Goal:
         if quiet.missed or not self._whole:
             return quiet
         ahead, limits = quiet.metrics.c_norm > self._card.metrics.c_norm, dict(self.live)
-        if limits and ahead and self._card.standard:  # a lead must last
-            limits.setdefault("c_norm", self._card.standard.live.interval("c_norm")[1])
+        if limits and ahead:  # a lead must last
+            limits.setdefault("c_norm", self._card.live.interval("c_norm")[1])
         live = _missed(trial.live(), limits) if limits else {}
         missed = {f"live {key}": value for key, value in live.items()}
-        held = {k: Estimate.exactly(x) for k, x in self.conduct.items() if ahead or k != "c_early"}
-        if loss := misconduct(trial.conduct, held):
-            for key in (*loss.breaks, *loss.unclear):
-                ends = trial.conduct[key].low, trial.conduct[key].high
-                missed[key] = min(excess(key, end, self.conduct[key]) for end in ends)
+        held = self._conduct_over(trial.stretch)
+        if not ahead:  # then it need not start as well, and need only recover its own c_norm
+            held.pop("c_early", None)
+            if "c_recovery" in held:
+                held["c_recovery"] *= quiet.metrics.c_norm / self._card.metrics.c_norm
+        found = trial.conduct()
+        for key, limit in held.items():
+            if conduct_standing(key, found[key], Estimate.exactly(limit)) != "holds":
+                missed[key] = excess(key, found[key].value, limit)
         return replace(quiet, missed=missed)
+
+    def _conduct_over(self, stretch: int) -> dict[str, float]:
+        """Each tail may grow as much as the limit on its mean was raised."""
+        found = conduct_limits(self._card.conduct(stretch), self.scenario.theta)
+        limits = {key: limit.value for key, limit in found.items()}
+        for tail, mean in (("wait_tail", "access_delay"), ("delay_tail", "d_crit")):
+            if self._card.metrics[mean] > 0:
+                limits[tail] *= max(getattr(self.limits, mean) / self._card.metrics[mean], 1)
+        return {key: limit for key, limit in limits.items() if 0 < limit < math.inf}
 
     @property
     def _whole(self) -> bool:

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from macmem_baselines import design
+from macmem_baselines.judging.checks import estimate_of, limits_of, sign_of, standing
 from macmem_baselines.judging.scorecard import Scorecard
-from macmem_baselines.judging.verdict import estimate_of, limits_of, sign_of, standing
 from macmem_env import MacMemError, Metrics, Scenario, load_scenario
 from macmem_env.measuring import Estimate
 from macmem_env.settings import Count, Model, Positive, ScenarioLike

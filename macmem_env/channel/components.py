@@ -54,10 +54,10 @@ class Components:
     def __contains__(self, name: str) -> bool:
         return name in self._parts
 
-    def reset(self, restarting: Array, rng: np.random.Generator) -> None:
-        """Tell components with state which (networks, users) start a new episode."""
-        for part in self._parts.values():
-            if hasattr(part, "reset"):
+    def reset(self, restarting: Array, rng: np.random.Generator, only: str = "") -> None:
+        """Tell components with state, or `only` one, which (networks, users) start afresh."""
+        for name, part in self._parts.items():
+            if hasattr(part, "reset") and only in ("", name):
                 part.reset(restarting.copy(), rng)
 
     def channel(self, slot: Slot, rng: np.random.Generator) -> Array:

@@ -56,6 +56,18 @@ class Channel(OwnsArrays):
             array[chosen] = 0
         self.components.reset(np.broadcast_to(chosen[:, None], self.records.users.shape), self.rng)
 
+    def forget(self, chosen: Array) -> None:
+        """Blank what the chosen (networks, users) remember. Their traffic stays."""
+        self.io.rows[chosen, LAST_HEARD_COLUMN:] = self._counts[chosen, :N_COUNTERS] = 0
+        self.components.reset(chosen, self.rng, "observation")
+
+    def tell(self, heard: Array) -> None:
+        """Let each user remember an observation, (networks, users), without playing a slot."""
+        rows = self.io.rows
+        rows[..., 2:], rows[..., LAST_HEARD_COLUMN] = rows[..., :-2].copy(), heard
+        if self._counted:
+            counters.count_since_success(self._caps, rows, self._counts)
+
     def reseed(self, rng: np.random.Generator) -> None:
         """Go on from the same state with other random numbers."""
         self.rng = rng

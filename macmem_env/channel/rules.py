@@ -7,10 +7,12 @@ import numpy as np
 from macmem_env.channel.state import DELAY_BINS, NOBODY, Net, Network, User
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
-from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, HEARD, IDLE, SUCCESS
 
 STREAM_STEP = np.uint64(0x9E3779B97F4A7C15)
 DRAWS = 2.0**53  # the whole numbers that a draw can be
+# What a user who waits can observe, under each kind of feedback.
+OVERHEARD = {kind: sorted({*symbols} - {SUCCESS, FAILURE}) for kind, symbols in HEARD.items()}
 
 
 @inline
@@ -129,6 +131,8 @@ def _move_message_on(net: Net, index: Index) -> None:
     user.remaining -= not lost
     user.delay += lost
     user.lost += lost
+    if lost:  # slot by slot, so that a message which is still open counts too
+        net.ledger.lost_fourth += float(user.delay) ** 4 - float(user.delay - 1) ** 4
     user.worst = max(user.worst, user.delay)
     if user.remaining == 0:
         network.n_critical -= 1

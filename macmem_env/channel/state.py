@@ -90,6 +90,7 @@ class Ledger(Record):
     at_level: Annotated[Array, (np.int64, MAX_LEVELS)]  # critical users now, if there are levels
     earshot: _UserSet  # who can hear a sender
     n_waiting: Int64  # packets
+    lost_fourth: Annotated[float, np.float64, records.TALLY]  # of each message's lost slots
 
 
 class User(Record):

@@ -78,7 +78,8 @@ def _exactly(policy: Policy, scenario: Scenario, options: Options) -> Metrics | 
             raise NotExactError("exact metrics do not cover live traffic")
         with one_thread(), task(f"solving {policy.name}"):
             quick = options.method == "auto"
-            return ExactModel(policy, scenario, quick=quick).solve().metrics(options.distribution)
+            solution = ExactModel(policy, scenario, quick=quick).solve()
+            return solution.metrics(options.distribution, options.tail)
     except NotExactError as reason:
         if options.method == "exact":
             raise

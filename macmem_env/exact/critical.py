@@ -1,4 +1,4 @@
-"""The critical phase: the mean and the distribution of the tagged user's delay.
+"""The critical phase: the moments and the distribution of the tagged user's delay.
 
 With Q the moves in which it loses the slot and S those in which it succeeds, a geometric
 message is one chain, Q + (1 - 1 / mean) S. Any other law is one stage of Q for each packet.
@@ -6,6 +6,7 @@ message is one chain, Q + (1 - 1 / mean) S. Any other law is one stage of Q for 
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from math import comb
 
 import numpy as np
 from scipy import sparse
@@ -38,28 +39,39 @@ class CriticalPhase:
         if len(self._ends) * len(moves.weights) > MAX_STAGED_EDGES:
             limit = f"{MAX_STAGED_EDGES:,} transitions over the packets of the longest message"
             raise NotExactError(f"the exact chain has more than the limit of {limit}")
-        self._wins = moves.win_matrix
-        self._loss = moves.matrix(win_share=0) @ np.ones(len(start))
+        self._wins, self._losses = moves.win_matrix, moves.matrix(win_share=0)
+        self._loss = self._losses @ np.ones(len(start))
 
     def mean_delay(self) -> float:
         if self._paths.endless:
             return np.inf
         return float(self._needed @ [visits @ self._loss for visits in self._visits()])
 
-    def mean_delay_gradient(self) -> tuple[Array, Array]:
+    def moment(self, power: int) -> float:
+        """The mean of a power of the delay."""
+        if self._paths.endless:
+            return np.inf
+        return max(float(self._start @ self._moments(power)[0][power]), 0.0)
+
+    def moment_gradient(self, power: int) -> tuple[Array, Array]:
         """By the transmit probabilities, and by the start law."""
-        moves, later = self.moves, np.zeros(len(self._start))
+        moves, stages, nothing = self.moves, self._moments(power), np.zeros(len(self._start))
         by_edge, by_win = np.zeros(len(moves.weights)), np.zeros(len(moves.chain.wins))
-        for needed, visits in reversed(list(zip(self._needed, self._visits(), strict=True))):
-            to_come = self._stage.total(needed * self._loss + self._wins @ later)
-            on_win = self._goes_on * to_come + later
-            by_edge += moves.on_edges(visits, needed + to_come)
-            by_win += moves.on_wins(visits, on_win - needed - to_come)
-            later = to_come
-        return moves.pull_back(by_edge, by_win), later
+        # How much of each lower power, from each state, goes into the result.
+        entering = {k: self._start * (k == power) for k in range(power, 0, -1)}
+        for own, later in zip(stages, [*stages[1:], [nothing] * (power + 1)], strict=True):
+            visits: dict[int, Array] = {}
+            for k in entering:
+                higher = sum((comb(j, k) * visits[j] for j in visits), nothing)
+                visits[k] = self._stage.visits(entering[k] + self._losses.T @ higher)
+                on_loss = own[k] + _lower_terms(own, k)
+                by_edge += moves.on_edges(visits[k], on_loss)
+                by_win += moves.on_wins(visits[k], self._goes_on * own[k] + later[k] - on_loss)
+            entering = {k: self._wins.T @ visits[k] for k in visits}
+        return moves.pull_back(by_edge, by_win), stages[0][power]
 
     def distribution(self) -> DelayDistribution:
-        losses, stages = self.moves.matrix(win_share=0).T, len(self._ends)
+        losses, stages = self._losses.T, len(self._ends)
         win_through, wins = self._run_of_wins(), self._wins.T
         finishing = self.moves.win * (1 - self._goes_on)
         limit = min(_MAX_LISTED_STEPS, _MAX_LISTED_EDGES // losses.nnz) // stages
@@ -88,9 +100,26 @@ class CriticalPhase:
         moves.data *= ~stuck[self.moves.chain.sources]  # out of reach, since the delay is finite
         return Fundamental(moves, np.where(stuck, 1, self.moves.win * (1 - self._goes_on)))
 
+    def _moments(self, power: int) -> list[list[Array]]:
+        """For each stage and each power up to this one, its mean for the delay still to come from
+        each state, times the chance that the stage is played."""
+        size, stages = len(self._start), list[list[Array]]()
+        for needed in self._needed[::-1]:
+            own = [np.full(size, needed)]
+            for k in range(1, power + 1):
+                later = self._wins @ stages[-1][k] if stages else 0
+                own.append(self._stage.total(self._losses @ _lower_terms(own, k) + later))
+            stages.append(own)
+        return stages[::-1]
+
     def _visits(self) -> Iterator[Array]:
         entering = self._start
         for _ in self._needed:
             visits = self._stage.visits(entering)
             yield visits
             entering = self._wins.T @ visits
+
+
+def _lower_terms(moments: list[Array], power: int) -> Array:
+    """The mean of (1 + D)^power - D^power, from the lower moments of D."""
+    return sum((comb(power, k) * moments[k] for k in range(1, power)), moments[0])

@@ -15,6 +15,7 @@ from macmem_env.exact.paths import Paths
 from macmem_env.exact.search import IDLE_SLOT, MEMBER, UNACKNOWLEDGED
 from macmem_env.exact.weights import Moves
 from macmem_env.metrics.figures import KEYS, Metrics, run_figures, windows_of
+from macmem_env.metrics.tails import POWER, Tail
 from macmem_env.policies.base import Policy, require_feedback
 from macmem_env.policies.machine import lower, merge_equivalent
 from macmem_env.policies.protocol import is_protocol
@@ -131,13 +132,16 @@ class Solution:
             slot = scenario.durations.mean(shares[IDLE_SLOT], c_norm + shares[UNACKNOWLEDGED])
             self.figures["throughput"] = c_norm * scenario.durations.success / slot
 
-    def metrics(self, distribution: bool = False) -> Metrics:
+    def metrics(self, distribution: bool = False, tail: bool = False) -> Metrics:
         figures = self.figures | {"d_max": self._model.paths.worst_delay()}
         delays = self._critical.distribution() if distribution else None
-        return Metrics.of(figures, delays=delays, note=self._fairness.note)
+        found = Tail.exactly(self._tail**POWER) if tail else None
+        return Metrics.of(figures, delays=delays, tail=found, note=self._fairness.note)
 
     def value(self, key: str) -> float:
-        """One of `figures`, or `turn`, which only a search asks for."""
+        """One of `figures`, or `turn` or `delay_tail`, which are found only when asked for."""
+        if key == "delay_tail":
+            return self._tail
         return self._turns.length if key == "turn" else self.figures[key]
 
     def gradient(self, key: str) -> Array:
@@ -171,10 +175,21 @@ class Solution:
             case "t_c":
                 by_run, by_share = self._by_machine_state("t_s"), self._by_machine_state("c_norm")
                 return by_run * (1 / c_norm - 1) - by_share * t_s / c_norm**2
-        direct, by_start = self._critical.mean_delay_gradient()
+            case "delay_tail":
+                slope = self._tail ** (1 - POWER) / POWER if self._tail else 0.0
+                return slope * self._moment_gradient(POWER)
+        return self._moment_gradient(1)
+
+    def _moment_gradient(self, power: int) -> Array:
+        normal, model = self._normal, self._model
+        direct, by_start = self._critical.moment_gradient(power)
         delays = np.zeros(len(normal.law))
         delays[model.closed.states] = by_start[model.critical.starts]
         return direct + normal.moves.pull_back(normal.sensitivity(delays))
+
+    @cached_property
+    def _tail(self) -> float:
+        return self._critical.moment(POWER) ** (1 / POWER)
 
     @cached_property
     def _turns(self) -> Turns:

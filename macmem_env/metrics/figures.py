@@ -8,6 +8,7 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.metrics.notebook import Tabular
+from macmem_env.metrics.tails import Tail
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
@@ -85,6 +86,7 @@ class Metrics(Tabular):
         shares: Each user's part of `c_norm`, for a list of policies.
         delays: The distribution of the critical delay, if it was asked for.
         settling: `c_norm` over time from a cold start, if it was asked for.
+        tail: What the verdict takes its `delay_tail` from.
     """
 
     c_norm: float
@@ -107,6 +109,7 @@ class Metrics(Tabular):
     unsettled: bool = False
     shares: tuple[float, ...] = ()
     settling: Settling | None = field(default=None, compare=False, repr=False)
+    tail: Tail | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, figures: dict[str, Any], **details: Any) -> "Metrics":

@@ -62,7 +62,7 @@ class Actor:
         elif self._runners and np.any(done):
             chosen = np.count_nonzero(np.reshape(done, (self._batch()[0], -1)), axis=1) > 0
             for runner in self._runners:
-                runner.reset(chosen, self._rng)
+                runner.reset(chosen[:, None], self._rng)
 
     def _act(self, runner: Runner, rows: Array) -> Array:
         if runner.policy.reads_window and self._layout.encoded:

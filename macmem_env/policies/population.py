@@ -25,7 +25,20 @@ class Population:
     def reset(self, chosen: Array) -> None:
         self.channel.reset(chosen)
         for player in self._players:
-            player.runner.reset(chosen, self.channel.rng)
+            player.runner.reset(chosen[:, None], self.channel.rng)
+
+    def forget(self, chosen: Array) -> None:
+        """Put the memory of the chosen (networks, users) back to its start."""
+        self.channel.forget(chosen)
+        for player in self._players:
+            if (own := chosen[:, player.users]).any():
+                player.runner.reset(own, self.channel.rng)
+
+    def chances(self) -> Array:
+        """In place of a `step`: the teams' transmit probabilities, (networks, users)."""
+        channel = self.channel
+        parts = (one.runner.chances(one.inputs(channel), channel.rng) for one in self._players)
+        return np.hstack(list(parts), dtype=np.float64)
 
     def step(self) -> None:
         """Draw the teams' actions and play a slot."""
@@ -39,9 +52,11 @@ class _Player(OwnsArrays):
         self.users, n_networks = team.users, len(channel.io.sent)
         self.runner = Runner(team, channel.scenario, n_networks, channel.rng)
 
+    def inputs(self, channel: Channel) -> Array:
+        return channel.inputs(self.users, self.runner.policy.reads_window)
+
     def choose(self, channel: Channel) -> None:
-        inputs = channel.inputs(self.users, self.runner.policy.reads_window)
-        channel.io.sent[:, self.users] = self.runner.actions(inputs, channel.rng)
+        channel.io.sent[:, self.users] = self.runner.actions(self.inputs(channel), channel.rng)
 
 
 class _Tables(NamedTuple):

@@ -76,15 +76,21 @@ class Runner(OwnsArrays):
         self.state = np.ascontiguousarray(self._initial_state(self._rows[0], rng))
 
     def reset(self, chosen: Array, rng: np.random.Generator) -> None:
-        """Forget the past in the chosen networks."""
-        rows = chosen if self.policy.centralised else np.repeat(chosen, self._shape[1])
+        """Forget the past of the chosen (networks, users), or (networks, 1) for all their users.
+        A centralised policy has one memory for a network, which any of its users takes along."""
+        users = np.broadcast_to(chosen, self._shape)
+        rows = users.any(axis=1) if self.policy.centralised else users.ravel()
         self.state[rows] = self._initial_state(int(rows.sum()), rng)
 
-    def actions(self, inputs: Array, rng: np.random.Generator) -> Array:
-        """Who transmits, (networks, users), for inputs (networks, users, features)."""
+    def chances(self, inputs: Array, rng: np.random.Generator) -> Array:
+        """Transmit probabilities, (networks, users), for inputs (networks, users, features)."""
         rows = inputs.reshape((*self._rows, -1))
         drawing = {"rng": rng} if self._acts_at_random else {}
-        chances = self._checked(self.policy.act(rows, self.state, **drawing)).reshape(self._shape)
+        return self._checked(self.policy.act(rows, self.state, **drawing)).reshape(self._shape)
+
+    def actions(self, inputs: Array, rng: np.random.Generator) -> Array:
+        """Who transmits, by those probabilities."""
+        chances = self.chances(inputs, rng)
         return chances if chances.dtype == np.bool_ else rng.random(chances.shape) < chances
 
     def _initial_state(self, n_rows: int, rng: np.random.Generator) -> Array:

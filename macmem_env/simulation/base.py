@@ -10,6 +10,7 @@ from macmem_env.metrics.intervals import Estimate, estimate
 from macmem_env.metrics.tally import Totals, totals_of
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.gauges import NEVER, Gauge
+from macmem_env.symbols import Array
 
 
 class Simulator(ABC):
@@ -31,6 +32,22 @@ class Simulator(ABC):
     def probe(self, patience: int) -> None:
         """Branch off a critical message in each network, and tally it. It is given up after
         `patience` lost slots. The networks go on as if there had been none."""
+
+    @abstractmethod
+    def restart(self, chosen: Array) -> None:
+        """Put the memory of the chosen (networks, users) back to its start."""
+
+    def scramble(self, longest: int) -> None:
+        """Before the first slot, give each agent the memory of a random normal history of its own,
+        of 0 to `longest` slots."""
+        lengths = self.rng.integers(longest + 1, size=self.unfinished.shape)
+        lengths[:, self.scenario.n_agents :] = 0
+        self._imagine(lengths)
+
+    @abstractmethod
+    def _imagine(self, lengths: Array) -> None:
+        """Give each user a history of its length. Every action that its policy allows is equally
+        likely, and so is every observation that fits the action."""
 
     def clear(self, slots: int = 0) -> None:
         """Count afresh, for a run of `slots`. Windows begin at a random slot in each network, so

@@ -5,12 +5,14 @@ import copy
 import numpy as np
 
 from macmem_env.channel.core import Channel
+from macmem_env.channel.rules import OVERHEARD
 from macmem_env.policies.population import Population
 from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import Direct
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.gauges import read_slots
+from macmem_env.symbols import FAILURE, SUCCESS, Array
 
 
 class BatchedSimulator(Simulator):
@@ -45,7 +47,21 @@ class BatchedSimulator(Simulator):
             spent += 1
         for name in ("messages", "lost", "worst", "missed"):
             self.records.users[name] = played.users[name]
-        self.records.ledgers["level_lost"] = played.ledgers["level_lost"]
+        for name in ("level_lost", "lost_fourth"):
+            self.records.ledgers[name] = played.ledgers[name]
         self.records.delays[:] = played.delays
         self.unfinished += played.users["remaining"] > 0
         self.records.users["remaining"] = 0
+
+    def restart(self, chosen: Array) -> None:
+        self._population.forget(chosen)
+
+    def _imagine(self, lengths: Array) -> None:
+        population, draw = self._population, self.rng.choice
+        for left in range(lengths.max(), 0, -1):  # all histories end in the same slot
+            population.forget(lengths == left)
+            chances = population.chances()
+            sent = np.where(chances % 1 == 0, chances, draw((0, 1), chances.shape))
+            overheard = draw(OVERHEARD[self.scenario.alphabet], sent.shape)
+            population.channel.tell(np.where(sent, draw((SUCCESS, FAILURE), sent.shape), overheard))
+        population.forget(lengths == 0)

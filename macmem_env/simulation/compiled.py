@@ -47,6 +47,12 @@ class CompiledSimulator(Simulator):
         self._call(Stint(0, 1.0, int(patience)))
         self._troupe.until[:, PROBE] = UNDRAWN
 
+    def restart(self, chosen: Array) -> None:
+        np.copyto(self._troupe.states, self._program.starts, where=chosen)
+
+    def _imagine(self, lengths: Array) -> None:
+        self._program.imagine(self._troupe.states, lengths, self.records.networks, self.scenario)
+
     def _call(self, stint: Stint) -> None:
         count, program, threads = len(self.gauges), self._program, self._threads
         wide = len(program.words) > 1

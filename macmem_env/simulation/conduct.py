@@ -1,57 +1,118 @@
-"""Figures of a network in use that means over the long run can hide."""
+"""Figures of a network in use, and after a disturbance, that means over the long run can hide."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from macmem_env.metrics.intervals import Estimate, jackknife
+from macmem_env.metrics.tails import Tail
 from macmem_env.metrics.tally import Totals, figures_of, pooled
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
 ROUNDS = 100
+_NETWORKS = 32  # are enough to tell a clear case
 
 
-def conduct(runs: Runs) -> dict[str, Estimate]:
-    """From one run of live traffic, in stretches of `ROUNDS` rounds of turns.
+@dataclass(frozen=True)
+class Conduct:
+    """What `conduct` found.
+
+    Attributes:
+        figures: Those of the network in use.
+        recovery: `c_norm` and `share_ratio` after each disturbance.
+        messages: The lost slots of the critical messages that it met.
+    """
+
+    figures: dict[str, Estimate]
+    recovery: dict[str, dict[str, Estimate]]
+    messages: Tail
+
+
+def stretch_of(runs: Runs) -> int:
+    """The slots of `ROUNDS` rounds of turns, or fewer in a very large network."""
+    return min(ROUNDS * runs.scenario.round_length, runs.affordable // 4)
+
+
+def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
+    """From one run of live traffic, in stretches of `stretch` slots.
 
     `c_early` is `c_norm` in the first stretch. Over the next two, `wait_tail` is the 4-norm of the
     time since a user's last success, which rare long waits dominate, and `turn` is the mean number
-    of a user's successes before another user has one. In a last stretch, without events,
-    `share_ratio` is the successes of the user with the fewest over those of the user with the most,
-    and `quiet_turn` is `turn` again.
+    of a user's successes before another user has one. In a fourth, without events, `share_ratio` is
+    the successes of the user with the fewest over those of the user with the most, and `quiet_turn`
+    is `turn` again. Then one user restarts, for a fifth. The scramble has networks of its own.
+    More `effort` means more networks.
     """
-    stretch = min(ROUNDS * runs.scenario.round_length, runs.affordable // 4)
-    simulator = runs.simulator(min(runs.count, 32))
+    least, affordable = min(runs.count, _NETWORKS), runs.count * runs.affordable // (4 * stretch)
+    count = max(min(int(least * effort), affordable), least)
+    simulator, scrambled = runs.simulator(count), runs.simulator(count)
+    n_agents, a_round = runs.scenario.n_agents, max(stretch // ROUNDS, 1)
     early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))
     simulator.stop_events()
     quiet = simulator.measure(stretch)
-    shares = quiet["shares"][:, : runs.scenario.n_agents]
-    totals = later | {"fewest": shares.min(axis=1), "most": shares.max(axis=1)}
-    totals |= {f"early_{name}": early[name] for name in ("successes", "normal")}
-    totals |= {f"quiet_{name}": quiet[name] for name in ("successes", "turns")}
-    return jackknife(_figures, totals)
+    scrambled.stop_events()
+    scrambled.scramble(a_round)
+    disturbed = {
+        "restart": _after_restart(simulator, stretch, a_round),
+        "scramble": scrambled.measure(stretch),
+    }
+    figures = {
+        "c_early": _sharing(early, n_agents)["c_norm"],
+        "share_ratio": _sharing(quiet, n_agents)["share_ratio"],
+        "wait_tail": Estimate(*_waits(later).norm()),
+        "turn": jackknife(_turn, later)["turn"],
+        "quiet_turn": jackknife(_turn, quiet)["turn"],
+    }
+    recovery = {name: _sharing(totals, n_agents) for name, totals in disturbed.items()}
+    return Conduct(figures, recovery, _delays(later))
 
 
 def point_figures(simulator: Simulator) -> dict[str, float]:
-    """Without intervals, all that a simulator's tallies give: `wait_tail` and `turn` too."""
+    """Without intervals, all that a simulator's tallies give: both tails and `turn` too."""
     totals = pooled(simulator.totals())
-    found = figures_of(simulator.scenario, totals) | _use_figures(totals)
-    return {key: float(value) for key, value in found.items()}
+    found = figures_of(simulator.scenario, totals) | _turn(totals)
+    whole = {name: part[None] for name, part in totals.items()}
+    tails = {"wait_tail": _waits(whole).norm()[0], "delay_tail": _delays(whole).norm()[0]}
+    return {key: float(value) for key, value in found.items()} | tails
 
 
-def _use_figures(totals: Totals) -> dict[str, Array]:
-    with np.errstate(all="ignore"):
-        tail = (totals["waits_fourth"] / totals["waits_seen"]) ** 0.25
-        return {"wait_tail": tail, "turn": _turn(totals["successes"], totals["turns"])}
+def _after_restart(simulator: Simulator, stretch: int, a_round: int) -> Totals:
+    """One agent of each network restarts, at a random slot of the first round: at a fixed one, it
+    might fall in step with a periodic protocol."""
+    scenario, count = simulator.scenario, len(simulator.gauges)
+    times, users = simulator.rng.integers([[a_round], [scenario.n_agents]], size=(2, count))
+    chosen, now = np.arange(scenario.n_users) == users[:, None], 0
+    simulator.clear(stretch)
+    for time in np.unique(times).tolist():
+        simulator.run(time - now)
+        simulator.restart(chosen & (times == time)[:, None])
+        now = time
+    simulator.run(stretch - now)
+    return simulator.totals()
 
 
-def _turn(successes: Array, turns: Array) -> Array:
-    return np.where(successes > 0, successes / np.maximum(turns, 1), np.nan)
+def _waits(totals: Totals) -> Tail:
+    return Tail(totals["waits_fourth"], totals["waits_seen"])
 
 
-def _figures(totals: Totals) -> dict[str, Array]:
-    return _use_figures(totals) | {
-        "c_early": totals["early_successes"] / totals["early_normal"],
-        "quiet_turn": _turn(totals["quiet_successes"], totals["quiet_turns"]),
-        "share_ratio": totals["fewest"] / totals["most"],
-    }
+def _delays(totals: Totals) -> Tail:
+    return Tail(totals["lost_fourth"], totals["messages"])
+
+
+def _turn(totals: Totals) -> dict[str, Array]:
+    successes = totals["successes"]
+    return {"turn": np.where(successes > 0, successes / np.maximum(totals["turns"], 1), np.nan)}
+
+
+def _sharing(totals: Totals, n_agents: int) -> dict[str, Estimate]:
+    """Where nobody succeeds, both figures are 0."""
+
+    def figures(sums: Totals) -> dict[str, Array]:
+        ratio = np.where(sums["normal"] > 0, sums["fewest"] / np.maximum(sums["most"], 1), np.nan)
+        return {"c_norm": sums["successes"] / sums["normal"], "share_ratio": ratio}
+
+    shares = totals["shares"][:, :n_agents]
+    found = jackknife(figures, totals | {"fewest": shares.min(axis=1), "most": shares.max(axis=1)})
+    return {key: Estimate(x.value, x.low, min(x.high, 1.0)) for key, x in found.items()}

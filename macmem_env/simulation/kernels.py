@@ -100,6 +100,7 @@ def _probe(
         user, kept = branch.users[struck], net.users[struck]
         kept.messages, kept.lost, kept.worst = user.messages, user.lost, user.worst
         kept.missed, kept.remaining = user.missed, 0
+        net.ledger.lost_fourth = branch.ledger.lost_fourth
         unfinished[struck] += branch.network.n_critical
     net.network.stream = branch.network.stream
     return branch.network.n_critical == 0

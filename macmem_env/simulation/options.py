@@ -8,7 +8,7 @@ from macmem_env.files.validation import AnyCase, Count, Model, Seed, Whole
 
 
 class Options(Model):
-    """The keyword arguments of `evaluate`."""
+    """The keyword arguments of `evaluate`, and whether exact metrics need their `tail` too."""
 
     method: Annotated[Literal["auto", "exact", "simulate"], AnyCase] = "auto"
     seed: Seed = 0
@@ -17,3 +17,4 @@ class Options(Model):
     distribution: bool = False
     live: bool = False
     settling: bool = False
+    tail: bool = False

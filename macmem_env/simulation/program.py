@@ -10,17 +10,24 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from macmem_env.channel.rules import DRAWS, listener_event, sender_event, traffic_type
+from macmem_env.channel.rules import (
+    DRAWS,
+    OVERHEARD,
+    listener_event,
+    sender_event,
+    traffic_type,
+    uniform,
+)
 from macmem_env.channel.state import NOBODY, Net
 from macmem_env.channel.traffic import is_ready
 from macmem_env.policies.base import require_feedback
 from macmem_env.policies.machine import lower
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team
-from macmem_env.runtime.jit import inline
+from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record, aligned
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import BUSY, COLLISION, IDLE, SUCCESS, Array
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
 
 NONE, ONE, WORD = np.uint64(0), np.uint64(1), np.uint64(64)
 # The events in the order of `Step.next`. In the first four, one bit says whether the user sent,
@@ -30,7 +37,7 @@ _COLUMNS = [
     *(sender_event(good) for good in (False, True)),
     listener_event(0, False),
 ]
-WON, _QUIET = _COLUMNS.index(SUCCESS), _COLUMNS.index(IDLE)
+WON, _LOST, _QUIET = map(_COLUMNS.index, (SUCCESS, FAILURE, IDLE))
 
 
 class Step(Record):
@@ -100,6 +107,23 @@ class Program:
         steps = self.steps.copy()
         _set_chances(steps[: transmit.size], transmit.ravel())
         return Program(steps, self.starts, self.words)
+
+    def imagine(self, states: Array, lengths: Array, networks: Array, scenario: Scenario) -> None:
+        """Move each user's state, (networks, users), through a random history of its length."""
+        overheard = np.array([_COLUMNS.index(event) for event in OVERHEARD[scenario.alphabet]])
+        _wander(self.steps, overheard, states, lengths, networks)
+
+
+@kernel
+def _wander(steps: Array, overheard: Array, states: Array, lengths: Array, networks: Array) -> None:
+    for b in range(len(states)):
+        for u in range(states.shape[1]):
+            for _ in range(lengths[b, u]):
+                step, coin, draw = steps[states[b, u]], uniform(networks[b]), uniform(networks[b])
+                column = overheard[int(draw * len(overheard))]
+                if step.threshold >= DRAWS or (step.threshold > 0 and coin < 0.5):
+                    column = WON if draw < 0.5 else _LOST
+                states[b, u] = step.next[column]
 
 
 def _set_chances(steps: Array, chances: Array) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from macmem_env.metrics.figures import GROUP_KEYS, DelayDistribution, Metrics, windows_of
 from macmem_env.metrics.intervals import Estimate, ceiling_of, estimate
+from macmem_env.metrics.tails import Tail
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
 from macmem_env.policies.bound import delay_bound
@@ -101,6 +102,7 @@ def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float
         groups=tuple(_group(team, estimates_for(i)) for i, team in enumerate(groups, 1)),
         shares=_shares(long.simulator) if policy.uses_identities else (),
         delays=_delays(phases, endless),
+        tail=Tail(phases.totals[0]["lost_fourth"], phases.totals[0]["messages"], endless),
     )
 
 

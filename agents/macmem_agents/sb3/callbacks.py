@@ -13,8 +13,8 @@ from macmem_agents.goals import Goal, Standing, rank
 from macmem_agents.limits import Limits
 from macmem_agents.rounding import rounded
 from macmem_agents.sb3.adapter import from_model
+from macmem_baselines.judging.checks import LIMITED
 from macmem_baselines.judging.trial import Trial
-from macmem_baselines.judging.verdict import LIMITED
 from macmem_env import MacMemError, Metrics, Policy, Scenario
 from macmem_env.measuring import Options
 from macmem_env.plugins import is_protocol
@@ -179,4 +179,5 @@ def _errors(goal: Goal, standing: Standing) -> tuple[float, float]:
     quiet = goal.limits.excess(standing.metrics)
     excess = {key: max(quiet[key], standing.missed.get(f"live {key}", -math.inf)) for key in quiet}
     unfair = max(excess[key] for key in LIMITED if key != "d_crit" and key in excess)
-    return unfair, max(excess["d_crit"], -excess.get("c_norm", math.inf))
+    late = max(excess["d_crit"], standing.missed.get("delay_tail", -math.inf))
+    return unfair, max(late, -excess.get("c_norm", math.inf))

@@ -9,14 +9,14 @@ from scipy.optimize import minimize
 from macmem_agents.goals import Goal
 from macmem_agents.limits import excess
 from macmem_agents.rounding import rounded
-from macmem_baselines.judging.verdict import ROUNDING, sign_of
+from macmem_baselines.judging.checks import ROUNDING, sign_of
 from macmem_env import NotExactError, Protocol, Scenario
 from macmem_env.measuring import ExactModel, Solution
 from macmem_env.symbols import Array
 
 _EDGE = 1e-3  # the least angle: probabilities stay a millionth away from 0 and 1
 _MARGIN = 1e-6  # aim this far inside each limit, since the solver stops a little short
-_QUIET_TURN = 0.95  # of its limit, whose slack is for the noise of a simulation
+_OF_CONDUCT = 0.95  # of such a limit, whose slack is for the noise of a simulation
 NEAR_CERTAIN = 2e-4
 MOST_TRANSITIONS = 6_000_000  # of a chain to climb on
 
@@ -75,8 +75,9 @@ class _Problem:
         self._model, self._table, self._aim = model, start.copy(), goal.aim
         self._angles = np.full(1, np.nan)
         self._limits = {key: limit for key, limit in goal.limits if key != "d_max"}  # held by shape
-        if "quiet_turn" in goal.conduct and goal.scenario.n_users > 1:
-            self._limits["turn"] = goal.conduct["quiet_turn"] * _QUIET_TURN
+        for key, name in (("turn", "quiet_turn"), ("delay_tail", "delay_tail")):
+            if name in goal.conduct and goal.scenario.n_users > 1:
+                self._limits[key] = goal.conduct[name] * _OF_CONDUCT
         self.best = Found(model.protocol, 0.0, math.inf)
 
     def visit(self, angles: Array) -> Solution:

@@ -2,21 +2,29 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 
-from macmem_baselines.judging.trial import Trial
-from macmem_baselines.judging.verdict import Figures, Verdict, conduct_limits, judge, misconduct
+from macmem_baselines.judging import checks
+from macmem_baselines.judging.checks import CONDUCT, LIVE, Aim, Figures
+from macmem_baselines.judging.trial import Trial, differs_live
+from macmem_baselines.judging.verdict import Verdict, verdict_of
 from macmem_env import Metrics, Policy, Scenario, load_policy
-from macmem_env.measuring import Options
+from macmem_env.measuring import Estimate, Options
 from macmem_env.plugins import is_protocol, runs_on, teams_of
 from macmem_env.storage import fingerprint
 
 PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
 _REFERENCE_EFFORT, _LIVE_EFFORT, _BROKEN_EFFORT, _SECOND_LOOK = 3, 0.5, 0.15, 6
+_CONTENDER_EFFORT = 3  # for the conduct of a policy that may win
+_KEPT_CARDS = 64
+
+_THE_REFERENCE = Verdict(False, "the reference", kind="ref")
+_CENTRALISED = "it needs a shared clock, or more than a user's own observations"
+_IDENTITIES = "its users differ from the start, so it can hard-wire a schedule"
+_NO_REFERENCE = "the paper's protocol cannot run where users cannot listen"
 
 
 @dataclass(frozen=True)
@@ -24,15 +32,14 @@ class Score:
     metrics: Metrics
     live: Metrics
     verdict: Verdict
-
-
-@lru_cache(64)
-def _shelf(_key: str) -> dict[str, "Scorecard"]:
-    return {}
+    conduct: Figures
+    recovery: dict[str, dict[str, Estimate]]  # c_norm and share_ratio after each disturbance
 
 
 class Scorecard:
     """Judges policies in one scenario. The reference is measured once, when first needed."""
+
+    _kept: dict[str, "Scorecard"] = {}  # the last used is the last
 
     def __init__(self, scenario: Scenario, options: Options) -> None:
         self.scenario, self.options = scenario, options
@@ -40,9 +47,12 @@ class Scorecard:
     @classmethod
     def of(cls, scenario: Scenario) -> "Scorecard":
         """The scenario's card under the default options, which a process makes only once."""
-        key = fingerprint([type(scenario), dict(scenario), teams_of(scenario)])
         card = cls(scenario, Options())
-        return card if key is None else _shelf(key).setdefault(key, card)
+        if key := fingerprint([type(scenario), dict(scenario), teams_of(scenario)]):
+            cls._kept[key] = card = cls._kept.pop(key, card)
+            if len(cls._kept) > _KEPT_CARDS:
+                del cls._kept[next(iter(cls._kept))]
+        return card
 
     @property
     def reference(self) -> Policy | None:
@@ -57,20 +67,25 @@ class Scorecard:
         return self._trial.quiet
 
     @property
-    def aim(self) -> Literal["c_norm", "d_crit"]:
+    def live(self) -> Metrics:
+        """And its live ones."""
+        assert self._trial is not None
+        return self._trial.live()
+
+    def conduct(self, stretch: int = 0) -> Figures:
+        """And its conduct, by default over its own `stretch`."""
+        assert self._trial is not None
+        return self._trial.conduct(stretch=stretch)
+
+    @property
+    def aim(self) -> Aim:
         beyond = self.reference is not None and self.reference.name == BEYOND_THE_PAPER
         return "d_crit" if beyond else "c_norm"
 
     @cached_property
     def standard(self) -> Score | None:
         """The reference's own figures."""
-        trial, verdict = self._trial, Verdict(False, "the reference", kind="ref")
-        return Score(trial.quiet, trial.live(), verdict) if trial else None
-
-    @cached_property
-    def conduct_limits(self) -> Figures:
-        assert self._trial is not None
-        return conduct_limits(self._trial.conduct, self.scenario.theta)
+        return _score_with(self._trial, _THE_REFERENCE) if self._trial else None
 
     def is_reference(self, policy: Policy) -> bool:
         own = self.reference
@@ -84,17 +99,13 @@ class Scorecard:
         return self.score_of(Trial(policy, self.scenario, options or self.options))
 
     def score_of(self, trial: Trial) -> Score:
-        """A simulation of no given length that is too close to call is made again, longer."""
+        """A simulation of no given length that is too close to call is made again, longer. That of
+        conduct never has a given length."""
         score = self._score(trial)
-        if self.standard and self.is_reference(trial.policy):
-            return replace(score, verdict=self.standard.verdict)
-        if trial.options.slots is None and score.verdict.kind == "close":
+        lengthens = trial.options.slots is None or {*score.verdict.unclear} <= {*CONDUCT}
+        if score.verdict.kind == "close" and lengthens:
             score = self._score(Trial(trial.policy, self.scenario, trial.options, _SECOND_LOOK))
-        if not score.verdict.beats_paper:
-            return score
-        if loss := misconduct(trial.conduct, self.conduct_limits):
-            return replace(score, verdict=loss)
-        if self.aim == "d_crit":
+        if score.verdict.beats_paper and self.aim == "d_crit":
             return replace(score, verdict=replace(score.verdict, text=f"beats {BEYOND_THE_PAPER}"))
         return score
 
@@ -107,23 +118,52 @@ class Scorecard:
             if not runs_on(policy, scenario):
                 return None
             trial = Trial(policy, scenario, self.options, _REFERENCE_EFFORT)
+            if math.isnan(trial.quiet.d_crit) and not covered:  # no message ever comes
+                return Trial(load_policy(PAPER, scenario), scenario, self.options, trial.effort)
             least = trial.quiet.interval("d_crit")[0]
             if not (several and math.isinf(trial.quiet.d_crit) and least > 10 * scenario.fair_wait):
                 break
         return trial
 
-    def _score(self, trial: Trial) -> Score:
-        policy, metrics = trial.policy, trial.quiet
-        hopeless = policy.centralised or bool(self._verdict(policy, metrics, None).breaks)
-        live = trial.live(_BROKEN_EFFORT if hopeless else _LIVE_EFFORT * trial.effort)
-        return Score(metrics, live, self._verdict(policy, metrics, live))
+    @cached_property
+    def _optional(self) -> set[str]:
+        """The delays of traffic that need not occur: custom traffic, and that of rate 0."""
+        custom, rates = self.scenario.traffic is not None, self.scenario.level_rates
+        keys = {f"d_crit_{level}" for level, rate in enumerate(rates, 1) if custom or not rate}
+        return keys | {"d_crit", "delay_tail"} if len(keys) == len(rates) else keys
 
-    def _verdict(self, policy: Policy, metrics: Metrics, live: Metrics | None) -> Verdict:
+    def _score(self, trial: Trial) -> Score:
+        """What is left to measure of a policy that can no longer win is measured briefly."""
+        if unjudged := self._unjudged(trial.policy):
+            trial.live(_BROKEN_EFFORT if trial.policy.centralised else _LIVE_EFFORT * trial.effort)
+            return _score_with(trial, unjudged)
+        theta, aim = self.scenario.theta, self.aim
+        found = [*checks.long_run_checks(trial.quiet, self.metrics, theta, aim)]
+
+        def verdict(metrics: Metrics, disturbances: dict[str, str]) -> Verdict:
+            unsettled = trial.quiet.unsettled or metrics.unsettled
+            return verdict_of(
+                checks.without_absent(found, self._optional), aim, unsettled, disturbances
+            )
+
+        hopeless = verdict(trial.quiet, {}).breaks
+        live = trial.live(_BROKEN_EFFORT if hopeless else _LIVE_EFFORT * trial.effort)
+        if differs_live(self.scenario):
+            found += checks.long_run_checks(live, self.live, theta, aim, LIVE)
+        contends = verdict(live, {}).kind in ("wins", "close")
+        own = trial.conduct(max(trial.effort, _CONTENDER_EFFORT) if contends else _BROKEN_EFFORT)
+        found += checks.conduct_checks(own, self.conduct(trial.stretch), theta)
+        return _score_with(trial, verdict(live, trial.worst_disturbances()))
+
+    def _unjudged(self, policy: Policy) -> Verdict | None:
         if policy.centralised:
-            return Verdict(False, "centralised", kind="central")
+            return Verdict(False, "centralised", kind="central", reason=_CENTRALISED)
         if policy.uses_identities:
-            return Verdict(False, "uses identities", kind="ids")
-        if self.standard is None:
-            return Verdict(False, "no reference")
-        quiet, in_use, theta = self.standard.metrics, self.standard.live, self.scenario.theta
-        return judge(metrics, quiet, live=live, live_reference=in_use, theta=theta, aim=self.aim)
+            return Verdict(False, "uses identities", kind="ids", reason=_IDENTITIES)
+        if self.reference is None:
+            return Verdict(False, "no reference", reason=_NO_REFERENCE)
+        return _THE_REFERENCE if self.is_reference(policy) else None
+
+
+def _score_with(trial: Trial, verdict: Verdict) -> Score:
+    return Score(trial.quiet, trial.live(), verdict, trial.conduct(), trial.watched().recovery)

@@ -1,10 +1,23 @@
 """What is measured of one policy in one scenario."""
 
+from dataclasses import astuple
 from functools import cached_property
 
-from macmem_baselines.judging.verdict import Figures
+import numpy as np
+
+from macmem_baselines.judging.checks import CONDUCT, LIVE_SLACK, RECOVERY, eased
 from macmem_env import Metrics, Policy, Scenario
-from macmem_env.measuring import Options, Runs, arrives_live, conduct, measure, task
+from macmem_env.measuring import (
+    Conduct,
+    Estimate,
+    Options,
+    Runs,
+    arrives_live,
+    conduct,
+    measure,
+    stretch_of,
+    task,
+)
 
 
 def differs_live(scenario: Scenario) -> bool:
@@ -13,27 +26,69 @@ def differs_live(scenario: Scenario) -> bool:
 
 
 class Trial:
-    """Each part is measured once, when first needed. `effort` is the length of a simulation,
-    against the usual one."""
+    """Each part is measured when first needed, and again only if more effort is asked for. An
+    `effort` is the length of a simulation, against the usual one; by default it is the trial's."""
 
     def __init__(
         self, policy: Policy, scenario: Scenario, options: Options, effort: float = 1
     ) -> None:
         self.policy, self.scenario, self.options, self.effort = policy, scenario, options, effort
         self._in_use = options.replace(method="simulate", live=True, distribution=False)
-        self._live: Metrics | None = None
+        self._live: tuple[float, Metrics] | None = None
+        self._watched: dict[int, tuple[float, Conduct]] = {}  # by the length of a stretch
 
     @cached_property
     def quiet(self) -> Metrics:
-        return measure(self.policy, self.scenario, self.options, self.effort)
+        return measure(self.policy, self.scenario, self.options.replace(tail=True), self.effort)
 
     def live(self, effort: float = 0) -> Metrics:
-        """The first call may give it an `effort` of its own."""
-        if self._live is None and differs_live(self.scenario):
-            self._live = measure(self.policy, self.scenario, self._in_use, effort or self.effort)
-        return self._live or self.quiet
+        if not differs_live(self.scenario):
+            return self.quiet
+        if self._live is None or self._live[0] < effort:
+            effort = effort or self.effort
+            self._live = effort, measure(self.policy, self.scenario, self._in_use, effort)
+        return self._live[1]
 
     @cached_property
-    def conduct(self) -> Figures:
-        with task(f"watching {self.policy.name}"):
-            return conduct(Runs(self.policy, self.scenario, self._in_use))
+    def stretch(self) -> int:
+        """The slots over which shares are taken. Only figures of the same stretch compare."""
+        return stretch_of(Runs(self.policy, self.scenario, self._in_use))
+
+    def watched(self, effort: float = 0, stretch: int = 0) -> Conduct:
+        stretch = stretch or self.stretch
+        if stretch not in self._watched or self._watched[stretch][0] < effort:
+            # On the same seed it would meet the very messages of the live run again.
+            apart = self._in_use.replace(seed=self.options.seed ^ 2**31)
+            effort, runs = effort or self.effort, Runs(self.policy, self.scenario, apart)
+            with task(f"watching {self.policy.name}"):
+                self._watched[stretch] = effort, conduct(runs, stretch, effort)
+        return self._watched[stretch][1]
+
+    def conduct(self, effort: float = 0, stretch: int = 0) -> dict[str, Estimate]:
+        """The figures of `CONDUCT`. Each of recovery is the lowest after any disturbance."""
+        found = self.watched(effort, stretch)
+        figures = found.figures | {"delay_tail": self._delay_tail(found)}
+        for key, source in RECOVERY.items():
+            ends = [astuple(after[source]) for after in found.recovery.values()]
+            figures[key] = Estimate(*np.min(ends, axis=0).tolist())
+        return {key: figures[key] for key in CONDUCT}
+
+    def worst_disturbances(self) -> dict[str, str]:
+        """The one behind each figure of recovery."""
+        after = self.watched().recovery.items()
+        return {
+            key: min((figures[source].value, name) for name, figures in after)[1]
+            for key, source in RECOVERY.items()
+        }
+
+    def _delay_tail(self, found: Conduct) -> Estimate:
+        """Exact, or else from all simulated messages. Where those of live traffic alone have a
+        clearly longer tail, theirs counts: the many quiet ones would hide it."""
+        quiet, live, arrived = self.quiet.tail, self.live().tail, found.messages
+        assert quiet is not None and live is not None
+        if differs_live(self.scenario):
+            arrived += live
+        if self.quiet.method != "exact":
+            quiet += arrived
+        whole, in_use = Estimate(*quiet.norm()), Estimate(*arrived.norm())
+        return in_use if in_use.low > eased("delay_tail", whole.high, LIVE_SLACK) else whole

@@ -1,26 +1,17 @@
-"""Comparing a policy's figures with the reference's."""
+"""From the checks to the verdict."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
+from macmem_baselines.judging.checks import CONDUCT, LIVE, Aim, Check, equal, long_run_checks
+from macmem_baselines.judging.words import QUESTIONS, sentence
 from macmem_env import Metrics
-from macmem_env.measuring import Estimate
 
-LIMITED = ("d_crit", "f_norm", "access_delay", "jain_short", "jain_long")
-ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
-TIE = 0.01  # how far past a limit the worse end of an interval may reach
-LIVE_SLACK = 0.05
-TURNS = ("turn", "quiet_turn")
-CONDUCT_SLACK = dict.fromkeys(("c_early", "share_ratio", "wait_tail"), 0.15)
-CONDUCT_SLACK |= dict.fromkeys(TURNS, 0.05)
-
-Standing = Literal["holds", "open", "missed"]
-Figures = Mapping[str, Estimate]
 Kind = Literal[
     "wins", "ref", "breaks", "same", "lower", "higher", "close", "open", "central", "ids", "-"
 ]
+_UNSETTLED = "the network was still drifting when the run ended, so its long run is not known"
 
 
 @dataclass(frozen=True)
@@ -30,11 +21,15 @@ class Verdict:
     Attributes:
         beats_paper: Whether it beats the reference.
         text: The outcome in a few words, which name what was missed.
-        breaks: The limits that are clearly missed. Those of live traffic begin with `live`.
+        breaks: The limits that are clearly missed. Those of live traffic begin with `live`. Those
+            of conduct are listed only where the long-run figures do not already decide.
         unclear: The comparisons that are left open, by intervals or by a censored figure.
         kind: The outcome as one fixed word: `wins`, `ref` for the reference, `breaks`, `same`,
             `lower` or `higher` in the aim, too `close` to call, left `open`, or else not judged:
             `central`, `ids` for a list of policies, and `-` without a reference.
+        reason: Why it does not win, in one sentence.
+        checks: Every figure that was judged, with its `name`, `question`, `figure`, `reference`,
+            `limit` and `standing`.
     """
 
     beats_paper: bool
@@ -42,11 +37,19 @@ class Verdict:
     breaks: tuple[str, ...] = ()
     unclear: tuple[str, ...] = ()
     kind: Kind = "-"
+    reason: str = field(default="", compare=False)
+    checks: tuple[Check, ...] = field(default=(), compare=False, repr=False)
 
-
-def sign_of(key: str) -> int:
-    """+1 if more of a figure is better, and -1 if less is."""
-    return -1 if key.startswith("d_") or key in ("access_delay", "wait_tail", *TURNS) else 1
+    @property
+    def answers(self) -> dict[str, str | None]:
+        """Is it `better`, as prompt and as `fair`, and `safe`? Each answer is `yes`, `no` or
+        `unclear`, or None if that question was not judged."""
+        answers: dict[str, str | None] = {}
+        for question in QUESTIONS:
+            found = {check.standing for check in self.checks if check.question == question}
+            answer = "no" if "missed" in found else "unclear" if "open" in found else "yes"
+            answers[question] = answer if found else None
+        return answers
 
 
 def judge(
@@ -68,102 +71,51 @@ def judge(
         theta: The scenario's. `f_norm` need be no higher than it, whatever the reference has.
         aim: The figure that must be better, while the others are no worse.
     """
-    pairs = [("", metrics, reference, 0.0)]
+    checks, unsettled = [*long_run_checks(metrics, reference, theta, aim)], metrics.unsettled
     if live is not None and live_reference is not None and live is not metrics:
-        pairs.append(("live ", live, live_reference, LIVE_SLACK))
-    limits: dict[str, Standing] = {}
-    leads: dict[str, Standing] = {}
-    blind = []
-    for prefix, own, other, slack in pairs:
-        for key, limit in limits_of(other, theta, aim).items():
-            if limits.get(key) != "missed":
-                found = estimate_of(own, key)
-                held = "open" if own.unsettled else standing(key, found, limit, slack)
-                limits[prefix + key] = held
-                if not all(math.isfinite(side.value) for side in (found, limit)):
-                    blind.append(prefix + key)
-        leads[prefix + aim] = _lead(aim, estimate_of(own, aim), estimate_of(other, aim))
-    breaks, unclear = (tuple(k for k in limits if limits[k] == s) for s in ("missed", "open"))
-    if breaks:
-        return _breaking(breaks, unclear)
-    if behind := [key for key in leads if leads[key] == "missed"]:
-        same = _equal(metrics[aim], reference[aim]) and behind[0] == aim
+        checks += long_run_checks(live, live_reference, theta, aim, LIVE)
+        unsettled |= live.unsettled
+    return verdict_of(tuple(checks), aim, unsettled, {})
+
+
+def verdict_of(
+    checks: tuple[Check, ...], aim: Aim, unsettled: bool, disturbances: Mapping[str, str]
+) -> Verdict:
+    """`disturbances` has the one behind each figure of recovery."""
+    missed = {check.name for check in checks if check.standing == "missed"}
+    # A limit that is missed in the quiet is not named again for live traffic.
+    named = [one for one in checks if one.name == one.key or one.key not in missed]
+    broken = [one for one in named if one.name in missed and not one.to_beat]
+    behind = [one for one in named if one.name in missed and one.to_beat]
+    unclear = [one for one in named if one.standing == "open"]
+    unclear.sort(key=lambda one: not one.to_beat)
+    blind = [one for one in unclear if one.is_blind]
+
+    def loss(kind: Kind, text: str, cause: Check | None, breaks: Sequence[Check] = ()) -> Verdict:
+        reason = sentence(cause, aim, disturbances.get(cause.key, "")) if cause else _UNSETTLED
+        left = [one for one in unclear if not (one.to_beat and (breaks or behind))]
+        return Verdict(False, text, _names(breaks), _names(left), kind, reason, checks)
+
+    lasting = [one for one in broken if one.key not in CONDUCT]
+    if breaks := lasting or broken * (not behind):
+        return loss("breaks", f"breaks {_listed(breaks)}", breaks[0], breaks)
+    if behind:
+        first = behind[0]
+        same = first.name == aim and equal(first.figure.value, first.reference)
         kind: Kind = "same" if same else "lower" if aim == "c_norm" else "higher"
-        return Verdict(False, f"{kind} {behind[0]}", (), unclear, kind)
-    unclear = (*(key for key in leads if leads[key] == "open"), *unclear)
-    if any(own.unsettled for _, own, _, _ in pairs):
-        return Verdict(False, "undecided: not settled", (), unclear, "open")
-    if unknown := [key for key in unclear if key in blind]:
-        return Verdict(False, f"undecided: {', '.join(unknown)}", (), unclear, "open")
+        return loss(kind, f"{kind} {first.name}", first)
+    if unsettled:
+        return loss("open", "undecided: not settled", None)
+    if blind:
+        return loss("open", f"undecided: {_listed(blind)}", blind[0])
     if unclear:
-        return Verdict(False, f"too close to call: {', '.join(unclear)}", (), unclear, "close")
-    return Verdict(True, "beats the paper", kind="wins")
+        return loss("close", f"too close to call: {_listed(unclear)}", unclear[0])
+    return Verdict(True, "beats the paper", kind="wins", checks=checks)
 
 
-def _breaking(breaks: tuple[str, ...], unclear: tuple[str, ...]) -> Verdict:
-    return Verdict(False, f"breaks {', '.join(breaks)}", breaks, unclear, "breaks")
+def _names(checks: Sequence[Check]) -> tuple[str, ...]:
+    return tuple(check.name for check in checks)
 
 
-def limits_of(reference: Metrics, theta: float | None, aim: str) -> dict[str, Estimate]:
-    """The figures in which a policy may be no worse than the reference."""
-    levels = [key for key in reference.extras if key.startswith("d_crit_")]
-    keys = (key for key in ("c_norm", *LIMITED, *levels) if key != aim)
-    limits = {key: estimate_of(reference, key) for key in keys}
-    if theta is not None and not limits["f_norm"].value < theta:
-        limits["f_norm"] = Estimate.exactly(theta)
-    return limits
-
-
-def conduct_limits(reference: Figures, theta: float) -> dict[str, Estimate]:
-    """The same for the figures of `conduct`, with their slack. A turn may always last 1 / theta."""
-    shortest = Estimate.exactly(1 / theta)
-    turns = {key: max(reference[key], shortest, key=lambda one: one.value) for key in TURNS}
-    return {
-        key: Estimate(*(eased(key, end, slack) for end in astuple({**reference, **turns}[key])))
-        for key, slack in CONDUCT_SLACK.items()
-    }
-
-
-def misconduct(own: Figures, limits: Figures) -> Verdict | None:
-    """The loss, if a figure of `conduct` clearly misses its limit, or lacks a value to meet it."""
-    breaks = tuple(key for key in limits if standing(key, own[key], limits[key]) == "missed")
-    unknown = tuple(k for k in limits if math.isnan(own[k].value) > math.isnan(limits[k].value))
-    if breaks or not unknown:
-        return _breaking(breaks, unknown) if breaks else None
-    return Verdict(False, f"undecided: {', '.join(unknown)}", (), unknown, "open")
-
-
-def eased(key: str, limit: float, slack: float) -> float:
-    """A limit that may be missed by the share `slack`."""
-    return limit * (1 - sign_of(key) * slack)
-
-
-def estimate_of(metrics: Metrics, key: str) -> Estimate:
-    return Estimate(metrics[key], *metrics.interval(key))
-
-
-def standing(key: str, own: Estimate, limit: Estimate, slack: float = 0.0) -> Standing:
-    """Whether a figure keeps to a limit that it may miss by the share `slack`."""
-    sign = sign_of(key)
-    worst, best = sorted(sign * end for end in (own.low, own.high))
-    lenient, strict = sorted(sign * eased(key, end, slack) for end in (limit.low, limit.high))
-    if math.isnan(own.value) or math.isnan(limit.value):
-        return "open"
-    if math.isinf(own.low) or (best < lenient and not _equal(best, lenient)):
-        return "missed"
-    aimed = sign * eased(key, limit.value, slack) if math.isfinite(limit.value) else strict
-    close = worst >= aimed - TIE * abs(aimed) or (_equal(own.value, limit.value) and aimed == 0)
-    return "holds" if close and math.isfinite(own.value) else "open"
-
-
-def _lead(key: str, own: Estimate, other: Estimate) -> Standing:
-    """Whether a figure is better than the other by their intervals."""
-    worst, best = sorted(sign_of(key) * end for end in (own.low, own.high))
-    its_worst, its_best = sorted(sign_of(key) * end for end in (other.low, other.high))
-    if best <= its_worst or _equal(best, its_worst):
-        return "missed"
-    return "holds" if worst > its_best and not _equal(worst, its_best) else "open"
-
-
-def _equal(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=ROUNDING, abs_tol=1e-12)
+def _listed(checks: Sequence[Check]) -> str:
+    return ", ".join(_names(checks))

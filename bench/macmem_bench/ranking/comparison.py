@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from macmem_baselines.judging.checks import sign_of
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
-from macmem_baselines.judging.verdict import sign_of
 from macmem_bench.ranking.rows import Ranking, Row
 from macmem_bench.ranking.terminal import ranking
 from macmem_env import MacMemError, Policy, Scenario, load_policy, load_scenario, plugins

@@ -51,5 +51,5 @@ def _run(job: Job) -> Outcome:
     row = {key: bench[key] for key in shown} | extra
     figures = score.metrics.figures() | {"live_c_norm": score.live.c_norm}
     served = 0.0 if math.isnan(score.live.c_norm) else score.live.c_norm  # if jammed for good
-    lead = card.standard and served - card.standard.live.c_norm
+    lead = served - card.live.c_norm if card.reference else None
     return outcome | {"figures": figures, "row": row, "bench": bench, "live_lead": lead}
