@@ -76,6 +76,12 @@ class Goal:
     def conduct(self) -> dict[str, float]:
         return self._conduct_over(0) if self._whole else {}
 
+    @property
+    def quiet_conduct(self) -> dict[str, float]:
+        """Those of these that a search can measure without live traffic, by their keys there."""
+        names = {"turn": "quiet_turn", "delay_tail": "delay_tail"}
+        return {key: self.conduct[name] for key, name in names.items() if name in self.conduct}
+
     def quietly(self, trial: Trial) -> Standing:
         """How a policy stands to the quiet limits alone."""
         metrics = trial.quiet

@@ -75,9 +75,8 @@ class _Problem:
         self._model, self._table, self._aim = model, start.copy(), goal.aim
         self._angles = np.full(1, np.nan)
         self._limits = {key: limit for key, limit in goal.limits if key != "d_max"}  # held by shape
-        for key, name in (("turn", "quiet_turn"), ("delay_tail", "delay_tail")):
-            if name in goal.conduct and goal.scenario.n_users > 1:
-                self._limits[key] = goal.conduct[name] * _OF_CONDUCT
+        if goal.scenario.n_users > 1:
+            self._limits |= {key: most * _OF_CONDUCT for key, most in goal.quiet_conduct.items()}
         self.best = Found(model.protocol, 0.0, math.inf)
 
     def visit(self, angles: Array) -> Solution:

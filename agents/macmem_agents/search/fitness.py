@@ -17,12 +17,16 @@ _MARGIN, _MARGINS = 0.02, {"f_norm": 0.0, "c_norm": 0.005, "turn": 0.0}
 _SLOTS_PER_TURN = 24  # measured slots in a network, in units of the fair wait
 _USUAL_USERS = 10  # larger networks run longer, so fewer of them are needed
 _PROBES = 15  # in a network, for each user
+_IN_USE = {"wait_tail", "delay_tail", "turn"}
 _LIVE_STRETCHES = 3  # where all is measured under live traffic
 
 
 class Fitness:
     """The mean of two scores: from a cold start under live traffic, and then in the quiet long
-    run. The second alone favours protocols that take very long to settle, and never do in use."""
+    run. The second alone favours protocols that take very long to settle, and never do in use.
+
+    On every second seed the start is a scramble, and before the quiet run one user restarts. So a
+    protocol that does not recover misses its limits here."""
 
     def __init__(self, goal: Goal, shape: Protocol) -> None:
         self._goal = goal
@@ -32,8 +36,9 @@ class Fitness:
         if self._runs.program is None:
             raise MacMemError("synthesis covers built-in variants, not custom functions")
         self._slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
+        self._first_user = np.arange(scenario.n_users) == 0
         self._patience = int(20 + 10 * goal.limits.d_crit)
-        in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & {"wait_tail", "turn"}}
+        in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & _IN_USE}
         self._quiet = {key: limit for key, limit in goal.quiet.items() if key != "d_max"}
         self._quiet.pop(goal.aim, None)
         # Few events arrive in so short a run: they would say little of the delay.
@@ -41,12 +46,14 @@ class Fitness:
         self._live = dict(sorted((self._live | in_use).items()))
         if self._always_live:
             self._live |= self._quiet
-        elif "quiet_turn" in goal.conduct:
-            self._quiet["turn"] = goal.conduct["quiet_turn"]
+        else:
+            self._quiet |= goal.quiet_conduct
 
     def __call__(self, transmit: Array, seed: int, networks: int) -> float:
         fewer = math.ceil(networks * min(_USUAL_USERS / self._scenario.n_users, 1))
         simulator, slots = self._runs.trying(transmit, fewer, seed), self._slots
+        if seed % 2:
+            simulator.scramble(self._scenario.round_length)
         simulator.run(slots // 8)
         live = slots * (_LIVE_STRETCHES if self._always_live else 1)
         simulator.clear(live)
@@ -55,6 +62,7 @@ class Fitness:
         if self._always_live:
             return disturbed
         simulator.stop_events()
+        simulator.restart(np.broadcast_to(self._first_user, (fewer, len(self._first_user))))
         simulator.run(slots // 4)
         if simulator.records.networks["n_critical"].any():
             return disturbed / 2 - _WORST
