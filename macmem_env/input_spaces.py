@@ -35,8 +35,13 @@ def whole_numbers(
 
 
 def end_to_end(row: InputSpace, count: int) -> InputSpace:
-    """The space of `count` rows in one flat array."""
+    """The space of `count` rows in one flat array. It keeps the fields that shaped a row."""
+    space: Any
     if isinstance(row, spaces.Box):
         low, high = (np.tile(bound, count) for bound in (row.low, row.high))
-        return spaces.Box(low, high, dtype=low.dtype.type)
-    return whole_numbers(np.tile(row.nvec, count), row.dtype, np.tile(row.start, count))
+        space = spaces.Box(low, high, dtype=low.dtype.type)
+    else:
+        space = whole_numbers(np.tile(row.nvec, count), row.dtype, np.tile(row.start, count))
+    if fields := getattr(row, "macmem_fields", None):
+        space.macmem_fields = fields
+    return space

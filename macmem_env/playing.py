@@ -9,9 +9,10 @@ from macmem_env.render.timeline import SHOWN_SLOTS, Screen
 from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.views.base import View
 from macmem_env.views.game import METADATA, Game, closing_info
+from macmem_env.views.wrappers import Wrapping
 
 __all__ = [
     "ENDING", "METADATA", "NOT_PLAYED", "RUNNING", "SHOWN_SLOTS", "TRUNCATED", "Event", "Game",
-    "OwnsArrays", "Screen", "Stage", "View", "closing_info", "draw_events", "draw_picture",
-    "draw_text", "legend_of",
+    "OwnsArrays", "Screen", "Stage", "View", "Wrapping", "closing_info", "draw_events",
+    "draw_picture", "draw_text", "legend_of",
 ]  # fmt: skip

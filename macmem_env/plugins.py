@@ -3,6 +3,7 @@
 from macmem_env.channel.components import input_space_of
 from macmem_env.policies.base import runs_on
 from macmem_env.policies.bound import bounded, reachable
+from macmem_env.policies.likeness import could_show
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.resolve import renamed
 from macmem_env.policies.runner import teams_of
@@ -15,7 +16,8 @@ from macmem_env.scenarios.loading import import_user_module
 from macmem_env.scenarios.registry import adapters, policies, policy_named, variants
 
 __all__ = [
-    "MOST_FAILURES", "NODE_ID", "Layout", "Recall", "adapters", "bounded", "import_user_module",
-    "input_space_of", "is_protocol", "kernel", "policies", "policy_named", "protocol_of",
-    "reachable", "recollections", "renamed", "runs_on", "teams_of", "variants", "window_protocol",
+    "MOST_FAILURES", "NODE_ID", "Layout", "Recall", "adapters", "bounded", "could_show",
+    "import_user_module", "input_space_of", "is_protocol", "kernel", "policies", "policy_named",
+    "protocol_of", "reachable", "recollections", "renamed", "runs_on", "teams_of", "variants",
+    "window_protocol",
 ]  # fmt: skip

@@ -1,5 +1,6 @@
 """Running a policy slot by slot."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,17 +9,42 @@ from numpy.typing import ArrayLike
 
 from macmem_env.channel.components import input_space_of
 from macmem_env.errors import MacMemError
+from macmem_env.policies.base import Policy
+from macmem_env.policies.plain_rows import PlainRows
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import Runner, Team, spelt_out
-from macmem_env.scenarios.inputs import Layout
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
+
+
+class SlotRows(np.ndarray):
+    """The base of the rows that a PettingZoo view hands out for one slot. They are plain arrays,
+    and by it an `Actor` still knows whose each is."""
+
+    @classmethod
+    def owning(cls, rows: Array) -> Array:
+        owner = cls(rows.shape, rows.dtype)
+        owner[...] = rows
+        return np.asarray(owner)
+
+    @classmethod
+    def behind(cls, row: Any) -> "tuple[SlotRows, int] | None":
+        """The rows of its slot and the number of its user, for a row that came from such a view."""
+        base = row
+        while isinstance(base, np.ndarray) and not isinstance(base, cls):
+            base = base.base
+        if not isinstance(base, cls) or row.shape != base.shape[1:]:
+            return None
+        return base, (row.ctypes.data - base.ctypes.data) // base.strides[0]
 
 
 class Actor:
     """Steps any policy in any environment view: `actions = actor(observation)`.
 
-    The observation is what the view returned, and the actions have the form that it takes.
+    The observation is what the view returned, and the actions have the form that it takes. Each
+    user has a memory of its own, also where PettingZoo's agents take turns. If their rows were
+    copied on the way, as by a wrapper, say whose each is: `actor(row, agent)`.
     Call `reset` when an episode ends.
 
     Args:
@@ -30,57 +56,106 @@ class Actor:
     def __init__(self, policy: Any, scenario: ScenarioLike = None, seed: int | None = None) -> None:
         self._scenario = load_scenario(scenario)
         self._policy = load_policy(policy, self._scenario)
-        self._whole_network = self._policy.centralised or self._policy.uses_identities
         for member in getattr(self._policy, "members", [self._policy]):
             if member.reads_window and callable(self._scenario.observation):
                 raise MacMemError(f"{member.name} cannot read a custom observation")
-        self._layout = Layout(self._scenario)
         self._width = input_space_of(self._scenario).shape[0]
         # A child stream, so that the same seed as the environment's shares no numbers with it.
         self._rng = np.random.default_rng(seed).spawn(1)[0]
-        self._runners: list[Runner] = []
-        self._shape: tuple[int, ...] = ()
+        self._users: dict[str | None, _Users] = {}  # by agent, and under None all at once
+        self._chosen: tuple[SlotRows, Array] | None = None  # by a centralised policy, for a slot
 
-    def __call__(self, observation: Any) -> Any:
-        """The actions for a view's observation."""
+    def __call__(self, observation: Any, agent: str | None = None) -> Any:
+        """The actions for a view's observation, or the action for one PettingZoo `agent`'s."""
         if isinstance(observation, Mapping):
-            actions = self(np.stack(list(observation.values())))
-            return dict(zip(observation, actions.tolist(), strict=True))
-        inputs = np.array(observation)
-        if inputs.ndim == 0 or inputs.shape[-1] % self._width:
-            raise MacMemError(f"expected rows of {self._width} values, got shape {inputs.shape}")
-        self._prepare(inputs.shape)
-        rows = inputs.reshape(*self._batch(), self._width)
-        actions = np.hstack([self._act(runner, rows[:, runner.users]) for runner in self._runners])
-        per_row = () if inputs.shape[-1] == self._width else (-1,)
-        return actions.astype(np.int8).reshape(inputs.shape[:-1] + per_row)[()]
+            if len(observation) != self._scenario.n_agents:
+                return {name: int(self(row, name)) for name, row in observation.items()}
+            agents = sorted(observation, key=lambda name: (len(str(name)), str(name)))
+            actions = self._act(np.stack([observation[name] for name in agents])).tolist()
+            return dict.fromkeys(observation) | dict(zip(agents, actions, strict=True))
+        if found := SlotRows.behind(observation):
+            slot, user = found
+            agent = agent or f"user_{user}"
+            if self._policy.centralised:  # it chooses for all when the first is asked
+                if self._chosen is None or self._chosen[0] is not slot:
+                    self._chosen = slot, self._act(np.array(slot))
+                return self._chosen[1][user]
+        return self._act(np.array(observation), agent)
 
     def reset(self, done: ArrayLike | None = None) -> None:
         """Forget the past: everywhere, or in the rows of a batch for which `done` is true."""
         if done is None or np.all(done):
-            self._runners = []
-        elif self._runners and np.any(done):
-            chosen = np.count_nonzero(np.reshape(done, (self._batch()[0], -1)), axis=1) > 0
-            for runner in self._runners:
-                runner.reset(chosen[:, None], self._rng)
+            self._users, self._chosen = {}, None
+        elif None in self._users and np.any(done):
+            self._users[None].forget(np.asarray(done), self._rng)
 
-    def _act(self, runner: Runner, rows: Array) -> Array:
-        if runner.policy.reads_window and self._layout.encoded:
-            rows = self._layout.decoded(rows)
-        return runner.actions(rows, self._rng)
+    def _act(self, inputs: Array, agent: str | None = None) -> Any:
+        if inputs.ndim == 0 or inputs.shape[-1] % self._width:
+            raise MacMemError(f"expected rows of {self._width} values, got shape {inputs.shape}")
+        if agent not in self._users:
+            self._users[agent] = self._users_for(inputs.shape, agent)
+        users = self._users[agent]
+        if inputs.shape != users.shape:
+            raise MacMemError(f"observation shape changed from {users.shape}; call reset() first")
+        actions = users.actions(inputs.reshape(*users.batch, self._width), self._rng)
+        per_row = () if inputs.shape[-1] == self._width else (-1,)
+        return actions.astype(np.int8).reshape(inputs.shape[:-1] + per_row)[()]
 
-    def _prepare(self, shape: tuple[int, ...]) -> None:
-        if self._runners and shape != self._shape:
-            raise MacMemError(f"observation shape changed from {self._shape}; call reset() first")
-        if not self._runners:
-            self._shape = shape
-            n_networks, n_users = self._batch()
-            teams = spelt_out(Team(self._policy, slice(0, n_users)), self._scenario)
-            self._runners = [Runner(team, self._scenario, n_networks, self._rng) for team in teams]
-
-    def _batch(self) -> tuple[int, int]:
-        total = int(np.prod(self._shape)) // self._width
-        n_users = self._scenario.n_agents if self._whole_network else self._shape[-1] // self._width
+    def _users_for(self, shape: tuple[int, ...], agent: str | None) -> "_Users":
+        policy, scenario, total = self._policy, self._scenario, np.prod(shape) // self._width
+        if agent is not None and hasattr(policy, "members") and not policy.centralised:
+            members = {f"user_{user}": member for user, member in enumerate(policy.members)}
+            if agent not in members:
+                raise MacMemError(f"{policy.name} has no policy for {agent!r}")
+            policy = members[agent]
+        whole = policy.centralised or policy.uses_identities
+        n_users = scenario.n_agents if whole else shape[-1] // self._width
         if total % n_users:
-            raise MacMemError(f"{self._policy.name} is centralised and must see all users")
-        return total // n_users, n_users
+            raise MacMemError(f"{policy.name} is centralised and must see all users")
+        return _Users(policy, scenario, shape, (int(total) // n_users, n_users), self._rng)
+
+
+class _Users:
+    """The memory of those whose observations come together, in one `shape`. They are a `batch` of
+    (networks, users)."""
+
+    def __init__(
+        self,
+        policy: Policy,
+        scenario: Scenario,
+        shape: tuple[int, ...],
+        batch: tuple[int, int],
+        rng: np.random.Generator,
+    ) -> None:
+        self.shape, self.batch = shape, batch
+        teams = spelt_out(Team(policy, slice(0, batch[1])), scenario)
+        self._runners = [Runner(team, scenario, batch[0], rng) for team in teams]
+        self._plain = PlainRows(scenario, batch)
+        # A lone row may be any user's, which matters to a policy with a memory.
+        self._in_doubt = len(shape) == 1 == batch[1] < scenario.n_agents
+        self._in_doubt &= self._runners[0].state.size > 0 and not callable(scenario.observation)
+        self._last: Array | None = None
+
+    def forget(self, done: Array, rng: np.random.Generator) -> None:
+        chosen = np.count_nonzero(done.reshape(self.batch[0], -1), axis=1) > 0
+        for runner in self._runners:
+            runner.reset(chosen[:, None], rng)
+        self._plain.forget(chosen)
+
+    def actions(self, inputs: Array, rng: np.random.Generator) -> Array:
+        plain = self._plain(inputs)
+        if self._in_doubt:
+            self._check_order(self._plain.observations(inputs).ravel())
+        parts = (
+            one.actions((plain if one.policy.reads_window else inputs)[:, one.users], rng)
+            for one in self._runners
+        )
+        return np.hstack(list(parts))
+
+    def _check_order(self, heard: Array) -> None:
+        """One user's window moves on by one slot, unless a new episode leaves it blank."""
+        if self._last is not None and heard.any() and (heard[1:] != self._last[:-1]).any():
+            self._in_doubt = False
+            text = "this row does not follow the last, so users seem to share one memory"
+            warnings.warn(f"{text}; call actor(row, agent)", RuntimeWarning, stacklevel=5)
+        self._last = heard

@@ -1,8 +1,9 @@
 """From a function of a scenario's inputs, written in any array library, to a protocol."""
 
 import sys
-from collections.abc import Callable
-from contextlib import nullcontext
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,13 @@ from macmem_env.symbols import Array
 
 _BATCH = 8192
 _ROUNDING = 1e-4  # a network's float32 sums differ a little with a row's place in the batch
+_TRIED_ALONE = 32  # rows
+_NEEDS_A_BATCH = (
+    "gives a row an answer that depends on the rest of its batch, which no user can see. Call "
+    "eval() on a network with batch normalisation, and take no mean or softmax over rows"
+)
+
+_Form = tuple[Callable[[Array], Any], Any]  # what makes an array, and the type of its numbers
 
 
 def tabulate(
@@ -32,13 +40,14 @@ def tabulate(
     Args:
         function: Takes a batch of input rows, (rows, features), and returns each row's transmit
             probability, or the probabilities of its two actions. It may be written in NumPy,
-            JAX or torch: one that fails on a NumPy array is given a tensor.
+            JAX or torch, and gets the first kind of array and of number that it takes.
         scenario: Says what the rows are: plain, `one-hot`, `features` or a custom observation.
         name: The protocol's name; by default the function's.
         learned: Whether to mark the protocol as learned.
 
     Raises:
-        MacMemError: If the function is random or keeps state, or its inputs are too many.
+        MacMemError: If the function is random, keeps state or looks at other rows of its batch, or
+            if its inputs are too many.
     """
     if not callable(function):
         raise MacMemError(f"function: expected a function of input rows, got {function!r:.60}")
@@ -46,14 +55,16 @@ def tabulate(
 
     def chances(inputs: Array) -> Array:
         call = _Caller(function, title)
-        first = call.in_batches(inputs)
-        order = np.random.default_rng(0).permutation(len(inputs))
+        first, order = call.in_batches(inputs), np.random.default_rng(0).permutation(len(inputs))
         if np.abs(call.in_batches(inputs[order]) - first[order]).max() > _ROUNDING:
             raise MacMemError(
-                f"{title} gave two answers for one row, so it is random or keeps state. Return "
-                "probabilities rather than sampled actions, and switch dropout off; for memory of "
-                "its own, subclass Policy"
+                f"{title} gave two answers for one row, so it is random or keeps state, or looks "
+                "at other rows. Return probabilities rather than sampled actions, and switch "
+                "dropout off; for memory of its own, subclass Policy"
             )
+        for row in (0, *order[:_TRIED_ALONE]):  # in a batch of nothing but itself
+            if np.abs(call.in_batches(inputs[[row] * 3]) - first[row]).max() > _ROUNDING:
+                raise MacMemError(f"{title} {_NEEDS_A_BATCH}")
         return first
 
     protocol = protocol_of(chances, load_scenario(scenario))
@@ -78,27 +89,49 @@ class _Caller:
 
     def __init__(self, function: Callable[[Any], Any], name: str) -> None:
         self._function, self._name = function, name
-        self._torch: Any = sys.modules.get("torch")  # no import: only its users have loaded it
-        self._forms: list[Callable[[Array], Any]] = [np.array]
-        if self._torch:
-            self._forms += [self._torch.tensor, lambda rows: self._torch.tensor(rows).float()]
+        # No imports: only the users of a library have loaded it.
+        self._torch: Any = sys.modules.get("torch")
+        self._forms: list[_Form] = []
+        jax: Any = sys.modules.get("jax.numpy")
+        makers: list[Any] = [np.array, self._torch and self._torch.tensor, jax and jax.asarray]
+        for make in filter(None, makers):
+            self._forms += [(make, kind) for kind in (None, np.float32, np.int64, np.float64)]
 
     def in_batches(self, inputs: Array) -> Array:
         batches = (inputs[first : first + _BATCH] for first in range(0, len(inputs), _BATCH))
         return np.concatenate([self._checked(self._call(rows), len(rows)) for rows in batches])
 
     def _call(self, rows: Array) -> Any:
-        faults = []
-        for form in self._forms:
+        faults, whole = [], not (rows % 1).any()
+        for make, kind in (form for form in self._forms if whole or form[1] is not np.int64):
             try:
-                with self._torch.no_grad() if self._torch else nullcontext():
-                    result = self._function(form(rows))
+                with self._watching_torch():
+                    result = self._function(make(rows.astype(kind or rows.dtype)))
+            except MacMemError:
+                raise
             except Exception as fault:
                 faults.append(fault)
             else:
-                self._forms = [form]
+                self._forms = [(make, kind), *self._forms] if faults else self._forms
                 return result.detach().cpu().double() if hasattr(result, "detach") else result
-        raise faults[-1] from (faults[0] if len(faults) > 1 else None)
+        furthest = max(faults, key=_progress)
+        furthest.add_note(f"tabulate tried {self._name} on every kind of array and of number")
+        raise furthest
+
+    @contextmanager
+    def _watching_torch(self) -> Iterator[None]:
+        """Stop batch normalisation in training mode before our rows enter its statistics."""
+
+        def check(module: Any, _inputs: Any) -> None:
+            if module.training and getattr(module, "track_running_stats", False):
+                raise MacMemError(f"{self._name} {_NEEDS_A_BATCH}")
+
+        if self._torch is None:
+            yield
+            return
+        hook = self._torch.nn.modules.module.register_module_forward_pre_hook(check)
+        with hook, self._torch.no_grad():
+            yield
 
     def _checked(self, result: Any, n_rows: int) -> Array:
         try:
@@ -115,3 +148,8 @@ class _Caller:
         if not (values.min() >= 0 and values.max() <= 1):
             raise MacMemError(f"{self._name} returned a probability outside [0, 1]")
         return np.broadcast_to(values.ravel(), n_rows)
+
+
+def _progress(fault: Exception) -> tuple[int, bool]:
+    """The try that came furthest tells the most, and a wrong kind of array tells the least."""
+    return len(traceback.extract_tb(fault.__traceback__)), not isinstance(fault, TypeError)

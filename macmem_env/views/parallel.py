@@ -11,10 +11,12 @@ from pettingzoo import ParallelEnv
 
 from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
 from macmem_env.errors import MacMemError
+from macmem_env.policies.actor import SlotRows
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 from macmem_env.views.base import View
 from macmem_env.views.game import METADATA, Game
+from macmem_env.views.wrappers import note_wrappers
 
 
 class ChannelParallelEnv(View, ParallelEnv):
@@ -67,11 +69,12 @@ class ChannelParallelEnv(View, ParallelEnv):
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
         if seed is not None:
             self._rng = np.random.default_rng(seed)
+        note_wrappers(self.observation_spaces.values())
         self._game.restart(self.np_random)
         self._game.show()
         self.agents = list(self.possible_agents)
         infos = {agent: self._game.first_info() for agent in self.agents}
-        return self._by_agent(self._game.inputs()[0]), infos
+        return self._rows(), infos
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         game, agents = self._game, self.agents
@@ -88,12 +91,15 @@ class ChannelParallelEnv(View, ParallelEnv):
             self.agents = []
             # PettingZoo's own tests take two NaN for different results.
             info = {key: value for key, value in info.items() if value == value or game.flat_info}
-        rows, rewards = map(self._by_agent, (game.inputs()[0], game.agent_rewards()[0].tolist()))
+        rows, rewards = self._rows(), self._by_agent(game.agent_rewards()[0].tolist())
         ends = (dict.fromkeys(agents, ending == kind) for kind in (TERMINATED, TRUNCATED))
         return rows, rewards, *ends, {agent: duplicate(info) for agent in agents}
 
     def state(self) -> Array:
         return self._game.inputs().ravel()
+
+    def _rows(self) -> dict[str, Array]:
+        return self._by_agent(SlotRows.owning(self._game.inputs()[0]))
 
     def _by_agent(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, values, strict=True))

@@ -14,6 +14,7 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 from macmem_env.views.base import View
 from macmem_env.views.game import METADATA, Game, with_one_agent
+from macmem_env.views.wrappers import note_wrappers
 
 _INTEGERS = (int, np.int64, np.int32, np.int8)
 
@@ -77,6 +78,7 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
+        note_wrappers([self.observation_space])
         self._game.restart(self.np_random)
         self._game.show()
         self._ended = False

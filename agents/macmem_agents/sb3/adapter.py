@@ -15,7 +15,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.utils import ConstantSchedule
 
-from macmem_agents.sb3.model_inputs import Scaling, saved_statistics, scaling_of, trained_on
+from macmem_agents.sb3.model_inputs import Traces
 from macmem_env import MacMemError, NotExactError, Policy, Scenario
 from macmem_env.plugins import protocol_of, window_protocol
 from macmem_env.settings import ROWS, fields_with_only
@@ -25,8 +25,7 @@ from macmem_env.symbols import Array
 def from_model(model: BaseAlgorithm, scenario: Scenario) -> Policy:
     """The model's policy as it is now. Later training does not change it."""
     name = type(model).__name__
-    scaling = scaling_of(name, vars(model), model.get_vec_normalize_env())
-    return _from_network(_detached(model.policy), name, scenario, scaling)
+    return _from_network(_detached(model.policy), name, scenario, Traces(name, vars(model)))
 
 
 def from_zip(path: Path, scenario: Scenario) -> Policy:
@@ -43,11 +42,10 @@ def from_zip(path: Path, scenario: Scenario) -> Policy:
         arguments = spec["observation_space"], spec["action_space"], ConstantSchedule(0.0)
         network = kind(*arguments[: 2 + learns_by_gradient], **spec["policy_kwargs"])
         network.load_state_dict(weights["policy"])
-        statistics = saved_statistics(path, spec)
     except Exception as error:
         reason = "not a Stable-Baselines3 model that can be loaded"
         raise MacMemError(f"{path}: {reason}: {error!r:.80}") from None
-    return _from_network(network, path.stem, scenario, scaling_of(str(path), spec, statistics))
+    return _from_network(network, path.stem, scenario, Traces(str(path), spec, path))
 
 
 def _detached(network: Any) -> Any:
@@ -56,13 +54,13 @@ def _detached(network: Any) -> Any:
     return copy.deepcopy(network, {id(distribution): copy.copy(distribution)}).cpu()
 
 
-def _from_network(network: Any, name: str, scenario: Scenario, scaling: Scaling | None) -> Policy:
+def _from_network(network: Any, name: str, scenario: Scenario, traces: Traces) -> Policy:
     network.set_training_mode(False)
-    policy = _Network(network, name, scenario, scaling)
+    policy = _Network(network, name, scenario, traces)
     if policy.centralised or policy.recurrent or callable(policy.setting.observation):
         return policy.fitted_to(scenario)
     try:
-        if hasattr(network, "table") and scaling is None:
+        if hasattr(network, "table") and policy.scaling is None:
             protocol = window_protocol(network.chances, network.table.recall)
         else:
             protocol = protocol_of(lambda rows: policy.act(rows, np.empty(0)), policy.setting)
@@ -76,10 +74,8 @@ class _Network(Policy):
 
     learned = True
 
-    def __init__(
-        self, network: Any, name: str, scenario: Scenario, scaling: Scaling | None
-    ) -> None:
-        self._network, self.name, self._scaling = network, name, scaling
+    def __init__(self, network: Any, name: str, scenario: Scenario, traces: Traces) -> None:
+        self._network, self.name = network, name
         self.centralised = not isinstance(network.action_space, spaces.Discrete)
         self.recurrent = isinstance(network, RecurrentPPO.policy_aliases["MlpLstmPolicy"])
         self._padding = getattr(network, "n_privileged", 0)
@@ -88,7 +84,7 @@ class _Network(Policy):
         actions: list[Any] = joint if self.centralised else [spaces.Discrete(2)]
         if network.action_space not in actions:
             raise MacMemError(f"{name} acts in {network.action_space}, but {actions[0]} is needed")
-        self.setting = trained_on(name, network.observation_space, n_users, self._padding, scenario)
+        self.setting, self.scaling = traces.inputs(scenario, n_users, self._padding)
         self.reads_window = self.setting.observation is None
 
     def fitted_to(self, scenario: Scenario) -> "_Network":
@@ -113,7 +109,7 @@ class _Network(Policy):
     @torch.no_grad()
     def act(self, inputs: Array, state: Array) -> Array:
         network, flat = self._network, inputs.reshape(len(inputs), -1)
-        flat = self._scaling(flat) if self._scaling else flat
+        flat = self.scaling(flat) if self.scaling else flat
         rows = torch.as_tensor(np.pad(flat, ((0, 0), (0, self._padding))))
         if not hasattr(network, "get_distribution"):
             return network._predict(rows, deterministic=True).numpy()

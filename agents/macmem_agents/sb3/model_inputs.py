@@ -1,7 +1,5 @@
 """Which inputs an SB3 model was trained on, from what the model itself has kept."""
 
-import pickle
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,17 +9,116 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from macmem_agents.sb3.wrappers import Scaling, saved_statistics, wrappers_of
 from macmem_env import MacMemError, Scenario
-from macmem_env.plugins import Layout, input_space_of
-from macmem_env.symbols import MAX_MEMORY, Array
+from macmem_env.plugins import Layout, could_show, input_space_of
+from macmem_env.symbols import MAX_MEMORY
+
+_AS_A_FUNCTION = "give the same change as the scenario's observation function"
 
 
-def trained_on(name: str, space: Any, n_users: int, padding: int, scenario: Scenario) -> Scenario:
-    """A scenario whose inputs, for `n_users` users and with `padding` more columns, fit `space`."""
-    if callable(scenario.observation) and not hasattr(space, "macmem_fields"):
-        if space.shape == (input_space_of(scenario).shape[0] * n_users,):
-            return scenario
-    else:
+@dataclass(frozen=True)
+class Traces:
+    """What a model has kept of its training: its space, its last inputs, and perhaps more.
+
+    Attributes:
+        name: What errors call the model.
+        attributes: Its own, or those that were saved.
+        path: Its file, if it was loaded from one.
+    """
+
+    name: str
+    attributes: Mapping[str, Any]
+    path: Path | None = None
+
+    def inputs(
+        self, scenario: Scenario, n_users: int, padding: int
+    ) -> tuple[Scenario, Scaling | None]:
+        """A scenario that gives the model's inputs, for `n_users` users and less `padding` columns,
+        and what `VecNormalize` then did to them."""
+        space, own = self.attributes["observation_space"], self.attributes
+        wrappers = {**getattr(space, "macmem_wrappers", {}), **wrappers_of(own.get("env"))}
+        self._refuse_wrappers(wrappers, scenario)
+        fitting = [*_fitting(space, scenario, n_users, padding, bool(wrappers))]
+        last, raw = own.get("_last_obs"), own.get("_last_original_obs")
+
+        def giving(inputs: Any, surely: bool = False) -> Scenario | None:
+            if inputs is None:
+                return None if surely else next(self._by_space_alone(fitting, scenario), None)
+            for setting in fitting:
+                shown = np.reshape(inputs, (len(inputs), -1))[:, : space.shape[0] - padding]
+                likely = could_show(setting, shown.reshape(len(shown) * n_users, -1))
+                if likely or (likely is None and not surely):
+                    return setting
+            return None
+
+        statistics = own.get("_vec_normalize_env")
+        if statistics is None and raw is not None and isinstance(space, spaces.Box):
+            # SB3 keeps raw inputs behind VecNormalize, which may have scaled only the rewards. An
+            # off-policy model keeps them always.
+            unscaled = giving(last) if "buffer_size" in own else giving(last, surely=True)
+            if not unscaled and giving(raw):
+                statistics = self._statistics()
+        scaling = Scaling.of(statistics)
+        if setting := giving(raw if scaling else last):
+            return setting, scaling
+        raise MacMemError(self._mismatch(bool(fitting), scenario))
+
+    def _refuse_wrappers(self, wrappers: dict[str, bool], scenario: Scenario) -> None:
+        """A custom observation can stand for one that changes each row by itself."""
+        for name, over_time in wrappers.items():
+            behind = f"{self.name} was trained behind {name}"
+            if over_time:
+                raise MacMemError(
+                    f"{behind}, and a frame stack, a delay or a skip cannot be judged; train "
+                    "without it, and use the field memory for a longer past"
+                )
+            if not callable(scenario.observation):
+                cause = f"{behind}, which changes its inputs"
+                raise MacMemError(f"{cause}; train without it, or {_AS_A_FUNCTION}")
+
+    def _by_space_alone(self, fitting: list[Scenario], scenario: Scenario) -> Iterator[Scenario]:
+        """Without any inputs to go by, those that the space leaves no doubt about."""
+        space = self.attributes["observation_space"]
+        for setting in fitting:
+            if hasattr(space, "macmem_fields") or not isinstance(space, spaces.Box):
+                yield setting
+            elif callable(setting.observation):
+                yield from [setting] * (space.is_bounded() or space == input_space_of(setting))
+            elif (space.low == 0).all() and (space.high == 1).all():
+                frame, width = (
+                    Layout(scenario.replace(observation="one-hot")),
+                    Layout(setting).width,
+                )
+                stacked = width > frame.width and width % frame.width == 0
+                yield from [setting] * (setting == scenario or not stacked)
+
+    def _statistics(self) -> Any:
+        if found := self.path and saved_statistics(self.path, self.attributes["observation_space"]):
+            return found
+        raise MacMemError(
+            f"{self.name} was trained behind VecNormalize, whose statistics are not at hand: save "
+            "them as vecnormalize.pkl beside the model, or load the model with that environment"
+        )
+
+    def _mismatch(self, same_width: bool, scenario: Scenario) -> str:
+        cause = f"{self.name} was trained on other inputs than this scenario gives"
+        if same_width:
+            cause += ", though of the same width"
+        if callable(scenario.observation):
+            return f"{cause}; give the observation function that it was trained on, with no wrapper"
+        return (
+            f"{cause}; for a frame stack use the field memory, for another wrapper "
+            f"{_AS_A_FUNCTION}, and otherwise set observation as in training"
+        )
+
+
+def _fitting(
+    space: Any, scenario: Scenario, n_users: int, padding: int, wrapped: bool
+) -> Iterator[Scenario]:
+    """The scenarios whose inputs have the form of the space."""
+    custom = callable(scenario.observation)
+    if not custom or (hasattr(space, "macmem_fields") and not wrapped):
         for setting in _candidates(space, scenario):
             layout = Layout(setting)
             if layout.encoded:
@@ -30,11 +127,9 @@ def trained_on(name: str, space: Any, n_users: int, padding: int, scenario: Scen
                 sizes = list(getattr(space, "nvec", ()))
                 fits = sizes[: len(sizes) - padding] == layout.sizes.tolist() * n_users
             if fits:
-                return setting
-    raise MacMemError(
-        f"{name} was trained on other inputs than this scenario gives; for a wrapper that changes "
-        "them, such as a frame stack, use the field memory or a custom observation"
-    )
+                yield setting
+    if custom and space.shape == (input_space_of(scenario).shape[0] * n_users,):
+        yield scenario
 
 
 def _candidates(space: Any, scenario: Scenario) -> Iterator[Scenario]:
@@ -52,50 +147,3 @@ def _candidates(space: Any, scenario: Scenario) -> Iterator[Scenario]:
     for memory in range(1, MAX_MEMORY + 1) if len(words) == 1 else ():
         for counters in (False, True):
             yield scenario.replace(observation=words[0], memory=memory, counters=counters)
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """What `VecNormalize` does to inputs."""
-
-    mean: Array
-    spread: Array
-    clip: float
-
-    def __call__(self, inputs: Array) -> Array:
-        return np.clip((inputs - self.mean) / self.spread, -self.clip, self.clip).astype(np.float32)
-
-
-def scaling_of(name: str, attributes: Mapping[str, Any], wrapper: Any) -> Scaling | None:
-    """From the model's `VecNormalize`, which must be at hand if it changed the inputs."""
-    if wrapper is not None:
-        if not wrapper.norm_obs:
-            return None
-        spread = np.sqrt(wrapper.obs_rms.var + wrapper.epsilon)
-        return Scaling(wrapper.obs_rms.mean.copy(), spread, wrapper.clip_obs)
-    if _saw_scaled_inputs(attributes):
-        raise MacMemError(
-            f"{name} was trained behind VecNormalize, whose statistics are not at hand: save them "
-            "as vecnormalize.pkl beside the model, or load the model with that environment"
-        )
-    return None
-
-
-def saved_statistics(path: Path, attributes: Mapping[str, Any]) -> Any:
-    """The `VecNormalize` that was saved with a model: by hand, by SB3's callback or by its zoo."""
-    if not _saw_scaled_inputs(attributes):
-        return None
-    by_callback = re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1", path.stem, count=1)
-    for name in (by_callback, f"{path.stem}/vecnormalize", "vecnormalize", "vec_normalize"):
-        if (file := path.parent / f"{name}.pkl").is_file():
-            return pickle.loads(file.read_bytes())
-    return None
-
-
-def _saw_scaled_inputs(attributes: Mapping[str, Any]) -> bool:
-    """SB3 keeps the raw inputs only behind `VecNormalize`, which may have scaled just rewards."""
-    last: Any = attributes.get("_last_obs")
-    boxed = isinstance(attributes["observation_space"], spaces.Box)
-    unscaled = not boxed or (last is not None and np.isin(last, (0, 1)).all())
-    raw = attributes.get("_last_original_obs")
-    return raw is not None and not unscaled and not np.array_equal(raw, last)

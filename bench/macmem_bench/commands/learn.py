@@ -128,6 +128,7 @@ def _report(result: "Result", scenarios: list["Scenario"], flags: Flags, kind: s
     for one, scenario, entry in zip(results, scenarios, entries, strict=True):
         assert one.verdict is not None
         entry |= {"beats_paper": one.verdict.beats_paper, "verdict": one.verdict.text}
+        entry |= {"answers": one.verdict.answers, "reason": one.verdict.reason}
         limits = ", ".join(f"{key} {value:.4g}" for key, value in one.limits)
         if one.missed:
             outcome = f"No {kind} is inside the limits ({limits}). "
@@ -136,7 +137,8 @@ def _report(result: "Result", scenarios: list["Scenario"], flags: Flags, kind: s
         else:
             outcome = f"Inside the limits ({limits})."
         parts.append(metrics_text(describe(scenario), one.metrics))
-        parts.append(paragraph(f"{outcome} Verdict: {one.verdict.text}."))
+        why = f": {one.verdict.reason}" if one.verdict.reason else ""
+        parts.append(paragraph(f"{outcome} Verdict: {one.verdict.text}{why}."))
     parts.append(f"Saved to {flags.out}.")
     o.answer(flags.as_json, data | {"out": str(flags.out)}, "\n\n".join(parts))
     for outcome in outcomes if flags.as_json else ():

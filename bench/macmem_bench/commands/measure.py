@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from macmem_env import Policy, Scenario
 
 _LEVELS = (0.5, 0.9, 0.99, 0.999)
+_FIGURES = "Also print every figure of the verdict, with its interval and its limit."
 
 
 def bench(
@@ -20,6 +21,7 @@ def bench(
     method: o.Method = "auto",
     slots: o.Slots = None,
     live: Annotated[bool, Option("--live", help="Also print all the live figures.")] = False,
+    figures: Annotated[bool, Option("--figures", help=_FIGURES)] = False,
     out: o.Report = None,
     overwrite: o.Overwrite = False,
     seed: o.Seed = 0,
@@ -37,7 +39,7 @@ def bench(
             scenario = where.scenario()
             how = o.given(method=method, seed=seed, slots=slots, distribution=bool(out))
             comparison = compare(policies or (), scenario, baselines=baselines, **how)
-        o.answer(as_json, comparison.to_dict(), ranking(comparison, live))
+        o.answer(as_json, comparison.to_dict(), ranking(comparison, live, figures))
         for row in comparison.rows:
             if row.own:
                 _remark_on_fit(row.policy, scenario)

@@ -67,7 +67,7 @@ def sweep(
     if outcome.unjudged:
         o.remark(
             f"{outcome.unjudged} stored jobs predate the present verdict. Their own stands in the "
-            "column beats_paper_v1; use a new folder to judge them afresh."
+            "column beats_paper_v1 or beats_paper_v2; use a new folder to judge them afresh."
         )
     for job, reason in outcome.failed.items():
         o.remark(f"Failed: {job}: {reason}")

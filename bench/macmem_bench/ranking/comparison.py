@@ -17,7 +17,7 @@ from macmem_env.plugins import renamed
 from macmem_env.settings import ScenarioLike
 from macmem_env.storage import header
 
-VERSION = 2  # whose verdict is the whole scorecard
+VERSION = 3  # whose verdict also asks for a short tail of the delay, and for recovery
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,8 @@ class Comparison(Ranking, Tabular):
     Attributes:
         scenario: Where they were ranked.
         seed: Of the simulations.
-        rows: Each has `policy`, `metrics`, `live` metrics and `verdict`.
+        rows: Each has `policy`, `metrics`, `live` metrics, `verdict`, and the further figures of
+            the verdict in `conduct`.
         skipped: The reason for each baseline that could not run.
         reference: The name of the policy that the others are judged against, if any.
     """

@@ -1,13 +1,15 @@
 """One policy's line in a ranking."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from operator import getitem
 from typing import Any
 
 from macmem_baselines import Verdict
+from macmem_baselines.judging.checks import LIVE, Check, Figures, estimate_of, judged_keys
 from macmem_baselines.judging.scorecard import PAPER, Score
 from macmem_env import Metrics, Policy, Scenario
+from macmem_env.measuring import Estimate
 
 _FEW = 6  # policies, which a picture can all tell apart
 # The columns of every ranking, and what each means.
@@ -21,6 +23,19 @@ COLUMNS = {
     "jain_short": "how evenly users share one round of turns; 1 is even",
     "jain_long": "the same over ten rounds",
 }
+HEADLINES = ("c_norm", "live c_norm", "d_crit", "jain_short")  # shown beside the three answers
+# The further figures of the verdict.
+CONDUCT_MEANINGS = {
+    "turn": "the mean successes of one user before another has one",
+    "quiet_turn": "the same without critical traffic",
+    "c_early": "c_norm over the first 100 rounds",
+    "share_ratio": "the fewest successes of any user over the most, in 100 quiet rounds",
+    "wait_tail": "the 4-norm of the time since a user's last success; long waits dominate it",
+    "delay_tail": "the 4-norm of the slots that a critical message loses",
+    "c_recovery": "c_norm over the 100 quiet rounds after one user restarts, or after all start "
+    "from a scrambled memory, whichever is lower",
+    "share_recovery": "the same for share_ratio",
+}
 
 
 @dataclass(frozen=True)
@@ -30,10 +45,14 @@ class Row:
     verdict: Verdict
     live: Metrics
     own: bool = False  # the user asked for it
+    conduct: Figures = field(default_factory=dict)
+    recovery: dict[str, dict[str, Estimate]] = field(default_factory=dict)  # by disturbance
 
     @classmethod
     def of(cls, policy: Policy, score: Score, own: bool = False) -> "Row":
-        return cls(policy, score.metrics, score.verdict, score.live, own)
+        return cls(
+            policy, score.metrics, score.verdict, score.live, own, score.conduct, score.recovery
+        )
 
     @property
     def is_reference(self) -> bool:
@@ -45,12 +64,22 @@ class Row:
 
     def behind(self, column: str) -> tuple[Metrics, str]:
         """The metrics and the key that a column, or the name of a limit, stands for."""
-        key = column.removeprefix("live ")
+        key = column.removeprefix(LIVE)
         return self.metrics if key == column else self.live, key
+
+    def judged_figures(self) -> Iterator[tuple[str, Estimate, Check | None]]:
+        """Every figure of the verdict by name, with its check if the policy was judged on it."""
+        figures = {key: estimate_of(self.metrics, key) for key in judged_keys(self.metrics)}
+        if self.live is not self.metrics:
+            figures |= {LIVE + key: estimate_of(self.live, key) for key in figures}
+        checks = {check.name: check for check in self.verdict.checks}
+        for name, figure in {**figures, **self.conduct}.items():
+            yield name, figure, checks.get(name)
 
     def record(self) -> dict[str, Any]:
         figures = {column.replace(" ", "_"): getitem(*self.behind(column)) for column in COLUMNS}
-        standing = {"learned": self.policy.learned, "verdict": self.verdict.text}
+        standing: dict[str, Any] = {"learned": self.policy.learned, "verdict": self.verdict.text}
+        standing |= self.verdict.answers | {"reason": self.verdict.reason}
         return {"policy": self.policy.name, **figures, **self.metrics.extras, **standing}
 
     def to_dict(self) -> dict[str, Any]:
@@ -64,6 +93,15 @@ class Row:
             "beats_paper": self.verdict.beats_paper,
             "verdict": self.verdict.text,
             "breaks": self.verdict.breaks,
+            "answers": self.verdict.answers,
+            "reason": self.verdict.reason,
+            "conduct": _values(self.conduct),
+            "conduct_ci95": _intervals(self.conduct),
+            "recovery": {
+                name: _values(figures) | {"ci95": _intervals(figures)}
+                for name, figures in self.recovery.items()
+            },
+            "checks": list(map(_plain, self.verdict.checks)),
         }
 
 
@@ -81,3 +119,16 @@ class Ranking:
 def stands_out(row: Row, rows: Sequence[Row]) -> bool:
     """Whether a picture of all these rows brings this one forward."""
     return row.own or row.is_reference or row.verdict.beats_paper or len(rows) <= _FEW
+
+
+def _values(figures: Figures) -> dict[str, Any]:
+    return {key: figure.value for key, figure in figures.items()}
+
+
+def _intervals(figures: Figures) -> dict[str, tuple[float, float]]:
+    return {key: (figure.low, figure.high) for key, figure in figures.items()}
+
+
+def _plain(check: Check) -> dict[str, Any]:
+    against = {"limit": check.limit, "reference": check.reference, "standing": check.standing}
+    return {"name": check.name, "question": check.question, **vars(check.figure), **against}

@@ -1,35 +1,62 @@
 """A ranking as text that fits 80 columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from macmem_baselines import coexistence_optimum
+from macmem_baselines.judging.words import QUESTIONS
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import describe, known, paragraph
-from macmem_bench.ranking.rows import COLUMNS, Ranking, Row
+from macmem_bench.ranking.rows import COLUMNS, CONDUCT_MEANINGS, HEADLINES, Ranking, Row
+from macmem_bench.ranking.workings import TITLES, capitalised, questions_beside, workings
 from macmem_env import MacMemError
 
 _TITLES = {"live c_norm": "live", "access_delay": "access"}
 _TITLES |= {"jain_short": "short", "jain_long": "long"}
+_ANSWERS = {"yes": "yes", "no": "NO", "unclear": "?", None: "-"}
 
 
-def ranking(comparison: Ranking, live: bool = False) -> str:
+def ranking(comparison: Ranking, live: bool = False, figures: bool = False) -> str:
+    """`live` adds all live figures, and `figures` all that the verdict rests on."""
     rows = comparison.rows
-    lines = [
-        [str(rank), _name(row), *(_cell(row, column) for column in COLUMNS), row.verdict.kind]
-        for rank, row in enumerate(rows, 1)
-    ]
-    titles = [">#", "policy", *(f">{_TITLES.get(one, one)}" for one in COLUMNS), ">verdict"]
-    parts = [paragraph(describe(comparison.scenario)), text_table(titles, lines)]
-    further = [list(rows[0].metrics.extras)]
-    further += [[f"live {column}" for column in COLUMNS if " " not in column]] * live
+    lines = [[str(rank), _name(row), *_summary(row)] for rank, row in enumerate(rows, 1)]
+    heads = (*(_TITLES.get(one, one) for one in HEADLINES), *(f" {one}?" for one in QUESTIONS))
+    titles = [">#", "policy", *(f">{head}" for head in heads), "> verdict"]
+    parts = [paragraph(describe(comparison.scenario)), _questions(comparison)]
+    parts.append(text_table(titles, lines))
+    quiet = [column for column in COLUMNS if " " not in column]
+    further = [list(rows[0].metrics.extras), *[quiet] * figures]
+    further += [[f"live {column}" for column in quiet]] * live
     for columns in filter(None, further):
-        heads = (f">{_TITLES.get(key, key)}" for key in (c.removeprefix("live ") for c in columns))
+        tops = (f">{_TITLES.get(key, key)}" for key in (c.removeprefix("live ") for c in columns))
         cells = [[_name(row), *(_cell(row, column) for column in columns)] for row in rows]
-        parts.append(text_table(["live" if " " in columns[0] else "policy", *heads], cells))
-    blocks = (_verdicts(rows), _remarks(comparison), _legend(comparison))
+        parts.append(text_table(["live" if " " in columns[0] else "policy", *tops], cells))
+    parts += ["\n".join(_verdicts(rows)), *map(_workings, rows * figures)]
+    blocks = (_remarks(comparison), _legend(COLUMNS if live or figures else HEADLINES, figures))
     parts += ["\n".join(paragraph(line, "  ") for line in block) for block in blocks]
     return "\n\n".join(filter(None, parts))
+
+
+def _questions(comparison: Ranking) -> str:
+    if comparison.reference is None:
+        return ""
+    questions = enumerate(questions_beside(comparison.reference).values(), 1)
+    lines = (paragraph(f"{n}. {words} {takes}", "   ") for n, (words, takes) in questions)
+    return "\n".join(["To win, a policy needs a yes to three questions.", *lines])
+
+
+def _summary(row: Row) -> list[str]:
+    answers = (_ANSWERS[answer] for answer in row.verdict.answers.values())
+    return [*(_cell(row, column) for column in HEADLINES), *answers, row.verdict.kind]
+
+
+def _workings(row: Row) -> str:
+    cells = []
+    for heading, lines in workings(row):
+        cells += [[heading, *[""] * len(TITLES)]] * bool(heading)
+        cells += [[" " * bool(heading) + name, *rest] for name, *rest in lines]
+    table = text_table(["", *(f">{title}" for title in TITLES)], cells)
+    return f"{paragraph(f'The figures of {row.policy.name}')}\n{table}"
 
 
 def _name(row: Row) -> str:
@@ -47,8 +74,13 @@ def _cell(row: Row, column: str) -> str:
 
 
 def _verdicts(rows: Sequence[Row]) -> Iterator[str]:
-    for text in dict.fromkeys(row.verdict.text for row in rows):
-        yield f"{', '.join(row.policy.name for row in rows if row.verdict.text == text)}: {text}"
+    """Each outcome with its reason, and the policies that share both."""
+    alike: dict[str, list[str]] = {}
+    for row in rows:
+        reason = row.verdict.reason and f". {capitalised(row.verdict.reason)}."
+        alike.setdefault(row.verdict.text + reason, []).append(row.policy.name)
+    for outcome, names in alike.items():
+        yield paragraph(f"{', '.join(names)}: {outcome}", "  ")
 
 
 def _remarks(comparison: Ranking) -> Iterator[str]:
@@ -67,18 +99,12 @@ def _remarks(comparison: Ranking) -> Iterator[str]:
         yield f"Skipped {name}: {reason}"
 
 
-def _legend(comparison: Ranking) -> Iterator[str]:
-    for column, meaning in COLUMNS.items():
-        title = _TITLES.get(column, column)
+def _legend(columns: Iterable[str], figures: bool) -> Iterator[str]:
+    for column in columns:
+        title, meaning = _TITLES.get(column, column), COLUMNS[column]
         yield f"{title:7}{f'{column}: ' * (title != column and ' ' not in column)}{meaning}"
-    yield "* learned  ~ simulated (--json gives intervals)  ! misses its limit  > at least"
-    if comparison.reference == "splitting":
-        yield (
-            "enhanced jams or has no rule for this traffic, so policies are judged against "
-            "splitting. To win takes a lower d_crit, with the rest no worse."
-        )
-    elif comparison.reference:
-        yield (
-            "To win takes a higher c_norm than enhanced, with delay and fairness no worse, both in "
-            "the quiet and under live traffic."
-        )
+    if figures:
+        yield from (f"{key}: {meaning}" for key, meaning in CONDUCT_MEANINGS.items())
+    yield "* learned  ~ simulated  ! misses its limit  > at least  ? too close to call"
+    if not figures:
+        yield "macmem bench --figures prints every figure, with its interval and its limit."

@@ -73,7 +73,8 @@ def _point(row: Row) -> tuple[float, float]:
 
 
 def _kind(row: Row) -> str:
-    if not row.is_judged or row.verdict.breaks:
+    answers = row.verdict.answers
+    if not row.is_judged or row.verdict.breaks or "no" in (answers["fair"], answers["safe"]):
         return "breaks a limit" if row.is_judged else "not judged"
     if row.is_reference:
         return "the reference"

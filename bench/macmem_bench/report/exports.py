@@ -1,8 +1,10 @@
 """The ranked table as CSV and as LaTeX."""
 
 import math
+from dataclasses import astuple
 from typing import Any
 
+from macmem_baselines.judging.checks import Figures
 from macmem_bench.display.text import figure, for_latex, shortened
 from macmem_bench.ranking.comparison import Comparison
 from macmem_bench.ranking.rows import COLUMNS, Row
@@ -14,12 +16,23 @@ _LATEX_TITLES += ["$J_{short}$", "$J_{long}$"]
 
 def with_intervals(metrics: Metrics) -> dict[str, Any]:
     """Each figure, then the method, then the ends of each interval (empty where exact)."""
-    ends = {
+    return {**metrics.figures(), "method": metrics.method, **_ends(metrics)}
+
+
+def _ends(metrics: Metrics) -> dict[str, float]:
+    return {
         f"{key}_{end}": value
         for key in metrics.figures()
         for end, value in zip(("low", "high"), metrics.ci95.get(key, (math.nan,) * 2), strict=True)
     }
-    return {**metrics.figures(), "method": metrics.method, **ends}
+
+
+def _with_ends(figures: Figures) -> dict[str, float]:
+    return {
+        key + end: value
+        for key, figure in figures.items()
+        for end, value in zip(("", "_low", "_high"), astuple(figure), strict=True)
+    }
 
 
 def csv_rows(comparison: Comparison) -> list[dict[str, Any]]:
@@ -29,6 +42,10 @@ def csv_rows(comparison: Comparison) -> list[dict[str, Any]]:
         | with_intervals(row.metrics)
         | {key: row.to_dict()[key] for key in kinds}
         | {f"live_{key}": value for key, value in row.live.figures().items()}
+        | row.verdict.answers
+        | {"reason": row.verdict.reason}
+        | _with_ends(row.conduct)
+        | {f"live_{key}": value for key, value in _ends(row.live).items()}
         for rank, row in enumerate(comparison.rows, 1)
     ]
 

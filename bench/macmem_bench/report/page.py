@@ -17,7 +17,8 @@ from macmem_bench.display.terminal import describe, known, settling_time
 from macmem_bench.display.text import number
 from macmem_bench.ranking import trade_off
 from macmem_bench.ranking.comparison import Comparison
-from macmem_bench.ranking.rows import COLUMNS, Row
+from macmem_bench.ranking.rows import COLUMNS, CONDUCT_MEANINGS, HEADLINES, Row
+from macmem_bench.ranking.workings import questions_beside, workings
 from macmem_bench.report import curves, exports
 from macmem_bench.report.samples import Sample, sample
 from macmem_bench.report.words import in_words
@@ -89,19 +90,19 @@ def _page(
     comparison: Comparison, samples: list[Sample], figures: dict[str, str], origin: dict[str, Any]
 ) -> str:
     scenario, rows = comparison.scenario, comparison.rows
-    reference = next((row for row in rows if row.is_reference), None)
     pages = Environment(
         loader=PackageLoader("macmem_bench.report", "."),
         autoescape=True,
         undefined=StrictUndefined,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    keys = [*COLUMNS, *rows[0].metrics.extras]
+    further = [*COLUMNS, *rows[0].metrics.extras]
     return pages.get_template("page.html").render(
         title=describe(scenario),
-        keys=keys,
-        meanings=COLUMNS,
-        rows=[_shown(row, run, reference, keys) for row, run in zip(rows, samples, strict=True)],
+        keys=[*HEADLINES, *rows[0].metrics.extras],
+        meanings=COLUMNS | CONDUCT_MEANINGS,
+        questions=comparison.reference and questions_beside(comparison.reference),
+        rows=[_shown(row, run, further) for row, run in zip(rows, samples, strict=True)],
         figures=figures,
         round_length=scenario.round_length,
         comparison=comparison,
@@ -112,7 +113,7 @@ def _page(
     )
 
 
-def _shown(row: Row, run: Sample, reference: Row | None, columns: list[str]) -> dict[str, Any]:
+def _shown(row: Row, run: Sample, columns: list[str]) -> dict[str, Any]:
     policy, picture = row.policy, io.BytesIO()
     Image.fromarray(draw_picture(run.timeline, run.first_slot)).save(picture, "png")
 
@@ -128,8 +129,10 @@ def _shown(row: Row, run: Sample, reference: Row | None, columns: list[str]) -> 
         "policy": policy,
         "metrics": row.metrics,
         "beats": row.verdict.beats_paper,
-        "cells": list(map(cell, columns)),
-        "words": in_words(row, reference),
+        "cells": {column: cell(column) for column in columns},
+        "answers": row.verdict.answers,
+        "workings": list(workings(row)),
+        "words": in_words(row),
         "settles": settling_time(run.settling),
         "timeline": embedded("png", picture.getvalue()),
         "rules": rules.rule_table(policy, _MOST_RULES + 1)

@@ -42,6 +42,7 @@ def suite(
         workers: Local processes, or 0 for one a core. By default all runs in this process.
         ray: The address of a Ray cluster to run on instead.
         overwrite: Whether to write into a folder that holds another result, or something else.
+            Stored jobs that won under an earlier verdict are then judged afresh.
     """
     options, own = Options(seed=seed, slots=slots), entries(policies)
     given = [source for name, source in own if name is None and isinstance(source, str)]
@@ -63,7 +64,7 @@ def suite(
             again = storage.strict_json(result_of(stored_jobs(jobs, folder)).to_dict(), indent=2)
             if again.encode().split() != earlier.read_bytes().split():
                 raise MacMemError(f"{folder} holds another result; --overwrite replaces it")
-        result = result_of(run_jobs(jobs, folder, workers, ray))
+        result = result_of(run_jobs(jobs, folder, workers, ray, overwrite))
         if held:
             with held.replacing() as aside:
                 storage.write_json(aside / "suite.json", result.to_dict())

@@ -8,6 +8,7 @@ from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
 from macmem_bench.display.text import number, shortened
 from macmem_bench.robustness.tasks import SHORT_NAMES, VERSION
+from macmem_bench.sweep.runner import won_earlier
 from macmem_env.measuring import Tabular
 from macmem_env.storage import header
 
@@ -15,8 +16,9 @@ _LEGEND = (
     "Each cell is the live c_norm, with + where the policy has the full verdict. lead: its mean "
     "lead in that figure over enhanced. tables: one for all tasks, and so blind to N, or rebuilt "
     "for each. * learned. Tasks: 3, 10 and 50 users; then 10 users under SensingError, PacketLoss, "
-    "Capture, Churn and TwoCritical. --json names what each loser misses."
+    "Capture, Churn and TwoCritical. --json says why each loser loses."
 )
+_EARLIER = "of these wins are from a verdict that asked for less; --overwrite judges them afresh."
 _TABLES = ("rebuilt", "one table")
 _WIN, _LOSS, _NEITHER = "#b9e4c7", "#f7dedb", "#ececec"
 
@@ -121,7 +123,11 @@ class SuiteResult(Tabular):
             for one in row.tasks.values()
             if "method" not in one  # it could not run
         }
-        return "\n\n".join([text_table(titles, lines), *map(paragraph, [*failures, _LEGEND])])
+        stale = sum(won_earlier(one) for row in self.rows for one in row.tasks.values())
+        earlier = [f"{stale} {_EARLIER}"] * bool(stale)
+        return "\n\n".join(
+            [text_table(titles, lines), *map(paragraph, [*failures, *earlier, _LEGEND])]
+        )
 
 
 def _live(row: dict[str, Any]) -> str:
@@ -131,4 +137,6 @@ def _live(row: dict[str, Any]) -> str:
 def _briefly(row: dict[str, Any]) -> str:
     if row["breaks"]:
         return row["breaks"][0] + f" +{len(row['breaks']) - 1}" * (len(row["breaks"]) > 1)
+    if won_earlier(row):
+        return "won an earlier verdict"
     return "wins" if row["beats_paper"] else shortened(row["verdict"], 20)

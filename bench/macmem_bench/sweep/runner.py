@@ -13,7 +13,7 @@ from macmem_env import MacMemError
 from macmem_env.measuring import CORES, task
 from macmem_env.storage import header, read_document, write_json
 
-VERSION = 2  # whose verdict is the whole scorecard
+VERSION = 3  # whose verdict also asks for a short tail of the delay, and for recovery
 JOBS = "jobs"
 
 
@@ -35,13 +35,20 @@ def stored_jobs(jobs: Mapping[str, Job], folder: Path | None) -> Gathered:
 
 
 def run_jobs(
-    jobs: Mapping[str, Job], folder: Path | None, workers: int | None, ray: str | None
+    jobs: Mapping[str, Job],
+    folder: Path | None,
+    workers: int | None,
+    ray: str | None,
+    afresh: bool = False,
 ) -> Gathered:
-    """`workers` are local processes: 0 is one a core, and None runs all in this process."""
+    """`workers` are local processes: 0 is one a core, and None runs all in this process. With
+    `afresh`, a job that won under an earlier verdict is run again."""
     if folder:
         (folder / JOBS).mkdir(exist_ok=True)
     found = stored_jobs(jobs, folder)
     outcomes, errors = found.outcomes, found.errors
+    for key in [key for key in outcomes if afresh and won_earlier(outcomes[key].get("bench", {}))]:
+        del outcomes[key]
     todo = {key: job for key, job in jobs.items() if key not in outcomes and key not in errors}
     if ray and todo:
         finished = run_on_ray(todo, ray)
@@ -61,14 +68,21 @@ def run_jobs(
     return found
 
 
+def won_earlier(row: Mapping[str, Any]) -> bool:
+    """Whether a row of `bench` won under version 2 of the verdict. Its losses still stand."""
+    return bool(row.get("beats_paper")) and "conduct" not in row
+
+
 def _read(path: Path) -> Outcome:
     """A stored job. A damaged one is an error, so that nobody's result is replaced unasked."""
     stored = read_document(path, "sweep-job", VERSION)
     if not all(isinstance(stored.get(part), dict) for part in ("figures", "row")):
         raise MacMemError(f"{path}: it holds no result; delete it to run the job again")
+    row = stored["row"]
     if "bench" not in stored:  # version 1, whose verdict asked for less
-        row = stored["row"]
         row["beats_paper_v1"], row["beats_paper"] = row.get("beats_paper"), None
+    elif won_earlier(stored["bench"]):
+        row["beats_paper_v2"], row["beats_paper"] = True, None
     return stored
 
 

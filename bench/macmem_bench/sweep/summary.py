@@ -18,8 +18,9 @@ def summarise(
     verdicts = [row["beats_paper"] for row in rows if row["beats_paper"] is not None]
     wins = sum(verdicts) if verdicts else None
     summary: dict[str, Any] = {"seeds": len(rows), "beats_paper": wins}
-    if older := [row["beats_paper_v1"] for row in rows if "beats_paper_v1" in row]:
-        summary["beats_paper_v1"] = sum(older)
+    for column in ("beats_paper_v1", "beats_paper_v2"):
+        if older := [row[column] for row in rows if column in row]:
+            summary[column] = sum(older)
     for key in keys:
         values, margin = np.array([row.get(key, math.nan) for row in rows]), math.nan
         if (n := len(values)) > 1 and np.isfinite(values).all():

@@ -49,7 +49,7 @@ def _run(job: Job) -> Outcome:
     bench = Row.of(policy, score).to_dict()
     shown = ("method", "learned", "centralised", "beats_paper", "verdict")
     row = {key: bench[key] for key in shown} | extra
-    figures = score.metrics.figures() | {"live_c_norm": score.live.c_norm}
+    figures = score.metrics.figures() | {"live_c_norm": score.live.c_norm} | bench["conduct"]
     served = 0.0 if math.isnan(score.live.c_norm) else score.live.c_norm  # if jammed for good
     lead = served - card.live.c_norm if card.reference else None
     return outcome | {"figures": figures, "row": row, "bench": bench, "live_lead": lead}

@@ -1,0 +1,176 @@
+"""A model is run on exactly the inputs that it was trained on, or refused with a remedy."""
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces, wrappers
+from sb3_contrib.common.wrappers import TimeFeatureWrapper
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+
+from macmem_agents import make_vec_env
+from macmem_env import MacMemError, Scenario, load_policy, parallel_env
+
+# With nine users, `features` are as wide as four one-hot frames.
+NINE = Scenario(n_users=9, critical_rate=0.1)
+UNIT = spaces.Box(0, 1, (14,), np.float32)
+
+
+def node(observation="one-hot", **fields):
+    return gymnasium.make("MacMem/Node-v0", scenario=NINE, observation=observation, **fields)
+
+
+def parallel(*steps):
+    """Each step is the name of one of SuperSuit's wrappers, and its arguments."""
+    supersuit, env = pytest.importorskip("supersuit"), parallel_env(NINE, observation="one-hot")
+    for name, *arguments in (*steps, ["pettingzoo_env_to_vec_env_v1"]):
+        env = getattr(supersuit, name)(env, *arguments)
+    return supersuit.concat_vec_envs_v1(env, 1, base_class="stable_baselines3")
+
+
+def trained(env, kind=PPO):
+    torch.manual_seed(0)
+    options = {"n_steps": 16, "batch_size": 16, "n_epochs": 1} if kind is PPO else {}
+    model = kind("MlpPolicy", env, policy_kwargs={"net_arch": [8]}, **options).learn(16)
+    if kind is PPO:  # so that the action depends on the inputs
+        torch.nn.init.normal_(model.policy.action_net.weight)
+    return model
+
+
+def forms_of(model, folder):
+    """Live, saved, and loaded again."""
+    model.save(folder / "model.zip")
+    return model, folder / "model.zip", type(model).load(folder / "model.zip")
+
+
+def acts_as(policy, model, scenario):
+    """Whether it does what the model does on the inputs of this scenario."""
+    shown = scenario.replace(observation=None) if policy.reads_window else scenario
+    envs = [make_vec_env(1, one, seed=0) for one in (shown, scenario)]
+    (rows, inputs), state = (env.reset() for env in envs), policy.initial_state(9)
+    for actions in np.random.default_rng(0).random((40, 9)) < 0.1:
+        if isinstance(model, DQN):
+            wanted = model.predict(inputs, deterministic=True)[0]
+        else:
+            law = model.policy.get_distribution(torch.as_tensor(inputs))
+            wanted = law.distribution.probs[:, 1].detach().numpy()
+        assert policy.act(rows, state) == pytest.approx(wanted, abs=1e-5)
+        rows, inputs = (env.step(actions)[0] for env in envs)
+    return True
+
+
+class AsDoubles(gymnasium.ObservationWrapper):
+    def observation(self, observation):
+        return observation.astype(np.float64)
+
+
+class DelayPenalty(gymnasium.Wrapper):
+    def step(self, action):
+        row, reward, *rest = self.env.step(action)
+        return row, reward - 1, *rest
+
+
+CHANGING = {
+    "rescale": lambda: wrappers.RescaleObservation(node(), np.float32(-5), np.float32(1)),
+    "normalize": lambda: wrappers.NormalizeObservation(node()),
+    "complement": lambda: wrappers.TransformObservation(node(), lambda row: 1 - row, None),
+    # A reversed one-hot row is a valid one.
+    "reversed": lambda: wrappers.TransformObservation(node(), lambda row: row[::-1], UNIT),
+    "delay": lambda: wrappers.DelayObservation(node(), 1),
+    "flat delay": lambda: wrappers.FlattenObservation(wrappers.DelayObservation(node(None), 1)),
+    "skip": lambda: wrappers.MaxAndSkipObservation(node(None), 2),
+    "time": lambda: wrappers.TimeAwareObservation(wrappers.TimeLimit(node(), 100)),
+    "stack": lambda: wrappers.FlattenObservation(wrappers.FrameStackObservation(node(), 4)),
+    "plain stack": lambda: wrappers.FlattenObservation(
+        wrappers.FrameStackObservation(node(None), 4)
+    ),
+    "sb3 stack": lambda: VecFrameStack(make_vec_env(1, NINE, observation="one-hot"), 4),
+    "sb3 time": lambda: TimeFeatureWrapper(node()),
+    "sb3 both": lambda: VecNormalize(DummyVecEnv([CHANGING["rescale"]])),
+    "suit stack": lambda: parallel(["frame_stack_v1", 4]),
+    "suit delay": lambda: parallel(["delay_observations_v0", 1]),
+    "suit max": lambda: parallel(["max_observation_v0", 2]),
+    "suit skip": lambda: parallel(["frame_skip_v0", 2]),
+    "suit range": lambda: parallel(["normalize_obs_v0", -1, 1]),
+    "suit identity": lambda: parallel(["agent_indicator_v0"]),
+    "suit reversed": lambda: parallel(
+        ["observation_lambda_v0", lambda row, _: row[::-1], lambda s: s]
+    ),
+}
+HARMLESS = {
+    "none": node,
+    "flatten": lambda: wrappers.FlattenObservation(node(None)),
+    "dtype": lambda: wrappers.DtypeObservation(node(), np.float64),
+    "same range": lambda: wrappers.RescaleObservation(node(), np.float32(0), np.float32(1)),
+    "own cast": lambda: AsDoubles(node()),
+    "rewards": lambda: Monitor(DelayPenalty(wrappers.NormalizeReward(node()))),
+    "sb3 rewards": lambda: VecNormalize(DummyVecEnv([node]), norm_obs=False),
+    "suit": lambda: parallel(["flatten_v0"], ["pad_observations_v0"]),
+    "suit dtype": lambda: parallel(["dtype_v0", np.float64]),
+}
+
+
+@pytest.mark.parametrize("name", CHANGING)
+def test_a_model_behind_a_wrapper_that_changes_its_inputs_is_refused(name, tmp_path):
+    for source in forms_of(trained(CHANGING[name]()), tmp_path):
+        for observation in (None, "features"):
+            with pytest.raises(MacMemError, match=r"field memory|observation function"):
+                load_policy(source, NINE.replace(observation=observation))
+
+
+@pytest.mark.parametrize("kind", [PPO, DQN])
+@pytest.mark.parametrize("name", HARMLESS)
+def test_one_behind_a_harmless_wrapper_is_judged(name, kind, tmp_path):
+    model = trained(HARMLESS[name](), kind)
+    for source in forms_of(model, tmp_path):
+        assert acts_as(load_policy(source, NINE), model, NINE.replace(observation="one-hot"))
+
+
+def test_the_remedy_works_and_another_function_does_not(tmp_path):
+    scaled = wrappers.TransformObservation(node(None), lambda row: row / 4, spaces.Box(0, 1, (5,)))
+    model, right = trained(scaled), NINE.replace(observation=lambda rows: rows / 4)
+    for source in forms_of(model, tmp_path):
+        assert acts_as(load_policy(source, right), model, right)
+        with pytest.raises(MacMemError, match="function that it was trained on"):
+            load_policy(source, NINE.replace(observation=lambda rows: rows - 7.5))
+
+
+def test_a_custom_row_of_a_built_in_width_is_not_taken_for_it(tmp_path):
+    model = trained(node(lambda rows: np.tile(rows, 3)[:, :14] / 3))
+    for source in forms_of(model, tmp_path):
+        with pytest.raises(MacMemError, match="though of the same width"):
+            load_policy(source, NINE)
+
+
+def test_a_dqn_on_scaled_rows_is_told_from_one_behind_vec_normalize(tmp_path):
+    scenario = NINE.replace(counters=True, observation=lambda rows: rows / 10)
+    env = gymnasium.make("MacMem/Node-v0", scenario=scenario)
+    model = trained(env, DQN)
+    for source in (*forms_of(model, tmp_path), DQN.load(tmp_path / "model.zip", env)):
+        assert acts_as(load_policy(source, scenario), model, scenario)
+    for source in forms_of(trained(VecNormalize(DummyVecEnv([lambda: env])), DQN), tmp_path)[1:]:
+        with pytest.raises(MacMemError, match="behind VecNormalize"):
+            load_policy(source, scenario)
+
+
+def test_statistics_of_another_model_are_refused(tmp_path):
+    trained(VecNormalize(DummyVecEnv([node]))).save(tmp_path / "model.zip")
+    VecNormalize(DummyVecEnv([lambda: node("features")])).save(tmp_path / "vecnormalize.pkl")
+    with pytest.raises(MacMemError, match="statistics are of other inputs"):
+        load_policy(tmp_path / "model.zip", NINE)
+
+
+@pytest.mark.parametrize("name", ["rescale", "sb3 stack"])
+def test_a_file_without_its_last_inputs_is_refused_by_its_space(name, tmp_path):
+    PPO("MlpPolicy", CHANGING[name]()).save(tmp_path / "model.zip")
+    with pytest.raises(MacMemError, match="other inputs"):
+        load_policy(tmp_path / "model.zip", NINE)
+
+
+def test_using_the_environment_after_training_does_no_harm():
+    model = trained(Monitor(node("features", episode_length=20)))
+    evaluate_policy(model, model.get_env(), 1)
+    assert acts_as(load_policy(model, NINE), model, NINE.replace(observation="features"))
