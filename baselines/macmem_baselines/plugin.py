@@ -3,7 +3,7 @@
 from macmem_baselines.designs.estimating import estimating
 from macmem_baselines.designs.splitting import splitting
 from macmem_baselines.designs.token_ring import token_ring
-from macmem_baselines.designs.turns import frame, queue, split_queue
+from macmem_baselines.designs.turns import elastic_frame, frame, healing_queue, queue, split_queue
 from macmem_baselines.paper import protocols as paper
 from macmem_baselines.rivals import backoff, centralised, learners, persistent
 from macmem_env import register_policy
@@ -12,6 +12,7 @@ from macmem_env import register_policy
 def register() -> None:
     for factory in (
         *(paper.adaptive, paper.enhanced, token_ring, queue, frame, estimating),
+        *(healing_queue, elastic_frame),
         *(persistent.aloha, persistent.priority_aloha, persistent.csma, persistent.threshold_aloha),
         *(backoff.dcf, backoff.edca, backoff.pmac, learners.aloha_q, learners.zero_collision),
         *(centralised.tdma, centralised.scheduler),

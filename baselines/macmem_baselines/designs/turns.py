@@ -1,4 +1,4 @@
-"""Two protocols with runs of exactly 1 / theta, rounded down, and an idle slot after each."""
+"""Protocols with runs of exactly 1 / theta, rounded down, and an idle slot after each."""
 
 from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple
@@ -24,18 +24,19 @@ class _Place(NamedTuple):
     run: int = 0  # its successes in this turn, while it holds the channel
     coin: bool = False  # it shares the front of the queue
     tries: int = _TRIES  # that a critical user has left before it may give way
+    gap: bool = False  # the last turn was empty
 
     def __str__(self) -> str:
         doing = f"run {self.run}" if self.run else "coin" if self.coin else f"busy {self.busy}"
         tries = f", tries {self.tries}" * (self.tries != _TRIES)
-        return f"place {self.ahead} of {self.length}, {doing}{tries}"
+        return f"place {self.ahead} of {self.length}, {doing}{tries}{', after a gap' * self.gap}"
 
 
 def queue(
     scenario: Scenario, max_users: Annotated[_Most, Field(le=180)] = 96, theta: Theta | None = None
 ) -> Protocol:
     """hand-designed: users keep a common queue, without being told N"""
-    return _queue(run_length(theta or scenario.theta), max_users, False).replace()
+    return _queue(run_length(theta or scenario.theta), max_users, splits=False).replace()
 
 
 def split_queue(
@@ -43,12 +44,24 @@ def split_queue(
 ) -> Protocol:
     """hand-designed: queue, in which critical users who keep colliding give way at random"""
     # One slot less: where events cut runs short, f_norm sees too few of their ends.
-    return _queue(run_length(theta or scenario.theta) - 1, max_users, True).replace()
+    return _queue(run_length(theta or scenario.theta) - 1, max_users, splits=True).replace()
+
+
+def healing_queue(
+    scenario: Scenario,
+    max_users: Annotated[_Most, Field(le=80)] = 64,
+    theta: Theta | None = None,
+    split: bool = False,
+) -> Protocol:
+    """hand-designed: queue, which all users begin anew after two empty turns in a row"""
+    run = run_length(theta or scenario.theta) - split
+    return _queue(run, max_users, splits=split, heals=True).replace(name="healing-queue")
 
 
 @lru_cache(maxsize=4)
-def _queue(wanted_run: int, longest: int, splits: bool) -> Protocol:
+def _queue(wanted_run: int, longest: int, splits: bool, heals: bool = False) -> Protocol:
     run = max(wanted_run, 2)  # since a single busy slot tells of a collision
+    start = _Place(0, 1, coin=True)
 
     def transmit(place: _Place, critical: bool) -> float:
         if critical:
@@ -74,10 +87,13 @@ def _queue(wanted_run: int, longest: int, splits: bool) -> Protocol:
         if busy == _COLLIDED:
             length = min(length + 1, longest)
             return _Place(min(ahead + (ahead > 0), length - 1), length, coin=ahead == 0)
+        gap = heals and busy == _EMPTY
+        if gap and place.gap:  # users who are there, and agree on the queue, never leave two
+            return start
         length = max(length - (busy == _EMPTY), 1)
-        return _Place(min((ahead - 1) if ahead else length - 1, length - 1), length)
+        return _Place(min((ahead - 1) if ahead else length - 1, length - 1), length, gap=gap)
 
-    return build_protocol("queue", _Place(0, 1, coin=True), transmit, advance)
+    return build_protocol("queue", start, transmit, advance)
 
 
 class _Clock(NamedTuple):
@@ -91,7 +107,18 @@ class _Clock(NamedTuple):
 
 def frame(scenario: Scenario, size: Users | None = None, theta: Theta | None = None) -> Protocol:
     """hand-designed: each user finds a fixed turn in a frame of N turns"""
-    turns, run = size or scenario.n_users, run_length(theta or scenario.theta)
+    return _frame(size or scenario.n_users, run_length(theta or scenario.theta), elastic=False)
+
+
+def elastic_frame(
+    scenario: Scenario, size: Users | None = None, theta: Theta | None = None
+) -> Protocol:
+    """hand-designed: frame, in which a user moves its turn to the end of another's run"""
+    made = _frame(size or scenario.n_users, run_length(theta or scenario.theta), elastic=True)
+    return made.replace(name="elastic-frame")
+
+
+def _frame(turns: int, run: int, elastic: bool) -> Protocol:
     period, trial = turns * (run + 1), min(2 / turns, 0.5)
 
     def transmit(clock: _Clock, critical: bool) -> float:
@@ -109,8 +136,12 @@ def frame(scenario: Scenario, size: Users | None = None, theta: Theta | None = N
             # A critical user would have gone on, so another user has the same turn.
             standing = "warned" if standing == "settled" else "searching"
         if standing == "searching":
+            if elastic and heard == IDLE and clock.heard == "busy":  # so a turn has just begun
+                slot = 1
             return _Clock(slot % (run + 1), standing, "idle" if heard == IDLE else "busy")
         slot %= period
+        if elastic and slot == 1 and heard != IDLE and not critical and clock.heard != "success":
+            slot = 0  # its turn waits for an idle slot
         if heard == FAILURE and not critical:
             return _Clock(slot, standing, "failure")
         return _Clock(slot, standing, "idle" if heard == IDLE and slot <= run else "busy")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from macmem_agents.runs import versions
 from macmem_bench.sweep.backends import run_locally, run_on_ray
