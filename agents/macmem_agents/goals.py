@@ -20,6 +20,7 @@ from macmem_env import Metrics, Scenario
 from macmem_env.measuring import Estimate
 
 _LEAST_MISS = 0.02  # so that a near miss still ranks below a policy that is inside
+_MEANS = {"wait_tail": "access_delay", "wait_recovery": "access_delay", "delay_tail": "d_crit"}
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Goal:
         """Each tail may grow as much as the limit on its mean was raised."""
         found = conduct_limits(self._card.conduct(stretch), self.scenario.theta)
         limits = {key: limit.value for key, limit in found.items()}
-        for tail, mean in (("wait_tail", "access_delay"), ("delay_tail", "d_crit")):
+        for tail, mean in _MEANS.items():
             if self._card.metrics[mean] > 0:
                 limits[tail] *= max(getattr(self.limits, mean) / self._card.metrics[mean], 1)
         return {key: limit for key, limit in limits.items() if 0 < limit < math.inf}

@@ -37,17 +37,17 @@ class Simulator(ABC):
     def restart(self, chosen: Array) -> None:
         """Put the memory of the chosen (networks, users) back to its start."""
 
-    def scramble(self, longest: int) -> None:
-        """Before the first slot, give each agent the memory of a random normal history of its own,
-        of 0 to `longest` slots."""
+    def scramble(self, longest: int, critical: bool = False) -> None:
+        """Before the first slot, give each agent the memory of a random history of its own, of 0 to
+        `longest` slots. Its traffic is normal, or with `critical` of any type in each slot."""
         lengths = self.rng.integers(longest + 1, size=self.unfinished.shape)
         lengths[:, self.scenario.n_agents :] = 0
-        self._imagine(lengths)
+        self._imagine(lengths, 1 + self.scenario.priorities * critical)
 
     @abstractmethod
-    def _imagine(self, lengths: Array) -> None:
-        """Give each user a history of its length. Every action that its policy allows is equally
-        likely, and so is every observation that fits the action."""
+    def _imagine(self, lengths: Array, n_types: int) -> None:
+        """Give each user a history of its length. Each of the first `n_types` traffic types is
+        equally likely, as is each action that the policy allows, and each observation that fits."""
 
     def clear(self, slots: int = 0) -> None:
         """Count afresh, for a run of `slots`. Windows begin at a random slot in each network, so

@@ -12,7 +12,7 @@ from macmem_env.runtime.jit import Direct
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.gauges import read_slots
-from macmem_env.symbols import FAILURE, SUCCESS, Array
+from macmem_env.symbols import FAILURE, SUCCESS, TYPE_COLUMN, Array
 
 
 class BatchedSimulator(Simulator):
@@ -56,12 +56,15 @@ class BatchedSimulator(Simulator):
     def restart(self, chosen: Array) -> None:
         self._population.forget(chosen)
 
-    def _imagine(self, lengths: Array) -> None:
+    def _imagine(self, lengths: Array, n_types: int) -> None:
         population, draw = self._population, self.rng.choice
+        types = population.channel.io.rows[..., TYPE_COLUMN]
         for left in range(lengths.max(), 0, -1):  # all histories end in the same slot
             population.forget(lengths == left)
+            types[:] = draw(n_types, types.shape)
             chances = population.chances()
             sent = np.where(chances % 1 == 0, chances, draw((0, 1), chances.shape))
             overheard = draw(OVERHEARD[self.scenario.alphabet], sent.shape)
             population.channel.tell(np.where(sent, draw((SUCCESS, FAILURE), sent.shape), overheard))
         population.forget(lengths == 0)
+        types[:] = 0

@@ -21,7 +21,7 @@ class Conduct:
 
     Attributes:
         figures: Those of the network in use.
-        recovery: `c_norm` and `share_ratio` after each disturbance.
+        recovery: `c_norm`, `share_ratio` and `wait_tail` after each disturbance.
         messages: The lost slots of the critical messages that it met.
     """
 
@@ -42,22 +42,23 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     time since a user's last success, which rare long waits dominate, and `turn` is the mean number
     of a user's successes before another user has one. In a fourth, without events, `share_ratio` is
     the successes of the user with the fewest over those of the user with the most, and `quiet_turn`
-    is `turn` again. Then one user restarts, for a fifth. The scramble has networks of its own.
-    More `effort` means more networks.
+    is `turn` again. Then one user restarts, for a fifth. The scramble has networks of its own,
+    and so has the upset, a scramble with critical slots in its history. More `effort` means more
+    networks.
     """
     least, affordable = min(runs.count, _NETWORKS), runs.count * runs.affordable // (4 * stretch)
     count = max(min(int(least * effort), affordable), least)
-    simulator, scrambled = runs.simulator(count), runs.simulator(count)
+    simulator = runs.simulator(count)
     n_agents, a_round = runs.scenario.n_agents, max(stretch // ROUNDS, 1)
     early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))
     simulator.stop_events()
     quiet = simulator.measure(stretch)
-    scrambled.stop_events()
-    scrambled.scramble(a_round)
-    disturbed = {
-        "restart": _after_restart(simulator, stretch, a_round),
-        "scramble": scrambled.measure(stretch),
-    }
+    disturbed = {"restart": _after_restart(simulator, stretch, a_round)}
+    for name in ("scramble", "upset"):
+        scrambled = runs.simulator(count)
+        scrambled.stop_events()
+        scrambled.scramble(a_round, critical=name == "upset")
+        disturbed[name] = scrambled.measure(stretch)
     figures = {
         "c_early": _sharing(early, n_agents)["c_norm"],
         "share_ratio": _sharing(quiet, n_agents)["share_ratio"],
@@ -65,7 +66,10 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
         "turn": jackknife(_turn, later)["turn"],
         "quiet_turn": jackknife(_turn, quiet)["turn"],
     }
-    recovery = {name: _sharing(totals, n_agents) for name, totals in disturbed.items()}
+    recovery = {
+        name: _sharing(totals, n_agents) | {"wait_tail": Estimate(*_waits(totals).norm())}
+        for name, totals in disturbed.items()
+    }
     return Conduct(figures, recovery, _delays(later))
 
 

@@ -108,19 +108,31 @@ class Program:
         _set_chances(steps[: transmit.size], transmit.ravel())
         return Program(steps, self.starts, self.words)
 
-    def imagine(self, states: Array, lengths: Array, networks: Array, scenario: Scenario) -> None:
-        """Move each user's state, (networks, users), through a random history of its length."""
-        overheard = np.array([_COLUMNS.index(event) for event in OVERHEARD[scenario.alphabet]])
-        _wander(self.steps, overheard, states, lengths, networks)
+
+class History(NamedTuple):
+    """What random histories are made of."""
+
+    lengths: Array  # (networks, users)
+    n_types: int
+    overheard: Array  # the columns of `Step.next` for what a user who waits can observe
+
+    @classmethod
+    def of(cls, lengths: Array, n_types: int, scenario: Scenario) -> "History":
+        columns = [_COLUMNS.index(event) for event in OVERHEARD[scenario.alphabet]]
+        return cls(lengths, n_types, np.array(columns))
 
 
 @kernel
-def _wander(steps: Array, overheard: Array, states: Array, lengths: Array, networks: Array) -> None:
+def wander(steps: Array, history: History, states: Array, networks: Array) -> None:
+    """Move each user's state, (networks, users), through a random history."""
     for b in range(len(states)):
+        network = networks[b]
         for u in range(states.shape[1]):
-            for _ in range(lengths[b, u]):
-                step, coin, draw = steps[states[b, u]], uniform(networks[b]), uniform(networks[b])
-                column = overheard[int(draw * len(overheard))]
+            for _ in range(history.lengths[b, u]):
+                normal = np.int64(states[b, u]) - steps[states[b, u]].traffic
+                step = steps[normal + int(uniform(network) * history.n_types)]
+                coin, draw = uniform(network), uniform(network)
+                column = history.overheard[int(draw * len(history.overheard))]
                 if step.threshold >= DRAWS or (step.threshold > 0 and coin < 0.5):
                     column = WON if draw < 0.5 else _LOST
                 states[b, u] = step.next[column]

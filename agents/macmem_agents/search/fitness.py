@@ -25,8 +25,8 @@ class Fitness:
     """The mean of two scores: from a cold start under live traffic, and then in the quiet long
     run. The second alone favours protocols that take very long to settle, and never do in use.
 
-    On every second seed the start is a scramble, and before the quiet run one user restarts. So a
-    protocol that does not recover misses its limits here."""
+    Recovery counts twice: one user restarts before the quiet run, and long waits after an upset are
+    taken off the score."""
 
     def __init__(self, goal: Goal, shape: Protocol) -> None:
         self._goal = goal
@@ -51,9 +51,19 @@ class Fitness:
 
     def __call__(self, transmit: Array, seed: int, networks: int) -> float:
         fewer = math.ceil(networks * min(_USUAL_USERS / self._scenario.n_users, 1))
-        simulator, slots = self._runs.trying(transmit, fewer, seed), self._slots
-        if seed % 2:
-            simulator.scramble(self._scenario.round_length)
+        score = self._in_use(self._runs.trying(transmit, fewer, seed))
+        if (limit := self._goal.conduct.get("wait_recovery")) is None:
+            return score
+        upset = self._runs.trying(transmit, fewer, seed + 1)
+        upset.stop_events()
+        upset.scramble(self._scenario.round_length, critical=True)
+        upset.run(self._slots // 4)
+        upset.clear()
+        upset.run(self._slots // 2)
+        return score - _penalty(point_figures(upset), {"wait_tail": limit}) / 2
+
+    def _in_use(self, simulator: Simulator) -> float:
+        slots = self._slots
         simulator.run(slots // 8)
         live = slots * (_LIVE_STRETCHES if self._always_live else 1)
         simulator.clear(live)
@@ -62,7 +72,7 @@ class Fitness:
         if self._always_live:
             return disturbed
         simulator.stop_events()
-        simulator.restart(np.broadcast_to(self._first_user, (fewer, len(self._first_user))))
+        simulator.restart(np.broadcast_to(self._first_user, simulator.unfinished.shape))
         simulator.run(slots // 4)
         if simulator.records.networks["n_critical"].any():
             return disturbed / 2 - _WORST
@@ -73,5 +83,9 @@ class Fitness:
 
     def _score(self, simulator: Simulator, limits: Mapping[str, float]) -> float:
         figures = point_figures(simulator)
-        beyond = [excess(k, figures[k], limits[k]) + _MARGINS.get(k, _MARGIN) for k in limits]
-        return self._goal.merit(figures) - float(np.clip(beyond, 0, _WORST).sum())
+        return self._goal.merit(figures) - _penalty(figures, limits)
+
+
+def _penalty(figures: Mapping[str, float], limits: Mapping[str, float]) -> float:
+    beyond = [excess(k, figures[k], limits[k]) + _MARGINS.get(k, _MARGIN) for k in limits]
+    return float(np.clip(beyond, 0, _WORST).sum())

@@ -49,7 +49,7 @@ def split_queue(
 
 def healing_queue(
     scenario: Scenario,
-    max_users: Annotated[_Most, Field(le=80)] = 64,
+    max_users: Annotated[_Most, Field(le=70)] = 64,
     theta: Theta | None = None,
     split: bool = False,
 ) -> Protocol:

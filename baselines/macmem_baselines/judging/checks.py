@@ -13,7 +13,12 @@ ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
 TIE = 0.01  # how far past a limit the worse end of an interval may reach
 LIVE, LIVE_SLACK = "live ", 0.05
 TURNS = ("turn", "quiet_turn")
-RECOVERY = {"c_recovery": "c_norm", "share_recovery": "share_ratio"}  # and what each is taken from
+# Each figure of recovery is the worst that another figure is after any of some disturbances.
+RECOVERY = {
+    "c_recovery": ("c_norm", "restart", "scramble"),
+    "share_recovery": ("share_ratio", "restart", "scramble"),
+    "wait_recovery": ("wait_tail", "restart", "scramble", "upset"),
+}
 CONDUCT = ("c_early", "share_ratio", "wait_tail", *TURNS, "delay_tail", *RECOVERY)
 _CONDUCT_SLACK, _TURN_SLACK = 0.15, 0.05
 
@@ -113,7 +118,7 @@ def conduct_limits(reference: Figures, theta: float) -> dict[str, Estimate]:
 
 def sign_of(key: str) -> int:
     """+1 if more of a figure is better, and -1 if less is."""
-    return -1 if key.startswith("d_") or key.endswith(("_delay", "_tail", "turn")) else 1
+    return -1 if key.startswith(("d_", "wait_")) or key.endswith(("_delay", "_tail", "turn")) else 1
 
 
 def eased(key: str, limit: float, slack: float) -> float:

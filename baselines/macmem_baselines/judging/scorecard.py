@@ -33,7 +33,7 @@ class Score:
     live: Metrics
     verdict: Verdict
     conduct: Figures
-    recovery: dict[str, dict[str, Estimate]]  # c_norm and share_ratio after each disturbance
+    recovery: dict[str, dict[str, Estimate]]  # the figures after each disturbance
 
 
 class Scorecard:

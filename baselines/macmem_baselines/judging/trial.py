@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from macmem_baselines.judging.checks import CONDUCT, LIVE_SLACK, RECOVERY, eased
+from macmem_baselines.judging.checks import CONDUCT, LIVE_SLACK, RECOVERY, eased, sign_of
 from macmem_env import Metrics, Policy, Scenario
 from macmem_env.measuring import (
     Conduct,
@@ -65,20 +65,22 @@ class Trial:
         return self._watched[stretch][1]
 
     def conduct(self, effort: float = 0, stretch: int = 0) -> dict[str, Estimate]:
-        """The figures of `CONDUCT`. Each of recovery is the lowest after any disturbance."""
+        """The figures of `CONDUCT`. Each of recovery is the worst after its disturbances."""
         found = self.watched(effort, stretch)
         figures = found.figures | {"delay_tail": self._delay_tail(found)}
-        for key, source in RECOVERY.items():
-            ends = [astuple(after[source]) for after in found.recovery.values()]
-            figures[key] = Estimate(*np.min(ends, axis=0).tolist())
+        for key, (source, *names) in RECOVERY.items():
+            ends = sign_of(key) * np.array(
+                [astuple(found.recovery[name][source]) for name in names]
+            )
+            figures[key] = Estimate(*(sign_of(key) * ends.min(axis=0)).tolist())
         return {key: figures[key] for key in CONDUCT}
 
     def worst_disturbances(self) -> dict[str, str]:
         """The one behind each figure of recovery."""
-        after = self.watched().recovery.items()
+        after = self.watched().recovery
         return {
-            key: min((figures[source].value, name) for name, figures in after)[1]
-            for key, source in RECOVERY.items()
+            key: min((sign_of(key) * after[name][source].value, name) for name in names)[1]
+            for key, (source, *names) in RECOVERY.items()
         }
 
     def _delay_tail(self, found: Conduct) -> Estimate:

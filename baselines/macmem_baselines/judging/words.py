@@ -11,6 +11,7 @@ QUESTIONS: dict[Question, str] = {
 }
 _CARRIED, _SHARE = "{} of normal slots carry a packet", "one user gets {} of another's share"
 _TURN = "a user gets {} packets through before any other user gets one"
+_WAITS = "the long waits for a success have a tail of {} slots"
 _MEANINGS = {
     "c_norm": _CARRIED,
     "d_crit": "a critical message loses {} slots on average",
@@ -22,17 +23,22 @@ _MEANINGS = {
     "quiet_turn": f"without critical traffic, {_TURN}",
     "c_early": f"over the first 100 rounds, {_CARRIED}",
     "share_ratio": f"without critical traffic, {_SHARE}",
-    "wait_tail": "the long waits for a success have a tail of {} slots",
+    "wait_tail": _WAITS,
     "delay_tail": "the long delays of critical messages have a tail of {} slots",
     "c_recovery": _CARRIED,
     "share_recovery": _SHARE,
+    "wait_recovery": _WAITS,
 }
-_AFTER = {"restart": "after a restart, ", "scramble": "after users start out of step, "}
+_AFTER = {
+    "restart": "after a restart, ",
+    "scramble": "after users start out of step, ",
+    "upset": "after users start out of step from critical traffic, ",
+}
 _PERCENTAGES = ("c_", "share_", "f_norm")
 
 
 def sentence(check: Check, aim: Aim, disturbance: str = "") -> str:
-    """`disturbance` is the one after which a figure of recovery was lowest."""
+    """`disturbance` is the one after which a figure of recovery was worst."""
     key, figure = check.key, check.figure
     if math.isnan(figure.value) or math.isnan(check.limit):
         whose = "its" if math.isnan(figure.value) else "the reference's"

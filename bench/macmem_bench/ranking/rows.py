@@ -35,6 +35,8 @@ CONDUCT_MEANINGS = {
     "c_recovery": "c_norm over the 100 quiet rounds after one user restarts, or after all start "
     "from a scrambled memory, whichever is lower",
     "share_recovery": "the same for share_ratio",
+    "wait_recovery": "the highest wait_tail after those two, and after an upset: a scramble with "
+    "critical slots in it",
 }
 
 

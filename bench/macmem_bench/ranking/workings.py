@@ -26,7 +26,7 @@ def workings(row: Row) -> Iterator[tuple[str, list[Line]]]:
     if not row.verdict.checks:
         yield "", [_line(*one) for one in figures]
     for name, after in row.recovery.items():
-        yield f"After a {name}", [_line(key, figure, None) for key, figure in after.items()]
+        yield f"After the {name}", [_line(key, figure, None) for key, figure in after.items()]
 
 
 def questions_beside(reference: str) -> dict[str, tuple[str, str]]:
