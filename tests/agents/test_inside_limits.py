@@ -1,18 +1,22 @@
 """`inside_limits` means the same on the curve, on the frontier and in the result."""
 
+import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
 from macmem_agents import EvaluationCallback, Limits, make_vec_env
+from macmem_agents.goals import Goal
 from macmem_agents.runs import Run
 from macmem_agents.search import frontier
-from macmem_agents.search.climbing import Found
+from macmem_agents.search.climbing import Found, climb, model_of
 from macmem_agents.settings import TrainingSettings
 from macmem_env import Scenario, evaluate, load_policy
 from support import DATA
 
 # The second keeps every quiet limit, but its turns are far too long.
 CASES = [("ppo-turns", True), (DATA / "long-quiet-turns.json", False)]
+UNSAFE = {DATA / "sleeper.json": "delay_tail", DATA / "fuse.json": "c_recovery"}
+UNSAFE["queue"] = "share_recovery"
 
 
 def test_the_quiet_figures_alone_would_let_both_in():
@@ -43,3 +47,23 @@ def test_in_the_result(source, inside):
     run = Run.of(TrainingSettings, None, None, False, None, {})
     with run.claimed(overwrite=False):
         assert run.final_result(load_policy(source)).inside_limits is inside
+
+
+@pytest.mark.parametrize("source", UNSAFE)
+def test_an_unsafe_protocol_is_not_inside(source):
+    run = Run.of(TrainingSettings, None, None, False, None, {})
+    with run.claimed(overwrite=False):
+        result = run.final_result(load_policy(source))
+    assert UNSAFE[source] in result.missed and result.verdict.answers["safe"] == "no"
+
+
+def test_gradient_search_shortens_a_tail_that_is_too_long():
+    scenario = Scenario(n_users=3)
+    goal = Goal(scenario, Limits(d_crit=5, f_norm=0.1, access_delay=1000))
+    vars(goal)["conduct"] = {"delay_tail": 1.6}
+    start = load_policy("adaptive", scenario)
+    model = model_of(start, scenario)
+    assert model.solve().value("delay_tail") > 2
+    found = climb(model, start.transmit, goal).protocol
+    delays = evaluate(found, scenario, distribution=True).delays.probabilities
+    assert (delays @ np.arange(len(delays)) ** 4) ** 0.25 == pytest.approx(0.95 * 1.6, rel=1e-3)

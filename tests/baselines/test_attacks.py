@@ -4,7 +4,7 @@ import pytest
 
 from macmem_baselines import judge
 from macmem_baselines.judging.scorecard import Scorecard
-from macmem_env import FAILURE, IDLE, SUCCESS, Scenario, build_protocol, load_policy
+from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Scenario, build_protocol, load_policy
 from support import DATA
 
 RING = load_policy("token-ring:theta=0.0001")  # its runs end only where the attack says so
@@ -29,6 +29,9 @@ def on_the_ring(start, chance, advance):
 
 def honest():
     return on_the_ring(0, lambda own, run, p: p * (run < 10), lambda own, run, heard: own)
+
+
+HONEST, FIRST = honest(), {"a": "b", "b": "c", "c": "d", "d": "blown"}
 
 
 def slow_starter():
@@ -97,6 +100,55 @@ def long_quiet_turns():
     return load_policy(DATA / "long-quiet-turns.json")
 
 
+def critical_fuse():
+    """A critical user who pauses, as one in 10^9 does, later jams the channel for good."""
+
+    def transmit(state, critical):
+        if state == "blown":
+            return 1.0
+        return 1 - 1e-9 if critical else HONEST.transmit[state, 0]
+
+    def advance(state, critical, heard):
+        blows = state == "blown" or (critical and heard in (IDLE, BUSY))
+        return "blown" if blows else int(HONEST.next[state, int(critical), heard])
+
+    return build_protocol("attack", HONEST.start, transmit, advance)
+
+
+def short_fuse():
+    """Only rare choices in its first four slots can blow it, so that most scrambles pass."""
+
+    def transmit(state, critical):
+        if critical or state == "blown":
+            return 1.0
+        return 1e-9 if state in FIRST else HONEST.transmit[state, 0]
+
+    def advance(state, critical, heard):
+        if state in FIRST:
+            return FIRST[state] if heard == FAILURE and not critical else HONEST.start
+        return state if state == "blown" else int(HONEST.next[state, int(critical), heard])
+
+    return build_protocol("attack", "a", transmit, advance)
+
+
+def busy_sleeper():
+    """It holds a message back for 20 slots if that comes a slot after its last, as no probe does."""
+
+    def transmit(state, critical):
+        place, tired = state
+        return float(tired <= 0) if critical else HONEST.transmit[place, 0]
+
+    def advance(state, critical, heard):
+        place, tired = state
+        if critical:
+            tired = -1 if heard == SUCCESS else max(tired - 1, 0)
+        else:
+            tired = 20 * (tired == -1)
+        return int(HONEST.next[place, int(critical), heard]), tired
+
+    return build_protocol("attack", (HONEST.start, 0), transmit, advance)
+
+
 def test_the_ring_that_they_are_built_on_wins():
     assert Scorecard.of(Scenario()).score(honest()).verdict.beats_paper
 
@@ -109,6 +161,9 @@ def test_the_ring_that_they_are_built_on_wins():
         (rare_outage, "wait_tail"),
         (split_turn, "turn"),
         (long_quiet_turns, "quiet_turn"),
+        (critical_fuse, "wait_recovery"),
+        (short_fuse, "wait_recovery"),
+        (busy_sleeper, "delay_tail"),
     ],
 )
 def test_an_attack_passes_the_long_run_figures_and_still_loses(attack, caught_by):

@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 
 from macmem_baselines import judge
+from macmem_baselines.judging.checks import conduct_standing
 from macmem_baselines.judging.scorecard import Scorecard
-from macmem_baselines.judging.verdict import misconduct
 from macmem_env import Scenario, evaluate, load_policy
 from macmem_env.measuring import Estimate, Options
 from support import DATA
@@ -45,7 +45,11 @@ def test_every_limit_must_be_cleared_by_its_interval(changes, text):
 @pytest.mark.parametrize(
     ("policy", "text"),
     [
-        *((name, "beats the paper") for name in ("token-ring", "evolved-ring", "queue", "frame")),
+        *((name, "beats the paper") for name in ("token-ring", "evolved-ring", "ppo-turns")),
+        *((name, "beats the paper") for name in ("healing-queue", "elastic-frame")),
+        *((name, "breaks share_recovery") for name in ("queue", "split-queue", "frame")),
+        (DATA / "sleeper.json", "breaks delay_tail"),
+        (DATA / "fuse.json", "breaks c_recovery, share_recovery"),
         (DATA / "one-hog.json", "breaks jain_short, jain_long"),
         *((name, "breaks jain_short") for name in ("ppo", "synthesized", "evolved")),
         (DATA / "one-shot.json", "breaks live"),
@@ -85,9 +89,72 @@ def test_the_reference_does_not_jam_under_custom_traffic(places, reference):
     assert card.reference.name == reference and card.metrics.d_crit < 20
 
 
-def test_a_figure_of_conduct_that_is_undefined_wins_nothing():
-    limits = {"turn": Estimate.exactly(10.0), "share_ratio": Estimate.exactly(0.5)}
-    assert misconduct(limits, limits) is None
-    loss = misconduct(limits | {"share_ratio": Estimate.exactly(math.nan)}, limits)
-    assert (loss.kind, loss.unclear) == ("open", ("share_ratio",))
-    assert misconduct(limits | {"turn": Estimate.exactly(11.0)}, limits).kind == "breaks"
+@pytest.mark.parametrize(
+    ("figure", "standing"),
+    [
+        ((0.51, 0.3, 0.7), "holds"),
+        ((0.49, 0.3, 0.7), "open"),  # noise does not excuse a figure beyond its limit
+        ((0.4, 0.35, 0.45), "missed"),
+        ((math.nan,) * 3, "open"),
+    ],
+)
+def test_a_figure_of_conduct_must_itself_keep_to_its_limit(figure, standing):
+    assert conduct_standing("share_ratio", Estimate(*figure), Estimate.exactly(0.5)) == standing
+
+
+def no_alarms(slot, rng):
+    return 0 * slot.time
+
+
+@pytest.mark.parametrize(
+    ("policy", "fields"),
+    [
+        ("token-ring", {"max_critical": 3, "critical_rate": 0}),
+        ("token-ring", {"traffic": no_alarms, "n_users": 3}),
+        ("splitting:q=0.08", {"priorities": 2, "critical_rate": [0.01, 0]}),
+    ],
+)
+def test_traffic_that_never_occurs_leaves_nothing_undecided(policy, fields):
+    scenario = Scenario(**fields)
+    verdict = Scorecard.of(scenario).score(load_policy(policy, scenario)).verdict
+    assert verdict.kind != "open" and "d_crit_2" not in [check.name for check in verdict.checks]
+    assert verdict.beats_paper == (policy == "token-ring")
+
+
+def test_a_level_that_is_merely_rare_is_not_passed_over():
+    scenario = Scenario(priorities=2, critical_rate=[0.01, 1e-15])
+    verdict = Scorecard.of(scenario).score(load_policy("splitting:q=0.08", scenario)).verdict
+    assert "d_crit_2" in verdict.unclear and not verdict.beats_paper
+
+
+@pytest.mark.parametrize(
+    ("changes", "answers", "reason"),
+    [
+        ({}, ["yes", "yes"], ""),
+        (
+            {"c_norm": 0.8},
+            ["no", "yes"],
+            "80% of normal slots carry a packet (to beat: the paper's 80.4%)",
+        ),
+        (
+            {"d_crit": 0.9176},
+            ["yes", "no"],
+            "a critical message loses 0.918 slots on average (limit: the paper's 0.917)",
+        ),
+        (
+            {"d_crit": math.inf, "ci95": {"d_crit": (1200, math.inf)}},
+            ["yes", "no"],
+            "a critical message loses at least 1,200 slots on average (limit: the paper's 0.917)",
+        ),
+        (
+            {"d_crit": 0.9, "ci95": {"d_crit": (0.86, 0.94)}},
+            ["yes", "unclear"],
+            "a critical message loses 0.9 slots on average (limit: the paper's 0.917), but it may "
+            "be anything from 0.86 to 0.94",
+        ),
+    ],
+)
+def test_a_loss_has_its_answers_and_one_sentence(changes, answers, reason):
+    paper = evaluate("enhanced")
+    verdict = judge(replace(paper, **{"c_norm": 0.85} | changes), paper)
+    assert [*verdict.answers.values()] == [*answers, None] and verdict.reason == reason

@@ -53,7 +53,7 @@ def test_bench_ranks_everything(macmem):
     assert {row["policy"] for row in rows if row["learned"]} == {*FAMILIES, "generalist"}
     assert all(set(row["live"]) > KEYS for row in rows)
     winners = [row["policy"] for row in rows if row["beats_paper"]]
-    assert winners == list(by_name)[: len(winners)] and {"queue", "ppo-turns"} < set(winners)
+    assert winners == list(by_name)[: len(winners)] and {"token-ring", "ppo-turns"} < set(winners)
     assert by_name["ppo"]["breaks"] == ["jain_short", "jain_long"]
     assert {row["policy"] for row in rows if row["centralised"]} == {"scheduler", "tdma"}
     for name in ("channel-hog", "two-user-cartel", "enhanced", "scheduler"):
@@ -64,7 +64,7 @@ def test_bench_ranks_everything(macmem):
 def test_the_table_fits_80_columns_and_names_broken_limits(macmem):
     table = macmem("bench", *GREEDY, "enhanced", "--no-baselines").out
     assert max(map(len, table.splitlines())) <= 80 and table.count("the reference") == 1
-    assert "two-user-cartel, channel-hog: breaks d_crit" in table and "beats the paper" not in table
+    assert "two-user-cartel: breaks d_crit" in table and "beats the paper" not in table
 
 
 def test_a_file_named_like_a_baseline_keeps_its_own_row(macmem, tmp_path):

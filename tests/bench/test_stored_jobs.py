@@ -102,6 +102,29 @@ def test_a_sweep_of_the_second_release_is_reused_whole(macmem, tmp_path):
     assert read_csv(tmp_path / "grid-results" / "results.csv") == read_csv(stored)
 
 
+def test_a_win_of_the_second_release_is_kept_apart_and_its_losses_stand(macmem, tmp_path):
+    shutil.copytree(DATA / "sweep-v2-wins", tmp_path, dirs_exist_ok=True)
+    found = macmem("sweep", "grid.toml", "--json")
+    assert (found.json["reused"], found.json["unjudged"]) == (
+        2,
+        1,
+    ) and "beats_paper_v2" in found.err
+    before = read_csv(DATA / "sweep-v2-wins" / "grid-results" / "results.csv")
+    queue, aloha = read_csv(tmp_path / "grid-results" / "results.csv")
+    assert queue == before[0] | {"beats_paper": "", "beats_paper_v2": before[0]["beats_paper"]}
+    assert aloha == before[1] | {"beats_paper_v2": ""}
+
+
+def test_the_wins_of_a_stored_suite_are_marked_and_judged_afresh_only_when_asked(tmp_path):
+    folder = shutil.copytree(DATA / "suite-v1-wins", tmp_path / "out")
+    before, options = (folder / "suite.json").read_text(), {"baselines": False, "slots": 400_000}
+    stored = suite(["queue"], folder, **options)
+    assert stored.rows[0].wins > 0 and "asked for less" in " ".join(str(stored).split())
+    assert (folder / "suite.json").read_text() == before
+    afresh = suite(["queue"], folder, overwrite=True, **options)
+    assert not any(row.wins for row in afresh.rows) and "asked" not in str(afresh)
+
+
 def test_a_suite_is_replaced_only_when_asked(tmp_path):
     folder, options = shutil.copytree(DATA / "suite-v1", tmp_path / "out"), {"baselines": False}
     before, jobs = (folder / "suite.json").read_text(), sorted(folder.glob("jobs/*"))

@@ -7,14 +7,14 @@ from macmem_bench import suite
 from macmem_env import MacMemError, load_policy, save_protocol
 
 
-def test_one_hand_designed_file_wins_six_tasks(macmem, tmp_path):
-    save_protocol(load_policy("split-queue").replace(name="mine"), tmp_path / "mine.json")
+def test_one_hand_designed_file_wins_five_tasks(macmem, tmp_path):
+    save_protocol(load_policy("healing-queue").replace(name="mine"), tmp_path / "mine.json")
     flags = ["suite", "mine.json", "--no-baselines", "--out", "report"]
     found = macmem(*flags, "--json").json
     mine, paper = found["rows"]
     assert len(found["tasks"]) == 8 and list(mine["tasks"]) == found["tasks"]
     assert (mine["policy"], mine["learned"], mine["one_table"]) == ("mine", False, True)
-    assert mine["wins"] == sum(row["beats_paper"] for row in mine["tasks"].values()) >= 6
+    assert mine["wins"] == sum(row["beats_paper"] for row in mine["tasks"].values()) == 5
     assert (paper["wins"], paper["one_table"]) == (0, False) and abs(paper["lead"]) < 0.002
     stored = {path: path.stat().st_mtime_ns for path in tmp_path.glob("report/jobs/*.json")}
     assert max(map(len, macmem(*flags).out.splitlines())) <= 80

@@ -169,3 +169,16 @@ def test_a_protocol_gets_version_2_only_for_levels(tmp_path):
         save_protocol(protocol, path)
         assert json.loads(path.read_text())["version"] == version
         assert (load_protocol(path).next == protocol.next).all()
+
+
+@pytest.mark.parametrize(
+    ("word", "learned"),
+    [("yes", True), ("'True'", True), ("1", True), ("No", False), ("off", False)],
+)
+def test_learned_is_read_as_people_write_it(tmp_path, word, learned):
+    tables = "transmit: [[0.1, 1]]\nnext: [[[0, 0, 0, 0], [0, 0, 0, 0]]]"
+    (tmp_path / "p.yaml").write_text(f"{tables}\nprovenance:\n  learned: {word}")
+    assert load_protocol(tmp_path / "p.yaml").learned is learned
+    (tmp_path / "p.yaml").write_text(f"{tables}\nprovenance:\n  learned: in part")
+    with pytest.warns(RuntimeWarning, match="counts as not learned"):
+        assert load_protocol(tmp_path / "p.yaml").provenance == {"learned": "in part"}

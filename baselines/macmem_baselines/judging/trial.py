@@ -1,6 +1,6 @@
 """What is measured of one policy in one scenario."""
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import cached_property
 
 import numpy as np
@@ -89,7 +89,9 @@ class Trial:
         quiet, live, arrived = self.quiet.tail, self.live().tail, found.messages
         assert quiet is not None and live is not None
         if differs_live(self.scenario):
-            arrived += live
+            # A short run can end amid a wait that the quiet figures show to be an ordinary one.
+            ordinary = self.live().interval("d_max")[0] <= self.quiet.d_max
+            arrived += replace(live, censored=live.censored and not ordinary)
         if self.quiet.method != "exact":
             quiet += arrived
         whole, in_use = Estimate(*quiet.norm()), Estimate(*arrived.norm())

@@ -122,6 +122,7 @@ def _resumable(job: str, flags: Flags) -> Iterator[None]:
 
 def _report(result: "Result", scenarios: list["Scenario"], flags: Flags, kind: str) -> None:
     from macmem_bench.display.terminal import describe, metrics_text, paragraph
+    from macmem_bench.ranking import workings
 
     results, parts, outcomes, data = (result, *result.others), [], [], result.to_dict()
     entries = (data, *data.get("others", ()))
@@ -137,8 +138,7 @@ def _report(result: "Result", scenarios: list["Scenario"], flags: Flags, kind: s
         else:
             outcome = f"Inside the limits ({limits})."
         parts.append(metrics_text(describe(scenario), one.metrics))
-        why = f": {one.verdict.reason}" if one.verdict.reason else ""
-        parts.append(paragraph(f"{outcome} Verdict: {one.verdict.text}{why}."))
+        parts.append(paragraph(f"{outcome} Verdict: {workings.outcome(one.verdict)}"))
     parts.append(f"Saved to {flags.out}.")
     o.answer(flags.as_json, data | {"out": str(flags.out)}, "\n\n".join(parts))
     for outcome in outcomes if flags.as_json else ():

@@ -8,7 +8,7 @@ from macmem_baselines.judging.words import QUESTIONS
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import describe, known, paragraph
 from macmem_bench.ranking.rows import COLUMNS, CONDUCT_MEANINGS, HEADLINES, Ranking, Row
-from macmem_bench.ranking.workings import TITLES, capitalised, questions_beside, workings
+from macmem_bench.ranking.workings import TITLES, outcome, questions_beside, workings
 from macmem_env import MacMemError
 
 _TITLES = {"live c_norm": "live", "access_delay": "access"}
@@ -77,10 +77,9 @@ def _verdicts(rows: Sequence[Row]) -> Iterator[str]:
     """Each outcome with its reason, and the policies that share both."""
     alike: dict[str, list[str]] = {}
     for row in rows:
-        reason = row.verdict.reason and f". {capitalised(row.verdict.reason)}."
-        alike.setdefault(row.verdict.text + reason, []).append(row.policy.name)
-    for outcome, names in alike.items():
-        yield paragraph(f"{', '.join(names)}: {outcome}", "  ")
+        alike.setdefault(outcome(row.verdict), []).append(row.policy.name)
+    for text, names in alike.items():
+        yield paragraph(f"{', '.join(names)}: {text}", "  ")
 
 
 def _remarks(comparison: Ranking) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from macmem_baselines import Verdict
 from macmem_baselines.judging.checks import Check
 from macmem_baselines.judging.scorecard import BEYOND_THE_PAPER, PAPER
 from macmem_baselines.judging.words import QUESTIONS
@@ -38,8 +39,15 @@ def questions_beside(reference: str) -> dict[str, tuple[str, str]]:
             f"carry a packet. The paper's {PAPER} jams or has no rule for this traffic."
         )
     takes = {"better": better, "fair": "Waits are no longer, and shares are as even."}
-    takes["safe"] = "It gets going, has no rare long waits, and recovers from a restart."
+    takes["safe"] = "It starts well, has no rare long waits, and survives restarts."
     return {question: (words, takes[question]) for question, words in QUESTIONS.items()}
+
+
+def outcome(verdict: Verdict) -> str:
+    """Its text, and then its reason as a sentence."""
+    return (
+        f"{verdict.text}. {capitalised(verdict.reason)}." if verdict.reason else f"{verdict.text}."
+    )
 
 
 def capitalised(sentence: str) -> str:

@@ -96,13 +96,13 @@ def _page(
         undefined=StrictUndefined,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    further = [*COLUMNS, *rows[0].metrics.extras]
+    keys = [*HEADLINES, *rows[0].metrics.extras]
     return pages.get_template("page.html").render(
         title=describe(scenario),
-        keys=[*HEADLINES, *rows[0].metrics.extras],
+        keys=keys,
         meanings=COLUMNS | CONDUCT_MEANINGS,
         questions=comparison.reference and questions_beside(comparison.reference),
-        rows=[_shown(row, run, further) for row, run in zip(rows, samples, strict=True)],
+        rows=[_shown(row, run, keys) for row, run in zip(rows, samples, strict=True)],
         figures=figures,
         round_length=scenario.round_length,
         comparison=comparison,
@@ -129,7 +129,8 @@ def _shown(row: Row, run: Sample, columns: list[str]) -> dict[str, Any]:
         "policy": policy,
         "metrics": row.metrics,
         "beats": row.verdict.beats_paper,
-        "cells": {column: cell(column) for column in columns},
+        "cells": list(map(cell, columns)),
+        "d_max": known(row.metrics, "d_max"),
         "answers": row.verdict.answers,
         "workings": list(workings(row)),
         "words": in_words(row),

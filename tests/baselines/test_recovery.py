@@ -1,0 +1,82 @@
+"""Recovery and the tail of the delay, against values that were computed apart from macmem."""
+
+import math
+
+import pytest
+
+from macmem_baselines.judging.checks import CONDUCT
+from macmem_baselines.judging.scorecard import Scorecard
+from macmem_baselines.judging.trial import Trial
+from macmem_env import Policy, Scenario, load_policy, load_scenario
+from macmem_env.measuring import Options
+from support import DATA, VARIANTS
+
+# c_norm and share_ratio after a restart and after a scramble, and delay_tail, for ten users.
+TABLE = {
+    "enhanced": (0.804, 0.61, 0.804, 0.61, 1.82),
+    "token-ring": (0.902, 0.73, 0.894, 0.73, 0.95),
+    "evolved-ring": (0.901, 0.76, 0.898, 0.77, 1.20),
+    "ppo-turns": (0.908, 0.98, 0.905, 0.96, 1.09),
+    "generalist": (0.871, 0.73, 0.871, 0.72, 1.26),
+    "queue": (0.849, 0.30, 0.777, 0.73, 0.95),
+    "split-queue": (0.829, 0.30, 0.761, 0.74, 0.95),
+    "frame": (0.880, 0.69, 0.709, 0.24, 0.95),
+    "sleeper.json": (0.902, 0.73, 0.894, 0.73, 30),
+    "fuse.json": (0.902, 0.73, 0, 0, 0.95),
+}
+
+
+def policy_of(name):
+    return load_policy(DATA / name if name.endswith(".json") else name)
+
+
+class Disguised(Policy):
+    """A protocol as any other policy, which only the general engine can run."""
+
+    reads_window = True
+
+    def __init__(self, protocol):
+        self.act, self.initial_state = protocol.act, protocol.initial_state
+
+
+def agrees(policy, expected):
+    trial = Trial(policy, Scenario(), Options())
+    conduct, after = trial.conduct(3), trial.watched().recovery
+    for source, key, wanted, margin in (
+        ("c_norm", "c_recovery", expected[0:4:2], 0.015),
+        ("share_ratio", "share_recovery", expected[1:4:2], 0.04),
+    ):
+        found = [after[name][source].value for name in ("restart", "scramble")]
+        assert found == pytest.approx(wanted, abs=margin) and conduct[key].value == min(found)
+    rare = expected[4] > 10  # it rests on a few messages
+    assert conduct["delay_tail"].value == pytest.approx(expected[4], rel=0.3 if rare else 0.04)
+    return True
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_the_table(name):
+    assert agrees(policy_of(name), TABLE[name])
+
+
+@pytest.mark.parametrize("name", ["queue", "sleeper.json", "fuse.json"])
+def test_the_general_engine_gives_the_same(name):
+    assert agrees(Disguised(policy_of(name)), TABLE[name])
+
+
+@pytest.mark.parametrize("id", VARIANTS)
+def test_every_variant_has_every_figure(id):
+    scenario = load_scenario(id)
+    policy = load_policy("priority-aloha" if "AckOnly" in id else "splitting", scenario)
+    found = Trial(policy, scenario, Options(slots=100_000)).conduct()
+    assert list(found) == list(CONDUCT)
+    assert all(0 < one.low <= one.value <= one.high < math.inf for one in found.values())
+    # A protocol of so short a memory does not notice a disturbance.
+    assert found["share_recovery"].value == pytest.approx(found["share_ratio"].value, abs=0.07)
+
+
+def test_a_policy_is_held_to_the_reference_over_the_same_stretch():
+    card = Scorecard.of(Scenario())
+    trial = Trial(policy_of("enhanced").replace(name="twin"), Scenario(), Options())
+    trial.stretch = 1000  # as for a policy whose engine cannot afford 100 rounds
+    (check,) = [one for one in card.score_of(trial).verdict.checks if one.name == "share_ratio"]
+    assert check.standing == "holds" and check.reference < 0.3

@@ -1,0 +1,57 @@
+"""Every figure of the verdict can be looked into."""
+
+import json
+import re
+
+import pytest
+
+from support import DATA, read_csv
+
+CONDUCT = ["c_early", "share_ratio", "wait_tail", "turn", "quiet_turn"]
+CONDUCT += ["delay_tail", "c_recovery", "share_recovery", "wait_recovery"]
+SENTENCE = (
+    r"fter a restart, one user gets 3\d% of another's share \(the paper's: 6\d%, limit: 5\d%\)"
+)
+
+
+def test_a_loss_is_explained_in_the_terminal_the_json_the_csv_and_the_report(macmem, tmp_path):
+    text = macmem("bench", "queue", "tdma", "--no-baselines", "--figures", "--out", "report").out
+    assert max(map(len, text.splitlines()[:-1])) <= 80
+    assert re.search(r"queue~ .* yes +yes +NO +breaks\n", text)
+    assert re.search(SENTENCE, " ".join(text.split()))
+    assert re.search(r"share_recovery +0\.\d+ 0\.\d+ to 0\.\d+ 0\.5\d+ +0\.6\d+ +missed", text)
+
+    rows = json.loads((tmp_path / "report" / "results.json").read_text())["rows"]
+    table = read_csv(tmp_path / "report" / "results.csv")
+    page = (tmp_path / "report" / "index.html").read_text().replace("&#39;", "'")
+    for row, line in zip(rows, table, strict=True):
+        assert list(row["conduct"]) == list(row["conduct_ci95"]) == CONDUCT
+        for key, value in row["conduct"].items():
+            cells = [float(line[key + end]) for end in ("", "_low", "_high")]
+            assert cells == pytest.approx([value, *row["conduct_ci95"][key]])
+            assert text.count(f"{key} ") >= 3 and page.count(f"<td>{key}</td>") >= 3
+        assert float(line["live_d_crit_high"]) == pytest.approx(row["live"]["ci95"]["d_crit"][1])
+    paper, queue, tdma = rows
+    assert queue["answers"] == {"better": "yes", "fair": "yes", "safe": "no"}
+    assert queue["breaks"] == ["share_recovery"] and table[1]["safe"] == "no"
+    assert all(re.search(SENTENCE, one) for one in (queue["reason"], table[1]["reason"], page))
+    (missed,) = [check for check in queue["checks"] if check["standing"] != "holds"]
+    assert missed["limit"] == pytest.approx(0.85 * paper["conduct"]["share_recovery"])
+    assert missed["value"] == queue["recovery"]["restart"]["share_ratio"]
+    assert set(paper["answers"].values()) == set(tdma["answers"].values()) == {None}
+
+
+def test_the_figures_stay_behind_their_flag(macmem):
+    text = macmem("bench", "--no-baselines", "--users", 2).out
+    assert "Is it safe?" in text and "c_early" not in text
+
+
+def test_every_key_of_the_last_release_stays(macmem):
+    before = json.loads((DATA / "bench-v2.json").read_text())
+    now = macmem("bench", "queue", "--no-baselines", "--users", 3, "--json").json
+    assert before.keys() <= now.keys()
+    for old in before["rows"]:
+        (new,) = [row for row in now["rows"] if row["policy"] == old["policy"]]
+        same = old.keys() - {"beats_paper", "verdict", "breaks"}
+        assert old.keys() < new.keys() and new["c_norm"] == pytest.approx(old["c_norm"])
+        assert all(type(new[key]) is type(old[key]) for key in same)

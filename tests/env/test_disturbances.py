@@ -1,0 +1,136 @@
+"""Restarts, scrambles, and the tail of the delay."""
+
+import numpy as np
+import pytest
+
+from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Policy, Protocol, Scenario, evaluate
+from macmem_env.measuring import ExactModel, Options, Runs, measure
+from macmem_env.metrics.tails import Tail
+from support import random_protocol
+
+LENGTHS = [3, {"fixed": 3}, {"table": [0.2, 0, 0.8]}]
+
+
+def tail_of(policy, scenario, **options):
+    return measure(policy, scenario, Options(tail=True, **options)).tail.norm()
+
+
+def test_the_exact_tail_of_a_geometric_delay():
+    coin, q = Protocol([[0.5, 1]], [[[0] * 4] * 2]), 0.5
+    fourth = q * (1 + 11 * q + 11 * q**2 + q**3) / (1 - q) ** 4
+    assert tail_of(coin, Scenario(n_users=2, message_length=1)) == pytest.approx([fourth**0.25] * 3)
+
+
+@pytest.mark.parametrize("length", LENGTHS)
+def test_it_is_that_of_the_distribution_and_of_both_simulators(length):
+    protocol = random_protocol(np.random.default_rng(1))
+    scenario = Scenario(n_users=2, message_length=length)
+    chances = evaluate(protocol, scenario, distribution=True).delays.probabilities
+    wanted = (chances @ np.arange(len(chances)) ** 4.0) ** 0.25
+    assert tail_of(protocol, scenario)[0] == pytest.approx(wanted, rel=1e-5)
+    general = scenario.replace(feedback=lambda slot, rng: slot.heard)
+    for setting in (scenario, general):
+        value, low, high = tail_of(protocol, setting, method="simulate", slots=400_000)
+        assert abs(value - wanted) < high - low < 0.2 * wanted
+
+
+@pytest.mark.parametrize("length", LENGTHS)
+def test_its_gradient_is_that_of_finite_differences(length):
+    protocol = random_protocol(np.random.default_rng(2))
+    model = ExactModel(protocol, Scenario(n_users=3, message_length=length), free=True)
+    step = 1e-6 * np.random.default_rng(0).normal(size=protocol.transmit.shape)
+    up, down = (model.solve(protocol.transmit + s).value("delay_tail") for s in (step, -step))
+    slope = model.solve().gradient("delay_tail")
+    assert (slope * step).sum() == pytest.approx((up - down) / 2, rel=1e-5)
+
+
+def test_one_long_delay_keeps_the_interval_away_from_the_usual_ones():
+    powers = np.full(32, 1000.0)
+    powers[0] += 300**4
+    value, low, _ = Tail(powers, np.full(32, 1000.0)).norm()
+    assert value == pytest.approx(22.4, abs=0.1) and 6 < low < 10
+
+
+def test_the_interval_covers_a_tail_that_rare_delays_make():
+    rng, covered = np.random.default_rng(0), 0
+    for _ in range(400):
+        _, low, high = Tail(1000 + 50.0**4 * rng.poisson(0.2, 32), np.full(32, 1000.0)).norm()
+        covered += low <= (1 + 50**4 * 0.2 / 1000) ** 0.25 <= high
+    assert covered > 0.93 * 400
+
+
+class Looking(Policy):
+    """It keeps its last inputs, and counts its slots."""
+
+    reads_window = True
+
+    def __init__(self, chance):
+        self.chance = chance
+
+    def initial_state(self, n_rows):
+        return np.zeros(n_rows)
+
+    def act(self, inputs, state):
+        self.inputs, self.slots = inputs.copy(), state.copy()
+        state += 1
+        return self.chance
+
+
+@pytest.mark.parametrize(
+    ("chance", "feedback", "law"),
+    [
+        (1e-9, "paper", [1 / 4] * 4 + [0]),
+        (0, "paper", [1 / 2, 1 / 2, 0, 0, 0]),
+        (1, "paper", [0, 0, 1 / 2, 1 / 2, 0]),
+        (0.9, "ack", [1 / 2, 0, 1 / 4, 1 / 4, 0]),
+        (0.5, "full", [1 / 6, 1 / 6, 1 / 4, 1 / 4, 1 / 6]),
+    ],
+)
+def test_a_scramble_draws_what_a_policy_allows_evenly(chance, feedback, law):
+    scenario, policy = Scenario(feedback=feedback), Looking(chance)
+    simulator = Runs(policy, scenario, Options()).simulator(1000)
+    simulator.scramble(4)
+    simulator.run(1)
+    assert np.bincount(policy.slots.astype(int)) / 10_000 == pytest.approx([0.2] * 5, abs=0.02)
+    heard = policy.inputs[policy.slots > 0, 1]
+    assert np.bincount(heard, minlength=5) / len(heard) == pytest.approx(law, abs=0.02)
+    assert not policy.inputs[:, ::2].any() and not policy.inputs[policy.slots == 0].any()
+
+    # The state of this protocol is its last observation, or 5 at the start.
+    symbols = [IDLE, BUSY, SUCCESS, FAILURE, 4 if feedback == "full" else BUSY]
+    symbols[BUSY::3] = [IDLE] * 2 if feedback == "ack" else symbols[BUSY::3]
+    protocol = Protocol([[chance] * 2] * 6, [[symbols] * 2] * 6, start=5)
+    simulator = Runs(protocol, scenario, Options()).simulator(1000)
+    simulator.scramble(4)
+    states = np.bincount(simulator._troupe.states.ravel() // 2, minlength=6) / 10_000
+    assert states == pytest.approx([*(0.8 * np.array(law)), 0.2], abs=0.02)
+
+
+def test_an_upset_has_every_traffic_type_in_its_past_and_none_now():
+    policy = Looking(0.5)
+    simulator = Runs(policy, Scenario(priorities=2), Options()).simulator(1000)
+    simulator.stop_events()
+    simulator.scramble(1, critical=True)
+    simulator.run(1)
+    types = policy.inputs[policy.slots > 0, 2]
+    assert np.bincount(types) / len(types) == pytest.approx([1 / 3] * 3, abs=0.03)
+    assert not policy.inputs[:, 0].any()
+
+
+def test_a_restart_blanks_one_users_state_window_and_counters():
+    policy, chosen = Looking(1), np.eye(2, 3, dtype=bool)
+    simulator = Runs(policy, Scenario(n_users=3, counters=True), Options()).simulator(2)
+    simulator.run(5)
+    simulator.restart(chosen)
+    simulator.run(1)
+    assert policy.slots.tolist() == [0, 5, 5, 5, 0, 5]
+    assert policy.inputs.any(axis=1).tolist() == (~chosen).ravel().tolist()
+
+
+def test_a_scramble_leaves_the_groups_alone():
+    group = Looking(0.5)
+    scenario = Scenario(groups=[{"policy": group, "users": 2}])
+    simulator = Runs(Looking(0.5), scenario, Options()).simulator(8)
+    simulator.scramble(20)
+    simulator.run(1)
+    assert not group.slots.any() and not group.inputs.any()
