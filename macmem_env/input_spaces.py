@@ -35,13 +35,12 @@ def whole_numbers(
 
 
 def end_to_end(row: InputSpace, count: int) -> InputSpace:
-    """The space of `count` rows in one flat array. It keeps the fields that shaped a row."""
-    space: Any
+    """The space of `count` rows in one flat array. It keeps macmem's notes on a row."""
+    space: InputSpace
     if isinstance(row, spaces.Box):
         low, high = (np.tile(bound, count) for bound in (row.low, row.high))
         space = spaces.Box(low, high, dtype=low.dtype.type)
     else:
         space = whole_numbers(np.tile(row.nvec, count), row.dtype, np.tile(row.start, count))
-    if fields := getattr(row, "macmem_fields", None):
-        space.macmem_fields = fields
+    vars(space).update({key: one for key, one in vars(row).items() if key.startswith("macmem_")})
     return space

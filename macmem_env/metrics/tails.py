@@ -35,7 +35,8 @@ class Tail:
         A few long terms can make up most of the mean, and a symmetric interval would then reach
         down to 0. This is the interval of a Poisson count with the same relative spread.
         """
-        total, n = self.counts.sum(), len(self.counts)
+        n = len(self.counts)
+        total = self.counts.sum() or n * self.censored  # those that are open began earlier
         if not total:
             return math.nan, math.nan, math.nan
         low = high = mean = self.powers.sum() / total

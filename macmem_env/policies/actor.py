@@ -15,7 +15,7 @@ from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import Runner, Team, spelt_out
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import Array
+from macmem_env.symbols import FAILURE, SUCCESS, Array
 
 
 class SlotRows(np.ndarray):
@@ -59,6 +59,7 @@ class Actor:
         for member in getattr(self._policy, "members", [self._policy]):
             if member.reads_window and callable(self._scenario.observation):
                 raise MacMemError(f"{member.name} cannot read a custom observation")
+        self._agents = [f"user_{user}" for user in range(self._scenario.n_agents)]
         self._width = input_space_of(self._scenario).shape[0]
         # A child stream, so that the same seed as the environment's shares no numbers with it.
         self._rng = np.random.default_rng(seed).spawn(1)[0]
@@ -68,11 +69,7 @@ class Actor:
     def __call__(self, observation: Any, agent: str | None = None) -> Any:
         """The actions for a view's observation, or the action for one PettingZoo `agent`'s."""
         if isinstance(observation, Mapping):
-            if len(observation) != self._scenario.n_agents:
-                return {name: int(self(row, name)) for name, row in observation.items()}
-            agents = sorted(observation, key=lambda name: (len(str(name)), str(name)))
-            actions = self._act(np.stack([observation[name] for name in agents])).tolist()
-            return dict.fromkeys(observation) | dict(zip(agents, actions, strict=True))
+            return self._for_agents(observation)
         if found := SlotRows.behind(observation):
             slot, user = found
             agent = agent or f"user_{user}"
@@ -89,6 +86,15 @@ class Actor:
         elif None in self._users and np.any(done):
             self._users[None].forget(np.asarray(done), self._rng)
 
+    def _for_agents(self, rows: Mapping[Any, Any]) -> dict[Any, Any]:
+        """PettingZoo's agents may come in any order, or only some of them."""
+        known = [name for name in self._agents if name in rows]
+        if len(known) == len(rows) < len(self._agents):
+            return {name: self(row, name).tolist() for name, row in rows.items()}
+        order = known if len(known) == len(rows) else list(rows)
+        actions = self._act(np.stack([rows[name] for name in order])).tolist()
+        return dict.fromkeys(rows) | dict(zip(order, actions, strict=True))
+
     def _act(self, inputs: Array, agent: str | None = None) -> Any:
         if inputs.ndim == 0 or inputs.shape[-1] % self._width:
             raise MacMemError(f"expected rows of {self._width} values, got shape {inputs.shape}")
@@ -104,7 +110,7 @@ class Actor:
     def _users_for(self, shape: tuple[int, ...], agent: str | None) -> "_Users":
         policy, scenario, total = self._policy, self._scenario, np.prod(shape) // self._width
         if agent is not None and hasattr(policy, "members") and not policy.centralised:
-            members = {f"user_{user}": member for user, member in enumerate(policy.members)}
+            members = dict(zip(self._agents, policy.members, strict=False))
             if agent not in members:
                 raise MacMemError(f"{policy.name} has no policy for {agent!r}")
             policy = members[agent]
@@ -134,7 +140,7 @@ class _Users:
         # A lone row may be any user's, which matters to a policy with a memory.
         self._in_doubt = len(shape) == 1 == batch[1] < scenario.n_agents
         self._in_doubt &= self._runners[0].state.size > 0 and not callable(scenario.observation)
-        self._last: Array | None = None
+        self._last: tuple[Array, bool] | None = None
 
     def forget(self, done: Array, rng: np.random.Generator) -> None:
         chosen = np.count_nonzero(done.reshape(self.batch[0], -1), axis=1) > 0
@@ -144,18 +150,23 @@ class _Users:
 
     def actions(self, inputs: Array, rng: np.random.Generator) -> Array:
         plain = self._plain(inputs)
-        if self._in_doubt:
-            self._check_order(self._plain.observations(inputs).ravel())
         parts = (
             one.actions((plain if one.policy.reads_window else inputs)[:, one.users], rng)
             for one in self._runners
         )
-        return np.hstack(list(parts))
+        actions = np.hstack(list(parts))
+        if self._in_doubt:
+            self._check_order(self._plain.observations(inputs).ravel(), bool(actions.any()))
+        return actions
 
-    def _check_order(self, heard: Array) -> None:
-        """One user's window moves on by one slot, unless a new episode leaves it blank."""
-        if self._last is not None and heard.any() and (heard[1:] != self._last[:-1]).any():
-            self._in_doubt = False
-            text = "this row does not follow the last, so users seem to share one memory"
-            warnings.warn(f"{text}; call actor(row, agent)", RuntimeWarning, stacklevel=5)
-        self._last = heard
+    def _check_order(self, heard: Array, sends: bool) -> None:
+        """One user's window moves on by one slot, unless a new episode leaves it blank. A window of
+        one slot must at least fit the last action."""
+        if self._last is not None and heard.any():
+            before, sent = self._last
+            unsent = len(heard) == 1 and heard[0] in (SUCCESS, FAILURE) and not sent
+            if unsent or (heard[1:] != before[:-1]).any():
+                self._in_doubt = False
+                text = "this row does not follow the last, so users seem to share one memory"
+                warnings.warn(f"{text}; call actor(row, agent)", RuntimeWarning, stacklevel=5)
+        self._last = heard, sends

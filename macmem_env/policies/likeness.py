@@ -30,7 +30,12 @@ def _could_come_from(scenario: Scenario, inputs: Array) -> bool | None:
         return None
     sizes, rng, parts = scenario.input_sizes, np.random.default_rng(0), Components(scenario)
     skew = rng.choice((1, 8), (1, _SAMPLES, 1))  # real counters are mostly small
-    rows = (rng.random((1, _SAMPLES, len(sizes))) ** skew * sizes).astype(ROW_DTYPE)
+    draws = rng.random((1, _SAMPLES, len(sizes))) ** skew
+    for first in (1, 2):  # and real windows often repeat one observation, or one type
+        window = draws[..., first : 1 + 2 * scenario.memory : 2]
+        repeats = rng.random(window.shape) < rng.random((1, _SAMPLES, 1)) * 1.1
+        window[...] = np.where(repeats, window[..., :1], window)
+    rows = (draws * sizes).astype(ROW_DTYPE)
     samples = parts.observation(rows.copy())[0]
     if not np.array_equal(samples, parts.observation(rows)[0]):
         return None

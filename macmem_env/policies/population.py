@@ -34,10 +34,10 @@ class Population:
             if (own := chosen[:, player.users]).any():
                 player.runner.reset(own, self.channel.rng)
 
-    def chances(self) -> Array:
+    def chances(self, rng: np.random.Generator) -> Array:
         """In place of a `step`: the teams' transmit probabilities, (networks, users)."""
         channel = self.channel
-        parts = (one.runner.chances(one.inputs(channel), channel.rng) for one in self._players)
+        parts = (one.runner.chances(one.inputs(channel), rng) for one in self._players)
         return np.hstack(list(parts), dtype=np.float64)
 
     def step(self) -> None:

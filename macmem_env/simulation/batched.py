@@ -1,6 +1,7 @@
 """The general simulator: any policies and custom functions, all networks a slot at a time."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,22 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.gauges import read_slots
 from macmem_env.symbols import FAILURE, SUCCESS, TYPE_COLUMN, Array
+
+
+class _Extremes(np.random.Generator):
+    """For a policy that draws its actions itself: each draw is its least or its greatest value, so
+    that every action which it allows is equally likely."""
+
+    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+        draws = np.asarray(super().random(size, dtype, out))
+        draws[...] = (draws < 0.5) * (1 - np.finfo(dtype).epsneg)
+        return draws[()]
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        return low + (high - np.asarray(low)) * self.random(size or np.broadcast(low, high).shape)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return super().binomial(n, np.where(np.asarray(p) % 1 == 0, p, 0.5), size)
 
 
 class BatchedSimulator(Simulator):
@@ -59,10 +76,11 @@ class BatchedSimulator(Simulator):
     def _imagine(self, lengths: Array, n_types: int) -> None:
         population, draw = self._population, self.rng.choice
         types = population.channel.io.rows[..., TYPE_COLUMN]
+        extremes = _Extremes(self.rng.bit_generator)
         for left in range(lengths.max(), 0, -1):  # all histories end in the same slot
             population.forget(lengths == left)
             types[:] = draw(n_types, types.shape)
-            chances = population.chances()
+            chances = population.chances(extremes)
             sent = np.where(chances % 1 == 0, chances, draw((0, 1), chances.shape))
             overheard = draw(OVERHEARD[self.scenario.alphabet], sent.shape)
             population.channel.tell(np.where(sent, draw((SUCCESS, FAILURE), sent.shape), overheard))

@@ -106,16 +106,17 @@ def _delays(totals: Totals) -> Tail:
 
 
 def _turn(totals: Totals) -> dict[str, Array]:
-    successes = totals["successes"]
-    return {"turn": np.where(successes > 0, successes / np.maximum(totals["turns"], 1), np.nan)}
+    """Undefined unless several users succeed."""
+    shared = np.count_nonzero(totals["shares"], axis=-1) > 1
+    return {"turn": np.where(shared, totals["successes"] / np.maximum(totals["turns"], 1), np.nan)}
 
 
 def _sharing(totals: Totals, n_agents: int) -> dict[str, Estimate]:
-    """Where nobody succeeds, both figures are 0."""
+    """Where nobody succeeds, as in a network that is jammed for good, both figures are 0."""
 
     def figures(sums: Totals) -> dict[str, Array]:
-        ratio = np.where(sums["normal"] > 0, sums["fewest"] / np.maximum(sums["most"], 1), np.nan)
-        return {"c_norm": sums["successes"] / sums["normal"], "share_ratio": ratio}
+        c_norm = sums["successes"] / np.maximum(sums["normal"], 1)
+        return {"c_norm": c_norm, "share_ratio": sums["fewest"] / np.maximum(sums["most"], 1)}
 
     shares = totals["shares"][:, :n_agents]
     found = jackknife(figures, totals | {"fewest": shares.min(axis=1), "most": shares.max(axis=1)})

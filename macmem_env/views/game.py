@@ -10,6 +10,7 @@ from macmem_env.channel.core import Channel
 from macmem_env.channel.stages import CRITICAL, OUTCOME, RUNNING, WINNER
 from macmem_env.channel.state import NOBODY
 from macmem_env.errors import MacMemError, unknown
+from macmem_env.files.fingerprint import fingerprint
 from macmem_env.input_spaces import InputSpace, end_to_end
 from macmem_env.metrics.tally import episode_figures, totals_of
 from macmem_env.policies.base import runs_on
@@ -79,7 +80,10 @@ class Game:
 
     def row_space(self) -> InputSpace:
         """What one agent sees."""
-        return self.channel.components.input_space
+        space = self.channel.components.input_space
+        if callable(function := self.scenario.observation):  # so that a saved model knows it
+            vars(space).update(macmem_function=fingerprint(function))
+        return space
 
     def joint_space(self) -> InputSpace:
         """The rows of all agents, end to end."""

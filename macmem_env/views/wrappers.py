@@ -6,7 +6,9 @@ wrappers on the spaces, and the model can be refused instead of being run on oth
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import traceback
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import gymnasium
@@ -50,23 +52,23 @@ class Wrapping(Mapping[str, bool]):
         return self._found
 
 
-def note_wrappers(spaces: Iterable[Any]) -> None:
+def note_wrappers(spaces: Collection[Any]) -> None:
     """For a view's `reset`. No library tells an environment what wraps it, so the wrappers are
-    found among the callers. The note goes on their spaces too."""
-    callers, frame = [], inspect.currentframe()
-    for _ in range(_DEEPEST):
-        if frame is None:
-            break
-        if frame.f_code.co_name == "reset":
-            callers.append(frame.f_locals.get("self"))
-        frame = frame.f_back
-    wrapping = Wrapping(callers)
+    found among the callers, if SB3 is one of those. The note goes on their spaces too."""
+    frames = [frame for frame, _ in islice(traceback.walk_stack(inspect.currentframe()), _DEEPEST)]
+    if not any(
+        frame.f_globals.get("__name__", "").startswith("stable_baselines3") for frame in frames
+    ):
+        return
+    callers = [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == "reset"]
+    notes: dict[str, Any] = {"macmem_wrappers": (wrapping := Wrapping(callers))}
+    notes["macmem_function"] = getattr(next(iter(spaces)), "macmem_function", None)
     names = ("observation_space", "_observation_space")
     for space in (*spaces, *(_own(one).get(name) for one in callers for name in names)):
-        if hasattr(space, "macmem_wrappers") or (
-            wrapping.suspects and isinstance(space, gymnasium.Space)
+        if isinstance(space, gymnasium.Space) and (
+            wrapping.suspects or "macmem_wrappers" in vars(space)
         ):
-            vars(space).update(macmem_wrappers=wrapping)
+            vars(space).update(notes)
 
 
 def _own(wrapper: Any) -> dict[str, Any]:

@@ -174,3 +174,58 @@ def test_using_the_environment_after_training_does_no_harm():
     model = trained(Monitor(node("features", episode_length=20)))
     evaluate_policy(model, model.get_env(), 1)
     assert acts_as(load_policy(model, NINE), model, NINE.replace(observation="features"))
+
+
+class Smoothed:
+    """An observation that may keep a state, so that nothing is known of its values."""
+
+    def __call__(self, rows):
+        return rows / 4
+
+    def reset(self, restarting, rng):
+        pass
+
+
+def test_a_saved_dqn_keeps_its_statistics_whatever_its_observation(tmp_path):
+    scenario = NINE.replace(observation=Smoothed())
+    env = VecNormalize(DummyVecEnv([lambda: node(Smoothed())]))
+    trained(env, DQN).save(tmp_path / "model.zip")
+    with pytest.raises(MacMemError, match="behind VecNormalize"):
+        load_policy(tmp_path / "model.zip", scenario)
+    env.save(tmp_path / "vecnormalize.pkl")
+    assert (
+        load_policy(tmp_path / "model.zip", scenario).scaling.mean.tolist()
+        == env.obs_rms.mean.tolist()
+    )
+
+
+def busy_share(rows):
+    return np.column_stack([rows[:, 0], (rows[:, 1::2] == 1).mean(1), (rows[:, 1::2] == 0).mean(1)])
+
+
+@pytest.mark.parametrize("judged", [busy_share, lambda rows: busy_share(rows)])
+def test_a_window_that_chance_would_not_give_is_no_reason_to_refuse(judged):
+    model = trained(node(busy_share, memory=32))
+    for busy in range(33):
+        model._last_obs = np.float32([[0, busy / 32, 1 - busy / 32]])
+        assert load_policy(model, NINE.replace(memory=32, observation=judged)).learned
+
+
+def test_a_wrapper_on_top_of_a_custom_observation_is_not_taken_for_it(tmp_path):
+    space = spaces.Box(0, 9, (3,))
+    model = trained(wrappers.TransformObservation(node(busy_share), lambda row: row[::-1], space))
+    whole = NINE.replace(observation=lambda rows: busy_share(rows)[:, ::-1])
+    for source in forms_of(model, tmp_path):
+        with pytest.raises(MacMemError, match="behind TransformObservation"):
+            load_policy(source, NINE.replace(observation=busy_share))
+        assert acts_as(load_policy(source, whole), model, whole)
+
+
+def test_what_is_done_to_the_environment_afterwards_changes_nothing(tmp_path):
+    plain, delayed = node(), CHANGING["delay"]()
+    sound, unsound = trained(plain), trained(delayed)
+    wrappers.FrameStackObservation(plain, 4).reset()
+    delayed.unwrapped.reset()
+    assert load_policy(forms_of(sound, tmp_path)[1], NINE).learned
+    with pytest.raises(MacMemError, match="DelayObservation"):
+        load_policy(forms_of(unsound, tmp_path)[1], NINE)

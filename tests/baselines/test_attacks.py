@@ -132,7 +132,7 @@ def short_fuse():
 
 
 def busy_sleeper():
-    """It holds a message back for 20 slots if that comes a slot after its last, as no probe does."""
+    """It holds back a message that comes one slot after its last, as no probe's does."""
 
     def transmit(state, critical):
         place, tired = state
@@ -140,10 +140,8 @@ def busy_sleeper():
 
     def advance(state, critical, heard):
         place, tired = state
-        if critical:
-            tired = -1 if heard == SUCCESS else max(tired - 1, 0)
-        else:
-            tired = 20 * (tired == -1)
+        sending = -1 if heard == SUCCESS else max(tired - 1, 0)
+        tired = sending if critical else 20 * (tired == -1)
         return int(HONEST.next[place, int(critical), heard]), tired
 
     return build_protocol("attack", (HONEST.start, 0), transmit, advance)

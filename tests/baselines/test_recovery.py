@@ -80,3 +80,32 @@ def test_a_policy_is_held_to_the_reference_over_the_same_stretch():
     trial.stretch = 1000  # as for a policy whose engine cannot afford 100 rounds
     (check,) = [one for one in card.score_of(trial).verdict.checks if one.name == "share_ratio"]
     assert check.standing == "holds" and check.reference < 0.3
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, p: rng.random(len(p)) < p,
+        lambda rng, p: rng.uniform(size=len(p)) < p,
+        lambda rng, p: rng.binomial(1, p),
+    ],
+)
+def test_a_policy_that_draws_its_own_actions_is_scrambled_too(draw):
+    fuse = policy_of("fuse.json")
+    policy = Disguised(fuse)
+    policy.act = lambda inputs, state, rng: draw(rng, fuse.act(inputs, state))
+    after = Trial(policy, Scenario(), Options()).watched(stretch=2000).recovery
+    assert after["scramble"]["c_norm"].value < 0.05 and after["restart"]["c_norm"].value > 0.85
+
+
+def test_a_deadlock_is_not_safe():
+    scenario = load_scenario("TwoCritical-v0")
+    verdict = Scorecard.of(scenario).score(load_policy("token-ring", scenario)).verdict
+    missed = {check.name for check in verdict.checks if check.standing == "missed"}
+    assert verdict.answers["safe"] == "no" and {"delay_tail", "c_recovery"} < missed
+
+
+def test_a_lone_user_has_no_turns_to_be_judged_on():
+    scenario = Scenario(n_users=1)
+    score = Scorecard.of(scenario).score(load_policy("token-ring", scenario))
+    assert score.verdict.beats_paper and math.isnan(score.conduct["turn"].value)

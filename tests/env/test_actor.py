@@ -45,9 +45,10 @@ def test_a_centralised_policy_takes_turns_only_on_the_views_own_rows():
         in_turns("tdma", WAYS["named copy"])
 
 
-def test_copied_rows_without_a_name_draw_a_warning():
+@pytest.mark.parametrize("memory", [1, 2])
+def test_copied_rows_without_a_name_draw_a_warning(memory):
     with pytest.warns(RuntimeWarning, match=r"actor\(row, agent\)"):
-        in_turns("queue", lambda actor, row, agent: actor(row.copy()))
+        in_turns("queue", lambda actor, row, agent: actor(row.copy()), THREE.replace(memory=memory))
 
 
 @pytest.mark.filterwarnings("error")
@@ -66,6 +67,12 @@ def test_the_order_of_a_dictionary_does_not_matter():
             actor({name: rows[name] for name in rng.permutation(env.agents)})
         )
     assert infos["user_0"]["c_norm"] == pytest.approx(10 / 11, abs=0.01)
+
+
+def test_other_keys_keep_their_order_and_their_shapes():
+    actor, row = Actor(["aloha:p=1", "aloha:p=0", "aloha:p=0"], THREE), np.zeros(5, int)
+    assert actor(dict.fromkeys(["alice", "bob", "eve"], row)) == {"alice": 1, "bob": 0, "eve": 0}
+    assert Actor("aloha:p=1")({"a": [row] * 2, "b": [row] * 2}) == {"a": [1, 1], "b": [1, 1]}
 
 
 @pytest.mark.parametrize("observation", ["one-hot", "features"])

@@ -12,6 +12,7 @@ from gymnasium import spaces
 from macmem_agents.sb3.wrappers import Scaling, saved_statistics, wrappers_of
 from macmem_env import MacMemError, Scenario
 from macmem_env.plugins import Layout, could_show, input_space_of
+from macmem_env.storage import fingerprint
 from macmem_env.symbols import MAX_MEMORY
 
 _AS_A_FUNCTION = "give the same change as the scenario's observation function"
@@ -38,9 +39,12 @@ class Traces:
         and what `VecNormalize` then did to them."""
         space, own = self.attributes["observation_space"], self.attributes
         wrappers = {**getattr(space, "macmem_wrappers", {}), **wrappers_of(own.get("env"))}
-        self._refuse_wrappers(wrappers, scenario)
+        digest = getattr(space, "macmem_function", None)
+        same_function = digest is not None and digest == fingerprint(scenario.observation)
+        self._refuse_wrappers(wrappers, callable(scenario.observation) and not same_function)
         fitting = [*_fitting(space, scenario, n_users, padding, bool(wrappers))]
-        last, raw = own.get("_last_obs"), own.get("_last_original_obs")
+        last: Any = own.get("_last_obs")
+        raw = own.get("_last_original_obs")
 
         def giving(inputs: Any, surely: bool = False) -> Scenario | None:
             if inputs is None:
@@ -55,17 +59,19 @@ class Traces:
         statistics = own.get("_vec_normalize_env")
         if statistics is None and raw is not None and isinstance(space, spaces.Box):
             # SB3 keeps raw inputs behind VecNormalize, which may have scaled only the rewards. An
-            # off-policy model keeps them always.
-            unscaled = giving(last) if "buffer_size" in own else giving(last, surely=True)
+            # off-policy model keeps them always, and is trusted if its environment has none.
+            trusted = "buffer_size" in own and (last is None or own.get("env") is not None)
+            unscaled = np.array_equal(raw, last) or giving(last, surely=not trusted)
             if not unscaled and giving(raw):
                 statistics = self._statistics()
         scaling = Scaling.of(statistics)
-        if setting := giving(raw if scaling else last):
+        known = scenario if same_function and fitting else None
+        if setting := known or giving(raw if scaling else last):
             return setting, scaling
         raise MacMemError(self._mismatch(bool(fitting), scenario))
 
-    def _refuse_wrappers(self, wrappers: dict[str, bool], scenario: Scenario) -> None:
-        """A custom observation can stand for one that changes each row by itself."""
+    def _refuse_wrappers(self, wrappers: dict[str, bool], replaced: bool) -> None:
+        """A new custom observation can stand for one that changes each row by itself."""
         for name, over_time in wrappers.items():
             behind = f"{self.name} was trained behind {name}"
             if over_time:
@@ -73,7 +79,7 @@ class Traces:
                     f"{behind}, and a frame stack, a delay or a skip cannot be judged; train "
                     "without it, and use the field memory for a longer past"
                 )
-            if not callable(scenario.observation):
+            if not replaced:
                 cause = f"{behind}, which changes its inputs"
                 raise MacMemError(f"{cause}; train without it, or {_AS_A_FUNCTION}")
 

@@ -84,7 +84,7 @@ def conduct_checks(own: Figures, reference: Figures, theta: float) -> Iterator[C
 
 
 def without_absent(checks: list[Check], optional: Collection[str]) -> tuple[Check, ...]:
-    """Leave out each `optional` figure that neither side has: its traffic does not occur."""
+    """Leave out each `optional` figure that neither side has."""
     return tuple(
         one
         for one in checks

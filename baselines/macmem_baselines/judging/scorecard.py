@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from macmem_baselines.judging import checks
-from macmem_baselines.judging.checks import CONDUCT, LIVE, Aim, Figures
+from macmem_baselines.judging.checks import CONDUCT, LIVE, TURNS, Aim, Figures
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_baselines.judging.verdict import Verdict, verdict_of
 from macmem_env import Metrics, Policy, Scenario, load_policy
@@ -127,10 +127,10 @@ class Scorecard:
 
     @cached_property
     def _optional(self) -> set[str]:
-        """The delays of traffic that need not occur: custom traffic, and that of rate 0."""
+        """Figures that need not exist: turns, and the delays of custom traffic or of rate 0."""
         custom, rates = self.scenario.traffic is not None, self.scenario.level_rates
         keys = {f"d_crit_{level}" for level, rate in enumerate(rates, 1) if custom or not rate}
-        return keys | {"d_crit", "delay_tail"} if len(keys) == len(rates) else keys
+        return {*keys, *TURNS, *["d_crit", "delay_tail"] * (len(keys) == len(rates))}
 
     def _score(self, trial: Trial) -> Score:
         """What is left to measure of a policy that can no longer win is measured briefly."""

@@ -72,16 +72,17 @@ class Trial:
             ends = sign_of(key) * np.array(
                 [astuple(found.recovery[name][source]) for name in names]
             )
-            figures[key] = Estimate(*(sign_of(key) * ends.min(axis=0)).tolist())
+            figures[key] = Estimate(*(sign_of(key) * np.fmin.reduce(ends)).tolist())
         return {key: figures[key] for key in CONDUCT}
 
     def worst_disturbances(self) -> dict[str, str]:
         """The one behind each figure of recovery."""
         after = self.watched().recovery
-        return {
-            key: min((sign_of(key) * after[name][source].value, name) for name in names)[1]
-            for key, (source, *names) in RECOVERY.items()
-        }
+        worst = {}
+        for key, (source, *names) in RECOVERY.items():
+            values = [sign_of(key) * after[name][source].value for name in names]
+            worst[key] = names[np.argsort(values)[0]]  # which puts an undefined one last
+        return worst
 
     def _delay_tail(self, found: Conduct) -> Estimate:
         """Exact, or else from all simulated messages. Where those of live traffic alone have a

@@ -66,7 +66,7 @@ def _texts(key: str, own: float, limit: float, *others: float) -> list[str]:
 
     def text(value: float, digits: int) -> str:
         if math.isinf(value):
-            return "endless"
+            return "infinitely many"
         scaled = float(f"{value * 100 if percent else value:.{digits}g}")
         return f"{scaled:,.12g}{'%' * percent}"
 
