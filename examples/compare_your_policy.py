@@ -23,4 +23,4 @@ def advance(state: int, critical: bool, heard: int) -> int:
 
 
 fixed_runs = build_protocol("fixed-runs", 0, transmit, advance)  # a protocol gets exact metrics
-print(compare([timid, fixed_runs], baselines=False))
+print(compare([timid, fixed_runs], baselines=False).explain())

@@ -10,12 +10,12 @@ import tomllib
 import pytest
 
 from macmem_baselines import closed_forms
-from macmem_env import load_protocol, load_scenario
+from macmem_env import evaluate, load_protocol, load_scenario
 from support import ROOT, read_csv
 
 EXAMPLES = ROOT / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COLUMNS = ["c_norm", "live", "d_crit", "d_max", "f_norm", "access", "short", "long"]
+COLUMNS = ["c_norm", "live", "d_crit", "short"]
 SHORTER = {
     "train": ["--steps", 4000],
     "synthesize": ["--starts", 1, "--generations", 1],
@@ -49,7 +49,7 @@ def test_train_with_sb3(example):
 
 def test_compare_your_policy(example):
     table, paper = example("compare_your_policy.py"), closed_forms(10, 0.1, 0.1, 0.2).c_norm
-    assert figure(table, "fixed-runs", "f_norm") == 0.1
+    assert re.search(r"fixed-runs +0\.8\d+ +\S+ +\S+ +0\.100 ", table)  # its f_norm
     assert figure(table, "timid", "c_norm") == pytest.approx(paper, abs=0.005)
 
 
@@ -81,12 +81,13 @@ def test_sweep_file(macmem, tmp_path):
 
 def test_the_readmes_example_learns(capsys):
     (code,) = blocks(PAGES[0], "python")
-    exec(code, {})
+    names = {}
+    exec(code, names)
     table = capsys.readouterr().out
-    assert figure(table, "my-ppo", "c_norm") > figure(table, "enhanced", "c_norm")
     assert all(
-        figure(table, "my-ppo", key) > figure(table, "enhanced", key) for key in ("short", "long")
+        figure(table, "my-ppo", k) > figure(table, "enhanced", k) for k in ("c_norm", "short")
     )
+    assert evaluate(names["model"], slots=10**6).jain_long > evaluate("enhanced").jain_long
 
 
 def test_the_tutorial_in_a_shortened_form(private_registry, tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from macmem_baselines.judging.checks import (
     estimate_of,
     limits_of,
 )
-from macmem_baselines.judging.scorecard import Scorecard
+from macmem_baselines.judging.scorecard import SECOND_LOOK, Scorecard
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_env import Metrics, Scenario
 from macmem_env.measuring import Estimate
@@ -104,10 +104,14 @@ class Goal:
             held.pop("c_early", None)
             if "c_recovery" in held:
                 held["c_recovery"] *= quiet.metrics.c_norm / self._card.metrics.c_norm
-        found = trial.conduct()
-        for key, limit in held.items():
-            if conduct_standing(key, found[key], Estimate.exactly(limit)) != "holds":
-                missed[key] = excess(key, found[key].value, limit)
+        for effort in (0, SECOND_LOOK):
+            found = trial.conduct(effort)
+            stands = {
+                k: conduct_standing(k, found[k], Estimate.exactly(x)) for k, x in held.items()
+            }
+            if "open" not in stands.values() or "missed" in stands.values() or missed:
+                break
+        missed |= {k: excess(k, found[k].value, held[k]) for k in held if stands[k] != "holds"}
         return replace(quiet, missed=missed)
 
     def _conduct_over(self, stretch: int) -> dict[str, float]:

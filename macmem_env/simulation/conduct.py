@@ -12,7 +12,8 @@ from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
 ROUNDS = 100
-_NETWORKS = 32  # are enough to tell a clear case
+# So many networks tell a clear case over so long a stretch. A shorter one takes more.
+_NETWORKS, _USUAL_STRETCH = 32, 10_000
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,9 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     and so has the upset, a scramble with critical slots in its history. More `effort` means more
     networks.
     """
-    least, affordable = min(runs.count, _NETWORKS), runs.count * runs.affordable // (4 * stretch)
-    count = max(min(int(least * effort), affordable), least)
+    least = min(runs.count, _NETWORKS)
+    wanted = int(least * max(effort, 1) * max(_USUAL_STRETCH / stretch, 1))
+    count = max(min(wanted, runs.count * runs.affordable // (4 * stretch)), least)
     simulator = runs.simulator(count)
     n_agents, a_round = runs.scenario.n_agents, max(stretch // ROUNDS, 1)
     early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))

@@ -33,7 +33,7 @@ def test_two_slots_beat_the_paper_and_the_run_repeats(macmem, tmp_path):
 
 
 def test_without_its_limit_on_turns_a_search_splits_them_and_loses(monkeypatch):
-    monkeypatch.setattr(climbing, "_QUIET_TURN", 100)
+    monkeypatch.setattr(climbing, "_OF_CONDUCT", 100)
     found = synthesize(THREE, start="synthesized")
     resumes = found.policy.transmit[found.policy.states.index("SI"), 0]
     assert "turn" in found.missed and found.metrics.c_norm > 0.88 and resumes > 0.99
@@ -116,7 +116,7 @@ def test_one_protocol_is_found_for_several_scenarios():
     both = [THREE, THREE.replace(capture=0.3)]
     found = synthesize(both, features=True, starts=1, generations=40)
     assert found.others[0].limits == Limits.of(both[1]) != found.limits
-    assert found.others[0].metrics.c_norm > found.metrics.c_norm > 0.8
+    assert found.others[0].metrics.c_norm >= found.metrics.c_norm > 0.8  # equal without collisions
 
 
 def test_a_stopped_search_keeps_its_best_and_ends_as_an_unbroken_one(tmp_path, monkeypatch):

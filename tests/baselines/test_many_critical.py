@@ -74,7 +74,7 @@ def test_a_protocol_of_two_types_takes_every_level_as_critical():
 
 def test_where_enhanced_jams_the_reference_is_splitting():
     ranking = compare([], "ManyCritical-v0", baselines=False, slots=1_000_000)
-    assert ranking.reference == "splitting" and "judged against splitting" in " ".join(
+    assert ranking.reference == "splitting" and "fewer slots than under splitting" in " ".join(
         str(ranking).split()
     )
     assert [(row.policy.name, row.verdict.text[:13]) for row in ranking.rows] == [

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from macmem_bench import compare
 from support import DATA, read_csv
 
 CONDUCT = ["c_early", "share_ratio", "wait_tail", "turn", "quiet_turn"]
@@ -30,7 +31,9 @@ def test_a_loss_is_explained_in_the_terminal_the_json_the_csv_and_the_report(mac
             cells = [float(line[key + end]) for end in ("", "_low", "_high")]
             assert cells == pytest.approx([value, *row["conduct_ci95"][key]])
             assert text.count(f"{key} ") >= 3 and page.count(f"<td>{key}</td>") >= 3
-        assert float(line["live_d_crit_high"]) == pytest.approx(row["live"]["ci95"]["d_crit"][1])
+        assert float(line["live_d_crit_high"]) == pytest.approx(
+            float(row["live"]["ci95"]["d_crit"][1])
+        )
     paper, queue, tdma = rows
     assert queue["answers"] == {"better": "yes", "fair": "yes", "safe": "no"}
     assert queue["breaks"] == ["share_recovery"] and table[1]["safe"] == "no"
@@ -44,6 +47,7 @@ def test_a_loss_is_explained_in_the_terminal_the_json_the_csv_and_the_report(mac
 def test_the_figures_stay_behind_their_flag(macmem):
     text = macmem("bench", "--no-baselines", "--users", 2).out
     assert "Is it safe?" in text and "c_early" not in text
+    assert "c_early" in compare(scenario={"n_users": 2}, baselines=False).explain()
 
 
 def test_every_key_of_the_last_release_stays(macmem):

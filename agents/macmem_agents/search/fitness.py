@@ -17,7 +17,6 @@ _MARGIN, _MARGINS = 0.02, {"f_norm": 0.0, "c_norm": 0.005, "turn": 0.0}
 _SLOTS_PER_TURN = 24  # measured slots in a network, in units of the fair wait
 _USUAL_USERS = 10  # larger networks run longer, so fewer of them are needed
 _PROBES = 15  # in a network, for each user
-_IN_USE = {"wait_tail", "delay_tail", "turn"}
 _LIVE_STRETCHES = 3  # where all is measured under live traffic
 
 
@@ -38,14 +37,14 @@ class Fitness:
         self._slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
         self._first_user = np.arange(scenario.n_users) == 0
         self._patience = int(20 + 10 * goal.limits.d_crit)
-        in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & _IN_USE}
+        in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & {"wait_tail", "turn"}}
         self._quiet = {key: limit for key, limit in goal.quiet.items() if key != "d_max"}
         self._quiet.pop(goal.aim, None)
         # Few events arrive in so short a run: they would say little of the delay.
         self._live = {key: limit for key, limit in goal.live.items() if key != "d_crit"}
         self._live = dict(sorted((self._live | in_use).items()))
-        if self._always_live:
-            self._live |= self._quiet
+        if self._always_live:  # its turns are those of live traffic
+            self._live = goal.quiet_conduct | self._live | self._quiet
         else:
             self._quiet |= goal.quiet_conduct
 

@@ -17,7 +17,7 @@ from macmem_env.storage import fingerprint
 
 PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
-_REFERENCE_EFFORT, _LIVE_EFFORT, _BROKEN_EFFORT, _SECOND_LOOK = 3, 0.5, 0.15, 6
+_REFERENCE_EFFORT, _LIVE_EFFORT, _BROKEN_EFFORT, SECOND_LOOK = 3, 0.5, 0.15, 6
 _CONTENDER_EFFORT = 3  # for the conduct of a policy that may win
 _KEPT_CARDS = 64
 
@@ -104,7 +104,7 @@ class Scorecard:
         score = self._score(trial)
         lengthens = trial.options.slots is None or {*score.verdict.unclear} <= {*CONDUCT}
         if score.verdict.kind == "close" and lengthens:
-            score = self._score(Trial(trial.policy, self.scenario, trial.options, _SECOND_LOOK))
+            score = self._score(Trial(trial.policy, self.scenario, trial.options, SECOND_LOOK))
         if score.verdict.beats_paper and self.aim == "d_crit":
             return replace(score, verdict=replace(score.verdict, text=f"beats {BEYOND_THE_PAPER}"))
         return score

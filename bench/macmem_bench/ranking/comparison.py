@@ -50,6 +50,10 @@ class Comparison(Ranking, Tabular):
         """A row for each policy, with the figures of the ranking and the verdict."""
         return [row.record() for row in self.rows]
 
+    def explain(self) -> str:
+        """The table, and then every figure of each verdict with its interval and its limit."""
+        return ranking(self, figures=True)
+
     def __str__(self) -> str:
         return ranking(self)
 

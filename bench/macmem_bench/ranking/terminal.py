@@ -104,6 +104,6 @@ def _legend(columns: Iterable[str], figures: bool) -> Iterator[str]:
         yield f"{title:7}{f'{column}: ' * (title != column and ' ' not in column)}{meaning}"
     if figures:
         yield from (f"{key}: {meaning}" for key, meaning in CONDUCT_MEANINGS.items())
-    yield "* learned  ~ simulated  ! misses its limit  > at least  ? too close to call"
+    yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear"
     if not figures:
-        yield "macmem bench --figures prints every figure, with its interval and its limit."
+        yield "For every figure and its limit, use --figures, or explain() in Python."
