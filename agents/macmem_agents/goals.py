@@ -14,7 +14,7 @@ from macmem_baselines.judging.checks import (
     estimate_of,
     limits_of,
 )
-from macmem_baselines.judging.scorecard import SECOND_LOOK, Scorecard
+from macmem_baselines.judging.scorecard import CONTENDER_EFFORT, SECOND_LOOK, Scorecard
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_env import Metrics, Scenario
 from macmem_env.measuring import Estimate
@@ -104,7 +104,7 @@ class Goal:
             held.pop("c_early", None)
             if "c_recovery" in held:
                 held["c_recovery"] *= quiet.metrics.c_norm / self._card.metrics.c_norm
-        for effort in (0, SECOND_LOOK):
+        for effort in (CONTENDER_EFFORT * (trial.effort >= 1), SECOND_LOOK):  # as in the verdict
             found = trial.conduct(effort)
             stands = {
                 k: conduct_standing(k, found[k], Estimate.exactly(x)) for k, x in held.items()

@@ -14,6 +14,7 @@ from macmem_env.symbols import Array
 ROUNDS = 100
 # So many networks tell a clear case over so long a stretch. A shorter one takes more.
 _NETWORKS, _USUAL_STRETCH = 32, 10_000
+_MORE_UPSETS = 8  # where that is cheap, since a lock-out may follow only one in hundreds
 
 
 @dataclass(frozen=True)
@@ -49,15 +50,17 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     """
     least = min(runs.count, _NETWORKS)
     wanted = int(least * max(effort, 1) * max(_USUAL_STRETCH / stretch, 1))
-    count = max(min(wanted, runs.count * runs.affordable // (4 * stretch)), least)
+    most = max(runs.count * runs.affordable // (4 * stretch), least)
+    count = min(wanted, most)
     simulator = runs.simulator(count)
     n_agents, a_round = runs.scenario.n_agents, max(stretch // ROUNDS, 1)
     early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))
     simulator.stop_events()
     quiet = simulator.measure(stretch)
     disturbed = {"restart": _after_restart(simulator, stretch, a_round)}
-    for name in ("scramble", "upset"):
-        scrambled = runs.simulator(count)
+    upsets = min(_MORE_UPSETS * count, most) if runs.program and effort > 1 else count
+    for name, networks in (("scramble", count), ("upset", upsets)):
+        scrambled = runs.simulator(networks)
         scrambled.stop_events()
         scrambled.scramble(a_round, critical=name == "upset")
         disturbed[name] = scrambled.measure(stretch)

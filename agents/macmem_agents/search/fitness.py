@@ -17,6 +17,7 @@ _MARGIN, _MARGINS = 0.02, {"f_norm": 0.0, "c_norm": 0.005, "turn": 0.0}
 _SLOTS_PER_TURN = 24  # measured slots in a network, in units of the fair wait
 _USUAL_USERS = 10  # larger networks run longer, so fewer of them are needed
 _PROBES = 15  # in a network, for each user
+_MESSAGES_FOR_A_TAIL = 10  # in a network; that of fewer would be only noise
 _LIVE_STRETCHES = 3  # where all is measured under live traffic
 
 
@@ -37,10 +38,13 @@ class Fitness:
         self._slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
         self._first_user = np.arange(scenario.n_users) == 0
         self._patience = int(20 + 10 * goal.limits.d_crit)
-        in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & {"wait_tail", "turn"}}
+        names = {"wait_tail", "turn"}
+        if self._slots * sum(scenario.level_rates) >= _MESSAGES_FOR_A_TAIL:
+            names.add("delay_tail")
+        in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & names}
         self._quiet = {key: limit for key, limit in goal.quiet.items() if key != "d_max"}
         self._quiet.pop(goal.aim, None)
-        # Few events arrive in so short a run: they would say little of the delay.
+        # Few events arrive in so short a run: they would say little of the mean delay.
         self._live = {key: limit for key, limit in goal.live.items() if key != "d_crit"}
         self._live = dict(sorted((self._live | in_use).items()))
         if self._always_live:  # its turns are those of live traffic

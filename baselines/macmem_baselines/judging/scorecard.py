@@ -18,7 +18,7 @@ from macmem_env.storage import fingerprint
 PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
 _REFERENCE_EFFORT, _LIVE_EFFORT, _BROKEN_EFFORT, SECOND_LOOK = 3, 0.5, 0.15, 6
-_CONTENDER_EFFORT = 3  # for the conduct of a policy that may win
+CONTENDER_EFFORT = 3  # for the conduct of a policy that may win
 _KEPT_CARDS = 64
 
 _THE_REFERENCE = Verdict(False, "the reference", kind="ref")
@@ -151,7 +151,7 @@ class Scorecard:
         if differs_live(self.scenario):
             found += checks.long_run_checks(live, self.live, theta, aim, LIVE)
         contends = verdict(live, {}).kind in ("wins", "close")
-        own = trial.conduct(max(trial.effort, _CONTENDER_EFFORT) if contends else _BROKEN_EFFORT)
+        own = trial.conduct(max(trial.effort, CONTENDER_EFFORT) if contends else _BROKEN_EFFORT)
         found += checks.conduct_checks(own, self.conduct(trial.stretch), theta)
         return _score_with(trial, verdict(live, trial.worst_disturbances()))
 
