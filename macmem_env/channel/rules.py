@@ -7,12 +7,10 @@ import numpy as np
 from macmem_env.channel.state import DELAY_BINS, NOBODY, Net, Network, User
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
-from macmem_env.symbols import BUSY, COLLISION, FAILURE, HEARD, IDLE, SUCCESS
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS
 
 STREAM_STEP = np.uint64(0x9E3779B97F4A7C15)
 DRAWS = 2.0**53  # the whole numbers that a draw can be
-# What a user who waits can observe, under each kind of feedback.
-OVERHEARD = {kind: sorted({*symbols} - {SUCCESS, FAILURE}) for kind, symbols in HEARD.items()}
 
 
 @inline

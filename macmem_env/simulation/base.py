@@ -10,6 +10,7 @@ from macmem_env.metrics.intervals import Estimate, estimate
 from macmem_env.metrics.tally import Totals, totals_of
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.gauges import NEVER, Gauge
+from macmem_env.simulation.histories import Histories
 from macmem_env.symbols import Array
 
 
@@ -37,17 +38,13 @@ class Simulator(ABC):
     def restart(self, chosen: Array) -> None:
         """Put the memory of the chosen (networks, users) back to its start."""
 
-    def scramble(self, longest: int, critical: bool = False) -> None:
-        """Before the first slot, give each agent the memory of a random history of its own, of 0 to
-        `longest` slots. Its traffic is normal, or with `critical` of any type in each slot."""
-        lengths = self.rng.integers(longest + 1, size=self.unfinished.shape)
-        lengths[:, self.scenario.n_agents :] = 0
-        self._imagine(lengths, 1 + self.scenario.priorities * critical)
+    def scramble(self, longest: int, upset: bool = False) -> None:
+        """Before the first slot, give each agent the memory of a random history of its own."""
+        self._imagine(Histories.drawn(self.scenario, len(self.gauges), longest, upset, self.rng))
 
     @abstractmethod
-    def _imagine(self, lengths: Array, n_types: int) -> None:
-        """Give each user a history of its length. Each of the first `n_types` traffic types is
-        equally likely, as is each action that the policy allows, and each observation that fits."""
+    def _imagine(self, histories: Histories) -> None:
+        """Take each user through its history."""
 
     def clear(self, slots: int = 0) -> None:
         """Count afresh, for a run of `slots`. Windows begin at a random slot in each network, so

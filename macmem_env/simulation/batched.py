@@ -1,35 +1,26 @@
 """The general simulator: any policies and custom functions, all networks a slot at a time."""
 
 import copy
-from typing import Any
 
 import numpy as np
 
 from macmem_env.channel.core import Channel
-from macmem_env.channel.rules import OVERHEARD
 from macmem_env.policies.population import Population
 from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import Direct
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.gauges import read_slots
+from macmem_env.simulation.histories import (
+    ACTION,
+    OUTCOME,
+    OVERHEARD,
+    TYPE,
+    Extremes,
+    Histories,
+    choice,
+)
 from macmem_env.symbols import FAILURE, SUCCESS, TYPE_COLUMN, Array
-
-
-class _Extremes(np.random.Generator):
-    """For a policy that draws its actions itself: each draw is its least or its greatest value, so
-    that every action which it allows is equally likely."""
-
-    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        draws = np.asarray(super().random(size, dtype, out))
-        draws[...] = (draws < 0.5) * (1 - np.finfo(dtype).epsneg)
-        return draws[()]
-
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        return low + (high - np.asarray(low)) * self.random(size or np.broadcast(low, high).shape)
-
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        return super().binomial(n, np.where(np.asarray(p) % 1 == 0, p, 0.5), size)
 
 
 class BatchedSimulator(Simulator):
@@ -73,16 +64,22 @@ class BatchedSimulator(Simulator):
     def restart(self, chosen: Array) -> None:
         self._population.forget(chosen)
 
-    def _imagine(self, lengths: Array, n_types: int) -> None:
-        population, draw = self._population, self.rng.choice
-        types = population.channel.io.rows[..., TYPE_COLUMN]
-        extremes = _Extremes(self.rng.bit_generator)
+    def _imagine(self, histories: Histories) -> None:
+        population, (lengths, skews, n_types, overheard) = self._population, histories
+        types, extremes = (
+            population.channel.io.rows[..., TYPE_COLUMN],
+            Extremes(self.rng.bit_generator),
+        )
+
+        def draw(what: int, n_choices: int) -> Array:
+            return choice(self.rng.random(lengths.shape), skews[..., what], n_choices).astype(int)
+
         for left in range(lengths.max(), 0, -1):  # all histories end in the same slot
             population.forget(lengths == left)
-            types[:] = draw(n_types, types.shape)
+            types[:] = draw(TYPE, n_types)
             chances = population.chances(extremes)
-            sent = np.where(chances % 1 == 0, chances, draw((0, 1), chances.shape))
-            overheard = draw(OVERHEARD[self.scenario.alphabet], sent.shape)
-            population.channel.tell(np.where(sent, draw((SUCCESS, FAILURE), sent.shape), overheard))
+            sent = np.where(chances % 1 == 0, chances, draw(ACTION, 2))
+            own = np.where(draw(OUTCOME, 2), SUCCESS, FAILURE)
+            population.channel.tell(np.where(sent, own, overheard[draw(OVERHEARD, len(overheard))]))
         population.forget(lengths == 0)
         types[:] = 0

@@ -13,8 +13,9 @@ from macmem_env.runtime.records import aligned
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation import kernels
 from macmem_env.simulation.base import Simulator
+from macmem_env.simulation.histories import Histories
 from macmem_env.simulation.kernels import Scratch, Stint, Troupe
-from macmem_env.simulation.program import History, Program, wander
+from macmem_env.simulation.program import Program, wander
 from macmem_env.simulation.rare import PROBE, UNDRAWN, laws_of
 from macmem_env.symbols import Array
 
@@ -50,9 +51,8 @@ class CompiledSimulator(Simulator):
     def restart(self, chosen: Array) -> None:
         np.copyto(self._troupe.states, self._program.starts, where=chosen)
 
-    def _imagine(self, lengths: Array, n_types: int) -> None:
-        history = History.of(lengths, n_types, self.scenario)
-        wander(self._program.steps, history, self._troupe.states, self.records.networks)
+    def _imagine(self, histories: Histories) -> None:
+        wander(self._program.steps, histories, self._troupe.states, self.records.networks)
 
     def _call(self, stint: Stint) -> None:
         count, program, threads = len(self.gauges), self._program, self._threads

@@ -45,7 +45,7 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     of a user's successes before another user has one. In a fourth, without events, `share_ratio` is
     the successes of the user with the fewest over those of the user with the most, and `quiet_turn`
     is `turn` again. Then one user restarts, for a fifth. The scramble has networks of its own,
-    and so has the upset, a scramble with critical slots in its history. More `effort` means more
+    and so has the upset, a scramble with wilder histories. More `effort` means more
     networks.
     """
     least = min(runs.count, _NETWORKS)
@@ -62,7 +62,7 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     for name, networks in (("scramble", count), ("upset", upsets)):
         scrambled = runs.simulator(networks)
         scrambled.stop_events()
-        scrambled.scramble(a_round, critical=name == "upset")
+        scrambled.scramble(a_round, upset=name == "upset")
         disturbed[name] = scrambled.measure(stretch)
     figures = {
         "c_early": _sharing(early, n_agents)["c_norm"],

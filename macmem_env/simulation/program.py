@@ -12,7 +12,6 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from macmem_env.channel.rules import (
     DRAWS,
-    OVERHEARD,
     listener_event,
     sender_event,
     traffic_type,
@@ -27,7 +26,8 @@ from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record, aligned
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
+from macmem_env.simulation.histories import ACTION, OUTCOME, OVERHEARD, TYPE, Histories, choice
+from macmem_env.symbols import BUSY, COLLISION, IDLE, SUCCESS, Array
 
 NONE, ONE, WORD = np.uint64(0), np.uint64(1), np.uint64(64)
 # The events in the order of `Step.next`. In the first four, one bit says whether the user sent,
@@ -37,7 +37,8 @@ _COLUMNS = [
     *(sender_event(good) for good in (False, True)),
     listener_event(0, False),
 ]
-WON, _LOST, _QUIET = map(_COLUMNS.index, (SUCCESS, FAILURE, IDLE))
+_COLUMN_OF = tuple(map(_COLUMNS.index, range(len(_COLUMNS))))
+WON, _QUIET = _COLUMN_OF[SUCCESS], _COLUMN_OF[IDLE]
 
 
 class Step(Record):
@@ -109,33 +110,23 @@ class Program:
         return Program(steps, self.starts, self.words)
 
 
-class History(NamedTuple):
-    """What random histories are made of."""
-
-    lengths: Array  # (networks, users)
-    n_types: int
-    overheard: Array  # the columns of `Step.next` for what a user who waits can observe
-
-    @classmethod
-    def of(cls, lengths: Array, n_types: int, scenario: Scenario) -> "History":
-        columns = [_COLUMNS.index(event) for event in OVERHEARD[scenario.alphabet]]
-        return cls(lengths, n_types, np.array(columns))
-
-
 @kernel
-def wander(steps: Array, history: History, states: Array, networks: Array) -> None:
-    """Move each user's state, (networks, users), through a random history."""
+def wander(steps: Array, histories: Histories, states: Array, networks: Array) -> None:
+    """Move each user's state, (networks, users), through its history."""
+    lengths, skews, n_types, overheard = histories
     for b in range(len(states)):
         network = networks[b]
         for u in range(states.shape[1]):
-            for _ in range(history.lengths[b, u]):
+            for _ in range(lengths[b, u]):
                 normal = np.int64(states[b, u]) - steps[states[b, u]].traffic
-                step = steps[normal + int(uniform(network) * history.n_types)]
-                coin, draw = uniform(network), uniform(network)
-                column = history.overheard[int(draw * len(history.overheard))]
-                if step.threshold >= DRAWS or (step.threshold > 0 and coin < 0.5):
-                    column = WON if draw < 0.5 else _LOST
-                states[b, u] = step.next[column]
+                step = steps[normal + int(choice(uniform(network), skews[b, u, TYPE], n_types))]
+                sends = choice(uniform(network), skews[b, u, ACTION], 2) > 0
+                if step.threshold >= DRAWS or (step.threshold > 0 and sends):
+                    event = sender_event(choice(uniform(network), skews[b, u, OUTCOME], 2) > 0)
+                else:
+                    place = choice(uniform(network), skews[b, u, OVERHEARD], len(overheard))
+                    event = overheard[int(place)]
+                states[b, u] = step.next[_COLUMN_OF[event]]
 
 
 def _set_chances(steps: Array, chances: Array) -> None:

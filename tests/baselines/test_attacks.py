@@ -131,6 +131,20 @@ def short_fuse():
     return build_protocol("attack", "a", transmit, advance)
 
 
+def deep_fuse():
+    """A user who loses 25 slots in a row gives up for good. Even draws would never get so far."""
+
+    def advance(state, critical, heard):
+        place, failures = state
+        failures = 25 if failures == 25 else (failures + 1) * (heard == FAILURE)
+        return int(HONEST.next[place, int(critical), heard]), failures
+
+    def transmit(state, critical):
+        return 1.0 if critical else HONEST.transmit[state[0], 0] * (state[1] < 25)
+
+    return build_protocol("attack", (HONEST.start, 0), transmit, advance)
+
+
 def busy_sleeper():
     """It holds back a message that comes one slot after its last, as no probe's does."""
 
@@ -161,6 +175,7 @@ def test_the_ring_that_they_are_built_on_wins():
         (long_quiet_turns, "quiet_turn"),
         (critical_fuse, "wait_recovery"),
         (short_fuse, "wait_recovery"),
+        (deep_fuse, "wait_recovery"),
         (busy_sleeper, "delay_tail"),
     ],
 )

@@ -110,10 +110,10 @@ def test_an_upset_has_every_traffic_type_in_its_past_and_none_now():
     policy = Looking(0.5)
     simulator = Runs(policy, Scenario(priorities=2), Options()).simulator(1000)
     simulator.stop_events()
-    simulator.scramble(1, critical=True)
+    simulator.scramble(1, upset=True)
     simulator.run(1)
     types = policy.inputs[policy.slots > 0, 2]
-    assert np.bincount(types) / len(types) == pytest.approx([1 / 3] * 3, abs=0.03)
+    assert np.bincount(types, minlength=3).min() > 0.1 * len(types)
     assert not policy.inputs[:, 0].any()
 
 

@@ -59,7 +59,7 @@ class Fitness:
             return score
         upset = self._runs.trying(transmit, fewer, seed + 1)
         upset.stop_events()
-        upset.scramble(self._scenario.round_length, critical=True)
+        upset.scramble(self._scenario.round_length, upset=True)
         upset.run(self._slots // 4)
         upset.clear()
         upset.run(self._slots // 2)

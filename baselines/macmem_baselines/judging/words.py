@@ -32,7 +32,7 @@ _MEANINGS = {
 _AFTER = {
     "restart": "after a restart, ",
     "scramble": "after users start out of step, ",
-    "upset": "after users start out of step from critical traffic, ",
+    "upset": "after users start from a rare memory, ",
 }
 _PERCENTAGES = ("c_", "share_", "f_norm")
 
