@@ -99,20 +99,23 @@ class Goal:
             limits.setdefault("c_norm", self._card.live.interval("c_norm")[1])
         live = _missed(trial.live(), limits) if limits else {}
         missed = {f"live {key}": value for key, value in live.items()}
+        return replace(quiet, missed=missed | self._misconduct(trial, ahead, bool(missed)))
+
+    def _misconduct(self, trial: Trial, ahead: bool, hopeless: bool) -> dict[str, float]:
+        """As in the verdict, a figure that is too close to call gets a second look."""
         held = self._conduct_over(trial.stretch)
         if not ahead:  # then it need not start as well, and need only recover its own c_norm
             held.pop("c_early", None)
             if "c_recovery" in held:
-                held["c_recovery"] *= quiet.metrics.c_norm / self._card.metrics.c_norm
-        for effort in (CONTENDER_EFFORT * (trial.effort >= 1), SECOND_LOOK):  # as in the verdict
+                held["c_recovery"] *= trial.quiet.c_norm / self._card.metrics.c_norm
+        for effort in (CONTENDER_EFFORT * (trial.effort >= 1), SECOND_LOOK):
             found = trial.conduct(effort)
             stands = {
                 k: conduct_standing(k, found[k], Estimate.exactly(x)) for k, x in held.items()
             }
-            if "open" not in stands.values() or "missed" in stands.values() or missed:
+            if "open" not in stands.values() or "missed" in stands.values() or hopeless:
                 break
-        missed |= {k: excess(k, found[k].value, held[k]) for k in held if stands[k] != "holds"}
-        return replace(quiet, missed=missed)
+        return {k: excess(k, found[k].value, held[k]) for k in held if stands[k] != "holds"}
 
     def _conduct_over(self, stretch: int) -> dict[str, float]:
         """Each tail may grow as much as the limit on its mean was raised."""

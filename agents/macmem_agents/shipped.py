@@ -9,11 +9,11 @@ from macmem_env.settings import AGENT, Theta, Users, fields_with_only, unknown
 
 FOLDER = Path(__file__).parent / "protocols"
 FAMILIES = {
-    "ppo-turns": "learned: PPO on features; users take turns",
-    "ppo": "learned: PPO on a 2-slot window",
-    "synthesized": "learned: exact gradients on a 2-slot window",
-    "evolved": "learned: evolution on a 2-slot window and a count of idle slots",
-    "evolved-ring": "learned: the same, under half the limit on access_delay",
+    "ppo-turns": "learned: PPO on features; users take turns; it loses at theta 0.5",
+    "ppo": "learned: PPO on a 2-slot window; it loses",
+    "synthesized": "learned: exact gradients on a 2-slot window; it loses",
+    "evolved": "learned: evolution on a 2-slot window and a count of idle slots; it loses",
+    "evolved-ring": "learned: as evolved, under half the limit on access_delay; it wins",
 }
 SPECIALITIES = (
     *("SensingError", "PacketLoss", "Capture", "Churn", "TwoCritical"),
@@ -24,16 +24,27 @@ SPECIALITIES = (
 def register() -> None:
     for family in FAMILIES:
         _register_family(family)
-    register_policy("specialist", specialist, in_bench=lambda scenario: bool(_speciality(scenario)))
+    for name, factory in (("specialist", specialist), ("safe-specialist", safe_specialist)):
+        register_policy(name, factory, in_bench=lambda scenario: bool(_speciality(scenario)))
     register_policy("generalist", generalist, in_bench=lambda s: (s.n_users, s.theta) == (10, 0.1))
 
 
 def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
-    """learned: a protocol for each of nine variants, and ppo-turns on the plain channel"""
+    """learned: a protocol for each of nine variants; most lose, since they are not safe"""
+    return _for_variant("specialist", scenario, variant)
+
+
+def safe_specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
+    """learned: specialist, polished until it wins all nine; ppo-turns on the plain channel"""
+    return _for_variant("safe-specialist", scenario, variant)
+
+
+def _for_variant(family: str, scenario: Scenario, variant: str | None) -> Protocol:
     if variant is None and not scenario.departures():
         return _member("ppo-turns", scenario.n_users, scenario.theta)
     if name := _speciality(scenario if variant is None else load_scenario(variant)):
-        return macmem_env.load_protocol(FOLDER / f"specialist-{name}.json")
+        own = FOLDER / f"{family}-{name}.json"  # a specialist that was safe needed no polish
+        return macmem_env.load_protocol(own if own.exists() else FOLDER / f"specialist-{name}.json")
     if variant is not None:
         raise unknown("variant", variant, SPECIALITIES)
     known = ", ".join(SPECIALITIES)
@@ -41,7 +52,7 @@ def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
 
 
 def generalist(scenario: Scenario) -> Protocol:
-    """learned: one protocol, made for the eight tasks of the suite; it wins six"""
+    """learned: one protocol for all tasks of the suite; it loses N = 50 and TwoCritical-v0"""
     return macmem_env.load_protocol(FOLDER / "generalist.json")
 
 

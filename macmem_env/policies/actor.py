@@ -149,7 +149,8 @@ class _Users:
         self._plain.forget(chosen)
 
     def actions(self, inputs: Array, rng: np.random.Generator) -> Array:
-        plain = self._plain(inputs)
+        reads_window = any(one.policy.reads_window for one in self._runners)
+        plain = self._plain(inputs) if reads_window else inputs
         parts = (
             one.actions((plain if one.policy.reads_window else inputs)[:, one.users], rng)
             for one in self._runners

@@ -44,9 +44,8 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     time since a user's last success, which rare long waits dominate, and `turn` is the mean number
     of a user's successes before another user has one. In a fourth, without events, `share_ratio` is
     the successes of the user with the fewest over those of the user with the most, and `quiet_turn`
-    is `turn` again. Then one user restarts, for a fifth. The scramble has networks of its own,
-    and so has the upset, a scramble with wilder histories. More `effort` means more
-    networks.
+    is `turn` again. Then one user restarts, for a fifth. The scramble has networks of its own, and
+    so has the upset, a scramble with wilder histories. More `effort` means more networks.
     """
     least = min(runs.count, _NETWORKS)
     wanted = int(least * max(effort, 1) * max(_USUAL_STRETCH / stretch, 1))

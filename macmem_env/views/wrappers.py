@@ -55,19 +55,18 @@ class Wrapping(Mapping[str, bool]):
 def note_wrappers(spaces: Collection[Any]) -> None:
     """For a view's `reset`. No library tells an environment what wraps it, so the wrappers are
     found among the callers, if SB3 is one of those. The note goes on their spaces too."""
-    frames = [frame for frame, _ in islice(traceback.walk_stack(inspect.currentframe()), _DEEPEST)]
-    if not any(
-        frame.f_globals.get("__name__", "").startswith("stable_baselines3") for frame in frames
-    ):
+    stack = traceback.walk_stack(inspect.currentframe())
+    frames = [frame for frame, _ in islice(stack, 1, _DEEPEST)]
+    packages = {str(frame.f_globals.get("__name__")).partition(".")[0] for frame in frames}
+    if "stable_baselines3" not in packages:
         return
     callers = [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == "reset"]
     notes: dict[str, Any] = {"macmem_wrappers": (wrapping := Wrapping(callers))}
     notes["macmem_function"] = getattr(next(iter(spaces)), "macmem_function", None)
     names = ("observation_space", "_observation_space")
     for space in (*spaces, *(_own(one).get(name) for one in callers for name in names)):
-        if isinstance(space, gymnasium.Space) and (
-            wrapping.suspects or "macmem_wrappers" in vars(space)
-        ):
+        outdated = hasattr(space, "macmem_wrappers")
+        if outdated or (wrapping.suspects and isinstance(space, gymnasium.Space)):
             vars(space).update(notes)
 
 

@@ -43,7 +43,6 @@ def test_each_says_what_made_it_back_to_a_start_from_scratch():
         (20, 0.1, 0.88),
         (50, 0.1, 0.88),
         (10, 0.2, 0.8),
-        (10, 0.5, 0.5),
     ],
 )
 def test_ppo_turns_has_the_full_verdict_and_a_bounded_delay(n_users, theta, least):
@@ -52,14 +51,27 @@ def test_ppo_turns_has_the_full_verdict_and_a_bounded_delay(n_users, theta, leas
     assert found.metrics.interval("d_max")[1] <= 5
 
 
+def test_at_theta_one_half_ppo_turns_has_rare_long_waits():
+    found = score("ppo-turns", Scenario(theta=0.5))
+    assert found.metrics.c_norm > 0.5 and "wait_tail" in found.verdict.breaks
+
+
 @pytest.mark.parametrize("variant", shipped.SPECIALITIES)
-def test_each_specialist_wins_its_variant(variant):
-    assert score("specialist", load_scenario(variant)).verdict.beats_paper
+def test_each_safe_specialist_wins_its_variant(variant):
+    assert score("safe-specialist", load_scenario(variant)).verdict.beats_paper
 
 
+@pytest.mark.parametrize("variant", shipped.SPECIALITIES)
+def test_each_specialist_is_better_and_fair_but_few_are_safe(variant):
+    better, fair, safe = score("specialist", load_scenario(variant)).verdict.answers.values()
+    assert (better, fair) == ("yes", "yes")
+    assert (safe == "no") == (variant not in ("PacketLoss", "ManyCritical"))
+
+
+@pytest.mark.parametrize("family", ["specialist", "safe-specialist"])
 @pytest.mark.parametrize("variant", ["ManyCritical", "Alarm"])
-def test_the_agents_for_many_critical_users_do_not_jam_even_if_all_are(variant):
-    found = evaluate(f"specialist:variant={variant}", {"alarm_size": 10}, slots=1_000_000)
+def test_the_agents_for_many_critical_users_do_not_jam_even_if_all_are(family, variant):
+    found = evaluate(f"{family}:variant={variant}", {"alarm_size": 10}, slots=1_000_000)
     assert math.isfinite(found.d_crit) and found.d_crit < 4 * 45  # the scheduler has 45
 
 

@@ -92,11 +92,8 @@ class Traces:
             elif callable(setting.observation):
                 yield from [setting] * (space.is_bounded() or space == input_space_of(setting))
             elif (space.low == 0).all() and (space.high == 1).all():
-                frame, width = (
-                    Layout(scenario.replace(observation="one-hot")),
-                    Layout(setting).width,
-                )
-                stacked = width > frame.width and width % frame.width == 0
+                frame = Layout(scenario.replace(observation="one-hot")).width
+                stacked = Layout(setting).width in range(2 * frame, MAX_MEMORY * frame, frame)
                 yield from [setting] * (setting == scenario or not stacked)
 
     def _statistics(self) -> Any:

@@ -10,4 +10,5 @@ TASKS: dict[str, Scenario] = {
 }
 SHORT_NAMES = ("N=3", "N=10", "N=50", "sense", "loss", "capt", "churn", "two")
 _DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
-BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist")
+_REPAIRS = ("healing-queue", "elastic-frame", "safe-specialist")
+BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist", *_REPAIRS)
