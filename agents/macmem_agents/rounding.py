@@ -4,6 +4,7 @@ import numpy as np
 
 from macmem_env import Protocol
 from macmem_env.plugins import bounded
+from macmem_env.symbols import BUSY, COLLISION, IDLE
 
 
 def rounded(protocol: Protocol, within: float, max_delay: int | None = None) -> Protocol:
@@ -18,3 +19,18 @@ def rounded(protocol: Protocol, within: float, max_delay: int | None = None) -> 
     entries, forced = (int(np.count_nonzero(change > least)) for least in (0, within))
     record = {"within": within, "max_delay": max_delay, "entries": entries, "forced": forced}
     return result.replace(provenance=protocol.provenance | {"rounding": record})
+
+
+def revived(protocol: Protocol, chance: float) -> Protocol:
+    """Rounding can leave a user who missed its turn silent for good. In such states, it now sends
+    with `chance` after an idle slot. The provenance records how many there were."""
+    dead, after = protocol.transmit[:, 0] == 0, protocol.successors[:, 0]
+    while (dead != (still := dead & dead[after[:, [IDLE, BUSY, COLLISION]]].all(axis=1))).any():
+        dead = still
+    dead[np.delete(protocol.successors, IDLE, axis=2)] = False  # it may not follow an idle slot
+    if not dead.any():
+        return protocol
+    table = protocol.transmit.copy()
+    table[dead, 0] = chance
+    record = protocol.provenance.get("rounding", {}) | {"revived": int(dead.sum())}
+    return protocol.replace(transmit=table, provenance=protocol.provenance | {"rounding": record})

@@ -30,7 +30,7 @@ def register() -> None:
 
 
 def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
-    """learned: a protocol for each of nine variants; most lose, since they are not safe"""
+    """learned: a protocol for each of nine variants; all but that for PacketLoss-v0 are unsafe"""
     return _for_variant("specialist", scenario, variant)
 
 

@@ -6,11 +6,12 @@ from stable_baselines3 import PPO
 
 from macmem_agents import EvaluationCallback, Limits, make_vec_env
 from macmem_agents.goals import Goal
+from macmem_agents.rounding import revived
 from macmem_agents.runs import Run
 from macmem_agents.search import frontier
 from macmem_agents.search.climbing import Found, climb, model_of
 from macmem_agents.settings import TrainingSettings
-from macmem_env import Scenario, evaluate, load_policy
+from macmem_env import FAILURE, IDLE, SUCCESS, Scenario, build_protocol, evaluate, load_policy
 from support import DATA
 
 # The second keeps every quiet limit, but its turns are far too long.
@@ -67,3 +68,21 @@ def test_gradient_search_shortens_a_tail_that_is_too_long():
     found = climb(model, start.transmit, goal).protocol
     delays = evaluate(found, scenario, distribution=True).delays.probabilities
     assert (delays @ np.arange(len(delays)) ** 4) ** 0.25 == pytest.approx(0.95 * 1.6, rel=1e-3)
+
+
+def test_a_user_whom_rounding_would_silence_for_good_is_revived():
+    def transmit(state, critical):  # it has one chance, after the first idle slot
+        return 1.0 if critical else 0.5 * (state == (1, IDLE))
+
+    def advance(state, critical, heard):
+        return (
+            (0, heard)
+            if heard in (SUCCESS, FAILURE)
+            else (min(state[0] + (heard == IDLE), 2), heard)
+        )
+
+    timid, two = build_protocol("timid", (0, IDLE), transmit, advance), Scenario(n_users=2)
+    mended = revived(timid, 0.1)
+    assert evaluate(timid, two).c_norm == 0 and evaluate(mended, two).c_norm > 0.1
+    assert evaluate(mended, two).d_max == 1 and mended.provenance["rounding"] == {"revived": 1}
+    assert revived(mended, 0.2) is mended

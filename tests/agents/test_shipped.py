@@ -62,10 +62,10 @@ def test_each_safe_specialist_wins_its_variant(variant):
 
 
 @pytest.mark.parametrize("variant", shipped.SPECIALITIES)
-def test_each_specialist_is_better_and_fair_but_few_are_safe(variant):
+def test_each_specialist_is_better_and_fair_but_only_one_is_safe(variant):
     better, fair, safe = score("specialist", load_scenario(variant)).verdict.answers.values()
     assert (better, fair) == ("yes", "yes")
-    assert (safe == "no") == (variant not in ("PacketLoss", "ManyCritical"))
+    assert (safe == "no") == (variant != "PacketLoss")
 
 
 @pytest.mark.parametrize("family", ["specialist", "safe-specialist"])

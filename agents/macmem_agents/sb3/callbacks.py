@@ -11,9 +11,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from macmem_agents.goals import Goal, Standing, rank
 from macmem_agents.limits import Limits
-from macmem_agents.rounding import rounded
+from macmem_agents.rounding import revived, rounded
 from macmem_agents.sb3.adapter import from_model
 from macmem_baselines.judging.checks import LIMITED
+from macmem_baselines.judging.scorecard import CONTENDER_EFFORT
 from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Metrics, Policy, Scenario
 from macmem_env.measuring import Options
@@ -107,7 +108,8 @@ class EvaluationCallback(BaseCallback):
     def _policy_of(self, model: BaseAlgorithm) -> Policy:
         policy, bound = from_model(model, self._goals[0].scenario), self._goals[0].limits.d_max
         if is_protocol(policy) and (self._rounds or bound):
-            return rounded(policy, _NEAR_CERTAIN * self._rounds, bound)
+            plain = rounded(policy, _NEAR_CERTAIN * self._rounds, bound)
+            return revived(plain, 1 / self._goals[0].scenario.n_users) if self._rounds else plain
         return policy
 
     def _evaluate(self) -> None:
@@ -118,6 +120,10 @@ class EvaluationCallback(BaseCallback):
         quiet = [goal.quietly(trial) for goal, trial in trials]
         standings = [goal.assess(trial) for goal, trial in trials]
         to_beat = rank(self.best.standings) if self.best else (1, -math.inf)
+        if is_protocol(policy) and rank(standings) > to_beat:  # a rare lock-out needs a closer look
+            for _, trial in trials:
+                trial.watched(CONTENDER_EFFORT)
+            standings = [goal.assess(trial) for goal, trial in trials]
         self.latest = Checkpoint(self.model.num_timesteps, policy, standings)
         if rank(standings) > to_beat:
             self.best = self.latest
