@@ -12,7 +12,8 @@ from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
 ROUNDS = 100
-# So many networks tell a clear case over so long a stretch. A shorter one takes more.
+# So many networks tell a clear case over so long a stretch. A shorter one takes more, and a longer
+# one, which has more users, gains less from effort.
 _NETWORKS, _USUAL_STRETCH = 32, 10_000
 _MORE_UPSETS = 8  # where that is cheap, since a lock-out may follow only one in hundreds
 
@@ -48,9 +49,9 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     so has the upset, a scramble with wilder histories. More `effort` means more networks.
     """
     least = min(runs.count, _NETWORKS)
-    wanted = int(least * max(effort, 1) * max(_USUAL_STRETCH / stretch, 1))
+    wanted = int(least * max(effort, 1) * _USUAL_STRETCH / stretch)
     most = max(runs.count * runs.affordable // (4 * stretch), least)
-    count = min(wanted, most)
+    count = min(max(wanted, least), most)
     simulator = runs.simulator(count)
     n_agents, a_round = runs.scenario.n_agents, max(stretch // ROUNDS, 1)
     early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))

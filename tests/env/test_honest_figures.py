@@ -60,4 +60,5 @@ def test_a_jammed_network_has_not_settled_at_once_and_has_no_turns():
     assert not found.settling.time < math.inf
     silent = macmem_env.load_policy("aloha:p=0")
     seen = conduct(Runs(silent, Scenario(n_users=2), Options(live=True)), 2000).figures
-    assert all(math.isnan(seen[key].value) for key in ("turn", "quiet_turn", "share_ratio"))
+    assert all(math.isnan(seen[key].value) for key in ("turn", "quiet_turn"))
+    assert seen["share_ratio"].value == 0  # nobody has any share

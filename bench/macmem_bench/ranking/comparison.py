@@ -3,9 +3,13 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from macmem_baselines.judging.checks import sign_of
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
@@ -13,7 +17,7 @@ from macmem_bench.ranking.rows import Ranking, Row
 from macmem_bench.ranking.terminal import ranking
 from macmem_env import MacMemError, Policy, Scenario, load_policy, load_scenario, plugins
 from macmem_env.measuring import CORES, Options, Tabular, task
-from macmem_env.plugins import renamed
+from macmem_env.plugins import is_protocol, renamed
 from macmem_env.settings import ScenarioLike
 from macmem_env.storage import header
 
@@ -98,7 +102,8 @@ def compare(
     exact = options.method == "exact"  # the reference may have no exact metrics
     card = Scorecard(setting, options.replace(method="auto") if exact else options)
     skipped = {}
-    with task("ranking") as report:
+    # BLAS is limited out here, since two threads that each restore its setting could cross.
+    with task("ranking") as report, threadpool_limits(1, "blas"):
         reference, standard = card.reference, card.standard
         rows = [Row.of(reference, standard)] if reference and standard else []
         known = plugins.policies().items()
@@ -108,18 +113,48 @@ def compare(
             report(done * share, policy.name)
             if not card.is_reference(policy):
                 rows.append(Row.of(policy, card.score(policy, options), own=True))
-        for done, name in enumerate(wanted, len(own)):
+        others = [name for name in wanted if not (reference and name == reference.name)]
+        for done, (name, row) in enumerate(_baseline_rows(others, card, options), len(own)):
             report(done * share, name)
-            if not (reference and name == reference.name):
-                try:
-                    policy = load_policy(name, setting)
-                    rows.append(Row.of(policy, card.score(policy, options)))
-                except MacMemError as reason:
-                    skipped[name] = str(reason)
+            if isinstance(row, Row):
+                rows.append(row)
+            else:
+                skipped[name] = row
     if not rows:
         raise MacMemError(next(iter(skipped.values())))
     ranked = sorted(_with_distinct_names(rows), key=lambda row: _rank(row, card.aim))
     return Comparison(setting, seed, tuple(ranked), skipped, reference.name if reference else None)
+
+
+def _baseline_rows(
+    names: list[str], card: Scorecard, options: Options
+) -> Iterator[tuple[str, Row | str]]:
+    """Each one's row, or why it cannot run. Protocols spend their time in compiled code, so a
+    second thread judges them while this one runs the others, and any code of a user's own."""
+
+    def row_of(name: str, policy: Policy) -> tuple[str, Row | str]:
+        try:
+            return name, Row.of(policy, card.score(policy, options))
+        except MacMemError as reason:
+            return name, str(reason)
+
+    compiled = card.scenario.is_plain_data() and not card.scenario.groups
+    pool, beside, here = ThreadPoolExecutor(1), [], []
+    try:
+        for name in names:
+            try:
+                policy = load_policy(name, card.scenario)
+            except MacMemError as reason:
+                yield name, str(reason)
+                continue
+            if compiled and is_protocol(policy):
+                beside.append(pool.submit(row_of, name, policy))
+            else:
+                here.append((name, policy))
+        yield from starmap(row_of, here)
+        yield from (future.result() for future in beside)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _load_own(policies: Any, scenario: Scenario) -> list[Policy]:

@@ -14,7 +14,7 @@ from macmem_env.storage import header
 
 _LEGEND = (
     "Each cell is the live c_norm, with + where the policy has the full verdict. lead: its mean "
-    "lead in that figure over enhanced. tables: one for all tasks, and so blind to N, or rebuilt "
+    "lead in that figure over enhanced. file: one for all tasks, and so blind to N, or rebuilt "
     "for each. * learned. Tasks: 3, 10 and 50 users; then 10 users under SensingError, PacketLoss, "
     "Capture, Churn and TwoCritical. --json says why each loser loses."
 )
@@ -44,7 +44,7 @@ class Entry:
         return -self.wins, math.inf if math.isnan(self.lead) else -self.lead
 
     def cells(self) -> list[str]:
-        lead = "-" if math.isnan(self.lead) else f"{self.lead:+.3f}"
+        lead = "-" if math.isnan(self.lead) else f"{self.lead:+.3f}".replace("0.", ".")
         tasks = (_live(one).lstrip("0") + "+" * one["beats_paper"] for one in self.tasks.values())
         name, tables = self.policy + "*" * self.learned, "one" if self.one_table else "each"
         return [name, str(self.wins), lead, tables, *tasks]
@@ -116,7 +116,7 @@ class SuiteResult(Tabular):
 
     def __str__(self) -> str:
         lines = [row.cells() for row in self.rows]
-        titles = ["policy", ">wins", ">lead", ">tables", *(f"{name:5}" for name in SHORT_NAMES)]
+        titles = ["policy", ">wins", ">lead", ">file", *(f"{name:5}" for name in SHORT_NAMES)]
         failures = {
             f"{row.policy} {one['verdict']}": None
             for row in self.rows

@@ -1,9 +1,11 @@
 """One job, and the name under which its result is stored."""
 
 import hashlib
+import pickle
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 from macmem_env import MacMemError, Policy, Protocol, Scenario, load_policy
@@ -63,8 +65,9 @@ class Job:
 
         def keys(extra: list[str]) -> list[str]:
             before = strict_json([fields, self.name])[:-1]
-            work = [self.kind, self.settings, options.method, options.slots, tables + extra]
-            after = strict_json(work)
+            work = strict_json([self.kind, self.settings, options.method, options.slots])
+            parts = ", ".join([*map(_text_of, tables), *map(strict_json, extra)])
+            after = f"{work[:-1]}, [{parts}]]"
             texts = (f"{before}, {seed}, {after[1:]}" for seed in seeds)
             return [hashlib.sha256(text.encode()).hexdigest()[:20] for text in texts]
 
@@ -80,6 +83,16 @@ class Job:
 
 def tables_of(policies: Sequence[Any]) -> list[Any]:
     return [(p.transmit.round(_DIGITS), p.next, p.start) for p in policies if is_protocol(p)]
+
+
+def _text_of(tables: tuple[Any, ...]) -> str:
+    """As JSON, which for a large protocol is slow, and the same in each of its scenarios."""
+    return _unpickled_as_json(pickle.dumps(tables))
+
+
+@lru_cache(4)
+def _unpickled_as_json(own: bytes) -> str:
+    return strict_json(pickle.loads(own))
 
 
 def _ours(source: Any) -> bool:
