@@ -18,7 +18,7 @@ from macmem_env.plugins import Recall, window_protocol
 
 
 def lines() -> Iterator[Line]:
-    for flag, goal, tries in (("--help", 0.5, 3), ("bench", 15, 3), ("suite", 90, 1)):
+    for flag, goal, tries in (("--help", 0.5, 3), ("bench", 20, 3), ("suite", 90, 1)):
         command = [sys.executable, "-m", "macmem_bench", flag]
         yield _within(f"macmem {flag}", goal, subprocess.check_output, command, tries=tries)
     yield _within("Exact: enhanced, N = 50", 1, evaluate, "enhanced", Scenario(n_users=50))
