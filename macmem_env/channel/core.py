@@ -41,8 +41,8 @@ class Channel(OwnsArrays):
         n_counts = (N_COUNTERS + len(scenario.queue_sizes)) * self._counted
         self._counts = np.zeros((*shape, n_counts), ROW_DTYPE)
         self.user_rewards: Array | None = None  # set by a reward that differs by user
-        self._own, self._own_terms = scenario.reward == "own", rewards.own_terms(scenario)
-        self._earnings = rewards.Earnings.zeros(n_networks, shape[1] * self._own)
+        self._own, self.own_terms = scenario.reward == "own", rewards.own_terms(scenario)
+        self.earnings = rewards.Earnings.zeros(n_networks, shape[1] * self._own)
         self._observed = "observation" in self.components
         self._staged = bool(scenario.functions().keys() - {"observation"})
         plain = self.records.rules["plain"][0] and not self._staged
@@ -52,7 +52,7 @@ class Channel(OwnsArrays):
     def reset(self, chosen: Array) -> None:
         """Put the chosen networks back to an all-idle start."""
         self.records.restart(chosen, self.rng)
-        for array in (self.io.rows, self._counts, self._earnings):
+        for array in (self.io.rows, self._counts, self.earnings):
             array[chosen] = 0
         self.components.reset(np.broadcast_to(chosen[:, None], self.records.users.shape), self.rng)
 
@@ -75,7 +75,7 @@ class Channel(OwnsArrays):
 
     def retune(self, scenario: Scenario) -> None:
         """Go on under a scenario that differs only in weights or in the episode's length."""
-        self.scenario, self._own_terms = scenario, rewards.own_terms(scenario)
+        self.scenario, self.own_terms = scenario, rewards.own_terms(scenario)
         self.records.rules[:] = make_rules(scenario)
 
     def show_as(self, other: "Channel") -> None:
@@ -95,7 +95,7 @@ class Channel(OwnsArrays):
                 counters.show_queues(self.records, self._counts, sizes[1] - 1)
         if self._own:
             io, networks, paid = self.io, self.records.networks, np.empty(self.io.sent.shape)
-            rewards.pay_own(self._own_terms, networks, io.sent, io.rows, self._earnings, paid)
+            rewards.pay_own(self.own_terms, networks, io.sent, io.rows, self.earnings, paid)
             self._share_out(paid)
 
     def inputs(self, users: slice, plain: bool = False) -> Array:

@@ -23,15 +23,21 @@ def header(kind: str, version: int) -> dict[str, Any]:
 def read_document(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     """Read a file of format `macmem-<kind>`, up to version `newest`, without its header."""
     with naming(path):
-        document = parse(_read_bytes(Path(path)), Path(path).suffix.lower())
-        if not isinstance(document, dict):
-            raise MacMemError(f"a {kind} file must hold keys and values at its top level")
-        document = normalise_keys(document)
-        if document.keys() - _HEADER == {kind} and isinstance(document[kind], dict):
-            inner = normalise_keys(document.pop(kind))  # all of it stands under one heading
-            document = without_repeats([*document.items(), *inner.items()])
-        _check_header(document, f"macmem-{kind}", newest)
-        return document
+        return without_header(
+            parse(read_bytes(Path(path)), Path(path).suffix.lower()), kind, newest
+        )
+
+
+def without_header(document: Any, kind: str, newest: int) -> dict[str, Any]:
+    """The same for a document that has been parsed."""
+    if not isinstance(document, dict):
+        raise MacMemError(f"a {kind} file must hold keys and values at its top level")
+    document = normalise_keys(document)
+    if document.keys() - _HEADER == {kind} and isinstance(document[kind], dict):
+        inner = normalise_keys(document.pop(kind))  # all of it stands under one heading
+        document = without_repeats([*document.items(), *inner.items()])
+    _check_header(document, f"macmem-{kind}", newest)
+    return document
 
 
 def normalise_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
@@ -40,7 +46,7 @@ def normalise_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
     return without_repeats(zip(keys, values.values(), strict=True))
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)

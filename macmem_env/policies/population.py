@@ -40,9 +40,13 @@ class Population:
         parts = (one.runner.chances(one.inputs(channel), rng) for one in self._players)
         return np.hstack(list(parts), dtype=np.float64)
 
-    def step(self) -> None:
-        """Draw the teams' actions and play a slot."""
-        for player in self._players:
+    def memory_of(self, team: int) -> Array:
+        """Its live state."""
+        return self._players[team].runner.state
+
+    def step(self, first: int = 0) -> None:
+        """Draw the actions of the teams from the `first` on, and play a slot."""
+        for player in self._players[first:]:
             player.choose(self.channel)
         self.channel.step()
 

@@ -15,6 +15,7 @@ from macmem_env.errors import MacMemError, naming, unknown
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import one_line_errors
 from macmem_env.policies.base import FunctionPolicy, Policy, PolicyList
+from macmem_env.policies.neural.file import SUFFIX, load_network
 from macmem_env.policies.protocol_file import load_protocol
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
@@ -28,8 +29,9 @@ def load_policy(source: Any, scenario: ScenarioLike = None) -> Policy:
 
     Args:
         source: A registered name with optional parameters (`enhanced:bound=3`), a protocol file,
-            a training folder, an SB3 `.zip`, `module:object`, a `Policy`, a function from input
-            rows to transmit probabilities, an SB3 model, or a list with one of these for each user.
+            a network file, a training folder, an SB3 `.zip`, `module:object`, a `Policy`, a
+            function from input rows to transmit probabilities, an SB3 model, or a list with one
+            of these for each user.
         scenario: Anything that `load_scenario` takes. Baselines are tuned to it.
     """
     if isinstance(source, Policy):
@@ -70,7 +72,7 @@ def _adapt(source: Any, scenario: Scenario) -> Policy | None:
 def _from_text(text: str, scenario: Scenario) -> Policy:
     name, _, parameters = text.partition(":")
     if not registry.policy_named(name):
-        is_path = re.search(r"[/\\]|\.(json|toml|ya?ml|zip)$", text, re.I)
+        is_path = re.search(r"[/\\]|\.(json|toml|ya?ml|zip|safetensors)$", text, re.I)
         if text and (os.path.exists(text) or is_path):
             return _from_path(Path(text), scenario)
         if match := _IMPORT_PATH.fullmatch(text):
@@ -84,6 +86,10 @@ def _from_text(text: str, scenario: Scenario) -> Policy:
 def _from_path(path: Path, scenario: Scenario) -> Policy:
     if not path.exists():
         raise MacMemError(f"{path}: no such file or folder")
+    if path.suffix.lower() == SUFFIX and not path.is_dir():
+        network = load_network(path)
+        with naming(path):
+            return network.fitted_to(scenario)
     return _adapt(path, scenario) or load_protocol(path)
 
 

@@ -48,5 +48,8 @@ LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(ROWS), _LONE)
 PROBES = FastPath(_ONE_MESSAGE, (*_AGENTS_OWN, "channel", "feedback"))
 # The simulator of protocols.
 COMPILED = FastPath((*_ONE_MESSAGE, "max_critical", "alarm_size", "priorities"), _AGENTS_OWN)
+# Whole stretches of a neural network in one call. No group can act in between, nor any function.
+_BUILT_IN = {*COMPILED.fields} - {"groups", "round_slots"}
+NEURAL = FastPath(_BUILT_IN)
 # The Markov chain, whose users are exchangeable and have no state but their machine's.
 EXACT = FastPath((*_PAPER, *_AGENTS_OWN, *_NOISES), _AGENTS_OWN)

@@ -35,11 +35,18 @@ class BatchedSimulator(Simulator):
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
         probing = self.rng.random(slots) * spacing < 1 if spacing else np.zeros(slots, np.bool_)
-        for due in probing.tolist():
+        played = 0
+        for due in (np.flatnonzero(probing) + 1).tolist():
+            self._play(due - played)
+            played = due
+            if not self.unfinished.any():
+                self.probe(patience)
+        self._play(slots - played)
+
+    def _play(self, slots: int) -> None:
+        for _ in range(slots):
             self._population.step()
             self._read.call(self.records, self.gauges, self._population.channel.io.report)
-            if due and not self.unfinished.any():
-                self.probe(patience)
 
     def probe(self, patience: int) -> None:
         """In a scenario with rounds, the channel has begun the critical phase by itself."""

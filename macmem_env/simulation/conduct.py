@@ -58,7 +58,9 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     simulator.stop_events()
     quiet = simulator.measure(stretch)
     disturbed = {"restart": _after_restart(simulator, stretch, a_round)}
-    upsets = min(_MORE_UPSETS * count, most) if runs.program and effort > 1 else count
+    upsets = (
+        min(_MORE_UPSETS * count, most) if (runs.program or runs.network) and effort > 1 else count
+    )
     for name, networks in (("scramble", count), ("upset", upsets)):
         scrambled = runs.simulator(networks)
         scrambled.stop_events()

@@ -12,6 +12,7 @@ import numpy as np
 from macmem_env.metrics.figures import COLD_SLOTS
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
+from macmem_env.policies.neural.model import is_network
 from macmem_env.policies.runner import teams_of, with_inputs_for
 from macmem_env.runtime.progress import Report
 from macmem_env.scenarios.coverage import COMPILED, PROBES
@@ -20,6 +21,7 @@ from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.batched import BatchedSimulator
 from macmem_env.simulation.compiled import CompiledSimulator
 from macmem_env.simulation.drift import Drift, drift_of, turnover
+from macmem_env.simulation.neural import NeuralSimulator
 from macmem_env.simulation.options import Options
 from macmem_env.simulation.program import Program
 from macmem_env.symbols import Array
@@ -80,6 +82,7 @@ class Runs:
         # The compiled simulator plays the end of a round only as a probe.
         covered = COMPILED.covers(scenario) and (self.live or self._probed)
         self.program = Program.of(self._teams, scenario) if covered else None
+        self.network = policy if is_network(policy) else None
         self._effort = effort = _COMPILED if self.program else _BATCHED
         n_users = scenario.n_users
         self.count = min(max(effort.users // n_users, effort.networks[0]), effort.networks[1])
@@ -101,6 +104,8 @@ class Runs:
     def _simulator(self, count: int, rng: np.random.Generator, threads: int) -> Simulator:
         if self.program:
             return CompiledSimulator(self.program, self.scenario, count, rng, threads)
+        if self.network:
+            return NeuralSimulator(self.network, self.scenario, count, rng, threads)
         return BatchedSimulator(self._teams, self.scenario, count, rng)
 
     def long(self, slots: int, report: Report) -> LongRun:

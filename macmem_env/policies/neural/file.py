@@ -1,0 +1,77 @@
+"""Network files: safetensors, read without pickle or torch."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import safetensors.numpy
+from pydantic import Field
+
+from macmem_env.errors import MacMemError, naming
+from macmem_env.files.folders import require_unused
+from macmem_env.files.reading import PathLike, header, read_bytes, without_header
+from macmem_env.files.syntax import parse
+from macmem_env.files.validation import Model, Number
+from macmem_env.files.writing import strict_json, write_bytes
+from macmem_env.policies.neural.model import NeuralNetwork, is_network
+from macmem_env.policies.neural.reading import Reading
+
+VERSION = 1
+SUFFIX = ".safetensors"
+_KEY = "macmem"  # of the metadata. It has one, since their order in a file is left to chance
+_LENGTH_BYTES, _LONGEST_HEADER = 8, 2**20
+
+
+class _Details(Model):
+    name: Annotated[str, Field(max_length=200)] = ""
+    reading: Reading = Field(default_factory=Reading)
+    rounding: Number = 0.0
+    provenance: dict[str, Any] = {}
+
+
+def load_network(path: PathLike) -> NeuralNetwork:
+    """Read and validate a network file. Reading it runs no code."""
+    with naming(path):
+        tensors, metadata = _unpacked(read_bytes(Path(path)))
+        if _KEY not in metadata:
+            raise MacMemError(f"it is no macmem network: its metadata has no {_KEY!r}")
+        document = parse(metadata[_KEY].encode(errors="replace"), ".json")
+        details = _Details(**without_header(document, "network", VERSION))
+        named = details.replace(name=details.name or Path(path).stem[:200])
+        return NeuralNetwork(tensors, **dict(named))
+
+
+def save_network(network: NeuralNetwork, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a network file atomically."""
+    require_unused(path, overwrite, "overwrite=True")
+    write_bytes(path, as_bytes(network))
+
+
+def as_bytes(network: NeuralNetwork) -> bytes:
+    """The contents of its file."""
+    if not is_network(network):
+        raise MacMemError(f"{network.name} does more than its weights say, so no file can hold it")
+    details = {name: getattr(network, name) for name in _Details.model_fields}
+    document = header("network", VERSION) | _Details(**details).model_dump()
+    return safetensors.numpy.save(network.tensors, {_KEY: strict_json(document)})
+
+
+def _unpacked(content: bytes) -> tuple[dict[str, Any], dict[str, str]]:
+    length = int.from_bytes(content[:_LENGTH_BYTES], "little")
+    if content.startswith(b"version https://git-lfs"):
+        raise MacMemError("it is only a pointer of Git LFS; run git lfs pull")
+    if not 0 < length <= min(len(content) - _LENGTH_BYTES, _LONGEST_HEADER):
+        raise MacMemError("it is damaged, or no safetensors file: its header's length is wrong")
+    try:
+        stored = safetensors.deserialize(content)
+        metadata = json.loads(content[_LENGTH_BYTES:][:length]).get("__metadata__") or {}
+        for name, tensor in stored:
+            if tensor["dtype"] != "F32":
+                raise MacMemError(f"tensor {name!r:.60}: expected F32, got {tensor['dtype']}")
+        tensors = {n: np.frombuffer(one["data"], "<f4").reshape(one["shape"]) for n, one in stored}
+    except MacMemError:
+        raise
+    except (safetensors.SafetensorError, ValueError, RecursionError) as error:
+        raise MacMemError(f"it is damaged: {str(error).splitlines()[0]:.120}") from None
+    return tensors, metadata

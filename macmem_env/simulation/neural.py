@@ -1,0 +1,214 @@
+"""The simulator of neural networks, which can also record what a learner needs."""
+
+import copy
+from functools import partial
+from threading import Lock
+from typing import NamedTuple
+
+import numpy as np
+
+from macmem_env.channel import stages, traffic
+from macmem_env.channel.order import WHOLE_SLOT
+from macmem_env.channel.rewards import pay_own
+from macmem_env.channel.rules import uniform
+from macmem_env.channel.stages import Buffers
+from macmem_env.channel.state import Batch, net_of
+from macmem_env.errors import MacMemError
+from macmem_env.policies.neural.forward import Inputs, Scratch, Weights, advance
+from macmem_env.policies.neural.model import NeuralNetwork, chance_of
+from macmem_env.policies.runner import teams_of
+from macmem_env.runtime.jit import Direct, inline, kernel
+from macmem_env.runtime.threads import each
+from macmem_env.scenarios.coverage import NEURAL
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.batched import BatchedSimulator
+from macmem_env.simulation.gauges import read_slots
+from macmem_env.symbols import TYPE_COLUMN, Array
+
+_USERS_IN_A_PART = 96  # which a thread plays for many slots on end
+_USER_SLOTS_PER_CALL = 2 * 10**6  # Ctrl-C is noticed between calls
+_WORTH_THREADS = 20_000  # user-slots
+_FEW_SLOTS = 16  # for which it is not worth making small parts
+_ADDING = Lock()
+
+
+class Trace(NamedTuple):
+    """Slots that were played. The first three are by (slots, agents of all networks), the next four
+    by (slots, networks, users), and the last by (slots, networks)."""
+
+    codes: Array
+    extras: Array
+    log_odds: Array
+    types: Array
+    ready: Array  # whether it was there, with something to send
+    sent: Array
+    rewards: Array  # the scenario's own
+    winners: Array
+
+
+class _Part(NamedTuple):
+    """Some of the networks, with all that a thread needs to play them."""
+
+    batch: Batch
+    io: Buffers
+    gauges: Array
+    memory: Array
+    earnings: Array  # without columns, unless the own reward is paid
+    terms: Array
+    codes: Array  # of `Reading`
+    own: Scratch
+
+
+class NeuralSimulator(BatchedSimulator):
+    """The agents run a neural network. Where `coverage.NEURAL` allows, whole stretches are played
+    in one compiled call. Each network has its own random stream, so threads change no result.
+
+    Attributes:
+        memory: That of the agents, a row for each.
+    """
+
+    def __init__(
+        self,
+        network: NeuralNetwork,
+        scenario: Scenario,
+        count: int,
+        rng: np.random.Generator,
+        threads: int = 1,
+    ) -> None:
+        super().__init__(teams_of(scenario, network), scenario, count, rng)
+        self._network, self._threads = network, threads
+        self._compiled = NEURAL.covers(scenario) and not network.reading.bounds
+        self.memory = self._population.memory_of(0)
+
+    def branch(self) -> "NeuralSimulator":
+        """A copy with random numbers of its own, in which events arrive, be they stopped here."""
+        other = copy.deepcopy(self, {id(self.scenario): self.scenario})
+        other.rng, channel = self.rng.spawn(1)[0], other._population.channel
+        other.records, other.memory = channel.records, other._population.memory_of(0)
+        channel.reseed(other.rng)
+        channel.retune(self.scenario)
+        return other
+
+    def record(self, slots: int, network: NeuralNetwork) -> Trace:
+        """Play on with the weights of another network of the same shape."""
+        if (network.reading, network.units) != (self._network.reading, self._network.units):
+            raise MacMemError(f"{network.name} has another shape than {self._network.name}")
+        trace = self._blank(slots, len(self.gauges))
+        if self._compiled:
+            self._play_part(network, slots, slice(0, len(self.gauges)), trace)
+        else:
+            weights, scratch = network.weights, Scratch.beside(network.weights)
+            for now in map(Trace._make, zip(*trace, strict=True)):
+                self._record_slot(network, weights, scratch, now)
+        return trace
+
+    def _play(self, slots: int) -> None:
+        if not self._compiled:
+            super()._play(slots)
+            return
+        count, n_users = self.records.users.shape
+        threads = self._threads if slots * count * n_users >= _WORTH_THREADS else 1
+        size = max(_USERS_IN_A_PART // n_users, 1) if slots > _FEW_SLOTS else -(-count // threads)
+        parts = [slice(first, first + size) for first in range(0, count, size)]
+        stride = max(_USER_SLOTS_PER_CALL // (size * n_users), 1)
+        for first in range(0, slots, stride):
+            each(
+                partial(self._play_part, self._network, min(stride, slots - first)), parts, threads
+            )
+
+    def _play_part(
+        self, network: NeuralNetwork, slots: int, part: slice, trace: Trace | None = None
+    ) -> None:
+        channel, n_users, weights = self._population.channel, self.scenario.n_users, network.weights
+        batch = self.records.part(part)._replace(delays=np.zeros_like(self.records.delays))
+        report = np.zeros((len(channel.io.report), len(batch.networks)), channel.io.report.dtype)
+        io = Buffers._make([*(one[part] for one in channel.io[:-1]), report])
+        memory = self.memory[part.start * n_users : part.stop * n_users]
+        paying = channel.earnings[part], channel.own_terms
+        codes, scratch = network.reading.codes, Scratch.beside(weights)
+        own = _Part(batch, io, self.gauges[part], memory, *paying, codes, scratch)
+        trace = trace or self._blank(1, len(batch.networks))
+        _PLAY.call(own, weights, float(network.rounding), slots, trace)
+        with _ADDING:
+            self.records.delays[:] += batch.delays
+
+    def _record_slot(
+        self, network: NeuralNetwork, weights: Weights, scratch: Scratch, now: Trace
+    ) -> None:
+        channel, agents = self._population.channel, slice(self.scenario.n_agents)
+        rows = channel.inputs(agents, network.reads_window).reshape(len(self.memory), -1)
+        now.codes[:], now.extras[:] = network.reading.inputs(rows)
+        log_odds, sent = now.log_odds.reshape(-1, 1), channel.io.sent
+        advance(weights, Inputs(now.codes, now.extras), self.memory, log_odds, scratch)
+        _choose(self.records, channel.io.rows, float(network.rounding), now, sent)
+        self._population.step(first=1)
+        self._read.call(self.records, self.gauges, channel.io.report)
+        now.sent[:], now.winners[:] = sent, self.records.networks["winner"]
+        own = channel.user_rewards
+        now.rewards[:] = channel.io.rewards[:, None] if own is None else own
+
+    def _blank(self, slots: int, count: int) -> Trace:
+        agents = slots, count * self.scenario.n_agents
+        users = slots, count, self.scenario.n_users
+        return Trace(
+            codes=np.zeros(agents, np.uint8),
+            extras=np.zeros((*agents, self._network.reading.n_extras), np.float32),
+            log_odds=np.zeros(agents, np.float32),
+            types=np.zeros(users, np.int8),
+            ready=np.zeros(users, np.bool_),
+            sent=np.zeros(users, np.bool_),
+            rewards=np.zeros(users, np.float32),
+            winners=np.zeros(users[:2], np.int32),
+        )
+
+
+@kernel
+def _play(part: _Part, weights: Weights, rounding: float, slots: int, trace: Trace) -> None:
+    """A trace that is shorter than `slots` has its last slot written again and again."""
+    batch, io = part.batch, part.io
+    rows = io.rows.reshape(-1, io.rows.shape[2])
+    for slot in range(slots):
+        now = _slot_of(trace, min(slot, len(trace.winners) - 1))
+        for i in range(np.uint64(len(rows))):
+            kind, heard, before = np.uint8(rows[i, 0]), np.uint8(rows[i, 1]), np.uint8(rows[i, 2])
+            now.codes[i] = part.codes[kind, heard, before]
+        log_odds = now.log_odds.reshape(-1, 1)
+        advance(weights, Inputs(now.codes, now.extras), part.memory, log_odds, part.own)
+        _choose(batch, io.rows, rounding, now, io.sent)
+        _copy(io.rows.reshape(-1), io.old_rows.reshape(-1))
+        stages.play(batch, io, WHOLE_SLOT)
+        read_slots(batch, part.gauges, io.report)
+        _copy(io.sent.reshape(-1), now.sent.reshape(-1))
+        for b in range(len(now.winners)):
+            now.winners[b], now.rewards[b] = batch.networks[b].winner, io.rewards[b]
+        if part.earnings.shape[1]:
+            pay_own(part.terms, batch.networks, io.sent, io.rows, part.earnings, now.rewards)
+
+
+@inline
+def _slot_of(trace: Trace, t: int) -> Trace:
+    codes, extras, odds, types, ready, sent, rewards, winners = trace
+    return Trace(codes[t], extras[t], odds[t], types[t], ready[t], sent[t], rewards[t], winners[t])
+
+
+@kernel
+def _choose(batch: Batch, rows: Array, rounding: float, now: Trace, sent: Array) -> None:
+    """Draw the agents' actions, and note how each user stands before the slot."""
+    n_agents = len(now.log_odds) // len(sent)
+    for b in range(np.uint64(len(sent))):
+        net = net_of(batch, b)
+        for u in range(len(net.users)):
+            now.types[b, u] = rows[b, u, TYPE_COLUMN]
+            now.ready[b, u] = traffic.is_ready(net, net.users[u])
+        for u in range(n_agents):
+            chance = chance_of(now.log_odds[np.int64(b) * n_agents + u], rounding)
+            sent[b, u] = uniform(net.network) < chance
+
+
+@kernel
+def _copy(source: Array, target: Array) -> None:
+    for i in range(np.uint64(len(source))):
+        target[i] = source[i]
+
+
+_PLAY = Direct(_play)  # every array that it gets is made here, by a channel, or by a network
