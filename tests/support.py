@@ -11,6 +11,7 @@ import gymnasium
 import numpy as np
 
 import macmem_env
+from macmem_env.learning import NeuralNetwork, Reading, shapes_of
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -55,3 +56,13 @@ def random_protocol(rng, certain=0.0, n_states=3):
     transmit = rng.uniform(0.05, 0.95, (n_states, 2))
     transmit = np.where(rng.random(transmit.shape) < certain, transmit.round(), transmit)
     return macmem_env.Protocol(transmit, rng.integers(n_states, size=(n_states, 2, 4)))
+
+
+def random_network(rng, scenario=None, units=32, spread=0.3):
+    """Its memory matters, and it sends about one slot in four."""
+    reading = Reading.of(macmem_env.load_scenario(scenario))
+    shapes = shapes_of(reading, units, 32)
+    tensors = {name: rng.normal(0, spread, shape) for name, shape in shapes.items()}
+    tensors["gates.by_code"][:, units : 2 * units] += rng.uniform(0, 5, units)  # slow to forget
+    tensors["result.by_code"] -= 1
+    return NeuralNetwork(tensors, reading)

@@ -1,0 +1,120 @@
+import json
+from contextlib import suppress
+
+import numpy as np
+import pytest
+import safetensors.numpy
+from gymnasium import spaces
+
+from macmem_env import MacMemError, Scenario, evaluate, load_policy
+from macmem_env.learning import as_bytes, save_network
+from support import random_network
+
+NETWORK = random_network(np.random.default_rng(0)).replace(
+    name="mine", rounding=0.01, provenance={"learned": True, "seed": 3}
+)
+WHOLE = as_bytes(NETWORK)
+
+
+def file_with(tensors=(), **details):
+    kept = {name: one for name, one in (NETWORK.tensors | dict(tensors)).items() if one is not None}
+    return safetensors.numpy.save(kept, {"macmem": json.dumps(details)})
+
+
+def header_only(header):
+    text = json.dumps(header).encode()
+    return len(text).to_bytes(8, "little") + text
+
+
+def test_a_file_keeps_all_and_is_not_overwritten(tmp_path):
+    save_network(NETWORK, path := tmp_path / "net.safetensors")
+    loaded = load_policy(str(path))
+    assert (loaded.name, loaded.rounding, loaded.learned) == ("mine", 0.01, True)
+    assert as_bytes(loaded) == WHOLE
+    with safetensors.safe_open(path, "numpy") as file:
+        details = json.loads(file.metadata()["macmem"])
+        assert (details["format"], details["version"]) == ("macmem-network", 1)
+    with pytest.raises(MacMemError, match="overwrite=True"):
+        save_network(NETWORK, path)
+
+
+HUGE = {"dtype": "F32", "shape": [10**6, 10**6], "data_offsets": [0, 4 * 10**12]}
+DAMAGED = {
+    "header's length": [b"", WHOLE[:5], WHOLE[:100], b"\xff" * 99, b"PK\x03\x04" + WHOLE],
+    "damaged": [WHOLE[:-1], WHOLE + b"\0", header_only({"gates.by_code": HUGE}), header_only([])],
+    "over the limit of 16 MiB": [WHOLE + bytes(2**24)],
+    "git lfs pull": [b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n"],
+    "no macmem network": [safetensors.numpy.save(NETWORK.tensors)],
+    "newer than 1": [file_with(version=2)],
+    "expected 'macmem-network'": [file_with(format="macmem-protocol")],
+    "'result.by_code' is missing": [file_with({"result.by_code": None})],
+    "'bias' is unknown": [file_with({"bias": np.zeros(3, "f4")})],
+    "expected F32, got F16": [file_with({"result.by_code": np.zeros((16, 1), "f2")})],
+    r"expected shape \(16, 1\)": [file_with({"result.by_code": np.zeros(16, "f4")})],
+    r"expected shape \(36, 128\)": [file_with(reading={"levels": 2})],
+    "multiples of 32, up to 512": [
+        file_with({"hidden.by_output": np.zeros(shape, "f4")})
+        for shape in ((20, 32), (1024, 32), (0, 0), (32,))
+    ],
+    "floats within": [
+        file_with({"result.by_code": np.full((16, 1), x, "f4")}) for x in (np.nan, np.inf, 1e30)
+    ],
+    "rounding": [file_with(rounding=0.7), file_with(rounding="a lot")],
+    "reading": [
+        file_with(reading=one)
+        for one in (
+            {"levels": 9},
+            {"bounds": [[0, 1]]},
+            {"queue": True, "bounds": [[0, 1], [2, 2]]},
+            {"queue": True, "one_hot": True, "bounds": [[0, 99_999]] * 2},
+        )
+    ],
+}
+
+
+@pytest.mark.parametrize("cause", DAMAGED)
+def test_a_damaged_file_is_refused_in_one_line_with_the_cause(tmp_path, cause):
+    for content in DAMAGED[cause]:
+        (tmp_path / "net.safetensors").write_bytes(content)
+        with pytest.raises(MacMemError, match=f"^[^\n]*net.safetensors: [^\n]*{cause}[^\n]*$"):
+            load_policy(tmp_path / "net.safetensors")
+
+
+def test_any_changed_byte_of_the_header_gives_a_network_or_a_refusal(tmp_path):
+    rng, path, opened = np.random.default_rng(1), tmp_path / "net.safetensors", 0
+    for place in range(8 + int.from_bytes(WHOLE[:8], "little")):
+        path.write_bytes(WHOLE[:place] + rng.bytes(1) + WHOLE[place + 1 :])
+        with suppress(MacMemError):
+            network = load_policy(path)
+            assert all(map(np.array_equal, network.tensors.values(), NETWORK.tensors.values()))
+            opened += 1
+    assert 0 < opened < 100
+
+
+def heard(rows):
+    return rows[:, 1:2]
+
+
+def typed(rows):
+    return rows[:, :1]
+
+
+heard.space = spaces.MultiDiscrete([4])
+
+
+def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path):
+    scenario = Scenario(n_users=3, observation=heard)
+    network = random_network(np.random.default_rng(2), scenario)
+    save_network(network, path := tmp_path / "net.safetensors")
+    assert network.tensors["gates.by_extra"].shape == (4, 128)
+    assert evaluate(path, scenario, slots=2000) == evaluate(network, scenario, slots=2000)
+    for other in (None, typed):
+        with pytest.raises(MacMemError, match="reads a custom observation"):
+            load_policy(path, scenario.replace(observation=other))
+
+
+def test_one_that_reads_its_queue_is_shown_it():
+    scenario = Scenario(n_users=3, arrival_rate=0.2)
+    network = random_network(np.random.default_rng(3), scenario.replace(observe_queue=True))
+    blind = network.replace(tensors=network.tensors | {"gates.by_extra": np.zeros((2, 128))})
+    assert evaluate(network, scenario, slots=2000) != evaluate(blind, scenario, slots=2000)

@@ -1,0 +1,155 @@
+"""Neural networks as policies: against the paper's figures, the general engine and plain NumPy."""
+
+import itertools
+import pickle
+
+import gymnasium
+import numpy as np
+import pytest
+from scipy.special import logit
+
+from macmem_env import Actor, MacMemError, Scenario, evaluate, load_policy, load_scenario
+from macmem_env.learning import NeuralNetwork, NeuralSimulator, Reading, is_network, save_network
+from macmem_env.scenarios import coverage
+from macmem_env.scenarios.model import ROLES
+from support import near, python, random_network
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")
+
+
+def without_memory(normal, rounding=1e-6):
+    """It sends with a chance for each last observation, and always when critical."""
+    blank = random_network(np.random.default_rng(0), spread=0).tensors
+    log_odds = np.clip(logit([np.repeat(normal, 2), np.ones(8)]), -30, 30)
+    return NeuralNetwork(
+        blank | {"result.by_code": log_odds.reshape(-1, 1)}, Reading(), rounding=rounding
+    )
+
+
+def random_rows(rng, count):
+    return rng.integers([2, 4, 2, 4, 2], size=(count, 5))
+
+
+def test_the_papers_protocol_as_a_network_has_its_figures():
+    found = evaluate(without_memory([0.1051, 0, 0.9, 0.4786]), threads=2)
+    known = {"c_norm": 0.804024, "d_crit": 1.529810, "access_delay": 113.4024, "c_cold": 0.79621}
+    assert all(near(found, key, value) for key, value in known.items())
+
+
+@pytest.mark.parametrize(("units", "count"), [(32, 1), (32, 35), (64, 7), (32, 4101)])
+def test_the_compiled_pass_follows_the_formula_of_the_manual(units, count):
+    rng = np.random.default_rng(units + count)
+    network = random_network(rng, units=units)
+    own = {name: tensor.astype(float) for name, tensor in network.tensors.items()}
+    state, (output, cell) = network.initial_state(count), np.zeros((2, count, units))
+    for _ in range(20):
+        rows = random_rows(rng, count)
+        code = rows[:, 0] * 8 + rows[:, 1] * 2 + rows[:, 2]
+        i, f, g, o = np.split(own["gates.by_code"][code] + output @ own["gates.by_output"], 4, 1)
+        cell = cell / (1 + np.exp(-f)) + np.tanh(g) / (1 + np.exp(-i))
+        output = np.tanh(cell) / (1 + np.exp(-o))
+        hidden = np.maximum(own["hidden.by_code"][code] + output @ own["hidden.by_output"], 0)
+        log_odds = own["result.by_code"][code, 0] + hidden @ own["result.by_hidden"][0]
+        assert network.act(rows, state) == pytest.approx(1 / (1 + np.exp(-log_odds)), abs=2e-5)
+
+
+def test_every_pair_of_fields_plays_as_on_the_general_engine():
+    fields = sorted(coverage.NEURAL.fields & ROLES.keys() - {"observe_queue"})
+    for pair in itertools.combinations(fields, 2):
+        names = (*filter(None, (ROLES[name].needs for name in pair)), *pair)
+        base = {"n_users": 4, "critical_rate": 0.05, "message_length": 4, "queue_size": 5}
+        scenario = Scenario(**base | {name: ROLES[name].example for name in names})
+        network = random_network(np.random.default_rng(0), scenario)
+        fast, slow = (NeuralSimulator(network, scenario, 3, np.random.default_rng(1)) for _ in "ab")
+        assert fast._compiled
+        slow._compiled = False
+        assert all(map(np.array_equal, fast.record(25, network), slow.record(25, network))), pair
+        assert all(map(np.array_equal, fast.totals().values(), slow.totals().values())), pair
+
+
+def test_the_simulator_agrees_with_an_actor_in_the_environment():
+    scenario = load_scenario("Churn-v0", n_users=4, episode_length=400)
+    network = random_network(np.random.default_rng(2), scenario)
+    env = gymnasium.make_vec("MacMem/Channel-v0", 400, scenario=scenario)
+    actor, (rows, _) = Actor(network, scenario, seed=0), env.reset(seed=0)
+    for _ in range(400):
+        rows, *_, info = env.step(actor(rows))
+    simulator = NeuralSimulator(network, scenario, 400, np.random.default_rng(0))
+    totals = simulator.measure(400)
+    shares = totals["successes"] / totals["normal"]
+    assert np.mean(info["c_norm"]) == pytest.approx(shares.mean(), abs=shares.std() / 4)
+
+
+def test_threads_change_no_result():
+    network = random_network(np.random.default_rng(3))
+    one, two = (evaluate(network, slots=60_000, live=True, threads=count) for count in (1, 2))
+    assert one == two
+
+
+def test_a_branch_has_events_and_leaves_its_trunk_alone():
+    network = without_memory([0.1, 0, 0.9, 0.5])
+    trunk, twin = (NeuralSimulator(network, Scenario(), 8, np.random.default_rng(0)) for _ in "ab")
+    for simulator in (trunk, twin):
+        simulator.stop_events()
+    assert trunk.branch().record(200, network).types.any()
+    after = trunk.record(200, network)
+    assert not after.types.any() and np.array_equal(after.sent, twin.record(200, network).sent)
+
+
+def test_it_runs_in_a_group_and_in_a_list_from_its_file(tmp_path):
+    save_network(without_memory([0.2] * 4), path := tmp_path / "fifth.safetensors")
+    scenario = Scenario(n_users=3, critical_rate=0)
+    mixed = scenario.replace(groups=[{"policy": str(path), "users": 2}])
+    for policy, where in (("aloha:p=0.5", mixed), (["aloha:p=0.5", path, path], scenario)):
+        found = evaluate(policy, where, slots=100_000)
+        assert near(found, "c_norm", 0.5 * 0.8**2 + 2 * 0.5 * 0.2 * 0.8)
+
+
+def test_it_takes_richer_feedback_and_more_levels_as_its_own_but_no_poorer():
+    network = random_network(np.random.default_rng(4))
+    rows = np.array([[1, 1, 1], [3, 4, 2], [0, 0, 0]])
+    same, other, idle = network.act(rows, network.initial_state(3))
+    assert same == other != idle
+    with pytest.raises(MacMemError, match="needs 'paper' feedback"):
+        evaluate(network, "AckOnly-v0")
+
+
+def test_rounding_makes_near_certain_choices_certain():
+    network = without_memory([0.019, 0.021, 0.979, 0.981], rounding=0.02)
+    chances = network.act(np.array([[0, y, 0] for y in range(4)]), network.initial_state(4))
+    assert chances == pytest.approx([0, 0.021, 0.979, 1], rel=1e-5)
+
+
+def test_kernels_get_no_array_that_they_would_misread():
+    network = random_network(np.random.default_rng(5))
+    rows, state = np.zeros((4, 5), int), network.initial_state(4)
+    for bad in (rows + 9, rows - 1, rows[0], rows[:, :2]):
+        with pytest.raises(MacMemError, match="plain input rows"):
+            network.act(bad, state)
+    for bad in (state[:3], state[:, :32], state.astype(float), np.asfortranarray(state)):
+        with pytest.raises(MacMemError, match="a state from initial_state"):
+            network.act(rows, bad)
+
+
+def test_a_copy_and_a_subclass_act_as_they_say():
+    class Silent(NeuralNetwork):
+        def act(self, inputs, state):
+            return np.zeros(len(inputs))
+
+    network = random_network(np.random.default_rng(6))
+    copy = pickle.loads(pickle.dumps(network))
+    assert is_network(copy) and evaluate(copy, slots=5000) == evaluate(network, slots=5000)
+    assert evaluate(Silent(network.tensors, Reading()), {"n_users": 2}, slots=1000).c_norm == 0
+
+
+def test_it_needs_neither_torch_nor_the_compiler(tmp_path):
+    network, rows = random_network(np.random.default_rng(7)), [[0, 1, 0], [1, 3, 0]]
+    save_network(network, tmp_path / "net.safetensors")
+    code = f"""
+import sys, macmem_env
+network = macmem_env.load_policy("net.safetensors")
+print(*network.act({rows}, network.initial_state(2)), int("torch" in sys.modules))
+"""
+    printed = python("-c", code, cwd=tmp_path, NUMBA_DISABLE_JIT=1).split()
+    expected = load_policy(tmp_path / "net.safetensors").act(rows, network.initial_state(2))
+    assert [*map(float, printed)] == pytest.approx([*expected, 0], abs=1e-5)
