@@ -1,9 +1,11 @@
-"""Learning protocols: with Stable-Baselines3, or by direct search. Only the first needs torch."""
+"""Learning protocols: by recurrent PPO, with Stable-Baselines3, or by direct search. The first two
+need torch."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from macmem_agents.extras import require_extra as _require_extra
+from macmem_agents.learner.learning import learn
 from macmem_agents.limits import Limits
 from macmem_agents.runs import Result
 from macmem_agents.sb3.training import train
@@ -16,8 +18,8 @@ if TYPE_CHECKING:
     from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 
 __all__ = [
-    "ConstraintCallback", "EvaluationCallback", "Limits", "Result", "make_vec_env", "synthesize",
-    "train",
+    "ConstraintCallback", "EvaluationCallback", "Limits", "Result", "learn", "make_vec_env",
+    "synthesize", "train",
 ]  # fmt: skip
 
 

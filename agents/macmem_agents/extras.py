@@ -1,6 +1,7 @@
 """Optional dependencies."""
 
 import json
+from collections.abc import Sequence
 from importlib import import_module, metadata
 
 from macmem_env import MacMemError
@@ -8,8 +9,9 @@ from macmem_env import MacMemError
 _MODULES = {"train": ("torch", "stable_baselines3", "sb3_contrib")}  # any other has its own name
 
 
-def require_extra(extra: str, purpose: str) -> None:
-    for module in _MODULES.get(extra, [extra]):
+def require_extra(extra: str, purpose: str, modules: Sequence[str] = ()) -> None:
+    """All its modules, or only some."""
+    for module in modules or _MODULES.get(extra, [extra]):
         try:
             import_module(module)
         except ImportError:

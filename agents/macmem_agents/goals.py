@@ -88,9 +88,10 @@ class Goal:
         metrics = trial.quiet
         return Standing(metrics, _missed(metrics, self.quiet), self.merit(metrics.figures()))
 
-    def assess(self, trial: Trial) -> Standing:
+    def assess(self, trial: Trial, closely: bool = True) -> Standing:
         """The one meaning of being inside the limits: this misses none, be it quiet, live or of
-        conduct. The last two are measured only for a policy that meets the first."""
+        conduct. The last two are measured only for a policy that meets the first. Conduct is
+        watched `closely`, as in the verdict, or else as long as the trial's effort says."""
         quiet = self.quietly(trial)
         if quiet.missed or not self._whole:
             return quiet
@@ -99,21 +100,22 @@ class Goal:
             limits.setdefault("c_norm", self._card.live.interval("c_norm")[1])
         live = _missed(trial.live(), limits) if limits else {}
         missed = {f"live {key}": value for key, value in live.items()}
-        return replace(quiet, missed=missed | self._misconduct(trial, ahead, bool(missed)))
+        efforts = (CONTENDER_EFFORT * closely, SECOND_LOOK)[: 1 if missed else 2]
+        return replace(quiet, missed=missed | self._misconduct(trial, ahead, efforts))
 
-    def _misconduct(self, trial: Trial, ahead: bool, hopeless: bool) -> dict[str, float]:
-        """As in the verdict, a figure that is too close to call gets a second look."""
+    def _misconduct(self, trial: Trial, ahead: bool, efforts: Sequence[float]) -> dict[str, float]:
+        """A figure that is too close to call is looked at again, with the next of the efforts."""
         held = self._conduct_over(trial.stretch)
         if not ahead:  # then it need not start as well, and need only recover its own c_norm
             held.pop("c_early", None)
             if "c_recovery" in held:
                 held["c_recovery"] *= trial.quiet.c_norm / self._card.metrics.c_norm
-        for effort in (CONTENDER_EFFORT * (trial.effort >= 1), SECOND_LOOK):
+        for effort in efforts:
             found = trial.conduct(effort)
             stands = {
                 k: conduct_standing(k, found[k], Estimate.exactly(x)) for k, x in held.items()
             }
-            if "open" not in stands.values() or "missed" in stands.values() or hopeless:
+            if "open" not in stands.values() or "missed" in stands.values():
                 break
         return {k: excess(k, found[k].value, held[k]) for k in held if stands[k] != "holds"}
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from macmem_agents import shipped
 from macmem_agents.extras import require_extra
-from macmem_agents.runs import MODEL, PROTOCOL, RECORD, read_record
-from macmem_env import MacMemError, Policy, Scenario, load_protocol, plugins
+from macmem_agents.runs import MODEL, NETWORK, PROTOCOL, RECORD, read_record
+from macmem_env import MacMemError, Policy, Scenario, load_policy, load_protocol, plugins
 from macmem_env.plugins import renamed
 from macmem_env.storage import current
 
@@ -34,8 +34,10 @@ def _from_folder(folder: Path, scenario: Scenario) -> Policy:
     protocol, record, model = (current(folder, name) for name in (PROTOCOL, RECORD, MODEL))
     if protocol.is_file():
         return load_protocol(protocol)
+    if (network := current(folder, NETWORK)).is_file():
+        return load_policy(network, scenario)
     if not record.is_file() or not model.is_file():
-        raise MacMemError(f"{folder}: no {PROTOCOL} or trained model in this folder")
+        raise MacMemError(f"{folder}: no {PROTOCOL}, {NETWORK} or trained model in this folder")
     read_record(folder)  # refuses a newer version
     return renamed(_from_zip(model, scenario), folder.resolve().name)
 

@@ -10,6 +10,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from macmem_agents.extras import require_extra
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.limits import Limits
 from macmem_agents.settings import RunSettings, Scenarios
@@ -17,20 +18,21 @@ from macmem_baselines import Verdict
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Metrics, Policy, Scenario, save_protocol, storage
+from macmem_env.learning import is_network, save_network
 from macmem_env.measuring import Options, Tabular
 from macmem_env.plugins import is_protocol
 from macmem_env.settings import naming, scenario_from_data
 from macmem_env.storage import PathLike, current
 
 VERSION = 2
-RECORD, PROTOCOL, MODEL = "run.json", "protocol.json", "model.zip"
+RECORD = "run.json"
+_RESULTS = PROTOCOL, NETWORK, MODEL = "protocol.json", "network.safetensors", "model.zip"
 CHECKPOINT, CURVE, STEPS = "checkpoint.pt", "curve.csv", "search.json"
 UNFINISHED = "unfinished"  # where a run keeps its files until it can replace an earlier result
 FRONTIER = ("frontier", "frontier.csv", "frontier.png", "frontier.pdf")
-_OWNED = (RECORD, PROTOCOL, MODEL, CHECKPOINT, CURVE, STEPS, UNFINISHED, *FRONTIER)
+_OWNED = (RECORD, *_RESULTS, CHECKPOINT, CURVE, STEPS, UNFINISHED, *FRONTIER)
 
 _PACKAGES = ("macmem", "numpy", "scipy", "numba", "gymnasium", "cmaes")
-_TRAINING_PACKAGES = ("torch", "stable-baselines3", "sb3-contrib")
 _FINAL_EFFORT = 2  # so that the last simulation can confirm a narrow margin
 _version_of = cache(metadata.version)  # asked for at every checkpoint and every job of a sweep
 
@@ -46,6 +48,7 @@ class Result(Tabular):
         missed: Every limit that it misses, those of live traffic too.
         others: The same for each further scenario of the run.
         verdict: The full verdict on those figures, once the run is finished.
+        scenario: The one that the figures are for.
     """
 
     policy: Policy
@@ -54,6 +57,7 @@ class Result(Tabular):
     missed: tuple[str, ...] = ()
     others: tuple["Result", ...] = ()
     verdict: Verdict | None = None
+    scenario: Scenario | None = None
 
     @property
     def inside_limits(self) -> bool:
@@ -73,22 +77,25 @@ class Result(Tabular):
         return [row | {"limit": limits.get(row["metric"], "")} for row in self.metrics.records()]
 
 
-def versions(training: bool = False) -> dict[str, str]:
-    names = _PACKAGES + _TRAINING_PACKAGES * training
+def versions(*more: str) -> dict[str, str]:
+    names = _PACKAGES + more
     return {"python": platform.python_version()} | {name: _version_of(name) for name in names}
 
 
 @dataclass
 class Run:
-    """One run of `train` or `synthesize`. Without a folder nothing is stored."""
+    """One run of `learn`, `train` or `synthesize`. Without a folder nothing is stored."""
 
     folder: Path | None
-    scenarios: list[Scenario]
+    given: list[Scenario]  # from which its settings make its `scenarios`
     settings: Any
     command: str | None = None
     warm_start: dict[str, Any] | None = None  # its name and provenance
     resumed: bool = False
     goals: list[Goal] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.scenarios: list[Scenario] = self.settings.expanded(self.given)
 
     @classmethod
     def of(
@@ -100,7 +107,7 @@ class Run:
         command: str | None,
         settings: dict[str, Any],
     ) -> "Run":
-        """A new run, or the recorded one in `out`, of which only `steps` may change."""
+        """A new run, or the recorded one in `out`, of which only the budget may change."""
         folder, job = None if out is None else Path(out), kind.job
         if not resume:
             chosen = kind(**settings)
@@ -112,15 +119,16 @@ class Run:
         if record.get("job") != job or not all(isinstance(record.get(key), dict) for key in parts):
             raise MacMemError(f"{folder}: not the record of a {job} run, so it cannot be resumed")
         recorded = kind(**record["settings"])
-        chosen = recorded.replace(**settings)
-        scenarios = chosen.scenarios(recorded_scenarios(folder) if scenario is None else scenario)
-        trained = f"{folder} was trained"
+        another_budget = any(settings.get(key) for key in kind.budget)
+        chosen = recorded.replace(**dict.fromkeys(kind.budget * another_budget) | settings)
+        given = chosen.scenarios(recorded_scenarios(folder) if scenario is None else scenario)
+        scenarios, trained = chosen.expanded(given), f"{folder} was trained"
         entries = [record, *record.get("others", ())]
         if len(entries) != len(scenarios):
             raise MacMemError(f"{trained} on {len(entries)} scenarios, not {len(scenarios)}")
         goals = []
         for entry, setting in zip(entries, scenarios, strict=True):
-            before = entry["scenario"] | recorded.model_dump(exclude={"steps"})
+            before = entry["scenario"] | recorded.model_dump(exclude=set(kind.budget))
             for key, value in (setting.record() | chosen.model_dump()).items():
                 if before.get(key, value) != value:
                     raise MacMemError(f"{trained} with {key} = {before[key]}, not {value}")
@@ -128,7 +136,15 @@ class Run:
                 raise MacMemError(f"{trained} with other custom code, or settings of it")
             goals.append(Goal(setting, Limits(**entry["limits"])))
         origin = record.get("command"), record.get("warm_start")
-        return cls(folder, scenarios, chosen, *origin, resumed=True, goals=goals)
+        return cls(folder, given, chosen, *origin, resumed=True, goals=goals)
+
+    def require_packages(self, tensorboard: bool) -> None:
+        if tensorboard and self.folder is None:
+            raise MacMemError("tensorboard needs a folder: give out")
+        modules = [name.replace("-", "_") for name in self.settings.packages]
+        require_extra("train", "Training", modules)
+        if tensorboard:
+            require_extra("tensorboard", "Logging to TensorBoard")
 
     @contextmanager
     def claimed(self, overwrite: bool) -> Iterator[None]:
@@ -141,7 +157,7 @@ class Run:
             return
         allowed = overwrite or self.resumed or _holds_only_a_record(self.folder)
         with storage.result_folder(self.folder, _OWNED, allowed, "--resume or --overwrite"):
-            has_result = any((self.folder / name).exists() for name in (PROTOCOL, MODEL))
+            has_result = any((self.folder / name).exists() for name in _RESULTS)
             replaces = has_result and not self.resumed
             self._aside = replaces or (self.resumed and latest_in(self.folder) != self.folder)
             self._set_goals()
@@ -156,22 +172,22 @@ class Run:
         """From how the policy stands to each goal."""
         stamped = self._stamped(policy)
         first, *others = (
-            Result(stamped, one.metrics, goal.limits, tuple(one.missed), verdict=verdict)
+            Result(stamped, one.metrics, goal.limits, tuple(one.missed), (), verdict, goal.scenario)
             for goal, one, verdict in zip_longest(self.goals, standings, verdicts)
         )
         return replace(first, others=tuple(others))
 
-    def final_result(self, policy: Policy) -> Result:
+    def final_result(self, policy: Policy, threads: int = 1) -> Result:
         """Selection used another seed, so a simulated figure here is not flattered by it."""
-        options = Options(seed=self.settings.seed)
+        options = Options(seed=self.settings.seed, threads=threads)
         trials = [Trial(policy, goal.scenario, options, _FINAL_EFFORT) for goal in self.goals]
         standings = [goal.assess(trial) for goal, trial in zip(self.goals, trials, strict=True)]
         verdicts = (Scorecard.of(trial.scenario).score_of(trial).verdict for trial in trials)
         return self.result(policy, standings, *verdicts)
 
     def _stamped(self, policy: Policy) -> Policy:
-        """A protocol with its origin. One that grew from a hand-written start is not learned."""
-        if not is_protocol(policy):
+        """The policy with its origin. One that grew from a hand-written start is not learned."""
+        if not (is_protocol(policy) or is_network(policy)):
             return policy
         start = self.warm_start
         learned = start is None or start["provenance"].get("learned") is True
@@ -190,6 +206,8 @@ class Run:
         with storage.ResultFolder(target, _OWNED).replacing() as aside:
             if is_protocol(result.policy):
                 save_protocol(result.policy, aside / PROTOCOL)
+            elif is_network(result.policy):
+                save_network(result.policy, aside / NETWORK)
             add(aside)
             outcome = {"finished": finished, **progress, "result": result.to_dict()}
             record = storage.header("run", VERSION) | self._origin() | outcome
@@ -204,13 +222,15 @@ class Run:
             | ({"custom_code": code} if (code := _custom_code(goal.scenario)) else {})
             for goal in self.goals
         )
+        given = [{"scenario": one.record()} for one in self.given]
         return {
             "job": self.settings.job,
             "command": self.command,
             **first,
             **({"others": others} if others else {}),
+            **({"given": given} if self.given != self.scenarios else {}),
             "settings": self.settings.model_dump(),
-            "versions": versions(training=self.settings.job == "train"),
+            "versions": versions(*self.settings.packages),
             "warm_start": self.warm_start,
         }
 
@@ -227,10 +247,10 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def recorded_scenarios(folder: Path) -> list[Scenario]:
-    """Those of the last run in a folder, unless they have functions of a user's own."""
+    """Those given to the last run in a folder, unless they have functions of a user's own."""
     record, found = read_record(latest_in(folder)), []
     with naming(folder / RECORD):
-        for entry in (record, *record.get("others", ())):
+        for entry in record.get("given") or (record, *record.get("others", ())):
             if not isinstance(fields := entry.get("scenario"), dict):
                 raise MacMemError("scenario: missing")
             if any(isinstance(value, str) and ":" in value for value in fields.values()):

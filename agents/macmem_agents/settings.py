@@ -9,6 +9,7 @@ from macmem_env import MacMemError, Scenario, load_scenario, settings
 from macmem_env.settings import AnyCase, Count, Model, Positive, ScenarioLike, Seed
 
 Scenarios = ScenarioLike | list[Any] | tuple[Any, ...]
+Steps = Annotated[Count, pydantic.Field(le=10**12)]  # user-steps
 
 MAX_SCENARIOS = 64
 _ROWS = settings.fields_with(settings.ROWS)
@@ -31,6 +32,8 @@ def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:
 
 class RunSettings(Model):
     job: ClassVar[str]  # the command that takes them
+    budget: ClassVar[tuple[str, ...]] = ()  # those that may change when a run is resumed
+    packages: ClassVar[tuple[str, ...]] = ()  # of the `train` extra, that it needs
 
     seed: Seed = 0
     eta: Positive | None = None
@@ -42,15 +45,21 @@ class RunSettings(Model):
     def scenarios(self, source: Scenarios) -> list[Scenario]:
         return load_scenarios(source, **(_FEATURES if self.features else {}))
 
+    def expanded(self, given: list[Scenario]) -> list[Scenario]:
+        """All in which the run is judged."""
+        return given
+
     def limits(self, scenario: Scenario) -> Limits:
         return Limits.of(scenario, self.eta, self.max_access_delay, self.max_delay, self.min_c_norm)
 
 
 class TrainingSettings(RunSettings):
     job = "train"
+    budget = ("steps",)
+    packages = ("torch", "stable-baselines3", "sb3-contrib")
 
     algorithm: Annotated[Literal["ppo", "a2c", "recurrent"], AnyCase] = "ppo"
-    steps: Annotated[Count, pydantic.Field(le=10**12)] | None = None  # user-steps
+    steps: Steps | None = None
     central_critic: bool = False
 
     @pydantic.model_validator(mode="after")

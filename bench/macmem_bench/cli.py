@@ -18,7 +18,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(measure.bench, measure.evaluate, measure.design, learn.train, learn.synthesize),
+    *(measure.bench, measure.evaluate, measure.design),
+    *(learn.learn, learn.train, learn.synthesize),
     *(study.suite, study.sweep, study.reproduce, look.watch, look.show),
 ):
     app.command()(with_groups(command))

@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib import import_module
 
-SECTIONS = ("environments", "simulation", "waiting")
+SECTIONS = ("environments", "simulation", "learning", "waiting")
 
 
 def main() -> None:

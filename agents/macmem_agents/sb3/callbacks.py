@@ -2,21 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
+from macmem_agents.checkpoints import Checkpoint, assess_contender
 from macmem_agents.goals import Goal, Standing, rank
 from macmem_agents.limits import Limits
 from macmem_agents.rounding import revived, rounded
 from macmem_agents.sb3.adapter import from_model
 from macmem_baselines.judging.checks import LIMITED
-from macmem_baselines.judging.scorecard import CONTENDER_EFFORT
 from macmem_baselines.judging.trial import Trial
-from macmem_env import MacMemError, Metrics, Policy, Scenario
+from macmem_env import MacMemError, Policy, Scenario
 from macmem_env.measuring import Options
 from macmem_env.plugins import is_protocol
 
@@ -34,19 +33,6 @@ _LEVELS = {"fair": np.log([[0.02, 0.02], [7.0, 50.0]]), "own": np.log([[3.6, 2.3
 # A policy this far over the delay limit is fair only because it has learned nothing yet. Letting
 # the fairness weight fall then would push it into hogging the channel.
 _STILL_LEARNING = 0.1
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """The policy after so many steps, and how it stands in each scenario."""
-
-    steps: int
-    policy: Policy
-    standings: Sequence[Standing]
-
-    @property
-    def metrics(self) -> Metrics:
-        return self.standings[0].metrics
 
 
 class EvaluationCallback(BaseCallback):
@@ -118,19 +104,18 @@ class EvaluationCallback(BaseCallback):
         options = Options(method="auto" if exact else "simulate", seed=self.seed)
         trials = [(goal, Trial(policy, goal.scenario, options, _EFFORT)) for goal in self._goals]
         quiet = [goal.quietly(trial) for goal, trial in trials]
-        standings = [goal.assess(trial) for goal, trial in trials]
         to_beat = rank(self.best.standings) if self.best else (1, -math.inf)
-        if is_protocol(policy) and rank(standings) > to_beat:  # a rare lock-out needs a closer look
-            for _, trial in trials:
-                trial.watched(CONTENDER_EFFORT)
-            standings = [goal.assess(trial) for goal, trial in trials]
+        standings = assess_contender(trials, to_beat if is_protocol(policy) else (math.inf, 0))
         self.latest = Checkpoint(self.model.num_timesteps, policy, standings)
         if rank(standings) > to_beat:
             self.best = self.latest
-        inside = not any(one.missed for one in standings)
         # What is missed in use steers the reward only where it kept a policy from being the best.
         reaction = self._react(standings if rank(quiet) > to_beat else quiet)
-        row = {**self.latest.metrics.figures(), "inside_limits": inside, **reaction}
+        row = {
+            **self.latest.metrics.figures(),
+            "inside_limits": self.latest.inside_limits,
+            **reaction,
+        }
         for key, value in row.items():
             if math.isfinite(value):
                 self.logger.record(f"macmem/{key}", float(value))

@@ -3,12 +3,11 @@
 from contextlib import ExitStack
 from typing import Any
 
-import torch
 from stable_baselines3.common.callbacks import CallbackList
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
-from threadpoolctl import threadpool_limits
 
 from macmem_agents import curriculum
+from macmem_agents.checkpoints import torch_on_one_thread
 from macmem_agents.runs import Result, Run
 from macmem_agents.sb3.algorithms import grows, make_model, recipe_for
 from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback, can_steer
@@ -31,9 +30,7 @@ def learn(run: Run, tensorboard: bool, report: Report) -> Result:
     keeper = Keeper(run, evaluation, total, report)
     callbacks = CallbackList([evaluation, keeper])
     with ExitStack() as stack:
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(1)  # quicker for so small a policy, and the same on every machine
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(torch_on_one_thread())
         logs = [TensorBoardOutputFormat(f"{run.folder}/tensorboard")] if tensorboard else []
         model.set_logger(Logger(None, [*logs]))
         stack.callback(model.logger.close)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from macmem_agents.extras import require_extra
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import Scenarios, TrainingSettings
 from macmem_agents.table import fits_a_table
@@ -37,8 +36,6 @@ def train(
             `central_critic`, and the limits `eta`, `max_access_delay`, `max_delay` and
             `min_c_norm`.
     """
-    if out is None and tensorboard:
-        raise MacMemError("tensorboard needs a folder: give out")
     run = Run.of(TrainingSettings, scenario, out, resume, command, settings)
     first = run.scenarios[0]
     if run.settings.central_critic and (first.observation or len(run.scenarios) > 1):
@@ -46,9 +43,7 @@ def train(
     if run.settings.max_delay and not fits_a_table(first):
         raise MacMemError("max_delay: it needs plain rows or features")
     with task("learning", progress) as report:
-        require_extra("train", "Training")
-        if tensorboard:
-            require_extra("tensorboard", "Logging to TensorBoard")
+        run.require_packages(tensorboard)
         from macmem_agents.sb3.loop import learn
 
         with run.claimed(overwrite):

@@ -45,7 +45,8 @@ class Steps:
         if run.folder and self._fresh:
             options = Options(method="simulate", seed=run.settings.seed)
             standings = [
-                goal.assess(Trial(best, goal.scenario, options, _GLANCE)) for goal in run.goals
+                goal.assess(Trial(best, goal.scenario, options, _GLANCE), closely=False)
+                for goal in run.goals
             ]
             run.save(run.result(best, standings), False, self._write)
             self._fresh = False

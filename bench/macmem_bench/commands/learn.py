@@ -1,4 +1,4 @@
-"""train and synthesize."""
+"""learn, train and synthesize."""
 
 import shlex
 from collections.abc import Iterator
@@ -18,6 +18,11 @@ _SOURCES = "A file or [module:]Variant-v0. Repeat it to learn one policy for sev
 _FEATURES = "Read the run and the counters, so that turns can be learned."
 _MIN_C_NORM = "Minimise d_crit, with c_norm at least this."
 _SEARCH = "gradient, evolution, or auto (default): gradient if it can."
+_USERS = "Number of users, or a range such as 3-50.  [default: 10]"
+_WHAT_WINS = "To beat the paper, run macmem learn: it wins on the plain channel with no other flag."
+
+_Steps = Annotated[int | None, Option(help="User-steps.  [default: by the method]")]
+_Board = Annotated[bool, Option("--tensorboard", help="Log to DIR/tensorboard.")]
 
 
 @dataclass(frozen=True)
@@ -25,16 +30,11 @@ class Flags:
     """Those of every command that learns."""
 
     out: o.Folder
-    users: o.Users = None
     theta: o.Theta = None
     sources: Annotated[list[str] | None, Option("--scenario", metavar="FILE", help=_SOURCES)] = None
-    features: Annotated[bool | None, Option("--features", help=_FEATURES)] = None
     eta: o.Eta = None
     max_access_delay: Annotated[float | None, o.number("Limit on access_delay.")] = None
-    max_delay: Annotated[int | None, Option(metavar="B", help="Limit on d_max.")] = None
     min_c_norm: Annotated[float | None, o.number(_MIN_C_NORM)] = None
-    memory: Annotated[int | None, Option(help="Slots that a user remembers.  [default: 2]")] = None
-    counters: Annotated[bool, Option("--counters", help="Count since the last success.")] = False
     resume: Annotated[bool, Option("--resume", help="Go on with the stopped run in DIR.")] = False
     overwrite: o.Overwrite = False
     seed: Annotated[int | None, Option(help="Seed of all random numbers.  [default: 0]")] = None
@@ -42,38 +42,75 @@ class Flags:
 
     def keywords(self, **own: Any) -> dict[str, Any]:
         """What a command passes on: the flags that were given."""
-        from macmem_agents.settings import RunSettings
-
-        names = ("out", "resume", "overwrite", *RunSettings.model_fields)
+        names = ("out", "resume", "overwrite", "seed", "eta", "max_access_delay", "min_c_norm")
         return o.given(command=o.command_line(), **own, **{n: getattr(self, n) for n in names})
 
-    def scenarios(self) -> list["Scenario"]:
+    def scenarios(self, users: int | None, **fields: Any) -> list["Scenario"]:
         from macmem_agents.runs import recorded_scenarios
 
         bases: Any = self.sources or (recorded_scenarios(self.out) if self.resume else [None])
-        rows = {"memory": self.memory, "counters": self.counters or None}
-        return [o.Where(self.users, self.theta, one).scenario(**rows) for one in bases]
+        return [o.Where(users, self.theta, one).scenario(**fields) for one in bases]
+
+
+@dataclass(frozen=True)
+class TableFlags(Flags):
+    """Those of the commands that fill in a table."""
+
+    users: o.Users = None
+    features: Annotated[bool | None, Option("--features", help=_FEATURES)] = None
+    max_delay: Annotated[int | None, Option(metavar="B", help="Limit on d_max.")] = None
+    memory: Annotated[int | None, Option(help="Slots that a user remembers.  [default: 2]")] = None
+    counters: Annotated[bool, Option("--counters", help="Count since the last success.")] = False
+
+    def keywords(self, **own: Any) -> dict[str, Any]:
+        return super().keywords(**own, features=self.features, max_delay=self.max_delay)
+
+    def with_rows(self) -> list["Scenario"]:
+        return self.scenarios(self.users, memory=self.memory, counters=self.counters or None)
+
+
+def learn(
+    flags: Flags,
+    users: Annotated[str | None, Option(metavar="N", help=_USERS)] = None,
+    suite: Annotated[bool, Option("--suite", help="Learn the tasks of the suite too.")] = False,
+    steps: _Steps = None,
+    minutes: Annotated[float | None, o.number("A budget of time, instead of steps.")] = None,
+    units: Annotated[int | None, Option(help="Of the LSTM: 32 (default), 64, and so on.")] = None,
+    tensorboard: _Board = False,
+) -> None:
+    """Let a recurrent network invent a protocol, inside the limits of the verdict."""
+    import macmem_agents
+    from macmem_agents.learner.settings import LearningSettings
+
+    own = o.given(users=users, suite=suite or None, steps=steps, minutes=minutes, units=units)
+    with _resumable("learn", flags), o.working("learn"):
+        fewest = (LearningSettings(**own).users or [None])[0]
+        scenarios = flags.scenarios(fewest)
+        result = macmem_agents.learn(scenarios, tensorboard=tensorboard, **flags.keywords(**own))
+    _report(result, flags, "checkpoint")
 
 
 def train(
-    flags: Flags,
+    flags: TableFlags,
     algorithm: Annotated[str | None, Option(help="ppo (default), a2c or recurrent.")] = None,
-    steps: Annotated[int | None, Option(help="User-steps.  [default: by the method]")] = None,
+    steps: _Steps = None,
     critic: Annotated[bool, Option("--central-critic", help="The critic sees all users.")] = False,
-    tensorboard: Annotated[bool, Option("--tensorboard", help="Log to DIR/tensorboard.")] = False,
+    tensorboard: _Board = False,
 ) -> None:
     """Learn a policy with SB3, inside limits (by default those of the verdict)."""
     import macmem_agents
 
     keywords = flags.keywords(algorithm=algorithm, steps=steps, central_critic=critic or None)
     with _resumable("train", flags), o.working("train"):
-        scenarios = flags.scenarios()
-        result = macmem_agents.train(scenarios, tensorboard=tensorboard, **keywords)
-    _report(result, scenarios, flags, "checkpoint")
+        result = macmem_agents.train(flags.with_rows(), tensorboard=tensorboard, **keywords)
+    _report(result, flags, "checkpoint")
+    lost = (one.verdict for one in (result, *result.others) if one.verdict)
+    if any(verdict.checks and not verdict.beats_paper for verdict in lost):
+        (o.remark if flags.as_json else print)(_WHAT_WINS)
 
 
 def synthesize(
-    flags: Flags,
+    flags: TableFlags,
     search: Annotated[str | None, Option(help=_SEARCH)] = None,
     starts: Annotated[int | None, Option(help="Starts.  [default: 20; evolution 8]")] = None,
     generations: Annotated[int | None, Option(help="At each size.  [default: 400]")] = None,
@@ -87,7 +124,7 @@ def synthesize(
 
     own = o.given(search=search, starts=starts, generations=generations, curriculum=curriculum)
     with _resumable("synthesize", flags), o.working("synthesize"):
-        scenarios = flags.scenarios()
+        scenarios = flags.with_rows()
         model = model_for(scenarios[0], flags.max_delay) if frontier else None
         result = macmem_agents.synthesize(scenarios, start=polish, **flags.keywords(**own))
         if model:
@@ -96,7 +133,7 @@ def synthesize(
             table = write_frontier(model, result, flags.out, starts, flags.seed or 0)
     if model:
         o.remark(f"Frontier: {table}")
-    _report(result, scenarios, flags, "protocol found")
+    _report(result, flags, "protocol found")
 
 
 @contextmanager
@@ -120,14 +157,14 @@ def _resumable(job: str, flags: Flags) -> Iterator[None]:
         raise
 
 
-def _report(result: "Result", scenarios: list["Scenario"], flags: Flags, kind: str) -> None:
+def _report(result: "Result", flags: Flags, kind: str) -> None:
     from macmem_bench.display.terminal import describe, metrics_text, paragraph
     from macmem_bench.ranking import workings
 
     results, parts, outcomes, data = (result, *result.others), [], [], result.to_dict()
     entries = (data, *data.get("others", ()))
-    for one, scenario, entry in zip(results, scenarios, entries, strict=True):
-        assert one.verdict is not None
+    for one, entry in zip(results, entries, strict=True):
+        assert one.verdict is not None and one.scenario is not None
         entry |= {"beats_paper": one.verdict.beats_paper, "verdict": one.verdict.text}
         entry |= {"answers": one.verdict.answers, "reason": one.verdict.reason}
         limits = ", ".join(f"{key} {value:.4g}" for key, value in one.limits)
@@ -137,7 +174,7 @@ def _report(result: "Result", scenarios: list["Scenario"], flags: Flags, kind: s
             outcomes.append(outcome)
         else:
             outcome = f"Inside the limits ({limits})."
-        parts.append(metrics_text(describe(scenario), one.metrics))
+        parts.append(metrics_text(describe(one.scenario), one.metrics))
         parts.append(paragraph(f"{outcome} Verdict: {workings.outcome(one.verdict)}"))
     parts.append(f"Saved to {flags.out}.")
     o.answer(flags.as_json, data | {"out": str(flags.out)}, "\n\n".join(parts))

@@ -15,8 +15,9 @@ from typer import Argument, BadParameter, Option
 if TYPE_CHECKING:
     from macmem_env import Scenario
 
-POLICY_HELP = "A name with optional parameters (enhanced:bound=3), a protocol file, a training "
-POLICY_HELP += "folder, an SB3 .zip (runs pickle: trusted files only), or module:object."
+POLICY_HELP = "A name with optional parameters (enhanced:bound=3), a protocol or network "
+POLICY_HELP += "file, a training folder, an SB3 .zip (runs pickle: trusted files only), or "
+POLICY_HELP += "module:object."
 
 
 def number(help: str) -> Any:

@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 
 from macmem_baselines.judging.scorecard import PAPER
+from macmem_baselines.judging.tasks import TASKS
 from macmem_bench.ranking.comparison import entries, named
 from macmem_bench.robustness.standings import Entry, SuiteResult
-from macmem_bench.robustness.tasks import BASELINES, TASKS
 from macmem_bench.sweep.job import Job, tables_of
 from macmem_bench.sweep.runner import JOBS, Gathered, run_jobs, stored_jobs
 from macmem_env import MacMemError, plugins, storage
 from macmem_env.measuring import KEYS, Options, task
+
+_DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
+_REPAIRS = ("healing-queue", "elastic-frame", "safe-specialist")
+BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist", *_REPAIRS)
 
 
 def suite(

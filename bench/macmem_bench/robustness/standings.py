@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from macmem_baselines.judging.tasks import SHORT_NAMES, VERSION
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
 from macmem_bench.display.text import number, shortened
-from macmem_bench.robustness.tasks import SHORT_NAMES, VERSION
 from macmem_bench.sweep.runner import won_earlier
 from macmem_env.measuring import Tabular
 from macmem_env.storage import header

@@ -26,7 +26,7 @@ class Job:
     name: str
     scenario: Scenario
     options: Options
-    kind: Literal["evaluate", "train", "synthesize"] = "evaluate"
+    kind: Literal["evaluate", "learn", "train", "synthesize"] = "evaluate"
     settings: dict[str, Any] = field(default_factory=dict)
     policy: Policy | None = None
     fault: str | None = None  # why the job cannot be run

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.search.synthesis import SynthesisSettings
 from macmem_agents.settings import TrainingSettings
 from macmem_bench.sweep.job import Job
@@ -18,7 +19,7 @@ from macmem_env.storage import normalise_keys, read_document
 
 VERSION = 1
 MAX_JOBS = 100_000
-_TRAINERS = {kind.job: kind for kind in (TrainingSettings, SynthesisSettings)}
+_TRAINERS = {kind.job: kind for kind in (LearningSettings, TrainingSettings, SynthesisSettings)}
 
 
 class _SweepFile(Model):

@@ -1,5 +1,6 @@
 """The one job runner: it runs what has no stored result yet, and stores each as it ends."""
 
+from base64 import b64decode
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.work import Outcome, run_job
 from macmem_env import MacMemError
 from macmem_env.measuring import CORES, task
-from macmem_env.storage import header, read_document, write_json
+from macmem_env.storage import header, read_document, write_bytes, write_json
 
 VERSION = 3  # whose verdict also asks for a short tail of the delay, and for recovery
 JOBS = "jobs"
@@ -90,6 +91,8 @@ def _read(path: Path) -> Outcome:
 def _store(folder: Path, job: Job, outcome: Outcome) -> None:
     if protocol := outcome.pop("protocol", None):
         write_json(folder / "protocols" / f"{job.key}.json", protocol, indent=None)
+    if network := outcome.pop("network", None):
+        write_bytes(folder / "networks" / f"{job.key}.safetensors", b64decode(network))
     origin = {"policy": job.name, "seed": job.seed, "job": job.kind, "settings": job.settings}
     record = header("sweep-job", VERSION) | origin | {"scenario": job.scenario.record()}
     write_json(folder / JOBS / f"{job.key}.json", record | {"versions": versions()} | outcome)

@@ -3,21 +3,29 @@
 import json
 import math
 import sys
+from base64 import b64encode
+from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import partial
 from typing import Any
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from macmem_agents import synthesize, train
+from macmem_agents import Result, learn, synthesize, train
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_bench.ranking.rows import Row
 from macmem_bench.sweep.job import Job
 from macmem_env import MacMemError
+from macmem_env.learning import as_bytes, is_network
 from macmem_env.plugins import is_protocol
 from macmem_env.storage import as_document, strict_json
 
-Outcome = dict[str, Any]  # plain data: `figures`, `row`, `bench`, perhaps `protocol`; or `error`
+# Plain data: `figures`, `row`, `bench`, and perhaps a `protocol` or a `network`; or else `error`.
+Outcome = dict[str, Any]
+
+_TRAINERS: dict[str, Callable[..., Result]] = {"train": train, "synthesize": synthesize}
+_TRAINERS["learn"] = partial(learn, threads=1)  # the other cores have jobs of their own
 
 
 def work(payload: bytes) -> Outcome:
@@ -37,13 +45,15 @@ def run_job(job: Job) -> Outcome:
 
 
 def _run(job: Job) -> Outcome:
-    policy, extra, outcome = job.policy, {}, {}
+    outcome: Outcome = {}
+    policy, extra = job.policy, {}
     if policy is None:
-        learn = train if job.kind == "train" else synthesize
-        result = learn(job.scenario, seed=job.seed, **job.settings)
+        result = _TRAINERS[job.kind](job.scenario, seed=job.seed, **job.settings)
         policy, extra = result.policy, {"inside_limits": result.inside_limits}
         if is_protocol(policy):
             outcome["protocol"] = as_document(policy.replace(name=job.name))
+        elif is_network(policy):
+            outcome["network"] = b64encode(as_bytes(policy.replace(name=job.name))).decode()
     card = Scorecard.of(job.scenario)
     score = card.score(policy, job.options.replace(seed=job.seed))
     bench = Row.of(policy, score).to_dict()

@@ -9,6 +9,3 @@ TASKS: dict[str, Scenario] = {
     **{variant: load_scenario(variant) for variant in _VARIANTS},
 }
 SHORT_NAMES = ("N=3", "N=10", "N=50", "sense", "loss", "capt", "churn", "two")
-_DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
-_REPAIRS = ("healing-queue", "elastic-frame", "safe-specialist")
-BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist", *_REPAIRS)

@@ -1,0 +1,1 @@
+"""`learn`: recurrent PPO, whose agents invent their own memory."""

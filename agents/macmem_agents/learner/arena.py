@@ -1,0 +1,111 @@
+"""Where the learner plays: networks of one task, episode after episode."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from macmem_agents.learner.pay import blank_accounts, pay
+from macmem_agents.learner.recipe import Recipe
+from macmem_agents.learner.tasks import Task
+from macmem_env import Scenario
+from macmem_env.learning import NeuralNetwork, NeuralSimulator
+from macmem_env.symbols import Array
+
+_SHORTEST_ROUND = 100  # slots, so that a small network's episodes are long enough too
+_BRANCH = 2  # stretches
+_SETTLING = 4  # stretches of an episode that move no price
+
+
+class Experience(NamedTuple):
+    """A stretch, by (slots, agents), and each agent's `memory` before it."""
+
+    codes: Array
+    extras: Array
+    log_odds: Array
+    sent: Array
+    ready: Array
+    rewards: Array
+    hints: Array
+    foresights: Array
+    memory: Array
+
+    def part(self, number: int, count: int) -> "Experience":
+        agents = slice(*(end * len(self.memory) // count for end in (number, number + 1)))
+        return Experience._make([*(one[:, agents] for one in self[:-1]), self.memory[agents]])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Experience"]) -> "Experience":
+        *by_slot, memories = zip(*parts, strict=True)
+        return cls._make([*(np.concatenate(one, 1) for one in by_slot), np.concatenate(memories)])
+
+
+class Arena:
+    """Each episode draws its number of users, and may begin with scrambled memories. Now and then
+    a user restarts.
+
+    A *quiet* episode has no events, since they stir a network and so hide lock-outs. But without
+    them users would learn not to listen. So what they learn from are short branches off the quiet
+    network, in which events arrive at the usual rate.
+    """
+
+    def __init__(
+        self, task: Task, recipe: Recipe, users: int, rounds: int, rng: np.random.Generator
+    ) -> None:
+        self.task, self._recipe, self._users, self._rng = task, recipe, users, rng
+        self._rounds, self._played, self._length = rounds, 0, 0
+        self._trunk: tuple[NeuralSimulator, Array] | None = None  # and its accounts
+        self._seen: tuple[Array, Array | None] | None = None
+
+    def play(self, network: NeuralNetwork) -> Experience:
+        """The next stretch. Arenas may play at the same time."""
+        if self._played == self._length:
+            self._begin(network)
+        slots, terms, quiet = self._recipe.stretch, self.task.terms(), None
+        if self._trunk and self._played % _BRANCH == 0:
+            trunk, accounts = self._trunk
+            if self._played:
+                self._restart_some(trunk, _BRANCH * slots)
+                quiet = pay(trunk.record(_BRANCH * slots, network), accounts, terms).tallies
+            self._simulator, self._accounts = trunk.branch(), accounts.copy()
+        self._restart_some(self._simulator, slots)
+        memory, trace = self._simulator.memory.copy(), self._simulator.record(slots, network)
+        paid, agents = pay(trace, self._accounts, terms), self._simulator.scenario.n_agents
+        self._played += 1
+        self._seen = (paid.tallies, quiet) if self._played > _SETTLING else None
+        self._size = 0.0 if self.task.steered else math.sqrt(np.square(trace.rewards).mean())
+        done = (one[..., :agents].reshape(slots, -1) for one in (trace.sent, trace.ready))
+        return Experience._make([*trace[:3], *done, *paid[:3], memory])
+
+    def report(self) -> None:
+        """Tell the task of the last stretch. Arenas do so one by one, so that a run repeats."""
+        self.task.prices.reward_size = max(self.task.prices.reward_size, self._size)
+        if self._seen and self.task.steered:
+            self.task.note(self._simulator.scenario.n_users, *self._seen)
+
+    def _begin(self, network: NeuralNetwork) -> None:
+        recipe, rng = self._recipe, self._rng
+        scenario = self.task.drawn(rng)
+        count = max(round(self._users / scenario.n_agents), 1)
+        self._simulator = simulator = NeuralSimulator(network, scenario, count, rng)
+        self._accounts, self._trunk = blank_accounts(scenario, count), None
+        if rng.random() < recipe.scrambled_share:
+            simulator.scramble(scenario.round_length, rng.random() < recipe.upset_share)
+        if rng.random() < recipe.quiet_share:
+            simulator.stop_events()
+            self._trunk = simulator, self._accounts
+        slots = self._rounds * _round_of(scenario)
+        self._played, self._length = 0, math.ceil(rng.uniform(0.1, 2) * slots / recipe.stretch)
+
+    def _restart_some(self, simulator: NeuralSimulator, slots: int) -> None:
+        count, n_users = simulator.records.users.shape
+        scenario = simulator.scenario
+        gap = self._recipe.restart_rounds * _round_of(scenario)
+        if (due := self._rng.random((count, 1)) * gap < slots).any():
+            users = self._rng.integers(scenario.n_agents, size=(count, 1))
+            simulator.restart(due & (np.arange(n_users) == users))
+
+
+def _round_of(scenario: Scenario) -> int:
+    return max(scenario.round_length, _SHORTEST_ROUND)

@@ -1,0 +1,144 @@
+"""What the learner is paid, what its critic is told, and what its actor learns to foresee.
+
+All three may use what no user can see. The policy reads none of them.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from macmem_env import Scenario
+from macmem_env.learning import Trace, inline
+from macmem_env.plugins import kernel
+from macmem_env.symbols import Array
+
+# Each is in the order of its columns. A user's seniority is its wait over the longest one.
+HINTS = (
+    *("others send", "two others send", "another is critical", "seniority", "size"),
+    *("wait", "run", "price"),
+)
+FORESIGHTS = HINTS[0], HINTS[2], HINTS[3], HINTS[4]
+
+WAIT, RUN, LAST_TYPE = range(3)  # what is kept of each user between stretches
+TALLIES = LOST, MESSAGES, REPEATS, FOLLOWED, SUCCESSES, NORMAL = range(6)
+
+
+class Terms(NamedTuple):
+    """Of what is added to the own reward. With `scale`, a reward is only multiplied by that."""
+
+    run: float  # 1 / theta
+    delay_price: float  # a factor on the charges of critical slots
+    run_price: float  # of a run's last success
+    seniority_price: float = 1.5
+    overdue_price: float = 3.0
+    collision_factor: float = 1.75
+    overrun: float = 3.0
+    par: float = 0.6
+    scale: float = 0.0
+
+
+class Paid(NamedTuple):
+    """By (slots, agents of all networks), and the tallies."""
+
+    rewards: Array
+    hints: Array
+    foresights: Array
+    tallies: Array
+
+
+def blank_accounts(scenario: Scenario, n_networks: int) -> Array:
+    return np.zeros((n_networks, scenario.n_users, 3), np.float32)
+
+
+def pay(trace: Trace, accounts: Array, terms: Terms) -> Paid:
+    """It also moves the `accounts` on."""
+    columns = ((), (len(HINTS),), (len(FORESIGHTS),))
+    by_agent = (np.empty((*trace.codes.shape, *more), np.float32) for more in columns)
+    paid = Paid._make([*by_agent, np.zeros(len(TALLIES))])
+    _pay(trace, accounts, Terms._make(map(float, terms)), paid)
+    return paid
+
+
+@kernel
+def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
+    n_slots, n_networks, n_users = trace.types.shape
+    n_agents, a_round = trace.codes.shape[1] // n_networks, n_users * (terms.run + 1)
+    size, price = min(math.log(n_users) / 4.3, 1.0), math.log(1 + terms.delay_price) / 2
+    for t in range(n_slots):
+        for b in range(n_networks):
+            types, sent, ready, kept = (
+                trace.types[t, b],
+                trace.sent[t, b],
+                trace.ready[t, b],
+                accounts[b],
+            )
+            winner, senders, critical, begun, longest = trace.winners[t, b], 0, 0, 0, 0.0
+            for u in range(np.uint64(n_users)):
+                senders += sent[u]
+                critical += types[u] > 0
+                begun += _begins(types[u], kept[u, LAST_TYPE])
+                longest = max(longest, kept[u, WAIT] * ready[u])
+            for u in range(n_agents):
+                wait, run, row = kept[u, WAIT], kept[u, RUN], b * n_agents + u
+                others, warned = senders - sent[u], critical > (types[u] > 0)
+                seniority, reward = min((wait + 1) / (longest + 1), 1.0), trace.rewards[t, b, u]
+                if terms.scale:
+                    reward *= terms.scale
+                elif critical:  # nobody else can know of a message in its first slot
+                    reward *= terms.delay_price * (begun == _begins(types[u], kept[u, LAST_TYPE]))
+                elif u == winner:
+                    reward += _for_a_success(terms, run, wait / a_round, seniority)
+                else:
+                    reward *= terms.collision_factor
+                paid.rewards[t, row] = reward
+                _fill(paid.foresights[t, row], (1.0 * (others > 0), 1.0 * warned, seniority, size))
+                told = 1.0 * (others > 0), 1.0 * (others > 1), 1.0 * warned, seniority, size
+                own = (
+                    min(wait / a_round, 4.0) / 2,
+                    min(run / terms.run, 2.0),
+                    price * (critical > 0),
+                )
+                _fill(paid.hints[t, row], told + own)
+            _move_on(kept, types, ready, winner, critical > 0, paid.tallies)
+
+
+@inline
+def _begins(now: Any, before: Any) -> bool:
+    return (now > 0) & (now != before)
+
+
+@inline
+def _for_a_success(terms: Terms, run: float, rounds_waited: float, seniority: float) -> float:
+    """A turn is worth more to a user who is next in line, and more still to one who is overdue."""
+    longest = terms.run * (1 + 1e-9)
+    charge = terms.run_price * (run + 2 > longest) + terms.overrun * (run + 1 > longest)
+    if run > 0:
+        return -charge
+    overdue = min(max(rounds_waited - 1, 0.0), 3.0)
+    return terms.seniority_price * (seniority - terms.par) + terms.overdue_price * overdue
+
+
+@inline
+def _fill(row: Array, values: Any) -> None:
+    for column in range(len(values)):
+        row[column] = values[column]
+
+
+@inline
+def _move_on(
+    kept: Array, types: Array, ready: Array, winner: int, critical: bool, tallies: Array
+) -> None:
+    tallies[NORMAL] += not critical
+    for u in range(len(types)):
+        won = (u == winner) & (not critical)
+        if types[u] > 0:
+            tallies[LOST] += u != winner
+            tallies[MESSAGES] += _begins(types[u], kept[u, LAST_TYPE])
+        elif not critical and kept[u, RUN] > 0:
+            tallies[FOLLOWED] += 1
+            tallies[REPEATS] += won
+        if won:
+            tallies[SUCCESSES] += 1
+        kept[u, WAIT] = (kept[u, WAIT] + (ready[u] & (not critical))) * (not won)
+        kept[u, RUN], kept[u, LAST_TYPE] = (kept[u, RUN] + 1) * won, types[u]

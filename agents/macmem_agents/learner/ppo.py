@@ -1,0 +1,70 @@
+"""One update of PPO, on whole stretches of each user's slots."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from macmem_agents.learner.arena import Experience
+from macmem_agents.learner.model import Model
+from macmem_agents.learner.recipe import Recipe
+from macmem_agents.learner.unrolling import Seen
+from macmem_env.plugins import kernel
+from macmem_env.symbols import Array
+
+_CLIP, _LARGEST_RATIO, _LONGEST_GRADIENT = 0.2, 3.0, 0.5
+_VALUE_WEIGHT = 0.5
+_SUREST, _SURENESS_WEIGHT = 9.0, 0.001  # log-odds beyond it could hardly be unlearned
+
+
+class Pace(NamedTuple):
+    learning_rate: float
+    entropy_weight: float
+
+
+class PPO:
+    def __init__(self, model: Model, recipe: Recipe) -> None:
+        self.model, self._recipe = model, recipe
+        self.optimizer = torch.optim.Adam(model.parameters(), eps=1e-9, fused=True)
+
+    def update(self, played: Sequence[Experience], pace: Pace) -> None:
+        """One epoch. Each minibatch has its share of every arena's users."""
+        self.optimizer.param_groups[0]["lr"] = pace.learning_rate
+        vector, count = self.model.vector, self._recipe.minibatches
+        for part in range(count):
+            batch = Experience.joined([one.part(part, count) for one in played])
+            (gradient,) = torch.autograd.grad(self.loss(batch, pace.entropy_weight), vector)
+            vector.grad = gradient * min(_LONGEST_GRADIENT / (float(gradient.norm()) + 1e-12), 1)
+            self.optimizer.step()
+
+    def loss(self, batch: Experience, entropy_weight: float) -> torch.Tensor:
+        """Advantages are neither clipped nor scaled: either would cap the price of delay."""
+        recipe = self._recipe
+        actor, critic = self.model(Seen(batch.codes, batch.extras, batch.hints, batch.memory))
+        values, gains = critic.squeeze(2), np.zeros_like(batch.rewards)
+        _advantages(batch.rewards, values.detach().numpy(), recipe.gamma, recipe.gae_lambda, gains)
+        log_odds, foresights = actor.split([1, actor.shape[2] - 1], 2)
+        log_odds, advantages = log_odds.squeeze(2).contiguous(), torch.from_numpy(gains)
+        before, sent, ready = map(torch.from_numpy, (batch.log_odds, batch.sent, batch.ready))
+        chances, sign = log_odds.sigmoid(), 2.0 * sent - 1
+        ratio = (sign * log_odds).sigmoid() / ((sign * before).sigmoid() + 1e-12)
+        clipped = ratio.clamp(1 - _CLIP, 1 + _CLIP) * advantages
+        gain = torch.minimum(ratio.clamp(max=_LARGEST_RATIO) * advantages, clipped)
+        entropy = functional.softplus(log_odds) - chances * log_odds
+        sureness = functional.softshrink(log_odds, _SUREST).square()
+        acting = (_SURENESS_WEIGHT * sureness - gain - entropy_weight * entropy) * ready
+        valuing = functional.huber_loss(values, values.detach() + advantages)
+        came = torch.from_numpy(batch.foresights)
+        foreseeing = functional.binary_cross_entropy_with_logits(foresights, came) * came.shape[2]
+        return acting.mean() + _VALUE_WEIGHT * valuing + recipe.foresight_weight * foreseeing
+
+
+@kernel
+def _advantages(rewards: Array, values: Array, gamma: float, decay: float, out: Array) -> None:
+    """Generalised advantages. The last slot only lends its value to those before it."""
+    for t in range(len(rewards) - 2, -1, -1):
+        for user in range(np.uint64(rewards.shape[1])):
+            later = values[t + 1, user] + decay * out[t + 1, user]
+            out[t, user] = rewards[t, user] + gamma * later - values[t, user]

@@ -1,0 +1,81 @@
+"""What a user can choose about a run of `learn`, and the tasks that follow from it."""
+
+import math
+import re
+from itertools import pairwise
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from macmem_agents.settings import RunSettings, Steps, load_scenarios
+from macmem_baselines.judging.tasks import TASKS
+from macmem_env import MacMemError, Scenario
+from macmem_env.learning import LANES, MAX_UNITS, Reading
+from macmem_env.settings import Count, Positive, Users
+
+_GROWTH = 2.1  # the most from one size that is judged to the next
+
+
+def _as_range(value: Any) -> Any:
+    if isinstance(value, range) and value.step == 1:
+        return value.start, value.stop - 1
+    if isinstance(value, str):
+        if match := re.fullmatch(r"\s*(\d+)\s*(?:(?:[-\u2010-\u2015:]|\.\.)\s*(\d+)\s*)?", value):
+            return match[1], match[2] or match[1]
+        raise ValueError(f"expected a number, or a range such as 3-50, got {value!r:.40}")
+    return (value, value) if isinstance(value, int) else value
+
+
+class LearningSettings(RunSettings):
+    job = "learn"
+    budget = ("steps", "minutes")
+    packages = ("torch",)
+
+    steps: Steps | None = None
+    minutes: Annotated[Positive, Field(le=10**6)] | None = None
+    users: Annotated[tuple[Users, Users] | None, BeforeValidator(_as_range)] = None
+    suite: bool = False
+    units: Annotated[Count, Field(le=MAX_UNITS, multiple_of=LANES)] = LANES
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.steps and self.minutes:
+            raise ValueError("give the budget in steps or in minutes, not both")
+        if self.users and self.users[0] > self.users[1]:
+            raise ValueError(f"users: the range must rise, as in {self.users[1]}-{self.users[0]}")
+        if self.features:
+            raise ValueError("features: a network of learn reads raw rows; they are for train")
+        if self.max_delay:
+            raise ValueError("max_delay: no bound can be proved for a network; use train")
+        return self
+
+    def expanded(self, given: list[Scenario]) -> list[Scenario]:
+        scenarios = load_scenarios([scenario for scenario, _ in self._tasks(given)])
+        if len(set(map(Reading.of, scenarios))) > 1:
+            raise MacMemError("scenario: one network cannot serve several whose rows differ")
+        return scenarios
+
+    def sizes_of(self, given: list[Scenario]) -> list[range]:
+        """For each scenario of the run, the numbers of users that its episodes have."""
+        return [sizes for _, sizes in self._tasks(given)]
+
+    def _tasks(self, given: list[Scenario]) -> list[tuple[Scenario, range]]:
+        """A range is split among a few sizes, in which the network is judged."""
+        tasks = [(one, range(one.n_users, one.n_users + 1)) for one in given]
+        if self.users:
+            bands = _bands(*self.users).items()
+            tasks = [(one.replace(n_users=size), band) for one in given for size, band in bands]
+        for one in TASKS.values() if self.suite else ():
+            if all(one != known for known, _ in tasks):
+                tasks.append((one, range(one.n_users, one.n_users + 1)))
+        return tasks
+
+
+def _bands(fewest: int, most: int) -> dict[int, range]:
+    """Both ends and sizes in even ratios between them, each with the sizes that are nearest."""
+    count = math.ceil(math.log(most / fewest) / math.log(_GROWTH))
+    sizes = sorted(
+        {round(fewest * (most / fewest) ** (i / (count or 1))) for i in range(count + 1)}
+    )
+    edges = [fewest, *(math.isqrt(a * b) + 1 for a, b in pairwise(sizes)), most + 1]
+    return {size: range(*ends) for size, ends in zip(sizes, pairwise(edges), strict=True)}

@@ -1,0 +1,67 @@
+"""Rollouts and updates in turn."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from macmem_agents.learner.arena import Arena
+from macmem_agents.learner.model import Model
+from macmem_agents.learner.ppo import PPO, Pace
+from macmem_agents.learner.recipe import Recipe
+from macmem_agents.learner.tasks import Task
+from macmem_env.learning import NeuralNetwork, Reading, each
+
+_WARM_UP = 20  # rollouts
+_ROUNDING, _CROWD_ROUNDING = 0.02, 0.2
+
+
+class Trainer:
+    """The same seed gives the same weights on any number of threads."""
+
+    def __init__(
+        self, tasks: Sequence[Task], recipe: Recipe, units: int, seed: int, threads: int
+    ) -> None:
+        self.tasks, self._recipe, self._seed = tasks, recipe, seed
+        self._first = tasks[0].goal.scenario
+        rng = np.random.default_rng(seed)
+        self.model = Model(Reading.of(self._first), units, rng, threads)
+        self.ppo, self.steps, self.rollouts = PPO(self.model, recipe), 0, 0
+        own_code = any(not task.goal.scenario.is_plain_data() for task in tasks)
+        self._threads = 1 if own_code else threads  # a user's own code stays in this thread
+        self.begin_afresh()
+
+    def begin_afresh(self) -> None:
+        """New episodes everywhere. What follows depends only on what a checkpoint holds."""
+        recipe, tasks = self._recipe, self.tasks
+        places = list(product(tasks, recipe.episode_rounds))
+        users = max(recipe.arena_users, recipe.fewest_users // len(places))
+        rng = np.random.default_rng([self._seed, self.steps])
+        self._arenas = [
+            Arena(task, recipe, users, rounds, *rng.spawn(1)) for task, rounds in places
+        ]
+        for task in tasks:
+            task.forget()
+
+    def advance(self, done: float) -> None:
+        """One rollout and one update, when the share `done` of the budget is spent."""
+        network = self.network()
+        played = each(lambda arena: arena.play(network), self._arenas, self._threads)
+        for arena in self._arenas:
+            arena.report()
+        self.rollouts += 1
+        self.steps += sum(one.codes.size for one in played)
+        self.ppo.update(played, self._pace(done))
+
+    def network(self, rounding: float = 0.0) -> NeuralNetwork:
+        return self.model.network(rounding).fitted_to(self._first)
+
+    def rounding(self) -> float:
+        """How near to 0 or 1 a probability is noise. In a crowd, users contend with small ones."""
+        return min(_ROUNDING, _CROWD_ROUNDING / max(task.sizes[-1] for task in self.tasks))
+
+    def _pace(self, done: float) -> Pace:
+        """The rate falls after the first third, and the entropy's weight ends before the run."""
+        recipe = self._recipe
+        share = min(self.rollouts / _WARM_UP, recipe.last_rate + 1.5 * (1 - done), 1)
+        return Pace(recipe.learning_rate * share, recipe.entropy_weight * max(1 - done / 0.8, 0))

@@ -1,0 +1,169 @@
+"""The parts of `learn`: its compiled passes against torch's own, its pay, and its tasks."""
+
+import numpy as np
+import pytest
+import torch
+
+from macmem_agents import Limits
+from macmem_agents.goals import Goal
+from macmem_agents.learner import pay
+from macmem_agents.learner.model import Model
+from macmem_agents.learner.recipe import RECIPE
+from macmem_agents.learner.settings import LearningSettings
+from macmem_agents.learner.tasks import Task
+from macmem_agents.learner.trainer import Trainer
+from macmem_agents.learner.unrolling import Seen
+from macmem_env import MacMemError, Scenario, load_scenario
+from macmem_env.learning import NeuralSimulator, Reading, Trace
+from support import random_network
+
+
+def in_torch(by_input, by_output, inputs, memory):
+    """The outputs of torch's own LSTM, in double precision."""
+    lstm = torch.nn.LSTM(len(by_input), len(by_output), bias=False).double()
+    weights = {"weight_ih_l0": by_input.T, "weight_hh_l0": by_output.T}
+    return torch.func.functional_call(lstm, weights, (inputs, memory[None].chunk(2, 2)))[0]
+
+
+def test_the_compiled_network_agrees_with_torch_along_long_traces():
+    rng, scenario = np.random.default_rng(0), Scenario(n_users=5)
+    network = random_network(rng, spread=0.2)
+    trace = NeuralSimulator(network, scenario, 1, rng).record(20_000, network)
+    own = {name: torch.tensor(tensor).double() for name, tensor in network.tensors.items()}
+    inputs = torch.eye(16).double()[trace.codes.astype(int)]
+    outputs = in_torch(
+        own["gates.by_code"], own["gates.by_output"], inputs, torch.zeros(5, 64).double()
+    )
+    hidden = (inputs @ own["hidden.by_code"] + outputs @ own["hidden.by_output"]).relu()
+    log_odds = hidden @ own["result.by_hidden"].T + inputs @ own["result.by_code"]
+    assert trace.types.any() and trace.log_odds.std() > 0.2
+    assert np.abs(trace.log_odds - log_odds[..., 0].numpy()).max() < 1e-4
+
+
+@pytest.mark.parametrize(("units", "users", "queue"), [(32, 70, False), (64, 3, True)])
+def test_the_gradients_are_those_of_torchs_autograd(units, users, queue):
+    rng = np.random.default_rng(1)
+    reading = Reading.of(Scenario(**{"arrival_rate": 0.1, "observe_queue": True} if queue else {}))
+    model = Model(reading, units, rng, threads=2)
+    shapes = (24, users, reading.n_extras), (24, users, len(pay.HINTS)), (users, 2 * units)
+    floats = [rng.normal(size=shape).astype(np.float32) for shape in shapes]
+    seen = Seen(rng.integers(16, size=(24, users), dtype=np.uint8), *floats)
+    found = model(seen)
+    slopes = [torch.tensor(rng.normal(size=one.shape)).float() for one in found]
+    (gradient,) = torch.autograd.grad(found, model.vector, slopes)
+
+    vector = model.vector.detach().double().requires_grad_()
+    own, codes = model.named(vector), torch.eye(16).double()[seen.codes.astype(int)]
+    extras, hints, memory = (torch.tensor(one).double() for one in floats)
+
+    def by_input(layer):
+        return torch.cat([own[f"{layer}.by_code"] + own[f"{layer}.bias"], own[f"{layer}.by_extra"]])
+
+    def head(name, more):
+        hidden = torch.cat([codes, more], 2) @ by_input(name) + outputs @ own[f"{name}.by_output"]
+        return hidden.relu() @ own[f"{name}.by_hidden"].T + codes @ own[f"{name}.direct"]
+
+    inputs = torch.cat([codes, extras], 2)
+    outputs = in_torch(by_input("gates"), own["gates.by_output"], inputs, memory)
+    expected = head("actor", extras), head("critic", hints)
+    torch.testing.assert_close([one.double() for one in found], expected, rtol=0, atol=1e-5)
+    (wanted,) = torch.autograd.grad(expected, vector, [one.double() for one in slopes])
+    torch.testing.assert_close(gradient.double(), wanted, rtol=1e-4, atol=1e-4)
+
+
+def paid_for(*users, own, **terms):
+    """From a timeline, and the own reward of each of its cells."""
+    cells = np.array([list(user) for user in users]).T[:, None]
+    won = np.isin(cells, list("#C"))
+    trace = Trace(
+        codes=np.zeros(cells[:, 0].shape, np.uint8),
+        extras=np.zeros((*cells[:, 0].shape, 0), np.float32),
+        log_odds=np.zeros(cells[:, 0].shape, np.float32),
+        types=np.isin(cells, list("CX!")).astype(np.int8),
+        ready=np.ones(cells.shape, bool),
+        sent=np.isin(cells, list("#xCX")).copy(),
+        rewards=np.ascontiguousarray(np.vectorize(own.get)(cells, 0.0), np.float32),
+        winners=np.where(won.any(2), won.argmax(2), -1).astype(np.int32),
+    )
+    accounts = pay.blank_accounts(Scenario(n_users=len(users)), 1)
+    return pay.pay(Trace._make(map(np.ascontiguousarray, trace)), accounts, pay.Terms(**terms))
+
+
+def test_only_the_slots_that_a_user_could_have_left_free_have_the_price_of_delay():
+    paid = paid_for(
+        ".xx..", ".XX!C", own={"x": -3.0, "!": -3.0}, run=10, delay_price=8, run_price=0
+    )
+    assert paid.rewards.T.tolist() == [[0, 0, -24, 0, 0], [0, 0, 0, -24, 0]]
+    assert paid.tallies[[pay.LOST, pay.MESSAGES, pay.NORMAL]].tolist() == [3, 1, 1]
+
+
+def test_a_turn_is_worth_more_after_a_wait_and_less_at_its_end():
+    timeline = "##.##.###.#....", ".............##"
+    rewards = paid_for(*timeline, own={"#": 1.0}, run=2, delay_price=8, run_price=0.25).rewards
+    assert rewards[13, 1] > rewards[0, 0] > rewards[3, 0] > rewards[10, 0]
+    assert rewards[[7, 8], 0].tolist() == [0.75, -2.25]  # its last success, and one too many
+
+
+def test_the_tallies_that_steer_are_the_channels_own():
+    scenario = load_scenario("TwoCritical-v0", n_users=3, critical_rate=0.02)
+    network = random_network(np.random.default_rng(2))
+    simulator = NeuralSimulator(network, scenario, 20, np.random.default_rng(0))
+    trace, accounts = simulator.record(500, network), pay.blank_accounts(scenario, 20)
+    found = pay.pay(trace, accounts, pay.Terms(10, 1, 0)).tallies
+    names = ("lost", "messages", "repeats", "followed", "successes", "normal")
+    # A user's message that follows its last without a gap is taken for the same.
+    assert found == pytest.approx([simulator.totals()[name].sum() for name in names], rel=0.02)
+
+
+def test_each_task_moves_its_own_price():
+    scenario = Scenario()
+    late, prompt = (Task(Goal(scenario, Limits.of(scenario)), range(10, 11)) for _ in "ab")
+    first = late.prices.delay_price
+    for _ in range(10):
+        for task, lost in ((late, 1200), (prompt, 700)):
+            task.note(10, np.array([lost, 1000, 0, 0, 0, 0.0]), None)
+    assert late.prices.delay_price > 1.3 * first and prompt.prices.delay_price == first
+
+
+@pytest.mark.parametrize("users", ["3-50", "2 – 9", "7", "1..2", (4, 400), range(5, 8)])  # noqa: RUF001
+def test_a_range_is_split_without_gap_among_sizes_that_include_its_ends(users):
+    settings = LearningSettings(users=users)
+    (fewest, most), given = settings.users, [Scenario(capture=0.1)]
+    sizes, bands = [one.n_users for one in settings.expanded(given)], settings.sizes_of(given)
+    assert [size for band in bands for size in band] == list(range(fewest, most + 1))
+    assert all(size in band for size, band in zip(sizes, bands, strict=True))
+    assert (sizes[0], sizes[-1]) == (fewest, most) and len(sizes) <= 8
+
+
+def test_the_suites_tasks_are_added_once():
+    tasks = LearningSettings(users="3-50", suite=True).expanded([Scenario()])
+    assert [one.n_users for one in tasks[:6]] == [3, 6, 12, 25, 50, 10] and len(tasks) == 11
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"users": "50-3"}, "must rise"),
+        ({"users": "many"}, "a range such as 3-50"),
+        ({"users": "0-3"}, "users"),
+        ({"steps": 9, "minutes": 1}, "not both"),
+        ({"units": 20}, "multiple of 32"),
+        ({"features": True}, "raw rows"),
+        ({"max_delay": 5}, "no bound"),
+    ],
+)
+def test_settings_that_cannot_hold_are_refused(settings, cause):
+    with pytest.raises(MacMemError, match=cause):
+        LearningSettings(**settings)
+
+
+def test_the_weights_depend_on_the_seed_and_not_on_the_threads():
+    def weights(seed, threads):
+        goal = Goal(Scenario(n_users=4), Limits(d_crit=1, f_norm=0.1, access_delay=99))
+        trainer = Trainer([Task(goal, range(3, 7))], RECIPE, 32, seed, threads)
+        for _ in range(6):
+            trainer.advance(0)
+        return trainer.model.vector
+
+    first = weights(1, 1)
+    assert torch.equal(first, weights(1, 2)) and not torch.equal(first, weights(2, 1))

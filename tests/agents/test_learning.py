@@ -1,0 +1,121 @@
+"""`macmem learn` from start to end."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+from macmem_agents import Limits, learn
+from macmem_agents.goals import Goal
+from macmem_agents.learner import loop
+from macmem_agents.learner.recipe import RECIPE
+from macmem_agents.learner.tasks import Task
+from macmem_agents.learner.trainer import Trainer
+from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_scenario
+from macmem_env.learning import NeuralSimulator
+from macmem_env.measuring import point_figures
+from support import VARIANTS, read_csv
+
+TINY = "n_users = 2\ntheta = 0.5\nmessage_length = 1"
+
+
+def test_it_finds_turns_from_scratch_and_beats_the_paper(macmem, tmp_path):
+    flags = ["--users", 3, "--theta", 0.25]
+    found = macmem("learn", *flags, "--steps", 12_000_000, "--out", "run", "--json").json
+    assert found["beats_paper"] and found["inside_limits"]
+    assert found["c_norm"] == pytest.approx(1 / 1.25, abs=0.01)  # runs of four, and an idle slot
+    record = json.loads((tmp_path / "run" / "run.json").read_text())
+    inside = [row for row in read_csv(tmp_path / "run" / "curve.csv") if row["missed"] == ""]
+    assert int(max(inside, key=lambda row: float(row["c_norm"]))["steps"]) == record["best_at"]
+    network = load_policy(tmp_path / "run")
+    assert network.learned and network.provenance["command"].startswith("macmem learn --users 3")
+    assert network.provenance["warm_start"] is None and "torch" in record["versions"]
+    assert "####.####" in macmem("watch", "run/network.safetensors", *flags, "--skip", 99).out
+
+
+def heard_and_type(rows):
+    return rows[:, :2]
+
+
+heard_and_type.space = spaces.MultiDiscrete([2, 4])
+OWN = {
+    "observation": {"observation": heard_and_type},
+    "floats": {"observation": lambda rows: np.column_stack([rows[:, 0], rows[:, 1] == 2]) * 1.0},
+    "queue": {"arrival_rate": 0.3, "observe_queue": True},
+    "channel": {"channel": lambda slot, rng: slot.transmitting & (slot.transmitting.sum(1) == 1)[:, None]},
+    "reward": {"reward": lambda slot, rng: 500.0 * slot.delivered - 900.0 * (slot.transmitting & ~slot.critical & slot.critical.any(1)[:, None])},
+    "levels": {"priorities": 4},
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("variant", [*VARIANTS, *OWN])
+def test_it_learns_to_give_way_in_every_variant(variant):
+    """In a few rollouts, against the network that it began with."""
+    scenario = load_scenario(OWN.get(variant, variant), n_users=4, theta=0.5, message_length=4)
+    limits = Limits(d_crit=1, f_norm=0.5, access_delay=99)
+    trainer = Trainer([Task(Goal(scenario, limits), range(4, 5))], RECIPE, 32, 0, 1)
+
+    def figures():
+        plain, rng = scenario.replace(round_slots=None), np.random.default_rng(0)
+        simulator = NeuralSimulator(trainer.network(), plain, 100, rng)
+        simulator.run(1000)
+        return point_figures(simulator)
+
+    before = figures()
+    for _ in range(20):
+        trainer.advance(0)
+    after = figures()
+    print(variant, before["c_norm"], after["c_norm"], before["d_crit"], after["d_crit"])
+    assert after["d_crit"] < 0.9 * before["d_crit"] and after["c_norm"] > 0.5 * before["c_norm"]
+
+
+def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch):
+    (tmp_path / "s.toml").write_text(TINY)
+    monkeypatch.setattr(loop, "_FEWEST_STEPS", 200_000)
+    flags = ["learn", "--scenario", "s.toml", "--users", "2-3", "--steps", 400_000, "--seed", 5]
+    whole = macmem(*flags, "--out", "whole", "--json", "--tensorboard").json
+    assert any((tmp_path / "whole").glob("tensorboard/events*")) and len(whole["others"]) == 1
+    advance = Trainer.advance
+
+    def stop_after_a_checkpoint(trainer, done):
+        if done > 0.7:
+            raise KeyboardInterrupt
+        advance(trainer, done)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "advance", stop_after_a_checkpoint)
+        assert "Go on with: macmem learn --out run --resume" in macmem(*flags, "--out", "run").err
+    assert "--resume or --overwrite" in macmem(*flags, "--out", "run").err
+    assert (
+        "with units = 32, not 64" in macmem("learn", "--out", "run", "--resume", "--units", 64).err
+    )
+    assert macmem("learn", "--out", "run", "--resume", "--json").json == whole | {"out": "run"}
+    tensors = (load_policy(tmp_path / name).tensors.values() for name in ("whole", "run"))
+    assert all(map(np.array_equal, *tensors))
+
+
+def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path):
+    scenario = Scenario(n_users=2, theta=0.5, message_length=1)
+    result = learn(scenario, tmp_path, minutes=1e-9)
+    assert not result.inside_limits and result.verdict.kind == "breaks"
+    assert evaluate(tmp_path, scenario, slots=50_000).c_norm == pytest.approx(
+        result.metrics.c_norm, abs=0.02
+    )
+    learn(out=tmp_path, resume=True, steps=100_000)
+    first, second = (int(row["steps"]) for row in read_csv(tmp_path / "curve.csv"))
+    assert first < 100_000 <= second
+    shutil.copy(tmp_path / "run.json", tmp_path / "checkpoint.pt")
+    with pytest.raises(MacMemError, match=r"checkpoint\.pt: cannot be resumed from"):
+        learn(out=tmp_path, resume=True)
+
+
+def test_a_sweep_learns_and_keeps_the_network(macmem, tmp_path):
+    text = f'trainers = [{{job = "learn", steps = 1}}]\nslots = 20000\n[scenario]\n{TINY}'
+    (tmp_path / "grid.toml").write_text(text)
+    assert macmem("sweep", "grid.toml", "--workers", 1, "--json").json["ran"] == 1
+    (row,) = read_csv(tmp_path / "grid-results" / "results.csv")
+    network = load_policy(tmp_path / "grid-results" / "networks" / f"{row['job']}.safetensors")
+    found = evaluate(network, {"n_users": 2, "theta": 0.5, "message_length": 1}, slots=20_000)
+    assert network.learned and found.c_norm == float(row["c_norm"])
