@@ -11,7 +11,8 @@ import gymnasium
 import numpy as np
 
 import macmem_env
-from macmem_env.learning import NeuralNetwork, Reading, shapes_of
+from macmem_env.learning import NeuralNetwork, Reading
+from macmem_env.policies.neural.model import shapes_of
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

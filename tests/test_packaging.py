@@ -26,7 +26,7 @@ def test_every_public_name_has_a_docstring_with_its_arguments(package):
 
 
 @pytest.mark.parametrize(
-    "name", ["symbols", "settings", "plugins", "measuring", "playing", "storage"]
+    "name", ["symbols", "settings", "plugins", "measuring", "playing", "learning", "storage"]
 )
 def test_the_manual_lists_just_the_names_of_the_surface(name):
     module, page = import_module(f"macmem_env.{name}"), (ROOT / "docs" / "api.md").read_text()

@@ -1,4 +1,4 @@
-"""What `train` and `learn` share: judging a checkpoint, storing it, and taking it up again."""
+"""What `train` and `learn` share: a judged checkpoint, storing it, and taking it up again."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from macmem_agents.goals import Goal, Standing, rank
+from macmem_agents.goals import Goal, Standing
 from macmem_agents.runs import CHECKPOINT, CURVE
-from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Metrics, Policy
 from macmem_env.storage import header, write_bytes, write_csv
 
@@ -38,7 +37,7 @@ class Checkpoint:
 
     def as_data(self, weights: Any) -> dict[str, Any]:
         standings = [
-            {"figures": one.metrics.figures(), "missed": one.missed}
+            {"figures": one.metrics.figures(), "missed": one.missed, "merit": one.merit}
             | {"details": {name: getattr(one.metrics, name) for name in _DETAILS}}
             for one in self.standings
         ]
@@ -51,18 +50,8 @@ class Checkpoint:
         for goal, one in zip(goals, data.get("standings", [data]), strict=True):
             metrics = Metrics.of(one["figures"], **one["details"])
             missed = one.get("missed", dict.fromkeys(goal.limits.broken_by(metrics), 0.0))
-            found.append(Standing(metrics, missed, goal.merit(metrics.figures())))
+            found.append(Standing(metrics, missed, one.get("merit", goal.merit(metrics.figures()))))
         return cls(data["steps"], policy, found)
-
-
-def assess_contender(
-    trials: Sequence[tuple[Goal, Trial]], to_beat: tuple[float, float]
-) -> list[Standing]:
-    """A policy that seems to rank above `to_beat` gets a closer look, for a rare lock-out."""
-    standings = [goal.assess(trial, closely=False) for goal, trial in trials]
-    if rank(standings) <= to_beat:
-        return standings
-    return [goal.assess(trial, closely=True) for goal, trial in trials]
 
 
 def status_of(latest: Checkpoint, best: Checkpoint | None, aim: str) -> str:

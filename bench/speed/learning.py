@@ -96,7 +96,7 @@ def _recurrent_ppo(threads: int) -> Work:
         "MlpLstmPolicy",
         env,
         n_steps=RECIPE.stretch,
-        batch_size=rollout // RECIPE.minibatches,
+        batch_size=rollout // RECIPE.fewest_minibatches,
         n_epochs=1,
         policy_kwargs=layers | {"shared_lstm": True, "enable_critic_lstm": False},
         seed=0,

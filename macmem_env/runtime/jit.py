@@ -85,7 +85,12 @@ def spliced(function: Function) -> Function:
     return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
 
 
-@intrinsic
+def intrinsic_or(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """An intrinsic, or `plain` where numba is switched off."""
+    return (lambda _: plain) if numba.config.DISABLE_JIT else intrinsic
+
+
+@intrinsic_or(lambda array, index: None)
 def prefetch(_typing: Any, array: Any, index: Any) -> Any:
     """In a kernel, start to load `array.flat[index]` into the processor's cache."""
 

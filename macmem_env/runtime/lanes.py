@@ -9,11 +9,12 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from macmem_env.runtime.jit import intrinsic_or
 
 LANES = 32
 Lanes = Any  # a vector in a kernel, and a NumPy array where nothing is compiled
@@ -63,11 +64,6 @@ for _name, _instruction in _LanesType.instructions.items():
     _teach(getattr(operator, f"i{_name}"), _instruction)
 
 
-def _or_else(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """An intrinsic, or `plain` where numba is switched off."""
-    return (lambda _: plain) if numba.config.DISABLE_JIT else intrinsic
-
-
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
     shape, strides = (cgutils.unpack_tuple(builder, one) for one in (array.shape, array.strides))
@@ -77,7 +73,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     )
 
 
-@_or_else(lambda array, row, column: array[row, column : column + LANES].copy())
+@intrinsic_or(lambda array, row, column: array[row, column : column + LANES].copy())
 def load(_typing: Any, array: Any, _row: Any, _column: Any) -> Any:
     """`LANES` numbers of a row, from a column on."""
 
@@ -88,7 +84,7 @@ def load(_typing: Any, array: Any, _row: Any, _column: Any) -> Any:
     return _LanesType()(array, types.intp, types.intp), generate
 
 
-@_or_else(lambda array, row, column, new: np.copyto(array[row, column : column + LANES], new))
+@intrinsic_or(lambda array, row, column, new: np.copyto(array[row, column : column + LANES], new))
 def store(_typing: Any, array: Any, _row: Any, _column: Any, new: Any) -> Any:
     """Set them to a vector, or all to one number."""
 
@@ -101,7 +97,7 @@ def store(_typing: Any, array: Any, _row: Any, _column: Any, new: Any) -> Any:
     return types.void(array, types.intp, types.intp, new), generate
 
 
-@_or_else(lambda array, row, column: array[row, column])
+@intrinsic_or(lambda array, row, column: array[row, column])
 def entry(_typing: Any, array: Any, _row: Any, _column: Any) -> Any:
     """One number of an array of any strides."""
 
@@ -111,7 +107,7 @@ def entry(_typing: Any, array: Any, _row: Any, _column: Any) -> Any:
     return array.dtype(array, types.intp, types.intp), generate
 
 
-@_or_else(lambda a, b, then, otherwise: np.where(a > b, then, otherwise))
+@intrinsic_or(lambda a, b, then, otherwise: np.where(a > b, then, otherwise))
 def if_above(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """In each lane, `then` if `a` is above `b`, and else `otherwise`."""
 
@@ -122,7 +118,7 @@ def if_above(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _LanesType()(a, b, then, otherwise), generate
 
 
-@_or_else(np.sum)
+@intrinsic_or(np.sum)
 def total(_typing: Any, vector: Any) -> Any:
     """The sum of the lanes, which are added by halves."""
 

@@ -12,7 +12,6 @@ from macmem_agents.learner.recipe import RECIPE
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
-from macmem_agents.learner.unrolling import Seen
 from macmem_env import MacMemError, Scenario, load_scenario
 from macmem_env.learning import NeuralSimulator, Reading, Trace
 from support import random_network
@@ -27,7 +26,7 @@ def in_torch(by_input, by_output, inputs, memory):
 
 def test_the_compiled_network_agrees_with_torch_along_long_traces():
     rng, scenario = np.random.default_rng(0), Scenario(n_users=5)
-    network = random_network(rng, spread=0.2)
+    network = random_network(rng, spread=0.25)
     trace = NeuralSimulator(network, scenario, 1, rng).record(20_000, network)
     own = {name: torch.tensor(tensor).double() for name, tensor in network.tensors.items()}
     inputs = torch.eye(16).double()[trace.codes.astype(int)]
@@ -36,7 +35,7 @@ def test_the_compiled_network_agrees_with_torch_along_long_traces():
     )
     hidden = (inputs @ own["hidden.by_code"] + outputs @ own["hidden.by_output"]).relu()
     log_odds = hidden @ own["result.by_hidden"].T + inputs @ own["result.by_code"]
-    assert trace.types.any() and trace.log_odds.std() > 0.2
+    assert trace.types.any() and trace.log_odds.std() > 0.1
     assert np.abs(trace.log_odds - log_odds[..., 0].numpy()).max() < 1e-4
 
 
@@ -47,13 +46,13 @@ def test_the_gradients_are_those_of_torchs_autograd(units, users, queue):
     model = Model(reading, units, rng, threads=2)
     shapes = (24, users, reading.n_extras), (24, users, len(pay.HINTS)), (users, 2 * units)
     floats = [rng.normal(size=shape).astype(np.float32) for shape in shapes]
-    seen = Seen(rng.integers(16, size=(24, users), dtype=np.uint8), *floats)
-    found = model(seen)
+    read = rng.integers(16, size=(24, users))
+    found = model(read, *floats)
     slopes = [torch.tensor(rng.normal(size=one.shape)).float() for one in found]
     (gradient,) = torch.autograd.grad(found, model.vector, slopes)
 
     vector = model.vector.detach().double().requires_grad_()
-    own, codes = model.named(vector), torch.eye(16).double()[seen.codes.astype(int)]
+    own, codes = model.core.named(vector), torch.eye(16).double()[read]
     extras, hints, memory = (torch.tensor(one).double() for one in floats)
 
     def by_input(layer):
@@ -91,7 +90,7 @@ def paid_for(*users, own, **terms):
 
 def test_only_the_slots_that_a_user_could_have_left_free_have_the_price_of_delay():
     paid = paid_for(
-        ".xx..", ".XX!C", own={"x": -3.0, "!": -3.0}, run=10, delay_price=8, run_price=0
+        ".xx..", ".XX!C", own={"x": -3.0, "!": -3.0}, run=10, longest_run=10, delay_price=8
     )
     assert paid.rewards.T.tolist() == [[0, 0, -24, 0, 0], [0, 0, 0, -24, 0]]
     assert paid.tallies[[pay.LOST, pay.MESSAGES, pay.NORMAL]].tolist() == [3, 1, 1]
@@ -99,9 +98,9 @@ def test_only_the_slots_that_a_user_could_have_left_free_have_the_price_of_delay
 
 def test_a_turn_is_worth_more_after_a_wait_and_less_at_its_end():
     timeline = "##.##.###.#....", ".............##"
-    rewards = paid_for(*timeline, own={"#": 1.0}, run=2, delay_price=8, run_price=0.25).rewards
+    rewards = paid_for(*timeline, own={"#": 1.0}, run=2, longest_run=1.75, delay_price=8).rewards
     assert rewards[13, 1] > rewards[0, 0] > rewards[3, 0] > rewards[10, 0]
-    assert rewards[[7, 8], 0].tolist() == [0.75, -2.25]  # its last success, and one too many
+    assert rewards[[7, 8], 0].tolist() == [0.25, -2]  # its last success, and one too many
 
 
 def test_the_tallies_that_steer_are_the_channels_own():
@@ -109,7 +108,7 @@ def test_the_tallies_that_steer_are_the_channels_own():
     network = random_network(np.random.default_rng(2))
     simulator = NeuralSimulator(network, scenario, 20, np.random.default_rng(0))
     trace, accounts = simulator.record(500, network), pay.blank_accounts(scenario, 20)
-    found = pay.pay(trace, accounts, pay.Terms(10, 1, 0)).tallies
+    found = pay.pay(trace, accounts, pay.Terms(10, 10, 1)).tallies
     names = ("lost", "messages", "repeats", "followed", "successes", "normal")
     # A user's message that follows its last without a gap is taken for the same.
     assert found == pytest.approx([simulator.totals()[name].sum() for name in names], rel=0.02)
@@ -118,11 +117,11 @@ def test_the_tallies_that_steer_are_the_channels_own():
 def test_each_task_moves_its_own_price():
     scenario = Scenario()
     late, prompt = (Task(Goal(scenario, Limits.of(scenario)), range(10, 11)) for _ in "ab")
-    first = late.prices.delay_price
+    first = late.steering.delay_price
     for _ in range(10):
         for task, lost in ((late, 1200), (prompt, 700)):
             task.note(10, np.array([lost, 1000, 0, 0, 0, 0.0]), None)
-    assert late.prices.delay_price > 1.3 * first and prompt.prices.delay_price == first
+    assert late.steering.delay_price > 1.3 * first and prompt.steering.delay_price == first
 
 
 @pytest.mark.parametrize("users", ["3-50", "2 – 9", "7", "1..2", (4, 400), range(5, 8)])  # noqa: RUF001

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -27,8 +28,8 @@ def test_it_finds_turns_from_scratch_and_beats_the_paper(macmem, tmp_path):
     assert found["beats_paper"] and found["inside_limits"]
     assert found["c_norm"] == pytest.approx(1 / 1.25, abs=0.01)  # runs of four, and an idle slot
     record = json.loads((tmp_path / "run" / "run.json").read_text())
-    inside = [row for row in read_csv(tmp_path / "run" / "curve.csv") if row["missed"] == ""]
-    assert int(max(inside, key=lambda row: float(row["c_norm"]))["steps"]) == record["best_at"]
+    curve = {int(row["steps"]): row for row in read_csv(tmp_path / "run" / "curve.csv")}
+    assert curve[record["best_at"]]["inside_limits"] == "True"
     network = load_policy(tmp_path / "run")
     assert network.learned and network.provenance["command"].startswith("macmem learn --users 3")
     assert network.provenance["warm_start"] is None and "torch" in record["versions"]
@@ -39,36 +40,47 @@ def heard_and_type(rows):
     return rows[:, :2]
 
 
+def alone(slot, rng):
+    return slot.transmitting & (slot.transmitting.sum(axis=1, keepdims=True) == 1)
+
+
 heard_and_type.space = spaces.MultiDiscrete([2, 4])
 OWN = {
     "observation": {"observation": heard_and_type},
     "floats": {"observation": lambda rows: np.column_stack([rows[:, 0], rows[:, 1] == 2]) * 1.0},
     "queue": {"arrival_rate": 0.3, "observe_queue": True},
-    "channel": {"channel": lambda slot, rng: slot.transmitting & (slot.transmitting.sum(1) == 1)[:, None]},
-    "reward": {"reward": lambda slot, rng: 500.0 * slot.delivered - 900.0 * (slot.transmitting & ~slot.critical & slot.critical.any(1)[:, None])},
+    "channel": {"channel": alone},
     "levels": {"priorities": 4},
-}  # fmt: skip
+}
+
+
+def before_and_after(scenario, rollouts):
+    """The figures of the network that it begins with, and of the same after a few rollouts."""
+    limits = Limits(d_crit=1, f_norm=0.5, access_delay=99)
+    recipe = replace(RECIPE, fewest_users=192, stretch=32)
+    trainer = Trainer([Task(Goal(scenario, limits), range(4, 5))], recipe, 32, 0, 1)
+    for count in (0, rollouts):
+        for _ in range(count):
+            trainer.advance(0)
+        plain, rng = scenario.replace(round_slots=None), np.random.default_rng(0)
+        simulator = NeuralSimulator(trainer.network(), plain, 100, rng)
+        simulator.run(500)
+        yield point_figures(simulator)
 
 
 @pytest.mark.parametrize("variant", [*VARIANTS, *OWN])
 def test_it_learns_to_give_way_in_every_variant(variant):
-    """In a few rollouts, against the network that it began with."""
     scenario = load_scenario(OWN.get(variant, variant), n_users=4, theta=0.5, message_length=4)
-    limits = Limits(d_crit=1, f_norm=0.5, access_delay=99)
-    trainer = Trainer([Task(Goal(scenario, limits), range(4, 5))], RECIPE, 32, 0, 1)
-
-    def figures():
-        plain, rng = scenario.replace(round_slots=None), np.random.default_rng(0)
-        simulator = NeuralSimulator(trainer.network(), plain, 100, rng)
-        simulator.run(1000)
-        return point_figures(simulator)
-
-    before = figures()
-    for _ in range(20):
-        trainer.advance(0)
-    after = figures()
+    before, after = before_and_after(scenario, 60)
     print(variant, before["c_norm"], after["c_norm"], before["d_crit"], after["d_crit"])
     assert after["d_crit"] < 0.9 * before["d_crit"] and after["c_norm"] > 0.5 * before["c_norm"]
+
+
+@pytest.mark.parametrize("worth", [-0.001, 1000])
+def test_it_follows_a_reward_of_the_users_own_at_any_scale(worth):
+    scenario = Scenario(n_users=4, reward=lambda slot, rng: worth * slot.transmitting)
+    before, after = before_and_after(scenario.replace(critical_rate=0), 30)
+    assert after["c_norm"] < 0.1 * before["c_norm"]  # all are silent, or all send
 
 
 def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch):

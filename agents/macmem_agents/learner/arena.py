@@ -74,13 +74,14 @@ class Arena:
         paid, agents = pay(trace, self._accounts, terms), self._simulator.scenario.n_agents
         self._played += 1
         self._seen = (paid.tallies, quiet) if self._played > _SETTLING else None
-        self._size = 0.0 if self.task.steered else math.sqrt(np.square(trace.rewards).mean())
+        self._reward_size = 0.0 if self.task.steered else math.sqrt(np.square(trace.rewards).mean())
         done = (one[..., :agents].reshape(slots, -1) for one in (trace.sent, trace.ready))
         return Experience._make([*trace[:3], *done, *paid[:3], memory])
 
     def report(self) -> None:
         """Tell the task of the last stretch. Arenas do so one by one, so that a run repeats."""
-        self.task.prices.reward_size = max(self.task.prices.reward_size, self._size)
+        steering = self.task.steering
+        steering.reward_size = max(steering.reward_size, self._reward_size)
         if self._seen and self.task.steered:
             self.task.note(self._simulator.scenario.n_users, *self._seen)
 

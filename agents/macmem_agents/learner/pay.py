@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from macmem_env import Scenario
-from macmem_env.learning import Trace, inline
+from macmem_env.learning import Trace
 from macmem_env.plugins import kernel
 from macmem_env.symbols import Array
 
@@ -23,18 +23,18 @@ FORESIGHTS = HINTS[0], HINTS[2], HINTS[3], HINTS[4]
 WAIT, RUN, LAST_TYPE = range(3)  # what is kept of each user between stretches
 TALLIES = LOST, MESSAGES, REPEATS, FOLLOWED, SUCCESSES, NORMAL = range(6)
 
+_COLLISION_FACTOR = 1.75  # in a crowd, users would otherwise contend too eagerly
+_OVERRUN = 3.0
+_SENIORITY, _USUAL_SENIORITY = 1.5, 0.6
+_OVERDUE, _MOST_OVERDUE = 3.0, 3.0  # the second in rounds
+
 
 class Terms(NamedTuple):
-    """Of what is added to the own reward. With `scale`, a reward is only multiplied by that."""
+    """Of the changes to the own reward. With a `scale`, a reward is only multiplied by that."""
 
     run: float  # 1 / theta
+    longest_run: float
     delay_price: float  # a factor on the charges of critical slots
-    run_price: float  # of a run's last success
-    seniority_price: float = 1.5
-    overdue_price: float = 3.0
-    collision_factor: float = 1.75
-    overrun: float = 3.0
-    par: float = 0.6
     scale: float = 0.0
 
 
@@ -90,7 +90,7 @@ def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
                 elif u == winner:
                     reward += _for_a_success(terms, run, wait / a_round, seniority)
                 else:
-                    reward *= terms.collision_factor
+                    reward *= _COLLISION_FACTOR
                 paid.rewards[t, row] = reward
                 _fill(paid.foresights[t, row], (1.0 * (others > 0), 1.0 * warned, seniority, size))
                 told = 1.0 * (others > 0), 1.0 * (others > 1), 1.0 * warned, seniority, size
@@ -103,29 +103,27 @@ def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
             _move_on(kept, types, ready, winner, critical > 0, paid.tallies)
 
 
-@inline
+@kernel
 def _begins(now: Any, before: Any) -> bool:
     return (now > 0) & (now != before)
 
 
-@inline
+@kernel
 def _for_a_success(terms: Terms, run: float, rounds_waited: float, seniority: float) -> float:
     """A turn is worth more to a user who is next in line, and more still to one who is overdue."""
-    longest = terms.run * (1 + 1e-9)
-    charge = terms.run_price * (run + 2 > longest) + terms.overrun * (run + 1 > longest)
     if run > 0:
-        return -charge
-    overdue = min(max(rounds_waited - 1, 0.0), 3.0)
-    return terms.seniority_price * (seniority - terms.par) + terms.overdue_price * overdue
+        return -_OVERRUN * min(max(run + 1 - terms.longest_run, 0.0), 1.0)
+    overdue = min(max(rounds_waited - 1, 0.0), _MOST_OVERDUE)
+    return _SENIORITY * (seniority - _USUAL_SENIORITY) + _OVERDUE * overdue
 
 
-@inline
+@kernel
 def _fill(row: Array, values: Any) -> None:
     for column in range(len(values)):
         row[column] = values[column]
 
 
-@inline
+@kernel
 def _move_on(
     kept: Array, types: Array, ready: Array, winner: int, critical: bool, tallies: Array
 ) -> None:

@@ -10,7 +10,6 @@ from torch.nn import functional
 from macmem_agents.learner.arena import Experience
 from macmem_agents.learner.model import Model
 from macmem_agents.learner.recipe import Recipe
-from macmem_agents.learner.unrolling import Seen
 from macmem_env.plugins import kernel
 from macmem_env.symbols import Array
 
@@ -32,7 +31,8 @@ class PPO:
     def update(self, played: Sequence[Experience], pace: Pace) -> None:
         """One epoch. Each minibatch has its share of every arena's users."""
         self.optimizer.param_groups[0]["lr"] = pace.learning_rate
-        vector, count = self.model.vector, self._recipe.minibatches
+        vector, recipe, users = self.model.vector, self._recipe, sum(len(x.memory) for x in played)
+        count = max(round(users / recipe.minibatch_users), recipe.fewest_minibatches)
         for part in range(count):
             batch = Experience.joined([one.part(part, count) for one in played])
             (gradient,) = torch.autograd.grad(self.loss(batch, pace.entropy_weight), vector)
@@ -42,7 +42,7 @@ class PPO:
     def loss(self, batch: Experience, entropy_weight: float) -> torch.Tensor:
         """Advantages are neither clipped nor scaled: either would cap the price of delay."""
         recipe = self._recipe
-        actor, critic = self.model(Seen(batch.codes, batch.extras, batch.hints, batch.memory))
+        actor, critic = self.model(batch.codes, batch.extras, batch.hints, batch.memory)
         values, gains = critic.squeeze(2), np.zeros_like(batch.rewards)
         _advantages(batch.rewards, values.detach().numpy(), recipe.gamma, recipe.gae_lambda, gains)
         log_odds, foresights = actor.split([1, actor.shape[2] - 1], 2)

@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from macmem_agents.settings import RunSettings, Steps, load_scenarios
 from macmem_baselines.judging.tasks import TASKS
 from macmem_env import MacMemError, Scenario
-from macmem_env.learning import LANES, MAX_UNITS, Reading
-from macmem_env.settings import Count, Positive, Users
+from macmem_env.learning import Reading, Units
+from macmem_env.settings import Positive, Users
 
 _GROWTH = 2.1  # the most from one size that is judged to the next
 
@@ -35,7 +35,7 @@ class LearningSettings(RunSettings):
     minutes: Annotated[Positive, Field(le=10**6)] | None = None
     users: Annotated[tuple[Users, Users] | None, BeforeValidator(_as_range)] = None
     suite: bool = False
-    units: Annotated[Count, Field(le=MAX_UNITS, multiple_of=LANES)] = LANES
+    units: Units = 32
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -54,7 +54,7 @@ class Trainer:
         self.ppo.update(played, self._pace(done))
 
     def network(self, rounding: float = 0.0) -> NeuralNetwork:
-        return self.model.network(rounding).fitted_to(self._first)
+        return self.model.core.network(rounding).fitted_to(self._first)
 
     def rounding(self) -> float:
         """How near to 0 or 1 a probability is noise. In a crowd, users contend with small ones."""

@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
-from macmem_agents.checkpoints import Checkpoint, assess_contender
+from macmem_agents.checkpoints import Checkpoint
 from macmem_agents.goals import Goal, Standing, rank
 from macmem_agents.limits import Limits
 from macmem_agents.rounding import revived, rounded
@@ -105,7 +105,9 @@ class EvaluationCallback(BaseCallback):
         trials = [(goal, Trial(policy, goal.scenario, options, _EFFORT)) for goal in self._goals]
         quiet = [goal.quietly(trial) for goal, trial in trials]
         to_beat = rank(self.best.standings) if self.best else (1, -math.inf)
-        standings = assess_contender(trials, to_beat if is_protocol(policy) else (math.inf, 0))
+        standings = [goal.assess(trial, closely=False) for goal, trial in trials]
+        if is_protocol(policy) and rank(standings) > to_beat:  # a rare lock-out needs a closer look
+            standings = [goal.assess(trial) for goal, trial in trials]
         self.latest = Checkpoint(self.model.num_timesteps, policy, standings)
         if rank(standings) > to_beat:
             self.best = self.latest

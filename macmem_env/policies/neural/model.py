@@ -3,12 +3,14 @@
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any, Self, TypeGuard
+from typing import Annotated, Any, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import Field
 
 from macmem_env.errors import MacMemError
+from macmem_env.files.validation import Count
 from macmem_env.policies.base import Policy
 from macmem_env.policies.neural.forward import Head, Inputs, Layer, Scratch, Weights, advance
 from macmem_env.policies.neural.reading import Reading
@@ -20,6 +22,7 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 MAX_UNITS = 512
+Units = Annotated[Count, Field(le=MAX_UNITS, multiple_of=LANES)]
 _LARGEST_WEIGHT = 1e4  # so that no sum can overflow
 _WORTH_A_THREAD = 2048  # users
 

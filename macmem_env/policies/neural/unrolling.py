@@ -7,28 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env.learning import (
+from macmem_env.policies.neural.forward import (
     BLOCK,
-    LANES,
     Head,
     Inputs,
-    Lanes,
     Layer,
     add_product,
-    aligned,
     apply_head,
     apply_layer,
-    entry,
-    if_above,
-    inline,
-    load,
-    prefetch,
     relu,
     step_lstm,
-    store,
     tanh,
 )
-from macmem_env.plugins import kernel
+from macmem_env.runtime.jit import inline, kernel, prefetch
+from macmem_env.runtime.lanes import LANES, Lanes, entry, if_above, load, store
+from macmem_env.runtime.records import aligned
 from macmem_env.symbols import Array
 
 _LINE = 16  # floats in a line of the cache

@@ -1,0 +1,81 @@
+"""Choosing among the checkpoints of a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from macmem_agents.checkpoints import Checkpoint
+from macmem_agents.goals import Goal, Standing, rank
+from macmem_baselines.judging.trial import Trial
+from macmem_env.learning import NeuralNetwork
+from macmem_env.measuring import Options
+
+
+@dataclass(frozen=True)
+class Candidate(Checkpoint):
+    policy: NeuralNetwork
+    closely: bool = False  # whether its conduct was watched for as long as the verdict would
+
+
+class Selection:
+    """Each checkpoint gets a quick look at its conduct, and only the best in the end a close one.
+
+    Attributes:
+        candidates: The checkpoints so far, in their order.
+    """
+
+    def __init__(self, goals: Sequence[Goal], options: Options) -> None:
+        self._goals, self._options = goals, options
+        self.candidates: list[Candidate] = []
+
+    @property
+    def best(self) -> Candidate | None:
+        """Among those that are inside the limits in any scenario."""
+        found = max(reversed(self.candidates), key=_rank, default=None)
+        return found if found and _rank(found)[0] else None
+
+    def add(self, steps: int, network: NeuralNetwork) -> Candidate:
+        self.candidates.append(self._judged(steps, network, closely=False))
+        return self.candidates[-1]
+
+    def confirm(self) -> None:
+        """Look closely at the best, until that leaves it the best."""
+        while (best := self.best) and not best.closely:
+            judged = self._judged(best.steps, best.policy, closely=True)
+            self.candidates = [judged if one is best else one for one in self.candidates]
+
+    def as_data(self, stored: Any) -> list[dict[str, Any]]:
+        """`stored` turns an array into what a checkpoint can hold."""
+        return [
+            one.as_data({name: stored(x) for name, x in one.policy.tensors.items()})
+            | {"rounding": one.policy.rounding, "closely": one.closely}
+            for one in self.candidates
+        ]
+
+    def take_up(self, data: list[dict[str, Any]], like: NeuralNetwork) -> None:
+        for one in data:
+            tensors = {name: tensor.numpy() for name, tensor in one["weights"].items()}
+            network = like.replace(tensors=tensors, rounding=one["rounding"])
+            point = Checkpoint.from_data(one, network, self._goals)
+            self.candidates.append(Candidate(point.steps, network, point.standings, one["closely"]))
+
+    def _judged(self, steps: int, network: NeuralNetwork, closely: bool) -> Candidate:
+        """Rounding can leave a user silent for good, so after long waits it is tried without."""
+        standings = [self._standing(goal, network, closely) for goal in self._goals]
+        found = Candidate(steps, network, standings, closely)
+        missed = (key for one in standings for key in one.missed)
+        if network.rounding and any("wait_" in key or "_recovery" in key for key in missed):
+            return max(found, self._judged(steps, network.replace(rounding=0), closely), key=_rank)
+        return found
+
+    def _standing(self, goal: Goal, network: NeuralNetwork, closely: bool) -> Standing:
+        """Many checkpoints tie in the quiet, so the live figure counts as much."""
+        trial = Trial(network, goal.scenario, self._options)
+        standing = goal.assess(trial, closely)
+        if standing.missed:
+            return standing
+        return replace(standing, merit=(standing.merit + goal.merit(trial.live().figures())) / 2)
+
+
+def _rank(candidate: Candidate) -> tuple[int, float]:
+    return rank(candidate.standings)
