@@ -17,7 +17,7 @@ EXAMPLES = ROOT / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COLUMNS = ["c_norm", "live", "d_crit", "short"]
 SHORTER = {
-    "train": ["--steps", 4000],
+    **{command: ["--steps", 4000] for command in ("learn", "train")},
     "synthesize": ["--starts", 1, "--generations", 1],
     **{command: ["--slots", 20_000] for command in ("bench", "suite")},
 }
@@ -95,9 +95,9 @@ def test_the_tutorial_in_a_shortened_form(private_registry, tmp_path, monkeypatc
     names = {}
     for cell in json.loads((EXAMPLES / "tutorial.ipynb").read_text())["cells"]:
         if cell["cell_type"] == "code":
-            exec("".join(cell["source"]).replace("2_000_000", "200_000"), names)
+            exec(re.sub(r"\d+_000_000", "200_000", "".join(cell["source"])), names)
     found = {row["policy"]: row for row in read_csv(tmp_path / "runs" / "tutorial" / "results.csv")}
-    assert float(found["my-ppo"]["d_crit"]) < float(found["aloha"]["d_crit"]) / 2
+    assert float(found["my-lstm"]["d_crit"]) < float(found["aloha"]["d_crit"]) / 2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -54,33 +54,45 @@ OWN = {
 }
 
 
-def before_and_after(scenario, rollouts):
-    """The figures of the network that it begins with, and of the same after a few rollouts."""
-    limits = Limits(d_crit=1, f_norm=0.5, access_delay=99)
+def small_trainer(scenario):
+    limits = Limits(d_crit=1, f_norm=0.1, access_delay=99)
     recipe = replace(RECIPE, fewest_users=192, stretch=32)
-    trainer = Trainer([Task(Goal(scenario, limits), range(4, 5))], recipe, 32, 0, 1)
-    for count in (0, rollouts):
-        for _ in range(count):
-            trainer.advance(0)
-        plain, rng = scenario.replace(round_slots=None), np.random.default_rng(0)
-        simulator = NeuralSimulator(trainer.network(), plain, 100, rng)
-        simulator.run(500)
-        yield point_figures(simulator)
+    return Trainer([Task(Goal(scenario, limits), range(4, 5))], recipe, 32, 0, 1)
+
+
+def figures_while_learning(scenario):
+    """At the start, and after each twenty of 400 small rollouts."""
+    trainer = small_trainer(scenario)
+    for rollout in range(401):
+        if rollout % 20 == 0:
+            plain, rng = scenario.replace(round_slots=None), np.random.default_rng(0)
+            simulator = NeuralSimulator(trainer.network(), plain, 50, rng)
+            simulator.run(500)
+            yield point_figures(simulator)
+        trainer.advance(0)
 
 
 @pytest.mark.parametrize("variant", [*VARIANTS, *OWN])
-def test_it_learns_to_give_way_in_every_variant(variant):
-    scenario = load_scenario(OWN.get(variant, variant), n_users=4, theta=0.5, message_length=4)
-    before, after = before_and_after(scenario, 60)
-    print(variant, before["c_norm"], after["c_norm"], before["d_crit"], after["d_crit"])
-    assert after["d_crit"] < 0.9 * before["d_crit"] and after["c_norm"] > 0.5 * before["c_norm"]
+def test_both_the_delay_and_the_throughput_improve_in_every_variant(variant):
+    scenario = load_scenario(OWN.get(variant, variant), n_users=4, message_length=4)
+    first = next(course := figures_while_learning(scenario))
+    # A light load is carried from the start, and users who run Aloha leave little to gain.
+    gain = 0.9 if variant in ("MacMem/Unsaturated-v0", "MacMem/Mixed-v0") else 1.1
+    assert any(
+        later["d_crit"] < 0.8 * first["d_crit"] and later["c_norm"] > gain * first["c_norm"]
+        for later in course
+    )
 
 
 @pytest.mark.parametrize("worth", [-0.001, 1000])
 def test_it_follows_a_reward_of_the_users_own_at_any_scale(worth):
     scenario = Scenario(n_users=4, reward=lambda slot, rng: worth * slot.transmitting)
-    before, after = before_and_after(scenario.replace(critical_rate=0), 30)
-    assert after["c_norm"] < 0.1 * before["c_norm"]  # all are silent, or all send
+    trainer = small_trainer(scenario)
+    for _ in range(40):
+        trainer.advance(0)
+    network = trainer.network()
+    trace = NeuralSimulator(network, scenario, 50, np.random.default_rng(0)).record(20, network)
+    assert trace.sent[trace.types == 0].mean() == pytest.approx(float(worth > 0), abs=0.05)
 
 
 def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch):
