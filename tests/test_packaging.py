@@ -43,6 +43,12 @@ def test_the_picture_shows_the_layers_that_lint_enforces():
     assert sorted(drawn) == sorted(re.findall(r"\w+", layers))
 
 
+@pytest.mark.parametrize("first", ["macmem_baselines.judging.tasks", "macmem_agents"])
+def test_the_plugins_load_whichever_module_comes_first(first):
+    code = f"import {first}, macmem_env; print(macmem_env.load_policy('ppo-turns').name)"
+    assert python("-W", "error", "-c", code).strip() == "ppo-turns"
+
+
 def test_light_imports_stay_light():
     code = """
 import sys, macmem_bench.cli

@@ -100,8 +100,15 @@ class Goal:
             limits.setdefault("c_norm", self._card.live.interval("c_norm")[1])
         live = _missed(trial.live(), limits) if limits else {}
         missed = {f"live {key}": value for key, value in live.items()}
-        efforts = (CONTENDER_EFFORT * closely, SECOND_LOOK)[: 1 if missed else 2]
+        first = CONTENDER_EFFORT if closely else trial.effort
+        efforts = [first] if missed else [first, SECOND_LOOK]
         return replace(quiet, missed=missed | self._misconduct(trial, ahead, efforts))
+
+    def is_won(self, standing: Standing) -> bool:
+        """Whether a policy is inside the limits, and also clearly ahead of the reference."""
+        own, other = (one.interval(self.aim) for one in (standing.metrics, self._card.metrics))
+        ahead = own[0] > other[1] if self.aim == "c_norm" else own[1] < other[0]
+        return ahead and not standing.missed
 
     def _misconduct(self, trial: Trial, ahead: bool, efforts: Sequence[float]) -> dict[str, float]:
         """A figure that is too close to call is looked at again, with the next of the efforts."""

@@ -73,7 +73,10 @@ class Limits(Model):
         for key, flag in (("d_crit", "eta"), ("access_delay", "max_access_delay")):
             if limits[key] is None:
                 figure = f"{key} {found[key].value:g}"
-                raise MacMemError(f"{card.reference.name} has {figure} here; give {flag} instead")
+                where = "for a lone user" if setting.n_users == 1 else "here"
+                raise MacMemError(
+                    f"{card.reference.name} has {figure} {where}; give {flag} instead"
+                )
         return cls(**limits)
 
     def __iter__(self) -> Generator[tuple[str, Any], None, None]:

@@ -92,6 +92,7 @@ class Run:
     command: str | None = None
     warm_start: dict[str, Any] | None = None  # its name and provenance
     resumed: bool = False
+    new_budget: bool = False
     goals: list[Goal] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -136,7 +137,8 @@ class Run:
                 raise MacMemError(f"{trained} with other custom code, or settings of it")
             goals.append(Goal(setting, Limits(**entry["limits"])))
         origin = record.get("command"), record.get("warm_start")
-        return cls(folder, given, chosen, *origin, resumed=True, goals=goals)
+        run = cls(folder, given, chosen, *origin, resumed=True, goals=goals)
+        return replace(run, new_budget=chosen != recorded)
 
     def require_packages(self, tensorboard: bool) -> None:
         if tensorboard and self.folder is None:

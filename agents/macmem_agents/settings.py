@@ -20,14 +20,22 @@ _FEATURES = {"observation": "features", "reward": "own"}
 
 def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:
     """One scenario, or several for one policy, which must give a user the same kind of row."""
-    sources = source if isinstance(source, list | tuple) else [source]
+    scenarios = [load_scenario(one, **fields) for one in listed(source)]
+    require_alike(scenarios, _SHARED)
+    return scenarios
+
+
+def listed(source: Scenarios) -> list[Any]:
+    sources = list(source) if isinstance(source, list | tuple) else [source]
     if not 1 <= len(sources) <= MAX_SCENARIOS:
         raise MacMemError(f"scenario: expected from 1 to {MAX_SCENARIOS}, got {len(sources)}")
-    scenarios = [load_scenario(one, **fields) for one in sources]
-    for name in _SHARED:
+    return sources
+
+
+def require_alike(scenarios: list[Scenario], names: tuple[str, ...]) -> None:
+    for name in names:
         if any(getattr(one, name) != getattr(scenarios[0], name) for one in scenarios):
             raise MacMemError(f"scenario: one policy cannot serve several that differ in {name}")
-    return scenarios
 
 
 class RunSettings(Model):

@@ -65,6 +65,7 @@ for _name, _instruction in _LanesType.instructions.items():
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    assert (signature.args[0].dtype, signature.args[0].ndim) == (types.float32, 2)
     array = context.make_array(signature.args[0])(context, builder, values[0])
     shape, strides = (cgutils.unpack_tuple(builder, one) for one in (array.shape, array.strides))
     layout = signature.args[0].layout

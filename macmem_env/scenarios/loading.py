@@ -68,7 +68,9 @@ def scenario_from_data(fields: dict[str, Any], folder: Path) -> Scenario:
 def _as_data_only(group: Group, folder: Path) -> Group:
     """Opening a scenario file must run no code: no `module:object` and no pickled model."""
     spec = str(group.policy).strip()
-    if spec.lower().endswith(".json"):
+    if spec.lower().endswith((".json", ".safetensors")):
+        if (folder / spec).is_dir():  # which might hold such a model
+            raise MacMemError(f"groups: {spec} is a folder; name the file in it")
         return group.replace(policy=str((folder / spec).resolve()))
     with naming("groups"):
         registry.find_policy(spec.partition(":")[0])

@@ -16,7 +16,7 @@ from macmem_env.channel.state import Batch, net_of
 from macmem_env.errors import MacMemError
 from macmem_env.policies.neural.forward import Inputs, Scratch, Weights, advance
 from macmem_env.policies.neural.model import NeuralNetwork, chance_of
-from macmem_env.policies.runner import teams_of
+from macmem_env.policies.runner import teams_of, with_inputs_for
 from macmem_env.runtime.jit import Direct, inline, kernel
 from macmem_env.runtime.threads import each
 from macmem_env.scenarios.coverage import NEURAL
@@ -75,6 +75,7 @@ class NeuralSimulator(BatchedSimulator):
         rng: np.random.Generator,
         threads: int = 1,
     ) -> None:
+        scenario = with_inputs_for(scenario, network)
         super().__init__(teams_of(scenario, network), scenario, count, rng)
         self._network, self._threads = network, threads
         self._compiled = NEURAL.covers(scenario) and not network.reading.bounds
@@ -163,7 +164,7 @@ class NeuralSimulator(BatchedSimulator):
 
 
 @kernel
-def _play(part: _Part, weights: Weights, rounding: float, slots: int, trace: Trace) -> None:
+def _play_stretch(part: _Part, weights: Weights, rounding: float, slots: int, trace: Trace) -> None:
     """A trace that is shorter than `slots` has its last slot written again and again."""
     batch, io = part.batch, part.io
     rows = io.rows.reshape(-1, io.rows.shape[2])
@@ -211,4 +212,6 @@ def _copy(source: Array, target: Array) -> None:
         target[i] = source[i]
 
 
-_PLAY = Direct(_play)  # every array that it gets is made here, by a channel, or by a network
+_PLAY = Direct(
+    _play_stretch
+)  # every array that it gets is made here, by a channel, or by a network

@@ -3,17 +3,20 @@
 import numpy as np
 import pytest
 import torch
+from scipy.special import expit
 
 from macmem_agents import Limits
-from macmem_agents.goals import Goal
+from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
 from macmem_agents.learner.model import Model
 from macmem_agents.learner.recipe import RECIPE
+from macmem_agents.learner.selection import Candidate, Selection
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
-from macmem_env import MacMemError, Scenario, load_scenario
+from macmem_env import MacMemError, Metrics, Scenario, evaluate, load_scenario
 from macmem_env.learning import NeuralSimulator, Reading, Trace
+from macmem_env.measuring import Options
 from support import random_network
 
 
@@ -36,7 +39,7 @@ def test_the_compiled_network_agrees_with_torch_along_long_traces():
     hidden = (inputs @ own["hidden.by_code"] + outputs @ own["hidden.by_output"]).relu()
     log_odds = hidden @ own["result.by_hidden"].T + inputs @ own["result.by_code"]
     assert trace.types.any() and trace.log_odds.std() > 0.1
-    assert np.abs(trace.log_odds - log_odds[..., 0].numpy()).max() < 1e-4
+    assert np.abs(expit(trace.log_odds) - log_odds[..., 0].sigmoid().numpy()).max() < 1e-4
 
 
 @pytest.mark.parametrize(("units", "users", "queue"), [(32, 70, False), (64, 3, True)])
@@ -124,7 +127,9 @@ def test_each_task_moves_its_own_price():
     assert late.steering.delay_price > 1.3 * first and prompt.steering.delay_price == first
 
 
-@pytest.mark.parametrize("users", ["3-50", "2 – 9", "7", "1..2", (4, 400), range(5, 8)])  # noqa: RUF001
+@pytest.mark.parametrize(
+    "users", ["3-50", "2 \u2013 9", "7", "1..2", np.int64(4), (4, 400), range(5, 8)]
+)
 def test_a_range_is_split_without_gap_among_sizes_that_include_its_ends(users):
     settings = LearningSettings(users=users)
     (fewest, most), given = settings.users, [Scenario(capture=0.1)]
@@ -135,8 +140,9 @@ def test_a_range_is_split_without_gap_among_sizes_that_include_its_ends(users):
 
 
 def test_the_suites_tasks_are_added_once():
-    tasks = LearningSettings(users="3-50", suite=True).expanded([Scenario()])
-    assert [one.n_users for one in tasks[:6]] == [3, 6, 12, 25, 50, 10] and len(tasks) == 11
+    tasks = LearningSettings(users="3-50", suite=True).expanded([Scenario(memory=1)])
+    assert [one.n_users for one in tasks[:6]] == [3, 6, 12, 25, 50, 3] and len(tasks) == 13
+    assert len(LearningSettings(users="3-50", suite=True).expanded([Scenario()])) == 11
 
 
 @pytest.mark.parametrize(
@@ -154,6 +160,23 @@ def test_the_suites_tasks_are_added_once():
 def test_settings_that_cannot_hold_are_refused(settings, cause):
     with pytest.raises(MacMemError, match=cause):
         LearningSettings(**settings)
+
+
+def test_a_checkpoint_that_wins_ranks_above_one_that_is_only_inside_more_limits():
+    goals = [Goal(one, Limits.of(one)) for one in (Scenario(), Scenario(n_users=3))]
+    selection = Selection(goals, Options())
+
+    def standing(c_norm, **missed):
+        return Standing(
+            Metrics.of(evaluate("aloha").figures() | {"c_norm": c_norm}, method="exact"),
+            missed,
+            c_norm,
+        )
+
+    behind, ahead, unsafe = standing(0.8), standing(0.81), standing(0.9, wait_tail=0.1)
+    for steps, standings in enumerate([(behind, behind), (ahead, unsafe), (unsafe, unsafe)]):
+        selection.candidates.append(Candidate(steps, None, standings))
+    assert selection.best.steps == 1
 
 
 def test_the_weights_depend_on_the_seed_and_not_on_the_threads():

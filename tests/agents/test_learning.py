@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from macmem_agents.learner import loop
 from macmem_agents.learner.recipe import RECIPE
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
-from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_scenario
+from macmem_env import MacMemError, Policy, Scenario, evaluate, load_policy, load_scenario
 from macmem_env.learning import NeuralSimulator
 from macmem_env.measuring import point_figures
 from support import VARIANTS, read_csv
@@ -50,14 +51,15 @@ OWN = {
     "floats": {"observation": lambda rows: np.column_stack([rows[:, 0], rows[:, 1] == 2]) * 1.0},
     "queue": {"arrival_rate": 0.3, "observe_queue": True},
     "channel": {"channel": alone},
+    "rounds alone": {"round_slots": 30, "critical_rate": 0},
     "levels": {"priorities": 4},
 }
 
 
-def small_trainer(scenario):
+def small_trainer(scenario, threads=1):
     limits = Limits(d_crit=1, f_norm=0.1, access_delay=99)
     recipe = replace(RECIPE, fewest_users=192, stretch=32)
-    return Trainer([Task(Goal(scenario, limits), range(4, 5))], recipe, 32, 0, 1)
+    return Trainer([Task(Goal(scenario, limits), range(4, 5))], recipe, 32, 0, threads)
 
 
 def figures_while_learning(scenario):
@@ -65,7 +67,8 @@ def figures_while_learning(scenario):
     trainer = small_trainer(scenario)
     for rollout in range(401):
         if rollout % 20 == 0:
-            plain, rng = scenario.replace(round_slots=None), np.random.default_rng(0)
+            rng = np.random.default_rng(0)
+            plain = scenario.replace(round_slots=None, critical_rate=scenario.critical_rate or 0.01)
             simulator = NeuralSimulator(trainer.network(), plain, 50, rng)
             simulator.run(500)
             yield point_figures(simulator)
@@ -93,6 +96,20 @@ def test_it_follows_a_reward_of_the_users_own_at_any_scale(worth):
     network = trainer.network()
     trace = NeuralSimulator(network, scenario, 50, np.random.default_rng(0)).record(20, network)
     assert trace.sent[trace.types == 0].mean() == pytest.approx(float(worth > 0), abs=0.05)
+
+
+def test_a_groups_policy_gets_its_rows_and_stays_in_this_thread():
+    class Counting(Policy):
+        def input_fields(self):
+            return {"counters": True}
+
+        def act(self, inputs, state):
+            seen.add((inputs.shape[1], threading.current_thread()))
+            return 0.1
+
+    seen, scenario = set(), Scenario(n_users=4, groups=[{"policy": Counting(), "users": 1}])
+    small_trainer(scenario, threads=2).advance(0)
+    assert seen == {(8, threading.current_thread())}
 
 
 def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch):
@@ -127,6 +144,8 @@ def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path):
     assert evaluate(tmp_path, scenario, slots=50_000).c_norm == pytest.approx(
         result.metrics.c_norm, abs=0.02
     )
+    with pytest.raises(MacMemError, match="a budget is for the whole run"):
+        learn(out=tmp_path, resume=True, steps=10)
     learn(out=tmp_path, resume=True, steps=100_000)
     first, second = (int(row["steps"]) for row in read_csv(tmp_path / "curve.csv"))
     assert first < 100_000 <= second
@@ -137,6 +156,8 @@ def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path):
 
 def test_a_sweep_learns_and_keeps_the_network(macmem, tmp_path):
     text = f'trainers = [{{job = "learn", steps = 1}}]\nslots = 20000\n[scenario]\n{TINY}'
+    (tmp_path / "grid.toml").write_text(text.replace("steps = 1", 'users = "3-9"'))
+    assert "leave out n_users = 2" in macmem("sweep", "grid.toml").err
     (tmp_path / "grid.toml").write_text(text)
     assert macmem("sweep", "grid.toml", "--workers", 1, "--json").json["ran"] == 1
     (row,) = read_csv(tmp_path / "grid-results" / "results.csv")

@@ -99,7 +99,11 @@ def typed(rows):
     return rows[:, :1]
 
 
-heard.space = spaces.MultiDiscrete([4])
+def heard_before(rows):
+    return rows[:, 3:4]
+
+
+heard.space = heard_before.space = spaces.MultiDiscrete([4])
 
 
 def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path):
@@ -108,9 +112,12 @@ def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path):
     save_network(network, path := tmp_path / "net.safetensors")
     assert network.tensors["gates.by_extra"].shape == (4, 128)
     assert evaluate(path, scenario, slots=2000) == evaluate(network, scenario, slots=2000)
-    for other in (None, typed):
-        with pytest.raises(MacMemError, match="reads a custom observation"):
-            load_policy(path, scenario.replace(observation=other))
+    with pytest.raises(MacMemError, match="reads a custom observation"):
+        load_policy(path)
+    with pytest.warns(RuntimeWarning, match="not as the network knew it"):
+        assert load_policy(path, scenario.replace(observation=heard_before)).name == "network"
+        with pytest.raises(MacMemError, match="its space is not the one"):
+            load_policy(path, scenario.replace(observation=typed))
 
 
 def test_one_that_reads_its_queue_is_shown_it():

@@ -12,6 +12,7 @@ from macmem_env import Actor, MacMemError, Scenario, evaluate, load_policy, load
 from macmem_env.learning import NeuralNetwork, NeuralSimulator, Reading, is_network, save_network
 from macmem_env.scenarios import coverage
 from macmem_env.scenarios.model import ROLES
+from macmem_env.storage import fingerprint
 from support import near, python, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")
@@ -96,13 +97,26 @@ def test_a_branch_has_events_and_leaves_its_trunk_alone():
     assert not after.types.any() and np.array_equal(after.sent, twin.record(200, network).sent)
 
 
+def test_running_a_network_leaves_it_what_it_was():
+    network, twin = (random_network(np.random.default_rng(8)) for _ in "ab")
+    for one in (network, twin):
+        one.act(np.zeros((1, 3), int), one.initial_state(1))
+    assert network.reading == twin.reading
+    assert fingerprint(network) == fingerprint(random_network(np.random.default_rng(8))) is not None
+
+
 def test_it_runs_in_a_group_and_in_a_list_from_its_file(tmp_path):
     save_network(without_memory([0.2] * 4), path := tmp_path / "fifth.safetensors")
     scenario = Scenario(n_users=3, critical_rate=0)
-    mixed = scenario.replace(groups=[{"policy": str(path), "users": 2}])
+    group = 'groups = [{policy = "fifth.safetensors", users = 2}]'
+    (mixed := tmp_path / "mixed.toml").write_text(f"n_users = 3\ncritical_rate = 0\n{group}")
     for policy, where in (("aloha:p=0.5", mixed), (["aloha:p=0.5", path, path], scenario)):
         found = evaluate(policy, where, slots=100_000)
         assert near(found, "c_norm", 0.5 * 0.8**2 + 2 * 0.5 * 0.2 * 0.8)
+    path.unlink()
+    path.mkdir()
+    with pytest.raises(MacMemError, match="is a folder"):
+        load_scenario(mixed)
 
 
 def test_it_takes_richer_feedback_and_more_levels_as_its_own_but_no_poorer():

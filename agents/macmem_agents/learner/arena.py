@@ -75,8 +75,11 @@ class Arena:
         self._played += 1
         self._seen = (paid.tallies, quiet) if self._played > _SETTLING else None
         self._reward_size = 0.0 if self.task.steered else math.sqrt(np.square(trace.rewards).mean())
-        done = (one[..., :agents].reshape(slots, -1) for one in (trace.sent, trace.ready))
-        return Experience._make([*trace[:3], *done, *paid[:3], memory])
+        sent, ready = (one[..., :agents].reshape(slots, -1) for one in (trace.sent, trace.ready))
+        return Experience(
+            *(trace.codes, trace.extras, trace.log_odds, sent, ready),
+            *(paid.rewards, paid.hints, paid.foresights, memory),
+        )
 
     def report(self) -> None:
         """Tell the task of the last stretch. Arenas do so one by one, so that a run repeats."""

@@ -15,6 +15,7 @@ from macmem_agents.learner.selection import Candidate, Selection
 from macmem_agents.learner.tasks import Steering, Task
 from macmem_agents.learner.trainer import Trainer
 from macmem_agents.runs import CHECKPOINT, Result, Run
+from macmem_env import MacMemError
 from macmem_env.measuring import Options, Report
 
 _EVALUATIONS = 10
@@ -118,6 +119,9 @@ class _Course:
             trainer.steps, trainer.rollouts = selection.candidates[-1].steps, saved["rollouts"]
             self._notes = saved["notes"]
             self._began -= self._notes[-1]["seconds"]
+        if self._run.new_budget and self._done() >= 1:
+            spent = f"{trainer.steps:,} steps in {self._notes[-1]['seconds'] / 60:.3g} minutes"
+            raise MacMemError(f"a budget is for the whole run, and this one has had {spent}")
         trainer.begin_afresh()
 
 

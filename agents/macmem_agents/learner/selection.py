@@ -31,8 +31,8 @@ class Selection:
     @property
     def best(self) -> Candidate | None:
         """Among those that are inside the limits in any scenario."""
-        found = max(reversed(self.candidates), key=_rank, default=None)
-        return found if found and _rank(found)[0] else None
+        found = max(reversed(self.candidates), key=self._rank, default=None)
+        return found if found and self._rank(found)[1] else None
 
     def add(self, steps: int, network: NeuralNetwork) -> Candidate:
         self.candidates.append(self._judged(steps, network, closely=False))
@@ -65,7 +65,9 @@ class Selection:
         found = Candidate(steps, network, standings, closely)
         missed = (key for one in standings for key in one.missed)
         if network.rounding and any("wait_" in key or "_recovery" in key for key in missed):
-            return max(found, self._judged(steps, network.replace(rounding=0), closely), key=_rank)
+            return max(
+                found, self._judged(steps, network.replace(rounding=0), closely), key=self._rank
+            )
         return found
 
     def _standing(self, goal: Goal, network: NeuralNetwork, closely: bool) -> Standing:
@@ -76,6 +78,5 @@ class Selection:
             return standing
         return replace(standing, merit=(standing.merit + goal.merit(trial.live().figures())) / 2)
 
-
-def _rank(candidate: Candidate) -> tuple[int, float]:
-    return rank(candidate.standings)
+    def _rank(self, candidate: Candidate) -> tuple[int, int, float]:
+        return sum(map(Goal.is_won, self._goals, candidate.standings)), *rank(candidate.standings)

@@ -3,27 +3,30 @@
 import math
 import re
 from itertools import pairwise
+from numbers import Integral
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from macmem_agents.settings import RunSettings, Steps, load_scenarios
-from macmem_baselines.judging.tasks import TASKS
-from macmem_env import MacMemError, Scenario
-from macmem_env.learning import Reading, Units
+from macmem_agents.settings import RunSettings, Scenarios, Steps, listed, require_alike
+from macmem_env import Scenario, load_scenario
+from macmem_env.learning import Units
 from macmem_env.settings import Positive, Users
 
+_SHARED = "theta", "priorities", "alphabet", "queue_sizes"
+_CUSTOM_ROWS = "observation", "memory", "counters"
 _GROWTH = 2.1  # the most from one size that is judged to the next
 
 
 def _as_range(value: Any) -> Any:
     if isinstance(value, range) and value.step == 1:
         return value.start, value.stop - 1
-    if isinstance(value, str):
-        if match := re.fullmatch(r"\s*(\d+)\s*(?:(?:[-\u2010-\u2015:]|\.\.)\s*(\d+)\s*)?", value):
-            return match[1], match[2] or match[1]
-        raise ValueError(f"expected a number, or a range such as 3-50, got {value!r:.40}")
-    return (value, value) if isinstance(value, int) else value
+    if not isinstance(value, str | Integral):
+        return value
+    match = re.fullmatch(r"\s*([1-9]\d*)\s*(?:(?:[-\u2010-\u2015:]|\.\.)\s*(\d+)\s*)?", str(value))
+    if not match:
+        raise ValueError(f"expected a number from 1, or a range such as 3-50, got {value!r:.40}")
+    return int(match[1]), int(match[2] or match[1])
 
 
 class LearningSettings(RunSettings):
@@ -49,10 +52,13 @@ class LearningSettings(RunSettings):
             raise ValueError("max_delay: no bound can be proved for a network; use train")
         return self
 
+    def scenarios(self, source: Scenarios) -> list[Scenario]:
+        return [load_scenario(one) for one in listed(source)]
+
     def expanded(self, given: list[Scenario]) -> list[Scenario]:
-        scenarios = load_scenarios([scenario for scenario, _ in self._tasks(given)])
-        if len(set(map(Reading.of, scenarios))) > 1:
-            raise MacMemError("scenario: one network cannot serve several whose rows differ")
+        scenarios = listed([scenario for scenario, _ in self._tasks(given)])
+        custom = any(callable(one.observation) for one in scenarios)
+        require_alike(scenarios, _SHARED + _CUSTOM_ROWS * custom)
         return scenarios
 
     def sizes_of(self, given: list[Scenario]) -> list[range]:
@@ -61,6 +67,8 @@ class LearningSettings(RunSettings):
 
     def _tasks(self, given: list[Scenario]) -> list[tuple[Scenario, range]]:
         """A range is split among a few sizes, in which the network is judged."""
+        from macmem_baselines.judging.tasks import TASKS  # which loads the plugins, and so this
+
         tasks = [(one, range(one.n_users, one.n_users + 1)) for one in given]
         if self.users:
             bands = _bands(*self.users).items()

@@ -1,14 +1,13 @@
 """A scenario to learn in, and how its pay is steered towards its limits."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
-from macmem_env import MacMemError, Scenario
+from macmem_env import Scenario
 from macmem_env.measuring import arrives_live
 from macmem_env.symbols import Array
 
@@ -42,6 +41,8 @@ class Task:
         self.steered = scenario.reward in ("fair", "own")
         reward = "own" if self.steered else scenario.reward
         self._scenario = scenario.replace(round_slots=None, reward=reward)
+        if scenario.round_slots and not any(scenario.level_rates):  # as often as rounds have them
+            self._scenario = self._scenario.replace(critical_rate=1 / scenario.round_slots)
         self._live = arrives_live(scenario)
         room = _LOOSE_DELAY / goal.limits.d_crit if scenario.most_critical == 1 else 1
         self._least = _USUAL_PRICE * min(max(room**2, 0.1), 1)
@@ -54,9 +55,7 @@ class Task:
         self._allowed = 0.0  # lost slots, for the messages among those
 
     def drawn(self, rng: np.random.Generator) -> Scenario:
-        with suppress(MacMemError):  # its other fields may not allow every size
-            return self._scenario.replace(n_users=int(rng.choice(self.sizes)))
-        return self._scenario
+        return self._scenario.replace(n_users=int(rng.choice(self.sizes)))
 
     def terms(self) -> pay.Terms:
         own = self.steering

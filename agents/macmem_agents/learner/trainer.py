@@ -23,11 +23,11 @@ class Trainer:
         self, tasks: Sequence[Task], recipe: Recipe, units: int, seed: int, threads: int
     ) -> None:
         self.tasks, self._recipe, self._seed = tasks, recipe, seed
-        self._first = tasks[0].goal.scenario
-        rng = np.random.default_rng(seed)
-        self.model = Model(Reading.of(self._first), units, rng, threads)
+        first, rng = tasks[0].goal.scenario, np.random.default_rng(seed)
+        self.model = Model(Reading.of(first), units, rng, threads)
+        self._fitted = self.model.core.network().fitted_to(first)
         self.ppo, self.steps, self.rollouts = PPO(self.model, recipe), 0, 0
-        own_code = any(not task.goal.scenario.is_plain_data() for task in tasks)
+        own_code = any(one.goal.scenario.functions() or one.goal.scenario.groups for one in tasks)
         self._threads = 1 if own_code else threads  # a user's own code stays in this thread
         self.begin_afresh()
 
@@ -54,7 +54,7 @@ class Trainer:
         self.ppo.update(played, self._pace(done))
 
     def network(self, rounding: float = 0.0) -> NeuralNetwork:
-        return self.model.core.network(rounding).fitted_to(self._first)
+        return self._fitted.replace(tensors=self.model.core.network().tensors, rounding=rounding)
 
     def rounding(self) -> float:
         """How near to 0 or 1 a probability is noise. In a crowd, users contend with small ones."""

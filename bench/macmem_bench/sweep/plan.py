@@ -63,6 +63,9 @@ def plan(path: Path) -> list[Job]:
             record = blank.scenario.record()
             cell = {key: record.get(key, value) for key, value in cell.items()}
             for name, kind, settings in entrants:
+                fewest, most = settings.get("users") or (1, math.inf)
+                if not fewest <= blank.scenario.n_users <= most:
+                    raise MacMemError(f"{name}: its users leave out n_users = {record['n_users']}")
                 job = replace(blank, cell=cell, name=name, kind=kind, settings=settings)
                 job = job.evaluating(_located(name, path.parent)) if kind == "evaluate" else job
                 jobs += job.for_seeds(file.seeds)

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from macmem_env.errors import MacMemError, naming
 from macmem_env.files.folders import require_unused
-from macmem_env.files.reading import PathLike, header, read_bytes, without_header
+from macmem_env.files.reading import MAX_FILE_BYTES, PathLike, header, read_bytes, without_header
 from macmem_env.files.syntax import parse
 from macmem_env.files.validation import Model, Number
 from macmem_env.files.writing import strict_json, write_bytes
@@ -20,7 +20,7 @@ from macmem_env.policies.neural.reading import Reading
 VERSION = 1
 SUFFIX = ".safetensors"
 _KEY = "macmem"  # of the metadata. It has one, since their order in a file is left to chance
-_LENGTH_BYTES, _LONGEST_HEADER = 8, 2**20
+_LENGTH_BYTES = 8
 
 
 class _Details(Model):
@@ -54,14 +54,17 @@ def as_bytes(network: NeuralNetwork) -> bytes:
         raise MacMemError(f"{network.name} does more than its weights say, so no file can hold it")
     details = {name: getattr(network, name) for name in _Details.model_fields}
     document = header("network", VERSION) | _Details(**details).model_dump()
-    return safetensors.numpy.save(network.tensors, {_KEY: strict_json(document)})
+    content = safetensors.numpy.save(network.tensors, {_KEY: strict_json(document)})
+    if len(content) > MAX_FILE_BYTES:
+        raise MacMemError(f"{network.name}: its file would be over {MAX_FILE_BYTES // 2**20} MiB")
+    return content
 
 
 def _unpacked(content: bytes) -> tuple[dict[str, Any], dict[str, str]]:
     length = int.from_bytes(content[:_LENGTH_BYTES], "little")
     if content.startswith(b"version https://git-lfs"):
         raise MacMemError("it is only a pointer of Git LFS; run git lfs pull")
-    if not 0 < length <= min(len(content) - _LENGTH_BYTES, _LONGEST_HEADER):
+    if not 0 < length <= len(content) - _LENGTH_BYTES:
         raise MacMemError("it is damaged, or no safetensors file: its header's length is wrong")
     try:
         stored = safetensors.deserialize(content)

@@ -69,6 +69,7 @@ def step_lstm(layer: Layer, inputs: Inputs, before: Array, gates: Array, after: 
         for unit in range(0, units, LANES):
             taken = _sigmoid(load(gates, user, unit))
             kept = _sigmoid(load(gates, user, units + unit))
+            kept = if_above(1.0, kept, kept, 1.0)  # lest rounding let a cell grow without end
             offered = tanh(load(gates, user, 2 * units + unit))
             store(gates, user, unit, taken)
             store(gates, user, units + unit, kept)
@@ -135,11 +136,11 @@ def relu(x: Lanes) -> Lanes:
 
 @inline
 def tanh(x: Lanes) -> Lanes:
-    """A ratio of polynomials, fitted on [-9, 9]. It is within 6e-7, and never beyond 1."""
+    """A ratio of polynomials, fitted on [-9, 9]. It is within 4e-7."""
     x = if_above(x, -9.0, x, -9.0)
     x = if_above(9.0, x, x, 9.0)
     u = x * x
-    top = (((1.3184201e-8 * u + 2.0471809e-5) * u + 3.4865799e-3) * u + 0.13373193) * u + 0.9999996
+    top = (((1.3184205e-8 * u + 2.0471815e-5) * u + 3.486581e-3) * u + 0.13373197) * u + 0.9999999
     bottom = (((7.702655e-7 * u + 3.2713838e-4) * u + 2.5841975e-2) * u + 0.46706494) * u + 1.0
     return x * top / bottom
 

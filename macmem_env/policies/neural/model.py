@@ -23,6 +23,7 @@ from macmem_env.symbols import Array
 
 MAX_UNITS = 512
 Units = Annotated[Count, Field(le=MAX_UNITS, multiple_of=LANES)]
+_LAYERS = "gates", "hidden"
 _LARGEST_WEIGHT = 1e4  # so that no sum can overflow
 _WORTH_A_THREAD = 2048  # users
 
@@ -70,8 +71,9 @@ class NeuralNetwork(Policy):
     @property
     def weights(self) -> Weights:
         """As the kernels take them."""
-        own = [*self._tensors.values()]
-        return Weights(Layer(*own[:3]), Head(Layer(*own[3:6]), *own[6:]))
+        own = self._tensors
+        gates, hidden = (Layer(*(own[f"{x}.{part}"] for part in Layer._fields)) for x in _LAYERS)
+        return Weights(gates, Head(hidden, own["result.by_hidden"], own["result.by_code"]))
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some of the constructor's arguments changed."""
@@ -130,9 +132,9 @@ def _to_chances(log_odds: Array, rounding: float, chances: Array) -> None:
 
 
 def shapes_of(reading: Reading, units: int, hidden: int) -> dict[str, tuple[int, int]]:
-    """Of the tensors, in the order of `Weights`."""
+    """Of the tensors."""
     rows = dict(zip(Layer._fields, (reading.n_codes, reading.n_extras, units), strict=True))
-    widths = {"gates": 4 * units, "hidden": hidden}
+    widths = dict(zip(_LAYERS, (4 * units, hidden), strict=True))
     layers = {f"{layer}.{part}": (rows[part], widths[layer]) for layer in widths for part in rows}
     return layers | {"result.by_hidden": (1, hidden), "result.by_code": (reading.n_codes, 1)}
 

@@ -1,6 +1,7 @@
 """What a neural network reads of a user's row."""
 
-from functools import cached_property
+import warnings
+from functools import cache
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -72,12 +73,10 @@ class Reading(Model):
         custom = Custom(digest=fingerprint(scenario.observation), **rows)
         return cls(**own, bounds=tuple(bounds), custom=custom)
 
-    @cached_property
+    @property
     def codes(self) -> Array:
         """The code for each type, observation and type before."""
-        types = np.minimum(np.arange(1 + MAX_LEVELS), self.levels)
-        places = np.ix_(types, np.array(HEARD[self.feedback]), types)
-        return np.ravel_multi_index(places, self.code_shape).astype(np.uint8)
+        return _codes(self.feedback, self.code_shape)
 
     @property
     def code_shape(self) -> tuple[int, int, int]:
@@ -96,11 +95,19 @@ class Reading(Model):
         fields: dict[str, Any] = {"observe_queue": True} if self.queue else {}
         if self.custom is None:
             return fields
-        function = scenario.observation
-        if not callable(function) or self.custom.digest not in (None, fingerprint(function)):
+        function, rows = scenario.observation, self.custom.model_dump(exclude={"digest"})
+        if not callable(function):
             raise MacMemError("it reads a custom observation: give the scenario that it learned in")
-        rows = self.custom.model_dump(exclude={"digest"})
-        return {"observation": function, "observe_queue": self.queue, **rows}
+        if self.custom.digest not in (None, fingerprint(function)):
+            text = (
+                "observation: this function, or a value that it uses, is not as the network knew it"
+            )
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
+        fields = {"observation": function, "observe_queue": self.queue, **rows}
+        given = Reading.of(scenario.replace(**fields))
+        if (given.bounds, given.one_hot) != (self.bounds, self.one_hot):
+            raise MacMemError("observation: its space is not the one that the network learned on")
+        return fields
 
     def inputs(self, rows: Array) -> Inputs:
         """For rows of shape (users, features)."""
@@ -127,3 +134,10 @@ class Reading(Model):
             return self.codes.ravel()[np.ravel_multi_index(newest, self.codes.shape)]
         except ValueError:
             raise MacMemError("a neural network needs plain input rows") from None
+
+
+@cache
+def _codes(feedback: Feedback, shape: tuple[int, int, int]) -> Array:
+    types = np.minimum(np.arange(1 + MAX_LEVELS), shape[0] - 1)
+    codes = np.ravel_multi_index(np.ix_(types, np.array(HEARD[feedback]), types), shape)
+    return codes.astype(np.uint8)

@@ -9,9 +9,9 @@ import numpy as np
 from macmem_env.errors import MacMemError
 from macmem_env.policies.neural import unrolling
 from macmem_env.policies.neural.forward import BLOCK, Head, Layer
-from macmem_env.policies.neural.model import NeuralNetwork, shapes_of
+from macmem_env.policies.neural.model import NeuralNetwork
 from macmem_env.policies.neural.reading import Reading
-from macmem_env.policies.neural.unrolling import Parts, Results, Scratch, Seen, Tape, Turned
+from macmem_env.policies.neural.unrolling import Parts, Results, Seen, Tape, Turned, Workings
 from macmem_env.runtime.jit import Direct
 from macmem_env.runtime.records import aligned
 from macmem_env.runtime.threads import each
@@ -25,7 +25,7 @@ class _Block(NamedTuple):
     """Room for the work on one block of users."""
 
     tape: Tape
-    scratch: Scratch
+    scratch: Workings
     gradient: Array
     views: Parts  # of the gradient
 
@@ -63,12 +63,13 @@ class Trainable:
             first += rows * width
         return views
 
-    def network(self, rounding: float = 0.0) -> NeuralNetwork:
+    def network(self) -> NeuralNetwork:
         """The policy alone."""
-        gates, (hidden, by_hidden, direct), _ = self._weights()
-        names = shapes_of(self.reading, self._units, self._units)
-        tensors = zip(names, (*gates, *hidden, by_hidden[:1], direct[:, :1]), strict=True)
-        return NeuralNetwork(dict(tensors), self.reading, rounding=rounding)
+        gates, actor, _ = self._weights()
+        tensors = {"result.by_hidden": actor.by_hidden[:1], "result.by_code": actor.by_code[:, :1]}
+        for name, layer in (("gates", gates), ("hidden", actor.hidden)):
+            tensors |= {f"{name}.{part}": values for part, values in layer._asdict().items()}
+        return NeuralNetwork(tensors, self.reading)
 
     def forward(self, codes: Array, extras: Array, hints: Array, memory: Array) -> Results:
         """Each head's results. All is by (slots, users), but for the `memory` before them."""
@@ -123,7 +124,7 @@ class Trainable:
         self._blocks = [one for one in self._blocks if len(one.tape.gates) == slots]
         while len(self._blocks) < count:
             gradient = aligned(self.vector)
-            room = Tape.blank(slots, self._units), Scratch.blank(self._units)
+            room = Tape.blank(slots, self._units), Workings.blank(self._units)
             self._blocks.append(_Block(*room, gradient, _as_parts(self.named(gradient))))
         ends = pairwise(block * users // count for block in range(count + 1))
         return list(zip(self._blocks, ends, strict=False))

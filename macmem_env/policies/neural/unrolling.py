@@ -68,7 +68,7 @@ class Tape(NamedTuple):
         return cls(_blank(slots + 1, BLOCK, 2 * units), _blank(slots, BLOCK, 4 * units))
 
 
-class Scratch(NamedTuple):
+class Workings(NamedTuple):
     """One slot's values, or the gradients by them."""
 
     gates: Array
@@ -77,7 +77,7 @@ class Scratch(NamedTuple):
     cells: Array
 
     @classmethod
-    def blank(cls, units: int) -> "Scratch":
+    def blank(cls, units: int) -> "Workings":
         return cls(*(_blank(BLOCK, width) for width in (4 * units, units, units, units)))
 
 
@@ -87,7 +87,7 @@ def _blank(*shape: int) -> Array:
 
 @kernel
 def unroll(
-    weights: Parts, seen: Seen, results: Results, tape: Tape, own: Scratch, first: int, stop: int
+    weights: Parts, seen: Seen, results: Results, tape: Tape, own: Workings, first: int, stop: int
 ) -> None:
     """For the users from `first` up to `stop`, who are at most a block."""
     for user in range(stop - first):
@@ -111,7 +111,7 @@ def roll_back(
     seen: Seen,
     slopes: Results,
     tape: Tape,
-    own: Scratch,
+    own: Workings,
     sums: Parts,
     first: int,
     stop: int,
@@ -135,7 +135,7 @@ def roll_back(
 
 @kernel
 def _head_back(
-    head: Head, inputs: Inputs, memory: Array, slopes: Array, own: Scratch, sums: Head
+    head: Head, inputs: Inputs, memory: Array, slopes: Array, own: Workings, sums: Head
 ) -> None:
     """The hidden layer is worked out again, which is quicker than to fetch it from a tape."""
     apply_layer(head.hidden, inputs, memory, own.hidden)
@@ -154,7 +154,7 @@ def _head_back(
 
 
 @inline
-def _lstm_back(count: int, before: Array, gates: Array, after: Array, own: Scratch) -> None:
+def _lstm_back(count: int, before: Array, gates: Array, after: Array, own: Workings) -> None:
     units = own.cells.shape[1]
     for user in range(count):
         for unit in range(0, units, LANES):
