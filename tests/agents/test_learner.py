@@ -99,6 +99,15 @@ def test_only_the_slots_that_a_user_could_have_left_free_have_the_price_of_delay
     assert paid.tallies[[pay.LOST, pay.MESSAGES, pay.NORMAL]].tolist() == [3, 1, 1]
 
 
+def test_hints_and_foresights_are_in_the_order_of_their_names():
+    paid = paid_for("##x", "..x", "..X", own={}, run=10, longest_run=10, delay_price=8)
+    hints = dict(zip(pay.HINTS, paid.hints[2, 0].tolist(), strict=True))
+    others = {"others send": 1, "two others send": 1, "another is critical": 1}
+    own = {"seniority": 1 / 3, "wait": 0, "run": 0.2, "size": np.log(3) / 4.3, "price": np.log(3)}
+    assert hints == pytest.approx(others | own)
+    assert paid.foresights[2, 0].tolist() == [hints[name] for name in pay.FORESIGHTS]
+
+
 def test_a_turn_is_worth_more_after_a_wait_and_less_at_its_end():
     timeline = "##.##.###.#....", ".............##"
     rewards = paid_for(*timeline, own={"#": 1.0}, run=2, longest_run=1.75, delay_price=8).rewards

@@ -114,7 +114,7 @@ def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path):
     assert evaluate(path, scenario, slots=2000) == evaluate(network, scenario, slots=2000)
     with pytest.raises(MacMemError, match="reads a custom observation"):
         load_policy(path)
-    with pytest.warns(RuntimeWarning, match="not as the network knew it"):
+    with pytest.warns(RuntimeWarning, match="has changed since training"):
         assert load_policy(path, scenario.replace(observation=heard_before)).name == "network"
         with pytest.raises(MacMemError, match="its space is not the one"):
             load_policy(path, scenario.replace(observation=typed))

@@ -18,7 +18,8 @@ HINTS = (
     *("others send", "two others send", "another is critical", "seniority", "size"),
     *("wait", "run", "price"),
 )
-FORESIGHTS = HINTS[0], HINTS[2], HINTS[3], HINTS[4]
+FORESIGHTS = "others send", "another is critical", "seniority", "size"
+_LOG_CROWD = 4.3  # of the number of users from which the size is 1
 
 WAIT, RUN, LAST_TYPE = range(3)  # what is kept of each user between stretches
 TALLIES = LOST, MESSAGES, REPEATS, FOLLOWED, SUCCESSES, NORMAL = range(6)
@@ -64,24 +65,14 @@ def pay(trace: Trace, accounts: Array, terms: Terms) -> Paid:
 def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
     n_slots, n_networks, n_users = trace.types.shape
     n_agents, a_round = trace.codes.shape[1] // n_networks, n_users * (terms.run + 1)
-    size, price = min(math.log(n_users) / 4.3, 1.0), math.log(1 + terms.delay_price) / 2
+    size, price = min(math.log(n_users) / _LOG_CROWD, 1.0), math.log(1 + terms.delay_price) / 2
     for t in range(n_slots):
         for b in range(n_networks):
-            types, sent, ready, kept = (
-                trace.types[t, b],
-                trace.sent[t, b],
-                trace.ready[t, b],
-                accounts[b],
-            )
-            winner, senders, critical, begun, longest = trace.winners[t, b], 0, 0, 0, 0.0
-            for u in range(np.uint64(n_users)):
-                senders += sent[u]
-                critical += types[u] > 0
-                begun += _begins(types[u], kept[u, LAST_TYPE])
-                longest = max(longest, kept[u, WAIT] * ready[u])
+            types, sent, ready = trace.types[t, b], trace.sent[t, b], trace.ready[t, b]
+            kept, winner = accounts[b], trace.winners[t, b]
+            senders, critical, begun, longest = _survey(types, sent, ready, kept)
             for u in range(n_agents):
                 wait, run, row = kept[u, WAIT], kept[u, RUN], b * n_agents + u
-                others, warned = senders - sent[u], critical > (types[u] > 0)
                 seniority, reward = min((wait + 1) / (longest + 1), 1.0), trace.rewards[t, b, u]
                 if terms.scale:
                     reward *= terms.scale
@@ -92,15 +83,25 @@ def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
                 else:
                     reward *= _COLLISION_FACTOR
                 paid.rewards[t, row] = reward
-                _fill(paid.foresights[t, row], (1.0 * (others > 0), 1.0 * warned, seniority, size))
-                told = 1.0 * (others > 0), 1.0 * (others > 1), 1.0 * warned, seniority, size
-                own = (
-                    min(wait / a_round, 4.0) / 2,
-                    min(run / terms.run, 2.0),
-                    price * (critical > 0),
-                )
-                _fill(paid.hints[t, row], told + own)
+                one, two = 1.0 * (senders > sent[u]), 1.0 * (senders > sent[u] + 1)
+                warned = 1.0 * (critical > (types[u] > 0))
+                waited, ran = min(wait / a_round, 4.0) / 2, min(run / terms.run, 2.0)
+                hints = one, two, warned, seniority, size, waited, ran, price * (critical > 0)
+                _fill(paid.hints[t, row], hints)
+                _fill(paid.foresights[t, row], (one, warned, seniority, size))
             _move_on(kept, types, ready, winner, critical > 0, paid.tallies)
+
+
+@kernel
+def _survey(types: Array, sent: Array, ready: Array, kept: Array) -> tuple[int, int, int, float]:
+    """How many users send, are critical, and begin a message; and the longest wait."""
+    senders, critical, begun, longest = 0, 0, 0, 0.0
+    for u in range(np.uint64(len(types))):
+        senders += sent[u]
+        critical += types[u] > 0
+        begun += _begins(types[u], kept[u, LAST_TYPE])
+        longest = max(longest, kept[u, WAIT] * ready[u])
+    return senders, critical, begun, longest
 
 
 @kernel

@@ -99,9 +99,7 @@ class Reading(Model):
         if not callable(function):
             raise MacMemError("it reads a custom observation: give the scenario that it learned in")
         if self.custom.digest not in (None, fingerprint(function)):
-            text = (
-                "observation: this function, or a value that it uses, is not as the network knew it"
-            )
+            text = "observation: the function, or a value that it uses, has changed since training"
             warnings.warn(text, RuntimeWarning, stacklevel=1)
         fields = {"observation": function, "observe_queue": self.queue, **rows}
         given = Reading.of(scenario.replace(**fields))
