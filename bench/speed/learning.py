@@ -1,5 +1,6 @@
 """The neural network beside the same one in torch, and `learn` beside sb3-contrib's learner."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -8,7 +9,7 @@ import torch
 from sb3_contrib import RecurrentPPO
 from timing import Line, Work, per_second, rates
 
-from macmem_agents import Limits, make_vec_env
+from macmem_agents import Limits, learn, make_vec_env
 from macmem_agents.checkpoints import torch_on_one_thread
 from macmem_agents.goals import Goal
 from macmem_agents.learner.recipe import RECIPE
@@ -34,9 +35,10 @@ def lines() -> Iterator[Line]:
         yield _beside(f"Forward pass, {users:,} users", own, "torch", max(theirs), 1.5)
     own, *theirs = rates(_learner(trainer), *(_recurrent_ppo(count) for count in (1, CORES)))
     yield _beside("macmem learn", own, "RecurrentPPO", max(theirs), 4)
+    network = learn(steps=40_000_000).policy  # only one that may win is watched for the full time
     start = time.perf_counter()
-    compare(["lstm"], baselines=False)
-    seconds = time.perf_counter() - start
+    won = compare([network], baselines=False).rows[0].verdict.beats_paper
+    seconds = time.perf_counter() - start if won else math.nan
     yield Line("Verdict on a network", f"{seconds:.2g} s", "20 s", seconds / 20, 1, True)
 
 

@@ -88,7 +88,11 @@ def paid_for(*users, own, **terms):
         winners=np.where(won.any(2), won.argmax(2), -1).astype(np.int32),
     )
     accounts = pay.blank_accounts(Scenario(n_users=len(users)), 1)
-    return pay.pay(Trace._make(map(np.ascontiguousarray, trace)), accounts, pay.Terms(**terms))
+    return pay.pay(
+        Trace._make(map(np.ascontiguousarray, trace)),
+        accounts,
+        pay.Terms(**{"long_delay": 1e30} | terms),
+    )
 
 
 def test_only_the_slots_that_a_user_could_have_left_free_have_the_price_of_delay():
@@ -97,6 +101,13 @@ def test_only_the_slots_that_a_user_could_have_left_free_have_the_price_of_delay
     )
     assert paid.rewards.T.tolist() == [[0, 0, -24, 0, 0], [0, 0, 0, -24, 0]]
     assert paid.tallies[[pay.LOST, pay.MESSAGES, pay.NORMAL]].tolist() == [3, 1, 1]
+
+
+def test_a_message_that_waits_is_charged_more_and_more_up_to_a_limit():
+    paid = paid_for(
+        "CCCCCC", "!!!!!!", own={}, run=10, longest_run=10, delay_price=10, long_delay=1
+    )
+    assert paid.rewards.T.tolist() == [[0] * 6, [0, -4, -16, -36, -36, -36]]
 
 
 def test_hints_and_foresights_are_in_the_order_of_their_names():
@@ -120,7 +131,7 @@ def test_the_tallies_that_steer_are_the_channels_own():
     network = random_network(np.random.default_rng(2))
     simulator = NeuralSimulator(network, scenario, 20, np.random.default_rng(0))
     trace, accounts = simulator.record(500, network), pay.blank_accounts(scenario, 20)
-    found = pay.pay(trace, accounts, pay.Terms(10, 10, 1)).tallies
+    found = pay.pay(trace, accounts, pay.Terms(10, 10, 1, 10)).tallies
     names = ("lost", "messages", "repeats", "followed", "successes", "normal")
     # A user's message that follows its last without a gap is taken for the same.
     assert found == pytest.approx([simulator.totals()[name].sum() for name in names], rel=0.02)

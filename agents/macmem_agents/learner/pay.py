@@ -11,7 +11,7 @@ import numpy as np
 from macmem_env import Scenario
 from macmem_env.learning import Trace
 from macmem_env.plugins import kernel
-from macmem_env.symbols import Array
+from macmem_env.symbols import MAX_LEVELS, Array
 
 # Each is in the order of its columns. A user's seniority is its wait over the longest one.
 HINTS = (
@@ -21,11 +21,12 @@ HINTS = (
 FORESIGHTS = "others send", "another is critical", "seniority", "size"
 _LOG_CROWD = 4.3  # of the number of users from which the size is 1
 
-WAIT, RUN, LAST_TYPE = range(3)  # what is kept of each user between stretches
+WAIT, RUN, LAST_TYPE, DELAY = range(4)  # what is kept of each user between stretches
 TALLIES = LOST, MESSAGES, REPEATS, FOLLOWED, SUCCESSES, NORMAL = range(6)
 
 _COLLISION_FACTOR = 1.75  # in a crowd, users would otherwise contend too eagerly
 _OVERRUN = 3.0
+_LATENESS, _MOST_LATE = 0.4, 3.0  # the second in long delays
 _SENIORITY, _USUAL_SENIORITY = 1.5, 0.6
 _OVERDUE, _MOST_OVERDUE = 3.0, 3.0  # the second in rounds
 
@@ -36,6 +37,7 @@ class Terms(NamedTuple):
     run: float  # 1 / theta
     longest_run: float
     delay_price: float  # a factor on the charges of critical slots
+    long_delay: float  # slots
     scale: float = 0.0
 
 
@@ -49,7 +51,7 @@ class Paid(NamedTuple):
 
 
 def blank_accounts(scenario: Scenario, n_networks: int) -> Array:
-    return np.zeros((n_networks, scenario.n_users, 3), np.float32)
+    return np.zeros((n_networks, scenario.n_users, DELAY + 1), np.float32)
 
 
 def pay(trace: Trace, accounts: Array, terms: Terms) -> Paid:
@@ -70,7 +72,7 @@ def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
         for b in range(n_networks):
             types, sent, ready = trace.types[t, b], trace.sent[t, b], trace.ready[t, b]
             kept, winner = accounts[b], trace.winners[t, b]
-            senders, critical, begun, longest = _survey(types, sent, ready, kept)
+            senders, critical, begun, highest, longest = _survey(types, sent, ready, kept)
             for u in range(n_agents):
                 wait, run, row = kept[u, WAIT], kept[u, RUN], b * n_agents + u
                 seniority, reward = min((wait + 1) / (longest + 1), 1.0), trace.rewards[t, b, u]
@@ -78,6 +80,8 @@ def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
                     reward *= terms.scale
                 elif critical:  # nobody else can know of a message in its first slot
                     reward *= terms.delay_price * (begun == _begins(types[u], kept[u, LAST_TYPE]))
+                    if types[u] == highest and u != winner:
+                        reward -= _for_a_lost_slot(terms, kept[u, DELAY])
                 elif u == winner:
                     reward += _for_a_success(terms, run, wait / a_round, seniority)
                 else:
@@ -93,15 +97,16 @@ def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
 
 
 @kernel
-def _survey(types: Array, sent: Array, ready: Array, kept: Array) -> tuple[int, int, int, float]:
-    """How many users send, are critical, and begin a message; and the longest wait."""
-    senders, critical, begun, longest = 0, 0, 0, 0.0
+def _survey(types: Array, sent: Array, ready: Array, kept: Array) -> Any:
+    """How many send, are critical, and begin a message; the highest level; the longest wait."""
+    senders, critical, begun, highest, longest = 0, 0, 0, MAX_LEVELS, 0.0
     for u in range(np.uint64(len(types))):
         senders += sent[u]
         critical += types[u] > 0
         begun += _begins(types[u], kept[u, LAST_TYPE])
+        highest = min(highest, types[u]) if types[u] > 0 else highest
         longest = max(longest, kept[u, WAIT] * ready[u])
-    return senders, critical, begun, longest
+    return senders, critical, begun, highest, longest
 
 
 @kernel
@@ -116,6 +121,12 @@ def _for_a_success(terms: Terms, run: float, rounds_waited: float, seniority: fl
         return -_OVERRUN * min(max(run + 1 - terms.longest_run, 0.0), 1.0)
     overdue = min(max(rounds_waited - 1, 0.0), _MOST_OVERDUE)
     return _SENIORITY * (seniority - _USUAL_SENIORITY) + _OVERDUE * overdue
+
+
+@kernel
+def _for_a_lost_slot(terms: Terms, delay: float) -> float:
+    """Without this charge, a message would wait for all of another, however long that is."""
+    return _LATENESS * terms.delay_price * min(delay / terms.long_delay, _MOST_LATE) ** 2
 
 
 @kernel
@@ -140,4 +151,5 @@ def _move_on(
         if won:
             tallies[SUCCESSES] += 1
         kept[u, WAIT] = (kept[u, WAIT] + (ready[u] & (not critical))) * (not won)
+        kept[u, DELAY] = (kept[u, DELAY] + (u != winner)) * (types[u] > 0)
         kept[u, RUN], kept[u, LAST_TYPE] = (kept[u, RUN] + 1) * won, types[u]

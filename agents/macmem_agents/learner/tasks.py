@@ -16,6 +16,7 @@ from macmem_env.symbols import Array
 _USUAL_PRICE, _RISE, _HIGHEST_PRICE = 8.0, 0.8, 24.0
 _LOOSE_DELAY = 1.5  # a limit on `d_crit` above it leaves room for that
 _DELAY_MARGIN = 0.96
+_LONG_DELAY = 10  # slots, or the packets of one event if those are more
 # Factors on the limit of `f_norm`. Runs of exactly 1 / theta meet it, unless events cut their ends.
 _RUN_MARGINS = {False: 0.96, True: 1.04}
 _ENOUGH_MESSAGES, _ENOUGH_SUCCESSES = 300, 30_000  # to steer by
@@ -58,9 +59,10 @@ class Task:
         return self._scenario.replace(n_users=int(rng.choice(self.sizes)))
 
     def terms(self) -> pay.Terms:
-        own = self.steering
+        own, scenario = self.steering, self._scenario
         scale = 0.0 if self.steered else _USUAL_REWARD / (own.reward_size or 1.0)
-        return pay.Terms(1 / self._scenario.theta, own.longest_run, own.delay_price, scale)
+        long_delay = max(scenario.message_length.mean * scenario.alarm_size, _LONG_DELAY)
+        return pay.Terms(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
 
     def note(self, n_users: int, live: Array, quiet: Array | None) -> None:
         """Take in the tallies of a stretch, and those of the quiet one that it branched off."""
