@@ -35,9 +35,9 @@ def lines() -> Iterator[Line]:
         yield _beside(f"Forward pass, {users:,} users", own, "torch", max(theirs), 1.5)
     own, *theirs = rates(_learner(trainer), *(_recurrent_ppo(count) for count in (1, CORES)))
     yield _beside("macmem learn", own, "RecurrentPPO", max(theirs), 4)
-    network = learn(steps=40_000_000).policy  # only one that may win is watched for the full time
+    learned = learn(steps=40_000_000).policy  # only one that may win is watched for the full time
     start = time.perf_counter()
-    won = compare([network], baselines=False).rows[0].verdict.beats_paper
+    won = compare([learned], baselines=False).rows[0].verdict.beats_paper
     seconds = time.perf_counter() - start if won else math.nan
     yield Line("Verdict on a network", f"{seconds:.2g} s", "20 s", seconds / 20, 1, True)
 
