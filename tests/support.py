@@ -13,12 +13,14 @@ import numpy as np
 import macmem_env
 from macmem_env.learning import NeuralNetwork, Reading
 from macmem_env.policies.neural.model import shapes_of
+from macmem_env.scenarios.model import ROLES
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 IDS = sorted(id for id in gymnasium.registry if id.startswith("MacMem/"))
 VARIANTS = [id for id in IDS if id != "MacMem/Node-v0"]
 COMMAND = [sys.executable, "-m", "macmem_bench"]
+BASE = {"n_users": 4, "critical_rate": 0.05, "message_length": 4, "queue_size": 5}
 
 
 def python(*arguments, cwd=None, **environment):
@@ -50,6 +52,12 @@ def near(metrics, key, expected):
     """Whether a figure is within twice its 95% margin, and that margin is tight."""
     low, high = metrics.interval(key)
     return abs(metrics[key] - expected) <= max(high - low, 1e-4 * expected) <= 0.2 * abs(expected)
+
+
+def scenario_with(*names):
+    """A small one, with the example of each of these fields and of those that they need."""
+    needed = [ROLES[name].needs for name in names if ROLES[name].needs]
+    return macmem_env.Scenario(**BASE | {name: ROLES[name].example for name in (*needed, *names)})
 
 
 def random_protocol(rng, certain=0.0, n_states=3):

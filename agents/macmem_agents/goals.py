@@ -12,6 +12,7 @@ from macmem_baselines.judging.checks import (
     conduct_standing,
     eased,
     estimate_of,
+    lead_standing,
     limits_of,
 )
 from macmem_baselines.judging.scorecard import CONTENDER_EFFORT, SECOND_LOOK, Scorecard
@@ -106,9 +107,8 @@ class Goal:
 
     def is_won(self, standing: Standing) -> bool:
         """Whether a policy is inside the limits, and also clearly ahead of the reference."""
-        own, other = (one.interval(self.aim) for one in (standing.metrics, self._card.metrics))
-        ahead = own[0] > other[1] if self.aim == "c_norm" else own[1] < other[0]
-        return ahead and not standing.missed
+        own, other = (estimate_of(one, self.aim) for one in (standing.metrics, self._card.metrics))
+        return lead_standing(self.aim, own, other) == "holds" and not standing.missed
 
     def _misconduct(self, trial: Trial, ahead: bool, efforts: Sequence[float]) -> dict[str, float]:
         """A figure that is too close to call is looked at again, with the next of the efforts."""

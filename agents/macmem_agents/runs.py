@@ -137,8 +137,8 @@ class Run:
                 raise MacMemError(f"{trained} with other custom code, or settings of it")
             goals.append(Goal(setting, Limits(**entry["limits"])))
         origin = record.get("command"), record.get("warm_start")
-        run = cls(folder, given, chosen, *origin, resumed=True, goals=goals)
-        return replace(run, new_budget=chosen != recorded)
+        changed = chosen != recorded
+        return cls(folder, given, chosen, *origin, resumed=True, new_budget=changed, goals=goals)
 
     def require_packages(self, tensorboard: bool) -> None:
         if tensorboard and self.folder is None:

@@ -212,6 +212,5 @@ def _copy(source: Array, target: Array) -> None:
         target[i] = source[i]
 
 
-_PLAY = Direct(
-    _play_stretch
-)  # every array that it gets is made here, by a channel, or by a network
+# Every array that it gets is made here, by a channel, or by a network.
+_PLAY = Direct(_play_stretch)

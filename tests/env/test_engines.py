@@ -19,17 +19,12 @@ from macmem_env.scenarios.model import ROLES, fields_with
 from macmem_env.scenarios.roles import NETWORK
 from macmem_env.simulation.compiled import CompiledSimulator
 from macmem_env.views.lone import LoneChannel
+from support import scenario_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")
 
-BASE = {"n_users": 4, "critical_rate": 0.05, "message_length": 4, "queue_size": 5}
 PAIRS = list(itertools.combinations(ROLES, 2))
 STANDARD_ERRORS = 4.5  # thousands of figures are compared
-
-
-def scenario_with(*names):
-    needed = [ROLES[name].needs for name in names if ROLES[name].needs]
-    return Scenario(**BASE | {name: ROLES[name].example for name in (*needed, *names)})
 
 
 def protocol_for(scenario):

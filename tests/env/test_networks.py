@@ -13,7 +13,7 @@ from macmem_env.learning import NeuralNetwork, NeuralSimulator, Reading, is_netw
 from macmem_env.scenarios import coverage
 from macmem_env.scenarios.model import ROLES
 from macmem_env.storage import fingerprint
-from support import near, python, random_network
+from support import near, python, random_network, scenario_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")
 
@@ -57,9 +57,7 @@ def test_the_compiled_pass_follows_the_formula_of_the_manual(units, count):
 def test_every_pair_of_fields_plays_as_on_the_general_engine():
     fields = sorted(coverage.NEURAL.fields & ROLES.keys() - {"observe_queue"})
     for pair in itertools.combinations(fields, 2):
-        names = (*filter(None, (ROLES[name].needs for name in pair)), *pair)
-        base = {"n_users": 4, "critical_rate": 0.05, "message_length": 4, "queue_size": 5}
-        scenario = Scenario(**base | {name: ROLES[name].example for name in names})
+        scenario = scenario_with(*pair)
         network = random_network(np.random.default_rng(0), scenario)
         fast, slow = (NeuralSimulator(network, scenario, 3, np.random.default_rng(1)) for _ in "ab")
         assert fast._compiled

@@ -7,8 +7,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from macmem_agents import checkpoints
 from macmem_agents.learner.recipe import RECIPE
 from macmem_agents.learner.selection import Candidate, Selection
@@ -51,8 +49,8 @@ class _Course:
         while not selection.candidates or self._done() < 1:
             since, before = trainer.steps, self._done()
             while not self._is_due(trainer.steps - since, before):
-                trainer.advance(min(self._done(), 1))
-                report(min(self._done(), 1), status)
+                trainer.advance(self._done())
+                report(self._done(), status)
             latest = self._evaluate()
             chosen = selection.best or latest
             self._publish(self._run.result(chosen.policy, chosen.standings), finished=False)
@@ -67,8 +65,8 @@ class _Course:
     def _done(self) -> float:
         """The share of the budget that is spent."""
         if minutes := self._run.settings.minutes:
-            return (time.monotonic() - self._began) / (60 * minutes)
-        return self._trainer.steps / self._steps
+            return min((time.monotonic() - self._began) / (60 * minutes), 1)
+        return min(self._trainer.steps / self._steps, 1)
 
     def _is_due(self, steps: int, before: float) -> bool:
         """Whether to evaluate, so many steps after the last time, when `before` was done."""
@@ -82,12 +80,13 @@ class _Course:
         for place, (task, one) in enumerate(zip(trainer.tasks, latest.standings, strict=True)):
             for key in ("delay_price", "longest_run") if task.steered else ():
                 note[_column(key, place)] = getattr(task.steering, key)
-            task.correct(one, min(self._done(), 1))
+            task.correct(one, self._done())
         self._notes.append(note | {"seconds": round(time.monotonic() - self._began, 1)})
-        for key, value in _row(latest, self._notes[-1]).items() if self._board else ():
-            if not isinstance(value, str) and math.isfinite(value):
-                self._board.add_scalar(f"macmem/{key}", float(value), latest.steps)
-                self._board.flush()
+        if self._board:
+            for key, value in _row(latest, self._notes[-1]).items():
+                if not isinstance(value, str) and math.isfinite(value):
+                    self._board.add_scalar(f"macmem/{key}", float(value), latest.steps)
+            self._board.flush()
         return latest
 
     def _publish(self, result: Result, finished: bool) -> None:
@@ -101,7 +100,7 @@ class _Course:
                 optimizer=trainer.ppo.optimizer.state_dict(),
                 rollouts=trainer.rollouts,
                 steering=[asdict(task.steering) for task in trainer.tasks],
-                candidates=selection.as_data(torch.tensor),
+                candidates=selection.as_data(),
                 notes=self._notes,
             )
 

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
+
 from macmem_agents.checkpoints import Checkpoint
 from macmem_agents.goals import Goal, Standing, rank
 from macmem_baselines.judging.trial import Trial
@@ -44,10 +46,9 @@ class Selection:
             judged = self._judged(best.steps, best.policy, closely=True)
             self.candidates = [judged if one is best else one for one in self.candidates]
 
-    def as_data(self, stored: Any) -> list[dict[str, Any]]:
-        """`stored` turns an array into what a checkpoint can hold."""
+    def as_data(self) -> list[dict[str, Any]]:
         return [
-            one.as_data({name: stored(x) for name, x in one.policy.tensors.items()})
+            one.as_data({name: torch.tensor(x) for name, x in one.policy.tensors.items()})
             | {"rounding": one.policy.rounding, "closely": one.closely}
             for one in self.candidates
         ]

@@ -65,7 +65,7 @@ def long_run_checks(
 ) -> Iterator[Check]:
     """The aim, and then the limits. `prefix` is `LIVE` for figures under live traffic."""
     found, other = estimate_of(own, aim), estimate_of(reference, aim)
-    lead = _lead(aim, found, other)
+    lead = lead_standing(aim, found, other)
     yield Check(prefix + aim, "better", found, other.value, other.value, lead, to_beat=True)
     slack = LIVE_SLACK if prefix else 0.0
     for key, limit in limits_of(reference, theta, aim).items():
@@ -154,7 +154,7 @@ def conduct_standing(key: str, own: Estimate, limit: Estimate) -> Standing:
     return "holds" if sign_of(key) * (own.value - limit.value) >= 0 else "open"
 
 
-def _lead(key: str, own: Estimate, other: Estimate) -> Standing:
+def lead_standing(key: str, own: Estimate, other: Estimate) -> Standing:
     """Whether a figure is better than the other by their intervals."""
     worst, best = sorted(sign_of(key) * end for end in (own.low, own.high))
     its_worst, its_best = sorted(sign_of(key) * end for end in (other.low, other.high))
