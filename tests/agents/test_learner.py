@@ -147,6 +147,14 @@ def test_each_task_moves_its_own_price():
     assert late.steering.delay_price > 1.3 * first and prompt.steering.delay_price == first
 
 
+@pytest.mark.parametrize(("wait", "least", "most"), [(60, 2.4, 2.6), (20, 1, 1), (np.inf, 1, 1)])
+def test_long_waits_ask_for_runs_that_are_shorter_than_the_present_ones(wait, least, most):
+    task = Task(Goal(Scenario(), Limits(d_crit=1, f_norm=0.1, access_delay=50)), range(10, 11))
+    figures = evaluate("aloha").figures() | {"f_norm": 0.2, "access_delay": wait}
+    task.correct(Standing(Metrics.of(figures, method="exact"), {}, 0), 0.5)
+    assert least <= task.steering.run_margin <= most  # twice the limit, times 60 / 50
+
+
 @pytest.mark.parametrize(
     "users", ["3-50", "2 \u2013 9", "7", "1..2", np.int64(4), (4, 400), range(5, 8)]
 )

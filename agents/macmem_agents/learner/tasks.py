@@ -19,6 +19,7 @@ _DELAY_MARGIN = 0.96
 _LONG_DELAY = 10  # slots, or the packets of one event if those are more
 # Factors on the limit of `f_norm`. Runs of exactly 1 / theta meet it, unless events cut their ends.
 _RUN_MARGINS = {False: 0.96, True: 1.04}
+_SLACK = 0.03  # how far inside a limit an evaluation should be, as a logarithm
 _ENOUGH_MESSAGES, _ENOUGH_SUCCESSES = 300, 30_000  # to steer by
 _USUAL_REWARD = 0.3  # the root mean square to which a reward of the user's own choice is scaled
 
@@ -84,13 +85,16 @@ class Task:
         least = 1.3 * own.delay_price if late else 0.97 * own.least_price
         usual = self._least * (1 + _RISE * done)
         own.least_price = min(max(least, usual), _HIGHEST_PRICE)
-        excess = self.goal.limits.excess(standing.metrics)
-        errors = [0.03 if "f_norm" in missed else min(excess["f_norm"], 0)]
+        self._correct_runs(self.goal.limits.excess(standing.metrics), "f_norm" in missed)
+
+    def _correct_runs(self, excess: dict[str, float], too_long: bool) -> None:
+        own, unfair = self.steering, -math.inf
         if math.isfinite(excess["access_delay"]):  # shorter runs do not help against a lock-out
-            errors += [
-                excess[key] + 0.03 for key in ("access_delay", "jain_short") if key in excess
-            ]
-        own.run_margin = max(own.run_margin * math.exp(np.clip(max(errors), -0.4, 0.4)), 1)
+            unfair = max(excess["access_delay"], excess.get("jain_short", -math.inf))
+        if unfair > 0:  # then they must get shorter than they are, not only than they may be
+            own.run_margin = max(own.run_margin, math.exp(-excess["f_norm"]))
+        error = max(_SLACK if too_long else min(excess["f_norm"], 0), unfair + _SLACK)
+        own.run_margin = max(own.run_margin * math.exp(np.clip(error, -0.4, 0.4)), 1)
 
     def _steer_delay(self) -> None:
         """Where the aim is a low delay, its price rises for as long as `c_norm` has room."""
