@@ -7,7 +7,7 @@ import numpy as np
 
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
-from macmem_env import Scenario
+from macmem_env import Metrics, Scenario
 from macmem_env.measuring import arrives_live
 from macmem_env.symbols import Array
 
@@ -20,6 +20,7 @@ _LONG_DELAY = 10  # slots, or the packets of one event if those are more
 # Factors on the limit of `f_norm`. Runs of exactly 1 / theta meet it, unless events cut their ends.
 _RUN_MARGINS = {False: 0.96, True: 1.04}
 _SLACK = 0.03  # how far inside a limit an evaluation should be, as a logarithm
+_LOCK_OUT = math.log(10)  # the excess of `access_delay` from which users count as shut out
 _ENOUGH_MESSAGES, _ENOUGH_SUCCESSES = 300, 30_000  # to steer by
 _USUAL_REWARD = 0.3  # the root mean square to which a reward of the user's own choice is scaled
 
@@ -85,11 +86,11 @@ class Task:
         least = 1.3 * own.delay_price if late else 0.97 * own.least_price
         usual = self._least * (1 + _RISE * done)
         own.least_price = min(max(least, usual), _HIGHEST_PRICE)
-        self._correct_runs(self.goal.limits.excess(standing.metrics), "f_norm" in missed)
+        self._correct_runs(standing.metrics, "f_norm" in missed)
 
-    def _correct_runs(self, excess: dict[str, float], too_long: bool) -> None:
-        own, unfair = self.steering, -math.inf
-        if math.isfinite(excess["access_delay"]):  # shorter runs do not help against a lock-out
+    def _correct_runs(self, metrics: Metrics, too_long: bool) -> None:
+        own, excess, unfair = self.steering, self.goal.limits.excess(metrics), -math.inf
+        if excess["access_delay"] < _LOCK_OUT:  # shorter runs do not help against a lock-out
             unfair = max(excess["access_delay"], excess.get("jain_short", -math.inf))
         if unfair > 0:  # then they must get shorter than they are, not only than they may be
             own.run_margin = max(own.run_margin, math.exp(-excess["f_norm"]))
