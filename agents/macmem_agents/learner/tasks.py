@@ -48,7 +48,8 @@ class Task:
             self._scenario = self._scenario.replace(critical_rate=1 / scenario.round_slots)
         self._live = arrives_live(scenario)
         room = _LOOSE_DELAY / goal.limits.d_crit if scenario.most_critical == 1 else 1
-        self._least = _USUAL_PRICE * min(max(room**2, 0.1), 1)
+        listening = scenario.feedback != "ack"
+        self._least = _USUAL_PRICE * min(max(listening * room**2, 0.1), 1)
         self.steering = Steering(_USUAL_PRICE, self._least, 1 / scenario.theta)
         self.forget()
 

@@ -1,5 +1,6 @@
 """Rollouts and updates in turn."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 
@@ -61,7 +62,9 @@ class Trainer:
         return min(_ROUNDING, _CROWD_ROUNDING / max(task.sizes[-1] for task in self.tasks))
 
     def _pace(self, done: float) -> Pace:
-        """The rate falls after the first third, and the entropy's weight ends before the run."""
+        """The rate falls after the first third, and the entropy's weight ends before the run. A
+        run that is longer than usual slows down besides, or it would not keep what it finds."""
         recipe = self._recipe
         share = min(self.rollouts / _WARM_UP, recipe.last_rate + 1.5 * (1 - done), 1)
+        share *= math.sqrt(recipe.steps / max(self.steps, recipe.steps))
         return Pace(recipe.learning_rate * share, recipe.entropy_weight * max(1 - done / 0.8, 0))
