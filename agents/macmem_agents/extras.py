@@ -6,12 +6,13 @@ from importlib import import_module, metadata
 
 from macmem_env import MacMemError
 
-_MODULES = {"train": ("torch", "stable_baselines3", "sb3_contrib")}  # any other has its own name
+PACKAGES = {"train": ("torch", "stable-baselines3", "sb3-contrib")}  # any other has its own name
 
 
-def require_extra(extra: str, purpose: str, modules: Sequence[str] = ()) -> None:
-    """All its modules, or only some."""
-    for module in modules or _MODULES.get(extra, [extra]):
+def require_extra(extra: str, purpose: str, packages: Sequence[str] = ()) -> None:
+    """All its packages, or only some."""
+    for package in packages or PACKAGES.get(extra, [extra]):
+        module = package.replace("-", "_")
         try:
             import_module(module)
         except ImportError:

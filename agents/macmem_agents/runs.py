@@ -143,8 +143,7 @@ class Run:
     def require_packages(self, tensorboard: bool) -> None:
         if tensorboard and self.folder is None:
             raise MacMemError("tensorboard needs a folder: give out")
-        modules = [name.replace("-", "_") for name in self.settings.packages]
-        require_extra("train", "Training", modules)
+        require_extra("train", "Training", self.settings.packages)
         if tensorboard:
             require_extra("tensorboard", "Logging to TensorBoard")
 

@@ -4,6 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 
+from macmem_agents.extras import PACKAGES
 from macmem_agents.limits import Limits, Share
 from macmem_env import MacMemError, Scenario, load_scenario, settings
 from macmem_env.settings import AnyCase, Count, Model, Positive, ScenarioLike, Seed
@@ -64,7 +65,7 @@ class RunSettings(Model):
 class TrainingSettings(RunSettings):
     job = "train"
     budget = ("steps",)
-    packages = ("torch", "stable-baselines3", "sb3-contrib")
+    packages = PACKAGES["train"]
 
     algorithm: Annotated[Literal["ppo", "a2c", "recurrent"], AnyCase] = "ppo"
     steps: Steps | None = None

@@ -1,26 +1,23 @@
 """A protocol: a policy that is a finite-state machine."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import TypeAdapter, ValidationError
 
 from macmem_env.errors import MacMemError
-from macmem_env.policies.base import Policy
+from macmem_env.policies.provenance import StorablePolicy
 from macmem_env.symbols import BUSY, COLLISION, HEARD, IDLE, MAX_LEVELS, Array, Feedback
 
 MAX_STATES = 65_536
 BEFORE_FIRST_SLOT = -1
 _READ = 3  # columns of a row: the type now, the last observation and the type before
 _TABLES = ("transmit", "next", "start")
-_YES_OR_NO = TypeAdapter(bool)
 
 
-class Protocol(Policy):
+class Protocol(StorablePolicy):
     """A finite-state machine that every user runs.
 
     Types are normal, critical or, for levels of priority, normal and then each level from the
@@ -58,31 +55,7 @@ class Protocol(Policy):
         self.states = tuple(map(str, range(n_states) if states is None else states))
         if len(self.states) != n_states:
             raise MacMemError(f"states: {len(self.states)} names for {n_states} rows of transmit")
-        self.name = name
-        self.provenance = dict(provenance or {})
-        if self.provenance.get("learned") is not None:
-            self._read_learned(self.provenance["learned"])
-
-    @property
-    def learned(self) -> bool:
-        """As its provenance says, so that a file or a copy keeps it."""
-        return self.provenance.get("learned") is True
-
-    @learned.setter
-    def learned(self, learned: bool) -> None:
-        self.provenance = self.provenance | {"learned": bool(learned)}
-
-    def _read_learned(self, given: Any) -> None:
-        """As people write it: `yes`, `"true"` or 1. Other words are free-form, and stay."""
-        try:
-            self.learned = _YES_OR_NO.validate_python(
-                given.strip() if type(given) is str else given
-            )
-        except ValidationError:
-            text = (
-                f"{self.name} counts as not learned, since learned: {given!r:.40} is no yes or no"
-            )
-            warnings.warn(text, RuntimeWarning, stacklevel=1)
+        super().__init__(name, provenance)
 
     def _set_tables(self, transmit: ArrayLike, next: ArrayLike, start: int) -> None:
         chances = _checked_transmit(transmit)

@@ -1,7 +1,6 @@
 """The fast simulator: protocols, under the fields that `coverage.COMPILED` names."""
 
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.random import Generator
 from macmem_env.channel.state import Batch, make_batch
 from macmem_env.runtime.jit import Direct
 from macmem_env.runtime.records import aligned
+from macmem_env.runtime.threads import each
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation import kernels
 from macmem_env.simulation.base import Simulator
@@ -72,6 +72,4 @@ class CompiledSimulator(Simulator):
         spans = list(pairwise(np.linspace(0, count, threads * _SHARES + 1).astype(int).tolist()))
         # Those that are played at the same time lie far apart in memory.
         waiting = iter([span for first in range(_SHARES) for span in spans[first::_SHARES]])
-        with ThreadPoolExecutor(threads - 1) as pool:
-            helped = pool.map(play, [waiting] * (threads - 1))
-            self.records.delays[:] += play(waiting) + sum(helped)
+        self.records.delays[:] += sum(each(play, [waiting] * threads, threads))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -15,6 +14,7 @@ from macmem_env.policies.base import Policy
 from macmem_env.policies.neural.model import is_network
 from macmem_env.policies.runner import teams_of, with_inputs_for
 from macmem_env.runtime.progress import Report
+from macmem_env.runtime.threads import each
 from macmem_env.scenarios.coverage import COMPILED, PROBES
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
@@ -165,10 +165,9 @@ class Runs:
                 simulator.probe(self.patience)
             return read(simulator)
 
-        with ThreadPoolExecutor(self._threads) as pool:  # a user's own code stays in this thread
-            each = pool.map if self.program and self._threads > 1 else map
-            for first in range(0, batches, _WAVE):
-                yield from each(play, self._rng.spawn(min(_WAVE, batches - first)))
+        threads = self._threads if self.program else 1  # a user's own code stays in this thread
+        for first in range(0, batches, _WAVE):
+            yield from each(play, self._rng.spawn(min(_WAVE, batches - first)), threads)
 
     def _probe_spacing(self, simulator: Simulator, slots: int) -> float:
         """Wide enough that probes take less time than the run, by the length of a first one."""

@@ -125,3 +125,10 @@ def test_one_that_reads_its_queue_is_shown_it():
     network = random_network(np.random.default_rng(3), scenario.replace(observe_queue=True))
     blind = network.replace(tensors=network.tensors | {"gates.by_extra": np.zeros((2, 128))})
     assert evaluate(network, scenario, slots=2000) != evaluate(blind, scenario, slots=2000)
+
+
+def test_a_network_is_learned_as_its_provenance_says():
+    network = NETWORK.replace(provenance={"learned": "yes"})
+    assert network.learned is True
+    network.learned = False
+    assert network.replace(name="copy").learned is False

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from macmem_agents.settings import RunSettings, Scenarios, Steps, listed, require_alike
+from macmem_baselines.judging.tasks import suite_tasks
 from macmem_env import Scenario, load_scenario
 from macmem_env.learning import Units
 from macmem_env.settings import Positive, Users
@@ -67,13 +68,11 @@ class LearningSettings(RunSettings):
 
     def _tasks(self, given: list[Scenario]) -> list[tuple[Scenario, range]]:
         """A range is split among a few sizes, in which the network is judged."""
-        from macmem_baselines.judging.tasks import TASKS  # which loads the plugins, and so this
-
         tasks = [(one, range(one.n_users, one.n_users + 1)) for one in given]
         if self.users:
             bands = _bands(*self.users).items()
             tasks = [(one.replace(n_users=size), band) for one in given for size, band in bands]
-        for one in TASKS.values() if self.suite else ():
+        for one in suite_tasks().values() if self.suite else ():
             if all(one != known for known, _ in tasks):
                 tasks.append((one, range(one.n_users, one.n_users + 1)))
         return tasks

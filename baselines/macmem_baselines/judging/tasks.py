@@ -4,8 +4,9 @@ from macmem_env import Scenario, load_scenario
 
 VERSION = 1
 _VARIANTS = ("SensingError-v0", "PacketLoss-v0", "Capture-v0", "Churn-v0", "TwoCritical-v0")
-TASKS: dict[str, Scenario] = {
-    **{f"users-{n_users}": Scenario(n_users=n_users) for n_users in (3, 10, 50)},
-    **{variant: load_scenario(variant) for variant in _VARIANTS},
-}
 SHORT_NAMES = ("N=3", "N=10", "N=50", "sense", "loss", "capt", "churn", "two")
+
+
+def suite_tasks() -> dict[str, Scenario]:
+    plain = {f"users-{n_users}": Scenario(n_users=n_users) for n_users in (3, 10, 50)}
+    return plain | {variant: load_scenario(variant) for variant in _VARIANTS}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from macmem_baselines.judging.scorecard import PAPER
-from macmem_baselines.judging.tasks import TASKS
+from macmem_baselines.judging.tasks import suite_tasks
 from macmem_bench.ranking.comparison import entries, named
 from macmem_bench.robustness.standings import Entry, SuiteResult
 from macmem_bench.sweep.job import Job, tables_of
@@ -58,11 +58,12 @@ def suite(
     with task("suite"), claim as held:
         names: Counter[str] = Counter()
         plans = [(source, _jobs(name, source, options, names)) for name, source in [*added, *own]]
-        jobs = {one[index].key: one[index] for index in range(len(TASKS)) for _, one in plans}
+        tasks = tuple(suite_tasks())
+        jobs = {one[index].key: one[index] for index in range(len(tasks)) for _, one in plans}
 
         def result_of(found: Gathered) -> SuiteResult:
             rows = (_entry(source, its_jobs, found) for source, its_jobs in plans)
-            return SuiteResult(tuple(TASKS), tuple(sorted(rows, key=Entry.rank)), seed)
+            return SuiteResult(tasks, tuple(sorted(rows, key=Entry.rank)), seed)
 
         if folder and not overwrite and (earlier := storage.current(folder, "suite.json")).exists():
             again = storage.strict_json(result_of(stored_jobs(jobs, folder)).to_dict(), indent=2)
@@ -80,7 +81,7 @@ def suite(
 
 def _jobs(name: str | None, source: Any, options: Options, taken: Counter[str]) -> list[Job]:
     """A job for each task. A policy that fits none is a mistake."""
-    blanks = (Job({"task": task}, name or "", one, options) for task, one in TASKS.items())
+    blanks = (Job({"task": key}, name or "", one, options) for key, one in suite_tasks().items())
     jobs = [blank.evaluating(source) for blank in blanks]
     policies = [job.policy for job in jobs if job.policy]
     if not policies:

@@ -11,9 +11,9 @@ from pydantic import Field
 
 from macmem_env.errors import MacMemError
 from macmem_env.files.validation import Count
-from macmem_env.policies.base import Policy
 from macmem_env.policies.neural.forward import Head, Inputs, Layer, Scratch, Weights, advance
 from macmem_env.policies.neural.reading import Reading
+from macmem_env.policies.provenance import StorablePolicy
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.lanes import LANES
 from macmem_env.runtime.records import aligned
@@ -28,7 +28,7 @@ _LARGEST_WEIGHT = 1e4  # so that no sum can overflow
 _WORTH_A_THREAD = 2048  # users
 
 
-class NeuralNetwork(Policy):
+class NeuralNetwork(StorablePolicy):
     """An LSTM with a small head, which every user runs on its own rows.
 
     Args:
@@ -51,9 +51,9 @@ class NeuralNetwork(Policy):
         if not 0 <= rounding < 0.5:
             raise MacMemError(f"rounding: expected at least 0 and less than 0.5, got {rounding}")
         self._tensors, self._reading = _checked(tensors, reading), reading
-        self.rounding, self.name, self.provenance = rounding, name, dict(provenance or {})
+        super().__init__(name, provenance)
+        self.rounding = rounding
         self.feedback, self.reads_window = reading.feedback, reading.custom is None
-        self.learned = self.provenance.get("learned") is True
         self._fields: dict[str, Any] = {"observe_queue": True} if reading.queue else {}
 
     @property
