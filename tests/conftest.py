@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from dataclasses import dataclass
@@ -6,6 +7,12 @@ import pytest
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run in parallel already
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Torch and numba leave millions of objects, which the collector need not visit again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @dataclass
@@ -37,6 +44,17 @@ def macmem(capsys, monkeypatch, tmp_path):
         return Ended(ended.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def few_networks(monkeypatch):
+    """Conduct is watched in the fewest networks, for a test that does not ask how good it is."""
+    from macmem_baselines.judging.scorecard import Scorecard
+    from macmem_env.simulation import conduct
+
+    monkeypatch.setattr(conduct, "_NETWORKS", 8)
+    monkeypatch.setattr(conduct, "_USUAL_STRETCH", 0)
+    monkeypatch.setattr(Scorecard, "_kept", {})
 
 
 @pytest.fixture

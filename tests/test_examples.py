@@ -53,7 +53,7 @@ def test_compare_your_policy(example):
     assert figure(table, "timid", "c_norm") == pytest.approx(paper, abs=0.005)
 
 
-def test_fading_channel(example):
+def test_fading_channel(example, few_networks):
     table = example("fading_channel.py")
     assert figure(table, "train", "c_norm") > figure(table, "enhanced", "c_norm")
 
@@ -90,7 +90,7 @@ def test_the_readmes_example_learns(capsys):
     assert evaluate(names["model"], slots=10**6).jain_long > evaluate("enhanced").jain_long
 
 
-def test_the_tutorial_in_a_shortened_form(private_registry, tmp_path, monkeypatch):
+def test_the_tutorial_in_a_shortened_form(private_registry, few_networks, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for cell in json.loads((EXAMPLES / "tutorial.ipynb").read_text())["cells"]:
@@ -101,7 +101,7 @@ def test_the_tutorial_in_a_shortened_form(private_registry, tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_code_runs(page, macmem, private_registry, tmp_path):
+def test_the_manuals_code_runs(page, macmem, private_registry, few_networks, tmp_path):
     names = {}
     for code in blocks(page, "python") if page != PAGES[0] else ():
         exec(code, names)

@@ -112,7 +112,7 @@ def test_a_groups_policy_gets_its_rows_and_stays_in_this_thread():
     assert seen == {(8, threading.current_thread())}
 
 
-def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch):
+def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch, few_networks):
     (tmp_path / "s.toml").write_text(TINY)
     monkeypatch.setattr(loop, "_FEWEST_STEPS", 200_000)
     flags = ["learn", "--scenario", "s.toml", "--users", "2-3", "--steps", 400_000, "--seed", 5]
@@ -137,7 +137,7 @@ def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch):
     assert all(map(np.array_equal, *tensors))
 
 
-def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path):
+def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path, few_networks):
     scenario = Scenario(n_users=2, theta=0.5, message_length=1)
     result = learn(scenario, tmp_path, minutes=1e-9)
     assert not result.inside_limits and result.verdict.kind == "breaks"

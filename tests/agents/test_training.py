@@ -38,7 +38,7 @@ def test_training_from_scratch_ends_inside_the_limits(macmem, tmp_path):
         ["--counters", "--central-critic"],
     ],
 )
-def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, flags):
+def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, few_networks, flags):
     (tmp_path / "s.toml").write_text("n_users = 2\ntheta = 0.5\nmessage_length = 1")
     ended = macmem("train", "--scenario", "s.toml", "--steps", 4000, "--out", "run", *flags)
     assert ended.status == 0 and "No checkpoint is inside the limits" in ended.out

@@ -52,6 +52,7 @@ def in_a_child(macmem, arguments, kill_at=None):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.usefixtures("few_networks")
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_killed_command_leaves_the_old_result_or_the_new(macmem, tmp_path, monkeypatch, name):
     from macmem_bench.sweep import runner
