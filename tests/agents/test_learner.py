@@ -8,6 +8,7 @@ from scipy.special import expit
 from macmem_agents import Limits
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
+from macmem_agents.learner.arena import Arena
 from macmem_agents.learner.model import Model
 from macmem_agents.learner.recipe import RECIPE
 from macmem_agents.learner.selection import Candidate, Selection
@@ -153,6 +154,16 @@ def test_long_waits_ask_for_runs_that_are_shorter_than_the_present_ones(wait, le
     figures = evaluate("aloha").figures() | {"f_norm": 0.2, "access_delay": wait}
     task.correct(Standing(Metrics.of(figures, method="exact"), {}, 0), 0.5)
     assert least <= task.steering.run_margin <= most  # twice the limit, times 60 / 50
+    assert 10 / most <= task.steering.longest_run <= 10 / least
+
+
+def test_where_only_a_cold_start_counts_half_of_the_episodes_are_that_and_runs_are_shorter():
+    scenario = load_scenario("PaperRounds-v0")
+    task = Task(Goal(scenario, Limits(d_crit=1, f_norm=0.1, access_delay=99)), range(10, 11))
+    arena = Arena(task, RECIPE, 20, RECIPE.episode_rounds[0], np.random.default_rng(0))
+    network = random_network(np.random.default_rng(0))
+    assert [arena.play(network).memory.any() for _ in range(10)] == [False, True] * 5
+    assert task.terms().longest_run == pytest.approx(10 * 100 / 105)
 
 
 @pytest.mark.parametrize(

@@ -94,13 +94,17 @@ class Arena:
         count = max(round(self._users / scenario.n_agents), 1)
         self._simulator = simulator = NeuralSimulator(network, scenario, count, rng)
         self._accounts, self._trunk = blank_accounts(scenario, count), None
+        self._played, counted = 0, self.task.goal.scenario.round_slots
+        if counted and self._rounds == recipe.episode_rounds[0]:  # only a cold start is measured
+            self._length = math.ceil(counted / recipe.stretch)
+            return
         if rng.random() < recipe.scrambled_share:
             simulator.scramble(scenario.round_length, rng.random() < recipe.upset_share)
         if rng.random() < recipe.quiet_share:
             simulator.stop_events()
             self._trunk = simulator, self._accounts
         slots = self._rounds * _round_of(scenario)
-        self._played, self._length = 0, math.ceil(rng.uniform(0.1, 2) * slots / recipe.stretch)
+        self._length = math.ceil(rng.uniform(0.1, 2) * slots / recipe.stretch)
 
     def _restart_some(self, simulator: NeuralSimulator, slots: int) -> None:
         count, n_users = simulator.records.users.shape

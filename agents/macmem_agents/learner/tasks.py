@@ -46,11 +46,12 @@ class Task:
         self._scenario = scenario.replace(round_slots=None, reward=reward)
         if scenario.round_slots and not any(scenario.level_rates):  # as often as rounds have them
             self._scenario = self._scenario.replace(critical_rate=1 / scenario.round_slots)
-        self._live = arrives_live(scenario)
+        self._live, run = arrives_live(scenario), 1 / scenario.theta
+        # A round ends amid a run, half of which then counts against `f_norm` without its end.
+        self._longest = max(run / (1 + run / 2 / (scenario.round_slots or math.inf)), 1.0)
         room = _LOOSE_DELAY / goal.limits.d_crit if scenario.most_critical == 1 else 1
-        listening = scenario.feedback != "ack"
-        self._least = _USUAL_PRICE * min(max(listening * room**2, 0.1), 1)
-        self.steering = Steering(_USUAL_PRICE, self._least, 1 / scenario.theta)
+        self._least = _USUAL_PRICE * min(max(room**2, 0.1), 1)
+        self.steering = Steering(_USUAL_PRICE, self._least, self._longest)
         self.forget()
 
     def forget(self) -> None:
@@ -97,6 +98,9 @@ class Task:
             own.run_margin = max(own.run_margin, math.exp(-excess["f_norm"]))
         error = max(_SLACK if too_long else min(excess["f_norm"], 0), unfair + _SLACK)
         own.run_margin = max(own.run_margin * math.exp(np.clip(error, -0.4, 0.4)), 1)
+        if unfair > 0 and excess.get("jain_long", 0) <= 0:  # all get turns, so these are too long
+            wanted = 1 / (self.goal.limits.f_norm * own.run_margin)
+            own.longest_run = max(min(own.longest_run, wanted), 1.0)
 
     def _steer_delay(self) -> None:
         """Where the aim is a low delay, its price rises for as long as `c_norm` has room."""
@@ -112,5 +116,5 @@ class Task:
         own, f_norm = self.steering, 1 - self._runs[pay.REPEATS] / self._runs[pay.FOLLOWED]
         wanted = self.goal.limits.f_norm * _RUN_MARGINS[self._live] * own.run_margin
         moved = own.longest_run * math.exp(0.03 * np.clip(f_norm / wanted - 1, -0.3, 0.3))
-        own.longest_run = min(max(moved, 1.0), 1 / self._scenario.theta)
+        own.longest_run = min(max(moved, 1.0), self._longest)
         self._runs[:] = 0
