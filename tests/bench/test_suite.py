@@ -1,10 +1,13 @@
 import json
 
+import numpy as np
 import pytest
 from PIL import Image
 
 from macmem_bench import suite
-from macmem_env import MacMemError, load_policy, save_protocol
+from macmem_bench.robustness import run
+from macmem_env import MacMemError, load_policy, register_policy, save_protocol
+from support import random_network
 
 
 def test_one_hand_designed_file_wins_five_tasks(macmem, tmp_path):
@@ -32,3 +35,16 @@ def test_a_policy_that_fits_only_some_tasks_loses_the_others():
     assert row.tasks["users-10"]["c_norm"] == pytest.approx(0.832, abs=0.001)
     with pytest.raises(MacMemError, match="did you mean"):
         suite(["qeue"])
+
+
+@pytest.mark.parametrize("by_size", [False, True])
+def test_a_registered_network_is_one_file_unless_it_differs_between_tasks(
+    private_registry, monkeypatch, tmp_path, by_size
+):
+    def factory(scenario):
+        return random_network(np.random.default_rng(by_size * scenario.n_users))
+
+    register_policy("mine", factory)
+    monkeypatch.setattr(run, "run_jobs", lambda jobs, *_: run.stored_jobs(jobs, tmp_path))  # none
+    rows = suite(["mine"], baselines=False).rows
+    assert [row.one_table for row in rows if row.policy != "enhanced"] == [not by_size]

@@ -17,6 +17,7 @@ from macmem_bench.robustness.standings import Entry, SuiteResult
 from macmem_bench.sweep.job import Job, tables_of
 from macmem_bench.sweep.runner import JOBS, Gathered, run_jobs, stored_jobs
 from macmem_env import MacMemError, plugins, storage
+from macmem_env.learning import is_network
 from macmem_env.measuring import KEYS, Options, task
 
 _DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
@@ -100,8 +101,10 @@ def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
         row = outcome.get("bench") or _not_run(found.errors.get(job.key, "no result"))
         rows[job.cell["task"]] = row | {"policy": job.name}
         leads.append(math.nan if outcome.get("live_lead") is None else outcome["live_lead"])
-    if tables := tables_of(policies):
-        pairs = (zip(tables[0], other, strict=True) for other in tables)
+    tables = tables_of(policies)
+    tables += [(*one.tensors.values(), one.rounding) for one in policies if is_network(one)]
+    if tables:
+        pairs = (zip(tables[0], other, strict=False) for other in tables)
         same = all(np.array_equal(*two) for pair in pairs for two in pair)
         alike = same and len(tables) == len(jobs)
     else:  # a registered name is built anew for each scenario
