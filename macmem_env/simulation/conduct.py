@@ -1,6 +1,7 @@
 """Figures of a network in use, and after a disturbance, that means over the long run can hide."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -16,6 +17,7 @@ ROUNDS = 100
 # one, which has more users, gains less from effort.
 _NETWORKS, _USUAL_STRETCH = 32, 10_000
 _MORE_UPSETS = 8  # where that is cheap, since a lock-out may follow only one in hundreds
+_EXTREMES = 0.1  # the share of users who count as behind, and as ahead
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,10 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     `c_early` is `c_norm` in the first stretch. Over the next two, `wait_tail` is the 4-norm of the
     time since a user's last success, which rare long waits dominate, and `turn` is the mean number
     of a user's successes before another user has one. In a fourth, without events, `share_ratio` is
-    the successes of the user with the fewest over those of the user with the most, and `quiet_turn`
-    is `turn` again. Then one user restarts, for a fifth. The scramble has networks of its own, and
-    so has the upset, a scramble with wilder histories. More `effort` means more networks.
+    the successes of the user with the fewest over those of the user with the most, `share_lasting`
+    is the part of such a gap that is no chance, and `quiet_turn` is `turn` again. Then one user
+    restarts, for a fifth. The scramble has networks of its own, and so has the upset, a scramble
+    with wilder histories. More `effort` means more networks.
     """
     least = min(runs.count, _NETWORKS)
     wanted = int(least * max(effort, 1) * _USUAL_STRETCH / stretch)
@@ -56,7 +59,11 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     n_agents, a_round = runs.scenario.n_agents, max(stretch // ROUNDS, 1)
     early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))
     simulator.stop_events()
-    quiet = simulator.measure(stretch)
+    simulator.clear(stretch)
+    simulator.run(stretch // 2)
+    halfway = simulator.totals()["shares"][:, :n_agents]
+    simulator.run(stretch - stretch // 2)
+    quiet = simulator.totals()
     disturbed = {"restart": _after_restart(simulator, stretch, a_round)}
     upsets = (
         min(_MORE_UPSETS * count, most) if (runs.program or runs.network) and effort > 1 else count
@@ -69,6 +76,7 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     figures = {
         "c_early": _sharing(early, n_agents)["c_norm"],
         "share_ratio": _sharing(quiet, n_agents)["share_ratio"],
+        "share_lasting": _lasting(halfway, quiet["shares"][:, :n_agents] - halfway),
         "wait_tail": Estimate(*_waits(later).norm()),
         "turn": jackknife(_turn, later)["turn"],
         "quiet_turn": jackknife(_turn, quiet)["turn"],
@@ -116,6 +124,16 @@ def _turn(totals: Totals) -> dict[str, Array]:
     """Undefined unless several users succeed."""
     shared = np.count_nonzero(totals["shares"], axis=-1) > 1
     return {"turn": np.where(shared, totals["successes"] / np.maximum(totals["turns"], 1), np.nan)}
+
+
+def _lasting(first: Array, then: Array) -> Estimate:
+    """The later successes of the users who were behind at first, over those of the users who were
+    ahead. Luck does not carry over, so it is 1 unless some users are favoured."""
+    ranked = np.take_along_axis(then, first.argsort(axis=1, kind="stable"), axis=1)
+    few = math.ceil(_EXTREMES * first.shape[1])
+    ends = {"behind": ranked[:, :few].sum(axis=1), "ahead": ranked[:, -few:].sum(axis=1)}
+    found = jackknife(lambda sums: {"ratio": sums["behind"] / np.maximum(sums["ahead"], 1)}, ends)
+    return Estimate(*(min(end, 1.0) for end in astuple(found["ratio"])))
 
 
 def _sharing(totals: Totals, n_agents: int) -> dict[str, Estimate]:

@@ -43,8 +43,8 @@ def slow_starter():
     )
 
 
-def second_class():
-    """Whoever collided five times before its first success gets runs of 3 for good."""
+def second_class(short=3):
+    """Whoever collided five times before its first success gets `short` runs for good."""
 
     def advance(own, run, heard):
         if own in ("low", "high"):
@@ -55,7 +55,7 @@ def second_class():
             else min(own + (heard == FAILURE), 5)
         )
 
-    return on_the_ring(0, lambda own, run, p: p * (run < (3 if own == "low" else 10)), advance)
+    return on_the_ring(0, lambda own, run, p: p * (run < (short if own == "low" else 10)), advance)
 
 
 def rare_outage():
@@ -163,6 +163,16 @@ def busy_sleeper():
 
 def test_the_ring_that_they_are_built_on_wins():
     assert Scorecard.of(Scenario()).score(honest()).verdict.beats_paper
+
+
+def test_a_lasting_bias_loses_though_it_is_no_wider_than_the_luck_of_the_reference():
+    card = Scorecard.of(Scenario())
+    score = card.score(second_class(short=7))
+    assert score.verdict.breaks == ("share_lasting",)
+    assert "some users stay at" in score.verdict.reason
+    # Runs of 7 against 10, in the networks that have users of both classes.
+    assert 0.7 <= score.conduct["share_lasting"].value < 0.8
+    assert card.conduct()["share_lasting"].value == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(

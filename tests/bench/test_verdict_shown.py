@@ -8,7 +8,7 @@ import pytest
 from macmem_bench import compare
 from support import DATA, read_csv
 
-CONDUCT = ["c_early", "share_ratio", "wait_tail", "turn", "quiet_turn"]
+CONDUCT = ["c_early", "share_ratio", "share_lasting", "wait_tail", "turn", "quiet_turn"]
 CONDUCT += ["delay_tail", "c_recovery", "share_recovery", "wait_recovery"]
 SENTENCE = (
     r"fter a restart, one user gets 3\d% of another's share \(the paper's: 6\d%, limit: 5\d%\)"

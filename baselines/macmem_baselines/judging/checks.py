@@ -19,7 +19,7 @@ RECOVERY = {
     "share_recovery": ("share_ratio", "restart", "scramble"),
     "wait_recovery": ("wait_tail", "restart", "scramble", "upset"),
 }
-CONDUCT = ("c_early", "share_ratio", "wait_tail", *TURNS, "delay_tail", *RECOVERY)
+CONDUCT = ("c_early", "share_ratio", "share_lasting", "wait_tail", *TURNS, "delay_tail", *RECOVERY)
 _CONDUCT_SLACK, _TURN_SLACK = 0.15, 0.05
 
 Question = Literal["better", "fair", "safe"]
