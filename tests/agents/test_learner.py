@@ -148,6 +148,13 @@ def test_each_task_moves_its_own_price():
     assert late.steering.delay_price > 1.3 * first and prompt.steering.delay_price == first
 
 
+@pytest.mark.parametrize(("excess", "least"), [(0.1, 8 * 1.3), (-0.1, 8)])
+def test_an_evaluation_raises_the_price_only_if_messages_were_seen_to_be_late(excess, least):
+    task = Task(Goal(Scenario(), Limits.of(Scenario())), range(10, 11))
+    task.correct(Standing(evaluate("enhanced"), {"live d_crit": excess}, 0), 0)
+    assert task.steering.least_price == pytest.approx(least)
+
+
 @pytest.mark.parametrize(("wait", "least", "most"), [(60, 2.4, 2.6), (20, 1, 1), (np.inf, 1, 1)])
 def test_long_waits_ask_for_runs_that_are_shorter_than_the_present_ones(wait, least, most):
     task = Task(Goal(Scenario(), Limits(d_crit=1, f_norm=0.1, access_delay=50)), range(10, 11))
@@ -160,7 +167,7 @@ def test_long_waits_ask_for_runs_that_are_shorter_than_the_present_ones(wait, le
 def test_where_only_a_cold_start_counts_half_of_the_episodes_are_that_and_runs_are_shorter():
     scenario = load_scenario("PaperRounds-v0")
     task = Task(Goal(scenario, Limits(d_crit=1, f_norm=0.1, access_delay=99)), range(10, 11))
-    arena = Arena(task, RECIPE, 20, RECIPE.episode_rounds[0], np.random.default_rng(0))
+    arena = Arena(task, RECIPE, 20, short=True, rng=np.random.default_rng(0))
     network = random_network(np.random.default_rng(0))
     assert [arena.play(network).memory.any() for _ in range(10)] == [False, True] * 5
     assert task.terms().longest_run == pytest.approx(10 * 100 / 105)

@@ -51,10 +51,10 @@ class Arena:
     """
 
     def __init__(
-        self, task: Task, recipe: Recipe, users: int, rounds: int, rng: np.random.Generator
+        self, task: Task, recipe: Recipe, users: int, short: bool, rng: np.random.Generator
     ) -> None:
         self.task, self._recipe, self._users, self._rng = task, recipe, users, rng
-        self._rounds, self._played, self._length = rounds, 0, 0
+        self._short, self._played, self._length = short, 0, 0
         self._trunk: tuple[NeuralSimulator, Array] | None = None  # and its accounts
         self._seen: tuple[Array, Array | None] | None = None
 
@@ -95,7 +95,7 @@ class Arena:
         self._simulator = simulator = NeuralSimulator(network, scenario, count, rng)
         self._accounts, self._trunk = blank_accounts(scenario, count), None
         self._played, counted = 0, self.task.goal.scenario.round_slots
-        if counted and self._rounds == recipe.episode_rounds[0]:  # only a cold start is measured
+        if counted and self._short:  # only a cold start is measured
             self._length = math.ceil(counted / recipe.stretch)
             return
         if rng.random() < recipe.scrambled_share:
@@ -103,7 +103,7 @@ class Arena:
         if rng.random() < recipe.quiet_share:
             simulator.stop_events()
             self._trunk = simulator, self._accounts
-        slots = self._rounds * _round_of(scenario)
+        slots = (recipe.short_rounds if self._short else recipe.long_rounds) * _round_of(scenario)
         self._length = math.ceil(rng.uniform(0.1, 2) * slots / recipe.stretch)
 
     def _restart_some(self, simulator: NeuralSimulator, slots: int) -> None:

@@ -23,7 +23,8 @@ class Recipe:
 
     # On average, in the two arenas of a task. Short episodes teach how to start. Without long ones,
     # the users' memories drift apart over a hundred rounds, until a few have most of the channel.
-    episode_rounds: tuple[int, int] = 8, 200
+    short_rounds: int = 8
+    long_rounds: int = 200
     quiet_share: float = 0.35  # of the episodes
     scrambled_share: float = 0.4
     upset_share: float = 0.75  # of those

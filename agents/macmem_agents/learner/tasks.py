@@ -83,7 +83,9 @@ class Task:
     def correct(self, standing: Standing, done: float) -> None:
         """Steer by what only an evaluation shows: tails, fairness, and the effect of rounding.
         `done` is the share of the budget that is spent."""
-        own, missed = self.steering, {key.removeprefix("live ") for key in standing.missed}
+        # A figure of an unsettled run is missed even where it is inside its limit.
+        beyond = (key for key, excess in standing.missed.items() if excess > 0)
+        own, missed = self.steering, {key.removeprefix("live ") for key in beyond}
         late = any(key.startswith(("d_crit", "delay_")) for key in missed)
         least = 1.3 * own.delay_price if late else 0.97 * own.least_price
         usual = self._least * (1 + _RISE * done)

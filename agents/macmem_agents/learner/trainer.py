@@ -35,12 +35,10 @@ class Trainer:
     def begin_afresh(self) -> None:
         """New episodes everywhere. What follows depends only on what a checkpoint holds."""
         recipe, tasks = self._recipe, self.tasks
-        places = list(product(tasks, recipe.episode_rounds))
+        places = list(product(tasks, (True, False)))
         users = max(recipe.arena_users, recipe.fewest_users // len(places))
         rng = np.random.default_rng([self._seed, self.steps])
-        self._arenas = [
-            Arena(task, recipe, users, rounds, *rng.spawn(1)) for task, rounds in places
-        ]
+        self._arenas = [Arena(task, recipe, users, short, *rng.spawn(1)) for task, short in places]
         for task in tasks:
             task.forget()
 

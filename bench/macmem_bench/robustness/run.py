@@ -8,8 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from macmem_baselines.judging.scorecard import PAPER
 from macmem_baselines.judging.tasks import suite_tasks
 from macmem_bench.ranking.comparison import entries, named
@@ -58,8 +56,9 @@ def suite(
     claim = storage.result_folder(folder, (), allowed) if folder else nullcontext()
     with task("suite"), claim as held:
         names: Counter[str] = Counter()
-        plans = [(source, _jobs(name, source, options, names)) for name, source in [*added, *own]]
-        tasks = tuple(suite_tasks())
+        blanks = [Job({"task": key}, "", one, options) for key, one in suite_tasks().items()]
+        plans = [(source, _jobs(name, source, blanks, names)) for name, source in [*added, *own]]
+        tasks = tuple(blank.cell["task"] for blank in blanks)
         jobs = {one[index].key: one[index] for index in range(len(tasks)) for _, one in plans}
 
         def result_of(found: Gathered) -> SuiteResult:
@@ -80,17 +79,16 @@ def suite(
     return result
 
 
-def _jobs(name: str | None, source: Any, options: Options, taken: Counter[str]) -> list[Job]:
+def _jobs(name: str | None, source: Any, blanks: list[Job], taken: Counter[str]) -> list[Job]:
     """A job for each task. A policy that fits none is a mistake."""
-    blanks = (Job({"task": key}, name or "", one, options) for key, one in suite_tasks().items())
-    jobs = [blank.evaluating(source) for blank in blanks]
+    jobs = [replace(blank, name=name or "").evaluating(source) for blank in blanks]
     policies = [job.policy for job in jobs if job.policy]
     if not policies:
         raise MacMemError(jobs[0].fault)
     title = named(policies[0], name, source).name
     taken[title] += 1
     title += f" ({taken[title]})" * (taken[title] > 1)
-    return [replace(job, name=title).for_seeds([options.seed])[0] for job in jobs]
+    return [replace(job, name=title).for_seeds([job.options.seed])[0] for job in jobs]
 
 
 def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
@@ -102,11 +100,9 @@ def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
         rows[job.cell["task"]] = row | {"policy": job.name}
         leads.append(math.nan if outcome.get("live_lead") is None else outcome["live_lead"])
     tables = tables_of(policies)
-    tables += [(*one.tensors.values(), one.rounding) for one in policies if is_network(one)]
+    tables += [(dict(one.tensors), one.rounding) for one in policies if is_network(one)]
     if tables:
-        pairs = (zip(tables[0], other, strict=False) for other in tables)
-        same = all(np.array_equal(*two) for pair in pairs for two in pair)
-        alike = same and len(tables) == len(jobs)
+        alike = len(tables) == len(jobs) and len(set(map(storage.fingerprint, tables))) == 1
     else:  # a registered name is built anew for each scenario
         alike = not (isinstance(source, str) and plugins.policy_named(source.partition(":")[0]))
     learned = all(policy.learned for policy in policies)
