@@ -8,7 +8,13 @@ from macmem_env.metrics.notebook import Tabular
 from macmem_env.runtime.jit import CORES
 from macmem_env.runtime.progress import Report, task
 from macmem_env.simulation.base import Simulator
-from macmem_env.simulation.conduct import Conduct, conduct, point_figures, stretch_of
+from macmem_env.simulation.conduct import (
+    Conduct,
+    conduct,
+    lasting_shares,
+    point_figures,
+    stretch_of,
+)
 from macmem_env.simulation.curves import settling_curve, sharing_curve
 from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import Runs, arrives_live
@@ -16,6 +22,6 @@ from macmem_env.simulation.runs import Runs, arrives_live
 __all__ = [
     "COLD_SLOTS", "CORES", "GROUP_KEYS", "KEYS", "Conduct", "Estimate", "ExactModel", "Options",
     "Report", "Runs", "Settling", "Simulator", "Solution", "Tabular", "arrives_live", "conduct",
-    "measure", "point_figures", "require_coverage", "settling_curve", "sharing_curve", "stretch_of",
-    "task", "windows_of",
+    "lasting_shares", "measure", "point_figures", "require_coverage", "settling_curve",
+    "sharing_curve", "stretch_of", "task", "windows_of",
 ]  # fmt: skip

@@ -16,6 +16,7 @@ ROUNDS = 100
 # So many networks tell a clear case over so long a stretch. A shorter one takes more, and a longer
 # one, which has more users, gains less from effort.
 _NETWORKS, _USUAL_STRETCH = 32, 10_000
+_FEW_NETWORKS = 8
 _MORE_UPSETS = 8  # where that is cheap, since a lock-out may follow only one in hundreds
 _EXTREMES = 0.1  # the share of users who count as behind, and as ahead
 
@@ -58,12 +59,7 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     simulator = runs.simulator(count)
     n_agents, a_round = runs.scenario.n_agents, max(stretch // ROUNDS, 1)
     early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))
-    simulator.stop_events()
-    simulator.clear(stretch)
-    simulator.run(stretch // 2)
-    halfway = simulator.totals()["shares"][:, :n_agents]
-    simulator.run(stretch - stretch // 2)
-    quiet = simulator.totals()
+    quiet, lasting = _in_the_quiet(simulator, stretch)
     disturbed = {"restart": _after_restart(simulator, stretch, a_round)}
     upsets = (
         min(_MORE_UPSETS * count, most) if (runs.program or runs.network) and effort > 1 else count
@@ -76,7 +72,7 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     figures = {
         "c_early": _sharing(early, n_agents)["c_norm"],
         "share_ratio": _sharing(quiet, n_agents)["share_ratio"],
-        "share_lasting": _lasting(halfway, quiet["shares"][:, :n_agents] - halfway),
+        "share_lasting": lasting,
         "wait_tail": Estimate(*_waits(later).norm()),
         "turn": jackknife(_turn, later)["turn"],
         "quiet_turn": jackknife(_turn, quiet)["turn"],
@@ -88,6 +84,13 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     return Conduct(figures, recovery, _delays(later))
 
 
+def lasting_shares(runs: Runs) -> Estimate:
+    """`share_lasting` alone, from so few networks that only a wide gap is clear."""
+    simulator, stretch = runs.simulator(_FEW_NETWORKS), stretch_of(runs)
+    simulator.run(stretch // 2)
+    return _in_the_quiet(simulator, stretch)[1]
+
+
 def point_figures(simulator: Simulator) -> dict[str, float]:
     """Without intervals, all that a simulator's tallies give: both tails and `turn` too."""
     totals = pooled(simulator.totals())
@@ -95,6 +98,18 @@ def point_figures(simulator: Simulator) -> dict[str, float]:
     whole = {name: part[None] for name, part in totals.items()}
     tails = {"wait_tail": _waits(whole).norm()[0], "delay_tail": _delays(whole).norm()[0]}
     return {key: float(value) for key, value in found.items()} | tails
+
+
+def _in_the_quiet(simulator: Simulator, stretch: int) -> tuple[Totals, Estimate]:
+    """The tallies of a stretch without events, and its `share_lasting`."""
+    n_agents = simulator.scenario.n_agents
+    simulator.stop_events()
+    simulator.clear(stretch)
+    simulator.run(stretch // 2)
+    halfway = simulator.totals()["shares"][:, :n_agents]
+    simulator.run(stretch - stretch // 2)
+    totals = simulator.totals()
+    return totals, _lasting(halfway, totals["shares"][:, :n_agents] - halfway)
 
 
 def _after_restart(simulator: Simulator, stretch: int, a_round: int) -> Totals:

@@ -15,7 +15,16 @@ from macmem_agents.learner.selection import Candidate, Selection
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
-from macmem_env import MacMemError, Metrics, Scenario, evaluate, load_scenario
+from macmem_env import (
+    FAILURE,
+    SUCCESS,
+    MacMemError,
+    Metrics,
+    Scenario,
+    build_protocol,
+    evaluate,
+    load_scenario,
+)
 from macmem_env.learning import NeuralSimulator, Reading, Trace
 from macmem_env.measuring import Options
 from support import random_network
@@ -191,6 +200,23 @@ def test_the_suites_tasks_are_added_once():
     assert len(LearningSettings(users="3-50", suite=True).expanded([Scenario()])) == 11
 
 
+def test_the_suites_tasks_draw_from_the_band_of_their_size_if_there_is_one():
+    sizes = LearningSettings(users="8-16", suite=True).sizes_of([Scenario()])
+    assert sizes[:5] == [range(8, 12), range(12, 17), range(3, 4), range(8, 12), range(50, 51)]
+    assert set(sizes[5:]) == {range(8, 12)}
+
+
+def test_a_turn_out_of_order_is_worth_less_where_the_size_varies():
+    goal = Goal(Scenario(), Limits(d_crit=1, f_norm=0.1, access_delay=99))
+
+    def loss(sizes):
+        terms = Task(goal, sizes).terms()._asdict()
+        rewards = paid_for("#.#", "...", own={"#": 1.0}, **terms).rewards
+        return rewards[0, 0] - rewards[2, 0]  # it has waited two thirds as long as the other
+
+    assert [loss(range(10, 11)), loss(range(9, 18))] == pytest.approx([1.5 / 3, 8 / 3])
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
@@ -210,7 +236,7 @@ def test_settings_that_cannot_hold_are_refused(settings, cause):
 
 def test_a_checkpoint_that_wins_ranks_above_one_that_is_only_inside_more_limits():
     goals = [Goal(one, Limits.of(one)) for one in (Scenario(), Scenario(n_users=3))]
-    selection = Selection(goals, Options())
+    selection = Selection([Task(goal, range(3, 11)) for goal in goals], Options())
 
     def standing(c_norm, **missed):
         return Standing(
@@ -223,6 +249,19 @@ def test_a_checkpoint_that_wins_ranks_above_one_that_is_only_inside_more_limits(
     for steps, standings in enumerate([(behind, behind), (ahead, unsafe), (unsafe, unsafe)]):
         selection.candidates.append(Candidate(steps, None, standings))
     assert selection.best.steps == 1
+
+
+@pytest.mark.parametrize(("humbled", "missed"), [(0.3, []), (0.1, ["share_lasting with 4 users"])])
+def test_a_lasting_bias_is_looked_for_at_the_other_sizes_of_a_range(humbled, missed):
+    def advance(state, critical, heard):  # its first packet decides a user's class
+        return heard if state is None and heard in (SUCCESS, FAILURE) else state
+
+    def transmit(state, critical):
+        return 1.0 if critical else humbled if state == FAILURE else 0.3
+
+    task = Task(Goal(Scenario(n_users=3), Limits.of(Scenario(n_users=3))), range(3, 6))
+    policy = build_protocol("classes", None, transmit, advance)
+    assert list(Selection([task], Options())._bias_nearby(task, policy)) == missed
 
 
 def test_the_weights_depend_on_the_seed_and_not_on_the_threads():

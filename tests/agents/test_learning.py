@@ -10,14 +10,14 @@ import pytest
 from gymnasium import spaces
 
 from macmem_agents import Limits, learn
-from macmem_agents.goals import Goal
-from macmem_agents.learner import loop
+from macmem_agents.goals import Goal, Standing
+from macmem_agents.learner import loop, selection
 from macmem_agents.learner.recipe import RECIPE
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
 from macmem_env import MacMemError, Policy, Scenario, evaluate, load_policy, load_scenario
 from macmem_env.learning import NeuralSimulator
-from macmem_env.measuring import point_figures
+from macmem_env.measuring import Estimate, point_figures
 from support import VARIANTS, read_csv
 
 TINY = "n_users = 2\ntheta = 0.5\nmessage_length = 1"
@@ -35,6 +35,13 @@ def test_it_finds_turns_from_scratch_and_beats_the_paper(macmem, tmp_path):
     assert network.learned and network.provenance["command"].startswith("macmem learn --users 3")
     assert network.provenance["warm_start"] is None and "torch" in record["versions"]
     assert "####.####" in macmem("watch", "run/network.safetensors", *flags, "--skip", 99).out
+
+
+def test_a_bias_at_a_size_that_is_not_judged_ends_in_a_warning(monkeypatch, few_networks):
+    monkeypatch.setattr(Goal, "assess", lambda goal, trial, *_: Standing(trial.quiet, {}, 0))
+    monkeypatch.setattr(selection, "lasting_shares", lambda runs: Estimate(0.5, 0.4, 0.6))
+    with pytest.warns(RuntimeWarning, match="favoured for good: .*share_lasting with 3 users$"):
+        learn(Scenario(theta=0.5, message_length=1), users="2-4", steps=1)
 
 
 def heard_and_type(rows):

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -37,7 +38,7 @@ class _Course:
         tasks = list(map(Task, run.goals, settings.sizes_of(run.given)))
         self._trainer = Trainer(tasks, RECIPE, settings.units, settings.seed, threads)
         options = Options(seed=(settings.seed + 1) % 2**32, threads=threads)
-        self._selection = Selection(run.goals, options)
+        self._selection = Selection(tasks, options)
         self._steps = settings.steps or RECIPE.steps * math.sqrt(len(tasks))
         self._began = time.monotonic()
         self._notes: list[dict[str, float]] = []  # for each candidate, what else the curve shows
@@ -58,6 +59,9 @@ class _Course:
             trainer.begin_afresh()
         selection.confirm()
         chosen = selection.best or selection.candidates[-1]
+        if chosen.biases:
+            text = f"some users are favoured for good: it misses {', '.join(chosen.biases)}"
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
         result = self._run.final_result(chosen.policy, self._threads)
         self._publish(result, finished=True)
         return result

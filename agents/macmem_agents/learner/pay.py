@@ -27,7 +27,6 @@ TALLIES = LOST, MESSAGES, REPEATS, FOLLOWED, SUCCESSES, NORMAL = range(6)
 _COLLISION_FACTOR = 1.75  # in a crowd, users would otherwise contend too eagerly
 _OVERRUN = 3.0
 _LATENESS, _MOST_LATE = 0.4, 3.0  # the second in long delays
-_SENIORITY, _USUAL_SENIORITY = 1.5, 0.6
 _OVERDUE, _MOST_OVERDUE = 3.0, 3.0  # the second in rounds
 
 
@@ -39,6 +38,8 @@ class Terms(NamedTuple):
     delay_price: float  # a factor on the charges of critical slots
     long_delay: float  # slots
     scale: float = 0.0
+    seniority_weight: float = 1.5
+    usual_seniority: float = 0.6  # at which a turn pays no more and no less
 
 
 class Paid(NamedTuple):
@@ -120,7 +121,7 @@ def _for_a_success(terms: Terms, run: float, rounds_waited: float, seniority: fl
     if run > 0:
         return -_OVERRUN * min(max(run + 1 - terms.longest_run, 0.0), 1.0)
     overdue = min(max(rounds_waited - 1, 0.0), _MOST_OVERDUE)
-    return _SENIORITY * (seniority - _USUAL_SENIORITY) + _OVERDUE * overdue
+    return terms.seniority_weight * (seniority - terms.usual_seniority) + _OVERDUE * overdue
 
 
 @kernel

@@ -8,15 +8,25 @@ import torch
 
 from macmem_agents.checkpoints import Checkpoint
 from macmem_agents.goals import Goal, Standing, rank
+from macmem_agents.learner.tasks import Task
+from macmem_agents.limits import excess
 from macmem_baselines.judging.trial import Trial
 from macmem_env.learning import NeuralNetwork
-from macmem_env.measuring import Options
+from macmem_env.measuring import Options, Runs, lasting_shares
+
+_BIAS, _NEXT_SIZE = "share_lasting", 1.1  # the least factor between sizes that are looked at
 
 
 @dataclass(frozen=True)
 class Candidate(Checkpoint):
     policy: NeuralNetwork
     closely: bool = False  # whether its conduct was watched for as long as the verdict would
+
+    @property
+    def biases(self) -> list[str]:
+        """What it misses at sizes that the verdict will not see."""
+        missed = (key for one in self.standings for key in one.missed)
+        return sorted({key for key in missed if key.startswith(f"{_BIAS} with")})
 
 
 class Selection:
@@ -26,8 +36,8 @@ class Selection:
         candidates: The checkpoints so far, in their order.
     """
 
-    def __init__(self, goals: Sequence[Goal], options: Options) -> None:
-        self._goals, self._options = goals, options
+    def __init__(self, tasks: Sequence[Task], options: Options) -> None:
+        self._tasks, self._goals, self._options = tasks, [task.goal for task in tasks], options
         self.candidates: list[Candidate] = []
 
     @property
@@ -62,7 +72,7 @@ class Selection:
 
     def _judged(self, steps: int, network: NeuralNetwork, closely: bool) -> Candidate:
         """Rounding can leave a user silent for good, so after long waits it is tried without."""
-        standings = [self._standing(goal, network, closely) for goal in self._goals]
+        standings = [self._standing(task, network, closely) for task in self._tasks]
         found = Candidate(steps, network, standings, closely)
         missed = (key for one in standings for key in one.missed)
         if network.rounding and any("wait_" in key or "_recovery" in key for key in missed):
@@ -71,13 +81,25 @@ class Selection:
             )
         return found
 
-    def _standing(self, goal: Goal, network: NeuralNetwork, closely: bool) -> Standing:
+    def _standing(self, task: Task, network: NeuralNetwork, closely: bool) -> Standing:
         """Many checkpoints tie in the quiet, so the live figure counts as much."""
-        trial = Trial(network, goal.scenario, self._options)
+        goal, trial = task.goal, Trial(network, task.goal.scenario, self._options)
         standing = goal.assess(trial, closely)
-        if standing.missed:
-            return standing
+        if missed := standing.missed or self._bias_nearby(task, network):
+            return replace(standing, missed=missed)
         return replace(standing, merit=(standing.merit + goal.merit(trial.live().figures())) / 2)
+
+    def _bias_nearby(self, task: Task, network: NeuralNetwork) -> dict[str, float]:
+        """The first of the task's other sizes at which some users are clearly favoured for good."""
+        goal, last = task.goal, 0
+        limit = goal.conduct.get(_BIAS, 0)
+        for size in task.sizes:
+            if size != goal.scenario.n_users and size >= _NEXT_SIZE * last:
+                scenario, last = goal.scenario.replace(n_users=size), size
+                found = lasting_shares(Runs(network, scenario, self._options.replace(live=True)))
+                if found.high < limit:
+                    return {f"{_BIAS} with {size} users": excess(_BIAS, found.value, limit)}
+        return {}
 
     def _rank(self, candidate: Candidate) -> tuple[int, int, float]:
         return sum(map(Goal.is_won, self._goals, candidate.standings)), *rank(candidate.standings)

@@ -67,15 +67,17 @@ class LearningSettings(RunSettings):
         return [sizes for _, sizes in self._tasks(given)]
 
     def _tasks(self, given: list[Scenario]) -> list[tuple[Scenario, range]]:
-        """A range is split among a few sizes, in which the network is judged."""
-        tasks = [(one, range(one.n_users, one.n_users + 1)) for one in given]
-        if self.users:
-            bands = _bands(*self.users).items()
-            tasks = [(one.replace(n_users=size), band) for one in given for size, band in bands]
-        for one in suite_tasks().values() if self.suite else ():
-            if all(one != known for known, _ in tasks):
-                tasks.append((one, range(one.n_users, one.n_users + 1)))
-        return tasks
+        """A range is split among a few sizes, in which the network is judged. The suite's tasks
+        draw from its bands too: many tasks of one size would teach a ring of just that size."""
+        bands = _bands(*self.users) if self.users else {}
+        tasks = [one.replace(n_users=size) for one in given for size in bands] or given
+        if self.suite:
+            tasks = [*tasks, *(one for one in suite_tasks().values() if one not in tasks)]
+
+        def around(size: int) -> range:
+            return next((band for band in bands.values() if size in band), range(size, size + 1))
+
+        return [(one, around(one.n_users)) for one in tasks]
 
 
 def _bands(fewest: int, most: int) -> dict[int, range]:

@@ -22,6 +22,9 @@ _RUN_MARGINS = {False: 0.96, True: 1.04}
 _SLACK = 0.03  # how far inside a limit an evaluation should be, as a logarithm
 _LOCK_OUT = math.log(10)  # the excess of `access_delay` from which users count as shut out
 _ENOUGH_MESSAGES, _ENOUGH_SUCCESSES = 300, 30_000  # to steer by
+# Where N varies, a user who takes it for too low gets turns sooner, which confirms its belief for
+# good. So a turn out of order must be worth little.
+_STRICT_ORDER = {"seniority_weight": 8.0, "usual_seniority": 0.8}
 _USUAL_REWARD = 0.3  # the root mean square to which a reward of the user's own choice is scaled
 
 
@@ -66,7 +69,8 @@ class Task:
         own, scenario = self.steering, self._scenario
         scale = 0.0 if self.steered else _USUAL_REWARD / (own.reward_size or 1.0)
         long_delay = max(scenario.message_length.mean * scenario.alarm_size, _LONG_DELAY)
-        return pay.Terms(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
+        terms = pay.Terms(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
+        return terms._replace(**_STRICT_ORDER) if len(self.sizes) > 1 else terms
 
     def note(self, n_users: int, live: Array, quiet: Array | None) -> None:
         """Take in the tallies of a stretch, and those of the quiet one that it branched off."""
