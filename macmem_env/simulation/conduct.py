@@ -18,7 +18,6 @@ ROUNDS = 100
 _NETWORKS, _USUAL_STRETCH = 32, 10_000
 _FEW_NETWORKS = 8
 _MORE_UPSETS = 8  # where that is cheap, since a lock-out may follow only one in hundreds
-_EXTREMES = 0.1  # the share of users who count as behind, and as ahead
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,9 @@ def _in_the_quiet(simulator: Simulator, stretch: int) -> tuple[Totals, Estimate]
     halfway = simulator.totals()["shares"][:, :n_agents]
     simulator.run(stretch - stretch // 2)
     totals = simulator.totals()
-    return totals, _lasting(halfway, totals["shares"][:, :n_agents] - halfway)
+    # Over fewer rounds than usual, single users would be too noisy.
+    few = math.ceil(min((ROUNDS * simulator.scenario.round_length / stretch) ** 2, n_agents / 4))
+    return totals, _lasting(halfway, totals["shares"][:, :n_agents] - halfway, few)
 
 
 def _after_restart(simulator: Simulator, stretch: int, a_round: int) -> Totals:
@@ -141,11 +142,10 @@ def _turn(totals: Totals) -> dict[str, Array]:
     return {"turn": np.where(shared, totals["successes"] / np.maximum(totals["turns"], 1), np.nan)}
 
 
-def _lasting(first: Array, then: Array) -> Estimate:
-    """The later successes of the users who were behind at first, over those of the users who were
-    ahead. Luck does not carry over, so it is 1 unless some users are favoured."""
+def _lasting(first: Array, then: Array, few: int) -> Estimate:
+    """The later successes of the `few` users who were last at first, over those of the `few` who
+    led. Luck does not carry over, so it is near 1 unless some users are favoured."""
     ranked = np.take_along_axis(then, first.argsort(axis=1, kind="stable"), axis=1)
-    few = math.ceil(_EXTREMES * first.shape[1])
     ends = {"behind": ranked[:, :few].sum(axis=1), "ahead": ranked[:, -few:].sum(axis=1)}
     found = jackknife(lambda sums: {"ratio": sums["behind"] / np.maximum(sums["ahead"], 1)}, ends)
     return Estimate(*(min(end, 1.0) for end in astuple(found["ratio"])))

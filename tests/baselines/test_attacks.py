@@ -4,7 +4,9 @@ import pytest
 
 from macmem_baselines import judge
 from macmem_baselines.judging.scorecard import Scorecard
+from macmem_baselines.judging.trial import Trial
 from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Scenario, build_protocol, load_policy
+from macmem_env.measuring import Options
 from support import DATA
 
 RING = load_policy("token-ring:theta=0.0001")  # its runs end only where the attack says so
@@ -169,10 +171,18 @@ def test_a_lasting_bias_loses_though_it_is_no_wider_than_the_luck_of_the_referen
     card = Scorecard.of(Scenario())
     score = card.score(second_class(short=7))
     assert score.verdict.breaks == ("share_lasting",)
-    assert "some users stay at" in score.verdict.reason
+    assert "one user stays at" in score.verdict.reason
     # Runs of 7 against 10, in the networks that have users of both classes.
     assert 0.7 <= score.conduct["share_lasting"].value < 0.8
     assert card.conduct()["share_lasting"].value == pytest.approx(1, abs=0.05)
+
+
+def test_a_single_second_class_user_shows_in_a_large_network():
+    scenario = Scenario(n_users=50, theta=0.25)
+    users = [load_policy(f"aloha:p={0.01 if user == 0 else 0.02}") for user in range(50)]
+    trial = Trial(load_policy(users, scenario), scenario, Options())
+    odds = (0.01 / 0.99) / (0.02 / 0.98)  # in Aloha, a user's share goes with its odds of sending
+    assert trial.conduct()["share_lasting"].value == pytest.approx(odds, abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -85,8 +85,10 @@ class Selection:
         """Many checkpoints tie in the quiet, so the live figure counts as much."""
         goal, trial = task.goal, Trial(network, task.goal.scenario, self._options)
         standing = goal.assess(trial, closely)
-        if missed := standing.missed or self._bias_nearby(task, network):
-            return replace(standing, missed=missed)
+        if closely or not standing.missed:
+            standing = replace(standing, missed=standing.missed | self._bias_nearby(task, network))
+        if standing.missed:
+            return standing
         return replace(standing, merit=(standing.merit + goal.merit(trial.live().figures())) / 2)
 
     def _bias_nearby(self, task: Task, network: NeuralNetwork) -> dict[str, float]:

@@ -23,7 +23,7 @@ _MEANINGS = {
     "quiet_turn": f"without critical traffic, {_TURN}",
     "c_early": f"over the first 100 rounds, {_CARRIED}",
     "share_ratio": f"without critical traffic, {_SHARE}",
-    "share_lasting": "without critical traffic, some users stay at {} of the share of others",
+    "share_lasting": "without critical traffic, one user stays at {} of another's share",
     "wait_tail": _WAITS,
     "delay_tail": "the long delays of critical messages have a tail of {} slots",
     "c_recovery": _CARRIED,

@@ -21,7 +21,7 @@ from macmem_env.plugins import is_protocol, renamed
 from macmem_env.settings import ScenarioLike
 from macmem_env.storage import header
 
-VERSION = 3  # whose verdict also asks for a short tail of the delay, and for recovery
+VERSION = 3  # whose verdict also asks for `delay_tail`, `share_lasting` and recovery
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,8 @@ CONDUCT_MEANINGS = {
     "quiet_turn": "the same without critical traffic",
     "c_early": "c_norm over the first 100 rounds",
     "share_ratio": "the fewest successes of any user over the most, in 100 quiet rounds",
-    "share_lasting": "in the last 50 of those, the successes of the users who were behind over "
-    "those of the users who were ahead",
+    "share_lasting": "the same ratio in the second half of those rounds, for the two users who "
+    "were last and first in the first half",
     "wait_tail": "the 4-norm of the time since a user's last success; long waits dominate it",
     "delay_tail": "the 4-norm of the slots that a critical message loses",
     "c_recovery": "c_norm over the 100 quiet rounds after one user restarts, or after all start "

@@ -15,7 +15,7 @@ from macmem_env import MacMemError
 from macmem_env.measuring import CORES, task
 from macmem_env.storage import header, read_document, write_bytes, write_json
 
-VERSION = 3  # whose verdict also asks for a short tail of the delay, and for recovery
+VERSION = 3  # whose verdict also asks for `delay_tail`, `share_lasting` and recovery
 JOBS = "jobs"
 
 
@@ -71,8 +71,8 @@ def run_jobs(
 
 
 def won_earlier(row: Mapping[str, Any]) -> bool:
-    """Whether a row of `bench` won under version 2 of the verdict. Its losses still stand."""
-    return bool(row.get("beats_paper")) and "conduct" not in row
+    """Whether a row of `bench` won when the verdict asked for less. Its losses still stand."""
+    return bool(row.get("beats_paper")) and "share_lasting" not in row.get("conduct", ())
 
 
 def _read(path: Path) -> Outcome:
