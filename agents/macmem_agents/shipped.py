@@ -1,4 +1,4 @@
-"""The learned protocols that come with macmem: plain files, each with the command that made it."""
+"""The learned policies that come with macmem: plain files, each with the command that made it."""
 
 import re
 from pathlib import Path
@@ -24,8 +24,8 @@ SPECIALITIES = (
 def register() -> None:
     for family in FAMILIES:
         _register_family(family)
-    for name, factory in (("specialist", specialist), ("safe-specialist", safe_specialist)):
-        register_policy(name, factory, in_bench=lambda scenario: bool(_speciality(scenario)))
+    register_policy("specialist", specialist, in_bench=_has_specialist)
+    register_policy("safe-specialist", safe_specialist, in_bench=_has_specialist, gives_way=True)
     register_policy("generalist", generalist, in_bench=lambda s: (s.n_users, s.theta) == (10, 0.1))
 
 
@@ -61,6 +61,10 @@ def files_of(family: str) -> dict[tuple[int, float], Path]:
     pattern = re.compile(rf"{family}-n(\d+)-theta([\d.]+)\.json")
     matches = (pattern.fullmatch(path.name) for path in FOLDER.glob("*.json"))
     return {(int(match[1]), float(match[2])): FOLDER / match[0] for match in matches if match}
+
+
+def _has_specialist(scenario: Scenario) -> bool:
+    return bool(_speciality(scenario))
 
 
 def _speciality(scenario: Scenario) -> str | None:

@@ -12,12 +12,13 @@ from macmem_env import register_policy
 def register() -> None:
     for factory in (
         *(paper.adaptive, paper.enhanced, token_ring, queue, frame, estimating),
-        *(healing_queue, elastic_frame),
         *(persistent.aloha, persistent.priority_aloha, persistent.csma, persistent.threshold_aloha),
         *(backoff.dcf, backoff.edca, backoff.pmac, learners.aloha_q, learners.zero_collision),
         *(centralised.tdma, centralised.scheduler),
     ):
         register_policy(factory.__name__.replace("_", "-"), factory)
+    for name, repair in (("healing-queue", healing_queue), ("elastic-frame", elastic_frame)):
+        register_policy(name, repair, gives_way=True)
     for name, rule in (("splitting", splitting), ("split-queue", split_queue)):
         register_policy(name, rule, in_bench=lambda scenario: scenario.most_critical > 1)
     register_policy("one-slot", paper.one_slot, in_bench=False)

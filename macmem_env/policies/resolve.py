@@ -70,17 +70,25 @@ def _adapt(source: Any, scenario: Scenario) -> Policy | None:
 
 
 def _from_text(text: str, scenario: Scenario) -> Policy:
-    name, _, parameters = text.partition(":")
-    if not registry.policy_named(name):
+    if not registry.policy_named(text):
         is_path = re.search(r"[/\\]|\.(json|toml|ya?ml|zip|safetensors)$", text, re.I)
         if text and (os.path.exists(text) or is_path):
-            return _from_path(Path(text), scenario)
+            return _from_path_or_hint(text, scenario)
         if match := _IMPORT_PATH.fullmatch(text):
             return renamed(load_policy(_import_object(*match.groups()), scenario), text)
-    entry = registry.find_policy(name)
+    entry, parameters = registry.find_policy(text), text.partition(":")[2]
     with naming(entry.name):
         made = _call_factory(entry, scenario, _parse_parameters(parameters))
     return renamed(load_policy(made, scenario), text if parameters else entry.name)
+
+
+def _from_path_or_hint(text: str, scenario: Scenario) -> Policy:
+    try:
+        return _from_path(Path(text), scenario)
+    except MacMemError as error:
+        if ":" in text or not registry.policy_named(f"{text}:"):
+            raise
+        raise MacMemError(f"{error}; for the policy of that name, write '{text}:'") from None
 
 
 def _from_path(path: Path, scenario: Scenario) -> Policy:

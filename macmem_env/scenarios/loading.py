@@ -73,7 +73,7 @@ def _as_data_only(group: Group, folder: Path) -> Group:
             raise MacMemError(f"groups: {spec} is a folder; name the file in it")
         return group.replace(policy=str((folder / spec).resolve()))
     with naming("groups"):
-        registry.find_policy(spec.partition(":")[0])
+        registry.find_policy(spec)
     return group
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import multiprocessing
+import os
 import pickle
 import re
 import warnings
@@ -16,6 +17,7 @@ import cloudpickle
 import gymnasium
 
 from macmem_env.errors import MacMemError, unknown
+from macmem_env.files.reading import PathLike
 from macmem_env.scenarios.model import Scenario
 
 NAMESPACE = "MacMem"
@@ -36,6 +38,7 @@ class NamedPolicy:
     factory: Callable[..., Any]
     description: str
     in_bench: Callable[[Scenario], bool]
+    gives_way: bool
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -127,6 +130,7 @@ def register_policy(
     *,
     description: str = "",
     in_bench: bool | Callable[[Scenario], bool] = True,
+    gives_way: bool = False,
 ) -> None:
     """Name a policy, so that `name` and `name:key=value` work wherever a policy is taken.
 
@@ -135,16 +139,21 @@ def register_policy(
         factory: `factory(scenario, **parameters)` returns the policy.
         description: A line for `macmem list`; by default the first of the factory's docstring.
         in_bench: Whether `macmem bench` ranks it unasked: always, or for a given scenario.
+        gives_way: Whether another policy, a file or a folder of this name comes first. A package
+            that adds a name in this way breaks no program that uses it already.
     """
     if not re.fullmatch(r"[a-z][a-z0-9_.-]*", name):
         raise MacMemError(f"a policy's name must be lower case, like 'my-policy', got {name!r}")
     if not callable(factory):
         raise MacMemError(f"factory: expected a function of the scenario, got {factory!r:.60}")
-    if name in _policies and _policies[name].factory is not factory:
+    known = _policies.get(name)
+    if known and known.factory is not factory and not known.gives_way:
+        if gives_way:
+            return
         raise MacMemError(f"policy {name!r} is already registered")
     summary = description or (factory.__doc__ or "").strip().partition("\n")[0]
     fits = in_bench if callable(in_bench) else lambda _: bool(in_bench)
-    _policies[name] = NamedPolicy(name, factory, summary, fits)
+    _policies[name] = NamedPolicy(name, factory, summary, fits, gives_way)
 
 
 def variants() -> list[Variant]:
@@ -168,16 +177,21 @@ def find_variant(id: str) -> Variant:
     return max(matches, key=lambda one: _split(one.id)[1])
 
 
-def policy_named(name: str) -> NamedPolicy | None:
-    """By its name in any letter case, with an underscore for a hyphen if need be."""
-    known, key = policies(), name.strip().lower()
-    return known.get(key) or known.get(key.replace("_", "-"))
+def policy_named(spec: str, folder: PathLike = ".") -> NamedPolicy | None:
+    """The one that `name` or `name:parameters` stands for, as seen from `folder`. A name may be in
+    any letter case, and have an underscore for a hyphen."""
+    known, key = policies(), spec.partition(":")[0].strip().lower()
+    entry = known.get(key) or known.get(key.replace("_", "-"))
+    hidden = entry and entry.gives_way and os.path.exists(os.path.join(folder, spec.strip()))
+    return None if hidden else entry
 
 
-def find_policy(name: str) -> NamedPolicy:
-    if entry := policy_named(name):
+def find_policy(spec: str) -> NamedPolicy:
+    if entry := policy_named(spec):
         return entry
-    raise unknown("policy", name, policies())
+    if policy_named(f"{spec}:"):
+        raise MacMemError(f"a file or folder here hides the policy {spec}; write '{spec}:' for it")
+    raise unknown("policy", spec.partition(":")[0], policies())
 
 
 def _split(id: str) -> tuple[str, int]:

@@ -1,12 +1,15 @@
 """Users' own components, variants and policies."""
 
+import json
+
 import gymnasium
 import numpy as np
 import pytest
 
 import macmem_env
-from macmem_env import MacMemError, Scenario, check_variant, evaluate, load_policy
-from support import near, python
+from macmem_bench.sweep.plan import plan
+from macmem_env import MacMemError, Scenario, check_variant, evaluate, load_policy, plugins
+from support import DATA, near, python
 
 
 def half_lost(slot, rng):
@@ -75,6 +78,43 @@ def test_a_registered_variant_and_policy_work_everywhere(private_registry, macme
         macmem_env.register_variant("Lossy-v0", n_users=4)
     with pytest.raises(MacMemError, match="already registered"):
         macmem_env.register_policy("enhanced", lambda scenario: load_policy("aloha"))
+
+
+NEW_NAMES = ["lstm", "safe-specialist", "healing-queue", "elastic-frame"]
+
+
+def test_every_name_that_a_released_program_may_own_gives_way():
+    released = json.loads((DATA / "policy-names-v2.json").read_text())
+    firm = {name for name, entry in plugins.policies().items() if not entry.gives_way}
+    assert firm == set(released)
+
+
+@pytest.mark.parametrize("first", ["", "macmem_env.load_policy('aloha')"])
+def test_a_program_keeps_its_own_policy_under_a_name_that_came_later(first):
+    code = f"""
+import macmem_env
+{first}
+for name in {NEW_NAMES}:
+    macmem_env.register_policy(name, lambda scenario: "aloha:p=0.25")
+print(*(macmem_env.load_policy(name).transmit.max() for name in [*{NEW_NAMES}, "generalist"]))
+"""
+    assert python("-W", "error", "-c", code).split() == ["0.25"] * 4 + ["1.0"]
+
+
+def test_a_folder_keeps_its_meaning_under_a_name_that_came_later(macmem, tmp_path):
+    name, shipped = "healing-queue", len(load_policy("healing-queue").states)
+    (folder := tmp_path / name).mkdir()
+    assert "no protocol.json" in (error := macmem("show", name).err) and f"'{name}:'" in error
+    macmem_env.save_protocol(load_policy("aloha:p=0.25"), folder / "protocol.json")
+    assert load_policy(name).transmit.max() == 0.25
+    assert len(load_policy(f"{name}:").states) == shipped
+    (tmp_path / "mixed.toml").write_text(f'groups = [{{ policy = "{name}", users = 2 }}]')
+    with pytest.raises(MacMemError, match="hides the policy"):  # a folder may hold a pickle
+        macmem_env.load_scenario("mixed.toml")
+    (tmp_path / "elsewhere").mkdir()
+    for file, states in (("sweep.toml", 1), ("elsewhere/sweep.toml", shipped)):
+        (tmp_path / file).write_text(f'policies = "{name}"')
+        assert [len(job.policy.states) for job in plan(tmp_path / file)] == [states]
 
 
 def test_another_package_registers_through_an_entry_point(tmp_path):

@@ -143,7 +143,7 @@ def _baseline_rows(
     try:
         for name in names:
             try:
-                policy = load_policy(name, card.scenario)
+                policy = load_policy(f"{name}:", card.scenario)  # and no folder of that name
             except MacMemError as reason:
                 yield name, str(reason)
                 continue

@@ -48,8 +48,8 @@ def suite(
             Stored jobs that won under an earlier verdict are then judged afresh.
     """
     options, own = Options(seed=seed, slots=slots), entries(policies)
-    given = [source for name, source in own if name is None and isinstance(source, str)]
-    added = [(None, name) for name in (PAPER, *BASELINES * baselines) if name not in given]
+    given = [source for name, source in own if name is None and _is_name(source)]
+    added = [(None, f"{name}:") for name in (PAPER, *BASELINES * baselines) if name not in given]
     folder = None if out is None else Path(out)
     resumable = folder and (folder / JOBS).is_dir() and not (folder / "summary.csv").exists()
     allowed = overwrite or bool(resumable)
@@ -104,9 +104,13 @@ def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
     if tables:
         alike = len(tables) == len(jobs) and len(set(map(storage.fingerprint, tables))) == 1
     else:  # a registered name is built anew for each scenario
-        alike = not (isinstance(source, str) and plugins.policy_named(source.partition(":")[0]))
+        alike = not _is_name(source)
     learned = all(policy.learned for policy in policies)
     return Entry(jobs[0].name, learned, alike, rows, tuple(leads))
+
+
+def _is_name(source: Any) -> bool:
+    return isinstance(source, str) and plugins.policy_named(source) is not None
 
 
 def _not_run(reason: str) -> dict[str, Any]:

@@ -97,7 +97,7 @@ def _unpickled_as_json(own: bytes) -> str:
 
 def _ours(source: Any) -> bool:
     """Whether it names a policy of macmem's own, which stays what it is."""
-    entry = policy_named(source.partition(":")[0]) if isinstance(source, str) else None
+    entry = policy_named(source) if isinstance(source, str) else None
     home = getattr(entry and entry.factory, "__module__", "")
     return home.startswith(("macmem_baselines.", "macmem_agents."))
 

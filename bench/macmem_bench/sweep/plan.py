@@ -86,5 +86,6 @@ def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
 
 
 def _located(spec: str, folder: Path) -> str | Path:
-    registered = plugins.policy_named(spec.partition(":")[0])
-    return folder / spec if not registered and (folder / spec).exists() else spec
+    if entry := plugins.policy_named(spec, folder):
+        return f"{entry.name}:" if entry.gives_way and ":" not in spec else spec
+    return folder / spec if (folder / spec).exists() else spec
