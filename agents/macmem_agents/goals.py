@@ -96,7 +96,7 @@ class Goal:
         quiet = self.quietly(trial)
         if quiet.missed or not self._whole:
             return quiet
-        ahead, limits = quiet.metrics.c_norm > self._card.metrics.c_norm, dict(self.live)
+        ahead, limits = self.is_ahead(quiet.metrics), dict(self.live)
         if limits and ahead:  # a lead must last
             limits.setdefault("c_norm", self._card.live.interval("c_norm")[1])
         live = _missed(trial.live(), limits) if limits else {}
@@ -104,6 +104,10 @@ class Goal:
         first = CONTENDER_EFFORT if closely else trial.effort
         efforts = [first] if missed else [first, SECOND_LOOK]
         return replace(quiet, missed=missed | self._misconduct(trial, ahead, efforts))
+
+    def is_ahead(self, metrics: Metrics) -> bool:
+        """Of the reference, in `c_norm`."""
+        return metrics.c_norm > self._card.metrics.c_norm
 
     def is_won(self, standing: Standing) -> bool:
         """Whether a policy is inside the limits, and also clearly ahead of the reference."""

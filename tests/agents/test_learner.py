@@ -173,6 +173,14 @@ def test_long_waits_ask_for_runs_that_are_shorter_than_the_present_ones(wait, le
     assert 10 / most <= task.steering.longest_run <= 10 / least
 
 
+@pytest.mark.parametrize(("c_norm", "shortened"), [(0.56, False), (0.85, True)])
+def test_a_shared_network_gets_shorter_runs_only_where_it_leads_the_reference(c_norm, shortened):
+    task = Task(Goal(Scenario(), Limits(d_crit=1, f_norm=0.1, access_delay=50)), range(10, 11))
+    figures = evaluate("aloha").figures() | {"c_norm": c_norm, "f_norm": 0.1, "access_delay": 60}
+    task.correct(Standing(Metrics.of(figures, method="exact"), {}, 0), 0.5, shared=True)
+    assert (task.steering.longest_run < 10) == shortened
+
+
 def test_where_only_a_cold_start_counts_half_of_the_episodes_are_that_and_runs_are_shorter():
     scenario = load_scenario("PaperRounds-v0")
     task = Task(Goal(scenario, Limits(d_crit=1, f_norm=0.1, access_delay=99)), range(10, 11))

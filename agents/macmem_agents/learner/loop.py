@@ -84,7 +84,7 @@ class _Course:
         for place, (task, one) in enumerate(zip(trainer.tasks, latest.standings, strict=True)):
             for key in ("delay_price", "longest_run") if task.steered else ():
                 note[_column(key, place)] = getattr(task.steering, key)
-            task.correct(one, self._done())
+            task.correct(one, self._done(), shared=len(trainer.tasks) > 1)
         self._notes.append(note | {"seconds": round(time.monotonic() - self._began, 1)})
         if self._board:
             for key, value in _row(latest, self._notes[-1]).items():

@@ -84,9 +84,10 @@ class Task:
         if self._runs[pay.FOLLOWED] >= _ENOUGH_SUCCESSES:
             self._steer_runs()
 
-    def correct(self, standing: Standing, done: float) -> None:
+    def correct(self, standing: Standing, done: float, shared: bool = False) -> None:
         """Steer by what only an evaluation shows: tails, fairness, and the effect of rounding.
-        `done` is the share of the budget that is spent."""
+        `done` is the share of the budget that is spent. Where the network is `shared` with other
+        tasks, shorter runs cost throughput in all, so only one with some to spare asks for them."""
         # A figure of an unsettled run is missed even where it is inside its limit.
         beyond = (key for key, excess in standing.missed.items() if excess > 0)
         own, missed = self.steering, {key.removeprefix("live ") for key in beyond}
@@ -94,11 +95,12 @@ class Task:
         least = 1.3 * own.delay_price if late else 0.97 * own.least_price
         usual = self._least * (1 + _RISE * done)
         own.least_price = min(max(least, usual), _HIGHEST_PRICE)
-        self._correct_runs(standing.metrics, "f_norm" in missed)
+        may_shorten = not shared or self.goal.is_ahead(standing.metrics)
+        self._correct_runs(standing.metrics, "f_norm" in missed, may_shorten)
 
-    def _correct_runs(self, metrics: Metrics, too_long: bool) -> None:
+    def _correct_runs(self, metrics: Metrics, too_long: bool, may_shorten: bool) -> None:
         own, excess, unfair = self.steering, self.goal.limits.excess(metrics), -math.inf
-        if excess["access_delay"] < _LOCK_OUT:  # shorter runs do not help against a lock-out
+        if may_shorten and excess["access_delay"] < _LOCK_OUT:  # short runs end no lock-out
             unfair = max(excess["access_delay"], excess.get("jain_short", -math.inf))
         if unfair > 0:  # then they must get shorter than they are, not only than they may be
             own.run_margin = max(own.run_margin, math.exp(-excess["f_norm"]))
