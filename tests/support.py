@@ -21,6 +21,15 @@ IDS = sorted(id for id in gymnasium.registry if id.startswith("MacMem/"))
 VARIANTS = [id for id in IDS if id != "MacMem/Node-v0"]
 COMMAND = [sys.executable, "-m", "macmem_bench"]
 BASE = {"n_users": 4, "critical_rate": 0.05, "message_length": 4, "queue_size": 5}
+# Names that would end a string or a comment, or start markup, in one language or another.
+AWKWARD = [
+    'a" ]; } "',
+    "b\nendmodule\r#error",
+    "*/ c /* //",
+    "d\\",
+    "e ??/",
+    "<i>&amp;\\N é\0\u2028",
+]
 
 
 def python(*arguments, cwd=None, **environment):

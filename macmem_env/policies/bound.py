@@ -7,11 +7,10 @@ from then on. A slot can be lost only if some state that this leads to may trans
 import math
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
+from macmem_env.policies.automata.states import reachable
 from macmem_env.policies.protocol import Protocol
-from macmem_env.symbols import BUSY, COLLISION, FAILURE, SUCCESS, Array
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, Array
 
 _MOST_STEPS = 1000
 
@@ -52,18 +51,6 @@ def bounded(protocol: Protocol, most: int) -> Protocol:
                 break
             states |= later
     return protocol.replace(transmit=table)
-
-
-def reachable(protocol: Protocol) -> Array:
-    """Which states a user can come to while it has packets to send."""
-    chances = protocol.transmit[..., None]
-    sending = np.isin(np.arange(5), (SUCCESS, FAILURE))
-    sources, types, heard = np.nonzero(np.where(sending, chances > 0, chances < 1))
-    edges = (sources, protocol.successors[sources, types, heard])
-    graph = sparse.csr_array((np.ones(len(sources)), edges), (len(chances),) * 2)
-    states = np.zeros(len(chances), np.bool_)
-    states[breadth_first_order(graph, protocol.start, return_predecessors=False)] = True
-    return states
 
 
 def _while_jammed(transmit: Array, successors: Array, states: Array) -> Array:

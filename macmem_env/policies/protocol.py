@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from macmem_env.errors import MacMemError
+from macmem_env.policies.automata.diagram import as_svg
+from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.provenance import StorablePolicy
 from macmem_env.symbols import BUSY, COLLISION, HEARD, IDLE, MAX_LEVELS, Array, Feedback
 
@@ -106,6 +108,10 @@ class Protocol(StorablePolicy):
 
     def __repr__(self) -> str:
         return f"Protocol({self.name!r}, {len(self.states)} states)"
+
+    def _repr_svg_(self) -> str | None:
+        """For Jupyter: the state diagram of a small machine."""
+        return as_svg(Outline(self)) if is_protocol(self) else None
 
 
 def is_protocol(policy: object) -> TypeGuard[Protocol]:

@@ -1,0 +1,155 @@
+"""Minimal forms, rules and diagrams, against the tables that they stand for."""
+
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from pygraphviz import AGraph
+
+from macmem_env import FAILURE, IDLE, SUCCESS, Protocol, build_protocol, load_policy, load_scenario
+from macmem_env.plugins import Outline, as_dot, in_words, minimal, usual_words
+from macmem_env.symbols import SYMBOL_NAMES
+from support import AWKWARD, random_protocol
+
+
+def ring(run=10, others=9):
+    """It has states that nobody reaches, and two copies of each that counts."""
+
+    def advance(state, critical, heard):
+        sending, count, copy = state
+        if critical or heard == FAILURE:
+            return False, 0, not copy
+        if heard == (SUCCESS if sending else IDLE):
+            done = count + 1 >= (run if sending else others)
+            return sending != done, 0 if done else count + 1, copy
+        return (True, 99, copy) if heard == SUCCESS else state
+
+    return build_protocol("ring", (False, 0, False), lambda s, z: max(s[0], z), advance)
+
+
+def walk(protocol, slots, may_rest=False, seed=0):
+    """A history that it allows, in which a message ends only with a success: each slot's traffic
+    type, probability and observation."""
+    rng, state, level = np.random.default_rng(seed), protocol.start, 0
+    for _ in range(slots):
+        level = level or rng.integers(protocol.transmit.shape[1]) * (rng.random() < 0.05)
+        chance = protocol.transmit[state, level]
+        sends = (chance == 1 or rng.random() < 0.5 * (chance > 0)) and rng.random() > 0.2 * may_rest
+        heard = rng.choice([2, 2, 2, 3] if sends else [0, 1, 4][: protocol.next.shape[2] - 2])
+        yield level, chance, heard
+        state = protocol.successors[state, level, heard]
+        level *= heard != SUCCESS or rng.random() < 0.5
+
+
+def protocols():
+    rng = np.random.default_rng(0)
+    yield from (random_protocol(rng, 0.9, size) for size in (1, 2, 5, 12, 40))
+    yield from (ring(), load_policy("enhanced"), load_policy("token-ring"))
+    yield load_policy("splitting", load_scenario("Priorities"))
+    yield Protocol(rng.integers(3, size=(6, 2)) / 2, rng.integers(6, size=(6, 2, 5)), start=4)
+    pairs = (
+        np.arange(9)[:, None, None]
+        + np.array([[1, 0, 0, 0], [0, 1, 0, 0]])[np.arange(9) % 2 ^ 1, None]
+    )
+    yield Protocol([[0, 1]] * 8 + [[0.5, 1]], np.repeat(pairs % 9, 2, axis=1), name="turns")
+
+
+@pytest.mark.parametrize("may_rest", [False, True])
+def test_the_minimal_form_acts_alike(may_rest):
+    for protocol in protocols():
+        small = minimal(protocol, may_rest)
+        assert list(walk(small, 500, may_rest)) == list(walk(protocol, 500, may_rest))
+    assert len(ring().states) == 2 * 20 and len(minimal(ring(), may_rest).states) == 19
+
+
+class Reader:
+    """Runs a protocol from its words alone, as a person would."""
+
+    def __init__(self, outline):
+        self.rules = {rule.name: in_words(outline, rule) for rule in outline.rules}
+        self.usual = usual_words(outline)
+        self.state = re.search(r"starts at (\S+)\.", self.usual)[1]
+        self.kinds = ["", *re.findall(r"A (critical|level \d) one", self.usual)]
+
+    def chance(self, level):
+        text, kind = self.rules[self.state.partition("[")[0]], self.kinds[level]
+        verb = r"([Ww]ait|Count|[Ss]end)s?(?: with probability ([\d.e-]*\d))?"
+        found = re.search(f"If {kind}, {verb}" if level else f"^{verb}", text)
+        found = found or re.search(f"A {kind} one {verb}", self.usual)
+        return float(found[2] or found[1].lower() == "send")
+
+    def hear(self, level, heard):
+        name, _, place = self.state.rstrip("]").partition("[")
+        text, word, kind = self.rules[name], SYMBOL_NAMES[heard], self.kinds[level]
+        word = "busy" if "collision" not in str(self.rules) + self.usual and heard == 4 else word
+        pattern = r"(?:[.;:] )((?:critical|level \d) |)([a-z ]+?)(?: at ([\w, ]+))? -> ([^;. ]+)"
+        moves = [
+            (not places, target)
+            for own, causes, places, target in re.findall(pattern, text.lower())
+            if own.strip() == kind
+            and word in causes.split()
+            and place in (places or place).split(", ")
+        ]
+        if moves:
+            target = min(moves)[1]
+        elif level:
+            usual = re.search(f"A {kind} one.*?: (.*?)\\.( |$)", self.usual)[1]
+            target = re.search(rf"{word}[a-z ]* -> ([^; ]+)", usual)[1]
+        else:
+            target = self._counted(name, place, text, word) if place else "stay"
+        self.state = self.state if target == "stay" else target
+
+    @staticmethod
+    def _counted(name, place, text, word):
+        goal, thing, end = re.search(
+            r"(?:Count|until) (\d+) (\w+).*?then go to (\S+)\.", text
+        ).groups()
+        busy = re.search(r"each after (\w+)", text)
+        count, step = int(place.rstrip("abcde")), "abcde".find(place[-1])
+        if busy and step < int(busy[1].replace("a", "1")):
+            return f"{name}[{count}{'bcde'[step]}]" if word == "busy" else "stay"
+        counts = {"slots": "idle busy", "packets": "success failure"}.get(thing, thing)
+        if word not in counts:
+            return "stay"
+        return end if count == int(goal) else f"{name}[{count + 1}{'a' * bool(busy)}]"
+
+
+@pytest.mark.parametrize("may_rest", [False, True])
+def test_the_words_say_all_that_a_protocol_does(may_rest):
+    for protocol in protocols():
+        reader = Reader(Outline(protocol, may_rest=may_rest))
+        for level, chance, heard in walk(protocol, 1500, may_rest):
+            assert reader.chance(level) == pytest.approx(chance, rel=1e-3)
+            reader.hear(level, heard)
+
+
+def test_chains_are_folded_and_named_by_what_they_do():
+    outline = Outline(ring())
+    assert {rule.name: in_words(outline, rule) for rule in outline.rules} == {
+        "count": "Count 9 idle slots, then go to run[1].",
+        "run": "Send until 10 successes, then go to count[1]. Failure -> count[1].",
+    }
+    turns = Outline(list(protocols())[-1])
+    assert in_words(turns, turns.rules[0]).startswith("Count 4 idle slots, each after a busy one")
+
+
+def test_the_diagram_has_a_box_for_each_rule_and_an_arrow_for_each_move():
+    graph = AGraph(string=as_dot(Outline(ring())))
+    names = {node: node.attr["label"].split("\\n")[0] for node in graph if node != "start"}
+    arrows = {
+        (names[edge[0]], names[edge[1]]) for edge in graph.edges(list(names)) if "start" not in edge
+    }
+    assert len(names) == 2 and arrows == {("count", "run"), ("run", "count")}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_jupyter_draws_a_small_machine_whose_name_stays_text(name):
+    picture = ElementTree.fromstring(ring().replace(name=name)._repr_svg_())
+    texts = [one.text for one in picture.findall(".//{*}text")]
+    shown = re.sub("[\n\r\0\u2028]", lambda found: ascii(found[0])[1:-1], name)
+    assert {shown, "count", "run"} < {*texts}
+
+
+def test_a_large_machine_gets_no_diagram():
+    assert load_policy("dcf")._repr_svg_() is None
