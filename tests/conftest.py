@@ -58,6 +58,17 @@ def few_networks(monkeypatch):
 
 
 @pytest.fixture
+def short_lessons(monkeypatch):
+    """`distil` learns from a tenth of the usual slots, and glances at fewer students."""
+    from macmem_agents.distilling import ladder, starts
+
+    monkeypatch.setattr(starts, "_LESSONS", 60_000)
+    monkeypatch.setattr(starts, "_REMEMBERED", 30_000)
+    monkeypatch.setattr(ladder, "_DRIVEN", 15_000)
+    monkeypatch.setattr(ladder, "_SHARE_MERGED", ((20, 2), (0, 4)))
+
+
+@pytest.fixture
 def private_registry(monkeypatch):
     """What a test registers is gone after it."""
     import gymnasium

@@ -1,9 +1,10 @@
 """Learning protocols: by recurrent PPO, with Stable-Baselines3, or by direct search. The first two
-need torch."""
+need torch. `distil` makes a small protocol of any policy."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from macmem_agents.distilling.distillation import distil
 from macmem_agents.extras import require_extra as _require_extra
 from macmem_agents.learner.learning import learn
 from macmem_agents.limits import Limits
@@ -18,9 +19,11 @@ if TYPE_CHECKING:
     from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 
 __all__ = [
-    "ConstraintCallback", "EvaluationCallback", "Limits", "Result", "learn", "make_vec_env",
-    "synthesize", "train",
+    "ConstraintCallback", "EvaluationCallback", "Limits", "Result", "distil", "distill", "learn",
+    "make_vec_env", "synthesize", "train",
 ]  # fmt: skip
+
+distill = distil
 
 
 def make_vec_env(

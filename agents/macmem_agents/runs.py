@@ -30,7 +30,8 @@ _RESULTS = PROTOCOL, NETWORK, MODEL = "protocol.json", "network.safetensors", "m
 CHECKPOINT, CURVE, STEPS = "checkpoint.pt", "curve.csv", "search.json"
 UNFINISHED = "unfinished"  # where a run keeps its files until it can replace an earlier result
 FRONTIER = ("frontier", "frontier.csv", "frontier.png", "frontier.pdf")
-_OWNED = (RECORD, *_RESULTS, CHECKPOINT, CURVE, STEPS, UNFINISHED, *FRONTIER)
+SIZES = "sizes.csv", "sizes.png", "sizes.pdf"
+_OWNED = (RECORD, *_RESULTS, CHECKPOINT, CURVE, STEPS, UNFINISHED, *FRONTIER, *SIZES)
 
 _PACKAGES = ("macmem", "numpy", "scipy", "numba", "gymnasium", "cmaes")
 _FINAL_EFFORT = 2  # so that the last simulation can confirm a narrow margin
@@ -84,7 +85,7 @@ def versions(*more: str) -> dict[str, str]:
 
 @dataclass
 class Run:
-    """One run of `learn`, `train` or `synthesize`. Without a folder nothing is stored."""
+    """One run of `learn`, `train`, `synthesize` or `distil`. Without a folder nothing is stored."""
 
     folder: Path | None
     given: list[Scenario]  # from which its settings make its `scenarios`
@@ -94,6 +95,7 @@ class Run:
     resumed: bool = False
     new_budget: bool = False
     goals: list[Goal] = field(default_factory=list)
+    teacher: dict[str, Any] | None = None  # of `distil`: its name and provenance
 
     def __post_init__(self) -> None:
         self.scenarios: list[Scenario] = self.settings.expanded(self.given)
@@ -157,7 +159,8 @@ class Run:
             yield
             return
         allowed = overwrite or self.resumed or _holds_only_a_record(self.folder)
-        with storage.result_folder(self.folder, _OWNED, allowed, "--resume or --overwrite"):
+        remedy = "--overwrite" if self.teacher else "--resume or --overwrite"
+        with storage.result_folder(self.folder, _OWNED, allowed, remedy):
             has_result = any((self.folder / name).exists() for name in _RESULTS)
             replaces = has_result and not self.resumed
             self._aside = replaces or (self.resumed and latest_in(self.folder) != self.folder)
@@ -190,7 +193,7 @@ class Run:
         """The policy with its origin. One that grew from a hand-written start is not learned."""
         if not (is_protocol(policy) or is_network(policy)):
             return policy
-        start = self.warm_start
+        start = self.warm_start or self.teacher
         learned = start is None or start["provenance"].get("learned") is True
         rounding = {key: value for key, value in policy.provenance.items() if key == "rounding"}
         name = self.folder.resolve().name[:200] if self.folder else self.settings.job
@@ -233,6 +236,7 @@ class Run:
             "settings": self.settings.model_dump(),
             "versions": versions(*self.settings.packages),
             "warm_start": self.warm_start,
+            **({"teacher": self.teacher} if self.teacher else {}),
         }
 
 

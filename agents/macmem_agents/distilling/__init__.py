@@ -1,0 +1,1 @@
+"""`distil`: from any policy, the teacher, to a small protocol, the student."""

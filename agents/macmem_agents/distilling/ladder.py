@@ -1,0 +1,27 @@
+"""Shrinking a student step by step."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from macmem_agents.distilling.lessons import Lessons, Teacher
+from macmem_agents.distilling.student import Student
+from macmem_env import Protocol
+
+_DRIVEN, _KEPT_DRIVES = 150_000, 2  # user-slots in which a student drives, and how many are kept
+_SHARE_MERGED = ((200, 2), (80, 4), (0, 12))  # above so many states, one in so many goes
+
+
+def descent(teacher: Teacher, student: Student) -> Iterator[Protocol]:
+    """Ever smaller protocols, down to one state. At every other size the student drives and the
+    teacher comments, so that the lessons hold the student's own mistakes."""
+    own, driven, due = student.lessons, deque[Lessons](maxlen=_KEPT_DRIVES), False
+    while True:
+        student = student.reaimed().reaimed().pruned()
+        yield student.protocol(teacher)
+        if len(student) == 1:
+            return
+        share = next(share for least, share in _SHARE_MERGED if len(student) > least)
+        student = student.merged(max(len(student) // share, 1))
+        if due := not due:
+            driven.append(teacher.lessons(_DRIVEN, student.protocol(teacher)))
+            student = student.on(Lessons.joined([own, *driven]))

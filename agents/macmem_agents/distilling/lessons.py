@@ -1,0 +1,74 @@
+"""What a student learns from: histories of users, and the teacher's probabilities along them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from macmem_env import Policy, Protocol, Scenario
+from macmem_env.learning import Recorder
+from macmem_env.symbols import HEARD, Array
+
+FRESH = -1
+_ROUNDS = 5  # in each of the five parts of a lesson
+_LONGEST_PART = 4000  # slots
+
+
+class Lessons(NamedTuple):
+    """Histories end to end, with an entry for each slot."""
+
+    symbols: Array  # the type and the observation of the slot before, as one number, or FRESH
+    types: Array
+    chances: Array
+
+    @classmethod
+    def joined(cls, parts: Iterable["Lessons"]) -> "Lessons":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Teacher:
+    """A policy that gives lessons in some scenarios, which have the same types and feedback."""
+
+    def __init__(self, policy: Policy, scenarios: Sequence[Scenario], seed: int) -> None:
+        self.policy, self.scenarios, self.rng = policy, scenarios, np.random.default_rng([seed, 2])
+        self.heard = HEARD[scenarios[0].alphabet]
+        self.shape = 1 + scenarios[0].priorities, max(self.heard) + 1  # types, and observations
+
+    def lessons(self, size: int, driver: Protocol | None = None) -> Lessons:
+        """Of about `size` user-slots in each scenario. A `driver` runs in the teacher's place."""
+        return Lessons.joined(map(self._lessons_of, self._played(size, driver)))
+
+    def lessons_with_memories(self, size: int) -> tuple[Lessons, Array]:
+        """Also what the teacher had in mind in each slot, as a row of numbers."""
+        played = list(self._played(size, remembering=True))
+        memories = np.vstack([user for one in played for user in one.memories()])
+        return Lessons.joined(map(self._lessons_of, played)), memories
+
+    def _played(
+        self, size: int, driver: Protocol | None = None, remembering: bool = False
+    ) -> Iterator[Recorder]:
+        """Networks in use and then in the quiet, after a scramble, and in use after an upset."""
+        for given in self.scenarios:
+            scenario = given.replace(round_slots=None)
+            part = min(
+                _ROUNDS * scenario.round_length, _LONGEST_PART, 1 + size // scenario.n_agents
+            )
+            count = max(size // (5 * part * scenario.n_agents), 1)
+            recorders = [Recorder(self.policy, scenario, count, self.rng, driver) for _ in range(3)]
+            if remembering:
+                for recorder in recorders:
+                    recorder.keep_memories()
+            in_use, scrambled, upset = recorders
+            in_use.run(2 * part)
+            in_use.stop_events()
+            scrambled.stop_events()
+            scrambled.scramble(1 + part // _ROUNDS)
+            upset.scramble(1 + part // _ROUNDS, upset=True)
+            for recorder in recorders:
+                recorder.run(part)
+            yield from recorders
+
+    def _lessons_of(self, recorder: Recorder) -> Lessons:
+        types, heard, fresh, chances = (part.ravel() for part in recorder.traces())
+        symbols = np.where(fresh, FRESH, np.roll(types, 1) * self.shape[1] + heard)
+        return Lessons(symbols.astype(np.int8), types.astype(np.uint8), chances)

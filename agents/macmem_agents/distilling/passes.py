@@ -1,0 +1,50 @@
+"""The compiled passes over lessons. `moves` is by state and symbol, and the start is state 0."""
+
+import numpy as np
+
+from macmem_agents.distilling.lessons import FRESH, Lessons
+from macmem_env.plugins import kernel
+from macmem_env.symbols import Array
+
+_DISCOUNT = np.float32(0.998)  # of a slot's loss, for each slot that it lies ahead
+
+
+@kernel
+def follow(moves: Array, lessons: Lessons, path: Array, visits: Array, sent: Array) -> None:
+    """Fill in the state of each slot. Add up, by state and type, the slots and the teacher's
+    probabilities."""
+    state = np.uint32(0)
+    for t in range(len(path)):
+        symbol = lessons.symbols[t]
+        state = np.uint32(0 if symbol == FRESH else moves[state, np.uint8(symbol)])
+        path[t] = state
+        visits[state, lessons.types[t]] += 1
+        sent[state, lessons.types[t]] += lessons.chances[t]
+
+
+@kernel
+def look_back(
+    targets: Array, losses: Array, lessons: Lessons, path: Array, ahead: Array, costs: Array
+) -> None:
+    """Add to `costs[state, symbol, other]` the loss to come if that move led to `other`, less that
+    of where it leads.
+
+    `targets` is `moves` transposed. `losses[type]` has two rows: each state's loss if the teacher
+    waits, and what is added if it sends. `ahead` is room for two rows of the loss to come.
+    """
+    later, now, n_states = ahead[0], ahead[1], targets.shape[1]
+    for t in range(len(path) - 1, -1, -1):
+        waiting, sending = losses[lessons.types[t], 0], losses[lessons.types[t], 1]
+        for state in range(n_states):
+            now[state] = waiting[state] + lessons.chances[t] * sending[state]
+        if t + 1 < len(path) and lessons.symbols[t + 1] != FRESH:
+            after = targets[lessons.symbols[t + 1]]
+            for state in range(n_states):
+                now[state] += _DISCOUNT * later[after[state]]
+        own = now[path[t]]
+        for state in range(n_states):
+            later[state] = now[state] - own
+        if lessons.symbols[t] != FRESH:
+            cost = costs[path[t - 1], lessons.symbols[t]]
+            for state in range(n_states):
+                cost[state] += later[state]

@@ -1,0 +1,131 @@
+"""The search for the smallest student that stands in for its teacher."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from macmem_agents.distilling.ladder import descent
+from macmem_agents.distilling.lessons import Teacher
+from macmem_agents.distilling.standard import Standard
+from macmem_agents.distilling.starts import OWN_STATES, PLAIN_COUNT, first_students
+from macmem_agents.distilling.student import Student
+from macmem_agents.distilling.tuning import rewired, tuned
+from macmem_agents.goals import Goal
+from macmem_agents.rounding import rounded
+from macmem_env import Protocol
+from macmem_env.measuring import Options, Runs, task
+from macmem_env.plugins import is_protocol, minimal
+from macmem_env.symbols import Array
+
+_ROUNDINGS = 0.2, 0.02  # over the number of users, or over ten if they are fewer
+_GENERATIONS, _FURTHER_GENERATIONS, _ROUNDS = 60, 15, 3
+_WORTH_A_STATE = 5e-4  # in c_norm
+_NEAREST = 3  # students that are judged if none seems near enough
+
+
+@dataclass(eq=False)
+class Rung:
+    """A student that was tried.
+
+    Attributes:
+        start: The machine that it was shrunk from.
+        tuned: Whether it, or one before it, was improved on the true figures.
+        c_norms: From a glance.
+        shortfalls: Once it has been judged.
+    """
+
+    protocol: Protocol
+    start: str
+    tuned: bool
+    c_norms: Array
+    distance: float
+    shortfalls: list[str] | None = None
+    is_teacher: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.protocol.states)
+
+
+class Search:
+    """`rungs` has every student that was tried."""
+
+    def __init__(
+        self, teacher: Teacher, goals: Sequence[Goal], standard: Standard, most: int | None
+    ) -> None:
+        self._teacher, self._goals, self._standard = teacher, goals, standard
+        self._most = most or math.inf
+        self.rungs: list[Rung] = []
+
+    def best(self) -> Rung:
+        """The smallest that keeps the teacher's verdict, or else the one that falls short least."""
+        if is_protocol(policy := self._teacher.policy):
+            own = self._add(minimal(policy, may_rest=True), OWN_STATES, False)
+            own.distance, own.shortfalls, own.is_teacher = 0, [], True
+        students = first_students(self._teacher)
+        start = min(students, key=lambda name: students[name].reaimed().loss)
+        self._descend(self._teacher, students[start], start, tuned=False)
+        if not self._smallest_keeper() and self._can_tune():
+            start = PLAIN_COUNT if PLAIN_COUNT in students else start
+            self._improve(self._forms(students[start].protocol(self._teacher))[-1], start)
+        return self._smallest_keeper() or self._least_short()
+
+    def _descend(self, teacher: Teacher, student: Student, start: str, tuned: bool) -> None:
+        with task("shrinking") as report:
+            for protocol in descent(teacher, student):
+                size = len(protocol.states)
+                report(1 - math.sqrt(size / len(student)), f"{size} states")
+                for form in self._forms(protocol):
+                    self._add(form, start, tuned)
+
+    def _improve(self, student: Protocol, start: str) -> None:
+        """Tune it, and shrink the result as a new teacher. Then go on from the most promising."""
+        goals, rng = self._goals, self._teacher.rng
+        student = tuned(student, goals, _GENERATIONS, rng)
+        for rounds_left in range(_ROUNDS, -1, -1):
+            self._add(student, start, tuned=True)
+            teacher = Teacher(student, self._teacher.scenarios, int(rng.integers(2**32)))
+            self._descend(teacher, first_students(teacher)[OWN_STATES], start, tuned=True)
+            if self._smallest_keeper() or not rounds_left:
+                return
+            student = max((one for one in self._allowed() if one.tuned), key=_promise).protocol
+            student = tuned(rewired(student, goals, rng), goals, _FURTHER_GENERATIONS, rng)
+
+    def _can_tune(self) -> bool:
+        """Tuning strives for the verdict, so it would lead away from a teacher who loses."""
+        some = self.rungs[-1].protocol
+        compiled = all(Runs(some, one, Options()).program for one in self._teacher.scenarios)
+        return compiled and bool(self._standard.wins.all())
+
+    def _forms(self, protocol: Protocol) -> list[Protocol]:
+        """Rounded boldly, and then with care if that makes a difference."""
+        crowd = max(10, *(one.n_users for one in self._teacher.scenarios))
+        forms = (minimal(rounded(protocol, x / crowd), may_rest=True) for x in _ROUNDINGS)
+        return list({form.transmit.tobytes(): form for form in forms}.values())
+
+    def _add(self, protocol: Protocol, start: str, tuned: bool) -> Rung:
+        c_norms = self._standard.glance(protocol)
+        self.rungs.append(Rung(protocol, start, tuned, c_norms, self._standard.distance(c_norms)))
+        return self.rungs[-1]
+
+    def _allowed(self) -> list[Rung]:
+        """Those within the limit, from the smallest."""
+        return sorted((one for one in self.rungs if one.size <= self._most), key=lambda x: x.size)
+
+    def _smallest_keeper(self) -> Rung | None:
+        near = (one for one in self._allowed() if one.distance == 0)
+        return next((one for one in near if not self._judged(one)), None)
+
+    def _least_short(self) -> Rung:
+        nearest = sorted(self._allowed(), key=lambda one: one.distance)[:_NEAREST]
+        known = [one for one in self._allowed() if one.shortfalls is not None or one in nearest]
+        return min(known, key=lambda one: (len(self._judged(one)), one.distance))
+
+    def _judged(self, rung: Rung) -> list[str]:
+        if rung.shortfalls is None:
+            rung.shortfalls = self._standard.shortfalls(rung.protocol)
+        return rung.shortfalls
+
+
+def _promise(rung: Rung) -> float:
+    return float(rung.c_norms.mean()) - _WORTH_A_STATE * rung.size
