@@ -101,7 +101,9 @@ def test_the_tutorial_in_a_shortened_form(private_registry, few_networks, tmp_pa
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_code_runs(page, macmem, private_registry, few_networks, tmp_path):
+def test_the_manuals_code_runs(
+    page, macmem, private_registry, few_networks, short_lessons, tmp_path
+):
     names = {}
     for code in blocks(page, "python") if page != PAGES[0] else ():
         exec(code, names)

@@ -19,10 +19,11 @@ app = typer.Typer(
 )
 for command in (
     *(measure.bench, measure.evaluate, measure.design),
-    *(learn.learn, learn.train, learn.synthesize),
-    *(study.suite, study.sweep, study.reproduce, look.watch, look.show),
+    *(learn.learn, learn.train, learn.synthesize, learn.distil),
+    *(study.suite, study.sweep, study.reproduce, look.watch, look.show, look.export),
 ):
     app.command()(with_groups(command))
+app.command("distill", hidden=True)(with_groups(learn.distil))
 app.command("list")(look.list_names)
 
 _INTERRUPTED = 130

@@ -9,7 +9,6 @@ from PIL import Image
 from macmem_agents.shipped import FAMILIES
 from macmem_bench.reproduce import run as reproducing
 from macmem_bench.reproduce.claim import Claim
-from macmem_env import evaluate, load_protocol
 from support import COMMAND, DATA, IDS, read_csv
 
 KEYS = {"c_norm", "d_crit", "d_max", "f_norm", "t_s", "t_c", "access_delay", "c_cold"}
@@ -164,13 +163,6 @@ def test_levels_show_in_rules_and_timelines(macmem):
 
 def test_list_has_every_id(macmem):
     assert sorted(one["id"] for one in macmem("list", "--json").json["variants"]) == IDS
-
-
-def test_show_prints_rules_or_a_protocol_file(macmem, tmp_path):
-    lines = [line.split() for line in macmem("show", "adaptive:q=0.25,r=0.5").out.splitlines()]
-    assert ["busy", "0", "1", "idle", "busy", "success", "failure"] in lines
-    (tmp_path / "p.json").write_text(macmem("show", "enhanced", "--json").out)
-    assert evaluate(load_protocol(tmp_path / "p.json")) == evaluate("enhanced")
 
 
 def test_watch_gives_two_policies_the_same_critical_events(macmem, tmp_path):

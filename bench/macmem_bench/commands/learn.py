@@ -1,9 +1,10 @@
-"""learn, train and synthesize."""
+"""learn, train, synthesize and distil."""
 
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from macmem_env import Scenario
 
 _SOURCES = "A file or [module:]Variant-v0. Repeat it to learn one policy for several."
+_TAUGHT = "A file or [module:]Variant-v0; repeat it for several.  [default: a folder's own]"
 _FEATURES = "Read the run and the counters, so that turns can be learned."
 _MIN_C_NORM = "Minimise d_crit, with c_norm at least this."
 _SEARCH = "gradient, evolution, or auto (default): gradient if it can."
@@ -87,7 +89,7 @@ def learn(
         fewest = (LearningSettings(**own).users or [None])[0]
         scenarios = flags.scenarios(fewest)
         result = macmem_agents.learn(scenarios, tensorboard=tensorboard, **flags.keywords(**own))
-    _report(result, flags, "checkpoint")
+    _report(result, flags.out, flags.as_json, "checkpoint")
 
 
 def train(
@@ -103,7 +105,7 @@ def train(
     keywords = flags.keywords(algorithm=algorithm, steps=steps, central_critic=critic or None)
     with _resumable("train", flags), o.working("train"):
         result = macmem_agents.train(flags.with_rows(), tensorboard=tensorboard, **keywords)
-    _report(result, flags, "checkpoint")
+    _report(result, flags.out, flags.as_json, "checkpoint")
     lost = (one.verdict for one in (result, *result.others) if one.verdict)
     if any(verdict.checks and not verdict.beats_paper for verdict in lost):
         (o.remark if flags.as_json else print)(_WHAT_WINS)
@@ -133,7 +135,41 @@ def synthesize(
             table = write_frontier(model, result, flags.out, starts, flags.seed or 0)
     if model:
         o.remark(f"Frontier: {table}")
-    _report(result, flags, "protocol found")
+    _report(result, flags.out, flags.as_json, "protocol found")
+
+
+def distil(
+    policy: o.Policy,
+    out: o.Folder,
+    states: Annotated[int | None, Option(metavar="K", help="The most states.")] = None,
+    users: o.Users = None,
+    theta: o.Theta = None,
+    sources: Annotated[list[str] | None, Option("--scenario", metavar="FILE", help=_TAUGHT)] = None,
+    overwrite: o.Overwrite = False,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Shrink any policy to the smallest protocol that keeps its verdict."""
+    import macmem_agents
+    from macmem_agents.runs import RECORD, recorded_scenarios
+    from macmem_bench.report.sizes import draw_sizes
+    from macmem_env.plugins import policy_named
+
+    with o.working("distil"):
+        trained = not policy_named(policy) and (Path(policy) / RECORD).is_file()
+        bases: Any = sources or (recorded_scenarios(Path(policy)) if trained else [None])
+        scenarios = [o.Where(users, theta, one).scenario() for one in bases]
+        own: Any = {"states": states, "seed": seed, "overwrite": overwrite}
+        result = macmem_agents.distil(policy, scenarios, out, command=o.command_line(), **own)
+        draw_sizes(result, out)
+    size, teacher = f"{result.states:,} state{'s' * (result.states > 1)}", result.teacher["name"]
+    outcome = f"With {size}, it keeps the verdict of {teacher}. macmem show prints its rules."
+    if result.shortfalls:
+        outcome = f"No protocol was found that keeps the verdict of {teacher}. The best one has "
+        outcome += f"{size}, and falls short in {', '.join(result.shortfalls)}."
+    _report(result, out, as_json, None, outcome)
+    if result.shortfalls and as_json:
+        o.remark(outcome)
 
 
 @contextmanager
@@ -157,7 +193,8 @@ def _resumable(job: str, flags: Flags) -> Iterator[None]:
         raise
 
 
-def _report(result: "Result", flags: Flags, kind: str) -> None:
+def _report(result: "Result", out: Path, as_json: bool, kind: str | None, *notes: str) -> None:
+    """`kind` is what the run chose among, if it strove for the limits."""
     from macmem_bench.display.terminal import describe, metrics_text, paragraph
     from macmem_bench.ranking import workings
 
@@ -168,15 +205,17 @@ def _report(result: "Result", flags: Flags, kind: str) -> None:
         entry |= {"beats_paper": one.verdict.beats_paper, "verdict": one.verdict.text}
         entry |= {"answers": one.verdict.answers, "reason": one.verdict.reason}
         limits = ", ".join(f"{key} {value:.4g}" for key, value in one.limits)
-        if one.missed:
+        if kind is None:
+            outcome = ""
+        elif one.missed:
             outcome = f"No {kind} is inside the limits ({limits}). "
             outcome += f"The one saved misses {', '.join(one.missed)}."
             outcomes.append(outcome)
         else:
             outcome = f"Inside the limits ({limits})."
         parts.append(metrics_text(describe(one.scenario), one.metrics))
-        parts.append(paragraph(f"{outcome} Verdict: {workings.outcome(one.verdict)}"))
-    parts.append(f"Saved to {flags.out}.")
-    o.answer(flags.as_json, data | {"out": str(flags.out)}, "\n\n".join(parts))
-    for outcome in outcomes if flags.as_json else ():
+        parts.append(paragraph(f"{outcome} Verdict: {workings.outcome(one.verdict)}".lstrip()))
+    parts += [*map(paragraph, notes), f"Saved to {out}."]
+    o.answer(as_json, data | {"out": str(out)}, "\n\n".join(parts))
+    for outcome in outcomes if as_json else ():
         o.remark(outcome)

@@ -1,4 +1,4 @@
-"""watch, show and list."""
+"""watch, show, export and list."""
 
 from pathlib import Path
 from typing import Annotated
@@ -42,19 +42,53 @@ def watch(
         timelines.play(fps)
 
 
-def show(where: o.Where, policy: o.Policy, as_json: o.Json = False) -> None:
-    """Print a protocol as a rule table, or with --json as a protocol file."""
-    from macmem_bench.display.rules import rules_text
-    from macmem_env import MacMemError, load_policy
-    from macmem_env.plugins import is_protocol
+def show(
+    where: o.Where,
+    policy: o.Policy,
+    table: Annotated[bool, Option("--table", help="Print every state's row.")] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Print a protocol's rules, or with --json its protocol file."""
+    from macmem_bench.display import rules
+    from macmem_env import load_policy
+    from macmem_env.learning import is_network
     from macmem_env.storage import as_document
 
     with o.working("show"):
-        protocol = load_policy(policy, where.scenario())
-        if not is_protocol(protocol):
-            raise MacMemError(f"{protocol.name} is no finite-state protocol, and has no rule table")
-        text = "" if as_json else rules_text(protocol)
-    o.answer(as_json, as_document(protocol), text)
+        scenario = where.scenario()
+        found, data = load_policy(policy, scenario), {}
+        if is_network(found) and not (table or as_json):
+            text = rules.network_text(found)
+        elif as_json:
+            text, data = "", as_document(rules.require_protocol(found))
+        elif table:
+            text = rules.table_text(rules.require_protocol(found))
+        else:
+            text = rules.rules_text(rules.require_protocol(found), scenario)
+    o.answer(as_json, data, text)
+
+
+def export(
+    where: o.Where,
+    policy: o.Policy,
+    to: Annotated[str, Option(metavar="LANGUAGE", help="c, prism or dot.")],
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write here, and not print.")] = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Write a policy as a C header, a PRISM model or a Graphviz diagram."""
+    from macmem_bench.export.languages import writer_of
+    from macmem_env import load_policy
+    from macmem_env.storage import require_unused, write_bytes
+
+    write, scenario = writer_of(to), where.scenario()
+    if out:
+        require_unused(out, overwrite)
+    with o.working("export"):
+        text = write(load_policy(policy, scenario), scenario)
+    if out:
+        write_bytes(out, f"{text}\n".encode())
+    o.answer(as_json, {"text": text, "out": out and str(out)}, f"Saved {out}" if out else text)
 
 
 def list_names(module: _Module = None, as_json: o.Json = False) -> None:

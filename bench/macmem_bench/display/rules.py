@@ -1,11 +1,15 @@
-"""A protocol as a table that a person can read."""
+"""A policy for a person to read: a protocol as rules or as a table, and a network in brief."""
+
+import textwrap
+from typing import Any
 
 import numpy as np
 
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
-from macmem_env import Protocol
-from macmem_env.plugins import reachable
+from macmem_env import MacMemError, Policy, Protocol, Scenario
+from macmem_env.learning import NeuralNetwork
+from macmem_env.plugins import Outline, in_words, is_protocol, reachable, runs_on, usual_words
 from macmem_env.symbols import FAILURE, SUCCESS, SYMBOL_NAMES
 
 LEGEND = (
@@ -15,6 +19,52 @@ LEGEND = (
     "first, and * marks a critical slot. Numbers count since the user's last normal success: idle "
     "slots, f failures, t slots; r is its run."
 )
+_MOST_LINES, _FIRST_LINES = (
+    100,
+    30,
+)  # of rules: if there are more than the most, the first are shown
+_TO_DISTIL = "macmem distil makes a small protocol of it, which can be read and exported"
+
+
+def require_protocol(policy: Policy) -> Protocol:
+    if not is_protocol(policy):
+        raise MacMemError(f"{policy.name} is no finite-state protocol; {_TO_DISTIL}")
+    return policy
+
+
+def outline_of(protocol: Protocol, scenario: Scenario) -> Outline[Protocol]:
+    """Without the observations that cannot occur in the scenario."""
+    own = scenario.alphabet if runs_on(protocol, scenario) else protocol.feedback
+    idle_hands = {"arrival_rate", "leave_rate"} & scenario.in_force().keys()
+    return Outline(protocol, own, may_rest=bool(idle_hands or scenario.functions()))
+
+
+def rules_text(protocol: Protocol, scenario: Scenario) -> str:
+    outline = outline_of(protocol, scenario)
+    indent = 2 + max(len(rule.name) for rule in outline.rules[:_MOST_LINES])
+    layout: dict[str, Any] = {"subsequent_indent": " " * indent, "break_on_hyphens": False}
+    rules = [
+        textwrap.wrap(rule.name.ljust(indent) + in_words(outline, rule), 80, **layout)
+        for rule in outline.rules[: 1 + _MOST_LINES]
+    ]
+    ends, notes = np.cumsum(list(map(len, rules))), [usual_words(outline)]
+    if ends[-1] > _MOST_LINES:
+        rules = rules[: 1 + np.searchsorted(ends, _FIRST_LINES)]
+        notes.append(f"These are the first {len(rules)} rules. --table prints every state, and ")
+        notes[-1] += f"{_TO_DISTIL}."
+    size = f"{_counted(len(outline.names), 'state')} in {_counted(len(outline.rules), 'rule')}"
+    listed = "\n".join(line for rule in rules for line in rule)
+    return "\n\n".join([_title(protocol, size), listed, *map(paragraph, notes)])
+
+
+def network_text(network: NeuralNetwork) -> str:
+    reading, weights = network.reading, sum(one.size for one in network.tensors.values())
+    reads = "its traffic type, its last observation and the type before"
+    reads += ", and its queue" * reading.queue
+    reads = "the values of a custom observation function" if reading.custom else reads
+    about = f"Every user runs its own copy, which reads {reads}. It has no rules to print, but "
+    size = f"an LSTM of {network.units} units, with {weights:,} weights"
+    return f"{_title(network, size)}\n\n{paragraph(f'{about}{_TO_DISTIL}.')}"
 
 
 def rule_table(protocol: Protocol, most: int | None = None) -> tuple[list[str], list[list[str]]]:
@@ -40,9 +90,16 @@ def rule_table(protocol: Protocol, most: int | None = None) -> tuple[list[str], 
     return ["state", "normal", *levels, *SYMBOL_NAMES[:n_symbols]], rows
 
 
-def rules_text(protocol: Protocol) -> str:
+def table_text(protocol: Protocol) -> str:
     (first, *others), rows = rule_table(protocol)
-    made_by = protocol.provenance.get("command")
-    title = protocol.name + (f", made by: {made_by}" if made_by else "")
     table = text_table([first, *(f"> {title}" for title in others)], rows)
-    return f"{paragraph(title)}\n\n{table}\n\n{paragraph(LEGEND)}"
+    return f"{_title(protocol, _counted(len(rows), 'state'))}\n\n{table}\n\n{paragraph(LEGEND)}"
+
+
+def _title(policy: Protocol | NeuralNetwork, size: str) -> str:
+    made_by = policy.provenance.get("command")
+    return paragraph(f"{policy.name}: {size}" + (f", made by: {made_by}" if made_by else ""))
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"

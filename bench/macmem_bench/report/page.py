@@ -22,10 +22,10 @@ from macmem_bench.ranking.workings import questions_beside, workings
 from macmem_bench.report import curves, exports
 from macmem_bench.report.samples import Sample, sample
 from macmem_bench.report.words import in_words
-from macmem_env import storage
+from macmem_env import Scenario, storage
 from macmem_env.measuring import task
 from macmem_env.playing import draw_picture
-from macmem_env.plugins import is_protocol
+from macmem_env.plugins import as_svg, is_protocol
 from macmem_env.storage import PathLike, ResultFolder, printable
 
 _MOST_RULES = 256
@@ -102,7 +102,7 @@ def _page(
         keys=keys,
         meanings=COLUMNS | CONDUCT_MEANINGS,
         questions=comparison.reference and questions_beside(comparison.reference),
-        rows=[_shown(row, run, keys) for row, run in zip(rows, samples, strict=True)],
+        rows=[_shown(row, run, keys, scenario) for row, run in zip(rows, samples, strict=True)],
         figures=figures,
         round_length=scenario.round_length,
         comparison=comparison,
@@ -113,8 +113,10 @@ def _page(
     )
 
 
-def _shown(row: Row, run: Sample, columns: list[str]) -> dict[str, Any]:
+def _shown(row: Row, run: Sample, columns: list[str], scenario: Scenario) -> dict[str, Any]:
     policy, picture = row.policy, io.BytesIO()
+    protocol = policy if is_protocol(policy) else None
+    diagram = protocol and as_svg(rules.outline_of(protocol, scenario))
     Image.fromarray(draw_picture(run.timeline, run.first_slot)).save(picture, "png")
 
     def cell(column: str) -> dict[str, Any]:
@@ -136,8 +138,9 @@ def _shown(row: Row, run: Sample, columns: list[str]) -> dict[str, Any]:
         "words": in_words(row),
         "settles": settling_time(run.settling),
         "timeline": embedded("png", picture.getvalue()),
-        "rules": rules.rule_table(policy, _MOST_RULES + 1)
-        if policy.learned and is_protocol(policy)
+        "rules": rules.rule_table(protocol, _MOST_RULES + 1)
+        if protocol and policy.learned
         else None,
+        "diagram": diagram and embedded("svg+xml", diagram.encode()),
         "command": getattr(policy, "provenance", {}).get("command"),
     }

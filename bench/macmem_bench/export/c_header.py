@@ -1,0 +1,67 @@
+"""A protocol or a neural network as one C99 header."""
+
+import textwrap
+
+import numpy as np
+
+from macmem_bench.display.rules import require_protocol
+from macmem_bench.export.templates import filled
+from macmem_env import Policy, Protocol, Scenario
+from macmem_env.learning import NeuralNetwork, is_network
+from macmem_env.plugins import minimal
+from macmem_env.symbols import HEARD, Array
+
+_ALWAYS = 2**32 - 1
+_WIDTH = 100
+
+
+def c_header(policy: Policy, scenario: Scenario) -> str:
+    if is_network(policy):
+        return _of_network(policy, scenario)
+    return _of_protocol(minimal(require_protocol(policy), may_rest=True), scenario)
+
+
+def _of_protocol(protocol: Protocol, scenario: Scenario) -> str:
+    chances = protocol.transmit
+    rounded = np.clip(np.rint(chances * 2**32), 1, _ALWAYS - 1)  # what can happen still can
+    thresholds = np.select([chances == 0, chances == 1], [0, _ALWAYS], rounded).astype(np.uint32)
+    return filled(
+        "protocol.h.jinja",
+        protocol,
+        scenario,
+        n_types=chances.shape[1],
+        heard=HEARD["full" if protocol.next.shape[2] == 5 else "paper"],
+        index="uint8_t" if len(chances) <= 256 else "uint16_t",
+        thresholds=[_braced(row, "{}u") for row in thresholds],
+        moves=[_braced(row, "{}") for row in protocol.next],
+    )
+
+
+def _of_network(network: NeuralNetwork, scenario: Scenario) -> str:
+    reading = network.reading
+    tensors = {
+        name.replace(".", "_"): (values.shape, list(map(_wrapped_floats, values)))
+        for name, values in network.tensors.items()
+        if values.size
+    }
+    return filled(
+        "network.h.jinja",
+        network,
+        scenario,
+        reading=reading,
+        n_types=1 + reading.levels,
+        heard=HEARD[reading.feedback],
+        tensors=tensors,
+        bounds=_braced(np.array(reading.bounds, np.float32), "{:.9e}f"),
+    )
+
+
+def _wrapped_floats(row: Array) -> str:
+    """With nine digits, which give back every 32-bit float."""
+    text = _braced(row, "{:.8e}f")
+    return textwrap.fill(text, _WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 5)
+
+
+def _braced(values: Array, pattern: str) -> str:
+    items = (_braced(one, pattern) if one.ndim else pattern.format(one) for one in values)
+    return f"{{{', '.join(items)}}}"

@@ -1,0 +1,144 @@
+"""The exported C, compiled and run beside Python along long traces."""
+
+import ctypes
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from gymnasium.spaces import MultiDiscrete
+
+from macmem_bench.export.c_header import c_header
+from macmem_env import Protocol, Scenario, load_policy, load_scenario
+from macmem_env.plugins import input_space_of
+from support import AWKWARD, random_network, random_protocol
+
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-O1"]
+# It finds each probability through the three functions alone: by bisection on the random number.
+DRIVER = """
+#include "mac.h"
+void play(int slots, const int *types, const int *heard, const float *values, double *chances) {
+    mac_state state, copy;
+    mac_start(&state);
+    for (int t = 0; t < slots; t++) {
+        uint64_t low = 0, high = UINT64_C(1) << 32;
+        READ;
+        while (low < high) {
+            uint64_t middle = (low + high) / 2;
+            copy = state;
+            if (mac_transmit(&copy, types[t], (uint32_t)middle)) low = middle + 1;
+            else high = middle;
+        }
+        chances[t] = (double)low / 4294967296.0;
+        mac_transmit(&state, types[t], 0);
+        mac_hear(&state, types[t], heard[t]);
+    }
+}
+"""
+
+
+def in_c(folder, policy, scenario, types, heard, values=None):
+    (folder / "mac.h").write_text(c_header(policy, scenario), "ascii")
+    read = "(void)values" if values is None else "mac_read(&state, values + t * MAC_VALUES)"
+    (folder / "driver.c").write_text(DRIVER.replace("READ", read))
+    command = ["cc", *STRICT, "-shared", "-fPIC", "driver.c", "-o", "driver.so", "-lm"]
+    built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr
+    chances = np.empty(len(types))
+    given = np.intc(types), np.intc(heard), np.float32([] if values is None else values), chances
+    pointers = (ctypes.c_void_p(one.ctypes.data) for one in given)
+    ctypes.CDLL(str(folder / "driver.so")).play(len(types), *pointers)
+    return chances
+
+
+def trace_of(policy, slots, n_types, values=None, custom=False):
+    """A random history that the policy allows. Now and then it has nothing to send."""
+    rng, state, last = np.random.default_rng(1), policy.initial_state(1), [0, 0]
+    types = rng.integers(n_types, size=slots) * (rng.random(slots) < 0.1)
+    heard, chances = np.zeros(slots, int), np.zeros(slots)
+    for t in range(slots):
+        row = [*[types[t], *last] * (not custom), *(() if values is None else values[t])]
+        chances[t] = policy.act(np.array([row]), state)[0]
+        sends = rng.random() < chances[t] ** 0.5 * 0.95
+        heard[t] = rng.choice([2, 2, 2, 3] if sends else [0, 1, 1, 1, 4])
+        last = [heard[t], types[t]]
+    return types, heard, chances
+
+
+@pytest.mark.parametrize(
+    ("name", "variant"),
+    [("ppo-turns", None), ("enhanced", None), ("splitting", "Priorities"), ("aloha", None)],
+)
+def test_a_protocol_has_the_same_probabilities_in_c(tmp_path, name, variant):
+    scenario = load_scenario(variant)
+    protocol = load_policy(name, scenario)
+    types, heard, chances = trace_of(protocol, 10_000, n_types=5)
+    assert in_c(tmp_path, protocol, scenario, types, heard) == pytest.approx(chances, abs=2**-32)
+    assert "float" not in (tmp_path / "mac.h").read_text()
+
+
+def test_rare_choices_stay_possible_and_a_collision_is_told_apart(tmp_path):
+    moves = np.random.default_rng(0).integers(4, size=(4, 2, 5))
+    protocol = Protocol([[1e-15, 1], [1 - 1e-15, 0], [0, 0.5], [1, 0.25]], moves, start=2)
+    types, heard, chances = trace_of(protocol, 2000, n_types=2)
+    found = in_c(tmp_path, protocol, Scenario(), types, heard)
+    assert len({*chances}) == 6 and found == pytest.approx(chances, abs=2**-31)
+    assert ((found == 0) == (chances == 0)).all() and ((found == 1) == (chances == 1)).all()
+
+
+def newest_columns(rows):
+    return rows[..., :3] + 2
+
+
+def scaled_columns(rows):
+    return rows[..., :3] / 4
+
+
+newest_columns.space = MultiDiscrete([2, 4, 2], start=[2, 2, 2])
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"priorities": 3, "feedback": "full"},
+        {"feedback": "ack", "arrival_rate": 0.1, "observe_queue": True},
+        {"observation": newest_columns},
+        {"observation": scaled_columns},
+    ],
+    ids=["plain", "levels", "queue", "one-hot", "custom"],
+)
+def test_a_network_has_the_same_probabilities_in_c(tmp_path, fields):
+    scenario, rng = Scenario(**fields), np.random.default_rng(0)
+    units, slots = 64 if "priorities" in fields else 32, 1500
+    network = random_network(rng, scenario, units)
+    calmer = {"gates.by_output": network.tensors["gates.by_output"] / 10}  # lest it be chaotic
+    network = network.replace(tensors=network.tensors | calmer)
+    (space := input_space_of(scenario)).seed(0)
+    count = len(network.reading.bounds)
+    values = np.array([space.sample()[-count:] for _ in range(slots)]) if count else None
+    types, heard, chances = trace_of(network, slots, 5, values, "observation" in fields)
+    found = in_c(tmp_path, network, scenario, types, heard, values)
+    assert chances.std() > 0.02 and found == pytest.approx(chances, abs=1e-4)
+
+
+def test_a_network_rounds_in_c_too(tmp_path):
+    network = random_network(np.random.default_rng(3), spread=0.4).replace(rounding=0.2)
+    types, heard, chances = trace_of(network, 300, 2)
+    assert {0, 1} < {*chances}
+    assert in_c(tmp_path, network, Scenario(), types, heard) == pytest.approx(chances, abs=1e-4)
+
+
+def test_names_stay_comments(tmp_path):
+    plain = random_protocol(np.random.default_rng(0), n_states=len(AWKWARD))
+    named = plain.replace(name="".join(AWKWARD), states=AWKWARD, provenance={"command": AWKWARD[0]})
+    types, heard, chances = trace_of(named, 200, 2)
+    assert in_c(tmp_path, named, Scenario(), types, heard) == pytest.approx(chances, abs=2**-32)
+
+    def code(protocol):
+        lines = c_header(protocol, Scenario()).splitlines()
+        return [own for line in lines if (own := line.partition("//")[0])]
+
+    assert code(named) == code(plain)

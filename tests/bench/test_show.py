@@ -1,0 +1,71 @@
+"""`show` and `export`, as a user runs them."""
+
+import numpy as np
+import pytest
+
+from macmem_env import evaluate, load_protocol
+from macmem_env.learning import save_network
+from support import random_network
+
+
+def test_show_prints_rules_a_table_or_a_protocol_file(macmem, tmp_path):
+    rules = macmem("show", "adaptive:q=0.25,r=0.5").out
+    assert "4 states in 4 rules" in rules and "try Send with probability 0.25." in " ".join(
+        rules.split()
+    )
+    table = macmem("show", "adaptive:q=0.25,r=0.5", "--table").out
+    assert ["busy", "0", "1", "idle", "busy", "success", "failure"] in map(
+        str.split, table.splitlines()
+    )
+    (tmp_path / "p.json").write_text(macmem("show", "enhanced", "--json").out)
+    assert evaluate(load_protocol(tmp_path / "p.json")) == evaluate("enhanced")
+
+
+def test_a_large_protocol_is_cut_short_and_says_so(macmem):
+    lines = macmem("show", "ppo-turns").out.splitlines()
+    assert len(lines) < 60 and max(map(len, lines)) <= 80 and "distil" in " ".join(lines[-3:])
+    assert macmem("show", "ppo-turns", "--table").out.count("\n") > 1000
+
+
+def test_a_user_with_an_empty_queue_listens_even_where_it_would_send(macmem):
+    saturated = macmem("show", "token-ring", "--users", 3).out
+    queued = macmem("show", "token-ring", "--users", 3, "--scenario", "Unsaturated-v0").out
+    assert "Send. Idle" in queued and "Send. Idle" not in saturated
+
+
+def test_a_network_is_described_and_points_to_distil(macmem):
+    save_network(random_network(np.random.default_rng(0)), "n.safetensors")
+    text = " ".join(macmem("show", "n.safetensors").out.split())
+    weights = (16 + 32) * (128 + 32) + 32 + 16
+    assert f"an LSTM of 32 units, with {weights:,} weights" in text and "macmem distil" in text
+    for flags in (["show", "--json"], ["export", "--to", "prism"], ["export", "--to", "dot"]):
+        ended = macmem(*flags, "n.safetensors")
+        assert ended.status == 1 and "no finite-state protocol; macmem distil" in ended.err
+
+
+@pytest.mark.parametrize(
+    ("language", "mark"), [("C", "mac_hear"), ("prism", "dtmc"), ("dot", "->")]
+)
+def test_export_prints_or_writes_and_overwrites_only_if_asked(macmem, tmp_path, language, mark):
+    flags, file = ("export", "enhanced", "--to", language), tmp_path / "new" / "file"
+    assert macmem(*flags, "--out", file).status == 0
+    assert (
+        mark
+        in file.read_text()
+        == macmem(*flags).out
+        == macmem(*flags, "--json").json["text"] + "\n"
+    )
+    file.write_text("mine")
+    assert "--overwrite" in macmem(*flags, "--out", file).err and file.read_text() == "mine"
+    assert macmem(*flags, "--out", file, "--overwrite").status == 0 and mark in file.read_text()
+
+
+def test_export_refuses_what_it_cannot_write(macmem, tmp_path):
+    for flags, cause in (
+        (["enhanced", "--to", "prsim"], "did you mean 'prism'"),
+        (["scheduler", "--to", "c"], "no finite-state protocol"),
+        (["enhanced", "--to", "prism", "--scenario", "AckOnly-v0"], "needs 'paper' feedback"),
+        (["enhanced", "--to", "prism", "--scenario", "Hidden-v0"], "hears"),
+    ):
+        assert cause in macmem("export", *flags, "--out", "file").err
+    assert not (tmp_path / "file").exists()
