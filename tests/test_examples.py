@@ -90,7 +90,9 @@ def test_the_readmes_example_learns(capsys):
     assert evaluate(names["model"], slots=10**6).jain_long > evaluate("enhanced").jain_long
 
 
-def test_the_tutorial_in_a_shortened_form(private_registry, few_networks, tmp_path, monkeypatch):
+def test_the_tutorial_in_a_shortened_form(
+    private_registry, few_networks, short_lessons, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     names = {}
     for cell in json.loads((EXAMPLES / "tutorial.ipynb").read_text())["cells"]:
@@ -98,6 +100,7 @@ def test_the_tutorial_in_a_shortened_form(private_registry, few_networks, tmp_pa
             exec(re.sub(r"\d+_000_000", "200_000", "".join(cell["source"])), names)
     found = {row["policy"]: row for row in read_csv(tmp_path / "runs" / "tutorial" / "results.csv")}
     assert float(found["my-lstm"]["d_crit"]) < float(found["aloha"]["d_crit"]) / 2
+    assert names["small"].policy.learned and "mac_hear" in names["header"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,13 +1,14 @@
 """`distil`, on teachers whose smallest form is known."""
 
 import json
-from itertools import accumulate
+from itertools import accumulate, islice
 
 import numpy as np
 import pytest
 from PIL import Image
+from sb3_contrib import RecurrentPPO
 
-from macmem_agents import Limits, distil, distill
+from macmem_agents import Limits, distil, distill, make_vec_env
 from macmem_agents.distilling import starts
 from macmem_agents.distilling.lessons import FRESH, Lessons, Teacher
 from macmem_agents.distilling.student import Student
@@ -23,6 +24,7 @@ from macmem_env import (
     load_policy,
     load_scenario,
 )
+from macmem_env.plugins import Layout
 from support import python, random_protocol, read_csv
 
 THREE = Scenario(n_users=3)
@@ -92,9 +94,27 @@ def test_what_no_protocol_can_stand_in_for_is_refused(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_it_loads_no_torch():
-    code = "import sys, macmem_agents, macmem_bench.report.sizes; print('torch' in sys.modules)"
-    assert python("-c", code).strip() == "False"
+def test_it_needs_no_torch():
+    code = """
+import sys, macmem_agents, macmem_bench.report.sizes
+found = macmem_agents.distil("aloha", {"n_users": 3})
+print(found.states, found.shortfalls, "torch" in sys.modules)
+"""
+    assert python("-c", code).split() == ["1", "()", "False"]
+
+
+def test_a_recurrent_sb3_model_gives_the_lessons_that_it_would_act_on():
+    env = make_vec_env(1, THREE, memory=1, observation="one-hot")
+    model = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs={"lstm_hidden_size": 4}, seed=0)
+    model.policy.action_net.weight.data *= 300
+    policy = load_policy(model, THREE)
+    lessons = Teacher(policy, [THREE], 0).lessons(300)
+    one_hot, state = Layout(env.scenario), policy.initial_state(1)
+    for symbol, level, chance in islice(zip(*lessons, strict=True), 100):
+        before, heard = divmod(max(symbol, 0), 4)
+        row = one_hot.inputs(np.array([[level, heard, before]]))
+        assert policy.act(row, state)[0] == pytest.approx(chance, abs=1e-5)
+    assert lessons.chances[:100].std() > 0.005
 
 
 @pytest.mark.parametrize("variant", ["Priorities-v0", "Churn-v0", "Mixed-v0", "PaperRounds-v0"])

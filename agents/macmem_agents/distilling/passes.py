@@ -27,7 +27,7 @@ def look_back(
     targets: Array, losses: Array, lessons: Lessons, path: Array, ahead: Array, costs: Array
 ) -> None:
     """Add to `costs[state, symbol, other]` the loss to come if that move led to `other`, less that
-    of where it leads.
+    of where it leads. A further last state has one move, which is the start.
 
     `targets` is `moves` transposed. `losses[type]` has two rows: each state's loss if the teacher
     waits, and what is added if it sends. `ahead` is room for two rows of the loss to come.
@@ -44,7 +44,7 @@ def look_back(
         own = now[path[t]]
         for state in range(n_states):
             later[state] = now[state] - own
-        if lessons.symbols[t] != FRESH:
-            cost = costs[path[t - 1], lessons.symbols[t]]
-            for state in range(n_states):
-                cost[state] += later[state]
+        symbol = lessons.symbols[t]
+        cost = costs[n_states, 0] if symbol == FRESH else costs[path[t - 1], symbol]
+        for state in range(n_states):
+            cost[state] += later[state]

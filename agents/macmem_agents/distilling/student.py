@@ -65,7 +65,7 @@ class Student:
         """One step of policy iteration: moves go where the loss to come is least. Staying, and
         going where the symbol leads from most states, count as better, since they read better."""
         own, symbols = np.arange(len(self)), np.arange(self.moves.shape[1])
-        odd = np.full(self._costs.shape, _ODD_MOVE, np.float32)
+        odd = np.full(self._costs[:-1].shape, _ODD_MOVE, np.float32)
         odd[own, :, own] = odd[:, symbols, [np.bincount(one).argmax() for one in self.moves.T]] = 0
 
         def oddness(student: Student) -> Array:
@@ -81,7 +81,7 @@ class Student:
                 student = tried(student, half, halvings - 1)
             return student
 
-        worth = (self._costs + odd).reshape(self.moves.size, -1)
+        worth = (self._costs[:-1] + odd).reshape(self.moves.size, -1)
         targets, gains = worth.argmin(axis=1), oddness(self) - worth.min(axis=1)
         return tried(self, np.argsort(-gains, kind="stable")[: np.sum(gains > 1)], _HALVINGS)
 
@@ -89,7 +89,8 @@ class Student:
         """With up to `count` states gone, whose moves go to the states that stand in best."""
         own = np.arange(len(self))
         costs, entering = np.zeros((len(self), len(self))), self.moves != own[:, None]
-        np.add.at(costs, self.moves[entering], self._costs[entering])
+        np.add.at(costs, self.moves[entering], self._costs[:-1][entering])
+        costs[0] += self._costs[-1, 0]
         costs[own, own] = np.inf
         stand_ins = costs.argmin(axis=1)
         cheapest = np.argsort(costs.min(axis=1), kind="stable")[: 2 * count + 4].tolist()
@@ -113,7 +114,7 @@ class Student:
     def _costs(self) -> Array:
         losses = np.ascontiguousarray(np.stack([self._waiting.T, self._sending.T], 1), np.float32)
         ahead = np.zeros((2, len(self)), np.float32)
-        costs = np.zeros((*self.moves.shape, len(self)), np.float32)
+        costs = np.zeros((1 + len(self), self.moves.shape[1], len(self)), np.float32)
         look_back(self.moves.T.copy(), losses, self.lessons, self._path, ahead, costs)
         return costs
 
