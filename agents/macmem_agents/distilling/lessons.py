@@ -11,6 +11,7 @@ from macmem_env.symbols import HEARD, Array
 
 FRESH = -1
 _ROUNDS = 5  # in each of the five parts of a lesson
+_QUIET_ROUNDS = 100
 _LONGEST_PART = 4000  # slots
 
 
@@ -37,6 +38,16 @@ class Teacher:
     def lessons(self, size: int, driver: Protocol | None = None) -> Lessons:
         """Of about `size` user-slots in each scenario. A `driver` runs in the teacher's place."""
         return Lessons.joined(map(self._lessons_of, self._played(size, driver)))
+
+    def quiet_lessons(self) -> Lessons:
+        """From long runs without events, most of whose slots show its settled habits."""
+        parts = []
+        for scenario in self.scenarios:
+            recorder = Recorder(self.policy, scenario.replace(round_slots=None), 2, self.rng)
+            recorder.stop_events()
+            recorder.run(min(_QUIET_ROUNDS * scenario.round_length, 5 * _LONGEST_PART))
+            parts.append(self._lessons_of(recorder))
+        return Lessons.joined(parts)
 
     def lessons_with_memories(self, size: int) -> tuple[Lessons, Array]:
         """Also what the teacher had in mind in each slot, as a row of numbers."""

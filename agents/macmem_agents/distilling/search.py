@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from macmem_agents.distilling.ladder import descent
 from macmem_agents.distilling.lessons import Teacher
-from macmem_agents.distilling.standard import Standard
-from macmem_agents.distilling.starts import OWN_STATES, PLAIN_COUNT, first_students
+from macmem_agents.distilling.standard import C_NORMS, Standard
+from macmem_agents.distilling.starts import OWN_STATES, PLAIN_COUNT, anchored, first_students
 from macmem_agents.distilling.student import Student
 from macmem_agents.distilling.tuning import rewired, tuned
 from macmem_agents.goals import Goal
@@ -19,8 +19,8 @@ from macmem_env.symbols import Array
 
 _ROUNDINGS = 0.2, 0.02  # over the number of users, or over ten if they are fewer
 _GENERATIONS, _FURTHER_GENERATIONS, _ROUNDS = 60, 15, 3
-_WORTH_A_STATE = 5e-4  # in c_norm
-_NEAREST = 3  # students that are judged if none seems near enough
+_WORTH_A_STATE = 1.5e-3  # in c_norm
+_NEAREST = 10  # the most further students that are judged if none is near enough
 
 
 @dataclass(eq=False)
@@ -67,7 +67,7 @@ class Search:
         self._descend(self._teacher, students[start], start, tuned=False)
         if not self._smallest_keeper() and self._can_tune():
             start = PLAIN_COUNT if PLAIN_COUNT in students else start
-            self._improve(self._forms(students[start].protocol(self._teacher))[-1], start)
+            self._improve(self._forms(anchored(students[start], self._teacher))[-1], start)
         return self._smallest_keeper() or self._least_short()
 
     def _descend(self, teacher: Teacher, student: Student, start: str, tuned: bool) -> None:
@@ -81,15 +81,16 @@ class Search:
     def _improve(self, student: Protocol, start: str) -> None:
         """Tune it, and shrink the result as a new teacher. Then go on from the most promising."""
         goals, rng = self._goals, self._teacher.rng
-        student = tuned(student, goals, _GENERATIONS, rng)
-        for rounds_left in range(_ROUNDS, -1, -1):
-            self._add(student, start, tuned=True)
-            teacher = Teacher(student, self._teacher.scenarios, int(rng.integers(2**32)))
-            self._descend(teacher, first_students(teacher)[OWN_STATES], start, tuned=True)
-            if self._smallest_keeper() or not rounds_left:
-                return
+        self._teach_with(tuned(student, goals, _GENERATIONS, rng), start)
+        for _ in range(_ROUNDS):
             student = max((one for one in self._allowed() if one.tuned), key=_promise).protocol
-            student = tuned(rewired(student, goals, rng), goals, _FURTHER_GENERATIONS, rng)
+            student = rewired(student, goals, rng, self._standard.max_delay)
+            self._teach_with(tuned(student, goals, _FURTHER_GENERATIONS, rng), start)
+
+    def _teach_with(self, protocol: Protocol, start: str) -> None:
+        self._add(protocol, start, tuned=True)
+        teacher = Teacher(protocol, self._teacher.scenarios, int(self._teacher.rng.integers(2**32)))
+        self._descend(teacher, first_students(teacher)[OWN_STATES], start, tuned=True)
 
     def _can_tune(self) -> bool:
         """Tuning strives for the verdict, so it would lead away from a teacher who loses."""
@@ -100,7 +101,8 @@ class Search:
     def _forms(self, protocol: Protocol) -> list[Protocol]:
         """Rounded boldly, and then with care if that makes a difference."""
         crowd = max(10, *(one.n_users for one in self._teacher.scenarios))
-        forms = (minimal(rounded(protocol, x / crowd), may_rest=True) for x in _ROUNDINGS)
+        bound = self._standard.max_delay
+        forms = (minimal(rounded(protocol, x / crowd, bound), may_rest=True) for x in _ROUNDINGS)
         return list({form.transmit.tobytes(): form for form in forms}.values())
 
     def _add(self, protocol: Protocol, start: str, tuned: bool) -> Rung:
@@ -117,9 +119,16 @@ class Search:
         return next((one for one in near if not self._judged(one)), None)
 
     def _least_short(self) -> Rung:
-        nearest = sorted(self._allowed(), key=lambda one: one.distance)[:_NEAREST]
-        known = [one for one in self._allowed() if one.shortfalls is not None or one in nearest]
-        return min(known, key=lambda one: (len(self._judged(one)), one.distance))
+        """A gap in `c_norm` counts for less than a check that is missed."""
+
+        def missed(rung: Rung) -> int:
+            return len({*self._judged(rung)} - {*C_NORMS})
+
+        nearest = sorted(self._allowed(), key=lambda one: one.distance)
+        known = [one for one in nearest if one.shortfalls is not None]
+        others = [one for one in nearest if one.shortfalls is None][:_NEAREST]
+        first_sound = next(([one] for one in others if not missed(one)), others)
+        return min(known + first_sound, key=lambda one: (missed(one), one.distance))
 
     def _judged(self, rung: Rung) -> list[str]:
         if rung.shortfalls is None:

@@ -7,12 +7,13 @@ import numpy as np
 
 from macmem_baselines.judging.scorecard import Score, Scorecard
 from macmem_env import Policy, Protocol, Scenario
-from macmem_env.measuring import CORES, Options, measure
+from macmem_env.measuring import CORES, Options, Runs, arrives_live, point_figures
 from macmem_env.plugins import renamed
 from macmem_env.symbols import Array
 
-_KEYS, _GAPS = ("c_norm", "live c_norm"), (0.01, 0.02)
-_GLANCE, _NOISE = 0.15, 0.002  # the length of a simulation against the usual one, and its error
+C_NORMS, _GAPS = ("c_norm", "live c_norm"), (0.01, 0.02)
+_BOUNDS = 2, 5  # the least and the most that a bound on the delay may be
+_SHORTER, _NOISE = 16, 0.002  # a glance is so many times shorter than a usual run; its error
 
 
 class Standard:
@@ -26,6 +27,14 @@ class Standard:
         self._c_norms = _c_norms_of(self._scores)
         self.wins = np.array([score.verdict.beats_paper for score in self._scores])
 
+    @property
+    def max_delay(self) -> int | None:
+        """A bound on `d_max` that the teacher seems to keep, where tables can prove one. Rare long
+        delays escape a short simulation, so a student is made to keep it too."""
+        worst = np.max([score.metrics.d_max for score in self._scores])
+        plain = not any(one.departures() for one in self._scenarios)
+        return max(int(worst), _BOUNDS[0]) if plain and worst <= _BOUNDS[1] else None
+
     def figures(self) -> list[dict[str, Any]]:
         """The teacher's, in each scenario."""
         return [
@@ -35,11 +44,8 @@ class Standard:
 
     def glance(self, student: Protocol) -> Array:
         """Its quiet and its live `c_norm` in each scenario, from short simulations."""
-        both = [self._options.replace(live=live, threads=1) for live in (False, True)]
-        found = [
-            [measure(student, one, x, _GLANCE).c_norm for x in both] for one in self._scenarios
-        ]
-        return np.nan_to_num(found)
+        options = self._options.replace(live=True, threads=1)
+        return np.nan_to_num([_glance(Runs(student, one, options)) for one in self._scenarios])
 
     def distance(self, glanced: Array) -> float:
         """By how much such figures seem to lie beyond the gaps."""
@@ -51,7 +57,7 @@ class Standard:
         scores = self._scores_of(student, self._options if seed is None else Options(seed=seed))
         wins = np.array([score.verdict.beats_paper for score in scores])
         beyond = self._beyond(_c_norms_of(scores), wins).max(axis=0)
-        found = [key for key, gap in zip(_KEYS, beyond, strict=True) if gap > 0]
+        found = [key for key, gap in zip(C_NORMS, beyond, strict=True) if gap > 0]
         for own, taught in zip(scores, self._scores, strict=True):
             passed = {one.name for one in taught.verdict.checks if one.standing == "holds"}
             others = (one.name for one in own.verdict.checks if one.standing != "holds")
@@ -64,6 +70,22 @@ class Standard:
     def _beyond(self, c_norms: Array, may_lead: Array) -> Array:
         behind = self._c_norms - c_norms
         return np.where(may_lead[:, None], behind, np.abs(behind)) - _GAPS
+
+
+def _glance(runs: Runs) -> tuple[float, float]:
+    """The quiet and the live `c_norm`, of networks that were in use first."""
+    simulator, slots = runs.simulator(), runs.usual // _SHORTER
+
+    def settled(measured: int) -> float:
+        simulator.run(slots // 3)
+        simulator.measure(measured)
+        return point_figures(simulator)["c_norm"]
+
+    live = settled(slots)
+    if arrives_live(runs.scenario):
+        return live, live
+    simulator.stop_events()
+    return settled(slots // 2), live
 
 
 def _c_norms_of(scores: Sequence[Score]) -> Array:

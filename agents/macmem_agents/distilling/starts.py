@@ -18,6 +18,7 @@ _LESSONS = 600_000  # user-slots, in each scenario
 _MOST_STATES = 1000  # the work of a pass grows with their square
 _BUSY_RUNS = (0, 1, 2, 3)
 _LONGEST_COUNT = 256
+_HABIT = 0.05  # the most that a probability of one may be from 0 or 1
 _CLUSTERS, _REMEMBERED, _CLUSTERED = 100, 150_000, 10_000  # the last two are user-slots
 
 
@@ -28,6 +29,16 @@ def first_students(teacher: Teacher) -> dict[str, Student]:
         name: Student(moves, lessons, n_types).pruned(_MOST_STATES)
         for name, moves in _machines(teacher)
     }
+
+
+def anchored(student: Student, teacher: Teacher) -> Protocol:
+    """With the teacher's habits made certain: the choices that it nearly always makes in states
+    that it passes in most quiet rounds. Tuning then changes only how the student gets there."""
+    quiet, protocol = student.on(teacher.quiet_lessons()), student.protocol(teacher)
+    rounds = quiet.visits.sum() / max(one.round_length for one in teacher.scenarios)
+    sure = np.minimum(quiet.chances, 1 - quiet.chances) < _HABIT
+    habit = sure & (quiet.visits > rounds / 2 / len(teacher.scenarios))
+    return protocol.replace(transmit=np.where(habit, quiet.chances.round(), protocol.transmit))
 
 
 def _machines(teacher: Teacher) -> Iterator[tuple[str, Array]]:

@@ -27,13 +27,13 @@ class Student:
     def __init__(self, moves: Array, lessons: Lessons, n_types: int) -> None:
         self.moves, self.lessons = np.ascontiguousarray(moves, np.uint32), lessons
         self._path = np.empty(len(lessons.types), np.uint32)
-        self._visits, sent = np.zeros((2, len(moves), n_types))
-        follow(self.moves, lessons, self._path, self._visits, sent)
-        unseen = np.round(sent.sum(axis=0) / np.maximum(self._visits.sum(axis=0), 1))
-        self.chances = np.where(self._visits > 0, sent / np.maximum(self._visits, 1), unseen)
+        self.visits, sent = np.zeros((2, len(moves), n_types))
+        follow(self.moves, lessons, self._path, self.visits, sent)
+        unseen = np.round(sent.sum(axis=0) / np.maximum(self.visits.sum(axis=0), 1))
+        self.chances = np.where(self.visits > 0, sent / np.maximum(self.visits, 1), unseen)
         doubting = np.clip(self.chances, _SUREST, 1 - _SUREST)
         self._waiting, self._sending = -np.log1p(-doubting), np.log(1 / doubting - 1)
-        self.loss = float((self._visits * self._waiting + sent * self._sending).sum())
+        self.loss = float((self.visits * self._waiting + sent * self._sending).sum())
 
     def __len__(self) -> int:
         return len(self.moves)
@@ -49,7 +49,7 @@ class Student:
     def pruned(self, most: int | None = None) -> "Student":
         """With only the states that the lessons visit, or the `most` visited ones. A move to
         another goes where its symbol most often leads."""
-        visits, (n_states, n_symbols) = self._visits.sum(axis=1), self.moves.shape
+        visits, (n_states, n_symbols) = self.visits.sum(axis=1), self.moves.shape
         kept = np.zeros(n_states, np.bool_)
         kept[np.r_[0, 1 + np.argsort(-visits[1:], kind="stable")][:most]] = True
         kept &= visits > 0

@@ -11,7 +11,7 @@ from macmem_agents.goals import Goal
 from macmem_agents.search.fitness import Fitness
 from macmem_env import Protocol
 from macmem_env.measuring import Options, Runs, point_figures, task
-from macmem_env.plugins import Outline, minimal
+from macmem_env.plugins import Outline, bounded, minimal
 from macmem_env.symbols import FAILURE, SUCCESS, Array
 
 _STARTING, _UNCERTAIN = 0.1, 2e-4  # the worth of a quick start, and the price of a random choice
@@ -74,8 +74,11 @@ def tuned(
     return minimal(student.replace(transmit=table(search.mean)), may_rest=True)
 
 
-def rewired(student: Protocol, goals: Sequence[Goal], rng: np.random.Generator) -> Protocol:
-    """With each change of a move kept that clearly helps. All states of a chain change together."""
+def rewired(
+    student: Protocol, goals: Sequence[Goal], rng: np.random.Generator, max_delay: int | None = None
+) -> Protocol:
+    """With each change of a move kept that clearly helps, and leaves the bound on the delay as it
+    is. All states of a chain change together."""
     outline = Outline(student, goals[0].scenario.alphabet, may_rest=True)
     student, changes = outline.protocol, list(_changes(outline))
     seeds, worth = rng.integers(2**62, size=len(_TRIALS)).tolist(), Worth(student, goals)
@@ -89,6 +92,8 @@ def rewired(student: Protocol, goals: Sequence[Goal], rng: np.random.Generator) 
             moves[where] = targets
             other, found = student.replace(next=moves), []
             if other.feedback != student.feedback or np.array_equal(moves, student.next):
+                continue
+            if max_delay and (bounded(other, max_delay).transmit != other.transmit).any():
                 continue
             worth, leeway = Worth(other, goals), _TIDYING * _is_mixed(student.next, where)
             for (seed, networks, gain), before in zip(trials, best, strict=True):
