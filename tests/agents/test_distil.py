@@ -12,6 +12,7 @@ from macmem_agents import Limits, distil, distill, make_vec_env
 from macmem_agents.distilling import starts
 from macmem_agents.distilling.lessons import FRESH, Lessons, Teacher
 from macmem_agents.distilling.student import Student
+from macmem_agents.distilling.tidying import tidied
 from macmem_agents.distilling.tuning import rewired, tuned
 from macmem_agents.goals import Goal
 from macmem_env import (
@@ -152,6 +153,14 @@ def test_clusters_follow_a_memory_that_no_count_holds(short_lessons):
     chances = found.lessons.chances
     entropy = -np.sum(chances * np.log(chances) + (1 - chances) * np.log1p(-chances))
     assert found.loss < 1.1 * entropy < min(one.loss for one in students.values())
+
+
+def test_tidying_drops_a_detail_only_if_it_makes_no_difference():
+    goals, paper = [Goal(THREE, Limits.of(THREE))], load_policy("enhanced", THREE)
+    fussy = paper.replace(transmit=np.where(paper.transmit == 0, 1e-5, paper.transmit))
+    tidy = tidied(fussy, goals, np.random.default_rng(0), None)
+    assert {*tidy.transmit[:, 0]} == {*paper.transmit[:, 0]}  # 0.9 after a success is no detail
+    assert evaluate(tidy, THREE).d_crit == pytest.approx(evaluate(paper, THREE).d_crit)
 
 
 def test_tuning_and_rewiring_each_repair_the_papers_protocol():

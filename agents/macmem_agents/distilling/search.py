@@ -9,6 +9,7 @@ from macmem_agents.distilling.lessons import Teacher
 from macmem_agents.distilling.standard import C_NORMS, Standard
 from macmem_agents.distilling.starts import OWN_STATES, PLAIN_COUNT, anchored, first_students
 from macmem_agents.distilling.student import Student
+from macmem_agents.distilling.tidying import tidied
 from macmem_agents.distilling.tuning import rewired, tuned
 from macmem_agents.goals import Goal
 from macmem_agents.rounding import rounded
@@ -68,7 +69,17 @@ class Search:
         if not self._smallest_keeper() and self._can_tune():
             start = PLAIN_COUNT if PLAIN_COUNT in students else start
             self._improve(self._forms(anchored(students[start], self._teacher))[-1], start)
-        return self._smallest_keeper() or self._least_short()
+        best = self._smallest_keeper()
+        return self._tidied(best) if best else self._least_short()
+
+    def _tidied(self, keeper: Rung) -> Rung:
+        if keeper.is_teacher or not self._can_tune():
+            return keeper
+        rng, bound = self._teacher.rng, self._standard.max_delay
+        tidy = self._add(
+            tidied(keeper.protocol, self._goals, rng, bound), keeper.start, keeper.tuned
+        )
+        return keeper if self._judged(tidy) else tidy
 
     def _descend(self, teacher: Teacher, student: Student, start: str, tuned: bool) -> None:
         with task("shrinking") as report:
@@ -88,6 +99,7 @@ class Search:
             self._teach_with(tuned(student, goals, _FURTHER_GENERATIONS, rng), start)
 
     def _teach_with(self, protocol: Protocol, start: str) -> None:
+        protocol = tidied(protocol, self._goals, self._teacher.rng, self._standard.max_delay)
         self._add(protocol, start, tuned=True)
         teacher = Teacher(protocol, self._teacher.scenarios, int(self._teacher.rng.integers(2**32)))
         self._descend(teacher, first_students(teacher)[OWN_STATES], start, tuned=True)

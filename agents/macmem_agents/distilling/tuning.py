@@ -93,7 +93,7 @@ def rewired(
             other, found = student.replace(next=moves), []
             if other.feedback != student.feedback or np.array_equal(moves, student.next):
                 continue
-            if max_delay and (bounded(other, max_delay).transmit != other.transmit).any():
+            if not keeps_bound(other, max_delay):
                 continue
             worth, leeway = Worth(other, goals), _TIDYING * _is_mixed(student.next, where)
             for (seed, networks, gain), before in zip(trials, best, strict=True):
@@ -103,6 +103,10 @@ def rewired(
             else:
                 student, best = other, found
     return minimal(student, may_rest=True)
+
+
+def keeps_bound(student: Protocol, max_delay: int | None) -> bool:
+    return not max_delay or np.array_equal(bounded(student, max_delay).transmit, student.transmit)
 
 
 def _is_mixed(moves: Array, where: Where) -> bool:
