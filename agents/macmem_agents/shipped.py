@@ -26,7 +26,8 @@ def register() -> None:
         _register_family(family)
     register_policy("specialist", specialist, in_bench=_has_specialist)
     register_policy("safe-specialist", safe_specialist, in_bench=_has_specialist, gives_way=True)
-    register_policy("generalist", generalist, in_bench=lambda s: (s.n_users, s.theta) == (10, 0.1))
+    register_policy("generalist", generalist, in_bench=_is_usual)
+    register_policy("distilled", distilled, in_bench=_is_usual, gives_way=True)
 
 
 def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
@@ -54,6 +55,15 @@ def _for_variant(family: str, scenario: Scenario, variant: str | None) -> Protoc
 def generalist(scenario: Scenario) -> Protocol:
     """learned: one protocol for all tasks of the suite; it loses N = 50 and TwoCritical-v0"""
     return macmem_env.load_protocol(FOLDER / "generalist.json")
+
+
+def distilled(scenario: Scenario) -> Protocol:
+    """learned: the small form of what macmem learn finds for 10 users, at theta 0.1"""
+    return macmem_env.load_protocol(FOLDER / "distilled.json")
+
+
+def _is_usual(scenario: Scenario) -> bool:
+    return (scenario.n_users, scenario.theta) == (10, 0.1)
 
 
 def files_of(family: str) -> dict[tuple[int, float], Path]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 
 import pytest
 
@@ -10,7 +11,7 @@ from macmem_agents import shipped
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import Scenario, evaluate, load_policy, load_protocol, load_scenario
 from macmem_env.evaluation.api import Options
-from support import DATA
+from support import DATA, ROOT
 
 
 def score(name, scenario):
@@ -32,7 +33,7 @@ def test_each_says_what_made_it_back_to_a_start_from_scratch():
                 and made["command"].startswith("macmem ")
                 and "seed" in made["settings"]
             )
-            origin = made["warm_start"]
+            origin = made["warm_start"] or made.get("teacher")
 
 
 @pytest.mark.parametrize(
@@ -78,6 +79,15 @@ def test_the_agents_for_many_critical_users_do_not_jam_even_if_all_are(family, v
 def test_the_papers_nine_settings_are_covered():
     nine = {(n, theta) for n in (3, 10, 50) for theta in (0.1, 0.2, 0.5)}
     assert nine <= set(shipped.files_of("synthesized"))
+
+
+def test_distilled_is_small_and_wins_and_the_manual_shows_its_diagram():
+    protocol, found = load_policy("distilled"), score("distilled", Scenario())
+    assert len(protocol.states) <= 100 and found.verdict.beats_paper
+    assert found.metrics.interval("c_norm")[0] > 0.89 and found.live.c_norm > 0.875
+    pictures = protocol._repr_svg_(), (ROOT / "docs" / "distilled.svg").read_text()
+    drawn, shown = (sorted(re.findall(r">([^<>]+)</text>", one)) for one in pictures)
+    assert drawn == shown
 
 
 def test_the_generalist_wins_six_tasks_of_the_suite():

@@ -49,7 +49,11 @@ def test_bench_ranks_everything(macmem):
     by_name = {row["policy"]: row for row in rows}
     rivals = {"aloha", "priority-aloha", "csma", "dcf", "edca", "pmac", "estimating", "adaptive"}
     assert rivals < set(by_name) and all(set(row) > KEYS for row in rows)
-    assert {row["policy"] for row in rows if row["learned"]} == {*FAMILIES, "generalist"}
+    assert {row["policy"] for row in rows if row["learned"]} == {
+        *FAMILIES,
+        "generalist",
+        "distilled",
+    }
     assert all(set(row["live"]) > KEYS for row in rows)
     winners = [row["policy"] for row in rows if row["beats_paper"]]
     assert winners == list(by_name)[: len(winners)] and {"token-ring", "ppo-turns"} < set(winners)

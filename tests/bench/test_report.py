@@ -54,7 +54,8 @@ def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path):
         "script" not in page.tags and "<script>x</script>" in page.text and "\x1b" not in page.text
     )
     assert all(link.startswith(("data:", "#")) for link in page.links)
-    assert page.tags.count("img") == 5 + 4 and page.text.count("Rule table") == 2
+    assert page.text.count("Rule table") == 2 and page.text.count("State diagram") == 3
+    assert page.tags.count("img") == 5 + 4 + 3
     assert "Beats the paper" in page.text and "macmem bench p.json ppo" in page.text
 
     rows = read_csv(folder / "results.csv")

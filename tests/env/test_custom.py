@@ -80,7 +80,7 @@ def test_a_registered_variant_and_policy_work_everywhere(private_registry, macme
         macmem_env.register_policy("enhanced", lambda scenario: load_policy("aloha"))
 
 
-NEW_NAMES = ["lstm", "safe-specialist", "healing-queue", "elastic-frame"]
+NEW_NAMES = ["distilled", "safe-specialist", "healing-queue", "elastic-frame"]
 
 
 def test_every_name_that_a_released_program_may_own_gives_way():

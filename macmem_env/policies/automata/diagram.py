@@ -1,13 +1,17 @@
 """An outline as a state diagram, which Graphviz lays out."""
 
+import os
 import textwrap
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 from macmem_env.files.writing import printable
 from macmem_env.policies.automata.outline import STAY, Outline
 from macmem_env.policies.automata.words import action, cause, unusual_chances, usual_words
 
 MOST_RULES = 20  # in a diagram that can be read
+_STANDARD_ERROR = 2
 _FONT = 'fontname="Helvetica"'
 _SENDS, _MAY_SEND, _WAITS, _CRITICAL = "#bfe3d0", "#fdf0c2", "#eceff3", "#b3401b"
 _NODE_WIDTH, _EDGE_WIDTH, _CAPTION_WIDTH = 26, 28, 80  # characters
@@ -53,8 +57,21 @@ def as_svg(outline: Outline) -> str | None:
         return None
     from pygraphviz import AGraph
 
-    picture = AGraph(string=as_dot(outline)).draw(format="svg", prog="dot").decode()
+    with _without_native_warnings():
+        picture = AGraph(string=as_dot(outline)).draw(format="svg", prog="dot").decode()
     return picture[picture.index("<svg") :]
+
+
+@contextmanager
+def _without_native_warnings() -> Iterator[None]:
+    """The font library in Graphviz's wheel complains of a system's newer settings, to no effect."""
+    with ExitStack() as stack, open(os.devnull, "wb") as nowhere:
+        with suppress(OSError):  # there may be no standard error
+            kept = os.dup(_STANDARD_ERROR)
+            stack.callback(os.close, kept)
+            stack.callback(os.dup2, kept, _STANDARD_ERROR)
+            os.dup2(nowhere.fileno(), _STANDARD_ERROR)
+        yield
 
 
 def _label(width: int, *texts: str) -> str:
