@@ -40,7 +40,7 @@ def test_a_network_is_described_and_points_to_distil(macmem):
     assert f"an LSTM of 32 units, with {weights:,} weights" in text and "macmem distil" in text
     for flags in (["show", "--json"], ["export", "--to", "prism"], ["export", "--to", "dot"]):
         ended = macmem(*flags, "n.safetensors")
-        assert ended.status == 1 and "no finite-state protocol; macmem distil" in ended.err
+        assert ended.status == 1 and "no rule table; macmem distil" in ended.err
 
 
 @pytest.mark.parametrize(

@@ -19,16 +19,14 @@ LEGEND = (
     "first, and * marks a critical slot. Numbers count since the user's last normal success: idle "
     "slots, f failures, t slots; r is its run."
 )
-_MOST_LINES, _FIRST_LINES = (
-    100,
-    30,
-)  # of rules: if there are more than the most, the first are shown
+_MOST_LINES, _FIRST_LINES = 100, 30  # of rules: past the most, only the first are shown
 _TO_DISTIL = "macmem distil makes a small protocol of it, which can be read and exported"
 
 
 def require_protocol(policy: Policy) -> Protocol:
     if not is_protocol(policy):
-        raise MacMemError(f"{policy.name} is no finite-state protocol; {_TO_DISTIL}")
+        hint = "" if policy.centralised or policy.uses_identities else f"; {_TO_DISTIL}"
+        raise MacMemError(f"{policy.name} is no finite-state protocol, and has no rule table{hint}")
     return policy
 
 
