@@ -11,6 +11,7 @@ from sb3_contrib import RecurrentPPO
 from macmem_agents import Limits, distil, distill, make_vec_env
 from macmem_agents.distilling import starts
 from macmem_agents.distilling.lessons import FRESH, Lessons, Teacher
+from macmem_agents.distilling.standard import Standard
 from macmem_agents.distilling.student import Student
 from macmem_agents.distilling.tidying import tidied
 from macmem_agents.distilling.tuning import rewired, tuned
@@ -20,6 +21,7 @@ from macmem_env import (
     SUCCESS,
     MacMemError,
     Policy,
+    Protocol,
     Scenario,
     evaluate,
     load_policy,
@@ -80,6 +82,16 @@ def test_a_limit_that_no_student_meets_is_reported(macmem, short_lessons, few_ne
     assert ended.json["c_norm"] <= (2 / 3) ** 2 + 1e-9  # the best of Aloha
     record = json.loads((tmp_path / "tiny" / "run.json").read_text())
     assert record["teacher"]["name"] == "enhanced" and not load_policy(tmp_path / "tiny").learned
+
+
+def test_a_student_may_not_miss_what_its_teacher_left_open_or_was_not_judged_on(few_networks):
+    levels = load_scenario("Priorities-v0", n_users=3)
+    reference = load_policy("splitting", levels)  # which ties with itself
+    timid = reference.replace(transmit=reference.transmit * [1, 1, 0.5])
+    assert "d_crit_2" in Standard(reference, [levels], 1).shortfalls(timid)
+    deaf = Standard(load_policy("aloha:p=0.33"), [THREE.replace(feedback="ack")], 1)
+    aloha, slow = (Protocol([[0.33, p]], [[[0] * 4] * 2]) for p in (0.33, 0.1))
+    assert deaf.shortfalls(aloha) == [] and deaf.shortfalls(slow) == ["d_crit"]
 
 
 def test_what_no_protocol_can_stand_in_for_is_refused(tmp_path):

@@ -94,11 +94,14 @@ def distil(
             Teacher(teacher, run.scenarios, seed), run.goals, standard, run.settings.states
         )
         best = search.best()
+        shortfalls = [] if best.is_teacher else standard.shortfalls(best.protocol, seed)
+        if shortfalls and (itself := search.itself()):
+            best, shortfalls = itself, []
         run.teacher |= {"student": {"start": best.start, "tuned": best.tuned}}
         found = run.final_result(_named(best.protocol), CORES)
         result = Distillation(
             **{one.name: getattr(found, one.name) for one in fields(found)},
-            shortfalls=() if best.is_teacher else tuple(standard.shortfalls(best.protocol, seed)),
+            shortfalls=tuple(shortfalls),
             teacher={"name": teacher.name, "scenarios": standard.figures()},
             sizes=tuple(row for rung in search.rungs for row in _rows(rung, rung is best)),
         )

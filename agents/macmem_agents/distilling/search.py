@@ -72,6 +72,10 @@ class Search:
         best = self._smallest_keeper()
         return self._tidied(best) if best else self._least_short()
 
+    def itself(self) -> Rung | None:
+        """The teacher's own minimal form, if it has one within the limit."""
+        return next((one for one in self._allowed() if one.is_teacher), None)
+
     def _tidied(self, keeper: Rung) -> Rung:
         if keeper.is_teacher or not self._can_tune():
             return keeper

@@ -1,10 +1,11 @@
 """What a student must reach to stand in for its teacher."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from macmem_baselines.judging.checks import sign_of, standing
 from macmem_baselines.judging.scorecard import Score, Scorecard
 from macmem_env import Policy, Protocol, Scenario
 from macmem_env.measuring import CORES, Options, Runs, arrives_live, point_figures
@@ -12,13 +13,14 @@ from macmem_env.plugins import renamed
 from macmem_env.symbols import Array
 
 C_NORMS, _GAPS = ("c_norm", "live c_norm"), (0.01, 0.02)
+_FOLLOWED, _SLACK = ("d_crit", "access_delay", "f_norm", "jain_short"), 1.15
 _BOUNDS = 2, 5  # the least and the most that a bound on the delay may be
 _SHORTER, _NOISE = 16, 0.002  # a glance is so many times shorter than a usual run; its error
 
 
 class Standard:
-    """A student keeps its teacher's verdict if it passes every check that the teacher passes, and
-    its `c_norm` is as near as the gaps allow. That of a winner may be higher."""
+    """A student keeps its teacher's verdict if it wins where that does, misses no further check,
+    and has a `c_norm` as near as the gaps allow. That of a winner may be higher."""
 
     def __init__(self, teacher: Policy, scenarios: Sequence[Scenario], seed: int) -> None:
         self._scenarios = scenarios
@@ -57,12 +59,10 @@ class Standard:
         scores = self._scores_of(student, self._options if seed is None else Options(seed=seed))
         wins = np.array([score.verdict.beats_paper for score in scores])
         beyond = self._beyond(_c_norms_of(scores), wins).max(axis=0)
-        found = [key for key, gap in zip(C_NORMS, beyond, strict=True) if gap > 0]
-        for own, taught in zip(scores, self._scores, strict=True):
-            passed = {one.name for one in taught.verdict.checks if one.standing == "holds"}
-            others = (one.name for one in own.verdict.checks if one.standing != "holds")
-            found += filter(passed.__contains__, others)
-        return list(dict.fromkeys(found)) or ["the verdict"] * bool((self.wins & ~wins).any())
+        gaps = [key for key, gap in zip(C_NORMS, beyond, strict=True) if gap > 0]
+        worse = [key for pair in zip(scores, self._scores, strict=True) for key in _worse_in(*pair)]
+        lost = ["the verdict"] * bool((self.wins & ~wins).any())
+        return list(dict.fromkeys(gaps + (worse or lost)))
 
     def _scores_of(self, policy: Policy, options: Options) -> list[Score]:
         return [Scorecard.of(one).score(policy, options) for one in self._scenarios]
@@ -70,6 +70,22 @@ class Standard:
     def _beyond(self, c_norms: Array, may_lead: Array) -> Array:
         behind = self._c_norms - c_norms
         return np.where(may_lead[:, None], behind, np.abs(behind)) - _GAPS
+
+
+def _worse_in(student: Score, teacher: Score) -> Iterator[str]:
+    """A miss counts if the teacher passes, or leaves the check open with a clearly better figure.
+    Where the teacher misses a limit or there is none, its own figure sets one."""
+    taught = {one.name: one for one in teacher.verdict.checks}
+    for one in student.verdict.checks:
+        if one.standing == "missed" and (same := taught.get(one.name)):
+            as_good = standing(one.key, one.figure, same.figure) != "missed"
+            if same.standing == "holds" or not (same.standing == "missed" or as_good):
+                yield one.name
+    for key in _FOLLOWED:
+        own, other = student.metrics[key], teacher.metrics[key]
+        worse = own < other / _SLACK if sign_of(key) > 0 else own > other * _SLACK
+        if worse and (key not in taught or taught[key].standing == "missed"):
+            yield key
 
 
 def _glance(runs: Runs) -> tuple[float, float]:
