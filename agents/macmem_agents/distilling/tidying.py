@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from macmem_agents.distilling.tuning import Worth, keeps_bound
+from macmem_agents.distilling.tuning import Worth, may_replace
 from macmem_agents.goals import Goal
 from macmem_env import Protocol
 from macmem_env.plugins import Outline, minimal
@@ -24,7 +24,7 @@ def tidied(
     student, seed = outline.protocol, int(rng.integers(2**62))
 
     def worth(one: Protocol) -> float:
-        sound = keeps_bound(one, max_delay) and one.feedback == student.feedback
+        sound = may_replace(one, student, max_delay)
         return Worth(one, goals)(one.transmit, seed, _NETWORKS) if sound else -np.inf
 
     least = worth(student) - _COST

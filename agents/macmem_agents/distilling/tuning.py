@@ -91,9 +91,7 @@ def rewired(
             moves = student.next.copy()
             moves[where] = targets
             other, found = student.replace(next=moves), []
-            if other.feedback != student.feedback or np.array_equal(moves, student.next):
-                continue
-            if not keeps_bound(other, max_delay):
+            if np.array_equal(moves, student.next) or not may_replace(other, student, max_delay):
                 continue
             worth, leeway = Worth(other, goals), _TIDYING * _is_mixed(student.next, where)
             for (seed, networks, gain), before in zip(trials, best, strict=True):
@@ -105,8 +103,11 @@ def rewired(
     return minimal(student, may_rest=True)
 
 
-def keeps_bound(student: Protocol, max_delay: int | None) -> bool:
-    return not max_delay or np.array_equal(bounded(student, max_delay).transmit, student.transmit)
+def may_replace(other: Protocol, student: Protocol, max_delay: int | None) -> bool:
+    """Whether a changed student needs the same feedback, and still keeps the bound on the delay."""
+    if other.feedback != student.feedback:
+        return False
+    return not max_delay or np.array_equal(bounded(other, max_delay).transmit, other.transmit)
 
 
 def _is_mixed(moves: Array, where: Where) -> bool:
@@ -117,20 +118,16 @@ def _is_mixed(moves: Array, where: Where) -> bool:
 
 def _changes(outline: Outline[Protocol]) -> Iterator[tuple[Where, Array | int]]:
     """A move may go to any state, or by a few steps along its own chain."""
-    transmit, (n_states, n_types, n_symbols) = (
-        outline.protocol.transmit,
-        outline.protocol.next.shape,
-    )
+    transmit = outline.protocol.transmit
+    n_states, n_types, n_symbols = outline.protocol.next.shape
     for chain in (rule.chain for rule in outline.rules):
         states, period = np.array(chain.states), max(len(chain.counted), 1)
         for step, level, heard in np.ndindex(period, n_types, n_symbols):
             never = transmit[states[0], level] == (heard not in (SUCCESS, FAILURE))
             if never or (level == 0 and heard in chain.step_at(step)):
                 continue
-            where, places = (
-                (states[step::period], level, heard),
-                np.arange(step, len(states), period),
-            )
+            places = np.arange(step, len(states), period)
+            where = states[places], level, heard
             yield from ((where, target) for target in range(n_states))
             for shift in range(-period, period + 1) if chain.counted else ():
                 yield where, states[np.clip(places + shift, 0, len(states) - 1)]
