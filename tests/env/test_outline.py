@@ -134,6 +134,12 @@ def test_chains_are_folded_and_named_by_what_they_do():
     assert in_words(turns, turns.rules[0]).startswith("Count 4 idle slots, each after a busy one")
 
 
+def test_a_probability_just_below_one_does_not_read_as_one():
+    outline = Outline(Protocol([[0.99999, 0.99998]], [[[0] * 4] * 2]))
+    assert "probability 0.99999" in in_words(outline, outline.rules[0])
+    assert "sends with probability 0.99998" in usual_words(outline)
+
+
 def test_the_diagram_has_a_box_for_each_rule_and_an_arrow_for_each_move():
     graph = AGraph(string=as_dot(Outline(ring())))
     names = {node: node.attr["label"].split("\\n")[0] for node in graph if node != "start"}

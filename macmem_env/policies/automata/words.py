@@ -33,7 +33,7 @@ def usual_words(outline: Outline) -> str:
             for move in outline.usual_moves
             if move.level == level
         )
-        acts = {0: "waits", 1: "sends"}.get(chance, f"sends with probability {chance:.4g}")
+        acts = _verb(chance, ending="s")
         sentences.append(f"A {_kind(outline, level)} one {acts}: {moves}.")
     return " ".join(sentences)
 
@@ -75,9 +75,11 @@ def _kind(outline: Outline, level: int) -> str:
     return "critical" if len(outline.usual_chances) == 1 else f"level {level}"
 
 
-def _verb(chance: float) -> str:
+def _verb(chance: float, ending: str = "") -> str:
+    if chance in (0, 1):
+        return ("send" if chance else "wait") + ending
     shown = f"{chance:.4g}" if chance < 0.9999 else repr(chance)  # which must not read as 1
-    return "wait" if chance == 0 else "send" if chance == 1 else f"send with probability {shown}"
+    return f"send{ending} with probability {shown}"
 
 
 def _counted(chain: Chain) -> str:
