@@ -1,11 +1,14 @@
 """`show` and `export`, as a user runs them."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 
 from macmem_env import evaluate, load_protocol
 from macmem_env.learning import save_network
-from support import random_network
+from support import AWKWARD, random_network
 
 
 def test_show_prints_rules_a_table_or_a_protocol_file(macmem, tmp_path):
@@ -58,6 +61,30 @@ def test_export_prints_or_writes_and_overwrites_only_if_asked(macmem, tmp_path, 
     file.write_text("mine")
     assert "--overwrite" in macmem(*flags, "--out", file).err and file.read_text() == "mine"
     assert macmem(*flags, "--out", file, "--overwrite").status == 0 and mark in file.read_text()
+
+
+def test_no_name_or_description_in_a_file_changes_more_than_text(macmem, tmp_path):
+    plain = macmem("show", "adaptive", "--json").json | {"provenance": {"command": "made"}}
+    text = "".join(AWKWARD)
+    awkward = {"name": text, "description": text, "states": AWKWARD[:4]}
+    (tmp_path / "plain.json").write_text(json.dumps(plain))
+    (tmp_path / "odd.json").write_text(
+        json.dumps(plain | awkward | {"provenance": {"command": text}})
+    )
+
+    def printed(file, command, *flags):
+        ended = macmem(command, file, *flags)
+        assert ended.status == 0, ended.err
+        assert all(line.isprintable() for line in ended.out.split("\n"))
+        return ended.out
+
+    for language, quoted in (("c", "//.*"), ("prism", "//.*"), ("dot", r'"(?:[^"\\\n]|\\.)*"')):
+        outputs = (printed(file, "export", "--to", language) for file in ("plain.json", "odd.json"))
+        code, odd_code = (re.sub(quoted, "", one) for one in outputs)
+        assert code == odd_code
+    rules, odd_rules = (printed(file, "show").split("\n\n") for file in ("plain.json", "odd.json"))
+    assert rules[1:] == odd_rules[1:] and r"b\nendmodule" in odd_rules[0]
+    assert r"b\nendmodule" in printed("odd.json", "show", "--table")
 
 
 def test_export_refuses_what_it_cannot_write(macmem, tmp_path):
