@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from macmem_env.runtime.jit import intrinsic_or
 
 LANES = 32
 Lanes = Any  # a vector in a kernel, and a NumPy array where nothing is compiled
+# Whether the registers hold sixteen vectors, rather than four. It must decide only speed.
+MANY_REGISTERS = "+avx512f" in get_host_cpu_features()
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 

@@ -4,12 +4,14 @@ import itertools
 import pickle
 
 import gymnasium
+import numba
 import numpy as np
 import pytest
 from scipy.special import logit
 
 from macmem_env import Actor, MacMemError, Scenario, evaluate, load_policy, load_scenario
 from macmem_env.learning import NeuralNetwork, NeuralSimulator, Reading, is_network, save_network
+from macmem_env.policies.neural import forward
 from macmem_env.scenarios import coverage
 from macmem_env.scenarios.model import ROLES
 from macmem_env.storage import fingerprint
@@ -52,6 +54,21 @@ def test_the_compiled_pass_follows_the_formula_of_the_manual(units, count):
         hidden = np.maximum(own["hidden.by_code"][code] + output @ own["hidden.by_output"], 0)
         log_odds = own["result.by_code"][code, 0] + hidden @ own["result.by_hidden"][0]
         assert network.act(rows, state) == pytest.approx(1 / (1 + np.exp(-log_odds)), abs=2e-5)
+
+
+def test_a_product_has_the_same_bits_with_few_registers_as_with_many(monkeypatch):
+    rng = np.random.default_rng(0)
+    start, left, right = (rng.random(size, np.float32) for size in ((9, 64), (9, 5), (5, 64)))
+    found = []
+    for many in (False, True):
+        monkeypatch.setattr(forward, "MANY_REGISTERS", many)
+        add_product = numba.njit(getattr(forward.add_product, "py_func", forward.add_product))
+        for rows in range(1, 9):
+            found.append(start.copy())
+            add_product(found[-1], rows, left, right)
+            assert found[-1][:rows] == pytest.approx((start + left @ right)[:rows], rel=1e-5)
+            assert (found[-1][rows:] == start[rows:]).all()
+    assert np.array_equal(found[:8], found[8:])
 
 
 def test_every_pair_of_fields_plays_as_on_the_general_engine():

@@ -8,7 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.runtime.jit import inline, kernel
-from macmem_env.runtime.lanes import LANES, Lanes, entry, if_above, load, store, total
+from macmem_env.runtime.lanes import (
+    LANES,
+    MANY_REGISTERS,
+    Lanes,
+    entry,
+    if_above,
+    load,
+    store,
+    total,
+)
 from macmem_env.runtime.records import aligned
 from macmem_env.symbols import Array
 
@@ -110,9 +119,10 @@ def apply_layer(layer: Layer, inputs: Inputs, memory: Array, out: Array) -> None
 def add_product(out: Array, n_rows: int, left: Array, right: Array) -> None:
     """Add `left @ right` to the first rows of `out`. It reads as much of `left` as that takes.
 
-    Four rows are summed at a time, in registers. Where fewer are left, the last is done again.
+    Four rows are summed at a time, or two where four would not fit the registers: the compiler
+    then drops the sums that are not stored. Where fewer rows are left, the last is done again.
     """
-    for a in range(0, n_rows, 4):
+    for a in range(0, n_rows, 4 if MANY_REGISTERS else 2):
         b, c, d = min(a + 1, n_rows - 1), min(a + 2, n_rows - 1), min(a + 3, n_rows - 1)
         for column in range(0, right.shape[1], LANES):
             sum_a, sum_b = load(out, a, column), load(out, b, column)
@@ -125,8 +135,9 @@ def add_product(out: Array, n_rows: int, left: Array, right: Array) -> None:
                 sum_d += entry(left, d, inner) * factor
             store(out, a, column, sum_a)
             store(out, b, column, sum_b)
-            store(out, c, column, sum_c)
-            store(out, d, column, sum_d)
+            if MANY_REGISTERS:
+                store(out, c, column, sum_c)
+                store(out, d, column, sum_d)
 
 
 @inline
