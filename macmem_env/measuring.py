@@ -11,6 +11,7 @@ from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.conduct import (
     Conduct,
     conduct,
+    glance,
     lasting_shares,
     point_figures,
     stretch_of,
@@ -22,6 +23,6 @@ from macmem_env.simulation.runs import Runs, arrives_live
 __all__ = [
     "COLD_SLOTS", "CORES", "GROUP_KEYS", "KEYS", "Conduct", "Estimate", "ExactModel", "Options",
     "Report", "Runs", "Settling", "Simulator", "Solution", "Tabular", "arrives_live", "conduct",
-    "lasting_shares", "measure", "point_figures", "require_coverage", "settling_curve",
+    "glance", "lasting_shares", "measure", "point_figures", "require_coverage", "settling_curve",
     "sharing_curve", "stretch_of", "task", "windows_of",
 ]  # fmt: skip

@@ -109,6 +109,11 @@ class Goal:
         """Of the reference, in `c_norm`."""
         return metrics.c_norm > self._card.metrics.c_norm
 
+    @property
+    def c_norm_to_reach(self) -> float:
+        """The reference's, or the limit where the aim is a low delay."""
+        return self._card.metrics.c_norm if self.limits.c_norm is None else self.limits.c_norm
+
     def is_won(self, standing: Standing) -> bool:
         """Whether a policy is inside the limits, and also clearly ahead of the reference."""
         own, other = (estimate_of(one, self.aim) for one in (standing.metrics, self._card.metrics))

@@ -16,7 +16,7 @@ ROUNDS = 100
 # So many networks tell a clear case over so long a stretch. A shorter one takes more, and a longer
 # one, which has more users, gains less from effort.
 _NETWORKS, _USUAL_STRETCH = 32, 10_000
-_FEW_NETWORKS = 8
+_FEW_NETWORKS, _GLANCED_USERS = 8, 64
 _MORE_UPSETS = 8  # where that is cheap, since a lock-out may follow only one in hundreds
 
 
@@ -88,6 +88,16 @@ def lasting_shares(runs: Runs) -> Estimate:
     simulator, stretch = runs.simulator(_FEW_NETWORKS), stretch_of(runs)
     simulator.run(stretch // 2)
     return _in_the_quiet(simulator, stretch)[1]
+
+
+def glance(runs: Runs) -> dict[str, float]:
+    """`c_norm` and `share_lasting` in the quiet, from too few networks for an interval."""
+    scenario, stretch = runs.scenario, stretch_of(runs)
+    simulator = runs.simulator(max(_GLANCED_USERS // scenario.n_users, 2))
+    simulator.run(stretch // 3)
+    totals, lasting = _in_the_quiet(simulator, stretch)
+    c_norm = _sharing(totals, scenario.n_agents)["c_norm"]
+    return {"c_norm": c_norm.value, "share_lasting": lasting.value}
 
 
 def point_figures(simulator: Simulator) -> dict[str, float]:

@@ -65,6 +65,7 @@ class NeuralSimulator(BatchedSimulator):
 
     Attributes:
         memory: That of the agents, a row for each.
+        compiled: Whether whole stretches are played in one call.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class NeuralSimulator(BatchedSimulator):
         scenario = with_inputs_for(scenario, network)
         super().__init__(teams_of(scenario, network), scenario, count, rng)
         self._network, self._threads = network, threads
-        self._compiled = NEURAL.covers(scenario) and not network.reading.bounds
+        self.compiled = NEURAL.covers(scenario) and not network.reading.bounds
         self.memory = self._population.memory_of(0)
 
     def branch(self) -> "NeuralSimulator":
@@ -95,7 +96,7 @@ class NeuralSimulator(BatchedSimulator):
         if (network.reading, network.units) != (self._network.reading, self._network.units):
             raise MacMemError(f"{network.name} has another shape than {self._network.name}")
         trace = self._blank(slots, len(self.gauges))
-        if self._compiled:
+        if self.compiled:
             self._play_part(network, slots, slice(0, len(self.gauges)), trace)
         else:
             weights, scratch = network.weights, Scratch.beside(network.weights)
@@ -104,7 +105,7 @@ class NeuralSimulator(BatchedSimulator):
         return trace
 
     def _play(self, slots: int) -> None:
-        if not self._compiled:
+        if not self.compiled:
             super()._play(slots)
             return
         count, n_users = self.records.users.shape

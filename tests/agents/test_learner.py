@@ -16,12 +16,9 @@ from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
 from macmem_env import (
-    FAILURE,
-    SUCCESS,
     MacMemError,
     Metrics,
     Scenario,
-    build_protocol,
     evaluate,
     load_scenario,
 )
@@ -257,19 +254,6 @@ def test_a_checkpoint_that_wins_ranks_above_one_that_is_only_inside_more_limits(
     for steps, standings in enumerate([(behind, behind), (ahead, unsafe), (unsafe, unsafe)]):
         selection.candidates.append(Candidate(steps, None, standings))
     assert selection.best.steps == 1
-
-
-@pytest.mark.parametrize(("humbled", "missed"), [(0.3, []), (0.1, ["share_lasting with 4 users"])])
-def test_a_lasting_bias_is_looked_for_at_the_other_sizes_of_a_range(humbled, missed):
-    def advance(state, critical, heard):  # its first packet decides a user's class
-        return heard if state is None and heard in (SUCCESS, FAILURE) else state
-
-    def transmit(state, critical):
-        return 1.0 if critical else humbled if state == FAILURE else 0.3
-
-    task = Task(Goal(Scenario(n_users=3), Limits.of(Scenario(n_users=3))), range(3, 6))
-    policy = build_protocol("classes", None, transmit, advance)
-    assert list(Selection([task], Options())._bias_nearby(task, policy)) == missed
 
 
 def test_the_weights_depend_on_the_seed_and_not_on_the_threads():

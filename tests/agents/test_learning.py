@@ -4,6 +4,7 @@ import json
 import shutil
 import threading
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from macmem_agents import Limits, learn
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import loop, selection
 from macmem_agents.learner.recipe import RECIPE
+from macmem_agents.learner.scouting import Scout
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
 from macmem_env import MacMemError, Policy, Scenario, evaluate, load_policy, load_scenario
@@ -122,9 +124,13 @@ def test_a_groups_policy_gets_its_rows_and_stays_in_this_thread():
 def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch, few_networks):
     (tmp_path / "s.toml").write_text(TINY)
     monkeypatch.setattr(loop, "_FEWEST_STEPS", 200_000)
-    flags = ["learn", "--scenario", "s.toml", "--users", "2-3", "--steps", 400_000, "--seed", 5]
+    monkeypatch.setattr(loop, "RECIPE", replace(RECIPE, glance_steps=90_000))
+    worse = count()  # so that an early network is evaluated, and not the latest
+    monkeypatch.setattr(Scout, "_shortfalls", lambda scout, network: [next(worse)])
+    flags = ["learn", "--scenario", "s.toml", "--users", "2-4", "--steps", 400_000, "--seed", 5]
     whole = macmem(*flags, "--out", "whole", "--json", "--tensorboard").json
     assert any((tmp_path / "whole").glob("tensorboard/events*")) and len(whole["others"]) == 1
+    assert int(read_csv(tmp_path / "whole" / "curve.csv")[0]["steps"]) < 100_000
     advance = Trainer.advance
 
     def stop_after_a_checkpoint(trainer, done):

@@ -77,8 +77,8 @@ def test_every_pair_of_fields_plays_as_on_the_general_engine():
         scenario = scenario_with(*pair)
         network = random_network(np.random.default_rng(0), scenario)
         fast, slow = (NeuralSimulator(network, scenario, 3, np.random.default_rng(1)) for _ in "ab")
-        assert fast._compiled
-        slow._compiled = False
+        assert fast.compiled
+        slow.compiled = False
         assert all(map(np.array_equal, fast.record(25, network), slow.record(25, network))), pair
         assert all(map(np.array_equal, fast.totals().values(), slow.totals().values())), pair
 

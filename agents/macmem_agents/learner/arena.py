@@ -15,6 +15,7 @@ from macmem_env.symbols import Array
 
 _SHORTEST_ROUND = 100  # slots, so that a small network's episodes are long enough too
 _BRANCH = 2  # stretches
+_LEAP = 4  # stretches that are learned from, between two skips
 _SETTLING = 4  # stretches of an episode that move no price
 
 
@@ -48,6 +49,9 @@ class Arena:
     A *quiet* episode has no events, since they stir a network and so hide lock-outs. But without
     them users would learn not to listen. So what they learn from are short branches off the quiet
     network, in which events arrive at the usual rate.
+
+    Where N varies, most of a long episode is played without learning, which is many times quicker.
+    Otherwise a whole run would meet only a few old networks of each size.
     """
 
     def __init__(
@@ -55,6 +59,9 @@ class Arena:
     ) -> None:
         self.task, self._recipe, self._users, self._rng = task, recipe, users, rng
         self._short, self._played, self._length = short, 0, 0
+        self._skipped = 0  # stretches of this episode, for each that is learned from
+        self._simulator: NeuralSimulator
+        self._accounts: Array
         self._trunk: tuple[NeuralSimulator, Array] | None = None  # and its accounts
         self._seen: tuple[Array, Array | None] | None = None
 
@@ -63,11 +70,13 @@ class Arena:
         if self._played == self._length:
             self._begin(network)
         slots, terms, quiet = self._recipe.stretch, self.task.terms(), None
+        if self._skipped and self._played % _LEAP == 0:
+            simulator, accounts = self._trunk or (self._simulator, self._accounts)
+            self._pass(simulator, accounts, _LEAP * self._skipped * slots, network)
         if self._trunk and self._played % _BRANCH == 0:
             trunk, accounts = self._trunk
             if self._played:
-                self._restart_some(trunk, _BRANCH * slots)
-                quiet = pay(trunk.record(_BRANCH * slots, network), accounts, terms).tallies
+                quiet = self._pass(trunk, accounts, _BRANCH * slots, network)
             self._simulator, self._accounts = trunk.branch(), accounts.copy()
         self._restart_some(self._simulator, slots)
         memory, trace = self._simulator.memory.copy(), self._simulator.record(slots, network)
@@ -95,6 +104,8 @@ class Arena:
         self._simulator = simulator = NeuralSimulator(network, scenario, count, rng)
         self._accounts, self._trunk = blank_accounts(scenario, count), None
         self._played, counted = 0, self.task.goal.scenario.round_slots
+        skips = self.task.varies and not self._short and simulator.compiled
+        self._skipped = recipe.skipped * skips
         if counted and self._short:  # only a cold start is measured
             self._length = math.ceil(counted / recipe.stretch)
             return
@@ -104,7 +115,14 @@ class Arena:
             simulator.stop_events()
             self._trunk = simulator, self._accounts
         slots = (recipe.short_rounds if self._short else recipe.long_rounds) * _round_of(scenario)
-        self._length = math.ceil(rng.uniform(0.1, 2) * slots / recipe.stretch)
+        self._length = math.ceil(rng.uniform(0.1, 2) * slots / recipe.stretch / (1 + self._skipped))
+
+    def _pass(
+        self, simulator: NeuralSimulator, accounts: Array, slots: int, network: NeuralNetwork
+    ) -> Array:
+        """Play slots that are not learned from, and give their tallies."""
+        self._restart_some(simulator, slots)
+        return pay(simulator.record(slots, network), accounts, self.task.terms()).tallies
 
     def _restart_some(self, simulator: NeuralSimulator, slots: int) -> None:
         count, n_users = simulator.records.users.shape

@@ -5,11 +5,13 @@ import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from macmem_agents import checkpoints
 from macmem_agents.learner.recipe import RECIPE
+from macmem_agents.learner.scouting import Scout
 from macmem_agents.learner.selection import Candidate, Selection
 from macmem_agents.learner.tasks import Steering, Task
 from macmem_agents.learner.trainer import Trainer
@@ -35,10 +37,12 @@ def learn(run: Run, tensorboard: bool, threads: int, report: Report) -> Result:
 class _Course:
     def __init__(self, run: Run, threads: int, board: Any) -> None:
         self._run, self._threads, self._board, settings = run, threads, board, run.settings
-        tasks = list(map(Task, run.goals, settings.sizes_of(run.given)))
+        sizes = settings.sizes_of(run.given)
+        tasks = list(map(partial(Task, most=max(map(max, sizes))), run.goals, sizes))
         self._trainer = Trainer(tasks, RECIPE, settings.units, settings.seed, threads)
         options = Options(seed=(settings.seed + 1) % 2**32, threads=threads)
         self._selection = Selection(tasks, options)
+        self._scout = Scout(tasks, options.seed, self._trainer.threads)
         self._steps = settings.steps or RECIPE.steps * math.sqrt(len(tasks))
         self._began = time.monotonic()
         self._notes: list[dict[str, float]] = []  # for each candidate, what else the curve shows
@@ -47,9 +51,12 @@ class _Course:
 
     def follow(self, report: Report) -> Result:
         trainer, selection, status = self._trainer, self._selection, ""
+        varies = any(task.varies for task in trainer.tasks)
         while not selection.candidates or self._done() < 1:
-            since, before = trainer.steps, self._done()
+            since, glanced, before = trainer.steps, trainer.steps, self._done()
             while not self._is_due(trainer.steps - since, before):
+                if varies and trainer.steps >= glanced + RECIPE.glance_steps:
+                    self._scout.look(glanced := trainer.steps, trainer.network(trainer.rounding()))
                 trainer.advance(self._done())
                 report(self._done(), status)
             latest = self._evaluate()
@@ -80,7 +87,8 @@ class _Course:
 
     def _evaluate(self) -> Candidate:
         trainer, note = self._trainer, {}
-        latest = self._selection.add(trainer.steps, trainer.network(trainer.rounding()))
+        scouted = self._scout.choose(trainer.steps, trainer.network(trainer.rounding()))
+        latest = self._selection.add(*scouted)
         for place, (task, one) in enumerate(zip(trainer.tasks, latest.standings, strict=True)):
             for key in ("delay_price", "longest_run") if task.steered else ():
                 note[_column(key, place)] = getattr(task.steering, key)
@@ -102,6 +110,7 @@ class _Course:
                 list(map(_row, selection.candidates, self._notes)),
                 weights=trainer.model.state_dict(),
                 optimizer=trainer.ppo.optimizer.state_dict(),
+                steps=trainer.steps,
                 rollouts=trainer.rollouts,
                 steering=[asdict(task.steering) for task in trainer.tasks],
                 candidates=selection.as_data(),
@@ -119,7 +128,7 @@ class _Course:
             for task, steering in zip(trainer.tasks, saved["steering"], strict=True):
                 task.steering = Steering(**steering)
             selection.take_up(saved["candidates"], trainer.network())
-            trainer.steps, trainer.rollouts = selection.candidates[-1].steps, saved["rollouts"]
+            trainer.steps, trainer.rollouts = saved["steps"], saved["rollouts"]
             self._notes = saved["notes"]
             self._began -= self._notes[-1]["seconds"]
         if self._run.new_budget and self._done() >= 1:

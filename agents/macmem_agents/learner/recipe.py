@@ -8,6 +8,7 @@ class Recipe:
     """The sizes of a batch, then PPO's settings, then what happens in the arenas."""
 
     steps: int = 160_000_000  # times the root of the number of tasks
+    glance_steps: int = 15_000_000  # between two glances at the network, where N varies
     stretch: int = 64  # slots of a rollout, through which gradients flow
     arena_users: int = 96  # over all networks of an arena
     fewest_users: int = 768  # over all arenas
@@ -25,6 +26,7 @@ class Recipe:
     # the users' memories drift apart over a hundred rounds, until a few have most of the channel.
     short_rounds: int = 8
     long_rounds: int = 200
+    skipped: int = 7  # stretches of a long episode for each that is learned from, where N varies
     quiet_share: float = 0.35  # of the episodes
     scrambled_share: float = 0.4
     upset_share: float = 0.75  # of those

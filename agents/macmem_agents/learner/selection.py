@@ -93,14 +93,11 @@ class Selection:
 
     def _bias_nearby(self, task: Task, network: NeuralNetwork) -> dict[str, float]:
         """The first of the task's other sizes at which some users are clearly favoured for good."""
-        goal, last = task.goal, 0
-        limit = goal.conduct.get(_BIAS, 0)
-        for size in task.sizes:
-            if size != goal.scenario.n_users and size >= _NEXT_SIZE * last:
-                scenario, last = goal.scenario.replace(n_users=size), size
-                found = lasting_shares(Runs(network, scenario, self._options.replace(live=True)))
-                if found.high < limit:
-                    return {f"{_BIAS} with {size} users": excess(_BIAS, found.value, limit)}
+        limit = task.goal.conduct.get(_BIAS, 0)
+        for scenario in task.nearby(_NEXT_SIZE):
+            found = lasting_shares(Runs(network, scenario, self._options.replace(live=True)))
+            if found.high < limit:
+                return {f"{_BIAS} with {scenario.n_users} users": excess(_BIAS, found.value, limit)}
         return {}
 
     def _rank(self, candidate: Candidate) -> tuple[int, int, float]:

@@ -25,6 +25,7 @@ _ENOUGH_MESSAGES, _ENOUGH_SUCCESSES = 300, 30_000  # to steer by
 # Where N varies, a user who takes it for too low gets turns sooner, which confirms its belief for
 # good. So a turn out of order must be worth little.
 _STRICT_ORDER = {"seniority_weight": 8.0, "usual_seniority": 0.8}
+_CROWDED = 0.2  # of the episodes, lest the order break down just beyond the sizes of most tasks
 _USUAL_REWARD = 0.3  # the root mean square to which a reward of the user's own choice is scaled
 
 
@@ -40,10 +41,13 @@ class Steering:
 
 
 class Task:
-    """Its episodes have any of the `sizes`, which lie around the goal's own."""
+    """Its episodes have any of the `sizes`, which lie around the goal's own. If those are several,
+    some episodes have up to twice as many users, but not above the `most` of the whole run."""
 
-    def __init__(self, goal: Goal, sizes: range) -> None:
+    def __init__(self, goal: Goal, sizes: range, most: int = 0) -> None:
         self.goal, self.sizes, scenario = goal, sizes, goal.scenario
+        self.varies = len(sizes) > 1
+        self._crowds = range(sizes.stop, min(2 * sizes[-1], most) + 1) if self.varies else range(0)
         self.steered = scenario.reward in ("fair", "own")
         reward = "own" if self.steered else scenario.reward
         self._scenario = scenario.replace(round_slots=None, reward=reward)
@@ -63,17 +67,28 @@ class Task:
         self._allowed = 0.0  # lost slots, for the messages among those
 
     def drawn(self, rng: np.random.Generator) -> Scenario:
-        return self._scenario.replace(n_users=int(rng.choice(self.sizes)))
+        sizes = self._crowds if self._crowds and rng.random() < _CROWDED else self.sizes
+        return self._scenario.replace(n_users=int(rng.choice(sizes)))
+
+    def nearby(self, factor: float) -> list[Scenario]:
+        """The goal's scenario at its other sizes, a `factor` apart from it and from each other."""
+        found, own, last = [], self.goal.scenario, 0
+        for size in self.sizes:
+            if size >= factor * last and not 1 / factor < size / own.n_users < factor:
+                found.append(own.replace(n_users=(last := size)))
+        return found
 
     def terms(self) -> pay.Terms:
         own, scenario = self.steering, self._scenario
         scale = 0.0 if self.steered else _USUAL_REWARD / (own.reward_size or 1.0)
         long_delay = max(scenario.message_length.mean * scenario.alarm_size, _LONG_DELAY)
         terms = pay.Terms(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
-        return terms._replace(**_STRICT_ORDER) if len(self.sizes) > 1 else terms
+        return terms._replace(**_STRICT_ORDER) if self.varies else terms
 
     def note(self, n_users: int, live: Array, quiet: Array | None) -> None:
         """Take in the tallies of a stretch, and those of the quiet one that it branched off."""
+        if n_users in self._crowds:  # its limits are not for so many
+            return
         # A message loses no slot if it comes to the user who has the channel.
         drawn, own = (1 - 1 / max(size, 2) for size in (n_users, self._scenario.n_users))
         self._allowed += live[pay.MESSAGES] * self.goal.limits.d_crit * drawn / own

@@ -29,7 +29,7 @@ class Trainer:
         self._fitted = self.model.core.network().fitted_to(first)
         self.ppo, self.steps, self.rollouts = PPO(self.model, recipe), 0, 0
         own_code = any(one.goal.scenario.functions() or one.goal.scenario.groups for one in tasks)
-        self._threads = 1 if own_code else threads  # a user's own code stays in this thread
+        self.threads = 1 if own_code else threads  # a user's own code stays in this thread
         self.begin_afresh()
 
     def begin_afresh(self) -> None:
@@ -45,7 +45,7 @@ class Trainer:
     def advance(self, done: float) -> None:
         """One rollout and one update, when the share `done` of the budget is spent."""
         network = self.network()
-        played = each(lambda arena: arena.play(network), self._arenas, self._threads)
+        played = each(lambda arena: arena.play(network), self._arenas, self.threads)
         for arena in self._arenas:
             arena.report()
         self.rollouts += 1

@@ -1,0 +1,99 @@
+"""What `learn` does only where the number of users varies."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from macmem_agents import Limits
+from macmem_agents.goals import Goal
+from macmem_agents.learner.arena import Arena
+from macmem_agents.learner.recipe import RECIPE
+from macmem_agents.learner.scouting import Scout
+from macmem_agents.learner.selection import Selection
+from macmem_agents.learner.tasks import Task
+from macmem_env import FAILURE, SUCCESS, Scenario, build_protocol, load_policy
+from macmem_env.measuring import Options, Runs, glance
+from support import random_network
+
+THREE = Scenario(n_users=3)
+
+
+def task_of(sizes, most=0, **fields):
+    limits = Limits(d_crit=1, f_norm=0.1, access_delay=99)
+    return Task(Goal(Scenario(n_users=sizes[0], **fields), limits), sizes, most)
+
+
+def two_classes(humbled):
+    """Aloha with 0.3, but with `humbled` for a user whose first packet failed."""
+
+    def advance(state, critical, heard):
+        return heard if state is None and heard in (SUCCESS, FAILURE) else state
+
+    def transmit(state, critical):
+        return 1.0 if critical else humbled if state == FAILURE else 0.3
+
+    return build_protocol("classes", None, transmit, advance)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "most", "crowds"),
+    [(range(4, 7), 50, range(7, 13)), (range(4, 7), 8, [7, 8]), (range(4, 7), 6, []),
+     (range(4, 5), 50, [])],
+)  # fmt: skip
+def test_a_fifth_of_the_episodes_have_more_users_within_the_runs_range(sizes, most, crowds):
+    task, rng = task_of(sizes, most), np.random.default_rng(0)
+    drawn = Counter(task.drawn(rng).n_users for _ in range(500))
+    assert set(drawn) == {*sizes, *crowds}
+    assert sum(drawn[size] for size in crowds) / 500 == pytest.approx(0.2 * bool(crowds), abs=0.05)
+
+
+@pytest.mark.parametrize(("n_users", "moves"), [(6, True), (7, False)])
+def test_those_episodes_move_no_price(n_users, moves):
+    task = task_of(range(4, 7), 50)
+    first = task.steering.delay_price
+    task.note(n_users, np.array([5000, 1000, 0, 0, 0, 0.0]), None)
+    assert (task.steering.delay_price > first) == moves
+
+
+@pytest.mark.parametrize(
+    ("sizes", "short", "fields", "stretches"),
+    [
+        (range(4, 7), False, {}, 64),
+        (range(4, 7), True, {}, 8),
+        (range(4, 5), False, {}, 8),
+        (range(4, 7), False, {"groups": [{"policy": "aloha", "users": 1}]}, 8),
+    ],
+)
+def test_a_long_compiled_episode_skips_seven_stretches_in_eight(sizes, short, fields, stretches):
+    recipe = replace(RECIPE, quiet_share=0, scrambled_share=0, short_rounds=200)
+    task = task_of(sizes, critical_rate=0, **fields)  # so that the clock counts every slot
+    arena = Arena(task, recipe, 12, short, np.random.default_rng(0))
+    network = random_network(np.random.default_rng(0))
+    assert all(len(arena.play(network).codes) == 64 for _ in range(8))
+    assert set(arena._simulator.records.networks["clock"]) == {64 * stretches}
+
+
+@pytest.mark.parametrize(("humbled", "missed"), [(0.3, []), (0.1, ["share_lasting with 4 users"])])
+def test_a_lasting_bias_is_looked_for_at_the_other_sizes_of_a_range(humbled, missed):
+    task = Task(Goal(THREE, Limits.of(THREE)), range(3, 6))
+    assert list(Selection([task], Options())._bias_nearby(task, two_classes(humbled))) == missed
+
+
+def test_a_glance_gives_alohas_throughput_and_sees_two_classes():
+    fair, unfair = (glance(Runs(two_classes(p), THREE, Options(live=True))) for p in (0.3, 0.1))
+    assert fair["c_norm"] == pytest.approx(3 * 0.3 * 0.7**2, abs=0.005)
+    assert fair["share_lasting"] > 0.95 and unfair["share_lasting"] < 0.7
+
+
+def test_the_scout_keeps_what_is_ahead_and_even_at_every_size_until_it_is_asked():
+    scout = Scout([Task(Goal(THREE, Limits.of(THREE)), range(3, 11))], 0, 2)
+    good, slow = load_policy("healing-queue"), load_policy("aloha:p=0.3")
+    ring_of_three = load_policy("ppo-turns", THREE)  # which shuts further users out
+    assert scout.choose(1, slow) == (1, slow)
+    for steps, policy in enumerate([slow, good, ring_of_three], 2):
+        scout.look(steps, policy)
+    assert scout.choose(5, slow) == (3, good)
+    scout.look(6, slow)
+    assert scout.choose(7, good) == (7, good)
