@@ -88,12 +88,24 @@ def test_a_glance_gives_alohas_throughput_and_sees_two_classes():
 
 
 def test_the_scout_keeps_what_is_ahead_and_even_at_every_size_until_it_is_asked():
-    scout = Scout([Task(Goal(THREE, Limits.of(THREE)), range(3, 11))], 0, 2)
+    scout = Scout([Task(Goal(THREE, Limits.of(THREE)), range(3, 11))], 10, 0, 2)
     good, slow = load_policy("healing-queue"), load_policy("aloha:p=0.3")
     ring_of_three = load_policy("ppo-turns", THREE)  # which shuts further users out
     assert scout.choose(1, slow) == (1, slow)
     for steps, policy in enumerate([slow, good, ring_of_three], 2):
         scout.look(steps, policy)
     assert scout.choose(5, slow) == (3, good)
+    scout.start(5)
     scout.look(6, slow)
+    assert not scout.is_due(15) and scout.is_due(16)
     assert scout.choose(7, good) == (7, good)
+
+
+def test_the_scout_never_looks_where_there_is_one_size():
+    assert not Scout([task_of(range(4, 5))], 10, 0, 2).is_due(10**9)
+
+
+@pytest.mark.parametrize(("clear", "sizes"), [(1, [9, 11, 13]), (1.15, [12, 14])])
+def test_nearby_sizes_are_spaced_and_keep_clear_of_the_judged_one(clear, sizes):
+    task = Task(Goal(Scenario(), Limits(d_crit=1, f_norm=0.1, access_delay=99)), range(9, 15))
+    assert [one.n_users for one in task.nearby(1.1, clear)] == sizes

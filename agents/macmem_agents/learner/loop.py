@@ -42,7 +42,7 @@ class _Course:
         self._trainer = Trainer(tasks, RECIPE, settings.units, settings.seed, threads)
         options = Options(seed=(settings.seed + 1) % 2**32, threads=threads)
         self._selection = Selection(tasks, options)
-        self._scout = Scout(tasks, options.seed, self._trainer.threads)
+        self._scout = Scout(tasks, RECIPE.glance_steps, options.seed, self._trainer.threads)
         self._steps = settings.steps or RECIPE.steps * math.sqrt(len(tasks))
         self._began = time.monotonic()
         self._notes: list[dict[str, float]] = []  # for each candidate, what else the curve shows
@@ -51,12 +51,12 @@ class _Course:
 
     def follow(self, report: Report) -> Result:
         trainer, selection, status = self._trainer, self._selection, ""
-        varies = any(task.varies for task in trainer.tasks)
         while not selection.candidates or self._done() < 1:
-            since, glanced, before = trainer.steps, trainer.steps, self._done()
+            since, before = trainer.steps, self._done()
+            self._scout.start(since)
             while not self._is_due(trainer.steps - since, before):
-                if varies and trainer.steps >= glanced + RECIPE.glance_steps:
-                    self._scout.look(glanced := trainer.steps, trainer.network(trainer.rounding()))
+                if self._scout.is_due(trainer.steps):
+                    self._scout.look(trainer.steps, trainer.network(trainer.rounding()))
                 trainer.advance(self._done())
                 report(self._done(), status)
             latest = self._evaluate()

@@ -1,9 +1,9 @@
 """Finding the network that is worth an evaluation, among those that a run passes through."""
 
+import math
 from collections.abc import Sequence
 
 from macmem_agents.learner.tasks import Task
-from macmem_env import Scenario
 from macmem_env.learning import NeuralNetwork, each
 from macmem_env.measuring import Options, Runs, glance
 
@@ -17,39 +17,48 @@ class Scout:
     gradients, and so comes and goes as it learns. An evaluation takes too long to make often, so
     the scout glances at the network in between, and keeps the best that it has seen."""
 
-    def __init__(self, tasks: Sequence[Task], seed: int, threads: int) -> None:
-        self._tasks, self._threads = tasks, threads
-        self._options = Options(seed=seed, live=True)
+    def __init__(self, tasks: Sequence[Task], every: int, seed: int, threads: int) -> None:
+        """It looks `every` so many steps, and never where all tasks have one size."""
+        self._every = every if any(task.varies for task in tasks) else math.inf
+        self._options, self._threads = Options(seed=seed, live=True), threads
+        self._scenarios = [task.goal.scenario for task in tasks]
+        bands: dict[range, slice] = {}
+        for task in tasks:  # the first task of a band stands for all others at its further sizes
+            if task.sizes not in bands:
+                start = len(self._scenarios)
+                self._scenarios += task.nearby(_NEXT_SIZE, clear=_NEXT_SIZE)
+                bands[task.sizes] = slice(start, len(self._scenarios))
+        self._tasks = [(task, bands[task.sizes]) for task in tasks]
+        self.start(0)
+
+    def start(self, steps: int) -> None:
+        """Begin the search for the next evaluation."""
+        self._last = steps
         self._best: tuple[tuple[int, float], int, NeuralNetwork] | None = None
 
+    def is_due(self, steps: int) -> bool:
+        return steps >= self._last + self._every
+
     def look(self, steps: int, network: NeuralNetwork) -> None:
-        shortfalls = self._shortfalls(network)
+        shortfalls, self._last = self._shortfalls(network), steps
         worth = shortfalls.count(0), -sum(shortfalls)
         if self._best is None or worth >= self._best[0]:
             self._best = worth, steps, network
 
     def choose(self, steps: int, latest: NeuralNetwork) -> tuple[int, NeuralNetwork]:
-        """The best since the last choice, which may be the `latest`, and its steps."""
+        """The best since the start, which may be the `latest`, and its steps."""
         if self._best:
             self.look(steps, latest)
-        best, self._best = self._best, None
-        return best[1:] if best else (steps, latest)
+        return self._best[1:] if self._best else (steps, latest)
 
     def _shortfalls(self, network: NeuralNetwork) -> list[float]:
-        """Of each task. The first task of a band stands for all others at its further sizes."""
-        bands: dict[range, list[Scenario]] = {}
-        for task in self._tasks:
-            bands.setdefault(task.sizes, task.nearby(_NEXT_SIZE))
-        scenarios = [task.goal.scenario for task in self._tasks]
-        scenarios += [one for band in bands.values() for one in band]
-        seen = iter(
-            each(lambda one: glance(Runs(network, one, self._options)), scenarios, self._threads)
+        seen = each(
+            lambda one: glance(Runs(network, one, self._options)), self._scenarios, self._threads
         )
-        own = [next(seen) for _ in self._tasks]
-        nearby = {key: [next(seen)["share_lasting"] for _ in band] for key, band in bands.items()}
+        shares = [found["share_lasting"] for found in seen]
         return [
-            _shortfall(task, found["c_norm"], min([found["share_lasting"], *nearby[task.sizes]]))
-            for task, found in zip(self._tasks, own, strict=True)
+            _shortfall(task, seen[place]["c_norm"], min([shares[place], *shares[band]]))
+            for place, (task, band) in enumerate(self._tasks)
         ]
 
 

@@ -70,11 +70,12 @@ class Task:
         sizes = self._crowds if self._crowds and rng.random() < _CROWDED else self.sizes
         return self._scenario.replace(n_users=int(rng.choice(sizes)))
 
-    def nearby(self, factor: float) -> list[Scenario]:
-        """The goal's scenario at its other sizes, a `factor` apart from it and from each other."""
+    def nearby(self, factor: float, clear: float = 1) -> list[Scenario]:
+        """The goal's scenario at its other sizes. They are at least a `factor` apart, and more than
+        a factor of `clear` from its own."""
         found, own, last = [], self.goal.scenario, 0
         for size in self.sizes:
-            if size >= factor * last and not 1 / factor < size / own.n_users < factor:
+            if size >= factor * last and not 1 / clear <= size / own.n_users <= clear:
                 found.append(own.replace(n_users=(last := size)))
         return found
 
