@@ -3,10 +3,13 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
-from macmem_agents import train
+from macmem_agents import Limits, train
+from macmem_agents.runs import Result
+from macmem_bench.commands.learn import _standing
 from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_scenario
 from support import COMMAND, DATA, VARIANTS, read_csv, wait_until
 
@@ -48,6 +51,17 @@ def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, fe
         found = macmem("evaluate", source, "--scenario", "s.toml", "--slots", 20_000, "--json").json
         assert found["c_norm"] == pytest.approx(stored["result"]["c_norm"], abs=0.02)
     assert ("--tensorboard" in flags) == any((tmp_path / "run").glob("tensorboard/events*"))
+
+
+@pytest.mark.parametrize(
+    ("unsettled", "alone", "start"),
+    [(False, True, "No checkpoint is"), (False, False, "Outside"), (True, True, "It is not known")],
+)
+def test_the_last_words_of_a_run_claim_only_what_was_seen(unsettled, alone, start):
+    metrics = replace(evaluate("aloha", THREE), unsettled=unsettled)
+    result = Result(load_policy("aloha"), metrics, Limits.of(THREE), ("d_crit",))
+    said = _standing(result, "checkpoint", alone)
+    assert said.startswith(start) and said.endswith("misses d_crit.") != unsettled
 
 
 @pytest.mark.parametrize("variant", VARIANTS)

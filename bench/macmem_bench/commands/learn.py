@@ -204,18 +204,23 @@ def _report(result: "Result", out: Path, as_json: bool, kind: str | None, *notes
         assert one.verdict is not None and one.scenario is not None
         entry |= {"beats_paper": one.verdict.beats_paper, "verdict": one.verdict.text}
         entry |= {"answers": one.verdict.answers, "reason": one.verdict.reason}
-        limits = ", ".join(f"{key} {value:.4g}" for key, value in one.limits)
-        if kind is None:
-            outcome = ""
-        elif one.missed:
-            outcome = f"No {kind} is inside the limits ({limits}). "
-            outcome += f"The one saved misses {', '.join(one.missed)}."
+        outcome = _standing(one, kind, alone=not result.others) if kind else ""
+        if outcome and one.missed:
             outcomes.append(outcome)
-        else:
-            outcome = f"Inside the limits ({limits})."
         parts.append(metrics_text(describe(one.scenario), one.metrics))
         parts.append(paragraph(f"{outcome} Verdict: {workings.outcome(one.verdict)}".lstrip()))
     parts += [*map(paragraph, notes), f"Saved to {out}."]
     o.answer(as_json, data | {"out": str(out)}, "\n\n".join(parts))
     for outcome in outcomes if as_json else ():
         o.remark(outcome)
+
+
+def _standing(result: "Result", kind: str, alone: bool) -> str:
+    """Where the scenario is not `alone`, another of the `kind` may have met its limits."""
+    limits = ", ".join(f"{key} {value:.4g}" for key, value in result.limits)
+    if not result.missed:
+        return f"Inside the limits ({limits})."
+    if result.metrics.unsettled:
+        return f"It is not known to be inside the limits ({limits})."
+    lead = f"No {kind} is inside" if alone else "Outside"
+    return f"{lead} the limits ({limits}). The one saved misses {', '.join(result.missed)}."
