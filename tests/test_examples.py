@@ -35,8 +35,8 @@ def figure(table, policy, column):
 
 @pytest.fixture
 def example(capsys, private_registry, monkeypatch):
-    def run(name):
-        monkeypatch.setattr("sys.argv", [name])
+    def run(name, *arguments):
+        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
         return capsys.readouterr().out
 
@@ -67,6 +67,13 @@ def test_alarm_growth(example):
     lines = example("alarm_growth.py").splitlines()
     splitting, _, floor = (float(line.split()[-1]) for line in lines)
     assert floor == pytest.approx(45, rel=0.05) and floor < splitting < 1.8 * floor
+
+
+def test_network_sizes(example, tmp_path):
+    _, *lines = example("network_sizes.py", tmp_path / "sizes.png", "--users", 14).splitlines()
+    lstm, ring, paper = ([float(value) for value in line.split()[2:]] for line in lines)
+    assert ring[0] < paper[0] < lstm[0] and lstm[1] < paper[1]
+    assert lstm[2] < paper[2] < ring[2] and lstm[3] > 0.99 and (tmp_path / "sizes.png").exists()
 
 
 def test_pettingzoo_view(example):

@@ -76,6 +76,8 @@ def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path
     flags = ("bench", "ppo-turns", "--no-baselines", "--out", "report")
     table = python("-m", "macmem_bench", *flags, cwd=project, PYTHONPATH=site)
     assert "beats the paper" in table and (project / "report" / "index.html").exists()
+    flags = ("watch", "lstm", "--users", 3, "--skip", 300)
+    assert "#" * 10 + "." in python("-m", "macmem_bench", *flags, cwd=project, PYTHONPATH=site)
     where = python("-c", "import macmem_env as m; print(m.__file__)", cwd=project, PYTHONPATH=site)
     assert where.startswith(str(site)), "the unpacked wheel is what ran"
 

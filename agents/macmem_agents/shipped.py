@@ -4,7 +4,15 @@ import re
 from pathlib import Path
 
 import macmem_env
-from macmem_env import MacMemError, Protocol, Scenario, load_scenario, register_policy
+from macmem_env import (
+    MacMemError,
+    Policy,
+    Protocol,
+    Scenario,
+    load_policy,
+    load_scenario,
+    register_policy,
+)
 from macmem_env.settings import AGENT, Theta, Users, fields_with_only, unknown
 
 FOLDER = Path(__file__).parent / "protocols"
@@ -28,6 +36,7 @@ def register() -> None:
     register_policy("safe-specialist", safe_specialist, in_bench=_has_specialist, gives_way=True)
     register_policy("generalist", generalist, in_bench=_is_usual)
     register_policy("distilled", distilled, in_bench=_is_usual, gives_way=True)
+    register_policy("lstm", lstm, in_bench=False, gives_way=True)  # too slow to judge there
 
 
 def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
@@ -60,6 +69,11 @@ def generalist(scenario: Scenario) -> Protocol:
 def distilled(scenario: Scenario) -> Protocol:
     """learned: the small form of what macmem learn finds for 10 users, at theta 0.1"""
     return macmem_env.load_protocol(FOLDER / "distilled.json")
+
+
+def lstm(scenario: Scenario) -> Policy:
+    """learned: one neural network for 3 to 50 users and the suite's tasks, at theta 0.1"""
+    return load_policy(FOLDER / "lstm.safetensors", scenario)
 
 
 def _is_usual(scenario: Scenario) -> bool:

@@ -90,6 +90,22 @@ def test_distilled_is_small_and_wins_and_the_manual_shows_its_diagram():
     assert drawn == shown
 
 
+def test_lstm_is_the_network_that_its_command_made_from_scratch():
+    digest = hashlib.sha256((shipped.FOLDER / "lstm.safetensors").read_bytes()).hexdigest()
+    made = load_policy("lstm").provenance
+    assert digest.startswith("b606136518cafdee") and made["learned"] and not made["warm_start"]
+    assert made["command"].startswith("macmem learn --users 3-50") and made["settings"]["seed"] == 0
+
+
+def test_lstm_wins_with_three_users_and_serves_all_of_forty():
+    three = score("lstm", Scenario(n_users=3))
+    assert three.verdict.beats_paper and three.metrics.c_norm == pytest.approx(1 / 1.1, abs=0.001)
+    forty = evaluate("lstm", Scenario(n_users=40), slots=100_000, seed=77)
+    assert (
+        forty.c_norm > 0.79 and forty.access_delay < 0.6 * 400
+    )  # a perfect order has half a round
+
+
 def test_the_generalist_wins_six_tasks_of_the_suite():
     plain = [Scenario(n_users=3), Scenario()]
     noisy = map(load_scenario, ("SensingError", "PacketLoss", "Capture", "Churn"))

@@ -80,7 +80,7 @@ def test_a_registered_variant_and_policy_work_everywhere(private_registry, macme
         macmem_env.register_policy("enhanced", lambda scenario: load_policy("aloha"))
 
 
-NEW_NAMES = ["distilled", "safe-specialist", "healing-queue", "elastic-frame"]
+NEW_NAMES = ["lstm", "distilled", "safe-specialist", "healing-queue", "elastic-frame"]
 
 
 def test_every_name_that_a_released_program_may_own_gives_way():
@@ -98,7 +98,7 @@ for name in {NEW_NAMES}:
     macmem_env.register_policy(name, lambda scenario: "aloha:p=0.25")
 print(*(macmem_env.load_policy(name).transmit.max() for name in [*{NEW_NAMES}, "generalist"]))
 """
-    assert python("-W", "error", "-c", code).split() == ["0.25"] * 4 + ["1.0"]
+    assert python("-W", "error", "-c", code).split() == ["0.25"] * len(NEW_NAMES) + ["1.0"]
 
 
 def test_a_folder_keeps_its_meaning_under_a_name_that_came_later(macmem, tmp_path):

@@ -20,7 +20,7 @@ from macmem_env.measuring import KEYS, Options, task
 
 _DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
 _REPAIRS = ("healing-queue", "elastic-frame", "safe-specialist")
-BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist", *_REPAIRS)
+BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist", *_REPAIRS, "lstm")
 
 
 def suite(
