@@ -101,9 +101,7 @@ def test_lstm_wins_with_three_users_and_serves_all_of_forty():
     three = score("lstm", Scenario(n_users=3))
     assert three.verdict.beats_paper and three.metrics.c_norm == pytest.approx(1 / 1.1, abs=0.001)
     forty = evaluate("lstm", Scenario(n_users=40), slots=100_000, seed=77)
-    assert (
-        forty.c_norm > 0.79 and forty.access_delay < 0.6 * 400
-    )  # a perfect order has half a round
+    assert forty.c_norm > 0.79 and forty.access_delay < 240  # a perfect order has half a round, 200
 
 
 def test_the_generalist_wins_six_tasks_of_the_suite():
