@@ -12,7 +12,7 @@ parser.add_argument("--users", type=int, nargs="+", default=range(3, 51), help="
 given = parser.parse_args()
 
 POLICIES = {"lstm": "o-", "ppo-turns:users=10": "s--", "enhanced": "k:"}
-PANELS = {  # the ring that was made for ten users leaves three of them
+PANELS = {  # the range of each; ppo-turns runs off three of them
     "live $C_{norm}$": (0.7, 0.92),
     "$D_{crit}$ (slots)": (0.45, 1.05),
     "access delay (rounds)": (0, 2),
