@@ -46,8 +46,9 @@ def parallel_env(
 ) -> "ChannelParallelEnv":
     """The PettingZoo view, in which all users act at once.
 
-    Agents are `user_0`, `user_1`, ... Each observes its own row, and its action is `Discrete(2)`,
-    1 to transmit. Rewards, episode ends and `info` are those of `Channel-v0`, for each agent.
+    Agents are `user_0`, `user_1`, ... Each observes its own row, and its action is 0 to wait or the
+    channel to transmit on, from 1. Rewards, episode ends and `info` are those of `Channel-v0`, for
+    each agent.
 
     Args:
         scenario: Anything that `load_scenario` takes.

@@ -23,9 +23,14 @@ HEARD: dict[Feedback, tuple[int, ...]] = {
 # A traffic type is 0 for normal, and otherwise a level of critical traffic, of which 1 is highest.
 MAX_LEVELS = 4
 
+# Action 0 waits, and action k transmits on channel k. A radio's tuning is its channel less 1.
+MAX_CHANNELS = 64
+
 # A row is the current traffic type, then (observation, type) for each remembered slot, newest
-# first, then the counters and the queue if the scenario shows them.
+# first, then the counters and the queue if the scenario shows them, and the tuning if there are
+# several channels.
 TYPE_COLUMN, LAST_HEARD_COLUMN, LAST_TYPE_COLUMN = range(3)
+TUNING_COLUMN = -1
 ROW_DTYPE, MAX_MEMORY = np.int16, 64
 
 # What a user counts: slots, idle slots and failures since its last normal success, and the

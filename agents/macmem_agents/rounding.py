@@ -4,7 +4,7 @@ import numpy as np
 
 from macmem_env import Protocol
 from macmem_env.plugins import bounded
-from macmem_env.symbols import BUSY, COLLISION, IDLE
+from macmem_env.symbols import BUSY, COLLISION, IDLE, Array
 
 
 def rounded(protocol: Protocol, within: float, max_delay: int | None = None) -> Protocol:
@@ -13,12 +13,23 @@ def rounded(protocol: Protocol, within: float, max_delay: int | None = None) -> 
     table = protocol.transmit
     certain = np.minimum(table, 1 - table) < within
     result = protocol.replace(transmit=np.where(certain, table.round(), table))
+    if protocol.hops is not None:
+        result = result.replace(hops=_rounded_hops(protocol.hops, within))
     if max_delay:
         result = bounded(result, max_delay)
     change = np.abs(result.transmit - table)
     entries, forced = (int(np.count_nonzero(change > least)) for least in (0, within))
     record = {"within": within, "max_delay": max_delay, "entries": entries, "forced": forced}
     return result.replace(provenance=protocol.provenance | {"rounding": record})
+
+
+def _rounded_hops(hops: Array, within: float) -> Array:
+    """Whether to leave the tuned channel is the choice that becomes certain."""
+    stays = hops[..., :1]
+    kept = np.concatenate(
+        [stays * (stays >= within), hops[..., 1:] * (1 - stays >= within)], axis=2
+    )
+    return kept / kept.sum(axis=2, keepdims=True)
 
 
 def revived(protocol: Protocol, chance: float) -> Protocol:

@@ -131,7 +131,11 @@ class Run:
             raise MacMemError(f"{trained} on {len(entries)} scenarios, not {len(scenarios)}")
         goals = []
         for entry, setting in zip(entries, scenarios, strict=True):
-            before = entry["scenario"] | recorded.model_dump(exclude=set(kind.budget))
+            before = (
+                Scenario().record()
+                | entry["scenario"]
+                | recorded.model_dump(exclude=set(kind.budget))
+            )
             for key, value in (setting.record() | chosen.model_dump()).items():
                 if before.get(key, value) != value:
                     raise MacMemError(f"{trained} with {key} = {before[key]}, not {value}")

@@ -21,7 +21,8 @@ _RUN_BANDS, _COUNT_BANDS = 5, 12
 
 
 def fits_a_table(scenario: Scenario) -> bool:
-    return scenario.observation in (None, "features") and not scenario.observe_queue
+    further = scenario.queue_sizes + scenario.tuning_sizes
+    return scenario.observation in (None, "features") and not further
 
 
 def table_of(scenario: Scenario) -> "Table | FeatureTable":

@@ -5,7 +5,7 @@ from macmem_baselines.designs.splitting import splitting
 from macmem_baselines.designs.token_ring import token_ring
 from macmem_baselines.designs.turns import elastic_frame, frame, healing_queue, queue, split_queue
 from macmem_baselines.paper import protocols as paper
-from macmem_baselines.rivals import backoff, centralised, learners, persistent
+from macmem_baselines.rivals import backoff, centralised, channels, learners, persistent
 from macmem_env import register_policy
 
 
@@ -21,4 +21,10 @@ def register() -> None:
         register_policy(name, repair, gives_way=True)
     for name, rule in (("splitting", splitting), ("split-queue", split_queue)):
         register_policy(name, rule, in_bench=lambda scenario: scenario.most_critical > 1)
+    for factory, fits in (
+        (channels.enhanced_split, lambda scenario: scenario.n_channels > 1),
+        (channels.planned_splitting, lambda one: one.n_channels > 1 and one.most_critical > 1),
+        (channels.myopic, lambda scenario: scenario.n_channels > 1 or bool(scenario.occupancy)),
+    ):
+        register_policy(factory.__name__.replace("_", "-"), factory, in_bench=fits, gives_way=True)
     register_policy("one-slot", paper.one_slot, in_bench=False)

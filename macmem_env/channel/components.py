@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from macmem_env.channel.state import NOBODY
 from macmem_env.errors import MacMemError
 from macmem_env.input_spaces import InputSpace
 from macmem_env.scenarios.inputs import Layout
@@ -29,6 +30,8 @@ class Slot:
         wait: Normal slots since the user's last success, before this one.
         time: Slots since the episode began, before this one.
         level: 0 for normal traffic, and otherwise its level of priority.
+        channel: The channel, from 1, on which the user transmits or listens.
+        taken: Whether a primary user has that channel.
     """
 
     transmitting: Array
@@ -38,6 +41,8 @@ class Slot:
     wait: Array
     time: Array
     level: Array = field(default_factory=lambda: np.zeros((), np.int8))
+    channel: Array = field(default_factory=lambda: np.ones((), np.int8))
+    taken: Array = field(default_factory=lambda: np.zeros((), np.bool_))
 
 
 class Components:
@@ -61,12 +66,17 @@ class Components:
                 part.reset(restarting.copy(), rng)
 
     def channel(self, slot: Slot, rng: np.random.Generator) -> Array:
+        """The user whose packet is delivered, or NOBODY: (networks, channels)."""
         delivered = _whole("channel", self._parts["channel"](slot, rng), slot, range(2)) == 1
         if (delivered & ~slot.transmitting).any():
             raise MacMemError("channel: it delivered a packet that nobody sent")
-        if (delivered.sum(axis=1) > 1).any():
-            raise MacMemError("channel: at most one packet per network can be delivered in a slot")
-        return delivered
+        decoded = np.full((len(delivered), self._scenario.n_channels), NOBODY)
+        networks, users = np.nonzero(delivered)
+        decoded[networks, slot.channel[delivered] - 1] = users
+        if np.count_nonzero(decoded != NOBODY) < len(users):
+            place = "channel" if decoded.shape[1] > 1 else "network"
+            raise MacMemError(f"channel: at most one packet per {place} can be delivered in a slot")
+        return decoded
 
     def feedback(self, slot: Slot, rng: np.random.Generator) -> Array:
         symbols = range(max(HEARD[self._scenario.alphabet]) + 1)

@@ -8,17 +8,25 @@ import numpy as np
 from macmem_env.channel import counters, order, rewards, stages
 from macmem_env.channel.components import Components, Slot
 from macmem_env.channel.stages import Buffers
-from macmem_env.channel.state import NOBODY, make_batch, make_rules
+from macmem_env.channel.state import make_batch, make_rules
 from macmem_env.runtime.jit import Direct, OwnsArrays
 from macmem_env.scenarios.inputs import Layout
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import LAST_HEARD_COLUMN, N_COUNTERS, ROW_DTYPE, TYPE_COLUMN, Array
+from macmem_env.symbols import (
+    LAST_HEARD_COLUMN,
+    N_COUNTERS,
+    ROW_DTYPE,
+    TUNING_COLUMN,
+    TYPE_COLUMN,
+    Array,
+)
 
 
 class Channel(OwnsArrays):
-    """Fill `io.sent`, then call `step`. Only the first `watched` users have actions and windows.
+    """Put actions in `io.sent`, then call `step`.
 
-    Every array here is live and changes on the next step: views copy what they hand out.
+    Only the first `watched` users have actions and windows. Every array here is live and changes on
+    the next step: views copy what they hand out.
     """
 
     _detail: Any = order.WHOLE_SLOT  # the last argument of its kernel
@@ -32,12 +40,15 @@ class Channel(OwnsArrays):
         self.components = Components(scenario)
         shape = (n_networks, watched or scenario.n_users)
         # Windows are kept as bytes, so that a large batch stays in the processor's cache.
-        rows = np.zeros((*shape, 1 + 2 * scenario.memory), np.int8)
-        report = np.zeros((4, n_networks), np.int32)
-        self.io = Buffers(np.zeros(shape, np.bool_), rows.copy(), rows, np.zeros(shape[0]), report)
+        self._window_end, several = 1 + 2 * scenario.memory, len(scenario.tuning_sizes)
+        rows = np.zeros((*shape, self._window_end + several), np.int8)
+        n_reported = stages.BY_CHANNEL + 2 * scenario.n_channels * several
+        report = np.zeros((n_reported, n_networks), np.int32)
+        self.io = Buffers(np.zeros(shape, np.int8), rows.copy(), rows, np.zeros(shape[0]), report)
         self._next_io = self.io._replace(old_rows=rows, rows=self.io.old_rows)
         self._caps = np.maximum(self._shown.recall.caps, self._plain.recall.caps)
-        self._counted = bool(self._caps.any() or scenario.observe_queue)
+        needs_full_rows = scenario.observe_queue or (several and self._shown.encoded)
+        self._counted = bool(self._caps.any() or needs_full_rows)
         n_counts = (N_COUNTERS + len(scenario.queue_sizes)) * self._counted
         self._counts = np.zeros((*shape, n_counts), ROW_DTYPE)
         self.user_rewards: Array | None = None  # set by a reward that differs by user
@@ -54,17 +65,23 @@ class Channel(OwnsArrays):
         self.records.restart(chosen, self.rng)
         for array in (self.io.rows, self._counts, self.earnings):
             array[chosen] = 0
+        self._show_tunings()
         self.components.reset(np.broadcast_to(chosen[:, None], self.records.users.shape), self.rng)
 
     def forget(self, chosen: Array) -> None:
-        """Blank what the chosen (networks, users) remember. Their traffic stays."""
+        """Blank the memory and the tuning of the chosen (networks, users). Their traffic stays."""
         self.io.rows[chosen, LAST_HEARD_COLUMN:] = self._counts[chosen, :N_COUNTERS] = 0
+        self.records.switch_on(chosen, self.rng)
+        self._show_tunings()
         self.components.reset(chosen, self.rng, "observation")
 
-    def tell(self, heard: Array) -> None:
-        """Let each user remember an observation, (networks, users), without playing a slot."""
+    def tell(self, actions: Array, heard: Array) -> None:
+        """Let each user remember an action and an observation, both (networks, users), without
+        playing a slot."""
         rows = self.io.rows
         rows[..., 2:], rows[..., LAST_HEARD_COLUMN] = rows[..., :-2].copy(), heard
+        self.records.tunings[actions > 0] = actions[actions > 0] - 1
+        self._show_tunings()
         if self._counted:
             counters.count_since_success(self._caps, rows, self._counts)
 
@@ -94,8 +111,8 @@ class Channel(OwnsArrays):
             if sizes := self.scenario.queue_sizes:
                 counters.show_queues(self.records, self._counts, sizes[1] - 1)
         if self._own:
-            io, networks, paid = self.io, self.records.networks, np.empty(self.io.sent.shape)
-            rewards.pay_own(self.own_terms, networks, io.sent, io.rows, self.earnings, paid)
+            io, paid = self.io, np.empty(self.io.sent.shape)
+            rewards.pay_own(self.own_terms, self.records, io.sent, io.rows, self.earnings, paid)
             self._share_out(paid)
 
     def inputs(self, users: slice, plain: bool = False) -> Array:
@@ -104,7 +121,8 @@ class Channel(OwnsArrays):
         layout = self._plain if plain else self._shown
         rows = self.io.rows[:, users].astype(ROW_DTYPE)
         if self._counted:
-            rows = np.concatenate([rows, self._counts[:, users]], axis=2)
+            window, tuning = rows[..., : self._window_end], rows[..., self._window_end :]
+            rows = np.concatenate([window, self._counts[:, users], tuning], axis=2)
         if self._counted or layout.encoded:
             rows = layout.inputs(rows)
         return self.components.observation(rows) if self._observed and not plain else rows
@@ -121,26 +139,29 @@ class Channel(OwnsArrays):
             text = "traffic: messages found every place taken, and were dropped; raise max_critical"
             warnings.warn(text, RuntimeWarning, stacklevel=1)
 
+    def _show_tunings(self) -> None:
+        if self.records.several:
+            self.io.rows[..., TUNING_COLUMN] = self.records.tunings
+
     def _share_out(self, paid: Array) -> None:
         self.io.rewards[:] = paid[:, : self.scenario.n_agents].mean(axis=1)
         self.user_rewards = paid if paid.shape[1] > 1 else None
 
     def _play_by_stages(self) -> None:
         """Each custom function runs after the stage whose result it replaces."""
-        parts, networks, io = self.components, self.records.networks, self.io
-        wait = self.records.waits()
-        time = np.broadcast_to(networks["slot"][:, None].copy(), wait.shape)
+        parts, records, io = self.components, self.records, self.io
+        wait = records.waits()
+        time = np.broadcast_to(records.networks["slot"][:, None].copy(), wait.shape)
 
         def slot(decided: bool = True) -> Slot:
-            winner, types = networks["winner"][:, None], io.old_rows[..., TYPE_COLUMN]
-            delivered = (np.arange(self.scenario.n_users) == winner) & decided
-            heard = io.rows[..., LAST_HEARD_COLUMN] * decided
-            return Slot(io.sent.copy(), types > 0, delivered, heard, wait, time, types.copy())
+            types, heard = io.old_rows[..., TYPE_COLUMN], io.rows[..., LAST_HEARD_COLUMN] * decided
+            played = io.sent > 0, types > 0, records.won() & decided, heard
+            taken = records.at_tunings(records.taken())
+            return Slot(*played, wait, time, types.copy(), records.tunings.view(np.int8) + 1, taken)
 
         self._kernel.call(self.records, io, order.TRANSMIT)
         if "channel" in parts:
-            delivered = parts.channel(slot(decided=False), self.rng)
-            networks["decoded"] = np.where(delivered.any(1), delivered.argmax(1), NOBODY)
+            records.bands["decoded"] = parts.channel(slot(decided=False), self.rng)
         self._kernel.call(self.records, io, order.LISTEN)
         if "feedback" in parts:
             io.rows[..., LAST_HEARD_COLUMN] = parts.feedback(slot(), self.rng)

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from macmem_env.channel import rules, traffic
-from macmem_env.channel.state import NOBODY, Net
+from macmem_env.channel import primaries, rules, traffic
+from macmem_env.channel.state import NOBODY, Net, n_bands
 from macmem_env.runtime.jit import inline
 
 # The stages, as bits. A caller may play some now and the rest later.
@@ -16,43 +16,57 @@ Own = TypeVar("Own")
 
 
 @inline
-def _nobody(_net: Net, _own: object, _rank: int) -> int:
-    return NOBODY
+def _nothing(_net: Net, _own: object) -> None:
+    pass
 
 
 class Course(NamedTuple, Generic[Own]):
     """How an engine keeps its users, in a state of its `Own`. Each step is an `inline` function.
     A last bool is `plain`: a constant, by which the compiler drops what a plain channel lacks."""
 
-    choose: Callable[[Net, Own, bool], tuple[int, int]]  # how many send; and who, if only one
+    choose: Callable[[Net, Own, bool], None]  # count each band's senders, and note one as decoded
     hear: Callable[[Net, Own, bool], None]  # give each user its observation
-    measure: Callable[[Net, Own, int, bool], None]  # given how long a normal winner had waited
+    measure: Callable[[Net, Own, bool], None]
     close: Callable[[Net, Own, bool, bool], None]  # given whether a type or a presence changed
-    sender: Callable[[Net, Own, int], int] = _nobody  # the one of a given rank, under capture
+    capture: Callable[[Net, Own], None] = _nothing  # `offer_for_capture` each sender
     come_and_go: Callable[[Net, Own], bool] = traffic.come_and_go
 
 
 def slot_of(course: Course[Own]) -> Callable[[Net, Own, int, bool], None]:
     """An `inline` function that plays the given stages of one slot in one network."""
-    choose, hear, measure, close, sender, come_and_go = course
+    choose, hear, measure, close, capture, come_and_go = course
 
     @inline
     def play_slot(net: Net, own: Own, stages: int, plain: bool) -> None:
         rule, network = net.rule, net.network
         critical = network.n_critical
         if stages & TRANSMIT:
-            senders, decoded = choose(net, own, plain)
-            alone = rules.gets_through(senders)
-            rank = alone + NOBODY if plain else rules.decoded_rank(net, senders)
-            if not plain and rule.capture > 0 and rank != NOBODY:
-                decoded = sender(net, own, rank)
-            network.senders, network.decoded = senders, NOBODY if rank == NOBODY else decoded
+            if not plain and rule.occupied:
+                primaries.move_on(net)
+            choose(net, own, plain)
+            captured = False
+            for c in range(n_bands(net)):
+                band = net.bands[c]
+                through = rules.gets_through(band.senders)
+                if not plain:
+                    band.rank = rules.decoded_rank(net, band.senders)
+                    through = band.rank != NOBODY
+                    captured |= through & (band.senders > 1)
+                band.decoded = band.decoded if through else NOBODY
+            if captured:
+                capture(net, own)
         if stages & LISTEN:
-            network.winner = network.decoded if plain else rules.acknowledged(net)
+            for c in range(n_bands(net)):
+                band = net.bands[c]
+                if not plain and rules.is_taken(net, c):
+                    band.decoded = NOBODY
+                band.winner = band.decoded if plain else rules.acknowledged(net, band.decoded)
             hear(net, own, plain)
         if stages & ACCOUNT:
             network.slot += 1
-            measure(net, own, 0 if critical else rules.count_normal_slot(net), plain)
+            if not critical:
+                rules.count_normal_slot(net, plain)
+            measure(net, own, plain)
             if not plain and rule.queued:
                 traffic.serve_queues(net)
             if critical:

@@ -2,9 +2,12 @@
 
 import math
 
-from macmem_env.channel.state import NOBODY, Net
+import numpy as np
+
+from macmem_env.channel.rules import has_won, is_taken
+from macmem_env.channel.state import NOBODY, Batch, Net, n_bands, net_of, tuning_of
 from macmem_env.runtime.jit import inline, kernel
-from macmem_env.runtime.records import Int64, Real, Record
+from macmem_env.runtime.records import Bool, Index, Int64, Real, Record
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import LAST_TYPE_COLUMN, Array
 
@@ -18,6 +21,7 @@ class _Terms(Record):
     overrun: Real
     intrusion: Real
     levels: Int64
+    may_probe: Bool  # a failure on a taken channel is free
 
 
 class Earnings(Record):
@@ -28,19 +32,26 @@ class Earnings(Record):
 
 
 @inline
-def team_reward(net: Net, wait: int) -> float:
+def team_reward(net: Net) -> float:
     """Of a slot whose critical messages have not been moved on yet."""
-    reward = _critical_reward(net) if net.network.n_critical else _fair_reward(net, wait)
-    return reward if net.rule.fair_reward else net.network.winner != NOBODY
+    if net.rule.fair_reward:
+        return _critical_reward(net) if net.network.n_critical else _fair_reward(net)
+    successes = 0.0
+    for c in range(n_bands(net)):
+        successes += net.bands[c].winner != NOBODY
+    return successes
 
 
 @inline
-def _fair_reward(net: Net, wait: int) -> float:
-    """A success, plus a bonus for ending a long wait, less a charge while users starve."""
-    rule, network, n_users = net.rule, net.network, len(net.users)
-    reward = 1.0 if wait > 0 else 0.0
-    if wait > n_users:
-        reward += rule.fairness_weight * (1 - math.exp((n_users - wait) / (0.32 * rule.fair_wait)))
+def _fair_reward(net: Net) -> float:
+    """Each success, plus a bonus for ending a long wait, less a charge while users starve."""
+    rule, network, n_users, reward = net.rule, net.network, len(net.users), 0.0
+    for c in range(n_bands(net)):
+        wait = net.bands[c].wait
+        reward += wait > 0
+        if wait > rule.users_per_channel:
+            early = (rule.users_per_channel - wait) / (0.32 * rule.fair_wait)
+            reward += rule.fairness_weight * (1 - math.exp(early))
     total_wait = network.clock * n_users - network.since_total
     allowance = rule.fair_wait * n_users
     if total_wait > 2 * allowance:
@@ -50,68 +61,87 @@ def _fair_reward(net: Net, wait: int) -> float:
 
 @inline
 def _critical_reward(net: Net) -> float:
-    """The weight of the level that is served, less a charge unless that is the highest one
-    present. The lowest level weighs 1, and each higher one 1 more."""
-    rule, network, highest, served = net.rule, net.network, 1, 0
+    """The weight of each message that is served, less a charge unless one of them has the highest
+    level present. The lowest level weighs 1, and each higher one 1 more."""
+    rule, network, highest = net.rule, net.network, 1
     if network.n_critical == rule.priorities == 1:  # known without a look at any user's record
-        served = int(network.winner == network.critical_sum)
-    elif network.winner != NOBODY and net.users[network.winner].remaining > 0:
-        served = net.users[network.winner].level
+        served = has_won(net, network.critical_sum)
+        return served - (not served) * rule.delay_weight
     while highest < rule.priorities and net.ledger.at_level[highest - 1] == 0:
         highest += 1
-    charge = (served != highest) * rule.delay_weight * (rule.priorities + 1 - highest)
-    return (served > 0) * (rule.priorities + 1 - served) - charge
+    weights, served = 0, False
+    for c in range(n_bands(net)):
+        winner = net.bands[c].winner
+        if winner != NOBODY and net.users[winner].remaining > 0:
+            weights += rule.priorities + 1 - net.users[winner].level
+            served |= net.users[winner].level == highest
+    return weights - (not served) * rule.delay_weight * (rule.priorities + 1 - highest)
 
 
 def own_terms(scenario: Scenario) -> Array:
     """The constants of the own reward. `docs/environments.md` derives them."""
     usual = {name: field.default for name, field in Scenario.model_fields.items()}
     terms, run = _Terms.zeros(1), 1 / scenario.theta
-    forgetting = min(2 / (run * scenario.n_users), 0.5)
-    kept, round_of_turns = 1 - forgetting, scenario.n_users * (run + 1)
+    forgetting = min(2 / (run * scenario.users_per_channel), 0.5)
+    kept, round_of_turns = 1 - forgetting, scenario.users_per_channel * (run + 1)
     terms["forgetting"] = forgetting
     terms["full_share"] = (1 - kept ** (run + 2)) / (1 - kept**round_of_turns)
     terms["longest_run"] = run * (1 + 1e-9)
     terms["overrun"] = _OVERRUN * scenario.fairness_weight / usual["fairness_weight"]
     terms["intrusion"] = _INTRUSION * scenario.delay_weight / usual["delay_weight"]
     terms["levels"] = scenario.priorities
+    if 1 < scenario.n_channels >= scenario.n_users or scenario.is_opportunistic:
+        terms["full_share"] = math.inf  # nobody need share a channel
+    if scenario.is_opportunistic:
+        terms["overrun"], terms["may_probe"] = 0, True
     return terms
 
 
 @kernel
 def pay_own(
-    terms: Array, networks: Array, sent: Array, rows: Array, memory: Array, rewards: Array
+    terms: Array, batch: Batch, sent: Array, rows: Array, memory: Array, rewards: Array
 ) -> None:
     """Each user's reward for the slot just played. `memory` holds their `Earnings`."""
     term: _Terms = terms[0]
     for b in range(len(sent)):
-        winner, types, critical = networks[b].winner, rows[b, :, LAST_TYPE_COLUMN], False
-        for u in range(len(types)):
-            critical |= types[u] > 0
-        if critical:
-            _pay_critical_slot(term, winner, sent[b], types, rewards[b])
+        net, types, urgent = net_of(batch, b), rows[b, :, LAST_TYPE_COLUMN], np.uint64(0)
+        for level in range(1, term.levels + 1):
+            urgent |= _pay_at_level(term, net, level, urgent, sent[b], types, rewards[b])
         for u in range(len(types)):
             own: Earnings = memory[b, u]
-            won = u == winner and not critical
+            critical = urgent & _bit_of(net, u) != 0
+            won = has_won(net, u) and not critical
             if won:
                 own.share += term.forgetting * (1 - own.share)
                 beyond = min(max(own.run + 1 - term.longest_run, 0.0), 1.0)
                 rewards[b, u] = 1 - own.share / term.full_share - term.overrun * beyond
             elif not critical:  # a collision is not the fault of the user who held the channel
                 own.share -= term.forgetting * own.share
-                rewards[b, u] = -_COLLISION * (sent[b, u] and own.run == 0)
+                probed = term.may_probe and is_taken(net, tuning_of(net, u))
+                rewards[b, u] = -_COLLISION * (sent[b, u] > 0 and own.run == 0 and not probed)
             own.run = (own.run + 1) * won
 
 
 @inline
-def _pay_critical_slot(term: _Terms, winner: int, sent: Array, types: Array, out: Array) -> None:
-    highest, peers = term.levels, 0
+def _pay_at_level(
+    term: _Terms, net: Net, level: int, higher: np.uint64, sent: Array, types: Array, out: Array
+) -> np.uint64:
+    """Pay the users of the channels whose highest level this is, and return those as bits."""
+    claimed = shared = np.uint64(0)
     for u in range(len(sent)):
-        if 0 < types[u] <= highest:
-            highest, peers = types[u], peers * (types[u] == highest) + 1
-    served = winner != NOBODY and types[winner] == highest
-    for u in range(len(sent)):
-        # Alone at the highest level, a user must transmit; among peers, one must get through.
-        failing = not sent[u] if peers == 1 else not served
-        at_fault = failing if types[u] == highest else sent[u]
-        out[u] = -term.intrusion * (term.levels + 1 - highest) * at_fault
+        bit = _bit_of(net, u) * np.uint64(types[u] == level) & ~higher
+        claimed, shared = claimed | bit, shared | claimed & bit
+    for u in range(len(sent) if claimed else 0):
+        if claimed & _bit_of(net, u):
+            winner = net.bands[tuning_of(net, u)].winner
+            served = winner != NOBODY and types[winner] == level
+            # Alone at the highest level, a user must transmit; among peers, one must get through.
+            failing = not served if shared & _bit_of(net, u) else sent[u] == 0
+            at_fault = failing if types[u] == level else sent[u] > 0
+            out[u] = -term.intrusion * (term.levels + 1 - level) * at_fault
+    return claimed
+
+
+@inline
+def _bit_of(net: Net, user: Index) -> np.uint64:
+    return np.uint64(1) << tuning_of(net, user)

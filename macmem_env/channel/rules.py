@@ -4,10 +4,19 @@ import math
 
 import numpy as np
 
-from macmem_env.channel.state import DELAY_BINS, NOBODY, Net, Network, User
+from macmem_env.channel.state import (
+    DELAY_BINS,
+    FEW_CHANNELS,
+    NOBODY,
+    Net,
+    Network,
+    User,
+    n_bands,
+    tuning_of,
+)
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
-from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
 
 STREAM_STEP = np.uint64(0x9E3779B97F4A7C15)
 DRAWS = 2.0**53  # the whole numbers that a draw can be
@@ -46,6 +55,45 @@ def never_in(network: Network, probability: float, trials: int) -> bool:
 
 
 @inline
+def clear_bands(net: Net) -> None:
+    for c in range(n_bands(net)):
+        net.bands[c].senders = 0
+
+
+@inline
+def send(net: Net, user: Index, tuning: Index) -> None:
+    """Put a user's packet on a channel."""
+    net.bands[tuning].senders += 1
+    net.bands[tuning].decoded = user
+
+
+@inline
+def hopped(net: Net, tuning: Index, ladder: Array) -> Index:
+    """The tuning after a random hop. `ladder` has the chance of at most 0, 1, ... channels on, and
+    its length is a power of two."""
+    draw, hop, stride = uniform(net.network), np.uint64(0), np.uint64(len(ladder) >> 1)
+    if n_bands(net) <= FEW_CHANNELS:
+        stride = np.uint64(0)
+        for rung in range(n_bands(net) - np.uint64(1)):
+            hop += np.uint64(draw >= ladder[rung])
+    while stride:
+        hop += stride * np.uint64(draw >= ladder[hop + stride - np.uint64(1)])
+        stride >>= np.uint64(1)
+    hop += np.uint64(tuning)
+    return hop - n_bands(net) * np.uint64(hop >= n_bands(net))
+
+
+@inline
+def is_taken(net: Net, tuning: Index) -> bool:
+    return net.rule.occupied and net.ledger.taken >> np.uint64(tuning) & np.uint64(1) != 0
+
+
+@inline
+def has_won(net: Net, user: Index) -> bool:
+    return net.bands[tuning_of(net, user)].winner == user
+
+
+@inline
 def gets_through(senders: Index) -> bool:
     """On the plain channel a packet is decoded only if it is alone."""
     return senders == 1
@@ -61,9 +109,17 @@ def decoded_rank(net: Net, senders: int) -> int:
 
 
 @inline
-def acknowledged(net: Net) -> int:
+def offer_for_capture(net: Net, sender: Index) -> None:
+    """Given all senders in turn, this decodes the one of each channel's `rank`."""
+    band = net.bands[tuning_of(net, sender)]
+    band.decoded = sender if band.rank == 0 else band.decoded
+    band.rank -= 1
+
+
+@inline
+def acknowledged(net: Net, decoded: int) -> int:
     """The user who learns that its packet was decoded, or NOBODY."""
-    return NOBODY if happens(net.network, net.rule.ack_loss) else net.network.decoded
+    return NOBODY if happens(net.network, net.rule.ack_loss) else decoded
 
 
 @inline
@@ -76,6 +132,14 @@ def misheard(event: int) -> int:
 def listener_event(senders: Index, decoded: Index) -> int:
     """What the slot was to a user who waited, given what it can hear of it."""
     return (BUSY if decoded else COLLISION) * (senders > 0)  # IDLE is 0, and this needs no branch
+
+
+@inline
+def sounds_of(net: Net, tuning: Index, plain: bool) -> tuple[bool, bool]:
+    """The arguments of `listener_event` for all of a channel. A primary user sounds like a
+    success."""
+    band, taken = net.bands[tuning], not plain and is_taken(net, tuning)
+    return (band.senders > 0) | taken, (band.decoded != NOBODY) | taken
 
 
 @inline
@@ -110,7 +174,7 @@ def begin_message(net: Net, index: int, length: int, level: int) -> None:
 
 @inline
 def count_critical_slot(net: Net) -> None:
-    net.network.last_winner = NOBODY
+    net.network.last_wins = 0
     if net.network.n_critical == 1:
         _move_message_on(net, np.uint32(net.network.critical_sum))
     else:
@@ -122,7 +186,7 @@ def count_critical_slot(net: Net) -> None:
 @inline
 def _move_message_on(net: Net, index: Index) -> None:
     user, network = net.users[index], net.network
-    lost = index != network.winner
+    lost = not has_won(net, index)
     if net.rule.priorities > 1:
         net.ledger.level_lost[user.level - 1] += lost
     user.elapsed += 1
@@ -148,21 +212,31 @@ def traffic_type(user: User) -> int:
 
 
 @inline
-def count_normal_slot(net: Net) -> int:
-    """Tally a normal slot, and return how long its winner had waited (0 without one)."""
-    network, winner, wait = net.network, net.network.winner, 0
-    network.clock += 1
+def count_normal_slot(net: Net, plain: bool) -> None:
+    network = net.network
+    clock, slot = network.clock + 1, int(np.int32(network.slot))  # as `run_due` wraps
+    idle = carried = wins = waited = repeats = 0
+    for c in range(n_bands(net)):
+        band, wait = net.bands[c], 0
+        noisy, _ = sounds_of(net, c, plain)
+        idle += not noisy
+        carried += band.decoded != NOBODY
+        if not plain and is_taken(net, c):
+            net.ledger.primary += 1
+            net.ledger.interfered += band.senders > 0
+        if band.winner != NOBODY:
+            user = net.users[np.uint32(band.winner)]
+            wait = clock - user.since
+            user.age += wait * (wait + 1) >> 1
+            user.successes += 1
+            wins, waited, repeats = wins + 1, waited + wait, repeats + (user.run_due == slot)
+            user.since, user.run_due = clock, slot + 1
+        band.wait = wait
+    network.clock = clock
     network.normal += 1
-    network.idle += network.senders == 0
-    network.carried += network.decoded != NOBODY
-    network.followed += network.last_winner != NOBODY
-    if winner != NOBODY:
-        user = net.users[np.uint32(winner)]
-        wait = network.clock - user.since
-        user.since = network.clock
-        user.age += wait * (wait + 1) >> 1
-        user.successes += 1
-        network.since_total += wait
-        network.repeats += winner == network.last_winner
-    network.last_winner = winner
-    return wait
+    network.idle += idle
+    network.carried += carried
+    network.followed += network.last_wins
+    network.repeats += repeats
+    network.since_total += waited
+    network.last_wins = wins

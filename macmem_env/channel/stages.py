@@ -4,29 +4,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env.channel import traffic
+from macmem_env.channel import rules, traffic
 from macmem_env.channel.order import ACCOUNT, LISTEN, PREPARE, TRANSMIT, Course, slot_of
 from macmem_env.channel.rewards import team_reward
 from macmem_env.channel.rules import happens, listener_event, misheard, sender_event, traffic_type
-from macmem_env.channel.state import NOBODY, Batch, Net, net_of
+from macmem_env.channel.state import FEW_CHANNELS, NOBODY, Batch, Net, n_bands, net_of, tuning_of
 from macmem_env.runtime.jit import inline, kernel, prefetch
 from macmem_env.runtime.records import Index
-from macmem_env.symbols import IDLE, LAST_HEARD_COLUMN, TYPE_COLUMN, Array
+from macmem_env.symbols import IDLE, LAST_HEARD_COLUMN, TUNING_COLUMN, TYPE_COLUMN, Array
 
-# Rows of the report that a step leaves for each network, and the values of ENDING.
-OUTCOME, WINNER, CRITICAL, ENDING = range(4)
+# Rows of the report that a step leaves for each network, and the values of ENDING. With several
+# channels, the outcome and the winner of each follow from BY_CHANNEL on.
+OUTCOME, WINNER, CRITICAL, ENDING, BY_CHANNEL = range(5)
 RUNNING, TERMINATED, TRUNCATED = range(3)
+_ONE_BY_ACTION = np.array([0, *(1 << 16 * c for c in range(FEW_CHANNELS))], np.uint64)
 _LOOK_AHEAD = 16  # networks
 
 
 class Buffers(NamedTuple):
     """What goes into a slot of B networks, and what comes out."""
 
-    sent: Array  # (B, users)
-    old_rows: Array  # (B, users, width): the windows before it
+    sent: Array  # (B, users): the actions
+    old_rows: Array  # (B, users, width): the windows before it, each with the tuning if any
     rows: Array  # and after it
     rewards: Array  # (B,): the team's
-    report: Array  # (4, B)
+    report: Array  # (rows, B)
 
 
 @kernel
@@ -40,8 +42,10 @@ def play(batch: Batch, io: Buffers, stages: int) -> None:
 
 @kernel
 def play_plain(batch: Batch, io: Buffers, _stages: int) -> None:
-    """A whole slot on a plain channel."""
+    """A whole slot on plain channels."""
     age_windows(io)
+    if len(batch.several):  # for the whole batch at once, since all users are ready
+        _tune(io.sent.reshape(-1), batch.tunings.reshape(-1))
     for b in range(np.uint64(len(batch.networks))):
         _play_slot(net_of(batch, b), io, TRANSMIT | LISTEN, True)
     for b in range(np.uint64(len(batch.networks))):  # apart, so that later winners are known
@@ -86,73 +90,127 @@ def _look_ahead(batch: Batch, b: Index) -> None:
     """In a large batch, the record that a slot changes would otherwise come late from memory."""
     soon = min(b + np.uint64(_LOOK_AHEAD), np.uint64(len(batch.networks) - 1))
     network = batch.networks[soon]
-    user = network.critical_sum if network.n_critical else network.winner
-    place = (np.int64(soon) * batch.users.shape[1] + user) * (user != NOBODY)
-    prefetch(batch.users, place)
+    for c in range(n_bands(net_of(batch, soon))):
+        user = network.critical_sum if network.n_critical else batch.bands[soon, c].winner
+        prefetch(batch.users, (np.int64(soon) * batch.users.shape[1] + user) * (user != NOBODY))
 
 
 @inline
-def _choose(net: Net, io: Buffers, plain: bool) -> tuple[int, int]:
+def _choose(net: Net, io: Buffers, plain: bool) -> None:
     if not plain and net.rule.intermittent:
         for u in range(len(net.users)):
-            io.sent[net.b, u] &= traffic.is_ready(net, net.users[u])
+            io.sent[net.b, u] *= traffic.is_ready(net, net.users[u])
+    if not plain and len(net.several):
+        _tune(io.sent[net.b], net.tunings)
+    if not len(net.several):
+        _count_on_one(net, io)
+    elif n_bands(net) <= FEW_CHANNELS:
+        _count_on_few(net, io)
+    else:
+        rules.clear_bands(net)
+        for i in range(np.uint64(len(net.users))):
+            if io.sent[net.b, i]:
+                rules.send(net, i, tuning_of(net, i))
+
+
+@inline
+def _count_on_one(net: Net, io: Buffers) -> None:
     senders = from_end = 0
     for i in range(np.uint64(len(net.users))):
         senders += io.sent[net.b, i]
         from_end += senders  # for a lone sender, its distance from the end
-    return senders, len(net.users) - from_end
+    net.bands[0].senders, net.bands[0].decoded = senders, len(net.users) - from_end
 
 
 @inline
-def _sender(net: Net, io: Buffers, rank: int) -> int:
-    user = NOBODY
-    while rank >= 0:
-        user += 1
-        rank -= io.sent[net.b, user]
-    return user
+def _count_on_few(net: Net, io: Buffers) -> None:
+    """Each channel has 16 bits of two numbers, so that no branch depends on an action."""
+    senders = indices = np.uint64(0)
+    for i in range(np.uint64(len(net.users))):
+        one = _ONE_BY_ACTION[np.uint8(io.sent[net.b, i])]
+        senders, indices = senders + one, indices ^ one * i
+    for c in range(n_bands(net)):
+        band, shift = net.bands[c], c * np.uint64(16)
+        band.senders, band.decoded = int(np.uint16(senders >> shift)), np.uint16(indices >> shift)
+
+
+@inline
+def _tune(sent: Array, tunings: Array) -> None:
+    """Each radio that transmits is tuned to that channel."""
+    for i in range(np.uint64(len(sent))):
+        sends = np.int8(sent[i] > 0)
+        tunings[i] = sent[i] - sends | tunings[i] & sends - 1  # without a branch
+
+
+@inline
+def _capture(net: Net, io: Buffers) -> None:
+    for u in range(len(net.users)):
+        if io.sent[net.b, u]:
+            rules.offer_for_capture(net, u)
 
 
 @inline
 def _tell(net: Net, io: Buffers, plain: bool) -> None:
-    head_windows(net, io, len(net.users), plain and net.network.winner != NOBODY)
+    head_windows(net, io, len(net.users), plain)
     if not plain:
         _tell_apart(net, io.sent[net.b], io.rows[net.b])
 
 
 @inline
-def head_windows(net: Net, io: Buffers, n_users: int, succeeded: bool) -> None:
-    """Give the first users what all senders, or all listeners, observe."""
-    heard, network = net.rule.heard, net.network
-    overheard = heard[np.uint8(listener_event(network.senders, network.decoded != NOBODY))]
-    own = heard[np.uint8(sender_event(succeeded))]
+def head_windows(net: Net, io: Buffers, n_users: int, plain: bool) -> None:
+    """Give the first users what the senders, or the listeners, of their channel observe."""
+    heard, overheard, own = net.rule.heard, 0, 0
+    for c in range(n_bands(net)):
+        band = net.bands[c]
+        noisy, clear = rules.sounds_of(net, c, plain)
+        overheard = heard[np.uint8(listener_event(noisy, clear))]
+        own = heard[np.uint8(sender_event(plain & (band.winner != NOBODY)))]  # if it was alone
+        if len(net.several):
+            band.symbols[0], band.symbols[1] = overheard, own
     for u in range(np.uint64(n_users)):
         io.rows[net.b, u, TYPE_COLUMN] = 0
-        io.rows[net.b, u, LAST_HEARD_COLUMN] = own if io.sent[net.b, u] else overheard
+        if len(net.several):
+            tuning, sent = tuning_of(net, u), np.uint8(io.sent[net.b, u] > 0)
+            io.rows[net.b, u, LAST_HEARD_COLUMN] = net.bands[tuning].symbols[sent]
+            io.rows[net.b, u, TUNING_COLUMN] = tuning
+        else:
+            io.rows[net.b, u, LAST_HEARD_COLUMN] = own if io.sent[net.b, u] else overheard
 
 
 @inline
 def _tell_apart(net: Net, sent: Array, rows: Array) -> None:
     """Correct the observations of users who differ from the rest."""
-    rule, network, earshot = net.rule, net.network, net.ledger.earshot
-    if network.winner != NOBODY:
-        rows[network.winner, LAST_HEARD_COLUMN] = rule.heard[sender_event(True)]
+    rule = net.rule
+    for c in range(n_bands(net)):
+        if net.bands[c].winner != NOBODY:
+            rows[net.bands[c].winner, LAST_HEARD_COLUMN] = rule.heard[sender_event(True)]
     if rule.hidden:
-        for word in range(len(earshot)):
-            earshot[word] = 0
-            for u in range(len(sent)):
-                earshot[word] |= net.traits[u].heard_by[word] * np.uint64(sent[u])
+        _find_earshots(net, sent)
     if rule.sensing_error > 0 or rule.intermittent or rule.hidden:
-        event = listener_event(network.senders, network.decoded != NOBODY)
         for u in range(len(sent)):
             if net.users[u].away:
                 rows[u, LAST_HEARD_COLUMN] = IDLE
             elif not sent[u]:
-                if rule.hidden:
-                    decoded = network.decoded
-                    clear = decoded != NOBODY and _has(net.traits[decoded].heard_by, u)
-                    event = listener_event(_has(earshot, u), clear)
-                wrong = happens(network, rule.sensing_error)
+                c = tuning_of(net, u)
+                noisy, clear = rules.sounds_of(net, c, False)
+                if rule.hidden and not rules.is_taken(net, c):  # all hear a primary user
+                    noisy = _has(net.earshots[c], u)
+                    clear = clear and _has(net.traits[net.bands[c].decoded].heard_by, u)
+                event, wrong = (
+                    listener_event(noisy, clear),
+                    happens(net.network, rule.sensing_error),
+                )
                 rows[u, LAST_HEARD_COLUMN] = rule.heard[misheard(event) if wrong else event]
+
+
+@inline
+def _find_earshots(net: Net, sent: Array) -> None:
+    for word in range((len(sent) + 63) >> 6):
+        for c in range(n_bands(net)):
+            net.earshots[c, word] = 0
+        for u in range(len(sent)):
+            reached = net.traits[u].heard_by[word] * np.uint64(sent[u] > 0)
+            net.earshots[tuning_of(net, u), word] |= reached
 
 
 @inline
@@ -161,15 +219,26 @@ def _has(users: Array, user: int) -> bool:
 
 
 @inline
-def pay_and_report(net: Net, io: Buffers, wait: int, plain: bool) -> None:
-    network = net.network
+def pay_and_report(net: Net, io: Buffers, plain: bool) -> None:
+    network, first, senders = net.network, NOBODY, 0
     if not plain and net.rule.intermittent:
         traffic.settle_all(net)
-    io.rewards[net.b] = team_reward(net, wait)
-    io.report[OUTCOME, net.b] = sender_event(network.winner != NOBODY) * (network.senders > 0)
-    io.report[WINNER, net.b] = network.winner
+    io.rewards[net.b] = team_reward(net)
+    for c in range(n_bands(net)):
+        band = net.bands[c]
+        first, senders = first + (first == NOBODY) * (band.winner - NOBODY), senders + band.senders
+        if len(net.several):
+            row = np.uint64(BY_CHANNEL + 2 * np.int64(c))
+            io.report[row, net.b] = _outcome(band.winner, band.senders)
+            io.report[row + np.uint64(WINNER), net.b] = band.winner
+    io.report[OUTCOME, net.b], io.report[WINNER, net.b] = _outcome(first, senders), first
     io.report[CRITICAL, net.b] = network.n_critical
     io.report[ENDING, net.b] = TRUNCATED * (network.slot >= net.rule.episode_length)
+
+
+@inline
+def _outcome(winner: int, senders: int) -> int:
+    return sender_event(winner != NOBODY) * (senders > 0)
 
 
 @inline
@@ -190,4 +259,4 @@ def _show_types(net: Net, rows: Array) -> None:
             rows[net.b, u, TYPE_COLUMN] = traffic_type(net.users[u])
 
 
-_play_slot = slot_of(Course(_choose, _tell, pay_and_report, _close, _sender))
+_play_slot = slot_of(Course(_choose, _tell, pay_and_report, _close, _capture))

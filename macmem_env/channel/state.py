@@ -1,23 +1,25 @@
-"""The records that kernels work on: the rules, each network, and each user."""
+"""The records that kernels work on: the rules, each network, its channels, and each user."""
 
+from collections.abc import Sized
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.runtime import records
-from macmem_env.runtime.jit import spliced
+from macmem_env.runtime.jit import inline, spliced
 from macmem_env.runtime.records import Bool, Byte, Each, Index, Int32, Int64, Real, Record, Tally
 from macmem_env.scenarios.coverage import PLAIN_SLOT
 from macmem_env.scenarios.hearing import MAX_HEARING_USERS, hearing_matrix
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import HEARD, MAX_LEVELS, Array
+from macmem_env.symbols import HEARD, MAX_CHANNELS, MAX_LEVELS, Array
 
 NOBODY = -1
 DELAY_BINS = 4096  # the last bin of a delay histogram also holds everything longer
 MAX_BATCH_CELLS = 2**28
+FEW_CHANNELS = 4  # up to so many, each number of channels has kernels of its own
 
-_UserSet = Annotated[Array, (np.uint64, MAX_HEARING_USERS // 64)]  # a bit for each user
+_HEARING_WORDS = MAX_HEARING_USERS // 64  # of a set with a bit for each user
 
 
 class Rule(Record):
@@ -32,6 +34,7 @@ class Rule(Record):
     fairness_weight: Real
     delay_weight: Real
     fair_wait: Real
+    users_per_channel: Real
     episode_length: Int64
     deadline: Int64
     round_slots: Int64
@@ -50,13 +53,15 @@ class Rule(Record):
     intermittent: Bool  # a user can be away, or have nothing to send
     hidden: Bool
     fair_reward: Bool
+    occupied: Bool
+    staying: Annotated[Array, (np.float64, (MAX_CHANNELS, 2))]  # free, and taken
 
 
 class Trait(Record):
     """What differs from user to user, in every network."""
 
     arrival: Annotated[Array, (np.float64, 2)]  # its chance after a slot without one, and with
-    heard_by: _UserSet
+    heard_by: Annotated[Array, (np.uint64, _HEARING_WORDS)]
 
 
 class Network(Record):
@@ -65,16 +70,24 @@ class Network(Record):
     clock: Int64  # normal slots only
     since_total: Int64
     normal: Tally  # normal slots
-    idle: Tally  # of those, the ones in which nobody sent
-    carried: Tally  # of those, the ones in which a packet was decoded
-    followed: Tally  # of those, the ones straight after a normal success
-    repeats: Tally  # of those, the ones won by the same user again
-    senders: Int32
-    decoded: Int32
-    winner: Int32
-    last_winner: Int32
+    idle: Tally  # in those, the channels on which nobody sent
+    carried: Tally  # and the packets that were decoded
+    followed: Tally  # normal successes that a normal slot came after
+    repeats: Tally  # of those, the ones whose user succeeded again
+    last_wins: Int32  # in the slot before, if that was normal
     n_critical: Int32
     critical_sum: Int32  # of the critical users' indices, which finds a lone one
+
+
+class Band(Record):
+    """What happens on one channel in the current slot."""
+
+    senders: Int32
+    decoded: Annotated[Index, np.int32]
+    winner: Int32
+    wait: Int32  # how long a normal winner had waited, or 0
+    rank: Annotated[int, np.int16]  # under capture, that of the decoded one among the senders
+    symbols: Annotated[Array, (np.int8, 2)]  # that its listeners read, and its senders
 
 
 class Ledger(Record):
@@ -88,7 +101,10 @@ class Ledger(Record):
     level_messages: Annotated[Array, (np.int64, MAX_LEVELS), records.TALLY]
     level_lost: Annotated[Array, (np.int64, MAX_LEVELS), records.TALLY]
     at_level: Annotated[Array, (np.int64, MAX_LEVELS)]  # critical users now, if there are levels
-    earshot: _UserSet  # who can hear a sender
+    taken: records.Bits  # the channels that primary users have
+    trace_row: Int64
+    primary: Tally  # channels that were taken in normal slots
+    interfered: Tally  # of those, the ones on which a user sent
     n_waiting: Int64  # packets
     lost_fourth: Annotated[float, np.float64, records.TALLY]  # of each message's lost slots
 
@@ -108,14 +124,15 @@ class User(Record):
     level: Byte  # of its current or last message
     away: Bool
     bursting: Byte
-    queue: Int32
+    run_due: Int32  # the slot in which a success would lengthen its run
     unready: Tally  # normal slots in which it was away or had nothing to send
     missed: Tally  # messages that passed the deadline
     offered: Tally  # normal packets that arrived
     dropped: Tally  # of those, the ones that met a full queue
     settled: Int64  # the clock up to which `since` and `unready` are right
     marks: Annotated[Array, (np.int64, 2)]  # its successes when each window of fairness began
-    head: Int64  # the oldest packet's place in its ring of births
+    queue: Int32
+    head: Int32  # the oldest packet's place in its ring of births
 
 
 class Batch(NamedTuple):
@@ -125,22 +142,60 @@ class Batch(NamedTuple):
     traits: Array  # (N,)
     lengths: Array  # the cumulative law of a message's length; empty if geometric
     delays: Array  # (DELAY_BINS,): finished messages, by their lost slots
+    trace: Array  # the channels that are taken in each of its rows; empty without one
+    several: Sized  # a tuple, whose length the compiler knows: 0 for one channel, or else K, capped
     networks: Array  # (B,)
     ledgers: Array  # (B,)
+    bands: Array  # (B, K)
     users: Array  # (B, N)
+    tunings: Array  # (B, N)
     births: Array  # (B, N, places): a ring of the slots in which each user's packets arrived
+    earshots: Array  # (B, K, words): who can hear a sender on each channel
 
     def part(self, chosen: slice | Array) -> "Batch":
         """Some of the networks: a view for a slice, and otherwise a copy."""
-        own = (array[chosen] for array in (self.networks, self.ledgers, self.users, self.births))
-        return Batch(self.rules, self.traits, self.lengths, self.delays, *own)
+        return self._replace(**{name: getattr(self, name)[chosen] for name in _BY_NETWORK})
+
+    def spare(self) -> "Batch":
+        """Room for one more network."""
+        own: dict[str, Any] = {
+            name: records.aligned(getattr(self, name)[:1]) for name in _BY_NETWORK
+        }
+        return self._replace(**own)
 
     def restart(self, chosen: Array, rng: np.random.Generator) -> None:
         """Put the chosen networks before their first slot, each with a random stream of its own."""
         for part in (self.users, self.ledgers[:, None], self.networks[:, None]):
             part.view(np.uint8)[... if chosen.all() else chosen] = 0  # quicker than by field
-        self.networks["last_winner"][chosen] = NOBODY
         self.reseed(chosen, rng)
+        self.switch_on(chosen, rng)
+        if len(self.trace):
+            self.ledgers["trace_row"][chosen] = rng.integers(len(self.trace), size=chosen.sum())
+        elif self.rules["occupied"][0]:  # as in the long run
+            to_taken, to_free = 1 - self.rules["staying"][0, : self.bands.shape[1]].T
+            taken = rng.random((chosen.sum(), len(to_free))) * (to_taken + to_free) < to_taken
+            self.ledgers["taken"][chosen] = taken @ channel_bits(len(to_free))
+
+    def switch_on(self, chosen: Array, rng: np.random.Generator) -> None:
+        """Tune the radios of the chosen networks, or (networks, users), to random channels."""
+        if self.several:
+            self.tunings[chosen] = rng.integers(
+                self.bands.shape[1], size=self.tunings[chosen].shape
+            )
+
+    def at_tunings(self, by_channel: Array) -> Array:
+        """For each user, the entry of (B, K) for the channel that it is tuned to."""
+        if self.several:
+            return np.take_along_axis(by_channel, self.tunings, axis=1)
+        return by_channel.repeat(self.users.shape[1], axis=1)
+
+    def won(self) -> Array:
+        """Who has succeeded in the current slot: (B, N)."""
+        return self.at_tunings(self.bands["winner"]) == np.arange(self.users.shape[1])
+
+    def taken(self) -> Array:
+        """The channels that primary users have in it: (B, K)."""
+        return self.ledgers["taken"][:, None] & channel_bits(self.bands.shape[1]) > 0
 
     def reseed(self, chosen: Array, rng: np.random.Generator) -> None:
         self.networks["stream"][chosen] = rng.integers(2**64, size=chosen.sum(), dtype=np.uint64)
@@ -163,6 +218,9 @@ class Batch(NamedTuple):
         self.delays[:] = 0
 
 
+_BY_NETWORK = Batch._fields[Batch._fields.index("networks") :]
+
+
 class Net(NamedTuple):
     """One network of a batch, as the rules see it."""
 
@@ -171,29 +229,66 @@ class Net(NamedTuple):
     traits: Each[Trait]
     lengths: Array
     delays: Array
+    trace: Array
+    several: Sized
     network: Network
     ledger: Ledger
+    bands: Each[Band]
     users: Each[User]
+    tunings: Array
     births: Array
+    earshots: Array
 
 
 @spliced
 def net_of(batch: Batch, b: Index) -> Net:
-    parts: Any = batch  # whose elements are records here
-    rules, traits, lengths, delays, networks, ledgers, users, births = parts
-    return Net(b, rules[0], traits, lengths, delays, networks[b], ledgers[b], users[b], births[b])
+    own: Any = batch  # whose elements are records here
+    return Net(
+        b, own.rules[0], own.traits, own.lengths, own.delays, own.trace, own.several,
+        own.networks[b], own.ledgers[b], own.bands[b], own.users[b], own.tunings[b],
+        own.births[b], own.earshots[b],
+    )  # fmt: skip
+
+
+@inline
+def n_bands(net: Net) -> Index:
+    """For few channels this is a constant, so that loops over them vanish."""
+    known = len(net.several)
+    return np.uint64(len(net.bands) if known > FEW_CHANNELS else max(known, 1))
+
+
+@inline
+def tuning_of(net: Net, user: Index) -> Index:
+    return np.uint64(net.tunings[np.uint32(user)] if len(net.several) else 0)
+
+
+def channel_bits(n_channels: int) -> Array:
+    return np.uint64(1) << np.arange(n_channels, dtype=np.uint64)
 
 
 def make_batch(scenario: Scenario, n_networks: int, width: int = 0) -> Batch:
     """Blank records, beside which each user will have `width` more numbers."""
     rules, shape = make_rules(scenario), (n_networks, scenario.n_users)
     places = scenario.queue_size if rules["aged"][0] else 0
-    if n_networks * shape[1] * (width + places + User.dtype.itemsize // 8) > MAX_BATCH_CELLS:
+    cells = shape[1] * (width + places + User.dtype.itemsize // 8) + 4 * (scenario.n_channels - 1)
+    if n_networks * cells > MAX_BATCH_CELLS:
         raise MacMemError(f"{n_networks} networks of {scenario.n_users} users are too many")
-    lengths = np.cumsum(scenario.message_length.probabilities)
-    own = Network.zeros(n_networks), Ledger.zeros(n_networks), User.zeros(*shape)
-    delays, births = np.zeros(DELAY_BINS, np.int64), np.zeros((*shape, places), np.int64)
-    return Batch(rules, _traits(scenario), lengths, delays, *own, births)
+    words = _HEARING_WORDS * (scenario.hears is not None)
+    return Batch(
+        rules=rules,
+        traits=_traits(scenario),
+        lengths=np.cumsum(scenario.message_length.probabilities),
+        delays=np.zeros(DELAY_BINS, np.int64),
+        trace=scenario.occupancy.taken_rows() if scenario.occupancy else np.zeros(0, np.uint64),
+        several=(0,) * min(scenario.n_channels, FEW_CHANNELS + 1) * (scenario.n_channels > 1),
+        networks=Network.zeros(n_networks),
+        ledgers=Ledger.zeros(n_networks),
+        bands=Band.zeros(n_networks, scenario.n_channels),
+        users=User.zeros(*shape),
+        tunings=np.zeros(shape, np.uint8),
+        births=np.zeros((*shape, places), np.int64),
+        earshots=np.zeros((n_networks, scenario.n_channels, words), np.uint64),
+    )
 
 
 def make_rules(scenario: Scenario) -> Array:
@@ -204,7 +299,7 @@ def make_rules(scenario: Scenario) -> Array:
     if scenario.traffic is None:
         rules["event_rates"][0, : scenario.priorities] = scenario.level_rates
     rules["mean_length"] = scenario.message_length.geometric or 0
-    rules["fair_wait"] = scenario.fair_wait
+    rules["fair_wait"], rules["users_per_channel"] = scenario.fair_wait, scenario.users_per_channel
     rules["heard"] = HEARD[scenario.alphabet]
     rules["plain"] = PLAIN_SLOT.covers(scenario)
     lone = scenario.most_critical == 1 == scenario.priorities
@@ -214,6 +309,9 @@ def make_rules(scenario: Scenario) -> Array:
     rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0
     rules["hidden"] = scenario.hears is not None
     rules["fair_reward"] = scenario.reward == "fair"
+    if scenario.occupancy:
+        rules["occupied"] = True
+        rules["staying"][0, : scenario.n_channels] = scenario.occupancy.staying(scenario.n_channels)
     return rules
 
 

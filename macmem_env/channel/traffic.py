@@ -1,7 +1,7 @@
 """Traffic: critical events, queues of normal packets, and users who come and go."""
 
 from macmem_env.channel.rules import begin_message, draw_length, happens, never_in, uniform
-from macmem_env.channel.state import NOBODY, Net, User
+from macmem_env.channel.state import NOBODY, Net, User, n_bands
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
 from macmem_env.symbols import Array
@@ -97,14 +97,16 @@ def settle_all(net: Net) -> None:
 
 @inline
 def serve_queues(net: Net) -> None:
-    """Take a delivered normal packet from its queue."""
+    """Take each delivered normal packet from its queue."""
     network, ledger = net.network, net.ledger
     ledger.slots += 1
     ledger.backlog += ledger.n_waiting
-    ledger.attempts += network.senders * (network.n_critical == 0)
-    if network.winner != NOBODY and net.users[network.winner].remaining == 0:
-        ledger.delivered += 1
-        _dequeue(net, net.users[network.winner])
+    for c in range(n_bands(net)):
+        band = net.bands[c]
+        ledger.attempts += band.senders * (network.n_critical == 0)
+        if band.winner != NOBODY and net.users[band.winner].remaining == 0:
+            ledger.delivered += 1
+            _dequeue(net, net.users[band.winner])
 
 
 @inline

@@ -56,7 +56,7 @@ class ExactModel:
         if not is_protocol(protocol):
             raise NotExactError("exact metrics need a finite-state protocol")
         require_feedback(protocol, setting)
-        self.protocol = protocol
+        self.protocol = protocol = protocol.for_channels(1)
         self.free = (protocol.transmit > 0) & (protocol.transmit < 1) & free
         self.free[:, 2:] = False  # lower levels never occur
         # Stand-in probabilities that all differ keep the parameters' states from being merged.

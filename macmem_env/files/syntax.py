@@ -26,7 +26,7 @@ _UNDECODED = re.compile("\ufffd(\\d+)\ufffd")
 
 def parse(content: bytes, suffix: str) -> Any:
     """The file's data. `suffix` tells its language, unless it plainly holds JSON."""
-    text, whole = _decode(content)
+    text, whole = decode(content)
     if not text.strip():
         raise MacMemError("the file is empty")
     if suffix in (".yaml", ".yml"):
@@ -56,7 +56,7 @@ def without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def _decode(content: bytes) -> tuple[str, bool]:
+def decode(content: bytes) -> tuple[str, bool]:
     """The text, and whether all of it was decoded. Bytes that were not stand as their line's
     number between two marks, which does no harm in a comment."""
     encoding = json.detect_encoding(content)  # by byte-order mark or by the pattern of zero bytes

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import pydantic
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
 
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.reading import normalise_keys
@@ -70,6 +70,18 @@ def one_line_errors() -> Iterator[None]:
         else:
             reason = f"{fault['msg'][0].lower()}{fault['msg'][1:]}, got {fault['input']!r:.60}"
         raise MacMemError(f"{field.lstrip('.')}: {reason}" if field else reason) from None
+
+
+def _one_or_each(value: Any) -> Any:
+    """One chance for all, or a list with one for each."""
+    with one_line_errors():
+        if isinstance(value, list | tuple | np.ndarray):
+            return tuple(_PROBABILITY.validate_python(item) for item in value)
+        return _PROBABILITY.validate_python(value)
+
+
+_PROBABILITY = TypeAdapter(Probability)
+Rates = Annotated[float | tuple[float, ...], PlainValidator(_one_or_each)]
 
 
 class Model(pydantic.BaseModel):

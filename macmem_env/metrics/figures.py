@@ -65,7 +65,7 @@ class Metrics(Tabular):
     `metrics.c_norm` and `metrics["c_norm"]` are the same. The second form also reaches `extras`.
 
     Attributes:
-        c_norm: The share of normal slots with a success.
+        c_norm: The share of normal slots with a success, as a mean over the channels.
         d_crit: The mean slots that a critical message loses.
         d_max: The most that one can lose or, if simulated, the most that one did.
         f_norm: 1 / `t_s`.
@@ -73,7 +73,7 @@ class Metrics(Tabular):
         t_c: The mean slots without a success, for each run.
         access_delay: The mean slots from a random moment to a given user's next success.
         c_cold: `c_norm` over the first 100 slots.
-        jain_short: Jain's index of successes over one round of turns, N / theta slots.
+        jain_short: Jain's index of successes over one round of turns, N / (K theta) slots.
         jain_long: The same over ten rounds.
         method: `exact` or `simulate`.
         ci95: The 95% interval of each simulated figure.
@@ -119,7 +119,12 @@ class Metrics(Tabular):
         return cls(**standard, extras=extras, **details)
 
     def __getitem__(self, key: str) -> float:
-        return self.figures()[key]
+        return self.sum_rate if key == "sum_rate" else self.figures()[key]
+
+    @property
+    def sum_rate(self) -> float:
+        """The successes in a normal slot, on all channels together."""
+        return self.extras.get("sum_rate", self.c_norm)
 
     def figures(self) -> dict[str, float]:
         """Every figure by name."""
@@ -127,6 +132,7 @@ class Metrics(Tabular):
 
     def interval(self, key: str) -> tuple[float, float]:
         """The 95% interval of a figure, which is a single point if the figure is exact."""
+        key = "c_norm" if key == "sum_rate" and key not in self.extras else key
         return self.ci95.get(key, (self[key], self[key]))
 
     def to_dict(self) -> dict[str, Any]:

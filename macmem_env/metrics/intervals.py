@@ -7,7 +7,7 @@ seen seldom or never, so the interval also covers what the Poisson limits of its
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
 
 import numpy as np
@@ -19,11 +19,12 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 SHARES = {"c_norm", "f_norm", "c_cold", "throughput", "timely_throughput", "jain", *JAIN_KEYS}
-SHARES |= {"drop_rate", "miss_rate", "expiry_rate"}
+SHARES |= {"drop_rate", "miss_rate", "expiry_rate", "interference"}
 _FEW = 30
 # Counts of events, each with the count of trials if its opposite can be rare too.
 _EVENTS = {"successes": "normal", "repeats": "followed", "missed": "messages", "dropped": "offered"}
 _EVENTS |= {"expired": "offered", "delivered": "slots", "lost": "", "level_lost": ""}
+_EVENTS |= {"interfered": "primary"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Estimate:
 def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
     """Each figure with its 95% interval."""
     found = jackknife(partial(figures_of, scenario), totals)
-    varied = _with_counts_varied(pooled(totals), len(totals["normal"]))
+    varied = _with_counts_varied(pooled(totals), len(totals["normal"]) * scenario.n_channels)
     others = [figures_of(scenario, counts) for counts in varied]
     for key, own in found.items():
         if not math.isnan(own.value):
@@ -54,6 +55,8 @@ def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
                 ends.append(jackknife(_jain_across, totals)[key].high)
             low, high = np.clip([np.nanmin(ends), np.nanmax(ends)], 0, ceiling_of(key)).tolist()
             found[key] = Estimate(own.value, low, high)
+    if "sum_rate" in found:
+        found["sum_rate"] = Estimate(*(scenario.n_channels * x for x in astuple(found["c_norm"])))
     return found
 
 
@@ -89,10 +92,11 @@ def jackknife(figures: Callable[[Totals], dict[str, Array]], totals: Totals) -> 
     return estimates
 
 
-def _with_counts_varied(whole: Totals, n_networks: int) -> Iterator[Totals]:
+def _with_counts_varied(whole: Totals, n_channels: int) -> Iterator[Totals]:
+    """`n_channels` counts those of all networks."""
     # Networks that keep step with each other all cut a period at the same place.
     for name in ("successes", "repeats"):
-        for shift in (-n_networks, n_networks) if whole[name] > _FEW * n_networks else ():
+        for shift in (-n_channels, n_channels) if whole[name] > _FEW * n_channels else ():
             yield whole | {name: whole[name] + shift}
     for name, trials in _EVENTS.items():
         count = whole[name]

@@ -13,7 +13,8 @@ Totals = dict[str, Array]  # each with an entry for each network on its first ax
 
 
 def totals_of(batch: Batch, chosen: slice = slice(None)) -> Totals:
-    """Each network's tallies, summed over the chosen users. Unfinished waits count so far."""
+    """Each network's tallies, summed over the chosen users. Unfinished waits count so far, and a
+    slot counts once for each channel."""
     users = batch.users[:, chosen]
     totals = {name: batch.networks[name] * 1.0 for name in Network.tallies}
     totals |= {name: batch.ledgers[name] * 1.0 for name in Ledger.tallies}
@@ -21,6 +22,8 @@ def totals_of(batch: Batch, chosen: slice = slice(None)) -> Totals:
     totals["age"] += batch.open_age()[:, chosen].sum(axis=1)
     totals["shares"] = users["successes"] * 1.0
     totals["ready"] = totals["normal"] * users.shape[1] - totals["unready"]
+    for name in ("normal", "slots"):
+        totals[name] *= batch.bands.shape[1]
     totals["messages"] -= ((users["remaining"] > 0) & (users["elapsed"] == 0)).sum(axis=1)
     totals["whole_squared"] = totals["successes"] ** 2 / users.shape[1]
     totals["parts_squared"] = (totals["shares"] ** 2).sum(axis=1)
@@ -39,6 +42,10 @@ def figures_of(scenario: Scenario, totals: Totals) -> dict[str, Array]:
         figures |= run_figures(c_norm, f_norm) | {"access_delay": ratio("age", "ready")}
         if "shares_squared" in totals:  # only a simulation has windows
             figures |= _columns(JAIN_KEYS, ratio("totals_squared", "shares_squared"))
+        if scenario.n_channels > 1 or scenario.occupancy:
+            figures["sum_rate"] = scenario.n_channels * c_norm
+        if scenario.occupancy:
+            figures["interference"] = ratio("interfered", "primary")
         if scenario.priorities > 1:
             levels = [f"d_crit_{level + 1}" for level in range(scenario.priorities)]
             figures |= _columns(levels, ratio("level_lost", "level_messages"))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from macmem_env.channel.components import input_space_of
-from macmem_env.errors import MacMemError
+from macmem_env.errors import MacMemError, unknown
 from macmem_env.policies.base import Policy
 from macmem_env.policies.plain_rows import PlainRows
 from macmem_env.policies.resolve import load_policy
@@ -114,11 +114,21 @@ class Actor:
             if agent not in members:
                 raise MacMemError(f"{policy.name} has no policy for {agent!r}")
             policy = members[agent]
+        plan = Team(policy, slice(0, scenario.n_agents)).plan(scenario.n_channels)
+        if plan is not None and total == 1:  # a lone row is that of its agent, or else of user 0
+            users = _Users(policy, scenario, shape, (1, 1), self._rng)
+            users.runners[0].plan = plan[[self._number_of(agent)]]
+            return users
         whole = policy.centralised or policy.uses_identities
         n_users = scenario.n_agents if whole else shape[-1] // self._width
         if total % n_users:
             raise MacMemError(f"{policy.name} is centralised and must see all users")
         return _Users(policy, scenario, shape, (int(total) // n_users, n_users), self._rng)
+
+    def _number_of(self, agent: str | None) -> int:
+        if agent is not None and agent not in self._agents:
+            raise unknown("agent", agent, self._agents)
+        return self._agents.index(agent) if agent else 0
 
 
 class _Users:
@@ -135,27 +145,40 @@ class _Users:
     ) -> None:
         self.shape, self.batch = shape, batch
         teams = spelt_out(Team(policy, slice(0, batch[1])), scenario)
-        self._runners = [Runner(team, scenario, batch[0], rng) for team in teams]
+        self.runners = [Runner(team, scenario, batch[0], rng) for team in teams]
         self._plain = PlainRows(scenario, batch)
         # A lone row may be any user's, which matters to a policy with a memory.
         self._in_doubt = len(shape) == 1 == batch[1] < scenario.n_agents
-        self._in_doubt &= self._runners[0].state.size > 0 and not callable(scenario.observation)
+        self._in_doubt &= self.runners[0].state.size > 0 and not callable(scenario.observation)
+        # A custom observation may hide the tunings. Then they are guessed, until a user has sent.
+        self._n_channels, self._guesses = scenario.n_channels, callable(scenario.observation)
+        self._tunings = np.zeros(batch, np.intp)
+        self._guess_tunings(np.ones(batch[0], np.bool_), rng)
         self._last: tuple[Array, bool] | None = None
 
     def forget(self, done: Array, rng: np.random.Generator) -> None:
         chosen = np.count_nonzero(done.reshape(self.batch[0], -1), axis=1) > 0
-        for runner in self._runners:
+        for runner in self.runners:
             runner.reset(chosen[:, None], rng)
         self._plain.forget(chosen)
+        self._guess_tunings(chosen, rng)
+
+    def _guess_tunings(self, chosen: Array, rng: np.random.Generator) -> None:
+        if self._guesses and self._n_channels > 1:
+            self._tunings[chosen] = rng.integers(self._n_channels, size=self._tunings[chosen].shape)
 
     def actions(self, inputs: Array, rng: np.random.Generator) -> Array:
-        reads_window = any(one.policy.reads_window for one in self._runners)
+        reads_window = any(one.policy.reads_window for one in self.runners)
         plain = self._plain(inputs) if reads_window else inputs
-        parts = (
-            one.actions((plain if one.policy.reads_window else inputs)[:, one.users], rng)
-            for one in self._runners
-        )
-        actions = np.hstack(list(parts))
+        if self._n_channels > 1 and not self._guesses:
+            self._tunings = self._plain.tunings(inputs)
+        parts = []
+        for one in self.runners:
+            own = (plain if one.policy.reads_window else inputs)[:, one.users]
+            parts.append(one.actions(own, self._tunings[:, one.users], rng))
+        actions = np.hstack(parts)
+        if self._guesses:
+            self._tunings = np.where(actions, actions.astype(np.intp) - 1, self._tunings)
         if self._in_doubt:
             self._check_order(self._plain.observations(inputs).ravel(), bool(actions.any()))
         return actions

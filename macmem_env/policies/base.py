@@ -24,6 +24,9 @@ class Policy:
     function of `inputs`. To draw random numbers, give `act`, `initial_state` or that function a
     further parameter named `rng`: it gets a seeded NumPy generator, so that runs repeat.
 
+    On K channels it gives each user K + 1 probabilities: to wait, and to transmit on each channel.
+    A single one is that of transmitting on the channel that the user is tuned to.
+
     Attributes:
         name: What rankings call it.
         learned: Whether training made it.
@@ -39,6 +42,7 @@ class Policy:
     uses_identities: bool = False
     feedback: Feedback = "ack"
     reads_window: bool = False
+    _needs_tuning = False  # whether it gets that as a last column even of a custom observation
 
     def initial_state(self, n_rows: int) -> Array:
         """Memory at the start of an episode, with one entry per row on its first axis."""
@@ -54,6 +58,10 @@ class Policy:
 
     def for_users(self, users: slice, n_users: int) -> "Policy":
         """The policy as it is for these users of a network. Only a centralised one can care."""
+        return self
+
+    def for_channels(self, n_channels: int) -> "Policy":
+        """The policy as it is on so many channels, if it needs to know."""
         return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

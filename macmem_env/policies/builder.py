@@ -1,6 +1,6 @@
 """Writing a protocol as two small functions instead of two tables."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 from macmem_env.errors import MacMemError
@@ -18,6 +18,7 @@ def build_protocol(
     label: Callable[[State], str] = str,
     n_observations: int = 4,
     priorities: int = 1,
+    hops: Callable[[State, Any], Sequence[float]] | None = None,
 ) -> Protocol:
     """Tabulate the states that can be reached from `start`.
 
@@ -30,6 +31,8 @@ def build_protocol(
         n_observations: 4, or 5 for full feedback.
         priorities: Levels of critical traffic. Above 1, `critical` is not a bool but the
             level: 0 for normal traffic, and 1 for the highest.
+        hops: `hops(state, critical)` gives the chances that a packet goes 0, 1, 2 or more channels
+            on from the tuned one. By default it goes on the tuned one.
     """
     states = [start]
     index = {start: 0}
@@ -48,4 +51,9 @@ def build_protocol(
         for state in states
     ]
     probabilities = [[transmit(state, z) for z in types] for state in states]
-    return Protocol(probabilities, table, states=[label(state) for state in states], name=name)
+    chances = None
+    if hops:
+        given = [[list(hops(state, z)) for z in types] for state in states]
+        most = max(len(own) for row in given for own in row)
+        chances = [[own + [0] * (most - len(own)) for own in row] for row in given]
+    return Protocol(probabilities, table, states=list(map(label, states)), name=name, hops=chances)

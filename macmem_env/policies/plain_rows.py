@@ -5,7 +5,7 @@ import numpy as np
 from macmem_env.channel.counters import count_since_success
 from macmem_env.scenarios.inputs import Layout
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import LAST_TYPE_COLUMN, N_COUNTERS, ROW_DTYPE, Array
+from macmem_env.symbols import LAST_TYPE_COLUMN, N_COUNTERS, ROW_DTYPE, TUNING_COLUMN, Array
 
 _NEWEST = LAST_TYPE_COLUMN + 1  # the columns that every built-in row has in common
 
@@ -20,7 +20,7 @@ class PlainRows:
         self._window = np.zeros((*batch, self._plain.recall.first_counter), np.int8)
         self._counts = np.zeros((*batch, N_COUNTERS), ROW_DTYPE)
         self._fresh = np.ones(batch[0], np.bool_)  # networks in which no slot has been played
-        self._n_queue = len(scenario.queue_sizes)
+        self._n_further = len(scenario.queue_sizes + scenario.tuning_sizes)
 
     def forget(self, chosen: Array) -> None:
         self._fresh |= chosen
@@ -36,14 +36,18 @@ class PlainRows:
         count_since_success(np.array(self._plain.recall.caps), window, counts)
         window[self._fresh, :, _NEWEST:] = counts[self._fresh] = 0
         self._fresh[:] = False
-        queue = shown[..., shown.shape[-1] - self._n_queue :]
-        return self._plain.inputs(np.concatenate([window, counts, queue], axis=-1))
+        further = shown[..., shown.shape[-1] - self._n_further :]
+        return self._plain.inputs(np.concatenate([window, counts, further], axis=-1))
 
     def observations(self, inputs: Array) -> Array:
         """Those of the window that the inputs show, newest first."""
         columns = self._shown.columns
         heard = (columns % 2 == 1) & (columns < self._shown.recall.first_counter)
         return self._decoded(inputs)[..., heard]
+
+    def tunings(self, inputs: Array) -> Array:
+        """For inputs that show them."""
+        return self._decoded(inputs)[..., TUNING_COLUMN]
 
     def _decoded(self, inputs: Array) -> Array:
         return self._shown.decoded(inputs) if self._shown.encoded else inputs

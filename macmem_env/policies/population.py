@@ -5,11 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel.core import Channel
-from macmem_env.channel.rules import DRAWS, STREAM_STEP, draw_at
+from macmem_env.channel.rules import DRAWS, STREAM_STEP, draw_at, hopped
+from macmem_env.channel.state import Batch, net_of, tuning_of
+from macmem_env.policies.hops import ladders_of
 from macmem_env.policies.protocol import BEFORE_FIRST_SLOT, Protocol, is_protocol
 from macmem_env.policies.runner import Runner, Team
 from macmem_env.runtime.jit import Direct, OwnsArrays, kernel
-from macmem_env.symbols import LAST_HEARD_COLUMN, LAST_TYPE_COLUMN, TYPE_COLUMN, Array
+from macmem_env.symbols import (
+    LAST_HEARD_COLUMN,
+    LAST_TYPE_COLUMN,
+    TUNING_COLUMN,
+    TYPE_COLUMN,
+    Array,
+)
 
 
 class Population:
@@ -35,9 +43,9 @@ class Population:
                 player.runner.reset(own, self.channel.rng)
 
     def chances(self, rng: np.random.Generator) -> Array:
-        """In place of a `step`: the teams' transmit probabilities, (networks, users)."""
+        """In place of a `step`: the teams' probabilities, as `Runner.chances` gives them."""
         channel = self.channel
-        parts = (one.runner.chances(one.inputs(channel), rng) for one in self._players)
+        parts = (one.runner.chances(*one.seen(channel), rng) for one in self._players)
         return np.hstack(list(parts), dtype=np.float64)
 
     def memory_of(self, team: int) -> Array:
@@ -56,11 +64,13 @@ class _Player(OwnsArrays):
         self.users, n_networks = team.users, len(channel.io.sent)
         self.runner = Runner(team, channel.scenario, n_networks, channel.rng)
 
-    def inputs(self, channel: Channel) -> Array:
-        return channel.inputs(self.users, self.runner.policy.reads_window)
+    def seen(self, channel: Channel) -> tuple[Array, Array]:
+        """Its users' inputs and tunings."""
+        inputs = channel.inputs(self.users, self.runner.policy.reads_window)
+        return inputs, channel.records.tunings[:, self.users]
 
     def choose(self, channel: Channel) -> None:
-        channel.io.sent[:, self.users] = self.runner.actions(self.inputs(channel), channel.rng)
+        channel.io.sent[:, self.users] = self.runner.actions(*self.seen(channel), channel.rng)
 
 
 class _Tables(NamedTuple):
@@ -68,6 +78,7 @@ class _Tables(NamedTuple):
 
     transmit: Array
     successors: Array
+    by_tuning: Array  # without rows, unless it reads the tuning
     start: int
     first: int
     stop: int
@@ -78,14 +89,21 @@ class _ProtocolPlayer(_Player):
 
     def __init__(self, team: Team, channel: Channel) -> None:
         super().__init__(team, channel)
-        assert isinstance(team.policy, Protocol)
-        tables = team.policy.transmit.copy(), team.policy.successors.copy(), team.policy.start
+        own = self.runner.policy
+        assert isinstance(own, Protocol)
+        by_tuning = np.zeros((0, 0), np.int32) if own.by_tuning is None else own.by_tuning.copy()
+        tables = own.transmit.copy(), own.successors.copy(), by_tuning, own.start
         self._tables = _Tables(*tables, team.users.start, team.users.stop)
+        self._ladders = None if own.hops is None else ladders_of(own.hops)
         self._draw = Direct(_draw_actions)
 
     def choose(self, channel: Channel) -> None:
-        io, networks = channel.io, channel.records.networks
-        self._draw.call(self._tables, self.runner.state, networks, io.rows, io.sent)
+        io, records, states = channel.io, channel.records, self.runner.state
+        self._draw.call(self._tables, states, records.networks, io.rows, io.sent)
+        if self._ladders is not None:
+            _draw_hops(self._tables, self._ladders, states, records, io.rows, io.sent)
+        elif records.several:
+            io.sent[:, self.users] *= 1 + self.runner.aims(records.tunings[:, self.users])
 
 
 @kernel
@@ -100,9 +118,26 @@ def _draw_actions(own: _Tables, states: Array, networks: Array, rows: Array, sen
                 before, heard = min(row[LAST_TYPE_COLUMN], lowest), row[LAST_HEARD_COLUMN]
                 moves = own.successors[np.uint32(states[i]), np.uint8(before)]
                 state = np.uint32(moves[np.uint8(heard)])
+            if len(own.by_tuning):
+                state = np.uint32(own.by_tuning[state, row[TUNING_COLUMN]])
             states[i] = state
             stream += STREAM_STEP
             chance = own.transmit[state, np.uint8(min(row[TYPE_COLUMN], lowest))]
             sent[b, u] = draw_at(stream) < chance * DRAWS
             i += np.uint64(1)
         networks[b].stream = stream
+
+
+@kernel
+def _draw_hops(
+    own: _Tables, ladders: Array, states: Array, batch: Batch, rows: Array, sent: Array
+) -> None:
+    """Turn the 1 of each user who transmits into its channel."""
+    i, lowest = 0, own.transmit.shape[1] - 1
+    for b in range(len(sent)):
+        net = net_of(batch, b)
+        for u in range(own.first, own.stop):
+            if sent[b, u]:
+                ladder = ladders[states[i], min(rows[b, u, TYPE_COLUMN], lowest)]
+                sent[b, u] = hopped(net, tuning_of(net, u), ladder) + np.uint64(1)
+            i += 1

@@ -10,13 +10,25 @@ from numpy.typing import ArrayLike
 from macmem_env.errors import MacMemError
 from macmem_env.policies.automata.diagram import as_svg
 from macmem_env.policies.automata.outline import Outline
+from macmem_env.policies.hops import by_action, folded
 from macmem_env.policies.provenance import StorablePolicy
-from macmem_env.symbols import BUSY, COLLISION, HEARD, IDLE, MAX_LEVELS, Array, Feedback
+from macmem_env.symbols import (
+    BUSY,
+    COLLISION,
+    HEARD,
+    IDLE,
+    MAX_CHANNELS,
+    MAX_LEVELS,
+    TUNING_COLUMN,
+    Array,
+    Feedback,
+)
 
 MAX_STATES = 65_536
 BEFORE_FIRST_SLOT = -1
+_ROUNDING = 1e-6  # of a sum of chances
 _READ = 3  # columns of a row: the type now, the last observation and the type before
-_TABLES = ("transmit", "next", "start")
+TABLES = ("transmit", "next", "start", "hops", "by_tuning", "planned")  # all that it does
 
 
 class Protocol(StorablePolicy):
@@ -34,6 +46,12 @@ class Protocol(StorablePolicy):
         states: A name for each state.
         name: What rankings call it.
         provenance: How it was made. `"learned": True` marks it as learned.
+        hops: `hops[state, type, j]` is the chance that a packet goes j channels on from the tuned
+            one, where the first channel follows the last. By default it goes on the tuned one.
+        by_tuning: Before each slot, a user goes to the state `by_tuning[state, tuning]`. Such a
+            protocol runs only on as many channels as this has columns.
+        planned: Whether users are split evenly among the channels by their numbers, and each sends
+            only on its own. They then differ from the start, so it gets no verdict.
     """
 
     reads_window = True
@@ -41,6 +59,9 @@ class Protocol(StorablePolicy):
     next: Array
     start: int
     successors: Array
+    hops: Array | None = None
+    by_tuning: Array | None = None
+    planned: bool = False
 
     def __init__(
         self,
@@ -51,19 +72,41 @@ class Protocol(StorablePolicy):
         states: Sequence[str] | None = None,
         name: str = "protocol",
         provenance: Mapping[str, Any] | None = None,
+        hops: ArrayLike | None = None,
+        by_tuning: ArrayLike | None = None,
+        planned: bool = False,
     ) -> None:
-        self._set_tables(transmit, next, start)
+        self._set_tables(transmit, next, start, hops, by_tuning, planned)
         n_states = len(self.transmit)
         self.states = tuple(map(str, range(n_states) if states is None else states))
         if len(self.states) != n_states:
             raise MacMemError(f"states: {len(self.states)} names for {n_states} rows of transmit")
         super().__init__(name, provenance)
 
-    def _set_tables(self, transmit: ArrayLike, next: ArrayLike, start: int) -> None:
+    def _set_tables(
+        self,
+        transmit: ArrayLike,
+        next: ArrayLike,
+        start: int,
+        hops: ArrayLike | None,
+        by_tuning: ArrayLike | None,
+        planned: bool,
+    ) -> None:
         chances = _checked_transmit(transmit)
         table = _checked_next(next, *chances.shape)
         if not (isinstance(start, int | np.integer) and 0 <= start < len(table)):
             raise MacMemError(f"start: expected a state from 0 to {len(table) - 1}, got {start}")
+        if planned and not (hops is None and by_tuning is None):
+            raise MacMemError(
+                "planned: its users keep their channels, so leave out hops and by_tuning"
+            )
+        radio: dict[str, Any] = {
+            "hops": _checked_hops(hops, chances.shape),
+            "planned": bool(planned),
+        }
+        radio["by_tuning"] = _checked_by_tuning(by_tuning, len(table))
+        if planned or self.planned:
+            radio["uses_identities"] = bool(planned)
         # `next` with a column for every symbol: four-symbol protocols hear a collision as busy.
         columns = HEARD["full" if table.shape[2] == 5 else "paper"]
         successors = np.ascontiguousarray(table[..., columns])
@@ -76,12 +119,12 @@ class Protocol(StorablePolicy):
             feedback = "paper"
         feedback = max(feedback, type(self).feedback, key=list(HEARD).index)
         vars(self).update(transmit=chances, next=table, start=int(start), successors=successors)
-        self.feedback = feedback
+        vars(self).update(radio, feedback=feedback)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Kernels trust the tables, so a new one is checked as the constructor's are."""
-        if name in _TABLES:
-            self._set_tables(**{key: getattr(self, key) for key in _TABLES} | {name: value})
+        if name in TABLES:
+            self._set_tables(**{key: getattr(self, key) for key in TABLES} | {name: value})
         elif name == "successors":
             raise MacMemError("successors: it follows from next; set that")
         else:
@@ -89,10 +132,19 @@ class Protocol(StorablePolicy):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some of the constructor's arguments changed."""
-        names = ("transmit", "next", "start", "states", "name", "provenance")
+        names = (*TABLES, "states", "name", "provenance")
         other = copy.copy(self)
         Protocol.__init__(other, **{name: getattr(self, name) for name in names} | changes)
         return other
+
+    def for_channels(self, n_channels: int) -> Self:
+        """With a column of `hops` for each channel, or without that table on one channel."""
+        if self.by_tuning is not None and (own := self.by_tuning.shape[1]) != n_channels:
+            cause = f"{self.name} reads which of {own} channels it is tuned to"
+            raise MacMemError(f"{cause}, so it needs a scenario with n_channels = {own}")
+        if self.hops is None or self.hops.shape[2] == n_channels:
+            return self
+        return self.replace(hops=folded(self.hops, n_channels))
 
     def initial_state(self, n_rows: int) -> Array:
         return np.full(n_rows, BEFORE_FIRST_SLOT, np.int32)
@@ -104,7 +156,19 @@ class Protocol(StorablePolicy):
         now, heard, before = rows[:, :_READ].astype(np.intp).T
         after = self.successors[state, np.minimum(before, lowest), heard]
         state[:] = np.where(state == BEFORE_FIRST_SLOT, self.start, after)
-        return self.transmit[state, np.minimum(now, lowest)]
+        if self.by_tuning is not None:
+            state[:] = self.by_tuning[state, self._tunings_in(rows, self.by_tuning.shape[1])]
+        here = state, np.minimum(now, lowest)
+        if self.hops is None:
+            return self.transmit[here]
+        tunings = self._tunings_in(rows, self.hops.shape[2])
+        return by_action(self.transmit[here], self.hops[here], tunings)
+
+    def _tunings_in(self, rows: Array, n_channels: int) -> Array:
+        tunings = rows[:, TUNING_COLUMN].astype(np.intp)
+        if rows.shape[1] == _READ or not ((tunings >= 0) & (tunings < n_channels)).all():
+            raise MacMemError(f"{self.name} needs rows that end in one of {n_channels} tunings")
+        return tunings
 
     def __repr__(self) -> str:
         return f"Protocol({self.name!r}, {len(self.states)} states)"
@@ -118,7 +182,7 @@ def is_protocol(policy: object) -> TypeGuard[Protocol]:
     """Whether its tables say all that it does, so that they can be run or stored in its place."""
     if not isinstance(policy, Protocol) or policy.centralised or not policy.reads_window:
         return False
-    methods = ("act", "initial_state", "for_users")
+    methods = ("act", "initial_state", "for_users", "for_channels")
     own = (getattr(getattr(policy, name), "__func__", None) for name in methods)
     return all(one is getattr(Protocol, name) for one, name in zip(own, methods, strict=True))
 
@@ -165,8 +229,41 @@ def _checked_next(values: ArrayLike, n_states: int, n_types: int) -> Array:
     if table.shape not in ((n_states, n_types, 4), (n_states, n_types, 5)):
         expected = f"{n_states} states x {n_types} types x 4 observations"
         raise MacMemError(f"next: expected {expected}, got shape {table.shape}")
+    return _as_states("next", table, n_states)
+
+
+def _checked_hops(values: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:
+    """None too if every packet goes on the tuned channel."""
+    if values is None:
+        return None
+    hops = _numbers("hops", values)
+    if hops.shape[:-1] != shape or not 1 <= hops.shape[-1] <= MAX_CHANNELS:
+        expected = f"{shape[0]} states x {shape[1]} types x up to {MAX_CHANNELS} chances"
+        raise MacMemError(f"hops: expected {expected}, got shape {hops.shape}")
+    _refuse_first("hops", hops, (hops >= 0) & (hops <= 1 + _ROUNDING), "a probability")
+    sums = hops.sum(axis=2)
+    _refuse_first("hops", sums, np.abs(sums - 1) <= _ROUNDING, "chances that sum to 1")
+    hops.flags.writeable = False
+    return hops if hops[..., 1:].any() else None
+
+
+def _checked_by_tuning(values: ArrayLike | None, n_states: int) -> Array | None:
+    """None too if no state depends on the tuning."""
+    if values is None:
+        return None
+    table = _numbers("by_tuning", values)
+    if table.ndim != 2 or len(table) != n_states or not 2 <= table.shape[1] <= MAX_CHANNELS:
+        expected = f"{n_states} states x 2 to {MAX_CHANNELS} channels"
+        raise MacMemError(f"by_tuning: expected {expected}, got shape {table.shape}")
+    states = _as_states("by_tuning", table, n_states)
+    rests = np.take_along_axis(states, states, axis=0) == states
+    _refuse_first("by_tuning", table, rests, "a state that leads to itself under this tuning")
+    return None if (states == np.arange(n_states)[:, None]).all() else states
+
+
+def _as_states(name: str, table: Array, n_states: int) -> Array:
     valid = (table >= 0) & (table < n_states) & (table == np.floor(table))
-    _refuse_first("next", table, valid, f"a state from 0 to {n_states - 1}")
+    _refuse_first(name, table, valid, f"a state from 0 to {n_states - 1}")
     indices = table.astype(np.int32)
     indices.flags.writeable = False
     return indices

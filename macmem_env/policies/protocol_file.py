@@ -12,7 +12,8 @@ from macmem_env.files.validation import AnyCase, Model, Number, Whole
 from macmem_env.files.writing import strict_json, write_text
 from macmem_env.policies.protocol import MAX_STATES, Protocol, is_protocol
 
-VERSION = 2  # which adds levels of priority; a protocol of two types is written as version 1
+VERSION = 3  # 2 adds levels of priority, and 3 channels; a protocol gets the lowest that holds it
+_FOR_CHANNELS = "hops", "by_tuning", "planned"
 _PER_STATE = Field(max_length=MAX_STATES, fail_fast=True)
 
 
@@ -23,6 +24,9 @@ class _ProtocolFile(Model):
     start: Whole = 0
     transmit: Annotated[list[list[Number]], _PER_STATE]
     next: Annotated[list[list[list[Whole]]], _PER_STATE]
+    hops: Annotated[list[list[list[Number]]], _PER_STATE] | None = None
+    by_tuning: Annotated[list[list[Whole]], _PER_STATE] | None = None
+    planned: bool = False
     feedback: Annotated[Literal["paper", "full"], AnyCase] = "paper"
     provenance: dict[str, Any] = {}
 
@@ -38,6 +42,7 @@ def load_protocol(path: PathLike) -> Protocol:
         file = _ProtocolFile(**document)
         details: dict[str, Any] = {"name": file.name or Path(path).stem, "start": file.start}
         details |= {"states": file.states or None, "provenance": normalise_keys(file.provenance)}
+        details |= {key: getattr(file, key) for key in _FOR_CHANNELS}
         protocol = Protocol(file.transmit, file.next, **details)
         if file.feedback != _alphabet(protocol):
             count = protocol.next.shape[2]
@@ -62,8 +67,10 @@ def save_protocol(protocol: Protocol, path: PathLike, *, overwrite: bool = False
 def as_document(protocol: Protocol) -> dict[str, Any]:
     if not is_protocol(protocol):
         raise MacMemError(f"{protocol.name} does more than its tables say, so no file can hold it")
+    radio = {key: getattr(protocol, key) for key in _FOR_CHANNELS}
+    radio = {key: value for key, value in radio.items() if value is not None and value is not False}
     return {
-        **header("protocol", 1 if protocol.transmit.shape[1] == 2 else VERSION),
+        **header("protocol", VERSION if radio else 1 if protocol.transmit.shape[1] == 2 else 2),
         "name": protocol.name,
         **({"provenance": protocol.provenance} if protocol.provenance else {}),
         **({"feedback": "full"} if _alphabet(protocol) == "full" else {}),
@@ -71,6 +78,7 @@ def as_document(protocol: Protocol) -> dict[str, Any]:
         "start": protocol.start,
         "transmit": protocol.transmit,
         "next": protocol.next,
+        **radio,
     }
 
 

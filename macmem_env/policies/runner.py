@@ -7,10 +7,14 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy, PolicyList, require_feedback, takes_rng
+from macmem_env.policies.hops import by_action, planned_tunings
+from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
+
+_ROUNDING = 1e-4  # of a sum of probabilities, which may be 32-bit floats
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,11 @@ class Team:
     def size(self) -> int:
         return self.users.stop - self.users.start
 
+    def plan(self, n_channels: int) -> Array | None:
+        """The tuning on which each of its users sends, if its protocol is planned."""
+        planned = isinstance(self.policy, Protocol) and self.policy.planned
+        return planned_tunings(self.size, n_channels) if planned else None
+
 
 def groups_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
     """The scenario's groups, after the agents' own team if they have a policy."""
@@ -36,7 +45,7 @@ def groups_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
 
 
 def teams_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
-    """The same, ready to run: each policy of a list is a team, and knows its users."""
+    """The same, ready to run: each policy of a list is a team, and knows its users and channels."""
     return [team for group in groups_of(scenario, agents) for team in spelt_out(group, scenario)]
 
 
@@ -48,7 +57,8 @@ def spelt_out(team: Team, scenario: Scenario) -> list[Team]:
             raise MacMemError(f"{policy.name}: {count} policies for {team.size} users")
         places = enumerate(policy.members, team.users.start)
         teams = [Team(member, slice(user, user + 1)) for user, member in places]
-    return [Team(one.policy.for_users(one.users, scenario.n_users), one.users) for one in teams]
+    placed = ((one.policy.for_users(one.users, scenario.n_users), one.users) for one in teams)
+    return [Team(own.for_channels(scenario.n_channels), users) for own, users in placed]
 
 
 def with_inputs_for(scenario: Scenario, *policies: Policy) -> Scenario:
@@ -69,6 +79,7 @@ class Runner(OwnsArrays):
             if getattr(scenario, field) != needed:
                 raise MacMemError(f"{policy.name} needs a scenario with {field} = {needed}")
         self.policy, self.users = policy, team.users
+        self.plan, self._n_channels = team.plan(scenario.n_channels), scenario.n_channels
         self._shape = (n_networks, n_users)
         self._rows = self._shape if policy.centralised else (n_networks * n_users,)
         self._acts_at_random = takes_rng(policy.act)
@@ -82,27 +93,53 @@ class Runner(OwnsArrays):
         rows = users.any(axis=1) if self.policy.centralised else users.ravel()
         self.state[rows] = self._initial_state(int(rows.sum()), rng)
 
-    def chances(self, inputs: Array, rng: np.random.Generator) -> Array:
-        """Transmit probabilities, (networks, users), for inputs (networks, users, features)."""
+    def chances(self, inputs: Array, tunings: Array, rng: np.random.Generator) -> Array:
+        """For inputs (networks, users, features): transmit probabilities, (networks, users), or on
+        several channels those of each action, along a further axis."""
+        given = self._given(inputs, tunings, rng)
+        if self._n_channels == 1 or given.ndim == 3:
+            return given
+        return by_action(given * 1.0, np.eye(1, self._n_channels)[0], self.aims(tunings))
+
+    def actions(self, inputs: Array, tunings: Array, rng: np.random.Generator) -> Array:
+        """Drawn by those probabilities."""
+        given = self._given(inputs, tunings, rng)
+        if given.ndim == 2:
+            sends = given if given.dtype == np.bool_ else rng.random(given.shape) < given
+            return sends if self._n_channels == 1 else sends * (1 + self.aims(tunings))
+        if given.dtype == np.bool_:
+            return given.argmax(axis=2)
+        sums = given.cumsum(axis=2, dtype=np.float64)
+        return (rng.random((*self._shape, 1)) * sums[..., -1:] >= sums).sum(axis=2)
+
+    def aims(self, tunings: Array) -> Array:
+        """The tunings on which users send unless they choose."""
+        return tunings if self.plan is None else np.broadcast_to(self.plan, self._shape)
+
+    def _given(self, inputs: Array, tunings: Array, rng: np.random.Generator) -> Array:
+        if self.policy._needs_tuning:
+            inputs = np.concatenate([inputs, tunings[..., None]], axis=-1)
         rows = inputs.reshape((*self._rows, -1))
         drawing = {"rng": rng} if self._acts_at_random else {}
-        return self._checked(self.policy.act(rows, self.state, **drawing)).reshape(self._shape)
-
-    def actions(self, inputs: Array, rng: np.random.Generator) -> Array:
-        """Who transmits, by those probabilities."""
-        chances = self.chances(inputs, rng)
-        return chances if chances.dtype == np.bool_ else rng.random(chances.shape) < chances
+        values = self._checked(self.policy.act(rows, self.state, **drawing))
+        if values.shape == self._rows:
+            return values.reshape(self._shape)
+        values = values.reshape(*self._shape, -1)
+        return values if self._n_channels > 1 else values[..., 1]
 
     def _initial_state(self, n_rows: int, rng: np.random.Generator) -> Array:
         return self.policy.initial_state(n_rows, **({"rng": rng} if self._starts_at_random else {}))
 
     def _checked(self, result: Any) -> Array:
-        values = np.asarray(result)
-        if values.dtype.kind not in "biuf" or values.shape not in ((), self._rows):
+        values, each = np.asarray(result), (*self._rows, self._n_channels + 1)
+        if values.dtype.kind not in "biuf" or values.shape not in ((), self._rows, each):
             raise MacMemError(
                 f"{self.policy.name} must return one transmit probability per user, shape "
-                f"{self._rows}, got {values.dtype} of shape {values.shape}"
+                f"{self._rows}, or one per action, shape {each}; got {values.dtype} of shape "
+                f"{values.shape}"
             )
         if values.dtype != np.bool_ and not (values.min() >= 0 and values.max() <= 1):
             raise MacMemError(f"{self.policy.name} returned a probability outside [0, 1]")
+        if values.shape == each and np.abs(values.sum(axis=-1) - 1).max() > _ROUNDING:
+            raise MacMemError(f"{self.policy.name}: the probabilities of actions must sum to 1")
         return values if values.ndim else np.full(self._rows, values)

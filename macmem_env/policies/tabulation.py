@@ -39,7 +39,7 @@ def tabulate(
 
     Args:
         function: Takes a batch of input rows, (rows, features), and returns each row's transmit
-            probability, or the probabilities of its two actions. It may be written in NumPy,
+            probability, or the probabilities of all its actions. It may be written in NumPy,
             JAX or torch, and gets the first kind of array and of number that it takes.
         scenario: Says what the rows are: plain, `one-hot`, `features` or a custom observation.
         name: The protocol's name; by default the function's.
@@ -52,9 +52,10 @@ def tabulate(
     if not callable(function):
         raise MacMemError(f"function: expected a function of input rows, got {function!r:.60}")
     title = name or getattr(function, "__name__", type(function).__name__)
+    setting = load_scenario(scenario)
 
     def chances(inputs: Array) -> Array:
-        call = _Caller(function, title)
+        call = _Caller(function, title, 1 + setting.n_channels)
         first, order = call.in_batches(inputs), np.random.default_rng(0).permutation(len(inputs))
         if np.abs(call.in_batches(inputs[order]) - first[order]).max() > _ROUNDING:
             raise MacMemError(
@@ -67,7 +68,7 @@ def tabulate(
                 raise MacMemError(f"{title} {_NEEDS_A_BATCH}")
         return first
 
-    protocol = protocol_of(chances, load_scenario(scenario))
+    protocol = protocol_of(chances, setting)
     return protocol.replace(name=title, provenance={"learned": True} if learned else {})
 
 
@@ -81,14 +82,14 @@ def protocol_of(chances: Callable[[Array], Array], scenario: Scenario) -> Protoc
         inputs = layout.inputs(rows)
         return chances(parts.observation(inputs[None])[0] if "observation" in parts else inputs)
 
-    return window_protocol(of_full_rows, layout.recall)
+    return window_protocol(of_full_rows, layout.recall, scenario.n_channels)
 
 
 class _Caller:
     """Finds the kind of array that a function takes, and checks what it returns."""
 
-    def __init__(self, function: Callable[[Any], Any], name: str) -> None:
-        self._function, self._name = function, name
+    def __init__(self, function: Callable[[Any], Any], name: str, n_actions: int) -> None:
+        self._function, self._name, self._n_actions = function, name, n_actions
         # No imports: only the users of a library have loaded it.
         self._torch: Any = sys.modules.get("torch")
         self._forms: list[_Form] = []
@@ -138,15 +139,18 @@ class _Caller:
             values = np.asarray(result, np.float64)
         except (TypeError, ValueError):
             raise MacMemError(f"{self._name} must return an array, got {result!r:.60}") from None
-        if values.shape == (n_rows, 2) and np.allclose(values.sum(axis=1), 1, atol=_ROUNDING):
-            values = values[:, 1]
-        if values.shape not in ((), (n_rows,), (n_rows, 1)):
+        by_action = values.shape == (n_rows, self._n_actions)
+        by_action = by_action and np.allclose(values.sum(axis=1), 1, atol=_ROUNDING)
+        if not by_action and values.shape not in ((), (n_rows,), (n_rows, 1)):
+            count = "two" if self._n_actions == 2 else self._n_actions
             raise MacMemError(
-                f"{self._name} must return a transmit probability for each row, or two that sum "
-                f"to 1; for {n_rows} rows it gave shape {values.shape}"
+                f"{self._name} must return a transmit probability for each row, or {count} that "
+                f"sum to 1; for {n_rows} rows it gave shape {values.shape}"
             )
         if not (values.min() >= 0 and values.max() <= 1):
             raise MacMemError(f"{self._name} returned a probability outside [0, 1]")
+        if by_action:
+            return values if self._n_actions > 2 else values[:, 1]
         return np.broadcast_to(values.ravel(), n_rows)
 
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from macmem_env.channel.counters import count_since_success
 from macmem_env.errors import NotExactError
+from macmem_env.policies.hops import by_hop
 from macmem_env.policies.protocol import MAX_STATES, Protocol
 from macmem_env.scenarios.inputs import Recall
 from macmem_env.symbols import HEARD, LAST_HEARD_COLUMN, ROW_DTYPE, TYPE_COLUMN, Array
 
+_TOO_MANY = f"the inputs take more than the limit of {MAX_STATES} states"
 _LETTERS = "IBSFC"
 _COUNTER_MARKS = ("t", "", "f", "r")
 
@@ -28,10 +30,42 @@ class Recollections:
         return Protocol(transmit.reshape(self.rows.shape[:2]), self.successors, states=self.names)
 
 
-def window_protocol(chances: Callable[[Array], Array], recall: Recall) -> Protocol:
-    """Tabulate `chances`, a function from full rows to transmit probabilities."""
+def window_protocol(
+    chances: Callable[[Array], Array], recall: Recall, n_channels: int = 1
+) -> Protocol:
+    """Tabulate `chances`, a function from full rows to a policy's probabilities. On several
+    channels, the rows end in the tuning."""
     found = recollections(recall)
+    if n_channels > 1:
+        return _for_each_tuning(chances, found, n_channels)
     return found.protocol(np.asarray(chances(found.rows.reshape(-1, len(recall.sizes)).copy())))
+
+
+def _for_each_tuning(
+    chances: Callable[[Array], Array], found: Recollections, n_channels: int
+) -> Protocol:
+    """Each state comes once for each tuning, unless the function treats all channels alike."""
+    n_states, n_types, width = found.rows.shape
+    if n_states * n_channels > MAX_STATES:
+        raise NotExactError(_TOO_MANY)
+    rows = np.empty((n_states, n_channels, n_types, width + 1), ROW_DTYPE)
+    rows[..., :-1], rows[..., -1] = found.rows[:, None], np.arange(n_channels)[:, None]
+    given = np.asarray(chances(rows.reshape(-1, width + 1).copy()))
+    given = given.reshape(*rows.shape[:3], *given.shape[1:])
+    transmit, hops = (
+        by_hop(given, rows[..., -1]) if given.ndim > 3 else (given, np.ones_like(given)[..., None])
+    )
+    if all(np.allclose(one, one[:, :1], 1e-9, 0) for one in (transmit, hops)):
+        return found.protocol(transmit[:, 0]).replace(hops=hops[:, 0])
+    tunings = np.arange(n_channels)
+    after = n_channels * found.successors[:, None] + tunings[:, None, None]
+    return Protocol(
+        np.concatenate(transmit),
+        np.concatenate(after),
+        states=[f"{name} @{k + 1}" for name in found.names for k in tunings],
+        hops=np.concatenate(hops),
+        by_tuning=np.arange(n_states).repeat(n_channels)[:, None] * n_channels + tunings,
+    )
 
 
 @lru_cache(maxsize=16)
@@ -41,7 +75,7 @@ def recollections(recall: Recall) -> Recollections:
     A state is named by its observations' initials, oldest first, with a `*` for each level of a
     critical slot, and then by its counters: `t` slots, idle slots, `f` failures and `r` the run.
     """
-    too_many = NotExactError(f"the inputs take more than the limit of {MAX_STATES} states")
+    too_many = NotExactError(_TOO_MANY)
     if recall.n_symbols**recall.memory > MAX_STATES:
         raise too_many
     weights = np.cumprod([1, *recall.sizes[:-1]], dtype=np.int64)

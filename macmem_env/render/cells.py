@@ -1,4 +1,7 @@
-"""A timeline is an array (users, slots) of these cells."""
+"""A timeline is an array (users, slots) of these cells. With several channels or primary users, a
+row for each channel follows those of the users."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,12 +10,22 @@ from macmem_env.symbols import MAX_LEVELS, Array
 WAITED, SUCCEEDED, FAILED = range(3)
 CRITICAL = 3  # times the level, added to one of the three while the user's traffic is critical
 NOT_PLAYED = CRITICAL * (MAX_LEVELS + 1)
+ON_CHANNEL = 16  # times the channel, added to a user's cell where there are several
+OF_A_CHANNEL, TAKEN = 2048, 4096  # added in a channel's own row, and while a primary user has it
 
 MAX_ROWS = 50
 
 
+class Row(NamedTuple):
+    """The cells are below `ON_CHANNEL`, or else `TAKEN`."""
+
+    label: str
+    cells: Array
+    channels: Array | None = None  # that of each packet, or 0; for a user among several channels
+
+
 def channel_row(cells: Array) -> Array:
-    """The channel as one more row: idle, success or collision, at the highest level of any user."""
+    """Some users as one row: idle, success or collision, at the highest level of any of them."""
     action = cells % CRITICAL
     outcome = np.where((action == SUCCEEDED).any(axis=0), SUCCEEDED, action.max(axis=0))
     level = np.where(cells >= CRITICAL, cells // CRITICAL, MAX_LEVELS + 1).min(axis=0)
@@ -20,14 +33,25 @@ def channel_row(cells: Array) -> Array:
     return np.where(cells[0] == NOT_PLAYED, NOT_PLAYED, row)
 
 
-def labelled_rows(cells: Array) -> list[tuple[str, Array]]:
-    """The first `MAX_ROWS` users, all further ones folded into one row, then the channel."""
-    rows = [(f"user {user}", row) for user, row in enumerate(cells[:MAX_ROWS])]
-    if len(cells) > MAX_ROWS:
-        rows.append(("others", channel_row(cells[MAX_ROWS:])))
-    return [*rows, ("channel", channel_row(cells))]
+def labelled_rows(cells: Array) -> tuple[list[Row], list[Row]]:
+    """The first `MAX_ROWS` users with all further ones folded into one row, and the channels."""
+    of_a_channel = (cells >= OF_A_CHANNEL).any(axis=1)
+    users, given = cells[~of_a_channel], cells[of_a_channel]
+    own = users % ON_CHANNEL
+    channels = users // ON_CHANNEL * (own % CRITICAL != WAITED)
+    rows = [
+        Row(f"user {user}", own[user], channels[user] if len(given) > 1 else None)
+        for user in range(min(len(users), MAX_ROWS))
+    ]
+    if len(users) > MAX_ROWS:
+        rows.append(Row("others", channel_row(own[MAX_ROWS:])))
+    shown = (
+        np.where(given >= TAKEN, TAKEN, given % ON_CHANNEL) if len(given) else [channel_row(own)]
+    )
+    labels = [f"ch {k + 1}" for k in range(len(given))] if len(given) > 1 else ["channel"]
+    return rows, list(map(Row, labels, shown))
 
 
 def lowest_level(cells: Array) -> int:
     """The lowest level of priority among them, which has the highest number; at least 1."""
-    return int((cells % NOT_PLAYED).max(initial=CRITICAL) // CRITICAL)
+    return int((cells % ON_CHANNEL % NOT_PLAYED).max(initial=CRITICAL) // CRITICAL)

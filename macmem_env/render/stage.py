@@ -63,7 +63,7 @@ class Stage:
         channel = self._channel
         levels = range(1, channel.scenario.priorities + 1)
         queues = [deque(event for event in events if event.level == level) for level in levels]
-        cells = np.empty((channel.scenario.n_users, slots), np.int8)
+        columns = []
         for slot in range(slots):
             for pending in queues:
                 while pending and pending[0].slot <= slot and self._has_room(pending[0]):
@@ -71,8 +71,8 @@ class Stage:
                     messages[0, list(event.messages)] = list(event.messages.values())
                     channel.admit(messages, 0 * messages, 0 * messages + event.level)
             self._population.step()
-            cells[:, slot] = cells_of(channel)[0]
-        return cells
+            columns.append(cells_of(channel)[0])
+        return np.column_stack(columns) if columns else cells_of(channel).T[:, :0]
 
     def _has_room(self, event: Event) -> bool:
         records = self._channel.records

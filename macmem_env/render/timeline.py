@@ -6,30 +6,50 @@ from typing import Any
 import numpy as np
 
 from macmem_env.channel.core import Channel
-from macmem_env.render.cells import CRITICAL, FAILED, NOT_PLAYED, SUCCEEDED
+from macmem_env.channel.state import NOBODY
+from macmem_env.render.cells import (
+    CRITICAL,
+    FAILED,
+    NOT_PLAYED,
+    OF_A_CHANNEL,
+    ON_CHANNEL,
+    SUCCEEDED,
+    TAKEN,
+)
 from macmem_env.render.text import draw_text
-from macmem_env.symbols import LAST_TYPE_COLUMN, Array
+from macmem_env.symbols import LAST_TYPE_COLUMN, MAX_LEVELS, Array
 
 SHOWN_SLOTS = 64
 
 
 def cells_of(channel: Channel) -> Array:
-    """The slot just played, as one cell for each user: (networks, users)."""
-    won = np.arange(channel.io.sent.shape[1]) == channel.records.networks["winner"][:, None]
-    cells = np.where(won, SUCCEEDED, channel.io.sent * FAILED)
-    return (cells + CRITICAL * channel.io.rows[..., LAST_TYPE_COLUMN]).astype(np.int8)
+    """The slot just played, as a column of each network's timeline: (networks, rows)."""
+    records, types = channel.records, channel.io.rows[..., LAST_TYPE_COLUMN]
+    cells = np.where(records.won(), SUCCEEDED, (channel.io.sent > 0) * FAILED) + CRITICAL * types
+    if records.several:
+        cells += ON_CHANNEL * (1 + records.tunings.astype(int))
+    elif not channel.scenario.occupancy:
+        return cells.astype(np.int8)
+    bands, levels = records.bands, np.full(records.bands.shape, MAX_LEVELS + 1)
+    networks, users = np.nonzero(types)
+    np.minimum.at(levels, (networks, records.tunings[networks, users]), types[networks, users])
+    outcomes = np.where(bands["winner"] != NOBODY, SUCCEEDED, (bands["senders"] > 0) * FAILED)
+    own = outcomes + CRITICAL * (levels % (MAX_LEVELS + 1)) + TAKEN * records.taken()
+    return np.hstack([cells, OF_A_CHANNEL + own]).astype(np.int16)
 
 
 class Recorder:
     """The last `SHOWN_SLOTS` slots of each network."""
 
-    def __init__(self, n_networks: int, n_users: int) -> None:
-        self._cells = np.full((n_networks, n_users, SHOWN_SLOTS), NOT_PLAYED, np.int8)
-        self._slots = np.zeros(n_networks, np.int64)
+    def __init__(self, channel: Channel) -> None:
+        like = cells_of(channel)
+        self._blank = (like[0] & OF_A_CHANNEL if like.itemsize > 1 else 0 * like[0]) + NOT_PLAYED
+        self._cells = np.tile(self._blank[:, None], (len(like), 1, SHOWN_SLOTS))
+        self._slots = np.zeros(len(like), np.int64)
         self._screen = Screen()
 
     def clear(self, chosen: Array) -> None:
-        self._cells[chosen] = NOT_PLAYED
+        self._cells[chosen] = self._blank[:, None]
         self._slots[chosen] = 0
 
     def record(self, channel: Channel) -> None:

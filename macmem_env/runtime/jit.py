@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, register_jitable
 
 from macmem_env.runtime.cache import cache_of
@@ -102,6 +103,12 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
         builder.call(hint, [address, *map(cgutils.int32_t, (1, 3, 1))])
 
     return numba.void(array, index), generate
+
+
+@inline
+def first_of(word: np.uint64) -> np.uint64:
+    """In a kernel, the place of the lowest one in a 64-bit word."""
+    return np.uint64(trailing_zeros(word))
 
 
 @intrinsic

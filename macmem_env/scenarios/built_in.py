@@ -12,6 +12,7 @@ NODE_ID = f"{NAMESPACE}/Node-v0"
 _MANY = {"max_critical": 10_000, "critical_rate": 0.001}
 _LEGACY = {"policy": "priority-aloha", "users": 2}
 _TIMES = {"idle": 1, "success": 20, "collision": 20}
+_PRIMARY = {"n_users": 1, "n_channels": 2, "occupancy": {"stay_free": 0.8, "stay_taken": 0.8}}
 _BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "Channel-v0": ("the paper's channel and its four observations", {}),
     "TwoCritical-v0": ("up to two critical users at once (Section VI.C)", {"max_critical": 2}),
@@ -32,6 +33,8 @@ _BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "Alarm-v0": ("one event makes three users critical at once", {"alarm_size": 3}),
     "Priorities-v0": ("two levels of critical traffic", {"priorities": 2}),
     "Hidden-v0": ("two clusters that cannot hear each other", {"hears": 2}),
+    "MultiChannel-v0": ("two channels, of which a user hears one at a time", {"n_channels": 2}),
+    "PrimaryUsers-v0": ("one user, on two channels that others take at times", _PRIMARY),
 }
 
 

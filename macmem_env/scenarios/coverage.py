@@ -36,11 +36,11 @@ _NOISES = ("packet_loss", "ack_loss", "sensing_error", "capture")
 _PLAIN = (*_PAPER, "deadline", "groups")
 _ONE_MESSAGE = (
     *(*_PLAIN, *_AGENTS_OWN, *_NOISES, "round_slots", "hears", "leave_rate", "join_rate"),
-    *("arrival_rate", "queue_size", "burst_length", "packet_deadline"),
+    *("arrival_rate", "queue_size", "burst_length", "packet_deadline", "n_channels", "occupancy"),
 )
 
-# A slot from which the compiler has dropped every step that a plain channel lacks.
-PLAIN_SLOT = FastPath((*_PLAIN, *_AGENTS_OWN), _AGENTS_OWN)
+# A slot from which the compiler has dropped every step that plain channels lack.
+PLAIN_SLOT = FastPath((*_PLAIN, *_AGENTS_OWN, "n_channels"), _AGENTS_OWN)
 # The course of `Node-v0`, which keeps only the agent's own window.
 _LONE: dict[str, Any] = {"reward": ("fair", "throughput"), "n_users": range(65)}
 LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(ROWS), _LONE)

@@ -55,7 +55,7 @@ class Recall:
 class Layout:
     """The built-in inputs of a scenario: columns of a full row, as they are or one-hot.
 
-    The backlog and its age, where they are shown, follow the counters.
+    The backlog, its age and the tuning, where they are shown, follow the counters.
     """
 
     def __init__(self, scenario: Scenario, plain: bool = False) -> None:
@@ -72,10 +72,10 @@ class Layout:
         deaf = scenario.alphabet == "ack"
         self.recall = Recall(memory, sizes[LAST_HEARD_COLUMN], sizes[0], typed, caps, deaf)
         own = range(first + RUN_COUNTER * scenario.counters)
-        queue = first + N_COUNTERS + np.arange(len(scenario.queue_sizes))
+        further = (*scenario.queue_sizes, *scenario.tuning_sizes)
         shown = self.recall.feature_columns if word == "features" else own
-        self.columns = np.array([*shown, *queue])
-        self.sizes = np.array([*self.recall.sizes, *scenario.queue_sizes])[self.columns]
+        self.columns = np.array([*shown, *first + N_COUNTERS + np.arange(len(further))])
+        self.sizes = np.array([*self.recall.sizes, *further])[self.columns]
 
     @cached_property
     def width(self) -> int:

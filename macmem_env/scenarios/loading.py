@@ -59,6 +59,12 @@ def _on_its_variant(fields: dict[str, Any]) -> Scenario:
 
 def scenario_from_data(fields: dict[str, Any], folder: Path) -> Scenario:
     """Build a scenario from the keys of a file in `folder`. `variant` names one to start from."""
+    if isinstance(occupancy := fields.get("occupancy"), Mapping):
+        occupancy = normalise_keys(occupancy)
+        if isinstance(trace := occupancy.get("trace"), str):
+            fields = fields | {
+                "occupancy": occupancy | {"trace": folder / Path(trace).expanduser()}
+            }
     scenario = _on_its_variant(fields)
     if "groups" not in fields:
         return scenario

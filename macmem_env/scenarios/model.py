@@ -7,15 +7,23 @@ from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from macmem_env.errors import unknown
-from macmem_env.files import validation
-from macmem_env.files.validation import Count, Model, Number, Positive, Probability, fold_case
+from macmem_env.files.validation import (
+    Count,
+    Model,
+    Number,
+    Positive,
+    Probability,
+    Rates,
+    fold_case,
+)
 from macmem_env.scenarios import roles
 from macmem_env.scenarios.hearing import Hears, hearing_matrix, read_hears
+from macmem_env.scenarios.occupancy import Occupancy
 from macmem_env.scenarios.roles import CHANNEL, FIGURES, REWARD, ROWS, TRAFFIC, First, Role
-from macmem_env.symbols import HEARD, MAX_LEVELS, MAX_MEMORY, Array, Feedback
+from macmem_env.symbols import HEARD, MAX_CHANNELS, MAX_LEVELS, MAX_MEMORY, Array, Feedback
 
 MAX_USERS = 10_000
 MIN_THETA = 1e-4
@@ -31,7 +39,6 @@ Slots = Annotated[Count, Field(le=MAX_SLOTS)]
 Users = Annotated[Count, Field(le=MAX_USERS)]
 Theta = Annotated[Number, Field(ge=MIN_THETA, le=1)]
 Weight = Annotated[Number, Field(ge=0)]
-_PROBABILITY = TypeAdapter(Probability)
 
 
 class MessageLength(Model):
@@ -92,25 +99,17 @@ def _word_or_component(*words: str) -> PlainValidator:
     return PlainValidator(check)
 
 
-def _one_or_each(value: Any) -> Any:
-    """One chance for all, or a list with one for each."""
-    with validation.one_line_errors():
-        if isinstance(value, list | tuple | np.ndarray):
-            return tuple(_PROBABILITY.validate_python(item) for item in value)
-        return _PROBABILITY.validate_python(value)
-
-
 def _mean_as_geometric(value: Any) -> Any:
     return value if isinstance(value, Mapping | MessageLength) else {"geometric": value}
 
 
-Rates = Annotated[float | tuple[float, ...], PlainValidator(_one_or_each)]
 _Length = Annotated[MessageLength, BeforeValidator(_mean_as_geometric)]
 _Feedback = Annotated[Feedback | Component, _word_or_component(*HEARD)]
 _Reward = Annotated[str | Component, _word_or_component("fair", "own", "throughput")]
 _Observation = Annotated[str | Component, _word_or_component("one-hot", "features")]
 _Packets = Annotated[Count, Field(le=MAX_QUEUE_SIZE)]
 _Burst = Annotated[Number, Field(ge=1, le=MAX_QUEUE_SIZE)]
+_MOSTLY_FREE = {"stay_free": 0.9, "stay_taken": 0.7}
 _USUAL_LENGTH = MessageLength(geometric=10)
 _Events = partial(First, TRAFFIC, in_paper=True, yields_to="traffic")  # the built-in ones
 
@@ -149,6 +148,8 @@ class Scenario(Model):
         reward: `"fair"`, `"own"`, `"throughput"`, or a function.
         fairness_weight: How much the `fair` and `own` rewards care for even shares.
         delay_weight: How much they care for critical messages.
+        n_channels: K, up to 64. Action k transmits on channel k.
+        occupancy: Primary users: `{"stay_free": p, "stay_taken": q}`, or `{"trace": file}`.
         packet_loss: The chance that a packet is lost.
         ack_loss: The chance that its acknowledgement is lost.
         sensing_error: The chance that a waiting user swaps idle and busy.
@@ -208,6 +209,9 @@ class Scenario(Model):
     packet_deadline: Annotated[_Packets | None, Role(TRAFFIC, 5, needs="arrival_rate")] = None
     observe_queue: Annotated[bool, Role(ROWS, True, needs="arrival_rate")] = False
 
+    n_channels: Annotated[Count, Field(le=MAX_CHANNELS), Role(CHANNEL | ROWS, 2)] = 1
+    occupancy: Annotated[Occupancy | None, Role(CHANNEL, _MOSTLY_FREE)] = None
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.n_agents < 1:
@@ -220,6 +224,8 @@ class Scenario(Model):
             raise ValueError(f"critical_rate: {_ONE_OR_EACH} {self.priorities} levels")
         if self.hears is not None:
             hearing_matrix(self.hears, self.n_users)
+        if self.occupancy is not None:
+            self.occupancy.require_channels(self.n_channels)
         for name, cause in self._ineffective():
             if ROLES[name].strict:
                 raise ValueError(f"{name}: {cause}")
@@ -256,9 +262,19 @@ class Scenario(Model):
         return min(self.max_critical * self.alarm_size * self.priorities, self.n_users)
 
     @property
+    def users_per_channel(self) -> float:
+        """N / K, and at least 1."""
+        return max(self.n_users / self.n_channels, 1.0)
+
+    @property
+    def is_opportunistic(self) -> bool:
+        """Whether there is a channel for each user, so that only primary users are in the way."""
+        return self.occupancy is not None and self.n_users <= self.n_channels
+
+    @property
     def round_length(self) -> int:
-        """The successes in one round of turns, N / theta: the window of `jain_short`."""
-        return round(self.n_users / self.theta)
+        """The slots of one round of turns, N / (K theta): the window of `jain_short`."""
+        return round(self.users_per_channel / self.theta)
 
     @property
     def n_agents(self) -> int:
@@ -268,7 +284,7 @@ class Scenario(Model):
     @property
     def fair_wait(self) -> float:
         """The gap between one user's runs when all take turns and contention costs 2.5 slots."""
-        return self.n_users * (1 / self.theta + 2.5)
+        return self.users_per_channel * (1 / self.theta + 2.5)
 
     @property
     def alphabet(self) -> Feedback:
@@ -284,13 +300,19 @@ class Scenario(Model):
         most = min(20 * self.n_users, MAX_COUNT)
         counters = (most + 1, 2 * self.n_users + 1, 9) if self.counters else ()
         types = 1 + self.priorities
-        return (types, *(symbols, types) * self.memory, *counters, *self.queue_sizes)
+        window = (symbols, types) * self.memory
+        return (types, *window, *counters, *self.queue_sizes, *self.tuning_sizes)
 
     @property
     def queue_sizes(self) -> tuple[int, ...]:
-        """The same for its last two columns, if it has them: the backlog and its age."""
+        """The same for the backlog and its age, if a row has them."""
         oldest = self.packet_deadline or _OLDEST_SHOWN
         return (self.queue_size + 1, oldest + 1) if self.observe_queue else ()
+
+    @property
+    def tuning_sizes(self) -> tuple[int, ...]:
+        """And for the tuning, which it has if there are several channels."""
+        return (self.n_channels,) * (self.n_channels > 1)
 
     def in_force(self) -> dict[str, Any]:
         """The fields that differ from their defaults, to some effect."""
@@ -322,8 +344,10 @@ class Scenario(Model):
         return {key: value for key, value in self.record().items() if value != usual[key]}
 
     def is_plain_data(self) -> bool:
-        """Whether `record` holds all of it: no functions, and no policies but by name."""
-        return not self.functions() and all(isinstance(one.policy, str) for one in self.groups)
+        """Whether `record` holds all of it: no functions, and policies and traces only by name."""
+        trace = self.occupancy and self.occupancy.trace
+        names = [*(group.policy for group in self.groups), trace.path if trace else ""]
+        return not self.functions() and all(isinstance(name, str) for name in names)
 
 
 ROLES: dict[str, Role] = {
@@ -345,6 +369,8 @@ def fields_with_only(changes: roles.Changes) -> tuple[str, ...]:
 def _describe(value: Any) -> Any:
     if isinstance(value, MessageLength):
         return value.model_dump(exclude_none=True)
+    if isinstance(value, Occupancy):
+        return value.record()
     if isinstance(value, Model):
         return {name: _describe(item) for name, item in value}
     if isinstance(value, list | tuple):

@@ -84,9 +84,17 @@ class BatchedSimulator(Simulator):
         for left in range(lengths.max(), 0, -1):  # all histories end in the same slot
             population.forget(lengths == left)
             types[:] = draw(TYPE, n_types)
-            chances = population.chances(extremes)
-            sent = np.where(chances % 1 == 0, chances, draw(ACTION, 2))
+            actions = self._any_allowed(population.chances(extremes), draw(ACTION, 2))
             own = np.where(draw(OUTCOME, 2), SUCCESS, FAILURE)
-            population.channel.tell(np.where(sent, own, overheard[draw(OVERHEARD, len(overheard))]))
+            heard = np.where(actions, own, overheard[draw(OVERHEARD, len(overheard))])
+            population.channel.tell(actions, heard)
         population.forget(lengths == 0)
         types[:] = 0
+
+    def _any_allowed(self, chances: Array, sends: Array) -> Array:
+        """Actions by `sends` where users have the choice, each on any channel that has a chance."""
+        if chances.ndim == 2:
+            return np.where(chances % 1 == 0, chances, sends).astype(int)
+        may_wait, channels = chances[..., 0] > 0, chances[..., 1:] > 0
+        picked = 1 + (channels * (1 + self.rng.random(channels.shape))).argmax(axis=2)
+        return picked * (channels.any(axis=2) & ((sends > 0) | ~may_wait))

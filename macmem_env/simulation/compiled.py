@@ -1,14 +1,14 @@
 """The fast simulator: protocols, under the fields that `coverage.COMPILED` names."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
 
-from macmem_env.channel.state import Batch, make_batch
+from macmem_env.channel.state import make_batch
 from macmem_env.runtime.jit import Direct
-from macmem_env.runtime.records import aligned
 from macmem_env.runtime.threads import each
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation import kernels
@@ -16,11 +16,13 @@ from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.histories import Histories
 from macmem_env.simulation.kernels import Scratch, Stint, Troupe
 from macmem_env.simulation.program import Program, wander
+from macmem_env.simulation.radios import Radios
 from macmem_env.simulation.rare import PROBE, UNDRAWN, laws_of
 from macmem_env.symbols import Array
 
-# For one word of users and for several. Every array that they get is made here, or by `Program`.
-_RUNS = Direct(kernels.run), Direct(kernels.run)
+# By whether there are several words of users, and by the channels that the compiler knows of.
+# Every array that they get is made here, or by `Program`.
+_RUNS: dict[tuple[bool, int], Direct] = defaultdict(lambda: Direct(kernels.run))
 _USER_SLOTS_PER_CALL = 10**8  # Ctrl-C is noticed between calls
 _WORTH_THREADS = 10**6  # user-slots
 _SHARES = 16  # of the networks for each thread, so that a slower one can take fewer
@@ -50,20 +52,22 @@ class CompiledSimulator(Simulator):
 
     def restart(self, chosen: Array) -> None:
         np.copyto(self._troupe.states, self._program.starts, where=chosen)
+        self.records.switch_on(chosen, self.rng)
 
     def _imagine(self, histories: Histories) -> None:
-        wander(self._program.steps, histories, self._troupe.states, self.records.networks)
+        program = self._program
+        wander(program.steps, program.dial, histories, self._troupe.states, self.records)
 
     def _call(self, stint: Stint) -> None:
         count, program, threads = len(self.gauges), self._program, self._threads
-        wide = len(program.words) > 1
+        run = _RUNS[len(program.words) > 1, len(self.records.several)]
 
         def play(spans: Iterable[tuple[int, int]]) -> Array:
             batch = self.records._replace(delays=np.zeros_like(self.records.delays))
-            spare = Batch(*map(aligned, batch.part(slice(1))))
-            scratch = Scratch(program.cast(), program.cast(), spare)
+            radios = Radios.of(program, self.scenario.n_channels)
+            scratch = Scratch(program.cast(), program.cast(), batch.spare(), radios)
             for span in spans:
-                _RUNS[wide].call(batch, self._troupe, scratch, stint, span)
+                run.call(batch, self._troupe, scratch, stint, span)
             return batch.delays
 
         if threads == 1 or stint.slots * self.unfinished.size < _WORTH_THREADS:

@@ -18,10 +18,11 @@ class Drift(NamedTuple):
 
 def drift_of(scenario: Scenario, before: Totals, after: Totals) -> Drift | None:
     """Of `c_norm`, or of what can go on changing under a steady `c_norm`."""
+    users = scenario.n_users / scenario.n_channels  # slots are counted on each channel
     watched = {
         "c_norm": ("successes", "normal", 1),
-        "the filling of queues": ("backlog", "slots", scenario.n_users * scenario.queue_size),
-        "the share of inactive users": ("unready", "normal", scenario.n_users),
+        "the filling of queues": ("backlog", "slots", users * scenario.queue_size),
+        "the share of inactive users": ("unready", "normal", users),
     }
     for figure, (top, bottom, most) in watched.items():
         if not (before[bottom].any() and after[bottom].any()):
@@ -30,7 +31,7 @@ def drift_of(scenario: Scenario, before: Totals, after: Totals) -> Drift | None:
         second, late = _mean(after[top] / most, after[bottom])
         error = (late - early).std(ddof=1) / math.sqrt(len(early))
         # A periodic protocol has no spread, but a stretch can cut its period by a slot or two.
-        floor = _LEAST + 2 / min(before[bottom].mean(), after[bottom].mean())
+        floor = _LEAST + 2 * scenario.n_channels / min(before[bottom].mean(), after[bottom].mean())
         if abs(second - first) > max(_ERRORS * error * (1 + 4 / len(early)), floor):
             return Drift(figure, second - first)
     return None

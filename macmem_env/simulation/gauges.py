@@ -5,10 +5,10 @@ from typing import Annotated
 import numpy as np
 
 from macmem_env.channel.stages import CRITICAL
-from macmem_env.channel.state import NOBODY, Batch, Net, Network, User, net_of
+from macmem_env.channel.state import NOBODY, Batch, Net, Network, User, n_bands, net_of
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.records import TALLY, Each, Int64, Record, Tally
-from macmem_env.symbols import Array
+from macmem_env.symbols import MAX_CHANNELS, Array
 
 NEVER = 2**62
 
@@ -17,7 +17,6 @@ class Gauge(Record):
     """Each pair is for the short window of fairness and the long one."""
 
     next_close: Int64
-    holder: Int64  # the last user to succeed
     turns: Tally
     waits_seen: Tally
     waits_fourth: Annotated[float, np.float64, TALLY]
@@ -26,14 +25,16 @@ class Gauge(Record):
     whole: Annotated[Array, (np.int64, 2)]  # whether the window that is open began at a close
     totals_squared: Annotated[Array, (np.float64, 2), TALLY]
     shares_squared: Annotated[Array, (np.float64, 2), TALLY]
+    holders: Annotated[Array, (np.int16, MAX_CHANNELS)]  # the last user to succeed on each channel
 
 
 @inline
 def read_normal_slot(net: Net, gauge: Gauge) -> None:
-    winner = net.network.winner
-    if winner != NOBODY:
-        gauge.turns += winner != gauge.holder
-        gauge.holder = winner
+    for c in range(n_bands(net)):
+        winner, holder = net.bands[c].winner, gauge.holders[c]
+        new = (winner != NOBODY) & (winner != holder)
+        gauge.turns += new
+        gauge.holders[c] = holder + new * (winner - holder)
     if net.network.clock == gauge.next_close:
         _close_windows(gauge, net.network, net.users)
 

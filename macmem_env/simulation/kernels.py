@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel.order import ACCOUNT, EVENTS, WHOLE_SLOT, Course, slot_of
-from macmem_env.channel.rules import STREAM_STEP, draw_at, uniform
+from macmem_env.channel.rules import STREAM_STEP, draw_at, offer_for_capture, uniform
 from macmem_env.channel.state import NOBODY, Batch, Net, net_of
 from macmem_env.channel.traffic import settle_all, strike
-from macmem_env.runtime.jit import count_bits, inline, kernel
+from macmem_env.runtime.jit import count_bits, first_of, inline, kernel
 from macmem_env.runtime.records import Index
-from macmem_env.simulation import program
+from macmem_env.simulation import program, radios
 from macmem_env.simulation.gauges import NEVER, Gauge, read_normal_slot
-from macmem_env.simulation.program import NONE, ONE, WON, WORD, Cast, first_of
+from macmem_env.simulation.program import NONE, ONE, WON, WORD, Cast
+from macmem_env.simulation.radios import Radios
 from macmem_env.simulation.rare import ERROR, PROBE, UNDRAWN, Gaps, come_and_go_by_gaps, draw_gap
 from macmem_env.symbols import Array
 
@@ -36,6 +37,7 @@ class Scratch(NamedTuple):
     main: Cast
     branch: Cast  # for probes
     spare: Batch  # the same, of one network
+    radios: Radios
 
 
 class Stint(NamedTuple):
@@ -50,6 +52,7 @@ class _Own(NamedTuple):
     cast: Cast
     gauge: Gauge
     gaps: Gaps
+    radios: Radios
 
 
 @kernel
@@ -57,7 +60,8 @@ def run(batch: Batch, troupe: Troupe, scratch: Scratch, stint: Stint, span: Span
     """Play the networks from the first of `span` up to the second."""
     for b in range(span[0], span[1]):
         net = net_of(batch, b)
-        own = _Own(scratch.main, troupe.gauges[b], Gaps(troupe.laws, troupe.until[b]))
+        gaps = Gaps(troupe.laws, troupe.until[b])
+        own = _Own(scratch.main, troupe.gauges[b], gaps, scratch.radios)
         until, left, probing = own.gaps.until, stint.slots, stint.spacing > 0
         _copy(troupe.states[b], own.cast.states)
         for kind in range(PROBE):
@@ -91,12 +95,18 @@ def _probe(
         _copy(users, spare.users[0])
         _copy(births.reshape(-1), spare.births[0].reshape(-1))
         users, births = spare.users[0], spare.births[0]
-    shared = (net.b, net.rule, net.traits, net.lengths, net.delays)
-    branch = Net(*shared, spare.networks[0], spare.ledgers[0], users, births)
+    if len(net.several):
+        _copy(net.tunings, spare.tunings[0])
+    branch = Net(
+        net.b, net.rule, net.traits, net.lengths, net.delays, net.trace, net.several,
+        spare.networks[0], spare.ledgers[0], spare.bands[0], users, spare.tunings[0],
+        births, net.earshots,
+    )  # fmt: skip
     strike(branch, 1)
     if branch.network.n_critical > 0:
         struck = branch.network.critical_sum
-        _play(branch, _Own(scratch.branch, own.gauge, own.gaps), np.int64(NEVER), patience)
+        branched = _Own(scratch.branch, own.gauge, own.gaps, own.radios)
+        _play(branch, branched, np.int64(NEVER), patience)
         user, kept = branch.users[struck], net.users[struck]
         kept.messages, kept.lost, kept.worst = user.messages, user.lost, user.worst
         kept.missed, kept.remaining = user.missed, 0
@@ -118,7 +128,10 @@ def _play(net: Net, own: _Own, slots: Index, patience: Index) -> None:
 def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> None:
     """Play `slots` slots or, given `patience`, the lone critical user's message."""
     network, users, probing = net.network, net.users, patience != NEVER
-    undisturbed = plain and (probing or net.rule.event_rates[0] == 0)
+    undisturbed = plain and not len(net.several) and (probing or net.rule.event_rates[0] == 0)
+    if len(net.several):
+        radios.gather(net, own.radios)
+        radios.follow_tunings(net, own.cast, own.radios)
     program.wake(net, own.cast, plain)
     while slots > 0:
         _play_slot(net, own, WHOLE_SLOT & ~(EVENTS * probing), plain)
@@ -131,11 +144,11 @@ def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> 
 
 @inline
 def _holds_alone(net: Net, cast: Cast) -> bool:
-    """Whether the winner alone is awake, and nobody else is critical."""
-    network = net.network
-    alone = network.winner != NOBODY and network.critical_sum == network.winner * network.n_critical
+    """Whether the winner of the only channel alone is awake, and nobody else is critical."""
+    network, winner = net.network, net.bands[0].winner
+    alone = winner != NOBODY and network.critical_sum == winner * network.n_critical
     for w in range(np.uint64(len(cast.extent))):
-        alone &= cast.words[w].awake == program.among(network.winner, w)
+        alone &= cast.words[w].awake == program.among(winner, w)
     return alone
 
 
@@ -144,7 +157,7 @@ def _play_run(net: Net, own: _Own, most: int) -> int:
     """Play the slots that such a user goes on to win, with its state in a register. Most slots
     of a good protocol are of this kind. Returns their number."""
     network, cast, steps = net.network, own.cast, own.cast.steps
-    user, critical, played = np.uint64(network.winner), network.n_critical, 0
+    user, critical, played = np.uint64(net.bands[0].winner), network.n_critical, 0
     state, stream = cast.states[user], network.stream
     while played < most and network.n_critical == critical:
         if draw_at(stream + STREAM_STEP) >= steps[state].threshold:
@@ -157,7 +170,7 @@ def _play_run(net: Net, own: _Own, most: int) -> int:
 
 
 @inline
-def _choose(net: Net, own: _Own, plain: bool) -> tuple[Index, Index]:
+def _choose(net: Net, own: _Own, plain: bool) -> None:
     cast, stream, senders, last = own.cast, net.network.stream, 0, NONE
     for w in range(np.uint64(len(cast.extent))):
         awake, sending, place = cast.words[w].awake, NONE, stream
@@ -173,53 +186,41 @@ def _choose(net: Net, own: _Own, plain: bool) -> tuple[Index, Index]:
         cast.words[w].sending = sending
         last = w * WORD + first_of(sending) if sending else last
     net.network.stream = stream
-    return senders, np.int64(last)
+    if len(net.several):
+        radios.send_all(net, cast, own.radios)
+    else:
+        net.bands[0].senders, net.bands[0].decoded = senders, last
 
 
 @inline
-def _sender(net: Net, own: _Own, rank: int) -> Index:
+def _capture(net: Net, own: _Own) -> None:
     for w in range(np.uint64(len(own.cast.extent))):
         left = own.cast.words[w].sending
         while left:
-            if rank == 0:
-                return np.int64(w * WORD + first_of(left))
-            left, rank = left & (left - ONE), rank - 1
-    return NOBODY
+            offer_for_capture(net, np.int64(w * WORD + first_of(left)))
+            left &= left - ONE
 
 
 @inline
 def _hear(net: Net, own: _Own, plain: bool) -> None:
-    network, words, until = net.network, own.cast.words, own.gaps.until
+    words, until = own.cast.words, own.gaps.until
     for w in range(np.uint64(len(own.cast.extent))):
-        noisy, clear = -np.uint64(network.senders > 0), -np.uint64(network.decoded != NOBODY)
+        noisy, clear, won = radios.sounds(net, own.radios, w, plain)
         if not plain:
             if net.rule.hidden:
-                noisy = _within_earshot(net, own.cast, w)
-                clear &= net.traits[max(network.decoded, 0)].heard_by[w]
+                noisy, clear = radios.within_earshot(net, own.cast, own.radios, w)
             while until[ERROR] < min(np.int64((w + ONE) * WORD), len(net.users)):
                 mistaken = ONE << (np.uint64(until[ERROR]) % WORD)  # it swaps idle and busy
                 noisy, clear = noisy ^ mistaken, clear | mistaken
                 draw_gap(net, own.gaps, ERROR)
             noisy &= ~words[w].away
-        program.move_on(net, own.cast, w, noisy, clear)
+        program.move_on(own.cast, w, noisy, clear, won)
     if not plain:
         until[ERROR] -= len(net.users)
 
 
 @inline
-def _within_earshot(net: Net, cast: Cast, w: Index) -> np.uint64:
-    """Those of a word who can hear any sender."""
-    reached: Index = NONE
-    for other in range(np.uint64(len(cast.extent))):
-        left = cast.words[other].sending
-        while left:
-            reached |= net.traits[other * WORD + first_of(left)].heard_by[w]
-            left &= left - ONE
-    return reached
-
-
-@inline
-def _measure(net: Net, own: _Own, _wait: int, plain: bool) -> None:
+def _measure(net: Net, own: _Own, plain: bool) -> None:
     if net.network.n_critical == 0:
         if not plain and net.rule.intermittent and net.network.clock == own.gauge.next_close:
             settle_all(net)
@@ -233,7 +234,7 @@ def _come_and_go(net: Net, own: _Own) -> bool:
 
 @inline
 def _close(net: Net, own: _Own, changed: bool, plain: bool) -> None:
-    if changed:
+    if (len(net.several) > 0 and radios.follow_tunings(net, own.cast, own.radios)) or changed:
         program.wake(net, own.cast, plain)
 
 
@@ -243,4 +244,4 @@ def _copy(source: Array, target: Array) -> None:
         target[i] = source[i]
 
 
-_play_slot = slot_of(Course(_choose, _hear, _measure, _close, _sender, _come_and_go))
+_play_slot = slot_of(Course(_choose, _hear, _measure, _close, _capture, _come_and_go))

@@ -1,6 +1,7 @@
 """The simulator of neural networks, which can also record what a learner needs."""
 
 import copy
+from collections import defaultdict
 from functools import partial
 from threading import Lock
 from typing import NamedTuple
@@ -12,12 +13,13 @@ from macmem_env.channel.order import WHOLE_SLOT
 from macmem_env.channel.rewards import pay_own
 from macmem_env.channel.rules import uniform
 from macmem_env.channel.stages import Buffers
-from macmem_env.channel.state import Batch, net_of
+from macmem_env.channel.state import Batch, Net, net_of, tuning_of
 from macmem_env.errors import MacMemError
 from macmem_env.policies.neural.forward import Inputs, Scratch, Weights, advance
 from macmem_env.policies.neural.model import NeuralNetwork, chance_of
 from macmem_env.policies.runner import teams_of, with_inputs_for
 from macmem_env.runtime.jit import Direct, inline, kernel
+from macmem_env.runtime.records import Index
 from macmem_env.runtime.threads import each
 from macmem_env.scenarios.coverage import NEURAL
 from macmem_env.scenarios.model import Scenario
@@ -33,15 +35,16 @@ _ADDING = Lock()
 
 
 class Trace(NamedTuple):
-    """Slots that were played. The first three are by (slots, agents of all networks), the next four
-    by (slots, networks, users), and the last by (slots, networks)."""
+    """Slots that were played. The first three are by (slots, agents of all networks), the next five
+    by (slots, networks, users), and the last by (slots, networks, channels)."""
 
     codes: Array
     extras: Array
-    log_odds: Array
+    log_odds: Array  # with an axis for the network's results
     types: Array
     ready: Array  # whether it was there, with something to send
-    sent: Array
+    tunings: Array  # before the slot
+    actions: Array
     rewards: Array  # the scenario's own
     winners: Array
 
@@ -130,7 +133,7 @@ class NeuralSimulator(BatchedSimulator):
         codes, scratch = network.reading.codes, Scratch.beside(weights)
         own = _Part(batch, io, self.gauges[part], memory, *paying, codes, scratch)
         trace = trace or self._blank(1, len(batch.networks))
-        _PLAY.call(own, weights, float(network.rounding), slots, trace)
+        _PLAY[len(batch.several)].call(own, weights, float(network.rounding), slots, trace)
         with _ADDING:
             self.records.delays[:] += batch.delays
 
@@ -139,13 +142,14 @@ class NeuralSimulator(BatchedSimulator):
     ) -> None:
         channel, agents = self._population.channel, slice(self.scenario.n_agents)
         rows = channel.inputs(agents, network.reads_window).reshape(len(self.memory), -1)
-        now.codes[:], now.extras[:] = network.reading.inputs(rows)
-        log_odds, sent = now.log_odds.reshape(-1, 1), channel.io.sent
-        advance(weights, Inputs(now.codes, now.extras), self.memory, log_odds, scratch)
+        shows_tuning = self.records.several and network.reads_window
+        now.codes[:], now.extras[:] = network.reading.inputs(rows[:, :-1] if shows_tuning else rows)
+        advance(weights, Inputs(now.codes, now.extras), self.memory, now.log_odds, scratch)
+        sent = channel.io.sent
         _choose(self.records, channel.io.rows, float(network.rounding), now, sent)
         self._population.step(first=1)
         self._read.call(self.records, self.gauges, channel.io.report)
-        now.sent[:], now.winners[:] = sent, self.records.networks["winner"]
+        now.actions[:], now.winners[:] = sent, self.records.bands["winner"]
         own = channel.user_rewards
         now.rewards[:] = channel.io.rewards[:, None] if own is None else own
 
@@ -155,12 +159,13 @@ class NeuralSimulator(BatchedSimulator):
         return Trace(
             codes=np.zeros(agents, np.uint8),
             extras=np.zeros((*agents, self._network.reading.n_extras), np.float32),
-            log_odds=np.zeros(agents, np.float32),
+            log_odds=np.zeros((*agents, self._network.reading.n_results), np.float32),
             types=np.zeros(users, np.int8),
             ready=np.zeros(users, np.bool_),
-            sent=np.zeros(users, np.bool_),
+            tunings=np.zeros(users, np.uint8),
+            actions=np.zeros(users, np.int8),
             rewards=np.zeros(users, np.float32),
-            winners=np.zeros(users[:2], np.int32),
+            winners=np.zeros((slots, count, self.scenario.n_channels), np.int32),
         )
 
 
@@ -174,23 +179,26 @@ def _play_stretch(part: _Part, weights: Weights, rounding: float, slots: int, tr
         for i in range(np.uint64(len(rows))):
             kind, heard, before = np.uint8(rows[i, 0]), np.uint8(rows[i, 1]), np.uint8(rows[i, 2])
             now.codes[i] = part.codes[kind, heard, before]
-        log_odds = now.log_odds.reshape(-1, 1)
-        advance(weights, Inputs(now.codes, now.extras), part.memory, log_odds, part.own)
+        advance(weights, Inputs(now.codes, now.extras), part.memory, now.log_odds, part.own)
         _choose(batch, io.rows, rounding, now, io.sent)
         _copy(io.rows.reshape(-1), io.old_rows.reshape(-1))
         stages.play(batch, io, WHOLE_SLOT)
         read_slots(batch, part.gauges, io.report)
-        _copy(io.sent.reshape(-1), now.sent.reshape(-1))
+        _copy(io.sent.reshape(-1), now.actions.reshape(-1))
         for b in range(len(now.winners)):
-            now.winners[b], now.rewards[b] = batch.networks[b].winner, io.rewards[b]
+            now.rewards[b] = io.rewards[b]
+            for c in range(now.winners.shape[1]):
+                now.winners[b, c] = batch.bands[b, c].winner
         if part.earnings.shape[1]:
-            pay_own(part.terms, batch.networks, io.sent, io.rows, part.earnings, now.rewards)
+            pay_own(part.terms, batch, io.sent, io.rows, part.earnings, now.rewards)
 
 
 @inline
 def _slot_of(trace: Trace, t: int) -> Trace:
-    codes, extras, odds, types, ready, sent, rewards, winners = trace
-    return Trace(codes[t], extras[t], odds[t], types[t], ready[t], sent[t], rewards[t], winners[t])
+    return Trace(
+        trace.codes[t], trace.extras[t], trace.log_odds[t], trace.types[t], trace.ready[t],
+        trace.tunings[t], trace.actions[t], trace.rewards[t], trace.winners[t],
+    )  # fmt: skip
 
 
 @kernel
@@ -202,9 +210,21 @@ def _choose(batch: Batch, rows: Array, rounding: float, now: Trace, sent: Array)
         for u in range(len(net.users)):
             now.types[b, u] = rows[b, u, TYPE_COLUMN]
             now.ready[b, u] = traffic.is_ready(net, net.users[u])
+            now.tunings[b, u] = tuning_of(net, u)
         for u in range(n_agents):
-            chance = chance_of(now.log_odds[np.int64(b) * n_agents + u], rounding)
-            sent[b, u] = uniform(net.network) < chance
+            log_odds = now.log_odds[np.int64(b) * n_agents + u]
+            sent[b, u] = uniform(net.network) < chance_of(log_odds[0], rounding)
+            if len(net.several) and sent[b, u]:
+                sent[b, u] = 1 + _tuning_for(net, u, log_odds, rounding)
+
+
+@inline
+def _tuning_for(net: Net, user: Index, log_odds: Array, rounding: float) -> Index:
+    """That of a packet: the user's own, or after a hop any other."""
+    tuning, n_channels = np.int64(tuning_of(net, user)), len(net.bands)
+    if len(log_odds) > 1 and uniform(net.network) < chance_of(log_odds[1], rounding):
+        return (tuning + 1 + int(uniform(net.network) * (n_channels - 1))) % n_channels
+    return tuning
 
 
 @kernel
@@ -213,5 +233,6 @@ def _copy(source: Array, target: Array) -> None:
         target[i] = source[i]
 
 
-# Every array that it gets is made here, by a channel, or by a network.
-_PLAY = Direct(_play_stretch)
+# By the channels that the compiler knows of. Every array that they get is made here, by a channel,
+# or by a network.
+_PLAY: dict[int, Direct] = defaultdict(lambda: Direct(_play_stretch))

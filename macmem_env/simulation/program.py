@@ -4,11 +4,10 @@ Sets of users are bits, 64 to a word, so that users who are not awake cost nothi
 """
 
 from collections.abc import Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from macmem_env.channel.rules import (
     DRAWS,
@@ -17,13 +16,14 @@ from macmem_env.channel.rules import (
     traffic_type,
     uniform,
 )
-from macmem_env.channel.state import NOBODY, Net
+from macmem_env.channel.state import NOBODY, Batch, Net, net_of, tuning_of
 from macmem_env.channel.traffic import is_ready
 from macmem_env.policies.base import require_feedback
+from macmem_env.policies.hops import UNPLANNED, ladders_of
 from macmem_env.policies.machine import lower
-from macmem_env.policies.protocol import is_protocol
+from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.policies.runner import Team
-from macmem_env.runtime.jit import inline, kernel
+from macmem_env.runtime.jit import first_of, inline, kernel
 from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record, aligned
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.histories import ACTION, OUTCOME, OVERHEARD, TYPE, Histories, choice
@@ -49,6 +49,7 @@ class Step(Record):
     traffic: Byte
     restless: Bool  # a slot that is not idle moves it on
     awake: Byte  # if not, a user stays silent and stays here until it next hears an idle slot
+    hops: Bool  # its packet may go on another channel
 
 
 class Word(Record):
@@ -69,11 +70,20 @@ class Cast(NamedTuple):
     extent: Sized  # as long as `words`: a tuple for one word, so that loops over it vanish
 
 
+class Dial(NamedTuple):
+    """How users pick channels. A table that no team needs has no rows."""
+
+    plan: Array  # (users,): the tuning on which each sends, or UNPLANNED
+    ladders: Array  # by step: those of its hops
+    by_tuning: Array  # by step and tuning: the step that a user goes on with
+
+
 @dataclass(frozen=True)
 class Program:
     steps: Array
     starts: Array  # (users,)
     words: Array  # at the start, when all count as awake
+    dial: Dial
 
     @classmethod
     def of(cls, teams: list[Team], scenario: Scenario) -> "Program | None":
@@ -82,10 +92,14 @@ class Program:
         starts = np.zeros(scenario.n_users, np.uint32)
         words = Word.zeros((scenario.n_users + 63) // 64)
         members = np.zeros(64 * len(words), np.bool_)
+        plan, protocols = np.full(scenario.n_users, UNPLANNED, np.int8), []
         for team in teams:
             if not is_protocol(team.policy):
                 return None
             require_feedback(team.policy, scenario)
+            protocols.append(team.policy)
+            if (planned := team.plan(scenario.n_channels)) is not None:
+                plan[team.users] = planned
             machine = lower(team.policy, scenario.alphabet, n_types)
             steps, own = Step.zeros(len(machine.transmit)), np.arange(len(machine.transmit))
             steps["next"], steps["traffic"] = machine.successors[:, _COLUMNS] + size, own % n_types
@@ -95,7 +109,11 @@ class Program:
             parts.append(steps)
             size += len(steps)
         words["users"] = words["awake"] = np.packbits(members, bitorder="little").view("<u8")
-        return cls(np.concatenate(parts, dtype=Step.dtype), starts, words)
+        steps = np.concatenate(parts, dtype=Step.dtype)
+        ladders = _ladders(protocols, scenario)
+        if len(ladders):
+            steps["hops"] = ladders[:, 0] < 1
+        return cls(steps, starts, words, Dial(plan, ladders, _by_tuning(protocols, scenario)))
 
     def cast(self) -> Cast:
         """Room for the users of one network."""
@@ -107,35 +125,73 @@ class Program:
         """The program with another table, (states, types), for its first team."""
         steps = self.steps.copy()
         _set_chances(steps[: transmit.size], transmit.ravel())
-        return Program(steps, self.starts, self.words)
+        return replace(self, steps=steps)
+
+
+def _ladders(protocols: list[Protocol], scenario: Scenario) -> Array:
+    if all(one.hops is None for one in protocols):
+        return np.zeros((0, 0))
+    parts = []
+    for one in protocols:
+        staying = np.broadcast_to(
+            np.eye(1, scenario.n_channels), (*one.transmit.shape, scenario.n_channels)
+        )
+        known = np.minimum(np.arange(1 + scenario.priorities), one.transmit.shape[1] - 1)
+        parts.append(ladders_of((staying if one.hops is None else one.hops)[:, known]))
+    return np.concatenate(parts).reshape(-1, parts[0].shape[2])
+
+
+def _by_tuning(protocols: list[Protocol], scenario: Scenario) -> Array:
+    if all(one.by_tuning is None for one in protocols):
+        return np.zeros((0, 0), np.uint32)
+    parts, size, types = [], 0, np.arange(1 + scenario.priorities)
+    for one in protocols:
+        same = np.arange(len(one.transmit))[:, None].repeat(scenario.n_channels, axis=1)
+        parts.append(size + (same if one.by_tuning is None else one.by_tuning))
+        size += len(same)
+    steps = len(types) * np.concatenate(parts)[:, None] + types[:, None]
+    return steps.reshape(-1, scenario.n_channels).astype(np.uint32)
 
 
 @kernel
-def wander(steps: Array, histories: Histories, states: Array, networks: Array) -> None:
-    """Move each user's state, (networks, users), through its history."""
+def wander(steps: Array, dial: Dial, histories: Histories, states: Array, batch: Batch) -> None:
+    """Move each user's state, (networks, users), and its tuning through its history."""
     lengths, skews, n_types, overheard = histories
     for b in range(len(states)):
-        network = networks[b]
+        net = net_of(batch, b)
+        network = net.network
         for u in range(states.shape[1]):
             for _ in range(lengths[b, u]):
+                if len(dial.by_tuning):
+                    states[b, u] = dial.by_tuning[states[b, u], tuning_of(net, u)]
                 normal = np.int64(states[b, u]) - steps[states[b, u]].traffic
-                step = steps[normal + int(choice(uniform(network), skews[b, u, TYPE], n_types))]
+                now = normal + int(choice(uniform(network), skews[b, u, TYPE], n_types))
                 sends = choice(uniform(network), skews[b, u, ACTION], 2) > 0
-                if step.threshold >= DRAWS or (step.threshold > 0 and sends):
+                if steps[now].threshold >= DRAWS or (steps[now].threshold > 0 and sends):
                     event = sender_event(choice(uniform(network), skews[b, u, OUTCOME], 2) > 0)
+                    if dial.plan[u] != UNPLANNED:
+                        net.tunings[u] = dial.plan[u]
+                    elif steps[now].hops:
+                        _hop_anywhere(net, u, dial.ladders[now])
                 else:
                     place = choice(uniform(network), skews[b, u, OVERHEARD], len(overheard))
                     event = overheard[int(place)]
-                states[b, u] = step.next[_COLUMN_OF[event]]
+                states[b, u] = steps[now].next[_COLUMN_OF[event]]
+
+
+@inline
+def _hop_anywhere(net: Net, user: int, ladder: Array) -> None:
+    """Each hop that has any chance is equally likely."""
+    old, allowed, below = net.tunings[user], 0, 0.0
+    for hop in range(len(net.bands)):
+        if ladder[hop] > below:
+            allowed, below = allowed + 1, ladder[hop]
+            if uniform(net.network) * allowed < 1:
+                net.tunings[user] = (old + hop) % len(net.bands)
 
 
 def _set_chances(steps: Array, chances: Array) -> None:
     steps["threshold"], steps["awake"] = np.ceil(chances * DRAWS), (chances > 0) | steps["restless"]
-
-
-@inline
-def first_of(users: np.uint64) -> np.uint64:
-    return np.uint64(trailing_zeros(users))
 
 
 @inline
@@ -172,13 +228,13 @@ def note_queue(net: Net, cast: Cast, user: Index) -> None:
 
 
 @inline
-def move_on(net: Net, cast: Cast, w: Index, noisy: np.uint64, clear: np.uint64) -> None:
-    """Give a word's users their observations. Those of `noisy` hear that someone sent, and those
-    of `clear` that a packet was decoded."""
+def move_on(cast: Cast, w: Index, noisy: Index, clear: Index, won: Index) -> None:
+    """Give a word's users their observations. Those of `noisy` hear that someone sent, those of
+    `clear` that a packet was decoded, and those of `won` that it was theirs."""
     word, steps, states, first = cast.words[w], cast.steps, cast.states, w * WORD
     sent, awake = word.sending, word.away
     left, quiet = word.awake & (noisy | sent), word.users & ~(noisy | sent)
-    good = clear & ~sent | among(net.network.winner, w)
+    good = clear & ~sent | won
     while quiet:
         bit, quiet = first_of(quiet), quiet & (quiet - ONE)
         awake |= enter(cast, first + bit, steps[states[first + bit]].next[_QUIET]) << bit

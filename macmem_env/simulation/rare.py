@@ -11,7 +11,7 @@ import numpy as np
 
 from macmem_env.channel import traffic
 from macmem_env.channel.rules import uniform
-from macmem_env.channel.state import Net
+from macmem_env.channel.state import Net, n_bands
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Each, Real, Record
 from macmem_env.scenarios.model import Scenario
@@ -70,7 +70,8 @@ def come_and_go_by_gaps(net: Net, cast: Cast, gaps: Gaps) -> bool:
         return traffic.come_and_go(net, gaps)
     network, n_users = net.network, len(net.users)
     if net.rule.queued:
-        note_queue(net, cast, np.uint32(max(network.winner, 0)))
+        for c in range(n_bands(net)):
+            note_queue(net, cast, np.uint32(max(net.bands[c].winner, 0)))
     switched = gaps.until[SWITCH] < n_users
     while gaps.until[SWITCH] < n_users:
         user = net.users[gaps.until[SWITCH]]

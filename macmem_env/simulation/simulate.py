@@ -138,7 +138,11 @@ def _pooled(sets: list[slice], simulator: Simulator) -> _Sample:
 
 
 def _successes_and_slots(simulator: Simulator) -> Array:
-    successes, slots = simulator.records.users["successes"], simulator.records.networks["normal"]
+    records = simulator.records
+    successes, slots = (
+        records.users["successes"],
+        records.networks["normal"] * records.bands.shape[1],
+    )
     return np.stack([_in_pools(successes).sum(axis=1), _in_pools(slots)])
 
 
@@ -184,7 +188,7 @@ def _group(team: Team, found: dict[str, Estimate]) -> dict[str, Any]:
 
 def _shares(simulator: Simulator) -> tuple[float, ...]:
     records = simulator.records
-    slots = max(records.networks["normal"].sum(), 1)
+    slots = max(records.networks["normal"].sum(), 1) * records.bands.shape[1]
     return tuple((records.users["successes"].sum(axis=0) / slots).tolist())
 
 

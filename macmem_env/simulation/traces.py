@@ -7,8 +7,9 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from macmem_env.channel.core import Channel
 from macmem_env.policies.base import Policy
+from macmem_env.policies.hops import by_hop
 from macmem_env.policies.protocol import BEFORE_FIRST_SLOT, Protocol
-from macmem_env.policies.runner import Runner, Team, teams_of, with_inputs_for
+from macmem_env.policies.runner import Runner, teams_of, with_inputs_for
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.batched import BatchedSimulator
 from macmem_env.symbols import LAST_TYPE_COLUMN, Array
@@ -22,7 +23,8 @@ class Traces(NamedTuple):
     types: Array  # of its traffic
     heard: Array  # in the slot before
     fresh: Array  # whether its memory is at its start
-    chances: Array
+    chances: Array  # of transmitting
+    hops: Array  # on a further axis: those of transmitting 1, 2 and more channels on
 
 
 class Recorder(BatchedSimulator):
@@ -38,8 +40,8 @@ class Recorder(BatchedSimulator):
         driver: Protocol | None = None,
     ) -> None:
         setting = with_inputs_for(scenario, policy)
-        own = Runner(Team(policy, slice(0, setting.n_agents)), setting, n_networks, rng)
-        self._watcher = _Watcher(own, driver, rng)
+        own = Runner(teams_of(setting, policy)[0], setting, n_networks, rng)
+        self._watcher = _Watcher(own, driver and driver.for_channels(setting.n_channels), rng)
         super().__init__(teams_of(setting, self._watcher), setting, n_networks, rng)
         self._watcher.channel = self._population.channel
 
@@ -73,15 +75,22 @@ class _Watcher(Policy):
         rows, fresh = self.channel.io.rows[:, self.runner.users], state == BEFORE_FIRST_SLOT
         if fresh.any():
             self.runner.reset(fresh.reshape(rows.shape[:2]), self._rng)
-        chances = self.runner.chances(inputs, self._rng).ravel()
+        tunings = self.channel.records.tunings[:, self.runner.users]
+        given = self.runner.chances(inputs.reshape(*tunings.shape, -1), tunings, self._rng)
+        chances = given = given.reshape(len(state), *given.shape[2:])
+        hops = np.zeros((len(state), 0))
+        if given.ndim == 2:
+            chances, hops = by_hop(given, tunings.ravel())
+            hops = chances[:, None] * hops[:, 1:]
         if self.memories is not None:
             self.memories.append(np.hstack([_as_numbers(inputs), _as_numbers(self.runner.state)]))
         newest = rows[..., :_NEWEST].reshape(-1, _NEWEST).copy()
-        self.slots.append(Traces(newest[:, 0], newest[:, 1], fresh, chances.astype(np.float32)))
+        taught = chances.astype(np.float32), hops.astype(np.float32)
+        self.slots.append(Traces(newest[:, 0], newest[:, 1], fresh, *taught))
         if self._driver is not None:
-            return self._driver.act(newest, state)
+            return self._driver.act(rows.reshape(len(state), -1), state)
         state[:] = 0
-        return chances
+        return given
 
 
 def _as_numbers(rows: Array) -> Array:

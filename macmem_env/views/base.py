@@ -6,7 +6,7 @@ from typing import Any
 
 from gymnasium import spaces
 
-from macmem_env.errors import unknown
+from macmem_env.errors import MacMemError, unknown
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.views.game import RENDER_MODES, Game, with_one_agent
@@ -47,15 +47,20 @@ class View:
     def render(self) -> Any:
         return self._game.render()
 
-    def _action_space(self, kind: str) -> spaces.Space[Any]:
+    def _action_space(self, kind: str | None) -> spaces.Space[Any]:
         """Of user 0 in a view of it, and otherwise of all agents at once."""
-        n_agents = self.scenario.n_agents
+        n_agents, n_actions = self.scenario.n_agents, self._game.n_actions
         kinds: dict[str, spaces.Space[Any]] = {"multi-binary": spaces.MultiBinary(n_agents)}
-        kinds["multi-discrete"] = spaces.MultiDiscrete([2] * n_agents)
-        word = re.sub(r"^multi[-_ ]?", "multi-", str(kind).strip().lower())
+        kinds["multi-discrete"] = spaces.MultiDiscrete([n_actions] * n_agents)
+        usual = "multi-binary" if n_actions == 2 else "multi-discrete"
+        word = re.sub(
+            r"^multi[-_ ]?", "multi-", str(usual if kind is None else kind).strip().lower()
+        )
         if word not in kinds:
             raise unknown("action space", str(kind), kinds)
-        return spaces.Discrete(2) if self._others else kinds[word]
+        if word == "multi-binary" != usual:
+            raise MacMemError("actions: multi-binary cannot name a channel; use multi-discrete")
+        return spaces.Discrete(n_actions) if self._others else kinds[word]
 
     def _change(self, scenario: Scenario, render_mode: str | None) -> None:
         played = with_one_agent(scenario, *self._others) if self._others else scenario

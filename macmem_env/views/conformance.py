@@ -61,7 +61,10 @@ def _checking(stage: str) -> Iterator[None]:
 def _check_batch(scenario: Scenario, n_networks: int) -> None:
     env = ChannelVectorEnv(n_networks, scenario)
     shape = (2, _SLOTS, n_networks, scenario.n_agents)
-    before, after = np.random.default_rng(0).random(shape) < 1 / (scenario.n_agents + 1)
+    draws = (
+        np.random.default_rng(0).random(shape) * (scenario.n_agents + scenario.n_channels)
+    ).astype(int)
+    before, after = (draws + 1) * (draws < scenario.n_channels)
     env.reset(seed=0)
     first = _play(env, before)
     twin = pickle.loads(cloudpickle.dumps(env))

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from macmem_env.channel.core import Channel
-from macmem_env.channel.stages import CRITICAL, OUTCOME, RUNNING, WINNER
+from macmem_env.channel.stages import BY_CHANNEL, CRITICAL, OUTCOME, RUNNING, WINNER
 from macmem_env.channel.state import NOBODY
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.fingerprint import fingerprint
@@ -15,7 +15,7 @@ from macmem_env.input_spaces import InputSpace, end_to_end
 from macmem_env.metrics.tally import episode_figures, totals_of
 from macmem_env.policies.base import runs_on
 from macmem_env.policies.population import Population
-from macmem_env.policies.protocol import is_protocol
+from macmem_env.policies.protocol import TABLES, is_protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import teams_of
 from macmem_env.render.timeline import Recorder
@@ -40,8 +40,8 @@ def with_one_agent(scenario: Scenario, others: Any) -> Scenario:
     if scenario.n_agents == 1:
         return scenario
     if others is None:
-        listens = runs_on(load_policy("enhanced", scenario), scenario)
-        others = "enhanced" if listens else "priority-aloha"
+        usual = "enhanced" if scenario.n_channels == 1 else "enhanced-split"
+        others = usual if runs_on(load_policy(usual, scenario), scenario) else "priority-aloha"
     group = {"policy": others, "users": scenario.n_agents - 1}
     return scenario.replace(groups=[group, *scenario.groups])
 
@@ -67,6 +67,7 @@ class Game:
         self.flat_info = info == "flat"
         self.n_networks = int(n_networks)
         self.n_agents = scenario.n_agents
+        self.n_actions = 1 + scenario.n_channels
         self._agents = slice(self.n_agents)
         self.render_mode = render_mode
         self._teams = teams_of(scenario)
@@ -99,7 +100,10 @@ class Game:
             self.channel.retune(scenario)
             return self
         game = Game(scenario, self.n_networks, render_mode, "flat" if self.flat_info else "nested")
-        if (game.n_agents, game.row_space()) != (self.n_agents, self.row_space()):
+        if (
+            len({(one.n_agents, one.n_actions) for one in (game, self)}) > 1
+            or game.row_space() != self.row_space()
+        ):
             raise MacMemError("scenario: it would change the spaces; make a new environment for it")
         return game
 
@@ -122,7 +126,7 @@ class Game:
             self._recorder.clear(chosen)
 
     def take(self, actions: Any, shape: tuple[int, ...]) -> None:
-        """Check that the actions are 0 or 1 and of the view's `shape`, and hold them."""
+        """Check that the actions are allowed and of the view's `shape`, and hold them."""
         try:
             given = np.asarray(actions)
         except ValueError:
@@ -131,8 +135,10 @@ class Game:
             raise MacMemError(f"expected actions of shape {shape}, got {given.shape}")
         if given.dtype not in _COMPILED_FOR and given.dtype.kind in "biuf":
             given = given.astype(np.float64)
-        if given.dtype not in _COMPILED_FOR or not _hold(given.ravel(), self.channel.io.sent):
-            raise MacMemError(f"actions must be 0 (wait) or 1 (transmit), got {actions!r:.60}")
+        most = self.n_actions - 1
+        if given.dtype not in _COMPILED_FOR or not _hold(given.ravel(), most, self.channel.io.sent):
+            sending = "1 (transmit)" if most == 1 else f"a channel from 1 to {most}"
+            raise MacMemError(f"actions must be 0 (wait) or {sending}, got {actions!r:.60}")
 
     def play(self, rng: np.random.Generator | None = None) -> None:
         """Play one slot with the actions that are held. A new generator takes over at once."""
@@ -176,12 +182,25 @@ class Game:
     def first_info(self) -> dict[str, Any]:
         """For a view of one network: the info of a reset, as after an idle slot."""
         info = dict(zip(INFO_KEYS, np.array([IDLE, NOBODY, 0], np.int64), strict=True))
+        idle = np.tile([IDLE, NOBODY], self.n_actions - 1)
+        info |= self.by_channel(np.r_[np.zeros(BY_CHANNEL, np.int64), idle])
         return info | dict.fromkeys(FLAT_METRICS * self.flat_info, np.float64(0))
 
+    def by_channel(self, report: Array) -> dict[str, Array]:
+        """What nested info adds on several channels, from a report or from one of its columns."""
+        if self.n_actions == 2 or self.flat_info:
+            return {}
+        return {
+            "outcomes": report[BY_CHANNEL + OUTCOME :: 2].T,
+            "winners": report[BY_CHANNEL + WINNER :: 2].T,
+        }
+
     def report(self) -> tuple[dict[str, Any], int]:
-        """The same after a slot, and how the episode stands."""
-        outcome, winner, critical, ending = self.channel.io.report.ravel().tolist()
+        """The same as `first_info` after a slot, and how the episode stands."""
+        outcome, winner, critical, ending, *further = self.channel.io.report.ravel().tolist()
         info: dict[str, Any] = {"outcome": outcome, "winner": winner, "n_critical": critical}
+        if further:
+            info |= self.by_channel(self.channel.io.report[:, 0].astype(np.int64))
         if self.flat_info:
             figures = self.flat_metrics(np.array([ending != RUNNING]))
             numbers = {key: values[0] for key, values in figures.items()}
@@ -201,7 +220,7 @@ class Game:
 
     def _current_tables(self) -> list[Any]:
         protocols = (team.policy for team in self._teams if is_protocol(team.policy))
-        return [table for one in protocols for table in (one.transmit, one.next, one.start)]
+        return [table for one in protocols for table in (getattr(one, name) for name in TABLES)]
 
     def _read_tables(self, scenario: Scenario) -> None:
         self._tables, self._stale = self._current_tables(), False
@@ -215,22 +234,24 @@ class Game:
         else:
             self.channel = Channel(scenario, self.n_networks, rng)
         self._population = Population(self.channel, [] if self._around else self._teams)
-        self._recorder = Recorder(*self.channel.io.sent.shape) if self.render_mode else None
+        self._recorder = Recorder(self.channel) if self.render_mode else None
 
 
 @kernel
-def _hold(actions: Array, sent: Array) -> bool:
-    """Copy the agents' actions to the first columns of `sent`. False unless all are 0 or 1."""
+def _hold(actions: Array, most: int, sent: Array) -> bool:
+    """Copy the agents' actions to the first columns of `sent`. False unless all are whole numbers
+    from 0 to `most`, and then none is copied."""
     valid = True
     for i in range(len(actions)):
-        valid &= (actions[i] == 0) | (actions[i] == 1)
-    n_agents = len(actions) // len(sent)
+        inside = (actions[i] >= 0) & (actions[i] <= np.int8(most))
+        valid &= inside & (np.int8(actions[i] if inside else np.int8(0)) == actions[i])
+    n_agents = len(actions) // len(sent) * valid
     if n_agents == sent.shape[1]:
         flat = sent.reshape(-1)
         for i in range(len(actions)):
-            flat[i] = actions[i] == 1
+            flat[i] = actions[i]
     else:
         for u in range(n_agents):
             for b in range(len(sent)):
-                sent[b, u] = actions[b * n_agents + u] == 1
+                sent[b, u] = actions[b * n_agents + u]
     return valid

@@ -14,10 +14,19 @@ from macmem_env.channel.order import WHOLE_SLOT, Course, slot_of
 from macmem_env.channel.rules import STREAM_STEP, draw_at
 from macmem_env.channel.stages import Buffers, age_windows, head_windows, pay_and_report
 from macmem_env.channel.state import NOBODY, Batch, Net, net_of
-from macmem_env.runtime.jit import Direct, count_bits, inline, kernel, prefetch
+from macmem_env.runtime.jit import Direct, count_bits, first_of, inline, kernel, prefetch
 from macmem_env.runtime.records import Index
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.program import NONE, ONE, WORD, Cast, Program, first_of, move_on, wake
+from macmem_env.simulation.program import (
+    NONE,
+    ONE,
+    WORD,
+    Cast,
+    Program,
+    among,
+    move_on,
+    wake,
+)
 from macmem_env.symbols import TYPE_COLUMN, Array
 
 
@@ -103,22 +112,23 @@ def _several(users: np.uint64) -> np.uint64:
 
 
 @inline
-def _choose(net: Net, own: _Own, _plain: bool) -> tuple[Index, Index]:
+def _choose(net: Net, own: _Own, _plain: bool) -> None:
     own.cast.words[0].sending = own.sending
     net.network.stream += np.uint64(len(net.users) - 1) * STREAM_STEP
-    return count_bits(own.sending), np.int64(first_of(own.sending))
+    net.bands[0].senders, net.bands[0].decoded = count_bits(own.sending), first_of(own.sending)
 
 
 @inline
 def _hear(net: Net, own: _Own, _plain: bool) -> None:
-    noisy, clear = net.network.senders > 0, net.network.decoded != NOBODY
-    move_on(net, own.cast, NONE, -np.uint64(noisy), -np.uint64(clear))
-    head_windows(net, own.io, 1, clear)
+    band = net.bands[0]
+    noisy, clear = band.senders > 0, band.decoded != NOBODY
+    move_on(own.cast, NONE, -np.uint64(noisy), -np.uint64(clear), among(band.winner, NONE))
+    head_windows(net, own.io, 1, True)
 
 
 @inline
-def _measure(net: Net, own: _Own, wait: int, plain: bool) -> None:
-    pay_and_report(net, own.io, wait, plain)
+def _measure(net: Net, own: _Own, plain: bool) -> None:
+    pay_and_report(net, own.io, plain)
 
 
 @inline

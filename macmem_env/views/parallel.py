@@ -1,6 +1,7 @@
 """The PettingZoo view: one agent per user."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,7 +21,7 @@ from macmem_env.views.wrappers import note_wrappers
 
 
 class ChannelParallelEnv(View, ParallelEnv):
-    """Agents `user_0`, `user_1`, ..., each with its own row and a `Discrete(2)` action.
+    """Agents `user_0`, `user_1`, ..., each with its own row and a `Discrete(K + 1)` action.
 
     Rewards, episode ends and `info` are as in `ChannelEnv`, for every agent. `state()` is that
     environment's observation.
@@ -37,7 +38,9 @@ class ChannelParallelEnv(View, ParallelEnv):
         self.agents: list[str] = []
         row = self._game.row_space()
         self.observation_spaces = {agent: copy.deepcopy(row) for agent in self.possible_agents}
-        self.action_spaces = self._by_agent([spaces.Discrete(2) for _ in self.possible_agents])
+        self.action_spaces = self._by_agent(
+            [spaces.Discrete(self._game.n_actions) for _ in self.possible_agents]
+        )
         self.state_space = self._game.joint_space()
 
     @property
@@ -86,11 +89,13 @@ class ChannelParallelEnv(View, ParallelEnv):
         game.play(self._rng)
         game.show()
         info, ending = game.report()
-        duplicate = dict if ending == RUNNING else copy.deepcopy
+        duplicate = dict if ending == RUNNING and "winners" not in info else copy.deepcopy
         if ending != RUNNING:
             self.agents = []
             # PettingZoo's own tests take two NaN for different results.
-            info = {key: value for key, value in info.items() if value == value or game.flat_info}
+            info = {
+                key: value for key, value in info.items() if game.flat_info or not _is_nan(value)
+            }
         rows, rewards = self._rows(), self._by_agent(game.agent_rewards()[0].tolist())
         ends = (dict.fromkeys(agents, ending == kind) for kind in (TERMINATED, TRUNCATED))
         return rows, rewards, *ends, {agent: duplicate(info) for agent in agents}
@@ -103,3 +108,7 @@ class ChannelParallelEnv(View, ParallelEnv):
 
     def _by_agent(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, values, strict=True))
+
+
+def _is_nan(value: Any) -> bool:
+    return isinstance(value, float) and math.isnan(value)

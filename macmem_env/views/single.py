@@ -22,10 +22,12 @@ _INTEGERS = (int, np.int64, np.int32, np.int8)
 class ChannelEnv(View, gymnasium.Env[Array, Any]):
     """`MacMem/Channel-v0` and the variants: one agent plays all users of one network.
 
-    **Action:** `MultiBinary(n_users)`, 1 to transmit and 0 to wait.
+    **Action:** `MultiBinary(n_users)`, 1 to transmit and 0 to wait. On K channels it is a
+    `MultiDiscrete`, in which k transmits on channel k.
 
     **Observation:** the users' rows, end to end. A plain row is the user's traffic type, then
-    (observation, type) for each of its last `memory` slots, newest first.
+    (observation, type) for each of its last `memory` slots, newest first. On several channels it
+    ends in the user's tuning.
 
     **Reward:** the team's, or the users' mean where each has its own.
 
@@ -34,6 +36,7 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
 
     **Info:** `outcome`, `winner` and `n_critical`. An episode's last slot adds `metrics`, and each
     of those figures under its own name. Where each user has its own reward, `rewards` has them.
+    On several channels, `outcomes` and `winners` have those of each.
 
     Args:
         scenario: Anything that `load_scenario` takes.
@@ -51,7 +54,7 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
         scenario: ScenarioLike = None,
         render_mode: str | None = None,
         *,
-        actions: str = "multi-binary",
+        actions: str | None = None,
         info: str = "nested",
         **fields: Any,
     ) -> None:
@@ -89,7 +92,7 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
         if self._ended and not self._warned:
             self._warned = True
             warnings.warn("step() was called after the episode ended; call reset()", stacklevel=2)
-        if not self._shape and type(action) in _INTEGERS and 0 <= action <= 1:
+        if not self._shape and type(action) in _INTEGERS and 0 <= action < game.n_actions:
             game.channel.io.sent[0, 0] = action
         else:
             game.take(action, self._shape)
@@ -106,19 +109,19 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
 
     def action_masks(self) -> Array:
         """For sb3-contrib's `MaskablePPO`: every action is always allowed."""
-        return np.ones(2 * self.scenario.n_agents, np.bool_)
+        return np.ones(self._game.n_actions * self.scenario.n_agents, np.bool_)
 
 
 class NodeEnv(ChannelEnv):
     """`MacMem/Node-v0`: one agent plays user 0, among users who run a fixed policy.
 
-    **Action:** `Discrete(2)`. **Observation:** the agent's own row. All else is as in
-    `Channel-v0`.
+    **Action:** `Discrete(2)`, or `Discrete(K + 1)` on K channels. **Observation:** the agent's own
+    row. All else is as in `Channel-v0`.
 
     Args:
         scenario: Anything that `load_scenario` takes.
-        others: The other users' policy: by default `enhanced`, or `priority-aloha` where users
-            cannot listen.
+        others: The other users' policy: by default `enhanced`, or `enhanced-split` on several
+            channels, or `priority-aloha` where users cannot listen.
         render_mode: `ansi`, `rgb_array` or `human`.
         info: `flat` for the same NumPy scalars in every slot, and nothing nested.
         **fields: `Scenario` fields, on top of `scenario`.

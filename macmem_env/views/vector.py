@@ -28,7 +28,7 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         *,
-        actions: str = "multi-binary",
+        actions: str | None = None,
         info: str = "nested",
         **fields: Any,
     ) -> None:
@@ -58,7 +58,10 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
             self._game.reset(np.asarray(chosen))
             self._ended[chosen] = False
         self._game.show()
-        first = {key: np.full(self.num_envs, one) for key, one in self._game.first_info().items()}
+        first = {
+            key: np.full((self.num_envs, *one.shape), one)
+            for key, one in self._game.first_info().items()
+        }
         begun = np.ones(self.num_envs, np.bool_) if chosen is None else np.array(chosen)
         return self._observations(), _masked(first, begun)
 
@@ -74,7 +77,9 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
             game.reset(ended)
             report[:, ended] = rewards[ended] = 0
         game.show()
-        info = _masked({key: report[row] for key, row in INFO_KEYS.items()}, played)
+        info = _masked(
+            {key: report[row] for key, row in INFO_KEYS.items()} | game.by_channel(report), played
+        )
         terminated, truncated = np.zeros((2, self.num_envs), np.bool_)
         ended[:] = ending
         if ends := np.count_nonzero(ended):

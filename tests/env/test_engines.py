@@ -10,7 +10,7 @@ import gymnasium
 import numpy as np
 import pytest
 
-from macmem_env import Actor, MacMemError, Protocol, Scenario, evaluate
+from macmem_env import FAILURE, Actor, MacMemError, Protocol, Scenario, evaluate
 from macmem_env.measuring import COLD_SLOTS, Options, Runs
 from macmem_env.metrics.intervals import Estimate, estimate, jackknife
 from macmem_env.metrics.tally import totals_of
@@ -28,10 +28,13 @@ STANDARD_ERRORS = 4.5  # thousands of figures are compared
 
 
 def protocol_for(scenario):
-    """It acts on every observation and level, and sleeps while another user holds the channel."""
+    """It acts on every observation and level, sleeps while another user holds the channel, and
+    may leave it after a failure."""
     normal = [0.35, 0, 0.8, 0.3, 0.5]  # after idle, busy, success, failure and a collision
     heard = range(5 if scenario.alphabet == "full" else 4)
-    return Protocol([[normal[y], 0.8, 0.4] for y in heard], [[heard] * 3 for _ in heard])
+    hops = [[[0.4, 0.6] if y == FAILURE else [1, 0]] * 3 for y in heard]
+    transmit = [[normal[y], 0.8, 0.4] for y in heard]
+    return Protocol(transmit, [[heard] * 3 for _ in heard], hops=hops)
 
 
 def stepper(scenario, n_networks):
@@ -60,7 +63,10 @@ def stepped_rounds(scenario, n_networks=700):
     for _ in range(slots):
         step()
     totals = {name: records.users[name].sum(axis=1) for name in ("successes", "messages", "lost")}
-    going, totals["slots"] = totals["messages"] > 0, np.full(n_networks, slots)
+    going, totals["slots"] = (
+        totals["messages"] > 0,
+        np.full(n_networks, slots * scenario.n_channels),
+    )
     while going.any():
         ended = step() & going
         totals["lost"][ended], going = records.users["lost"][ended].sum(axis=1), going & ~ended
@@ -101,7 +107,8 @@ def episodes(id, scenario):
     """All that 70 networks give over an episode's end, and the channel that played them."""
     others = {"others": protocol_for(scenario)} if "Node" in id else {}
     env = gymnasium.make_vec(id, 70, scenario=scenario, max_episode_steps=40, **others)
-    actions = np.random.default_rng(0).random((48, *env.action_space.shape)) < 0.3
+    draws = np.random.default_rng(0).random((48, *env.action_space.shape))
+    actions = (draws < 0.3) * (1 + (draws / 0.3 * scenario.n_channels).astype(int))
     steps = [env.reset(seed=2), *map(env.step, actions)]
     numbers = [part for step in steps for part in (*step[:-1], *step[-1].values())]
     played = np.concatenate([np.ravel(part) for part in numbers if not isinstance(part, dict)])

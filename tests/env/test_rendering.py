@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import macmem_env
-from macmem_env.render.picture import _tiles
+from macmem_env.render.cells import FAILED, NOT_PLAYED, SUCCEEDED, TAKEN
+from macmem_env.render.picture import _tile
 
 
 def critical_in_slot_three(slot, rng):
@@ -25,7 +26,9 @@ def test_the_text_shows_what_happened():
 
 
 def test_cells_differ_without_colour():
-    dark = _tiles().mean(axis=3) < 170
+    tiles = [_tile(cell) for cell in (*range(NOT_PLAYED + 1), TAKEN)]
+    tiles += [_tile(cell, channel) for cell in (SUCCEEDED, FAILED) for channel in range(1, 65)]
+    dark = np.mean(tiles, axis=3) < 170
     assert len({tile.tobytes() for tile in dark}) == len(dark)
 
 

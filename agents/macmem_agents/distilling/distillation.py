@@ -25,7 +25,7 @@ class DistillationSettings(RunSettings):
 
     def scenarios(self, source: Scenarios) -> list[Scenario]:
         scenarios = list(map(load_scenario, listed(source)))
-        require_alike(scenarios, ("alphabet", "priorities"))
+        require_alike(scenarios, ("alphabet", "priorities", "n_channels"))
         return scenarios
 
     def limits(self, scenario: Scenario) -> Limits:

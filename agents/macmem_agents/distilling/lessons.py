@@ -20,7 +20,8 @@ class Lessons(NamedTuple):
 
     symbols: Array  # the type and the observation of the slot before, as one number, or FRESH
     types: Array
-    chances: Array
+    chances: Array  # of transmitting
+    hops: Array  # those of transmitting 1, 2 and more channels on; no columns for one channel
 
     @classmethod
     def joined(cls, parts: Iterable["Lessons"]) -> "Lessons":
@@ -28,7 +29,7 @@ class Lessons(NamedTuple):
 
 
 class Teacher:
-    """A policy that gives lessons in some scenarios, which have the same types and feedback."""
+    """A policy that gives lessons in some scenarios, of the same types, feedback and channels."""
 
     def __init__(self, policy: Policy, scenarios: Sequence[Scenario], seed: int) -> None:
         self.policy, self.scenarios, self.rng = policy, scenarios, np.random.default_rng([seed, 2])
@@ -80,6 +81,12 @@ class Teacher:
             yield from recorders
 
     def _lessons_of(self, recorder: Recorder) -> Lessons:
-        types, heard, fresh, chances = (part.ravel() for part in recorder.traces())
+        traces = recorder.traces()
+        types, heard, fresh, chances = (part.ravel() for part in traces[:-1])
         symbols = np.where(fresh, FRESH, np.roll(types, 1) * self.shape[1] + heard)
-        return Lessons(symbols.astype(np.int8), types.astype(np.uint8), chances)
+        return Lessons(
+            symbols.astype(np.int8),
+            types.astype(np.uint8),
+            chances,
+            traces.hops.reshape(len(chances), traces.hops.shape[2]),
+        )

@@ -10,9 +10,11 @@ _DISCOUNT = np.float32(0.998)  # of a slot's loss, for each slot that it lies ah
 
 
 @kernel
-def follow(moves: Array, lessons: Lessons, path: Array, visits: Array, sent: Array) -> None:
+def follow(
+    moves: Array, lessons: Lessons, path: Array, visits: Array, sent: Array, hopped: Array
+) -> None:
     """Fill in the state of each slot. Add up, by state and type, the slots and the teacher's
-    probabilities."""
+    probabilities of transmitting and of each hop."""
     state = np.uint32(0)
     for t in range(len(path)):
         symbol = lessons.symbols[t]
@@ -20,6 +22,8 @@ def follow(moves: Array, lessons: Lessons, path: Array, visits: Array, sent: Arr
         path[t] = state
         visits[state, lessons.types[t]] += 1
         sent[state, lessons.types[t]] += lessons.chances[t]
+        for hop in range(hopped.shape[2]):
+            hopped[state, lessons.types[t], hop] += lessons.hops[t, hop]
 
 
 @kernel
@@ -29,14 +33,18 @@ def look_back(
     """Add to `costs[state, symbol, other]` the loss to come if that move led to `other`, less that
     of where it leads. A further last state has one move, which is the start.
 
-    `targets` is `moves` transposed. `losses[type]` has two rows: each state's loss if the teacher
-    waits, and what is added if it sends. `ahead` is room for two rows of the loss to come.
+    `targets` is `moves` transposed. `losses[type]` has three rows: each state's loss if the teacher
+    waits, what is added if it sends, and then if it hops. `ahead` is room for two rows of the loss
+    to come.
     """
     later, now, n_states = ahead[0], ahead[1], targets.shape[1]
     for t in range(len(path) - 1, -1, -1):
         waiting, sending = losses[lessons.types[t], 0], losses[lessons.types[t], 1]
         for state in range(n_states):
             now[state] = waiting[state] + lessons.chances[t] * sending[state]
+        hopping, leaves = losses[lessons.types[t], 2], lessons.hops[t].sum()
+        for state in range(n_states if leaves else 0):
+            now[state] += leaves * hopping[state]
         if t + 1 < len(path) and lessons.symbols[t + 1] != FRESH:
             after = targets[lessons.symbols[t + 1]]
             for state in range(n_states):

@@ -16,7 +16,8 @@ _FEW_MERGES = 12  # for so few, each candidate's true loss is measured
 
 
 class Student:
-    """Its probabilities are the means of the teacher's. Its loss is their cross-entropy.
+    """Its probabilities are the means of the teacher's. Its loss is their cross-entropy: for
+    whether to transmit, and whether to hop.
 
     Args:
         moves: The next state, by state and symbol. State 0 is the start.
@@ -28,12 +29,20 @@ class Student:
         self.moves, self.lessons = np.ascontiguousarray(moves, np.uint32), lessons
         self._path = np.empty(len(lessons.types), np.uint32)
         self.visits, sent = np.zeros((2, len(moves), n_types))
-        follow(self.moves, lessons, self._path, self.visits, sent)
+        self._hopped = np.zeros((*sent.shape, lessons.hops.shape[1]))
+        follow(self.moves, lessons, self._path, self.visits, sent, self._hopped)
         unseen = np.round(sent.sum(axis=0) / np.maximum(self.visits.sum(axis=0), 1))
         self.chances = np.where(self.visits > 0, sent / np.maximum(self.visits, 1), unseen)
         doubting = np.clip(self.chances, _SUREST, 1 - _SUREST)
         self._waiting, self._sending = -np.log1p(-doubting), np.log(1 / doubting - 1)
-        self.loss = float((self.visits * self._waiting + sent * self._sending).sum())
+        hopped = self._hopped.sum(axis=2)
+        self._leaving = np.minimum(hopped / np.maximum(sent, 1e-12), 1)
+        doubting = np.clip(self._leaving, _SUREST, 1 - _SUREST)
+        self._hopping = np.log(1 / doubting - 1)
+        if self._hopped.size:
+            self._sending -= np.log1p(-doubting)
+        losses = self.visits * self._waiting + sent * self._sending + hopped * self._hopping
+        self.loss = float(losses.sum())
 
     def __len__(self) -> int:
         return len(self.moves)
@@ -44,7 +53,20 @@ class Student:
     def protocol(self, teacher: Teacher) -> Protocol:
         """Observations that sound alike to the teacher's users lead to the same state."""
         table = self.moves.reshape(len(self), *teacher.shape)
-        return Protocol(self.chances.clip(0, 1), table[..., teacher.heard[: teacher.shape[1]]])
+        heard = teacher.heard[: teacher.shape[1]]
+        return Protocol(self.chances.clip(0, 1), table[..., heard], hops=self._hops())
+
+    def _hops(self) -> Array | None:
+        """Shares of the other channels are rounded, so that equal ones stay equal."""
+        if not self._hopped.size:
+            return None
+        shares = np.round(
+            (self._hopped + 1e-12) / (self._hopped + 1e-12).sum(axis=2, keepdims=True), 4
+        )
+        leaving = self._leaving[..., None].round(6)
+        return np.concatenate(
+            [1 - leaving, leaving * shares / shares.sum(axis=2, keepdims=True)], 2
+        )
 
     def pruned(self, most: int | None = None) -> "Student":
         """With only the states that the lessons visit, or the `most` visited ones. A move to
@@ -112,7 +134,9 @@ class Student:
 
     @cached_property
     def _costs(self) -> Array:
-        losses = np.ascontiguousarray(np.stack([self._waiting.T, self._sending.T], 1), np.float32)
+        losses = np.ascontiguousarray(
+            np.stack([self._waiting.T, self._sending.T, self._hopping.T], 1), np.float32
+        )
         ahead = np.zeros((2, len(self)), np.float32)
         costs = np.zeros((1 + len(self), self.moves.shape[1], len(self)), np.float32)
         look_back(self.moves.T.copy(), losses, self.lessons, self._path, ahead, costs)

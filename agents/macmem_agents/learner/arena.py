@@ -25,7 +25,7 @@ class Experience(NamedTuple):
     codes: Array
     extras: Array
     log_odds: Array
-    sent: Array
+    chosen: Array  # whether each of those came true
     ready: Array
     rewards: Array
     hints: Array
@@ -84,9 +84,11 @@ class Arena:
         self._played += 1
         self._seen = (paid.tallies, quiet) if self._played > _SETTLING else None
         self._reward_size = 0.0 if self.task.steered else math.sqrt(np.square(trace.rewards).mean())
-        sent, ready = (one[..., :agents].reshape(slots, -1) for one in (trace.sent, trace.ready))
+        by_user = trace.actions, trace.tunings, trace.ready
+        actions, tunings, ready = (one[..., :agents].reshape(slots, -1) for one in by_user)
+        chosen = [actions > 0, *[actions != tunings + 1] * network.reading.hops]
         return Experience(
-            *(trace.codes, trace.extras, trace.log_odds, sent, ready),
+            *(trace.codes, trace.extras, trace.log_odds, np.stack(chosen, axis=2), ready),
             *(paid.rewards, paid.hints, paid.foresights, memory),
         )
 

@@ -13,13 +13,15 @@ from macmem_env.symbols import Array
 
 _LONGEST_MEMORY = 600  # slots, of the slowest forget gate at the start
 _FIRST_LOG_ODDS = -2.0, 4.0  # of normal users and of critical ones, lest all fall silent
+_FIRST_HOP_ODDS = -2.0
 _REACH = {"by_code": 0.3, "by_extra": 0.3}  # of the first weights, by a part's name or a whole one
 _REACH |= {"gates.by_code": 0.5, "actor.by_hidden": 0.02, "critic.by_hidden": 0.1}
 
 
 class Model(torch.nn.Module):
-    """An LSTM with two heads. The actor gives the log-odds of transmitting and then of each of
-    the `FORESIGHTS`. The critic gives a value, and also sees the `HINTS`.
+    """An LSTM with two heads. The actor gives the log-odds of transmitting, on several channels
+    those of a hop, and then those of each of the `FORESIGHTS`. The critic gives a value, and also
+    sees the `HINTS`.
 
     All weights lie in one `vector`, since torch spends more time on a tensor than on its numbers.
     """
@@ -28,7 +30,9 @@ class Model(torch.nn.Module):
         self, reading: Reading, units: int, rng: np.random.Generator, threads: int
     ) -> None:
         super().__init__()
-        self.core = Trainable(reading, units, 1 + len(FORESIGHTS), len(HINTS), threads)
+        self.core = Trainable(
+            reading, units, reading.n_results + len(FORESIGHTS), len(HINTS), threads
+        )
         self.vector = torch.nn.Parameter(torch.from_numpy(self.core.vector))  # the same memory
         named, reach = self.core.named(self.core.vector), _REACH | {"by_output": units**-0.5}
         for name, view in named.items():
@@ -39,6 +43,7 @@ class Model(torch.nn.Module):
         log_odds = named["actor.direct"][:, 0]
         normal = np.arange(len(log_odds)) * (1 + reading.levels) < len(log_odds)
         log_odds[:] = np.where(normal, *_FIRST_LOG_ODDS)
+        named["actor.direct"][:, 1 : reading.n_results] = _FIRST_HOP_ODDS
 
     def forward(self, *seen: Array) -> tuple[torch.Tensor, torch.Tensor]:
         """As `Trainable.forward`. Take the gradient before the next call."""

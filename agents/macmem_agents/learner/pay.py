@@ -14,18 +14,25 @@ from macmem_env.plugins import kernel
 from macmem_env.symbols import MAX_LEVELS, Array
 
 # Each is in the order of its columns. A user's seniority is its wait over the longest one.
+# All are of the user's own channel.
 HINTS = (
     *("others send", "two others send", "another is critical", "seniority", "size"),
     *("wait", "run", "price"),
 )
 FORESIGHTS = "others send", "another is critical", "seniority", "size"
+# What `_survey` finds of the users on a channel.
+_SENDERS, _CRITICAL, _BEGUN, _HIGHEST, _LONGEST, _USERS = _SURVEYED = range(6)
 _LOG_CROWD = 4.3  # of the number of users from which the size is 1
 
 WAIT, RUN, LAST_TYPE, DELAY = range(4)  # what is kept of each user between stretches
 TALLIES = LOST, MESSAGES, REPEATS, FOLLOWED, SUCCESSES, NORMAL = range(6)
 
+_CROWDING = 0.25  # of the size, on several channels, for each user beyond an even split
 _COLLISION_FACTOR = 1.75  # in a crowd, users would otherwise contend too eagerly
 _OVERRUN = 3.0
+# For a hop, times the users that it leaves behind less those that it joins. A hop mostly collides,
+# and what it gains lies rounds ahead, so without this users would keep their first, uneven split.
+_BALANCE = 8.0
 _LATENESS, _MOST_LATE = 0.4, 3.0  # the second in long delays
 _OVERDUE, _MOST_OVERDUE = 3.0, 3.0  # the second in rounds
 
@@ -40,6 +47,7 @@ class Terms(NamedTuple):
     scale: float = 0.0
     seniority_weight: float = 1.5
     usual_seniority: float = 0.6  # at which a turn pays no more and no less
+    idle_price: float = 0.0  # for a user who waits while its channel is idle
 
 
 class Paid(NamedTuple):
@@ -60,54 +68,94 @@ def pay(trace: Trace, accounts: Array, terms: Terms) -> Paid:
     columns = ((), (len(HINTS),), (len(FORESIGHTS),))
     by_agent = (np.empty((*trace.codes.shape, *more), np.float32) for more in columns)
     paid = Paid._make([*by_agent, np.zeros(len(TALLIES))])
-    _pay(trace, accounts, Terms._make(map(float, terms)), paid)
+    surveys = np.zeros((trace.winners.shape[2], len(_SURVEYED)))
+    _pay(trace, accounts, Terms._make(map(float, terms)), surveys, paid)
     return paid
 
 
 @kernel
-def _pay(trace: Trace, accounts: Array, terms: Terms, paid: Paid) -> None:
+def _pay(trace: Trace, accounts: Array, terms: Terms, surveys: Array, paid: Paid) -> None:
     n_slots, n_networks, n_users = trace.types.shape
-    n_agents, a_round = trace.codes.shape[1] // n_networks, n_users * (terms.run + 1)
-    size, price = min(math.log(n_users) / _LOG_CROWD, 1.0), math.log(1 + terms.delay_price) / 2
+    n_agents, crowd = trace.codes.shape[1] // n_networks, max(n_users / len(surveys), 1.0)
+    a_round, price = crowd * (terms.run + 1), math.log(1 + terms.delay_price) / 2
+    size = min(math.log(n_users) / _LOG_CROWD, 1.0)
     for t in range(n_slots):
         for b in range(n_networks):
-            types, sent, ready = trace.types[t, b], trace.sent[t, b], trace.ready[t, b]
-            kept, winner = accounts[b], trace.winners[t, b]
-            senders, critical, begun, highest, longest = _survey(types, sent, ready, kept)
+            types, actions, ready = trace.types[t, b], trace.actions[t, b], trace.ready[t, b]
+            kept, winners, tunings = accounts[b], trace.winners[t, b], trace.tunings[t, b]
+            any_critical = _survey(types, actions, tunings, ready, kept, surveys)
             for u in range(n_agents):
+                c, sent = _tuning(actions[u], tunings[u]), actions[u] > 0
+                senders, critical, users = (
+                    surveys[c, _SENDERS],
+                    surveys[c, _CRITICAL],
+                    surveys[c, _USERS],
+                )
                 wait, run, row = kept[u, WAIT], kept[u, RUN], b * n_agents + u
-                seniority, reward = min((wait + 1) / (longest + 1), 1.0), trace.rewards[t, b, u]
+                seniority = min((wait + 1) / (surveys[c, _LONGEST] + 1), 1.0)
+                reward = trace.rewards[t, b, u]
                 if terms.scale:
                     reward *= terms.scale
                 elif critical:  # nobody else can know of a message in its first slot
-                    reward *= terms.delay_price * (begun == _begins(types[u], kept[u, LAST_TYPE]))
-                    if types[u] == highest and u != winner:
+                    begins = _begins(types[u], kept[u, LAST_TYPE])
+                    reward *= terms.delay_price * (surveys[c, _BEGUN] == begins or c != tunings[u])
+                    if types[u] == surveys[c, _HIGHEST] and u != winners[c]:
                         reward -= _for_a_lost_slot(terms, kept[u, DELAY])
-                elif u == winner:
+                elif u == winners[c]:
                     reward += _for_a_success(terms, run, wait / a_round, seniority)
-                else:
+                elif senders:
                     reward *= _COLLISION_FACTOR
+                else:
+                    reward -= terms.idle_price * ready[u]
+                if c != tunings[u]:
+                    reward += _BALANCE * (surveys[tunings[u], _USERS] + 1 - users)
                 paid.rewards[t, row] = reward
-                one, two = 1.0 * (senders > sent[u]), 1.0 * (senders > sent[u] + 1)
+                one, two = 1.0 * (senders > sent), 1.0 * (senders > sent + 1)
                 warned = 1.0 * (critical > (types[u] > 0))
                 waited, ran = min(wait / a_round, 4.0) / 2, min(run / terms.run, 2.0)
+                if len(surveys) > 1:
+                    size = min(max(0.5 + _CROWDING * (users - crowd), 0.0), 1.0)
                 hints = one, two, warned, seniority, size, waited, ran, price * (critical > 0)
                 _fill(paid.hints[t, row], hints)
                 _fill(paid.foresights[t, row], (one, warned, seniority, size))
-            _move_on(kept, types, ready, winner, critical > 0, paid.tallies)
+            paid.tallies[NORMAL] += len(surveys) * (not any_critical)
+            for u in range(n_users):
+                c = _tuning(actions[u], tunings[u])
+                quiet = surveys[c, _CRITICAL] == 0
+                _move_on(
+                    kept[u],
+                    types[u],
+                    ready[u],
+                    u == winners[c],
+                    quiet,
+                    not any_critical,
+                    paid.tallies,
+                )
 
 
 @kernel
-def _survey(types: Array, sent: Array, ready: Array, kept: Array) -> Any:
-    """How many send, are critical, and begin a message; the highest level; the longest wait."""
-    senders, critical, begun, highest, longest = 0, 0, 0, MAX_LEVELS, 0.0
+def _tuning(action: Any, before: Any) -> Any:
+    return np.uint8(action - 1 if action else before)
+
+
+@kernel
+def _survey(
+    types: Array, actions: Array, tunings: Array, ready: Array, kept: Array, surveys: Array
+) -> bool:
+    """On each channel: how many send, are critical, and begin a message; the highest level; the
+    longest wait; and how many are ready. Returns whether anyone is critical."""
+    surveys[:], critical = 0, False
+    surveys[:, _HIGHEST] = MAX_LEVELS
     for u in range(np.uint64(len(types))):
-        senders += sent[u]
-        critical += types[u] > 0
-        begun += _begins(types[u], kept[u, LAST_TYPE])
-        highest = min(highest, types[u]) if types[u] > 0 else highest
-        longest = max(longest, kept[u, WAIT] * ready[u])
-    return senders, critical, begun, highest, longest
+        own = surveys[_tuning(actions[u], tunings[u])]
+        own[_SENDERS] += actions[u] > 0
+        own[_USERS] += ready[u]
+        own[_LONGEST] = max(own[_LONGEST], kept[u, WAIT] * ready[u])
+        if types[u] > 0:
+            own[_CRITICAL], critical = own[_CRITICAL] + 1, True
+            own[_BEGUN] += _begins(types[u], kept[u, LAST_TYPE])
+            own[_HIGHEST] = min(own[_HIGHEST], types[u])
+    return critical
 
 
 @kernel
@@ -138,19 +186,19 @@ def _fill(row: Array, values: Any) -> None:
 
 @kernel
 def _move_on(
-    kept: Array, types: Array, ready: Array, winner: int, critical: bool, tallies: Array
+    kept: Array, kind: Any, ready: bool, won: bool, quiet: bool, counted: bool, tallies: Array
 ) -> None:
-    tallies[NORMAL] += not critical
-    for u in range(len(types)):
-        won = (u == winner) & (not critical)
-        if types[u] > 0:
-            tallies[LOST] += u != winner
-            tallies[MESSAGES] += _begins(types[u], kept[u, LAST_TYPE])
-        elif not critical and kept[u, RUN] > 0:
-            tallies[FOLLOWED] += 1
-            tallies[REPEATS] += won
-        if won:
-            tallies[SUCCESSES] += 1
-        kept[u, WAIT] = (kept[u, WAIT] + (ready[u] & (not critical))) * (not won)
-        kept[u, DELAY] = (kept[u, DELAY] + (u != winner)) * (types[u] > 0)
-        kept[u, RUN], kept[u, LAST_TYPE] = (kept[u, RUN] + 1) * won, types[u]
+    """For one user. `quiet` says that nobody on its channel is critical, and `counted` that nobody
+    at all is."""
+    normal_win = won & quiet
+    if kind > 0:
+        tallies[LOST] += not won
+        tallies[MESSAGES] += _begins(kind, kept[LAST_TYPE])
+    elif counted and kept[RUN] > 0:
+        tallies[FOLLOWED] += 1
+        tallies[REPEATS] += won
+    if won and counted:
+        tallies[SUCCESSES] += 1
+    kept[WAIT] = (kept[WAIT] + (ready & quiet)) * (not normal_win)
+    kept[DELAY] = (kept[DELAY] + (not won)) * (kind > 0)
+    kept[RUN], kept[LAST_TYPE] = (kept[RUN] + 1) * normal_win, kind

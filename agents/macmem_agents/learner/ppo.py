@@ -45,20 +45,31 @@ class PPO:
         actor, critic = self.model(batch.codes, batch.extras, batch.hints, batch.memory)
         values, gains = critic.squeeze(2), np.zeros_like(batch.rewards)
         _advantages(batch.rewards, values.detach().numpy(), recipe.gamma, recipe.gae_lambda, gains)
-        log_odds, foresights = actor.split([1, actor.shape[2] - 1], 2)
-        log_odds, advantages = log_odds.squeeze(2).contiguous(), torch.from_numpy(gains)
-        before, sent, ready = map(torch.from_numpy, (batch.log_odds, batch.sent, batch.ready))
-        chances, sign = log_odds.sigmoid(), 2.0 * sent - 1
-        ratio = (sign * log_odds).sigmoid() / ((sign * before).sigmoid() + 1e-12)
+        before, chosen, ready = map(torch.from_numpy, (batch.log_odds, batch.chosen, batch.ready))
+        count, advantages = before.shape[2], torch.from_numpy(gains)
+        choices, foresights = actor.split([count, actor.shape[2] - count], 2)
+        ratio, entropy, sureness = _terms(choices[..., 0], before[..., 0], chosen[..., 0])
+        if count > 1:  # only a user who transmits chooses whether to hop
+            hop, sent = _terms(choices[..., 1], before[..., 1], chosen[..., 1]), chosen[..., 0]
+            ratio = ratio * torch.where(sent, hop[0], 1)
+            entropy, sureness = entropy + sent * hop[1], sureness + sent * hop[2]
         clipped = ratio.clamp(1 - _CLIP, 1 + _CLIP) * advantages
         gain = torch.minimum(ratio.clamp(max=_LARGEST_RATIO) * advantages, clipped)
-        entropy = functional.softplus(log_odds) - chances * log_odds
-        sureness = functional.softshrink(log_odds, _SUREST).square()
         acting = (_SURENESS_WEIGHT * sureness - gain - entropy_weight * entropy) * ready
         valuing = functional.huber_loss(values, values.detach() + advantages)
         came = torch.from_numpy(batch.foresights)
         foreseeing = functional.binary_cross_entropy_with_logits(foresights, came) * came.shape[2]
         return acting.mean() + _VALUE_WEIGHT * valuing + recipe.foresight_weight * foreseeing
+
+
+def _terms(now: torch.Tensor, before: torch.Tensor, chosen: torch.Tensor) -> list[torch.Tensor]:
+    """Of a choice between two, by its log-odds: how much likelier it has become, its entropy, and
+    how far it is too sure."""
+    now, sign = now.contiguous(), 2.0 * chosen - 1
+    chances = now.sigmoid()
+    ratio = (sign * now).sigmoid() / ((sign * before).sigmoid() + 1e-12)
+    entropy = functional.softplus(now) - chances * now
+    return [ratio, entropy, functional.softshrink(now, _SUREST).square()]
 
 
 @kernel

@@ -14,7 +14,7 @@ from macmem_env import Scenario, load_scenario
 from macmem_env.learning import Units
 from macmem_env.settings import Positive, Users
 
-_SHARED = "theta", "priorities", "alphabet", "queue_sizes"
+_SHARED = "theta", "priorities", "alphabet", "queue_sizes", "n_channels"
 _CUSTOM_ROWS = "observation", "memory", "counters"
 _GROWTH = 2.1  # the most from one size that is judged to the next
 

@@ -25,6 +25,7 @@ _ENOUGH_MESSAGES, _ENOUGH_SUCCESSES = 300, 30_000  # to steer by
 # Where N varies, a user who takes it for too low gets turns sooner, which confirms its belief for
 # good. So a turn out of order must be worth little.
 _STRICT_ORDER = {"seniority_weight": 8.0, "usual_seniority": 0.8}
+_DEAF_IDLE_PRICE = 1.5  # users who cannot listen do not race for a free slot, and would leave gaps
 _CROWDED = 0.2  # of the episodes, lest the order break down just beyond the sizes of most tasks
 _USUAL_REWARD = 0.3  # the root mean square to which a reward of the user's own choice is scaled
 
@@ -48,8 +49,8 @@ class Task:
         self.goal, self.sizes, scenario = goal, sizes, goal.scenario
         self.varies = len(sizes) > 1
         self._crowds = range(sizes.stop, min(2 * sizes[-1], most) + 1) if self.varies else range(0)
-        self.steered = scenario.reward in ("fair", "own")
-        reward = "own" if self.steered else scenario.reward
+        reward = "own" if scenario.reward == "fair" else scenario.reward
+        self.steered = reward == "own" and not scenario.is_opportunistic
         self._scenario = scenario.replace(round_slots=None, reward=reward)
         if scenario.round_slots and not any(scenario.level_rates):  # as often as rounds have them
             self._scenario = self._scenario.replace(critical_rate=1 / scenario.round_slots)
@@ -84,6 +85,7 @@ class Task:
         scale = 0.0 if self.steered else _USUAL_REWARD / (own.reward_size or 1.0)
         long_delay = max(scenario.message_length.mean * scenario.alarm_size, _LONG_DELAY)
         terms = pay.Terms(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
+        terms = terms._replace(idle_price=_DEAF_IDLE_PRICE * (scenario.alphabet == "ack"))
         return terms._replace(**_STRICT_ORDER) if self.varies else terms
 
     def note(self, n_users: int, live: Array, quiet: Array | None) -> None:

@@ -80,20 +80,35 @@ class _Network(Policy):
         self.recurrent = isinstance(network, RecurrentPPO.policy_aliases["MlpLstmPolicy"])
         self._padding = getattr(network, "n_privileged", 0)
         n_users = scenario.n_agents if self.centralised else 1
-        joint = [spaces.MultiBinary(n_users), spaces.MultiDiscrete([2] * n_users)]
-        actions: list[Any] = joint if self.centralised else [spaces.Discrete(2)]
-        if network.action_space not in actions:
-            raise MacMemError(f"{name} acts in {network.action_space}, but {actions[0]} is needed")
-        self.setting, self.scaling = traces.inputs(scenario, n_users, self._padding)
+        self._n_actions = _actions_in(network.action_space, n_users, scenario, name)
+        self._unread = 0  # the last inputs of a row
+        own = self._as_trained(scenario)
+        self.setting, self.scaling = traces.inputs(own, n_users, self._padding)
         self.reads_window = self.setting.observation is None
 
     def fitted_to(self, scenario: Scenario) -> "_Network":
         """Unlike a protocol, a network needs the very rows that it was trained on."""
-        if scenario.replace(**self.input_fields()).input_sizes != self.setting.input_sizes or (
+        given = self._as_trained(scenario).replace(**self.input_fields())
+        if given.input_sizes != self.setting.input_sizes or (
             self.setting.observation == "features" and self.setting.n_users != scenario.n_users
         ):
             raise MacMemError(f"{self.name} was trained on other inputs than this scenario gives")
         return self
+
+    def for_channels(self, n_channels: int) -> "_Network":
+        """One that was trained on one channel keeps to the tuned one, and is not shown which."""
+        if self._n_actions not in (2, 1 + n_channels):
+            raise MacMemError(
+                f"{self.name} needs a scenario with n_channels = {self._n_actions - 1}"
+            )
+        other = copy.copy(self)
+        if self.setting.n_channels == 1 < n_channels and not callable(self.setting.observation):
+            other._unread = n_channels if self.setting.observation else 1
+        return other
+
+    def _as_trained(self, scenario: Scenario) -> Scenario:
+        same = self._n_actions == 1 + scenario.n_channels or callable(scenario.observation)
+        return scenario if same else scenario.replace(n_channels=1, occupancy=None)
 
     def input_fields(self) -> dict[str, Any]:
         names = [n for n in fields_with_only(ROWS) if n != "observation" or not self.reads_window]
@@ -108,11 +123,15 @@ class _Network(Policy):
 
     @torch.no_grad()
     def act(self, inputs: Array, state: Array) -> Array:
-        network, flat = self._network, inputs.reshape(len(inputs), -1)
+        network, flat = (
+            self._network,
+            inputs[..., : inputs.shape[-1] - self._unread].reshape(len(inputs), -1),
+        )
         flat = self.scaling(flat) if self.scaling else flat
         rows = torch.as_tensor(np.pad(flat, ((0, 0), (0, self._padding))))
         if not hasattr(network, "get_distribution"):
-            return network._predict(rows, deterministic=True).numpy()
+            greedy = network._predict(rows, deterministic=True).numpy()
+            return greedy if self._n_actions == 2 else np.eye(self._n_actions)[greedy]
         if self.recurrent:
             memory = tuple(torch.as_tensor(state).permute(1, 2, 0, 3).contiguous())
             law, memory = network.get_distribution(rows, memory, torch.zeros(len(rows)))
@@ -123,4 +142,19 @@ class _Network(Policy):
         if isinstance(parts, torch.distributions.Bernoulli):
             return torch.sigmoid(parts.logits.double()).numpy()
         logits = torch.stack([one.logits for one in parts], 1) if self.centralised else parts.logits
+        if self._n_actions > 2:
+            return logits.double().softmax(-1).numpy()
         return torch.sigmoid(logits[..., 1].double() - logits[..., 0].double()).numpy()
+
+
+def _actions_in(space: Any, n_users: int, scenario: Scenario, name: str) -> int:
+    """Those of each user: the scenario's, or the two of one channel."""
+    count = 1 + scenario.n_channels
+    needed: list[tuple[Any, int]] = [(spaces.Discrete(n), n) for n in (count, 2)]
+    if not isinstance(space, spaces.Discrete):
+        needed = [(spaces.MultiDiscrete([n] * n_users), n) for n in (count, 2)]
+        needed.insert(0 if count == 2 else 2, (spaces.MultiBinary(n_users), 2))
+    for known, n_actions in needed:
+        if space == known:
+            return n_actions
+    raise MacMemError(f"{name} acts in {space}, but {needed[0][0]} is needed")

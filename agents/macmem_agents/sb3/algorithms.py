@@ -52,7 +52,7 @@ def grows(scenario: Scenario, settings: TrainingSettings) -> bool:
 def make_model(
     scenarios: Sequence[Scenario], settings: TrainingSettings, steps: int
 ) -> OnPolicyAlgorithm:
-    """An untrained model that transmits with probability about 1 / N in every state."""
+    """An untrained model that transmits with probability about K / N in every state."""
     scenario = scenarios[0]
     recipe = recipe_for(scenario, settings)
     rate = recipe.learning_rate
@@ -65,7 +65,7 @@ def make_model(
     rows = min(recipe.rows, steps // (recipe.n_steps * _FEWEST_ROLLOUTS))
     shared = SharedPolicyVecEnv(scenarios, max(rows // sum(one.n_agents for one in scenarios), 1))
     env: VecEnv = CriticView(shared) if settings.central_critic else shared
-    rollout, chance = env.num_envs * recipe.n_steps, 1 / max(scenario.n_users, 2)
+    rollout, chance = env.num_envs * recipe.n_steps, 1 / max(scenario.users_per_channel, 2)
     options: dict[str, Any] = {
         "gamma": recipe.gamma,
         "gae_lambda": 0.8,

@@ -45,7 +45,8 @@ class CriticView(VecEnvWrapper):
     def _extended(self, rows: Any) -> Array:
         records, scenario = self.venv.game.channel.records, self.venv.scenario
         wait = records.waits().mean(axis=1) * 8 / scenario.fair_wait
-        facts = np.column_stack([records.networks["n_critical"], records.networks["senders"], wait])
+        senders = records.bands["senders"].sum(axis=1)
+        facts = np.column_stack([records.networks["n_critical"], senders, wait])
         capped = np.minimum(facts, np.array(_PRIVILEGED_SIZES) - 1).astype(np.int32)
         self._facts = capped.repeat(scenario.n_agents, axis=0)
         return np.hstack([rows, self._facts])
@@ -114,10 +115,13 @@ class TablePolicy(ActorCriticPolicy):
 
 
 def start_flat(policy: Any, chance: float) -> None:
-    """Make an SB3 policy transmit with the same probability whatever its input."""
+    """Make an SB3 policy transmit with the same probability whatever its input, on any channel."""
+    n_channels = len(policy.action_net.bias) - 1
     with torch.no_grad():
         policy.action_net.weight.zero_()
-        policy.action_net.bias.copy_(torch.tensor([1 - chance, chance]).log())
+        policy.action_net.bias.copy_(
+            torch.tensor([1 - chance, *[chance / n_channels] * n_channels]).log()
+        )
 
 
 class _OneHot(BaseFeaturesExtractor):

@@ -38,8 +38,10 @@ def train(
     """
     run = Run.of(TrainingSettings, scenario, out, resume, command, settings)
     first = run.scenarios[0]
-    if run.settings.central_critic and (first.observation or len(run.scenarios) > 1):
-        raise MacMemError("central_critic: it needs plain rows, and one scenario")
+    if run.settings.central_critic and (
+        first.observation or len(run.scenarios) > 1 or first.n_channels > 1
+    ):
+        raise MacMemError("central_critic: it needs plain rows, one channel and one scenario")
     if run.settings.max_delay and not fits_a_table(first):
         raise MacMemError("max_delay: it needs plain rows or features")
     with task("learning", progress) as report:

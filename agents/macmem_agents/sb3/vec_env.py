@@ -16,7 +16,7 @@ _TRUNCATED = "TimeLimit.truncated"
 
 
 class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
-    """Row `network * n_users + user` has that user's inputs and a `Discrete(2)` action.
+    """Row `network * n_users + user` has that user's inputs and a `Discrete(K + 1)` action.
 
     A network resets as soon as it ends, as SB3 expects. Rewards and `info` are as in
     `ChannelEnv`, with SB3's `episode` in the last slot. Attributes and methods belong to the whole
@@ -31,7 +31,9 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         self._game = self.games[0]
         self._firsts = np.cumsum([0, *(game.n_networks * game.n_agents for game in self.games)])
         self.num_envs = int(self._firsts[-1])
-        super().__init__(self.num_envs, self._game.row_space(), spaces.Discrete(2))
+        super().__init__(
+            self.num_envs, self._game.row_space(), spaces.Discrete(self._game.n_actions)
+        )
         self.metadata = dict(playing.METADATA)
         self._rng: np.random.Generator | None = None
         self._returns = np.zeros(self.num_envs)
@@ -72,8 +74,11 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         returns += rewards
         shared = [
             {"outcome": outcome, "winner": winner, "n_critical": count, _TRUNCATED: False}
-            for outcome, winner, count, _ in report.T.tolist()
+            for outcome, winner, count, *_ in report.T.tolist()
         ]
+        for key, values in game.by_channel(report.copy()).items():
+            for info, own in zip(shared, values, strict=True):
+                info[key] = own
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
         ended = report[playing.ENDING] != playing.RUNNING
         if ended.any():
@@ -100,8 +105,8 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         return [game.scenario for game in self.games]
 
     def action_masks(self) -> Array:
-        """For `MaskablePPO`: both actions are always allowed."""
-        return np.ones(2, np.bool_)
+        """For `MaskablePPO`: every action is always allowed."""
+        return np.ones(self._game.n_actions, np.bool_)
 
     def set_reward_weights(self, fairness_weight: float, delay_weight: float) -> None:
         """Change the weights of the built-in rewards from the next slot on."""

@@ -10,12 +10,15 @@ from macmem_baselines.judging import checks
 from macmem_baselines.judging.checks import CONDUCT, LIVE, TURNS, Aim, Figures
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_baselines.judging.verdict import Verdict, verdict_of
+from macmem_baselines.rivals.channels import enhanced_split, planned_splitting
 from macmem_env import Metrics, Policy, Scenario, load_policy
 from macmem_env.measuring import Estimate, Options
-from macmem_env.plugins import is_protocol, runs_on, teams_of
+from macmem_env.plugins import TABLES, is_protocol, runs_on, teams_of
 from macmem_env.storage import fingerprint
 
 PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
+_PLANNED = {PAPER: enhanced_split, BEYOND_THE_PAPER: planned_splitting}  # for several channels
+_BEYOND = BEYOND_THE_PAPER, "planned-splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
 _REFERENCE_EFFORT, _LIVE_EFFORT, _BROKEN_EFFORT, SECOND_LOOK = 3, 0.5, 0.15, 6
 CONTENDER_EFFORT = 3  # for the conduct of a policy that may win
@@ -56,8 +59,8 @@ class Scorecard:
 
     @property
     def reference(self) -> Policy | None:
-        """`enhanced` or, where that jams or has no rule for the traffic, `splitting`. None where
-        users cannot listen."""
+        """`enhanced` or, where that jams or has no rule for the traffic, `splitting`; on several
+        channels, either on a planned split. None where users cannot listen."""
         return self._trial.policy if self._trial else None
 
     @property
@@ -79,7 +82,7 @@ class Scorecard:
 
     @property
     def aim(self) -> Aim:
-        beyond = self.reference is not None and self.reference.name == BEYOND_THE_PAPER
+        beyond = self.reference is not None and self.reference.name in _BEYOND
         return "d_crit" if beyond else "c_norm"
 
     @cached_property
@@ -91,8 +94,7 @@ class Scorecard:
         own = self.reference
         if not (is_protocol(own) and is_protocol(policy)):
             return False
-        tables = ("transmit", "next", "start")
-        same = (np.array_equal(getattr(own, name), getattr(policy, name)) for name in tables)
+        same = (np.array_equal(getattr(own, name), getattr(policy, name)) for name in TABLES)
         return own.name == policy.name and all(same)
 
     def score(self, policy: Policy, options: Options | None = None) -> Score:
@@ -105,8 +107,10 @@ class Scorecard:
         lengthens = trial.options.slots is None or {*score.verdict.unclear} <= {*CONDUCT}
         if score.verdict.kind == "close" and lengthens:
             score = self._score(Trial(trial.policy, self.scenario, trial.options, SECOND_LOOK))
-        if score.verdict.beats_paper and self.aim == "d_crit":
-            return replace(score, verdict=replace(score.verdict, text=f"beats {BEYOND_THE_PAPER}"))
+        if score.verdict.beats_paper and self.reference and self.aim == "d_crit":
+            return replace(
+                score, verdict=replace(score.verdict, text=f"beats {self.reference.name}")
+            )
         return score
 
     @cached_property
@@ -114,12 +118,12 @@ class Scorecard:
         scenario, several = self.scenario, self.scenario.most_critical > 1
         covered = scenario.most_critical <= 2 and scenario.priorities == 1
         for name in (PAPER, BEYOND_THE_PAPER)[not covered :]:
-            policy = load_policy(name, scenario)
+            policy = _reference_for(name, scenario)
             if not runs_on(policy, scenario):
                 return None
             trial = Trial(policy, scenario, self.options, _REFERENCE_EFFORT)
             if math.isnan(trial.quiet.d_crit) and not covered:  # no message ever comes
-                return Trial(load_policy(PAPER, scenario), scenario, self.options, trial.effort)
+                return Trial(_reference_for(PAPER, scenario), scenario, self.options, trial.effort)
             least = trial.quiet.interval("d_crit")[0]
             if not (several and math.isinf(trial.quiet.d_crit) and least > 10 * scenario.fair_wait):
                 break
@@ -156,13 +160,19 @@ class Scorecard:
         return _score_with(trial, verdict(live, trial.worst_disturbances()))
 
     def _unjudged(self, policy: Policy) -> Verdict | None:
+        if self.is_reference(policy):
+            return _THE_REFERENCE
         if policy.centralised:
             return Verdict(False, "centralised", kind="central", reason=_CENTRALISED)
         if policy.uses_identities:
             return Verdict(False, "uses identities", kind="ids", reason=_IDENTITIES)
         if self.reference is None:
             return Verdict(False, "no reference", reason=_NO_REFERENCE)
-        return _THE_REFERENCE if self.is_reference(policy) else None
+        return None
+
+
+def _reference_for(name: str, scenario: Scenario) -> Policy:
+    return load_policy(name, scenario) if scenario.n_channels == 1 else _PLANNED[name](scenario)
 
 
 def _score_with(trial: Trial, verdict: Verdict) -> Score:

@@ -1,5 +1,6 @@
 """The paper's protocols, with the parameters that a user leaves out set to their optimum."""
 
+import math
 from functools import partial
 from typing import Annotated, Any
 
@@ -26,7 +27,7 @@ def one_slot(
     critical_failure: Probability = 1.0,
 ) -> Protocol:
     """the general protocol f(y, z) with one slot of memory"""
-    q, r = _contention(idle, failure, scenario.n_users, scenario.theta)
+    q, r = _contention(idle, failure, crowd_of(scenario), scenario.theta)
     normal = (q, busy, 1 - scenario.theta if success is None else success, r)
     critical = (critical_idle, critical_busy, critical_success, critical_failure)
     return build_protocol(
@@ -48,7 +49,7 @@ def adaptive(
 ) -> Protocol:
     """the paper's theta-fair non-intrusive protocol"""
     theta = theta or scenario.theta
-    q, r = _contention(q, r, estimated_users or scenario.n_users, theta, eta)
+    q, r = _contention(q, r, estimated_users or crowd_of(scenario), theta, eta)
     return one_slot(scenario, idle=q, success=1 - theta, failure=r).replace(name="adaptive")
 
 
@@ -64,9 +65,14 @@ def enhanced(
 ) -> Protocol:
     """the paper's enhanced protocol, which bounds the delay"""
     theta = theta or scenario.theta
-    q, r = _contention(q, r, estimated_users or scenario.n_users, theta, eta)
+    q, r = _contention(q, r, estimated_users or crowd_of(scenario), theta, eta)
     rules = EnhancedRules(theta, r, bound, may_overlap(scenario) if sharing is None else sharing)
     return build_protocol("enhanced", rules.start, partial(rules.transmit, q=q), rules.advance)
+
+
+def crowd_of(scenario: Scenario) -> int:
+    """The users that a design is for: those of the fullest channel in an even split."""
+    return math.ceil(scenario.users_per_channel)
 
 
 def _contention(q: float | None, r: float | None, *problem: Any) -> tuple[float, float]:

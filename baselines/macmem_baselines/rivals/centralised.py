@@ -1,6 +1,7 @@
 """Rivals that need more than a user's own observations: a shared clock, or messages."""
 
 import copy
+import math
 
 import numpy as np
 
@@ -10,45 +11,73 @@ from macmem_env.symbols import MAX_LEVELS, TYPE_COLUMN, Array
 
 
 class Turns(Policy):
-    """Slot t belongs to user t mod N, whichever policy that user runs. With `priority`, critical
-    users go first. With a `frame`, each user has `slots` slots of it instead."""
+    """The slots of all K channels go to the users in order, whichever policy each runs: on one
+    channel, slot t belongs to user t mod N. With `priority`, critical users go first. With a
+    `frame`, each user has `slots` slots of it instead, on one channel."""
 
     centralised = True
     reads_window = True
 
     def __init__(self, name: str, priority: bool, frame: int | None = None, slots: int = 1) -> None:
         self.name, self.priority, self.frame, self.slots = name, priority, frame, slots
-        self._first = self._n_users = 0  # of its team and of the network, once they are known
+        self._first = self._size = self._n_users = 0  # of its team and of the network, once known
+        self._n_channels = 1
 
     def for_users(self, users: slice, n_users: int) -> Policy:
-        if self.frame and (users.stop - users.start) * self.slots > self.frame:
+        bound = copy.copy(self)
+        bound._first, bound._size, bound._n_users = users.start, users.stop - users.start, n_users
+        return bound
+
+    def for_channels(self, n_channels: int) -> Policy:
+        if self.frame and self._size > self.frame // self.slots * n_channels:
             raise MacMemError(f"{self.name}: its users need more than {self.frame} slots")
         bound = copy.copy(self)
-        bound._first, bound._n_users = users.start, n_users
+        bound._n_channels = n_channels
         return bound
 
     def owners(self, times: Array, n_members: int) -> Array:
-        """Whose slots these are, by place in the team. Other numbers stand for nobody."""
+        """Whose slots these are on each channel, by place in the team: (times, channels). Other
+        numbers stand for nobody."""
+        channels, n_users = np.arange(self._n_channels), self._n_users or n_members
         if self.frame:
-            return (times - self._first * self.slots) % self.frame // self.slots
-        return times % (self._n_users or n_members) - self._first
+            places = (times[:, None] - self._first * self.slots) % self.frame // self.slots
+            each = self.frame // self.slots
+            return np.where(places < each, places + each * channels, -1)
+        used = min(self._n_channels, n_users)
+        return np.where(
+            channels < used, (used * times[:, None] + channels) % n_users - self._first, -1
+        )
 
     def initial_state(self, n_rows: int) -> Array:
         return np.zeros(n_rows, np.int64)
 
     def act(self, inputs: Array, state: Array) -> Array:
-        chosen, in_order = self.owners(state, inputs.shape[1]), np.ones(len(state), np.bool_)
+        owners, in_order = self.owners(state, inputs.shape[1]), np.ones(len(state), np.bool_)
         if self.priority and (types := inputs[..., TYPE_COLUMN]).any():
             in_order[:] = ~types.any(axis=1)
-            highest = ((types - 1) % (MAX_LEVELS + 1)).argmin(axis=1)
-            chosen = np.where(in_order, chosen, highest)
+            owners[~in_order] = _critical_first(types[~in_order], owners[~in_order])
         state += in_order
-        return np.arange(inputs.shape[1]) == chosen[:, None]
+        sends = np.arange(inputs.shape[1])[:, None] == owners[:, None]
+        if self._n_channels == 1:
+            return sends[..., 0]
+        return np.concatenate([~sends.any(axis=2, keepdims=True), sends], axis=2)
+
+
+def _critical_first(types: Array, owners: Array) -> Array:
+    """The channels go to critical users by level, and any that are left to users who are due."""
+    due = (np.arange(types.shape[1])[:, None] == owners[:, None]).any(axis=2)
+    ranks = np.where(types > 0, types, MAX_LEVELS + 1 + ~due)
+    first = ranks.argsort(axis=1, kind="stable")[:, : owners.shape[1]]
+    chosen = np.full_like(owners, -1)
+    wanted = np.take_along_axis(ranks, first, axis=1) <= MAX_LEVELS + 1
+    chosen[:, : first.shape[1]] = np.where(wanted, first, -1)
+    return chosen
 
 
 def tdma(scenario: Scenario, frame: Users | None = None, slots: Users = 1) -> Policy:
     """centralised: fixed slots for each user, with no priority"""
-    return Turns("tdma", False, frame or (scenario.n_users * slots if slots > 1 else None), slots)
+    usual = math.ceil(scenario.users_per_channel) * slots if slots > 1 else None
+    return Turns("tdma", False, frame or usual, slots)
 
 
 def scheduler(scenario: Scenario) -> Policy:

@@ -38,5 +38,7 @@ def coexistence_optimum(scenario: ScenarioLike) -> float:
     if period > _LONGEST_PERIOD:
         raise MacMemError(f"the frames' period is over the limit of {_LONGEST_PERIOD:,} slots")
     times = np.arange(period)
-    senders = sum((np.isin(rule.owners(times, n), range(n)) for rule, n in schedules), 0 * times)
+    senders = sum(
+        (np.isin(rule.owners(times, n)[:, 0], range(n)) for rule, n in schedules), 0 * times
+    )
     return float(np.select([senders == 0, senders == 1], [max(silent, one), silent]).mean())

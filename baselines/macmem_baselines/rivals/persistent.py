@@ -8,9 +8,9 @@ from macmem_env.settings import Count, Probability
 
 
 def best_persistence(scenario: Scenario, sensing: bool = False) -> float:
-    """The probability with the highest throughput over time: 1 / N for slots of equal length.
+    """The probability with the highest throughput over time: K / N for slots of equal length.
     With `sensing`, every transmission is followed by an idle slot."""
-    n, durations = scenario.n_users, scenario.durations
+    n, durations = scenario.users_per_channel, scenario.durations
     if durations is None or n == 1:
         return 1 / n
 
@@ -26,14 +26,15 @@ def best_persistence(scenario: Scenario, sensing: bool = False) -> float:
 def aloha(scenario: Scenario, p: Probability | None = None) -> Protocol:
     """slotted Aloha, with no priority"""
     p = best_persistence(scenario) if p is None else p
-    return _memoryless("aloha", p, p)
+    return _memoryless("aloha", p, p, scenario)
 
 
 def priority_aloha(
     scenario: Scenario, p: Probability | None = None, critical: Probability = 1.0
 ) -> Protocol:
     """slotted Aloha in which a critical user always transmits"""
-    return _memoryless("priority-aloha", best_persistence(scenario) if p is None else p, critical)
+    p = best_persistence(scenario) if p is None else p
+    return _memoryless("priority-aloha", p, critical, scenario)
 
 
 def csma(scenario: Scenario, p: Probability | None = None) -> Protocol:
@@ -67,5 +68,9 @@ def threshold_aloha(
     )
 
 
-def _memoryless(name: str, normal: float, critical: float) -> Protocol:
-    return Protocol([[normal, critical]], np.zeros((1, 2, 4)), states=["always"], name=name)
+def _memoryless(name: str, normal: float, critical: float, scenario: Scenario) -> Protocol:
+    """Each packet goes on a channel drawn afresh."""
+    hops = np.full((1, 2, scenario.n_channels), 1 / scenario.n_channels)
+    return Protocol(
+        [[normal, critical]], np.zeros((1, 2, 4)), states=["always"], name=name, hops=hops
+    )

@@ -9,7 +9,15 @@ from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
 from macmem_env import MacMemError, Policy, Protocol, Scenario
 from macmem_env.learning import NeuralNetwork
-from macmem_env.plugins import Outline, in_words, is_protocol, reachable, runs_on, usual_words
+from macmem_env.plugins import (
+    Outline,
+    hop_words,
+    in_words,
+    is_protocol,
+    reachable,
+    runs_on,
+    usual_words,
+)
 from macmem_env.symbols import FAILURE, SUCCESS, SYMBOL_NAMES
 
 LEGEND = (
@@ -19,6 +27,8 @@ LEGEND = (
     "first, and * marks a critical slot. Numbers count since the user's last normal success: idle "
     "slots, f failures, t slots; r is its run."
 )
+_BY_TUNING = " Before each slot, a user on channel k goes to the state under 'on k'."
+_PLANNED = " Users are split evenly among the channels, and each sends only on its own."
 _MOST_LINES, _FIRST_LINES = 100, 30  # of rules: past the most, only the first are shown
 _TO_DISTIL = "macmem distil makes a small protocol of it, which can be read and exported"
 
@@ -60,7 +70,10 @@ def network_text(network: NeuralNetwork) -> str:
     reads = "its traffic type, its last observation and the type before"
     reads += ", and its queue" * reading.queue
     reads = "the values of a custom observation function" if reading.custom else reads
-    about = f"Every user runs its own copy, which reads {reads}. It has no rules to print, but "
+    hops = " It sends on the tuned channel, or on another at random." * reading.hops
+    about = (
+        f"Every user runs its own copy, which reads {reads}.{hops} It has no rules to print, but "
+    )
     size = f"an LSTM of {network.units} units, with {weights:,} weights"
     return f"{_title(network, size)}\n\n{paragraph(f'{about}{_TO_DISTIL}.')}"
 
@@ -78,20 +91,30 @@ def rule_table(protocol: Protocol, most: int | None = None) -> tuple[list[str], 
         return "/".join(labels[state] for state in dict.fromkeys(states)) or "-"
 
     tables = (part[reached].tolist() for part in (protocol.transmit, protocol.next))
+    tuned = np.zeros((len(labels), 0), int) if protocol.by_tuning is None else protocol.by_tuning
     rows = []
     for state, chances, successors in zip(reached.tolist(), *tables, strict=True):
         name = f"{state}: " * numbered + protocol.states[state]
         name += " (start)" * (state == protocol.start)
         moves = (after(chances, successors, heard) for heard in range(n_symbols))
-        rows.append([name, *(f"{chance:.4g}" for chance in chances), *moves])
+        acts = [f"{chance:.4g}" for chance in chances]
+        if protocol.hops is not None:
+            places = (hop_words(tuple(own)) for own in protocol.hops[state].tolist())
+            acts = [
+                act + f" ({x})" * bool(x and act != "0")
+                for act, x in zip(acts, places, strict=True)
+            ]
+        rows.append([name, *acts, *moves, *(labels[other] for other in tuned[state])])
     levels = ["critical"] if n_types == 2 else [f"level {level}" for level in range(1, n_types)]
-    return ["state", "normal", *levels, *SYMBOL_NAMES[:n_symbols]], rows
+    channels = (f"on {tuning + 1}" for tuning in range(tuned.shape[1]))
+    return ["state", "normal", *levels, *SYMBOL_NAMES[:n_symbols], *channels], rows
 
 
 def table_text(protocol: Protocol) -> str:
     (first, *others), rows = rule_table(protocol)
     table = text_table([first, *(f"> {title}" for title in others)], rows)
-    return f"{_title(protocol, _counted(len(rows), 'state'))}\n\n{table}\n\n{paragraph(LEGEND)}"
+    legend = LEGEND + _BY_TUNING * (protocol.by_tuning is not None) + _PLANNED * protocol.planned
+    return f"{_title(protocol, _counted(len(rows), 'state'))}\n\n{table}\n\n{paragraph(legend)}"
 
 
 def _title(policy: Protocol | NeuralNetwork, size: str) -> str:

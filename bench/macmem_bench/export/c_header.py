@@ -1,6 +1,7 @@
 """A protocol or a neural network as one C99 header."""
 
 import textwrap
+import warnings
 
 import numpy as np
 
@@ -16,15 +17,23 @@ _WIDTH = 100
 
 
 def c_header(policy: Policy, scenario: Scenario) -> str:
+    hops = policy.reading.hops if is_network(policy) else require_protocol(policy).hops is not None
+    if hops and scenario.n_channels == 1:
+        text = f"{policy.name} chooses among channels, but the header is for one; give its scenario"
+        warnings.warn(text, RuntimeWarning, stacklevel=1)
     if is_network(policy):
         return _of_network(policy, scenario)
-    return _of_protocol(minimal(require_protocol(policy), may_rest=True), scenario)
+    protocol = require_protocol(policy).for_channels(scenario.n_channels)
+    return _of_protocol(minimal(protocol, may_rest=True), scenario)
 
 
 def _of_protocol(protocol: Protocol, scenario: Scenario) -> str:
     chances = protocol.transmit
-    rounded = np.clip(np.rint(chances * 2**32), 1, _ALWAYS - 1)  # what can happen still can
-    thresholds = np.select([chances == 0, chances == 1], [0, _ALWAYS], rounded).astype(np.uint32)
+    hops = []
+    if protocol.hops is not None:  # the same draw picks the hop, and the highest ones mean none
+        leaving = np.minimum(protocol.hops[..., 1:].cumsum(axis=2), 1)
+        leaving[(leaving == leaving[..., -1:]) & (protocol.hops[..., :1] == 0)] = 1
+        hops = [_braced(row, "{}u") for row in _thresholds(chances[..., None] * leaving)]
     return filled(
         "protocol.h.jinja",
         protocol,
@@ -32,9 +41,18 @@ def _of_protocol(protocol: Protocol, scenario: Scenario) -> str:
         n_types=chances.shape[1],
         heard=HEARD["full" if protocol.next.shape[2] == 5 else "paper"],
         index="uint8_t" if len(chances) <= 256 else "uint16_t",
-        thresholds=[_braced(row, "{}u") for row in thresholds],
+        thresholds=[_braced(row, "{}u") for row in _thresholds(chances)],
+        hops=hops,
+        by_tuning=[]
+        if protocol.by_tuning is None
+        else [_braced(row, "{}") for row in protocol.by_tuning],
         moves=[_braced(row, "{}") for row in protocol.next],
     )
+
+
+def _thresholds(chances: Array) -> Array:
+    rounded = np.clip(np.rint(chances * 2**32), 1, _ALWAYS - 1)  # what can happen still can
+    return np.select([chances == 0, chances == 1], [0, _ALWAYS], rounded).astype(np.uint32)
 
 
 def _of_network(network: NeuralNetwork, scenario: Scenario) -> str:

@@ -21,6 +21,7 @@ def prism_model(policy: Policy, scenario: Scenario) -> str:
     require_feedback(protocol, scenario)
     if beyond := MODELLED.beyond(scenario):
         raise MacMemError(f"{', '.join(beyond)}: a PRISM model of macmem cannot express this")
+    protocol = protocol.for_channels(1)
     return filled(
         "model.prism.jinja",
         protocol,

@@ -18,7 +18,8 @@ def filled(template: str, policy: Policy, scenario: Scenario, **values: Any) -> 
     )
     templates.filters["quoted"] = _quoted
     command = getattr(policy, "provenance", {}).get("command")
-    origin = {"policy": policy, "scenario": scenario, "setting": describe(scenario)}
+    origin: dict[str, Any] = {"policy": policy, "scenario": scenario, "setting": describe(scenario)}
+    origin["several"] = scenario.n_channels > 1
     return templates.get_template(template).render(**origin, command=command, **values).rstrip()
 
 

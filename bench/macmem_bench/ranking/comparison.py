@@ -107,7 +107,8 @@ def compare(
         reference, standard = card.reference, card.standard
         rows = [Row.of(reference, standard)] if reference and standard else []
         known = plugins.policies().items()
-        wanted = [n for n, one in known if n == PAPER or (baselines and one.in_bench(setting))]
+        paper = PAPER if setting.n_channels == 1 else "enhanced-split"
+        wanted = [n for n, one in known if n == paper or (baselines and one.in_bench(setting))]
         share = 1 / (len(own) + len(wanted))
         for done, policy in enumerate(own):
             report(done * share, policy.name)

@@ -64,7 +64,7 @@ class Row:
 
     @property
     def is_judged(self) -> bool:
-        return not (self.policy.centralised or self.policy.uses_identities)
+        return self.is_reference or not (self.policy.centralised or self.policy.uses_identities)
 
     def behind(self, column: str) -> tuple[Metrics, str]:
         """The metrics and the key that a column, or the name of a limit, stands for."""

@@ -82,7 +82,18 @@ class Job:
 
 
 def tables_of(policies: Sequence[Any]) -> list[Any]:
-    return [(p.transmit.round(_DIGITS), p.next, p.start) for p in policies if is_protocol(p)]
+    return [
+        (p.transmit.round(_DIGITS), p.next, p.start, *_radio_of(p))
+        for p in policies
+        if is_protocol(p)
+    ]
+
+
+def _radio_of(protocol: Protocol) -> tuple[Any, ...]:
+    """Nothing for one that picks no channels, so that its key is that of earlier releases."""
+    if protocol.hops is None and protocol.by_tuning is None and not protocol.planned:
+        return ()
+    return protocol.hops, protocol.by_tuning, protocol.planned
 
 
 def _text_of(tables: tuple[Any, ...]) -> str:

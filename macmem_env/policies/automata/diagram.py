@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from macmem_env.files.writing import printable
 from macmem_env.policies.automata.outline import STAY, Outline
-from macmem_env.policies.automata.words import action, cause, unusual_chances, usual_words
+from macmem_env.policies.automata.words import action, cause, tuned_to, unusual_chances, usual_words
 
 MOST_RULES = 20  # in a diagram that can be read
 _STANDARD_ERROR = 2
@@ -41,6 +41,8 @@ def as_dot(outline: Outline) -> str:
         arrows = defaultdict(list)
         if rule.chain.counted:
             arrows[box[rule.end], False].append(f"done{entering(rule.end)}")
+        for tuning, state in rule.by_tuning.items():
+            arrows[box[state], False].append(f"first, {tuned_to(tuning)}{entering(state)}")
         for move in rule.moves:
             stays = move.target == STAY
             words = cause(outline, move) + (" -> stay" if stays else entering(move.target))

@@ -9,10 +9,19 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 
 from macmem_env.policies.automata.chains import NOWHERE, Chain, chains_of
-from macmem_env.policies.automata.states import Automaton, Some, minimal, possible, reached
+from macmem_env.policies.automata.states import (
+    Automaton,
+    Some,
+    hops_of,
+    minimal,
+    possible,
+    reached,
+    tuned_moves,
+)
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, HEARD, IDLE, SUCCESS, Array, Feedback
 
 STAY = -2
+Hops = tuple[float, ...]  # the chances of going 0, 1 and more channels on
 
 
 class Move(NamedTuple):
@@ -30,6 +39,8 @@ class Rule:
         chances: To transmit, by traffic type: the normal one, and those that are not the usual.
         end: The state that follows a chain's last.
         moves: Those that are neither steps of the chain nor the usual ones.
+        hops: For each of the `chances`.
+        by_tuning: For each tuning under which it does not hold, the state that a user goes to.
     """
 
     name: str
@@ -37,6 +48,8 @@ class Rule:
     chances: dict[int, float]
     end: int
     moves: tuple[Move, ...]
+    hops: dict[int, Hops]
+    by_tuning: dict[int, int]
 
 
 class Outline(Generic[Some]):
@@ -47,6 +60,7 @@ class Outline(Generic[Some]):
         rules: In the order in which a user meets them, from the start.
         names: Of each state that can occur.
         usual_chances: For each level of critical traffic.
+        usual_hops: The same.
         usual_moves: Of critical users.
     """
 
@@ -55,12 +69,22 @@ class Outline(Generic[Some]):
         self._moves = moves = _moves_that_occur(small, feedback, may_rest)
         occurs = (moves != NOWHERE).any(axis=2)
         self._chances = np.where(occurs, small.transmit, -1)
-        outputs = np.unique(self._chances, axis=0, return_inverse=True)[1].ravel()
-        chains = _as_met(chains_of(outputs, moves[:, 0]), moves, small.start)
+        self._hops, self._tuned = hops_of(small) * occurs[..., None], tuned_moves(small)
+        own = np.arange(len(moves))
+        apart = np.where((self._tuned != own[:, None]).any(axis=1), own, NOWHERE)  # in no chain
+        acts = np.c_[self._chances, self._hops.reshape(len(own), -1), apart]
+        outputs = np.unique(acts, axis=0, return_inverse=True)[1].ravel()
+        chains = _as_met(chains_of(outputs, moves[:, 0]), moves, self._tuned, small.start)
         self._relative = np.where(moves == np.arange(len(moves))[:, None, None], STAY, moves)
 
         levels = range(1, occurs.shape[1])
         self.usual_chances = {k: _commonest(small.transmit[occurs[:, k], k]) for k in levels}
+        self.usual_hops = {
+            k: Counter(
+                map(tuple, self._hops[self._chances[:, k] == chance, k].tolist())
+            ).most_common(1)[0][0]
+            for k, chance in self.usual_chances.items()
+        }
         self._usual = {(0, heard): STAY for heard in range(5)}
         for level, heard in np.argwhere((moves[:, 1:] != NOWHERE).any(axis=0)).tolist():
             targets, relative = moves[:, level + 1, heard], self._relative[:, level + 1, heard]
@@ -74,13 +98,17 @@ class Outline(Generic[Some]):
 
     def _rule(self, name: str, chain: Chain) -> Rule:
         first, last = chain.states[0], chain.states[-1]
+        hops = list(map(tuple, self._hops[first].tolist()))
         chances = {
             level: chance
             for level, chance in enumerate(self._chances[first].tolist())
-            if chance >= 0 and chance != self.usual_chances.get(level)
+            if chance >= 0
+            and (chance, hops[level]) != (self.usual_chances.get(level), self.usual_hops.get(level))
         }
         end = int(self._moves[last, 0, chain.step_at(-1)[0]]) if chain.counted else NOWHERE
-        return Rule(name, chain, chances, end, _joined(self._exceptions(chain)))
+        moves, own = _joined(self._exceptions(chain)), {level: hops[level] for level in chances}
+        tuned = {k: state for k, state in enumerate(self._tuned[first].tolist()) if state != first}
+        return Rule(name, chain, chances, end, moves, own, tuned)
 
     def _exceptions(self, chain: Chain) -> Iterator[Move]:
         rows = self._relative[list(chain.states)].tolist()
@@ -149,17 +177,21 @@ def _moves_that_occur(protocol: Automaton, feedback: Feedback, may_rest: bool) -
     ends = n_types * after[states, types, heard] + types * (heard != SUCCESS)
     nodes = np.arange(n_states * n_types)
     sources, targets = np.r_[n_types * states + types, nodes - nodes % n_types], np.r_[ends, nodes]
+    for tuned in tuned_moves(protocol).T:
+        sources = np.r_[sources, nodes]
+        targets = np.r_[targets, n_types * tuned.repeat(n_types) + nodes % n_types]
     occurs = reached(sources, targets, n_types * protocol.start, len(nodes))
     return np.where(can & occurs.reshape(n_states, n_types, 1), after, NOWHERE)
 
 
-def _as_met(chains: list[Chain], moves: Array, start: int) -> list[Chain]:
+def _as_met(chains: list[Chain], moves: Array, tuned: Array, start: int) -> list[Chain]:
     """Those that a user can come to: first all that it meets while its traffic is normal."""
     chain_of = {state: place for place, chain in enumerate(chains) for state in chain.states}
     met = [chain_of[start]]
     seen = set(met)
     order = [SUCCESS, IDLE, BUSY, FAILURE, COLLISION]
-    for known in (moves[:, :1, order], moves[..., order]):
+    for own in (moves[:, :1, order], moves[..., order]):
+        known = np.c_[tuned, own.reshape(len(own), -1)]
         for place in met:  # which grows meanwhile
             for state in known[list(chains[place].states)].ravel().tolist():
                 if state != NOWHERE and chain_of[state] not in seen:

@@ -21,6 +21,9 @@ class Automaton(typing.Protocol):
     next: Array
     successors: Array
     start: int
+    hops: Array | None
+    by_tuning: Array | None
+    planned: bool
 
     def replace(self, **changes: Any) -> Self: ...
 
@@ -39,7 +42,26 @@ def reachable(protocol: Automaton, may_rest: bool = False) -> Array:
     """Which states a user can come to."""
     sources, types, heard = np.nonzero(possible(protocol.transmit, may_rest))
     targets = protocol.successors[sources, types, heard]
+    tuned = tuned_moves(protocol)
+    sources, targets = (
+        np.r_[sources, np.indices(tuned.shape)[0].ravel()],
+        np.r_[targets, tuned.ravel()],
+    )
     return reached(sources, targets, protocol.start, len(protocol.transmit))
+
+
+def tuned_moves(protocol: Automaton) -> Array:
+    """Its `by_tuning`, or a table without columns."""
+    own = protocol.by_tuning
+    return np.zeros((len(protocol.transmit), 0), np.int32) if own is None else own
+
+
+def hops_of(protocol: Automaton) -> Array:
+    """Its `hops`, by which a user who never transmits stays. Without any, there is one column."""
+    if protocol.hops is None:
+        return np.ones((*protocol.transmit.shape, 1))
+    staying = np.eye(1, protocol.hops.shape[2])[0]
+    return np.where(protocol.transmit[..., None] > 0, protocol.hops, staying)
 
 
 def reached(sources: Array, targets: Array, start: int, n_nodes: int) -> Array:
@@ -75,12 +97,18 @@ def minimal(protocol: Some, may_rest: bool = False) -> Some:
     place[kept] = own = np.arange(len(kept))
     transmit, moves = protocol.transmit[kept], place[protocol.next[kept]]
     moves = np.where(possible(transmit, may_rest)[..., : moves.shape[2]], moves, own[:, None, None])
-    outputs = np.unique(transmit, axis=0, return_inverse=True)[1].ravel()
-    members, classes = equivalents(outputs, moves.reshape(len(kept), -1)) or (own, own)
+    hops, tuned = hops_of(protocol)[kept], place[tuned_moves(protocol)[kept]]
+    outputs = np.unique(np.c_[transmit, hops.reshape(len(kept), -1)], axis=0, return_inverse=True)[
+        1
+    ]
+    links = np.c_[moves.reshape(len(kept), -1), tuned]
+    members, classes = equivalents(outputs.ravel(), links) or (own, own)
     firsts, classes = np.unique(members[classes], return_inverse=True)
     return protocol.replace(
         transmit=transmit[firsts],
         next=classes[moves[firsts]],
         start=classes[place[protocol.start]],
         states=[protocol.states[state] for state in kept[firsts]],
+        hops=None if protocol.hops is None else hops[firsts],
+        by_tuning=classes[tuned[firsts]] if tuned.size else None,
     )

@@ -17,7 +17,7 @@ from macmem_env.files.writing import strict_json, write_bytes
 from macmem_env.policies.neural.model import NeuralNetwork, is_network
 from macmem_env.policies.neural.reading import Reading
 
-VERSION = 1
+VERSION = 2  # which adds hops; a network without them is written as version 1
 SUFFIX = ".safetensors"
 _KEY = "macmem"  # of the metadata. It has one, since their order in a file is left to chance
 _LENGTH_BYTES = 8
@@ -53,7 +53,10 @@ def as_bytes(network: NeuralNetwork) -> bytes:
     if not is_network(network):
         raise MacMemError(f"{network.name} does more than its weights say, so no file can hold it")
     details = {name: getattr(network, name) for name in _Details.model_fields}
-    document = header("network", VERSION) | _Details(**details).model_dump()
+    document = header("network", VERSION if network.reading.hops else 1)
+    document |= _Details(**details).model_dump(
+        exclude={"reading": {"hops": True}} if document["version"] == 1 else None
+    )
     content = safetensors.numpy.save(network.tensors, {_KEY: strict_json(document)})
     if len(content) > MAX_FILE_BYTES:
         raise MacMemError(f"{network.name}: its file would be over {MAX_FILE_BYTES // 2**20} MiB")

@@ -38,7 +38,7 @@ class Head(NamedTuple):
 
 class Weights(NamedTuple):
     gates: Layer  # 4 * units wide: the input gate, forget gate, candidate and output gate
-    head: Head  # its one result is the log-odds of transmitting
+    head: Head  # its results are the log-odds of transmitting and perhaps, given that, of a hop
 
 
 class Inputs(NamedTuple):
@@ -58,7 +58,7 @@ class Scratch(NamedTuple):
 
 @kernel
 def advance(weights: Weights, inputs: Inputs, memory: Array, log_odds: Array, own: Scratch) -> None:
-    """One slot. A row of `memory` is the LSTM's output, then its cells. `log_odds` is a column."""
+    """One slot. A row of `memory` is the LSTM's output, then its cells."""
     for first in range(0, len(memory), BLOCK):
         stop = min(first + BLOCK, len(memory))
         block, kept = (

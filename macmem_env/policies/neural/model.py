@@ -11,6 +11,7 @@ from pydantic import Field
 
 from macmem_env.errors import MacMemError
 from macmem_env.files.validation import Count
+from macmem_env.policies.hops import by_action, to_any_other
 from macmem_env.policies.neural.forward import Head, Inputs, Layer, Scratch, Weights, advance
 from macmem_env.policies.neural.reading import Reading
 from macmem_env.policies.provenance import StorablePolicy
@@ -19,7 +20,7 @@ from macmem_env.runtime.lanes import LANES
 from macmem_env.runtime.records import aligned
 from macmem_env.runtime.threads import spread
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import Array
+from macmem_env.symbols import TUNING_COLUMN, Array
 
 MAX_UNITS = 512
 Units = Annotated[Count, Field(le=MAX_UNITS, multiple_of=LANES)]
@@ -31,6 +32,9 @@ _WORTH_A_THREAD = 2048  # users
 class NeuralNetwork(StorablePolicy):
     """An LSTM with a small head, which every user runs on its own rows.
 
+    On several channels, one whose reading `hops` has three actions: to wait, to send on the tuned
+    channel, and to send on another one at random.
+
     Args:
         tensors: The weights, by their names in a network file.
         reading: What it reads of a row.
@@ -38,6 +42,8 @@ class NeuralNetwork(StorablePolicy):
         name: What rankings call it.
         provenance: How it was made. `"learned": True` marks it as learned.
     """
+
+    _n_channels = 1
 
     def __init__(
         self,
@@ -89,6 +95,15 @@ class NeuralNetwork(StorablePolicy):
         other._fields = self.reading.fields_in(scenario)
         return other
 
+    def for_channels(self, n_channels: int) -> Self:
+        """A copy whose `act` takes the rows of so many channels."""
+        other = copy.copy(self)
+        other._n_channels, other._needs_tuning = (
+            n_channels,
+            n_channels > 1 and not self.reads_window,
+        )
+        return other
+
     def input_fields(self) -> dict[str, Any]:
         return dict(self._fields)
 
@@ -96,19 +111,23 @@ class NeuralNetwork(StorablePolicy):
         return aligned(np.zeros((n_rows, 2 * self.units), np.float32))
 
     def act(self, inputs: Array, state: Array) -> Array:
-        read = self.reading.inputs(np.asarray(inputs))
+        rows, several = np.asarray(inputs), self._n_channels > 1
+        read = self.reading.inputs(rows[..., :TUNING_COLUMN] if several else rows)
         fits = state.shape == (len(read.codes), 2 * self.units) and state.dtype == np.float32
         if not (fits and state.flags.c_contiguous and state.flags.writeable):
             raise MacMemError(f"{self.name} needs a state from initial_state, for each row")
-        weights, chances = self.weights, np.empty(len(state))
+        weights, chances = self.weights, np.empty((len(state), self.reading.n_results))
 
         def work(part: slice) -> None:
-            log_odds, own = np.empty((len(state[part]), 1), np.float32), Scratch.beside(weights)
+            log_odds, own = np.empty(chances[part].shape, np.float32), Scratch.beside(weights)
             advance(weights, Inputs(*(one[part] for one in read)), state[part], log_odds, own)
-            _to_chances(log_odds, float(self.rounding), chances[part])
+            _to_chances(log_odds.ravel(), float(self.rounding), chances[part].ravel())
 
         spread(work, len(state), _WORTH_A_THREAD)
-        return chances
+        if not (several and self.reading.hops):
+            return chances[:, 0]
+        hops = to_any_other(chances[:, 1], self._n_channels)
+        return by_action(chances[:, 0], hops, rows[:, TUNING_COLUMN])
 
     def __repr__(self) -> str:
         return f"NeuralNetwork({self.name!r}, {self.units} units)"
@@ -127,8 +146,8 @@ def chance_of(log_odds: float, rounding: float) -> float:
 
 @kernel
 def _to_chances(log_odds: Array, rounding: float, chances: Array) -> None:
-    for user in range(len(chances)):
-        chances[user] = chance_of(log_odds[user, 0], rounding)
+    for i in range(len(chances)):
+        chances[i] = chance_of(log_odds[i], rounding)
 
 
 def shapes_of(reading: Reading, units: int, hidden: int) -> dict[str, tuple[int, int]]:
@@ -136,7 +155,11 @@ def shapes_of(reading: Reading, units: int, hidden: int) -> dict[str, tuple[int,
     rows = dict(zip(Layer._fields, (reading.n_codes, reading.n_extras, units), strict=True))
     widths = dict(zip(_LAYERS, (4 * units, hidden), strict=True))
     layers = {f"{layer}.{part}": (rows[part], widths[layer]) for layer in widths for part in rows}
-    return layers | {"result.by_hidden": (1, hidden), "result.by_code": (reading.n_codes, 1)}
+    count = reading.n_results
+    return layers | {
+        "result.by_hidden": (count, hidden),
+        "result.by_code": (reading.n_codes, count),
+    }
 
 
 def _checked(tensors: Mapping[str, ArrayLike], reading: Reading) -> dict[str, Array]:

@@ -38,6 +38,7 @@ class Reading(Model):
         feedback: The kind that it tells apart.
         bounds: Of each of the row's last columns that is read as an extra, scaled to 0 and 1.
         one_hot: Whether such a column gives an extra for each of its values instead.
+        hops: Whether the network has a second result: that a packet goes on another channel.
     """
 
     levels: Annotated[Count, Field(le=MAX_LEVELS)] = 1
@@ -46,6 +47,7 @@ class Reading(Model):
     custom: Custom | None = None
     bounds: Annotated[tuple[tuple[Number, Number], ...], Field(max_length=MAX_EXTRAS)] = ()
     one_hot: bool = False
+    hops: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -60,7 +62,7 @@ class Reading(Model):
     @classmethod
     def of(cls, scenario: Scenario) -> "Reading":
         own: dict[str, Any] = {"levels": scenario.priorities, "feedback": scenario.alphabet}
-        own["queue"] = scenario.observe_queue
+        own |= {"queue": scenario.observe_queue, "hops": scenario.n_channels > 1}
         if not callable(scenario.observation):
             return cls(**own, bounds=tuple((0, size - 1) for size in scenario.queue_sizes))
         space, rows = input_space_of(scenario), scenario.model_dump(include={"memory", "counters"})
@@ -90,6 +92,10 @@ class Reading(Model):
     def n_extras(self) -> int:
         return sum(int(high - low) + 1 if self.one_hot else 1 for low, high in self.bounds)
 
+    @property
+    def n_results(self) -> int:
+        return 1 + self.hops
+
     def fields_in(self, scenario: Scenario) -> dict[str, Any]:
         """Those that give its rows. A custom function must come with the scenario."""
         fields: dict[str, Any] = {"observe_queue": True} if self.queue else {}
@@ -108,7 +114,7 @@ class Reading(Model):
         return fields
 
     def inputs(self, rows: Array) -> Inputs:
-        """For rows of shape (users, features)."""
+        """For rows of shape (users, features), without a tuning at their end."""
         count = len(self.bounds)
         if self.custom and (rows.ndim != 2 or rows.shape[1] != count):
             raise MacMemError(f"expected rows of {count} values, got shape {rows.shape}")

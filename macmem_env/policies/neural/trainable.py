@@ -31,7 +31,7 @@ class _Block(NamedTuple):
 
 
 class Trainable:
-    """An LSTM under two heads. The actor's first result is the log-odds of transmitting. The critic
+    """An LSTM under two heads. The actor's first results are those of the network. The critic
     has one result, and reads hints in place of the extras. Threads change no result.
 
     Attributes:
@@ -66,7 +66,11 @@ class Trainable:
     def network(self) -> NeuralNetwork:
         """The policy alone."""
         gates, actor, _ = self._weights()
-        tensors = {"result.by_hidden": actor.by_hidden[:1], "result.by_code": actor.by_code[:, :1]}
+        own = slice(self.reading.n_results)
+        tensors = {
+            "result.by_hidden": actor.by_hidden[own],
+            "result.by_code": actor.by_code[:, own],
+        }
         for name, layer in (("gates", gates), ("hidden", actor.hidden)):
             tensors |= {f"{name}.{part}": values for part, values in layer._asdict().items()}
         return NeuralNetwork(tensors, self.reading)
