@@ -76,6 +76,14 @@ def random_protocol(rng, certain=0.0, n_states=3):
     return macmem_env.Protocol(transmit, rng.integers(n_states, size=(n_states, 2, 4)))
 
 
+def random_hopper(rng, n_channels, n_states=3):
+    """A random machine with random hops, which has its states once for each tuning."""
+    plain = random_protocol(rng, n_states=n_states * n_channels)
+    firsts = np.arange(n_states).repeat(n_channels)[:, None] * n_channels
+    hops = rng.dirichlet([0.3] * n_channels, plain.transmit.shape)
+    return plain.replace(hops=hops, by_tuning=firsts + np.arange(n_channels))
+
+
 def random_network(rng, scenario=None, units=32, spread=0.3):
     """Its memory matters, and it sends about one slot in four."""
     reading = Reading.of(macmem_env.load_scenario(scenario))

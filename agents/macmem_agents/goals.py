@@ -47,13 +47,13 @@ class Goal:
         value = float(figures[self.aim])
         if self.aim == "c_norm":
             return 0.0 if math.isnan(value) else value
-        return -min(excess("d_crit", value, self.limits.d_crit), 10)
+        return -min(excess("d_crit", value, self.limits.most_delay), 10)
 
     @cached_property
     def quiet(self) -> dict[str, float]:
         """The limits, and those on each level of priority that occurs."""
         levels = {}
-        if self._whole and self.scenario.priorities > 1:
+        if self._whole and self.limits.d_crit and self.scenario.priorities > 1:
             scale = self.limits.d_crit / self._card.metrics.interval("d_crit")[0]
             keys = (f"d_crit_{level + 1}" for level in range(self.scenario.priorities))
             levels = {key: scale * self._card.metrics.interval(key)[0] for key in keys}
@@ -141,7 +141,8 @@ class Goal:
         limits = {key: limit.value for key, limit in found.items()}
         for tail, mean in _MEANS.items():
             if self._card.metrics[mean] > 0:
-                limits[tail] *= max(getattr(self.limits, mean) / self._card.metrics[mean], 1)
+                most = getattr(self.limits, mean) or math.inf
+                limits[tail] *= max(most / self._card.metrics[mean], 1)
         return {key: limit for key, limit in limits.items() if 0 < limit < math.inf}
 
     @property

@@ -31,7 +31,7 @@ class Limits(Model):
         d_max: The most.
     """
 
-    d_crit: Positive
+    d_crit: Positive | None = None
     f_norm: Share
     access_delay: Positive
     jain_short: Share | None = None
@@ -78,6 +78,11 @@ class Limits(Model):
                     f"{card.reference.name} has {figure} {where}; give {flag} instead"
                 )
         return cls(**limits)
+
+    @property
+    def most_delay(self) -> float:
+        """The limit on `d_crit`, which is infinite if there is none."""
+        return self.d_crit or math.inf
 
     def __iter__(self) -> Generator[tuple[str, Any], None, None]:
         return (pair for pair in super().__iter__() if pair[1] is not None)

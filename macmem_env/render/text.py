@@ -22,7 +22,7 @@ def legend_of(cells: Array) -> str:
     lines = [". silent  # success  x collision   critical: ! silent  C success  X collision"]
     if lowest_level(cells) > 1:
         lines.append("below the highest level:  : silent  2, 3, 4 success at that level")
-    if (cells % OF_A_CHANNEL >= ON_CHANNEL).any():
+    if ((cells >= ON_CHANNEL) & (cells < OF_A_CHANNEL)).any():
         lines.append("under each packet: its channel")
     if (cells >= TAKEN).any():
         lines.append("= taken by a primary user")

@@ -46,7 +46,7 @@ def test_the_compiled_network_agrees_with_torch_along_long_traces():
     hidden = (inputs @ own["hidden.by_code"] + outputs @ own["hidden.by_output"]).relu()
     log_odds = hidden @ own["result.by_hidden"].T + inputs @ own["result.by_code"]
     assert trace.types.any() and trace.log_odds.std() > 0.1
-    assert np.abs(expit(trace.log_odds) - log_odds[..., 0].sigmoid().numpy()).max() < 1e-4
+    assert np.abs(expit(trace.log_odds) - log_odds.sigmoid().numpy()).max() < 1e-4
 
 
 @pytest.mark.parametrize(("units", "users", "queue"), [(32, 70, False), (64, 3, True)])
@@ -80,19 +80,24 @@ def test_the_gradients_are_those_of_torchs_autograd(units, users, queue):
     torch.testing.assert_close(gradient.double(), wanted, rtol=1e-4, atol=1e-4)
 
 
-def paid_for(*users, own, **terms):
-    """From a timeline, and the own reward of each of its cells."""
+def paid_for(*users, own, channels=None, **terms):
+    """From a timeline, and the own reward of each of its cells. `channels` has a digit for each
+    user before the first slot, and then for each cell."""
     cells = np.array([list(user) for user in users]).T[:, None]
     won = np.isin(cells, list("#C"))
+    on = np.array([list(map(int, x)) for x in channels or ["1" * (len(cells) + 1)] * len(users)])
+    on = on.T[:, None]
+    won = won[:, :, None] & (on[1:, :, None] == 1 + np.arange(on.max())[:, None])
     trace = Trace(
         codes=np.zeros(cells[:, 0].shape, np.uint8),
         extras=np.zeros((*cells[:, 0].shape, 0), np.float32),
-        log_odds=np.zeros(cells[:, 0].shape, np.float32),
+        log_odds=np.zeros((*cells[:, 0].shape, 1), np.float32),
         types=np.isin(cells, list("CX!")).astype(np.int8),
         ready=np.ones(cells.shape, bool),
-        sent=np.isin(cells, list("#xCX")).copy(),
+        tunings=(on[:-1] - 1).astype(np.uint8),
+        actions=(np.isin(cells, list("#xCX")) * on[1:]).astype(np.int8),
         rewards=np.ascontiguousarray(np.vectorize(own.get)(cells, 0.0), np.float32),
-        winners=np.where(won.any(2), won.argmax(2), -1).astype(np.int32),
+        winners=np.where(won.any(3), won.argmax(3), -1).astype(np.int32),
     )
     accounts = pay.blank_accounts(Scenario(n_users=len(users)), 1)
     return pay.pay(
@@ -100,6 +105,18 @@ def paid_for(*users, own, **terms):
         accounts,
         pay.Terms(**{"long_delay": 1e30} | terms),
     )
+
+
+def test_each_channel_is_paid_by_itself_and_a_hop_by_what_it_does_to_the_split():
+    terms = {"own": {"#": 1.0, "x": -3.0}, "run": 10, "longest_run": 10, "delay_price": 8}
+    beside = paid_for("CCC", ".x.", "###", channels=["1111", "1111", "2222"], **terms)
+    assert beside.rewards[1:].T.tolist() == [[0, 0], [-24, 0], [1, 1]]
+    assert beside.tallies[[pay.SUCCESSES, pay.NORMAL]].tolist() == [0, 0]
+    terms |= {"own": {}, "seniority_weight": 0}
+    # From three and one to two and two, and back again.
+    hopping = paid_for("##", *[".."] * 3, channels=["121", "111", "111", "222"], **terms)
+    assert hopping.rewards[:, 0].tolist() == [pay._BALANCE, -pay._BALANCE]
+    assert hopping.tallies[[pay.SUCCESSES, pay.NORMAL]].tolist() == [2, 4]
 
 
 def test_only_the_slots_that_a_user_could_have_left_free_have_the_price_of_delay():

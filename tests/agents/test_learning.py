@@ -104,7 +104,7 @@ def test_it_follows_a_reward_of_the_users_own_at_any_scale(worth):
         trainer.advance(0)
     network = trainer.network()
     trace = NeuralSimulator(network, scenario, 50, np.random.default_rng(0)).record(20, network)
-    assert trace.sent[trace.types == 0].mean() == pytest.approx(float(worth > 0), abs=0.05)
+    assert trace.actions[trace.types == 0].mean() == pytest.approx(float(worth > 0), abs=0.05)
 
 
 def test_a_groups_policy_gets_its_rows_and_stays_in_this_thread():

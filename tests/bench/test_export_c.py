@@ -11,7 +11,7 @@ from gymnasium.spaces import MultiDiscrete
 from macmem_bench.export.c_header import c_header
 from macmem_env import Protocol, Scenario, load_policy, load_scenario
 from macmem_env.plugins import input_space_of
-from support import AWKWARD, random_network, random_protocol
+from support import AWKWARD, random_hopper, random_network, random_protocol
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
@@ -39,17 +39,43 @@ void play(int slots, const int *types, const int *heard, const float *values, do
 """
 
 
-def in_c(folder, policy, scenario, types, heard, values=None):
-    (folder / "mac.h").write_text(c_header(policy, scenario), "ascii")
-    read = "(void)values" if values is None else "mac_read(&state, values + t * MAC_VALUES)"
-    (folder / "driver.c").write_text(DRIVER.replace("READ", read))
+# And each channel's, by an even sweep. It goes on with the draw that `draws` has for the slot.
+ON_CHANNELS = """
+#include "mac.h"
+void play(int slots, const int *types, const int *heard, const uint32_t *draws, double *chances,
+          int *channels) {
+    mac_state state, copy;
+    mac_start(&state);
+    mac_tune(&state, 2);
+    for (int t = 0; t < slots; t++) {
+        channels[t] = mac_channel(&state);
+        for (uint32_t k = 0; k < 1024; k++) {
+            copy = state;
+            int action = mac_transmit(&copy, types[t], k * 4194305u);
+            chances[t * (1 + MAC_CHANNELS) + action] += 1.0 / 1024;
+        }
+        mac_transmit(&state, types[t], draws[t]);
+        mac_hear(&state, types[t], heard[t]);
+    }
+}
+"""
+
+
+def play(folder, header, driver, *arrays):
+    (folder / "mac.h").write_text(header, "ascii")
+    (folder / "driver.c").write_text(driver)
     command = ["cc", *STRICT, "-shared", "-fPIC", "driver.c", "-o", "driver.so", "-lm"]
     built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
+    pointers = (ctypes.c_void_p(one.ctypes.data) for one in arrays)
+    ctypes.CDLL(str(folder / "driver.so")).play(len(arrays[0]), *pointers)
+
+
+def in_c(folder, policy, scenario, types, heard, values=None):
+    read = "(void)values" if values is None else "mac_read(&state, values + t * MAC_VALUES)"
     chances = np.empty(len(types))
     given = np.intc(types), np.intc(heard), np.float32([] if values is None else values), chances
-    pointers = (ctypes.c_void_p(one.ctypes.data) for one in given)
-    ctypes.CDLL(str(folder / "driver.so")).play(len(types), *pointers)
+    play(folder, c_header(policy, scenario), DRIVER.replace("READ", read), *given)
     return chances
 
 
@@ -129,6 +155,34 @@ def test_a_network_rounds_in_c_too(tmp_path):
     types, heard, chances = trace_of(network, 300, 2)
     assert {0, 1} < {*chances}
     assert in_c(tmp_path, network, Scenario(), types, heard) == pytest.approx(chances, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["myopic", "aloha", "enhanced-split", "hopper", "network", "lstm"])
+def test_each_channel_has_the_same_probability_in_c(tmp_path, name):
+    scenario, rng, slots = Scenario(n_channels=3), np.random.default_rng(0), 60
+    own = {"hopper": random_hopper(rng, 3), "network": random_network(rng, scenario)}
+    policy = load_policy(own.get(name, name), scenario).for_channels(3)
+    types, heard = np.intc(rng.random(slots) < 0.1), np.intc(rng.integers(4, size=slots))
+    found, channels = np.zeros((slots, 4)), np.zeros(slots, np.intc)
+    if name in ("enhanced-split", "lstm"):  # observations must fit their actions, which are rare
+        heard %= 2
+    draws = rng.integers(2**26, size=slots, dtype=np.uint32)
+    play(tmp_path, c_header(policy, scenario), ON_CHANNELS, types, heard, draws, found, channels)
+    state, last = policy.initial_state(1), [0, 0]
+    for t in range(slots):
+        (expected,) = policy.act(np.array([[types[t], *last, channels[t] - 1]]), state)
+        if np.ndim(expected) == 0:
+            expected = [1 - expected, *expected * (np.arange(1, 4) == channels[t])]
+        assert found[t] == pytest.approx(expected, abs=0.003)
+        last = [heard[t], types[t]]
+    moved = np.diff(channels) != 0
+    assert channels[0] == 2 and moved.any() == (name not in ("enhanced-split", "lstm"))
+    assert not moved[heard[:-1] < 2].any()  # a radio that did not send has not moved
+
+
+def test_a_header_for_one_channel_says_that_it_leaves_the_hops_out():
+    with pytest.warns(RuntimeWarning, match="myopic chooses among channels"):
+        assert "mac_hops" not in c_header(load_policy("myopic"), Scenario())
 
 
 def test_names_stay_comments(tmp_path):

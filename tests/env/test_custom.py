@@ -81,6 +81,7 @@ def test_a_registered_variant_and_policy_work_everywhere(private_registry, macme
 
 
 NEW_NAMES = ["lstm", "distilled", "safe-specialist", "healing-queue", "elastic-frame"]
+NEW_NAMES += ["enhanced-split", "planned-splitting", "myopic"]
 
 
 def test_every_name_that_a_released_program_may_own_gives_way():

@@ -83,8 +83,9 @@ def test_every_pair_of_fields_plays_as_on_the_general_engine():
         assert all(map(np.array_equal, fast.totals().values(), slow.totals().values())), pair
 
 
-def test_the_simulator_agrees_with_an_actor_in_the_environment():
-    scenario = load_scenario("Churn-v0", n_users=4, episode_length=400)
+@pytest.mark.parametrize("n_channels", [1, 5])
+def test_the_simulator_agrees_with_an_actor_in_the_environment(n_channels):
+    scenario = load_scenario("Churn-v0", n_users=4, episode_length=400, n_channels=n_channels)
     network = random_network(np.random.default_rng(2), scenario)
     env = gymnasium.make_vec("MacMem/Channel-v0", 400, scenario=scenario)
     actor, (rows, _) = Actor(network, scenario, seed=0), env.reset(seed=0)
@@ -109,7 +110,9 @@ def test_a_branch_has_events_and_leaves_its_trunk_alone():
         simulator.stop_events()
     assert trunk.branch().record(200, network).types.any()
     after = trunk.record(200, network)
-    assert not after.types.any() and np.array_equal(after.sent, twin.record(200, network).sent)
+    assert not after.types.any() and np.array_equal(
+        after.actions, twin.record(200, network).actions
+    )
 
 
 def test_running_a_network_leaves_it_what_it_was():

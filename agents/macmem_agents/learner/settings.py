@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from macmem_agents.limits import Limits
 from macmem_agents.settings import RunSettings, Scenarios, Steps, listed, require_alike
 from macmem_baselines.judging.tasks import suite_tasks
 from macmem_env import Scenario, load_scenario
@@ -61,6 +62,13 @@ class LearningSettings(RunSettings):
         custom = any(callable(one.observation) for one in scenarios)
         require_alike(scenarios, _SHARED + _CUSTOM_ROWS * custom)
         return scenarios
+
+    def limits(self, scenario: Scenario) -> Limits:
+        """Users who cannot listen get no verdict. Without critical traffic, nothing else asks for
+        a short delay."""
+        limits, events = super().limits(scenario), (*scenario.level_rates, scenario.round_slots)
+        wanted = self.eta or self.min_c_norm or scenario.traffic or any(events)
+        return limits if wanted or scenario.alphabet != "ack" else limits.replace(d_crit=None)
 
     def sizes_of(self, given: list[Scenario]) -> list[range]:
         """For each scenario of the run, the numbers of users that its episodes have."""

@@ -57,7 +57,7 @@ class Task:
         self._live, run = arrives_live(scenario), 1 / scenario.theta
         # A round ends amid a run, half of which then counts against `f_norm` without its end.
         self._longest = max(run / (1 + run / 2 / (scenario.round_slots or math.inf)), 1.0)
-        room = _LOOSE_DELAY / goal.limits.d_crit if scenario.most_critical == 1 else 1
+        room = _LOOSE_DELAY / goal.limits.most_delay if scenario.most_critical == 1 else 1
         self._least = _USUAL_PRICE * min(max(room**2, 0.1), 1)
         self.steering = Steering(_USUAL_PRICE, self._least, self._longest)
         self.forget()
@@ -94,7 +94,8 @@ class Task:
             return
         # A message loses no slot if it comes to the user who has the channel.
         drawn, own = (1 - 1 / max(size, 2) for size in (n_users, self._scenario.n_users))
-        self._allowed += live[pay.MESSAGES] * self.goal.limits.d_crit * drawn / own
+        if live[pay.MESSAGES]:
+            self._allowed += live[pay.MESSAGES] * self.goal.limits.most_delay * drawn / own
         self._delays += live
         self._runs += live if self._live else 0 if quiet is None else quiet
         if self._delays[pay.MESSAGES] >= _ENOUGH_MESSAGES:

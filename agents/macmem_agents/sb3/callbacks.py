@@ -172,5 +172,5 @@ def _errors(goal: Goal, standing: Standing) -> tuple[float, float]:
     quiet = goal.limits.excess(standing.metrics)
     excess = {key: max(quiet[key], standing.missed.get(f"live {key}", -math.inf)) for key in quiet}
     unfair = max(excess[key] for key in LIMITED if key != "d_crit" and key in excess)
-    late = max(excess["d_crit"], standing.missed.get("delay_tail", -math.inf))
+    late = max(excess.get("d_crit", -math.inf), standing.missed.get("delay_tail", -math.inf))
     return unfair, max(late, -excess.get("c_norm", math.inf))

@@ -37,7 +37,7 @@ class Fitness:
             raise MacMemError("synthesis covers built-in variants, not custom functions")
         self._slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
         self._first_user = np.arange(scenario.n_users) == 0
-        self._patience = int(20 + 10 * goal.limits.d_crit)
+        self._patience = int(20 + 10 * goal.limits.most_delay)
         names = {"wait_tail", "turn"}
         if self._slots * sum(scenario.level_rates) >= _MESSAGES_FOR_A_TAIL:
             names.add("delay_tail")
