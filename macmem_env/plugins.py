@@ -4,7 +4,7 @@ from macmem_env.channel.components import input_space_of
 from macmem_env.policies.automata.diagram import as_dot, as_svg
 from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.automata.states import minimal, reachable
-from macmem_env.policies.automata.words import hop_words, in_words, usual_words
+from macmem_env.policies.automata.words import in_words, usual_words
 from macmem_env.policies.base import require_feedback, runs_on
 from macmem_env.policies.bound import bounded
 from macmem_env.policies.likeness import could_show
@@ -21,8 +21,8 @@ from macmem_env.scenarios.registry import adapters, policies, policy_named, vari
 
 __all__ = [
     "MOST_FAILURES", "NODE_ID", "TABLES", "Layout", "Outline", "Recall", "adapters", "as_dot",
-    "as_svg", "bounded", "could_show", "hop_words", "import_user_module", "in_words",
-    "input_space_of", "is_protocol", "kernel", "minimal", "policies", "policy_named", "protocol_of",
-    "reachable", "recollections", "renamed", "require_feedback", "runs_on", "teams_of",
-    "usual_words", "variants", "window_protocol",
+    "as_svg", "bounded", "could_show", "import_user_module", "in_words", "input_space_of",
+    "is_protocol", "kernel", "minimal", "policies", "policy_named", "protocol_of", "reachable",
+    "recollections", "renamed", "require_feedback", "runs_on", "teams_of", "usual_words",
+    "variants", "window_protocol",
 ]  # fmt: skip

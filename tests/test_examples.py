@@ -63,6 +63,12 @@ def test_coexistence(example):
     assert best == 0.9 and found > 0.97 * best
 
 
+def test_dqsa(example, few_networks):
+    _, *lines = example("dqsa.py").splitlines()
+    learned, aloha, _ = ([float(value) for value in line.split()[1:]] for line in lines)
+    assert learned[0] >= 0.9 and learned[2] > 0.95 and aloha[0] == pytest.approx(27 / 64, abs=0.002)
+
+
 def test_alarm_growth(example):
     lines = example("alarm_growth.py").splitlines()
     splitting, _, floor = (float(line.split()[-1]) for line in lines)

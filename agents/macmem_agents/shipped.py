@@ -27,6 +27,8 @@ SPECIALITIES = (
     *("SensingError", "PacketLoss", "Capture", "Churn", "TwoCritical"),
     *("ManyCritical", "Alarm", "Priorities", "Hidden"),
 )
+NEURAL_SPECIALITIES = ("MultiChannel",)
+_ALL_SPECIALITIES = SPECIALITIES + NEURAL_SPECIALITIES
 
 
 def register() -> None:
@@ -39,25 +41,27 @@ def register() -> None:
     register_policy("lstm", lstm, in_bench=False, gives_way=True)  # too slow to judge there
 
 
-def specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
-    """learned: a protocol for each of nine variants; all but that for PacketLoss-v0 are unsafe"""
+def specialist(scenario: Scenario, variant: str | None = None) -> Policy:
+    """learned: one for each of ten variants; only those for PacketLoss and MultiChannel are safe"""
     return _for_variant("specialist", scenario, variant)
 
 
-def safe_specialist(scenario: Scenario, variant: str | None = None) -> Protocol:
-    """learned: specialist, polished until it wins all nine; ppo-turns on the plain channel"""
+def safe_specialist(scenario: Scenario, variant: str | None = None) -> Policy:
+    """learned: specialist, polished until it wins all ten; ppo-turns on the plain channel"""
     return _for_variant("safe-specialist", scenario, variant)
 
 
-def _for_variant(family: str, scenario: Scenario, variant: str | None) -> Protocol:
+def _for_variant(family: str, scenario: Scenario, variant: str | None) -> Policy:
     if variant is None and not scenario.departures():
         return _member("ppo-turns", scenario.n_users, scenario.theta)
     if name := _speciality(scenario if variant is None else load_scenario(variant)):
+        if name in NEURAL_SPECIALITIES:
+            return load_policy(FOLDER / f"specialist-{name}.safetensors", scenario)
         own = FOLDER / f"{family}-{name}.json"  # a specialist that was safe needed no polish
         return macmem_env.load_protocol(own if own.exists() else FOLDER / f"specialist-{name}.json")
     if variant is not None:
-        raise unknown("variant", variant, SPECIALITIES)
-    known = ", ".join(SPECIALITIES)
+        raise unknown("variant", variant, _ALL_SPECIALITIES)
+    known = ", ".join(_ALL_SPECIALITIES)
     raise MacMemError(f"none was learned for this scenario; name one with variant=: {known}")
 
 
@@ -93,7 +97,7 @@ def _has_specialist(scenario: Scenario) -> bool:
 
 def _speciality(scenario: Scenario) -> str | None:
     own = {k: v for k, v in scenario.changes().items() if k not in fields_with_only(AGENT)}
-    fitting = (name for name in SPECIALITIES if load_scenario(f"{name}-v0").changes() == own)
+    fitting = (name for name in _ALL_SPECIALITIES if load_scenario(f"{name}-v0").changes() == own)
     return next(fitting, None)
 
 

@@ -42,6 +42,13 @@ def lines() -> Iterator[Line]:
             ours = per_second(rate * each, unit)
             yield Line(f"{name} x {BATCH}", ours, beside, rate * each / cartpole, target * each)
 
+    on_two = (rng.random(batches.shape) < 2 / USERS) * rng.integers(1, 3, batches.shape, np.int8)
+    two, one = rates(
+        _vector("MacMem/MultiChannel-v0", on_two), _vector("MacMem/Channel-v0", batches)
+    )
+    beside = f"Channel-v0 x {BATCH}, {per_second(one, 'slots')}"
+    yield Line(f"MultiChannel-v0 x {BATCH}", per_second(two, "slots"), beside, two / one, 0.6)
+
     pair = macmem_env.parallel_env(), simple_spread_v4.parallel_env(N=USERS)
     parallel, spread = rates(*map(_parallel, pair))
     beside = f"simple_spread, {per_second(spread, 'steps')}"

@@ -3,6 +3,7 @@
 import tracemalloc
 from collections.abc import Iterator
 
+import gymnasium
 import numpy as np
 from timing import Line, Work, per_second, rates
 
@@ -29,6 +30,7 @@ def lines() -> Iterator[Line]:
     what, beside = f"Memory, {SLOTS // 10**5}M slots", f"a tenth of them, {short / 1e6:.1f} MB"
     yield Line(what, f"{long / 1e6:.1f} MB", beside, long / short, 1.1, True)
     yield from _variants()
+    yield from _channels()
 
 
 def _variants() -> Iterator[Line]:
@@ -48,8 +50,36 @@ def _variants() -> Iterator[Line]:
             )
 
 
-def _live_loop(scenario: Scenario, slots: int = 20_000) -> Work:
-    runs = Runs(load_policy("splitting", scenario), scenario, Options(live=True))
+def _channels() -> Iterator[Line]:
+    for policy in ("splitting", "enhanced-split", "aloha"):
+        four, one = rates(*(_live_loop(Scenario(n_channels=k), policy) for k in (4, 1)))
+        ours, beside = per_second(four, "slots"), f"one channel, {per_second(one, 'slots')}"
+        yield Line(f"Simulation, 4 channels, {policy}", ours, beside, four / one, 0.4)
+    # Eight times the channels. If the time grew with N K, it would be eight times as long.
+    crowds = [Scenario(n_users=1000, n_channels=k) for k in (64, 8)]
+    for what, many, few in (
+        ("simulation", *rates(*(_live_loop(one, "aloha", 200) for one in crowds))),
+        ("environment", *rates(*map(_stepping, crowds))),
+    ):
+        ours, beside = per_second(many, "slots"), f"K = 8, {per_second(few, 'slots')}"
+        yield Line(f"Time a slot, N = 1000, K = 64, {what}", ours, beside, few / many, 2, True)
+
+
+def _stepping(scenario: Scenario, networks: int = 64) -> Work:
+    env = gymnasium.make_vec("MacMem/Channel-v0", networks, scenario=scenario)
+    draws = np.random.default_rng(0).integers(1, scenario.n_users + 1, (networks, scenario.n_users))
+    actions = draws * (draws <= scenario.n_channels)
+    env.reset(seed=0)
+
+    def work() -> int:
+        env.step(actions)
+        return networks
+
+    return work
+
+
+def _live_loop(scenario: Scenario, policy: str = "splitting", slots: int = 20_000) -> Work:
+    runs = Runs(load_policy(policy, scenario), scenario, Options(live=True))
     simulator = runs.simulator()
 
     def work() -> int:

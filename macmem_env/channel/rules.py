@@ -71,14 +71,15 @@ def send(net: Net, user: Index, tuning: Index) -> None:
 def hopped(net: Net, tuning: Index, ladder: Array) -> Index:
     """The tuning after a random hop. `ladder` has the chance of at most 0, 1, ... channels on, and
     its length is a power of two."""
-    draw, hop, stride = uniform(net.network), np.uint64(0), np.uint64(len(ladder) >> 1)
+    draw, hop = uniform(net.network), np.uint64(0)
     if n_bands(net) <= FEW_CHANNELS:
-        stride = np.uint64(0)
         for rung in range(n_bands(net) - np.uint64(1)):
             hop += np.uint64(draw >= ladder[rung])
-    while stride:
-        hop += stride * np.uint64(draw >= ladder[hop + stride - np.uint64(1)])
-        stride >>= np.uint64(1)
+    else:
+        stride = np.uint64(len(ladder) >> 1)
+        while stride:
+            hop += stride * np.uint64(draw >= ladder[hop + stride - np.uint64(1)])
+            stride >>= np.uint64(1)
     hop += np.uint64(tuning)
     return hop - n_bands(net) * np.uint64(hop >= n_bands(net))
 

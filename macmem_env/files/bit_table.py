@@ -2,7 +2,6 @@
 
 import csv
 import re
-from collections import Counter
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,18 +13,29 @@ from macmem_env.files.syntax import decode
 from macmem_env.symbols import Array
 
 MAX_ROWS = 1_000_000
+_MOST_HEADINGS = 100  # lines above the data
 _SEPARATORS = ";\t|,"  # a comma comes last, since it may be a decimal one
 _SAMPLED = 50  # lines, by which the separator is known
-_MOST_HEADINGS = 100  # lines above the table
-_INDEX_NAME = re.compile(r"(?i)|#|[it]|idx|index|no\.?|row|step|(time ?)?slot|time(stamp)?")
-_ZERO, _ONE, _BLANK, _OTHER = range(4)
-_WORDS = {"false": _ZERO, "true": _ONE, "": _BLANK}
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_INDEX_NAME = re.compile(r"(?i)|#|[it]|id|idx|index|no\.?|row|step|(time ?)?slot|time(stamp)?")
+_ZERO, _ONE, _BLANK, _FIGURE, _WORD = range(5)  # the kinds of cell
+_KINDS = {"0": _ZERO, "1": _ONE, "false": _ZERO, "true": _ONE, "": _BLANK}
 
 
 class _Line(NamedTuple):
     number: int
     text: str
+    separator: str
+
+    def cells(self) -> list[str]:
+        text = self.text.rstrip(f"{self.separator} ")
+        if '"' not in text:
+            return text.split(self.separator.strip(" ") or None)
+        try:
+            return next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))
+        except csv.Error as error:
+            raise MacMemError(f"line {self.number}: {error}") from None
 
 
 def read_bit_table(content: bytes, most_columns: int) -> Array:
@@ -34,148 +44,120 @@ def read_bit_table(content: bytes, most_columns: int) -> Array:
     A row counts as data unless it plainly is none, and data that is not 0 or 1 is refused.
     """
     lines = _lines_of(content)
-    separator = _separator_of(lines)
-    lines = [line for line in lines if line.text.strip(f"{separator} \t\"'")]
-    if len(lines) > MAX_ROWS + _MOST_HEADINGS:
-        raise MacMemError(f"it has more than the limit of {MAX_ROWS:,} rows")
-    first = _first_of_data(lines, separator)
-    heading = _cells(lines[first - 1], separator) if first else []
-    lines = lines[first:]
-    if len(lines) > MAX_ROWS:
-        raise MacMemError(f"it has more than the limit of {MAX_ROWS:,} rows")
-    kinds = _kinds_of(lines, separator, most_columns)
+    first = _first_of_data(lines)
+    header, lines = lines[first - 1].cells() if first else [], lines[first:]
+    _limit_rows(len(lines))
+    kinds = _kinds_of(lines, most_columns)
     columns = np.flatnonzero((kinds != _BLANK).any(axis=0)).tolist()
-    while len(columns) > 1 and _is_index(lines, separator, kinds, columns[0], heading):
+    names = header if len(header) == kinds.shape[1] else ["?"] * kinds.shape[1]
+    while columns[1:] and _is_index(lines, columns[0], kinds[:, columns[0]], names[columns[0]]):
         del columns[0]
-    for row, place in np.argwhere(kinds[:, columns] > _ONE)[:1].tolist():
-        raise _refusal(lines[row], separator, columns[place])
-    if len(columns) > most_columns:
-        raise _too_wide(most_columns)
+    if (odd := kinds[:, columns] > _ONE).any():
+        row, place = divmod(int(odd.argmax()), len(columns))
+        raise _refusal(lines[row], columns[place])
+    _limit_columns(len(columns), most_columns)
     return kinds[:, columns] == _ONE
 
 
 def _lines_of(content: bytes) -> list[_Line]:
-    """Those that are neither blank nor a comment."""
+    """Those that are neither empty nor a comment."""
     if content.startswith(_WORKBOOKS):
         raise MacMemError("it is a workbook or an archive; save the sheet as CSV")
     text = decode(content)[0].replace("\xa0", " ").rstrip("\x1a")
     if "\0" in text:
         raise MacMemError("it is no text file; save it as CSV")
-    if text.count("\n") > 2 * (MAX_ROWS + _MOST_HEADINGS):  # every other line may be blank
-        raise MacMemError(f"it has more than the limit of {MAX_ROWS:,} rows")
+    _limit_rows(text.count("\n") // 2 - _MOST_HEADINGS)  # every other line may be empty
     numbered = enumerate(text.split("\n"), 1)
-    return [_Line(n, line) for n, line in numbered if line.strip() and not line.startswith("# ")]
-
-
-def _separator_of(lines: list[_Line]) -> str:
-    """The first that most of the last lines of data have, or else a space."""
-    sample = [line.text for line in lines[-_SAMPLED:] if re.search(r"(?i)\d|true|false", line.text)]
-    counts = Counter(mark for text in sample for mark in _SEPARATORS if mark in text)
-    usual = (mark for mark in _SEPARATORS if 2 * counts[mark] > len(sample))
-    return next(usual, next((mark for mark in _SEPARATORS if sample and mark in sample[-1]), " "))
-
-
-def _cells(line: _Line, separator: str) -> list[str]:
-    if separator == " " or '"' not in line.text:
-        return line.text.split(separator.strip(" ") or None)
-    try:
-        return next(csv.reader([line.text], delimiter=separator, skipinitialspace=True))
-    except csv.Error as error:
-        raise MacMemError(f"line {line.number}: {error}") from None
+    filled = [one for one in numbered if one[1].strip(f'{_SEPARATORS} "') and one[1][:2] != "# "]
+    last = [line for _, line in filled[-_SAMPLED:] if re.search(r"(?i)\d|true|false", line)]
+    usual = (mark for mark in _SEPARATORS if 2 * sum(mark in line for line in last) > len(last))
+    separator = next(usual, next((x for x in _SEPARATORS if last and x in last[-1]), " "))
+    return [_Line(number, line, separator) for number, line in filled]
 
 
 def _number(cell: str) -> float | None:
-    text = cell.strip().strip("\"'")
-    if re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", text):
-        return float(text.replace(",", "."))
-    return None
+    text = cell.strip(" \t\"'")
+    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 
 @lru_cache(256)
 def _kind(cell: str) -> int:
-    if (number := _number(cell)) is None:
-        return _WORDS.get(cell.strip().strip("\"'").lower(), _OTHER)
-    return (
-        int(number)
-        if number in (0, 1) and not re.search(r"0\d", cell.partition(".")[0])
-        else _OTHER
-    )
+    text, number = cell.strip(" \t\"'").lower(), _number(cell)
+    if number is None:
+        return _KINDS.get(text, _WORD)
+    run_together = re.match(r"0\d", text)  # as in 001, which is more likely three channels
+    return int(number) if number in (0, 1) and not run_together else _FIGURE
 
 
-def _first_of_data(lines: list[_Line], separator: str) -> int:
-    """Titles and a header have no 0 or 1 in them, or they number the columns."""
+def _first_of_data(lines: list[_Line]) -> int:
     for place, line in enumerate(lines[: _MOST_HEADINGS + 1]):
-        cells = _cells(line, separator)
-        below = _cells(lines[min(place + 1, len(lines) - 1)], separator)
-        if any(_kind(cell) <= _ONE for cell in cells) and not _is_heading(cells, below, separator):
+        below = lines[min(place + 1, len(lines) - 1)]
+        if not _is_heading(*([x for x in one.cells() if x.strip()] for one in (line, below))):
             return place
-        if len(cells) > 1 and None not in map(_number, cells) and not _counts_up(cells):
-            return place  # numbers, which are then refused
     raise MacMemError("it has no rows of zeros and ones")
 
 
-def _is_heading(cells: list[str], below: list[str], separator: str) -> bool:
-    """For a row that has a 0 or a 1. One that could as well be data is none."""
-    own, others = ([cell for cell in row if _kind(cell) != _BLANK] for row in (cells, below))
-    words = [cell for cell in own if _kind(cell) == _OTHER and _number(cell) is None]
-    if words and (len(own) != len(others) or (separator == " " and len(words) > 1)):
-        return True  # a title, such as "Run 1"
-    first, *rest = cells
-    named = _number(first) is None and _kind(first) > _ONE and _number(below[0]) is not None
-    if named and _kind(below[0]) != _BLANK and _counts_up(rest):
-        return True  # above an index
-    return _counts_up(own) and max(map(_kind, own)) == _OTHER and not _leads(own, others)
+def _is_heading(cells: list[str], below: list[str]) -> bool:
+    """Whether a row is a title or a header, by its filled cells and by those of the next row."""
+    kinds, next_kinds = list(map(_kind, cells)), list(map(_kind, below))
+    if min(kinds, default=_WORD) > _ONE:  # it may name channels by frequency, above true data
+        return _FIGURE not in kinds or _WORD in kinds or min(next_kinds, default=_WORD) <= _ONE
+    if len(cells) != len(below):  # a title such as "Run 1", or a header above an unnamed index
+        return _WORD in kinds or (len(below) == 1 + len(cells) and _are_numbered(cells, below))
+    if kinds[0] == _WORD != next_kinds[0]:  # the name of an index, or a title such as "Run 1"
+        return _WORD in kinds[1:] or _counts_up(cells[1:])
+    return _FIGURE in kinds[1:] and _counts_up(cells)
 
 
-def _leads(row: list[str], below: list[str]) -> bool:
-    """Whether only its first cell is no 0 or 1, as in a row with an index."""
-    return len(row) == len(below) and all(_kind(cell) <= _ONE for cell in row[1:])
+def _are_numbered(cells: list[str], below: list[str]) -> bool:
+    return _counts_up(cells) and _counts_up(below[:1])
 
 
 def _counts_up(cells: list[str]) -> bool:
-    numbers = [_number(cell) for cell in cells if _kind(cell) != _BLANK]
-    return bool(numbers) and any(numbers == [*range(n, n + len(numbers))] for n in (0, 1))
+    """From 0 or from 1."""
+    return any(list(map(_number, cells)) == [*range(n, n + len(cells))] for n in (0, 1))
 
 
-def _kinds_of(lines: list[_Line], separator: str, most_columns: int) -> Array:
+def _kinds_of(lines: list[_Line], most_columns: int) -> Array:
     """Of each cell. A short row is filled with blanks."""
-    known = {"0": _ZERO, "1": _ONE}
     rows = []
     for line in lines:
-        cells = _cells(line._replace(text=line.text.rstrip(f"{separator} ")), separator)
-        if len(cells) > 2 * most_columns:
-            raise _too_wide(most_columns)
-        rows.append(bytes([known[cell] if cell in known else _kind(cell) for cell in cells]))
+        cells = line.cells()
+        if len(cells) > 2 * most_columns:  # there may be an index, and empty columns
+            _limit_columns(len(cells), most_columns)
+        rows.append(bytes([_KINDS[cell] if cell in _KINDS else _kind(cell) for cell in cells]))
     width = max(map(len, rows))
     filled = b"".join(row.ljust(width, bytes([_BLANK])) for row in rows)
     return np.frombuffer(filled, np.uint8).reshape(len(rows), width)
 
 
-def _is_index(
-    lines: list[_Line], separator: str, kinds: Array, column: int, heading: list[str]
-) -> bool:
-    """Whether a column has rising numbers, or else labels such as times, for every row."""
-    own = kinds[:, column]
-    if (own == _BLANK).any():
+def _is_index(lines: list[_Line], column: int, kinds: Array, name: str) -> bool:
+    """Whether a column has rising numbers, or else labels such as times, in every row."""
+    if (kinds == _BLANK).any():
         return False
-    if (own <= _ONE).all():  # only its name can tell
-        name = heading[column].strip() if len(heading) >= kinds.shape[1] else "?"
-        return own.tolist() in ([0], [1], [0, 1]) and bool(_INDEX_NAME.fullmatch(name))
-    cells = [_cells(line, separator)[column] for line in lines]
-    if (own == _OTHER).all() and _number(cells[0]) is None:
+    if (kinds <= _ONE).all():  # only its name can tell
+        return kinds.tolist() in ([0], [1], [0, 1]) and bool(_INDEX_NAME.fullmatch(name.strip()))
+    cells = (line.cells()[column] for line in lines)
+    if (kinds == _WORD).all():
         return all(re.search(r"\d", cell) for cell in cells)
-    numbers = list(map(_number, cells))
-    return all(a is not None and b is not None and a < b for a, b in pairwise(numbers))
+    numbers = (_number(cell) or 0 for cell in cells)
+    return _WORD not in kinds and all(a < b for a, b in pairwise(numbers))
 
 
-def _refusal(line: _Line, separator: str, column: int) -> MacMemError:
-    cells = _cells(line, separator)
-    found = cells[column].strip() if column < len(cells) else ""
+def _refusal(line: _Line, column: int) -> MacMemError:
+    found = "".join(line.cells()[column : column + 1]).strip()
     where = f"line {line.number}, column {column + 1}"
     if not found:
         return MacMemError(f"{where} is empty, though other rows have a value there")
-    return MacMemError(f"{where}: expected 0 or 1, or a rising index in front, got {found!r:.40}")
+    index = ", or an index that rises from row to row" * (column == 0)
+    return MacMemError(f"{where}: expected 0 or 1{index}, got {found!r:.40}")
 
 
-def _too_wide(most: int) -> MacMemError:
-    return MacMemError(f"it has more than the limit of {most} columns; a row must be a slot")
+def _limit_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise MacMemError(f"it has more than the limit of {MAX_ROWS:,} rows")
+
+
+def _limit_columns(count: int, most: int) -> None:
+    if count > most:
+        raise MacMemError(f"it has more than the limit of {most} columns; a row must be a slot")

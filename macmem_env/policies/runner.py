@@ -1,6 +1,6 @@
 """Which users run which policy, and a policy together with its memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,11 @@ _ROUNDING = 1e-4  # of a sum of probabilities, which may be 32-bit floats
 
 @dataclass(frozen=True)
 class Team:
-    """Neighbouring users with one policy."""
+    """Neighbouring users with one policy. One that a list has made is `among` that list's users."""
 
     policy: Policy
     users: slice
+    among: slice | None = None
 
     @property
     def size(self) -> int:
@@ -30,8 +31,11 @@ class Team:
 
     def plan(self, n_channels: int) -> Array | None:
         """The tuning on which each of its users sends, if its protocol is planned."""
-        planned = isinstance(self.policy, Protocol) and self.policy.planned
-        return planned_tunings(self.size, n_channels) if planned else None
+        if not (isinstance(self.policy, Protocol) and self.policy.planned):
+            return None
+        among = self.among or self.users
+        tunings = planned_tunings(among.stop - among.start, n_channels)
+        return tunings[self.users.start - among.start :][: self.size]
 
 
 def groups_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
@@ -56,9 +60,10 @@ def spelt_out(team: Team, scenario: Scenario) -> list[Team]:
             count = len(policy.members)
             raise MacMemError(f"{policy.name}: {count} policies for {team.size} users")
         places = enumerate(policy.members, team.users.start)
-        teams = [Team(member, slice(user, user + 1)) for user, member in places]
-    placed = ((one.policy.for_users(one.users, scenario.n_users), one.users) for one in teams)
-    return [Team(own.for_channels(scenario.n_channels), users) for own, users in placed]
+        teams = [Team(member, slice(user, user + 1), team.users) for user, member in places]
+    placed = (one.policy.for_users(one.users, scenario.n_users) for one in teams)
+    fitted = (own.for_channels(scenario.n_channels) for own in placed)
+    return [replace(one, policy=own) for one, own in zip(teams, fitted, strict=True)]
 
 
 def with_inputs_for(scenario: Scenario, *policies: Policy) -> Scenario:

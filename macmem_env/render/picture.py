@@ -6,7 +6,15 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from macmem_env.render import cells as timeline
-from macmem_env.render.cells import CRITICAL, FAILED, NOT_PLAYED, SUCCEEDED, TAKEN, WAITED, Row
+from macmem_env.render.cells import (
+    CRITICAL,
+    FAILED,
+    NOT_PLAYED,
+    SUCCEEDED,
+    TAKEN,
+    WAITED,
+    Row,
+)
 from macmem_env.symbols import Array
 
 _WIDTH, _HEIGHT = 12, 18  # of a cell; even, as video codecs need
@@ -24,10 +32,13 @@ def draw_picture(cells: Array, first_slot: int = 0, title: str = "") -> Array:
     users, channels = timeline.labelled_rows(cells)
     rows, levels = [*users, *channels], range(1, timeline.lowest_level(cells) + 1)
     critical = [(CRITICAL * n, f"level {n}" if levels[1:] else "critical traffic") for n in levels]
-    legend = [*_LEGEND, *critical, *[(TAKEN, "primary user")] * int((cells >= TAKEN).any())]
+    further = [(_tile(TAKEN), "primary user")] * int((cells >= TAKEN).any())
+    further += [(_tile(SUCCEEDED, 1), "on channel 1")] * (len(channels) > 1)
+    legend = [*((_tile(cell), meaning) for cell, meaning in (*_LEGEND, *critical)), *further]
+    least = (len(_LEGEND) + 1 + len(further)) * _LEGEND_STEP
     top = _LINE * (2 if title else 1)
     bottom = top + len(rows) * _HEIGHT + 6
-    width = _LEFT + max(cells.shape[1] * _WIDTH, (len(_LEGEND) + 1) * _LEGEND_STEP) + 14
+    width = _LEFT + max(cells.shape[1] * _WIDTH, least) + 14
     image = Image.new("RGB", (width, bottom + _LINE + 8), "white")
     pen, font = ImageDraw.Draw(image), _font(12)
     pen.text((6, 4), title, _INK, font)
@@ -41,9 +52,9 @@ def draw_picture(cells: Array, first_slot: int = 0, title: str = "") -> Array:
         image.paste(_strip(row), (_LEFT, y))
     between = top + len(users) * _HEIGHT + 3
     pen.line([(6, between), (width - 14, between)], "#888888")
-    for i, (cell, meaning) in enumerate(legend):
+    for i, (tile, meaning) in enumerate(legend):
         x = _LEFT + i * min(_LEGEND_STEP, (width - _LEFT) // len(legend))
-        image.paste(Image.fromarray(_tile(cell)), (x, bottom + 7))
+        image.paste(Image.fromarray(tile), (x, bottom + 7))
         pen.text((x + _WIDTH + 5, bottom + 9), meaning, _INK, font)
     return np.array(image)
 

@@ -69,6 +69,7 @@ class Occupancy(Model):
             raise ValueError("free: it is for a trace")
         if self.trace and self.digest not in (None, self.trace.digest):
             raise ValueError(f"the trace {self.trace.path} has changed since its digest was taken")
+        vars(self)["digest"] = None  # once checked, it must not tell equal scenarios apart
         return self
 
     def require_channels(self, n_channels: int) -> None:

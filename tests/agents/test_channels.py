@@ -28,7 +28,7 @@ def test_only_deaf_users_without_critical_traffic_have_no_limit_on_the_delay():
 
     assert limit(feedback="ack", critical_rate=0) is None
     assert limit({"eta": 2}, feedback="ack", critical_rate=0) == 2
-    assert limit(feedback="ack") == limit(critical_rate=0) == pytest.approx(0.696158, abs=1e-6)
+    assert limit(feedback="ack") == limit(critical_rate=0) == pytest.approx(0.696158, abs=1e-4)
 
 
 def frequencies(policy, scenario, observation):

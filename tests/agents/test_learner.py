@@ -116,6 +116,8 @@ def test_each_channel_is_paid_by_itself_and_a_hop_by_what_it_does_to_the_split()
     # From three and one to two and two, and back again.
     hopping = paid_for("##", *[".."] * 3, channels=["121", "111", "111", "222"], **terms)
     assert hopping.rewards[:, 0].tolist() == [pay._BALANCE, -pay._BALANCE]
+    urgent = paid_for("CC", *[".."] * 3, channels=["121", "111", "111", "222"], **terms)
+    assert urgent.rewards[:, 0].tolist() == [0, -pay._BALANCE]
     assert hopping.tallies[[pay.SUCCESSES, pay.NORMAL]].tolist() == [2, 4]
 
 

@@ -180,7 +180,8 @@ def test_each_channel_has_the_same_probability_in_c(tmp_path, name):
     assert not moved[heard[:-1] < 2].any()  # a radio that did not send has not moved
 
 
-def test_a_header_for_one_channel_says_that_it_leaves_the_hops_out():
+def test_a_header_is_for_the_policys_own_channels_unless_a_scenario_has_others(macmem):
+    assert "MAC_CHANNELS = 2" in macmem("export", "myopic", "--to", "c").out
     with pytest.warns(RuntimeWarning, match="myopic chooses among channels"):
         assert "mac_hops" not in c_header(load_policy("myopic"), Scenario())
 

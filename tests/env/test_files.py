@@ -82,7 +82,7 @@ def test_a_bad_scenario_file_is_refused_by_field(tmp_path, text, message):
         ({"next": [[[0, 1, 2]] * 2] * 4}, "next: expected 4 states"),
         ({"start": 4}, "start"),
         ({"states": ["a"]}, "states"),
-        ({"version": 3}, "newer"),
+        ({"version": 4}, "newer"),
         ({"format": "macmem-scenario"}, "format"),
         ({"transmitt": 1}, "did you mean 'transmit'"),
     ],

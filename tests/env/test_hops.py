@@ -85,6 +85,13 @@ def test_planned_users_find_their_channels_and_a_restart_tunes_at_random():
         assert simulator.records.tunings.mean(axis=0) == pytest.approx([0.5, 0, 0, 1, 1], abs=0.08)
 
 
+def test_a_list_of_planned_protocols_is_split_as_one_is():
+    found = evaluate(
+        [Protocol([[1, 1]], STAY, planned=True)] * 3, {"n_users": 3, "n_channels": 2}, slots=1000
+    )
+    assert found.shares == (0, 0, 0.5)
+
+
 def test_a_scramble_takes_even_the_rarest_hop():
     """On channel 2 a user stays for good, so only hops can bring more than half of them there."""
     hops = [[[1 - 1e-9, 1e-9]] * 2, [[1, 0]] * 2]

@@ -73,7 +73,7 @@ def test_they_mix_with_every_variant_in_every_view(id):
     scenario = load_scenario(id, n_users=4, **LEARNING)
     macmem_env.check_variant(scenario)
     env, actor = gymnasium.make("MacMem/Node-v0", scenario=scenario), Actor("aloha:p=1", scenario)
-    assert actor(env.reset(seed=0)[0]) == 1
+    assert 1 <= actor(env.reset(seed=0)[0]) <= scenario.n_channels
 
 
 @pytest.mark.parametrize("observation", [None, "one-hot", "features"])

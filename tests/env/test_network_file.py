@@ -45,7 +45,7 @@ DAMAGED = {
     "over the limit of 16 MiB": [WHOLE + bytes(2**24)],
     "git lfs pull": [b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n"],
     "no macmem network": [safetensors.numpy.save(NETWORK.tensors)],
-    "newer than 1": [file_with(version=2)],
+    "newer than 2": [file_with(version=3)],
     "expected 'macmem-network'": [file_with(format="macmem-protocol")],
     "'result.by_code' is missing": [file_with({"result.by_code": None})],
     "'bias' is unknown": [file_with({"bias": np.zeros(3, "f4")})],

@@ -170,7 +170,7 @@ def test_short_and_narrow_traces(content, rows):
     [
         ("", "no rows of zeros and ones"),
         ("a,b\n", "no rows of zeros and ones"),
-        ("-91,-60\n-88,-62\n", "line 1, column 1: expected 0 or 1.*'-91'"),
+        ("-91,-60\n-88,-62\n", "line 1, column 2: expected 0 or 1, got '-60'"),
         (f"0,x,1\n{PLAIN}", "line 1, column 2: .*'x'"),
         (f"0,5,1\n{PLAIN}", "line 1, column 2: .*'5'"),
         (f"{PLAIN}\n2,0,1\n", "line 7, column 1: .*'2'"),
@@ -178,7 +178,8 @@ def test_short_and_narrow_traces(content, rows):
         (f"{PLAIN}0,1\n", "line 6, column 3 is empty"),
         (f"{PLAIN}0,1,1,1\n", "line 1, column 4 is empty"),
         (f"{PLAIN}Total,2,2\n", "line 6, column 1: .*'Total'"),
-        ("1,0\n3,1\n2,1\n", "rising index"),
+        (f"0,1\n{PLAIN}", "line 1, column 3 is empty"),
+        ("1,0\n3,1\n2,1\n", "index that rises"),
         ("0,0.5\n1,0\n", "'0.5'"),
         ("001\n010\n011\n", "'001'|no rows"),
         ("0,1," * 33, "limit of 64 columns"),

@@ -107,8 +107,9 @@ def _pay(trace: Trace, accounts: Array, terms: Terms, surveys: Array, paid: Paid
                     reward *= _COLLISION_FACTOR
                 else:
                     reward -= terms.idle_price * ready[u]
-                if c != tunings[u]:
-                    reward += _BALANCE * (surveys[tunings[u], _USERS] + 1 - users)
+                if c != tunings[u]:  # a critical user gains nothing, lest it interrupt its message
+                    evening = surveys[tunings[u], _USERS] + 1 - users
+                    reward += _BALANCE * (min(evening, 0.0) if types[u] else evening)
                 paid.rewards[t, row] = reward
                 one, two = 1.0 * (senders > sent), 1.0 * (senders > sent + 1)
                 warned = 1.0 * (critical > (types[u] > 0))

@@ -43,7 +43,7 @@ def train(
     ):
         raise MacMemError("central_critic: it needs plain rows, one channel and one scenario")
     if run.settings.max_delay and not fits_a_table(first):
-        raise MacMemError("max_delay: it needs plain rows or features")
+        raise MacMemError("max_delay: it needs plain rows or features, on one channel")
     with task("learning", progress) as report:
         run.require_packages(tensorboard)
         from macmem_agents.sb3.loop import learn

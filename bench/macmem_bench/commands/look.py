@@ -77,7 +77,7 @@ def export(
     as_json: o.Json = False,
 ) -> None:
     """Write a policy as a C header, a PRISM model or a Graphviz diagram."""
-    from macmem_bench.export.languages import writer_of
+    from macmem_bench.export.languages import channels_of, writer_of
     from macmem_env import load_policy
     from macmem_env.storage import require_unused, write_bytes
 
@@ -85,7 +85,10 @@ def export(
     if out:
         require_unused(out, overwrite)
     with o.working("export"):
-        text = write(load_policy(policy, scenario), scenario)
+        found = load_policy(policy, scenario)
+        if where.source is None:
+            scenario = scenario.replace(n_channels=channels_of(found))
+        text = write(found, scenario)
     if out:
         write_bytes(out, f"{text}\n".encode())
     o.answer(as_json, {"text": text, "out": out and str(out)}, f"Saved {out}" if out else text)

@@ -114,6 +114,6 @@ def design(
 def _remark_on_fit(policy: "Policy", scenario: "Scenario") -> None:
     made_for = getattr(policy, "provenance", {}).get("scenario")
     if isinstance(made_for, dict) and not getattr(policy, "provenance", {}).get("others"):
-        for key in ("n_users", "theta"):
+        for key in ("n_users", "theta", "n_channels"):
             if made_for.get(key, wanted := getattr(scenario, key)) != wanted:
                 o.remark(f"Note: {policy.name} was made for {key} = {made_for[key]}, not {wanted}.")

@@ -11,7 +11,6 @@ from macmem_env import MacMemError, Policy, Protocol, Scenario
 from macmem_env.learning import NeuralNetwork
 from macmem_env.plugins import (
     Outline,
-    hop_words,
     in_words,
     is_protocol,
     reachable,
@@ -27,6 +26,7 @@ LEGEND = (
     "first, and * marks a critical slot. Numbers count since the user's last normal success: idle "
     "slots, f failures, t slots; r is its run."
 )
+_HOPS = " 'hop' is the chance that a packet leaves the tuned channel."
 _BY_TUNING = " Before each slot, a user on channel k goes to the state under 'on k'."
 _PLANNED = " Users are split evenly among the channels, and each sends only on its own."
 _MOST_LINES, _FIRST_LINES = 100, 30  # of rules: past the most, only the first are shown
@@ -99,21 +99,25 @@ def rule_table(protocol: Protocol, most: int | None = None) -> tuple[list[str], 
         moves = (after(chances, successors, heard) for heard in range(n_symbols))
         acts = [f"{chance:.4g}" for chance in chances]
         if protocol.hops is not None:
-            places = (hop_words(tuple(own)) for own in protocol.hops[state].tolist())
-            acts = [
-                act + f" ({x})" * bool(x and act != "0")
-                for act, x in zip(acts, places, strict=True)
-            ]
+            acts.append("/".join(dict.fromkeys(f"{1 - x:.2g}" for x in protocol.hops[state, :, 0])))
         rows.append([name, *acts, *moves, *(labels[other] for other in tuned[state])])
     levels = ["critical"] if n_types == 2 else [f"level {level}" for level in range(1, n_types)]
     channels = (f"on {tuning + 1}" for tuning in range(tuned.shape[1]))
-    return ["state", "normal", *levels, *SYMBOL_NAMES[:n_symbols], *channels], rows
+    return [
+        "state",
+        "normal",
+        *levels,
+        *["hop"] * (protocol.hops is not None),
+        *SYMBOL_NAMES[:n_symbols],
+        *channels,
+    ], rows
 
 
 def table_text(protocol: Protocol) -> str:
     (first, *others), rows = rule_table(protocol)
     table = text_table([first, *(f"> {title}" for title in others)], rows)
-    legend = LEGEND + _BY_TUNING * (protocol.by_tuning is not None) + _PLANNED * protocol.planned
+    legend = LEGEND + _HOPS * (protocol.hops is not None)
+    legend += _BY_TUNING * (protocol.by_tuning is not None) + _PLANNED * protocol.planned
     return f"{_title(protocol, _counted(len(rows), 'state'))}\n\n{table}\n\n{paragraph(legend)}"
 
 

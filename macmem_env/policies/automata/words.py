@@ -92,7 +92,7 @@ def _kind(outline: Outline, level: int) -> str:
     return "critical" if len(outline.usual_chances) == 1 else f"level {level}"
 
 
-def hop_words(hops: Hops) -> str:
+def _where(hops: Hops) -> str:
     """Where a packet goes; nothing if that is the tuned channel."""
     stays, *others = hops
     if not any(others):
@@ -114,7 +114,7 @@ def _verb(chance: float, hops: Hops, ending: str = "") -> str:
         return f"wait{ending}"
     words, where = (
         f"send{ending}" + f" with probability {_shown(chance)}" * (chance < 1),
-        hop_words(hops),
+        _where(hops),
     )
     return f"{words} ({where})" if where else words
 

@@ -96,7 +96,9 @@ class NeuralNetwork(StorablePolicy):
         return other
 
     def for_channels(self, n_channels: int) -> Self:
-        """A copy whose `act` takes the rows of so many channels."""
+        """One whose `act` takes the rows of so many channels."""
+        if n_channels == self._n_channels:
+            return self
         other = copy.copy(self)
         other._n_channels, other._needs_tuning = (
             n_channels,

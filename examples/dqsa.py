@@ -1,0 +1,13 @@
+"""The setting of Naparstek and Cohen's DQSA: users share channels, and hear only their own
+acknowledgements. One recurrent network learns for all of them, in about a minute."""
+
+from macmem_agents import learn
+from macmem_env import Scenario, evaluate
+
+scenario = Scenario(n_users=4, n_channels=2, feedback="ack", critical_rate=0)
+learned = learn(scenario, steps=20_000_000, progress=True).policy
+
+print("policy   c_norm  sum_rate  jain_long")
+for name, policy in {"learned": learned, "aloha": "aloha", "tdma": "tdma"}.items():
+    found = evaluate(policy, scenario, seed=77)
+    print(f"{name:8} {found.c_norm:6.3f} {found.sum_rate:9.3f} {found.jain_long:10.3f}")
