@@ -19,6 +19,9 @@ _SAMPLED = 50  # lines, by which the separator is known
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _INDEX_NAME = re.compile(r"(?i)|#|[it]|id|idx|index|no\.?|row|step|(time ?)?slot|time(stamp)?")
+_TIME = re.compile(r"(?i)\d[-:/]\d|\d\.\d+\.\d|^\W*(slot|t|row|step)\W?\d+\W*$")
+_MISSING = re.compile(r"(?i)#?n/?a|nan|null|none|nil|[-?.]+")
+_PADDING = " \t\"'"
 _ZERO, _ONE, _BLANK, _FIGURE, _WORD = range(5)  # the kinds of cell
 _KINDS = {"0": _ZERO, "1": _ONE, "false": _ZERO, "true": _ONE, "": _BLANK}
 
@@ -76,13 +79,13 @@ def _lines_of(content: bytes) -> list[_Line]:
 
 
 def _number(cell: str) -> float | None:
-    text = cell.strip(" \t\"'")
+    text = cell.strip(_PADDING)
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 
 @lru_cache(256)
 def _kind(cell: str) -> int:
-    text, number = cell.strip(" \t\"'").lower(), _number(cell)
+    text, number = cell.strip(_PADDING).lower(), _number(cell)
     if number is None:
         return _KINDS.get(text, _WORD)
     run_together = re.match(r"0\d", text)  # as in 001, which is more likely three channels
@@ -91,31 +94,40 @@ def _kind(cell: str) -> int:
 
 def _first_of_data(lines: list[_Line]) -> int:
     for place, line in enumerate(lines[: _MOST_HEADINGS + 1]):
-        below = lines[min(place + 1, len(lines) - 1)]
-        if not _is_heading(*([x for x in one.cells() if x.strip()] for one in (line, below))):
+        if not _is_heading(line.cells(), lines[min(place + 1, len(lines) - 1)].cells()):
             return place
     raise MacMemError("it has no rows of zeros and ones")
 
 
-def _is_heading(cells: list[str], below: list[str]) -> bool:
-    """Whether a row is a title or a header, by its filled cells and by those of the next row."""
-    kinds, next_kinds = list(map(_kind, cells)), list(map(_kind, below))
-    if min(kinds, default=_WORD) > _ONE:  # it may name channels by frequency, above true data
-        return _FIGURE not in kinds or _WORD in kinds or min(next_kinds, default=_WORD) <= _ONE
-    if len(cells) != len(below):  # a title such as "Run 1", or a header above an unnamed index
-        return _WORD in kinds or (len(below) == 1 + len(cells) and _are_numbered(cells, below))
-    if kinds[0] == _WORD != next_kinds[0]:  # the name of an index, or a title such as "Run 1"
-        return _WORD in kinds[1:] or _counts_up(cells[1:])
-    return _FIGURE in kinds[1:] and _counts_up(cells)
+def _is_heading(row: list[str], below: list[str]) -> bool:
+    """Whether a row is a title or a header, and not data with a fault in it."""
+    cells, under = _filled(row), _filled(below)
+    if not cells or not under:
+        return not cells or min(map(_kind, cells)) > _ONE
+    if _TIME.search(cells[0]) and _TIME.search(under[0]):
+        return len(cells) == 1 < len(under)  # a date may be a title too
+    names = [cell for cell in cells if _kind(cell) == _WORD and not _MISSING.fullmatch(cell)]
+    if not names:
+        above_an_index = len(row) == len(below) and not _filled(row[:1]) and _filled(below[:1])
+        return _are_channel_numbers(cells, bool(above_an_index))
+    has_bits = min(map(_kind, cells)) <= _ONE
+    if len(cells) != len(under):  # a title, such as "Run 1"
+        return _kind(cells[0]) == _WORD or not has_bits
+    if names == cells[:1] and cells[1:] and _INDEX_NAME.fullmatch(cells[0]):
+        return _are_channel_numbers(cells[1:], above_an_index=True)
+    return not has_bits and not _kind(cells[0]) == _FIGURE == _kind(under[0])
 
 
-def _are_numbered(cells: list[str], below: list[str]) -> bool:
-    return _counts_up(cells) and _counts_up(below[:1])
+def _filled(cells: list[str]) -> list[str]:
+    return [text for cell in cells if (text := cell.strip(_PADDING))]
 
 
-def _counts_up(cells: list[str]) -> bool:
-    """From 0 or from 1."""
-    return any(list(map(_number, cells)) == [*range(n, n + len(cells))] for n in (0, 1))
+def _are_channel_numbers(cells: list[str], above_an_index: bool) -> bool:
+    """Rising numbers or frequencies, which cannot be zeros and ones with a slip among them."""
+    numbers = [-1 if number is None else number for number in map(_number, cells)]
+    rising = numbers[0] >= 0 and all(a < b for a, b in pairwise(numbers))
+    counting = numbers == [numbers[0] + i for i in range(len(numbers))] and numbers[-1] > 1
+    return rising and (above_an_index or (len(numbers) > 1 and (counting or numbers[-2] > 1)))
 
 
 def _kinds_of(lines: list[_Line], most_columns: int) -> Array:
@@ -132,14 +144,15 @@ def _kinds_of(lines: list[_Line], most_columns: int) -> Array:
 
 
 def _is_index(lines: list[_Line], column: int, kinds: Array, name: str) -> bool:
-    """Whether a column has rising numbers, or else labels such as times, in every row."""
+    """Whether a column has rising numbers, or else times that all differ."""
     if (kinds == _BLANK).any():
         return False
     if (kinds <= _ONE).all():  # only its name can tell
         return kinds.tolist() in ([0], [1], [0, 1]) and bool(_INDEX_NAME.fullmatch(name.strip()))
     cells = (line.cells()[column] for line in lines)
     if (kinds == _WORD).all():
-        return all(re.search(r"\d", cell) for cell in cells)
+        labels = list(cells)
+        return all(map(_TIME.search, labels)) and len(set(labels)) == len(labels)
     numbers = (_number(cell) or 0 for cell in cells)
     return _WORD not in kinds and all(a < b for a, b in pairwise(numbers))
 

@@ -11,11 +11,6 @@ from macmem_env.symbols import Array
 UNPLANNED = -1
 
 
-def planned_tunings(n_users: int, n_channels: int) -> Array:
-    """An even split, in which neighbours share a channel."""
-    return (np.arange(n_users) * min(n_channels, n_users) // n_users).astype(np.int8)
-
-
 def folded(hops: Array, n_channels: int) -> Array:
     """The same hops on so many channels, with a column for each."""
     padded = np.zeros((*hops.shape[:-1], -(-hops.shape[-1] // n_channels) * n_channels))

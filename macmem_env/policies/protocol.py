@@ -137,6 +137,11 @@ class Protocol(StorablePolicy):
         Protocol.__init__(other, **{name: getattr(self, name) for name in names} | changes)
         return other
 
+    @property
+    def picks_channels(self) -> bool:
+        """Whether it does more than send on the tuned channel, whichever that is."""
+        return self.planned or self.hops is not None or self.by_tuning is not None
+
     def for_channels(self, n_channels: int) -> Self:
         """With a column of `hops` for each channel, or without that table on one channel."""
         if self.by_tuning is not None and (own := self.by_tuning.shape[1]) != n_channels:

@@ -7,7 +7,7 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy, PolicyList, require_feedback, takes_rng
-from macmem_env.policies.hops import by_action, planned_tunings
+from macmem_env.policies.hops import by_action
 from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.runtime.jit import OwnsArrays
@@ -19,23 +19,21 @@ _ROUNDING = 1e-4  # of a sum of probabilities, which may be 32-bit floats
 
 @dataclass(frozen=True)
 class Team:
-    """Neighbouring users with one policy. One that a list has made is `among` that list's users."""
+    """Neighbouring users with one policy."""
 
     policy: Policy
     users: slice
-    among: slice | None = None
 
     @property
     def size(self) -> int:
         return self.users.stop - self.users.start
 
     def plan(self, n_channels: int) -> Array | None:
-        """The tuning on which each of its users sends, if its protocol is planned."""
+        """The tuning on which each of its users sends, if its protocol is planned: user u has
+        u mod K, so that every team is split evenly, and all together are too."""
         if not (isinstance(self.policy, Protocol) and self.policy.planned):
             return None
-        among = self.among or self.users
-        tunings = planned_tunings(among.stop - among.start, n_channels)
-        return tunings[self.users.start - among.start :][: self.size]
+        return (np.arange(self.users.start, self.users.stop) % n_channels).astype(np.int8)
 
 
 def groups_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
@@ -60,7 +58,7 @@ def spelt_out(team: Team, scenario: Scenario) -> list[Team]:
             count = len(policy.members)
             raise MacMemError(f"{policy.name}: {count} policies for {team.size} users")
         places = enumerate(policy.members, team.users.start)
-        teams = [Team(member, slice(user, user + 1), team.users) for user, member in places]
+        teams = [Team(member, slice(user, user + 1)) for user, member in places]
     placed = (one.policy.for_users(one.users, scenario.n_users) for one in teams)
     fitted = (own.for_channels(scenario.n_channels) for own in placed)
     return [replace(one, policy=own) for one, own in zip(teams, fitted, strict=True)]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from macmem_env.errors import naming
 from macmem_env.files.bit_table import MAX_ROWS, read_bit_table
@@ -40,6 +40,11 @@ class Recording:
         rows = np.packbits(bits, axis=1, bitorder="little").tobytes()
         return cls(path, table.shape[1], hashlib.sha256(rows).hexdigest()[:16], rows)
 
+    def source(self) -> Any:
+        """Its path, or else its table."""
+        bits = np.unpackbits(np.frombuffer(self.rows, np.uint8), bitorder="little")
+        return self.path or bits.reshape(-1, MAX_CHANNELS)[:, : self.n_channels].tolist()
+
 
 class Occupancy(Model):
     """Either both chances, or a trace.
@@ -54,7 +59,9 @@ class Occupancy(Model):
 
     stay_free: Rates | None = None
     stay_taken: Rates | None = None
-    trace: Annotated[Recording, PlainValidator(Recording.of)] | None = None
+    trace: (
+        Annotated[Recording, PlainValidator(Recording.of), PlainSerializer(Recording.source)] | None
+    ) = None
     free: Annotated[Whole, Field(ge=0, le=1)] = 0
     digest: Annotated[str | None, Field(coerce_numbers_to_str=True)] = None
 

@@ -131,7 +131,7 @@ class Game:
             given = np.asarray(actions)
         except ValueError:
             raise MacMemError(f"expected actions of shape {shape}, got uneven rows") from None
-        if given.shape != shape:
+        if given.shape != shape and (*given.shape, 1) != shape:  # a lone user needs no axis
             raise MacMemError(f"expected actions of shape {shape}, got {given.shape}")
         if given.dtype not in _COMPILED_FOR and given.dtype.kind in "biuf":
             given = given.astype(np.float64)

@@ -7,7 +7,7 @@ import torch
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import DQN, PPO
 
-from macmem_agents import distil, learn, make_vec_env, train
+from macmem_agents import distil, learn, make_vec_env, synthesize, train
 from macmem_agents.learner.settings import LearningSettings
 from macmem_env import Actor, MacMemError, Scenario, evaluate, load_policy, load_scenario
 from macmem_env.plugins import is_protocol
@@ -78,6 +78,12 @@ def test_train_gives_a_protocol_that_chooses_channels(few_networks):
     assert is_protocol(found.policy) and found.policy.hops is not None
     with pytest.raises(MacMemError, match="one channel"):
         train(SMALL, central_critic=True)
+
+
+def test_a_search_keeps_to_the_tuned_channel_and_refuses_a_start_that_does_not(few_networks):
+    assert not synthesize(SMALL, starts=1, generations=1).policy.picks_channels
+    with pytest.raises(MacMemError, match="myopic chooses channels"):
+        synthesize(SMALL, start="myopic")
 
 
 def test_a_student_hops_as_its_teacher_does(few_networks, short_lessons):

@@ -5,12 +5,14 @@ import json
 import math
 import re
 
+import numpy as np
 import pytest
 
 from macmem_agents import shipped
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import Scenario, evaluate, load_policy, load_protocol, load_scenario
 from macmem_env.evaluation.api import Options
+from macmem_env.learning import NeuralSimulator
 from support import DATA, ROOT
 
 
@@ -102,6 +104,16 @@ def test_lstm_wins_with_three_users_and_serves_all_of_forty():
     assert three.verdict.beats_paper and three.metrics.c_norm == pytest.approx(1 / 1.1, abs=0.001)
     forty = evaluate("lstm", Scenario(n_users=40), slots=100_000, seed=77)
     assert forty.c_norm > 0.79 and forty.access_delay < 240  # a perfect order has half a round, 200
+
+
+def test_the_specialist_for_two_channels_splits_its_users_evenly_and_wins(few_networks):
+    scenario = load_scenario("MultiChannel-v0")
+    network, found = load_policy("specialist", scenario), score("safe-specialist", scenario)
+    assert network.learned and not network.provenance["warm_start"]
+    assert network.provenance["command"].startswith("macmem learn --scenario MultiChannel-v0")
+    assert found.verdict.beats_paper and found.metrics.c_norm == pytest.approx(1 / 1.1, abs=0.001)
+    trace = NeuralSimulator(network, scenario, 100, np.random.default_rng(77)).record(600, network)
+    assert np.mean(trace.tunings[-1].sum(axis=1) == 5) > 0.9
 
 
 def test_the_generalist_wins_six_tasks_of_the_suite():

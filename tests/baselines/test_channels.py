@@ -67,6 +67,12 @@ def test_a_schedule_fills_the_channels_without_a_collision(policy, n_users, n_ch
     assert found.c_norm == pytest.approx(c_norm, abs=0.01) and found.access_delay < 4.1
 
 
+@pytest.mark.parametrize("policy", ["tdma", "tdma:slots=2"])
+def test_a_schedule_holds_across_groups(policy):
+    scenario = Scenario(n_users=4, n_channels=2, groups=[{"policy": policy, "users": 3}])
+    assert evaluate(policy, scenario, slots=5000).c_norm == 1
+
+
 def test_the_scheduler_serves_as_many_messages_at_once_as_there_are_channels():
     alarm = {"n_channels": 2, "message_length": {"fixed": 4}, "round_slots": 10}
     assert evaluate("scheduler", alarm | {"alarm_size": 2}, slots=5000).d_crit == 0
@@ -102,4 +108,8 @@ def test_a_ring_that_keeps_its_first_channel_loses_and_a_plan_gets_no_verdict(fe
 def test_many_critical_users_are_judged_against_splitting_on_a_plan(few_networks):
     card = Scorecard.of(Scenario(n_channels=2, alarm_size=3))
     assert (card.reference.name, card.aim) == ("planned-splitting", "d_crit")
+    assert (
+        card.reference.transmit
+        == load_policy("splitting", {"n_users": 5, "alarm_size": 3}).transmit
+    ).all()
     assert card.metrics.d_crit < evaluate("splitting", "Alarm-v0", slots=10**6).d_crit

@@ -80,16 +80,23 @@ def test_planned_users_find_their_channels_and_a_restart_tunes_at_random():
     assert protocol.uses_identities and not protocol.replace(planned=False).uses_identities
     for simulator in simulators(protocol, Scenario(n_users=5, n_channels=2)):
         simulator.run(1)
-        assert (simulator.records.tunings == [0, 0, 0, 1, 1]).all()
+        assert (simulator.records.tunings == [0, 1, 0, 1, 0]).all()
         simulator.restart(np.broadcast_to(np.arange(5) == 0, (400, 5)))
-        assert simulator.records.tunings.mean(axis=0) == pytest.approx([0.5, 0, 0, 1, 1], abs=0.08)
+        assert simulator.records.tunings.mean(axis=0) == pytest.approx([0.5, 1, 0, 1, 0], abs=0.08)
 
 
-def test_a_list_of_planned_protocols_is_split_as_one_is():
-    found = evaluate(
-        [Protocol([[1, 1]], STAY, planned=True)] * 3, {"n_users": 3, "n_channels": 2}, slots=1000
-    )
-    assert found.shares == (0, 0, 0.5)
+def test_a_plan_holds_across_lists_and_groups():
+    always = Protocol([[1, 1]], STAY, planned=True)
+    scenario = Scenario(n_users=3, n_channels=2)
+    assert evaluate([always] * 3, scenario, slots=1000).shares == (0, 0.5, 0)
+    mixed = Scenario(n_users=5, n_channels=5, groups=[{"policy": always, "users": 2}])
+    assert evaluate(always, mixed, slots=1000).c_norm == 1
+
+
+def test_an_actor_plays_a_lone_user_in_the_view_of_all():
+    for env in (gymnasium.make(id := "MacMem/PrimaryUsers-v0"), gymnasium.make_vec(id, 4)):
+        actor = Actor("myopic", "PrimaryUsers-v0")
+        assert np.all(env.step(actor(env.reset(seed=0)[0]))[4]["outcome"])
 
 
 def test_a_scramble_takes_even_the_rarest_hop():
@@ -129,7 +136,7 @@ def test_an_actor_keeps_the_plan_where_agents_take_turns():
     for _ in range(8):
         actions.append(int(actor(env.last()[0])))
         env.step(actions[-1])
-    assert actions == [1, 1, 2, 2] * 2
+    assert actions == [1, 2] * 4
 
 
 def first_columns(rows):

@@ -111,7 +111,7 @@ def test_a_scenario_file_finds_its_trace_and_a_record_knows_when_that_has_change
     given = Scenario(occupancy={"trace": [0, 1]})
     with pytest.raises(MacMemError, match="give the scenario again"):
         Scenario(**given.record())
-    assert not given.is_plain_data()
+    assert not given.is_plain_data() and Scenario(**given.model_dump()) == given
 
 
 def lines(pattern, start=0):
@@ -125,6 +125,10 @@ SAVED = {
     "numbered header": f"1,2,3\n{PLAIN}",
     "header from pandas": f"0,1,2\n{PLAIN}",
     "frequencies": f"2412,2437,2462\n{PLAIN}",
+    "channel numbers": f"1,6,11\n{PLAIN}",
+    "numbers above an index": f"slot,1,6,11\n{lines('{i},{},{},{}')}",
+    "units": f"time,a,b,c\ns,-,-,-\n{lines('{i}.5,{},{},{}')}",
+    "date as a title": f"2024-01-01\n{lines('10:00:0{i},{},{},{}')}",
     "titles": f"Survey 1,,\n\nRoom,1,\n# 1 is taken\na,b,c\n{PLAIN}",
     "semicolons": f"sep=;\n{lines('{},0;{},00;{}')}",
     "tabs": f"Band 1\n{lines('{}	{}	{}')}",
@@ -179,6 +183,18 @@ def test_short_and_narrow_traces(content, rows):
         (f"{PLAIN}0,1,1,1\n", "line 1, column 4 is empty"),
         (f"{PLAIN}Total,2,2\n", "line 6, column 1: .*'Total'"),
         (f"0,1\n{PLAIN}", "line 1, column 3 is empty"),
+        (f"0,,1\n{PLAIN}", "line 1, column 2 is empty"),
+        ("1,\n0,1\n1,1", "line 1, column 2 is empty"),
+        (f"NA,1,0\n{PLAIN}", "line 1, column 1: .*'NA'"),
+        (f"NaN,NaN,NaN\n{PLAIN}", "line 1, column 1: .*'NaN'"),
+        (f"-1,-1,-1\n{PLAIN}", "line 1"),
+        (f"0.5,0.5,0.5\n{PLAIN}", "line 1"),
+        (f"0,1,5\n{PLAIN}", "line 1, column 3"),
+        ("slot,a,b\n5,,\n6,1,0\n7,1,1", "line 2, column 2 is empty"),
+        ("slot,a,b\n5,x,x\n6,1,0\n7,1,1", "line 2, column 2: .*'x'"),
+        ("slot,a,b\n10:00:00,x,x\n10:00:01,1,0", "line 2, column 2: .*'x'"),
+        ("t,ch,busy\n10:00:00,0,1\n10:00:00,1,0\n10:00:01,0,1", "line 2, column 1"),
+        ("channel,t0,t1\nch1,0,1\nch2,1,1", "line 2, column 1: .*'ch1'"),
         ("1,0\n3,1\n2,1\n", "index that rises"),
         ("0,0.5\n1,0\n", "'0.5'"),
         ("001\n010\n011\n", "'001'|no rows"),

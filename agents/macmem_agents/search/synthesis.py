@@ -98,6 +98,8 @@ def _plan(run: Run, start: Any) -> Callable[[Steps], list[Any]]:
     warm = None if start is None or run.resumed else load_policy(start, first)
     if warm is not None and not is_protocol(warm):
         raise MacMemError(f"{warm.name} is not a finite-state protocol, so it cannot be polished")
+    if warm and first.n_channels > 1 and warm.picks_channels:
+        raise MacMemError(f"{warm.name} chooses channels, which a search would not keep; use learn")
     if warm:
         run.warm_start = {"name": warm.name, "provenance": warm.provenance}
     obstacle = _obstacle_to_gradients(run)

@@ -7,6 +7,7 @@ the more rivals a user has found so far. A higher level insists for longer befor
 
 from typing import Literal, NamedTuple
 
+from macmem_baselines.paper.protocols import crowd_of
 from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Protocol, Scenario, build_protocol
 from macmem_env.settings import Probability, Theta
 from macmem_env.symbols import SYMBOL_NAMES
@@ -34,7 +35,7 @@ def splitting(
 ) -> Protocol:
     """hand-designed: critical users who collide split at random; it never jams"""
     levels = scenario.priorities
-    after_idle = _LOAD / scenario.n_users if q is None else q
+    after_idle = _LOAD / crowd_of(scenario) if q is None else q
     normal = (after_idle, 0.0, 1 - (theta or scenario.theta), _RETRY)
 
     def sure_tries(state: _State, level: int) -> int:

@@ -40,9 +40,12 @@ class Turns(Policy):
         numbers stand for nobody."""
         channels, n_users = np.arange(self._n_channels), self._n_users or n_members
         if self.frame:
-            places = (times[:, None] - self._first * self.slots) % self.frame // self.slots
-            each = self.frame // self.slots
-            return np.where(places < each, places + each * channels, -1)
+            each = self.frame // self.slots  # users on a channel
+            if self._n_channels == 1:  # then a team may begin anywhere in the frame
+                return (times[:, None] - self._first * self.slots) % self.frame // self.slots
+            places = times[:, None] % self.frame // self.slots
+            owners = (places + each * channels - self._first) % (each * self._n_channels)
+            return np.where(places < each, owners, -1)
         used = min(self._n_channels, n_users)
         return np.where(
             channels < used, (used * times[:, None] + channels) % n_users - self._first, -1

@@ -77,7 +77,8 @@ def export(
     as_json: o.Json = False,
 ) -> None:
     """Write a policy as a C header, a PRISM model or a Graphviz diagram."""
-    from macmem_bench.export.languages import channels_of, writer_of
+    from macmem_bench.export.c_header import c_header, channels_of
+    from macmem_bench.export.languages import writer_of
     from macmem_env import load_policy
     from macmem_env.storage import require_unused, write_bytes
 
@@ -86,7 +87,7 @@ def export(
         require_unused(out, overwrite)
     with o.working("export"):
         found = load_policy(policy, scenario)
-        if where.source is None:
+        if where.source is None and write is c_header:
             scenario = scenario.replace(n_channels=channels_of(found))
         text = write(found, scenario)
     if out:

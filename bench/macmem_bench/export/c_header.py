@@ -9,7 +9,7 @@ from macmem_bench.display.rules import require_protocol
 from macmem_bench.export.templates import filled
 from macmem_env import Policy, Protocol, Scenario
 from macmem_env.learning import NeuralNetwork, is_network
-from macmem_env.plugins import minimal
+from macmem_env.plugins import is_protocol, minimal
 from macmem_env.symbols import HEARD, Array
 
 _ALWAYS = 2**32 - 1
@@ -17,7 +17,7 @@ _WIDTH = 100
 
 
 def c_header(policy: Policy, scenario: Scenario) -> str:
-    hops = policy.reading.hops if is_network(policy) else require_protocol(policy).hops is not None
+    hops = policy.reading.hops if is_network(policy) else require_protocol(policy).picks_channels
     if hops and scenario.n_channels == 1:
         text = f"{policy.name} chooses among channels, but the header is for one; give its scenario"
         warnings.warn(text, RuntimeWarning, stacklevel=1)
@@ -25,6 +25,15 @@ def c_header(policy: Policy, scenario: Scenario) -> str:
         return _of_network(policy, scenario)
     protocol = require_protocol(policy).for_channels(scenario.n_channels)
     return _of_protocol(minimal(protocol, may_rest=True), scenario)
+
+
+def channels_of(policy: Policy) -> int:
+    """The number that it was made for, by its provenance or else by its tables."""
+    made_for = getattr(policy, "provenance", {}).get("scenario")
+    if isinstance(made_for, dict) and "n_channels" in made_for:
+        return made_for["n_channels"]
+    tables = (policy.by_tuning, policy.hops) if is_protocol(policy) else ()
+    return next((table.shape[-1] for table in tables if table is not None), 1)
 
 
 def _of_protocol(protocol: Protocol, scenario: Scenario) -> str:

@@ -6,7 +6,7 @@ from macmem_bench.display.rules import outline_of, require_protocol
 from macmem_bench.export.c_header import c_header
 from macmem_bench.export.prism import prism_model
 from macmem_env import Policy, Scenario
-from macmem_env.plugins import as_dot, is_protocol
+from macmem_env.plugins import as_dot
 from macmem_env.settings import unknown
 
 Writer = Callable[[Policy, Scenario], str]
@@ -17,15 +17,6 @@ def _diagram(policy: Policy, scenario: Scenario) -> str:
 
 
 _WRITERS: dict[str, Writer] = {"c": c_header, "prism": prism_model, "dot": _diagram}
-
-
-def channels_of(policy: Policy) -> int:
-    """The number that it was made for, by its tables or else by its provenance."""
-    if is_protocol(policy):
-        tables = (one for one in (policy.by_tuning, policy.hops) if one is not None)
-        return next((table.shape[-1] for table in tables), 1)
-    made_for = getattr(policy, "provenance", {}).get("scenario")
-    return made_for.get("n_channels", 1) if isinstance(made_for, dict) else 1
 
 
 def writer_of(language: str) -> Writer:

@@ -91,9 +91,7 @@ def tables_of(policies: Sequence[Any]) -> list[Any]:
 
 def _radio_of(protocol: Protocol) -> tuple[Any, ...]:
     """Nothing for one that picks no channels, so that its key is that of earlier releases."""
-    if protocol.hops is None and protocol.by_tuning is None and not protocol.planned:
-        return ()
-    return protocol.hops, protocol.by_tuning, protocol.planned
+    return (protocol.hops, protocol.by_tuning, protocol.planned) if protocol.picks_channels else ()
 
 
 def _text_of(tables: tuple[Any, ...]) -> str:
