@@ -14,10 +14,11 @@ from macmem_env.symbols import Array
 
 MAX_ROWS = 1_000_000
 _MOST_HEADINGS = 100  # lines above the data
+_LONGEST_LINE = 20_000  # characters
 _SEPARATORS = ";\t|,"  # a comma comes last, since it may be a decimal one
 _SAMPLED = 50  # lines, by which the separator is known
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d++([.,]\d*+)?|[.,]\d++)([eE][+-]?\d++)?")
 _INDEX_NAME = re.compile(r"(?i)|#|[it]|id|idx|index|no\.?|row|step|(time ?)?slot|time(stamp)?")
 _TIME = re.compile(r"(?i)\d[-:/]\d|\d\.\d+\.\d|^\W*(slot|t|row|step)\W?\d+\W*$")
 _MISSING = re.compile(r"(?i)#?n/?a|nan|null|none|nil|[-?.]+")
@@ -48,18 +49,23 @@ def read_bit_table(content: bytes, most_columns: int) -> Array:
     """
     lines = _lines_of(content)
     first = _first_of_data(lines)
-    header, lines = lines[first - 1].cells() if first else [], lines[first:]
+    above, lines = lines[max(first - 1, 0)], lines[first:]
+    header = above.cells() if first else []
     _limit_rows(len(lines))
     kinds = _kinds_of(lines, most_columns)
     columns = np.flatnonzero((kinds != _BLANK).any(axis=0)).tolist()
     names = header if len(header) == kinds.shape[1] else ["?"] * kinds.shape[1]
     while columns[1:] and _is_index(lines, columns[0], kinds[:, columns[0]], names[columns[0]]):
         del columns[0]
-    if (odd := kinds[:, columns] > _ONE).any():
-        row, place = divmod(int(odd.argmax()), len(columns))
-        raise _refusal(lines[row], columns[place])
+    own = kinds[:, columns]
+    for odd in (np.isin(own, (_BLANK, _WORD)), own == _FIGURE):  # the first can spoil an index
+        if odd.any():
+            row, place = divmod(int(odd.argmax()), len(columns))
+            raise _refusal(lines[row], columns[place])
+    if columns[0] == 0 and header and max(map(_kind, header)) == _BLANK:
+        raise _refusal(above, 0)  # it was taken for the header of an index, and there is none
     _limit_columns(len(columns), most_columns)
-    return kinds[:, columns] == _ONE
+    return own == _ONE
 
 
 def _lines_of(content: bytes) -> list[_Line]:
@@ -70,8 +76,11 @@ def _lines_of(content: bytes) -> list[_Line]:
     if "\0" in text:
         raise MacMemError("it is no text file; save it as CSV")
     _limit_rows(text.count("\n") // 2 - _MOST_HEADINGS)  # every other line may be empty
-    numbered = enumerate(text.split("\n"), 1)
-    filled = [one for one in numbered if one[1].strip(f'{_SEPARATORS} "') and one[1][:2] != "# "]
+    texts, empty = text.split("\n"), f'{_SEPARATORS} "'
+    if max(map(len, texts)) > _LONGEST_LINE:
+        raise MacMemError(f"a line has over {_LONGEST_LINE:,} characters; a row must be a slot")
+    _limit_rows(sum(bool(line.strip(empty)) for line in texts) - _MOST_HEADINGS)
+    filled = [one for one in enumerate(texts, 1) if one[1].strip(empty) and one[1][:2] != "# "]
     last = [line for _, line in filled[-_SAMPLED:] if re.search(r"(?i)\d|true|false", line)]
     usual = (mark for mark in _SEPARATORS if 2 * sum(mark in line for line in last) > len(last))
     separator = next(usual, next((x for x in _SEPARATORS if last and x in last[-1]), " "))
@@ -79,6 +88,8 @@ def _lines_of(content: bytes) -> list[_Line]:
 
 
 def _number(cell: str) -> float | None:
+    if cell.isdecimal():
+        return float(cell)
     text = cell.strip(_PADDING)
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
@@ -88,7 +99,9 @@ def _kind(cell: str) -> int:
     text, number = cell.strip(_PADDING).lower(), _number(cell)
     if number is None:
         return _KINDS.get(text, _WORD)
-    run_together = re.match(r"0\d", text)  # as in 001, which is more likely three channels
+    run_together = (
+        text[0] == "0" and text[1:2].isdigit()
+    )  # as in 001, which is more likely three channels
     return int(number) if number in (0, 1) and not run_together else _FIGURE
 
 

@@ -199,9 +199,13 @@ def test_short_and_narrow_traces(content, rows):
         ("0,0.5\n1,0\n", "'0.5'"),
         ("001\n010\n011\n", "'001'|no rows"),
         ("0,1," * 33, "limit of 64 columns"),
-        ("0,1," * 9000, "limit of 64 columns"),
+        ("0,1," * 900, "limit of 64 columns"),
+        ("1" * 30_000 + "x", "a line has over 20,000 characters"),
+        (f",0,1\n{PLAIN}", "line 1, column 1 is empty"),
+        ("0,1\n1,1\n2,0\nend,1", "line 4, column 1: .*'end'"),
         ("PK\x03\x04", "save the sheet as CSV"),
     ],
+    ids=lambda text: text[:24],
 )
 def test_an_ambiguous_trace_is_refused_with_the_cause(content, cause):
     with pytest.raises(MacMemError, match=cause):

@@ -66,9 +66,8 @@ class LearningSettings(RunSettings):
     def limits(self, scenario: Scenario) -> Limits:
         """Users who cannot listen get no verdict. Without critical traffic, nothing else asks for
         a short delay."""
-        limits, events = super().limits(scenario), (*scenario.level_rates, scenario.round_slots)
-        wanted = self.eta or self.min_c_norm or scenario.traffic or any(events)
-        return limits if wanted or scenario.alphabet != "ack" else limits.replace(d_crit=None)
+        limits, wanted = super().limits(scenario), self.eta or self.min_c_norm
+        return limits.replace(d_crit=None) if is_deaf_and_quiet(scenario) and not wanted else limits
 
     def sizes_of(self, given: list[Scenario]) -> list[range]:
         """For each scenario of the run, the numbers of users that its episodes have."""
@@ -86,6 +85,12 @@ class LearningSettings(RunSettings):
             return next((band for band in bands.values() if size in band), range(size, size + 1))
 
         return [(one, around(one.n_users)) for one in tasks]
+
+
+def is_deaf_and_quiet(scenario: Scenario) -> bool:
+    """Whether users cannot listen, and no critical message ever comes."""
+    events = (*scenario.level_rates, scenario.round_slots, scenario.traffic)
+    return scenario.alphabet == "ack" and not any(events)
 
 
 def _bands(fewest: int, most: int) -> dict[int, range]:

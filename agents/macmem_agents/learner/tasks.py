@@ -7,6 +7,7 @@ import numpy as np
 
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
+from macmem_agents.learner.settings import is_deaf_and_quiet
 from macmem_env import Metrics, Scenario
 from macmem_env.measuring import arrives_live
 from macmem_env.symbols import Array
@@ -25,7 +26,8 @@ _ENOUGH_MESSAGES, _ENOUGH_SUCCESSES = 300, 30_000  # to steer by
 # Where N varies, a user who takes it for too low gets turns sooner, which confirms its belief for
 # good. So a turn out of order must be worth little.
 _STRICT_ORDER = {"seniority_weight": 8.0, "usual_seniority": 0.8}
-_DEAF_IDLE_PRICE = 1.5  # users who cannot listen do not race for a free slot, and would leave gaps
+# Users who cannot listen do not race for a free slot, and leave gaps that only messages would need.
+_IDLE_PRICE = 1.5
 _CROWDED = 0.2  # of the episodes, lest the order break down just beyond the sizes of most tasks
 _USUAL_REWARD = 0.3  # the root mean square to which a reward of the user's own choice is scaled
 
@@ -85,7 +87,7 @@ class Task:
         scale = 0.0 if self.steered else _USUAL_REWARD / (own.reward_size or 1.0)
         long_delay = max(scenario.message_length.mean * scenario.alarm_size, _LONG_DELAY)
         terms = pay.Terms(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
-        terms = terms._replace(idle_price=_DEAF_IDLE_PRICE * (scenario.alphabet == "ack"))
+        terms = terms._replace(idle_price=_IDLE_PRICE * is_deaf_and_quiet(scenario))
         return terms._replace(**_STRICT_ORDER) if self.varies else terms
 
     def note(self, n_users: int, live: Array, quiet: Array | None) -> None:
