@@ -1,5 +1,5 @@
 """The setting of Naparstek and Cohen's DQSA: users share channels, and hear only their own
-acknowledgements. One recurrent network learns for all of them, in about a minute."""
+acknowledgements. One recurrent network learns for all of them, in a minute or two."""
 
 from macmem_agents import learn
 from macmem_env import Scenario, evaluate

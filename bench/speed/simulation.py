@@ -57,10 +57,10 @@ def _channels() -> Iterator[Line]:
         yield Line(f"Simulation, 4 channels, {policy}", ours, beside, four / one, 0.4)
     # Eight times the channels. If the time grew with N K, it would be eight times as long.
     crowds = [Scenario(n_users=1000, n_channels=k) for k in (64, 8)]
-    for what, many, few in (
-        ("simulation", *rates(*(_live_loop(one, "aloha", 200) for one in crowds))),
-        ("environment", *rates(*map(_stepping, crowds))),
-    ):
+    works = {"simulation": [_live_loop(one, "aloha", 200) for one in crowds]}
+    works["environment"] = list(map(_stepping, crowds))
+    for what, pair in works.items():
+        many, few = rates(*pair)
         ours, beside = per_second(many, "slots"), f"K = 8, {per_second(few, 'slots')}"
         yield Line(f"Time a slot, N = 1000, K = 64, {what}", ours, beside, few / many, 2, True)
 

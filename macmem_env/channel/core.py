@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from macmem_env.channel import counters, order, rewards, stages
+from macmem_env.channel.batches import make_batch, make_rules
 from macmem_env.channel.components import Components, Slot
 from macmem_env.channel.stages import Buffers
-from macmem_env.channel.state import make_batch, make_rules
 from macmem_env.runtime.jit import Direct, OwnsArrays
 from macmem_env.scenarios.inputs import Layout
 from macmem_env.scenarios.model import Scenario

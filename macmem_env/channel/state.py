@@ -5,21 +5,17 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from macmem_env.errors import MacMemError
 from macmem_env.runtime import records
 from macmem_env.runtime.jit import inline, spliced
 from macmem_env.runtime.records import Bool, Byte, Each, Index, Int32, Int64, Real, Record, Tally
-from macmem_env.scenarios.coverage import PLAIN_SLOT
-from macmem_env.scenarios.hearing import MAX_HEARING_USERS, hearing_matrix
-from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import HEARD, MAX_CHANNELS, MAX_LEVELS, Array
+from macmem_env.scenarios.hearing import MAX_HEARING_USERS
+from macmem_env.symbols import MAX_CHANNELS, MAX_LEVELS, Array
 
 NOBODY = -1
 DELAY_BINS = 4096  # the last bin of a delay histogram also holds everything longer
-MAX_BATCH_CELLS = 2**28
 FEW_CHANNELS = 4  # up to so many, each number of channels has kernels of its own
 
-_HEARING_WORDS = MAX_HEARING_USERS // 64  # of a set with a bit for each user
+HEARING_WORDS = MAX_HEARING_USERS // 64  # of a set with a bit for each user
 
 
 class Rule(Record):
@@ -61,7 +57,7 @@ class Trait(Record):
     """What differs from user to user, in every network."""
 
     arrival: Annotated[Array, (np.float64, 2)]  # its chance after a slot without one, and with
-    heard_by: Annotated[Array, (np.uint64, _HEARING_WORDS)]
+    heard_by: Annotated[Array, (np.uint64, HEARING_WORDS)]
 
 
 class Network(Record):
@@ -264,66 +260,3 @@ def tuning_of(net: Net, user: Index) -> Index:
 
 def channel_bits(n_channels: int) -> Array:
     return np.uint64(1) << np.arange(n_channels, dtype=np.uint64)
-
-
-def make_batch(scenario: Scenario, n_networks: int, width: int = 0) -> Batch:
-    """Blank records, beside which each user will have `width` more numbers."""
-    rules, shape = make_rules(scenario), (n_networks, scenario.n_users)
-    places = scenario.queue_size if rules["aged"][0] else 0
-    cells = shape[1] * (width + places + User.dtype.itemsize // 8) + 4 * (scenario.n_channels - 1)
-    if n_networks * cells > MAX_BATCH_CELLS:
-        raise MacMemError(f"{n_networks} networks of {scenario.n_users} users are too many")
-    words = _HEARING_WORDS * (scenario.hears is not None)
-    return Batch(
-        rules=rules,
-        traits=_traits(scenario),
-        lengths=np.cumsum(scenario.message_length.probabilities),
-        delays=np.zeros(DELAY_BINS, np.int64),
-        trace=scenario.occupancy.taken_rows() if scenario.occupancy else np.zeros(0, np.uint64),
-        several=(0,) * min(scenario.n_channels, FEW_CHANNELS + 1) * (scenario.n_channels > 1),
-        networks=Network.zeros(n_networks),
-        ledgers=Ledger.zeros(n_networks),
-        bands=Band.zeros(n_networks, scenario.n_channels),
-        users=User.zeros(*shape),
-        tunings=np.zeros(shape, np.uint8),
-        births=np.zeros((*shape, places), np.int64),
-        earshots=np.zeros((n_networks, scenario.n_channels, words), np.uint64),
-    )
-
-
-def make_rules(scenario: Scenario) -> Array:
-    rules = Rule.zeros(1)
-    for name in set(Rule.dtype.names or ()) & Scenario.model_fields.keys():
-        rules[name] = getattr(scenario, name) or 0
-    rules["capacity"] = min(scenario.max_critical * scenario.alarm_size, scenario.n_users)
-    if scenario.traffic is None:
-        rules["event_rates"][0, : scenario.priorities] = scenario.level_rates
-    rules["mean_length"] = scenario.message_length.geometric or 0
-    rules["fair_wait"], rules["users_per_channel"] = scenario.fair_wait, scenario.users_per_channel
-    rules["heard"] = HEARD[scenario.alphabet]
-    rules["plain"] = PLAIN_SLOT.covers(scenario)
-    lone = scenario.most_critical == 1 == scenario.priorities
-    rules["lone_events"] = lone and not scenario.round_slots
-    rules["queued"] = scenario.arrival_rate is not None
-    rules["aged"] = bool(scenario.packet_deadline or scenario.observe_queue)
-    rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0
-    rules["hidden"] = scenario.hears is not None
-    rules["fair_reward"] = scenario.reward == "fair"
-    if scenario.occupancy:
-        rules["occupied"] = True
-        rules["staying"][0, : scenario.n_channels] = scenario.occupancy.staying(scenario.n_channels)
-    return rules
-
-
-def _traits(scenario: Scenario) -> Array:
-    traits = Trait.zeros(scenario.n_users)
-    rate, burst = np.asarray(scenario.arrival_rate or 0.0), scenario.burst_length
-    traits["arrival"] = rate[..., None]
-    if burst:  # a chain of two states, which spends `rate` of its time in bursts of that length
-        traits["arrival"][:, 0] = rate / (burst * (1 - rate))
-        traits["arrival"][:, 1] = 1 - 1 / burst
-    if scenario.hears is not None:
-        bits = np.zeros((scenario.n_users, MAX_HEARING_USERS), np.bool_)
-        bits[:, : scenario.n_users] = hearing_matrix(scenario.hears, scenario.n_users).T
-        traits["heard_by"] = np.packbits(bits, axis=1, bitorder="little").view("<u8")
-    return traits

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from macmem_env.channel.state import make_rules
+from macmem_env.channel.batches import make_rules
 from macmem_env.errors import NotExactError
 from macmem_env.exact import search
 from macmem_env.exact.search import MAX_CLASSES, MAX_STATES, MEMBER, OWN_WIN

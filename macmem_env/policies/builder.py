@@ -4,7 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 from macmem_env.errors import MacMemError
-from macmem_env.policies.protocol import MAX_STATES, Protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.tables import MAX_STATES
 
 State = TypeVar("State", bound=Hashable)
 

@@ -8,8 +8,6 @@ import numpy as np
 
 from macmem_env.symbols import Array
 
-UNPLANNED = -1
-
 
 def folded(hops: Array, n_channels: int) -> Array:
     """The same hops on so many channels, with a column for each."""

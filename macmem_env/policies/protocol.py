@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from macmem_env.errors import MacMemError
+from macmem_env.policies import tables
 from macmem_env.policies.automata.diagram import as_svg
 from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.hops import by_action, folded
@@ -17,16 +18,13 @@ from macmem_env.symbols import (
     COLLISION,
     HEARD,
     IDLE,
-    MAX_CHANNELS,
     MAX_LEVELS,
     TUNING_COLUMN,
     Array,
     Feedback,
 )
 
-MAX_STATES = 65_536
 BEFORE_FIRST_SLOT = -1
-_ROUNDING = 1e-6  # of a sum of chances
 _READ = 3  # columns of a row: the type now, the last observation and the type before
 TABLES = ("transmit", "next", "start", "hops", "by_tuning", "planned")  # all that it does
 
@@ -92,8 +90,8 @@ class Protocol(StorablePolicy):
         by_tuning: ArrayLike | None,
         planned: bool,
     ) -> None:
-        chances = _checked_transmit(transmit)
-        table = _checked_next(next, *chances.shape)
+        chances = tables.checked_transmit(transmit)
+        table = tables.checked_next(next, *chances.shape)
         if not (isinstance(start, int | np.integer) and 0 <= start < len(table)):
             raise MacMemError(f"start: expected a state from 0 to {len(table) - 1}, got {start}")
         if planned and not (hops is None and by_tuning is None):
@@ -101,10 +99,10 @@ class Protocol(StorablePolicy):
                 "planned: its users keep their channels, so leave out hops and by_tuning"
             )
         radio: dict[str, Any] = {
-            "hops": _checked_hops(hops, chances.shape),
+            "hops": tables.checked_hops(hops, chances.shape),
             "planned": bool(planned),
         }
-        radio["by_tuning"] = _checked_by_tuning(by_tuning, len(table))
+        radio["by_tuning"] = tables.checked_by_tuning(by_tuning, len(table))
         if planned or self.planned:
             radio["uses_identities"] = bool(planned)
         # `next` with a column for every symbol: four-symbol protocols hear a collision as busy.
@@ -199,76 +197,3 @@ def _are_plain(rows: Array, state: Array, n_states: int) -> bool:
     known = (state >= BEFORE_FIRST_SLOT) & (state < n_states)
     valid = (newest >= 0) & (newest <= (MAX_LEVELS, COLLISION, MAX_LEVELS))
     return bool(state.dtype.kind == "i" and state.flags.writeable and known.all() and valid.all())
-
-
-def _numbers(name: str, values: ArrayLike) -> Array:
-    try:
-        return np.array(values, np.float64, order="C")
-    except (TypeError, ValueError, OverflowError):
-        raise MacMemError(f"{name}: expected numbers in rows of equal length") from None
-
-
-def _refuse_first(name: str, values: Array, valid: Array, expected: str) -> None:
-    if not valid.all():
-        index = tuple(np.argwhere(~valid)[0])
-        where = "".join(f"[{i}]" for i in index)
-        raise MacMemError(f"{name}{where}: expected {expected}, got {values[index]:g}")
-
-
-def _checked_transmit(values: ArrayLike) -> Array:
-    transmit = _numbers("transmit", values)
-    if transmit.ndim != 2 or not 2 <= transmit.shape[1] <= 1 + MAX_LEVELS or len(transmit) == 0:
-        raise MacMemError(
-            "transmit: expected [normal, critical] probabilities for each state, "
-            f"or one for normal traffic and for each of up to {MAX_LEVELS} levels"
-        )
-    if len(transmit) > MAX_STATES:
-        raise MacMemError(f"transmit: {len(transmit)} states are over the limit of {MAX_STATES}")
-    _refuse_first("transmit", transmit, (transmit >= 0) & (transmit <= 1), "a probability")
-    transmit.flags.writeable = False
-    return transmit
-
-
-def _checked_next(values: ArrayLike, n_states: int, n_types: int) -> Array:
-    table = _numbers("next", values)
-    if table.shape not in ((n_states, n_types, 4), (n_states, n_types, 5)):
-        expected = f"{n_states} states x {n_types} types x 4 observations"
-        raise MacMemError(f"next: expected {expected}, got shape {table.shape}")
-    return _as_states("next", table, n_states)
-
-
-def _checked_hops(values: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:
-    """None too if every packet goes on the tuned channel."""
-    if values is None:
-        return None
-    hops = _numbers("hops", values)
-    if hops.shape[:-1] != shape or not 1 <= hops.shape[-1] <= MAX_CHANNELS:
-        expected = f"{shape[0]} states x {shape[1]} types x up to {MAX_CHANNELS} chances"
-        raise MacMemError(f"hops: expected {expected}, got shape {hops.shape}")
-    _refuse_first("hops", hops, (hops >= 0) & (hops <= 1 + _ROUNDING), "a probability")
-    sums = hops.sum(axis=2)
-    _refuse_first("hops", sums, np.abs(sums - 1) <= _ROUNDING, "chances that sum to 1")
-    hops.flags.writeable = False
-    return hops if hops[..., 1:].any() else None
-
-
-def _checked_by_tuning(values: ArrayLike | None, n_states: int) -> Array | None:
-    """None too if no state depends on the tuning."""
-    if values is None:
-        return None
-    table = _numbers("by_tuning", values)
-    if table.ndim != 2 or len(table) != n_states or not 2 <= table.shape[1] <= MAX_CHANNELS:
-        expected = f"{n_states} states x 2 to {MAX_CHANNELS} channels"
-        raise MacMemError(f"by_tuning: expected {expected}, got shape {table.shape}")
-    states = _as_states("by_tuning", table, n_states)
-    rests = np.take_along_axis(states, states, axis=0) == states
-    _refuse_first("by_tuning", table, rests, "a state that leads to itself under this tuning")
-    return None if (states == np.arange(n_states)[:, None]).all() else states
-
-
-def _as_states(name: str, table: Array, n_states: int) -> Array:
-    valid = (table >= 0) & (table < n_states) & (table == np.floor(table))
-    _refuse_first(name, table, valid, f"a state from 0 to {n_states - 1}")
-    indices = table.astype(np.int32)
-    indices.flags.writeable = False
-    return indices

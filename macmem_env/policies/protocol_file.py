@@ -10,7 +10,8 @@ from macmem_env.files.folders import require_unused
 from macmem_env.files.reading import PathLike, header, normalise_keys, read_document
 from macmem_env.files.validation import AnyCase, Model, Number, Whole
 from macmem_env.files.writing import strict_json, write_text
-from macmem_env.policies.protocol import MAX_STATES, Protocol, is_protocol
+from macmem_env.policies.protocol import Protocol, is_protocol
+from macmem_env.policies.tables import MAX_STATES
 
 VERSION = 3  # 2 adds levels of priority, and 3 channels; a protocol gets the lowest that holds it
 _FOR_CHANNELS = "hops", "by_tuning", "planned"

@@ -9,7 +9,8 @@ import numpy as np
 from macmem_env.channel.counters import count_since_success
 from macmem_env.errors import NotExactError
 from macmem_env.policies.hops import by_hop
-from macmem_env.policies.protocol import MAX_STATES, Protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.tables import MAX_STATES
 from macmem_env.scenarios.inputs import Recall
 from macmem_env.symbols import HEARD, LAST_HEARD_COLUMN, ROW_DTYPE, TYPE_COLUMN, Array
 

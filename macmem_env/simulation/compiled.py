@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.random import Generator
 
-from macmem_env.channel.state import make_batch
+from macmem_env.channel.batches import make_batch
 from macmem_env.runtime.jit import Direct
 from macmem_env.runtime.threads import each
 from macmem_env.scenarios.model import Scenario

@@ -19,13 +19,13 @@ from macmem_env.channel.rules import (
 from macmem_env.channel.state import NOBODY, Batch, Net, net_of, tuning_of
 from macmem_env.channel.traffic import is_ready
 from macmem_env.policies.base import require_feedback
-from macmem_env.policies.hops import UNPLANNED, ladders_of
 from macmem_env.policies.machine import lower
-from macmem_env.policies.protocol import Protocol, is_protocol
+from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import first_of, inline, kernel
 from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record, aligned
 from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.dial import UNPLANNED, Dial, hop_anywhere
 from macmem_env.simulation.histories import ACTION, OUTCOME, OVERHEARD, TYPE, Histories, choice
 from macmem_env.symbols import BUSY, COLLISION, IDLE, SUCCESS, Array
 
@@ -70,14 +70,6 @@ class Cast(NamedTuple):
     extent: Sized  # as long as `words`: a tuple for one word, so that loops over it vanish
 
 
-class Dial(NamedTuple):
-    """How users pick channels. A table that no team needs has no rows."""
-
-    plan: Array  # (users,): the tuning on which each sends, or UNPLANNED
-    ladders: Array  # by step: those of its hops
-    by_tuning: Array  # by step and tuning: the step that a user goes on with
-
-
 @dataclass(frozen=True)
 class Program:
     steps: Array
@@ -92,14 +84,10 @@ class Program:
         starts = np.zeros(scenario.n_users, np.uint32)
         words = Word.zeros((scenario.n_users + 63) // 64)
         members = np.zeros(64 * len(words), np.bool_)
-        plan, protocols = np.full(scenario.n_users, UNPLANNED, np.int8), []
         for team in teams:
             if not is_protocol(team.policy):
                 return None
             require_feedback(team.policy, scenario)
-            protocols.append(team.policy)
-            if (planned := team.plan(scenario.n_channels)) is not None:
-                plan[team.users] = planned
             machine = lower(team.policy, scenario.alphabet, n_types)
             steps, own = Step.zeros(len(machine.transmit)), np.arange(len(machine.transmit))
             steps["next"], steps["traffic"] = machine.successors[:, _COLUMNS] + size, own % n_types
@@ -110,10 +98,10 @@ class Program:
             size += len(steps)
         words["users"] = words["awake"] = np.packbits(members, bitorder="little").view("<u8")
         steps = np.concatenate(parts, dtype=Step.dtype)
-        ladders = _ladders(protocols, scenario)
-        if len(ladders):
-            steps["hops"] = ladders[:, 0] < 1
-        return cls(steps, starts, words, Dial(plan, ladders, _by_tuning(protocols, scenario)))
+        dial = Dial.of(teams, scenario)
+        if len(dial.ladders):
+            steps["hops"] = dial.ladders[:, 0] < 1
+        return cls(steps, starts, words, dial)
 
     def cast(self) -> Cast:
         """Room for the users of one network."""
@@ -126,31 +114,6 @@ class Program:
         steps = self.steps.copy()
         _set_chances(steps[: transmit.size], transmit.ravel())
         return replace(self, steps=steps)
-
-
-def _ladders(protocols: list[Protocol], scenario: Scenario) -> Array:
-    if all(one.hops is None for one in protocols):
-        return np.zeros((0, 0))
-    parts = []
-    for one in protocols:
-        staying = np.broadcast_to(
-            np.eye(1, scenario.n_channels), (*one.transmit.shape, scenario.n_channels)
-        )
-        known = np.minimum(np.arange(1 + scenario.priorities), one.transmit.shape[1] - 1)
-        parts.append(ladders_of((staying if one.hops is None else one.hops)[:, known]))
-    return np.concatenate(parts).reshape(-1, parts[0].shape[2])
-
-
-def _by_tuning(protocols: list[Protocol], scenario: Scenario) -> Array:
-    if all(one.by_tuning is None for one in protocols):
-        return np.zeros((0, 0), np.uint32)
-    parts, size, types = [], 0, np.arange(1 + scenario.priorities)
-    for one in protocols:
-        same = np.arange(len(one.transmit))[:, None].repeat(scenario.n_channels, axis=1)
-        parts.append(size + (same if one.by_tuning is None else one.by_tuning))
-        size += len(same)
-    steps = len(types) * np.concatenate(parts)[:, None] + types[:, None]
-    return steps.reshape(-1, scenario.n_channels).astype(np.uint32)
 
 
 @kernel
@@ -172,22 +135,11 @@ def wander(steps: Array, dial: Dial, histories: Histories, states: Array, batch:
                     if dial.plan[u] != UNPLANNED:
                         net.tunings[u] = dial.plan[u]
                     elif steps[now].hops:
-                        _hop_anywhere(net, u, dial.ladders[now])
+                        hop_anywhere(net, u, dial.ladders[now])
                 else:
                     place = choice(uniform(network), skews[b, u, OVERHEARD], len(overheard))
                     event = overheard[int(place)]
                 states[b, u] = steps[now].next[_COLUMN_OF[event]]
-
-
-@inline
-def _hop_anywhere(net: Net, user: int, ladder: Array) -> None:
-    """Each hop that has any chance is equally likely."""
-    old, allowed, below = net.tunings[user], 0, 0.0
-    for hop in range(len(net.bands)):
-        if ladder[hop] > below:
-            allowed, below = allowed + 1, ladder[hop]
-            if uniform(net.network) * allowed < 1:
-                net.tunings[user] = (old + hop) % len(net.bands)
 
 
 def _set_chances(steps: Array, chances: Array) -> None:

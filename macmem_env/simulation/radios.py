@@ -6,10 +6,10 @@ import numpy as np
 
 from macmem_env.channel import rules
 from macmem_env.channel.state import FEW_CHANNELS, Net, n_bands, tuning_of
-from macmem_env.policies.hops import UNPLANNED
 from macmem_env.runtime.jit import count_bits, first_of, inline
 from macmem_env.runtime.records import Index, aligned
-from macmem_env.simulation.program import NONE, ONE, WORD, Cast, Dial, Program, among
+from macmem_env.simulation.dial import UNPLANNED, Dial
+from macmem_env.simulation.program import NONE, ONE, WORD, Cast, Program, among
 from macmem_env.symbols import Array
 
 

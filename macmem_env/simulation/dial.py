@@ -1,0 +1,70 @@
+"""How the users of a program pick their channels, as tables beside its steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from macmem_env.channel.rules import uniform
+from macmem_env.channel.state import Net
+from macmem_env.policies.hops import ladders_of
+from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.runner import Team
+from macmem_env.runtime.jit import inline
+from macmem_env.scenarios.model import Scenario
+from macmem_env.symbols import Array
+
+UNPLANNED = -1
+
+
+class Dial(NamedTuple):
+    """A table that no team needs has no rows."""
+
+    plan: Array  # (users,): the tuning on which each sends, or UNPLANNED
+    ladders: Array  # by step: those of its hops
+    by_tuning: Array  # by step and tuning: the step that a user goes on with
+
+    @classmethod
+    def of(cls, teams: list[Team], scenario: Scenario) -> "Dial":
+        """For teams that all run protocols."""
+        plan = np.full(scenario.n_users, UNPLANNED, np.int8)
+        for team in teams:
+            if (own := team.plan(scenario.n_channels)) is not None:
+                plan[team.users] = own
+        protocols = [team.policy for team in teams if isinstance(team.policy, Protocol)]
+        return cls(plan, _ladders(protocols, scenario), _by_tuning(protocols, scenario))
+
+
+@inline
+def hop_anywhere(net: Net, user: int, ladder: Array) -> None:
+    """Each hop that has any chance is equally likely."""
+    old, allowed, below = net.tunings[user], 0, 0.0
+    for hop in range(len(net.bands)):
+        if ladder[hop] > below:
+            allowed, below = allowed + 1, ladder[hop]
+            if uniform(net.network) * allowed < 1:
+                net.tunings[user] = (old + hop) % len(net.bands)
+
+
+def _ladders(protocols: list[Protocol], scenario: Scenario) -> Array:
+    if all(one.hops is None for one in protocols):
+        return np.zeros((0, 0))
+    parts = []
+    for one in protocols:
+        staying = np.broadcast_to(
+            np.eye(1, scenario.n_channels), (*one.transmit.shape, scenario.n_channels)
+        )
+        known = np.minimum(np.arange(1 + scenario.priorities), one.transmit.shape[1] - 1)
+        parts.append(ladders_of((staying if one.hops is None else one.hops)[:, known]))
+    return np.concatenate(parts).reshape(-1, parts[0].shape[2])
+
+
+def _by_tuning(protocols: list[Protocol], scenario: Scenario) -> Array:
+    if all(one.by_tuning is None for one in protocols):
+        return np.zeros((0, 0), np.uint32)
+    parts, size, types = [], 0, np.arange(1 + scenario.priorities)
+    for one in protocols:
+        same = np.arange(len(one.transmit))[:, None].repeat(scenario.n_channels, axis=1)
+        parts.append(size + (same if one.by_tuning is None else one.by_tuning))
+        size += len(same)
+    steps = len(types) * np.concatenate(parts)[:, None] + types[:, None]
+    return steps.reshape(-1, scenario.n_channels).astype(np.uint32)
