@@ -139,8 +139,9 @@ def listener_event(senders: Index, decoded: Index) -> int:
 def sounds_of(net: Net, tuning: Index, plain: bool) -> tuple[bool, bool]:
     """The arguments of `listener_event` for all of a channel. A primary user sounds like a
     success."""
-    band, taken = net.bands[tuning], not plain and is_taken(net, tuning)
-    return (band.senders > 0) | taken, (band.decoded != NOBODY) | taken
+    if not plain and is_taken(net, tuning):
+        return True, True
+    return net.bands[tuning].senders > 0, net.bands[tuning].decoded != NOBODY
 
 
 @inline
@@ -219,12 +220,12 @@ def count_normal_slot(net: Net, plain: bool) -> None:
     idle = carried = wins = waited = repeats = 0
     for c in range(n_bands(net)):
         band, wait = net.bands[c], 0
-        noisy, _ = sounds_of(net, c, plain)
-        idle += not noisy
         carried += band.decoded != NOBODY
         if not plain and is_taken(net, c):
             net.ledger.primary += 1
             net.ledger.interfered += band.senders > 0
+        else:
+            idle += band.senders == 0
         if band.winner != NOBODY:
             user = net.users[np.uint32(band.winner)]
             wait = clock - user.since

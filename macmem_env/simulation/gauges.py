@@ -32,9 +32,10 @@ class Gauge(Record):
 def read_normal_slot(net: Net, gauge: Gauge) -> None:
     for c in range(n_bands(net)):
         winner, holder = net.bands[c].winner, gauge.holders[c]
-        new = (winner != NOBODY) & (winner != holder)
-        gauge.turns += new
-        gauge.holders[c] = holder + new * (winner - holder)
+        if len(net.several) or winner != NOBODY:  # among several, a branch is hard to foresee
+            new = (winner != NOBODY) & (winner != holder)
+            gauge.turns += new
+            gauge.holders[c] = winner if new else holder
     if net.network.clock == gauge.next_close:
         _close_windows(gauge, net.network, net.users)
 
