@@ -99,10 +99,9 @@ def _kind(cell: str) -> int:
     text, number = cell.strip(_PADDING).lower(), _number(cell)
     if number is None:
         return _KINDS.get(text, _WORD)
-    run_together = (
-        text[0] == "0" and text[1:2].isdigit()
-    )  # as in 001, which is more likely three channels
-    return int(number) if number in (0, 1) and not run_together else _FIGURE
+    if text[0] == "0" and text[1:2].isdigit():  # 001 is more likely three channels than one
+        return _FIGURE
+    return int(number) if number in (0, 1) else _FIGURE
 
 
 def _first_of_data(lines: list[_Line]) -> int:

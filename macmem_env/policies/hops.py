@@ -35,7 +35,7 @@ def by_action(transmit: Array, hops: Array, tunings: Array) -> Array:
     """The K + 1 probabilities of users with these tunings, from their folded hops."""
     n_channels = hops.shape[-1]
     steps = (np.arange(n_channels) - tunings[..., None].astype(np.intp)) % n_channels
-    channels = np.take_along_axis(np.broadcast_to(hops, steps.shape), steps, axis=-1)
+    channels = np.take_along_axis(np.broadcast_to(np.minimum(hops, 1), steps.shape), steps, axis=-1)
     return np.concatenate([1 - transmit[..., None], transmit[..., None] * channels], axis=-1)
 
 

@@ -43,10 +43,10 @@ def load_policy(source: Any, scenario: ScenarioLike = None) -> Policy:
             raise MacMemError("a list of policies must hold one policy for each user, and no list")
         return PolicyList(members)
     if isinstance(source, str | os.PathLike):
-        named = isinstance(source, str)
-        found = (
-            _from_text(str(source).strip(), setting) if named else _from_path(Path(source), setting)
-        )
+        if isinstance(source, str):
+            found = _from_text(source.strip(), setting)
+        else:
+            found = _from_path(Path(source), setting)
         return found.for_channels(setting.n_channels) if setting.n_channels > 1 else found
     if isinstance(source, type) and issubclass(source, Policy):
         return source()

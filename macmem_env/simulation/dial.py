@@ -48,11 +48,9 @@ def hop_anywhere(net: Net, user: int, ladder: Array) -> None:
 def _ladders(protocols: list[Protocol], scenario: Scenario) -> Array:
     if all(one.hops is None for one in protocols):
         return np.zeros((0, 0))
-    parts = []
+    parts, count = [], scenario.n_channels
     for one in protocols:
-        staying = np.broadcast_to(
-            np.eye(1, scenario.n_channels), (*one.transmit.shape, scenario.n_channels)
-        )
+        staying = np.broadcast_to(np.eye(1, count), (*one.transmit.shape, count))
         known = np.minimum(np.arange(1 + scenario.priorities), one.transmit.shape[1] - 1)
         parts.append(ladders_of((staying if one.hops is None else one.hops)[:, known]))
     return np.concatenate(parts).reshape(-1, parts[0].shape[2])

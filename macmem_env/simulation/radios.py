@@ -67,6 +67,7 @@ def send_all(net: Net, cast: Cast, radios: Radios) -> None:
         for c in range(NONE if many else n_bands(net)):  # for so few, sets are quicker
             band, own = net.bands[c], sending & radios.tuned[w, c]
             band.senders += count_bits(own)
+            # Within one word the first user is always noted, which needs no branch.
             band.decoded = w * WORD + first_of(own) if own or not w else np.uint64(band.decoded)
 
 

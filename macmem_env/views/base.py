@@ -53,9 +53,8 @@ class View:
         kinds: dict[str, spaces.Space[Any]] = {"multi-binary": spaces.MultiBinary(n_agents)}
         kinds["multi-discrete"] = spaces.MultiDiscrete([n_actions] * n_agents)
         usual = "multi-binary" if n_actions == 2 else "multi-discrete"
-        word = re.sub(
-            r"^multi[-_ ]?", "multi-", str(usual if kind is None else kind).strip().lower()
-        )
+        given = str(usual if kind is None else kind)
+        word = re.sub(r"^multi[-_ ]?", "multi-", given.strip().lower())
         if word not in kinds:
             raise unknown("action space", str(kind), kinds)
         if word == "multi-binary" != usual:

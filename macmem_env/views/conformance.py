@@ -61,9 +61,7 @@ def _checking(stage: str) -> Iterator[None]:
 def _check_batch(scenario: Scenario, n_networks: int) -> None:
     env = ChannelVectorEnv(n_networks, scenario)
     shape = (2, _SLOTS, n_networks, scenario.n_agents)
-    draws = (
-        np.random.default_rng(0).random(shape) * (scenario.n_agents + scenario.n_channels)
-    ).astype(int)
+    draws = np.random.default_rng(0).integers(scenario.n_agents + scenario.n_channels, size=shape)
     before, after = (draws + 1) * (draws < scenario.n_channels)
     env.reset(seed=0)
     first = _play(env, before)

@@ -100,10 +100,8 @@ class Game:
             self.channel.retune(scenario)
             return self
         game = Game(scenario, self.n_networks, render_mode, "flat" if self.flat_info else "nested")
-        if (
-            len({(one.n_agents, one.n_actions) for one in (game, self)}) > 1
-            or game.row_space() != self.row_space()
-        ):
+        new, old = ((one.n_agents, one.n_actions, one.row_space()) for one in (game, self))
+        if new != old:
             raise MacMemError("scenario: it would change the spaces; make a new environment for it")
         return game
 
@@ -220,7 +218,7 @@ class Game:
 
     def _current_tables(self) -> list[Any]:
         protocols = (team.policy for team in self._teams if is_protocol(team.policy))
-        return [table for one in protocols for table in (getattr(one, name) for name in TABLES)]
+        return [getattr(one, name) for one in protocols for name in TABLES]
 
     def _read_tables(self, scenario: Scenario) -> None:
         self._tables, self._stale = self._current_tables(), False
@@ -239,8 +237,8 @@ class Game:
 
 @kernel
 def _hold(actions: Array, most: int, sent: Array) -> bool:
-    """Copy the agents' actions to the first columns of `sent`. False unless all are whole numbers
-    from 0 to `most`, and then none is copied."""
+    """Copy the agents' actions to the first columns of `sent`. If any is no whole number from 0
+    to `most`, it copies none and returns False."""
     valid = True
     for i in range(len(actions)):
         inside = (actions[i] >= 0) & (actions[i] <= np.int8(most))

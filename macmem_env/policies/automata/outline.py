@@ -79,12 +79,10 @@ class Outline(Generic[Some]):
 
         levels = range(1, occurs.shape[1])
         self.usual_chances = {k: _commonest(small.transmit[occurs[:, k], k]) for k in levels}
-        self.usual_hops = {
-            k: Counter(
-                map(tuple, self._hops[self._chances[:, k] == chance, k].tolist())
-            ).most_common(1)[0][0]
-            for k, chance in self.usual_chances.items()
-        }
+        self.usual_hops = {}
+        for level, chance in self.usual_chances.items():
+            alike = self._hops[self._chances[:, level] == chance, level].tolist()
+            self.usual_hops[level] = Counter(map(tuple, alike)).most_common(1)[0][0]
         self._usual = {(0, heard): STAY for heard in range(5)}
         for level, heard in np.argwhere((moves[:, 1:] != NOWHERE).any(axis=0)).tolist():
             targets, relative = moves[:, level + 1, heard], self._relative[:, level + 1, heard]

@@ -43,10 +43,8 @@ def reachable(protocol: Automaton, may_rest: bool = False) -> Array:
     sources, types, heard = np.nonzero(possible(protocol.transmit, may_rest))
     targets = protocol.successors[sources, types, heard]
     tuned = tuned_moves(protocol)
-    sources, targets = (
-        np.r_[sources, np.indices(tuned.shape)[0].ravel()],
-        np.r_[targets, tuned.ravel()],
-    )
+    sources = np.r_[sources, np.indices(tuned.shape)[0].ravel()]
+    targets = np.r_[targets, tuned.ravel()]
     return reached(sources, targets, protocol.start, len(protocol.transmit))
 
 
@@ -98,10 +96,9 @@ def minimal(protocol: Some, may_rest: bool = False) -> Some:
     transmit, moves = protocol.transmit[kept], place[protocol.next[kept]]
     moves = np.where(possible(transmit, may_rest)[..., : moves.shape[2]], moves, own[:, None, None])
     hops, tuned = hops_of(protocol)[kept], place[tuned_moves(protocol)[kept]]
-    outputs = np.unique(np.c_[transmit, hops.reshape(len(kept), -1)], axis=0, return_inverse=True)[
-        1
-    ]
+    acts = np.c_[transmit, hops.reshape(len(kept), -1)]
     links = np.c_[moves.reshape(len(kept), -1), tuned]
+    outputs = np.unique(acts, axis=0, return_inverse=True)[1]
     members, classes = equivalents(outputs.ravel(), links) or (own, own)
     firsts, classes = np.unique(members[classes], return_inverse=True)
     return protocol.replace(

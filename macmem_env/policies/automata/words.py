@@ -112,11 +112,8 @@ def _where(hops: Hops) -> str:
 def _verb(chance: float, hops: Hops, ending: str = "") -> str:
     if chance == 0:
         return f"wait{ending}"
-    words, where = (
-        f"send{ending}" + f" with probability {_shown(chance)}" * (chance < 1),
-        _where(hops),
-    )
-    return f"{words} ({where})" if where else words
+    words = f"send{ending}" + f" with probability {_shown(chance)}" * (chance < 1)
+    return f"{words} ({where})" if (where := _where(hops)) else words
 
 
 def _shown(chance: float) -> str:

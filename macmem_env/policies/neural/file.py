@@ -53,10 +53,8 @@ def as_bytes(network: NeuralNetwork) -> bytes:
     if not is_network(network):
         raise MacMemError(f"{network.name} does more than its weights say, so no file can hold it")
     details = {name: getattr(network, name) for name in _Details.model_fields}
-    document = header("network", VERSION if network.reading.hops else 1)
-    document |= _Details(**details).model_dump(
-        exclude={"reading": {"hops": True}} if document["version"] == 1 else None
-    )
+    version, unknown = (VERSION, None) if network.reading.hops else (1, {"reading": {"hops"}})
+    document = header("network", version) | _Details(**details).model_dump(exclude=unknown)
     content = safetensors.numpy.save(network.tensors, {_KEY: strict_json(document)})
     if len(content) > MAX_FILE_BYTES:
         raise MacMemError(f"{network.name}: its file would be over {MAX_FILE_BYTES // 2**20} MiB")

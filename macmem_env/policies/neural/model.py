@@ -100,10 +100,8 @@ class NeuralNetwork(StorablePolicy):
         if n_channels == self._n_channels:
             return self
         other = copy.copy(self)
-        other._n_channels, other._needs_tuning = (
-            n_channels,
-            n_channels > 1 and not self.reads_window,
-        )
+        other._n_channels = n_channels
+        other._needs_tuning = n_channels > 1 and not self.reads_window
         return other
 
     def input_fields(self) -> dict[str, Any]:
