@@ -123,7 +123,7 @@ def test_a_recurrent_sb3_model_gives_the_lessons_that_it_would_act_on():
     policy = load_policy(model, THREE)
     lessons = Teacher(policy, [THREE], 0).lessons(300)
     one_hot, state = Layout(env.scenario), policy.initial_state(1)
-    for symbol, level, chance in islice(zip(*lessons, strict=True), 100):
+    for symbol, level, chance, _ in islice(zip(*lessons, strict=True), 100):
         before, heard = divmod(max(symbol, 0), 4)
         row = one_hot.inputs(np.array([[level, heard, before]]))
         assert policy.act(row, state)[0] == pytest.approx(chance, abs=1e-5)
@@ -147,7 +147,7 @@ def test_a_wrong_move_is_mended_and_a_copied_state_is_merged():
     symbols = np.r_[FRESH, np.random.default_rng(0).integers(3, size=5000)].astype(np.int8)
     counts = accumulate(symbols[1:], lambda n, x: (min(n + 1, 2), n, 0)[x], initial=0)
     chances = np.float32([0.1, 0.5, 0.9])[list(counts)]
-    lessons = Lessons(symbols, np.zeros(len(symbols), np.uint8), chances)
+    lessons = Lessons(symbols, np.zeros(len(symbols), np.uint8), chances, np.zeros((5001, 0), "f4"))
     entropy = -np.sum(chances * np.log(chances) + (1 - chances) * np.log1p(-chances))
     merged = Student(moves, lessons, 2).merged(1)
     assert len(merged) == 3 and merged.loss == pytest.approx(entropy, rel=1e-4)

@@ -65,7 +65,7 @@ def test_the_general_engine_gives_the_same(name):
 
 @pytest.mark.parametrize("id", VARIANTS)
 def test_every_variant_has_every_figure(id):
-    scenario = load_scenario(id)
+    scenario = load_scenario(id, n_users=10)  # a lone user takes no turns
     policy = load_policy("priority-aloha" if "AckOnly" in id else "splitting", scenario)
     found = Trial(policy, scenario, Options(slots=100_000)).conduct()
     assert list(found) == list(CONDUCT)
