@@ -42,5 +42,9 @@ def end_to_end(row: InputSpace, count: int) -> InputSpace:
         space = spaces.Box(low, high, dtype=low.dtype.type)
     else:
         space = whole_numbers(np.tile(row.nvec, count), row.dtype, np.tile(row.start, count))
-    vars(space).update({key: one for key, one in vars(row).items() if key.startswith("macmem_")})
+    vars(space).update(notes_on(row))
     return space
+
+
+def notes_on(space: InputSpace) -> dict[str, Any]:
+    return {key: one for key, one in vars(space).items() if key.startswith("macmem_")}

@@ -8,11 +8,12 @@ from macmem_env.render.text import draw_text, legend_of
 from macmem_env.render.timeline import SHOWN_SLOTS, Screen
 from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.views.base import View
+from macmem_env.views.critics import FACT_SIZES, space_with_facts, with_facts
 from macmem_env.views.game import METADATA, Game, closing_info
 from macmem_env.views.wrappers import Wrapping
 
 __all__ = [
-    "ENDING", "METADATA", "NOT_PLAYED", "RUNNING", "SHOWN_SLOTS", "TRUNCATED", "Event", "Game",
-    "OwnsArrays", "Screen", "Stage", "View", "Wrapping", "closing_info", "draw_events",
-    "draw_picture", "draw_text", "legend_of",
+    "ENDING", "FACT_SIZES", "METADATA", "NOT_PLAYED", "RUNNING", "SHOWN_SLOTS", "TRUNCATED",
+    "Event", "Game", "OwnsArrays", "Screen", "Stage", "View", "Wrapping", "closing_info",
+    "draw_events", "draw_picture", "draw_text", "legend_of", "space_with_facts", "with_facts",
 ]  # fmt: skip

@@ -11,6 +11,7 @@ from macmem_env.files.validation import (
     Probability,
     Seed,
     Whole,
+    is_sequence,
     read_number,
 )
 from macmem_env.scenarios.coverage import FastPath
@@ -21,5 +22,5 @@ from macmem_env.scenarios.roles import AGENT, ROWS
 __all__ = [
     "AGENT", "ROLES", "ROWS", "AnyCase", "Count", "FastPath", "Model", "OneOrMore", "Positive",
     "Probability", "ScenarioLike", "Seed", "Theta", "Users", "Whole", "fields_with",
-    "fields_with_only", "naming", "read_number", "scenario_from_data", "unknown",
+    "fields_with_only", "is_sequence", "naming", "read_number", "scenario_from_data", "unknown",
 ]  # fmt: skip

@@ -2,13 +2,13 @@
 content."""
 
 from macmem_env.files.fingerprint import fingerprint
-from macmem_env.files.folders import ResultFolder, current, require_unused, result_folder
+from macmem_env.files.folders import ResultFolder, contents, current, require_unused, result_folder
 from macmem_env.files.reading import PathLike, header, normalise_keys, read_document
 from macmem_env.files.writing import printable, strict_json, write_bytes, write_csv, write_json
 from macmem_env.policies.protocol_file import as_document
 
 __all__ = [
-    "PathLike", "ResultFolder", "as_document", "current", "fingerprint", "header", "normalise_keys",
-    "printable", "read_document", "require_unused", "result_folder", "strict_json", "write_bytes",
-    "write_csv", "write_json",
+    "PathLike", "ResultFolder", "as_document", "contents", "current", "fingerprint", "header",
+    "normalise_keys", "printable", "read_document", "require_unused", "result_folder",
+    "strict_json", "write_bytes", "write_csv", "write_json",
 ]  # fmt: skip

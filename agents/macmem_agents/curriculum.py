@@ -1,24 +1,53 @@
 """Reaching a large network by way of smaller ones."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+
+import numpy as np
 
 from macmem_agents.goals import Goal
 from macmem_agents.limits import Limits
 from macmem_env import MacMemError, Scenario
+from macmem_env.playing import Game
 
 FIRST_SIZE = 3
 _GROWTH = 1.42
+_TRIAL_NETWORKS, _TRIAL_SLOTS = 16, 1000
+
+
+def require_any_size(scenario: Scenario) -> None:
+    """For a scenario that was given another number of users. Its custom functions may be tied to
+    the first, as a recorded trace is, and only playing them shows that."""
+    if not scenario.functions():
+        return
+    rng, shape = np.random.default_rng(0), (_TRIAL_NETWORKS, scenario.n_agents)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            game = Game(scenario, _TRIAL_NETWORKS, None)
+            game.restart(rng)
+            for _ in range(min(scenario.episode_length, _TRIAL_SLOTS)):
+                game.take(rng.random(shape) * scenario.n_users < 1, shape)
+                game.play()
+                game.inputs()
+    except Exception as error:
+        own = f"its custom {' or '.join(scenario.functions())}"
+        raise MacMemError(f"{own} does not run with {scenario.n_users} users: {error}") from error
 
 
 def smaller(scenario: Scenario, first: int = FIRST_SIZE) -> list[Scenario]:
     """The scenario with `first` users, and with more and more, short of its own number. Sizes
-    that its other fields do not allow are left out."""
+    that its other fields do not allow are left out, and all if its functions are tied to N."""
     found, size = [], first
     while size < scenario.n_users:
         with suppress(MacMemError):
             found.append(scenario.replace(n_users=size))
         size = max(int(size * _GROWTH), size + 1)
+    try:
+        for one in found:
+            require_any_size(one)
+    except MacMemError:
+        return []
     return found
 
 

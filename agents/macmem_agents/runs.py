@@ -274,7 +274,7 @@ def _custom_code(scenario: Scenario) -> str | None:
 
 def _holds_only_a_record(folder: Path) -> bool:
     """As a run does that was stopped before it had any result."""
-    names = {entry.name for entry in folder.glob("*") if not entry.name.startswith(".")}
+    names = {name for name in storage.contents(folder) if not name.startswith(".")}
     names |= {name for name in _OWNED if current(folder, name).exists()}
     if not names <= {RECORD, "tensorboard"}:
         return False

@@ -1,5 +1,7 @@
 """What a user can choose about any run, whether it trains or searches."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
@@ -9,7 +11,7 @@ from macmem_agents.limits import Limits, Share
 from macmem_env import MacMemError, Scenario, load_scenario, settings
 from macmem_env.settings import AnyCase, Count, Model, Positive, ScenarioLike, Seed
 
-Scenarios = ScenarioLike | list[Any] | tuple[Any, ...]
+Scenarios = ScenarioLike | Sequence[Any]
 Steps = Annotated[Count, pydantic.Field(le=10**12)]  # user-steps
 
 MAX_SCENARIOS = 64
@@ -27,7 +29,7 @@ def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:
 
 
 def listed(source: Scenarios) -> list[Any]:
-    sources = list(source) if isinstance(source, list | tuple) else [source]
+    sources = list(source) if settings.is_sequence(source) else [source]
     if not 1 <= len(sources) <= MAX_SCENARIOS:
         raise MacMemError(f"scenario: expected from 1 to {MAX_SCENARIOS}, got {len(sources)}")
     return sources
@@ -52,7 +54,17 @@ class RunSettings(Model):
     features: bool = False
 
     def scenarios(self, source: Scenarios) -> list[Scenario]:
-        return load_scenarios(source, **(_FEATURES if self.features else {}))
+        if not self.features:
+            return load_scenarios(source)
+        given = [load_scenario(one) for one in listed(source)]
+        for name, value in _FEATURES.items():
+            if any(one.in_force().get(name, value) != value for one in given):
+                text = f"features replaces the scenario's {name} with {value!r}"
+                advice = "to keep yours, set observation = 'features' in the scenario instead"
+                warnings.warn(
+                    text + f"; {advice}" * (name == "reward"), RuntimeWarning, stacklevel=1
+                )
+        return load_scenarios(given, **_FEATURES)
 
     def expanded(self, given: list[Scenario]) -> list[Scenario]:
         """All in which the run is judged."""

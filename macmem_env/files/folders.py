@@ -4,6 +4,7 @@ A result is built in `.aside`. Once it is whole, that becomes `.ready`, and its 
 places of the old ones. Whoever opens the folder next finishes a move that was cut short.
 """
 
+import re
 import shutil
 import signal
 import threading
@@ -14,11 +15,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from macmem_env.errors import MacMemError
+from macmem_env.files.locking import LEASE, LOCK, hold
 from macmem_env.files.reading import PathLike
 from macmem_env.files.writing import write_bytes
 
-_LOCK, _ASIDE, _READY = ".lock", ".aside", ".ready"
+_ASIDE, _READY = ".aside", ".ready"
 _GONE = ".gone"  # in `.ready`, marks a file of the old result that the new one lacks
+# What file managers, disks, editors, sync tools and git leave in a folder that holds no work.
+_CLUTTER = re.compile(
+    r"\.DS_Store|\._.*|\.localized|Icon\r|\.(fseventsd|Spotlight-V100|TemporaryItems|AppleDouble)"
+    r"|(eh)?Thumbs\.db|desktop\.ini|\$RECYCLE\.BIN|System Volume Information|@eaDir"
+    r"|\.directory|\.Trash(es|-\d+)?|lost\+found|\.(nfs|fuse_hidden)[0-9a-f]+|\.snapshots?"
+    r"|\.ipynb_checkpoints|\.dropbox(\.attr)?|\.stfolder|\.(git)?keep|\.gitignore",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -60,17 +70,13 @@ def result_folder(
     A folder that holds anything is refused without `overwrite`. One that was made here and
     stays empty is removed again.
     """
-    from filelock import FileLock, Timeout
-
     folder = Path(path)
     if folder.is_file():
         raise MacMemError(f"{path} is a file, but a folder is needed")
     made = [part for part in (folder, *folder.parents) if not part.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        held = FileLock(folder / _LOCK).acquire(timeout=0)
-    except Timeout:
-        raise MacMemError(f"{folder} is in use by another run") from None
+        held = hold(folder)
     except OSError as error:
         raise _unwritable(folder, error) from None
     try:
@@ -82,12 +88,12 @@ def result_folder(
                 raise _unwritable(folder, error) from None
             finally:
                 shutil.rmtree(folder / _ASIDE, ignore_errors=True)
-            require_unused(folder, overwrite or not _contents(folder), remedy)
+            require_unused(folder, overwrite or not contents(folder), remedy)
             yield ResultFolder(folder, owned)
     finally:
         with suppress(OSError):
-            if made and not _contents(folder):
-                (folder / _LOCK).unlink(missing_ok=True)
+            if made and not contents(folder):
+                (folder / LOCK).unlink(missing_ok=True)
                 for part in made:
                     part.rmdir()
 
@@ -126,8 +132,10 @@ def current(folder: Path, name: str) -> Path:
     return (ready if moving else folder) / name
 
 
-def _contents(folder: Path) -> list[Path]:
-    return [entry for entry in folder.iterdir() if entry.name not in (_LOCK, _ASIDE)]
+def contents(folder: Path) -> set[str]:
+    """The names in a folder, less a system's clutter and the marks of a run that holds it."""
+    names = {entry.name for entry in folder.iterdir()} if folder.is_dir() else set()
+    return {name for name in names - {LOCK, LEASE, _ASIDE} if not _CLUTTER.fullmatch(name)}
 
 
 def _unwritable(folder: Path, error: OSError) -> MacMemError:

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from macmem_env.errors import MacMemError, naming
+from macmem_env.files.invisible import bare
+from macmem_env.files.limits import MAX_FILE_BYTES
 from macmem_env.files.syntax import parse, without_repeats
 
 PathLike = str | os.PathLike[str]
 
-MAX_FILE_BYTES = 16 * 2**20
 _HEADER = ("format", "version")
 
 
@@ -41,8 +42,8 @@ def without_header(document: Any, kind: str, newest: int) -> dict[str, Any]:
 
 
 def normalise_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
-    """Fold letter case, hyphens and outer spaces in keys."""
-    keys = (str(key).strip().lower().replace("-", "_") for key in values)
+    """Fold letter case, hyphens, outer spaces and invisible characters in keys."""
+    keys = (bare(str(key)).lower().replace("-", "_") for key in values)
     return without_repeats(zip(keys, values.values(), strict=True))
 
 
@@ -59,11 +60,11 @@ def read_bytes(path: Path) -> bytes:
 
 def _check_header(document: dict[str, Any], expected: str, newest: int) -> None:
     found = document.pop("format", expected)
-    if str(found).strip().lower() != expected:
+    if bare(str(found)).lower() != expected:
         raise MacMemError(f"format: expected {expected!r}, got {found!r:.60}")
     given = document.pop("version", 1)
     try:
-        version = float(str(given))
+        version = float(bare(str(given)))
     except ValueError:
         version = math.nan
     if not (version >= 1 and version.is_integer()):

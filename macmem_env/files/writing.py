@@ -1,6 +1,7 @@
 """Writing one file, so that it is whole or not there."""
 
 import csv
+import errno
 import io
 import json
 import math
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from macmem_env.files.reading import PathLike
+from macmem_env.files.validation import is_sequence
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:
@@ -37,14 +39,23 @@ def write_bytes(path: PathLike, content: bytes) -> None:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         scratch.write_bytes(content)
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
+        _flush(scratch)
         scratch.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(target)) from None
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def _flush(path: Path) -> None:
+    """Some network file systems cannot be asked to."""
+    with path.open("rb+") as written:
+        try:
+            os.fsync(written.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP):
+                raise
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -67,7 +78,7 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
 def _cell(value: Any) -> Any:
     if isinstance(value, float) and math.isnan(value):
         return ""
-    if isinstance(value, dict | list | tuple):
+    if isinstance(value, Mapping) or is_sequence(value):
         return strict_json(value)
     if not isinstance(value, str):
         return value
@@ -82,7 +93,7 @@ def _plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if is_sequence(value):
         return [_plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)

@@ -16,6 +16,9 @@ from macmem_env.policies.tables import MAX_STATES
 VERSION = 3  # 2 adds levels of priority, and 3 channels; a protocol gets the lowest that holds it
 _FOR_CHANNELS = "hops", "by_tuning", "planned"
 _PER_STATE = Field(max_length=MAX_STATES, fail_fast=True)
+_SHORT = Field(max_length=1000, fail_fast=True)  # the protocol says which lengths are right
+_Numbers = Annotated[list[Number], _SHORT]
+_Wholes = Annotated[list[Whole], _SHORT]
 
 
 class _ProtocolFile(Model):
@@ -23,10 +26,10 @@ class _ProtocolFile(Model):
     description: str = ""
     states: Annotated[list[Annotated[str, Field(coerce_numbers_to_str=True)]], _PER_STATE] = []
     start: Whole = 0
-    transmit: Annotated[list[list[Number]], _PER_STATE]
-    next: Annotated[list[list[list[Whole]]], _PER_STATE]
-    hops: Annotated[list[list[list[Number]]], _PER_STATE] | None = None
-    by_tuning: Annotated[list[list[Whole]], _PER_STATE] | None = None
+    transmit: Annotated[list[_Numbers], _PER_STATE]
+    next: Annotated[list[Annotated[list[_Wholes], _SHORT]], _PER_STATE]
+    hops: Annotated[list[Annotated[list[_Numbers], _SHORT]], _PER_STATE] | None = None
+    by_tuning: Annotated[list[_Wholes], _PER_STATE] | None = None
     planned: bool = False
     feedback: Annotated[Literal["paper", "full"], AnyCase] = "paper"
     provenance: dict[str, Any] = {}

@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from macmem_env.files.validation import as_plain
 from macmem_env.policies.base import Policy
 
 _YES_OR_NO = TypeAdapter(bool)
@@ -13,7 +14,7 @@ _YES_OR_NO = TypeAdapter(bool)
 
 class StorablePolicy(Policy):
     def __init__(self, name: str, provenance: Mapping[str, Any] | None) -> None:
-        self.name, self.provenance = name, dict(provenance or {})
+        self.name, self.provenance = name, as_plain(provenance or {})
         if self.provenance.get("learned") is not None:
             self._read_learned(self.provenance["learned"])
 

@@ -12,8 +12,9 @@ from typing import Any
 from pydantic import ConfigDict, validate_call
 
 from macmem_env.errors import MacMemError, naming, unknown
+from macmem_env.files.invisible import bare
 from macmem_env.files.reading import normalise_keys
-from macmem_env.files.validation import one_line_errors
+from macmem_env.files.validation import is_sequence, one_line_errors
 from macmem_env.policies.base import FunctionPolicy, Policy, PolicyList
 from macmem_env.policies.neural.file import SUFFIX, load_network
 from macmem_env.policies.protocol_file import load_protocol
@@ -37,14 +38,15 @@ def load_policy(source: Any, scenario: ScenarioLike = None) -> Policy:
     if isinstance(source, Policy):
         return source
     setting = load_scenario(scenario)
-    if isinstance(source, list | tuple):
+    if is_sequence(source) and not callable(source):
         members = [load_policy(one, setting) for one in source]
         if not members or any(isinstance(member, PolicyList) for member in members):
             raise MacMemError("a list of policies must hold one policy for each user, and no list")
         return PolicyList(members)
     if isinstance(source, str | os.PathLike):
         if isinstance(source, str):
-            found = _from_text(source.strip(), setting)
+            given = source.strip()
+            found = _from_text(given if os.path.exists(given) else bare(given), setting)
         else:
             found = _from_path(Path(source), setting)
         return found.for_channels(setting.n_channels) if setting.n_channels > 1 else found

@@ -33,23 +33,40 @@ def channel_row(cells: Array) -> Array:
     return np.where(cells[0] == NOT_PLAYED, NOT_PLAYED, row)
 
 
-def labelled_rows(cells: Array) -> tuple[list[Row], list[Row]]:
-    """The first `MAX_ROWS` users with all further ones folded into one row, and the channels."""
+def labelled_rows(cells: Array, lines: int | None = None) -> tuple[list[Row], list[Row]]:
+    """The users and the channels. Those beyond `MAX_ROWS` users, or beyond what fits in so many
+    `lines` of text, are folded into one row."""
     of_a_channel = (cells >= OF_A_CHANNEL).any(axis=1)
     users, given = cells[~of_a_channel], cells[of_a_channel]
     own = users % ON_CHANNEL
     channels = users // ON_CHANNEL * (own % CRITICAL != WAITED)
+    n_users, n_channels = _fitting(len(users), max(len(given), 1), lines)
     rows = [
         Row(f"user {user}", own[user], channels[user] if len(given) > 1 else None)
-        for user in range(min(len(users), MAX_ROWS))
+        for user in range(n_users)
     ]
-    if len(users) > MAX_ROWS:
-        rows.append(Row("others", channel_row(own[MAX_ROWS:])))
+    if len(users) > n_users:
+        rows.append(Row("others", channel_row(own[n_users:])))
     shown = (
         np.where(given >= TAKEN, TAKEN, given % ON_CHANNEL) if len(given) else [channel_row(own)]
     )
     labels = [f"ch {k + 1}" for k in range(len(given))] if len(given) > 1 else ["channel"]
-    return rows, list(map(Row, labels, shown))
+    bands = list(map(Row, labels, shown))[:n_channels]
+    if len(given) > n_channels:
+        bands.append(Row(f"ch {n_channels + 1}+", channel_row(given[n_channels:] % ON_CHANNEL)))
+    return rows, bands
+
+
+def _fitting(n_users: int, n_channels: int, lines: int | None) -> tuple[int, int]:
+    """How many of each keep a row of their own. Among several channels, a user's has two lines."""
+    each, users = 1 + (n_channels > 1), min(n_users, MAX_ROWS)
+    needed = each * users + (n_users > users)
+    if lines is None or needed + n_channels <= lines:
+        return users, n_channels
+    for_channels = min(n_channels, max(lines - needed, lines // 3, 1))
+    if needed + for_channels > lines:
+        users = max((lines - for_channels - 1) // each, 0)
+    return users, for_channels - (for_channels < n_channels)
 
 
 def lowest_level(cells: Array) -> int:

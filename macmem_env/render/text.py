@@ -15,7 +15,7 @@ from macmem_env.symbols import Array
 _MARKS = dict(zip((*range(NOT_PLAYED + 1), TAKEN), ".#x!CX:2X:3X:4X =", strict=True))
 _COLOURS = ("2", "34", "31", "30;43", "30;43", "31;43", *("30;46", "30;46", "31;46") * 3, "0", "35")
 _CHANNELS = f" {digits[1:]}{ascii_letters}@$%"  # one character for each
-_LABEL_WIDTH = 9
+LABEL_WIDTH = 9
 
 
 def legend_of(cells: Array) -> str:
@@ -29,9 +29,15 @@ def legend_of(cells: Array) -> str:
     return "\n".join(lines)
 
 
-def draw_text(cells: Array, first_slot: int = 0, colour: bool = False, legend: bool = True) -> str:
+def draw_text(
+    cells: Array,
+    first_slot: int = 0,
+    colour: bool = False,
+    legend: bool = True,
+    height: int | None = None,
+) -> str:
     """One line a user, under a ruler of slot numbers. With several channels, a second line has
-    that of each packet."""
+    that of each packet. Rows are folded so that it has at most `height` lines."""
     marks = _MARKS
     if colour:
         codes = zip(marks.items(), _COLOURS, strict=True)
@@ -41,11 +47,12 @@ def draw_text(cells: Array, first_slot: int = 0, colour: bool = False, legend: b
     ticks = [f"|{slot}" for slot in range(first_slot + lead, first_slot + width, 10)]
     fitting = [tick for i, tick in enumerate(ticks) if lead + 10 * i + len(tick) <= width]
     rows = [("slot", " " * lead + "".join(tick.ljust(10) for tick in fitting))]
-    users, channels = labelled_rows(cells)
+    below = legend_of(cells).split("\n") if legend else []
+    users, channels = labelled_rows(cells, None if height is None else height - 1 - len(below))
     for place, row in enumerate([*users, *channels], 1 - len(users)):
-        sign = f"={_CHANNELS[place]}" if place >= len(digits) else ""
+        sign = f"={_CHANNELS[place]}" if place >= len(digits) and "+" not in row.label else ""
         rows.append((row.label + sign, "".join(marks[cell] for cell in row.cells)))
         if row.channels is not None:
             rows.append(("", "".join(_CHANNELS[channel] for channel in row.channels)))
-    lines = [(label.ljust(_LABEL_WIDTH) + row).rstrip() for label, row in rows]
-    return "\n".join([*lines, legend_of(cells)] if legend else lines)
+    lines = [(label.ljust(LABEL_WIDTH) + row).rstrip() for label, row in rows]
+    return "\n".join([*lines, *below])

@@ -1,5 +1,6 @@
 """Recording what really happened in recent slots."""
 
+import shutil
 import sys
 from typing import Any
 
@@ -16,7 +17,7 @@ from macmem_env.render.cells import (
     SUCCEEDED,
     TAKEN,
 )
-from macmem_env.render.text import draw_text
+from macmem_env.render.text import LABEL_WIDTH, draw_text
 from macmem_env.symbols import LAST_TYPE_COLUMN, MAX_LEVELS, Array
 
 SHOWN_SLOTS = 64
@@ -65,7 +66,10 @@ class Recorder:
             return draw_picture(cells, first)
         if mode == "ansi":
             return draw_text(cells, first)
-        self._screen.draw(draw_text(cells, first, colour=sys.stdout.isatty()))
+        width, height = self._screen.room()
+        hidden = max(min(int(self._slots[network]), SHOWN_SLOTS) - width, 0)
+        shown = cells[:, hidden : hidden + width]
+        self._screen.draw(draw_text(shown, first + hidden, sys.stdout.isatty(), height=height))
         return None
 
 
@@ -74,7 +78,23 @@ class Screen:
 
     _lines = 0
 
+    def room(self) -> tuple[int, int | None]:
+        """The slots and the lines that a frame may have. One that scrolled or wrapped could not
+        be drawn over."""
+        if not sys.stdout.isatty():
+            return SHOWN_SLOTS, None
+        columns, lines = shutil.get_terminal_size()
+        return min(max(columns - LABEL_WIDTH - 1, 1), SHOWN_SLOTS), max(lines - 1, 1)
+
     def draw(self, frame: str) -> None:
+        if sys.stdout.isatty():
+            from rich.cells import set_cell_size
+
+            columns, lines = shutil.get_terminal_size().columns, frame.split("\n")[: self.room()[1]]
+            frame = "\n".join(  # those with colours are rows of slots, which fit
+                line if "\x1b" in line else set_cell_size(line, columns - 1).rstrip()
+                for line in lines
+            )
         back_up = f"\x1b[{self._lines}F\x1b[J" if self._lines else ""
         print(back_up + frame, flush=True)
         self._lines = frame.count("\n") + 1 if sys.stdout.isatty() else 0

@@ -9,12 +9,12 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, register_jitable
 
 from macmem_env.runtime.cache import cache_of
 from macmem_env.runtime.progress import task
 from macmem_env.runtime.records import aligned
+from macmem_env.runtime.uncompiled import uncompiled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 CORES: int = numba.config.NUMBA_DEFAULT_NUM_THREADS  # that this process may use
@@ -27,11 +27,12 @@ _COMPILING = task("compiling, on first use only")
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it wherever a cache can be written."""
+    if numba.config.DISABLE_JIT:
+        return cast(Function, uncompiled(function))
     compiled = numba.njit(**_OPTIONS)(function)
-    if not numba.config.DISABLE_JIT:
-        with suppress(OSError, RuntimeError):
-            compiled._cache = cache_of(function, _OPTIONS)
-        compiled._compiler.compile = _COMPILING(compiled._compiler.compile)
+    with suppress(OSError, RuntimeError):
+        compiled._cache = cache_of(function, _OPTIONS)
+    compiled._compiler.compile = _COMPILING(compiled._compiler.compile)
     return cast(Function, compiled)
 
 
@@ -82,7 +83,10 @@ def inline(function: Function) -> Function:
 
 
 def spliced(function: Function) -> Function:
-    """The same for one that returns records in a tuple, which no compiled function can."""
+    """The same for one that returns records in a tuple, which no compiled function can.
+
+    Its caller must not itself store into an array of that tuple: numba drops that as dead code.
+    """
     return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
 
 
@@ -105,13 +109,17 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
     return numba.void(array, index), generate
 
 
-@inline
-def first_of(word: np.uint64) -> np.uint64:
-    """In a kernel, the place of the lowest one in a 64-bit word."""
-    return np.uint64(trailing_zeros(word))
+@intrinsic_or(lambda word: np.uint64(((int(word) | 2**64) & -(int(word) | 2**64)).bit_length() - 1))
+def first_of(_typing: Any, _word: Any) -> Any:
+    """In a kernel, the place of the lowest one in a 64-bit word, or 64 if it has none."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, given: Any) -> Any:
+        return builder.cttz(given[0], cgutils.false_bit)
+
+    return numba.uint64(numba.uint64), generate
 
 
-@intrinsic
+@intrinsic_or(lambda word: int(word).bit_count())
 def count_bits(_typing: Any, word: Any) -> Any:
     """In a kernel, the number of ones in a 64-bit word."""
     return numba.int64(word), lambda _context, builder, _signature, given: builder.ctpop(given[0])

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import gymnasium
-
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.registry import NAMESPACE, Variant, add_variant
+from macmem_env.scenarios.registry import NAMESPACE, Variant, add_variant, register_id
 
 NODE_ID = f"{NAMESPACE}/Node-v0"
+TUPLE_ID = "MacMemTuple-v0"
 
 _MANY = {"max_critical": 10_000, "critical_rate": 0.001}
 _LEGACY = {"policy": "priority-aloha", "users": 2}
@@ -41,8 +40,11 @@ _BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
 def register_built_in() -> None:
     for name, (description, fields) in _BUILT_IN.items():
         add_variant(Variant(f"{NAMESPACE}/{name}", Scenario(**fields), description))
-    gymnasium.register(
+    register_id(
         NODE_ID,
         entry_point="macmem_env.views.single:NodeEnv",
         vector_entry_point="macmem_env.views.vector:NodeVectorEnv",
     )
+    # Its rewards are a list, which Gymnasium's checker warns of. For the same reason it stands
+    # outside the namespace, all of whose ids serve any library.
+    register_id(TUPLE_ID, entry_point="macmem_env.views.tuples:TupleEnv", disable_env_checker=True)

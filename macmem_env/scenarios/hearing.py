@@ -1,23 +1,24 @@
 """Who hears whom, in the three ways to write it."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import TypeAdapter
+from pydantic import FailFast, TypeAdapter
 
-from macmem_env.files.validation import Count, one_line_errors
+from macmem_env.files.validation import Count, is_sequence, one_line_errors
 from macmem_env.symbols import Array
 
 MAX_HEARING_USERS = 256
 Hears = int | tuple[tuple[int, ...], ...]
 
-_COUNT, _ROWS = TypeAdapter(Count), TypeAdapter(tuple[tuple[int, ...], ...])
+_COUNT = TypeAdapter(Count)
+_ROWS = TypeAdapter(Annotated[tuple[Annotated[tuple[int, ...], FailFast()], ...], FailFast()])
 
 
 def read_hears(value: Any) -> Hears:
     value = value.tolist() if isinstance(value, np.ndarray) else value
     with one_line_errors():
-        return (_ROWS if isinstance(value, list | tuple) else _COUNT).validate_python(value)
+        return (_ROWS if is_sequence(value) else _COUNT).validate_python(value)
 
 
 def hearing_matrix(hears: Hears, n_users: int) -> Array:

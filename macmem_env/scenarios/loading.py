@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from macmem_env.errors import MacMemError, UnknownKeywordError, naming, unknown
+from macmem_env.files.invisible import bare
 from macmem_env.files.reading import PathLike, normalise_keys, read_document
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.model import Group, Scenario
@@ -39,7 +40,7 @@ def load_scenario(source: ScenarioLike = None, /, **changes: Any) -> Scenario:
     elif not isinstance(source, str | os.PathLike):
         forms = "a Scenario, a dict, a file or an id"
         raise MacMemError(f"scenario: expected {forms}, got {source!r:.60}")
-    elif (match := _VARIANT_ID.fullmatch(str(source))) and not Path(source).is_file():
+    elif (match := _VARIANT_ID.fullmatch(bare(str(source)))) and not Path(source).is_file():
         if match["module"]:
             import_user_module(match["module"])
         scenario = registry.find_variant(match["id"]).scenario

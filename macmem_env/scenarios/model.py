@@ -17,6 +17,7 @@ from macmem_env.files.validation import (
     Positive,
     Probability,
     Rates,
+    as_plain,
     fold_case,
 )
 from macmem_env.scenarios import roles
@@ -33,6 +34,7 @@ MAX_QUEUE_SIZE = 1_000
 MAX_SLOTS = 10**9
 _ONE_OR_EACH = "give one rate, or one for each of"
 _OLDEST_SHOWN = 64  # slots, for packets that never expire
+_UP_TO_THE_LONGEST = Field(max_length=MAX_MESSAGE_LENGTH, fail_fast=True)
 
 Component = Callable[..., Any]
 Slots = Annotated[Count, Field(le=MAX_SLOTS)]
@@ -47,7 +49,7 @@ class MessageLength(Model):
 
     geometric: Annotated[Number, Field(ge=1, le=MAX_MESSAGE_LENGTH)] | None = None
     fixed: Annotated[Count, Field(le=MAX_MESSAGE_LENGTH)] | None = None
-    table: Annotated[tuple[Probability, ...], Field(max_length=MAX_MESSAGE_LENGTH)] | None = None
+    table: Annotated[tuple[Probability, ...], _UP_TO_THE_LONGEST] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -85,7 +87,7 @@ class Durations(Model):
 class Group(Model):
     """Users who run a fixed policy of their own, beside those under study."""
 
-    policy: Any
+    policy: Annotated[Any, BeforeValidator(as_plain)]
     users: Count
 
 
@@ -107,6 +109,7 @@ _Length = Annotated[MessageLength, BeforeValidator(_mean_as_geometric)]
 _Feedback = Annotated[Feedback | Component, _word_or_component(*HEARD)]
 _Reward = Annotated[str | Component, _word_or_component("fair", "own", "throughput")]
 _Observation = Annotated[str | Component, _word_or_component("one-hot", "features")]
+_Groups = Annotated[tuple[Group, ...], Field(max_length=MAX_USERS, fail_fast=True)]
 _Packets = Annotated[Count, Field(le=MAX_QUEUE_SIZE)]
 _Burst = Annotated[Number, Field(ge=1, le=MAX_QUEUE_SIZE)]
 _MOSTLY_FREE = {"stay_free": 0.9, "stay_taken": 0.7}
@@ -196,7 +199,7 @@ class Scenario(Model):
     queue_size: Annotated[_Packets, First(TRAFFIC, 2, needs="arrival_rate", strict=False)] = 10
     leave_rate: Annotated[Probability, First(TRAFFIC, 0.1, needs="join_rate")] = 0.0
     join_rate: Annotated[Probability, First(TRAFFIC, 0.1, needs="leave_rate", strict=False)] = 0.0
-    groups: Annotated[tuple[Group, ...], First(TRAFFIC, [{"policy": "aloha", "users": 1}])] = ()
+    groups: Annotated[_Groups, First(TRAFFIC, [{"policy": "aloha", "users": 1}])] = ()
 
     channel: Annotated[Component | None, First(CHANNEL, _first_sender)] = None
     traffic: Annotated[Component | None, First(TRAFFIC, _regular_messages)] = None

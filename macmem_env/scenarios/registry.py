@@ -17,8 +17,10 @@ import cloudpickle
 import gymnasium
 
 from macmem_env.errors import MacMemError, unknown
-from macmem_env.files.reading import PathLike
+from macmem_env.files.invisible import bare
+from macmem_env.files.reading import PathLike, normalise_keys
 from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.spec import HorizonSpec
 
 NAMESPACE = "MacMem"
 PLUGIN_GROUP = "macmem.plugins"
@@ -76,7 +78,9 @@ def register_variant(
     if not re.fullmatch(r"([\w-]+/)?[\w.-]+-v\d+", id):
         raise MacMemError(f"a variant's id must look like 'Name-v0', got {id!r}")
     full_id = _with_namespace(id)
-    base = scenario if isinstance(scenario, Scenario) else Scenario(**(scenario or {}))
+    base = (
+        scenario if isinstance(scenario, Scenario) else Scenario(**normalise_keys(scenario or {}))
+    )
     variant = Variant(full_id, base.replace(**fields), description)
     if known := _variants.get(full_id.lower()):
         if known.scenario == variant.scenario or known.inherited:
@@ -94,13 +98,18 @@ def register_variant(
 def add_variant(variant: Variant) -> None:
     # The scenario travels in the spec, as plain data if it can, so that the spec has a JSON form.
     scenario = variant.scenario
-    gymnasium.register(
+    register_id(
         variant.id,
         entry_point="macmem_env.views.single:ChannelEnv",
         vector_entry_point="macmem_env.views.vector:ChannelVectorEnv",
         kwargs={"scenario": scenario.changes() if scenario.is_plain_data() else scenario},
     )
     _variants[variant.id.lower()] = variant
+
+
+def register_id(id: str, **details: Any) -> None:
+    gymnasium.register(id, **details)
+    gymnasium.registry[id] = HorizonSpec.of(gymnasium.registry[id])
 
 
 @dataclass(frozen=True)
@@ -168,7 +177,7 @@ def policies() -> dict[str, NamedPolicy]:
 
 def find_variant(id: str) -> Variant:
     """By its id in any letter case. Without a version, the name stands for the newest."""
-    full_id, known = _with_namespace(id.strip()), variants()
+    full_id, known = _with_namespace(bare(id)), variants()
     if full_id.lower() in _variants:
         return _variants[full_id.lower()]
     matches = [one for one in known if _bare(full_id) in map(_bare, (one.id, _split(one.id)[0]))]
@@ -180,7 +189,7 @@ def find_variant(id: str) -> Variant:
 def policy_named(spec: str, folder: PathLike = ".") -> NamedPolicy | None:
     """The one that `name` or `name:parameters` stands for, as seen from `folder`. A name may be in
     any letter case, and have an underscore for a hyphen."""
-    known, key = policies(), spec.partition(":")[0].strip().lower()
+    known, key = policies(), bare(spec.partition(":")[0]).lower()
     entry = known.get(key) or known.get(key.replace("_", "-"))
     hidden = entry and entry.gives_way and os.path.exists(os.path.join(folder, spec.strip()))
     return None if hidden else entry

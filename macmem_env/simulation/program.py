@@ -133,7 +133,7 @@ def wander(steps: Array, dial: Dial, histories: Histories, states: Array, batch:
                 if steps[now].threshold >= DRAWS or (steps[now].threshold > 0 and sends):
                     event = sender_event(choice(uniform(network), skews[b, u, OUTCOME], 2) > 0)
                     if dial.plan[u] != UNPLANNED:
-                        net.tunings[u] = dial.plan[u]
+                        batch.tunings[b, u] = dial.plan[u]
                     elif steps[now].hops:
                         hop_anywhere(net, u, dial.ladders[now])
                 else:
@@ -157,7 +157,7 @@ def enter(cast: Cast, user: Index, state: Index) -> np.uint64:
 def wake(net: Net, cast: Cast, plain: bool) -> None:
     """Give each state its user's traffic type, and find who is awake. On a plain channel, that
     needs no look at the users' records."""
-    critical = np.uint64(net.network.critical_sum if net.network.n_critical else NOBODY)
+    critical = np.uint64(np.int64(net.network.critical_sum if net.network.n_critical else NOBODY))
     for w in range(np.uint64(len(cast.extent))):
         word = cast.words[w]
         left, awake, away, ready = word.users, NONE, NONE, NONE
@@ -200,4 +200,5 @@ def move_on(cast: Cast, w: Index, noisy: Index, clear: Index, won: Index) -> Non
 @inline
 def among(user: int, w: Index) -> np.uint64:
     """A user, or NOBODY, as a set within a word."""
-    return np.uint64(np.uint64(user) // WORD == w) << np.uint64(user) % WORD
+    place = np.uint64(np.int64(user))
+    return np.uint64(place // WORD == w) << place % WORD

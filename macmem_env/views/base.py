@@ -2,14 +2,21 @@
 
 import re
 import warnings
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from gymnasium import spaces
 
 from macmem_env.errors import MacMemError, unknown
-from macmem_env.scenarios.loading import ScenarioLike, load_scenario
+from macmem_env.files.validation import is_sequence
+from macmem_env.input_spaces import InputSpace, end_to_end
+from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
-from macmem_env.views.game import RENDER_MODES, Game, with_one_agent
+from macmem_env.symbols import Array
+from macmem_env.views import casting
+from macmem_env.views.critics import space_with_facts, with_facts
+from macmem_env.views.game import RENDER_MODES, Game
 
 _FIELDS = {*Scenario.model_fields, "others"}
 
@@ -17,7 +24,8 @@ _FIELDS = {*Scenario.model_fields, "others"}
 class View:
     """`scenario` and `render_mode` belong to the game, so that setting them takes effect."""
 
-    _game: Game
+    games: list[Game]  # one for each run of networks with the same scenario
+    _game: Game  # the first
     _others: tuple[Any, ...] = ()  # in a view of user 0, the policy of the other free users
     _own_mode: str | None = None  # a way of rendering that a subclass adds
 
@@ -28,9 +36,22 @@ class View:
         return self._game.scenario
 
     @scenario.setter
-    def scenario(self, scenario: ScenarioLike) -> None:
-        if hasattr(self, "_game"):  # before that, the constructor's argument decides
-            self._change(load_scenario(scenario), self._game.render_mode)
+    def scenario(self, source: Any) -> None:
+        if not hasattr(self, "_game"):  # before that, the constructor's argument decides
+            return
+        if is_sequence(source):
+            self._adopt(casting.recast(self.games, source, lambda _, one: self._played(one)))
+        elif len(self.games) == 1:
+            self._adopt([self._game.changed_to(self._played(source), self._game.render_mode)])
+        elif source is not self.scenario:
+            raise MacMemError(
+                "scenario: this batch has several; give a list, or use reset's options"
+            )
+
+    @property
+    def scenarios(self) -> list[Scenario]:
+        """Those of a batch, in the order of its networks."""
+        return [game.scenario for game in self.games]
 
     @property
     def render_mode(self) -> str | None:
@@ -42,10 +63,29 @@ class View:
         added = {*getattr(self, "metadata", {}).get("render_modes", ())} - {*RENDER_MODES}
         self._own_mode = mode if mode in added else None
         if hasattr(self, "_game") and mode not in (self._game.render_mode, *added):
-            self._change(self.scenario, mode)
+            self._adopt([game.changed_to(game.scenario, mode) for game in self.games])
 
     def render(self) -> Any:
         return self._game.render()
+
+    @cached_property
+    def state_space(self) -> Any:
+        return self._state_space()
+
+    def state(self) -> Array:
+        """For a central critic: the rows of all agents, end to end. In a view of user 0, its row
+        and three facts about the network."""
+        return self._states(self._game)[0]
+
+    def _states(self, game: Game) -> Array:
+        rows = with_facts(game.channel, game.inputs()) if self._others else game.inputs()
+        return rows.reshape(game.n_networks, -1)
+
+    def _state_space(self) -> InputSpace:
+        """Of one network: the largest, where they differ."""
+        largest = max(self.games, key=lambda game: game.n_agents)
+        row = self._game.row_space()
+        return space_with_facts(row) if self._others else end_to_end(row, largest.n_agents)
 
     def _action_space(self, kind: str | None) -> spaces.Space[Any]:
         """Of user 0 in a view of it, and otherwise of all agents at once."""
@@ -61,9 +101,23 @@ class View:
             raise MacMemError("actions: multi-binary cannot name a channel; use multi-discrete")
         return spaces.Discrete(n_actions) if self._others else kinds[word]
 
-    def _change(self, scenario: Scenario, render_mode: str | None) -> None:
-        played = with_one_agent(scenario, *self._others) if self._others else scenario
-        self._game = self._game.changed_to(played, render_mode)
+    def _played(self, source: Any, **fields: Any) -> Scenario:
+        """What this view makes of a scenario."""
+        scenario = load_scenario(source, **fields)
+        return casting.with_one_agent(scenario, *self._others) if self._others else scenario
+
+    def _take_options(self, options: Mapping[str, Any] | None, *own: str) -> None:
+        """For a `reset`, which may know some options of its `own`."""
+        change = casting.checked_options(options, "scenario", *own).get("scenario")
+        if change is not None:
+            self._adopt(casting.recast(self.games, change, self._changed))
+
+    def _changed(self, scenario: Scenario, change: Any) -> Scenario:
+        given = casting.without_others(scenario, *self._others) if self._others else scenario
+        return self._played(casting.on_top_of(given, change))
+
+    def _adopt(self, games: list[Game]) -> None:
+        self.games, self._game = games, games[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIELDS and type(self).__module__.startswith("macmem_"):

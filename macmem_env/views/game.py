@@ -13,10 +13,8 @@ from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.fingerprint import fingerprint
 from macmem_env.input_spaces import InputSpace, end_to_end
 from macmem_env.metrics.tally import episode_figures, totals_of
-from macmem_env.policies.base import runs_on
 from macmem_env.policies.population import Population
 from macmem_env.policies.protocol import TABLES, is_protocol
-from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import teams_of
 from macmem_env.render.timeline import Recorder
 from macmem_env.runtime.jit import kernel
@@ -35,15 +33,9 @@ _TUNABLE = set(fields_with_only(REWARD | EPISODE)) - {"reward"}  # in the midst 
 _COMPILED_FOR = frozenset(map(np.dtype, (np.bool_, np.int8, np.int64, np.float32, np.float64)))
 
 
-def with_one_agent(scenario: Scenario, others: Any) -> Scenario:
-    """The scenario in which user 0 is the only agent, and the other free users run `others`."""
-    if scenario.n_agents == 1:
-        return scenario
-    if others is None:
-        usual = "enhanced" if scenario.n_channels == 1 else "enhanced-split"
-        others = usual if runs_on(load_policy(usual, scenario), scenario) else "priority-aloha"
-    group = {"policy": others, "users": scenario.n_agents - 1}
-    return scenario.replace(groups=[group, *scenario.groups])
+def require_networks(count: Any) -> None:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise MacMemError(f"the number of networks must be at least 1, got {count!r}")
 
 
 def closing_info(metrics: dict[str, float | None]) -> dict[str, Any]:
@@ -58,8 +50,7 @@ class Game:
     def __init__(
         self, scenario: Scenario, n_networks: int, render_mode: str | None, info: str = "nested"
     ) -> None:
-        if not isinstance(n_networks, int | np.integer) or n_networks < 1:
-            raise MacMemError(f"the number of networks must be at least 1, got {n_networks!r}")
+        require_networks(n_networks)
         if render_mode is not None and render_mode not in RENDER_MODES:
             raise unknown("render mode", str(render_mode), RENDER_MODES)
         if info not in ("nested", "flat"):
@@ -99,11 +90,18 @@ class Game:
         if differing <= _TUNABLE and same_code and render_mode == self.render_mode:
             self.channel.retune(scenario)
             return self
-        game = Game(scenario, self.n_networks, render_mode, "flat" if self.flat_info else "nested")
-        new, old = ((one.n_agents, one.n_actions, one.row_space()) for one in (game, self))
-        if new != old:
+        return self.remade(scenario, self.n_networks, render_mode)
+
+    def remade(self, scenario: Scenario, n_networks: int, render_mode: str | None) -> "Game":
+        """Another game with the same spaces."""
+        game = Game(scenario, n_networks, render_mode, "flat" if self.flat_info else "nested")
+        if not game.has_spaces_of(self):
             raise MacMemError("scenario: it would change the spaces; make a new environment for it")
         return game
+
+    def has_spaces_of(self, other: "Game") -> bool:
+        own, theirs = ((one.n_agents, one.n_actions, one.row_space()) for one in (self, other))
+        return own == theirs
 
     def restart(self, rng: np.random.Generator) -> None:
         """Begin a new episode everywhere. With a new generator, or new tables of a protocol among

@@ -32,7 +32,7 @@ class ChannelParallelEnv(View, ParallelEnv):
     def __init__(
         self, scenario: Scenario, render_mode: str | None = None, info: str = "nested"
     ) -> None:
-        self._game = Game(scenario, 1, render_mode, info)
+        self._adopt([Game(scenario, 1, render_mode, info)])
         self._rng: np.random.Generator | None = None
         self.possible_agents = [f"user_{i}" for i in range(scenario.n_agents)]
         self.agents: list[str] = []
@@ -41,7 +41,6 @@ class ChannelParallelEnv(View, ParallelEnv):
         self.action_spaces = self._by_agent(
             [spaces.Discrete(self._game.n_actions) for _ in self.possible_agents]
         )
-        self.state_space = self._game.joint_space()
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -70,6 +69,7 @@ class ChannelParallelEnv(View, ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        self._take_options(options)
         if seed is not None:
             self._rng = np.random.default_rng(seed)
         note_wrappers(self.observation_spaces.values())
@@ -100,8 +100,9 @@ class ChannelParallelEnv(View, ParallelEnv):
         ends = (dict.fromkeys(agents, ending == kind) for kind in (TERMINATED, TRUNCATED))
         return rows, rewards, *ends, {agent: duplicate(info) for agent in agents}
 
-    def state(self) -> Array:
-        return self._game.inputs().ravel()
+    def render(self, mode: str | None = None) -> Any:
+        """`render_mode` decides. Older wrappers, such as EPyMARL's, still pass a `mode`."""
+        return self._game.render()
 
     def _rows(self) -> dict[str, Array]:
         return self._by_agent(SlotRows.owning(self._game.inputs()[0]))

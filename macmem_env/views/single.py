@@ -1,25 +1,22 @@
 """Gymnasium environments of one network."""
 
-import inspect
 import warnings
 from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
 
 from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
-from macmem_env.scenarios.loading import ScenarioLike, load_scenario
-from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.loading import ScenarioLike
 from macmem_env.symbols import Array
-from macmem_env.views.base import View
-from macmem_env.views.game import METADATA, Game, with_one_agent
+from macmem_env.views.game import METADATA, Game
+from macmem_env.views.registered import RegisteredView
 from macmem_env.views.wrappers import note_wrappers
 
 _INTEGERS = (int, np.int64, np.int32, np.int8)
 
 
-class ChannelEnv(View, gymnasium.Env[Array, Any]):
+class ChannelEnv(RegisteredView, gymnasium.Env[Array, Any]):
     """`MacMem/Channel-v0` and the variants: one agent plays all users of one network.
 
     **Action:** `MultiBinary(n_users)`, 1 to transmit and 0 to wait. On K channels it is a
@@ -38,6 +35,8 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
     of those figures under its own name. Where each user has its own reward, `rewards` has them.
     On several channels, `outcomes` and `winners` have those of each.
 
+    **Options:** `reset(options={"scenario": ...})` changes the scenario from that episode on.
+
     Args:
         scenario: Anything that `load_scenario` takes.
         render_mode: `ansi`, `rgb_array` or `human`.
@@ -47,7 +46,6 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
     """
 
     metadata = METADATA
-    _spec: EnvSpec | None = None
 
     def __init__(
         self,
@@ -58,28 +56,17 @@ class ChannelEnv(View, gymnasium.Env[Array, Any]):
         info: str = "nested",
         **fields: Any,
     ) -> None:
-        self._game = Game(load_scenario(scenario, **fields), 1, render_mode, info)
+        self._adopt([Game(self._played(scenario, **fields), 1, render_mode, info)])
+        self.metadata = dict(self.metadata)  # Gymnasium's batches write their mode into it
         self._ended = self._warned = False
         self.observation_space = self._game.joint_space()
         self.action_space = self._action_space(actions)
         self._shape = self.action_space.shape or ()
 
-    @property
-    def spec(self) -> EnvSpec | None:
-        return self._spec
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
-        scenario = spec.kwargs.get("scenario") if spec else None
-        if spec and isinstance(scenario, Scenario) and scenario.is_plain_data():
-            spec.kwargs["scenario"] = scenario.changes()  # which has a JSON form
-        self._spec = spec
-        if spec and (limit := _time_limit()):
-            self.scenario = self.scenario.replace(episode_length=limit)
-
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        self._take_options(options)
         super().reset(seed=seed)
         note_wrappers([self.observation_space])
         self._game.restart(self.np_random)
@@ -137,23 +124,4 @@ class NodeEnv(ChannelEnv):
         **fields: Any,
     ) -> None:
         self._others = (others,)
-        alone = with_one_agent(load_scenario(scenario, **fields), others)
-        super().__init__(alone, render_mode, info=info)
-
-
-def _time_limit() -> int | None:
-    """The `max_episode_steps` of the `gymnasium.make` that is setting the spec.
-
-    Gymnasium gives it only to a wrapper around the environment, which could neither lengthen an
-    episode nor ask for its metrics. A wrapper of our own in the spec could see it, but
-    `make_vec` refuses such a spec. So it is read from the caller's arguments.
-    """
-    frame = inspect.currentframe()
-    while frame and frame.f_code is not gymnasium.make.__code__:
-        frame = frame.f_back
-    if frame is None:
-        return None
-    given = frame.f_locals.get("max_episode_steps")
-    registered = getattr(frame.f_locals.get("env_spec"), "max_episode_steps", None)
-    limit = registered if given is None else given
-    return None if limit is None or limit < 1 else limit
+        super().__init__(self._played(scenario, **fields), render_mode, info=info)

@@ -1,6 +1,8 @@
 """Gymnasium vector environments: many networks in one compiled call."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate, groupby, starmap
 from typing import Any
 
 import numpy as np
@@ -9,22 +11,30 @@ from gymnasium.vector.utils import batch_space
 
 from macmem_env.channel import stages
 from macmem_env.errors import MacMemError
+from macmem_env.input_spaces import InputSpace
 from macmem_env.runtime.jit import OwnsArrays
-from macmem_env.scenarios.loading import ScenarioLike, load_scenario
+from macmem_env.scenarios.loading import ScenarioLike
 from macmem_env.symbols import Array
-from macmem_env.views.base import View
-from macmem_env.views.game import INFO_KEYS, METADATA, Game, with_one_agent
+from macmem_env.views import casting
+from macmem_env.views.game import INFO_KEYS, METADATA, Game, require_networks
+from macmem_env.views.registered import RegisteredView
+
+Step = tuple[Array, Array, Array, Array, dict[str, Any]]
 
 
-class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
-    """`num_envs` copies of `ChannelEnv`. A network that ends is reset by its next step."""
+class ChannelVectorEnv(RegisteredView, OwnsArrays, VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `ChannelEnv`. A network that ends is reset by its next step.
+
+    `scenario` may be a list of scenarios with equal spaces, which share the networks equally and
+    in order. So may the option `scenario` of a `reset`.
+    """
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: ScenarioLike = None,
+        scenario: ScenarioLike | Sequence[ScenarioLike] = None,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         *,
@@ -34,8 +44,14 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
     ) -> None:
         if max_episode_steps is not None:
             fields["episode_length"] = max_episode_steps
-        self._game = Game(load_scenario(scenario, **fields), num_envs, render_mode, info)
-        self.num_envs = self._game.n_networks
+        require_networks(num_envs)
+        sources, size = casting.shared_out(scenario, num_envs)
+        played = (self._played(source, **fields) for source in sources)
+        runs = ((one, size * len(list(same))) for one, same in groupby(played))
+        self._adopt([Game(one, count, render_mode, info) for one, count in runs])
+        if not all(game.has_spaces_of(self._game) for game in self.games[1:]):
+            raise MacMemError("scenario: those of one batch must have equal spaces")
+        self.metadata, self.num_envs = dict(self.metadata), int(num_envs)
         self.single_observation_space = self._game.joint_space()
         self.single_action_space = self._action_space(actions)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -46,41 +62,62 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         several = isinstance(seed, Sequence | np.ndarray)
-        super().reset(seed=self._one_seed(seed) if several else seed)
-        chosen = (options or {}).get("reset_mask")
-        if chosen is None:
-            self._game.restart(self.np_random)
-            self._ended[:] = False
-        elif np.shape(chosen) != (self.num_envs,) or np.asarray(chosen).dtype != np.bool_:
+        mask = options.get("reset_mask") if isinstance(options, Mapping) else None
+        chosen = np.ones(self.num_envs, np.bool_) if mask is None else np.array(mask)
+        if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
             raise MacMemError(f"reset_mask: expected {self.num_envs} booleans")
-        else:
-            self._game.channel.rng = self.np_random
-            self._game.reset(np.asarray(chosen))
-            self._ended[chosen] = False
+        changes = isinstance(options, Mapping) and options.get("scenario") is not None
+        if changes and not chosen.all():
+            raise MacMemError("scenario: it can change only when all networks are reset")
+        seed = self._one_seed(seed) if several else seed
+        self._take_options(options, "reset_mask")
+        super().reset(seed=seed)
+        for game, own in self._parts(chosen):
+            if mask is None or changes:
+                game.restart(self.np_random)
+            else:
+                game.channel.rng = self.np_random
+                game.reset(own)
+        self._ended[chosen] = False
         self._game.show()
         first = {
             key: np.full((self.num_envs, *one.shape), one)
             for key, one in self._game.first_info().items()
         }
-        begun = np.ones(self.num_envs, np.bool_) if chosen is None else np.array(chosen)
-        return self._observations(), _masked(first, begun)
+        rows = np.vstack([_observations(game) for game in self.games])
+        return rows, _masked(first, chosen)
 
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        game = self._game
+    def step(self, actions: Any) -> Step:
         shape = self.action_space.shape or ()
-        is_column = getattr(actions, "shape", ()) == (*shape, 1)
-        game.take(actions.reshape(shape) if is_column else actions, shape)
+        actions = (
+            actions.reshape(shape) if getattr(actions, "shape", ()) == (*shape, 1) else actions
+        )
+        if len(self.games) == 1:
+            self._game.take(actions, shape)
+            return self._play(self._game, self._ended)
+        if not hasattr(actions, "__len__") or len(actions) != self.num_envs:
+            raise MacMemError(f"expected actions of shape {shape}, got {actions!r:.60}")
+        for game, own in self._parts(actions):
+            game.take(own, (game.n_networks, *shape[1:]))
+        *arrays, infos = zip(*starmap(self._play, self._parts(self._ended)), strict=True)
+        rows, rewards, terminated, truncated = map(np.concatenate, arrays)
+        sizes = [game.n_networks for game in self.games]
+        return rows, rewards, terminated, truncated, _joined(infos, sizes)
+
+    def _play(self, game: Game, ended: Array) -> Step:
+        """`ended` says which networks to reset instead, and is brought up to date."""
         game.play(self._np_random)
         report, rewards = game.channel.io.report.copy(), game.channel.io.rewards.copy()
-        ended, played, ending = self._ended, ~self._ended, report[stages.ENDING]
+        played, ending = ~ended, report[stages.ENDING]
         if np.count_nonzero(ended):
             game.reset(ended)
             report[:, ended] = rewards[ended] = 0
-        game.show()
+        if game is self._game:
+            game.show()
         info = _masked(
             {key: report[row] for key, row in INFO_KEYS.items()} | game.by_channel(report), played
         )
-        terminated, truncated = np.zeros((2, self.num_envs), np.bool_)
+        terminated, truncated = np.zeros((2, len(ended)), np.bool_)
         ended[:] = ending
         if ends := np.count_nonzero(ended):
             terminated, truncated = ending == stages.TERMINATED, ending == stages.TRUNCATED
@@ -91,18 +128,33 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         elif ends:
             mask, figures = ended.copy(), game.metrics()
             info |= _masked({"metrics": _masked(figures, mask), **figures}, mask)
-        return self._observations(), rewards, terminated, truncated, info
+        return _observations(game), rewards, terminated, truncated, info
+
+    @cached_property
+    def single_state_space(self) -> InputSpace:
+        return self._state_space()
+
+    @cached_property
+    def state_space(self) -> Any:
+        return batch_space(self.single_state_space, self.num_envs)
+
+    def state(self) -> Array:
+        """That of each network."""
+        return np.vstack([self._states(game) for game in self.games])
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode in (None, "human"):
             return self._game.render()
-        return tuple(self._game.render(network) for network in range(self.num_envs))
+        return tuple(game.render(b) for game in self.games for b in range(game.n_networks))
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """As in Gymnasium's own batches: a method's result, or an attribute, for each network."""
-        found = getattr(self, name)
+        if name == "scenario":
+            return tuple(game.scenario for game in self.games for _ in range(game.n_networks))
+        found = getattr(self, "single_state_space" if name == "state_space" else name)
         result = found(*args, **kwargs) if callable(found) else found
-        return result if name == "render" and result else (result,) * self.num_envs
+        each = name in ("render", "state") and result is not None
+        return tuple(result) if each else (result,) * self.num_envs
 
     def _one_seed(self, seeds: Any) -> int | None:
         """All networks draw from one generator, which every seed in the list helps to set."""
@@ -114,8 +166,11 @@ class ChannelVectorEnv(View, OwnsArrays, VectorEnv[Array, Array, Array]):
         entropy = [self.np_random.integers(2**63) if seed is None else seed for seed in seeds]
         return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
 
-    def _observations(self) -> Array:
-        return self._game.inputs().reshape(self.num_envs, -1)
+    def _parts(self, values: Any) -> Iterator[tuple[Game, Any]]:
+        """Each game, with its slice of what has an entry for every network."""
+        ends = accumulate(game.n_networks for game in self.games)
+        for game, end in zip(self.games, ends, strict=True):
+            yield game, values[end - game.n_networks : end]
 
 
 class NodeVectorEnv(ChannelVectorEnv, VectorEnv[Array, Array, Array]):
@@ -125,7 +180,7 @@ class NodeVectorEnv(ChannelVectorEnv, VectorEnv[Array, Array, Array]):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: ScenarioLike = None,
+        scenario: ScenarioLike | Sequence[ScenarioLike] = None,
         others: Any = None,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
@@ -134,8 +189,26 @@ class NodeVectorEnv(ChannelVectorEnv, VectorEnv[Array, Array, Array]):
         **fields: Any,
     ) -> None:
         self._others = (others,)
-        alone = with_one_agent(load_scenario(scenario, **fields), others)
-        super().__init__(num_envs, alone, render_mode, max_episode_steps, info=info)
+        super().__init__(num_envs, scenario, render_mode, max_episode_steps, info=info, **fields)
+
+
+def _observations(game: Game) -> Array:
+    return game.inputs().reshape(game.n_networks, -1)
+
+
+def _joined(infos: Sequence[dict[str, Any]], sizes: list[int]) -> dict[str, Any]:
+    """The infos of several games as one. Where a game lacks a key, its mask is false."""
+    joined: dict[str, Any] = {}
+    for key, like in {key: value for info in infos for key, value in info.items()}.items():
+        if isinstance(like, dict):
+            joined[key] = _joined([info.get(key, {}) for info in infos], sizes)
+        else:
+            pairs = zip(infos, sizes, strict=True)
+            blank = np.full_like(like[:1], np.nan if like.dtype.kind == "f" else 0)
+            joined[key] = np.concatenate(
+                [info[key] if key in info else blank.repeat(size, axis=0) for info, size in pairs]
+            )
+    return joined
 
 
 def _masked(values: dict[str, Any], valid: Array) -> dict[str, Any]:

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from macmem_agents.curriculum import require_any_size
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import Scenarios
 from macmem_env.measuring import CORES, Options, task
+from macmem_env.settings import naming
 from macmem_env.storage import PathLike
 
 _MOST_THREADS = 4  # a minibatch has no work for more
@@ -44,6 +46,10 @@ def learn(
     """
     threads = Options(threads=min(CORES, _MOST_THREADS) if threads is None else threads).threads
     run = Run.of(LearningSettings, scenario, out, resume, command, settings)
+    with naming("users"):
+        for one in run.scenarios:
+            if one not in run.given:
+                require_any_size(one)
     with task("learning", progress) as report:
         run.require_packages(tensorboard)
         from macmem_agents.learner import loop

@@ -14,11 +14,10 @@ from torch import nn
 
 from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 from macmem_agents.table import WINDOW_TERM, FeatureTable, Table
+from macmem_env.playing import FACT_SIZES, space_with_facts, with_facts
 from macmem_env.plugins import recollections
 from macmem_env.symbols import IDLE, LAST_HEARD_COLUMN, SUCCESS, TYPE_COLUMN, Array
 
-# What a centralised critic is told: the phase, how many transmitted, and how long users wait.
-_PRIVILEGED_SIZES = (2, 4, 16)
 _NEVER = 60.0  # log-odds at which no gradient is left
 
 
@@ -28,28 +27,25 @@ class CriticView(VecEnvWrapper):
     venv: SharedPolicyVecEnv
 
     def __init__(self, venv: SharedPolicyVecEnv) -> None:
-        sizes = [*venv.scenario.input_sizes, *_PRIVILEGED_SIZES]
-        super().__init__(venv, spaces.MultiDiscrete(sizes, np.int32))
-        self._facts = np.zeros((venv.num_envs, len(_PRIVILEGED_SIZES)), np.int32)
+        super().__init__(venv, space_with_facts(venv.game.row_space()))
+        self._facts: Any = None
 
     def reset(self) -> Array:
-        return self._extended(self.venv.reset())
+        self.venv.reset()
+        return self._rows()
 
     def step_wait(self) -> VecEnvStepReturn:
-        rows, rewards, dones, infos = self.venv.step_wait()
+        _, rewards, dones, infos = self.venv.step_wait()
         for row in np.flatnonzero(dones):  # the network is reset by now: use the facts from before
             last = infos[row]["terminal_observation"]
             infos[row]["terminal_observation"] = np.append(last, self._facts[row])
-        return self._extended(rows), rewards, dones, infos
+        return self._rows(), rewards, dones, infos
 
-    def _extended(self, rows: Any) -> Array:
-        records, scenario = self.venv.game.channel.records, self.venv.scenario
-        wait = records.waits().mean(axis=1) * 8 / scenario.fair_wait
-        senders = records.bands["senders"].sum(axis=1)
-        facts = np.column_stack([records.networks["n_critical"], senders, wait])
-        capped = np.minimum(facts, np.array(_PRIVILEGED_SIZES) - 1).astype(np.int32)
-        self._facts = capped.repeat(scenario.n_agents, axis=0)
-        return np.hstack([rows, self._facts])
+    def _rows(self) -> Array:
+        parts = (with_facts(game.channel, game.inputs()) for game in self.venv.games)
+        rows = np.vstack([part.reshape(-1, part.shape[2]) for part in parts])
+        self._facts = rows[:, -len(FACT_SIZES) :].copy()
+        return rows
 
 
 class TablePolicy(ActorCriticPolicy):
@@ -61,7 +57,7 @@ class TablePolicy(ActorCriticPolicy):
         self, *args: Any, table: Table | FeatureTable, central_critic: bool, **kwargs: Any
     ) -> None:
         self.table = table
-        self.n_privileged = len(_PRIVILEGED_SIZES) * central_critic
+        self.n_privileged = len(FACT_SIZES) * central_critic
         kwargs |= {
             "net_arch": [],
             "ortho_init": False,
@@ -128,14 +124,14 @@ class _OneHot(BaseFeaturesExtractor):
     def __init__(
         self, space: spaces.Space[Any], table: Table | FeatureTable, central_critic: bool
     ) -> None:
-        super().__init__(space, table.size + sum(_PRIVILEGED_SIZES) * central_critic)
+        super().__init__(space, table.size + sum(FACT_SIZES) * central_critic)
         self._table, self._central = table, central_critic
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         inputs = observations.cpu().numpy()
         positions = self._table.positions(self._table.full_rows(inputs))
         if self._central:
-            firsts = self._table.size + np.cumsum((0, *_PRIVILEGED_SIZES[:-1]))
+            firsts = self._table.size + np.cumsum((0, *FACT_SIZES[:-1]))
             positions = np.hstack([positions, firsts + inputs[:, -len(firsts) :].astype(np.int64)])
         features = torch.zeros(len(inputs), self.features_dim, device=observations.device)
         return features.scatter_(1, torch.as_tensor(positions, device=observations.device), 1.0)

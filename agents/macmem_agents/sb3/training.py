@@ -7,6 +7,7 @@ from macmem_agents.settings import Scenarios, TrainingSettings
 from macmem_agents.table import fits_a_table
 from macmem_env import MacMemError
 from macmem_env.measuring import task
+from macmem_env.plugins import input_space_of
 from macmem_env.storage import PathLike
 
 
@@ -38,12 +39,18 @@ def train(
     """
     run = Run.of(TrainingSettings, scenario, out, resume, command, settings)
     first = run.scenarios[0]
-    if run.settings.central_critic and (
-        first.observation or len(run.scenarios) > 1 or first.n_channels > 1
-    ):
-        raise MacMemError("central_critic: it needs plain rows, one channel and one scenario")
-    if run.settings.max_delay and not fits_a_table(first):
-        raise MacMemError("max_delay: it needs plain rows or features, on one channel")
+    for name in ("central_critic", "max_delay"):
+        if getattr(run.settings, name) and not fits_a_table(first):
+            raise MacMemError(
+                f"{name}: it needs plain rows or features, on one channel, without observe_queue"
+            )
+    if run.settings.algorithm == "recurrent" or not fits_a_table(first):
+        space = input_space_of(first)
+        if any(input_space_of(one) != space for one in run.scenarios[1:]):
+            raise MacMemError(
+                "scenario: features and counters depend on N, so only a table can read them at "
+                "several sizes; use ppo or a2c on plain rows or features, or use learn"
+            )
     with task("learning", progress) as report:
         run.require_packages(tensorboard)
         from macmem_agents.sb3.loop import learn

@@ -1,6 +1,6 @@
 """The Stable-Baselines3 view: one row for each user, so that all share one policy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     def __init__(
         self, scenarios: Sequence[Scenario], n_networks: int, render_mode: str | None = None
     ) -> None:
-        self.games = [Game(scenario, n_networks, render_mode) for scenario in scenarios]
-        self._game = self.games[0]
-        self._firsts = np.cumsum([0, *(game.n_networks * game.n_agents for game in self.games)])
+        self._adopt([Game(scenario, n_networks, render_mode) for scenario in scenarios])
         self.num_envs = int(self._firsts[-1])
         super().__init__(
             self.num_envs, self._game.row_space(), spaces.Discrete(self._game.n_actions)
@@ -38,14 +36,20 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         self._rng: np.random.Generator | None = None
         self._returns = np.zeros(self.num_envs)
 
-    def reset(self) -> Array:
+    def reset(self, *, options: Mapping[str, Any] | None = None) -> Array:
+        """`options`, or those of `set_options`, apply to the whole batch."""
+        pending, self._options = self._options, [{} for _ in self._options]
+        if any(own != pending[0] for own in pending):
+            raise MacMemError("options: give the same for all rows; their scenario may be a list")
+        if pending[0] and options is not None:
+            raise MacMemError("options: give them to reset or to set_options, not to both")
+        self._take_options(pending[0] or options)
         if self._seeds[0] is not None or self._rng is None:
             self._rng = np.random.default_rng(self._seeds[0])
         for game in self.games:
             game.restart(self._rng)
             game.channel.show_as(self._game.channel)
         self._reset_seeds()
-        self._reset_options()
         self._returns[:] = 0
         self._game.show()
         return self._rows()
@@ -100,9 +104,16 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     def game(self) -> Game:
         return self._game
 
-    @property
-    def scenarios(self) -> list[Scenario]:
-        return [game.scenario for game in self.games]
+    def state(self) -> Array:
+        """For each row, those of all agents in its network. A smaller network's are filled up
+        with the lowest values of `state_space`."""
+        space = self.state_space
+        lowest = space.low if isinstance(space, spaces.Box) else space.start
+        states = np.tile(lowest, (self.num_envs, 1))
+        for game, first in zip(self.games, self._firsts, strict=False):
+            own = self._states(game).repeat(game.n_agents, axis=0)
+            states[first : first + len(own), : own.shape[1]] = own
+        return states
 
     def action_masks(self) -> Array:
         """For `MaskablePPO`: every action is always allowed."""
@@ -114,12 +125,9 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         for game in self.games:
             game.channel.retune(game.scenario.replace(**weights))
 
-    def _change(self, scenario: Scenario, render_mode: str | None) -> None:
-        if len(self.games) > 1 and scenario is not self.scenario:
-            raise MacMemError("scenario: this batch has several; make a new one to change them")
-        pairs = zip(self.games, [scenario, *self.scenarios[1:]], strict=True)
-        self.games = [game.changed_to(one, render_mode) for game, one in pairs]
-        self._game = self.games[0]
+    def _adopt(self, games: list[Game]) -> None:
+        super()._adopt(games)
+        self._firsts = np.cumsum([0, *(game.n_networks * game.n_agents for game in games)])
 
     def render(self, mode: str | None = None) -> Any:
         """The first network's timeline."""
@@ -144,7 +152,10 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        return self._for_each(getattr(self, method_name)(*args, **kwargs), indices)
+        result = getattr(self, method_name)(*args, **kwargs)
+        if method_name == "state":
+            return [result[row] for row in self._get_indices(indices)]
+        return self._for_each(result, indices)
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return self._for_each(False, indices)

@@ -1,5 +1,6 @@
 """Finding a protocol by direct search, without torch."""
 
+import warnings
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Annotated, Any, Literal
@@ -100,6 +101,10 @@ def _plan(run: Run, start: Any) -> Callable[[Steps], list[Any]]:
         raise MacMemError(f"{warm.name} is not a finite-state protocol, so it cannot be polished")
     if warm and first.n_channels > 1 and warm.picks_channels:
         raise MacMemError(f"{warm.name} chooses channels, which a search would not keep; use learn")
+    if warm and settings.starts:
+        warnings.warn(
+            "starts has no effect on a search from a protocol", RuntimeWarning, stacklevel=1
+        )
     if warm:
         run.warm_start = {"name": warm.name, "provenance": warm.provenance}
     obstacle = _obstacle_to_gradients(run)

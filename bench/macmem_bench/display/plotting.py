@@ -1,4 +1,7 @@
-"""One look for every figure, drawn without a screen."""
+"""One look for every figure, drawn without a screen, whatever the user's settings.
+
+Other files take the names of matplotlib from here, where it is loaded safely.
+"""
 
 import base64
 import io
@@ -9,15 +12,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
-
+from macmem_agents.extras import import_matplotlib
 from macmem_env.storage import write_bytes
+
+import_matplotlib()
+
+import matplotlib
+from matplotlib import ticker
+from matplotlib.axes import Axes as Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle as Rectangle
+from matplotlib.transforms import Bbox as Bbox
 
 BLUE, RED, GREEN, GREY = "#1f5fa8", "#b3261e", "#1b7f4b", "#666666"
 _COLOURS = (BLUE, "#e08a00", GREEN, RED, "#7a4fb0", "#8a5a2b", "#2aa7c9")
-PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:g}")
+PLAIN_NUMBERS = ticker.FuncFormatter(lambda value, _: f"{value:g}")
 _DASHES = ("-", "--", ":", "-.")
 _STYLE: dict[Any, Any] = {
     "font.size": 10,
@@ -36,7 +45,8 @@ _NO_DATE = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
 @contextmanager
 def canvas(width: float = 6.4, height: float = 4.2) -> Iterator[Figure]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    usual = {key: one for key, one in matplotlib.rcParamsDefault.items() if key != "backend"}
+    with matplotlib.rc_context(usual | _STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
         yield Figure(figsize=(width, height), layout="constrained")
 

@@ -45,7 +45,9 @@ class Show:
             return
         screen = playing.Screen()
         for stop in range(1, self._slots + 1):
-            screen.draw(f"{self._text(max(stop - SHOWN_SLOTS, 0), stop, True)}\n{legend}")
+            width, lines = screen.room()  # anew, since the window may be resized
+            height = lines and (lines - legend.count("\n") - 1) // len(self._panels) - 1
+            screen.draw(f"{self._text(max(stop - width, 0), stop, True, height)}\n{legend}")
             time.sleep(1 / fps)
 
     def save(self, path: Path, fps: float) -> None:
@@ -59,9 +61,10 @@ class Show:
             first.save(file, "gif", save_all=True, append_images=frames, duration=pause, loop=0)
         write_bytes(path, file.getvalue())
 
-    def _text(self, first: int, stop: int, colour: bool) -> str:
+    def _text(self, first: int, stop: int, colour: bool, height: int | None = None) -> str:
+        slot = self._skip + first
         return "\n".join(
-            f"{title}\n{draw_text(cells[:, first:stop], self._skip + first, colour, legend=False)}"
+            f"{title}\n{draw_text(cells[:, first:stop], slot, colour, False, height)}"
             for title, cells in self._panels
         )
 

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.transforms import Bbox
 
 from macmem_baselines import InfeasibleError, design
-from macmem_bench.display.plotting import BLUE, GREEN, GREY, PLAIN_NUMBERS, RED
+from macmem_bench.display.plotting import BLUE, GREEN, GREY, PLAIN_NUMBERS, RED, Axes, Bbox
 from macmem_bench.display.text import shortened
 from macmem_bench.ranking.rows import Row, stands_out
 from macmem_env import Scenario

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
-from macmem_bench.display.plotting import PLAIN_NUMBERS, line_styles
+from macmem_bench.display.plotting import PLAIN_NUMBERS, Axes, line_styles
 from macmem_bench.display.text import shortened
 from macmem_bench.ranking.rows import Row, stands_out
 from macmem_bench.report.samples import Sample

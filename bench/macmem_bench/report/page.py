@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.axes import Axes
 from PIL import Image
 
 from macmem_agents.runs import versions
 from macmem_bench.display import rules
-from macmem_bench.display.plotting import canvas, embedded, save
+from macmem_bench.display.plotting import Axes, canvas, embedded, save
 from macmem_bench.display.terminal import describe, known, settling_time
 from macmem_bench.display.text import number
 from macmem_bench.ranking import trade_off

@@ -3,12 +3,18 @@
 from pathlib import Path
 from typing import Any
 
-from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
-
 from macmem_agents.distilling.distillation import Distillation
 from macmem_agents.runs import SIZES
-from macmem_bench.display.plotting import BLUE, GREEN, PLAIN_NUMBERS, RED, canvas, save
+from macmem_bench.display.plotting import (
+    BLUE,
+    GREEN,
+    PLAIN_NUMBERS,
+    RED,
+    Axes,
+    canvas,
+    save,
+    ticker,
+)
 from macmem_bench.display.terminal import describe
 from macmem_bench.display.text import shortened
 from macmem_env.storage import result_folder
@@ -44,5 +50,5 @@ def _draw(axes: Axes, rows: list[dict[str, Any]], teacher: dict[str, Any]) -> No
     ring: dict[str, Any] = {"color": RED, "fillstyle": "none", "markersize": 10}
     axes.plot(chosen["states"], chosen["c_norm"], "o", label="the one chosen", **ring)
     axes.set(xscale="log", xlabel="states", ylabel="$C_{norm}$")
-    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=PLAIN_NUMBERS)
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter=PLAIN_NUMBERS)
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
-from macmem_bench.display.plotting import BLUE, RED, canvas, save
+from macmem_bench.display.plotting import BLUE, RED, Axes, canvas, save
 from macmem_bench.reproduce.section_five import Rows, optimum
 
 _SYMBOLS = {"q": "q", "r": "r", "c_norm": "$C_{norm}$", "d_crit": "$D_{crit}$", "n_users": "N"}

@@ -84,9 +84,7 @@ class SuiteResult(Tabular):
 
     def picture(self, kind: str = "png") -> bytes:
         """Policies by tasks, as the content of a `png`, `svg` or `pdf` file."""
-        from matplotlib.patches import Rectangle
-
-        from macmem_bench.display.plotting import canvas, rendered
+        from macmem_bench.display.plotting import Rectangle, canvas, rendered
 
         with canvas(11, 1.1 + 0.46 * len(self.rows)) as figure:
             axes = figure.subplots()

@@ -10,7 +10,8 @@ from pydantic import Field
 
 from macmem_env.errors import MacMemError, naming
 from macmem_env.files.folders import require_unused
-from macmem_env.files.reading import MAX_FILE_BYTES, PathLike, header, read_bytes, without_header
+from macmem_env.files.limits import MAX_FILE_BYTES
+from macmem_env.files.reading import PathLike, header, read_bytes, without_header
 from macmem_env.files.syntax import parse
 from macmem_env.files.validation import Model, Number
 from macmem_env.files.writing import strict_json, write_bytes

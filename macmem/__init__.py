@@ -1,0 +1,92 @@
+"""Learning, judging and shipping protocols for a shared slotted channel.
+
+This holds the public names of macmem's four packages. Importing it registers the `MacMem/...` ids
+with Gymnasium. All else is loaded on first use, and torch only for training.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from macmem_agents import (
+        ConstraintCallback,
+        EvaluationCallback,
+        Limits,
+        Result,
+        distil,
+        distill,
+        learn,
+        make_vec_env,
+        synthesize,
+        train,
+    )
+    from macmem_baselines import (
+        Design,
+        InfeasibleError,
+        Verdict,
+        closed_forms,
+        coexistence_optimum,
+        design,
+        judge,
+    )
+    from macmem_bench import Comparison, SuiteResult, compare, suite, write_report
+    from macmem_env import (
+        BUSY,
+        COLLISION,
+        FAILURE,
+        IDLE,
+        SUCCESS,
+        Actor,
+        MacMemError,
+        Metrics,
+        NotExactError,
+        Policy,
+        Protocol,
+        Scenario,
+        Slot,
+        build_protocol,
+        check_variant,
+        env,
+        evaluate,
+        gradients,
+        load_policy,
+        load_protocol,
+        load_scenario,
+        parallel_env,
+        register_policy,
+        register_variant,
+        save_protocol,
+        tabulate,
+    )
+
+    __version__: str
+
+__all__ = [
+    "BUSY", "COLLISION", "FAILURE", "IDLE", "SUCCESS", "Actor", "Comparison", "ConstraintCallback",
+    "Design", "EvaluationCallback", "InfeasibleError", "Limits", "MacMemError", "Metrics",
+    "NotExactError", "Policy", "Protocol", "Result", "Scenario", "Slot", "SuiteResult", "Verdict",
+    "build_protocol", "check_variant", "closed_forms", "coexistence_optimum", "compare", "design",
+    "distil", "distill", "env", "evaluate", "gradients", "judge", "learn", "load_policy",
+    "load_protocol", "load_scenario", "make_vec_env", "parallel_env", "register_policy",
+    "register_variant", "save_protocol", "suite", "synthesize", "tabulate", "train", "write_report",
+]  # fmt: skip
+
+# In the order of what they cost to load.
+_PACKAGES = "macmem_env", "macmem_bench", "macmem_baselines", "macmem_agents"
+
+if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return _import_module("importlib.metadata").version("macmem")
+        for package in map(_import_module, _PACKAGES if name in __all__ else ()):
+            if name in package.__all__:
+                globals()[name] = getattr(package, name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}", name=name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
+
+_import_module("macmem_env")  # last, since it runs plugins, which may use these names

@@ -1,0 +1,93 @@
+"""Which scenario each network of a view plays, and how that changes at a reset."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from macmem_env.errors import MacMemError, unknown
+from macmem_env.files.reading import normalise_keys
+from macmem_env.files.validation import as_plain, is_sequence
+from macmem_env.policies.base import runs_on
+from macmem_env.policies.resolve import load_policy
+from macmem_env.scenarios.loading import load_scenario
+from macmem_env.scenarios.model import Scenario
+from macmem_env.views.game import Game
+
+
+def with_one_agent(scenario: Scenario, others: Any) -> Scenario:
+    """The scenario in which user 0 is the only agent, and the other free users run `others`."""
+    if scenario.n_agents == 1:
+        return scenario
+    group = {"policy": _others_in(scenario, others), "users": scenario.n_agents - 1}
+    return scenario.replace(groups=[group, *scenario.groups])
+
+
+def without_others(scenario: Scenario, others: Any) -> Scenario:
+    """The scenario that `with_one_agent` was given."""
+    if not scenario.groups:
+        return scenario
+    free = scenario.replace(groups=scenario.groups[1:])
+    return free if scenario.groups[0].policy == as_plain(_others_in(free, others)) else scenario
+
+
+def _others_in(scenario: Scenario, others: Any) -> Any:
+    if others is not None:
+        return others
+    usual = "enhanced" if scenario.n_channels == 1 else "enhanced-split"
+    return usual if runs_on(load_policy(usual, scenario), scenario) else "priority-aloha"
+
+
+def checked_options(options: Any, *known: str) -> Mapping[str, Any]:
+    """Those of a `reset`. Wrappers pass on options of their own, so an unknown one only warns."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise MacMemError(f"options: expected a dict, got {options!r:.60}")
+    for key in options:
+        if key not in known:
+            hint = f"write options={{'scenario': {{{key!r}: ...}}}}"
+            cause = hint if key in Scenario.model_fields else unknown("option", str(key), known)
+            warnings.warn(f"reset ignores {key!r}: {cause}", RuntimeWarning, stacklevel=4)
+    return options
+
+
+def on_top_of(scenario: Scenario, change: Any) -> Scenario:
+    """A dict changes the fields that it names. A variant, a file or a `Scenario` replaces all."""
+    if change is None:
+        return scenario
+    if isinstance(change, Mapping) and "variant" not in (fields := normalise_keys(change)):
+        return scenario.replace(**fields)
+    return load_scenario(change)
+
+
+def shared_out(source: Any, n_networks: int) -> tuple[Sequence[Any], int]:
+    """One scenario or a list of them, and how many networks in a row play each."""
+    sources = source if is_sequence(source) else [source]
+    if not len(sources) or n_networks % len(sources):
+        raise MacMemError(f"scenario: {n_networks} networks cannot share {len(sources)} equally")
+    return sources, n_networks // len(sources)
+
+
+def recast(
+    games: list[Game], source: Any, changed: Callable[[Scenario, Any], Scenario]
+) -> list[Game]:
+    """The games for the same networks, under what `changed` makes of their scenarios and their
+    parts of `source`. Neighbours with one scenario share a game. The old ones stay as they are."""
+    sources, size = shared_out(source, sum(game.n_networks for game in games))
+    parts: list[tuple[Game, Scenario, int]] = []
+    first = 0
+    for game in games:
+        end = first + game.n_networks
+        for start, stop in pairwise([first, *range(first - first % size + size, end, size), end]):
+            scenario, count = changed(game.scenario, sources[start // size]), stop - start
+            if parts and parts[-1][1] == scenario and parts[-1][0].has_spaces_of(game):
+                count += parts.pop()[2]
+            parts.append((game, scenario, count))
+        first = end
+    return [
+        game
+        if (game.n_networks, game.scenario) == (count, scenario) and not scenario.functions()
+        else game.remade(scenario, count, game.render_mode)
+        for game, scenario, count in parts
+    ]
