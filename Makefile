@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
+TORCH := $(shell grep -o '^torch==[0-9.]*' constraints.txt)
 
 CLIENTS := torch rllib torchrl tianshou
 LIBRARY_torch :=
@@ -24,6 +25,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 
 docs: .venv/.dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
@@ -37,7 +39,7 @@ client-%: build/clients/%/.installed
 .PRECIOUS: build/clients/%/.installed
 build/clients/%/.installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet $(shell grep ^torch== constraints.txt) $(LIBRARY_$*) -e .
+	$(@D)/bin/python -m pip install --quiet $(TORCH) $(LIBRARY_$*) -e .
 	@touch $@
 
 # The tests at the lowest versions that pyproject.toml allows.
@@ -47,7 +49,7 @@ lowest: build/lowest/.installed
 build/lowest/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear build/lowest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/lowest/pins.txt
-	grep ^torch== constraints.txt >> build/lowest/pins.txt
+	echo $(TORCH) >> build/lowest/pins.txt
 	build/lowest/bin/python -m pip install --quiet -c build/lowest/pins.txt -e '.[dev]'
 	@touch $@
 

@@ -11,6 +11,7 @@ from macmem_agents.distilling.student import Student
 from macmem_agents.learner import pay
 from macmem_baselines import closed_forms
 from macmem_env import evaluate, gradients, load_policy, load_scenario
+from macmem_env.exact import linear
 from macmem_env.learning import NeuralSimulator, Trainable
 from macmem_env.measuring import Options
 from macmem_env.simulation.runs import Runs
@@ -24,8 +25,9 @@ SCENARIOS = {
     "plain": BUSY,
     "noisy": BUSY | NOISY | {"hears": 2, "message_length": {"table": [0.5, 0.5]}, "deadline": 2},
     "queued": BUSY | QUEUED | {"observe_queue": True, "observation": "features", "reward": "own"},
-    "levels": BUSY | {"priorities": 2, "max_critical": 3, "critical_rate": 0.03, "reward": "own"},
+    "levels": BUSY | {"priorities": 2, "max_critical": 3, "critical_rate": 0.03},
     "bursts": BUSY | {"arrival_rate": 0.2, "burst_length": 3, "round_slots": 8, "counters": True},
+    "alarm": BUSY | {"alarm_size": 2, "max_critical": 2, "reward": "own"},
     "two": BUSY | {"n_channels": 2},
     "five": BUSY | NOISY | {"n_users": 7, "n_channels": 5, "occupancy": TAKEN, "hears": 2},
     "crowd": BUSY | {"n_users": 130, "occupancy": {"trace": [0, 0, 0, 1]}, "sensing_error": 0.01},
@@ -65,7 +67,8 @@ def learned(fields):
     model = Trainable(network.reading, 32, network.reading.n_results, len(pay.HINTS))
     model.vector[:] = rng.normal(0, 0.2, len(model.vector))
     results = model.forward(trace.codes[:2], trace.extras[:2], paid.hints[:2], simulator.memory)
-    return [*trace, *paid, *results, model.backward(*results)[::50]]
+    chances = network.act(np.zeros((2, len(scenario.input_sizes)), int), network.initial_state(2))
+    return [chances, *trace, *paid, *results, model.backward(*results)[::50]]
 
 
 def distilled():
@@ -81,6 +84,16 @@ def distilled():
     return [student.loss, student.protocol(teacher).next]
 
 
+def factored():
+    matrix = np.eye(3) - np.random.default_rng(0).random((3, 3)) / 4
+    linear._factor_without_subtraction(matrix, matrix.sum(axis=1))
+    return [matrix]
+
+
+def bursts(slot, rng):
+    return 2 * (rng.random(slot.time.shape) < 0.05)
+
+
 def tour():
     rng = np.random.default_rng(0)
     stops = {
@@ -92,6 +105,10 @@ def tour():
         "network": partial(learned, BUSY | {"reward": "own"}),
         "network, two": partial(learned, SCENARIOS["two"]),
         "distilled": distilled,
+        "factored": factored,
+        "custom": partial(
+            stepped, "MacMem/Channel-v0", {"n_users": 4, "max_critical": 4, "traffic": bursts}
+        ),
         "planned": partial(simulated, "enhanced-split:q=0.3,r=0.4", SCENARIOS["two"], True),
     }
     for name, fields in SCENARIOS.items():

@@ -2,13 +2,16 @@
 
 import csv
 import os
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import gymnasium
 import numpy as np
+import pytest
 
 import macmem_env
 from macmem_env.learning import NeuralNetwork, Reading
@@ -30,6 +33,9 @@ AWKWARD = [
     "e ??/",
     "<i>&amp;\\N é\0\u2028",
 ]
+_ON_WINDOWS = sys.platform == "win32"
+needs_ctrl_c = pytest.mark.skipif(_ON_WINDOWS, reason="Windows sends Ctrl-C to a whole console")
+needs_a_terminal = pytest.mark.skipif(_ON_WINDOWS, reason="needs a pseudo-terminal")
 
 
 def python(*arguments, cwd=None, **environment):
@@ -43,6 +49,47 @@ def python(*arguments, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def in_the_foreground(*arguments, cwd=None):
+    """Start the command as a shell would, so that `press_ctrl_c` reaches it and its workers."""
+    start = "import signal as s; s.signal(s.SIGINT, s.default_int_handler)"  # a runner may block it
+    command = [sys.executable, "-c", f"{start}; from macmem_bench.cli import main; main()"]
+    return subprocess.Popen(
+        [*command, *arguments], cwd=cwd, stderr=subprocess.PIPE, text=True, start_new_session=True
+    )
+
+
+def press_ctrl_c(process):
+    os.killpg(process.pid, signal.SIGINT)
+
+
+@contextmanager
+def in_a_terminal(*arguments, **environment):
+    """Run Python in one of 80 by 24, and yield a function that reads on until some text shows."""
+    import pty
+    import termios
+
+    reader, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    inherited = {key: one for key, one in os.environ.items() if key not in ("COLUMNS", "LINES")}
+    variables = inherited | {"TERM": "xterm"} | {key: str(one) for key, one in environment.items()}
+    command = [sys.executable, *map(str, arguments)]
+
+    def read_until(text):
+        shown = b""
+        while text.encode() not in shown:
+            shown += (more := os.read(reader, 4096))
+            assert more, shown
+        return shown.decode(errors="replace")
+
+    with subprocess.Popen(command, stdout=terminal, stderr=terminal, env=variables) as process:
+        os.close(terminal)
+        try:
+            yield read_until
+        finally:
+            process.kill()
+            os.close(reader)
 
 
 def wait_until(condition, process):

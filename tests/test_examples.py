@@ -108,7 +108,7 @@ def test_the_tutorial_in_a_shortened_form(
 ):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for cell in json.loads((EXAMPLES / "tutorial.ipynb").read_text())["cells"]:
+    for cell in json.loads((EXAMPLES / "tutorial.ipynb").read_text("utf-8"))["cells"]:
         if cell["cell_type"] == "code":
             exec(re.sub(r"\d+_000_000", "200_000", "".join(cell["source"])), names)
     found = {row["policy"]: row for row in read_csv(tmp_path / "runs" / "tutorial" / "results.csv")}

@@ -1,13 +1,16 @@
+import ast
 import inspect
 import os
 import re
 import shutil
+import sys
 import tomllib
 import zipfile
-from importlib import import_module
+from importlib import import_module, metadata
 
 import pytest
 
+import macmem
 from support import ROOT, python
 
 LAYERS = ["macmem_env", "macmem_baselines", "macmem_agents", "macmem_bench"]
@@ -29,7 +32,10 @@ def test_every_public_name_has_a_docstring_with_its_arguments(package):
     "name", ["symbols", "settings", "plugins", "measuring", "playing", "learning", "storage"]
 )
 def test_the_manual_lists_just_the_names_of_the_surface(name):
-    module, page = import_module(f"macmem_env.{name}"), (ROOT / "docs" / "api.md").read_text()
+    module, page = (
+        import_module(f"macmem_env.{name}"),
+        (ROOT / "docs" / "api.md").read_text("utf-8"),
+    )
     table = page.partition(f"| In `macmem_env.{name}` |")[2].partition("\n\n")[0]
     own = [key for key in vars(module) if key[0].isupper()]
     names = getattr(module, "__all__", set(own) - {"Any", "Literal", "NDArray"})
@@ -37,9 +43,11 @@ def test_the_manual_lists_just_the_names_of_the_surface(name):
 
 
 def test_the_picture_shows_the_layers_that_lint_enforces():
-    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
+    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["importlinter"]
     layers = " ".join(layer for one in contracts["contracts"] for layer in one.get("layers", ()))
-    drawn = re.findall(r'class="name"[^>]*>(\w+)', (ROOT / "docs" / "layers.svg").read_text())
+    drawn = re.findall(
+        r'class="name"[^>]*>(\w+)', (ROOT / "docs" / "layers.svg").read_text("utf-8")
+    )
     assert sorted(drawn) == sorted(re.findall(r"\w+", layers))
 
 
@@ -49,11 +57,35 @@ def test_the_plugins_load_whichever_module_comes_first(first):
     assert python("-W", "error", "-c", code).strip() == "ppo-turns"
 
 
+def test_macmem_has_the_public_names_of_all_four_packages():
+    names = {name: layer for layer in map(import_module, LAYERS) for name in layer.__all__}
+    assert sorted(macmem.__all__) == sorted(names) and set(names) < set(dir(macmem))
+    assert all(getattr(macmem, name) is getattr(home, name) for name, home in names.items())
+    assert not hasattr(macmem, "Channel") and macmem.__version__ == metadata.version("macmem")
+    imports = ast.walk(ast.parse(inspect.getsource(macmem)))
+    typed = [one for one in imports if isinstance(one, ast.ImportFrom) and one.module in LAYERS]
+    seen_by_editors = {alias.name: one.module for one in typed for alias in one.names}
+    assert seen_by_editors == {name: home.__name__ for name, home in names.items()}
+
+
+def test_a_plugin_may_use_macmem_while_that_is_loading(tmp_path):
+    (record := tmp_path / "mine-1.dist-info").mkdir()
+    (record / "METADATA").write_text("Metadata-Version: 2.1\nName: mine\nVersion: 1")
+    (record / "entry_points.txt").write_text("[macmem.plugins]\nmine = mine")
+    (tmp_path / "mine.py").write_text(
+        "import macmem\nmacmem.register_variant('Mine-v0', n_users=3)"
+    )
+    for first in ("macmem", "macmem_env"):
+        code = f"import gymnasium as g; print(g.make('{first}:MacMem/Mine-v0').action_space.n)"
+        assert python("-W", "error", "-c", code, cwd=tmp_path).strip() == "3"
+
+
 def test_light_imports_stay_light():
     code = """
 import sys, macmem_bench.cli
 print("numpy" in sys.modules)
-import gymnasium, macmem_env
+import gymnasium, macmem
+macmem.compare, macmem.learn, macmem.train, macmem.make_vec_env, macmem.judge, dir(macmem)
 gymnasium.make("MacMem/Node-v0").reset()
 print("torch" in sys.modules, "matplotlib" in sys.modules)
 """
@@ -65,7 +97,9 @@ def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path
     site, project = tmp_path / "site", tmp_path / "project"
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
-    assert sorted(path.parent.name for path in site.glob("*/py.typed")) == sorted(LAYERS)
+    assert sorted(path.parent.name for path in site.glob("*/py.typed")) == sorted(
+        ["macmem", *LAYERS]
+    )
     (site / "torch.py").write_text("raise ImportError")
     for kernel in (ROOT / "macmem_env").rglob("*.nbc"):  # each is named by its code, and so fits
         (place := site / kernel.parent.relative_to(ROOT)).mkdir(exist_ok=True)
@@ -82,6 +116,7 @@ def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path
     assert where.startswith(str(site)), "the unpacked wheel is what ran"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its cache folder does not follow HOME")
 def test_kernels_are_cached_without_a_writable_install_or_home(tmp_path):
     site, scratch = tmp_path / "site", tmp_path / "scratch"
     shutil.copytree(

@@ -1,6 +1,5 @@
 """What a user waits for: training, start-up, and exact metrics."""
 
-import resource
 import subprocess
 import sys
 import time
@@ -78,6 +77,10 @@ def _free_window(memory: int) -> None:
 def _largest_window() -> tuple[float, float]:
     _free_window(1)
     seconds = _seconds(_free_window, 3)
+    if sys.platform == "win32":  # which does not keep the peak
+        return seconds, float("nan")
+    import resource
+
     unit = 1 if sys.platform == "darwin" else 1024
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

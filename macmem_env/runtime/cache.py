@@ -3,6 +3,7 @@
 import getpass
 import os
 import pickle
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -61,10 +62,13 @@ def cache_of(function: Callable[..., Any], options: Any) -> KernelCache:
 
 def _private_temp_folder() -> Path:
     """A folder that no other account can write: loading a cache runs its contents."""
-    posix = hasattr(os, "getuid")
-    folder = Path(tempfile.gettempdir()) / f"macmem-{os.getuid() if posix else getpass.getuser()}"
+    if sys.platform == "win32":  # where each account has a temporary folder of its own
+        folder = Path(tempfile.gettempdir()) / f"macmem-{getpass.getuser()}"
+        folder.mkdir(exist_ok=True)
+        return folder
+    folder = Path(tempfile.gettempdir()) / f"macmem-{os.getuid()}"
     folder.mkdir(mode=0o700, exist_ok=True)
     status = folder.lstat()
-    if posix and (status.st_uid != os.getuid() or status.st_mode & 0o077):
+    if status.st_uid != os.getuid() or status.st_mode & 0o077:
         raise PermissionError(f"{folder} is not private")
     return folder

@@ -28,6 +28,7 @@ class _Task:
 
 
 _tasks: list[_Task] = []
+_said: set[str] = set()
 
 
 @contextmanager
@@ -64,8 +65,14 @@ class _Display(threading.Thread):
         from rich.console import Console
         from rich.live import Live
 
+        console = Console(stderr=True)
+        if not console.is_interactive:  # such a terminal cannot draw over a line
+            for title in [one.title for one in list(_tasks) if one.title not in _said]:
+                _said.add(title)
+                print(f"macmem: {ascii(title)[1:-1]}", file=sys.stderr, flush=True)
+            return
         untouched: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
-        with Live(console=Console(stderr=True), transient=True, get_renderable=_lines, **untouched):
+        with Live(console=console, transient=True, get_renderable=_lines, **untouched):
             self._closing.wait()
 
     def close(self) -> None:

@@ -80,7 +80,7 @@ def test_a_limit_that_no_student_meets_is_reported(macmem, short_lessons, few_ne
     assert "No protocol was found" in ended.err and "c_norm" in ended.json["shortfalls"]
     assert ended.json["states"] == 1 and not ended.json["keeps_verdict"]
     assert ended.json["c_norm"] <= (2 / 3) ** 2 + 1e-9  # the best of Aloha
-    record = json.loads((tmp_path / "tiny" / "run.json").read_text())
+    record = json.loads((tmp_path / "tiny" / "run.json").read_text("utf-8"))
     assert record["teacher"]["name"] == "enhanced" and not load_policy(tmp_path / "tiny").learned
 
 

@@ -30,7 +30,7 @@ def test_it_finds_turns_from_scratch_and_beats_the_paper(macmem, tmp_path):
     found = macmem("learn", *flags, "--steps", 12_000_000, "--out", "run", "--json").json
     assert found["beats_paper"] and found["inside_limits"]
     assert found["c_norm"] == pytest.approx(1 / 1.25, abs=0.01)  # runs of four, and an idle slot
-    record = json.loads((tmp_path / "run" / "run.json").read_text())
+    record = json.loads((tmp_path / "run" / "run.json").read_text("utf-8"))
     curve = {int(row["steps"]): row for row in read_csv(tmp_path / "run" / "curve.csv")}
     assert curve[record["best_at"]]["inside_limits"] == "True"
     network = load_policy(tmp_path / "run")

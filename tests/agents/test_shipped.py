@@ -21,7 +21,7 @@ def score(name, scenario):
 
 
 def test_the_first_releases_agents_keep_their_protocols():
-    for name, digest in json.loads((DATA / "shipped-v1.json").read_text()).items():
+    for name, digest in json.loads((DATA / "shipped-v1.json").read_text("utf-8")).items():
         assert hashlib.sha256((shipped.FOLDER / name).read_bytes()).hexdigest()[:16] == digest
 
 
@@ -87,7 +87,7 @@ def test_distilled_is_small_and_wins_and_the_manual_shows_its_diagram():
     protocol, found = load_policy("distilled"), score("distilled", Scenario())
     assert len(protocol.states) <= 100 and found.verdict.beats_paper
     assert found.metrics.interval("c_norm")[0] > 0.89 and found.live.c_norm > 0.875
-    pictures = protocol._repr_svg_(), (ROOT / "docs" / "distilled.svg").read_text()
+    pictures = protocol._repr_svg_(), (ROOT / "docs" / "distilled.svg").read_text("utf-8")
     drawn, shown = (sorted(re.findall(r">([^<>]+)</text>", one)) for one in pictures)
     assert drawn == shown
 

@@ -149,13 +149,13 @@ def test_a_stopped_search_keeps_its_best_and_ends_as_an_unbroken_one(tmp_path, m
 
 def test_a_refused_run_leaves_the_old_result_and_one_may_replace_its_own_input(macmem, tmp_path):
     folder = shutil.copytree(DATA / "synthesis-v1", tmp_path / "s")
-    before, flags = (folder / "protocol.json").read_text(), ["--out", "s", "--overwrite"]
+    before, flags = (folder / "protocol.json").read_text("utf-8"), ["--out", "s", "--overwrite"]
     assert "cannot be polished" in macmem("synthesize", "--polish", "token-ring", *flags).err
     assert (
         "cannot be polished"
         in macmem("synthesize", "--polish", "ppo:users=10", "--users", 300, *flags).err
     )
-    assert (folder / "protocol.json").read_text() == before
+    assert (folder / "protocol.json").read_text("utf-8") == before
     assert macmem("synthesize", "--polish", "s", "--users", 3, *flags, "--json").json[
         "inside_limits"
     ]

@@ -1,6 +1,5 @@
 import json
 import shutil
-import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -11,7 +10,15 @@ from macmem_agents import Limits, train
 from macmem_agents.runs import Result
 from macmem_bench.commands.learn import _standing
 from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_scenario
-from support import COMMAND, DATA, VARIANTS, read_csv, wait_until
+from support import (
+    DATA,
+    VARIANTS,
+    in_the_foreground,
+    needs_ctrl_c,
+    press_ctrl_c,
+    read_csv,
+    wait_until,
+)
 
 THREE = Scenario(n_users=3)
 
@@ -26,7 +33,7 @@ def test_training_from_scratch_ends_inside_the_limits(macmem, tmp_path):
     assert found["c_norm"] == max(float(r["c_norm"]) for r in curve if r["inside_limits"] == "True")
     for source in ("run", "run/model.zip", "run/protocol.json"):
         assert evaluate(tmp_path / source, THREE).c_norm == pytest.approx(found["c_norm"])
-    record = json.loads((tmp_path / "run" / "run.json").read_text())
+    record = json.loads((tmp_path / "run" / "run.json").read_text("utf-8"))
     assert record["finished"] and record["settings"]["seed"] == 0 and "torch" in record["versions"]
     assert record["command"].startswith("macmem train --users 3")
     assert found["jain_short"] >= paper.jain_short and found["jain_long"] >= paper.jain_long
@@ -45,7 +52,7 @@ def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, fe
     (tmp_path / "s.toml").write_text("n_users = 2\ntheta = 0.5\nmessage_length = 1")
     ended = macmem("train", "--scenario", "s.toml", "--steps", 4000, "--out", "run", *flags)
     assert ended.status == 0 and "No checkpoint is inside the limits" in ended.out
-    stored = json.loads((tmp_path / "run" / "run.json").read_text())
+    stored = json.loads((tmp_path / "run" / "run.json").read_text("utf-8"))
     assert stored["steps"] >= 4000 and "d_crit" in stored["result"]["missed"]
     for source in ("run", "run/model.zip"):
         found = macmem("evaluate", source, "--scenario", "s.toml", "--slots", 20_000, "--json").json
@@ -100,15 +107,15 @@ def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path):
     assert evaluate(tmp_path, THREE) == first.metrics
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize(
+    "how", [subprocess.Popen.kill, pytest.param(press_ctrl_c, marks=needs_ctrl_c)]
+)
 def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, how):
     curve, flags = tmp_path / "run" / "curve.csv", ["train", "--users", "2", "--out", "run"]
-    with subprocess.Popen(
-        [*COMMAND, *flags], stderr=subprocess.PIPE, text=True, preexec_fn=_hear_ctrl_c
-    ) as process:
+    with in_the_foreground(*flags) as process:
         wait_until(lambda: curve.exists() and len(read_csv(curve)) >= 4, process)
         assert "in use by another run" in macmem(*flags, "--resume").err
-        process.send_signal(how)
+        how(process)
         assert "Traceback" not in process.communicate()[1] and process.returncode != 0
     before = read_csv(curve)
     steps = int(before[-1]["steps"]) + 300_000
@@ -118,14 +125,10 @@ def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, how):
     assert float(after[len(before)]["d_crit"]) < 0.7 * float(before[0]["d_crit"])
 
 
-def _hear_ctrl_c():
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
 @pytest.mark.parametrize("name", ["training-v1", "counters-v1", "training-v2"])
 def test_a_released_training_folder_opens_and_resumes(tmp_path, name):
     folder = shutil.copytree(DATA / name, tmp_path / "run")
-    stored = json.loads((folder / "run.json").read_text())
+    stored = json.loads((folder / "run.json").read_text("utf-8"))
     for source in (folder, folder / "model.zip"):
         assert evaluate(source, stored["scenario"]).c_norm == pytest.approx(
             stored["result"]["c_norm"]

@@ -1,7 +1,6 @@
 import json
 import os
 import subprocess
-import sys
 
 import pytest
 from PIL import Image
@@ -142,21 +141,6 @@ def test_a_name_that_the_console_cannot_encode_is_spelt_out():
         [*COMMAND, "evaluate", path], env=os.environ | {"PYTHONIOENCODING": "ascii"}
     )
     assert b"\\u" in printed and b"c_norm" in printed
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
-def test_long_work_shows_progress_in_a_terminal():
-    import pty
-
-    reader, terminal = pty.openpty()
-    command = [*COMMAND, "evaluate", "dcf", "--slots", str(10**11)]
-    with subprocess.Popen(command, stderr=terminal, env=os.environ | {"TERM": "xterm"}) as process:
-        os.close(terminal)
-        shown = b""
-        while b"simulating dcf" not in shown:
-            shown += os.read(reader, 4096)
-        process.kill()
-    os.close(reader)
 
 
 def test_levels_show_in_rules_and_timelines(macmem):

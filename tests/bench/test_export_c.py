@@ -102,7 +102,7 @@ def test_a_protocol_has_the_same_probabilities_in_c(tmp_path, name, variant):
     protocol = load_policy(name, scenario)
     types, heard, chances = trace_of(protocol, 10_000, n_types=5)
     assert in_c(tmp_path, protocol, scenario, types, heard) == pytest.approx(chances, abs=2**-32)
-    assert "float" not in (tmp_path / "mac.h").read_text()
+    assert "float" not in (tmp_path / "mac.h").read_text("utf-8")
 
 
 def test_rare_choices_stay_possible_and_a_collision_is_told_apart(tmp_path):

@@ -31,7 +31,9 @@ def checked(macmem, tmp_path):
             found = stormpy.model_checking(model, formula)
             return np.float64(found.get_value(model.initial_states[0]))
 
-        listed = re.findall(r"^// +(\w+): (R.*) over (R.*)$", Path("m.prism").read_text(), re.M)
+        listed = re.findall(
+            r"^// +(\w+): (R.*) over (R.*)$", Path("m.prism").read_text("utf-8"), re.M
+        )
         with np.errstate(invalid="ignore"):
             return {key: value(top) / value(bottom) for key, top, bottom in listed}
 

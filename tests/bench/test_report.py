@@ -49,7 +49,7 @@ def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path):
         and "[red]" in ended.out
     )
 
-    page = Page((folder / "index.html").read_text())
+    page = Page((folder / "index.html").read_text("utf-8"))
     assert (
         "script" not in page.tags and "<script>x</script>" in page.text and "\x1b" not in page.text
     )
@@ -62,8 +62,8 @@ def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path):
     assert rows[-1]["policy"].startswith("'=") and float(rows[-1]["d_crit"]) == pytest.approx(
         1.53, abs=1e-3
     )
-    assert json.loads((folder / "results.json").read_text())["rows"][-1]["policy"] == NAME
-    latex = (folder / "table.tex").read_text().replace("\\allowbreak{}", "")
+    assert json.loads((folder / "results.json").read_text("utf-8"))["rows"][-1]["policy"] == NAME
+    latex = (folder / "table.tex").read_text("utf-8").replace("\\allowbreak{}", "")
     assert "\\input" not in latex and r"\$\textbackslash{}input\{y\}\$ \& {[}red{]}\_\%" in latex
     assert len(list(folder.glob("*.pdf"))) == len(list(folder.glob("*.svg"))) == 5
     assert "already exists" in macmem(*flags).err

@@ -54,13 +54,15 @@ def test_export_prints_or_writes_and_overwrites_only_if_asked(macmem, tmp_path, 
     assert macmem(*flags, "--out", file).status == 0
     assert (
         mark
-        in file.read_text()
+        in file.read_text("utf-8")
         == macmem(*flags).out
         == macmem(*flags, "--json").json["text"] + "\n"
     )
     file.write_text("mine")
-    assert "--overwrite" in macmem(*flags, "--out", file).err and file.read_text() == "mine"
-    assert macmem(*flags, "--out", file, "--overwrite").status == 0 and mark in file.read_text()
+    assert "--overwrite" in macmem(*flags, "--out", file).err and file.read_text("utf-8") == "mine"
+    assert macmem(*flags, "--out", file, "--overwrite").status == 0 and mark in file.read_text(
+        "utf-8"
+    )
 
 
 def test_no_name_or_description_in_a_file_changes_more_than_text(macmem, tmp_path):

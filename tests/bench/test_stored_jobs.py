@@ -117,24 +117,29 @@ def test_a_win_of_the_second_release_is_kept_apart_and_its_losses_stand(macmem, 
 
 def test_the_wins_of_a_stored_suite_are_marked_and_judged_afresh_only_when_asked(tmp_path):
     folder = shutil.copytree(DATA / "suite-v1-wins", tmp_path / "out")
-    before, options = (folder / "suite.json").read_text(), {"baselines": False, "slots": 400_000}
+    before, options = (
+        (folder / "suite.json").read_text("utf-8"),
+        {"baselines": False, "slots": 400_000},
+    )
     stored = suite(["queue"], folder, **options)
     assert stored.rows[0].wins > 0 and "asked for less" in " ".join(str(stored).split())
-    assert (folder / "suite.json").read_text() == before
+    assert (folder / "suite.json").read_text("utf-8") == before
     afresh = suite(["queue"], folder, overwrite=True, **options)
     assert not any(row.wins for row in afresh.rows) and "asked" not in str(afresh)
 
 
 def test_a_suite_is_replaced_only_when_asked(tmp_path):
     folder, options = shutil.copytree(DATA / "suite-v1", tmp_path / "out"), {"baselines": False}
-    before, jobs = (folder / "suite.json").read_text(), sorted(folder.glob("jobs/*"))
+    before, jobs = (folder / "suite.json").read_text("utf-8"), sorted(folder.glob("jobs/*"))
     suite(out=folder, slots=20_000, **options)
     for other in ({"policies": ["csma"], "slots": 20_000}, {"slots": 20_000, "seed": 1}):
         with pytest.raises(MacMemError, match="--overwrite"):
             suite(out=folder, **options, **other)
-    assert (folder / "suite.json").read_text() == before and sorted(folder.glob("jobs/*")) == jobs
+    assert (folder / "suite.json").read_text("utf-8") == before and sorted(
+        folder.glob("jobs/*")
+    ) == jobs
     suite(["csma"], folder, slots=20_000, overwrite=True, **options)
-    assert "csma" in (folder / "suite.json").read_text()
+    assert "csma" in (folder / "suite.json").read_text("utf-8")
 
 
 def test_a_summary_over_seeds_covers_what_no_finite_run_reaches(macmem, tmp_path):

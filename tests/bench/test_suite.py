@@ -22,7 +22,7 @@ def test_one_hand_designed_file_wins_five_tasks(macmem, tmp_path):
     stored = {path: path.stat().st_mtime_ns for path in tmp_path.glob("report/jobs/*.json")}
     assert max(map(len, macmem(*flags).out.splitlines())) <= 80
     assert len(stored) == 16 and all(path.stat().st_mtime_ns == stored[path] for path in stored)
-    assert json.loads((tmp_path / "report" / "suite.json").read_text()) == found
+    assert json.loads((tmp_path / "report" / "suite.json").read_text("utf-8")) == found
     with Image.open(tmp_path / "report" / "suite.png") as picture:
         assert picture.width > 1000
 

@@ -1,7 +1,6 @@
 import os
 import secrets
 import shutil
-import signal
 import socket
 import subprocess
 import sys
@@ -15,7 +14,16 @@ from macmem_baselines.judging import scorecard, trial
 from macmem_bench.sweep.plan import plan
 from macmem_bench.sweep.runner import run_jobs
 from macmem_bench.sweep.summary import summarise
-from support import COMMAND, DATA, python, read_csv, wait_until
+from support import (
+    COMMAND,
+    DATA,
+    in_the_foreground,
+    needs_ctrl_c,
+    press_ctrl_c,
+    python,
+    read_csv,
+    wait_until,
+)
 
 SWEEP = """
 version = 1
@@ -138,22 +146,12 @@ def test_the_reference_is_measured_once_for_a_scenario(tmp_path, monkeypatch):
     assert measured.count("enhanced") == 2 and len(measured) == 10  # each quiet and live
 
 
+@needs_ctrl_c
 def test_ctrl_c_ends_a_sweep_without_a_traceback(tmp_path):
     (tmp_path / "s.toml").write_text(f'policies = "aloha"\nseeds = {list(range(5000))}')
-
-    def in_the_foreground():
-        os.setsid()
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    with subprocess.Popen(
-        [*COMMAND, "sweep", "s.toml"],
-        cwd=tmp_path,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=in_the_foreground,
-    ) as process:
+    with in_the_foreground("sweep", "s.toml", cwd=tmp_path) as process:
         wait_until(lambda: any(tmp_path.glob("s-results/jobs/*.json")), process)
-        os.killpg(process.pid, signal.SIGINT)
+        press_ctrl_c(process)
         assert "Traceback" not in process.communicate()[1] and process.returncode == 130
 
 
@@ -195,7 +193,7 @@ def test_ray_gives_the_same_results(tmp_path, uninterrupted):
                 stdout=output,
             )
         try:
-            wait_until(lambda: "--block" in log.read_text(), head)
+            wait_until(lambda: "--block" in log.read_text("utf-8"), head)
             python(
                 *COMMAND[1:],
                 "sweep",

@@ -22,9 +22,9 @@ def test_a_loss_is_explained_in_the_terminal_the_json_the_csv_and_the_report(mac
     assert re.search(SENTENCE, " ".join(text.split()))
     assert re.search(r"share_recovery +0\.\d+ 0\.\d+ to 0\.\d+ 0\.5\d+ +0\.6\d+ +missed", text)
 
-    rows = json.loads((tmp_path / "report" / "results.json").read_text())["rows"]
+    rows = json.loads((tmp_path / "report" / "results.json").read_text("utf-8"))["rows"]
     table = read_csv(tmp_path / "report" / "results.csv")
-    page = (tmp_path / "report" / "index.html").read_text().replace("&#39;", "'")
+    page = (tmp_path / "report" / "index.html").read_text("utf-8").replace("&#39;", "'")
     for row, line in zip(rows, table, strict=True):
         assert list(row["conduct"]) == list(row["conduct_ci95"]) == CONDUCT
         for key, value in row["conduct"].items():
@@ -51,7 +51,7 @@ def test_the_figures_stay_behind_their_flag(macmem):
 
 
 def test_every_key_of_the_last_release_stays(macmem):
-    before = json.loads((DATA / "bench-v2.json").read_text())
+    before = json.loads((DATA / "bench-v2.json").read_text("utf-8"))
     now = macmem("bench", "queue", "--no-baselines", "--users", 3, "--json").json
     assert before.keys() <= now.keys()
     for old in before["rows"]:

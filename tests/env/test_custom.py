@@ -85,7 +85,7 @@ NEW_NAMES += ["enhanced-split", "planned-splitting", "myopic"]
 
 
 def test_every_name_that_a_released_program_may_own_gives_way():
-    released = json.loads((DATA / "policy-names-v2.json").read_text())
+    released = json.loads((DATA / "policy-names-v2.json").read_text("utf-8"))
     firm = {name for name, entry in plugins.policies().items() if not entry.gives_way}
     assert firm == set(released)
 

@@ -17,7 +17,7 @@ TOML = 'version = 1\nn_users = 12\ntheta = 0.2\nfeedback = "full"\n[message_leng
 JSON = """{"version": 1, "n_users": 12, "theta": 0.2,
 "feedback": "full", "message_length": {"fixed": 3}}"""
 CLEAN = Scenario(n_users=12, theta=0.2, feedback="full", message_length={"fixed": 3})
-PROTOCOL = json.loads((DATA / "intrusive.json").read_text())
+PROTOCOL = json.loads((DATA / "intrusive.json").read_text("utf-8"))
 SAVINGS = {
     "plain": lambda text: text.encode(),
     "marked": lambda text: text.encode("utf-8-sig"),
@@ -167,7 +167,7 @@ def test_a_protocol_gets_version_2_only_for_levels(tmp_path):
             tmp_path / f"{levels}.json",
         )
         save_protocol(protocol, path)
-        assert json.loads(path.read_text())["version"] == version
+        assert json.loads(path.read_text("utf-8"))["version"] == version
         assert (load_protocol(path).next == protocol.next).all()
 
 

@@ -208,7 +208,7 @@ def test_files_keep_the_channels_under_a_new_version(tmp_path):
         save_protocol(protocol, tmp_path / "p.json", overwrite=True)
         again = load_protocol(tmp_path / "p.json")
         assert all(np.array_equal(getattr(again, key), getattr(protocol, key)) for key in TABLES)
-        assert json.loads((tmp_path / "p.json").read_text())["version"] == 3
+        assert json.loads((tmp_path / "p.json").read_text("utf-8"))["version"] == 3
     for version, network in enumerate([random_network(rng), random_network(rng, scenario)], 1):
         save_network(network, path := tmp_path / f"{version}.safetensors")
         assert f'version\\": {version}'.encode() in path.read_bytes()
@@ -217,7 +217,9 @@ def test_files_keep_the_channels_under_a_new_version(tmp_path):
 
 def test_the_files_of_earlier_versions_are_written_as_they_were(tmp_path):
     save_protocol(load_protocol(DATA / "protocol-v2.json"), tmp_path / "p.json")
-    assert (tmp_path / "p.json").read_text() == (DATA / "protocol-v2.json").read_text()
+    assert (tmp_path / "p.json").read_text("utf-8") == (DATA / "protocol-v2.json").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from support import DATA
 
 
 def stored(*names):
-    cases = [case for name in names for case in json.loads((DATA / name).read_text())]
+    cases = [case for name in names for case in json.loads((DATA / name).read_text("utf-8"))]
     return pytest.mark.parametrize("case", cases, ids=lambda case: case["id"])
 
 

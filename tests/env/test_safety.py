@@ -24,7 +24,7 @@ def test_a_result_is_replaced_whole_and_the_users_own_files_stay(tmp_path):
     store(tmp_path, "old")
     (tmp_path / "notes").write_text("mine")
     store(tmp_path, "new", names="a")
-    assert {path.name: path.read_text() for path in tmp_path.glob("[!.]*")} == {
+    assert {path.name: path.read_text("utf-8") for path in tmp_path.glob("[!.]*")} == {
         "a": "new",
         "notes": "mine",
     }
@@ -41,9 +41,9 @@ def test_a_move_that_was_cut_short_is_read_as_new_and_finished_later(tmp_path, m
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(folders, "finish_replacing", cut_short)
         store(tmp_path, "new")
-    assert [current(tmp_path, name).read_text() for name in "ab"] == ["new"] * 2
+    assert [current(tmp_path, name).read_text("utf-8") for name in "ab"] == ["new"] * 2
     with result_folder(tmp_path, "ab", overwrite=True):
-        assert (tmp_path / "b").read_text() == "new"
+        assert (tmp_path / "b").read_text("utf-8") == "new"
 
 
 def test_a_full_disk_names_the_file_and_keeps_the_old_result(tmp_path, monkeypatch):
@@ -58,7 +58,10 @@ def test_a_full_disk_names_the_file_and_keeps_the_old_result(tmp_path, monkeypat
     monkeypatch.setattr(Path, "write_bytes", full)
     with pytest.raises(OSError, match="No space") as caught:
         store(tmp_path, "new")
-    assert caught.value.filename == str(tmp_path / "a") and (tmp_path / "a").read_text() == "old"
+    assert (
+        caught.value.filename == str(tmp_path / "a")
+        and (tmp_path / "a").read_text("utf-8") == "old"
+    )
 
 
 def test_a_file_that_another_program_holds_does_not_stop_the_rest(tmp_path, monkeypatch):
@@ -73,7 +76,11 @@ def test_a_file_that_another_program_holds_does_not_stop_the_rest(tmp_path, monk
     monkeypatch.setattr(Path, "replace", held_open)
     with pytest.warns(UserWarning, match="in use"):
         store(tmp_path, "new")
-    assert [(tmp_path / name).read_text() for name in ("a", "a.new", "b")] == ["old", "new", "new"]
+    assert [(tmp_path / name).read_text("utf-8") for name in ("a", "a.new", "b")] == [
+        "old",
+        "new",
+        "new",
+    ]
 
 
 def test_a_folder_is_locked_and_checked_before_the_work(tmp_path):

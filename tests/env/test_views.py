@@ -1,4 +1,5 @@
 import copy
+import multiprocessing
 import pickle
 
 import gymnasium
@@ -174,7 +175,7 @@ def test_a_baseline_can_be_stepped_in_every_view():
         assert metrics["c_norm"] == pytest.approx(0.79, abs=0.04) and np.max(metrics["d_max"]) <= 5
 
 
-@pytest.mark.parametrize("context", ["spawn", "fork"])
+@pytest.mark.parametrize("context", multiprocessing.get_all_start_methods())
 def test_ids_work_in_other_processes(context):
     code = f"""
 import gymnasium, macmem_env

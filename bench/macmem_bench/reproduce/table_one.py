@@ -21,7 +21,7 @@ _MAXIMUM_LEVEL = 0.001
 
 def table_one(seed: int) -> tuple[list[dict[str, Any]], list[Claim]]:
     """Our rows, with the exact ones for `enhanced` that the paper lacks, and the comparisons."""
-    with (files(__package__) / "table_one.csv").open() as stated_file:
+    with (files(__package__) / "table_one.csv").open(encoding="utf-8") as stated_file:
         stated = list(csv.DictReader(line for line in stated_file if not line.startswith("#")))
     rows, claims = [], []
     for paper, rng in zip(stated, np.random.default_rng(seed).spawn(len(stated)), strict=True):

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import socket
+import sys
 import threading
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping
@@ -57,7 +58,7 @@ def run_locally(jobs: Mapping[str, Job], workers: int) -> Finished:
 @contextmanager
 def _deaf_to_ctrl_c() -> Iterator[None]:
     """A worker that starts in here leaves Ctrl-C to its parent, even while it is still loading."""
-    if not hasattr(signal, "pthread_sigmask"):
+    if sys.platform == "win32":
         yield
         return
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

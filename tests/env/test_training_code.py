@@ -1,0 +1,237 @@
+"""What training code expects of a view: its horizon, its state, and options at a reset."""
+
+import copy
+import pickle
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode
+
+import macmem
+from macmem import MacMemError, Scenario
+
+CHANNEL, NODE, TUPLE = "MacMem/Channel-v0", "MacMem/Node-v0", "MacMemTuple-v0"
+VIEWS = {
+    "channel": lambda **fields: gymnasium.make(CHANNEL, **fields).unwrapped,
+    "node": lambda **fields: gymnasium.make(NODE, **fields).unwrapped,
+    "tuple": lambda **fields: gymnasium.make(TUPLE, **fields).unwrapped,
+    "channels": lambda **fields: gymnasium.make_vec(CHANNEL, 4, **fields),
+    "nodes": lambda **fields: gymnasium.make_vec(NODE, 4, **fields),
+    "parallel": macmem.parallel_env,
+    "aec": macmem.env,
+    "sb3": lambda **fields: macmem.make_vec_env(2, **fields),
+}
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+def begin(env, options=None):
+    if not hasattr(env, "set_options"):
+        return env.reset(seed=3, options=options)
+    env.seed(3)
+    env.set_options(options)
+    return env.reset()
+
+
+def states(env, slots=30):
+    """After each slot of random actions."""
+    rng, seen = np.random.default_rng(0), []
+    for _ in range(slots):
+        if hasattr(env, "agent_selection"):
+            for _ in env.agents:
+                env.step(int(rng.random() < 0.3))
+        elif hasattr(env, "agents"):
+            env.step({agent: int(rng.random() < 0.3) for agent in env.agents})
+        else:
+            shape = (
+                env.num_envs if hasattr(env, "set_options") else np.shape(env.action_space.sample())
+            )
+            env.step(1 * (rng.random(shape) < 0.3))
+        seen.append(env.state())
+    return np.array(seen)
+
+
+@pytest.mark.parametrize("id", [CHANNEL, NODE, TUPLE, "MacMem/PaperRounds-v0"])
+def test_the_spec_gives_the_length_of_an_episode(id):
+    assert gymnasium.spec(id).max_episode_steps == gymnasium.make(id).spec.max_episode_steps == 1000
+    for keywords in (
+        {"episode_length": 1500},
+        {"max_episode_steps": 1500},
+        {"scenario": Scenario(episode_length=1500)},
+    ):
+        assert gymnasium.make(id, **keywords).spec.max_episode_steps == 1500
+        for mode in (None, "sync"):
+            assert gymnasium.make_vec(id, 2, mode, **keywords).spec.max_episode_steps == 1500
+
+
+def test_an_environment_made_from_a_spec_may_still_have_longer_episodes():
+    spec = gymnasium.make(NODE, episode_length=5).spec
+    assert EnvSpec.from_json(spec.to_json()) == spec == pickle.loads(pickle.dumps(spec))
+    env = gymnasium.make(spec, episode_length=8)
+    for length in (8, 12):
+        env.reset(options={"scenario": {"episode_length": length}})
+        assert [env.step(0)[3] for _ in range(length)].index(True) == length - 1
+        assert env.unwrapped.spec.max_episode_steps == length
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("kind", ["sync", "async"])
+@pytest.mark.parametrize("info", ["nested", "flat"])
+def test_gymnasiums_own_batches_in_every_autoreset_mode(mode, kind, info):
+    """Rounds end at different times, and in some episodes a figure is undefined."""
+    fields = {
+        "n_users": 1,
+        "round_slots": 3,
+        "episode_length": 9,
+        "message_length": 5,
+        "info": info,
+    }
+    env = gymnasium.make_vec(CHANNEL, 3, kind, {"autoreset_mode": mode}, **fields)
+    env.reset(seed=0)
+    actions, finals = np.array([[1], [1], [0]]), [[], [], []]
+    for _ in range(60):
+        rows, _, terminated, truncated, infos = env.step(actions)
+        assert rows in env.observation_space
+        if (ended := terminated | truncated).any():
+            last = infos["final_info"] if mode is AutoresetMode.SAME_STEP else infos
+            for network in np.flatnonzero(ended):
+                assert last.get("metrics", last)["c_norm"][network] == last["c_norm"][network]
+                finals[network].append(last["c_norm"][network])
+            if mode is AutoresetMode.DISABLED:
+                env.reset(options={"reset_mask": ended})
+    env.close()
+    assert [set(own) for own in finals] == [{1}, {1}, {0}] and min(map(len, finals)) >= 6
+    assert env.metadata["autoreset_mode"] is mode
+    assert "autoreset_mode" not in gymnasium.make(CHANNEL).metadata
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_gymnasiums_batches_take_a_figure_that_only_some_episodes_have(mode):
+    env = gymnasium.make_vec(NODE, 8, "sync", {"autoreset_mode": mode}, episode_length=60)
+    for seed in range(0, 40, 8):
+        env.reset(seed=seed)
+        infos = [env.step(np.zeros(8, int))[4] for _ in range(60)][-1]
+        last = infos.get("final_info", infos)
+        assert 0 < np.isnan(last["d_crit"]).sum() < 8
+        np.testing.assert_equal(np.array(last["metrics"]["d_crit"], float), last["d_crit"])
+
+
+@pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.parametrize("fields", [{}, {"observation": "features", "n_channels": 2}])
+def test_every_view_has_a_state_in_its_space(view, fields):
+    env = VIEWS[view](n_users=3, critical_rate=0.2, **fields)
+    begin(env)
+    seen = states(env)
+    for state in seen.reshape(-1, *env.state_space.shape):
+        assert state in env.state_space and state.dtype == env.state_space.dtype
+    assert len(np.unique(seen, axis=0)) > 10
+
+
+def test_the_state_is_what_all_agents_see_or_three_facts_beside_a_lone_agents_row():
+    batch, shared = (
+        VIEWS["channels"](n_users=2),
+        macmem.make_vec_env(1, [{"n_users": n} for n in (1, 2)]),
+    )
+    begin(batch), begin(shared)
+    rows = batch.step(np.tile([1, 0], (4, 1)))[0]
+    assert (batch.state() == rows).all() and (np.array(batch.call("state")) == rows).all()
+    assert rows[0] in batch.single_state_space
+    one, *two = shared.step(np.array([1, 1, 0]))[0].tolist()
+    assert shared.state().tolist() == [one + [0] * 5, two[0] + two[1], two[0] + two[1]]
+    node = VIEWS["node"](n_users=3, others="aloha:p=1", critical_rate=0)
+    for _ in range(2):  # nothing carries over a reset
+        assert [*node.reset()[0], 0, 0, 0] == node.state().tolist()
+        rows = [node.step(0)[0] for _ in range(19)]
+        assert node.state().tolist() == [*rows[-1], 0, 2, 4]  # half a fair wait of 37.5 slots
+
+
+@pytest.mark.parametrize("view", VIEWS)
+def test_a_reset_changes_the_scenario_from_then_on(view):
+    env, change = VIEWS[view](n_users=3, critical_rate=0.2), {"packet_loss": 0.5, "theta": 0.5}
+    fresh = VIEWS[view](n_users=3, critical_rate=0.2, **change)
+    begin(env), begin(fresh)
+    before, expected = states(env), states(fresh)
+    for options in ({"scenario": change}, None):
+        begin(env, options)
+        assert (states(env) == expected).all() and (before != expected).any()
+    with pytest.raises(MacMemError, match="would change the spaces"):
+        begin(env, {"scenario": {"packet_loss": 0, "memory": 3}})
+    with pytest.warns(RuntimeWarning, match="ignores 'senario'.*did you mean 'scenario'"):
+        begin(env, {"senario": {"packet_loss": 0}})
+    assert (states(env) == expected).all()
+    begin(env, {"scenario": Scenario(n_users=3, critical_rate=0.2)})
+    assert (states(env) == before).all()
+
+
+def test_a_field_given_as_an_option_is_told_its_place():
+    with pytest.warns(RuntimeWarning, match=r"\{'scenario': \{'theta': \.\.\.\}\}"):
+        VIEWS["channel"]().reset(options={"theta": 0.5})
+
+
+@pytest.mark.parametrize("others", [None, "aloha:p=0.2"])
+def test_a_lone_agent_can_meet_fewer_users_or_more(others):
+    env = VIEWS["node"](scenario="Mixed-v0", others=others)
+    for n_users in (4, 3, 20):
+        begin(env, {"scenario": {"n_users": n_users}})
+        fresh = VIEWS["node"](scenario="Mixed-v0", others=others, n_users=n_users)
+        begin(fresh)
+        assert env.scenario == fresh.scenario and (states(env) == states(fresh)).all()
+
+
+@pytest.mark.parametrize("info", ["nested", "flat"])
+def test_a_batch_plays_a_list_of_scenarios(info):
+    given = [{"episode_length": 3}, {"episode_length": 5, "packet_loss": 1, "reward": "own"}]
+    env = gymnasium.make_vec(
+        CHANNEL, 4, scenario=given, n_users=2, critical_rate=0, info=info, render_mode="ansi"
+    )
+    env.reset(seed=0)
+    twin, actions = copy.deepcopy(env), np.tile([1, 0], (4, 1))
+    steps = [env.step(actions) for _ in range(7)]
+    np.testing.assert_equal([twin.step(actions) for _ in range(7)], steps)
+    assert [np.flatnonzero(step[3]).tolist() for step in steps] == [
+        [],
+        [],
+        [0, 1],
+        [],
+        [2, 3],
+        [],
+        [0, 1],
+    ]
+    assert steps[0][4]["winner"].tolist() == [0, 0, -1, -1]
+    for step, c_norm in ((steps[2], 1), (steps[4], 0)):
+        assert (step[4]["_c_norm"] == step[3]).all() and (
+            step[4]["c_norm"][step[3]] == c_norm
+        ).all()
+    assert ["#" in frame.splitlines()[1] for frame in env.render()] == [True, True, False, False]
+    env.reset(options={"scenario": [{}, {"packet_loss": 1}, {"packet_loss": 0}, {}]})
+    assert env.step(actions)[4]["winner"].tolist() == [0, -1, 0, -1]
+    assert [one.episode_length for one in env.call("scenario")] == [3, 3, 5, 5]
+    rows, _ = env.reset(options={"reset_mask": np.array([False, True, True, False])})
+    assert rows[:, 1].tolist() == [macmem.SUCCESS, macmem.IDLE, macmem.IDLE, macmem.FAILURE]
+
+
+def test_what_a_batch_cannot_play_is_refused():
+    for given, message in (
+        ([{}] * 3, "cannot share 3"),
+        ([], "cannot share 0"),
+        ([{}, {"n_users": 3}], "equal spaces"),
+    ):
+        with pytest.raises(MacMemError, match=message):
+            gymnasium.make_vec(CHANNEL, 4, scenario=given)
+    env = gymnasium.make_vec(NODE, 2, scenario=[{"n_users": 3}, {"n_users": 30}])
+    env.reset()
+    with pytest.raises(MacMemError, match="only when all networks are reset"):
+        env.reset(options={"scenario": {"theta": 0.5}, "reset_mask": np.array([True, False])})
+    with pytest.raises(MacMemError, match="has several"):
+        env.scenario = {"theta": 0.5}
+    with pytest.raises(MacMemError, match="shape"):
+        env.step([0, 0, 0])
+
+
+def test_the_sb3_view_takes_a_scenario_for_each_network():
+    env = macmem.make_vec_env(2, n_users=2, critical_rate=0)
+    env.reset(options={"scenario": [{"packet_loss": 1}, {}]})
+    assert [info["winner"] for info in env.step(np.array([1, 0, 1, 0]))[3]] == [-1, -1, 0, 0]
+    with pytest.raises(MacMemError, match="would change the spaces"):
+        env.reset(options={"scenario": {"n_users": 3}})

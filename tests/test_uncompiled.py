@@ -1,0 +1,24 @@
+"""`NUMBA_DISABLE_JIT=1`. Plain Python is also a check on what the compiler makes of the kernels."""
+
+import json
+
+import numpy as np
+
+import kernel_tour
+from macmem_env import evaluate
+from support import COMMAND, python
+
+
+def test_kernels_give_the_same_results_without_the_compiler():
+    plain = json.loads(python("-W", "error", kernel_tour.__file__, NUMBA_DISABLE_JIT=1))
+    for name, compiled in kernel_tour.tour().items():
+        single = name.startswith(("network", "distilled"))  # whose sums are in 32 bits
+        tolerances = {"rtol": 1e-5, "atol": 1e-5} if single else {"rtol": 1e-12}
+        np.testing.assert_allclose(plain[name], compiled, **tolerances, err_msg=name)
+
+
+def test_a_command_runs_without_the_compiler():
+    line = "evaluate aloha --users 2 --method simulate --slots 2000 --json"
+    plain = json.loads(python(*COMMAND[1:], *line.split(), NUMBA_DISABLE_JIT=1))
+    compiled = evaluate("aloha", {"n_users": 2}, method="simulate", slots=2000)
+    assert (plain["c_norm"], plain["d_crit"]) == (compiled.c_norm, compiled.d_crit)
