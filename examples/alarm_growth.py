@@ -4,7 +4,7 @@ import sys
 
 from matplotlib.figure import Figure
 
-from macmem_env import evaluate
+from macmem import evaluate
 
 SIZES = range(1, 11)
 figure = Figure(figsize=(6, 3.6), layout="constrained")

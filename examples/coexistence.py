@@ -4,8 +4,7 @@ import gymnasium
 import torch
 from stable_baselines3 import DQN
 
-from macmem_baselines import coexistence_optimum
-from macmem_env import evaluate, load_scenario
+from macmem import coexistence_optimum, evaluate, load_scenario
 
 others = [{"policy": "tdma:frame=5,slots=2", "users": 1}, {"policy": "aloha:p=0.1", "users": 1}]
 scenario = load_scenario(

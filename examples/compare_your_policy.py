@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from macmem_bench import compare
-from macmem_env import FAILURE, IDLE, SUCCESS, build_protocol
+from macmem import FAILURE, IDLE, SUCCESS, build_protocol, compare
 
 
 def timid(rows: np.ndarray) -> np.ndarray:

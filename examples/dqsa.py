@@ -1,8 +1,7 @@
 """The setting of Naparstek and Cohen's DQSA: users share channels, and hear only their own
 acknowledgements. One recurrent network learns for all of them, in a minute or two."""
 
-from macmem_agents import learn
-from macmem_env import Scenario, evaluate
+from macmem import Scenario, evaluate, learn
 
 scenario = Scenario(n_users=4, n_channels=2, feedback="ack", critical_rate=0)
 learned = learn(scenario, steps=20_000_000, progress=True).policy

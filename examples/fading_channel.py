@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from macmem_agents import train
-from macmem_bench import compare
-from macmem_env import Slot, check_variant, register_variant
+from macmem import Slot, check_variant, compare, register_variant, train
 
 
 class Fading:

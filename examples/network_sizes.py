@@ -4,7 +4,7 @@ import argparse
 
 from matplotlib.figure import Figure
 
-from macmem_env import Scenario, evaluate
+from macmem import Scenario, evaluate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("picture", nargs="?", help="a file to draw into")

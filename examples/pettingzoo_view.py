@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macmem_env import Actor, parallel_env
+from macmem import Actor, parallel_env
 
 env = parallel_env(n_users=10, render_mode="ansi")
 actor, rng = Actor("enhanced", env.scenario, seed=0), np.random.default_rng(0)

@@ -3,8 +3,7 @@
 import torch
 from stable_baselines3 import PPO
 
-from macmem_agents import ConstraintCallback, make_vec_env
-from macmem_bench import compare
+from macmem import ConstraintCallback, compare, make_vec_env
 
 torch.set_num_threads(1)
 env = make_vec_env(n_networks=128, n_users=3, observation="features", reward="own")

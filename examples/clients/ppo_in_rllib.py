@@ -14,8 +14,7 @@ from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
 from ray.tune.registry import register_env
 
-from macmem_bench import compare
-from macmem_env import Scenario, parallel_env, tabulate
+from macmem import Scenario, compare, parallel_env, tabulate
 
 scenario = Scenario(n_users=3, observation="features", reward="own")
 torch.set_num_threads(1)

@@ -16,8 +16,7 @@ from tianshou.utils.net.discrete import DiscreteCritic
 from torch import nn
 from torch.distributions import Categorical, Independent
 
-from macmem_bench import compare
-from macmem_env import Scenario, tabulate
+from macmem import Scenario, compare, tabulate
 
 scenario = Scenario(n_users=3, observation="features", reward="own")
 np.random.seed(0)  # noqa: NPY002  (Tianshou shuffles with the global generator)

@@ -4,8 +4,7 @@ import gymnasium
 import torch
 from torch import nn
 
-from macmem_bench import compare
-from macmem_env import Scenario, tabulate
+from macmem import Scenario, compare, tabulate
 
 NETWORKS, SLOTS, UPDATES, GAMMA, LAMBDA = 64, 32, 120, 0.9, 0.8
 scenario = Scenario(observation="features", reward="own")

@@ -7,8 +7,7 @@ from torchrl.envs import PettingZooWrapper
 from torchrl.modules import ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss, ValueEstimators
 
-from macmem_bench import compare
-from macmem_env import Scenario, parallel_env, tabulate
+from macmem import Scenario, compare, parallel_env, tabulate
 
 scenario = Scenario(n_users=3, observation="features", reward="own")
 torch.manual_seed(0)
