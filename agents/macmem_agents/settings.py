@@ -24,7 +24,7 @@ _FEATURES = {"observation": "features", "reward": "own"}
 def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:
     """One scenario, or several for one policy, which must give a user the same kind of row."""
     scenarios = [load_scenario(one, **fields) for one in listed(source)]
-    require_alike(scenarios, _SHARED)
+    require_alike(scenarios)
     return scenarios
 
 
@@ -35,7 +35,7 @@ def listed(source: Scenarios) -> list[Any]:
     return sources
 
 
-def require_alike(scenarios: list[Scenario], names: tuple[str, ...]) -> None:
+def require_alike(scenarios: list[Scenario], names: tuple[str, ...] = _SHARED) -> None:
     for name in names:
         if any(getattr(one, name) != getattr(scenarios[0], name) for one in scenarios):
             raise MacMemError(f"scenario: one policy cannot serve several that differ in {name}")

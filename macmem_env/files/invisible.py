@@ -4,11 +4,11 @@ import re
 import unicodedata
 
 _SPACES = "\x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u2800\u3000\u3164\x0b\x0c"
-_WITHOUT_WIDTH = "\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff"
+_WITHOUT_WIDTH = "\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufeff"
 INVISIBLE = _SPACES + _WITHOUT_WIDTH  # for a class of a regular expression
 
 _SPACE, _NOTHING = re.compile(f"[{_SPACES}]"), re.compile(f"[{_WITHOUT_WIDTH}]+")
-_ANY = re.compile(f"[{INVISIBLE}\0-\x08\x0e-\x1f\x7f-\x9f]")
+_ANY = re.compile(f"[{INVISIBLE}\0-\x08\x0e-\x1f\x7f-\x9f\ufe00-\ufe0f]")
 
 
 def as_seen(text: str) -> str:
@@ -23,8 +23,9 @@ def bare(word: str) -> str:
     return (seen if seen.isascii() else word).strip()
 
 
-def first_invisible(text: str) -> str:
-    """The code and the name of the first one, or nothing."""
+def hint_of_invisible(subject: str, text: str) -> str:
+    """For the end of an error: the code and the name of the first one, or nothing."""
     if not (found := _ANY.search(text)):
         return ""
-    return f"U+{ord(found[0]):04X} {unicodedata.name(found[0], 'control character').lower()}"
+    name = unicodedata.name(found[0], "control character").lower()
+    return f"; {subject} holds an invisible character, U+{ord(found[0]):04X} {name}"

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from macmem_env.errors import MacMemError, naming
-from macmem_env.files.invisible import bare
+from macmem_env.files.invisible import bare, hint_of_invisible
 from macmem_env.files.limits import MAX_FILE_BYTES
 from macmem_env.files.syntax import parse, without_repeats
 
@@ -52,7 +52,8 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        raise MacMemError(f"cannot be read: {error.strerror}") from None
+        unseen = "" if os.path.exists(path) else hint_of_invisible("its name", str(path))
+        raise MacMemError(f"cannot be read: {error.strerror}{unseen}") from None
     if len(content) > MAX_FILE_BYTES:
         raise MacMemError(f"file size is over the limit of {MAX_FILE_BYTES // 2**20} MiB")
     return content

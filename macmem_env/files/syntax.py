@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from macmem_env.errors import MacMemError
-from macmem_env.files.invisible import as_seen, first_invisible
+from macmem_env.files.invisible import as_seen, hint_of_invisible
 from macmem_env.files.limits import MAX_NESTING, MAX_SLOW_VALUES, TOO_DEEP, TOO_MANY_SLOW
 
 _STRING = r'"(?:[^"\\\n]++|\\.)*+"?'  # an open one too, lest it be searched again from each quote
@@ -35,11 +35,10 @@ def parse(content: bytes, suffix: str) -> Any:
     text, whole = decode(content)
     if not text.strip():
         raise MacMemError("the file is empty")
+    opens_as_json = as_seen(text[:1000]).lstrip().startswith(("{", "//", "/*"))
     if suffix in (".yaml", ".yml"):
         language, read = "YAML", _read_yaml
-    elif suffix in (".json", ".jsonc") or as_seen(text[:1000]).lstrip().startswith(
-        ("{", "//", "/*")
-    ):
+    elif suffix in (".json", ".jsonc") or opens_as_json:
         language, read = "JSON", _read_json
     else:
         language, read = "TOML", _read_toml
@@ -147,8 +146,8 @@ def _hint(text: str, error: str) -> str:
     line = lines[min(int(found[1]), len(lines)) - 1] if found else text.rstrip().split("\n")[-1]
     if _UNDECODED.search(line):
         return "; that line is in a legacy code page: save the file as UTF-8"
-    if unseen := first_invisible(line):
-        return f"; that line holds an invisible character, {unseen}"
+    if unseen := hint_of_invisible("that line", line):
+        return unseen
     if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
         return "; that line has curly quotes, where straight ones are needed"
     return "; a percent sign in a list needs quotes" if re.search(r"\d *+%", line) else ""

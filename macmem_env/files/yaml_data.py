@@ -7,6 +7,7 @@ the core schema of YAML 1.2. Keys and dates stay text, and a tag never makes an 
 import base64
 import re
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import yaml
@@ -44,25 +45,32 @@ _LONGEST_NUMBER = 400  # characters
 _GAP = f"[ \t{INVISIBLE}]"
 _SYNTAX = re.compile(
     rf"^(?=[^\n]*?[{INVISIBLE}])(?:{_GAP}|-)*+(?:[\w-]++{_GAP}*+:{_GAP}*+)?"
-    rf"|(?<!{_GAP})[ \t]*+[{INVISIBLE}]{_GAP}*+(?=$|#|\[|\]|\{{|\}}|,)|(?<=[,\[{{])[{INVISIBLE}]++",
+    rf"|(?<!{_GAP})[ \t]*+[{INVISIBLE}]{_GAP}*+(?=$|#|\[|\]|\{{|\}}|,)"
+    rf"|(?<=[,{{]){_GAP}*+[\w-]++:[{INVISIBLE}]++|(?<=[,\[{{])[{INVISIBLE}]++",
     re.M,
 )
 _QUOTED_OR_SYNTAX = re.compile(
     rf"""("(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?)|{_SYNTAX.pattern}""", re.M
 )
+_REFERENCE = re.compile(r"(?<![^\s,\[{])([&*])([^\s,\[\]{}]++)")
 _TAG = "tag:yaml.org,2002:"
 _OPEN = object()  # an anchor whose value has not ended yet
 
 
 def read_yaml(text: str) -> Any:
     """The one document that holds anything. A fault is a `ValueError` that names its line."""
+    seen = text
     if not text.isascii():
-        text = _QUOTED_OR_SYNTAX.sub(
-            lambda found: found[1] or as_seen(found[0]), text, MAX_SLOW_VALUES
-        )
-    builder = _Builder(text)
+        seen = _QUOTED_OR_SYNTAX.sub(lambda m: m[1] or as_seen(m[0]), text, MAX_SLOW_VALUES)
+    builder = _Builder(seen)
     try:
-        return builder.document()
+        try:
+            return builder.document()
+        except yaml.scanner.ScannerError:  # a space that was text after all, or an odd anchor
+            if (plain := _with_plain_anchors(text)) == seen:
+                raise
+            builder = _Builder(plain)
+            return builder.document()
     except yaml.MarkedYAMLError as error:
         problem, line = error.problem, error.problem_mark and error.problem_mark.line
     except yaml.reader.ReaderError as error:
@@ -70,6 +78,17 @@ def read_yaml(text: str) -> Any:
     except ValueError as error:
         problem, line = str(error), builder.event.start_mark.line
     raise ValueError(f"{problem!s:.160} (at line {(line or 0) + 1})")
+
+
+def _with_plain_anchors(text: str) -> str:
+    """libyaml takes only letters, digits and hyphens in their names, where YAML allows more."""
+    found = (one.groups() for one in islice(_REFERENCE.finditer(text), MAX_SLOW_VALUES))
+    odd = {name for sign, name in found if sign == "&" and re.search(r"[^\w-]", name, re.A)}
+
+    def renamed(one: re.Match[str]) -> str:
+        return one[1] + one[2].encode().hex() if one[2] in odd else one[0]
+
+    return _REFERENCE.sub(renamed, text, MAX_SLOW_VALUES) if odd else text
 
 
 class _Builder:
@@ -138,6 +157,8 @@ class _Builder:
                 return base64.b64decode(text).decode()
             except ValueError:
                 raise ValueError("!!binary holds no text; write the value out") from None
+        if tag == "!!bool" and text.lower() in ("yes", "on", "no", "off"):
+            return text.lower() in ("yes", "on")
         kinds = {"!!int": (int,), "!!float": (int, float), "!!bool": (bool,)}
         allowed = (type(None),) if tag == "!!null" else kinds.get(tag)
         if allowed is None:

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import ConfigDict, validate_call
 
 from macmem_env.errors import MacMemError, naming, unknown
-from macmem_env.files.invisible import bare
+from macmem_env.files.invisible import bare, hint_of_invisible
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import is_sequence, one_line_errors
 from macmem_env.policies.base import FunctionPolicy, Policy, PolicyList
@@ -97,7 +97,7 @@ def _from_path_or_hint(text: str, scenario: Scenario) -> Policy:
 
 def _from_path(path: Path, scenario: Scenario) -> Policy:
     if not path.exists():
-        raise MacMemError(f"{path}: no such file or folder")
+        raise MacMemError(f"{path}: no such file or folder{hint_of_invisible('it', str(path))}")
     if path.suffix.lower() == SUFFIX and not path.is_dir():
         network = load_network(path)
         with naming(path):

@@ -78,10 +78,11 @@ def register_variant(
     if not re.fullmatch(r"([\w-]+/)?[\w.-]+-v\d+", id):
         raise MacMemError(f"a variant's id must look like 'Name-v0', got {id!r}")
     full_id = _with_namespace(id)
-    base = (
-        scenario if isinstance(scenario, Scenario) else Scenario(**normalise_keys(scenario or {}))
-    )
-    variant = Variant(full_id, base.replace(**fields), description)
+    if isinstance(scenario, Mapping | None):
+        scenario = Scenario(**normalise_keys(scenario or {}))
+    if not isinstance(scenario, Scenario):
+        raise MacMemError(f"scenario: pass load_scenario({scenario!r:.60}), or a dict of fields")
+    variant = Variant(full_id, scenario.replace(**fields), description)
     if known := _variants.get(full_id.lower()):
         if known.scenario == variant.scenario or known.inherited:
             return known.id

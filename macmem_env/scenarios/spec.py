@@ -11,12 +11,13 @@ from macmem_env.files.reading import normalise_keys
 from macmem_env.scenarios.model import Scenario
 
 _USUAL = Scenario.model_fields["episode_length"].default
+_COPIERS = EnvSpec.__module__, "dataclasses", __name__
 
 
 class HorizonSpec(EnvSpec):
     """Libraries read the horizon from `max_episode_steps`. But Gymnasium's `make` and `make_vec`
-    would turn it into a fixed limit, which cuts any longer `episode_length`. So they alone see
-    only a limit that was set on purpose."""
+    would turn it into a fixed limit, which cuts any longer `episode_length`. So they, and what
+    copies a spec, see only a limit that was set on purpose."""
 
     horizon: int | None = None  # of the environment that has this spec
 
@@ -28,7 +29,7 @@ class HorizonSpec(EnvSpec):
     def max_episode_steps(self) -> int | None:
         frame = inspect.currentframe()
         caller = frame.f_back.f_globals.get("__name__") if frame and frame.f_back else None
-        if self.limit is not None or caller == EnvSpec.__module__:
+        if self.limit is not None or caller in _COPIERS:
             return self.limit
         return self.horizon or _length_in(self.kwargs)
 
@@ -38,6 +39,11 @@ class HorizonSpec(EnvSpec):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, EnvSpec) and _arguments(self) == _arguments(other)
+
+
+def limit_of(spec: EnvSpec | None) -> int | None:
+    """The one that was set on purpose."""
+    return spec.max_episode_steps if spec else None
 
 
 def _arguments(spec: EnvSpec) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from gymnasium import spaces
 
-from macmem_env.errors import MacMemError, unknown
+from macmem_env.errors import MacMemError, UnknownKeywordError, unknown
 from macmem_env.files.validation import is_sequence
 from macmem_env.input_spaces import InputSpace, end_to_end
 from macmem_env.scenarios.loading import load_scenario
@@ -24,9 +24,10 @@ _FIELDS = {*Scenario.model_fields, "others"}
 class View:
     """`scenario` and `render_mode` belong to the game, so that setting them takes effect."""
 
-    games: list[Game]  # one for each run of networks with the same scenario
+    _games: list[Game]  # one for each run of networks with the same scenario
     _game: Game  # the first
     _others: tuple[Any, ...] = ()  # in a view of user 0, the policy of the other free users
+    _limit: int | None = None  # Gymnasium's `max_episode_steps`, which outlasts a scenario
     _own_mode: str | None = None  # a way of rendering that a subclass adds
 
     @property
@@ -40,18 +41,11 @@ class View:
         if not hasattr(self, "_game"):  # before that, the constructor's argument decides
             return
         if is_sequence(source):
-            self._adopt(casting.recast(self.games, source, lambda _, one: self._played(one)))
-        elif len(self.games) == 1:
+            self._adopt(casting.recast(self._games, source, lambda _, one: self._played(one)))
+        elif len(self._games) == 1:
             self._adopt([self._game.changed_to(self._played(source), self._game.render_mode)])
         elif source is not self.scenario:
-            raise MacMemError(
-                "scenario: this batch has several; give a list, or use reset's options"
-            )
-
-    @property
-    def scenarios(self) -> list[Scenario]:
-        """Those of a batch, in the order of its networks."""
-        return [game.scenario for game in self.games]
+            raise MacMemError("scenario: this batch has several; give a list of them")
 
     @property
     def render_mode(self) -> str | None:
@@ -63,7 +57,7 @@ class View:
         added = {*getattr(self, "metadata", {}).get("render_modes", ())} - {*RENDER_MODES}
         self._own_mode = mode if mode in added else None
         if hasattr(self, "_game") and mode not in (self._game.render_mode, *added):
-            self._adopt([game.changed_to(game.scenario, mode) for game in self.games])
+            self._adopt([game.changed_to(game.scenario, mode) for game in self._games])
 
     def render(self) -> Any:
         return self._game.render()
@@ -83,12 +77,14 @@ class View:
 
     def _state_space(self) -> InputSpace:
         """Of one network: the largest, where they differ."""
-        largest = max(self.games, key=lambda game: game.n_agents)
+        largest = max(self._games, key=lambda game: game.n_agents)
         row = self._game.row_space()
         return space_with_facts(row) if self._others else end_to_end(row, largest.n_agents)
 
     def _action_space(self, kind: str | None) -> spaces.Space[Any]:
         """Of user 0 in a view of it, and otherwise of all agents at once."""
+        if self._others and kind is not None:
+            raise UnknownKeywordError("got an unexpected keyword argument 'actions'")
         n_agents, n_actions = self.scenario.n_agents, self._game.n_actions
         kinds: dict[str, spaces.Space[Any]] = {"multi-binary": spaces.MultiBinary(n_agents)}
         kinds["multi-discrete"] = spaces.MultiDiscrete([n_actions] * n_agents)
@@ -110,14 +106,14 @@ class View:
         """For a `reset`, which may know some options of its `own`."""
         change = casting.checked_options(options, "scenario", *own).get("scenario")
         if change is not None:
-            self._adopt(casting.recast(self.games, change, self._changed))
+            self._adopt(casting.recast(self._games, change, self._changed))
 
     def _changed(self, scenario: Scenario, change: Any) -> Scenario:
         given = casting.without_others(scenario, *self._others) if self._others else scenario
-        return self._played(casting.on_top_of(given, change))
+        return self._played(casting.on_top_of(given, change, self._limit))
 
     def _adopt(self, games: list[Game]) -> None:
-        self.games, self._game = games, games[0]
+        self._games, self._game = games, games[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIELDS and type(self).__module__.startswith("macmem_"):

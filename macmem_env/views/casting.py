@@ -52,13 +52,14 @@ def checked_options(options: Any, *known: str) -> Mapping[str, Any]:
     return options
 
 
-def on_top_of(scenario: Scenario, change: Any) -> Scenario:
-    """A dict changes the fields that it names. A variant, a file or a `Scenario` replaces all."""
+def on_top_of(scenario: Scenario, change: Any, limit: int | None) -> Scenario:
+    """A dict changes the fields that it names. A variant, a file or a `Scenario` replaces all,
+    but for a `limit` on the episode's length."""
     if change is None:
         return scenario
     if isinstance(change, Mapping) and "variant" not in (fields := normalise_keys(change)):
         return scenario.replace(**fields)
-    return load_scenario(change)
+    return load_scenario(change, episode_length=limit) if limit else load_scenario(change)
 
 
 def shared_out(source: Any, n_networks: int) -> tuple[Sequence[Any], int]:

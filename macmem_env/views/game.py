@@ -38,6 +38,16 @@ def require_networks(count: Any) -> None:
         raise MacMemError(f"the number of networks must be at least 1, got {count!r}")
 
 
+def shaped(actions: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        given = np.asarray(actions)
+    except ValueError:
+        raise MacMemError(f"expected actions of shape {shape}, got uneven rows") from None
+    if given.shape != shape and (*given.shape, 1) != shape:  # a lone user needs no axis
+        raise MacMemError(f"expected actions of shape {shape}, got {given.shape}")
+    return given
+
+
 def closing_info(metrics: dict[str, float | None]) -> dict[str, Any]:
     """What an episode's last slot adds: its figures, and each by itself with NaN for None."""
     flat = {key: math.nan if value is None else value for key, value in metrics.items()}
@@ -123,12 +133,7 @@ class Game:
 
     def take(self, actions: Any, shape: tuple[int, ...]) -> None:
         """Check that the actions are allowed and of the view's `shape`, and hold them."""
-        try:
-            given = np.asarray(actions)
-        except ValueError:
-            raise MacMemError(f"expected actions of shape {shape}, got uneven rows") from None
-        if given.shape != shape and (*given.shape, 1) != shape:  # a lone user needs no axis
-            raise MacMemError(f"expected actions of shape {shape}, got {given.shape}")
+        given = shaped(actions, shape)
         if given.dtype not in _COMPILED_FOR and given.dtype.kind in "biuf":
             given = given.astype(np.float64)
         most = self.n_actions - 1

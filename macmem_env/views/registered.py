@@ -1,13 +1,15 @@
 """What the views that Gymnasium makes from an id have in common."""
 
 import inspect
+import warnings
+from typing import Any
 
 import gymnasium
 from gymnasium.envs.registration import EnvSpec
 
-from macmem_env.files.validation import as_plain
+from macmem_env.files.validation import as_plain, is_sequence
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.spec import HorizonSpec
+from macmem_env.scenarios.spec import HorizonSpec, limit_of
 from macmem_env.views.base import View
 
 
@@ -18,7 +20,7 @@ class RegisteredView(View):
     def spec(self) -> EnvSpec | None:
         """Its `max_episode_steps` is the present length of an episode, or of the longest."""
         if self._spec and hasattr(self, "_game"):
-            self._spec.horizon = max(one.episode_length for one in self.scenarios)
+            self._spec.horizon = max(game.scenario.episode_length for game in self._games)
         return self._spec
 
     @spec.setter
@@ -26,14 +28,21 @@ class RegisteredView(View):
         self._spec = HorizonSpec.of(spec) if isinstance(spec, EnvSpec) else spec
         if not isinstance(spec, EnvSpec):
             return
-        spec.kwargs.update(
-            as_plain(spec.kwargs)
-        )  # which has a JSON form, as do a scenario's changes
-        scenario = spec.kwargs.get("scenario")
-        if isinstance(scenario, Scenario) and scenario.is_plain_data():
-            spec.kwargs["scenario"] = scenario.changes()
+        for key in spec.kwargs.keys() & {"scenario", "others", *Scenario.model_fields}:
+            spec.kwargs[key] = _with_a_json_form(spec.kwargs[key])
         if limit := _time_limit():
-            self.scenario = self.scenario.replace(episode_length=limit)
+            if "episode_length" in spec.kwargs and self.scenario.episode_length != limit:
+                text = f"episode_length has no effect, since max_episode_steps is {limit}"
+                warnings.warn(text, RuntimeWarning, stacklevel=3)
+            self._limit, self.scenario = limit, self.scenario.replace(episode_length=limit)
+
+
+def _with_a_json_form(value: Any) -> Any:
+    if isinstance(value, Scenario):
+        return value.changes() if value.is_plain_data() else value
+    if is_sequence(value) and any(isinstance(one, Scenario) for one in value):
+        return list(map(_with_a_json_form, value))
+    return as_plain(value)
 
 
 def _time_limit() -> int | None:
@@ -49,9 +58,5 @@ def _time_limit() -> int | None:
     if frame is None:
         return None
     given = frame.f_locals.get("max_episode_steps")
-    spec = frame.f_locals.get("env_spec")
-    registered = getattr(
-        spec, "limit" if isinstance(spec, HorizonSpec) else "max_episode_steps", None
-    )
-    limit = registered if given is None else given
+    limit = limit_of(frame.f_locals.get("env_spec")) if given is None else given
     return None if limit is None or limit < 1 else limit

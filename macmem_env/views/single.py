@@ -124,4 +124,4 @@ class NodeEnv(ChannelEnv):
         **fields: Any,
     ) -> None:
         self._others = (others,)
-        super().__init__(self._played(scenario, **fields), render_mode, info=info)
+        super().__init__(scenario, render_mode, info=info, **fields)

@@ -16,7 +16,7 @@ from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.scenarios.loading import ScenarioLike
 from macmem_env.symbols import Array
 from macmem_env.views import casting
-from macmem_env.views.game import INFO_KEYS, METADATA, Game, require_networks
+from macmem_env.views.game import INFO_KEYS, METADATA, Game, require_networks, shaped
 from macmem_env.views.registered import RegisteredView
 
 Step = tuple[Array, Array, Array, Array, dict[str, Any]]
@@ -43,13 +43,13 @@ class ChannelVectorEnv(RegisteredView, OwnsArrays, VectorEnv[Array, Array, Array
         **fields: Any,
     ) -> None:
         if max_episode_steps is not None:
-            fields["episode_length"] = max_episode_steps
+            fields["episode_length"] = self._limit = max_episode_steps
         require_networks(num_envs)
         sources, size = casting.shared_out(scenario, num_envs)
         played = (self._played(source, **fields) for source in sources)
         runs = ((one, size * len(list(same))) for one, same in groupby(played))
         self._adopt([Game(one, count, render_mode, info) for one, count in runs])
-        if not all(game.has_spaces_of(self._game) for game in self.games[1:]):
+        if not all(game.has_spaces_of(self._game) for game in self._games[1:]):
             raise MacMemError("scenario: those of one batch must have equal spaces")
         self.metadata, self.num_envs = dict(self.metadata), int(num_envs)
         self.single_observation_space = self._game.joint_space()
@@ -84,24 +84,21 @@ class ChannelVectorEnv(RegisteredView, OwnsArrays, VectorEnv[Array, Array, Array
             key: np.full((self.num_envs, *one.shape), one)
             for key, one in self._game.first_info().items()
         }
-        rows = np.vstack([_observations(game) for game in self.games])
+        rows = np.vstack([_observations(game) for game in self._games])
         return rows, _masked(first, chosen)
 
     def step(self, actions: Any) -> Step:
         shape = self.action_space.shape or ()
-        actions = (
-            actions.reshape(shape) if getattr(actions, "shape", ()) == (*shape, 1) else actions
-        )
-        if len(self.games) == 1:
+        if getattr(actions, "shape", ()) == (*shape, 1):
+            actions = actions.reshape(shape)
+        if len(self._games) == 1:
             self._game.take(actions, shape)
             return self._play(self._game, self._ended)
-        if not hasattr(actions, "__len__") or len(actions) != self.num_envs:
-            raise MacMemError(f"expected actions of shape {shape}, got {actions!r:.60}")
-        for game, own in self._parts(actions):
-            game.take(own, (game.n_networks, *shape[1:]))
+        for game, own in self._parts(shaped(actions, shape)):
+            game.take(own, own.shape)
         *arrays, infos = zip(*starmap(self._play, self._parts(self._ended)), strict=True)
         rows, rewards, terminated, truncated = map(np.concatenate, arrays)
-        sizes = [game.n_networks for game in self.games]
+        sizes = [game.n_networks for game in self._games]
         return rows, rewards, terminated, truncated, _joined(infos, sizes)
 
     def _play(self, game: Game, ended: Array) -> Step:
@@ -140,17 +137,17 @@ class ChannelVectorEnv(RegisteredView, OwnsArrays, VectorEnv[Array, Array, Array
 
     def state(self) -> Array:
         """That of each network."""
-        return np.vstack([self._states(game) for game in self.games])
+        return np.vstack([self._states(game) for game in self._games])
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode in (None, "human"):
             return self._game.render()
-        return tuple(game.render(b) for game in self.games for b in range(game.n_networks))
+        return tuple(game.render(b) for game in self._games for b in range(game.n_networks))
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """As in Gymnasium's own batches: a method's result, or an attribute, for each network."""
         if name == "scenario":
-            return tuple(game.scenario for game in self.games for _ in range(game.n_networks))
+            return tuple(game.scenario for game in self._games for _ in range(game.n_networks))
         found = getattr(self, "single_state_space" if name == "state_space" else name)
         result = found(*args, **kwargs) if callable(found) else found
         each = name in ("render", "state") and result is not None
@@ -168,8 +165,8 @@ class ChannelVectorEnv(RegisteredView, OwnsArrays, VectorEnv[Array, Array, Array
 
     def _parts(self, values: Any) -> Iterator[tuple[Game, Any]]:
         """Each game, with its slice of what has an entry for every network."""
-        ends = accumulate(game.n_networks for game in self.games)
-        for game, end in zip(self.games, ends, strict=True):
+        ends = accumulate(game.n_networks for game in self._games)
+        for game, end in zip(self._games, ends, strict=True):
             yield game, values[end - game.n_networks : end]
 
 

@@ -1,7 +1,9 @@
 """What training code expects of a view: its horizon, its state, and options at a reset."""
 
 import copy
+import dataclasses
 import pickle
+from collections import namedtuple
 
 import gymnasium
 import numpy as np
@@ -68,6 +70,8 @@ def test_the_spec_gives_the_length_of_an_episode(id):
 def test_an_environment_made_from_a_spec_may_still_have_longer_episodes():
     spec = gymnasium.make(NODE, episode_length=5).spec
     assert EnvSpec.from_json(spec.to_json()) == spec == pickle.loads(pickle.dumps(spec))
+    for other in (EnvSpec.from_json(spec.to_json()), dataclasses.replace(spec)):
+        assert gymnasium.make(other, episode_length=8).unwrapped.scenario.episode_length == 8
     env = gymnasium.make(spec, episode_length=8)
     for length in (8, 12):
         env.reset(options={"scenario": {"episode_length": length}})
@@ -164,6 +168,25 @@ def test_a_reset_changes_the_scenario_from_then_on(view):
     assert (states(env) == before).all()
 
 
+def test_gymnasiums_limit_outlasts_a_change_of_variant():
+    for env in (gymnasium.make(NODE, 5), gymnasium.make_vec(NODE, 2, max_episode_steps=5)):
+        env.reset(options={"scenario": "PacketLoss-v0"})
+        assert "metrics" in [env.step(env.action_space.sample()) for _ in range(5)][-1][4]
+    with pytest.warns(RuntimeWarning, match="episode_length has no effect"):
+        gymnasium.make(NODE, 5, episode_length=9)
+
+
+def test_a_subclass_keeps_its_own_names_and_arguments(private_registry):
+    class Mine(type(VIEWS["channel"]())):
+        def __init__(self, settings):
+            super().__init__(n_users=settings.n_users)
+            self.scenarios, self.games, self.state, self.state_space = range(4)
+
+    gymnasium.register("Mine-v0", Mine)
+    env = gymnasium.make(gymnasium.make("Mine-v0", settings=namedtuple("S", "n_users")(3)).spec)
+    assert env.reset()[0].shape == (15,) and env.unwrapped.state_space == 3
+
+
 def test_a_field_given_as_an_option_is_told_its_place():
     with pytest.warns(RuntimeWarning, match=r"\{'scenario': \{'theta': \.\.\.\}\}"):
         VIEWS["channel"]().reset(options={"theta": 0.5})
@@ -227,6 +250,8 @@ def test_what_a_batch_cannot_play_is_refused():
         env.scenario = {"theta": 0.5}
     with pytest.raises(MacMemError, match="shape"):
         env.step([0, 0, 0])
+    with pytest.raises(TypeError, match="actions"):
+        gymnasium.make_vec(NODE, 2, actions="multi-discrete")
 
 
 def test_the_sb3_view_takes_a_scenario_for_each_network():
@@ -235,3 +260,8 @@ def test_the_sb3_view_takes_a_scenario_for_each_network():
     assert [info["winner"] for info in env.step(np.array([1, 0, 1, 0]))[3]] == [-1, -1, 0, 0]
     with pytest.raises(MacMemError, match="would change the spaces"):
         env.reset(options={"scenario": {"n_users": 3}})
+    with pytest.raises(MacMemError, match="differ in alphabet"):
+        env.reset(options={"scenario": [{}, {"feedback": "ack"}]})
+    env.set_options([{"level": row} for row in range(4)])
+    with pytest.warns(RuntimeWarning, match="ignores 'level'"):
+        env.reset()

@@ -61,6 +61,9 @@ def test_what_pyyaml_writes_is_read_back(data, flow):
         ("!!omap [{a: 1}, {b: 2}]", {"a": 1, "b": 2}),
         ("!!pairs [{a: 1}, {a: 2}]", [["a", 1], ["a", 2]]),
         ("!!binary aGk=", "hi"),
+        ("[!!bool yes, &a.b/\xf6 1, *a.b/\xf6, \u2764\ufe0f]", [True, 1, 1, "\u2764\ufe0f"]),
+        ("{a:\xa01,\xa0b:\xa0c\xa0}", {"a": 1, "b": "c"}),
+        ("un, deux:\xa0trois", "un, deux:\xa0trois"),
         (
             "[&x {a: 1, b: 2}, {b: 3, <<: [*x, {a: 9, c: 4}]}]",
             [{"a": 1, "b": 2}, {"a": 1, "b": 3, "c": 4}],
@@ -141,6 +144,8 @@ def test_pasted_names_are_read_and_curly_quotes_are_named(tmp_path):
         capture=0.2, theta=0.2
     )
     assert load_policy("aloha\u200b:p=0.5\xa0").transmit[0, 0] == 0.5
+    with pytest.raises(MacMemError, match=r"its name holds an invisible character, U\+202A"):
+        load_scenario("\u202afolder/s.toml")
     (tmp_path / "s.toml").write_text("feedback = \u201cfull\u201d", "utf-8")
     with pytest.raises(MacMemError, match="curly quotes"):
         load_scenario(tmp_path / "s.toml")

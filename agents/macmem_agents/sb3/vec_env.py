@@ -8,6 +8,7 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from macmem_agents.settings import require_alike
 from macmem_env import MacMemError, Scenario, playing
 from macmem_env.playing import Game, OwnsArrays, View
 from macmem_env.symbols import Array
@@ -37,13 +38,12 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         self._returns = np.zeros(self.num_envs)
 
     def reset(self, *, options: Mapping[str, Any] | None = None) -> Array:
-        """`options`, or those of `set_options`, apply to the whole batch."""
+        """`options`, or else those of `set_options`, apply to the whole batch."""
         pending, self._options = self._options, [{} for _ in self._options]
-        if any(own != pending[0] for own in pending):
-            raise MacMemError("options: give the same for all rows; their scenario may be a list")
-        if pending[0] and options is not None:
-            raise MacMemError("options: give them to reset or to set_options, not to both")
-        self._take_options(pending[0] or options)
+        given = [own or {} for own in pending] if options is None else [options]
+        if any(own.get("scenario") != given[0].get("scenario") for own in given):
+            raise MacMemError("options: give one scenario for all rows; it may be a list")
+        self._take_options({key: own[key] for own in given for key in own})
         if self._seeds[0] is not None or self._rng is None:
             self._rng = np.random.default_rng(self._seeds[0])
         for game in self.games:
@@ -104,6 +104,14 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     def game(self) -> Game:
         return self._game
 
+    @property
+    def games(self) -> list[Game]:
+        return self._games
+
+    @property
+    def scenarios(self) -> list[Scenario]:
+        return [game.scenario for game in self.games]
+
     def state(self) -> Array:
         """For each row, those of all agents in its network. A smaller network's are filled up
         with the lowest values of `state_space`."""
@@ -126,6 +134,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
             game.channel.retune(game.scenario.replace(**weights))
 
     def _adopt(self, games: list[Game]) -> None:
+        require_alike([game.scenario for game in games])
         super()._adopt(games)
         self._firsts = np.cumsum([0, *(game.n_networks * game.n_agents for game in games)])
 
