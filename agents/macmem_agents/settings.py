@@ -60,10 +60,7 @@ class RunSettings(Model):
         for name, value in _FEATURES.items():
             if any(one.in_force().get(name, value) != value for one in given):
                 text = f"features replaces the scenario's {name} with {value!r}"
-                advice = "to keep yours, set observation = 'features' in the scenario instead"
-                warnings.warn(
-                    text + f"; {advice}" * (name == "reward"), RuntimeWarning, stacklevel=1
-                )
+                warnings.warn(text, RuntimeWarning, stacklevel=1)
         return load_scenarios(given, **_FEATURES)
 
     def expanded(self, given: list[Scenario]) -> list[Scenario]:

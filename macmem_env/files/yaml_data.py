@@ -1,7 +1,7 @@
 """YAML as plain data, built straight from the events of libyaml's parser.
 
-PyYAML's own loader is five times slower, and takes `1e-3` for text and `no` for false. This follows
-the core schema of YAML 1.2. Keys and dates stay text, and a tag never makes an object.
+PyYAML's own loader is too slow for a large file, and takes `1e-3` for text and `no` for false.
+This follows YAML 1.2. Keys and dates stay text, and a tag never makes an object.
 """
 
 import base64

@@ -109,7 +109,7 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
     return numba.void(array, index), generate
 
 
-@intrinsic_or(lambda word: np.uint64(((int(word) | 2**64) & -(int(word) | 2**64)).bit_length() - 1))
+@intrinsic_or(lambda word: np.uint64(int(~word & word - np.uint64(1)).bit_count()))
 def first_of(_typing: Any, _word: Any) -> Any:
     """In a kernel, the place of the lowest one in a 64-bit word, or 64 if it has none."""
 

@@ -125,9 +125,8 @@ def _fitting(
         for setting in _candidates(space, scenario):
             layout = Layout(setting)
             if layout.encoded:
-                fits = isinstance(space, spaces.Box) and space.shape == (
-                    layout.width * n_users + padding,
-                )
+                width = layout.width * n_users + padding
+                fits = isinstance(space, spaces.Box) and space.shape == (width,)
             else:
                 sizes = list(getattr(space, "nvec", ()))
                 fits = sizes[: len(sizes) - padding] == layout.sizes.tolist() * n_users
