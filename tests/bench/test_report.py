@@ -1,5 +1,6 @@
 import json
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 
@@ -43,11 +44,8 @@ def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path):
         "report",
     ]
     ended, folder = macmem(*flags), tmp_path / "report"
-    assert (
-        "Report: report/index.html" in ended.out
-        and "\x1b" not in ended.out
-        and "[red]" in ended.out
-    )
+    assert f"Report: {Path('report', 'index.html')}" in ended.out
+    assert "\x1b" not in ended.out and "[red]" in ended.out
 
     page = Page((folder / "index.html").read_text("utf-8"))
     assert (
