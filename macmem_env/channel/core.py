@@ -58,6 +58,7 @@ class Channel(OwnsArrays):
         self._staged = bool(scenario.functions().keys() - {"observation"})
         plain = self.records.rules["plain"][0] and not self._staged
         self._kernel = Direct(stages.play_plain if plain else stages.play)
+        self._pay_own = Direct(rewards.pay_own)
         self.reset(np.ones(n_networks, np.bool_))
 
     def reset(self, chosen: Array) -> None:
@@ -112,7 +113,7 @@ class Channel(OwnsArrays):
                 counters.show_queues(self.records, self._counts, sizes[1] - 1)
         if self._own:
             io, paid = self.io, np.empty(self.io.sent.shape)
-            rewards.pay_own(self.own_terms, self.records, io.sent, io.rows, self.earnings, paid)
+            self._pay_own.call(self.own_terms, self.records, io.sent, io.rows, self.earnings, paid)
             self._share_out(paid)
 
     def inputs(self, users: slice, plain: bool = False) -> Array:
@@ -156,8 +157,8 @@ class Channel(OwnsArrays):
         def slot(decided: bool = True) -> Slot:
             types, heard = io.old_rows[..., TYPE_COLUMN], io.rows[..., LAST_HEARD_COLUMN] * decided
             played = io.sent > 0, types > 0, records.won() & decided, heard
-            taken = records.at_tunings(records.taken())
-            return Slot(*played, wait, time, types.copy(), records.tunings.view(np.int8) + 1, taken)
+            channels = records.tunings.view(np.int8) + 1
+            return Slot(*played, wait, time, types.copy(), channels, records.on_taken())
 
         self._kernel.call(self.records, io, order.TRANSMIT)
         if "channel" in parts:

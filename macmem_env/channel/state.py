@@ -179,19 +179,20 @@ class Batch(NamedTuple):
                 self.bands.shape[1], size=self.tunings[chosen].shape
             )
 
-    def at_tunings(self, by_channel: Array) -> Array:
-        """For each user, the entry of (B, K) for the channel that it is tuned to."""
-        if self.several:
-            return np.take_along_axis(by_channel, self.tunings, axis=1)
-        return by_channel.repeat(self.users.shape[1], axis=1)
-
     def won(self) -> Array:
         """Who has succeeded in the current slot: (B, N)."""
-        return self.at_tunings(self.bands["winner"]) == np.arange(self.users.shape[1])
+        winners = self.bands["winner"]
+        if self.several:
+            winners = np.take_along_axis(winners, self.tunings, axis=1)
+        return winners == np.arange(self.users.shape[1])
 
     def taken(self) -> Array:
         """The channels that primary users have in it: (B, K)."""
         return self.ledgers["taken"][:, None] & channel_bits(self.bands.shape[1]) > 0
+
+    def on_taken(self) -> Array:
+        """Who is tuned to one of those: (B, N)."""
+        return (self.ledgers["taken"][:, None] >> self.tunings & 1).astype(np.bool_)
 
     def reseed(self, chosen: Array, rng: np.random.Generator) -> None:
         self.networks["stream"][chosen] = rng.integers(2**64, size=chosen.sum(), dtype=np.uint64)

@@ -95,13 +95,13 @@ class _ProtocolPlayer(_Player):
         tables = own.transmit.copy(), own.successors.copy(), by_tuning, own.start
         self._tables = _Tables(*tables, team.users.start, team.users.stop)
         self._ladders = None if own.hops is None else ladders_of(own.hops)
-        self._draw = Direct(_draw_actions)
+        self._draw, self._hop = Direct(_draw_actions), Direct(_draw_hops)
 
     def choose(self, channel: Channel) -> None:
         io, records, states = channel.io, channel.records, self.runner.state
         self._draw.call(self._tables, states, records.networks, io.rows, io.sent)
         if self._ladders is not None:
-            _draw_hops(self._tables, self._ladders, states, records, io.rows, io.sent)
+            self._hop.call(self._tables, self._ladders, states, records, io.rows, io.sent)
         elif records.several:
             io.sent[:, self.users] *= 1 + self.runner.aims(records.tunings[:, self.users])
 

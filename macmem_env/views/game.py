@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from macmem_env.channel.core import Channel
-from macmem_env.channel.stages import BY_CHANNEL, CRITICAL, OUTCOME, RUNNING, WINNER
+from macmem_env.channel.stages import BY_CHANNEL, CRITICAL, ENDING, OUTCOME, RUNNING, WINNER
 from macmem_env.channel.state import NOBODY
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.fingerprint import fingerprint
@@ -198,9 +198,10 @@ class Game:
 
     def report(self) -> tuple[dict[str, Any], int]:
         """The same as `first_info` after a slot, and how the episode stands."""
-        outcome, winner, critical, ending, *further = self.channel.io.report.ravel().tolist()
-        info: dict[str, Any] = {"outcome": outcome, "winner": winner, "n_critical": critical}
-        if further:
+        own = self.channel.io.report.ravel().tolist()
+        info = {"outcome": own[OUTCOME], "winner": own[WINNER], "n_critical": own[CRITICAL]}
+        ending = own[ENDING]
+        if self.n_actions > 2:
             info |= self.by_channel(self.channel.io.report[:, 0].astype(np.int64))
         if self.flat_info:
             figures = self.flat_metrics(np.array([ending != RUNNING]))
