@@ -35,6 +35,7 @@ class BatchedSimulator(Simulator):
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
         probing = self.rng.random(slots) * spacing < 1 if spacing else np.zeros(slots, np.bool_)
+        probing[-1:] |= bool(spacing) and not probing.any()  # as a short run may have drawn none
         played = 0
         for due in (np.flatnonzero(probing) + 1).tolist():
             self._play(due - played)

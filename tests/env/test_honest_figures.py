@@ -62,3 +62,10 @@ def test_a_jammed_network_has_not_settled_at_once_and_has_no_turns():
     seen = conduct(Runs(silent, Scenario(n_users=2), Options(live=True)), 2000).figures
     assert all(math.isnan(seen[key].value) for key in ("turn", "quiet_turn"))
     assert seen["share_ratio"].value == 0  # nobody has any share
+
+
+def test_a_short_run_of_the_general_engine_always_meets_messages():
+    """Each message of 2 packets waits for two of its user's slots, the first of them 1 slot."""
+    scenario = Scenario(n_users=3, message_length={"fixed": 2})
+    delays = [evaluate("tdma", scenario, slots=2000, seed=seed).d_crit for seed in range(60)]
+    assert delays == pytest.approx([3] * 60, abs=0.3)
