@@ -148,6 +148,8 @@ def _hint(text: str, error: str) -> str:
         return "; that line is in a legacy code page: save the file as UTF-8"
     if unseen := hint_of_invisible("that line", line):
         return unseen
+    if "cannot start any token" in error and re.match(r"[ -]*+\t", line):
+        return "; that line is indented with a tab, where YAML needs spaces"
     if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
         return "; that line has curly quotes, where straight ones are needed"
     return "; a percent sign in a list needs quotes" if re.search(r"\d *+%", line) else ""

@@ -99,6 +99,7 @@ def test_yaml_1_1_has_octal_numbers_and_toml_has_dates():
         ),
         ("theta: !include other.yaml", "tag !include"),
         ("theta: *gone", "no anchor"),
+        ("durations:\n\tidle: 2", "line 2.*indented with a tab"),
         ("<<: 3", "merges a mapping"),
         ("n_users: 3\n---\nn_users: 4", "second document.*line 2"),
         ("theta: ${base.theta}", r"theta.*\$\{base.theta\}"),
