@@ -120,6 +120,24 @@ class Ranking:
     reference: str | None = PAPER
 
 
+def caution_on_interference(rows: Sequence[Row]) -> str:
+    """Names the winners that clearly send into more of the primary users' slots than the reference
+    does, if there are any."""
+    reference = next((row.metrics for row in rows if row.is_reference), None)
+    if reference is None or "interference" not in reference.extras:
+        return ""
+    most = reference.interval("interference")[1]
+    louder = ", ".join(
+        f"{row.policy.name} {row.metrics['interference']:.0%}"
+        for row in rows
+        if row.verdict.beats_paper and row.metrics.interval("interference")[0] > most
+    )
+    return louder and (
+        "The verdict takes it that a packet does a primary user no harm. The reference sends in "
+        f"{reference['interference']:.0%} of their slots, and these winners in more: {louder}."
+    )
+
+
 def stands_out(row: Row, rows: Sequence[Row]) -> bool:
     """Whether a picture of all these rows brings this one forward."""
     return row.own or row.is_reference or row.verdict.beats_paper or len(rows) <= _FEW

@@ -7,7 +7,14 @@ from macmem_baselines import coexistence_optimum
 from macmem_baselines.judging.words import QUESTIONS
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import describe, known, paragraph
-from macmem_bench.ranking.rows import COLUMNS, CONDUCT_MEANINGS, HEADLINES, Ranking, Row
+from macmem_bench.ranking.rows import (
+    COLUMNS,
+    CONDUCT_MEANINGS,
+    HEADLINES,
+    Ranking,
+    Row,
+    caution_on_interference,
+)
 from macmem_bench.ranking.workings import TITLES, outcome, questions_beside, workings
 from macmem_env import MacMemError
 
@@ -83,13 +90,15 @@ def _verdicts(rows: Sequence[Row]) -> Iterator[str]:
 
 
 def _remarks(comparison: Ranking) -> Iterator[str]:
+    if caution := caution_on_interference(comparison.rows):
+        yield caution
     for row in comparison.rows:
         if censored := [key for key in row.metrics.censored if key != "d_max"]:
             seen = ", ".join(f"{key} {known(row.metrics, key, 3)}" for key in censored)
             yield f"{row.policy.name} is censored, since waits outlasted the run: {seen}"
         if row.metrics.unsettled:
             yield f"{row.policy.name} had not settled by the end of the run"
-        if row.metrics.shares:
+        if row.metrics.shares and not row.is_reference:
             yield f"{row.policy.name} by user: {', '.join(f'{x:.3f}' for x in row.metrics.shares)}"
     with suppress(MacMemError):
         best = coexistence_optimum(comparison.scenario)

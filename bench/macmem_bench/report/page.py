@@ -16,7 +16,13 @@ from macmem_bench.display.terminal import describe, known, settling_time
 from macmem_bench.display.text import number
 from macmem_bench.ranking import trade_off
 from macmem_bench.ranking.comparison import Comparison
-from macmem_bench.ranking.rows import COLUMNS, CONDUCT_MEANINGS, HEADLINES, Row
+from macmem_bench.ranking.rows import (
+    COLUMNS,
+    CONDUCT_MEANINGS,
+    HEADLINES,
+    Row,
+    caution_on_interference,
+)
 from macmem_bench.ranking.workings import questions_beside, workings
 from macmem_bench.report import curves, exports
 from macmem_bench.report.samples import Sample, sample
@@ -98,6 +104,7 @@ def _page(
     keys = [*HEADLINES, *rows[0].metrics.extras]
     return pages.get_template("page.html").render(
         title=describe(scenario),
+        caution=caution_on_interference(rows),
         keys=keys,
         meanings=COLUMNS | CONDUCT_MEANINGS,
         questions=comparison.reference and questions_beside(comparison.reference),
