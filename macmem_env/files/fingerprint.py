@@ -16,6 +16,7 @@ _COMPUTING = {
     *("abc", "builtins", "collections", "copyreg", "dataclasses", "enum", "functools", "itertools"),
     *("math", "operator", "random", "types", "typing", "_functools", "_operator", "_random"),
     *("gymnasium", "numba", "numpy", "sb3_contrib", "scipy", "stable_baselines3", "torch"),
+    "reprlib",  # which wraps the `__repr__` of a dataclass
 }
 _OURS = {"macmem_env", "macmem_baselines", "macmem_agents", "macmem_bench"}
 # Names by which code can reach what no walk through its values finds, such as a file.
@@ -26,6 +27,7 @@ _WRAPPED = ("fget", "fset", "__func__", "func", "__self__")
 _BOOKKEEPING = {
     *("__annotations__", "__dataclass_fields__", "__dataclass_params__", "__dict__", "__doc__"),
     *("__firstlineno__", "__orig_bases__", "__slotnames__", "__weakref__", "_abc_impl"),
+    *("__annotate_func__", "__annotations_cache__"),
 }
 
 

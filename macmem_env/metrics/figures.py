@@ -1,7 +1,7 @@
 """The result of an evaluation."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -117,6 +117,14 @@ class Metrics(Tabular):
         extras = {key: comparable(value) for key, value in figures.items()}
         standard: dict[str, Any] = {key: extras.pop(key) for key in KEYS if key in extras}
         return cls(**standard, extras=extras, **details)
+
+    def __eq__(self, other: object) -> bool:
+        """As lists, in which the one NaN equals itself. From Python 3.13 on, a dataclass's own
+        comparison finds two undefined figures unequal."""
+        if type(other) is not type(self):
+            return NotImplemented
+        names = [one.name for one in fields(self) if one.compare]
+        return [getattr(self, name) for name in names] == [getattr(other, name) for name in names]
 
     def __getitem__(self, key: str) -> float:
         return self.sum_rate if key == "sum_rate" else self.figures()[key]
