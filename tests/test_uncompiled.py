@@ -18,7 +18,7 @@ def test_kernels_give_the_same_results_without_the_compiler():
 
 
 def test_a_command_runs_without_the_compiler():
-    line = "evaluate aloha --users 2 --method simulate --slots 2000 --json"
+    line = "evaluate aloha --users 2 --theta 1 --method simulate --slots 2000 --json"
     plain = json.loads(python(*COMMAND[1:], *line.split(), NUMBA_DISABLE_JIT=1))
-    compiled = evaluate("aloha", {"n_users": 2}, method="simulate", slots=2000)
+    compiled = evaluate("aloha", {"n_users": 2, "theta": 1}, method="simulate", slots=2000)
     assert (plain["c_norm"], plain["d_crit"]) == (compiled.c_norm, compiled.d_crit)

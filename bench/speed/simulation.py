@@ -55,6 +55,10 @@ def _channels() -> Iterator[Line]:
         four, one = rates(*(_live_loop(Scenario(n_channels=k), policy) for k in (4, 1)))
         ours, beside = per_second(four, "slots"), f"one channel, {per_second(one, 'slots')}"
         yield Line(f"Simulation, 4 channels, {policy}", ours, beside, four / one, 0.4)
+    for policy in ("enhanced-split", "aloha"):
+        four, one = rates(*(_simulation(10, 1, SLOTS // 5, policy, k) for k in (4, 1)))
+        ours, beside = per_second(four, "slots"), f"one channel, {per_second(one, 'slots')}"
+        yield Line(f"With metrics, 4 channels, {policy}", ours, beside, four / one, 0.4)
     # Eight times the channels. If the time grew with N K, it would be eight times as long.
     crowds = [Scenario(n_users=1000, n_channels=k) for k in (64, 8)]
     works = {"simulation": [_live_loop(one, "aloha", 200) for one in crowds]}
@@ -89,9 +93,11 @@ def _live_loop(scenario: Scenario, policy: str = "splitting", slots: int = 20_00
     return work
 
 
-def _simulation(n_users: int, threads: int, slots: int = SLOTS) -> Work:
-    scenario = Scenario(n_users=n_users)
-    protocol = load_policy("adaptive", scenario)
+def _simulation(
+    n_users: int, threads: int, slots: int = SLOTS, policy: str = "adaptive", n_channels: int = 1
+) -> Work:
+    scenario = Scenario(n_users=n_users, n_channels=n_channels)
+    protocol = load_policy(policy, scenario)
 
     def work() -> int:
         evaluate(protocol, scenario, method="simulate", slots=slots, threads=threads)
