@@ -65,7 +65,7 @@ def test_a_jammed_network_has_not_settled_at_once_and_has_no_turns():
 
 
 def test_a_short_run_of_the_general_engine_always_meets_messages():
-    """Each message of 2 packets waits for two of its user's slots, the first of them 1 slot."""
+    """Among three users, a message loses 1 slot on average, and 2 more for its second packet."""
     scenario = Scenario(n_users=3, message_length={"fixed": 2})
     delays = [evaluate("tdma", scenario, slots=2000, seed=seed).d_crit for seed in range(60)]
     assert delays == pytest.approx([3] * 60, abs=0.3)
