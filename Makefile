@@ -15,7 +15,8 @@ demo: .venv/.core
 	$(BIN)/macmem bench --out build/demo --overwrite
 
 quick: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal tests/env
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal tests/env \
+		--ignore tests/env/test_engines.py --ignore tests/env/test_networks.py
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
