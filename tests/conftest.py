@@ -47,14 +47,35 @@ def macmem(capsys, monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def few_networks(monkeypatch):
-    """Conduct is watched in the fewest networks, for a test that does not ask how good it is."""
-    from macmem_baselines.judging.scorecard import Scorecard
-    from macmem_env.simulation import conduct
+def jobs_in_this_process(monkeypatch):
+    """A sweep or a suite starts no workers, each of which takes seconds to load."""
+    from macmem_bench.sweep import runner
 
+    monkeypatch.setattr(
+        runner, "run_locally", lambda jobs, _: ((k, runner.run_job(j)) for k, j in jobs.items())
+    )
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # a test may rewrite its own module
+
+
+@pytest.fixture(scope="session")
+def brief_scorecards():
+    return {}
+
+
+@pytest.fixture
+def brief_simulations(monkeypatch, brief_scorecards):
+    """Simulations of the default length get about a tenth of their slots, and so wider intervals.
+    It is for tests whose subject is not the verdict or the precision of a figure."""
+    from macmem_baselines.judging.scorecard import Scorecard
+    from macmem_env.simulation import conduct, runs
+
+    fewer = {"networks": (8, 16), "fair_waits": 50, "fewest_slots": 20_000, "warm_up": 25}
+    monkeypatch.setattr(runs, "_COMPILED", runs._COMPILED._replace(**fewer))
+    fewer = {"networks": (8, 32), "fair_waits": 15, "fewest_slots": 1000, "most_slots": 20_000}
+    monkeypatch.setattr(runs, "_BATCHED", runs._BATCHED._replace(**fewer))
     monkeypatch.setattr(conduct, "_NETWORKS", 8)
     monkeypatch.setattr(conduct, "_USUAL_STRETCH", 0)
-    monkeypatch.setattr(Scorecard, "_kept", {})
+    monkeypatch.setattr(Scorecard, "_kept", brief_scorecards)
 
 
 @pytest.fixture

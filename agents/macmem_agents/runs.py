@@ -44,12 +44,15 @@ class Result(Tabular):
 
     Attributes:
         policy: The policy.
-        metrics: Its figures, on other seeds than those that selected it.
+        metrics: Its metrics, on other seeds than those that selected it.
         limits: What it had to keep to.
         missed: Every limit that it misses, those of live traffic too.
         others: The same for each further scenario of the run.
-        verdict: The full verdict on those figures, once the run is finished.
-        scenario: The one that the figures are for.
+        verdict: The full verdict on those metrics, once the run is finished.
+        scenario: The one that the metrics are for.
+        curve: The learning curve, with a row for each evaluation on the way. A row has `steps`
+            and the metrics, on the seed that selects a policy. Steps are user-steps, or for
+            `synthesize` the finished stages of its search.
     """
 
     policy: Policy
@@ -59,6 +62,7 @@ class Result(Tabular):
     others: tuple["Result", ...] = ()
     verdict: Verdict | None = None
     scenario: Scenario | None = None
+    curve: tuple[dict[str, Any], ...] = field(default=(), kw_only=True, repr=False, compare=False)
 
     @property
     def inside_limits(self) -> bool:
@@ -73,7 +77,7 @@ class Result(Tabular):
         return self.metrics.to_dict() | outcome | {"missed": self.missed} | others
 
     def records(self) -> list[dict[str, Any]]:
-        """A row for each figure, with its interval and its limit."""
+        """A row for each metric, with its interval and its limit."""
         limits = dict(self.limits)
         return [row | {"limit": limits.get(row["metric"], "")} for row in self.metrics.records()]
 

@@ -16,7 +16,7 @@ from support import near
 SMALL = Scenario(n_users=3, n_channels=2, memory=1)
 
 
-def test_one_user_learns_what_myopic_does(few_networks, tmp_path):
+def test_one_user_learns_what_myopic_does(brief_simulations, tmp_path):
     found = learn("PrimaryUsers-v0", tmp_path / "run", steps=2_500_000)
     assert found.metrics.sum_rate == pytest.approx(0.65, abs=0.01)
     assert load_policy(tmp_path / "run").reading.hops
@@ -73,20 +73,20 @@ def test_a_model_of_one_channel_keeps_to_the_tuned_one(algorithm, observation):
     assert frequencies(model, two, tuned) == pytest.approx([waits, 0, sends], abs=0.04)
 
 
-def test_train_gives_a_protocol_that_chooses_channels(few_networks):
+def test_train_gives_a_protocol_that_chooses_channels(brief_simulations):
     found = train(SMALL, steps=4000)
     assert is_protocol(found.policy) and found.policy.hops is not None
     with pytest.raises(MacMemError, match="one channel"):
         train(SMALL, central_critic=True)
 
 
-def test_a_search_keeps_to_the_tuned_channel_and_refuses_a_start_that_does_not(few_networks):
+def test_a_search_keeps_to_the_tuned_channel_and_refuses_a_start_that_does_not(brief_simulations):
     assert not synthesize(SMALL, starts=1, generations=1).policy.picks_channels
     with pytest.raises(MacMemError, match="myopic chooses channels"):
         synthesize(SMALL, start="myopic")
 
 
-def test_a_student_hops_as_its_teacher_does(few_networks, short_lessons):
+def test_a_student_hops_as_its_teacher_does(brief_simulations, short_lessons):
     def myopic(rows):
         return np.eye(6)[1 + (rows[:, -1] + (rows[:, 1] == 3)) % 5]
 

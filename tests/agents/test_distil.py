@@ -65,7 +65,9 @@ class Windowless(Policy):
         return np.where(inputs[:, 0], 1, np.array([0.3, 0, 0.9, 0.5])[state["heard"]])
 
 
-def test_a_users_policy_comes_back_as_its_machine_in_two_scenarios(short_lessons, few_networks):
+def test_a_users_policy_comes_back_as_its_machine_in_two_scenarios(
+    short_lessons, brief_simulations
+):
     found = distil(Windowless(), [THREE, Scenario(n_users=4, packet_loss=0.1)])
     assert found.states <= 4 and not found.policy.learned
     for one in (found, *found.others):
@@ -74,7 +76,9 @@ def test_a_users_policy_comes_back_as_its_machine_in_two_scenarios(short_lessons
     assert {row["scenario"] for row in found.sizes} == {1, 2}
 
 
-def test_a_limit_that_no_student_meets_is_reported(macmem, short_lessons, few_networks, tmp_path):
+def test_a_limit_that_no_student_meets_is_reported(
+    macmem, short_lessons, brief_simulations, tmp_path
+):
     flags = ("--users", 3, "--out", "tiny", "--states", 1, "--json")
     ended = macmem("distil", "enhanced", *flags)
     assert "No protocol was found" in ended.err and "c_norm" in ended.json["shortfalls"]
@@ -84,7 +88,7 @@ def test_a_limit_that_no_student_meets_is_reported(macmem, short_lessons, few_ne
     assert record["teacher"]["name"] == "enhanced" and not load_policy(tmp_path / "tiny").learned
 
 
-def test_a_student_may_not_miss_what_its_teacher_left_open_or_was_not_judged_on(few_networks):
+def test_a_student_may_not_miss_what_its_teacher_left_open_or_was_not_judged_on(brief_simulations):
     levels = load_scenario("Priorities-v0", n_users=3)
     reference = load_policy("splitting", levels)  # which ties with itself
     timid = reference.replace(transmit=reference.transmit * [1, 1, 0.5])

@@ -39,7 +39,7 @@ def test_it_finds_turns_from_scratch_and_beats_the_paper(macmem, tmp_path):
     assert "####.####" in macmem("watch", "run/network.safetensors", *flags, "--skip", 99).out
 
 
-def test_a_bias_at_a_size_that_is_not_judged_ends_in_a_warning(monkeypatch, few_networks):
+def test_a_bias_at_a_size_that_is_not_judged_ends_in_a_warning(monkeypatch, brief_simulations):
     monkeypatch.setattr(Goal, "assess", lambda goal, trial, *_: Standing(trial.quiet, {}, 0))
     monkeypatch.setattr(selection, "lasting_shares", lambda runs: Estimate(0.5, 0.4, 0.6))
     with pytest.warns(RuntimeWarning, match="favoured for good: .*share_lasting with 3 users$"):
@@ -121,7 +121,7 @@ def test_a_groups_policy_gets_its_rows_and_stays_in_this_thread():
     assert seen == {(8, threading.current_thread())}
 
 
-def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch, few_networks):
+def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch, brief_simulations):
     (tmp_path / "s.toml").write_text(TINY)
     monkeypatch.setattr(loop, "_FEWEST_STEPS", 200_000)
     monkeypatch.setattr(loop, "RECIPE", replace(RECIPE, glance_steps=90_000))
@@ -150,7 +150,7 @@ def test_a_stopped_run_ends_as_an_unbroken_one(macmem, tmp_path, monkeypatch, fe
     assert all(map(np.array_equal, *tensors))
 
 
-def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path, few_networks):
+def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path, brief_simulations):
     scenario = Scenario(n_users=2, theta=0.5, message_length=1)
     result = learn(scenario, tmp_path, minutes=1e-9)
     assert not result.inside_limits and result.verdict.kind == "breaks"
@@ -167,7 +167,9 @@ def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path, few_netw
         learn(out=tmp_path, resume=True)
 
 
-def test_a_sweep_learns_and_keeps_the_network(macmem, tmp_path):
+def test_a_sweep_learns_and_keeps_the_network(
+    macmem, tmp_path, brief_simulations, jobs_in_this_process
+):
     text = f'trainers = [{{job = "learn", steps = 1}}]\nslots = 20000\n[scenario]\n{TINY}'
     (tmp_path / "grid.toml").write_text(text.replace("steps = 1", 'users = "3-9"'))
     assert "leave out n_users = 2" in macmem("sweep", "grid.toml").err

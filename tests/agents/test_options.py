@@ -9,7 +9,7 @@ from macmem_agents.settings import TrainingSettings
 
 TRACE = 3 * (np.random.default_rng(0).random((500, 5)) < 0.002)
 SIZES = [{"n_users": 2}, {"n_users": 3}]
-pytestmark = pytest.mark.usefixtures("few_networks")
+pytestmark = pytest.mark.usefixtures("brief_simulations")
 
 
 def replay(slot, rng):

@@ -48,7 +48,9 @@ def test_training_from_scratch_ends_inside_the_limits(macmem, tmp_path):
         ["--counters", "--central-critic"],
     ],
 )
-def test_a_short_run_says_that_nothing_is_inside_the_limits(macmem, tmp_path, few_networks, flags):
+def test_a_short_run_says_that_nothing_is_inside_the_limits(
+    macmem, tmp_path, brief_simulations, flags
+):
     (tmp_path / "s.toml").write_text("n_users = 2\ntheta = 0.5\nmessage_length = 1")
     ended = macmem("train", "--scenario", "s.toml", "--steps", 4000, "--out", "run", *flags)
     assert ended.status == 0 and "No checkpoint is inside the limits" in ended.out
@@ -72,8 +74,10 @@ def test_the_last_words_of_a_run_claim_only_what_was_seen(unsettled, alone, star
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_training_learns_in_every_variant(variant, tmp_path):
+def test_training_learns_in_every_variant(variant, tmp_path, request):
     scenario = load_scenario(variant, n_users=3, theta=0.5, message_length=1)
+    if not scenario.occupancy:  # there the gain is too near its limit for a brief look
+        request.getfixturevalue("brief_simulations")
     result = train(scenario, tmp_path, steps=400_000, eta=0.01)
     first, *_, last = read_csv(tmp_path / "curve.csv")
     assert first["steps"] == "0" and result.policy.learned
@@ -82,7 +86,7 @@ def test_training_learns_in_every_variant(variant, tmp_path):
     assert float(last["c_norm"]) > float(first["c_norm"]) - 0.005
 
 
-def test_a_run_is_not_resumed_under_other_custom_code(tmp_path):
+def test_a_run_is_not_resumed_under_other_custom_code(tmp_path, brief_simulations):
     def scenario(worth):
         return THREE.replace(reward=lambda slot, rng: worth * slot.delivered.sum(axis=1))
 
@@ -93,7 +97,7 @@ def test_a_run_is_not_resumed_under_other_custom_code(tmp_path):
     assert int(read_csv(tmp_path / "curve.csv")[-1]["steps"]) >= 4000
 
 
-def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path):
+def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path, brief_simulations):
     first = train(THREE, tmp_path, steps=5000, seed=3)
     assert (
         first.metrics
@@ -110,7 +114,7 @@ def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path):
 @pytest.mark.parametrize(
     "how", [subprocess.Popen.kill, pytest.param(press_ctrl_c, marks=needs_ctrl_c)]
 )
-def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, how):
+def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, how, brief_simulations):
     curve, flags = tmp_path / "run" / "curve.csv", ["train", "--users", "2", "--out", "run"]
     with in_the_foreground(*flags) as process:
         wait_until(lambda: curve.exists() and len(read_csv(curve)) >= 4, process)
@@ -126,7 +130,7 @@ def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, how):
 
 
 @pytest.mark.parametrize("name", ["training-v1", "counters-v1", "training-v2"])
-def test_a_released_training_folder_opens_and_resumes(tmp_path, name):
+def test_a_released_training_folder_opens_and_resumes(tmp_path, name, brief_simulations):
     folder = shutil.copytree(DATA / name, tmp_path / "run")
     stored = json.loads((folder / "run.json").read_text("utf-8"))
     for source in (folder, folder / "model.zip"):
@@ -152,7 +156,7 @@ def test_features_grow_into_turns_with_a_bounded_delay(macmem, tmp_path):
     assert load_policy(tmp_path / "run").provenance["rounding"]["max_delay"] == 5
 
 
-def test_one_policy_is_trained_on_several_scenarios_and_resumed(macmem):
+def test_one_policy_is_trained_on_several_scenarios_and_resumed(macmem, brief_simulations):
     flags = ["--scenario", "Capture-v0", "--scenario", "Churn-v0", "--users", 2, "--features"]
     macmem("train", *flags, "--steps", 3000, "--out", "run")
     found = macmem("train", "--out", "run", "--resume", "--steps", 6000, "--json").json

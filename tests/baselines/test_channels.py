@@ -83,7 +83,7 @@ def test_the_scheduler_serves_as_many_messages_at_once_as_there_are_channels():
         evaluate("tdma:frame=4", "MultiChannel-v0")
 
 
-def test_a_ring_that_keeps_its_first_channel_loses_and_a_plan_gets_no_verdict(few_networks):
+def test_a_ring_that_keeps_its_first_channel_loses_and_a_plan_gets_no_verdict(brief_simulations):
     scenario = load_scenario("MultiChannel-v0")
     planned = load_policy("queue", {"n_users": 5}).replace(planned=True, name="planned")
     rows = {
@@ -105,7 +105,7 @@ def test_a_ring_that_keeps_its_first_channel_loses_and_a_plan_gets_no_verdict(fe
     assert rows["queue"].conduct["share_lasting"].value == pytest.approx(expected, abs=0.2)
 
 
-def test_many_critical_users_are_judged_against_splitting_on_a_plan(few_networks):
+def test_many_critical_users_are_judged_against_splitting_on_a_plan(brief_simulations):
     card = Scorecard.of(Scenario(n_channels=2, alarm_size=3))
     assert (card.reference.name, card.aim) == ("planned-splitting", "d_crit")
     assert (
@@ -115,7 +115,7 @@ def test_many_critical_users_are_judged_against_splitting_on_a_plan(few_networks
     assert card.metrics.d_crit < evaluate("splitting", "Alarm-v0", slots=10**6).d_crit
 
 
-def test_a_ranking_names_the_winners_that_disturb_primary_users(few_networks, tmp_path):
+def test_a_ranking_names_the_winners_that_disturb_primary_users(brief_simulations, tmp_path):
     """`myopic` sends in every slot, and meets a taken channel in 35% of them. Of two, one is
     taken on average, so that is its share of the taken slots too."""
     ranking = compare(["myopic", "csma"], "PrimaryUsers-v0", baselines=False)

@@ -19,7 +19,7 @@ COMMANDS = {
     "suite": ("suite --no-baselines --slots 20000", ["suite.json", "suite.csv", "suite.png"]),
     "synthesize": ("synthesize --users 2 --memory 1 --starts 2", ["run.json", "protocol.json"]),
     "train": ("train --users 2 --steps 3000", ["run.json", "protocol.json", "curve.csv"]),
-    "sweep": ("sweep", ["results.csv", "summary.csv"]),
+    "sweep": ("sweep", ["results.csv", "summary.csv", "index.html"]),
     "watch": ("watch enhanced", ["picture.png"]),
 }
 _CHANGES = ("os.rename", "os.remove", "os.rmdir", "os.mkdir")
@@ -52,14 +52,9 @@ def in_a_child(macmem, arguments, kill_at=None):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.usefixtures("few_networks")
+@pytest.mark.usefixtures("brief_simulations", "jobs_in_this_process")
 @pytest.mark.parametrize("name", COMMANDS)
-def test_a_killed_command_leaves_the_old_result_or_the_new(macmem, tmp_path, monkeypatch, name):
-    from macmem_bench.sweep import runner
-
-    monkeypatch.setattr(
-        runner, "run_locally", lambda jobs, _: ((k, runner.run_job(j)) for k, j in jobs.items())
-    )
+def test_a_killed_command_leaves_the_old_result_or_the_new(macmem, tmp_path, name):
     (line, files), out = COMMANDS[name], tmp_path / "out"
 
     def arguments(seed):

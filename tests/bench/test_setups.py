@@ -44,7 +44,7 @@ def nested(mapping, sequence):
 @pytest.mark.parametrize(
     "foreign", [OmegaConf.create, nested(UserDict, UserList), nested(MappingProxyType, tuple)]
 )
-def test_any_mapping_or_sequence_serves(foreign, tmp_path, private_registry, few_networks):
+def test_any_mapping_or_sequence_serves(foreign, tmp_path, private_registry, brief_simulations):
     plain, two, quick = mm.Scenario(**FIELDS), {"n_users": 2}, {"slots": 20_000}
     assert mm.load_scenario(foreign(FIELDS)).record() == plain.record()
     assert mm.load_scenario(mm.register_variant("F-v0", foreign(FIELDS))).record() == plain.record()
@@ -91,7 +91,7 @@ def test_a_hydra_run(tmp_path):
     assert agents == "3" and float(c_norm) == pytest.approx(4 / 9)
 
 
-def test_figures_ignore_the_users_settings_and_leave_them(macmem, tmp_path, few_networks):
+def test_figures_ignore_the_users_settings_and_leave_them(macmem, tmp_path, brief_simulations):
     assert macmem(*BENCH, "usual").status == 0
     own = {"text.usetex": True, "font.size": 30, "savefig.bbox": "tight", "axes.facecolor": "k"}
     with matplotlib.rc_context(own):

@@ -6,19 +6,12 @@ import sys
 import pytest
 
 from macmem_bench import suite
-from macmem_bench.sweep import runner
 from macmem_bench.sweep.job import Job
 from macmem_env import MacMemError, Protocol, Scenario, register_policy, register_variant
 from macmem_env.measuring import Options
 from support import DATA, read_csv
 
-
-@pytest.fixture(autouse=True)
-def in_this_process(monkeypatch):
-    monkeypatch.setattr(
-        runner, "run_locally", lambda jobs, _: ((k, runner.run_job(j)) for k, j in jobs.items())
-    )
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+pytestmark = pytest.mark.usefixtures("jobs_in_this_process", "brief_simulations")
 
 
 class Lossy:

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -71,7 +71,10 @@ class _Course:
             warnings.warn(text, RuntimeWarning, stacklevel=1)
         result = self._run.final_result(chosen.policy, self._threads)
         self._publish(result, finished=True)
-        return result
+        return replace(result, curve=tuple(self._curve()))
+
+    def _curve(self) -> list[dict[str, Any]]:
+        return list(map(_row, self._selection.candidates, self._notes))
 
     def _done(self) -> float:
         """The share of the budget that is spent."""
@@ -107,7 +110,7 @@ class _Course:
         def write(folder: Path) -> None:
             checkpoints.write_checkpoint(
                 folder,
-                list(map(_row, selection.candidates, self._notes)),
+                self._curve(),
                 weights=trainer.model.state_dict(),
                 optimizer=trainer.ppo.optimizer.state_dict(),
                 steps=trainer.steps,

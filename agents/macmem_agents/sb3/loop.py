@@ -1,6 +1,7 @@
 """The course of a training run: smaller networks first, where that helps, then the real one."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from stable_baselines3.common.callbacks import CallbackList
@@ -51,4 +52,4 @@ def learn(run: Run, tensorboard: bool, report: Report) -> Result:
         chosen: Any = evaluation.best or evaluation.latest
         result = run.final_result(chosen.policy)
         keeper.publish(result, finished=True)
-    return result
+    return replace(result, curve=tuple(evaluation.history))

@@ -25,6 +25,7 @@ class Steps:
         self._done: list[Any] = []
         self._taken = 0
         self._fresh = False
+        self.curve: dict[int, dict[str, Any]] = {}  # a row for the best after so many steps
         if path := run.stored(STEPS):
             self._done = read_document(path, "search", VERSION).get("steps", ())
             if not isinstance(self._done, list):
@@ -41,15 +42,19 @@ class Steps:
 
     def keep(self, best: Protocol) -> None:
         """Store the steps so far, with the best protocol that they found."""
-        run = self._run
+        run, trials = self._run, self.glance_at(best)
         if run.folder and self._fresh:
-            options = Options(method="simulate", seed=run.settings.seed)
-            standings = [
-                goal.assess(Trial(best, goal.scenario, options, _GLANCE), closely=False)
-                for goal in run.goals
-            ]
+            pairs = zip(run.goals, trials, strict=True)
+            standings = [goal.assess(trial, closely=False) for goal, trial in pairs]
             run.save(run.result(best, standings), False, self._write)
             self._fresh = False
+
+    def glance_at(self, best: Protocol) -> list[Trial]:
+        """Put the best protocol so far on the curve, and return its trial in each scenario."""
+        options = Options(method="simulate", seed=self._run.settings.seed)
+        trials = [Trial(best, goal.scenario, options, _GLANCE) for goal in self._run.goals]
+        self.curve[self._taken] = {"steps": self._taken, **trials[0].quiet.figures()}
+        return trials
 
     def _write(self, folder: Path) -> None:
         write_json(folder / STEPS, header("search", VERSION) | {"steps": self._done}, indent=None)

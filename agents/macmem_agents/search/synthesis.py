@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from operator import itemgetter
 from typing import Annotated, Any, Literal
 
@@ -70,11 +71,13 @@ def synthesize(
         search = _plan(run, start)
         with run.claimed(overwrite):
             finished = run.resumed and run.stored(STEPS) is None and run.folder
-            finalists = [load_policy(finished)] if finished else search(Steps(run, report))
-            result = run.final_result(_best(finalists, run))
+            steps = Steps(run, report)
+            best = _best([load_policy(finished)] if finished else search(steps), run)
+            result = run.final_result(best)
             if not finished:
+                steps.glance_at(best)
                 run.save(result, True, lambda _: None)
-    return result
+    return replace(result, curve=tuple(steps.curve.values()))
 
 
 def _best(finalists: list[Any], run: Run) -> Protocol:

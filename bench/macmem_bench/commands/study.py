@@ -56,14 +56,15 @@ def sweep(
     ray: Ray = None,
     as_json: o.Json = False,
 ) -> None:
-    """Run a grid of scenarios, policies or trainers, and seeds. A rerun does what is missing."""
+    """Run and draw a grid of scenarios, policies and seeds. A rerun does what is missing."""
     from macmem_bench.sweep.run import run_sweep
     from macmem_env import MacMemError
 
     with o.working("sweep"):
         outcome = run_sweep(file, out or Path(f"{file.stem}-results"), workers, ray)
     counts = f"{outcome.ran} jobs run, {outcome.reused} already done, {len(outcome.failed)} failed"
-    o.answer(as_json, vars(outcome), f"{counts}. Results: {outcome.results}, {outcome.summary}")
+    files = f"Results: {outcome.results}, {outcome.summary}\nPage: {outcome.page}"
+    o.answer(as_json, vars(outcome), f"{counts}. {files}")
     if outcome.unjudged:
         o.remark(
             f"{outcome.unjudged} stored jobs predate the present verdict. Their own stands in the "

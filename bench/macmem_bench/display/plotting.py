@@ -7,7 +7,7 @@ import base64
 import io
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ import_matplotlib()
 import matplotlib
 from matplotlib import ticker
 from matplotlib.axes import Axes as Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure as Figure
 from matplotlib.patches import Rectangle as Rectangle
 from matplotlib.transforms import Bbox as Bbox
 
@@ -55,6 +55,13 @@ def line_styles() -> Iterator[dict[str, Any]]:
     """Colour and dashes both change from one line to the next."""
     for colour, dashes in zip(itertools.cycle(_COLOURS), itertools.cycle(_DASHES)):
         yield {"color": colour, "linestyle": dashes}
+
+
+def plain_legend(owner: Axes | Figure, named: Sequence[tuple[Any, str]], **place: Any) -> None:
+    """A legend of lines and their names, in which no name is taken for markup or left out."""
+    legend = owner.legend([line for line, _ in named], [" "] * len(named), **place)
+    for text, (_, name) in zip(legend.get_texts(), named, strict=True):
+        text.set(text=name, parse_math=False)
 
 
 def rendered(figure: Figure, kind: str) -> bytes:

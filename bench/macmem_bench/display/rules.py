@@ -26,7 +26,7 @@ LEGEND = (
     "first, and * marks a critical slot. Numbers count since the user's last normal success: idle "
     "slots, f failures, t slots; r is its run."
 )
-_HOPS = " 'hop' is the chance that a packet leaves the tuned channel."
+_HOPS = " 'hop' is the probability that a packet leaves the tuned channel."
 _BY_TUNING = " Before each slot, a user on channel k goes to the state under 'on k'."
 _PLANNED = " Users are split evenly among the channels, and each sends only on its own."
 _MOST_LINES, _FIRST_LINES = 100, 30  # of rules: past the most, only the first are shown

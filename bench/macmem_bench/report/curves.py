@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from macmem_bench.display.plotting import PLAIN_NUMBERS, Axes, line_styles
+from macmem_bench.display.plotting import PLAIN_NUMBERS, Axes, line_styles, plain_legend
 from macmem_bench.display.text import shortened
 from macmem_bench.ranking.rows import Row, stands_out
 from macmem_bench.report.samples import Sample
@@ -24,7 +24,7 @@ def delay_tails(axes: Axes, rows: Sequence[Row]) -> None:
 
     _lines(axes, rows, list(map(line, rows)))
     axes.set(yscale="log", ylim=(1e-4, 1.3), xlabel="d (slots)")
-    axes.set(ylabel="chance that a critical message loses d slots or more")
+    axes.set(ylabel="probability that a critical message loses d slots or more")
 
 
 def sharing(axes: Axes, rows: Sequence[Row], samples: Sequence[Sample]) -> None:
@@ -55,10 +55,7 @@ def _lines(axes: Axes, rows: Sequence[Row], lines: Sequence[Any]) -> dict[int, A
         named.append((axes.plot(*line, **style)[0], name))
         colours[index] = style["color"]
     named += [(line, "the others") for line in faint]
-    handles = [handle for handle, _ in named]
-    legend = axes.legend(handles, [" "] * len(named), loc="center left", bbox_to_anchor=(1, 0.5))
-    for text, (_, name) in zip(legend.get_texts(), named, strict=True):
-        text.set(text=name, parse_math=False)
+    plain_legend(axes, named, loc="center left", bbox_to_anchor=(1, 0.5))
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     return colours

@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from PIL import Image
 
 from macmem_agents.runs import versions
 from macmem_bench.display import rules
+from macmem_bench.display.pages import render_page
 from macmem_bench.display.plotting import Axes, canvas, embedded, save
 from macmem_bench.display.terminal import describe, known, settling_time
 from macmem_bench.display.text import number
@@ -31,7 +31,7 @@ from macmem_env import Scenario, storage
 from macmem_env.measuring import task
 from macmem_env.playing import draw_picture
 from macmem_env.plugins import as_svg, is_protocol
-from macmem_env.storage import PathLike, ResultFolder, printable
+from macmem_env.storage import PathLike, ResultFolder
 
 _MOST_RULES = 256
 _OPTIONAL = ("delay-tail.svg", "delay-tail.pdf")  # which an earlier report may have had
@@ -40,10 +40,10 @@ _OPTIONAL = ("delay-tail.svg", "delay-tail.pdf")  # which an earlier report may 
 def write_report(
     comparison: Comparison, folder: PathLike, *, overwrite: bool = False, command: str | None = None
 ) -> Path:
-    """Write `index.html`, with `results.csv`, `results.json`, `table.tex` and the figures.
+    """Write `index.html`, with `results.csv`, `results.json`, `table.tex` and the plots.
 
     Args:
-        comparison: The ranking. The figure of delay tails needs `distribution=True`.
+        comparison: The ranking. The plot of delay tails needs `distribution=True`.
         folder: Where to write.
         overwrite: Whether to replace a report that is there, once the new one is whole.
         command: What to record as the command.
@@ -95,14 +95,9 @@ def _page(
     comparison: Comparison, samples: list[Sample], figures: dict[str, str], origin: dict[str, Any]
 ) -> str:
     scenario, rows = comparison.scenario, comparison.rows
-    pages = Environment(
-        loader=PackageLoader("macmem_bench.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
     keys = [*HEADLINES, *rows[0].metrics.extras]
-    return pages.get_template("page.html").render(
+    return render_page(
+        "report/page.html",
         title=describe(scenario),
         caution=caution_on_interference(rows),
         keys=keys,

@@ -1,18 +1,18 @@
 """Running what is missing of a sweep, and gathering all of it."""
 
-import itertools
-import math
+import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from macmem_bench.sweep.charts import as_text
+from macmem_bench.sweep.entries import Entry, Rows, gather
+from macmem_bench.sweep.folder import RESULTS, SUMMARY, TABLES, SweepFolder
 from macmem_bench.sweep.job import Job
+from macmem_bench.sweep.page import write_page
 from macmem_bench.sweep.plan import plan
 from macmem_bench.sweep.runner import JOBS, run_jobs
-from macmem_bench.sweep.summary import summarise
-from macmem_bench.sweep.work import Outcome
-from macmem_env.storage import result_folder, write_csv
-
-_RESULTS, _SUMMARY = _TABLES = "results.csv", "summary.csv"
+from macmem_env.storage import result_folder, write_bytes, write_csv
 
 
 @dataclass(frozen=True)
@@ -23,39 +23,57 @@ class SweepOutcome:
     results: str
     summary: str
     unjudged: int  # reused jobs from before the present verdict
+    page: str
 
 
 def run_sweep(
     file: Path, out: Path, workers: int | None = None, ray: str | None = None
 ) -> SweepOutcome:
-    """Run the jobs that have no file in `out/jobs`, then write the two tables afresh."""
+    """Run the jobs that have no file in `out/jobs`, then write the tables and pictures afresh."""
     planned = plan(file)
     jobs = {job.key: job for job in planned}  # two cells of a grid can be the same work
     resumable = (out / JOBS).is_dir() and not (out / "suite.json").exists()
-    with result_folder(out, _TABLES, resumable, "an empty folder") as folder:
+    with result_folder(out, TABLES, resumable, "an empty folder"):
+        folder = SweepFolder(out)
         found = run_jobs(jobs, out, workers or 0, ray)
+        failed = {str(jobs[key]): found.errors[key] for key in jobs if key in found.errors}
+        entries = gather(planned, found.outcomes)
         with folder.replacing() as aside:
-            done = [job for job in planned if job.key in found.outcomes]
-            _write_tables(aside, done, found.outcomes)
-    failed = {str(jobs[key]): found.errors[key] for key in jobs if key in found.errors}
+
+            def write(wanted: str, content: bytes) -> str:
+                write_bytes(aside / (name := folder.free_name(wanted)), content)
+                return name
+
+            for name, rows in _tables(entries).items():
+                write_csv(aside / (name if name in TABLES else folder.free_name(name)), rows)
+            command = shlex.join(["macmem", "sweep", str(file), "--out", str(out)])
+            origin = {"title": file.name, "command": command, "fixed": _fixed_fields(planned)}
+            page = write_page(entries, write, failed=failed, **origin)
     unjudged = sum(one["row"]["beats_paper"] is None for one in found.outcomes.values())
-    ran, tables = len(found.outcomes) - found.reused, (str(out / _RESULTS), str(out / _SUMMARY))
-    return SweepOutcome(ran, found.reused, failed, *tables, unjudged)
+    ran, tables = len(found.outcomes) - found.reused, (str(out / RESULTS), str(out / SUMMARY))
+    return SweepOutcome(ran, found.reused, failed, *tables, unjudged, str(out / page))
 
 
-def _write_tables(folder: Path, jobs: list[Job], stored: dict[str, Outcome]) -> None:
-    results, summaries = [], []
-    for (cell, name), group in itertools.groupby(jobs, lambda job: (job.cell, job.name)):
-        label, rows, seen = {**cell, "policy": name}, [], []
-        keys: dict[str, float] = {}
-        for job in group:
-            own = stored[job.key]
-            figures = {k: math.nan if v is None else float(v) for k, v in own["figures"].items()}
-            file = {"job": own.get("file", job.key)}
-            rows.append(label | {"seed": job.seed} | figures | own["row"] | file)
-            keys |= figures
-            seen.append(own.get("bench", {}).get("ci95", {}))
-        results += rows
-        summaries.append(label | summarise(rows, list(keys), seen))
-    write_csv(folder / _RESULTS, results)
-    write_csv(folder / _SUMMARY, summaries)
+def _tables(entries: Sequence[Entry]) -> dict[str, Rows]:
+    tables = {
+        RESULTS: [one.label | row for one in entries for row in one.results],
+        SUMMARY: [one.label | one.summary for one in entries],
+        "curves.csv": [
+            one.label | {"seed": seed} | row
+            for one in entries
+            for seed, curve in one.curves.items()
+            for row in curve
+        ],
+        "curves-summary.csv": [one.label | row for one in entries for row in one.mean_curve],
+    }
+    return {name: rows for name, rows in tables.items() if rows or name in TABLES}
+
+
+def _fixed_fields(jobs: Sequence[Job]) -> dict[str, str]:
+    """The number of users, theta and what else is not the default, if all jobs agree on it."""
+    first = jobs[0].scenario
+    fields = {"n_users": first.n_users, "theta": first.theta} | first.changes()
+    for scenario in {id(job.scenario): job.scenario for job in jobs}.values():
+        record = scenario.record()
+        fields = {key: value for key, value in fields.items() if record[key] == value}
+    return {key: as_text(value) for key, value in fields.items()}

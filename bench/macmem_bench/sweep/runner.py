@@ -4,6 +4,7 @@ from base64 import b64decode
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -80,12 +81,23 @@ def _read(path: Path) -> Outcome:
     stored = read_document(path, "sweep-job", VERSION)
     if not all(isinstance(stored.get(part), dict) for part in ("figures", "row")):
         raise MacMemError(f"{path}: it holds no result; delete it to run the job again")
+    if not _is_curve(stored.get("curve", [])):
+        raise MacMemError(f"{path}: its curve is damaged; delete it to run the job again")
     row = stored["row"]
     if "bench" not in stored:  # version 1, whose verdict asked for less
         row["beats_paper_v1"], row["beats_paper"] = row.get("beats_paper"), None
     elif won_earlier(stored["bench"]):
         row["beats_paper_v2"], row["beats_paper"] = True, None
     return stored
+
+
+def _is_curve(rows: Any) -> bool:
+    def is_row(row: Any) -> bool:
+        if not isinstance(row, dict) or not isinstance(row.get("steps"), int):
+            return False
+        return all(value in (None, "inf") or isinstance(value, Real) for value in row.values())
+
+    return isinstance(rows, list) and all(map(is_row, rows))
 
 
 def _store(folder: Path, job: Job, outcome: Outcome) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+COUNTS = ("steps", "judged_users")  # the columns of a curve that are no figures
 _SHORT = ("jain", "d_max")  # every finite run falls short of these, however many seeds there are
 
 
@@ -22,11 +23,34 @@ def summarise(
         if older := [row[column] for row in rows if column in row]:
             summary[column] = sum(older)
     for key in keys:
-        values, margin = np.array([row.get(key, math.nan) for row in rows]), math.nan
-        if (n := len(values)) > 1 and np.isfinite(values).all():
-            margin = float(stdtrit(n - 1, 0.975) * values.std(ddof=1) / math.sqrt(n))
-        mean = float(values.mean())
+        mean, margin = mean_and_margin([row.get(key, math.nan) for row in rows])
         highs = [float(one[key][1] or "nan") for one in intervals if key in one.keys() & _SHORT]
         high = float(np.max([mean + margin, np.mean(highs or mean)]))
         summary |= {key: mean, f"{key}_low": mean - margin, f"{key}_high": high}
     return summary
+
+
+def summarise_curves(curves: Sequence[Sequence[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """The same for the learning curves of some seeds, at each step at which any was evaluated once
+    all had been. A curve is linear between its evaluations, and level after its last."""
+    steps = [[row["steps"] for row in curve] for curve in curves]
+    first = max(own[0] for own in steps)
+    common = sorted({step for own in steps for step in own if step >= first})
+    rows: list[dict[str, Any]] = [{"steps": step, "seeds": len(curves)} for step in common]
+    for key in [key for key in curves[0][0] if key not in COUNTS]:
+        lines = [
+            np.interp(common, own, [row.get(key, math.nan) for row in curve])
+            for own, curve in zip(steps, curves, strict=True)
+        ]
+        for row, values in zip(rows, np.transpose(lines), strict=True):
+            mean, margin = mean_and_margin(values)
+            row |= {key: mean, f"{key}_low": mean - margin, f"{key}_high": mean + margin}
+    return rows
+
+
+def mean_and_margin(values: Any) -> tuple[float, float]:
+    """The margin is half the 95% interval. One seed has none, nor have infinite figures."""
+    values, margin = np.asarray(values, float), math.nan
+    if (n := len(values)) > 1 and np.isfinite(values).all():
+        margin = float(stdtrit(n - 1, 0.975) * values.std(ddof=1) / math.sqrt(n))
+    return float(values.mean()), margin

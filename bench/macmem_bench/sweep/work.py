@@ -16,12 +16,13 @@ from macmem_agents import Result, learn, synthesize, train
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_bench.ranking.rows import Row
 from macmem_bench.sweep.job import Job
-from macmem_env import MacMemError
+from macmem_env import MacMemError, Scenario
 from macmem_env.learning import as_bytes, is_network
 from macmem_env.plugins import is_protocol
 from macmem_env.storage import as_document, strict_json
 
-# Plain data: `figures`, `row`, `bench`, and perhaps a `protocol` or a `network`; or else `error`.
+# Plain data: `figures`, `row` and `bench`, and from a trainer its `curve` and perhaps a `protocol`
+# or a `network`; or else `error`.
 Outcome = dict[str, Any]
 
 _TRAINERS: dict[str, Callable[..., Result]] = {"train": train, "synthesize": synthesize}
@@ -50,6 +51,7 @@ def _run(job: Job) -> Outcome:
     if policy is None:
         result = _TRAINERS[job.kind](job.scenario, seed=job.seed, **job.settings)
         policy, extra = result.policy, {"inside_limits": result.inside_limits}
+        outcome["curve"] = _curve_of(result, job.scenario)
         if is_protocol(policy):
             outcome["protocol"] = as_document(policy.replace(name=job.name))
         elif is_network(policy):
@@ -63,3 +65,21 @@ def _run(job: Job) -> Outcome:
     served = 0.0 if math.isnan(score.live.c_norm) else score.live.c_norm  # if jammed for good
     lead = served - card.live.c_norm if card.reference else None
     return outcome | {"figures": figures, "row": row, "bench": bench, "live_lead": lead}
+
+
+def _curve_of(result: Result, scenario: Scenario) -> list[dict[str, Any]]:
+    """A run on several tasks has a curve for each. This is that of the task which is most like the
+    job's scenario, with its number of users."""
+    tasks = [one.scenario or scenario for one in (result, *result.others)]
+
+    def distance(place: int) -> tuple[bool, float]:
+        differs = tasks[place].changes().keys() - scenario.changes().keys() - {"n_users"}
+        return bool(differs), abs(math.log(tasks[place].n_users / scenario.n_users))
+
+    place = min(range(len(tasks)), key=distance)
+    columns = {key: f"{key}/{place + 1}" if place else key for key in result.metrics.figures()}
+    return [
+        {"steps": row["steps"], "judged_users": tasks[place].n_users}
+        | {key: row[column] for key, column in columns.items() if column in row}
+        for row in result.curve
+    ]
