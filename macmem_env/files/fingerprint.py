@@ -82,6 +82,8 @@ class _Walk:
             return [getattr(value, name, None) for name in _WRAPPED]
         if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
             return value.__wrapped__, getattr(value, "targetoptions", None)
+        if type(value).__module__ == "llvmlite.ir.types":  # which note their text when first used
+            return [str(value)]
         if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
             return [str(value.dtype), value.detach().cpu().double().numpy()]
         if isinstance(value, FunctionType):

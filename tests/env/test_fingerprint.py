@@ -5,8 +5,9 @@ import types
 
 import pytest
 
+import kernel_tour
 from macmem_env.storage import fingerprint
-from support import python
+from support import ROOT, python
 
 CODE = """
 import functools
@@ -138,3 +139,15 @@ def test_the_compile_cache_never_runs_stale_code(tmp_path):
     for path in tmp_path.rglob("*.nbc"):
         path.write_bytes(path.read_bytes()[:100])
     assert run(5) == ["6", "0"]
+
+
+def test_what_one_process_compiled_the_next_finds_in_the_cache():
+    kernel_tour.tour()
+    code = """
+import kernel_tour
+from numba.core.event import install_recorder
+with install_recorder("numba:compile") as compiled:
+    kernel_tour.tour()
+print({event.data["dispatcher"].__name__ for _, event in compiled.buffer})
+"""
+    assert python("-c", code, cwd=ROOT / "tests").strip() == "set()"
