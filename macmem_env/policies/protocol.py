@@ -33,18 +33,18 @@ class Protocol(StorablePolicy):
     """A finite-state machine that every user runs.
 
     Types are normal, critical or, for levels of priority, normal and then each level from the
-    highest. Levels that a protocol lacks count as its lowest. Observations are idle, busy,
+    highest. Levels that a protocol lacks count as its lowest. The feedback is idle, busy,
     success, failure and, for a protocol that needs full feedback, a collision among others.
     A subclass that overrides how it acts is run through its methods, as any `Policy` is.
 
     Args:
         transmit: `transmit[state, type]` is the transmit probability.
-        next: `next[state, type, observation]` is the state after the slot.
+        next: `next[state, type, feedback]` is the state after the slot.
         start: The state of every user at an episode's start.
         states: A name for each state.
         name: What rankings call it.
         provenance: How it was made. `"learned": True` marks it as learned.
-        hops: `hops[state, type, j]` is the chance that a packet goes j channels on from the tuned
+        hops: `hops[state, type, j]` is the probability of sending j channels after the tuned
             one, where the first channel follows the last. By default it goes on the tuned one.
         by_tuning: Before each slot, a user goes to the state `by_tuning[state, tuning]`. Such a
             protocol runs only on as many channels as this has columns.
@@ -154,9 +154,9 @@ class Protocol(StorablePolicy):
 
     def act(self, inputs: Array, state: Array) -> Array:
         rows, lowest = np.asarray(inputs), self.transmit.shape[1] - 1
-        if not _are_plain(rows, state, len(self.transmit)):
+        if (newest := _plain_columns(rows, state, len(self.transmit))) is None:
             raise MacMemError(f"{self.name} needs plain input rows and one valid state for each")
-        now, heard, before = rows[:, :_READ].astype(np.intp).T
+        now, heard, before = newest
         after = self.successors[state, np.minimum(before, lowest), heard]
         state[:] = np.where(state == BEFORE_FIRST_SLOT, self.start, after)
         if self.by_tuning is not None:
@@ -190,10 +190,14 @@ def is_protocol(policy: object) -> TypeGuard[Protocol]:
     return all(one is getattr(Protocol, name) for one, name in zip(own, methods, strict=True))
 
 
-def _are_plain(rows: Array, state: Array, n_states: int) -> bool:
+def _plain_columns(rows: Array, state: Array, n_states: int) -> Array | None:
+    """The columns that a protocol reads, one to a row, unless they or the states are invalid."""
     if rows.ndim != 2 or rows.shape[1] < _READ or state.shape != rows.shape[:1]:
-        return False
-    newest = rows[:, :_READ]
-    known = (state >= BEFORE_FIRST_SLOT) & (state < n_states)
-    valid = (newest >= 0) & (newest <= (MAX_LEVELS, COLLISION, MAX_LEVELS))
-    return bool(state.dtype.kind == "i" and state.flags.writeable and known.all() and valid.all())
+        return None
+    if state.dtype.kind != "i" or not state.flags.writeable:
+        return None
+    newest = np.ascontiguousarray(rows[:, :_READ].T)  # NumPy is slow along so short an axis
+    highest = newest.max(axis=1, initial=0)
+    valid = newest.min(initial=0) >= 0 and (highest <= (MAX_LEVELS, COLLISION, MAX_LEVELS)).all()
+    known = state.min(initial=0) >= BEFORE_FIRST_SLOT and state.max(initial=0) < n_states
+    return newest.astype(np.intp) if valid and known else None

@@ -1,6 +1,7 @@
 """Which users run which policy, and a policy together with its memory."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -112,8 +113,10 @@ class Runner(OwnsArrays):
             return sends if self._n_channels == 1 else sends * (1 + self.aims(tunings))
         if given.dtype == np.bool_:
             return given.argmax(axis=2)
-        sums = given.cumsum(axis=2, dtype=np.float64)
-        return (rng.random((*self._shape, 1)) * sums[..., -1:] >= sums).sum(axis=2)
+        sums = np.moveaxis(given, 2, 0).astype(np.float64, order="C")
+        for lower, upper in pairwise(sums):  # NumPy's own sums are slow along so short an axis
+            upper += lower
+        return (rng.random(self._shape) * sums[-1] >= sums).sum(axis=0)
 
     def aims(self, tunings: Array) -> Array:
         """The tunings on which users send unless they choose."""
@@ -143,6 +146,6 @@ class Runner(OwnsArrays):
             )
         if values.dtype != np.bool_ and not (values.min() >= 0 and values.max() <= 1):
             raise MacMemError(f"{self.policy.name} returned a probability outside [0, 1]")
-        if values.shape == each and np.abs(values.sum(axis=-1) - 1).max() > _ROUNDING:
+        if values.shape == each and np.abs(values @ np.ones(each[-1]) - 1).max() > _ROUNDING:
             raise MacMemError(f"{self.policy.name}: the probabilities of actions must sum to 1")
         return values if values.ndim else np.full(self._rows, values)

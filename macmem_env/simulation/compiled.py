@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from macmem_env.channel.batches import make_batch
+from macmem_env.channel.state import Batch
 from macmem_env.runtime.jit import Direct
 from macmem_env.runtime.threads import each
 from macmem_env.scenarios.model import Scenario
@@ -39,6 +40,7 @@ class CompiledSimulator(Simulator):
         self._program, self._threads = program, min(threads, count)
         states, until = np.tile(program.starts, (count, 1)), np.full((count, 4), UNDRAWN)
         self._troupe = Troupe(states, self.gauges, laws_of(scenario), until, self.unfinished)
+        self._scratch = self._scratch_for(self.records)  # a search makes many short calls
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
         stride = max(_USER_SLOTS_PER_CALL // self.unfinished.size, 1)
@@ -58,20 +60,23 @@ class CompiledSimulator(Simulator):
         program = self._program
         wander(program.steps, program.dial, histories, self._troupe.states, self.records)
 
+    def _scratch_for(self, batch: Batch) -> Scratch:
+        program, radios = self._program, Radios.of(self._program, self.scenario.n_channels)
+        return Scratch(program.cast(), program.cast(), batch.spare(), radios)
+
     def _call(self, stint: Stint) -> None:
         count, program, threads = len(self.gauges), self._program, self._threads
         run = _RUNS[len(program.words) > 1, len(self.records.several)]
 
         def play(spans: Iterable[tuple[int, int]]) -> Array:
             batch = self.records._replace(delays=np.zeros_like(self.records.delays))
-            radios = Radios.of(program, self.scenario.n_channels)
-            scratch = Scratch(program.cast(), program.cast(), batch.spare(), radios)
+            scratch = self._scratch_for(batch)
             for span in spans:
                 run.call(batch, self._troupe, scratch, stint, span)
             return batch.delays
 
         if threads == 1 or stint.slots * self.unfinished.size < _WORTH_THREADS:
-            self.records.delays[:] += play([(0, count)])
+            run.call(self.records, self._troupe, self._scratch, stint, (0, count))
             return
         spans = list(pairwise(np.linspace(0, count, threads * _SHARES + 1).astype(int).tolist()))
         # Those that are played at the same time lie far apart in memory.
