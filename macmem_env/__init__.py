@@ -44,11 +44,11 @@ def parallel_env(
     info: str = "nested",
     **fields: Any,
 ) -> "ChannelParallelEnv":
-    """The PettingZoo view, in which all users act at once.
+    """The PettingZoo environment in which all users act at once.
 
-    Agents are `user_0`, `user_1`, ... Each observes its own row, and its action is 0 to wait or the
-    channel to transmit on, from 1. Rewards, episode ends and `info` are those of `Channel-v0`, for
-    each agent.
+    Agents are `user_0`, `user_1`, ... Each has its own observation, and its action is 0 to wait or
+    the channel to transmit on, from 1. Rewards, episode ends and `info` are those of `Channel-v0`,
+    for each agent.
 
     Args:
         scenario: Anything that `load_scenario` takes.
@@ -65,7 +65,7 @@ def parallel_env(
 
 
 def env(scenario: _ScenarioLike = None, render_mode: str | None = None, **options: Any) -> Any:
-    """The PettingZoo view in which agents take turns. A slot is played once all have acted.
+    """The PettingZoo environment in which agents act in turn. A slot is played once all have.
 
     Args:
         scenario: Anything that `load_scenario` takes.

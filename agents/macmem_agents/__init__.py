@@ -34,15 +34,15 @@ def make_vec_env(
     render_mode: str | None = None,
     **fields: Any,
 ) -> "SharedPolicyVecEnv":
-    """An SB3 `VecEnv` with one row for each user, so that all users share one policy.
+    """An SB3 `VecEnv` with one environment for each user, so that all users share one policy.
 
-    A row's observation is that user's inputs, and its action is `Discrete(2)`, 1 to transmit.
+    Each has that user's observation, and its action is `Discrete(2)`, 1 to transmit.
     Rewards and `info` are as in `Channel-v0`. A network resets as soon as it ends.
 
     Args:
         n_networks: Networks of each scenario.
-        scenario: Anything that `load_scenario` takes, or a list of those. All show the rows of
-            the first.
+        scenario: Anything that `load_scenario` takes, or a list of those. All give the kind of
+            observation that the first has.
         seed: Of the first reset.
         render_mode: `ansi`, `rgb_array` or `human`.
         **fields: `Scenario` fields, on top of each scenario.

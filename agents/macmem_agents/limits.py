@@ -88,12 +88,12 @@ class Limits(Model):
         return (pair for pair in super().__iter__() if pair[1] is not None)
 
     def excess(self, metrics: Metrics) -> dict[str, float]:
-        """How far each figure is beyond its limit, as a logarithm of their ratio: negative when
-        inside. A simulated figure counts by the worse end of its interval."""
+        """How far each metric is beyond its limit, as a logarithm of their ratio: negative when
+        inside. A simulated metric counts by the worse end of its interval."""
         return {key: self.excess_of(key, worse_end(metrics, key)) for key, _ in self}
 
     def excess_of(self, key: str, value: float) -> float:
-        """The same for one figure."""
+        """The same for one metric."""
         return excess(key, value, getattr(self, key))
 
     def broken_by(self, metrics: Metrics) -> list[str]:

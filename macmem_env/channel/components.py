@@ -25,7 +25,7 @@ class Slot:
         transmitting: Who transmits.
         critical: Whose traffic is critical.
         delivered: Who succeeded; all false for a channel function, which is about to decide it.
-        heard: Each user's observation; all idle for a channel function, and the built-in ones
+        heard: Each user's feedback; all idle for a channel function, and the built-in feedback
             for a feedback function.
         wait: Normal slots since the user's last success, before this one.
         time: Slots since the episode began, before this one.

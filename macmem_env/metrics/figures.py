@@ -60,7 +60,7 @@ class Settling:
 
 @dataclass(frozen=True)
 class Metrics(Tabular):
-    """A policy's figures, as `docs/metrics.md` defines them. An undefined one is NaN.
+    """A policy's metrics, as `docs/metrics.md` defines them. An undefined one is NaN.
 
     `metrics.c_norm` and `metrics["c_norm"]` are the same. The second form also reaches `extras`.
 
@@ -69,20 +69,20 @@ class Metrics(Tabular):
         d_crit: The mean slots that a critical message loses.
         d_max: The most that one can lose or, if simulated, the most that one did.
         f_norm: 1 / `t_s`.
-        t_s: The mean run of back-to-back successes by one user.
-        t_c: The mean slots without a success, for each run.
+        t_s: The mean length of a streak: one user's successes in consecutive slots.
+        t_c: The mean slots without a success, for each streak.
         access_delay: The mean slots from a random moment to a given user's next success.
         c_cold: `c_norm` over the first 100 slots.
         jain_short: Jain's index of successes over one round of turns, N / (K theta) slots.
         jain_long: The same over ten rounds.
         method: `exact` or `simulate`.
-        ci95: The 95% interval of each simulated figure.
-        censored: Figures with waits that outlasted the simulation. Each stands as infinite, and
+        ci95: The 95% interval of each simulated metric.
+        censored: Metrics with waits that outlasted the simulation. Each stands as infinite, and
             is only known to be at least the lower end of its interval.
         unsettled: Whether the networks were still drifting when the simulation ended.
-        note: Why it was simulated, and whatever else limits the figures.
-        extras: The figures that a variant adds.
-        groups: The figures of each group of users, where the scenario has groups.
+        note: Why it was simulated, and whatever else limits the metrics.
+        extras: The metrics that a variant adds.
+        groups: The metrics of each group of users, where the scenario has groups.
         shares: Each user's part of `c_norm`, for a list of policies.
         delays: The distribution of the critical delay, if it was asked for.
         settling: `c_norm` over time from a cold start, if it was asked for.
@@ -135,11 +135,11 @@ class Metrics(Tabular):
         return self.extras.get("sum_rate", self.c_norm)
 
     def figures(self) -> dict[str, float]:
-        """Every figure by name."""
+        """Every metric by name."""
         return {key: getattr(self, key) for key in KEYS} | self.extras
 
     def interval(self, key: str) -> tuple[float, float]:
-        """The 95% interval of a figure, which is a single point if the figure is exact."""
+        """The 95% interval of a metric, which is a single point if the metric is exact."""
         key = "c_norm" if key == "sum_rate" and key not in self.extras else key
         return self.ci95.get(key, (self[key], self[key]))
 
@@ -151,7 +151,7 @@ class Metrics(Tabular):
         return {**self.figures(), "method": self.method} | {k: v for k, v in details.items() if v}
 
     def records(self) -> list[dict[str, Any]]:
-        """A row for each figure, with the ends of its interval."""
+        """A row for each metric, with the ends of its interval."""
         ends = {key: self.interval(key) for key in self.figures()}
         return [{"metric": k, "value": self[k], "low": a, "high": b} for k, (a, b) in ends.items()]
 

@@ -40,11 +40,11 @@ class SlotRows(np.ndarray):
 
 
 class Actor:
-    """Steps any policy in any environment view: `actions = actor(observation)`.
+    """Steps any policy in any of the environments: `actions = actor(observation)`.
 
-    The observation is what the view returned, and the actions have the form that it takes. Each
-    user has a memory of its own, also where PettingZoo's agents take turns. If their rows were
-    copied on the way, as by a wrapper, say whose each is: `actor(row, agent)`.
+    It takes what the environment returned, and gives actions in the form that it takes. Each user
+    has a memory of its own, also where PettingZoo's agents take turns. If a wrapper copies their
+    observations, name the agent: `actor(observation, agent)`.
     Call `reset` when an episode ends.
 
     Args:

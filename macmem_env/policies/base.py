@@ -20,9 +20,9 @@ class Policy:
     """A rule that gives transmit probabilities for a batch of users.
 
     Subclass it for a rule with memory of its own, and keep that memory in `state`, never on
-    `self`: evaluation branches a run by copying the state. A rule without memory can be a plain
+    `self`: evaluation branches a network by copying the state. A rule without memory can be a
     function of `inputs`. To draw random numbers, give `act`, `initial_state` or that function a
-    further parameter named `rng`: it gets a seeded NumPy generator, so that runs repeat.
+    further parameter named `rng`: it gets a seeded NumPy generator, so that results repeat.
 
     On K channels it gives each user K + 1 probabilities: to wait, and to transmit on each channel.
     A single one is that of transmitting on the channel that the user is tuned to.
@@ -33,7 +33,7 @@ class Policy:
         centralised: If so, a row is a network, and `inputs` is (rows, users, features).
         uses_identities: Whether users differ from the start, so that it can hard-wire a schedule.
         feedback: The poorest feedback that it can run on.
-        reads_window: If so, it gets plain rows, whatever the scenario's `observation`.
+        reads_window: If so, it gets plain observations, whatever the scenario's `observation`.
     """
 
     name: str = "policy"
@@ -49,7 +49,8 @@ class Policy:
         return np.zeros((n_rows, 0))
 
     def act(self, inputs: Array, state: Array) -> Any:
-        """Probabilities for `inputs` of shape (rows, features). Update `state` in place."""
+        """Probabilities for `inputs`, which has an observation in each row. Update `state` in
+        place."""
         raise NotImplementedError
 
     def input_fields(self) -> dict[str, Any]:

@@ -27,13 +27,13 @@ def build_protocol(
         name: The protocol's name.
         start: The first state. A state is any hashable value.
         transmit: `transmit(state, critical)` gives the transmit probability.
-        advance: `advance(state, critical, observation)` gives the state after a slot.
+        advance: `advance(state, critical, feedback)` gives the state after a slot.
         label: Names a state.
         n_observations: 4, or 5 for full feedback.
         priorities: Levels of critical traffic. Above 1, `critical` is not a bool but the
             level: 0 for normal traffic, and 1 for the highest.
-        hops: `hops(state, critical)` gives the chances that a packet goes 0, 1, 2 or more channels
-            on from the tuned one. By default it goes on the tuned one.
+        hops: `hops(state, critical)` gives the probabilities of sending 0, 1, 2 or more channels
+            after the tuned one. By default it goes on the tuned one.
     """
     states = [start]
     index = {start: 0}

@@ -31,7 +31,7 @@ def load_policy(source: Any, scenario: ScenarioLike = None) -> Policy:
     Args:
         source: A registered name with optional parameters (`enhanced:bound=3`), a protocol file,
             a network file, a training folder, an SB3 `.zip`, `module:object`, a `Policy`, a
-            function from input rows to transmit probabilities, an SB3 model, or a list with one
+            function from observations to transmit probabilities, an SB3 model, or a list with one
             of these for each user.
         scenario: Anything that `load_scenario` takes. Baselines are tuned to it.
     """

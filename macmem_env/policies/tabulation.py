@@ -38,10 +38,10 @@ def tabulate(
     """The protocol that acts as `function` does, with exact or compiled metrics and a plain file.
 
     Args:
-        function: Takes a batch of input rows, (rows, features), and returns each row's transmit
+        function: Takes an array with an observation in each row, and returns each row's transmit
             probability, or the probabilities of all its actions. It may be written in NumPy,
             JAX or torch, and gets the first kind of array and of number that it takes.
-        scenario: Says what the rows are: plain, `one-hot`, `features` or a custom observation.
+        scenario: Says what the observations are: plain, `one-hot`, `features` or custom.
         name: The protocol's name; by default the function's.
         learned: Whether to mark the protocol as learned.
 

@@ -132,31 +132,31 @@ class Scenario(Model):
 
     Attributes:
         n_users: N, the number of users.
-        theta: The fairness level: a user's run of successes should last 1 / theta slots.
+        theta: The fairness level: a streak of successes should last 1 / theta slots.
         episode_length: Slots until an episode is truncated.
-        critical_rate: The chance a slot of a critical event, for each free place. 0 turns
-            events off. With `priorities`, also a list with a rate for each level.
+        critical_rate: The probability of a critical event in a slot, for each further message that
+            `max_critical` allows. With `priorities`, it may list a rate for each level.
         message_length: Packets in a critical message: a geometric mean, `{"fixed": n}` or
             `{"table": [p1, p2, ...]}`.
-        max_critical: Places for critical events of one level at a time.
+        max_critical: The most critical events of one level that can be in progress at once.
         alarm_size: Users that one event makes critical.
         priorities: Levels of critical traffic, up to 4. Level 1 is the highest.
         deadline: Slots within which a critical message is due.
         round_slots: Normal slots before the one critical phase that ends an episode.
-        memory: Past slots in a user's row.
-        counters: Whether a row also counts since the user's last normal success.
-        observe_queue: Whether a row also holds the user's backlog and its oldest packet's age.
-        observation: None for plain rows, `"one-hot"`, `"features"`, or a function.
+        memory: Past slots in a user's observation.
+        counters: Whether an observation also counts slots since the user's last normal success.
+        observe_queue: Whether it also holds the queue's length and its oldest packet's age.
+        observation: None for the plain one, `"one-hot"`, `"features"`, or a function.
         feedback: `"paper"`, `"ack"`, `"full"`, or a function.
         reward: `"fair"`, `"own"`, `"throughput"`, or a function.
         fairness_weight: How much the `fair` and `own` rewards care for even shares.
         delay_weight: How much they care for critical messages.
         n_channels: K, up to 64. Action k transmits on channel k.
         occupancy: Primary users: `{"stay_free": p, "stay_taken": q}`, or `{"trace": file}`.
-        packet_loss: The chance that a packet is lost.
-        ack_loss: The chance that its acknowledgement is lost.
-        sensing_error: The chance that a waiting user swaps idle and busy.
-        capture: The chance that one packet survives a collision.
+        packet_loss: The probability that a packet is lost.
+        ack_loss: The probability that its acknowledgement is lost.
+        sensing_error: The probability that a waiting user swaps idle and busy.
+        capture: The probability that one packet survives a collision.
         hears: Who hears whom: a matrix, a list of clusters, or a number of equal clusters.
         durations: The lengths of `idle`, `success` and `collision` slots.
         arrival_rate: Normal packets a slot at each user, or a list with a rate for each. With
@@ -164,8 +164,8 @@ class Scenario(Model):
         burst_length: The mean number of packets that arrive in back-to-back slots.
         queue_size: Packets that a user can hold.
         packet_deadline: Slots after which a normal packet expires.
-        leave_rate: The chance a slot that a user leaves.
-        join_rate: The chance a slot that an absent user returns.
+        leave_rate: The probability in each slot that a user leaves.
+        join_rate: The probability in each slot that an absent user returns.
         groups: The last users, who run fixed policies: `[{"policy": ..., "users": n}, ...]`.
         channel: A function that decides whose packet is delivered.
         traffic: A function that gives new messages, and perhaps packets and levels.
@@ -286,7 +286,7 @@ class Scenario(Model):
 
     @property
     def fair_wait(self) -> float:
-        """The gap between one user's runs when all take turns and contention costs 2.5 slots."""
+        """The wait for one's next turn when all take turns and contention costs 2.5 slots."""
         return self.users_per_channel * (1 / self.theta + 2.5)
 
     @property
@@ -298,7 +298,7 @@ class Scenario(Model):
 
     @property
     def input_sizes(self) -> tuple[int, ...]:
-        """How many values each column of a user's input row can take."""
+        """How many values each entry of a user's observation can take."""
         symbols = max(HEARD[self.alphabet]) + 1
         most = min(20 * self.n_users, MAX_COUNT)
         counters = (most + 1, 2 * self.n_users + 1, 9) if self.counters else ()
@@ -308,7 +308,7 @@ class Scenario(Model):
 
     @property
     def queue_sizes(self) -> tuple[int, ...]:
-        """The same for the backlog and its age, if a row has them."""
+        """The same for the backlog and its age, if an observation has them."""
         oldest = self.packet_deadline or _OLDEST_SHOWN
         return (self.queue_size + 1, oldest + 1) if self.observe_queue else ()
 

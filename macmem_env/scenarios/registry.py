@@ -62,7 +62,7 @@ def register_variant(
     description: str = "",
     **fields: Any,
 ) -> str:
-    """Give a scenario an id, for every environment view and every command.
+    """Give a scenario an id, for every environment and every command.
 
     Processes that this one starts with `multiprocessing` know the id too.
 

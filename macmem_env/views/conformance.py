@@ -25,7 +25,7 @@ def check_variant(variant: ScenarioLike) -> None:
 
     It must pass Gymnasium's checker without warnings, keep observations inside their space,
     repeat itself under a seed, and go on identically after pickling: alone, in a batch, across
-    episode ends, and in the PettingZoo view.
+    episode ends, and in PettingZoo.
 
     Args:
         variant: Anything that `load_scenario` takes.

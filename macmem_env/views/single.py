@@ -22,9 +22,9 @@ class ChannelEnv(RegisteredView, gymnasium.Env[Array, Any]):
     **Action:** `MultiBinary(n_users)`, 1 to transmit and 0 to wait. On K channels it is a
     `MultiDiscrete`, in which k transmits on channel k.
 
-    **Observation:** the users' rows, end to end. A plain row is the user's traffic type, then
-    (observation, type) for each of its last `memory` slots, newest first. On several channels it
-    ends in the user's tuning.
+    **Observation:** those of all users, concatenated. A user's plain observation is its traffic
+    type, and then the feedback and the type of each of its last `memory` slots, newest first. On
+    several channels it ends in the channel that the user is tuned to.
 
     **Reward:** the team's, or the users' mean where each has its own.
 
@@ -32,7 +32,7 @@ class ChannelEnv(RegisteredView, gymnasium.Env[Array, Any]):
     Only a scenario with `round_slots` terminates, when its critical phase ends.
 
     **Info:** `outcome`, `winner` and `n_critical`. An episode's last slot adds `metrics`, and each
-    of those figures under its own name. Where each user has its own reward, `rewards` has them.
+    of those metrics under its own name. Where each user has its own reward, `rewards` has them.
     On several channels, `outcomes` and `winners` have those of each.
 
     **Options:** `reset(options={"scenario": ...})` changes the scenario from that episode on.
@@ -102,8 +102,8 @@ class ChannelEnv(RegisteredView, gymnasium.Env[Array, Any]):
 class NodeEnv(ChannelEnv):
     """`MacMem/Node-v0`: one agent plays user 0, among users who run a fixed policy.
 
-    **Action:** `Discrete(2)`, or `Discrete(K + 1)` on K channels. **Observation:** the agent's own
-    row. All else is as in `Channel-v0`.
+    **Action:** `Discrete(2)`, or `Discrete(K + 1)` on K channels. **Observation:** that of user 0.
+    All else is as in `Channel-v0`.
 
     Args:
         scenario: Anything that `load_scenario` takes.

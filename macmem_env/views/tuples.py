@@ -17,10 +17,10 @@ from macmem_env.views.registered import RegisteredView
 
 
 class TupleEnv(RegisteredView, gymnasium.Env[tuple[Array, ...], Any]):
-    """`MacMemTuple-v0`: each agent has its own row, its own `Discrete` action and its own reward.
+    """`MacMemTuple-v0`: each agent has its own observation, `Discrete` action and reward.
 
     **Info:** EPyMARL averages the last info of its episodes, and may end one by a limit of its own.
-    So every slot has the figures of the episode so far, as plain numbers. `d_crit` is not among
+    So every slot has the metrics of the episode so far, as plain numbers. `d_crit` is not among
     them, since an episode may have no message: it is the mean of `lost_slots` over that of
     `messages`. `episode_limit` says that the episode was truncated, so that its last value counts.
 

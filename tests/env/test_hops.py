@@ -227,8 +227,11 @@ def test_the_files_of_earlier_versions_are_written_as_they_were(tmp_path):
     [
         ([0, 1, 0], "Send (on the next channel)."),
         ([1 / 3] * 3, "Send (on any channel at random)."),
-        ([0.8, 0.1, 0.1], "Send (on another channel at random with chance 0.2)."),
-        ([0.5, 0, 0.5], "Send (so many channels on: 0 with chance 0.5, 2 with chance 0.5)."),
+        ([0.8, 0.1, 0.1], "Send (on another channel at random with probability 0.2)."),
+        (
+            [0.5, 0, 0.5],
+            "Send (so many channels on: 0 with probability 0.5, 2 with probability 0.5).",
+        ),
     ],
 )
 def test_hops_are_put_in_words(hops, words):

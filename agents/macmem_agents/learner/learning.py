@@ -27,7 +27,7 @@ def learn(
 ) -> Result:
     """Learn a recurrent neural network from scratch, and keep its best checkpoint.
 
-    All users share it. It reads a user's traffic type and last observation, and is not told N.
+    All users share it. It reads a user's traffic type and last feedback, and is not told N.
 
     Args:
         scenario: Anything that `load_scenario` takes, or a list of those to learn one network for.

@@ -38,15 +38,15 @@ _STILL_LEARNING = 0.1
 class EvaluationCallback(BaseCallback):
     """Evaluates the model between rollouts and at the end, and keeps the best policy.
 
-    Figures go to the model's logger as `macmem/<key>`.
+    Metrics go to the model's logger as `macmem/<key>`.
 
     Args:
         limits: By default those of the verdict.
         interval: The fewest steps between two evaluations.
-        seed: Of the simulations that select a policy. Report its figures on another.
+        seed: Of the simulations that select a policy. Report its metrics on another.
 
     Attributes:
-        history: The figures of each evaluation.
+        history: The metrics of each evaluation.
         latest: The last checkpoint, with `steps`, `policy` and `metrics`.
         best: The checkpoint with the highest `c_norm` inside the limits, or None.
     """
@@ -132,7 +132,7 @@ class ConstraintCallback(EvaluationCallback):
     """Also steers the two weights of the `fair` or `own` reward, towards the limits.
 
     Each weight is under proportional-integral control of its logarithm: `delay_weight` by the
-    excess of `d_crit`, and `fairness_weight` by the greatest excess of the figures of fairness.
+    excess of `d_crit`, and `fairness_weight` by the greatest excess of the metrics of fairness.
     It needs an environment from `make_vec_env`.
 
     Args:

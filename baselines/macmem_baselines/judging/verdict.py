@@ -11,7 +11,7 @@ from macmem_env import Metrics
 Kind = Literal[
     "wins", "ref", "breaks", "same", "lower", "higher", "close", "open", "central", "ids", "-"
 ]
-_UNSETTLED = "the network was still drifting when the run ended, so its long run is not known"
+_UNSETTLED = "the network still drifted when the simulation ended, so its steady state is not known"
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,13 @@ class Verdict:
         beats_paper: Whether it beats the reference.
         text: The outcome in a few words, which name what was missed.
         breaks: The limits that are clearly missed. Those of live traffic begin with `live`. Those
-            of conduct are listed only where the long-run figures do not already decide.
-        unclear: The comparisons that are left open, by intervals or by a censored figure.
+            of conduct are listed only where the long-run metrics do not already decide.
+        unclear: The comparisons that are left open, by intervals or by a censored metric.
         kind: The outcome as one fixed word: `wins`, `ref` for the reference, `breaks`, `same`,
             `lower` or `higher` in the aim, too `close` to call, left `open`, or else not judged:
             `central`, `ids` for a list of policies, and `-` without a reference.
         reason: Why it does not win, in one sentence.
-        checks: Every figure that was judged, with its `name`, `question`, `figure`, `reference`,
+        checks: Every metric that was judged, with its `name`, `question`, `figure`, `reference`,
             `limit` and `standing`.
     """
 
@@ -61,15 +61,15 @@ def judge(
     theta: float | None = None,
     aim: Literal["c_norm", "d_crit"] = "c_norm",
 ) -> Verdict:
-    """Compare figures that you already have. `macmem_bench.compare` gives the full verdict.
+    """Compare metrics that you already have. `macmem_bench.compare` gives the full verdict.
 
     Args:
-        metrics: The policy's figures.
+        metrics: The policy's metrics.
         reference: Those of the reference in the same scenario.
-        live: The policy's figures under live traffic. Without them, that part is not judged.
+        live: The policy's metrics under live traffic. Without them, that part is not judged.
         live_reference: The reference's.
         theta: The scenario's. `f_norm` need be no higher than it, whatever the reference has.
-        aim: The figure that must be better, while the others are no worse.
+        aim: The metric that must be better, while the others are no worse.
     """
     checks, unsettled = [*long_run_checks(metrics, reference, theta, aim)], metrics.unsettled
     if live is not None and live_reference is not None and live is not metrics:

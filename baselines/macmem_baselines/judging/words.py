@@ -43,7 +43,7 @@ def sentence(check: Check, aim: Aim, disturbance: str = "") -> str:
     key, figure = check.key, check.figure
     if math.isnan(figure.value) or math.isnan(check.limit):
         whose = "its" if math.isnan(figure.value) else "the reference's"
-        return f"{whose} {check.name} is undefined, since the run had nothing to measure it on"
+        return f"{whose} {check.name} is undefined, since the simulation had nothing to count"
     censored = math.isinf(figure.value) and math.isfinite(figure.low)
     seen = figure.low if censored else figure.value
     own, limit, other, low, high = _texts(

@@ -118,9 +118,9 @@ def closed_forms(n_users: int, theta: float, q: float, r: float) -> Metrics:
 
     Args:
         n_users: N.
-        theta: The chance that a run ends after a success.
-        q: The chance to transmit after an idle slot, between 0 and 1.
-        r: The chance to transmit after a failure, up to 0.9999.
+        theta: The probability that a streak ends after a success.
+        q: The probability of transmitting after an idle slot, between 0 and 1.
+        r: The probability of transmitting after a failure, up to 0.9999.
     """
     point = _Point(n_users=n_users, theta=theta, q=q, r=r)
     rounds, theta = Rounds(point.n_users, point.q, point.r), point.theta

@@ -41,8 +41,8 @@ class Design:
     """The paper's optimal protocol.
 
     Attributes:
-        q: The chance to transmit after an idle slot.
-        r: The chance to transmit after a failure.
+        q: The probability of transmitting after an idle slot.
+        r: The probability of transmitting after a failure.
         metrics: Those of `adaptive` with them.
     """
 

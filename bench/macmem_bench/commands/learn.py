@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _SOURCES = "A file or [module:]Variant-v0. Repeat it to learn one policy for several."
 _TAUGHT = "A file or [module:]Variant-v0; repeat it for several.  [default: a folder's own]"
-_FEATURES = "Read the run and the counters, so that turns can be learned."
+_FEATURES = "Observe the streak and the counters, so that turns can be learned."
 _MIN_C_NORM = "Minimise d_crit, with c_norm at least this."
 _SEARCH = "gradient, evolution, or auto (default): gradient if it can."
 _USERS = "Number of users, or a range such as 3-50.  [default: 10]"

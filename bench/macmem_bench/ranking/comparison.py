@@ -34,7 +34,7 @@ class Comparison(Ranking, Tabular):
     Attributes:
         scenario: Where they were ranked.
         seed: Of the simulations.
-        rows: Each has `policy`, `metrics`, `live` metrics, `verdict`, and the further figures of
+        rows: Each has `policy`, `metrics`, `live` metrics, `verdict`, and the further metrics of
             the verdict in `conduct`.
         skipped: The reason for each baseline that could not run.
         reference: The name of the policy that the others are judged against, if any.
@@ -51,11 +51,11 @@ class Comparison(Ranking, Tabular):
         }
 
     def records(self) -> list[dict[str, Any]]:
-        """A row for each policy, with the figures of the ranking and the verdict."""
+        """A row for each policy, with the metrics of the ranking and the verdict."""
         return [row.record() for row in self.rows]
 
     def explain(self) -> str:
-        """The table, and then every figure of each verdict with its interval and its limit."""
+        """The table, and then every metric of each verdict with its interval and its limit."""
         return ranking(self, figures=True)
 
     def __str__(self) -> str:
@@ -90,7 +90,7 @@ def compare(
         scenario: Anything that `load_scenario` takes.
         baselines: Whether to add the baselines and the shipped agents that fit the scenario.
             The reference is always added.
-        method: As for `evaluate`. Live figures are always simulated.
+        method: As for `evaluate`. Live metrics are always simulated.
         seed: Of the simulations.
         slots: The measured length of each simulation.
         distribution: Whether to add the distribution of the critical delay.

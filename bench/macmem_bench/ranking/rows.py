@@ -18,7 +18,7 @@ COLUMNS = {
     "live c_norm": "the same while critical events keep arriving",
     "d_crit": "the mean slots that a critical message loses",
     "d_max": "the most that one loses or, if simulated, was seen to lose",
-    "f_norm": "1 / the mean run of one user's successes",
+    "f_norm": "1 / the mean streak of one user's successes",
     "access_delay": "the mean slots until a user's next success",
     "jain_short": "how evenly users share one round of turns; 1 is even",
     "jain_long": "the same over ten rounds",

@@ -104,9 +104,9 @@ def _where(hops: Hops) -> str:
     elif max(others) - min(others) < _ALIKE:
         where = "on another channel at random"
     else:
-        steps = (f"{step} with chance {_shown(x)}" for step, x in enumerate(hops) if x)
+        steps = (f"{step} with probability {_shown(x)}" for step, x in enumerate(hops) if x)
         return f"so many channels on: {', '.join(steps)}"
-    return where + f" with chance {_shown(sum(others))}" * (stays > 0)
+    return where + f" with probability {_shown(sum(others))}" * (stays > 0)
 
 
 def _verb(chance: float, hops: Hops, ending: str = "") -> str:
