@@ -107,7 +107,9 @@ def _mark_y(axes: Axes, chart: Chart) -> None:
     if _is_wide(means := means[np.isfinite(means)]) and means.max() > 1:
         axes.set_yscale("log")
         axes.set_ylim(means.min() / 1.5, means.max() * 1.5)
-        axes.yaxis.set(major_formatter=PLAIN_NUMBERS, minor_formatter=ticker.NullFormatter())
+        marks = (1, 2, 5) if means.max() < 1000 * means.min() else (1,)
+        axes.yaxis.set(major_locator=ticker.LogLocator(subs=marks), major_formatter=PLAIN_NUMBERS)
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
     else:
         axes.ticklabel_format(axis="y", useOffset=False)
 
