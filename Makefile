@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
+# Most of what is installed is never imported, so compiling it would double the time.
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
+	-c constraints.txt -e
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 TORCH := $(shell grep -o '^torch==[0-9.]*' constraints.txt)
 
 CLIENTS := torch rllib torchrl tianshou
@@ -9,17 +12,20 @@ LIBRARY_rllib := "ray[rllib]==2.61.0"
 LIBRARY_torchrl := torchrl==0.15.0
 LIBRARY_tianshou := tianshou==2.1.0
 
-.PHONY: demo quick test lint docs speed clients lowest
+.PHONY: demo quick test test-long lint docs tutorial speed clients lowest
 
 demo: .venv/.core
 	$(BIN)/macmem bench --out build/demo --overwrite
 
 quick: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal tests/env \
-		--ignore tests/env/test_engines.py --ignore tests/env/test_networks.py
+	$(PYTEST) tests/env --ignore tests/env/test_engines.py --ignore tests/env/test_networks.py
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not long"
+
+# Examples and searches at their full length, and the rest of the shipped agents' verdicts.
+test-long: .venv/.dev
+	$(PYTEST) -m long
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -30,6 +36,10 @@ lint: .venv/.dev
 
 docs: .venv/.dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+
+# Runs the notebook, and writes it as a page of the manual with its pictures and tables.
+tutorial: .venv/.dev
+	$(BIN)/python docs/render_tutorial.py
 
 # Each library gets an environment of its own, since their requirements conflict.
 clients: $(CLIENTS:%=client-%)

@@ -38,6 +38,12 @@ needs_ctrl_c = pytest.mark.skipif(_ON_WINDOWS, reason="Windows sends Ctrl-C to a
 needs_a_terminal = pytest.mark.skipif(_ON_WINDOWS, reason="needs a pseudo-terminal")
 
 
+def long_if(values, *slow):
+    """Parameters, of which some are left to `make test-long`."""
+    assert set(slow) <= set(values)
+    return [pytest.param(one, marks=[pytest.mark.long] * (one in slow)) for one in values]
+
+
 def python(*arguments, cwd=None, **environment):
     """Run a fresh interpreter, and return what it printed."""
     done = subprocess.run(

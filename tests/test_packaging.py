@@ -34,7 +34,7 @@ def test_every_public_name_has_a_docstring_with_its_arguments(package):
 def test_the_manual_lists_just_the_names_of_the_surface(name):
     module, page = (
         import_module(f"macmem_env.{name}"),
-        (ROOT / "docs" / "api.md").read_text("utf-8"),
+        (ROOT / "docs" / "architecture.md").read_text("utf-8"),
     )
     table = page.partition(f"| In `macmem_env.{name}` |")[2].partition("\n\n")[0]
     own = [key for key in vars(module) if key[0].isupper()]

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 import kernel_tour
 from macmem_env import evaluate
@@ -17,6 +18,7 @@ def test_kernels_give_the_same_results_without_the_compiler():
         np.testing.assert_allclose(plain[name], compiled, **tolerances, err_msg=name)
 
 
+@pytest.mark.long
 def test_a_command_runs_without_the_compiler():
     line = "evaluate aloha --users 2 --theta 1 --method simulate --slots 2000 --json"
     plain = json.loads(python(*COMMAND[1:], *line.split(), NUMBA_DISABLE_JIT=1))

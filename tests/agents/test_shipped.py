@@ -13,16 +13,20 @@ from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import Scenario, evaluate, load_policy, load_protocol, load_scenario
 from macmem_env.evaluation.api import Options
 from macmem_env.learning import NeuralSimulator
-from support import DATA, ROOT
+from support import DATA, ROOT, long_if
+
+SPECIALITIES = long_if(shipped.SPECIALITIES, *{*shipped.SPECIALITIES} - {"PacketLoss", "Alarm"})
 
 
 def score(name, scenario):
     return Scorecard.of(scenario).score(load_policy(name, scenario), Options(seed=77))
 
 
-def test_the_first_releases_agents_keep_their_protocols():
-    for name, digest in json.loads((DATA / "shipped-v1.json").read_text("utf-8")).items():
-        assert hashlib.sha256((shipped.FOLDER / name).read_bytes()).hexdigest()[:16] == digest
+def test_every_agent_keeps_its_file():
+    first, later = (json.loads((DATA / f"shipped-{n}.json").read_bytes()) for n in ("v1", "later"))
+    files = shipped.FOLDER.iterdir()
+    now = {one.name: hashlib.sha256(one.read_bytes()).hexdigest()[:16] for one in files}
+    assert now == first | later
 
 
 def test_each_says_what_made_it_back_to_a_start_from_scratch():
@@ -59,12 +63,12 @@ def test_at_theta_one_half_ppo_turns_has_rare_long_waits():
     assert found.metrics.c_norm > 0.5 and "wait_tail" in found.verdict.breaks
 
 
-@pytest.mark.parametrize("variant", shipped.SPECIALITIES)
+@pytest.mark.parametrize("variant", SPECIALITIES)
 def test_each_safe_specialist_wins_its_variant(variant):
     assert score("safe-specialist", load_scenario(variant)).verdict.beats_paper
 
 
-@pytest.mark.parametrize("variant", shipped.SPECIALITIES)
+@pytest.mark.parametrize("variant", SPECIALITIES)
 def test_each_specialist_is_better_and_fair_but_only_one_is_safe(variant):
     better, fair, safe = score("specialist", load_scenario(variant)).verdict.answers.values()
     assert (better, fair) == ("yes", "yes")
@@ -93,9 +97,8 @@ def test_distilled_is_small_and_wins_and_the_manual_shows_its_diagram():
 
 
 def test_lstm_is_the_network_that_its_command_made_from_scratch():
-    digest = hashlib.sha256((shipped.FOLDER / "lstm.safetensors").read_bytes()).hexdigest()
     made = load_policy("lstm").provenance
-    assert digest.startswith("b606136518cafdee") and made["learned"] and not made["warm_start"]
+    assert made["learned"] and not made["warm_start"]
     assert made["command"].startswith("macmem learn --users 3-50") and made["settings"]["seed"] == 0
 
 

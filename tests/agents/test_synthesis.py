@@ -8,7 +8,7 @@ from macmem_agents.search import climbing, multistart, steps
 from macmem_baselines import design
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_protocol, load_scenario
-from support import DATA, VARIANTS, read_csv
+from support import DATA, VARIANTS, long_if, read_csv
 
 THREE = Scenario(n_users=3)
 
@@ -45,7 +45,7 @@ def test_polishing_a_hand_written_protocol_is_not_learning():
     assert found.policy.provenance["warm_start"]["name"] == "channel-hog"
 
 
-def test_impossible_limits_are_reported(macmem):
+def test_impossible_limits_are_reported(macmem, brief_simulations):
     flags = ["--users", 3, "--starts", 2, "--max-access-delay", 1.5, "--out", "run"]
     assert "No protocol found is inside the limits" in macmem("synthesize", *flags).out
 
@@ -63,11 +63,13 @@ def test_evolution_takes_over_where_the_chain_is_too_large(monkeypatch):
     assert found.inside_limits and found.metrics.c_norm > 0.8
 
 
+@pytest.mark.long
 def test_evolution_learns_on_counters():
     found = synthesize(Scenario(n_users=3, counters=True), starts=1, generations=150)
     assert found.inside_limits and found.metrics.c_norm > evaluate("enhanced", THREE).c_norm
 
 
+@pytest.mark.long
 def test_the_frontier_lies_above_the_papers(macmem, tmp_path):
     macmem("synthesize", "--users", 3, "--starts", 12, "--frontier", "--out", "run")
     rows = [r for r in read_csv(tmp_path / "run" / "frontier.csv") if r["paper_c_norm"]]
@@ -76,25 +78,38 @@ def test_the_frontier_lies_above_the_papers(macmem, tmp_path):
 
 
 @pytest.mark.parametrize("variant", ["AckOnly-v0", "FullFeedback-v0"])
-def test_synthesis_on_other_feedback_does_at_least_as_well_as_aloha(variant):
+def test_synthesis_on_other_feedback_does_at_least_as_well_as_aloha(variant, brief_simulations):
     scenario = load_scenario(variant, n_users=3, memory=1)
     found = synthesize(scenario, starts=3, eta=15)
     assert found.inside_limits and found.metrics.c_norm > 4 / 9
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
-def test_a_short_search_improves_on_aloha_in_every_variant(variant):
+def short_search(variant):
+    """Its result, and the figures of Aloha."""
     scenario = load_scenario(variant, n_users=3, theta=0.5, message_length=1, memory=1)
     several = scenario.most_critical > 1  # a lone start can end in a jam there
     if variant.endswith("ManyCritical-v0"):  # or so short a search would meet no overlap
         scenario = scenario.replace(critical_rate=0.02)
     effort = {"starts": 4, "generations": 28} if several else {"starts": 1, "generations": 8}
     found = synthesize(scenario, eta=5 if scenario.occupancy else 3, **effort)
-    aloha = evaluate("aloha", scenario, slots=200_000)
+    return found, evaluate("aloha", scenario, slots=200_000)
+
+
+@pytest.mark.parametrize(
+    "variant", long_if(VARIANTS, "MacMem/TwoCritical-v0", "MacMem/ManyCritical-v0")
+)
+def test_a_short_search_improves_on_aloha_in_every_variant(variant, brief_simulations):
+    found, aloha = short_search(variant)
     assert found.policy.learned and found.metrics.d_crit < 0.8 * aloha.d_crit
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("variant", [id for id in VARIANTS if load_scenario(id).most_critical == 1])
+def test_with_one_critical_user_it_also_ends_inside_the_limits(variant):
+    found, aloha = short_search(variant)
     # Users who stay on their first channels may carry less than the reference's planned split.
-    inside = found.inside_limits or (scenario.n_channels > 1 and found.missed == ("live c_norm",))
-    assert several or (inside and found.metrics.c_norm > aloha.c_norm - 0.005)
+    unplanned = found.scenario.n_channels > 1 and found.missed == ("live c_norm",)
+    assert (found.inside_limits or unplanned) and found.metrics.c_norm > aloha.c_norm - 0.005
 
 
 def test_gradients_beat_the_paper_under_noise():
@@ -116,6 +131,15 @@ def test_the_delay_can_be_minimised_under_a_limit_on_c_norm():
     assert found.metrics.d_crit < 0.85 * evaluate("enhanced", THREE).d_crit
 
 
+def test_a_search_on_several_scenarios_judges_each_by_its_own_limits(brief_simulations):
+    both = [Scenario(n_users=2, memory=1), Scenario(n_users=3, memory=1)]
+    found = synthesize(both, starts=1, generations=5)
+    for own, scenario in zip((found, *found.others), both, strict=True):
+        assert own.limits == Limits.of(scenario) and own.metrics == evaluate(own.policy, scenario)
+        assert own.metrics.d_crit < evaluate("aloha", scenario).d_crit / 2
+
+
+@pytest.mark.long
 def test_one_protocol_is_found_for_several_scenarios():
     both = [THREE, THREE.replace(capture=0.3)]
     found = synthesize(both, features=True, starts=1, generations=40)
@@ -123,7 +147,9 @@ def test_one_protocol_is_found_for_several_scenarios():
     assert found.others[0].metrics.c_norm >= found.metrics.c_norm > 0.8  # equal without collisions
 
 
-def test_a_stopped_search_keeps_its_best_and_ends_as_an_unbroken_one(tmp_path, monkeypatch):
+def test_a_stopped_search_keeps_its_best_and_ends_as_an_unbroken_one(
+    tmp_path, monkeypatch, brief_simulations
+):
     keep = steps.Steps.keep
 
     def stop_at_the_second(self, best):
@@ -147,7 +173,9 @@ def test_a_stopped_search_keeps_its_best_and_ends_as_an_unbroken_one(tmp_path, m
     assert {path.name for path in (tmp_path / "run").glob("[!.]*")} == {"protocol.json", "run.json"}
 
 
-def test_a_refused_run_leaves_the_old_result_and_one_may_replace_its_own_input(macmem, tmp_path):
+def test_a_refused_run_leaves_the_old_result_and_one_may_replace_its_own_input(
+    macmem, tmp_path, brief_simulations
+):
     folder = shutil.copytree(DATA / "synthesis-v1", tmp_path / "s")
     before, flags = (folder / "protocol.json").read_text("utf-8"), ["--out", "s", "--overwrite"]
     assert "cannot be polished" in macmem("synthesize", "--polish", "token-ring", *flags).err
@@ -161,7 +189,7 @@ def test_a_refused_run_leaves_the_old_result_and_one_may_replace_its_own_input(m
     ]
 
 
-def test_a_folder_that_holds_no_result_is_not_refused(tmp_path):
+def test_a_folder_that_holds_no_result_is_not_refused(tmp_path, brief_simulations):
     (tmp_path / "run.json").write_text(json.dumps({"version": 1, "result": None}))
     assert synthesize(Scenario(n_users=2, memory=1), tmp_path, starts=1).policy.learned
 

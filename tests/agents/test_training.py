@@ -149,6 +149,7 @@ def test_a_missing_extra_is_one_line(macmem, monkeypatch, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.long
 def test_features_grow_into_turns_with_a_bounded_delay(macmem, tmp_path):
     flags = ["--features", "--users", 4, "--max-delay", 5, "--steps", 2_500_000, "--out", "run"]
     found = macmem("train", *flags, "--json").json

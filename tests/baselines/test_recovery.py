@@ -9,7 +9,7 @@ from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial
 from macmem_env import Policy, Scenario, load_policy, load_scenario
 from macmem_env.measuring import Options
-from support import DATA, VARIANTS
+from support import DATA, VARIANTS, long_if
 
 # c_norm and share_ratio after a restart and after a scramble, and delay_tail, for ten users.
 TABLE = {
@@ -58,7 +58,9 @@ def test_the_table(name):
     assert agrees(policy_of(name), TABLE[name])
 
 
-@pytest.mark.parametrize("name", ["queue", "sleeper.json", "fuse.json"])
+@pytest.mark.parametrize(
+    "name", long_if(["queue", "sleeper.json", "fuse.json"], "sleeper.json", "fuse.json")
+)
 def test_the_general_engine_gives_the_same(name):
     assert agrees(Disguised(policy_of(name)), TABLE[name])
 

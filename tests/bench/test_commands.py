@@ -63,22 +63,21 @@ def test_bench_ranks_everything(macmem):
     assert list(by_name).index("enhanced") < list(by_name).index("two-user-cartel")
 
 
-def test_the_table_fits_80_columns_and_names_broken_limits(macmem):
+def test_the_table_fits_80_columns_and_names_broken_limits(macmem, brief_simulations):
     table = macmem("bench", *GREEDY, "enhanced", "--no-baselines").out
     assert max(map(len, table.splitlines())) <= 80 and table.count("the reference") == 1
     assert "two-user-cartel: breaks d_crit" in table and "beats the paper" not in table
 
 
-def test_a_file_named_like_a_baseline_keeps_its_own_row(macmem, tmp_path):
+def test_a_file_named_like_a_baseline_keeps_its_own_row(macmem, tmp_path, brief_simulations):
     (tmp_path / "mine.json").write_text(macmem("show", "enhanced", "--json").out)
     rows = macmem("bench", "mine.json", "--no-baselines", "--json").json["rows"]
     assert {row["policy"] for row in rows} == {"mine.json", "enhanced"}
 
 
-def test_bench_skips_baselines_that_cannot_run(macmem):
-    found = macmem(
-        "bench", "--scenario", "AckOnly-v0", "--users", 2, "--slots", 5000, "--json"
-    ).json
+def test_bench_skips_baselines_that_cannot_run(macmem, brief_simulations):
+    flags = ["--scenario", "AckOnly-v0", "--users", 2, "--method", "simulate", "--slots", 5000]
+    found = macmem("bench", *flags, "--json").json
     assert "hears nothing" in found["skipped"]["enhanced"]
     assert not any(row["beats_paper"] for row in found["rows"])
 

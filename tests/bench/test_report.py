@@ -27,7 +27,7 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path):
+def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path, brief_simulations):
     hostile = load_policy("adaptive").replace(
         name=NAME, states=[NAME, *"abc"], provenance={"learned": True, "command": NAME}
     )
@@ -67,7 +67,7 @@ def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path):
     assert "already exists" in macmem(*flags).err
 
 
-def test_a_report_survives_policies_with_no_finite_figures(macmem, tmp_path):
+def test_a_report_survives_policies_with_no_finite_figures(macmem, tmp_path, brief_simulations):
     flags = ["aloha:p=0", "aloha:p=1", "--no-baselines", "--scenario", "AckOnly-v0", "--users", 2]
     assert macmem("bench", *flags, "--out", "report").status == 0
     assert [row["d_crit"] for row in read_csv(tmp_path / "report" / "results.csv")] == ["inf"] * 2
@@ -92,7 +92,7 @@ def test_an_unwritable_folder_is_found_before_the_work(macmem, tmp_path, monkeyp
     assert "cannot be written" in macmem("bench", "--out", "file/report").err
 
 
-def test_results_become_frames_and_html():
+def test_results_become_frames_and_html(brief_simulations):
     ranking = compare({"<b>": "aloha"}, {"n_users": 2}, baselines=False)
     assert ranking.to_pandas().set_index("policy").c_norm["<b>"] == 0.5
     assert "&lt;b&gt;" in ranking._repr_html_()

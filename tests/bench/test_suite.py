@@ -10,7 +10,7 @@ from macmem_env import MacMemError, load_policy, register_policy, save_protocol
 from support import random_network
 
 
-def test_one_hand_designed_file_wins_five_tasks(macmem, tmp_path):
+def test_one_hand_designed_file_wins_five_tasks(macmem, tmp_path, jobs_in_this_process):
     save_protocol(load_policy("healing-queue").replace(name="mine"), tmp_path / "mine.json")
     flags = ["suite", "mine.json", "--no-baselines", "--out", "report"]
     found = macmem(*flags, "--json").json
@@ -27,7 +27,7 @@ def test_one_hand_designed_file_wins_five_tasks(macmem, tmp_path):
         assert picture.width > 1000
 
 
-def test_a_policy_that_fits_only_some_tasks_loses_the_others():
+def test_a_policy_that_fits_only_some_tasks_loses_the_others(brief_simulations):
     (row,) = [
         row for row in suite(["ppo"], baselines=False, slots=50_000).rows if row.policy == "ppo"
     ]

@@ -130,7 +130,7 @@ def test_a_replaced_model_is_a_new_job(tmp_path):
     assert len(keys) == 2
 
 
-def test_the_reference_is_measured_once_for_a_scenario(tmp_path, monkeypatch):
+def test_the_reference_is_measured_once_for_a_scenario(tmp_path, monkeypatch, brief_simulations):
     text = (
         'policies = ["aloha", "csma"]\nseeds = [0, 1]\nslots = 10000\n[scenario]\nvariant = "mixed"'
     )

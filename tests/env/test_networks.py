@@ -170,8 +170,10 @@ def test_a_copy_and_a_subclass_act_as_they_say():
 
     network = random_network(np.random.default_rng(6))
     copy = pickle.loads(pickle.dumps(network))
-    assert is_network(copy) and evaluate(copy, slots=5000) == evaluate(network, slots=5000)
-    assert evaluate(Silent(network.tensors, Reading()), {"n_users": 2}, slots=1000).c_norm == 0
+    pair = {"n_users": 2, "message_length": 1}
+    assert evaluate(copy, pair, slots=5000) == evaluate(network, pair, slots=5000)
+    assert is_network(copy)
+    assert evaluate(Silent(network.tensors, Reading()), pair, slots=1000).c_norm == 0
 
 
 def test_it_needs_neither_torch_nor_the_compiler(tmp_path):

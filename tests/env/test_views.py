@@ -42,7 +42,7 @@ def test_gymnasium_and_sb3_checkers_pass_without_warnings(id):
 @pytest.mark.parametrize("id", VARIANTS)
 def test_pettingzoo_tests_and_our_own_check_pass(id):
     parallel_api_test(macmem_env.parallel_env(id, episode_length=150), num_cycles=200)
-    parallel_seed_test(lambda: macmem_env.parallel_env(id))
+    parallel_seed_test(lambda: macmem_env.parallel_env(id, episode_length=150))
     macmem_env.check_variant(id)
 
 
