@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Most of what is installed is never imported, so compiling it would double the time.
+# Most of what is installed is never imported, so compiling it all would double the time. The rest
+# is compiled at its first import, and that must be kept for the next process.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
 	-c constraints.txt -e
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal

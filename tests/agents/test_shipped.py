@@ -109,7 +109,7 @@ def test_lstm_wins_with_three_users_and_serves_all_of_forty():
     assert forty.c_norm > 0.79 and forty.access_delay < 240  # a perfect order has half a round, 200
 
 
-def test_the_specialist_for_two_channels_splits_its_users_evenly_and_wins(brief_simulations):
+def test_the_specialist_for_two_channels_splits_its_users_evenly_and_wins():
     scenario = load_scenario("MultiChannel-v0")
     network, found = load_policy("specialist", scenario), score("safe-specialist", scenario)
     assert network.learned and not network.provenance["warm_start"]

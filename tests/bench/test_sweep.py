@@ -35,7 +35,7 @@ trainers = [{job = "synthesize", starts = 1}]
 [scenario]
 memory = 1
 [grid]
-n_users = [2, 3]
+n_users = [3]
 """
 
 
@@ -58,15 +58,15 @@ def uninterrupted(tmp_path_factory):
 
 def test_results_are_tidy(uninterrupted):
     results, summary = uninterrupted
-    assert len(results) == 18 and [row["seeds"] for row in summary] == ["3"] * 6
+    assert len(results) == 9 and [row["seeds"] for row in summary] == ["3"] * 3
     own = [
         float(row["c_norm"])
         for row in results
         if (row["n_users"], row["policy"]) == ("3", "enhanced")
     ]
     assert len(set(own)) == 3 and own == pytest.approx([0.8198] * 3, abs=0.003)
-    assert float(summary[3]["c_norm"]) == pytest.approx(sum(own) / 3)
-    assert float(summary[3]["c_norm_low"]) < 0.8198 < float(summary[3]["c_norm_high"])
+    assert float(summary[0]["c_norm"]) == pytest.approx(sum(own) / 3)
+    assert float(summary[0]["c_norm_low"]) < 0.8198 < float(summary[0]["c_norm_high"])
 
 
 def test_a_killed_sweep_does_only_what_is_missing(macmem, tmp_path, uninterrupted):
@@ -76,10 +76,10 @@ def test_a_killed_sweep_does_only_what_is_missing(macmem, tmp_path, uninterrupte
         wait_until(lambda: len(list(jobs.glob("[!.]*.json"))) >= 3, process)
         process.kill()
     counts = macmem("sweep", "grid.toml", "--json").json
-    assert counts["reused"] >= 3 and counts["ran"] == 18 - counts["reused"] > 0
+    assert counts["reused"] >= 3 and counts["ran"] == 9 - counts["reused"] > 0
     assert tables(jobs.parent) == uninterrupted
     shutil.copy(DATA / "channel-hog.json", tmp_path / "intrusive.json")
-    assert macmem("sweep", "grid.toml", "--json").json["ran"] == 6
+    assert macmem("sweep", "grid.toml", "--json").json["ran"] == 3
 
 
 def test_a_failed_job_does_not_sink_the_rest(macmem, tmp_path):

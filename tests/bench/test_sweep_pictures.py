@@ -177,6 +177,7 @@ def test_a_rerun_removes_its_own_pictures_and_none_of_the_users(macmem, tmp_path
     folder, mine = tmp_path / "grid-results", ["index.html", "c_norm-by-n_users.svg", "a-by-b.pdf"]
     for name in mine:
         (folder / name).write_text("mine")
+    (tmp_path / "grid.toml").write_text(TWO_SIZES)
     with pytest.warns(RuntimeWarning, match="is not from this sweep"):
         assert "index.new.html" in macmem("sweep", "grid.toml").out
     assert 'href="c_norm-by-n_users.new.svg"' in (folder / "index.new.html").read_text("utf-8")
