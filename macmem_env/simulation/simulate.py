@@ -170,14 +170,14 @@ def _notes(
 ) -> Iterator[str]:
     if long.drift:
         still = f"{long.drift.figure} was still drifting after {long.warm_up:,} slots"
-        yield f"it has not settled: {still}, so no interval holds for the long run"
+        yield f"it has not settled: {still}, so no interval holds for the steady state"
     elif long.waited:
-        yield f"it drifted for longer than the run, so networks first got {long.warm_up:,} slots"
+        yield f"it was slow to settle, so networks first got {long.warm_up:,} slots"
     if censored:
-        yield f"censored: {', '.join(censored)}, since waits outlasted the run"
+        yield f"censored: {', '.join(censored)}, since waits outlasted the simulation"
     for key, window in windows_of(scenario).items():
         if math.isnan(found[key].value) and found["c_norm"].value > 0:
-            yield f"{key} is undefined: its window of {window:,} slots is too long for this run"
+            yield f"{key} is undefined: its window of {window:,} slots outlasts the simulation"
 
 
 def _group(team: Team, found: dict[str, Estimate]) -> dict[str, Any]:

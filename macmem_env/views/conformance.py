@@ -70,7 +70,7 @@ def _check_batch(scenario: Scenario, n_networks: int) -> None:
         raise MacMemError("a copy goes on differently; keep state on the component, and use `rng`")
     env.reset(seed=0)
     if not data_equivalence(first, _play(env, before), exact=True):
-        raise MacMemError("one seed gives two different runs; draw all randomness from `rng`")
+        raise MacMemError("one seed gives two different episodes; draw all randomness from `rng`")
 
 
 def _play(env: ChannelVectorEnv, actions: Any) -> list[Any]:

@@ -113,7 +113,7 @@ def frame(scenario: Scenario, size: Users | None = None, theta: Theta | None = N
 def elastic_frame(
     scenario: Scenario, size: Users | None = None, theta: Theta | None = None
 ) -> Protocol:
-    """hand-designed: frame, in which a user moves its turn to the end of another's run"""
+    """hand-designed: frame, in which a user moves its turn to the end of another's streak"""
     made = _frame(size or scenario.n_users, run_length(theta or scenario.theta), elastic=True)
     return made.replace(name="elastic-frame")
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from macmem_env import Policy, Scenario
 
 _LEVELS = (0.5, 0.9, 0.99, 0.999)
-_FIGURES = "Also print every figure of the verdict, with its interval and its limit."
+_FIGURES = "Also print every metric of the verdict, with its interval and its limit."
 
 
 def bench(
@@ -20,7 +20,7 @@ def bench(
     baselines: o.Baselines = True,
     method: o.Method = "auto",
     slots: o.Slots = None,
-    live: Annotated[bool, Option("--live", help="Also print all the live figures.")] = False,
+    live: Annotated[bool, Option("--live", help="Also print all the live metrics.")] = False,
     figures: Annotated[bool, Option("--figures", help=_FIGURES)] = False,
     out: o.Report = None,
     overwrite: o.Overwrite = False,

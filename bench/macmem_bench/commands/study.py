@@ -36,7 +36,7 @@ def suite(
 def reproduce(
     out: o.Folder, overwrite: o.Overwrite = False, seed: o.Seed = 0, as_json: o.Json = False
 ) -> None:
-    """Regenerate the paper's table and figures, and check its numbers."""
+    """Regenerate the paper's table and plots, and check its numbers."""
     from macmem_bench.reproduce.run import claims_text, reproduce_paper
     from macmem_env import MacMemError
 
@@ -46,7 +46,7 @@ def reproduce(
     data = {"agrees": not failed, "claims": [claim.to_dict() for claim in claims]}
     o.answer(as_json, data, f"{claims_text(claims)}\nPictures and CSV files are in {out}.")
     if failed:
-        raise MacMemError(f"{len(failed)} figures disagree with the paper, first: {failed[0].what}")
+        raise MacMemError(f"{len(failed)} numbers disagree with the paper, first: {failed[0].what}")
 
 
 def sweep(

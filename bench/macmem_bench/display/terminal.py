@@ -54,7 +54,7 @@ def _settling_text(curve: Settling) -> str:
     points = zip(curve.slots, curve.c_norm, curve.low, curve.high, strict=True)
     rows = [[f"{t:,}", number(x, 3), f" {number(a, 3)} to {number(b, 3)}"] for t, x, a, b in points]
     table = text_table([">up to slot", ">c_norm", " 95% interval"], rows)
-    return f"{table}\n\nTime to settle within 2% of the long run: {settling_time(curve)} slots"
+    return f"{table}\n\nTime to settle within 2% of the steady state: {settling_time(curve)} slots"
 
 
 def settling_time(curve: Settling) -> str:

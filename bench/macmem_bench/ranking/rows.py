@@ -38,7 +38,7 @@ CONDUCT_MEANINGS = {
     "from a scrambled memory, whichever is lower",
     "share_recovery": "the same for share_ratio",
     "wait_recovery": "the highest wait_tail after those two, and after an upset: a scramble with "
-    "critical slots and long runs in it",
+    "critical slots and long repetitions in it",
 }
 
 

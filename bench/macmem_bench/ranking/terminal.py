@@ -63,7 +63,7 @@ def _workings(row: Row) -> str:
         cells += [[heading, *[""] * len(TITLES)]] * bool(heading)
         cells += [[" " * bool(heading) + name, *rest] for name, *rest in lines]
     table = text_table(["", *(f">{title}" for title in TITLES)], cells)
-    return f"{paragraph(f'The figures of {row.policy.name}')}\n{table}"
+    return f"{paragraph(f'The metrics of {row.policy.name}')}\n{table}"
 
 
 def _name(row: Row) -> str:
@@ -95,9 +95,9 @@ def _remarks(comparison: Ranking) -> Iterator[str]:
     for row in comparison.rows:
         if censored := [key for key in row.metrics.censored if key != "d_max"]:
             seen = ", ".join(f"{key} {known(row.metrics, key, 3)}" for key in censored)
-            yield f"{row.policy.name} is censored, since waits outlasted the run: {seen}"
+            yield f"{row.policy.name} is censored, since waits outlasted the simulation: {seen}"
         if row.metrics.unsettled:
-            yield f"{row.policy.name} had not settled by the end of the run"
+            yield f"{row.policy.name} had not settled by the end of the simulation"
         if row.metrics.shares and not row.is_reference:
             yield f"{row.policy.name} by user: {', '.join(f'{x:.3f}' for x in row.metrics.shares)}"
     with suppress(MacMemError):
@@ -115,4 +115,4 @@ def _legend(columns: Iterable[str], figures: bool) -> Iterator[str]:
         yield from (f"{key}: {meaning}" for key, meaning in CONDUCT_MEANINGS.items())
     yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear"
     if not figures:
-        yield "For every figure and its limit, use --figures, or explain() in Python."
+        yield "For every metric and its limit, use --figures, or explain() in Python."

@@ -53,7 +53,7 @@ def csv_rows(comparison: Comparison) -> list[dict[str, Any]]:
 def latex_table(comparison: Comparison) -> str:
     """It fits the 345 pt of an article's page."""
     lines = [
-        "% Needs booktabs. * is learned. An underlined figure misses its limit. A digit in",
+        "% Needs booktabs. * is learned. An underlined value misses its limit. A digit in",
         "% brackets is half a 95% interval, in units of the last place.",
         "{\\scriptsize\\setlength{\\tabcolsep}{2pt}%",
         "\\begin{tabular}{@{}p{58pt}rrrrrrrrl@{}}",

@@ -37,4 +37,4 @@ def claims_text(claims: list[Claim]) -> str:
 
     rows = list(map(cells, claims))
     table = text_table(["where", "figure", ">paper", ">ours", ">within", ">agrees"], rows)
-    return f"{table}\n\n{sum(c.agrees for c in claims)} of {len(claims)} figures agree."
+    return f"{table}\n\n{sum(c.agrees for c in claims)} of {len(claims)} numbers agree."

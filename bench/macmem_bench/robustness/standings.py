@@ -14,7 +14,7 @@ from macmem_env.storage import header
 
 _LEGEND = (
     "Each cell is the live c_norm, with + where the policy has the full verdict. lead: its mean "
-    "lead in that figure over enhanced. file: one for all tasks, and so blind to N, or rebuilt "
+    "lead in that metric over enhanced. file: one for all tasks, and so blind to N, or rebuilt "
     "for each. * learned. Tasks: 3, 10 and 50 users; then 10 users under SensingError, PacketLoss, "
     "Capture, Churn and TwoCritical. --json says why each loser loses."
 )
