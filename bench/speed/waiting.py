@@ -40,7 +40,7 @@ def _training() -> Iterator[Line]:
 
     torch.set_num_threads(1)
     ours = make_model([Scenario()], TrainingSettings(), 10**7)
-    env = make_vec_env(64, observation="features", reward="own")  # as in the README
+    env = make_vec_env(64, observation="features", reward="own")  # as in docs/train.md
     stock = PPO("MlpPolicy", env, n_steps=32, batch_size=2048, n_epochs=2, seed=0)
     for what, model, most in (("macmem train", ours, 0.1), ("stock PPO", stock, 0.15)):
         model.learn(1)
