@@ -89,7 +89,7 @@ def _within(
     what: str, goal: float, work: Callable[..., Any], *arguments: Any, tries: int = 3
 ) -> Line:
     seconds = min(_seconds(work, *arguments) for _ in range(tries))  # the first may compile
-    return Line(what, f"{seconds:.2g} s", f"{goal:g} s", seconds / goal, 1, True)
+    return Line(what, f"{seconds:.3g} s", f"{goal:g} s", seconds / goal, 1, True)
 
 
 def _seconds(work: Callable[..., Any], *arguments: Any) -> float:

@@ -13,10 +13,10 @@ from macmem_env.measuring import Tabular
 from macmem_env.storage import header
 
 _LEGEND = (
-    "Each cell is the live c_norm, with + where the policy has the full verdict. lead: its mean "
-    "lead in that metric over enhanced. file: one for all tasks, and so blind to N, or rebuilt "
-    "for each. * learned. Tasks: 3, 10 and 50 users; then 10 users under SensingError, PacketLoss, "
-    "Capture, Churn and TwoCritical. --json says why each loser loses."
+    "Each cell is the live c_norm, with + where the policy wins. The column lead is its mean lead "
+    "over enhanced. The column file says whether one policy serves all tasks, or each has its own. "
+    "A * marks a learned policy. The tasks are 3, 10 and 50 users, and then 10 users under "
+    "SensingError, PacketLoss, Capture, Churn and TwoCritical. --json gives the reason for a loss."
 )
 _EARLIER = "of these wins are from a verdict that asked for less; --overwrite judges them afresh."
 _TABLES = ("rebuilt", "one table")
