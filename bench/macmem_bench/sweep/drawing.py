@@ -69,7 +69,8 @@ def _plot(axes: Axes, chart: Chart, line: Line, style: dict[str, Any], shift: fl
     mean, low, high = np.where(np.isfinite(parts), parts, np.nan)
     low = np.maximum(low, 0)  # no figure is negative
     if line.level:
-        return axes.axhline(mean[0], linewidth=1, **style | {"marker": ""})
+        style = style | {"marker": "", "linewidth": 1}
+        return axes.axhline(mean[0], **style)
     if not chart.ticks:
         axes.fill_between(line.x, low, high, color=style["color"], alpha=0.18, linewidth=0)
         return axes.plot(line.x, mean, markersize=3, markevery=len(mean) // 12 + 1, **style)[0]
