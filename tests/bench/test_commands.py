@@ -174,6 +174,11 @@ def test_reproduce_agrees_with_the_paper(macmem, tmp_path):
     exact = [row for row in table if row["method"] == "exact"]
     assert len(table) == 36 and float(exact[3]["d_crit"]) == pytest.approx(0.917421)
     assert len(list((tmp_path / "paper").glob("*.png"))) == 7
+    # Four standard errors of 1,000 rounds: 0.0086 by a plain NumPy loop, and for some 8,000
+    # geometric streaks 4 sqrt(90 / 8000). Our own 20,000 rounds add 2.5%.
+    allowed = {one["what"]: one["tolerance"] for one in found["claims"]}
+    own = [allowed[f"N=10 theta=0.1 adaptive sim. {key}"] for key in ("c_norm", "t_s")]
+    assert own == pytest.approx([0.0088, 0.435], rel=0.2)
 
 
 def test_reproduce_fails_on_a_disagreement(macmem, monkeypatch):

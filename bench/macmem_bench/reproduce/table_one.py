@@ -10,10 +10,11 @@ import numpy as np
 from macmem_baselines import closed_forms, design
 from macmem_bench.reproduce.claim import Claim
 from macmem_env import Metrics, Scenario, evaluate, load_policy
-from macmem_env.measuring import Options, Runs
+from macmem_env.measuring import Options, Runs, point_figures
 
 _KEYS = ("t_s", "t_c", "c_norm", "d_crit")
 _PAPER_ROUNDS, _OUR_ROUNDS, _ROUND_SLOTS = 1000, 20_000, 100
+_BATCHES = 100
 _ANALYSIS_TOLERANCE = 1e-3  # the paper prints (q, r) rounded, and we compute from those
 _STANDARD_ERRORS = 4  # 72 simulated means are compared, so chance alone passes 3 now and then
 _MAXIMUM_LEVEL = 0.001
@@ -59,20 +60,29 @@ def _simulated(
 ) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
     """The rounds of Section VII. A tolerance is the sampling error of the paper's 1,000."""
     runs = Runs(policy, scenario, Options(seed=int(rng.integers(2**32))))
-    simulator = runs.simulator(_OUR_ROUNDS)
-    simulator.run(_ROUND_SLOTS)
-    simulator.probe(patience=10_000)
-    found = simulator.estimates()
-    worst = float(simulator.records.users["worst"].max())
-    # A round's first contention period lacks its idle slot, so t_c is taken from the next slots.
-    simulator.clear()
-    simulator.run(_ROUND_SLOTS)
-    found["t_c"] = simulator.estimates()["t_c"]
-    scale = _STANDARD_ERRORS * math.sqrt(1 + _OUR_ROUNDS / _PAPER_ROUNDS) / 1.96
-    ours = {key: found[key].value for key in _KEYS} | {"d_max": worst}
-    compared = {key: (ours[key], scale * (found[key].high - found[key].value)) for key in _KEYS}
+    batches = np.array([_batch(runs) for _ in range(_BATCHES)])
+    ours = dict(zip(_KEYS, batches[:, :-1].mean(axis=0).tolist(), strict=True))
+    # The spread of the batches. An interval would also allow for a cut period, which is far more.
+    errors = batches[:, :-1].std(axis=0, ddof=1) / math.sqrt(_BATCHES)
+    margins = _STANDARD_ERRORS * math.sqrt(1 + _OUR_ROUNDS / _PAPER_ROUNDS) * errors
+    compared = dict(zip(ours, zip(ours.values(), margins.tolist(), strict=True), strict=True))
+    ours["d_max"] = float(batches[:, -1].max())
     if exact.delays:  # the largest of 1,000 delays: its median, and the range that it keeps to
         levels = np.array([_MAXIMUM_LEVEL, 0.5, 1 - _MAXIMUM_LEVEL]) ** (1 / _PAPER_ROUNDS)
         low, median, high = map(exact.delays.quantile, levels)
         compared["d_max"] = (median, max(high - median, median - low))
     return ours, compared
+
+
+def _batch(runs: Runs) -> list[float]:
+    """The means of some rounds, and then their longest delay."""
+    simulator = runs.simulator(_OUR_ROUNDS // _BATCHES)
+    simulator.run(_ROUND_SLOTS)
+    simulator.probe(patience=10_000)
+    found = point_figures(simulator)
+    worst = float(simulator.records.users["worst"].max())
+    # A round's first contention period lacks its idle slot, so t_c is taken from the next slots.
+    simulator.clear()
+    simulator.run(_ROUND_SLOTS)
+    found["t_c"] = point_figures(simulator)["t_c"]
+    return [*(found[key] for key in _KEYS), worst]
