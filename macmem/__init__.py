@@ -5,6 +5,7 @@ with Gymnasium. All else is loaded on first use, and torch only for training.
 """
 
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -75,12 +76,15 @@ __all__ = [
 _PACKAGES = "macmem_env", "macmem_bench", "macmem_baselines", "macmem_agents"
 
 if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
+    _NAMES = frozenset(__all__)
+    if not _find_spec("stable_baselines3"):  # `import *` and `help` would fail on its callbacks
+        __all__ = [name for name in __all__ if not name.endswith("Callback")]
 
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return _import_module("importlib.metadata").version("macmem")
-        for package in map(_import_module, _PACKAGES if name in __all__ else ()):
-            if name in package.__all__:
+        for package in map(_import_module, _PACKAGES if name in _NAMES else ()):
+            if name in package.__all__ or package.__name__ == _PACKAGES[-1]:
                 globals()[name] = getattr(package, name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}", name=name)

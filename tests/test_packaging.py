@@ -92,6 +92,22 @@ print("torch" in sys.modules, "matplotlib" in sys.modules)
     assert python("-c", code).split() == ["False"] * 3
 
 
+def test_without_the_train_extra_only_its_own_names_are_refused():
+    code = """
+import pydoc, sys
+sys.modules.update(torch=None, stable_baselines3=None)
+import macmem
+from macmem import *
+from macmem_agents import *
+print("evaluate(" in pydoc.plain(pydoc.render_doc(macmem)), learn.__name__)
+try:
+    macmem.EvaluationCallback
+except MacMemError as error:
+    print(error)
+"""
+    assert python("-c", code).startswith("True learn\nEvaluationCallback needs torch")
+
+
 def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path):
     python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     site, project = tmp_path / "site", tmp_path / "project"

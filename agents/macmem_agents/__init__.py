@@ -2,6 +2,7 @@
 need torch. `distil` makes a small protocol of any policy."""
 
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING, Any
 
 from macmem_agents.distilling.distillation import distil
@@ -22,6 +23,9 @@ __all__ = [
     "ConstraintCallback", "EvaluationCallback", "Limits", "Result", "distil", "distill", "learn",
     "make_vec_env", "synthesize", "train",
 ]  # fmt: skip
+_CALLBACKS = "ConstraintCallback", "EvaluationCallback"
+if not TYPE_CHECKING and not _find_spec("stable_baselines3"):  # or `import *` would fail
+    __all__ = [name for name in __all__ if name not in _CALLBACKS]
 
 distill = distil
 
@@ -57,7 +61,7 @@ def make_vec_env(
 
 
 def __getattr__(name: str) -> Any:
-    if name not in ("ConstraintCallback", "EvaluationCallback"):
+    if name not in _CALLBACKS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     _require_extra("train", name)
     return getattr(_import_module("macmem_agents.sb3.callbacks"), name)
