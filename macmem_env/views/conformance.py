@@ -67,7 +67,9 @@ def _check_batch(scenario: Scenario, n_networks: int) -> None:
     first = _play(env, before)
     twin = pickle.loads(cloudpickle.dumps(env))
     if not data_equivalence(_play(env, after), _play(twin, after), exact=True):
-        raise MacMemError("a copy goes on differently; keep state on the component, and use `rng`")
+        raise MacMemError(
+            "a copy goes on differently; draw only from `rng`, and keep state on self"
+        )
     env.reset(seed=0)
     if not data_equivalence(first, _play(env, before), exact=True):
         raise MacMemError("one seed gives two different episodes; draw all randomness from `rng`")

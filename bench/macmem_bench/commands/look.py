@@ -104,7 +104,7 @@ def list_names(module: _Module = None, as_json: o.Json = False) -> None:
     if module:
         import_user_module(module)
     variants = [{"id": one.id, "description": one.description} for one in plugins.variants()]
-    variants.insert(1, {"id": NODE_ID, "description": "one learner among others, on any variant"})
+    variants.insert(1, {"id": NODE_ID, "description": "one learner's interface to any variant"})
     policies = [
         {"name": name, "description": one.description, "parameters": ", ".join(one.parameters)}
         for name, one in plugins.policies().items()

@@ -15,7 +15,7 @@ from typer import Argument, BadParameter, Option
 if TYPE_CHECKING:
     from macmem_env import Scenario
 
-POLICY_HELP = "A name with optional parameters (enhanced:bound=3), a protocol or network "
+POLICY_HELP = "A name with optional parameters (enhanced:bound=3), a protocol or neural network "
 POLICY_HELP += "file, a training folder, an SB3 .zip (runs pickle: trusted files only), or "
 POLICY_HELP += "module:object."
 
@@ -46,7 +46,7 @@ Slots = Annotated[int | None, Option("--slots", help="Measured slots of a simula
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are already there.")]
 Folder = Annotated[Path, Option("--out", metavar="DIR", help="Folder for the results.")]
 Eta = Annotated[float | None, number("Limit on d_crit.")]
-Baselines = Annotated[bool, Option(help="Rank the rivals and shipped agents too.")]
+Baselines = Annotated[bool, Option(help="Rank the baselines and shipped agents too.")]
 Report = Annotated[Path | None, Option("--out", metavar="DIR", help="Also write the report here.")]
 
 

@@ -13,8 +13,9 @@ from macmem_env.measuring import Tabular
 from macmem_env.storage import header
 
 _LEGEND = (
-    "Each cell is the live c_norm, with + where the policy wins. The column lead is its mean lead "
-    "over enhanced. The column file says whether one policy serves all tasks, or each has its own. "
+    "Each cell is the live c_norm, with + where the policy wins and - where it jams. The column "
+    "lead is its mean lead over enhanced, in which a jam counts as a c_norm of 0. The column file "
+    "says whether one policy serves all tasks, or each task has its own. "
     "A * marks a learned policy. The tasks are 3, 10 and 50 users, and then 10 users under "
     "SensingError, PacketLoss, Capture, Churn and TwoCritical. --json gives the reason for a loss."
 )
