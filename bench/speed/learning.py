@@ -39,7 +39,7 @@ def lines() -> Iterator[Line]:
     start = time.perf_counter()
     won = compare([learned], baselines=False).rows[0].verdict.beats_paper
     seconds = time.perf_counter() - start if won else math.nan
-    yield Line("Verdict on a network", f"{seconds:.2g} s", "20 s", seconds / 20, 1, True)
+    yield Line("Verdict on a neural network", f"{seconds:.2g} s", "20 s", seconds / 20, 1, True)
 
 
 def _beside(what: str, own: float, peer: str, theirs: float, target: float) -> Line:

@@ -37,7 +37,8 @@ def test_training_from_scratch_ends_inside_the_limits(macmem, tmp_path):
     assert record["finished"] and record["settings"]["seed"] == 0 and "torch" in record["versions"]
     assert record["command"].startswith("macmem train --users 3")
     assert found["jain_short"] >= paper.jain_short and found["jain_long"] >= paper.jain_long
-    assert "made for n_users = 3" in macmem("evaluate", "run", "--users", 4).err
+    for command in ("evaluate", "watch"):
+        assert "made for n_users = 3" in macmem(command, "run", "--users", 4).err
 
 
 @pytest.mark.parametrize(

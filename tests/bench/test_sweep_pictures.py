@@ -197,6 +197,17 @@ def test_a_value_that_is_listed_twice_is_no_further_seed(macmem, tmp_path):
     assert [row["seeds"] for row in read_csv(tmp_path / "s-results" / "summary.csv")] == ["1"]
 
 
+def test_the_page_counts_no_losses_where_there_is_no_verdict(macmem, tmp_path):
+    (tmp_path / "s.toml").write_text('policies = ["enhanced", "tdma", "aloha"]\nslots = 20000')
+    page = (tmp_path / macmem("sweep", "s.toml", "--json").json["page"]).read_text("utf-8")
+    assert re.findall(r"not judged|\d of 1 seeds", page) == [*["not judged"] * 2, "0 of 1 seeds"]
+
+
+def test_a_trainer_is_told_where_a_field_of_the_scenario_goes(macmem, tmp_path):
+    (tmp_path / "s.toml").write_text('trainers = [{job = "synthesize", memory = 1}]')
+    assert "memory: it is a field of the scenario" in macmem("sweep", "s.toml").err
+
+
 def test_the_page_names_the_jobs_that_failed(macmem, tmp_path):
     (tmp_path / "s.toml").write_text('policies = "<b>nameless"')
     assert macmem("sweep", "s.toml").status == 1

@@ -40,6 +40,8 @@ def watch(
         o.answer(as_json, {"timelines": timelines.cells()}, f"Saved {out}")
     else:
         timelines.play(fps)
+    for one in policies:
+        o.remark_on_fit(one, scenario)
 
 
 def show(

@@ -1,14 +1,11 @@
 """bench, evaluate and design."""
 
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from macmem_bench.commands import options as o
-
-if TYPE_CHECKING:
-    from macmem_env import Policy, Scenario
 
 _LEVELS = (0.5, 0.9, 0.99, 0.999)
 _FIGURES = "Also print every metric of the verdict, with its interval and its limit."
@@ -42,7 +39,7 @@ def bench(
         o.answer(as_json, comparison.to_dict(), ranking(comparison, live, figures))
         for row in comparison.rows:
             if row.own:
-                _remark_on_fit(row.policy, scenario)
+                o.remark_on_fit(row.policy, scenario)
         if folder:
             with o.working("report"):
                 page = fill_report(comparison, folder, o.command_line())
@@ -79,7 +76,7 @@ def evaluate(
         listed = ", ".join(f"{level}: {delay:g}" for level, delay in quantiles.items())
         text += f"\n\nQuantiles of the critical delay: {listed}"
     o.answer(as_json, data, text)
-    _remark_on_fit(loaded, scenario)
+    o.remark_on_fit(loaded, scenario)
 
 
 def design(
@@ -109,11 +106,3 @@ def design(
         raise
     text = metrics_text(f"q = {best.q:.4g}, r = {best.r:.4g}; {describe(scenario)}", best.metrics)
     o.answer(as_json, {"feasible": True, "q": best.q, "r": best.r, **best.metrics.to_dict()}, text)
-
-
-def _remark_on_fit(policy: "Policy", scenario: "Scenario") -> None:
-    made_for = getattr(policy, "provenance", {}).get("scenario")
-    if isinstance(made_for, dict) and not getattr(policy, "provenance", {}).get("others"):
-        for key in ("n_users", "theta", "n_channels"):
-            if made_for.get(key, wanted := getattr(scenario, key)) != wanted:
-                o.remark(f"Note: {policy.name} was made for {key} = {made_for[key]}, not {wanted}.")

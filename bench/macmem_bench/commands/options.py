@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, BadParameter, Option
 
 if TYPE_CHECKING:
+    import macmem_env
     from macmem_env import Scenario
 
 POLICY_HELP = "A name with optional parameters (enhanced:bound=3), a protocol or neural network "
@@ -110,3 +111,11 @@ def remark(text: str) -> None:
     from macmem_env.storage import printable
 
     print(printable(text), file=sys.stderr)
+
+
+def remark_on_fit(policy: "macmem_env.Policy", scenario: "Scenario") -> None:
+    made_for = getattr(policy, "provenance", {}).get("scenario")
+    if isinstance(made_for, dict) and not getattr(policy, "provenance", {}).get("others"):
+        for key in ("n_users", "theta", "n_channels"):
+            if made_for.get(key, wanted := getattr(scenario, key)) != wanted:
+                remark(f"Note: {policy.name} was made for {key} = {made_for[key]}, not {wanted}.")

@@ -20,7 +20,7 @@ _LEGEND = (
     "SensingError, PacketLoss, Capture, Churn and TwoCritical. --json gives the reason for a loss."
 )
 _EARLIER = "of these wins are from a verdict that asked for less; --overwrite judges them afresh."
-_TABLES = ("rebuilt", "one table")
+_SAMENESS = ("rebuilt", "one policy")
 _WIN, _LOSS, _NEITHER = "#b9e4c7", "#f7dedb", "#ececec"
 
 
@@ -97,7 +97,7 @@ class SuiteResult(Tabular):
                     axes.text(x, y - 0.02, _live(one), ha="center", va="bottom", fontweight=weight)
                     axes.text(x, y + 0.06, _briefly(one), ha="center", va="top", fontsize=7)
             names = [shortened(row.policy, 24) + "*" * row.learned for row in self.rows]
-            scores = [f"{row.wins} of 8, {_TABLES[row.one_table]}" for row in self.rows]
+            scores = [f"{row.wins} of 8, {_SAMENESS[row.one_table]}" for row in self.rows]
             axes.set_yticks(range(len(names)), names, parse_math=False)
             axes.secondary_yaxis("right").set_yticks(range(len(names)), scores)
             axes.set_xticks(range(len(self.tasks)), [one.removesuffix("-v0") for one in self.tasks])

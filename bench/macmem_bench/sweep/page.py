@@ -69,6 +69,8 @@ def _row(entry: Entry, keys: Sequence[str]) -> Mapping[str, Any]:
 
     first = entry.results[0]
     wins = summary["beats_paper"]
+    if first.get("centralised") or first.get("verdict") == "the reference":
+        wins = None
     return {
         "cell": list(map(as_text, entry.cell.values())),
         "name": entry.name,

@@ -82,6 +82,8 @@ def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
             raise unknown("job", kind, _TRAINERS)
         if "seed" in settings:
             raise MacMemError("seed: it comes from the sweep's own seeds")
+        if fields := sorted(settings.keys() & {"memory", "counters"}):  # which are flags too
+            raise MacMemError(f"{fields[0]}: it is a field of the scenario; move it there")
         return name, kind, _TRAINERS[kind](**settings).model_dump(exclude_defaults=True)
 
 
