@@ -4,6 +4,7 @@ This holds the public names of macmem's four packages. Importing it registers th
 with Gymnasium. All else is loaded on first use, and torch only for training.
 """
 
+from contextlib import suppress as _suppress
 from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING
@@ -77,8 +78,9 @@ _PACKAGES = "macmem_env", "macmem_bench", "macmem_baselines", "macmem_agents"
 
 if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
     _NAMES = frozenset(__all__)
-    if not _find_spec("stable_baselines3"):  # `import *` and `help` would fail on its callbacks
-        __all__ = [name for name in __all__ if not name.endswith("Callback")]
+    with _suppress(ImportError, ValueError):  # from an import hook or a mock
+        if not _find_spec("stable_baselines3"):  # `import *` and `help` would fail on its callbacks
+            __all__ = [name for name in __all__ if not name.endswith("Callback")]
 
     def __getattr__(name: str) -> object:
         if name == "__version__":

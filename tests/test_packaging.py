@@ -106,6 +106,8 @@ except MacMemError as error:
     print(error)
 """
     assert python("-c", code).startswith("True learn\nEvaluationCallback needs torch")
+    mocked = "import sys; sys.modules['stable_baselines3'] = object(); from macmem import learn"
+    assert python("-c", f"{mocked}; print(learn.__name__)").strip() == "learn"
 
 
 def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path):

@@ -1,6 +1,7 @@
 """Learning protocols: by recurrent PPO, with Stable-Baselines3, or by direct search. The first two
 need torch. `distil` makes a small protocol of any policy."""
 
+from contextlib import suppress as _suppress
 from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING, Any
@@ -24,8 +25,9 @@ __all__ = [
     "make_vec_env", "synthesize", "train",
 ]  # fmt: skip
 _CALLBACKS = "ConstraintCallback", "EvaluationCallback"
-if not TYPE_CHECKING and not _find_spec("stable_baselines3"):  # or `import *` would fail
-    __all__ = [name for name in __all__ if name not in _CALLBACKS]
+with _suppress(ImportError, ValueError):  # from an import hook or a mock
+    if not TYPE_CHECKING and not _find_spec("stable_baselines3"):  # or `import *` would fail
+        __all__ = [name for name in __all__ if name not in _CALLBACKS]
 
 distill = distil
 

@@ -172,7 +172,7 @@ def _notes(
         still = f"{long.drift.figure} was still drifting after {long.warm_up:,} slots"
         yield f"it has not settled: {still}, so no interval holds for the steady state"
     elif long.waited:
-        yield f"it was slow to settle, so networks first got {long.warm_up:,} slots"
+        yield f"it kept drifting, so networks first got {long.warm_up:,} slots"
     if censored:
         yield f"censored: {', '.join(censored)}, since waits outlasted the simulation"
     for key, window in windows_of(scenario).items():
