@@ -217,8 +217,11 @@ def _report(result: "Result", out: Path, as_json: bool, kind: str | None, *notes
 
 def _standing(result: "Result", kind: str, alone: bool) -> str:
     """Where the scenario is not `alone`, another of the `kind` may have met its limits."""
-    sign = dict.fromkeys(("d_crit", "access_delay", "d_max"), "<=")
-    limits = ", ".join(f"{key} {sign.get(key, '>=')} {value:.4g}" for key, value in result.limits)
+    from macmem_baselines.judging.checks import sign_of
+
+    limits = ", ".join(
+        f"{key} {'>=' if sign_of(key) > 0 else '<='} {value:.4g}" for key, value in result.limits
+    )
     if not result.missed:
         return f"Inside the limits ({limits})."
     if result.metrics.unsettled:

@@ -52,12 +52,13 @@ class Chart:
 
 def grid_charts(entries: Sequence[Entry], keys: Sequence[str]) -> Iterator[Chart]:
     """Each figure against each field that has several values."""
-    for name in varying_fields(entries):
+    fields = varying_fields(entries)
+    for name in fields:
         values = [entry.cell[name] for entry in entries]
         numeric = all(type(value) in (int, float) for value in values)
         places = values if numeric else list(map(as_text, values))
         ticks = sorted(set(places)) if numeric else list(dict.fromkeys(places))
-        others = [other for other in varying_fields(entries) if other != name]
+        others = [other for other in fields if other != name]
         rows: dict[str, dict[str, dict[Any, Any]]] = {}
         for entry, place in zip(entries, places, strict=True):
             panel = rows.setdefault(_title(entry, others), {})
