@@ -29,7 +29,6 @@ if TYPE_CHECKING:
         closed_forms,
         coexistence_optimum,
         design,
-        judge,
     )
     from macmem_bench import Comparison, SuiteResult, compare, suite, write_report
     from macmem_env import (
@@ -68,7 +67,7 @@ __all__ = [
     "Design", "EvaluationCallback", "InfeasibleError", "Limits", "MacMemError", "Metrics",
     "NotExactError", "Policy", "Protocol", "Result", "Scenario", "Slot", "SuiteResult", "Verdict",
     "build_protocol", "check_variant", "closed_forms", "coexistence_optimum", "compare", "design",
-    "distil", "distill", "env", "evaluate", "gradients", "judge", "learn", "load_policy",
+    "distil", "distill", "env", "evaluate", "gradients", "learn", "load_policy",
     "load_protocol", "load_scenario", "make_vec_env", "parallel_env", "register_policy",
     "register_variant", "save_protocol", "suite", "synthesize", "tabulate", "train", "write_report",
 ]  # fmt: skip

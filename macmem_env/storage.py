@@ -2,13 +2,16 @@
 content."""
 
 from macmem_env.files.fingerprint import fingerprint
-from macmem_env.files.folders import ResultFolder, contents, current, require_unused, result_folder
+from macmem_env.files.folders import ResultFolder, contents, current, result_folder
+from macmem_env.files.ownership import ResultKind, has_column, matching, peek, require_unused
+from macmem_env.files.paths import shareable
 from macmem_env.files.reading import PathLike, header, normalise_keys, read_document
 from macmem_env.files.writing import printable, strict_json, write_bytes, write_csv, write_json
 from macmem_env.policies.protocol_file import as_document
 
 __all__ = [
-    "PathLike", "ResultFolder", "as_document", "contents", "current", "fingerprint", "header",
-    "normalise_keys", "printable", "read_document", "require_unused", "result_folder",
-    "strict_json", "write_bytes", "write_csv", "write_json",
+    "PathLike", "ResultFolder", "ResultKind", "as_document", "contents", "current", "fingerprint",
+    "has_column", "header", "matching", "normalise_keys", "peek", "printable", "read_document",
+    "require_unused", "result_folder", "shareable", "strict_json", "write_bytes", "write_csv",
+    "write_json",
 ]  # fmt: skip

@@ -73,6 +73,8 @@ def brief_simulations(monkeypatch, brief_scorecards):
     monkeypatch.setattr(runs, "_COMPILED", runs._COMPILED._replace(**fewer))
     fewer = {"networks": (8, 32), "fair_waits": 15, "fewest_slots": 1000, "most_slots": 20_000}
     monkeypatch.setattr(runs, "_BATCHED", runs._BATCHED._replace(**fewer))
+    monkeypatch.setattr(runs, "_LONG_SLOTS", 4000)
+    monkeypatch.setattr(runs, "_LONGEST_SLOTS", 20_000)
     monkeypatch.setattr(conduct, "_NETWORKS", 8)
     monkeypatch.setattr(conduct, "_USUAL_STRETCH", 0)
     monkeypatch.setattr(Scorecard, "_kept", brief_scorecards)

@@ -8,15 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from threadpoolctl import threadpool_limits
 
 from macmem_agents.goals import Goal, Standing
-from macmem_agents.runs import CHECKPOINT, CURVE
+from macmem_agents.run_folder import CHECKPOINT, CURVE
 from macmem_env import MacMemError, Metrics, Policy
 from macmem_env.storage import header, write_bytes, write_csv
 
 VERSION = 2
-_DETAILS = ("method", "ci95", "censored", "groups")
+_DETAILS = ("method", "ci95", "censored", "unsettled", "groups")
 
 
 @dataclass(frozen=True)
@@ -82,15 +81,3 @@ def reading_checkpoint(path: Path) -> Iterator[dict[str, Any]]:
 
 def weights_of(module: torch.nn.Module) -> dict[str, torch.Tensor]:
     return {name: tensor.clone() for name, tensor in module.state_dict().items()}
-
-
-@contextmanager
-def torch_on_one_thread() -> Iterator[None]:
-    """That is quicker for so small a policy, and the same on every machine."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(before)

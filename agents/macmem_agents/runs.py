@@ -1,4 +1,4 @@
-"""The folder that training or synthesis leaves, and its record of how it was made."""
+"""One run of a trainer: how it starts or resumes, its result, and how that is stored."""
 
 import platform
 from collections.abc import Callable, Iterator, Sequence
@@ -7,12 +7,14 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
 from itertools import zip_longest
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
+from macmem_agents import run_folder
 from macmem_agents.extras import require_extra
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.limits import Limits
+from macmem_agents.run_folder import BOARD, LOGS, NETWORK, PROTOCOL, RECORD, UNFINISHED
 from macmem_agents.settings import RunSettings, Scenarios
 from macmem_baselines import Verdict
 from macmem_baselines.judging.scorecard import Scorecard
@@ -20,18 +22,8 @@ from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Metrics, Policy, Scenario, save_protocol, storage
 from macmem_env.learning import is_network, save_network
 from macmem_env.measuring import Options, Tabular
-from macmem_env.plugins import is_protocol
-from macmem_env.settings import naming, scenario_from_data
-from macmem_env.storage import PathLike, current
-
-VERSION = 2
-RECORD = "run.json"
-_RESULTS = PROTOCOL, NETWORK, MODEL = "protocol.json", "network.safetensors", "model.zip"
-CHECKPOINT, CURVE, STEPS = "checkpoint.pt", "curve.csv", "search.json"
-UNFINISHED = "unfinished"  # where a run keeps its files until it can replace an earlier result
-FRONTIER = ("frontier", "frontier.csv", "frontier.png", "frontier.pdf")
-SIZES = "sizes.csv", "sizes.png", "sizes.pdf"
-_OWNED = (RECORD, *_RESULTS, CHECKPOINT, CURVE, STEPS, UNFINISHED, *FRONTIER, *SIZES)
+from macmem_env.plugins import POLICY_FILES, input_files, is_protocol
+from macmem_env.storage import PathLike, current, shareable
 
 _PACKAGES = ("macmem", "numpy", "scipy", "numba", "gymnasium", "cmaes")
 _FINAL_EFFORT = 2  # so that the last simulation can confirm a narrow margin
@@ -97,12 +89,17 @@ class Run:
     command: str | None = None
     warm_start: dict[str, Any] | None = None  # its name and provenance
     resumed: bool = False
+    may_resume: bool = False  # whether it was asked to, be there a run to resume or not
     new_budget: bool = False
     goals: list[Goal] = field(default_factory=list)
     teacher: dict[str, Any] | None = None  # of `distil`: its name and provenance
 
     def __post_init__(self) -> None:
         self.scenarios: list[Scenario] = self.settings.expanded(self.given)
+        for scenario in self.scenarios:
+            scenario.require_reward_for_its_agents()
+        self._place = ""  # what the names of its files begin with, until it is finished
+        self._logs: list[str] = []
 
     @classmethod
     def of(
@@ -114,21 +111,30 @@ class Run:
         command: str | None,
         settings: dict[str, Any],
     ) -> "Run":
-        """A new run, or the recorded one in `out`, of which only the budget may change."""
-        folder, job = None if out is None else Path(out), kind.job
-        if not resume:
-            chosen = kind(**settings)
-            return cls(folder, chosen.scenarios(scenario), chosen, command)
-        if folder is None:
+        """A new run or, with `resume`, the one in `out` if there is one. Of that, only the budget
+        may change."""
+        folder = None if out is None else Path(out)
+        if resume and folder is None:
             raise MacMemError("resume needs a folder: give out")
-        record = read_record(latest_in(folder))
+        if resume and folder and run_folder.last_record(folder).is_file():
+            return cls._resumed(kind, scenario, folder, settings)
+        chosen = kind(**settings).for_scenarios(scenario)
+        return cls(folder, chosen.scenarios(scenario), chosen, command, may_resume=resume)
+
+    @classmethod
+    def _resumed(
+        cls, kind: type[RunSettings], scenario: Scenarios, folder: Path, settings: dict[str, Any]
+    ) -> "Run":
+        record, job = run_folder.read_record(folder, run_folder.last_place(folder)), kind.job
         parts = ("scenario", "settings", "limits")
         if record.get("job") != job or not all(isinstance(record.get(key), dict) for key in parts):
             raise MacMemError(f"{folder}: not the record of a {job} run, so it cannot be resumed")
-        recorded = kind(**record["settings"])
+        recorded = kind(**{"features": False} | record["settings"])  # which version 1 lacks
         another_budget = any(settings.get(key) for key in kind.budget)
         chosen = recorded.replace(**dict.fromkeys(kind.budget * another_budget) | settings)
-        given = chosen.scenarios(recorded_scenarios(folder) if scenario is None else scenario)
+        given = chosen.scenarios(
+            run_folder.given_scenarios(folder) if scenario is None else scenario
+        )
         scenarios, trained = chosen.expanded(given), f"{folder} was trained"
         entries = [record, *record.get("others", ())]
         if len(entries) != len(scenarios):
@@ -137,10 +143,10 @@ class Run:
         for entry, setting in zip(entries, scenarios, strict=True):
             before = (
                 Scenario().record()
-                | entry["scenario"]
+                | _wherever_it_lies(entry["scenario"])
                 | recorded.model_dump(exclude=set(kind.budget))
             )
-            for key, value in (setting.record() | chosen.model_dump()).items():
+            for key, value in (_wherever_it_lies(setting.record()) | chosen.model_dump()).items():
                 if before.get(key, value) != value:
                     raise MacMemError(f"{trained} with {key} = {before[key]}, not {value}")
             if entry.get("custom_code") not in (None, _custom_code(setting)):
@@ -148,7 +154,16 @@ class Run:
             goals.append(Goal(setting, Limits(**entry["limits"])))
         origin = record.get("command"), record.get("warm_start")
         changed = chosen != recorded
-        return cls(folder, given, chosen, *origin, resumed=True, new_budget=changed, goals=goals)
+        return cls(
+            folder,
+            given,
+            chosen,
+            *origin,
+            resumed=True,
+            may_resume=True,
+            new_budget=changed,
+            goals=goals,
+        )
 
     def require_packages(self, tensorboard: bool) -> None:
         if tensorboard and self.folder is None:
@@ -158,26 +173,41 @@ class Run:
             require_extra("tensorboard", "Logging to TensorBoard")
 
     @contextmanager
-    def claimed(self, overwrite: bool) -> Iterator[None]:
-        """Hold the folder for this run alone, and set the goals."""
-        if self.resumed and overwrite:
+    def claimed(self, overwrite: bool, source: Any = None) -> Iterator[None]:
+        """Hold the folder for this run alone, and set the goals. `source` is the policy that it
+        starts from, if any, whose files it must not replace."""
+        if self.may_resume and overwrite:
             raise MacMemError("resume and overwrite exclude each other")
         if self.folder is None:
             self._set_goals()
             yield
             return
-        allowed = overwrite or self.resumed or _holds_only_a_record(self.folder)
-        remedy = "--overwrite" if self.teacher else "--resume or --overwrite"
-        with storage.result_folder(self.folder, _OWNED, allowed, remedy):
-            has_result = any((self.folder / name).exists() for name in _RESULTS)
-            replaces = has_result and not self.resumed
-            self._aside = replaces or (self.resumed and latest_in(self.folder) != self.folder)
+        allowed = overwrite or self.resumed or run_folder.holds_only_a_record(self.folder)
+        remedy = "--overwrite" if self.teacher or self.may_resume else "--resume or --overwrite"
+        kind = run_folder.kind_of(self.settings.job)
+        inputs = input_files(source, self.scenarios)
+        with storage.result_folder(self.folder, kind, allowed, remedy, inputs) as held:
+            self._held, own = held, held.own_files()
+            if self.resumed:
+                self._place = run_folder.last_place(self.folder)
+                self._logs = [name for name in own if name.startswith(self._place + BOARD)]
+            elif own.keys() & set(POLICY_FILES):
+                self._place = UNFINISHED
             self._set_goals()
             yield
 
+    @contextmanager
+    def opening_log(self) -> Iterator[str]:
+        """Yield the folder for TensorBoard. The file that the block begins there is this run's."""
+        assert self.folder is not None
+        before = storage.matching(self.folder, [self._place + LOGS])
+        yield str(self.folder / self._place / BOARD)
+        now = storage.matching(self.folder, [self._place + LOGS])
+        self._logs += [name for name in now if name not in before]
+
     def stored(self, name: str) -> Path | None:
         """A file that the resumed run left."""
-        path = current(latest_in(self.folder), name) if self.folder and self.resumed else None
+        path = current(self.folder, self._place + name) if self.folder and self.resumed else None
         return path if path and path.exists() else None
 
     def result(self, policy: Policy, standings: Sequence[Standing], *verdicts: Verdict) -> Result:
@@ -211,75 +241,65 @@ class Run:
     def save(
         self, result: Result, finished: bool, add: Callable[[Path], None], **progress: Any
     ) -> None:
-        """Replace the folder's files all at once. `add` writes those of the job itself."""
+        """Replace the folder's files all at once. `add` writes those of the job itself. Logs must
+        be closed before a run is `finished`."""
         if self.folder is None:
             return
-        target = self.folder / UNFINISHED if self._aside and not finished else self.folder
-        with storage.ResultFolder(target, _OWNED).replacing() as aside:
+        place = "" if finished else self._place
+        moves_logs = place != self._place
+
+        def of_the_earlier_result(name: str) -> bool:
+            return not name.startswith(place)
+
+        logs = [] if moves_logs else self._logs
+        with self._held.replacing(of_the_earlier_result, logs) as aside:
+            target = aside / place
             if is_protocol(result.policy):
-                save_protocol(result.policy, aside / PROTOCOL)
+                save_protocol(result.policy, target / PROTOCOL)
             elif is_network(result.policy):
-                save_network(result.policy, aside / NETWORK)
-            add(aside)
+                save_network(result.policy, target / NETWORK)
+            add(target)
+            for log in self._logs if moves_logs else ():
+                content = (self.folder / log).read_bytes()
+                storage.write_bytes(target / log.removeprefix(self._place), content)
             outcome = {"finished": finished, **progress, "result": result.to_dict()}
-            record = storage.header("run", VERSION) | self._origin() | outcome
-            storage.write_json(aside / RECORD, record)
+            record = storage.header("run", run_folder.VERSION) | self._origin() | outcome
+            storage.write_json(target / RECORD, record)
 
     def _set_goals(self) -> None:
         self.goals = self.goals or [Goal(one, self.settings.limits(one)) for one in self.scenarios]
 
     def _origin(self) -> dict[str, Any]:
         first, *others = (
-            {"scenario": goal.scenario.record(), "limits": dict(goal.limits)}
+            {"scenario": goal.scenario.record(self.folder), "limits": dict(goal.limits)}
             | ({"custom_code": code} if (code := _custom_code(goal.scenario)) else {})
             for goal in self.goals
         )
-        given = [{"scenario": one.record()} for one in self.given]
+        given = [{"scenario": one.record(self.folder)} for one in self.given]
         return {
             "job": self.settings.job,
-            "command": self.command,
+            "command": shareable(self.command),
             **first,
             **({"others": others} if others else {}),
             **({"given": given} if self.given != self.scenarios else {}),
             "settings": self.settings.model_dump(),
             "versions": versions(*self.settings.packages),
-            "warm_start": self.warm_start,
-            **({"teacher": self.teacher} if self.teacher else {}),
+            "warm_start": shareable(self.warm_start),
+            **({"teacher": shareable(self.teacher)} if self.teacher else {}),
         }
 
 
-def latest_in(folder: Path) -> Path:
-    """Where the files of the last run in a folder are."""
-    return folder / UNFINISHED if current(folder / UNFINISHED, RECORD).is_file() else folder
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    if not current(folder, RECORD).is_file():
-        raise MacMemError(f"{folder}: not a training folder, since it has no {RECORD}")
-    return storage.read_document(current(folder, RECORD), "run", VERSION)
-
-
-def recorded_scenarios(folder: Path) -> list[Scenario]:
-    """Those given to the last run in a folder, unless they have functions of a user's own."""
-    record, found = read_record(latest_in(folder)), []
-    with naming(folder / RECORD):
-        for entry in record.get("given") or (record, *record.get("others", ())):
-            if not isinstance(fields := entry.get("scenario"), dict):
-                raise MacMemError("scenario: missing")
-            if any(isinstance(value, str) and ":" in value for value in fields.values()):
-                raise MacMemError("its scenario has custom functions; give the same scenario again")
-            found.append(scenario_from_data(fields, folder))
-    return found
+def _wherever_it_lies(record: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's record without the places of its files. A trace is known by its digest."""
+    fields = dict(record)
+    if isinstance(occupancy := fields.get("occupancy"), dict):
+        fields["occupancy"] = {key: occupancy[key] for key in occupancy if key != "trace"}
+    fields["groups"] = [
+        group | {"policy": PureWindowsPath(str(group["policy"])).name}
+        for group in fields.get("groups", ())
+    ]
+    return fields
 
 
 def _custom_code(scenario: Scenario) -> str | None:
     return storage.fingerprint(scenario.functions()) if scenario.functions() else None
-
-
-def _holds_only_a_record(folder: Path) -> bool:
-    """As a run does that was stopped before it had any result."""
-    names = {name for name in storage.contents(folder) if not name.startswith(".")}
-    names |= {name for name in _OWNED if current(folder, name).exists()}
-    if not names <= {RECORD, "tensorboard"}:
-        return False
-    return RECORD not in names or read_record(folder).get("result") is None

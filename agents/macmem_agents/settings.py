@@ -1,6 +1,5 @@
 """What a user can choose about any run, whether it trains or searches."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -8,6 +7,7 @@ import pydantic
 
 from macmem_agents.extras import PACKAGES
 from macmem_agents.limits import Limits, Share
+from macmem_agents.table import fits_a_table
 from macmem_env import MacMemError, Scenario, load_scenario, settings
 from macmem_env.settings import AnyCase, Count, Model, Positive, ScenarioLike, Seed
 
@@ -51,7 +51,11 @@ class RunSettings(Model):
     max_access_delay: Positive | None = None
     max_delay: Count | None = None
     min_c_norm: Share | None = None
-    features: bool = False
+    features: bool | None = False
+
+    def for_scenarios(self, source: Scenarios) -> Self:
+        """With the choices made that depend on the scenarios."""
+        return self
 
     def scenarios(self, source: Scenarios) -> list[Scenario]:
         if not self.features:
@@ -59,8 +63,9 @@ class RunSettings(Model):
         given = [load_scenario(one) for one in listed(source)]
         for name, value in _FEATURES.items():
             if any(one.in_force().get(name, value) != value for one in given):
-                text = f"features replaces the scenario's {name} with {value!r}"
-                warnings.warn(text, RuntimeWarning, stacklevel=1)
+                raise MacMemError(
+                    f"features: it would replace the scenario's {name}; leave one out"
+                )
         return load_scenarios(given, **_FEATURES)
 
     def expanded(self, given: list[Scenario]) -> list[Scenario]:
@@ -79,6 +84,16 @@ class TrainingSettings(RunSettings):
     algorithm: Annotated[Literal["ppo", "a2c", "recurrent"], AnyCase] = "ppo"
     steps: Steps | None = None
     central_critic: bool = False
+    features: bool | None = None
+
+    def for_scenarios(self, source: Scenarios) -> Self:
+        """Only a table on features learns turns. So that is the default, unless the user has
+        chosen other inputs or another reward."""
+        if self.features is not None:
+            return self
+        scenarios = map(load_scenario, listed(source))
+        suits = all(map(_suits_features, scenarios))
+        return self.replace(features=suits and self.algorithm != "recurrent")
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
@@ -87,3 +102,9 @@ class TrainingSettings(RunSettings):
         if self.max_delay and self.algorithm == "recurrent":
             raise ValueError("max_delay: it is for ppo and a2c, whose result is a protocol")
         return self
+
+
+def _suits_features(scenario: Scenario) -> bool:
+    chosen = scenario.in_force()
+    agrees = all(chosen.get(name, value) == value for name, value in _FEATURES.items())
+    return agrees and fits_a_table(scenario) and not scenario.counters

@@ -11,8 +11,8 @@ from macmem_env import (
     Scenario,
     load_policy,
     load_scenario,
-    register_policy,
 )
+from macmem_env.plugins import ship_policy
 from macmem_env.settings import AGENT, Theta, Users, fields_with_only, unknown
 
 FOLDER = Path(__file__).parent / "protocols"
@@ -34,11 +34,11 @@ _ALL_SPECIALITIES = SPECIALITIES + NEURAL_SPECIALITIES
 def register() -> None:
     for family in FAMILIES:
         _register_family(family)
-    register_policy("specialist", specialist, in_bench=_has_specialist)
-    register_policy("safe-specialist", safe_specialist, in_bench=_has_specialist, gives_way=True)
-    register_policy("generalist", generalist, in_bench=_is_usual)
-    register_policy("distilled", distilled, in_bench=_is_usual, gives_way=True)
-    register_policy("lstm", lstm, in_bench=False, gives_way=True)  # too slow to judge there
+    ship_policy("specialist", specialist, in_bench=_has_specialist)
+    ship_policy("safe-specialist", safe_specialist, in_bench=_has_specialist)
+    ship_policy("generalist", generalist, in_bench=_is_usual)
+    ship_policy("distilled", distilled, in_bench=_is_usual)
+    ship_policy("lstm", lstm, in_bench=False)  # too slow to judge there
 
 
 def specialist(scenario: Scenario, variant: str | None = None) -> Policy:
@@ -119,4 +119,4 @@ def _register_family(family: str) -> None:
     def fits(scenario: Scenario) -> bool:
         return (scenario.n_users, scenario.theta) in files_of(family)
 
-    register_policy(family, load, description=FAMILIES[family], in_bench=fits)
+    ship_policy(family, load, description=FAMILIES[family], in_bench=fits)

@@ -6,7 +6,7 @@ from macmem_baselines.designs.token_ring import token_ring
 from macmem_baselines.designs.turns import elastic_frame, frame, healing_queue, queue, split_queue
 from macmem_baselines.paper import protocols as paper
 from macmem_baselines.rivals import backoff, centralised, channels, learners, persistent
-from macmem_env import register_policy
+from macmem_env.plugins import ship_policy
 
 
 def register() -> None:
@@ -14,17 +14,15 @@ def register() -> None:
         *(paper.adaptive, paper.enhanced, token_ring, queue, frame, estimating),
         *(persistent.aloha, persistent.priority_aloha, persistent.csma, persistent.threshold_aloha),
         *(backoff.dcf, backoff.edca, backoff.pmac, learners.aloha_q, learners.zero_collision),
-        *(centralised.tdma, centralised.scheduler),
+        *(centralised.tdma, centralised.scheduler, healing_queue, elastic_frame),
     ):
-        register_policy(factory.__name__.replace("_", "-"), factory)
-    for name, repair in (("healing-queue", healing_queue), ("elastic-frame", elastic_frame)):
-        register_policy(name, repair, gives_way=True)
+        ship_policy(factory.__name__.replace("_", "-"), factory)
     for name, rule in (("splitting", splitting), ("split-queue", split_queue)):
-        register_policy(name, rule, in_bench=lambda scenario: scenario.most_critical > 1)
+        ship_policy(name, rule, in_bench=lambda scenario: scenario.most_critical > 1)
     for factory, fits in (
         (channels.enhanced_split, lambda scenario: scenario.n_channels > 1),
         (channels.planned_splitting, lambda one: one.n_channels > 1 and one.most_critical > 1),
         (channels.myopic, lambda scenario: scenario.n_channels > 1 or bool(scenario.occupancy)),
     ):
-        register_policy(factory.__name__.replace("_", "-"), factory, in_bench=fits, gives_way=True)
-    register_policy("one-slot", paper.one_slot, in_bench=False)
+        ship_policy(factory.__name__.replace("_", "-"), factory, in_bench=fits)
+    ship_policy("one-slot", paper.one_slot, in_bench=False)

@@ -10,11 +10,11 @@ from sb3_contrib import RecurrentPPO
 from timing import Line, Work, per_second, rates
 
 from macmem_agents import Limits, learn, make_vec_env
-from macmem_agents.checkpoints import torch_on_one_thread
 from macmem_agents.goals import Goal
 from macmem_agents.learner.recipe import RECIPE
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
+from macmem_agents.torch_state import training_state
 from macmem_bench import compare
 from macmem_env import Scenario
 from macmem_env.learning import NeuralNetwork
@@ -81,7 +81,7 @@ def _in_torch(network: NeuralNetwork, users: int, threads: int) -> Work:
 def _learner(trainer: Trainer) -> Work:
     def work() -> int:
         before = trainer.steps
-        with torch_on_one_thread():
+        with training_state():
             for _ in range(10):
                 trainer.advance(0.5)
         return trainer.steps - before

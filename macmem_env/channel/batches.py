@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from macmem_env.channel.rewards import set_share_terms
 from macmem_env.channel.state import (
     DELAY_BINS,
     FEW_CHANNELS,
@@ -31,6 +32,7 @@ def make_batch(scenario: Scenario, n_networks: int, width: int = 0) -> Batch:
     if n_networks * cells > MAX_BATCH_CELLS:
         raise MacMemError(f"{n_networks} networks of {scenario.n_users} users are too many")
     words = HEARING_WORDS * (scenario.hears is not None)
+    timed_channels = scenario.n_channels if scenario.durations and scenario.n_channels > 1 else 0
     return Batch(
         rules=rules,
         traits=_traits(scenario),
@@ -45,6 +47,7 @@ def make_batch(scenario: Scenario, n_networks: int, width: int = 0) -> Batch:
         tunings=np.zeros(shape, np.uint8),
         births=np.zeros((*shape, places), np.int64),
         earshots=np.zeros((n_networks, scenario.n_channels, words), np.uint64),
+        times=np.zeros((n_networks, timed_channels, 2)),
     )
 
 
@@ -52,7 +55,8 @@ def make_rules(scenario: Scenario) -> Array:
     rules = Rule.zeros(1)
     for name in set(Rule.dtype.names or ()) & Scenario.model_fields.keys():
         rules[name] = getattr(scenario, name) or 0
-    rules["capacity"] = min(scenario.max_critical * scenario.alarm_size, scenario.n_users)
+    events = scenario.max_critical or scenario.n_users
+    rules["capacity"] = min(events * scenario.alarm_size, scenario.n_users)
     if scenario.traffic is None:
         rules["event_rates"][0, : scenario.priorities] = scenario.level_rates
     rules["mean_length"] = scenario.message_length.geometric or 0
@@ -66,6 +70,10 @@ def make_rules(scenario: Scenario) -> Array:
     rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0
     rules["hidden"] = scenario.hears is not None
     rules["fair_reward"] = scenario.reward == "fair"
+    if scenario.reward == "share":
+        set_share_terms(rules, scenario)
+    if durations := scenario.durations:
+        rules["slot_lengths"] = durations.idle, durations.success, durations.collision
     if scenario.occupancy:
         rules["occupied"] = True
         rules["staying"][0, : scenario.n_channels] = scenario.occupancy.staying(scenario.n_channels)

@@ -1,6 +1,5 @@
 """The general engine: a batch of networks that can be stepped under any scenario."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -135,10 +134,7 @@ class Channel(OwnsArrays):
     def admit(self, messages: Array, packets: Array, levels: Array) -> None:
         """Add critical messages of given lengths and levels, and normal packets: all are
         (networks, users)."""
-        refused = stages.admit(self.records, self.io.rows, messages, packets, levels)
-        if refused and self.records.rules["capacity"][0]:  # 0 while all events are held back
-            text = "traffic: messages found every place taken, and were dropped; raise max_critical"
-            warnings.warn(text, RuntimeWarning, stacklevel=1)
+        stages.admit(self.records, self.io.rows, messages, packets, levels)
 
     def _show_tunings(self) -> None:
         if self.records.several:

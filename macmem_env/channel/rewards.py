@@ -1,10 +1,10 @@
-"""The built-in rewards: the team's `fair` one, and each user's `own`."""
+"""The built-in rewards: the team's `fair` one, each user's `own`, and a lone agent's `share`."""
 
 import math
 
 import numpy as np
 
-from macmem_env.channel.rules import has_won, is_taken
+from macmem_env.channel.rules import has_won, is_taken, traffic_type
 from macmem_env.channel.state import NOBODY, Batch, Net, n_bands, net_of, tuning_of
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.records import Bool, Index, Int64, Real, Record
@@ -12,6 +12,8 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import LAST_TYPE_COLUMN, Array
 
 _COLLISION, _INTRUSION, _OVERRUN = 1.5, 3.0, 1.0
+_SHARE_COLLISION = 0.1
+_FULL_SHARE = 1.4  # times an even split, at which a success earns nothing under the share reward
 
 
 class _Terms(Record):
@@ -78,11 +80,60 @@ def _critical_reward(net: Net) -> float:
     return weights - (not served) * rule.delay_weight * (rule.priorities + 1 - highest)
 
 
+def set_share_terms(rules: Array, scenario: Scenario) -> None:
+    """The constants of the share reward."""
+    usual_weight = Scenario.model_fields["delay_weight"].default
+    rules["share_reward"] = True
+    rules["forgetting"] = _forgetting(scenario)
+    rules["intrusion"] = scenario.delay_weight / usual_weight
+    has_a_channel = scenario.n_users <= scenario.n_channels
+    rules["full_share"] = math.inf if has_a_channel else _FULL_SHARE / scenario.users_per_channel
+
+
+@inline
+def share_reward(net: Net, sent: bool) -> float:
+    """Of user 0. A success pays less the more it has had of late, and costs beyond its share."""
+    rule, ledger = net.rule, net.ledger
+    level, n_users = _most_urgent_beside_agent(net)
+    if level:
+        at_fault = sent
+        if traffic_type(net.users[0]) == level:  # alone it must send; among peers, one must win
+            winner = net.bands[tuning_of(net, 0)].winner
+            served = winner != NOBODY and traffic_type(net.users[winner]) == level
+            at_fault = not (sent if n_users == 1 else served)
+        return -rule.intrusion * at_fault
+    won = has_won(net, 0)
+    ledger.recent_share += rule.forgetting * (won - ledger.recent_share)
+    if won:
+        return max(1 - ledger.recent_share / rule.full_share, -1.0)
+    return -_SHARE_COLLISION * sent
+
+
+@inline
+def _most_urgent_beside_agent(net: Net) -> tuple[int, int]:
+    """The highest level of priority on the channel of user 0, or 0, and how many users have it."""
+    network, highest, count = net.network, 0, 0
+    lone = network.n_critical == 1  # and so known without a look at the others
+    first = network.critical_sum * lone
+    for u in range(first, first + 1 if lone else len(net.users) * (network.n_critical > 0)):
+        level = int(traffic_type(net.users[u]))
+        if level and tuning_of(net, u) == tuning_of(net, 0):
+            if highest == 0 or level < highest:
+                highest, count = level, 0
+            count += level == highest
+    return highest, count
+
+
+def _forgetting(scenario: Scenario) -> float:
+    """The weight of a slot in a user's recent share, which then covers about half a round."""
+    return min(2 / (1 / scenario.theta * scenario.users_per_channel), 0.5)
+
+
 def own_terms(scenario: Scenario) -> Array:
     """The constants of the own reward. `docs/environments.md` derives them."""
     usual = {name: field.default for name, field in Scenario.model_fields.items()}
     terms, run = _Terms.zeros(1), 1 / scenario.theta
-    forgetting = min(2 / (run * scenario.users_per_channel), 0.5)
+    forgetting = _forgetting(scenario)
     kept, round_of_turns = 1 - forgetting, scenario.users_per_channel * (run + 1)
     terms["forgetting"] = forgetting
     terms["full_share"] = (1 - kept ** (run + 2)) / (1 - kept**round_of_turns)

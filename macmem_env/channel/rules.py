@@ -234,6 +234,8 @@ def count_normal_slot(net: Net, plain: bool) -> None:
             wins, waited, repeats = wins + 1, waited + wait, repeats + (user.run_due == slot)
             user.since, user.run_due = clock, slot + 1
         band.wait = wait
+        if len(net.several) and len(net.times):
+            _count_time(net, c, plain)
     network.clock = clock
     network.normal += 1
     network.idle += idle
@@ -242,3 +244,14 @@ def count_normal_slot(net: Net, plain: bool) -> None:
     network.repeats += repeats
     network.since_total += waited
     network.last_wins = wins
+
+
+@inline
+def _count_time(net: Net, c: Index, plain: bool) -> None:
+    """Each channel keeps its own time. A slot that a primary user has is as long as a collision."""
+    band, lengths = net.bands[c], net.rule.slot_lengths
+    length = lengths[1] if band.decoded != NOBODY else lengths[2]
+    if band.senders == 0 and (plain or not is_taken(net, c)):
+        length = lengths[0]
+    net.times[c, 0] += length
+    net.times[c, 1] += length * (band.winner != NOBODY)

@@ -6,7 +6,7 @@ import numpy as np
 
 from macmem_env.channel import rules, traffic
 from macmem_env.channel.order import ACCOUNT, LISTEN, PREPARE, TRANSMIT, Course, slot_of
-from macmem_env.channel.rewards import team_reward
+from macmem_env.channel.rewards import share_reward, team_reward
 from macmem_env.channel.rules import happens, listener_event, misheard, sender_event, traffic_type
 from macmem_env.channel.state import FEW_CHANNELS, NOBODY, Batch, Net, n_bands, net_of, tuning_of
 from macmem_env.runtime.jit import inline, kernel, prefetch
@@ -62,18 +62,16 @@ def strike_all(batch: Batch, rows: Array) -> None:
 
 
 @kernel
-def admit(batch: Batch, rows: Array, messages: Array, packets: Array, levels: Array) -> int:
-    """Take in given traffic, all (B, N). Returns how many messages found no room."""
-    refused = 0
+def admit(batch: Batch, rows: Array, messages: Array, packets: Array, levels: Array) -> None:
+    """Take in given traffic, all (B, N)."""
     for b in range(np.uint64(len(batch.networks))):
         net = net_of(batch, b)
         for level in range(1, net.rule.priorities + 1):
-            refused += traffic.take_messages(net, messages[b], levels[b], level)
+            traffic.take_messages(net, messages[b], levels[b], level)
         for u in range(len(net.users)):
             if not net.users[u].away:
                 traffic.enqueue(net, u, packets[b, u])
         _show_types(net, rows)
-    return refused
 
 
 @inline
@@ -223,7 +221,10 @@ def pay_and_report(net: Net, io: Buffers, plain: bool) -> None:
     network, first, senders = net.network, NOBODY, 0
     if not plain and net.rule.intermittent:
         traffic.settle_all(net)
-    io.rewards[net.b] = team_reward(net)
+    if net.rule.share_reward:
+        io.rewards[net.b] = share_reward(net, io.sent[net.b, 0] > 0)
+    else:
+        io.rewards[net.b] = team_reward(net)
     for c in range(n_bands(net)):
         band = net.bands[c]
         first, senders = first + (first == NOBODY) * (band.winner - NOBODY), senders + band.senders

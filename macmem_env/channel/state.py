@@ -40,6 +40,7 @@ class Rule(Record):
     packet_deadline: Int64
     event_rates: Annotated[Array, (np.float64, MAX_LEVELS)]
     mean_length: Real  # of a message, if its length is geometric
+    slot_lengths: Annotated[Array, (np.float64, 3)]  # idle, success and collision
     capacity: Int64  # critical users of one level at once
     heard: Annotated[Array, (np.int32, 5)]  # the symbol for each event
     plain: Bool
@@ -49,6 +50,10 @@ class Rule(Record):
     intermittent: Bool  # a user can be away, or have nothing to send
     hidden: Bool
     fair_reward: Bool
+    share_reward: Bool
+    forgetting: Real  # of the share reward's average
+    full_share: Real  # at which a success earns nothing under it
+    intrusion: Real  # what wrong conduct in a critical slot costs under it
     occupied: Bool
     staying: Annotated[Array, (np.float64, (MAX_CHANNELS, 2))]  # free, and taken
 
@@ -102,6 +107,7 @@ class Ledger(Record):
     primary: Tally  # channels that were taken in normal slots
     interfered: Tally  # of those, the ones on which a user sent
     n_waiting: Int64  # packets
+    recent_share: Real  # of user 0, for the share reward
     lost_fourth: Annotated[float, np.float64, records.TALLY]  # of each message's lost slots
 
 
@@ -147,6 +153,7 @@ class Batch(NamedTuple):
     tunings: Array  # (B, N)
     births: Array  # (B, N, places): a ring of the slots in which each user's packets arrived
     earshots: Array  # (B, K, words): who can hear a sender on each channel
+    times: Array  # (B, K, 2): each channel's normal time, and that of its successes, if K > 1
 
     def part(self, chosen: slice | Array) -> "Batch":
         """Some of the networks: a view for a slice, and otherwise a copy."""
@@ -163,6 +170,7 @@ class Batch(NamedTuple):
         """Put the chosen networks before their first slot, each with a random stream of its own."""
         for part in (self.users, self.ledgers[:, None], self.networks[:, None]):
             part.view(np.uint8)[... if chosen.all() else chosen] = 0  # quicker than by field
+        self.times[chosen] = 0
         self.reseed(chosen, rng)
         self.switch_on(chosen, rng)
         if len(self.trace):
@@ -171,6 +179,12 @@ class Batch(NamedTuple):
             to_taken, to_free = 1 - self.rules["staying"][0, : self.bands.shape[1]].T
             taken = rng.random((chosen.sum(), len(to_free))) * (to_taken + to_free) < to_taken
             self.ledgers["taken"][chosen] = taken @ channel_bits(len(to_free))
+
+    def spread_over_trace(self) -> None:
+        """Move each network's random place in the trace into a part of its own, so that together
+        they miss none of it."""
+        rows, count = self.ledgers["trace_row"], len(self.ledgers)
+        rows[:] = (np.arange(count) * len(self.trace) + rows) // count
 
     def switch_on(self, chosen: Array, rng: np.random.Generator) -> None:
         """Tune the radios of the chosen networks, or (networks, users), to random channels."""
@@ -212,7 +226,7 @@ class Batch(NamedTuple):
             for name in kind.tallies:
                 part[name] = 0
         self.users["age"] = -self.open_age()
-        self.delays[:] = 0
+        self.delays[:] = self.times[:] = 0
 
 
 _BY_NETWORK = Batch._fields[Batch._fields.index("networks") :]
@@ -235,6 +249,7 @@ class Net(NamedTuple):
     tunings: Array
     births: Array
     earshots: Array
+    times: Array
 
 
 @spliced
@@ -243,7 +258,7 @@ def net_of(batch: Batch, b: Index) -> Net:
     return Net(
         b, own.rules[0], own.traits, own.lengths, own.delays, own.trace, own.several,
         own.networks[b], own.ledgers[b], own.bands[b], own.users[b], own.tunings[b],
-        own.births[b], own.earshots[b],
+        own.births[b], own.earshots[b], own.times[b],
     )  # fmt: skip
 
 

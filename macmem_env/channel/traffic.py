@@ -52,19 +52,17 @@ def strike(net: Net, level: int) -> None:
 
 
 @inline
-def take_messages(net: Net, lengths: Array, levels: Array, level: int) -> int:
-    """Begin the given messages of one level, or as many as there is room for, chosen at random.
-    Returns how many found no room."""
+def take_messages(net: Net, lengths: Array, levels: Array, level: int) -> None:
+    """Begin the given messages of one level, or as many as there is room for, chosen at random."""
     wanted = 0
     for u in range(len(net.users)):
         wanted += lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u])
-    refused = max(wanted - room_at(net, level), 0)
+    all_fit = wanted <= room_at(net, level)
     for u in range(len(net.users)):
         if lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u]):
-            if refused == 0 or uniform(net.network) * wanted < room_at(net, level):
+            if all_fit or uniform(net.network) * wanted < room_at(net, level):
                 begin_message(net, u, lengths[u], level)
             wanted -= 1
-    return refused
 
 
 @inline

@@ -6,10 +6,11 @@ from typing import Any
 from macmem_env.errors import NotExactError
 from macmem_env.metrics.figures import Metrics
 from macmem_env.policies.base import Policy, require_feedback
+from macmem_env.policies.recorded import scenario_for
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import with_inputs_for
 from macmem_env.runtime.progress import task
-from macmem_env.scenarios.loading import ScenarioLike, load_scenario
+from macmem_env.scenarios.loading import ScenarioLike
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.options import Options
 from macmem_env.symbols import Array
@@ -26,12 +27,14 @@ def evaluate(
     distribution: bool = False,
     live: bool = False,
     settling: bool = False,
+    trust: bool = False,
 ) -> Metrics:
     """The metrics of a policy.
 
     Args:
         policy: Anything that `load_policy` takes.
-        scenario: Anything that `load_scenario` takes.
+        scenario: Anything that `load_scenario` takes. By default, that which a saved policy
+            records, or else the paper's.
         method: `exact`, `simulate`, or `auto`: exact where possible, with a `note` otherwise.
         seed: Of a simulation.
         slots: The measured length of a simulation, over all its networks.
@@ -39,11 +42,12 @@ def evaluate(
         distribution: Whether to add `delays`, the distribution of the critical delay.
         live: Whether to measure while critical events keep arriving, which takes a simulation.
         settling: Whether to add `settling`, `c_norm` over time from a cold start.
+        trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
     """
     given: dict[str, Any] = {"method": method, "seed": seed, "slots": slots, "threads": threads}
     options = Options(**given, distribution=distribution, live=live, settling=settling)
-    setting = load_scenario(scenario)
-    return measure(load_policy(policy, setting), setting, options)
+    setting = scenario_for([policy], scenario)
+    return measure(load_policy(policy, setting, trust=trust), setting, options)
 
 
 def measure(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
@@ -99,7 +103,7 @@ def gradients(policy: Any, scenario: ScenarioLike = None) -> dict[str, Array]:
     from macmem_env.exact.linear import one_thread
     from macmem_env.exact.model import SMOOTH_KEYS, ExactModel
 
-    setting = load_scenario(scenario)
+    setting = scenario_for([policy], scenario)
     with one_thread(), task("gradients"):
         solution = ExactModel(load_policy(policy, setting), setting, free=True).solve()
         return {key: solution.gradient(key) for key in SMOOTH_KEYS}

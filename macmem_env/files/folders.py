@@ -4,18 +4,27 @@ A result is built in `.aside`. Once it is whole, that becomes `.ready`, and its 
 places of the old ones. Whoever opens the folder next finishes a move that was cut short.
 """
 
+import os
 import re
 import shutil
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from macmem_env.errors import MacMemError
 from macmem_env.files.locking import LEASE, LOCK, hold
+from macmem_env.files.ownership import (
+    Digests,
+    ResultKind,
+    digest_of,
+    matching,
+    require_no_input,
+    require_unused,
+)
 from macmem_env.files.reading import PathLike
 from macmem_env.files.writing import write_bytes
 
@@ -33,41 +42,83 @@ _CLUTTER = re.compile(
 
 @dataclass(frozen=True)
 class ResultFolder:
-    """A folder that this process holds. `owned` are the patterns of a result's own entries:
-    anything else in the folder is the user's, and stays."""
+    """A folder that this process holds. Whatever its kind of result did not write there stays."""
 
     path: Path
-    owned: Sequence[str]
+    kind: ResultKind
+
+    def own_files(self) -> Digests:
+        return self.kind.own_files(self.path)
+
+    def mark(self) -> None:
+        """Note the folder's kind before it has a result, so that stopped work is recognised."""
+        if not (self.path / self.kind.list_name).exists():
+            self.kind.write_list(self.path, self.own_files())
+
+    def free_name(self, wanted: str, own: Digests) -> str:
+        """The name, or one with `.new` in it if a file that is not among `own` has that."""
+        name = wanted
+        while (self.path / name).exists() and name not in own:
+            name = _with_new(Path(name)).as_posix()
+        if name != wanted:
+            text = f"{self.path / wanted} is not from this {self.kind.name}"
+            warnings.warn(f"{text}, so the new one is {name}", RuntimeWarning, stacklevel=1)
+        return name
 
     @contextmanager
-    def replacing(self) -> Iterator[Path]:
-        """Yield an empty folder. If the block succeeds, what it holds becomes the result."""
+    def replacing(
+        self, keep: Callable[[str], bool] = lambda name: False, logs: Iterable[str] = ()
+    ) -> Iterator[Path]:
+        """Yield an empty folder. If the block succeeds, what it holds becomes the result.
+
+        Args:
+            keep: Which of the earlier result's files remain a part of the new one.
+            logs: Files of the result that are written in place, and go on growing.
+        """
         aside = self.path / _ASIDE
         shutil.rmtree(aside, ignore_errors=True)
         aside.mkdir(parents=True)
         try:
             yield aside
-            for old in (old for pattern in self.owned for old in self.path.glob(pattern)):
-                if not (aside / old.name).exists():
-                    (aside / f"{old.name}{_GONE}").touch()
+            finish_replacing(self.path)
+            files = self._prepare(aside, keep, logs)
             with _uninterrupted():
-                finish_replacing(self.path)
                 aside.rename(self.path / _READY)
-                finish_replacing(self.path)
+                if in_use := finish_replacing(self.path):
+                    files |= {name: digest_of(self.path / name) for name in in_use}
+                    self.kind.write_list(self.path, files)
         except OSError as error:
             name = str(error.filename or self.path).replace(str(aside), str(self.path))
             raise OSError(error.errno, error.strerror or str(error), name) from None
         finally:
             shutil.rmtree(aside, ignore_errors=True)
 
+    def _prepare(self, aside: Path, keep: Callable[[str], bool], logs: Iterable[str]) -> Digests:
+        """Add the list of the new result's files, and mark the old ones that are to go."""
+        own = self.own_files()
+        files = {name: digest for name, digest in own.items() if keep(name)}
+        files |= dict.fromkeys(logs)
+        for wanted in _files_in(aside):
+            name = self.free_name(wanted, own)
+            files[name] = digest_of((aside / wanted).rename(aside / name))
+        for name in own.keys() - files.keys():
+            write_bytes(aside / f"{name}{_GONE}", b"")
+        self.kind.write_list(aside, files)
+        return files
+
 
 @contextmanager
 def result_folder(
-    path: PathLike, owned: Sequence[str], overwrite: bool, remedy: str = "--overwrite"
+    path: PathLike,
+    kind: ResultKind,
+    overwrite: bool,
+    remedy: str = "--overwrite",
+    inputs: Iterable[Path] = (),
 ) -> Iterator[ResultFolder]:
     """Make sure that `path` can take a result, and lock it. Enter this before the work.
 
-    A folder that holds anything is refused without `overwrite`. One that was made here and
+    A folder that holds anything is refused without `overwrite`. Even with it, the result must not
+    take the place of a user's file or of one of its `inputs`. A folder that was made here and
     stays empty is removed again.
     """
     folder = Path(path)
@@ -89,7 +140,8 @@ def result_folder(
             finally:
                 shutil.rmtree(folder / _ASIDE, ignore_errors=True)
             require_unused(folder, overwrite or not contents(folder), remedy)
-            yield ResultFolder(folder, owned)
+            _require_room(folder, kind, inputs)
+            yield ResultFolder(folder, kind)
     finally:
         with suppress(OSError):
             if made and not contents(folder):
@@ -98,37 +150,64 @@ def result_folder(
                     part.rmdir()
 
 
-def require_unused(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> None:
-    """Refuse a file that is there already, unless asked to overwrite."""
-    if Path(path).exists() and not overwrite:
-        raise MacMemError(f"{path} already exists; choose another path or pass {remedy}")
+def _require_room(folder: Path, kind: ResultKind, inputs: Iterable[Path]) -> None:
+    own = kind.own_files(folder)
+    require_no_input([folder / name for name in own], inputs)
+    for name in matching(folder, kind.reserved):
+        if name not in own:
+            raise MacMemError(
+                f"{folder / name} is not from an earlier {kind.name}, or has been changed since; "
+                "move it away, or choose another folder"
+            )
 
 
-def finish_replacing(folder: Path) -> None:
-    """Move a whole new result into place, if one is waiting."""
+def finish_replacing(folder: Path) -> list[str]:
+    """Move a whole new result into place, if one is waiting. On Windows, another program may have
+    an old file open. Returns the names of such files, and of the new ones beside them."""
     ready = folder / _READY
-    if not ready.is_dir():
-        return
-    for new in list(ready.iterdir()):
-        target = folder / new.name.removesuffix(_GONE)
+    in_use: list[str] = []
+    for name in _files_in(ready):
+        target = folder / name.removesuffix(_GONE)
         try:
-            if target.is_dir() and not target.is_symlink():
-                shutil.rmtree(target)
-            if new.suffix == _GONE:
-                target.unlink(missing_ok=True)
+            if name.endswith(_GONE):
+                _remove(target, folder)
             else:
-                new.replace(target)
-        except PermissionError:  # Windows, while another program has the old file open
-            if new.suffix != _GONE:
-                spare = new.replace(target.with_stem(f"{target.stem}.new"))
+                target.parent.mkdir(parents=True, exist_ok=True)
+                (ready / name).replace(target)
+        except PermissionError:
+            in_use.append(name.removesuffix(_GONE))
+            if not name.endswith(_GONE):
+                spare = _with_new(target)
+                while spare.exists():
+                    spare = _with_new(spare)
+                (ready / name).replace(spare)
+                in_use.append(spare.relative_to(folder).as_posix())
                 warnings.warn(f"{target} is in use, so the new one is {spare.name}", stacklevel=2)
     shutil.rmtree(ready, ignore_errors=True)
+    return in_use
+
+
+def _remove(file: Path, folder: Path) -> None:
+    """Also the subfolders that this leaves empty."""
+    if file.is_file():
+        file.unlink()
+    with suppress(OSError):
+        for parent in file.relative_to(folder).parents[:-1]:
+            (folder / parent).rmdir()
+
+
+def _files_in(folder: Path) -> list[str]:
+    return [name for name in matching(folder, ["**/*"]) if (folder / name).is_file()]
+
+
+def _with_new(path: Path) -> Path:
+    return path.with_stem(f"{path.stem}.new")
 
 
 def current(folder: Path, name: str) -> Path:
     """Where a reader finds a file of the folder's newest whole result, if it has that file."""
     ready = folder / _READY
-    moving = (ready / name).exists() or (ready / f"{name}{_GONE}").exists()
+    moving = os.path.exists(ready / name) or os.path.exists(ready / f"{name}{_GONE}")
     return (ready if moving else folder) / name
 
 

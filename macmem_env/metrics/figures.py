@@ -79,7 +79,8 @@ class Metrics(Tabular):
         ci95: The 95% interval of each simulated metric.
         censored: Metrics with waits that outlasted the simulation. Each stands as infinite, and
             is only known to be at least the lower end of its interval.
-        unsettled: Whether the networks were still drifting when the simulation ended.
+        unsettled: Whether the networks were still drifting, or may have been, when the simulation
+            ended. Their steady state is then not known.
         note: Why it was simulated, and whatever else limits the metrics.
         extras: The metrics that a variant adds.
         groups: The metrics of each group of users, where the scenario has groups.
@@ -151,9 +152,28 @@ class Metrics(Tabular):
         return {**self.figures(), "method": self.method} | {k: v for k, v in details.items() if v}
 
     def records(self) -> list[dict[str, Any]]:
-        """A row for each metric, with the ends of its interval."""
-        ends = {key: self.interval(key) for key in self.figures()}
-        return [{"metric": k, "value": self[k], "low": a, "high": b} for k, (a, b) in ends.items()]
+        """A row for each metric, with the ends of its interval and, if any has one, its mark."""
+        rows: list[dict[str, Any]] = []
+        for key, value in self.figures().items():
+            low, high = self.interval(key)
+            rows.append({"metric": key, "value": value, "low": low, "high": high})
+            if self.unsettled or self.censored:
+                rows[-1]["mark"] = self.mark(key)
+        return rows
+
+    def mark(self, key: str) -> str:
+        """`censored` or `unsettled` if a metric is that, and otherwise nothing."""
+        if key in self.censored:
+            return "censored"
+        return "unsettled" if self.unsettled and key != "c_cold" else ""
+
+    def marks(self) -> dict[str, Any]:
+        """For a row of a table: whether it is `unsettled`, and which metrics are `censored`."""
+        return {"unsettled": self.unsettled, "censored": " ".join(self.censored)}
+
+    def on_a_curve(self) -> dict[str, Any]:
+        """Every metric, and whether they are `unsettled`. A censored one stands as infinite."""
+        return self.figures() | {"unsettled": self.unsettled}
 
 
 def comparable(value: Any) -> float:

@@ -24,6 +24,9 @@ def totals_of(batch: Batch, chosen: slice = slice(None)) -> Totals:
     totals["ready"] = totals["normal"] * users.shape[1] - totals["unready"]
     for name in ("normal", "slots"):
         totals[name] *= batch.bands.shape[1]
+    elapsed, useful = batch.times[..., 0], batch.times[..., 1]
+    in_time = np.divide(useful, elapsed, out=np.zeros_like(useful), where=elapsed > 0)
+    totals["in_time"] = in_time.sum(axis=1) * batch.networks["normal"]  # `throughput`, as slots
     totals["messages"] -= ((users["remaining"] > 0) & (users["elapsed"] == 0)).sum(axis=1)
     totals["whole_squared"] = totals["successes"] ** 2 / users.shape[1]
     totals["parts_squared"] = (totals["shares"] ** 2).sum(axis=1)
@@ -49,7 +52,9 @@ def figures_of(scenario: Scenario, totals: Totals) -> dict[str, Array]:
         if scenario.priorities > 1:
             levels = [f"d_crit_{level + 1}" for level in range(scenario.priorities)]
             figures |= _columns(levels, ratio("level_lost", "level_messages"))
-        if scenario.durations is not None:
+        if scenario.durations is not None and scenario.n_channels > 1:
+            figures["throughput"] = ratio("in_time", "normal")
+        elif scenario.durations is not None:
             slot = scenario.durations.mean(ratio("idle", "normal"), ratio("carried", "normal"))
             figures["throughput"] = c_norm * scenario.durations.success / slot
         if scenario.arrival_rate is not None:  # the delay by Little's law

@@ -1,6 +1,5 @@
 """Running a policy slot by slot."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -190,7 +189,8 @@ class _Users:
             before, sent = self._last
             unsent = len(heard) == 1 and heard[0] in (SUCCESS, FAILURE) and not sent
             if unsent or (heard[1:] != before[:-1]).any():
-                self._in_doubt = False
-                text = "this row does not follow the last, so users seem to share one memory"
-                warnings.warn(f"{text}; call actor(row, agent)", RuntimeWarning, stacklevel=5)
+                raise MacMemError(
+                    "this observation does not follow the last, so users would share one memory; "
+                    "call actor(observation, agent), or actor.reset() for a new episode"
+                )
         self._last = heard, sends

@@ -34,6 +34,8 @@ class Policy:
         uses_identities: Whether users differ from the start, so that it can hard-wire a schedule.
         feedback: The poorest feedback that it can run on.
         reads_window: If so, it gets plain observations, whatever the scenario's `observation`.
+        finite_memory: Whether its `state` has few values, and so cannot drift slowly. A policy with
+            any other state is simulated for at least 200,000 slots.
     """
 
     name: str = "policy"
@@ -42,6 +44,7 @@ class Policy:
     uses_identities: bool = False
     feedback: Feedback = "ack"
     reads_window: bool = False
+    finite_memory: bool = False
     _needs_tuning = False  # whether it gets that as a last column even of a custom observation
 
     def initial_state(self, n_rows: int) -> Array:

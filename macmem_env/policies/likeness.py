@@ -1,8 +1,13 @@
 """Whether some inputs can be those that a scenario gives."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from macmem_env.channel.components import Components
+from macmem_env.errors import MacMemError
+from macmem_env.files.fingerprint import fingerprint
 from macmem_env.scenarios.inputs import Layout
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import ROW_DTYPE, Array
@@ -10,6 +15,15 @@ from macmem_env.symbols import ROW_DTYPE, Array
 _SAMPLES = 8192
 _FEW = 64  # values of a column, which the samples then all show
 _MOST_STRANGE = 0.25  # of the values other than 0, since samples can miss a rare one
+
+
+def require_same_function(digest: str | None, function: Callable[..., Any]) -> None:
+    """For the observation function of a scenario, and the digest of the one that a policy read."""
+    if digest not in (None, fingerprint(function)):
+        raise MacMemError(
+            "observation: this function, a value that it uses or the version of Python has changed "
+            "since training; if it computes the same, pass --trust, or trust=True in Python"
+        )
 
 
 def could_show(scenario: Scenario, inputs: Array) -> bool | None:

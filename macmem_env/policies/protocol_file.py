@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from macmem_env.errors import MacMemError, naming
-from macmem_env.files.folders import require_unused
+from macmem_env.files.ownership import require_unused
 from macmem_env.files.reading import PathLike, header, normalise_keys, read_document
 from macmem_env.files.validation import AnyCase, Model, Number, Whole
 from macmem_env.files.writing import strict_json, write_text

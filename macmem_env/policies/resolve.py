@@ -13,46 +13,46 @@ from pydantic import ConfigDict, validate_call
 
 from macmem_env.errors import MacMemError, naming, unknown
 from macmem_env.files.invisible import bare, hint_of_invisible
+from macmem_env.files.paths import shareable
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import is_sequence, one_line_errors
 from macmem_env.policies.base import FunctionPolicy, Policy, PolicyList
-from macmem_env.policies.neural.file import SUFFIX, load_network
+from macmem_env.policies.neural.file import is_network_file, load_network
 from macmem_env.policies.protocol_file import load_protocol
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.sources import IMPORT_PATH, policy_path
 
-_IMPORT_PATH = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
 
-
-def load_policy(source: Any, scenario: ScenarioLike = None) -> Policy:
-    """Get a policy for a scenario.
+def load_policy(source: Any, scenario: ScenarioLike = None, *, trust: bool = False) -> Policy:
+    """Get a policy for a scenario. Reading a file runs no code.
 
     Args:
         source: A registered name with optional parameters (`enhanced:bound=3`), a protocol file,
-            a network file, a training folder, an SB3 `.zip`, `module:object`, a `Policy`, a
+            a network file, a training folder, a saved SB3 model, `module:object`, a `Policy`, a
             function from observations to transmit probabilities, an SB3 model, or a list with one
             of these for each user.
         scenario: Anything that `load_scenario` takes. Baselines are tuned to it.
+        trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
     """
     if isinstance(source, Policy):
         return source
     setting = load_scenario(scenario)
     if is_sequence(source) and not callable(source):
-        members = [load_policy(one, setting) for one in source]
+        members = [load_policy(one, setting, trust=trust) for one in source]
         if not members or any(isinstance(member, PolicyList) for member in members):
             raise MacMemError("a list of policies must hold one policy for each user, and no list")
         return PolicyList(members)
     if isinstance(source, str | os.PathLike):
-        if isinstance(source, str):
-            given = source.strip()
-            found = _from_text(given if os.path.exists(given) else bare(given), setting)
+        if path := policy_path(source):
+            found = _from_path(path, setting, trust)
         else:
-            found = _from_path(Path(source), setting)
+            found = _from_text(bare(str(source)), setting, trust)
         return found.for_channels(setting.n_channels) if setting.n_channels > 1 else found
     if isinstance(source, type) and issubclass(source, Policy):
         return source()
-    if (adapted := _adapt(source, setting)) is not None:
+    if (adapted := _adapt(source, setting, trust)) is not None:
         return adapted
     if callable(source):
         return FunctionPolicy(source)
@@ -61,55 +61,47 @@ def load_policy(source: Any, scenario: ScenarioLike = None) -> Policy:
 
 def renamed(policy: Policy, name: str) -> Policy:
     other = copy.copy(policy)
-    other.name = name
+    other.name = shareable(name)
     return other
 
 
-def _adapt(source: Any, scenario: Scenario) -> Policy | None:
+def imported(text: str) -> Any:
+    """The object that `module:object` names, or None if the text is no such name."""
+    match = None if registry.policy_named(text) else IMPORT_PATH.fullmatch(text)
+    if match is None:
+        return None
+    module, attribute = match.groups()
+    try:
+        return reduce(getattr, attribute.split("."), importlib.import_module(module))
+    except (ImportError, AttributeError) as error:
+        raise MacMemError(f"cannot import {text}: {error}") from None
+
+
+def _adapt(source: Any, scenario: Scenario, trust: bool) -> Policy | None:
     registry.load_plugins()
     for adapter in registry.adapters:
-        if (policy := adapter(source, scenario)) is not None:
+        if (policy := adapter.load(source, scenario, trust)) is not None:
             return policy
     return None
 
 
-def _from_text(text: str, scenario: Scenario) -> Policy:
-    if not registry.policy_named(text):
-        is_path = re.search(r"[/\\]|\.(json|toml|ya?ml|zip|safetensors)$", text, re.I)
-        if text and (os.path.exists(text) or is_path):
-            return _from_path_or_hint(text, scenario)
-        if match := _IMPORT_PATH.fullmatch(text):
-            return renamed(load_policy(_import_object(*match.groups()), scenario), text)
+def _from_text(text: str, scenario: Scenario, trust: bool) -> Policy:
+    if (code := imported(text)) is not None:
+        return renamed(load_policy(code, scenario, trust=trust), text)
     entry, parameters = registry.find_policy(text), text.partition(":")[2]
     with naming(entry.name):
         made = _call_factory(entry, scenario, _parse_parameters(parameters))
-    return renamed(load_policy(made, scenario), text if parameters else entry.name)
+    return renamed(load_policy(made, scenario, trust=trust), text if parameters else entry.name)
 
 
-def _from_path_or_hint(text: str, scenario: Scenario) -> Policy:
-    try:
-        return _from_path(Path(text), scenario)
-    except MacMemError as error:
-        if ":" in text or not registry.policy_named(f"{text}:"):
-            raise
-        raise MacMemError(f"{error}; for the policy of that name, write '{text}:'") from None
-
-
-def _from_path(path: Path, scenario: Scenario) -> Policy:
+def _from_path(path: Path, scenario: Scenario, trust: bool) -> Policy:
     if not path.exists():
         raise MacMemError(f"{path}: no such file or folder{hint_of_invisible('it', str(path))}")
-    if path.suffix.lower() == SUFFIX and not path.is_dir():
+    if is_network_file(path):
         network = load_network(path)
         with naming(path):
-            return network.fitted_to(scenario)
-    return _adapt(path, scenario) or load_protocol(path)
-
-
-def _import_object(module: str, attribute: str) -> Any:
-    try:
-        return reduce(getattr, attribute.split("."), importlib.import_module(module))
-    except (ImportError, AttributeError) as error:
-        raise MacMemError(f"cannot import {module}:{attribute}: {error}") from None
+            return network.fitted_to(scenario, trust)
+    return _adapt(path, scenario, trust) or load_protocol(path)
 
 
 def _parse_parameters(text: str) -> dict[str, Any]:

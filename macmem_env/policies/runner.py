@@ -9,7 +9,7 @@ import numpy as np
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy, PolicyList, require_feedback, takes_rng
 from macmem_env.policies.hops import by_action
-from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.scenarios.model import Scenario
@@ -63,6 +63,20 @@ def spelt_out(team: Team, scenario: Scenario) -> list[Team]:
     placed = (one.policy.for_users(one.users, scenario.n_users) for one in teams)
     fitted = (own.for_channels(scenario.n_channels) for own in placed)
     return [replace(one, policy=own) for one, own in zip(teams, fitted, strict=True)]
+
+
+def has_unbounded_memory(policy: Policy, scenario: Scenario) -> bool:
+    """Whether it, or the policy of a group, remembers more than a finite-state protocol can."""
+    observation_remembers = hasattr(scenario.observation, "reset")
+    for team in teams_of(scenario, policy):
+        member = team.policy
+        if observation_remembers and not member.reads_window:
+            return True
+        if not (is_protocol(member) or member.finite_memory):
+            drawing = {"rng": np.random.default_rng(0)} if takes_rng(member.initial_state) else {}
+            if np.size(member.initial_state(1, **drawing)):
+                return True
+    return False
 
 
 def with_inputs_for(scenario: Scenario, *policies: Policy) -> Scenario:

@@ -17,7 +17,7 @@ from macmem_env.runtime.records import aligned
 from macmem_env.runtime.uncompiled import uncompiled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-CORES: int = numba.config.NUMBA_DEFAULT_NUM_THREADS  # that this process may use
+CORES: int = numba.config.NUMBA_NUM_THREADS  # that this process may use, or that the user allows
 
 # Kernels allocate nothing, so they run without numba's reference counting, which would
 # otherwise cost more than the rules themselves.

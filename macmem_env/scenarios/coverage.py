@@ -42,7 +42,7 @@ _ONE_MESSAGE = (
 # A slot from which the compiler has dropped every step that plain channels lack.
 PLAIN_SLOT = FastPath((*_PLAIN, *_AGENTS_OWN, "n_channels"), _AGENTS_OWN)
 # The course of `Node-v0`, which keeps only the agent's own window.
-_LONE: dict[str, Any] = {"reward": ("fair", "throughput"), "n_users": range(65)}
+_LONE: dict[str, Any] = {"reward": ("fair", "share", "throughput"), "n_users": range(65)}
 LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(ROWS), _LONE)
 # One critical message at a time, branched off from an undisturbed normal phase.
 PROBES = FastPath(_ONE_MESSAGE, (*_AGENTS_OWN, "channel", "feedback"))

@@ -12,10 +12,12 @@ from macmem_env.files.invisible import bare
 from macmem_env.files.reading import PathLike, normalise_keys, read_document
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.model import Group, Scenario
+from macmem_env.scenarios.sources import policy_path
 
 VERSION = 1
 ScenarioLike = Scenario | Mapping[str, Any] | PathLike | None
 
+_MAY_BE_FUNCTIONS = "channel", "feedback", "traffic", "observation", "reward"
 _VARIANT_ID = re.compile(r"(?i)(?:(?P<module>[\w.]+):)?(?P<id>([\w-]+/)?([\w.-]+-v\d+|[\w -]+))")
 
 
@@ -72,15 +74,25 @@ def scenario_from_data(fields: dict[str, Any], folder: Path) -> Scenario:
     return scenario.replace(groups=[_as_data_only(group, folder) for group in scenario.groups])
 
 
+def scenario_from_record(fields: Mapping[str, Any], folder: Path) -> Scenario:
+    """The scenario whose `record` was stored in `folder`. That has only the names of functions."""
+    if any(":" in str(fields.get(name)) for name in _MAY_BE_FUNCTIONS):
+        raise MacMemError("its scenario has custom functions; give the same scenario again")
+    try:
+        return scenario_from_data(dict(fields), folder)
+    except MacMemError as error:
+        cause = f"its scenario cannot be restored ({error})"
+        raise MacMemError(f"{cause}; give the same scenario again") from None
+
+
 def _as_data_only(group: Group, folder: Path) -> Group:
-    """Opening a scenario file must run no code: no `module:object` and no pickled model."""
-    spec = str(group.policy).strip()
-    if spec.lower().endswith((".json", ".safetensors")):
-        if (folder / spec).is_dir():  # which might hold such a model
-            raise MacMemError(f"groups: {spec} is a folder; name the file in it")
-        return group.replace(policy=str((folder / spec).resolve()))
+    """Opening a scenario file must run no code, so a group cannot name `module:object`."""
     with naming("groups"):
-        registry.find_policy(spec)
+        if path := policy_path(str(group.policy), folder):
+            if not path.exists():
+                raise MacMemError(f"{path}: no such file or folder")
+            return group.replace(policy=str(path.resolve()))
+        registry.find_policy(str(group.policy))
     return group
 
 

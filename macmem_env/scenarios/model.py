@@ -4,12 +4,17 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from multiprocessing.reduction import ForkingPickler
+from pathlib import Path
 from typing import Annotated, Any, Self
 
+import cloudpickle
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from macmem_env.errors import unknown
+from macmem_env.errors import MacMemError, unknown
+from macmem_env.files.paths import as_seen_from
+from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import (
     Count,
     Model,
@@ -107,7 +112,7 @@ def _mean_as_geometric(value: Any) -> Any:
 
 _Length = Annotated[MessageLength, BeforeValidator(_mean_as_geometric)]
 _Feedback = Annotated[Feedback | Component, _word_or_component(*HEARD)]
-_Reward = Annotated[str | Component, _word_or_component("fair", "own", "throughput")]
+_Reward = Annotated[str | Component, _word_or_component("fair", "own", "share", "throughput")]
 _Observation = Annotated[str | Component, _word_or_component("one-hot", "features")]
 _Groups = Annotated[tuple[Group, ...], Field(max_length=MAX_USERS, fail_fast=True)]
 _Packets = Annotated[Count, Field(le=MAX_QUEUE_SIZE)]
@@ -138,7 +143,8 @@ class Scenario(Model):
             `max_critical` allows. With `priorities`, it may list a rate for each level.
         message_length: Packets in a critical message: a geometric mean, `{"fixed": n}` or
             `{"table": [p1, p2, ...]}`.
-        max_critical: The most critical events of one level that can be in progress at once.
+        max_critical: The most critical events of one level that can be in progress at once. A
+            custom `traffic` function has no such cap, which None stands for, unless you give one.
         alarm_size: Users that one event makes critical.
         priorities: Levels of critical traffic, up to 4. Level 1 is the highest.
         deadline: Slots within which a critical message is due.
@@ -148,9 +154,9 @@ class Scenario(Model):
         observe_queue: Whether it also holds the queue's length and its oldest packet's age.
         observation: None for the plain one, `"one-hot"`, `"features"`, or a function.
         feedback: `"paper"`, `"ack"`, `"full"`, or a function.
-        reward: `"fair"`, `"own"`, `"throughput"`, or a function.
+        reward: `"fair"`, `"own"`, `"throughput"`, a function, or `"share"` for a single agent.
         fairness_weight: How much the `fair` and `own` rewards care for even shares.
-        delay_weight: How much they care for critical messages.
+        delay_weight: How much they, and `share`, care for critical messages.
         n_channels: K, up to 64. Action k transmits on channel k.
         occupancy: Primary users: `{"stay_free": p, "stay_taken": q}`, or `{"trace": file}`.
         packet_loss: The probability that a packet is lost.
@@ -177,7 +183,7 @@ class Scenario(Model):
 
     critical_rate: Annotated[Rates, _Events(0.2, strict=False)] = 0.01
     message_length: Annotated[_Length, _Events({"fixed": 2}, strict=False)] = _USUAL_LENGTH
-    max_critical: Annotated[Users, First(TRAFFIC, 3)] = 1
+    max_critical: Annotated[Users | None, First(TRAFFIC, 3)] = 1
     deadline: Annotated[Slots | None, First(FIGURES, 6)] = None
     round_slots: Annotated[Slots | None, _Events(30)] = None
 
@@ -214,6 +220,26 @@ class Scenario(Model):
 
     n_channels: Annotated[Count, Field(le=MAX_CHANNELS), Role(CHANNEL | ROWS, 2)] = 1
     occupancy: Annotated[Occupancy | None, Role(CHANNEL, _MOSTLY_FREE)] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _cap_only_built_in_traffic(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        fields = normalise_keys(values)
+        if fields.get("traffic") is not None:
+            return {"max_critical": None} | fields
+        if fields.get("max_critical", 1) is None:
+            del fields["max_critical"]
+        return fields
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some fields changed. Durations that are not named stay."""
+        changes = normalise_keys(changes)
+        if self.durations and isinstance(durations := changes.get("durations"), Mapping):
+            changes["durations"] = dict(self.durations) | normalise_keys(durations)
+        chosen = {name: getattr(self, name) for name in self.model_fields_set}
+        return type(self)(**chosen | changes)  # so that what was never set stays so
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -262,7 +288,7 @@ class Scenario(Model):
     @property
     def most_critical(self) -> int:
         """How many users the built-in traffic can make critical at once."""
-        return min(self.max_critical * self.alarm_size * self.priorities, self.n_users)
+        return min((self.max_critical or 1) * self.alarm_size * self.priorities, self.n_users)
 
     @property
     def users_per_channel(self) -> float:
@@ -317,6 +343,11 @@ class Scenario(Model):
         """And for the tuning, which it has if there are several channels."""
         return (self.n_channels,) * (self.n_channels > 1)
 
+    def require_reward_for_its_agents(self) -> None:
+        """For training. `Node-v0` first gives the other users to a group."""
+        if self.reward == "share" and self.n_agents > 1:
+            raise MacMemError("reward: share is for a single agent, as in Node-v0; use own")
+
     def in_force(self) -> dict[str, Any]:
         """The fields that differ from their defaults, to some effect."""
         ineffective = dict(self._ineffective())
@@ -337,14 +368,29 @@ class Scenario(Model):
         names = sorted(ROLES, key=lambda name: ROLES[name].changes.value)
         return {name: part for name in names if callable(part := getattr(self, name))}
 
-    def record(self) -> dict[str, Any]:
-        """Every field as plain data, for results. Functions and objects appear by name."""
-        return _describe(self)
+    def record(self, folder: Path | None = None) -> dict[str, Any]:
+        """Every field as plain data, for results. Functions, objects and files appear by name.
+
+        Args:
+            folder: Where the record is stored, if the paths of files must lead from there.
+        """
+        return self.record_with(partial(as_seen_from, folder))
+
+    def record_with(self, locate: Callable[[str], str]) -> dict[str, Any]:
+        """The same, with each file's path as `locate` gives it."""
+        return _describe(self, locate)
 
     def changes(self) -> dict[str, Any]:
         """The part of `record` that differs from the defaults."""
-        usual = Scenario().record()
-        return {key: value for key, value in self.record().items() if value != usual[key]}
+        return _unusual(self.record())
+
+    def for_a_spec(self) -> "Scenario | dict[str, Any]":
+        """As plain data if that can hold it, so that Gymnasium's spec has a JSON form."""
+        if not self.is_plain_data():
+            return self
+        record = self.record_with(str)
+        chosen = {"reward": self.reward} if "reward" in self.model_fields_set else {}
+        return _unusual(record) | chosen  # since the default reward of `Node-v0` is another
 
     def is_plain_data(self) -> bool:
         """Whether `record` holds all of it: no functions, and policies and traces only by name."""
@@ -369,18 +415,36 @@ def fields_with_only(changes: roles.Changes) -> tuple[str, ...]:
     return tuple(name for name, role in ROLES.items() if role.changes in changes)
 
 
-def _describe(value: Any) -> Any:
+def _unusual(record: dict[str, Any]) -> dict[str, Any]:
+    usual = Scenario().record()
+    return {key: value for key, value in record.items() if value != usual[key]}
+
+
+def _describe(value: Any, locate: Callable[[str], str]) -> Any:
     if isinstance(value, MessageLength):
         return value.model_dump(exclude_none=True)
     if isinstance(value, Occupancy):
-        return value.record()
+        return value.record(locate)
     if isinstance(value, Model):
-        return {name: _describe(item) for name, item in value}
+        return {name: _describe(item, locate) for name, item in value}
     if isinstance(value, list | tuple):
-        return [_describe(item) for item in value]
+        return [_describe(item, locate) for item in value]
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and _is_a_path(value)):
+        return locate(os.fspath(value))
     if value is None or isinstance(value, str | int | float):
         return value
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
     named = value if hasattr(value, "__qualname__") else type(value)
     return getattr(value, "name", None) or f"{named.__module__}:{named.__qualname__}"
+
+
+def _is_a_path(text: str) -> bool:
+    """Of a group's policy, which may also be a registered name with parameters."""
+    return os.path.isabs(text) or (":" not in text and bool(Path(text).suffix or "/" in text))
+
+
+def _by_cloudpickle(scenario: Scenario) -> tuple[Any, ...]:
+    return cloudpickle.loads, (cloudpickle.dumps(scenario),)
+
+
+# So that one with a lambda can pass to and from an environment in another process.
+ForkingPickler.register(Scenario, _by_cloudpickle)

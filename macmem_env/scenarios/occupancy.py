@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -20,7 +21,7 @@ from macmem_env.symbols import MAX_CHANNELS, Array
 class Recording:
     """A trace as it was read, so that no later change of its file can reach a scenario."""
 
-    path: str | None
+    path: str | None = field(compare=False)
     n_channels: int
     digest: str
     rows: bytes = field(repr=False, compare=False)  # 64 bits each, the first channel's the lowest
@@ -102,9 +103,10 @@ class Occupancy(Model):
         flipped = np.uint64(self.free * (2**self.trace.n_channels - 1))
         return np.frombuffer(self.trace.rows, "<u8") ^ flipped
 
-    def record(self) -> dict[str, Any]:
+    def record(self, locate: Callable[[str], str]) -> dict[str, Any]:
         if self.trace:
-            return {"trace": self.trace.path, "free": self.free, "digest": self.trace.digest}
+            path = self.trace.path and locate(self.trace.path)
+            return {"trace": path, "free": self.free, "digest": self.trace.digest}
         chances = {"stay_free": self.stay_free, "stay_taken": self.stay_taken}
         return {name: np.array(own).tolist() for name, own in chances.items()}
 

@@ -2,7 +2,6 @@
 
 import inspect
 import multiprocessing
-import os
 import pickle
 import re
 import warnings
@@ -11,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -18,7 +18,7 @@ import gymnasium
 
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.invisible import bare
-from macmem_env.files.reading import PathLike, normalise_keys
+from macmem_env.files.reading import normalise_keys
 from macmem_env.scenarios.model import Scenario
 from macmem_env.scenarios.spec import HorizonSpec
 
@@ -40,7 +40,6 @@ class NamedPolicy:
     factory: Callable[..., Any]
     description: str
     in_bench: Callable[[Scenario], bool]
-    gives_way: bool
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -49,10 +48,24 @@ class NamedPolicy:
 
 
 _variants: dict[str, Variant] = {}
-_policies: dict[str, NamedPolicy] = {}
+_shipped: dict[str, NamedPolicy] = {}
+_policies: dict[str, NamedPolicy] = {}  # of users and other packages, which come first
 
-# Each takes an object or a path, and a scenario, and gives a policy or None.
-adapters: list[Callable[[Any, Scenario], Any]] = []
+
+@dataclass(frozen=True)
+class Adapter:
+    """Lets `load_policy` take further kinds of object or path. Both functions give None for others.
+
+    Attributes:
+        load: `load(source, scenario, trust)` gives the policy.
+        origin: `origin(source)` gives its provenance, and the folder from which paths in that lead.
+    """
+
+    load: Callable[[Any, Scenario, bool], Any]
+    origin: Callable[[Any], tuple[Mapping[str, Any], Path] | None]
+
+
+adapters: list[Adapter] = []
 
 
 def register_variant(
@@ -103,7 +116,7 @@ def add_variant(variant: Variant) -> None:
         variant.id,
         entry_point="macmem_env.views.single:ChannelEnv",
         vector_entry_point="macmem_env.views.vector:ChannelVectorEnv",
-        kwargs={"scenario": scenario.changes() if scenario.is_plain_data() else scenario},
+        kwargs={"scenario": scenario.for_a_spec()},
     )
     _variants[variant.id.lower()] = variant
 
@@ -140,30 +153,47 @@ def register_policy(
     *,
     description: str = "",
     in_bench: bool | Callable[[Scenario], bool] = True,
-    gives_way: bool = False,
 ) -> None:
     """Name a policy, so that `name` and `name:key=value` work wherever a policy is taken.
+
+    It takes the place of a shipped policy of that name, except as the verdict's reference.
 
     Args:
         name: Lower case, like `my-policy`.
         factory: `factory(scenario, **parameters)` returns the policy.
         description: A line for `macmem list`; by default the first of the factory's docstring.
         in_bench: Whether `macmem bench` ranks it unasked: always, or for a given scenario.
-        gives_way: Whether another policy, a file or a folder of this name comes first. A package
-            that adds a name in this way breaks no program that uses it already.
     """
+    known = _policies.get(name)
+    if known and known.factory is not factory:
+        raise MacMemError(f"policy {name!r} is already registered")
+    _policies[name] = _named_policy(name, factory, description, in_bench)
+
+
+def ship_policy(
+    name: str,
+    factory: Callable[..., Any],
+    *,
+    description: str = "",
+    in_bench: bool | Callable[[Scenario], bool] = True,
+) -> None:
+    """`register_policy` for macmem's own policies, whose names a user may take."""
+    _shipped[name] = _named_policy(name, factory, description, in_bench)
+
+
+def _named_policy(
+    name: str,
+    factory: Callable[..., Any],
+    description: str,
+    in_bench: bool | Callable[[Scenario], bool],
+) -> NamedPolicy:
     if not re.fullmatch(r"[a-z][a-z0-9_.-]*", name):
         raise MacMemError(f"a policy's name must be lower case, like 'my-policy', got {name!r}")
     if not callable(factory):
         raise MacMemError(f"factory: expected a function of the scenario, got {factory!r:.60}")
-    known = _policies.get(name)
-    if known and known.factory is not factory and not known.gives_way:
-        if gives_way:
-            return
-        raise MacMemError(f"policy {name!r} is already registered")
     summary = description or (factory.__doc__ or "").strip().partition("\n")[0]
     fits = in_bench if callable(in_bench) else lambda _: bool(in_bench)
-    _policies[name] = NamedPolicy(name, factory, summary, fits, gives_way)
+    return NamedPolicy(name, factory, summary, fits)
 
 
 def variants() -> list[Variant]:
@@ -173,7 +203,7 @@ def variants() -> list[Variant]:
 
 def policies() -> dict[str, NamedPolicy]:
     load_plugins()
-    return dict(_policies)
+    return _shipped | _policies
 
 
 def find_variant(id: str) -> Variant:
@@ -187,20 +217,16 @@ def find_variant(id: str) -> Variant:
     return max(matches, key=lambda one: _split(one.id)[1])
 
 
-def policy_named(spec: str, folder: PathLike = ".") -> NamedPolicy | None:
-    """The one that `name` or `name:parameters` stands for, as seen from `folder`. A name may be in
-    any letter case, and have an underscore for a hyphen."""
+def policy_named(spec: str) -> NamedPolicy | None:
+    """The one that `name` or `name:parameters` stands for. A name may be in any letter case, and
+    have an underscore for a hyphen."""
     known, key = policies(), bare(spec.partition(":")[0]).lower()
-    entry = known.get(key) or known.get(key.replace("_", "-"))
-    hidden = entry and entry.gives_way and os.path.exists(os.path.join(folder, spec.strip()))
-    return None if hidden else entry
+    return known.get(key) or known.get(key.replace("_", "-"))
 
 
 def find_policy(spec: str) -> NamedPolicy:
     if entry := policy_named(spec):
         return entry
-    if policy_named(f"{spec}:"):
-        raise MacMemError(f"a file or folder here hides the policy {spec}; write '{spec}:' for it")
     raise unknown("policy", spec.partition(":")[0], policies())
 
 
@@ -215,7 +241,7 @@ def _bare(id: str) -> str:
 
 @cache
 def _pending_plugins() -> list[Any]:
-    # macmem's own come first, so that no other package can take a baseline's name.
+    # macmem's own come first, since another package may build on them.
     found = entry_points(group=PLUGIN_GROUP)
     return sorted(found, key=lambda point: (not _is_own(point), point.name))
 

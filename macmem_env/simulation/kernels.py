@@ -100,7 +100,7 @@ def _probe(
     branch = Net(
         net.b, net.rule, net.traits, net.lengths, net.delays, net.trace, net.several,
         spare.networks[0], spare.ledgers[0], spare.bands[0], users, spare.tunings[0],
-        births, net.earshots,
+        births, net.earshots, net.times,
     )  # fmt: skip
     strike(branch, 1)
     if branch.network.n_critical > 0:

@@ -8,7 +8,13 @@ from macmem_env.files.validation import AnyCase, Count, Model, Seed, Whole
 
 
 class Options(Model):
-    """The keyword arguments of `evaluate`, and whether exact metrics need their `tail` too."""
+    """The keyword arguments of `evaluate`, and two more.
+
+    Attributes:
+        tail: Whether exact metrics need the tail of the critical delay too.
+        brief: Whether it is a quick look during training, which does not wait long for a network
+            to settle. No result may be reported from one.
+    """
 
     method: Annotated[Literal["auto", "exact", "simulate"], AnyCase] = "auto"
     seed: Seed = 0
@@ -18,3 +24,4 @@ class Options(Model):
     live: bool = False
     settling: bool = False
     tail: bool = False
+    brief: bool = False

@@ -3,16 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from macmem_env.metrics.figures import COLD_SLOTS
-from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
 from macmem_env.policies.neural.model import is_network
-from macmem_env.policies.runner import teams_of, with_inputs_for
+from macmem_env.policies.runner import has_unbounded_memory, teams_of, with_inputs_for
 from macmem_env.runtime.progress import Report
 from macmem_env.runtime.threads import each
 from macmem_env.scenarios.coverage import COMPILED, PROBES
@@ -20,13 +18,17 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.batched import BatchedSimulator
 from macmem_env.simulation.compiled import CompiledSimulator
-from macmem_env.simulation.drift import Drift, drift_of, turnover
+from macmem_env.simulation.drift import Drift, turnover
 from macmem_env.simulation.neural import NeuralSimulator
 from macmem_env.simulation.options import Options
 from macmem_env.simulation.program import Program
+from macmem_env.simulation.warm_up import WarmUp
 from macmem_env.symbols import Array
 
-_MOST_WARM_UP = 16  # times the planned one
+_BRIEF_WARM_UP = 16  # the most for a quick look, in times the planned one
+# A memory that has no bound may drift very slowly. So it is played long, in few networks.
+_LONG_SLOTS, _LONGEST_SLOTS = 200_000, 800_000  # the least and the most, in each
+_LONG_USERS, _LONG_NETWORKS = 160, (6, 16)  # over all of them; the fewest and the most
 _USERS_IN_A_BATCH = 20_000  # of short runs
 _WAVE = 64  # such batches that wait for a thread at a time
 
@@ -56,8 +58,13 @@ class LongRun:
     simulator: Simulator
     slots: int  # measured, in each network
     warm_up: int
-    waited: bool  # whether a drift made the warm-up longer than `slots` asked for
+    waited: bool  # whether a drift made the warm-up longer than was planned
     drift: Drift | None  # into the measured stretch
+    too_short: str  # what cannot be known to have settled, whether it drifted or not
+
+    @property
+    def unsettled(self) -> bool:
+        return bool(self.drift or self.too_short)
 
 
 def arrives_live(scenario: Scenario) -> bool:
@@ -91,6 +98,7 @@ class Runs:
         self.patience = min(needed, 2 * self.affordable)
         wanted = max(effort.fewest_slots, int(effort.fair_waits * scenario.fair_wait))
         self.usual = min(wanted, self.affordable)  # measured slots in each network
+        self._policy, self._brief = policy, options.brief
 
     def simulator(self, n_networks: int | None = None) -> Simulator:
         return self._simulator(n_networks or self.count, self._rng.spawn(1)[0], self._threads)
@@ -102,34 +110,49 @@ class Runs:
         return CompiledSimulator(program, self.scenario, n_networks, rng)
 
     def _simulator(self, count: int, rng: np.random.Generator, threads: int) -> Simulator:
+        simulator: Simulator
         if self.program:
-            return CompiledSimulator(self.program, self.scenario, count, rng, threads)
-        if self.network:
-            return NeuralSimulator(self.network, self.scenario, count, rng, threads)
-        return BatchedSimulator(self._teams, self.scenario, count, rng)
+            simulator = CompiledSimulator(self.program, self.scenario, count, rng, threads)
+        elif self.network:
+            simulator = NeuralSimulator(self.network, self.scenario, count, rng, threads)
+        else:
+            simulator = BatchedSimulator(self._teams, self.scenario, count, rng)
+        simulator.records.spread_over_trace()
+        return simulator
 
     def long(self, slots: int, report: Report) -> LongRun:
-        """Measure `slots` slots in each network, once it has settled."""
-        simulator, drift = self.simulator(), partial(drift_of, self.scenario)
-        least = min(int(self._effort.warm_up * self.scenario.fair_wait), self.affordable // 2)
+        """Measure as many slots as `count` networks have in `slots` each, once they have settled.
+        The networks may be fewer, and together they play all of a trace."""
+        count, affordable, unbounded = self.count, self.affordable, self._must_play_long()
+        few = min(max(_LONG_USERS // self.scenario.n_users, _LONG_NETWORKS[0]), _LONG_NETWORKS[1])
+        for_few = min(self._effort.user_slots // (few * self.scenario.n_users), _LONGEST_SLOTS)
+        needed = {"who is away": turnover(self.scenario)}  # slots of warm-up
+        if unbounded:
+            if for_few >= _LONG_SLOTS:
+                slots, count, affordable = slots * count // few, few, for_few
+            needed["the policy's memory"] = _LONG_SLOTS - slots
+        simulator = self.simulator(count)
+        slots = max(slots, math.ceil(2 * len(simulator.records.trace) / count))
+        least = min(int(self._effort.warm_up * self.scenario.fair_wait), affordable // 2)
         planned = max(slots // 2, least)
-        most = max(min(_MOST_WARM_UP * planned, self.affordable), planned)
-        needed = turnover(self.scenario)
-        planned = max(planned, needed) if needed <= most else planned
-        # Stretches double in length, and each is compared with the one before.
-        played, drifted, length = 0, 0, max(min(slots // 2, planned) // 8, 1)
-        before: Totals | None = None
-        early: Totals = {}  # what a warm-up as short as the run itself would have led to
-        while played < planned or (drifted == played and played < most):
-            length = min(length, planned - played) if played < planned else length
-            simulator.clear()
-            simulator.run(length)
-            played, now = played + length, simulator.totals()
-            drifted = played if before and drift(before, now) else drifted
-            before, length = now, played
-            if slots // 2 < played <= 2 * slots + 1:
-                early = {name: early.get(name, 0) + part for name, part in now.items()}
-            report(min(played / planned, 1) / 3, "warming up")
+        most = min(_BRIEF_WARM_UP * planned, affordable) if self._brief else affordable
+        most = max(most, planned)
+        planned = max([planned, *(need for need in needed.values() if need <= most)])
+        warm_up = WarmUp(simulator, max(min(slots // 2, planned) // 8, 1), report)
+        while True:  # a measured stretch that drifts becomes a part of the warm-up
+            warm_up.play(planned, most)
+            unmeasured = warm_up.played
+            self._measure(simulator, slots, report)
+            drift = warm_up.take_in(slots)
+            if not drift or warm_up.played >= most:
+                break
+        too_short = next((what for what, need in needed.items() if unmeasured < need), "")
+        return LongRun(simulator, slots, unmeasured, unmeasured > planned, drift, too_short)
+
+    def _must_play_long(self) -> bool:
+        return not self._brief and has_unbounded_memory(self._policy, self.scenario)
+
+    def _measure(self, simulator: Simulator, slots: int, report: Report) -> None:
         spacing = self._probe_spacing(simulator, slots) if self._probed else 0.0
         simulator.clear(slots)
         parts = 1 + min(slots * simulator.unfinished.size // 10**8, 99)
@@ -139,17 +162,12 @@ class Runs:
         if self.live:
             users = simulator.records.users
             simulator.unfinished += (users["remaining"] > 0) & (users["delay"] >= slots // 2)
-        last = drift(before, simulator.totals()) if before else None
-        if last is None and played < needed:
-            last = Drift("who is away", 0.0)
-        misled = played > 4 * slots and bool(early and before and drift(early, before))
-        return LongRun(simulator, slots, played, drifted > slots or misled, last)
 
     def short(
         self, measured: int, read: Callable[[Simulator], Reading], rounds: bool = False
     ) -> Iterator[Reading]:
         """Batches of networks from an all-idle start, beside a long run that measures `measured`
-        slots in each network. They play the first `COLD_SLOTS` slots, or a round."""
+        slots in each of `count` networks. They play the first `COLD_SLOTS` slots, or a round."""
         slots = (rounds and self._given.round_slots) or COLD_SLOTS
         total = max(measured * self.count // (slots * self._effort.short_share), 64)
         batches = math.ceil(total / max(_USERS_IN_A_BATCH // self.scenario.n_users, 64))
@@ -175,5 +193,6 @@ class Runs:
         simulator.probe(self.patience)
         users, scenario = simulator.records.users, self.scenario
         length = users["lost"].sum() / len(users) + scenario.message_length.mean + scenario.n_users
-        thinning = min(max(slots / (3 * self.usual), 1), 3)  # a long run has probes to spare
+        effort = slots * len(users) / (self.usual * self.count)
+        thinning = min(max(effort / 3, 1), 3)  # a long run has probes to spare
         return min(self._effort.probe_spacing * length * thinning, max(slots / 3, 1))

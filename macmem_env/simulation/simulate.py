@@ -65,19 +65,22 @@ def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float
     usual = min(int(runs.usual * effort), runs.affordable)
     length = usual if slots is None else slots // runs.count
     with task(f"simulating {policy.name}") as report:
-        long = runs.long(max(length, 2), report)
-        if slots is None and length < runs.affordable and _is_too_short(long):
-            long = runs.long(min(_LONGER * length, runs.affordable), report)
+        length = max(length, 2)
+        long = runs.long(length, report)
+        longer = min(_LONGER * length, runs.affordable)
+        if slots is None and longer > long.slots and _is_too_short(long):
+            length = longer
+            long = runs.long(length, report)
         phases = steady = _Sample.of(long.simulator, sets)
         if scenario.round_slots and not runs.live:
-            phases = reduce(add, runs.short(4 * long.slots, partial(_pooled, sets), rounds=True))
-        won, played = reduce(add, runs.short(long.slots, _successes_and_slots))
+            phases = reduce(add, runs.short(4 * length, partial(_pooled, sets), rounds=True))
+        won, played = reduce(add, runs.short(length, _successes_and_slots))
 
     def estimates_for(index: int) -> dict[str, Estimate]:
         found = _estimates(scenario, steady, index)
         if _starves(long.simulator, sets[index]):
             found["access_delay"] = Estimate.at_least(found["access_delay"].low)
-        if long.drift:
+        if long.unsettled:
             found = {key: _left_open(key, own, long.drift) for key, own in found.items()}
         if phases is steady:
             return found
@@ -97,7 +100,7 @@ def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float
         method="simulate",
         ci95={key: (figure.low, figure.high) for key, figure in found.items()},
         censored=censored,
-        unsettled=bool(long.drift),
+        unsettled=long.unsettled,
         note="; ".join(_notes(scenario, long, found, censored)),
         groups=tuple(_group(team, estimates_for(i)) for i, team in enumerate(groups, 1)),
         shares=_shares(long.simulator) if policy.uses_identities else (),
@@ -118,12 +121,14 @@ def _starves(simulator: Simulator, chosen: slice) -> bool:
     return bool((2 * records.waits()[:, chosen] >= records.networks["normal"][:, None]).any())
 
 
-def _left_open(key: str, own: Estimate, drift: Drift) -> Estimate:
-    """What can be said of the long run before it has come. `c_norm` goes on as it drifts."""
+def _left_open(key: str, own: Estimate, drift: Drift | None) -> Estimate:
+    """What can be said of the long run before it has come. What drifts goes on as it does."""
     if not math.isfinite(own.value):
         return own
-    rises, falls = (key == drift.figure and drift.change * sign > 0 for sign in (1, -1))
-    return Estimate(own.value, own.low if rises else 0.0, own.high if falls else ceiling_of(key))
+    change = drift.change if drift and drift.figure == key else 0
+    low = own.low if change > 0 else 0.0
+    high = own.high if change < 0 else ceiling_of(key)
+    return Estimate(own.value, low, high)
 
 
 def _in_pools(values: Array) -> Array:
@@ -171,6 +176,9 @@ def _notes(
     if long.drift:
         still = f"{long.drift.figure} was still drifting after {long.warm_up:,} slots"
         yield f"it has not settled: {still}, so no interval holds for the steady state"
+    elif long.too_short:
+        needs = f"{long.too_short} needs more than the {long.warm_up:,} slots that were affordable"
+        yield f"it has not settled: {needs}, so no interval holds for the steady state"
     elif long.waited:
         yield f"it kept drifting, so networks first got {long.warm_up:,} slots"
     if censored:

@@ -1,7 +1,6 @@
 """The base of every view, with the attributes that a user may set."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -17,12 +16,12 @@ from macmem_env.symbols import Array
 from macmem_env.views import casting
 from macmem_env.views.critics import space_with_facts, with_facts
 from macmem_env.views.game import RENDER_MODES, Game
-
-_FIELDS = {*Scenario.model_fields, "others"}
+from macmem_env.views.wrappers import Wrapping
 
 
 class View:
-    """`scenario` and `render_mode` belong to the game, so that setting them takes effect."""
+    """`scenario`, each of its fields and `render_mode` belong to the game, so that setting them
+    takes effect."""
 
     _games: list[Game]  # one for each run of networks with the same scenario
     _game: Game  # the first
@@ -97,26 +96,59 @@ class View:
             raise MacMemError("actions: multi-binary cannot name a channel; use multi-discrete")
         return spaces.Discrete(n_actions) if self._others else kinds[word]
 
+    def _noted(self, space: InputSpace) -> InputSpace:
+        """The observation space, with what a saved model should remember of this view."""
+        scenario = self._as_given(self.scenario).record()
+        vars(space).update(macmem_scenario=scenario, macmem_wrappers=Wrapping())
+        return space
+
     def _played(self, source: Any, **fields: Any) -> Scenario:
         """What this view makes of a scenario."""
-        scenario = load_scenario(source, **fields)
-        return casting.with_one_agent(scenario, *self._others) if self._others else scenario
+        if not self._others:
+            return load_scenario(source, **fields)
+        return casting.with_one_agent(casting.for_one_agent(source, **fields), *self._others)
+
+    def _as_given(self, scenario: Scenario) -> Scenario:
+        """The scenario without the group that a view of user 0 adds."""
+        return casting.without_others(scenario, *self._others) if self._others else scenario
 
     def _take_options(self, options: Mapping[str, Any] | None, *own: str) -> None:
         """For a `reset`, which may know some options of its `own`."""
-        change = casting.checked_options(options, "scenario", *own).get("scenario")
+        change = casting.change_in(options, *own)
         if change is not None:
             self._adopt(casting.recast(self._games, change, self._changed))
 
     def _changed(self, scenario: Scenario, change: Any) -> Scenario:
-        given = casting.without_others(scenario, *self._others) if self._others else scenario
-        return self._played(casting.on_top_of(given, change, self._limit))
+        changed = casting.on_top_of(self._as_given(scenario), change, self._limit)
+        return self._played(changed)
 
     def _adopt(self, games: list[Game]) -> None:
         self._games, self._game = games, games[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _FIELDS and type(self).__module__.startswith("macmem_"):
-            advice = "set scenario to a changed one"
-            warnings.warn(f"setting {name} has no effect; {advice}", RuntimeWarning, stacklevel=2)
-        super().__setattr__(name, value)
+        """A user's subclass may have attributes of its own under the names of fields."""
+        if name not in _SETTINGS or not type(self).__module__.startswith("macmem_"):
+            super().__setattr__(name, value)
+        elif name == "others":
+            raise MacMemError("others: it cannot be changed; make a new environment")
+        else:
+            games = [
+                game.changed_to(self._changed(game.scenario, {name: value}), game.render_mode)
+                for game in self._games
+            ]
+            self._adopt(games)
+
+
+class _Field:
+    """A field of the scenario as an attribute, by which wrappers find where to set it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, view: View | None, _owner: type) -> Any:
+        return self if view is None else getattr(view._as_given(view.scenario), self._name)
+
+
+_SETTINGS = {*Scenario.model_fields, "others"}
+for _name in Scenario.model_fields:
+    setattr(View, _name, _Field(_name))

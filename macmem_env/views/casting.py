@@ -1,5 +1,6 @@
 """Which scenario each network of a view plays, and how that changes at a reset."""
 
+import difflib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
@@ -13,6 +14,14 @@ from macmem_env.policies.resolve import load_policy
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.views.game import Game
+
+_MISSPELT = 0.8  # how alike an unknown option must be to a known one
+
+
+def for_one_agent(source: Any, **fields: Any) -> Scenario:
+    """The scenario with the `share` reward, unless the user chose another."""
+    scenario = load_scenario(source, **fields)
+    return scenario if "reward" in scenario.model_fields_set else scenario.replace(reward="share")
 
 
 def with_one_agent(scenario: Scenario, others: Any) -> Scenario:
@@ -34,22 +43,32 @@ def without_others(scenario: Scenario, others: Any) -> Scenario:
 def _others_in(scenario: Scenario, others: Any) -> Any:
     if others is not None:
         return others
-    usual = "enhanced" if scenario.n_channels == 1 else "enhanced-split"
-    return usual if runs_on(load_policy(usual, scenario), scenario) else "priority-aloha"
+    usual = "enhanced:" if scenario.n_channels == 1 else "enhanced-split:"  # and not a folder
+    return usual if runs_on(load_policy(usual, scenario), scenario) else "priority-aloha:"
 
 
-def checked_options(options: Any, *known: str) -> Mapping[str, Any]:
-    """Those of a `reset`. Wrappers pass on options of their own, so an unknown one only warns."""
+def change_in(options: Any, *own: str) -> Any:
+    """The change of scenario in the options of a `reset`, if any. The view knows some of its `own`.
+
+    Wrappers pass on options that are meant for them, so one that is like no field only warns.
+    """
     if options is None:
-        return {}
+        return None
     if not isinstance(options, Mapping):
         raise MacMemError(f"options: expected a dict, got {options!r:.60}")
-    for key in options:
-        if key not in known:
-            hint = f"write options={{'scenario': {{{key!r}: ...}}}}"
-            cause = hint if key in Scenario.model_fields else unknown("option", str(key), known)
-            warnings.warn(f"reset ignores {key!r}: {cause}", RuntimeWarning, stacklevel=4)
-    return options
+    given = {key: value for key, value in normalise_keys(options).items() if key not in own}
+    change = given.pop("scenario", None)
+    fields = {key: given.pop(key) for key in Scenario.model_fields if key in given}
+    known = ["scenario", *Scenario.model_fields, *own]
+    for key in given:
+        if key == "others":
+            raise MacMemError("others: it cannot be changed; make a new environment")
+        if difflib.get_close_matches(key, known, cutoff=_MISSPELT):
+            raise unknown("option", key, known)
+        warnings.warn(f"reset ignores the unknown option {key!r}", RuntimeWarning, stacklevel=4)
+    if fields and change is not None:
+        raise MacMemError(f"options: give {next(iter(fields))} as a part of scenario")
+    return fields or change
 
 
 def on_top_of(scenario: Scenario, change: Any, limit: int | None) -> Scenario:

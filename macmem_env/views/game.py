@@ -65,6 +65,7 @@ class Game:
             raise unknown("render mode", str(render_mode), RENDER_MODES)
         if info not in ("nested", "flat"):
             raise unknown("kind of info", str(info), ("nested", "flat"))
+        scenario.require_reward_for_its_agents()
         self.flat_info = info == "flat"
         self.n_networks = int(n_networks)
         self.n_agents = scenario.n_agents

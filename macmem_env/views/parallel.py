@@ -36,7 +36,7 @@ class ChannelParallelEnv(View, ParallelEnv):
         self._rng: np.random.Generator | None = None
         self.possible_agents = [f"user_{i}" for i in range(scenario.n_agents)]
         self.agents: list[str] = []
-        row = self._game.row_space()
+        row = self._noted(self._game.row_space())
         self.observation_spaces = {agent: copy.deepcopy(row) for agent in self.possible_agents}
         self.action_spaces = self._by_agent(
             [spaces.Discrete(self._game.n_actions) for _ in self.possible_agents]

@@ -1,51 +1,91 @@
 """What the views that Gymnasium makes from an id have in common."""
 
 import inspect
-import warnings
+import os
 from typing import Any
 
 import gymnasium
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from macmem_env.files.validation import as_plain, is_sequence
+from macmem_env.errors import MacMemError
+from macmem_env.files.reading import normalise_keys
+from macmem_env.files.validation import as_plain
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.spec import HorizonSpec, limit_of
+from macmem_env.scenarios.spec import HorizonSpec, Present, limit_of
 from macmem_env.views.base import View
+from macmem_env.views.game import Game
+
+_SETTINGS = {"scenario", *Scenario.model_fields}
 
 
 class RegisteredView(View):
     _spec: HorizonSpec | None = None
+    _wrapper_limit: int | None = None  # of the `TimeLimit` that Gymnasium has put around it
 
     @property
     def spec(self) -> EnvSpec | None:
-        """Its `max_episode_steps` is the present length of an episode, or of the longest."""
-        if self._spec and hasattr(self, "_game"):
-            self._spec.horizon = max(game.scenario.episode_length for game in self._games)
+        """It makes the environment as it is now. Its `max_episode_steps` is the present length of
+        an episode, or of the longest."""
         return self._spec
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = HorizonSpec.of(spec) if isinstance(spec, EnvSpec) else spec
         if not isinstance(spec, EnvSpec):
+            self._spec = spec
             return
-        for key in spec.kwargs.keys() & {"scenario", "others", *Scenario.model_fields}:
-            spec.kwargs[key] = _with_a_json_form(spec.kwargs[key])
-        if limit := _time_limit():
+        own = HorizonSpec.of(spec)
+        for key in spec.kwargs.keys() & {*_SETTINGS, "others", "num_envs"}:
+            own.kwargs[key] = _as_data(as_plain(spec.kwargs[key]))
+        if limit := _time_limit(self):
             if "episode_length" in spec.kwargs and self.scenario.episode_length != limit:
-                text = f"episode_length has no effect, since max_episode_steps is {limit}"
-                warnings.warn(text, RuntimeWarning, stacklevel=3)
-            self._limit, self.scenario = limit, self.scenario.replace(episode_length=limit)
+                raise MacMemError(f"episode_length: it differs from max_episode_steps, {limit}")
+            self._limit = self._wrapper_limit = limit
+            self.scenario = self.scenario.replace(episode_length=limit)
+        self._present = Present(self._horizon() if hasattr(self, "_game") else None)
+        own.present, own.kwargs = self._present, own.kwargs
+        self._spec = own
+
+    def _adopt(self, games: list[Game]) -> None:
+        limit = self._wrapper_limit
+        if limit and games[0].scenario.episode_length > limit:
+            raise MacMemError(f"episode_length: it cannot be over max_episode_steps, {limit}")
+        super()._adopt(games)
+        if isinstance(self._spec, HorizonSpec):
+            self._present.horizon = self._horizon()
+            if str(self._spec.entry_point).startswith("macmem_env."):  # whose keywords are known
+                self._present.kwargs = self._keywords(self._spec.kwargs)
+
+    def _horizon(self) -> int:
+        return max(game.scenario.episode_length for game in self._games)
+
+    def _keywords(self, earlier: dict[str, Any]) -> dict[str, Any]:
+        """Those that would make this environment."""
+        kept = {key: earlier[key] for key in earlier if normalise_keys({key: 0}).keys() - _SETTINGS}
+        kept.pop("max_episode_steps", None)
+        if self.render_mode or "render_mode" in kept:
+            kept["render_mode"] = self.render_mode
+        each = [self._as_given(game.scenario).for_a_spec() for game in self._games]
+        if len(each) == 1:
+            return kept | {"scenario": each[0]}
+        pairs = zip(each, self._games, strict=True)
+        return kept | {"scenario": [one for one, game in pairs for _ in range(game.n_networks)]}
 
 
-def _with_a_json_form(value: Any) -> Any:
+def _as_data(value: Any) -> Any:
+    """In a form that JSON can hold, if it has one."""
     if isinstance(value, Scenario):
-        return value.changes() if value.is_plain_data() else value
-    if is_sequence(value) and any(isinstance(one, Scenario) for one in value):
-        return list(map(_with_a_json_form, value))
-    return as_plain(value)
+        return value.for_a_spec()
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, dict):
+        return {key: _as_data(item) for key, item in value.items()}
+    return type(value)(map(_as_data, value)) if type(value) in (list, tuple) else value
 
 
-def _time_limit() -> int | None:
+def _time_limit(view: View) -> int | None:
     """The `max_episode_steps` of the `gymnasium.make` that is setting the spec.
 
     Gymnasium gives it only to a wrapper around the environment, which could neither lengthen an
@@ -55,7 +95,7 @@ def _time_limit() -> int | None:
     frame = inspect.currentframe()
     while frame and frame.f_code is not gymnasium.make.__code__:
         frame = frame.f_back
-    if frame is None:
+    if frame is None or frame.f_locals.get("env") is not view:  # a wrapper's steps are no slots
         return None
     given = frame.f_locals.get("max_episode_steps")
     limit = limit_of(frame.f_locals.get("env_spec")) if given is None else given

@@ -36,6 +36,7 @@ class ChannelEnv(RegisteredView, gymnasium.Env[Array, Any]):
     On several channels, `outcomes` and `winners` have those of each.
 
     **Options:** `reset(options={"scenario": ...})` changes the scenario from that episode on.
+    A field of the scenario may also be an option by itself.
 
     Args:
         scenario: Anything that `load_scenario` takes.
@@ -59,7 +60,7 @@ class ChannelEnv(RegisteredView, gymnasium.Env[Array, Any]):
         self._adopt([Game(self._played(scenario, **fields), 1, render_mode, info)])
         self.metadata = dict(self.metadata)  # Gymnasium's batches write their mode into it
         self._ended = self._warned = False
-        self.observation_space = self._game.joint_space()
+        self.observation_space = self._noted(self._game.joint_space())
         self.action_space = self._action_space(actions)
         self._shape = self.action_space.shape or ()
 
@@ -91,6 +92,8 @@ class ChannelEnv(RegisteredView, gymnasium.Env[Array, Any]):
             info["rewards"] = game.agent_rewards()[0]
         if ending != RUNNING:
             self._ended = True
+            if "metrics" in info:  # with NaN for None, which a batch would keep as an object
+                info["metrics"] = {key: info[key] for key in info["metrics"]}
         reward = game.channel.io.rewards.item()
         return game.inputs().ravel(), reward, ending == TERMINATED, ending == TRUNCATED, info
 
@@ -103,7 +106,8 @@ class NodeEnv(ChannelEnv):
     """`MacMem/Node-v0`: one agent plays user 0, among users who run a fixed policy.
 
     **Action:** `Discrete(2)`, or `Discrete(K + 1)` on K channels. **Observation:** that of user 0.
-    All else is as in `Channel-v0`.
+    **Reward:** by default `share`, which pays user 0 for its fair share and for giving way. All
+    else is as in `Channel-v0`.
 
     Args:
         scenario: Anything that `load_scenario` takes.

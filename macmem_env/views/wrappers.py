@@ -1,35 +1,60 @@
-"""Which wrappers change a view's observations.
+"""Which wrappers stand between a model and a view, other than those known to be harmless.
 
 A saved model keeps its observation space and little else of its environment. So a view notes such
-wrappers on the spaces, and the model can be refused instead of being run on other inputs.
+wrappers on the spaces, and the model can be refused instead of being run on other inputs, or with
+other actions, than it learned with.
 """
 
 import copy
 import inspect
 import traceback
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice
+from types import FrameType
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-# Those of Gymnasium, SB3 and SuperSuit that show earlier slots, or leave slots out.
-_OVER_TIME = {
-    *("DelayObservation", "FrameStackObservation", "MaxAndSkipObservation"),
-    *("VecFrameStack", "MaxAndSkipEnv", "DelayObsModifier", "FrameStackModifier", "MaxObsModifier"),
-    *("frame_skip_aec", "frame_skip_gym", "frame_skip_par"),
+# The methods through which observations, actions and masks pass.
+_METHODS = (
+    *("step", "step_async", "step_wait", "observe", "action_masks"),
+    *("_modify_action", "_modify_observation"),  # SuperSuit's
+)
+_LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}
+# Their classes whose own versions of those methods change no observation and no action.
+_HARMLESS = {
+    # Gymnasium
+    *("Wrapper", "RewardWrapper", "NormalizeReward", "TimeLimit", "Autoreset", "OrderEnforcing"),
+    *("PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"),
+    "HumanRendering",
+    # Stable-Baselines3. What `VecNormalize` does is repeated when a model is judged.
+    *("Monitor", "VecEnv", "VecEnvWrapper", "DummyVecEnv", "SubprocVecEnv", "VecMonitor"),
+    *("VecNormalize", "VecCheckNan", "VecVideoRecorder"),
+    # PettingZoo
+    *("BaseWrapper", "BaseParallelWrapper", "OrderEnforcingWrapper", "AssertOutOfBoundsWrapper"),
+    *("aec_to_parallel_wrapper", "parallel_to_aec_wrapper"),
+    # SuperSuit
+    *("MarkovVectorEnv", "ConcatVecEnv", "ProcConcatVec", "SingleVecEnv", "SB3VecEnvWrapper"),
+    *("aec_reward_lambda", "gym_reward_lambda"),
 }
-_DEEPEST = 40  # calls above a view's `reset`
+# Those that apply a function to each observation, which may or may not change it.
+_BY_FUNCTION = {"ObservationWrapper", "aec_observation_lambda", "gym_observation_lambda"}
+# Under these names, wrappers and batches hold what they wrap.
+_INNER = "venv", "envs", "vec_envs", "par_env", "aec_env", "env"
+_DEEPEST = 40  # calls above a view
 _SAMPLES = 8
 
 
 class Wrapping(Mapping[str, bool]):
-    """The names of those among some wrappers that change observations, each with whether it works
-    over time. Finding out runs their code, so it waits until this is read or saved."""
+    """The names of those among some wrappers that are not known to be harmless. Each maps to False
+    if it only applies a function to each observation, and to True if it may do more.
 
-    def __init__(self, wrappers: Iterable[Any]) -> None:
-        self.suspects = [one for one in wrappers if _over_time(one) or _function_of(one)]
+    Finding out runs their code, so it waits until this is read or saved.
+    """
+
+    def __init__(self, wrappers: Iterable[Any] = ()) -> None:
+        self.suspects = [wrapper for wrapper in wrappers if _unknown_classes(wrapper)]
         self._found: dict[str, bool] | None = None
 
     def __getitem__(self, name: str) -> bool:
@@ -42,60 +67,93 @@ class Wrapping(Mapping[str, bool]):
         return len(self._examined())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (self._examined(),)
+        """A worker of `SubprocVecEnv` hands out its space before any reset has noted a wrapper."""
+        found = self._examined()
+        for frame in _callers():
+            if frame.f_code.co_name == "_worker" and _package_of(frame) == "stable_baselines3":
+                found = found or dict(Wrapping(layers_of(frame.f_locals["env"])))
+        return dict, (found,)
 
     def _examined(self) -> dict[str, bool]:
         if self._found is None:
             self._found = {}  # first, since to copy a wrapper is to copy its space, and so this
-            changing = (one for one in self.suspects if _over_time(one) or _changes_values(one))
-            self._found = {_kind_of(one).__name__: _over_time(one) for one in changing}
+            found = {}
+            for wrapper in self.suspects:
+                does_more = not _unknown_classes(wrapper) <= _BY_FUNCTION
+                if does_more or _changes_values(wrapper):
+                    found[_name_of(wrapper)] = does_more
+            self._found = found
         return self._found
+
+
+def layers_of(env: Any) -> list[Any]:
+    """An environment and all that it wraps, down to the views. What wraps nothing and is no view
+    is a simulator of the user's own, and is left out."""
+    own = _attributes(env)
+    inner = next((own[name] for name in _INNER if name in own), None)
+    parts = inner if isinstance(inner, list) else [inner]
+    wrapped = [part for part in parts if hasattr(part, "step")]
+    if not wrapped and "_game" not in own and _unknown_classes(env):
+        return []
+    return [env, *(layer for part in wrapped for layer in layers_of(part))]
 
 
 def note_wrappers(spaces: Collection[Any]) -> None:
     """For a view's `reset`. No library tells an environment what wraps it, so the wrappers are
     found among the callers, if SB3 is one of those. The note goes on their spaces too."""
-    stack = traceback.walk_stack(inspect.currentframe())
-    frames = [frame for frame, _ in islice(stack, 1, _DEEPEST)]
-    packages = {str(frame.f_globals.get("__name__")).partition(".")[0] for frame in frames}
-    if "stable_baselines3" not in packages:
+    frames = _callers()
+    if "stable_baselines3" not in map(_package_of, frames):
         return
     callers = [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == "reset"]
-    notes: dict[str, Any] = {"macmem_wrappers": (wrapping := Wrapping(callers))}
-    notes["macmem_function"] = getattr(next(iter(spaces)), "macmem_function", None)
+    layers = [caller for caller in callers if hasattr(caller, "observation_space")]
+    wrapping = Wrapping(layers)
+    first = next(iter(spaces))
+    notes = {name: getattr(first, name, None) for name in ("macmem_function", "macmem_scenario")}
     names = ("observation_space", "_observation_space")
-    for space in (*spaces, *(_own(one).get(name) for one in callers for name in names)):
-        outdated = hasattr(space, "macmem_wrappers")
-        if outdated or (wrapping.suspects and isinstance(space, gymnasium.Space)):
-            vars(space).update(notes)
+    for space in (*spaces, *(_attributes(layer).get(name) for layer in layers for name in names)):
+        if isinstance(space, gymnasium.Space):
+            vars(space).update(notes, macmem_wrappers=wrapping)
 
 
-def _own(wrapper: Any) -> dict[str, Any]:
-    """Its own attributes. Others may be those of what it wraps."""
+def _callers() -> list[FrameType]:
+    stack = traceback.walk_stack(inspect.currentframe())
+    return [frame for frame, _ in islice(stack, 2, _DEEPEST)]
+
+
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
+def _attributes(wrapper: Any) -> dict[str, Any]:
+    """Its own. Others may be those of what it wraps."""
     return getattr(wrapper, "__dict__", {})
 
 
-def _kind_of(wrapper: Any) -> type:
-    """Its class or, for one of SuperSuit's, that of the part which does the work."""
-    return _own(wrapper).get("modifier_class") or type(_own(wrapper).get("modifier", wrapper))
+def _unknown_classes(wrapper: Any) -> set[str]:
+    """The names of those that supply its methods, and are not known to be harmless."""
+    unknown = {f"its own {method}" for method in _METHODS if method in _attributes(wrapper)}
+    for method in _METHODS:
+        owner = next((kind for kind in type(wrapper).__mro__ if method in vars(kind)), None)
+        if owner is None or owner.__module__.startswith(("macmem_env.", "macmem_agents.")):
+            continue
+        if owner.__module__.partition(".")[0] not in _LIBRARIES:
+            unknown.add(f"{owner.__module__}.{owner.__name__}")
+        elif owner.__name__ not in _HARMLESS:
+            unknown.add(owner.__name__)
+    return unknown
 
 
-def _over_time(wrapper: Any) -> bool:
-    return any(base.__name__ in _OVER_TIME for base in _kind_of(wrapper).__mro__)
-
-
-def _function_of(wrapper: Any) -> Callable[..., Any] | None:
-    """What it applies to each observation. SuperSuit's own functions show in the space."""
-    if isinstance(wrapper, gymnasium.ObservationWrapper):
-        return wrapper.observation
-    function = _own(wrapper).get("change_observation_fn")
-    return None if str(getattr(function, "__module__", "")).startswith("supersuit") else function
+def _name_of(wrapper: Any) -> str:
+    """That of its class or, for one of SuperSuit's, of the part which does the work."""
+    own = _attributes(wrapper)
+    return (own.get("modifier_class") or type(own.get("modifier", wrapper))).__name__
 
 
 def _changes_values(wrapper: Any) -> bool:
-    """Whether it does more than change the type or the shape, or make whole numbers one-hot."""
+    """Whether its function does more than change the type or the shape, or make whole numbers
+    one-hot. What SuperSuit's own functions do shows in the space."""
     if not isinstance(wrapper, gymnasium.ObservationWrapper):
-        return True
+        return not getattr(wrapper.change_observation_fn, "__module__", "").startswith("supersuit")
     try:
         space: Any = copy.deepcopy(wrapper.env.observation_space)
         trial = copy.deepcopy(wrapper, {id(wrapper.env): wrapper.env})  # it may have a state

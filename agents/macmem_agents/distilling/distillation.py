@@ -9,11 +9,12 @@ from macmem_agents.distilling.lessons import Teacher
 from macmem_agents.distilling.search import Rung, Search
 from macmem_agents.distilling.standard import Standard
 from macmem_agents.limits import Limits
-from macmem_agents.runs import SIZES, Result, Run
+from macmem_agents.run_folder import SIZES
+from macmem_agents.runs import Result, Run
 from macmem_agents.settings import RunSettings, Scenarios, listed, require_alike
 from macmem_env import MacMemError, Policy, Protocol, Scenario, load_policy, load_scenario
 from macmem_env.measuring import CORES, task
-from macmem_env.plugins import Outline, require_feedback
+from macmem_env.plugins import Outline, recorded_scenarios, require_feedback
 from macmem_env.settings import Count
 from macmem_env.storage import PathLike, write_csv
 
@@ -67,6 +68,7 @@ def distil(
     states: int | None = None,
     seed: int = 0,
     overwrite: bool = False,
+    trust: bool = False,
     progress: bool = False,
     command: str | None = None,
 ) -> Distillation:
@@ -76,19 +78,23 @@ def distil(
     Args:
         policy: The teacher: anything that `load_policy` takes, for the first scenario.
         scenario: Anything that `load_scenario` takes, or a list of those to find one protocol for.
+            By default, those that a saved teacher records.
         out: The folder for the result.
         states: The most states that the protocol may have.
         seed: Of all random numbers.
         overwrite: Whether to replace a result in `out`, once the new one is finished.
+        trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
         progress: Whether to show progress in a terminal.
         command: What to record as the command.
     """
     settings = {"states": states, "seed": seed}
+    if scenario is None:
+        scenario = next(recorded_scenarios(policy), None)
     run = Run.of(DistillationSettings, scenario, out, False, command, settings)
-    teacher, seed = _teacher_for(policy, run.scenarios[0]), run.settings.seed
+    teacher, seed = _teacher_for(policy, run.scenarios[0], trust), run.settings.seed
     provenance = getattr(teacher, "provenance", {}) | {"learned": bool(teacher.learned)}
     run.teacher = {"name": teacher.name, "provenance": provenance}
-    with threadpool_limits(1), task("distilling", progress), run.claimed(overwrite):
+    with threadpool_limits(1), task("distilling", progress), run.claimed(overwrite, policy):
         standard = Standard(teacher, run.scenarios, (seed + 1) % 2**32)
         search = Search(
             Teacher(teacher, run.scenarios, seed), run.goals, standard, run.settings.states
@@ -105,12 +111,12 @@ def distil(
             teacher={"name": teacher.name, "scenarios": standard.figures()},
             sizes=tuple(row for rung in search.rungs for row in _rows(rung, rung is best)),
         )
-        run.save(result, True, lambda folder: write_csv(folder / SIZES[0], result.sizes))
+        run.save(result, True, lambda folder: write_csv(folder / SIZES, result.sizes))
     return result
 
 
-def _teacher_for(source: Any, scenario: Scenario) -> Policy:
-    policy = load_policy(source, scenario)
+def _teacher_for(source: Any, scenario: Scenario, trust: bool) -> Policy:
+    policy = load_policy(source, scenario, trust=trust)
     if policy.centralised or policy.uses_identities:
         needs = "more than a user's own observations" if policy.centralised else "users who differ"
         raise MacMemError(f"{policy.name} needs {needs}, so no protocol can stand in for it")

@@ -32,8 +32,8 @@ def learn(
     Args:
         scenario: Anything that `load_scenario` takes, or a list of those to learn one network for.
         out: The folder for the result.
-        resume: Whether to go on from the last checkpoint in `out`, with the recorded scenario
-            and settings. Only the budget may change.
+        resume: Whether to go on from the last checkpoint in `out`, if there is one, with the
+            recorded scenario and settings. Only the budget may change.
         overwrite: Whether to replace a result in `out`, once the new one is finished.
         tensorboard: Whether to log to `out/tensorboard`.
         progress: Whether to show progress in a terminal.

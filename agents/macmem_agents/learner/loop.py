@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
@@ -15,7 +14,9 @@ from macmem_agents.learner.scouting import Scout
 from macmem_agents.learner.selection import Candidate, Selection
 from macmem_agents.learner.tasks import Steering, Task
 from macmem_agents.learner.trainer import Trainer
-from macmem_agents.runs import CHECKPOINT, Result, Run
+from macmem_agents.run_folder import CHECKPOINT
+from macmem_agents.runs import Result, Run
+from macmem_agents.torch_state import training_state
 from macmem_env import MacMemError
 from macmem_env.measuring import Options, Report
 
@@ -25,12 +26,13 @@ _FEWEST_STEPS, _MOST_STEPS = 5 * 10**6, 5 * 10**8  # between two of them
 
 def learn(run: Run, tensorboard: bool, threads: int, report: Report) -> Result:
     with ExitStack() as stack:
-        stack.enter_context(checkpoints.torch_on_one_thread())
+        stack.enter_context(training_state())
         board = None
         if tensorboard:
             from torch.utils.tensorboard import SummaryWriter
 
-            board = stack.enter_context(SummaryWriter(f"{run.folder}/tensorboard"))
+            with run.opening_log() as folder:
+                board = stack.enter_context(SummaryWriter(folder))
         return _Course(run, threads, board).follow(report)
 
 
@@ -66,10 +68,10 @@ class _Course:
             trainer.begin_afresh()
         selection.confirm()
         chosen = selection.best or selection.candidates[-1]
-        if chosen.biases:
-            text = f"some users are favoured for good: it misses {', '.join(chosen.biases)}"
-            warnings.warn(text, RuntimeWarning, stacklevel=1)
         result = self._run.final_result(chosen.policy, self._threads)
+        result = replace(result, missed=(*result.missed, *chosen.biases))
+        if self._board:
+            self._board.close()
         self._publish(result, finished=True)
         return replace(result, curve=tuple(self._curve()))
 
@@ -142,7 +144,7 @@ class _Course:
 
 def _row(candidate: Candidate, note: dict[str, float]) -> dict[str, Any]:
     """Of the curve."""
-    row: dict[str, Any] = {"steps": candidate.steps, **candidate.metrics.figures()}
+    row: dict[str, Any] = {"steps": candidate.steps, **candidate.metrics.on_a_curve()}
     row["inside_limits"] = candidate.inside_limits
     for place, one in enumerate(candidate.standings):
         row |= {_column(key, place): one.metrics[key] for key in ("c_norm", "d_crit")}

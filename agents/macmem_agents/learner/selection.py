@@ -30,7 +30,7 @@ class Candidate(Checkpoint):
 
 
 class Selection:
-    """Each checkpoint gets a quick look at its conduct, and only the best in the end a close one.
+    """Each checkpoint gets a quick look, and only the best in the end a long and close one.
 
     Attributes:
         candidates: The checkpoints so far, in their order.
@@ -83,7 +83,8 @@ class Selection:
 
     def _standing(self, task: Task, network: NeuralNetwork, closely: bool) -> Standing:
         """Many checkpoints tie in the quiet, so the live figure counts as much."""
-        goal, trial = task.goal, Trial(network, task.goal.scenario, self._options)
+        goal = task.goal
+        trial = Trial(network, goal.scenario, self._options.replace(brief=not closely))
         standing = goal.assess(trial, closely)
         if closely or not standing.missed:
             standing = replace(standing, missed=standing.missed | self._bias_nearby(task, network))

@@ -1,9 +1,7 @@
 """An SB3 model as a macmem policy: a protocol if its inputs are few enough, else a network."""
 
 import copy
-import inspect
-import warnings
-import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,46 +10,42 @@ import torch
 from gymnasium import spaces
 from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.save_util import load_from_zip_file
-from stable_baselines3.common.utils import ConstantSchedule
 
+from macmem_agents.sb3.model_file import read_model
 from macmem_agents.sb3.model_inputs import Traces
+from macmem_agents.torch_state import torch_defaults
 from macmem_env import MacMemError, NotExactError, Policy, Scenario
 from macmem_env.plugins import protocol_of, window_protocol
 from macmem_env.settings import ROWS, fields_with_only
 from macmem_env.symbols import Array
 
 
-def from_model(model: BaseAlgorithm, scenario: Scenario) -> Policy:
+def from_model(model: BaseAlgorithm, scenario: Scenario, trust: bool = False) -> Policy:
     """The model's policy as it is now. Later training does not change it."""
     name = type(model).__name__
-    return _from_network(_detached(model.policy), name, scenario, Traces(name, vars(model)))
+    with torch_defaults():
+        network = _detached(model.policy)
+    return _from_network(network, name, scenario, Traces(name, vars(model), trust=trust))
 
 
-def from_zip(path: Path, scenario: Scenario) -> Policy:
-    """Load a saved model of any algorithm. This runs pickle: trust the file first."""
-    if not zipfile.is_zipfile(path):
-        raise MacMemError(f"{path}: not a zip file")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            data, weights, _ = load_from_zip_file(path, device="cpu")
-        spec: Any = data
-        kind = spec["policy_class"]
-        has_schedule = "lr_schedule" in inspect.signature(kind).parameters
-        learns_by_gradient = has_schedule or hasattr(kind, "get_distribution")
-        arguments = spec["observation_space"], spec["action_space"], ConstantSchedule(0.0)
-        network = kind(*arguments[: 2 + learns_by_gradient], **spec["policy_kwargs"])
-        network.load_state_dict(weights["policy"])
-    except Exception as error:
-        reason = "not a Stable-Baselines3 model that can be loaded"
-        raise MacMemError(f"{path}: {reason}: {error!r:.80}") from None
-    return _from_network(network, path.stem, scenario, Traces(str(path), spec, path))
+def from_file(path: Path, scenario: Scenario, trust: bool) -> Policy:
+    """Load a saved model of any algorithm. With `trust`, it may bring classes of its own."""
+    network, attributes = read_model(path, trust)
+    name = path.stem if path.suffix.lower() == ".zip" else path.name
+    return _from_network(network, name, scenario, Traces(str(path), attributes, path, trust))
+
+
+def provenance_of(notes: Mapping[str, Any]) -> dict[str, Any]:
+    """From macmem's notes on a model's observation space. Those of earlier releases have only the
+    fields that shape an observation."""
+    scenario = notes.get("macmem_scenario") or notes.get("macmem_fields")
+    return {"learned": True} | ({"scenario": scenario} if scenario else {})
 
 
 def _detached(network: Any) -> Any:
     # A distribution holds the tensors of the last forward pass, which cannot be copied.
     distribution = getattr(network, "action_dist", None)
-    return copy.deepcopy(network, {id(distribution): copy.copy(distribution)}).cpu()
+    return copy.deepcopy(network, {id(distribution): copy.copy(distribution)}).cpu().float()
 
 
 def _from_network(network: Any, name: str, scenario: Scenario, traces: Traces) -> Policy:
@@ -66,7 +60,7 @@ def _from_network(network: Any, name: str, scenario: Scenario, traces: Traces) -
             protocol = protocol_of(lambda rows: policy.act(rows, np.empty(0)), policy.setting)
     except NotExactError:
         return policy.fitted_to(scenario)
-    return protocol.replace(name=name, provenance={"learned": True})
+    return protocol.replace(name=name, provenance=policy.provenance)
 
 
 class _Network(Policy):
@@ -81,6 +75,14 @@ class _Network(Policy):
         self._padding = getattr(network, "n_privileged", 0)
         n_users = scenario.n_agents if self.centralised else 1
         self._n_actions = _actions_in(network.action_space, n_users, scenario, name)
+        notes = vars(traces.attributes["observation_space"])
+        self.provenance = provenance_of(notes)
+        channels = self.provenance.get("scenario", {}).get("n_channels", self._n_actions - 1)
+        if channels != self._n_actions - 1:
+            raise MacMemError(
+                f"{name} has {self._n_actions} actions, but was trained on {channels} channels; "
+                "train it without a wrapper that changes actions"
+            )
         self._unread = 0  # the last inputs of a row
         own = self._as_trained(scenario)
         self.setting, self.scaling = traces.inputs(own, n_users, self._padding)
@@ -121,20 +123,21 @@ class _Network(Policy):
         layers, _, width = self._network.lstm_hidden_state_shape
         return np.zeros((n_rows, 2, layers, width), np.float32)
 
-    @torch.no_grad()
     def act(self, inputs: Array, state: Array) -> Array:
-        network, flat = (
-            self._network,
-            inputs[..., : inputs.shape[-1] - self._unread].reshape(len(inputs), -1),
-        )
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
+            return self._probabilities(inputs, state)
+
+    def _probabilities(self, inputs: Array, state: Array) -> Array:
+        network = self._network
+        flat = inputs[..., : inputs.shape[-1] - self._unread].reshape(len(inputs), -1)
         flat = self.scaling(flat) if self.scaling else flat
-        rows = torch.as_tensor(np.pad(flat, ((0, 0), (0, self._padding))))
+        rows = torch.as_tensor(np.pad(flat, ((0, 0), (0, self._padding))), device="cpu")
         if not hasattr(network, "get_distribution"):
             greedy = network._predict(rows, deterministic=True).numpy()
             return greedy if self._n_actions == 2 else np.eye(self._n_actions)[greedy]
         if self.recurrent:
-            memory = tuple(torch.as_tensor(state).permute(1, 2, 0, 3).contiguous())
-            law, memory = network.get_distribution(rows, memory, torch.zeros(len(rows)))
+            memory = tuple(torch.from_numpy(state).permute(1, 2, 0, 3).contiguous())
+            law, memory = network.get_distribution(rows, memory, memory[0].new_zeros(len(rows)))
             state[:] = torch.stack(memory).permute(2, 0, 1, 3).numpy()
         else:
             law = network.get_distribution(rows)

@@ -14,6 +14,7 @@ from macmem_agents.sb3.table_policy import CriticView, TablePolicy, start_flat
 from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 from macmem_agents.settings import TrainingSettings
 from macmem_agents.table import fits_a_table, table_of
+from macmem_agents.torch_state import seed_generators
 from macmem_env import Scenario
 
 
@@ -52,7 +53,8 @@ def grows(scenario: Scenario, settings: TrainingSettings) -> bool:
 def make_model(
     scenarios: Sequence[Scenario], settings: TrainingSettings, steps: int
 ) -> OnPolicyAlgorithm:
-    """An untrained model that transmits with probability about K / N in every state."""
+    """An untrained model that transmits with probability about K / N in every state. It seeds
+    the global generators, so call it inside `training_state`."""
     scenario = scenarios[0]
     recipe = recipe_for(scenario, settings)
     rate = recipe.learning_rate
@@ -72,8 +74,9 @@ def make_model(
         "device": "cpu",
         "n_steps": recipe.n_steps,
         "learning_rate": LinearSchedule(rate, rate * recipe.last_rate, 1),
-        "seed": settings.seed,
     }
+    seed_generators(settings.seed)
+    env.seed(settings.seed)
     if settings.algorithm != "a2c":
         batches = 8 if settings.algorithm == "ppo" else 4
         options |= {"batch_size": rollout // batches, "n_epochs": 2}

@@ -38,7 +38,8 @@ _STILL_LEARNING = 0.1
 class EvaluationCallback(BaseCallback):
     """Evaluates the model between rollouts and at the end, and keeps the best policy.
 
-    Metrics go to the model's logger as `macmem/<key>`.
+    Metrics go to the model's logger as `macmem/<key>`, at the step of their evaluation. These are
+    quick looks, which do not wait for a recurrent model's memory to settle, as `evaluate` does.
 
     Args:
         limits: By default those of the verdict.
@@ -101,7 +102,7 @@ class EvaluationCallback(BaseCallback):
     def _evaluate(self) -> None:
         policy = self._policy_of(self.model)
         exact = not self._rounds and (self.latest is None or self.latest.metrics.method == "exact")
-        options = Options(method="auto" if exact else "simulate", seed=self.seed)
+        options = Options(method="auto" if exact else "simulate", seed=self.seed, brief=True)
         trials = [(goal, Trial(policy, goal.scenario, options, _EFFORT)) for goal in self._goals]
         quiet = [goal.quietly(trial) for goal, trial in trials]
         to_beat = rank(self.best.standings) if self.best else (1, -math.inf)
@@ -114,13 +115,14 @@ class EvaluationCallback(BaseCallback):
         # What is missed in use steers the reward only where it kept a policy from being the best.
         reaction = self._react(standings if rank(quiet) > to_beat else quiet)
         row = {
-            **self.latest.metrics.figures(),
+            **self.latest.metrics.on_a_curve(),
             "inside_limits": self.latest.inside_limits,
             **reaction,
         }
         for key, value in row.items():
             if math.isfinite(value):
                 self.logger.record(f"macmem/{key}", float(value))
+        self.logger.dump(self.latest.steps)
         self.history.append({"steps": self.latest.steps, **row})
 
     def _react(self, standings: Sequence[Standing]) -> dict[str, float]:

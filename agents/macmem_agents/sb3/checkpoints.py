@@ -14,8 +14,10 @@ from macmem_agents.checkpoints import (
     weights_of,
     write_checkpoint,
 )
-from macmem_agents.runs import CHECKPOINT, MODEL, Result, Run
+from macmem_agents.run_folder import CHECKPOINT, MODEL
+from macmem_agents.runs import Result, Run
 from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback
+from macmem_agents.torch_state import seed_generators
 from macmem_env.measuring import Report
 from macmem_env.storage import write_bytes
 
@@ -48,8 +50,10 @@ class Keeper(BaseCallback):
         if isinstance(evaluation, ConstraintCallback):
             evaluation.levels = np.array(saved["levels"])
         model.num_timesteps = saved["latest"]["steps"]
-        fresh = np.random.SeedSequence([model.seed or 0, model.num_timesteps]).generate_state(1)
-        model.set_random_seed(int(fresh[0]))
+        entropy = [self._run.settings.seed, model.num_timesteps]
+        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+        seed_generators(seed)
+        self.training_env.seed(seed)
 
     def _on_step(self) -> bool:
         return True

@@ -1,6 +1,6 @@
 """The course of a training run: smaller networks first, where that helps, then the real one."""
 
-from contextlib import ExitStack
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +8,29 @@ from stable_baselines3.common.callbacks import CallbackList
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from macmem_agents import curriculum
-from macmem_agents.checkpoints import torch_on_one_thread
 from macmem_agents.runs import Result, Run
 from macmem_agents.sb3.algorithms import grows, make_model, recipe_for
 from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback, can_steer
 from macmem_agents.sb3.checkpoints import Keeper
+from macmem_agents.torch_state import training_state
 from macmem_env.measuring import Report
 
 _STEPS_WHILE_SMALL = 1_000_000  # at each size
 
 
 def learn(run: Run, tensorboard: bool, report: Report) -> Result:
+    with training_state(), closing(_logger(run, tensorboard)) as logger:
+        return _learn(run, logger, report)
+
+
+def _logger(run: Run, tensorboard: bool) -> Logger:
+    if not tensorboard:
+        return Logger(None, [])
+    with run.opening_log() as folder:
+        return Logger(None, [TensorBoardOutputFormat(folder)])
+
+
+def _learn(run: Run, logger: Logger, report: Report) -> Result:
     settings, first = run.settings, run.scenarios[0]
     recipe, growing = recipe_for(first, settings), grows(first, settings)
     smaller = curriculum.smaller(first) if growing else []
@@ -30,26 +42,22 @@ def learn(run: Run, tensorboard: bool, report: Report) -> Result:
     evaluation._pursue(run.goals, rounds=growing)
     keeper = Keeper(run, evaluation, total, report)
     callbacks = CallbackList([evaluation, keeper])
-    with ExitStack() as stack:
-        stack.enter_context(torch_on_one_thread())
-        logs = [TensorBoardOutputFormat(f"{run.folder}/tensorboard")] if tensorboard else []
-        model.set_logger(Logger(None, [*logs]))
-        stack.callback(model.logger.close)
-        callbacks.init_callback(model)
-        keeper.restore()
-        for done, scenario in enumerate(smaller):
-            if model.num_timesteps <= done * stint:
-                small: Any = make_model([scenario], settings, stint)
-                small.set_logger(Logger(None, []))
-                if done:
-                    small.policy.take_over(model.policy)
-                model.policy.take_over(small.learn(stint).policy)
-                model.num_timesteps = (done + 1) * stint
-                callbacks.on_training_end()  # tries these weights at full size, and stores them
-        if total > model.num_timesteps:
-            model.learn(total - model.num_timesteps, callbacks, 1, reset_num_timesteps=False)
-            model.logger.dump(model.num_timesteps)
-        chosen: Any = evaluation.best or evaluation.latest
-        result = run.final_result(chosen.policy)
-        keeper.publish(result, finished=True)
+    model.set_logger(logger)
+    callbacks.init_callback(model)
+    keeper.restore()
+    for done, scenario in enumerate(smaller):
+        if model.num_timesteps <= done * stint:
+            small: Any = make_model([scenario], settings, stint)
+            small.set_logger(Logger(None, []))
+            if done:
+                small.policy.take_over(model.policy)
+            model.policy.take_over(small.learn(stint).policy)
+            model.num_timesteps = (done + 1) * stint
+            callbacks.on_training_end()  # tries these weights at full size, and stores them
+    if total > model.num_timesteps:
+        model.learn(total - model.num_timesteps, callbacks, 1, reset_num_timesteps=False)
+    logger.close()
+    chosen: Any = evaluation.best or evaluation.latest
+    result = run.final_result(chosen.policy)
+    keeper.publish(result, finished=True)
     return replace(result, curve=tuple(evaluation.history))

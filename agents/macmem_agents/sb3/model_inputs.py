@@ -9,13 +9,20 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from macmem_agents.sb3.wrappers import Scaling, saved_statistics, wrappers_of
+from macmem_agents.sb3.wrappers import Scaling, saved_scaling, wrappers_of
 from macmem_env import MacMemError, Scenario
-from macmem_env.plugins import Layout, could_show, input_space_of
+from macmem_env.plugins import Layout, could_show, input_space_of, require_same_function
+from macmem_env.settings import naming
 from macmem_env.storage import fingerprint
 from macmem_env.symbols import MAX_MEMORY
 
 _AS_A_FUNCTION = "give the same change as the scenario's observation function"
+_UNKNOWN_WRAPPER = (
+    "which may change its inputs or its actions; train without it. Use the field memory for a "
+    "frame stack, the scenario's observation function for other inputs, and the field reward or a "
+    "RewardWrapper for other rewards. If it changed neither, copy the weights with set_parameters "
+    "into a model on the plain environment"
+)
 
 
 @dataclass(frozen=True)
@@ -26,11 +33,13 @@ class Traces:
         name: What errors call the model.
         attributes: Its own, or those that were saved.
         path: Its file, if it was loaded from one.
+        trust: Whether a custom observation function that has changed counts as the same.
     """
 
     name: str
     attributes: Mapping[str, Any]
     path: Path | None = None
+    trust: bool = False
 
     def inputs(
         self, scenario: Scenario, n_users: int, padding: int
@@ -42,6 +51,9 @@ class Traces:
         digest = getattr(space, "macmem_function", None)
         same_function = digest is not None and digest == fingerprint(scenario.observation)
         self._refuse_wrappers(wrappers, callable(scenario.observation) and not same_function)
+        if callable(scenario.observation) and not (wrappers or self.trust):
+            with naming(self.name):
+                require_same_function(digest, scenario.observation)
         fitting = [*_fitting(space, scenario, n_users, padding, bool(wrappers))]
         last: Any = own.get("_last_obs")
         raw = own.get("_last_original_obs")
@@ -56,15 +68,15 @@ class Traces:
                     return setting
             return None
 
-        statistics = own.get("_vec_normalize_env")
-        if statistics is None and raw is not None and isinstance(space, spaces.Box):
+        normaliser = own.get("_vec_normalize_env")
+        scaling = Scaling.of(normaliser)
+        if normaliser is None and raw is not None and isinstance(space, spaces.Box):
             # SB3 keeps raw inputs behind VecNormalize, which may have scaled only the rewards. An
             # off-policy model keeps them always, and is trusted if its environment has none.
             trusted = "buffer_size" in own and (last is None or own.get("env") is not None)
             unscaled = np.array_equal(raw, last) or giving(last, surely=not trusted)
-            if not unscaled and giving(raw):
-                statistics = self._statistics()
-        scaling = Scaling.of(statistics)
+            if not unscaled and (source := giving(raw)):
+                scaling = self._saved_scaling(raw, last, not callable(source.observation))
         known = scenario if same_function and fitting else None
         if setting := known or giving(raw if scaling else last):
             return setting, scaling
@@ -72,13 +84,10 @@ class Traces:
 
     def _refuse_wrappers(self, wrappers: dict[str, bool], replaced: bool) -> None:
         """A new custom observation can stand for one that changes each row by itself."""
-        for name, over_time in wrappers.items():
+        for name, does_more in wrappers.items():
             behind = f"{self.name} was trained behind {name}"
-            if over_time:
-                raise MacMemError(
-                    f"{behind}, and a frame stack, a delay or a skip cannot be judged; train "
-                    "without it, and use the field memory for a longer past"
-                )
+            if does_more:
+                raise MacMemError(f"{behind}, {_UNKNOWN_WRAPPER}")
             if not replaced:
                 cause = f"{behind}, which changes its inputs"
                 raise MacMemError(f"{cause}; train without it, or {_AS_A_FUNCTION}")
@@ -96,8 +105,8 @@ class Traces:
                 stacked = Layout(setting).width in range(2 * frame, MAX_MEMORY * frame, frame)
                 yield from [setting] * (setting == scenario or not stacked)
 
-    def _statistics(self) -> Any:
-        if found := self.path and saved_statistics(self.path, self.attributes["observation_space"]):
+    def _saved_scaling(self, raw: Any, last: Any, one_hot: bool) -> Scaling:
+        if self.path and (found := saved_scaling(self.path, raw, last, one_hot)):
             return found
         raise MacMemError(
             f"{self.name} was trained behind VecNormalize, whose statistics are not at hand: save "

@@ -133,7 +133,9 @@ class _OneHot(BaseFeaturesExtractor):
         if self._central:
             firsts = self._table.size + np.cumsum((0, *FACT_SIZES[:-1]))
             positions = np.hstack([positions, firsts + inputs[:, -len(firsts) :].astype(np.int64)])
-        features = torch.zeros(len(inputs), self.features_dim, device=observations.device)
+        features = torch.zeros(
+            len(inputs), self.features_dim, dtype=torch.float32, device=observations.device
+        )
         return features.scatter_(1, torch.as_tensor(positions, device=observations.device), 1.0)
 
 

@@ -27,15 +27,15 @@ def train(
     Args:
         scenario: Anything that `load_scenario` takes, or a list of those to learn one policy for.
         out: The folder for the result.
-        resume: Whether to go on from the last checkpoint in `out`, with the recorded scenario
-            and settings. Only `steps` may change.
+        resume: Whether to go on from the last checkpoint in `out`, if there is one, with the
+            recorded scenario and settings. Only `steps` may change.
         overwrite: Whether to replace a result in `out`, once the new one is finished.
         tensorboard: Whether to log to `out/tensorboard`.
         progress: Whether to show progress in a terminal.
         command: What to record as the command.
-        **settings: `features`, `algorithm` (`ppo`, `a2c` or `recurrent`), `steps`, `seed`,
-            `central_critic`, and the limits `eta`, `max_access_delay`, `max_delay` and
-            `min_c_norm`.
+        **settings: `algorithm` (`ppo`, `a2c` or `recurrent`), `steps`, `seed`, `central_critic`,
+            and the limits `eta`, `max_access_delay`, `max_delay` and `min_c_norm`. `features` is
+            the default wherever it replaces no choice of yours; False trains on the window.
     """
     run = Run.of(TrainingSettings, scenario, out, resume, command, settings)
     first = run.scenarios[0]

@@ -30,9 +30,8 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     ) -> None:
         self._adopt([Game(scenario, n_networks, render_mode) for scenario in scenarios])
         self.num_envs = int(self._firsts[-1])
-        super().__init__(
-            self.num_envs, self._game.row_space(), spaces.Discrete(self._game.n_actions)
-        )
+        row = self._noted(self._game.row_space())
+        super().__init__(self.num_envs, row, spaces.Discrete(self._game.n_actions))
         self.metadata = dict(playing.METADATA)
         self._rng: np.random.Generator | None = None
         self._returns = np.zeros(self.num_envs)
@@ -44,6 +43,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         if any(own.get("scenario") != given[0].get("scenario") for own in given):
             raise MacMemError("options: give one scenario for all rows; it may be a list")
         self._take_options({key: own[key] for own in given for key in own})
+        playing.note_wrappers([self.observation_space])
         if self._seeds[0] is not None or self._rng is None:
             self._rng = np.random.default_rng(self._seeds[0])
         for game in self.games:
@@ -64,14 +64,21 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
             game.take(own, (game.n_networks * game.n_agents,))
 
     def step_wait(self) -> VecEnvStepReturn:
-        parts = [self._play(*pair) for pair in zip(self.games, self._firsts.tolist(), strict=False)]
+        """Options that were set meanwhile apply once an episode ends, which then ends them all."""
+        for game in self.games:
+            game.play()
+        changes = any(self._options) and any(_ended(game).any() for game in self.games)
+        starts = zip(self.games, self._firsts.tolist(), strict=False)
+        parts = [self._results(game, first, cut=changes) for game, first in starts]
         self._game.show()
         rewards, dones, infos = zip(*parts, strict=True)
         joined = np.concatenate(rewards), np.concatenate(dones), sum(infos[1:], infos[0])
-        return self._rows(), *joined
+        return self.reset() if changes else self._rows(), *joined
 
-    def _play(self, game: Game, first: int) -> tuple[Array, Array, list[dict[str, Any]]]:
-        game.play()
+    def _results(
+        self, game: Game, first: int, cut: bool
+    ) -> tuple[Array, Array, list[dict[str, Any]]]:
+        """The rewards, dones and infos of the slot just played. `cut` truncates every episode."""
         users, report = range(game.n_agents), game.channel.io.report
         rewards = game.agent_rewards().astype(np.float32)
         returns = self._returns[first : first + rewards.size].reshape(rewards.shape)
@@ -84,12 +91,12 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
             for info, own in zip(shared, values, strict=True):
                 info[key] = own
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
-        ended = report[playing.ENDING] != playing.RUNNING
+        ended = _ended(game) | cut
         if ended.any():
             last, slots = game.inputs(), game.channel.records.networks["slot"].tolist()
             finished = zip(np.flatnonzero(ended), game.plain_metrics(ended), strict=True)
             for network, metrics in finished:
-                truncated = bool(report[playing.ENDING, network] == playing.TRUNCATED)
+                truncated = bool(report[playing.ENDING, network] != playing.TERMINATED)
                 for user in users:
                     infos[network * len(users) + user] |= playing.closing_info(metrics) | {
                         "terminal_observation": last[network, user],
@@ -175,3 +182,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     def _rows(self) -> Array:
         rows = [game.inputs().reshape(game.n_networks * game.n_agents, -1) for game in self.games]
         return rows[0] if len(rows) == 1 else np.vstack(rows)
+
+
+def _ended(game: Game) -> Array:
+    return game.channel.io.report[playing.ENDING] != playing.RUNNING

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from macmem_agents.runs import STEPS, Run
+from macmem_agents.run_folder import STEPS
+from macmem_agents.runs import Run
 from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Protocol
 from macmem_env.measuring import Options, Report
@@ -51,9 +52,9 @@ class Steps:
 
     def glance_at(self, best: Protocol) -> list[Trial]:
         """Put the best protocol so far on the curve, and return its trial in each scenario."""
-        options = Options(method="simulate", seed=self._run.settings.seed)
+        options = Options(method="simulate", seed=self._run.settings.seed, brief=True)
         trials = [Trial(best, goal.scenario, options, _GLANCE) for goal in self._run.goals]
-        self.curve[self._taken] = {"steps": self._taken, **trials[0].quiet.figures()}
+        self.curve[self._taken] = {"steps": self._taken, **trials[0].quiet.on_a_curve()}
         return trials
 
     def _write(self, folder: Path) -> None:

@@ -1,9 +1,9 @@
 """Finding a protocol by direct search, without torch."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from operator import itemgetter
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -11,7 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from macmem_agents.goals import rank
 from macmem_agents.rounding import rounded
-from macmem_agents.runs import STEPS, Result, Run
+from macmem_agents.run_folder import STEPS, last_record
+from macmem_agents.runs import Result, Run
 from macmem_agents.search import lineages, multistart
 from macmem_agents.search.climbing import model_of, polish
 from macmem_agents.search.evolution import Evolution
@@ -21,7 +22,7 @@ from macmem_agents.table import table_of
 from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, NotExactError, Protocol, load_policy
 from macmem_env.measuring import Options, require_coverage, task
-from macmem_env.plugins import is_protocol
+from macmem_env.plugins import is_protocol, scenario_for
 from macmem_env.settings import AnyCase, Count
 from macmem_env.storage import PathLike
 
@@ -46,6 +47,7 @@ def synthesize(
     start: Any = None,
     resume: bool = False,
     overwrite: bool = False,
+    trust: bool = False,
     progress: bool = False,
     command: str | None = None,
     **settings: Any,
@@ -55,9 +57,11 @@ def synthesize(
     Args:
         scenario: Anything that `load_scenario` takes, or a list of those to find one protocol for.
         out: The folder for the result. It holds the best so far while the search runs.
-        start: A protocol to improve, instead of searching from scratch.
-        resume: Whether to go on with the stopped search in `out`.
+        start: A protocol to improve, instead of searching from scratch. The scenario is then by
+            default the one that it records.
+        resume: Whether to go on with the stopped search in `out`, if there is one.
         overwrite: Whether to replace a result in `out`, once the new one is finished.
+        trust: Whether `start` may be an SB3 model with classes of its own, which runs its code.
         progress: Whether to show progress in a terminal.
         command: What to record as the command.
         **settings: `search` is `gradient` (exact, from `starts` random tables), `evolution`
@@ -66,10 +70,13 @@ def synthesize(
             metrics. Also `features`, `seed`, and the limits `eta`, `max_access_delay`,
             `max_delay` and `min_c_norm`.
     """
+    continues = resume and out is not None and last_record(Path(out)).is_file()
+    if scenario is None and start is not None and not continues:
+        scenario = scenario_for([start], None)
     run = Run.of(SynthesisSettings, scenario, out, resume, command, settings)
     with threadpool_limits(1), task("searching", progress) as report:
-        search = _plan(run, start)
-        with run.claimed(overwrite):
+        search = _plan(run, start, trust)
+        with run.claimed(overwrite, None if run.resumed else start):
             finished = run.resumed and run.stored(STEPS) is None and run.folder
             steps = Steps(run, report)
             best = _best([load_policy(finished)] if finished else search(steps), run)
@@ -96,18 +103,16 @@ def _best(finalists: list[Any], run: Run) -> Protocol:
     return best[1]
 
 
-def _plan(run: Run, start: Any) -> Callable[[Steps], list[Any]]:
+def _plan(run: Run, start: Any, trust: bool) -> Callable[[Steps], list[Any]]:
     """The search that fits the run. What cannot be done is refused here, before any work."""
     settings, first, generations = run.settings, run.scenarios[0], run.settings.generations
-    warm = None if start is None or run.resumed else load_policy(start, first)
+    warm = None if start is None or run.resumed else load_policy(start, first, trust=trust)
     if warm is not None and not is_protocol(warm):
         raise MacMemError(f"{warm.name} is not a finite-state protocol, so it cannot be polished")
     if warm and first.n_channels > 1 and warm.picks_channels:
         raise MacMemError(f"{warm.name} chooses channels, which a search would not keep; use learn")
     if warm and settings.starts:
-        warnings.warn(
-            "starts has no effect on a search from a protocol", RuntimeWarning, stacklevel=1
-        )
+        raise MacMemError("starts: a search from a protocol has only that start")
     if warm:
         run.warm_start = {"name": warm.name, "provenance": warm.provenance}
     obstacle = _obstacle_to_gradients(run)

@@ -1,23 +1,28 @@
 """The full verdict: the one place that decides what to measure, and against which reference."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from macmem_baselines.designs.splitting import splitting
 from macmem_baselines.judging import checks
 from macmem_baselines.judging.checks import CONDUCT, LIVE, TURNS, Aim, Figures
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_baselines.judging.verdict import Verdict, verdict_of
+from macmem_baselines.paper.protocols import enhanced
 from macmem_baselines.rivals.channels import enhanced_split, planned_splitting
-from macmem_env import Metrics, Policy, Scenario, load_policy
+from macmem_env import Metrics, Policy, Scenario
 from macmem_env.measuring import Estimate, Options
-from macmem_env.plugins import TABLES, is_protocol, runs_on, teams_of
+from macmem_env.plugins import TABLES, is_protocol, renamed, runs_on, teams_of
 from macmem_env.storage import fingerprint
 
 PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
-_PLANNED = {PAPER: enhanced_split, BEYOND_THE_PAPER: planned_splitting}  # for several channels
+# They are not looked up by name, since a user may have taken that.
+_ON_ONE_CHANNEL: dict[str, Callable[..., Policy]] = {PAPER: enhanced, BEYOND_THE_PAPER: splitting}
+_PLANNED = {PAPER: enhanced_split, BEYOND_THE_PAPER: planned_splitting}
 _BEYOND = BEYOND_THE_PAPER, "planned-splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
 _REFERENCE_EFFORT, _LIVE_EFFORT, _BROKEN_EFFORT, SECOND_LOOK = 3, 0.5, 0.15, 6
@@ -115,7 +120,8 @@ class Scorecard:
 
     @cached_property
     def _trial(self) -> Trial | None:
-        scenario, several = self.scenario, self.scenario.most_critical > 1
+        scenario = self.scenario
+        several = scenario.most_critical > 1 or scenario.max_critical is None
         covered = scenario.most_critical <= 2 and scenario.priorities == 1
         for name in (PAPER, BEYOND_THE_PAPER)[not covered :]:
             policy = _reference_for(name, scenario)
@@ -172,7 +178,9 @@ class Scorecard:
 
 
 def _reference_for(name: str, scenario: Scenario) -> Policy:
-    return load_policy(name, scenario) if scenario.n_channels == 1 else _PLANNED[name](scenario)
+    if scenario.n_channels > 1:
+        return _PLANNED[name](scenario)
+    return renamed(_ON_ONE_CHANNEL[name](scenario), name)
 
 
 def _score_with(trial: Trial, verdict: Verdict) -> Score:

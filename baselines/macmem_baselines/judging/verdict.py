@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from macmem_baselines.judging.checks import CONDUCT, LIVE, Aim, Check, equal, long_run_checks
+from macmem_baselines.judging.checks import CONDUCT, Aim, Check, equal
 from macmem_baselines.judging.words import QUESTIONS, sentence
-from macmem_env import Metrics
 
 Kind = Literal[
     "wins", "ref", "breaks", "same", "lower", "higher", "close", "open", "central", "ids", "-"
@@ -50,32 +49,6 @@ class Verdict:
             answer = "no" if "missed" in found else "unclear" if "open" in found else "yes"
             answers[question] = answer if found else None
         return answers
-
-
-def judge(
-    metrics: Metrics,
-    reference: Metrics,
-    *,
-    live: Metrics | None = None,
-    live_reference: Metrics | None = None,
-    theta: float | None = None,
-    aim: Literal["c_norm", "d_crit"] = "c_norm",
-) -> Verdict:
-    """Compare metrics that you already have. `macmem_bench.compare` gives the full verdict.
-
-    Args:
-        metrics: The policy's metrics.
-        reference: Those of the reference in the same scenario.
-        live: The policy's metrics under live traffic. Without them, that part is not judged.
-        live_reference: The reference's.
-        theta: The scenario's. `f_norm` need be no higher than it, whatever the reference has.
-        aim: The metric that must be better, while the others are no worse.
-    """
-    checks, unsettled = [*long_run_checks(metrics, reference, theta, aim)], metrics.unsettled
-    if live is not None and live_reference is not None and live is not metrics:
-        checks += long_run_checks(live, live_reference, theta, aim, LIVE)
-        unsettled |= live.unsettled
-    return verdict_of(tuple(checks), aim, unsettled, {})
 
 
 def verdict_of(

@@ -17,6 +17,7 @@ class Turns(Policy):
 
     centralised = True
     reads_window = True
+    finite_memory = True  # only its place in the frame matters
 
     def __init__(self, name: str, priority: bool, frame: int | None = None, slots: int = 1) -> None:
         self.name, self.priority, self.frame, self.slots = name, priority, frame, slots

@@ -37,6 +37,7 @@ class _FrameLearner(Policy):
             raise MacMemError(f"frame: {frame} slots are over the limit of {MAX_FRAME}")
         self.name, self._frame, self._rate = name, frame, rate
         self.feedback = "paper" if rate is None else "ack"
+        self.finite_memory = rate is None
 
     def initial_state(self, n_rows: int) -> Array:
         return np.zeros((n_rows, _VALUES + self._frame), np.float32)

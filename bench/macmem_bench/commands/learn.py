@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,8 +17,10 @@ if TYPE_CHECKING:
     from macmem_env import Scenario
 
 _SOURCES = "A file or [module:]Variant-v0. Repeat it to learn one policy for several."
-_TAUGHT = "A file or [module:]Variant-v0; repeat it for several.  [default: a folder's own]"
-_FEATURES = "Observe the streak and the counters, so that turns can be learned."
+_TAUGHT = "A file or [module:]Variant-v0; repeat it for several.  [default: the policy's own]"
+_FEATURES = (
+    "Observe the streak and the counters, so that turns can be learned. The default of train."
+)
 _MIN_C_NORM = "Minimise d_crit, with c_norm at least this."
 _SEARCH = "gradient, evolution, or auto (default): gradient if it can."
 _USERS = "Number of users, or a range such as 3-50.  [default: 10]"
@@ -37,7 +40,7 @@ class Flags:
     eta: o.Eta = None
     max_access_delay: Annotated[float | None, o.number("Limit on access_delay.")] = None
     min_c_norm: Annotated[float | None, o.number(_MIN_C_NORM)] = None
-    resume: Annotated[bool, Option("--resume", help="Go on with the stopped run in DIR.")] = False
+    resume: Annotated[bool, Option("--resume", help="Go on with any run in DIR.")] = False
     overwrite: o.Overwrite = False
     seed: Annotated[int | None, Option(help="Seed of all random numbers.  [default: 0]")] = None
     as_json: o.Json = False
@@ -47,11 +50,16 @@ class Flags:
         names = ("out", "resume", "overwrite", "seed", "eta", "max_access_delay", "min_c_norm")
         return o.given(command=o.command_line(), **own, **{n: getattr(self, n) for n in names})
 
-    def scenarios(self, users: int | None, **fields: Any) -> list["Scenario"]:
-        from macmem_agents.runs import recorded_scenarios
+    def scenarios(
+        self, users: int | None, start: str | None = None, **fields: Any
+    ) -> list["Scenario"]:
+        """Those that were named, or else those of the resumed run or of the `start` policy."""
+        from macmem_agents.run_folder import given_scenarios, last_record
 
-        bases: Any = self.sources or (recorded_scenarios(self.out) if self.resume else [None])
-        return [o.Where(users, self.theta, one).scenario(**fields) for one in bases]
+        bases: Any = self.sources or [None]
+        if self.resume and not self.sources and last_record(self.out).is_file():
+            bases = given_scenarios(self.out)
+        return [o.Where(users, self.theta, one).scenario(start, **fields) for one in bases]
 
 
 @dataclass(frozen=True)
@@ -59,7 +67,7 @@ class TableFlags(Flags):
     """Those of the commands that fill in a table."""
 
     users: o.Users = None
-    features: Annotated[bool | None, Option("--features", help=_FEATURES)] = None
+    features: Annotated[bool | None, Option("--features/--no-features", help=_FEATURES)] = None
     max_delay: Annotated[int | None, Option(metavar="B", help="Limit on d_max.")] = None
     memory: Annotated[int | None, Option(help="Slots that a user remembers.  [default: 2]")] = None
     counters: Annotated[bool, Option("--counters", help="Count since the last success.")] = False
@@ -67,8 +75,8 @@ class TableFlags(Flags):
     def keywords(self, **own: Any) -> dict[str, Any]:
         return super().keywords(**own, features=self.features, max_delay=self.max_delay)
 
-    def with_rows(self) -> list["Scenario"]:
-        return self.scenarios(self.users, memory=self.memory, counters=self.counters or None)
+    def with_rows(self, start: str | None = None) -> list["Scenario"]:
+        return self.scenarios(self.users, start, memory=self.memory, counters=self.counters or None)
 
 
 def learn(
@@ -119,6 +127,7 @@ def synthesize(
     curriculum: Annotated[bool | None, Option(help="Evolve in growing networks (default).")] = None,
     polish: Annotated[str | None, Option(metavar="POLICY", help="A protocol to improve.")] = None,
     frontier: Annotated[bool, Option("--frontier", help="Trace c_norm against d_crit.")] = False,
+    trust: o.Trust = False,
 ) -> None:
     """Optimise a protocol directly, without torch."""
     import macmem_agents
@@ -126,9 +135,11 @@ def synthesize(
 
     own = o.given(search=search, starts=starts, generations=generations, curriculum=curriculum)
     with _resumable("synthesize", flags), o.working("synthesize"):
-        scenarios = flags.with_rows()
+        scenarios = flags.with_rows(polish)
         model = model_for(scenarios[0], flags.max_delay) if frontier else None
-        result = macmem_agents.synthesize(scenarios, start=polish, **flags.keywords(**own))
+        result = macmem_agents.synthesize(
+            scenarios, start=polish, trust=trust, **flags.keywords(**own)
+        )
         if model:
             from macmem_bench.report.frontier import write_frontier
 
@@ -146,20 +157,20 @@ def distil(
     theta: o.Theta = None,
     sources: Annotated[list[str] | None, Option("--scenario", metavar="FILE", help=_TAUGHT)] = None,
     overwrite: o.Overwrite = False,
+    trust: o.Trust = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
     """Shrink any policy to the smallest protocol that keeps its verdict."""
     import macmem_agents
-    from macmem_agents.runs import RECORD, recorded_scenarios
     from macmem_bench.report.sizes import draw_sizes
-    from macmem_env.plugins import policy_named
+    from macmem_env.plugins import recorded_scenarios
 
     with o.working("distil"):
-        trained = not policy_named(policy) and (Path(policy) / RECORD).is_file()
-        bases: Any = sources or (recorded_scenarios(Path(policy)) if trained else [None])
-        scenarios = [o.Where(users, theta, one).scenario() for one in bases]
-        own: Any = {"states": states, "seed": seed, "overwrite": overwrite}
+        bases: Any = sources or next(recorded_scenarios(policy), [None])
+        changed = (o.Where(users, theta, one).scenario() for one in bases)
+        scenarios = [one for one, _ in groupby(changed)]  # --users makes a range of sizes equal
+        own: Any = {"states": states, "seed": seed, "overwrite": overwrite, "trust": trust}
         result = macmem_agents.distil(policy, scenarios, out, command=o.command_line(), **own)
         draw_sizes(result, out)
     size, teacher = f"{result.states:,} state{'s' * (result.states > 1)}", result.teacher["name"]
@@ -175,10 +186,10 @@ def distil(
 @contextmanager
 def _resumable(job: str, flags: Flags) -> Iterator[None]:
     """After Ctrl-C, say how to go on, if this run has stored anything to go on from."""
-    from macmem_agents.runs import RECORD, latest_in
+    from macmem_agents.run_folder import last_record
 
     def stamp() -> int | None:
-        record = latest_in(flags.out) / RECORD
+        record = last_record(flags.out)
         return record.stat().st_mtime_ns if record.is_file() else None
 
     before = stamp()

@@ -19,20 +19,23 @@ def watch(
     fps: Annotated[float, Option(min=0.1, max=1000, help="Slots a second.")] = 10,
     out: Annotated[Path | None, Option(metavar="FILE", help="Save a .png or .gif.")] = None,
     overwrite: o.Overwrite = False,
+    trust: o.Trust = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
     """Play a policy's timeline, or two on the same critical events."""
     from macmem_bench.display.watching import Show, check_picture
     from macmem_env import load_policy
+    from macmem_env.plugins import input_files
     from macmem_env.storage import require_unused
 
-    scenario = where.scenario()
-    if out:
-        check_picture(out, slots)
-        require_unused(out, overwrite)
+    sources = [one for one in (policy, other) if one is not None]
     with o.working("watch"):
-        policies = [load_policy(one, scenario) for one in (policy, other) if one is not None]
+        scenario = where.scenario(*sources)
+        if out:
+            check_picture(out, slots)
+            require_unused(out, overwrite, inputs=input_files(sources, where.source, scenario))
+        policies = [load_policy(one, scenario, trust=trust) for one in sources]
         timelines = Show(policies, scenario, slots, skip, seed)
         if out:
             timelines.save(out, fps)
@@ -48,6 +51,7 @@ def show(
     where: o.Where,
     policy: o.Policy,
     table: Annotated[bool, Option("--table", help="Print every state's row.")] = False,
+    trust: o.Trust = False,
     as_json: o.Json = False,
 ) -> None:
     """Print a protocol's rules, or with --json its protocol file."""
@@ -57,8 +61,8 @@ def show(
     from macmem_env.storage import as_document
 
     with o.working("show"):
-        scenario = where.scenario()
-        found, data = load_policy(policy, scenario), {}
+        scenario = where.scenario(policy)
+        found, data = load_policy(policy, scenario, trust=trust), {}
         if is_network(found) and not (table or as_json):
             text = rules.network_text(found)
         elif as_json:
@@ -76,19 +80,22 @@ def export(
     to: Annotated[str, Option(metavar="LANGUAGE", help="c, prism or dot.")],
     out: Annotated[Path | None, Option(metavar="FILE", help="Write here, and not print.")] = None,
     overwrite: o.Overwrite = False,
+    trust: o.Trust = False,
     as_json: o.Json = False,
 ) -> None:
     """Write a policy as a C header, a PRISM model or a Graphviz diagram."""
     from macmem_bench.export.c_header import c_header, channels_of
     from macmem_bench.export.languages import writer_of
     from macmem_env import load_policy
+    from macmem_env.plugins import input_files
     from macmem_env.storage import require_unused, write_bytes
 
-    write, scenario = writer_of(to), where.scenario()
-    if out:
-        require_unused(out, overwrite)
+    write = writer_of(to)
     with o.working("export"):
-        found = load_policy(policy, scenario)
+        scenario = where.scenario(policy)
+        if out:
+            require_unused(out, overwrite, inputs=input_files(policy, where.source, scenario))
+        found = load_policy(policy, scenario, trust=trust)
         if where.source is None and write is c_header:
             scenario = scenario.replace(n_channels=channels_of(found))
         text = write(found, scenario)

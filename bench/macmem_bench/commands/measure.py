@@ -21,6 +21,7 @@ def bench(
     figures: Annotated[bool, Option("--figures", help=_FIGURES)] = False,
     out: o.Report = None,
     overwrite: o.Overwrite = False,
+    trust: o.Trust = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
@@ -33,9 +34,9 @@ def bench(
 
     with report_folder(out, overwrite) if out else nullcontext() as folder:
         with o.working("bench"):
-            scenario = where.scenario()
+            scenario = where.scenario(*policies or ())
             how = o.given(method=method, seed=seed, slots=slots, distribution=bool(out))
-            comparison = compare(policies or (), scenario, baselines=baselines, **how)
+            comparison = compare(policies or (), scenario, baselines=baselines, trust=trust, **how)
         o.answer(as_json, comparison.to_dict(), ranking(comparison, live, figures))
         for row in comparison.rows:
             if row.own:
@@ -55,6 +56,7 @@ def evaluate(
     tail: Annotated[bool, Option("--tail", help="Add the law of the critical delay.")] = False,
     live: Annotated[bool, Option("--live", help="Measure while critical events arrive.")] = False,
     settling: Annotated[bool, Option("--settling", help="Add c_norm from a cold start.")] = False,
+    trust: o.Trust = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
@@ -63,8 +65,8 @@ def evaluate(
     from macmem_bench.display.terminal import describe, metrics_text
 
     with o.working("evaluate"):
-        scenario = where.scenario()
-        loaded = macmem_env.load_policy(policy, scenario)
+        scenario = where.scenario(policy)
+        loaded = macmem_env.load_policy(policy, scenario, trust=trust)
         how = o.given(method=method, seed=seed, slots=slots, threads=threads, live=live)
         metrics = macmem_env.evaluate(loaded, scenario, distribution=tail, settling=settling, **how)
     data = {"policy": loaded.name, **metrics.to_dict(), "centralised": loaded.centralised}

@@ -17,8 +17,7 @@ if TYPE_CHECKING:
     from macmem_env import Scenario
 
 POLICY_HELP = "A name with optional parameters (enhanced:bound=3), a protocol or neural network "
-POLICY_HELP += "file, a training folder, an SB3 .zip (runs pickle: trusted files only), or "
-POLICY_HELP += "module:object."
+POLICY_HELP += "file, a training folder, a saved SB3 model, or module:object."
 
 
 def number(help: str) -> Any:
@@ -39,7 +38,9 @@ Policy = Annotated[str, Argument(metavar="POLICY", help=POLICY_HELP)]
 Policies = Annotated[list[str] | None, Argument(metavar="[POLICY]...", help=POLICY_HELP)]
 Users = Annotated[int | None, Option("--users", help="Number of users.  [default: 10]")]
 Theta = Annotated[float | None, number("Fairness level.  [default: 0.1]")]
-_SOURCE = "A TOML, JSON or YAML file, or [module:]Variant-v0."
+_SOURCE = "A TOML, JSON or YAML file, or [module:]Variant-v0.  [default: a saved policy's own]"
+_TRUST = "Let a saved SB3 model bring classes of its own, which runs its code."
+Trust = Annotated[bool, Option("--trust", help=_TRUST)]
 Seed = Annotated[int, Option("--seed", min=0, max=2**32 - 1, help="Seed of all random numbers.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Method = Annotated[str, Option("--method", help="auto, exact or simulate.")]
@@ -72,11 +73,13 @@ class Where:
     theta: Theta = None
     source: Annotated[str | None, Option("--scenario", metavar="FILE", help=_SOURCE)] = None
 
-    def scenario(self, **fields: Any) -> "Scenario":
-        """The scenario file or variant, with the flags that were given on top."""
-        from macmem_env import load_scenario
+    def scenario(self, *policies: str | None, **fields: Any) -> "Scenario":
+        """The scenario file or variant, or else the one that the policies record, with the flags
+        that were given on top."""
+        from macmem_env.plugins import scenario_for
 
-        return load_scenario(self.source, **given(n_users=self.users, theta=self.theta, **fields))
+        changes = given(n_users=self.users, theta=self.theta, **fields)
+        return scenario_for(filter(None, policies), self.source, **changes)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -97,7 +100,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def command_line() -> str:
-    return shlex.join(["macmem", *sys.argv[1:]])
+    from macmem_env.storage import shareable
+
+    return shlex.join(["macmem", *shareable(sys.argv[1:])])
 
 
 def answer(as_json: bool, data: dict[str, Any], text: str) -> None:

@@ -19,6 +19,7 @@ def suite(
     ray: Ray = None,
     slots: o.Slots = None,
     overwrite: o.Overwrite = False,
+    trust: o.Trust = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
@@ -27,7 +28,7 @@ def suite(
 
     with o.working("suite"):
         how = o.given(baselines=baselines, seed=seed, slots=slots, workers=workers or 0, ray=ray)
-        result = macmem_bench.suite(policies or (), out, overwrite=overwrite, **how)
+        result = macmem_bench.suite(policies or (), out, overwrite=overwrite, trust=trust, **how)
     o.answer(as_json, result.to_dict(), str(result))
     if out:
         (o.remark if as_json else print)(f"Picture: {out / 'suite.png'}")
@@ -54,6 +55,7 @@ def sweep(
     out: Annotated[Path | None, Option(metavar="DIR", help="[default: FILE-results]")] = None,
     workers: Workers = None,
     ray: Ray = None,
+    trust: o.Trust = False,
     as_json: o.Json = False,
 ) -> None:
     """Run and draw a grid of scenarios, policies and seeds. A rerun does what is missing."""
@@ -61,14 +63,15 @@ def sweep(
     from macmem_env import MacMemError
 
     with o.working("sweep"):
-        outcome = run_sweep(file, out or Path(f"{file.stem}-results"), workers, ray)
+        outcome = run_sweep(file, out or Path(f"{file.stem}-results"), workers, ray, trust)
     counts = f"{outcome.ran} jobs run, {outcome.reused} already done, {len(outcome.failed)} failed"
     files = f"Results: {outcome.results}, {outcome.summary}\nPage: {outcome.page}"
     o.answer(as_json, vars(outcome), f"{counts}. {files}")
     if outcome.unjudged:
         o.remark(
-            f"{outcome.unjudged} stored jobs predate the present verdict. Their own stands in the "
-            "column beats_paper_v1 or beats_paper_v2; use a new folder to judge them afresh."
+            f"{outcome.unjudged} stored jobs predate the present verdict. Their own stands in "
+            "beats_paper_v1, beats_paper_v2 or beats_paper_v3; "
+            "use a new folder to judge them afresh."
         )
     for job, reason in outcome.failed.items():
         o.remark(f"Failed: {job}: {reason}")

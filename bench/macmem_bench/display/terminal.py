@@ -21,10 +21,10 @@ def describe(scenario: Scenario) -> str:
 
 
 def known(metrics: Metrics, key: str, digits: int = 4, at_least: str = "at least ") -> str:
-    """A figure or, if it is censored, what was seen of it."""
+    """A figure or, if it is censored, what was seen of it. An unsettled one ends in `?`."""
     if key in metrics.censored:
         return at_least + figure(key, metrics.interval(key)[0], digits - 1)
-    return figure(key, metrics[key], digits)
+    return figure(key, metrics[key], digits) + ("?" if metrics.mark(key) else "")
 
 
 def metrics_text(title: str, metrics: Metrics) -> str:
@@ -32,7 +32,7 @@ def metrics_text(title: str, metrics: Metrics) -> str:
         if not metrics.ci95:
             return [key, known(metrics, key, 6)]
         interval = " to ".join(figure(key, end) for end in metrics.interval(key))
-        return [key, known(metrics, key), f" {'censored' if key in metrics.censored else interval}"]
+        return [key, known(metrics, key), f" {metrics.mark(key) or interval}"]
 
     columns = ["metric", f">{metrics.method}", *[" 95% interval"] * bool(metrics.ci95)]
     parts = [paragraph(title), text_table(columns, list(map(line, metrics.figures())))]

@@ -1,13 +1,12 @@
 """A protocol or a neural network as one C99 header."""
 
 import textwrap
-import warnings
 
 import numpy as np
 
 from macmem_bench.display.rules import require_protocol
 from macmem_bench.export.templates import filled
-from macmem_env import Policy, Protocol, Scenario
+from macmem_env import MacMemError, Policy, Protocol, Scenario
 from macmem_env.learning import NeuralNetwork, is_network
 from macmem_env.plugins import is_protocol, minimal
 from macmem_env.symbols import HEARD, Array
@@ -19,8 +18,8 @@ _WIDTH = 100
 def c_header(policy: Policy, scenario: Scenario) -> str:
     hops = policy.reading.hops if is_network(policy) else require_protocol(policy).picks_channels
     if hops and scenario.n_channels == 1:
-        text = f"{policy.name} chooses among channels, but the header is for one; give its scenario"
-        warnings.warn(text, RuntimeWarning, stacklevel=1)
+        cause = f"{policy.name} chooses among channels, but the header would be for one"
+        raise MacMemError(f"{cause}; give a scenario with several")
     if is_network(policy):
         return _of_network(policy, scenario)
     protocol = require_protocol(policy).for_channels(scenario.n_channels)

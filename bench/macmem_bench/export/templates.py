@@ -7,6 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from macmem_bench.display.terminal import describe
 from macmem_env import Policy, Scenario
+from macmem_env.storage import shareable
 
 
 def filled(template: str, policy: Policy, scenario: Scenario, **values: Any) -> str:
@@ -17,7 +18,7 @@ def filled(template: str, policy: Policy, scenario: Scenario, **values: Any) -> 
         lstrip_blocks=True,
     )
     templates.filters["quoted"] = _quoted
-    command = getattr(policy, "provenance", {}).get("command")
+    command = shareable(getattr(policy, "provenance", {}).get("command"))
     origin: dict[str, Any] = {"policy": policy, "scenario": scenario, "setting": describe(scenario)}
     origin["several"] = scenario.n_channels > 1
     return templates.get_template(template).render(**origin, command=command, **values).rstrip()

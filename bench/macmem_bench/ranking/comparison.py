@@ -1,7 +1,6 @@
 """Ranking policies against the baselines and the paper."""
 
 import math
-import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -15,11 +14,11 @@ from macmem_baselines.judging.checks import sign_of
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
 from macmem_bench.ranking.rows import Ranking, Row
 from macmem_bench.ranking.terminal import ranking
-from macmem_env import MacMemError, Policy, Scenario, load_policy, load_scenario, plugins
+from macmem_env import MacMemError, Policy, load_policy, plugins
 from macmem_env.measuring import CORES, Options, Tabular, task
-from macmem_env.plugins import is_protocol, renamed
+from macmem_env.plugins import is_protocol, renamed, scenario_for
 from macmem_env.settings import ScenarioLike
-from macmem_env.storage import header
+from macmem_env.storage import header, shareable
 
 VERSION = 3  # whose verdict also asks for `delay_tail`, `share_lasting` and recovery
 
@@ -82,23 +81,28 @@ def compare(
     seed: int = 0,
     slots: int | None = None,
     distribution: bool = False,
+    trust: bool = False,
 ) -> Comparison:
     """Rank policies by the full verdict.
 
     Args:
         policies: Each is anything that `load_policy` takes. A mapping gives them their names.
-        scenario: Anything that `load_scenario` takes.
+        scenario: Anything that `load_scenario` takes. By default, that which the saved policies
+            among them record, or else the paper's.
         baselines: Whether to add the baselines and the shipped agents that fit the scenario.
             The reference is always added.
         method: As for `evaluate`. Live metrics are always simulated.
         seed: Of the simulations.
         slots: The measured length of each simulation.
         distribution: Whether to add the distribution of the critical delay.
+        trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
     """
-    setting, threads = load_scenario(scenario), min(CORES, 4)
+    given = entries(policies)
+    setting = scenario_for([source for _, source in given], scenario)
+    threads = min(CORES, 4)
     options = Options(seed=seed, slots=slots, threads=threads, distribution=distribution)
     options = options.replace(method=method)
-    own = _load_own(policies, setting)
+    own = [named(load_policy(one, setting, trust=trust), name, one) for name, one in given]
     exact = options.method == "exact"  # the reference may have no exact metrics
     card = Scorecard(setting, options.replace(method="auto") if exact else options)
     skipped = {}
@@ -120,7 +124,7 @@ def compare(
             if isinstance(row, Row):
                 rows.append(row)
             else:
-                skipped[name] = row
+                skipped[name] = shareable(row)
     if not rows:
         raise MacMemError(next(iter(skipped.values())))
     ranked = sorted(_with_distinct_names(rows), key=lambda row: _rank(row, card.aim))
@@ -139,7 +143,7 @@ def _baseline_rows(
         except MacMemError as reason:
             return name, str(reason)
 
-    compiled = card.scenario.is_plain_data() and not card.scenario.groups
+    compiled = CORES > 1 and card.scenario.is_plain_data() and not card.scenario.groups
     pool, beside, here = ThreadPoolExecutor(1), [], []
     try:
         for name in names:
@@ -158,10 +162,6 @@ def _baseline_rows(
         pool.shutdown(cancel_futures=True)
 
 
-def _load_own(policies: Any, scenario: Scenario) -> list[Policy]:
-    return [named(load_policy(one, scenario), name, one) for name, one in entries(policies)]
-
-
 def entries(policies: Any) -> list[tuple[str | None, Any]]:
     """Each of a user's policies, with the name that was given to it, if any."""
     if isinstance(policies, Mapping):
@@ -172,8 +172,7 @@ def entries(policies: Any) -> list[tuple[str | None, Any]]:
 
 def named(policy: Policy, name: str | None, source: Any) -> Policy:
     """A file or folder whose policy is named like a baseline goes by its path."""
-    from_path = isinstance(source, str | os.PathLike) and os.path.exists(source)
-    if name is None and from_path and policy.name in plugins.policies():
+    if name is None and plugins.policy_path(source) and policy.name in plugins.policies():
         name = str(source)
     return policy if name is None else renamed(policy, name)
 

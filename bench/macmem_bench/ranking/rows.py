@@ -80,11 +80,22 @@ class Row:
         for name, figure in {**figures, **self.conduct}.items():
             yield name, figure, checks.get(name)
 
+    def marks(self) -> dict[str, Any]:
+        """Which of its metrics are unsettled or censored, in the quiet and live."""
+        live = {f"live_{key}": value for key, value in self.live.marks().items()}
+        return self.metrics.marks() | live
+
     def record(self) -> dict[str, Any]:
         figures = {column.replace(" ", "_"): getitem(*self.behind(column)) for column in COLUMNS}
         standing: dict[str, Any] = {"learned": self.policy.learned, "verdict": self.verdict.text}
         standing |= self.verdict.answers | {"reason": self.verdict.reason}
-        return {"policy": self.policy.name, **figures, **self.metrics.extras, **standing}
+        return {
+            "policy": self.policy.name,
+            **figures,
+            **self.metrics.extras,
+            **standing,
+            **self.marks(),
+        }
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -75,7 +75,7 @@ def _cell(row: Row, column: str) -> str:
     long = key in ("access_delay", "d_crit") and metrics[key] >= 10
     digits = 4 if column == "c_norm" else 2 if long else 3
     text = known(metrics, key, digits, ">")
-    if key == "d_max" and len(text) > 5:
+    if key == "d_max" and len(text.removesuffix("?")) > 5:
         text = ">9999"
     return f"!{text.removeprefix('0')}" if column in row.verdict.breaks else text
 
@@ -96,8 +96,9 @@ def _remarks(comparison: Ranking) -> Iterator[str]:
         if censored := [key for key in row.metrics.censored if key != "d_max"]:
             seen = ", ".join(f"{key} {known(row.metrics, key, 3)}" for key in censored)
             yield f"{row.policy.name} is censored, since waits outlasted the simulation: {seen}"
-        if row.metrics.unsettled:
-            yield f"{row.policy.name} had not settled by the end of the simulation"
+        if row.metrics.unsettled or row.live.unsettled:
+            traffic = "" if row.metrics.unsettled else " of live traffic"
+            yield f"{row.policy.name} was still unsettled at the end of the simulation{traffic}"
         if row.metrics.shares and not row.is_reference:
             yield f"{row.policy.name} by user: {', '.join(f'{x:.3f}' for x in row.metrics.shares)}"
     with suppress(MacMemError):
@@ -113,6 +114,6 @@ def _legend(columns: Iterable[str], figures: bool) -> Iterator[str]:
         yield f"{title:7}{f'{column}: ' * (title != column and ' ' not in column)}{meaning}"
     if figures:
         yield from (f"{key}: {meaning}" for key, meaning in CONDUCT_MEANINGS.items())
-    yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear"
+    yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear or unsettled"
     if not figures:
         yield "For every metric and its limit, use --figures, or explain() in Python."

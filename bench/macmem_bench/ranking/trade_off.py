@@ -91,7 +91,8 @@ def _label(axes: Axes, rows: Sequence[Row], foremost: Sequence[Row]) -> None:
     taken: list[Bbox] = []
     for row in sorted(rows, key=lambda row: not any(row is one for one in foremost)):
         first = any(row is one for one in foremost)
-        name, look = shortened(row.policy.name, 24), _FOREMOST if first else _OTHERS
+        name = shortened(row.policy.name, 24) + (" (unsettled)" if row.metrics.unsettled else "")
+        look = _FOREMOST if first else _OTHERS
         label = axes.annotate(name, _point(row), (0, 0), parse_math=False, **_OFFSET | look)
         label.set_in_layout(False)
         for place in _LABEL_PLACES if first else _LABEL_PLACES[:4]:

@@ -22,10 +22,12 @@ def workings(row: Row) -> Iterator[tuple[str, list[Line]]]:
     not judged come without a question. Last come those after each disturbance."""
     figures, answers = list(row.judged_figures()), row.verdict.answers
     for question, words in QUESTIONS.items():
-        if lines := [_line(*one) for one in figures if one[2] and one[2].question == question]:
+        if lines := [
+            _marked(row, _line(*one)) for one in figures if one[2] and one[2].question == question
+        ]:
             yield f"{words} {answers[question]}", lines
     if not row.verdict.checks:
-        yield "", [_line(*one) for one in figures]
+        yield "", [_marked(row, _line(*one)) for one in figures]
     for name, after in row.recovery.items():
         yield f"After the {name}", [_line(key, figure, None) for key, figure in after.items()]
 
@@ -52,6 +54,12 @@ def outcome(verdict: Verdict) -> str:
 
 def capitalised(sentence: str) -> str:
     return sentence[:1].upper() + sentence[1:]
+
+
+def _marked(row: Row, line: Line) -> Line:
+    name, value, interval, *rest = line
+    metrics, key = row.behind(name)
+    return [name, value, interval if name in row.conduct else metrics.mark(key) or interval, *rest]
 
 
 def _line(name: str, figure: Estimate, check: Check | None) -> Line:

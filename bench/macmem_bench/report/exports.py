@@ -46,6 +46,7 @@ def csv_rows(comparison: Comparison) -> list[dict[str, Any]]:
         | {"reason": row.verdict.reason}
         | _with_ends(row.conduct)
         | {f"live_{key}": value for key, value in _ends(row.live).items()}
+        | row.marks()
         for rank, row in enumerate(comparison.rows, 1)
     ]
 
@@ -54,7 +55,8 @@ def latex_table(comparison: Comparison) -> str:
     """It fits the 345 pt of an article's page."""
     lines = [
         "% Needs booktabs. * is learned. An underlined value misses its limit. A digit in",
-        "% brackets is half a 95% interval, in units of the last place.",
+        "% brackets is half a 95% interval, in units of the last place. A value with ? was",
+        "% unsettled at the end of its simulation, and one with > is censored.",
         "{\\scriptsize\\setlength{\\tabcolsep}{2pt}%",
         "\\begin{tabular}{@{}p{58pt}rrrrrrrrl@{}}",
         "\\toprule",
@@ -85,6 +87,8 @@ def _latex_figure(metrics: Metrics, key: str) -> str:
         return "{>}" + figure(key, low, 1)
     if not math.isfinite(value):
         return "\\mbox{--}" if math.isnan(value) else "\\infty"
+    if metrics.mark(key):
+        return figure(key, value, 2) + "^?"
     for digits in (3, 2, 1, 0):  # as many as leave one digit of doubt
         text = figure(key, value, digits)
         doubt = (high - low) / 2 * 10 ** len(text.partition(".")[2])

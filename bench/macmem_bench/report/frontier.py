@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from macmem_agents import Result
-from macmem_agents.runs import FRONTIER
+from macmem_agents.run_folder import kind_of
 from macmem_agents.search.frontier import Point, trace
 from macmem_agents.search.synthesis import STARTS
 from macmem_bench.display.plotting import BLUE, GREY, canvas, save
@@ -18,9 +18,10 @@ def write_frontier(
     model: ExactModel, main: Result, folder: Path, starts: int | None, seed: int
 ) -> Path:
     """Write the table, the picture and each point's protocol. Returns the table's path."""
-    with result_folder(folder, FRONTIER, overwrite=True) as held, task("frontier") as report:
+    claim = result_folder(folder, kind_of("synthesize"), overwrite=True)
+    with claim as held, task("frontier") as report:
         points = trace(model, main.limits, starts or STARTS, seed, report)
-        with held.replacing() as aside:
+        with held.replacing(keep=lambda name: not name.startswith("frontier")) as aside:
             _write(points, main, aside)
     return folder / "frontier.csv"
 

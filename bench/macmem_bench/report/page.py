@@ -31,10 +31,12 @@ from macmem_env import Scenario, storage
 from macmem_env.measuring import task
 from macmem_env.playing import draw_picture
 from macmem_env.plugins import as_svg, is_protocol
-from macmem_env.storage import PathLike, ResultFolder
+from macmem_env.storage import PathLike, ResultFolder, ResultKind, shareable
 
 _MOST_RULES = 256
-_OPTIONAL = ("delay-tail.svg", "delay-tail.pdf")  # which an earlier report may have had
+_PLOTS = "trade-off", "trade-off-close", "sharing", "settling", "delay-tail"
+_FILES = ["index.html", "results.json", "results.csv", "table.tex"]
+_FILES += [f"{plot}.{kind}" for plot in _PLOTS for kind in ("svg", "pdf")]
 
 
 def write_report(
@@ -56,11 +58,15 @@ def write_report(
 
 
 def report_folder(folder: PathLike, overwrite: bool) -> AbstractContextManager[ResultFolder]:
-    return storage.result_folder(folder, _OPTIONAL, overwrite)
+    return storage.result_folder(folder, ResultKind("report", _FILES, _unlisted), overwrite)
+
+
+def _unlisted(folder: Path) -> list[str] | None:
+    return _FILES if storage.peek(folder / "results.json", "bench") else None
 
 
 def fill_report(comparison: Comparison, folder: ResultFolder, command: str | None) -> Path:
-    origin, samples = {"command": command, "versions": versions()}, []
+    origin, samples = {"command": shareable(command), "versions": versions()}, []
     with task("sampling") as report:
         for done, row in enumerate(comparison.rows):
             report(done / len(comparison.rows), row.policy.name)
@@ -124,7 +130,7 @@ def _shown(row: Row, run: Sample, columns: list[str], scenario: Scenario) -> dic
         metrics, key = row.behind(column)
         ends = () if key == "d_max" else metrics.ci95.get(key, ())
         span = "\u2013".join(number(end, 3) for end in ends)
-        interval = "censored" if key in metrics.censored else span
+        interval = metrics.mark(key) or span
         broken = column in row.verdict.breaks
         return {"value": known(metrics, key), "interval": interval, "broken": broken}
 
@@ -143,5 +149,5 @@ def _shown(row: Row, run: Sample, columns: list[str], scenario: Scenario) -> dic
         if protocol and policy.learned
         else None,
         "diagram": diagram and embedded("svg+xml", diagram.encode()),
-        "command": getattr(policy, "provenance", {}).get("command"),
+        "command": shareable(getattr(policy, "provenance", {}).get("command")),
     }

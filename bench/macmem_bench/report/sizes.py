@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from macmem_agents.distilling.distillation import Distillation
-from macmem_agents.runs import SIZES
+from macmem_agents.run_folder import kind_of
 from macmem_bench.display.plotting import (
     BLUE,
     GREEN,
@@ -26,8 +26,8 @@ _FIGURES = ("c_norm", "quiet", BLUE, "."), ("live_c_norm", "live", GREEN, "+")
 def draw_sizes(result: Distillation, folder: Path) -> None:
     results = (result, *result.others)[:_MOST_PANELS]
     with (
-        result_folder(folder, SIZES[1:], overwrite=True) as held,
-        held.replacing() as aside,
+        result_folder(folder, kind_of("distil"), overwrite=True) as held,
+        held.replacing(keep=lambda name: True) as aside,
         canvas(6.4, 0.8 + 3.2 * len(results)) as figure,
     ):
         for place, one in enumerate(results):

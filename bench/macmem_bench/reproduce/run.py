@@ -7,13 +7,23 @@ from macmem_bench.reproduce import pictures, section_five
 from macmem_bench.reproduce.claim import Claim
 from macmem_bench.reproduce.statements import statements
 from macmem_bench.reproduce.table_one import table_one
-from macmem_env.storage import result_folder, write_csv
+from macmem_env.storage import ResultKind, has_column, result_folder, write_csv
+
+_SWEEPS = [f"sweep-{varied}" for varied in ("eta", "n_users", "theta", "estimated_users")]
+_PICTURES = "contour-c_norm", "contour-d_crit", "optimal-map", *_SWEEPS
+_FILES = [f"{table}.csv" for table in ("contours", "table-1", "claims", *_SWEEPS)]
+_FILES += [f"{picture}.{kind}" for picture in _PICTURES for kind in ("png", "pdf")]
 
 
 def reproduce_paper(out: Path, overwrite: bool, seed: int) -> list[Claim]:
     """Write every picture and CSV file, and return each stated number beside ours."""
-    with result_folder(out, (), overwrite) as folder, folder.replacing() as aside:
+    kind = ResultKind("reproduction", _FILES, _unlisted)
+    with result_folder(out, kind, overwrite) as folder, folder.replacing() as aside:
         return _reproduce(aside, seed)
+
+
+def _unlisted(folder: Path) -> list[str] | None:
+    return _FILES if has_column(folder / "claims.csv", "agrees") else None
 
 
 def _reproduce(folder: Path, seed: int) -> list[Claim]:

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from macmem_baselines.judging.scorecard import PAPER
-from macmem_baselines.judging.tasks import suite_tasks
+from macmem_baselines.judging.tasks import VERSION, suite_tasks
 from macmem_bench.ranking.comparison import entries, named
 from macmem_bench.robustness.standings import Entry, SuiteResult
+from macmem_bench.sweep.folder import SUITE
 from macmem_bench.sweep.job import Job, tables_of
-from macmem_bench.sweep.runner import JOBS, Gathered, run_jobs, stored_jobs
+from macmem_bench.sweep.runner import Gathered, run_jobs, stored_jobs
 from macmem_env import MacMemError, plugins, storage
 from macmem_env.learning import is_network
 from macmem_env.measuring import KEYS, Options, task
@@ -33,6 +34,7 @@ def suite(
     workers: int | None = None,
     ray: str | None = None,
     overwrite: bool = False,
+    trust: bool = False,
 ) -> SuiteResult:
     """Give policies the full verdict on each of eight fixed tasks.
 
@@ -45,19 +47,21 @@ def suite(
         workers: Local processes, or 0 for one a core. By default all runs in this process.
         ray: The address of a Ray cluster to run on instead.
         overwrite: Whether to write into a folder that holds another result, or something else.
-            Stored jobs that won under an earlier verdict are then judged afresh.
+            Stored jobs whose verdict no longer stands are then judged afresh.
+        trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
     """
     options, own = Options(seed=seed, slots=slots), entries(policies)
     given = [source for name, source in own if name is None and _is_name(source)]
     added = [(None, f"{name}:") for name in (PAPER, *BASELINES * baselines) if name not in given]
     folder = None if out is None else Path(out)
-    resumable = folder and (folder / JOBS).is_dir() and not (folder / "summary.csv").exists()
-    allowed = overwrite or bool(resumable)
-    claim = storage.result_folder(folder, (), allowed) if folder else nullcontext()
+    allowed = overwrite or (folder is not None and SUITE.is_in(folder))
+    claim = storage.result_folder(folder, SUITE, allowed) if folder else nullcontext()
     with task("suite"), claim as held:
         names: Counter[str] = Counter()
         blanks = [Job({"task": key}, "", one, options) for key, one in suite_tasks().items()]
-        plans = [(source, _jobs(name, source, blanks, names)) for name, source in [*added, *own]]
+        plans = [
+            (source, _jobs(name, source, blanks, names, trust)) for name, source in [*added, *own]
+        ]
         tasks = tuple(blank.cell["task"] for blank in blanks)
         jobs = {one[index].key: one[index] for index in range(len(tasks)) for _, one in plans}
 
@@ -66,9 +70,11 @@ def suite(
             return SuiteResult(tasks, tuple(sorted(rows, key=Entry.rank)), seed)
 
         if folder and not overwrite and (earlier := storage.current(folder, "suite.json")).exists():
-            again = storage.strict_json(result_of(stored_jobs(jobs, folder)).to_dict(), indent=2)
-            if again.encode().split() != earlier.read_bytes().split():
+            again = result_of(stored_jobs(jobs, folder)).to_dict()
+            if _figures_in(again) != _figures_in(storage.read_document(earlier, "suite", VERSION)):
                 raise MacMemError(f"{folder} holds another result; --overwrite replaces it")
+        if held:
+            held.mark()
         result = result_of(run_jobs(jobs, folder, workers, ray, overwrite))
         if held:
             with held.replacing() as aside:
@@ -79,16 +85,26 @@ def suite(
     return result
 
 
-def _jobs(name: str | None, source: Any, blanks: list[Job], taken: Counter[str]) -> list[Job]:
+def _figures_in(result: Mapping[str, Any]) -> dict[str, Any]:
+    """What tells one stored result from another, whatever is now said of its verdicts."""
+    return {
+        row["policy"]: [result["seed"], *(task["c_norm"] for task in row["tasks"].values())]
+        for row in result["rows"]
+    }
+
+
+def _jobs(
+    name: str | None, source: Any, blanks: list[Job], taken: Counter[str], trust: bool
+) -> list[Job]:
     """A job for each task. A policy that fits none is a mistake."""
-    jobs = [replace(blank, name=name or "").evaluating(source) for blank in blanks]
+    jobs = [replace(blank, name=name or "").evaluating(source, trust) for blank in blanks]
     policies = [job.policy for job in jobs if job.policy]
     if not policies:
         raise MacMemError(jobs[0].fault)
     title = named(policies[0], name, source).name
     taken[title] += 1
     title += f" ({taken[title]})" * (taken[title] > 1)
-    return [replace(job, name=title).for_seeds([job.options.seed])[0] for job in jobs]
+    return [replace(job, name=title, title=title).for_seeds([job.options.seed])[0] for job in jobs]
 
 
 def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
@@ -114,5 +130,9 @@ def _is_name(source: Any) -> bool:
 
 
 def _not_run(reason: str) -> dict[str, Any]:
-    verdict = {"beats_paper": False, "verdict": f"cannot run: {reason}", "breaks": []}
+    verdict = {
+        "beats_paper": False,
+        "verdict": f"cannot run: {storage.shareable(reason)}",
+        "breaks": [],
+    }
     return dict.fromkeys(KEYS) | {"live": dict.fromkeys(KEYS)} | verdict

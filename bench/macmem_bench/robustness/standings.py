@@ -8,18 +8,19 @@ from macmem_baselines.judging.tasks import SHORT_NAMES, VERSION
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
 from macmem_bench.display.text import number, shortened
-from macmem_bench.sweep.runner import won_earlier
+from macmem_bench.sweep.job_file import WON_EARLIER
 from macmem_env.measuring import Tabular
 from macmem_env.storage import header
 
 _LEGEND = (
-    "Each cell is the live c_norm, with + where the policy wins and - where it jams. The column "
-    "lead is its mean lead over enhanced, in which a jam counts as a c_norm of 0. The column file "
-    "says whether one policy serves all tasks, or each task has its own. "
-    "A * marks a learned policy. The tasks are 3, 10 and 50 users, and then 10 users under "
+    "Each cell is the live c_norm, with + where the policy wins, - where it jams and ? where it "
+    "is unsettled. The column lead is its mean lead over enhanced, in which a jam counts as a "
+    "c_norm of 0. The column file says whether one policy serves all tasks, or each task has its "
+    "own. A * marks a learned policy. The tasks are 3, 10 and 50 users, and then 10 users under "
     "SensingError, PacketLoss, Capture, Churn and TwoCritical. --json gives the reason for a loss."
 )
-_EARLIER = "of these wins are from a verdict that asked for less; --overwrite judges them afresh."
+_EARLIER = "stored wins are from a verdict that asked for less, and do not count; --overwrite "
+_EARLIER += "judges them afresh."
 _SAMENESS = ("rebuilt", "one policy")
 _WIN, _LOSS, _NEITHER = "#b9e4c7", "#f7dedb", "#ececec"
 
@@ -79,7 +80,7 @@ class SuiteResult(Tabular):
     def records(self) -> list[dict[str, Any]]:
         """A row for each policy, with its verdict on each task."""
         return [
-            row.summary() | {task: one["verdict"] for task, one in row.tasks.items()}
+            row.summary() | {task: _with_marks(one) for task, one in row.tasks.items()}
             for row in self.rows
         ]
 
@@ -102,7 +103,8 @@ class SuiteResult(Tabular):
             axes.secondary_yaxis("right").set_yticks(range(len(names)), scores)
             axes.set_xticks(range(len(self.tasks)), [one.removesuffix("-v0") for one in self.tasks])
             axes.set(xlim=(-0.5, len(self.tasks) - 0.5), ylim=(len(names) - 0.5, -0.5))
-            axes.set_xlabel("Live $C_{norm}$ and the verdict against enhanced. * is learned.")
+            marks = "* is learned, and ? is unsettled."
+            axes.set_xlabel(f"Live $C_{{norm}}$ and the verdict against enhanced. {marks}")
             axes.tick_params(length=0, labeltop=True, labelbottom=False)
             axes.spines[:].set_visible(False)
             axes.grid(False)
@@ -122,7 +124,9 @@ class SuiteResult(Tabular):
             for one in row.tasks.values()
             if "method" not in one  # it could not run
         }
-        stale = sum(won_earlier(one) for row in self.rows for one in row.tasks.values())
+        stale = sum(
+            one["verdict"] == WON_EARLIER for row in self.rows for one in row.tasks.values()
+        )
         earlier = [f"{stale} {_EARLIER}"] * bool(stale)
         return "\n\n".join(
             [text_table(titles, lines), *map(paragraph, [*failures, *earlier, _LEGEND])]
@@ -130,12 +134,26 @@ class SuiteResult(Tabular):
 
 
 def _live(row: dict[str, Any]) -> str:
-    return "-" if row["live"]["c_norm"] is None else number(float(row["live"]["c_norm"]), 3)
+    if row["live"]["c_norm"] is None:
+        return "-"
+    return number(float(row["live"]["c_norm"]), 3) + ("?" if _is_unsettled(row) else "")
+
+
+def _is_unsettled(row: dict[str, Any]) -> bool:
+    return bool(row.get("unsettled") or row["live"].get("unsettled"))
+
+
+def _with_marks(row: dict[str, Any]) -> str:
+    """The verdict, and what limits the metrics behind it."""
+    marks = ["unsettled"] if _is_unsettled(row) else []
+    if row.get("censored") or row["live"].get("censored"):
+        marks.append("censored")
+    return f"{row['verdict']} ({', '.join(marks)})" if marks else row["verdict"]
 
 
 def _briefly(row: dict[str, Any]) -> str:
     if row["breaks"]:
         return row["breaks"][0] + f" +{len(row['breaks']) - 1}" * (len(row["breaks"]) > 1)
-    if won_earlier(row):
-        return "won an earlier verdict"
+    if row["verdict"] == WON_EARLIER:
+        return WON_EARLIER
     return "wins" if row["beats_paper"] else shortened(row["verdict"], 20)

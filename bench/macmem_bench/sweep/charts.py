@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from macmem_bench.sweep.entries import Entry
+from macmem_bench.sweep.summary import mark_of
 from macmem_env.storage import strict_json
 
 _PANELS, _SHEETS = 12, 4  # at most so many in a picture, and so many pictures of one kind
@@ -19,13 +20,14 @@ _STEPS = {
 
 @dataclass(frozen=True)
 class Line:
-    """Means, with the ends of their intervals. A `level` one holds at every x."""
+    """Means, with the ends of their intervals and their marks. A `level` one holds at every x."""
 
     name: str
     x: Sequence[Any]
     mean: Sequence[float]
     low: Sequence[float]
     high: Sequence[float]
+    marks: Sequence[str]
     level: bool = False
 
 
@@ -109,7 +111,7 @@ def _line(name: str, x: Sequence[Any], rows: Sequence[Mapping[str, Any]], key: s
     mean, low, high = (
         [row.get(key + end, np.nan) for row in rows] for end in ("", "_low", "_high")
     )
-    return Line(name, x, mean, low, high)
+    return Line(name, x, mean, low, high, [mark_of(row, key) for row in rows])
 
 
 def _sheets(chart: Chart) -> Iterator[Chart]:

@@ -28,6 +28,10 @@ _LABELS = {
     "d_crit": "critical delay, $D_{crit}$ (slots)",
     "jain_short": "Jain's index over one round",
 }
+_MARKS: dict[str, dict[str, Any]] = {
+    "unsettled": {"marker": "o", "markersize": 11, "fillstyle": "none"},
+    "censored (at least)": {"marker": 6, "markersize": 9},  # an arrowhead that points up
+}
 
 
 def styles_for(names: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -46,10 +50,12 @@ def draw(chart: Chart, styles: Mapping[str, dict[str, Any]], kinds: Sequence[str
     with canvas(6.4, height + 0.6 * (not chart.is_numeric)) as figure:
         grid = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
         handles: dict[str, Any] = {}
+        marks: dict[str, Any] = {}
         for axes, (title, lines) in zip(grid, chart.panels.items(), strict=False):
             for place, line in enumerate(lines):
                 shift = 0.5 * ((place + 0.5) / len(lines) - 0.5)
                 handles[line.name] = _plot(axes, chart, line, styles[line.name], shift)
+                marks |= _plot_marks(axes, chart, line, styles[line.name]["color"], shift)
             words = textwrap.fill(shortened(title, 120), 75 // across)
             axes.set_title(words, fontsize=9, parse_math=False)
             _mark_x(axes, chart, across)
@@ -59,6 +65,7 @@ def draw(chart: Chart, styles: Mapping[str, dict[str, Any]], kinds: Sequence[str
         for axes in grid[:count:across]:
             axes.set_ylabel(_LABELS.get(chart.key, chart.key), fontsize=10 if count == 1 else 9)
         named = [(handles[name], shortened(name, 36)) for name in styles if name in handles]
+        named += [(handle, words) for words, handle in marks.items()]
         plain_legend(figure, named, loc="outside lower center", ncols=beside, handlelength=3)
         return [rendered(figure, kind) for kind in kinds]
 
@@ -74,10 +81,27 @@ def _plot(axes: Axes, chart: Chart, line: Line, style: dict[str, Any], shift: fl
     if not chart.ticks:
         axes.fill_between(line.x, low, high, color=style["color"], alpha=0.18, linewidth=0)
         return axes.plot(line.x, mean, markersize=3, markevery=len(mean) // 12 + 1, **style)[0]
-    x = line.x if chart.is_numeric else np.arange(len(line.x)) + shift
+    x = _places(chart, line, shift)
     style = style if chart.is_numeric else style | {"linestyle": ""}
     bars = np.abs([mean - low, high - mean])
     return axes.errorbar(x, mean, bars, markersize=4, capsize=2.5, elinewidth=1, **style)[0]
+
+
+def _plot_marks(axes: Axes, chart: Chart, line: Line, colour: str, shift: float) -> dict[str, Any]:
+    """Ring each unsettled point, and show what was seen of a censored one. Returns what the legend
+    needs for the kinds that occur."""
+    handles = {}
+    for (words, look), heights in zip(_MARKS.items(), (line.mean, line.low), strict=True):
+        chosen = np.array([bool(mark) and words.startswith(mark) for mark in line.marks])
+        if chosen.any():
+            x, y = _places(chart, line, shift)[chosen], np.array(heights)[chosen]
+            axes.plot(x, y, color=colour, linestyle="", **look)
+            handles[words] = axes.plot([], [], color="black", linestyle="", **look)[0]
+    return handles
+
+
+def _places(chart: Chart, line: Line, shift: float) -> Any:
+    return np.array(line.x) if chart.is_numeric else np.arange(len(line.x)) + shift
 
 
 def _mark_x(axes: Axes, chart: Chart, across: int) -> None:
@@ -104,7 +128,8 @@ def _mark_x(axes: Axes, chart: Chart, across: int) -> None:
 
 
 def _mark_y(axes: Axes, chart: Chart) -> None:
-    means = np.concatenate([line.mean for lines in chart.panels.values() for line in lines])
+    lines = [line for panel in chart.panels.values() for line in panel]
+    means = np.concatenate([np.where(np.isinf(line.mean), line.low, line.mean) for line in lines])
     if _is_wide(means := means[np.isfinite(means)]) and means.max() > 1:
         axes.set_yscale("log")
         axes.set_ylim(means.min() / 1.5, means.max() * 1.5)

@@ -44,7 +44,7 @@ class Entry:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        intervals = [own.get("bench", {}).get("ci95", {}) for own in self.outcomes.values()]
+        intervals = [_intervals_of(own.get("bench", {})) for own in self.outcomes.values()]
         return summarise(self.results, self.keys, intervals)
 
     @cached_property
@@ -63,7 +63,7 @@ def gather(jobs: Iterable[Job], stored: Mapping[str, Outcome]) -> list[Entry]:
     entries: dict[str, Entry] = {}
     for job in jobs:
         if job.key in stored:
-            blank = Entry(job.cell, job.name, job.kind, job.scenario.n_users, {})
+            blank = Entry(job.cell, job.title, job.kind, job.scenario.n_users, {})
             entry = entries.setdefault(strict_json(blank.label), blank)
             entry.outcomes[job.seed] = {"file": job.key} | stored[job.key]
     return list(entries.values())
@@ -75,6 +75,11 @@ def headline_keys(entries: Sequence[Entry]) -> list[str]:
     usual = [key.replace(" ", "_") for key in HEADLINES]
     added = [key for key in found if key not in (*usual, *KEYS, *CONDUCT_MEANINGS)]
     return [key for key in usual if key in found] + added
+
+
+def _intervals_of(bench: Mapping[str, Any]) -> dict[str, Any]:
+    live = bench.get("live", {}).get("ci95", {})
+    return bench.get("ci95", {}) | {f"live_{key}": ends for key, ends in live.items()}
 
 
 def _as_numbers(figures: Mapping[str, Any]) -> dict[str, Any]:

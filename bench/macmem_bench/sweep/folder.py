@@ -1,58 +1,39 @@
-"""Which files of a sweep's folder are the sweep's own.
+"""The folders of a sweep and of the suite, which keep their jobs in the same way."""
 
-A rerun needs no `--overwrite`, and the names of the pictures follow the grid. So a sweep lists what
-it writes beside its two tables, and replaces or removes nothing else.
-"""
-
-import glob
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from macmem_env import MacMemError
-from macmem_env.storage import ResultFolder, header, read_document, write_json
+from macmem_env.storage import ResultKind, has_column, peek
 
-VERSION = 1
+JOBS = "jobs"
 RESULTS, SUMMARY = TABLES = "results.csv", "summary.csv"
-_LIST = "sweep-files.json"
+_SUITE_FILES = [f"suite.{kind}" for kind in ("json", "csv", "png", "svg", "pdf")]
 
 
-class SweepFolder:
-    """Make it while the folder is held, and before the work, since a damaged list is refused."""
-
-    def __init__(self, path: Path) -> None:
-        self._path, self._earlier = path, _listed_in(path / _LIST)
-
-    @contextmanager
-    def replacing(self) -> Iterator[Path]:
-        """As `ResultFolder.replacing`."""
-        owned = [*TABLES, *map(glob.escape, self._earlier)]
-        with ResultFolder(self._path, owned).replacing() as aside:
-            yield aside
-            files = sorted({file.name for file in aside.iterdir()} - set(TABLES))
-            write_json(aside / _LIST, header("sweep-files", VERSION) | {"files": files})
-
-    def free_name(self, wanted: str) -> str:
-        """The name, or one with `.new` in it if a file of the user's has that."""
-        path = self._path / wanted
-        while path.exists() and path.name not in self._earlier:
-            path = path.with_stem(f"{path.stem}.new")
-        if path.name != wanted:
-            text = f"{self._path / wanted} is not from this sweep, so the new one is {path.name}"
-            warnings.warn(text, RuntimeWarning, stacklevel=1)
-        return path.name
+def _unlisted_of_a_sweep(folder: Path) -> list[str] | None:
+    tables = [name for name in TABLES if _is_a_table(folder / name)]
+    has_work = _has_jobs(folder) or peek(folder / "sweep-files.json", "sweep-files")
+    return tables if has_work and not _has_a_suite(folder) else None
 
 
-def _listed_in(path: Path) -> list[str]:
-    names = read_document(path, "sweep-files", VERSION).get("files") if path.exists() else []
-    if not isinstance(names, list) or not all(map(_is_drawn, names)):
-        raise MacMemError(f"{path}: it is no list of a sweep's files; delete it, and those files")
-    return names
+def _unlisted_of_a_suite(folder: Path) -> list[str] | None:
+    if peek(folder / "suite.json", "suite"):
+        return _SUITE_FILES
+    has_a_sweep = (folder / SUMMARY).exists() or (folder / SWEEP.list_name).exists()
+    return [] if _has_jobs(folder) and not has_a_sweep else None
 
 
-def _is_drawn(name: object) -> bool:
-    """Whether a sweep could have written a file of this name."""
-    if not isinstance(name, str):
-        return False
-    return Path(name).name == name and Path(name).suffix in (".html", ".svg", ".pdf", ".csv")
+def _has_jobs(folder: Path) -> bool:
+    return any(peek(path, "sweep-job") for path in (folder / JOBS).glob("*.json"))
+
+
+def _has_a_suite(folder: Path) -> bool:
+    return (folder / "suite.json").exists() or (folder / SUITE.list_name).exists()
+
+
+def _is_a_table(path: Path) -> bool:
+    """That of a sweep in which every job failed is empty."""
+    return has_column(path, "beats_paper") or (path.is_file() and not path.read_bytes().strip())
+
+
+SWEEP = ResultKind("sweep", TABLES, _unlisted_of_a_sweep)
+SUITE = ResultKind("suite", _SUITE_FILES, _unlisted_of_a_suite)

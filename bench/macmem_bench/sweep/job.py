@@ -3,6 +3,7 @@
 import hashlib
 import pickle
 import secrets
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -10,12 +11,14 @@ from typing import Any, Literal
 
 from macmem_env import MacMemError, Policy, Protocol, Scenario, load_policy
 from macmem_env.measuring import Options
-from macmem_env.plugins import is_protocol, policy_named
+from macmem_env.plugins import has_unbounded_memory, is_protocol, policy_named
 from macmem_env.settings import ROLES
-from macmem_env.storage import fingerprint, strict_json
+from macmem_env.storage import fingerprint, shareable, strict_json
 
 _DIGITS = 6  # of a table in a key, since an optimised parameter differs between machines
 _ALWAYS = {name for name, role in ROLES.items() if role.always_in_key}
+_PLAIN = "features", False  # which earlier releases left out of a key, as their default
+_SHORT_QUEUE, _SHORT_TRACE = 10, 1000  # packets, and slots
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Job:
     """All that a worker needs, so that it reads no file of the driver's."""
 
     cell: dict[str, Any]  # the grid's values
-    name: str
+    name: str  # as the user gave it
     scenario: Scenario
     options: Options
     kind: Literal["evaluate", "learn", "train", "synthesize"] = "evaluate"
@@ -33,52 +36,87 @@ class Job:
     custom: tuple[Any, ...] = ()  # what is part of the work, and is not known by its name
     seed: int = 0
     key: str = ""  # changes with whatever could change the result
-    former_key: str = ""  # under which an earlier release stored the same work
+    former_keys: tuple[str, ...] = ()  # under which earlier releases stored the same work
+    title: str = ""  # its name in results
 
-    def among_groups(self) -> "Job":
+    def among_groups(self, trust: bool = False) -> "Job":
         """The job with the policies of its scenario's groups loaded."""
         groups, scenario = self.scenario.groups, self.scenario
-        loaded = [group.replace(policy=load_policy(group.policy, scenario)) for group in groups]
+        loaded = [
+            group.replace(policy=load_policy(group.policy, scenario, trust=trust))
+            for group in groups
+        ]
         custom = (loaded[i].policy for i, given in enumerate(groups) if not _ours(given.policy))
         return replace(self, scenario=scenario.replace(groups=loaded), custom=tuple(custom))
 
-    def evaluating(self, source: Any) -> "Job":
+    def evaluating(self, source: Any, trust: bool = False) -> "Job":
         """The job that evaluates a policy, under the job's name or else under its own."""
         try:
-            policy = load_policy(source, self.scenario)
+            policy = load_policy(source, self.scenario, trust=trust)
         except MacMemError as error:
             return replace(self, fault=str(error))
-        known = _ours(source) and self.name in ("", source, policy.name)
+        known = _ours(source) and self.name in ("", source, source.removesuffix(":"), policy.name)
         return replace(self, policy=policy, custom=(*self.custom, *[policy] * (not known)))
 
     def for_seeds(self, seeds: Sequence[int]) -> list["Job"]:
         """A job for each seed, with its key. Without custom parts, that is the first release's."""
         scenario, options, custom = self.scenario, self.options, list(self.custom)
-        record, changed = scenario.record(), scenario.changes()
-        fields = {k: v for k, v in record.items() if k in changed or k in _ALWAYS}
+        named_fields = scenario.changes().keys() | _ALWAYS
+        settings = {key: value for key, value in self.settings.items() if (key, value) != _PLAIN}
         tables = tables_of([self.policy, *(group.policy for group in scenario.groups)])
         custom += [parts] if (parts := scenario.functions()) else []
         if scenario.round_slots and scenario.most_critical > 1:
             custom.append("whole rounds")  # which earlier releases ended with a single message
+        if scenario.durations and scenario.n_channels > 1:
+            custom.append("time on each channel")  # which earlier releases pooled
         # Work that cannot be told from other work gets a name that no other run has.
         digest = [fingerprint(custom) or secrets.token_hex()] if custom else []
 
-        def keys(extra: list[str]) -> list[str]:
+        def keys(record: dict[str, Any], extra: list[str]) -> list[str]:
+            fields = {key: value for key, value in record.items() if key in named_fields}
             before = strict_json([fields, self.name])[:-1]
-            work = strict_json([self.kind, self.settings, options.method, options.slots])
+            work = strict_json([self.kind, settings, options.method, options.slots])
             parts = ", ".join([*map(_text_of, tables), *map(strict_json, extra)])
             after = f"{work[:-1]}, [{parts}]]"
             texts = (f"{before}, {seed}, {after[1:]}" for seed in seeds)
             return [hashlib.sha256(text.encode()).hexdigest()[:20] for text in texts]
 
-        own = keys(digest)
-        former = keys([]) if custom and all(map(_known_by_tables, custom)) else own
-        named = zip(seeds, own, former, strict=True)
-        return [replace(self, seed=seed, key=key, former_key=old) for seed, key, old in named]
+        record, with_paths = scenario.record(), scenario.record_with(str)
+        columns = [keys(record, digest)]
+        if with_paths != record:
+            columns.append(keys(with_paths, digest))
+        if custom and all(map(_known_by_tables, custom)):
+            columns.append(keys(with_paths, []))
+        return [
+            replace(self, seed=seed, key=key, former_keys=tuple(former))
+            for seed, key, *former in zip(seeds, *columns, strict=True)
+        ]
+
+    def settles_slowly(self) -> bool:
+        """Whether releases that warmed up briefly, and played a part of a trace, may have got its
+        metrics wrong."""
+        scenario = self.scenario
+        if self.kind == "learn" or self.settings.get("algorithm") == "recurrent":
+            return True
+        if self.policy and has_unbounded_memory(self.policy, scenario):
+            return True
+        long_queues = scenario.arrival_rate is not None and scenario.queue_size > _SHORT_QUEUE
+        trace = scenario.occupancy.taken_rows() if scenario.occupancy else ()
+        return long_queues or len(trace) > _SHORT_TRACE
 
     def __str__(self) -> str:
         values = {**self.cell, "seed": self.seed}
-        return " ".join([self.name, *(f"{key}={value}" for key, value in values.items())])
+        return " ".join([self.title, *(f"{key}={value}" for key, value in values.items())])
+
+
+def titles_of(names: Sequence[str]) -> list[str]:
+    """Without absolute paths, and numbered where that leaves namesakes."""
+    seen: Counter[str] = Counter()
+    titles = []
+    for name in map(shareable, names):
+        seen[name] += 1
+        titles.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return titles
 
 
 def tables_of(policies: Sequence[Any]) -> list[Any]:

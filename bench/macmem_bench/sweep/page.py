@@ -12,6 +12,7 @@ from macmem_bench.ranking.rows import COLUMNS
 from macmem_bench.sweep.charts import Chart, as_text, curve_charts, grid_charts
 from macmem_bench.sweep.drawing import draw, styles_for
 from macmem_bench.sweep.entries import Entry, headline_keys
+from macmem_bench.sweep.summary import mark_of
 from macmem_env.measuring import task
 
 PAGE = "index.html"
@@ -57,7 +58,13 @@ def write_page(entries: Sequence[Entry], write: Write, **origin: Any) -> str:
 def _gaps(chart: Chart) -> list[str]:
     """The policies of which a chart cannot show every point."""
     lines = (line for panel in chart.panels.values() for line in panel)
-    return list({line.name: None for line in lines if not all(map(math.isfinite, line.mean))})
+    gaps = (
+        line.name
+        for line in lines
+        for mean, mark in zip(line.mean, line.marks, strict=True)
+        if not math.isfinite(mean) and mark != "censored"
+    )
+    return list(dict.fromkeys(gaps))
 
 
 def _row(entry: Entry, keys: Sequence[str]) -> Mapping[str, Any]:
@@ -65,6 +72,8 @@ def _row(entry: Entry, keys: Sequence[str]) -> Mapping[str, Any]:
 
     def cell(key: str) -> tuple[str, str]:
         mean, low, high = (summary.get(key + end, math.nan) for end in ("", "_low", "_high"))
+        if mark := mark_of(summary, key):
+            return f">{number(low, 3)}" if mark == "censored" else f"{number(mean, 3)}?", mark
         return number(mean, 3), f"{number(low, 3)} to {number(high, 3)}" * (high - low > 1e-9)
 
     first = entry.results[0]
@@ -78,6 +87,7 @@ def _row(entry: Entry, keys: Sequence[str]) -> Mapping[str, Any]:
         if first.get("learned")
         else "centralised" * bool(first.get("centralised")),
         "figures": list(map(cell, keys)),
+        "marked": any(mark_of(summary, key) for key in keys),
         "wins": "not judged" if wins is None else f"{wins} of {summary['seeds']} seeds",
         "verdicts": list({str(row.get("verdict")): None for row in entry.results}),
     }

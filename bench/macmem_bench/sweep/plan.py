@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.search.synthesis import SynthesisSettings
 from macmem_agents.settings import TrainingSettings
-from macmem_bench.sweep.job import Job
+from macmem_bench.sweep.job import Job, titles_of
 from macmem_env import MacMemError, plugins
 from macmem_env.measuring import Options, task
 from macmem_env.settings import Model, OneOrMore, Seed, naming, scenario_from_data, unknown
@@ -40,7 +40,7 @@ class _SweepFile(Model):
         return self
 
 
-def plan(path: Path) -> list[Job]:
+def plan(path: Path, trust: bool = False) -> list[Job]:
     """Read and check a sweep file. A policy that cannot be made fails its own jobs only."""
     document = read_document(path, "sweep", VERSION)
     with naming(path), task("planning") as report:
@@ -55,19 +55,27 @@ def plan(path: Path) -> list[Job]:
         count = math.prod(map(len, grid.values())) * len(entrants) * len(file.seeds)
         if count > MAX_JOBS:
             raise MacMemError(f"grid: it makes more than the limit of {MAX_JOBS:,} jobs")
+        sources = {spec: _located(spec, path.parent) for spec in file.policies}
+        titles = dict(zip(names, titles_of(names), strict=True))
+        recorded = None if base or grid else plugins.scenario_for(sources.values(), None)
         jobs: list[Job] = []
         for values in itertools.product(*grid.values()):
             cell = dict(zip(grid, values, strict=True))
-            blank = Job(cell, "", scenario_from_data(base | cell, path.parent), options)
-            blank = blank.among_groups()
+            scenario = recorded or scenario_from_data(base | cell, path.parent)
+            blank = Job(cell, "", scenario, options)
+            blank = blank.among_groups(trust)
             record = blank.scenario.record()
             cell = {key: record.get(key, value) for key, value in cell.items()}
             for name, kind, settings in entrants:
                 fewest, most = settings.get("users") or (1, math.inf)
                 if not fewest <= blank.scenario.n_users <= most:
                     raise MacMemError(f"{name}: its users leave out n_users = {record['n_users']}")
-                job = replace(blank, cell=cell, name=name, kind=kind, settings=settings)
-                job = job.evaluating(_located(name, path.parent)) if kind == "evaluate" else job
+                job = replace(blank, cell=cell, name=name, title=titles[name], kind=kind)
+                if kind == "evaluate":
+                    job = job.evaluating(sources[name], trust)
+                else:
+                    chosen = _TRAINERS[kind](**settings).for_scenarios(scenario)
+                    job = replace(job, settings=chosen.model_dump(exclude_defaults=True))
                 jobs += job.for_seeds(file.seeds)
             report(len(jobs) / count, f"{len(jobs):,} jobs")
         return jobs
@@ -88,6 +96,7 @@ def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
 
 
 def _located(spec: str, folder: Path) -> str | Path:
-    if entry := plugins.policy_named(spec, folder):
-        return f"{entry.name}:" if entry.gives_way and ":" not in spec else spec
-    return folder / spec if (folder / spec).exists() else spec
+    """In a form that means the same from any folder."""
+    if path := plugins.policy_path(spec, folder):
+        return path
+    return spec if ":" in spec else f"{spec}:"

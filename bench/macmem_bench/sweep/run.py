@@ -7,12 +7,12 @@ from pathlib import Path
 
 from macmem_bench.sweep.charts import as_text
 from macmem_bench.sweep.entries import Entry, Rows, gather
-from macmem_bench.sweep.folder import RESULTS, SUMMARY, TABLES, SweepFolder
+from macmem_bench.sweep.folder import RESULTS, SUMMARY, SWEEP, TABLES
 from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.page import write_page
 from macmem_bench.sweep.plan import plan
-from macmem_bench.sweep.runner import JOBS, run_jobs
-from macmem_env.storage import result_folder, write_bytes, write_csv
+from macmem_bench.sweep.runner import run_jobs
+from macmem_env.storage import result_folder, shareable, write_bytes, write_csv
 
 
 @dataclass(frozen=True)
@@ -27,28 +27,29 @@ class SweepOutcome:
 
 
 def run_sweep(
-    file: Path, out: Path, workers: int | None = None, ray: str | None = None
+    file: Path, out: Path, workers: int | None = None, ray: str | None = None, trust: bool = False
 ) -> SweepOutcome:
     """Run the jobs that have no file in `out/jobs`, then write the tables and pictures afresh."""
-    planned = plan(file)
+    planned = plan(file, trust)
     jobs = {job.key: job for job in planned}  # two cells of a grid can be the same work
-    resumable = (out / JOBS).is_dir() and not (out / "suite.json").exists()
-    with result_folder(out, TABLES, resumable, "an empty folder"):
-        folder = SweepFolder(out)
+    with result_folder(out, SWEEP, SWEEP.is_in(out), "an empty folder") as folder:
+        folder.mark()
         found = run_jobs(jobs, out, workers or 0, ray)
         failed = {str(jobs[key]): found.errors[key] for key in jobs if key in found.errors}
         entries = gather(planned, found.outcomes)
+        own = folder.own_files()
         with folder.replacing() as aside:
 
             def write(wanted: str, content: bytes) -> str:
-                write_bytes(aside / (name := folder.free_name(wanted)), content)
+                name = folder.free_name(wanted, own)  # now, since the page links to it
+                write_bytes(aside / name, content)
                 return name
 
             for name, rows in _tables(entries).items():
-                write_csv(aside / (name if name in TABLES else folder.free_name(name)), rows)
-            command = shlex.join(["macmem", "sweep", str(file), "--out", str(out)])
+                write_csv(aside / name, rows)
+            command = shlex.join(shareable(["macmem", "sweep", str(file), "--out", str(out)]))
             origin = {"title": file.name, "command": command, "fixed": _fixed_fields(planned)}
-            page = write_page(entries, write, failed=failed, **origin)
+            page = write_page(entries, write, failed=shareable(failed), **origin)
     unjudged = sum(one["row"]["beats_paper"] is None for one in found.outcomes.values())
     ran, tables = len(found.outcomes) - found.reused, (str(out / RESULTS), str(out / SUMMARY))
     return SweepOutcome(ran, found.reused, failed, *tables, unjudged, str(out / page))

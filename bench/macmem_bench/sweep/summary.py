@@ -1,13 +1,15 @@
 """Means over seeds, with Student's t intervals, which stay honest for few seeds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-COUNTS = ("steps", "judged_users")  # the columns of a curve that are no figures
+from macmem_baselines.judging.checks import CONDUCT
+
+COUNTS = ("steps", "judged_users", "unsettled")  # the columns of a curve that are no figures
 _SHORT = ("jain", "d_max")  # every finite run falls short of these, however many seeds there are
 
 
@@ -19,7 +21,7 @@ def summarise(
     verdicts = [row["beats_paper"] for row in rows if row["beats_paper"] is not None]
     wins = sum(verdicts) if verdicts else None
     summary: dict[str, Any] = {"seeds": len(rows), "beats_paper": wins}
-    for column in ("beats_paper_v1", "beats_paper_v2"):
+    for column in ("beats_paper_v1", "beats_paper_v2", "beats_paper_v3"):
         if older := [row[column] for row in rows if column in row]:
             summary[column] = sum(older)
     for key in keys:
@@ -27,7 +29,34 @@ def summarise(
         highs = [float(one[key][1] or "nan") for one in intervals if key in one.keys() & _SHORT]
         high = float(np.max([mean + margin, np.mean(highs or mean)]))
         summary |= {key: mean, f"{key}_low": mean - margin, f"{key}_high": high}
+    summary |= _marks_of(rows)
+    for key in keys:
+        if mark_of(summary, key) == "unsettled":  # seeds agree on how far they got, and no more
+            summary[f"{key}_low"] = summary[f"{key}_high"] = math.nan
+        elif mark_of(summary, key) == "censored":
+            seen = [float(one[key][0] or 0) for one in intervals if key in one]
+            summary |= {f"{key}_low": float(np.mean(seen or 0)), f"{key}_high": math.inf}
     return summary
+
+
+def mark_of(row: Mapping[str, Any], key: str) -> str:
+    """`censored` or `unsettled` if a figure of a summary, or of a point of a curve, is that."""
+    if key in CONDUCT:  # which are about a fixed time after a start or a disturbance
+        return ""
+    prefix = "live_" if key.startswith("live_") else ""
+    if key.removeprefix(prefix) in row.get(f"{prefix}censored", "").split():
+        return "censored"
+    return "unsettled" if row.get(f"{prefix}unsettled") and key != "c_cold" else ""
+
+
+def _marks_of(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """A mean has every mark that one of its seeds has."""
+    marks: dict[str, Any] = {}
+    for prefix in ("", "live_"):
+        censored = {key for row in rows for key in row[f"{prefix}censored"].split()}
+        marks[f"{prefix}unsettled"] = any(row[f"{prefix}unsettled"] for row in rows)
+        marks[f"{prefix}censored"] = " ".join(sorted(censored))
+    return marks
 
 
 def summarise_curves(curves: Sequence[Sequence[dict[str, Any]]]) -> list[dict[str, Any]]:
@@ -45,7 +74,8 @@ def summarise_curves(curves: Sequence[Sequence[dict[str, Any]]]) -> list[dict[st
         for row, values in zip(rows, np.transpose(lines), strict=True):
             mean, margin = mean_and_margin(values)
             row |= {key: mean, f"{key}_low": mean - margin, f"{key}_high": mean + margin}
-    return rows
+    unsettled = {row["steps"] for curve in curves for row in curve if row.get("unsettled")}
+    return [row | {"unsettled": row["steps"] in unsettled} for row in rows]
 
 
 def mean_and_margin(values: Any) -> tuple[float, float]:

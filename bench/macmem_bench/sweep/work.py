@@ -53,14 +53,15 @@ def _run(job: Job) -> Outcome:
         policy, extra = result.policy, {"inside_limits": result.inside_limits}
         outcome["curve"] = _curve_of(result, job.scenario)
         if is_protocol(policy):
-            outcome["protocol"] = as_document(policy.replace(name=job.name))
+            outcome["protocol"] = as_document(policy.replace(name=job.title))
         elif is_network(policy):
-            outcome["network"] = b64encode(as_bytes(policy.replace(name=job.name))).decode()
+            outcome["network"] = b64encode(as_bytes(policy.replace(name=job.title))).decode()
     card = Scorecard.of(job.scenario)
     score = card.score(policy, job.options.replace(seed=job.seed))
-    bench = Row.of(policy, score).to_dict()
+    ranked = Row.of(policy, score)
+    bench = ranked.to_dict()
     shown = ("method", "learned", "centralised", "beats_paper", "verdict")
-    row = {key: bench[key] for key in shown} | extra
+    row = {key: bench[key] for key in shown} | extra | ranked.marks()
     figures = score.metrics.figures() | {"live_c_norm": score.live.c_norm} | bench["conduct"]
     served = 0.0 if math.isnan(score.live.c_norm) else score.live.c_norm  # if jammed for good
     lead = served - card.live.c_norm if card.reference else None
@@ -77,7 +78,7 @@ def _curve_of(result: Result, scenario: Scenario) -> list[dict[str, Any]]:
         return bool(differs), abs(math.log(tasks[place].n_users / scenario.n_users))
 
     place = min(range(len(tasks)), key=distance)
-    columns = {key: f"{key}/{place + 1}" if place else key for key in result.metrics.figures()}
+    columns = {key: f"{key}/{place + 1}" if place else key for key in result.metrics.on_a_curve()}
     return [
         {"steps": row["steps"], "judged_users": tasks[place].n_users}
         | {key: row[column] for key, column in columns.items() if column in row}

@@ -1,6 +1,8 @@
 """Network files: safetensors, read without pickle or torch."""
 
+import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,17 +11,17 @@ import safetensors.numpy
 from pydantic import Field
 
 from macmem_env.errors import MacMemError, naming
-from macmem_env.files.folders import require_unused
 from macmem_env.files.limits import MAX_FILE_BYTES
+from macmem_env.files.ownership import require_unused
 from macmem_env.files.reading import PathLike, header, read_bytes, without_header
 from macmem_env.files.syntax import parse
 from macmem_env.files.validation import Model, Number
 from macmem_env.files.writing import strict_json, write_bytes
 from macmem_env.policies.neural.model import NeuralNetwork, is_network
 from macmem_env.policies.neural.reading import Reading
+from macmem_env.symbols import Array
 
-VERSION = 2  # which adds hops; a network without them is written as version 1
-SUFFIX = ".safetensors"
+VERSION = 3  # 2 adds hops, and 3 the digest of the tensors
 _KEY = "macmem"  # of the metadata. It has one, since their order in a file is left to chance
 _LENGTH_BYTES = 8
 
@@ -31,6 +33,10 @@ class _Details(Model):
     provenance: dict[str, Any] = {}
 
 
+def is_network_file(path: Path) -> bool:
+    return path.suffix.lower() == ".safetensors" and not path.is_dir()
+
+
 def load_network(path: PathLike) -> NeuralNetwork:
     """Read and validate a network file. Reading it runs no code."""
     with naming(path):
@@ -38,7 +44,10 @@ def load_network(path: PathLike) -> NeuralNetwork:
         if _KEY not in metadata:
             raise MacMemError(f"it is no macmem network: its metadata has no {_KEY!r}")
         document = parse(metadata[_KEY].encode(errors="replace"), ".json")
-        details = _Details(**without_header(document, "network", VERSION))
+        fields = without_header(document, "network", VERSION)
+        if fields.pop("digest", None) not in (None, _digest(tensors)):
+            raise MacMemError("it is damaged: its tensors do not match their digest")
+        details = _Details(**fields)
         named = details.replace(name=details.name or Path(path).stem[:200])
         return NeuralNetwork(tensors, **dict(named))
 
@@ -54,12 +63,17 @@ def as_bytes(network: NeuralNetwork) -> bytes:
     if not is_network(network):
         raise MacMemError(f"{network.name} does more than its weights say, so no file can hold it")
     details = {name: getattr(network, name) for name in _Details.model_fields}
-    version, unknown = (VERSION, None) if network.reading.hops else (1, {"reading": {"hops"}})
-    document = header("network", version) | _Details(**details).model_dump(exclude=unknown)
+    document = header("network", VERSION) | _Details(**details).model_dump()
+    document["digest"] = _digest(network.tensors)
     content = safetensors.numpy.save(network.tensors, {_KEY: strict_json(document)})
     if len(content) > MAX_FILE_BYTES:
         raise MacMemError(f"{network.name}: its file would be over {MAX_FILE_BYTES // 2**20} MiB")
     return content
+
+
+def _digest(tensors: Mapping[str, Array]) -> str:
+    numbers = b"".join(tensors[name].astype("<f4").tobytes() for name in sorted(tensors))
+    return hashlib.sha256(numbers).hexdigest()
 
 
 def _unpacked(content: bytes) -> tuple[dict[str, Any], dict[str, str]]:

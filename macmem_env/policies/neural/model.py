@@ -89,10 +89,10 @@ class NeuralNetwork(StorablePolicy):
         other._fields = self._fields
         return other
 
-    def fitted_to(self, scenario: Scenario) -> Self:
+    def fitted_to(self, scenario: Scenario, trust: bool = False) -> Self:
         """A copy that knows the scenario's observation function, if it reads one."""
         other = copy.copy(self)
-        other._fields = self.reading.fields_in(scenario)
+        other._fields = self.reading.fields_in(scenario, trust)
         return other
 
     def for_channels(self, n_channels: int) -> Self:

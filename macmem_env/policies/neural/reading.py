@@ -1,6 +1,5 @@
 """What a neural network reads of a user's row."""
 
-import warnings
 from functools import cache
 from typing import Annotated, Any, Self
 
@@ -12,6 +11,7 @@ from macmem_env.channel.components import input_space_of
 from macmem_env.errors import MacMemError
 from macmem_env.files.fingerprint import fingerprint
 from macmem_env.files.validation import Count, Model, Number
+from macmem_env.policies.likeness import require_same_function
 from macmem_env.policies.neural.forward import Inputs
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import HEARD, LAST_TYPE_COLUMN, MAX_LEVELS, Array, Feedback
@@ -96,7 +96,7 @@ class Reading(Model):
     def n_results(self) -> int:
         return 1 + self.hops
 
-    def fields_in(self, scenario: Scenario) -> dict[str, Any]:
+    def fields_in(self, scenario: Scenario, trust: bool = False) -> dict[str, Any]:
         """Those that give its rows. A custom function must come with the scenario."""
         fields: dict[str, Any] = {"observe_queue": True} if self.queue else {}
         if self.custom is None:
@@ -104,9 +104,8 @@ class Reading(Model):
         function, rows = scenario.observation, self.custom.model_dump(exclude={"digest"})
         if not callable(function):
             raise MacMemError("it reads a custom observation: give the scenario that it learned in")
-        if self.custom.digest not in (None, fingerprint(function)):
-            text = "observation: the function, or a value that it uses, has changed since training"
-            warnings.warn(text, RuntimeWarning, stacklevel=1)
+        if not trust:
+            require_same_function(self.custom.digest, function)
         fields = {"observation": function, "observe_queue": self.queue, **rows}
         given = Reading.of(scenario.replace(**fields))
         if (given.bounds, given.one_hot) != (self.bounds, self.one_hot):

@@ -1,0 +1,89 @@
+"""The scenario in which policies are judged: the one that is named, or else their own."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from macmem_env.errors import MacMemError, naming
+from macmem_env.files.invisible import bare
+from macmem_env.files.reading import normalise_keys
+from macmem_env.files.validation import is_sequence
+from macmem_env.policies.base import PolicyList
+from macmem_env.policies.neural.file import is_network_file, load_network
+from macmem_env.policies.protocol_file import load_protocol
+from macmem_env.policies.resolve import imported
+from macmem_env.scenarios import registry
+from macmem_env.scenarios.loading import ScenarioLike, load_scenario, scenario_from_record
+from macmem_env.scenarios.model import Scenario, fields_with_only
+from macmem_env.scenarios.roles import AGENT
+from macmem_env.scenarios.sources import policy_path
+
+
+def scenario_for(sources: Iterable[Any], scenario: ScenarioLike, **changes: Any) -> Scenario:
+    """The given scenario or, if that is None, the one that the saved policies record.
+
+    Args:
+        sources: Policies, in any form that `load_policy` takes.
+        scenario: Anything that `load_scenario` takes.
+        **changes: Fields that replace those of the result.
+    """
+    if scenario is not None:
+        return load_scenario(scenario, **changes)
+    usual = load_scenario(**changes)
+    recorded = [found for source in sources for found in recorded_scenarios(source, **changes)]
+    if not recorded:
+        return usual
+    shared = [one for one in (usual, *recorded[0]) if all(one in own for own in recorded)]
+    if not shared:
+        raise MacMemError("these policies were made for different scenarios; name one for them all")
+    return shared[0]
+
+
+def recorded_scenarios(source: Any, **changes: Any) -> Iterator[list[Scenario]]:
+    """For each saved policy in a source, the scenarios that it was made for.
+
+    Observations and rewards are left at their defaults. A policy asks for its own inputs, and
+    others beside it expect plain ones.
+    """
+    if isinstance(source, PolicyList):
+        source = source.members
+    if is_sequence(source) and not callable(source):
+        for member in source:
+            yield from recorded_scenarios(member, **changes)
+        return
+    provenance, folder = origin_of(source)
+    if not isinstance(provenance.get("scenario"), Mapping):
+        return
+    scenarios = []
+    for entry in (provenance, *provenance.get("others", ())):
+        fields = normalise_keys(entry["scenario"])
+        network = {key: fields[key] for key in fields if key not in fields_with_only(AGENT)}
+        with naming(_name_of(source)):
+            scenarios.append(scenario_from_record(network | changes, folder))
+    yield scenarios
+
+
+def origin_of(source: Any) -> tuple[Mapping[str, Any], Path]:
+    """A policy's provenance, and the folder from which the paths in that lead."""
+    if path := policy_path(source):
+        if not path.exists():
+            return {}, path
+        source = path
+    elif isinstance(source, str):  # a registered policy is made for whichever scenario it is given
+        code = imported(bare(source))
+        return ({}, Path()) if code is None else origin_of(code)
+    registry.load_plugins()
+    for adapter in registry.adapters:
+        if (origin := adapter.origin(source)) is not None:
+            return origin
+    if path:
+        saved = load_network(path) if is_network_file(path) else load_protocol(path)
+        return saved.provenance, path.parent
+    return getattr(source, "provenance", {}), Path()
+
+
+def _name_of(source: Any) -> str:
+    if isinstance(source, str | os.PathLike):
+        return str(source)
+    return getattr(source, "name", type(source).__name__)
