@@ -21,5 +21,5 @@ FADING = register_variant("Fading-v0", n_users=3, channel=Fading)
 
 if __name__ == "__main__":
     check_variant(FADING)
-    result = train(FADING, features=True, steps=1_000_000)
+    result = train(FADING, steps=1_000_000)
     print(compare([result.policy, "adaptive"], FADING, baselines=False))

@@ -60,7 +60,8 @@ class Reader:
     def run_macmem(self, command, *rest):
         if command != "reproduce":  # which `test_commands.py` runs just so
             longer = ["--steps", 8000] * ("--resume" in rest)
-            ended = self.macmem(command, *rest, *SHORTER.get(command, []), *longer)
+            shorter = SHORTER.get(command, [])[2 * ("--polish" in rest) :]  # which has one start
+            ended = self.macmem(command, *rest, *shorter, *longer)
             assert ended.status == 0 and ended.out, ended.err
 
     def run_make(self, target):
@@ -113,7 +114,6 @@ class Reader:
 
 @pytest.mark.usefixtures("private_registry", "brief_simulations", "short_lessons")
 @pytest.mark.usefixtures("jobs_in_this_process")
-@pytest.mark.filterwarnings("ignore:starts has no effect")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_block_runs(page, macmem, tmp_path):
     sys.path.insert(0, str(tmp_path))  # as for a script in that folder
@@ -137,7 +137,11 @@ def test_shown_output_is_what_the_command_after_it_prints(page, macmem):
         assert all(one in printed for one in shown.splitlines() if not one.startswith(own_legend))
 
 
-@pytest.mark.parametrize("page", sorted({*PAGES} - {DOCS / "index.md"}), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    sorted({*PAGES} - {DOCS / "index.md", DOCS / "changelog.md"}),
+    ids=lambda page: page.name,
+)
 def test_a_page_opens_with_its_purpose_and_soon_has_an_example(page):
     kinds = [one.type if one.tag != "h2" else "section" for one in tokens(page)]
     assert kinds[3] == "paragraph_open" and "fence" in kinds

@@ -85,7 +85,7 @@ def test_light_imports_stay_light():
 import sys, macmem_bench.cli
 print("numpy" in sys.modules)
 import gymnasium, macmem
-macmem.compare, macmem.learn, macmem.train, macmem.make_vec_env, macmem.judge, dir(macmem)
+macmem.compare, macmem.learn, macmem.train, macmem.make_vec_env, macmem.design, dir(macmem)
 gymnasium.make("MacMem/Node-v0").reset()
 print("torch" in sys.modules, "matplotlib" in sys.modules)
 """

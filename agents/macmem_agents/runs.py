@@ -1,7 +1,7 @@
 """One run of a trainer: how it starts or resumes, its result, and how that is stored."""
 
 import platform
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -14,7 +14,7 @@ from macmem_agents import run_folder
 from macmem_agents.extras import require_extra
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.limits import Limits
-from macmem_agents.run_folder import BOARD, LOGS, NETWORK, PROTOCOL, RECORD, UNFINISHED
+from macmem_agents.run_folder import BOARD, CHECKPOINT, LOGS, NETWORK, PROTOCOL, RECORD, UNFINISHED
 from macmem_agents.settings import RunSettings, Scenarios
 from macmem_baselines import Verdict
 from macmem_baselines.judging.scorecard import Scorecard
@@ -191,10 +191,19 @@ class Run:
             if self.resumed:
                 self._place = run_folder.last_place(self.folder)
                 self._logs = [name for name in own if name.startswith(self._place + BOARD)]
+                self._require_checkpoint(own)
             elif own.keys() & set(POLICY_FILES):
                 self._place = UNFINISHED
             self._set_goals()
             yield
+
+    def _require_checkpoint(self, own: Collection[str]) -> None:
+        """Without it, training would start afresh, and soon replace the run's result."""
+        has_policy = any(self._place + name in own for name in POLICY_FILES)
+        if self.settings.budget and has_policy and not self.stored(CHECKPOINT):
+            raise MacMemError(
+                f"{self.folder}: it cannot be resumed, since its {CHECKPOINT} is gone"
+            )
 
     @contextmanager
     def opening_log(self) -> Iterator[str]:

@@ -107,4 +107,5 @@ class TrainingSettings(RunSettings):
 def _suits_features(scenario: Scenario) -> bool:
     chosen = scenario.in_force()
     agrees = all(chosen.get(name, value) == value for name, value in _FEATURES.items())
-    return agrees and fits_a_table(scenario) and not scenario.counters
+    counts_idle_slots = scenario.alphabet != "ack"
+    return agrees and counts_idle_slots and fits_a_table(scenario) and not scenario.counters

@@ -39,11 +39,11 @@ def test_it_finds_turns_from_scratch_and_beats_the_paper(macmem, tmp_path):
     assert "####.####" in macmem("watch", "run/network.safetensors", *flags, "--skip", 99).out
 
 
-def test_a_bias_at_a_size_that_is_not_judged_ends_in_a_warning(monkeypatch, brief_simulations):
+def test_a_bias_at_a_size_that_is_not_judged_is_a_missed_limit(monkeypatch, brief_simulations):
     monkeypatch.setattr(Goal, "assess", lambda goal, trial, *_: Standing(trial.quiet, {}, 0))
     monkeypatch.setattr(selection, "lasting_shares", lambda runs: Estimate(0.5, 0.4, 0.6))
-    with pytest.warns(RuntimeWarning, match="favoured for good: .*share_lasting with 3 users$"):
-        learn(Scenario(theta=0.5, message_length=1), users="2-4", steps=1)
+    result = learn(Scenario(theta=0.5, message_length=1), users="2-4", steps=1)
+    assert result.missed == ("share_lasting with 3 users",) and not result.inside_limits
 
 
 def heard_and_type(rows):
@@ -163,7 +163,11 @@ def test_a_budget_in_minutes_ends_and_can_become_one_in_steps(tmp_path, brief_si
     first, second = (int(row["steps"]) for row in read_csv(tmp_path / "curve.csv"))
     assert first < 100_000 <= second
     shutil.copy(tmp_path / "run.json", tmp_path / "checkpoint.pt")
+    (tmp_path / "run-files.json").unlink()  # which would show that it has been changed
     with pytest.raises(MacMemError, match=r"checkpoint\.pt: cannot be resumed from"):
+        learn(out=tmp_path, resume=True)
+    (tmp_path / "checkpoint.pt").unlink()
+    with pytest.raises(MacMemError, match=r"its checkpoint\.pt is gone"):
         learn(out=tmp_path, resume=True)
 
 

@@ -82,7 +82,21 @@ def test_what_does_not_combine_is_refused_at_once(tmp_path, job, scenario, setti
     assert not (tmp_path / "out").exists()
 
 
-def test_features_say_when_they_replace_a_reward():
-    with pytest.warns(RuntimeWarning, match="features replaces the scenario's reward"):
-        (scenario,) = TrainingSettings(features=True).scenarios({"reward": "throughput"})
-    assert scenario.reward == "own"
+def test_features_replace_no_reward_that_was_chosen():
+    with pytest.raises(MacMemError, match="would replace the scenario's reward"):
+        TrainingSettings(features=True).scenarios({"reward": "throughput"})
+
+
+@pytest.mark.parametrize(
+    ("settings", "fields", "features"),
+    [
+        ({}, {}, True),
+        ({"algorithm": "a2c"}, {"memory": 3, "reward": "own", "capture": 0.1}, True),
+        ({"features": False}, {}, False),
+        ({"algorithm": "recurrent"}, {}, False),
+        *(({}, fields, False) for fields in ({"reward": "throughput"}, {"counters": True})),
+        *(({}, fields, False) for fields in ({"observation": "one-hot"}, {"n_channels": 2})),
+    ],
+)
+def test_train_uses_features_unless_that_would_replace_a_choice(settings, fields, features):
+    assert TrainingSettings(**settings).for_scenarios(fields).features is features

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import closing
 
 import gymnasium
 import numpy as np
@@ -58,8 +59,29 @@ def test_a_scenario_set_through_sb3_takes_effect():
     env.set_attr("scenario", env.scenario.replace(packet_loss=1))
     env.reset()
     assert {info["winner"] for _ in range(20) for info in env.step(np.eye(6)[0])[3]} == {-1}
-    with pytest.warns(RuntimeWarning, match="setting theta has no effect"):
-        env.set_attr("theta", 0.5)
+    env.set_attr("theta", 0.5)
+    assert env.scenario.theta == env.get_attr("theta")[0] == 0.5
+
+
+@pytest.mark.parametrize("fields", [{"episode_length": 10}, {"round_slots": 5}])
+def test_options_set_during_training_apply_when_an_episode_ends(fields):
+    env, actions = make_vec_env(4, n_users=1, seed=0, **fields), np.ones(4)
+    env.reset()
+    env.set_options({"scenario": {"packet_loss": 1}})
+    while not (step := env.step(actions))[2].any():
+        assert {info["winner"] for info in step[3]} == {0}
+    assert step[2].all() and all("terminal_observation" in info for info in step[3])
+    assert {info["winner"] for info in env.step(actions)[3]} == {-1}
+
+
+def test_a_scenario_with_a_lambda_comes_back_from_another_process():
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+
+    def make():
+        return gymnasium.make("MacMem/Node-v0", n_users=2, reward=lambda slot, rng: slot.wait)
+
+    with closing(SubprocVecEnv([make], "spawn")) as env:
+        assert callable(env.get_attr("scenario")[0].reward)
 
 
 @pytest.mark.parametrize("id", VARIANTS)
@@ -103,7 +125,7 @@ def test_a_window_model_is_tabulated_without_loss(tmp_path):
     assert evaluate(model, THREE) == evaluate(protocol, THREE, method="exact")
 
 
-def test_other_models_are_simulated_or_marked():
+def test_other_models_are_simulated_or_marked(brief_simulations):
     short = THREE.replace(message_length=1)
     joint = PPO("MlpPolicy", gymnasium.make("MacMem/Channel-v0", n_users=3), seed=0)
     recurrent = RecurrentPPO(

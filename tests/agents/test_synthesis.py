@@ -170,12 +170,14 @@ def test_a_stopped_search_keeps_its_best_and_ends_as_an_unbroken_one(
         == synthesize(THREE, starts=3, seed=5).metrics
         == evaluate(tmp_path / "run", THREE)
     )
-    assert {path.name for path in (tmp_path / "run").glob("[!.]*")} == {"protocol.json", "run.json"}
+    assert {path.name for path in (tmp_path / "run").glob("[!.]*")} == {
+        "protocol.json",
+        "run.json",
+        "run-files.json",
+    }
 
 
-def test_a_refused_run_leaves_the_old_result_and_one_may_replace_its_own_input(
-    macmem, tmp_path, brief_simulations
-):
+def test_a_refused_run_leaves_the_old_result(macmem, tmp_path, brief_simulations):
     folder = shutil.copytree(DATA / "synthesis-v1", tmp_path / "s")
     before, flags = (folder / "protocol.json").read_text("utf-8"), ["--out", "s", "--overwrite"]
     assert "cannot be polished" in macmem("synthesize", "--polish", "token-ring", *flags).err
@@ -184,13 +186,14 @@ def test_a_refused_run_leaves_the_old_result_and_one_may_replace_its_own_input(
         in macmem("synthesize", "--polish", "ppo:users=10", "--users", 300, *flags).err
     )
     assert (folder / "protocol.json").read_text("utf-8") == before
-    assert macmem("synthesize", "--polish", "s", "--users", 3, *flags, "--json").json[
-        "inside_limits"
-    ]
+    polished = macmem("synthesize", "--polish", "s", "--out", "t", "--json").json
+    assert polished["inside_limits"] and polished["limits"]["d_crit"] < 0.7  # for its three users
 
 
 def test_a_folder_that_holds_no_result_is_not_refused(tmp_path, brief_simulations):
-    (tmp_path / "run.json").write_text(json.dumps({"version": 1, "result": None}))
+    (tmp_path / "run.json").write_text(
+        json.dumps({"format": "macmem-run", "job": "synthesize", "result": None})
+    )
     assert synthesize(Scenario(n_users=2, memory=1), tmp_path, starts=1).policy.learned
 
 

@@ -5,11 +5,18 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces, wrappers
-from sb3_contrib.common.wrappers import TimeFeatureWrapper
+from sb3_contrib.common.wrappers import ActionMasker, TimeFeatureWrapper
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecEnvWrapper,
+    VecFrameStack,
+    VecMonitor,
+    VecNormalize,
+)
 
 from macmem_agents import make_vec_env
 from macmem_env import MacMemError, Scenario, load_policy, parallel_env
@@ -67,10 +74,38 @@ class AsDoubles(gymnasium.ObservationWrapper):
         return observation.astype(np.float64)
 
 
-class DelayPenalty(gymnasium.Wrapper):
+class DelayPenalty(gymnasium.RewardWrapper):
+    def reward(self, reward):
+        return reward - 1
+
+
+class OwnDelay(gymnasium.Wrapper):
+    """Its observations are all valid ones."""
+
+    def reset(self, **options):
+        self.last, info = self.env.reset(**options)
+        return self.last, info
+
     def step(self, action):
-        row, reward, *rest = self.env.step(action)
-        return row, reward - 1, *rest
+        shown = self.last
+        self.last, *rest = self.env.step(action)
+        return shown, *rest
+
+
+class Inverted(type(node().unwrapped)):
+    def step(self, action):
+        return super().step(1 - action)
+
+
+class InvertedBatch(VecEnvWrapper):
+    def reset(self):
+        return self.venv.reset()
+
+    def step_async(self, actions):
+        self.venv.step_async(1 - actions)
+
+    def step_wait(self):
+        return self.venv.step_wait()
 
 
 CHANGING = {
@@ -90,6 +125,17 @@ CHANGING = {
     "sb3 stack": lambda: VecFrameStack(make_vec_env(1, NINE, observation="one-hot"), 4),
     "sb3 time": lambda: TimeFeatureWrapper(node()),
     "sb3 both": lambda: VecNormalize(DummyVecEnv([CHANGING["rescale"]])),
+    "own delay": lambda: OwnDelay(node()),
+    "own subclass": lambda: Inverted(NINE, observation="one-hot"),
+    "own batch": lambda: InvertedBatch(make_vec_env(1, NINE, observation="one-hot")),
+    "actions": lambda: wrappers.TransformAction(node(), lambda action: 1 - action, None),
+    "sticky": lambda: wrappers.StickyAction(node(), 0.5),
+    "mask": lambda: ActionMasker(node(), lambda env: [True, False]),
+    "second of two": lambda: DummyVecEnv([node, CHANGING["own delay"]]),
+    "suit sticky": lambda: parallel(["sticky_actions_v0", 0.5]),
+    "suit actions": lambda: parallel(
+        ["action_lambda_v1", lambda action, _: 1 - action, lambda s: s]
+    ),
     "suit stack": lambda: parallel(["frame_stack_v1", 4]),
     "suit delay": lambda: parallel(["delay_observations_v0", 1]),
     "suit max": lambda: parallel(["max_observation_v0", 2]),
@@ -107,6 +153,8 @@ HARMLESS = {
     "same range": lambda: wrappers.RescaleObservation(node(), np.float32(0), np.float32(1)),
     "own cast": lambda: AsDoubles(node()),
     "rewards": lambda: Monitor(DelayPenalty(wrappers.NormalizeReward(node()))),
+    "records": lambda: wrappers.RecordEpisodeStatistics(wrappers.TimeLimit(node(), 50)),
+    "sb3 monitor": lambda: VecMonitor(make_vec_env(1, NINE, observation="one-hot")),
     "sb3 rewards": lambda: VecNormalize(DummyVecEnv([node]), norm_obs=False),
     "suit": lambda: parallel(["flatten_v0"], ["pad_observations_v0"]),
     "suit dtype": lambda: parallel(["dtype_v0", np.float64]),
@@ -127,6 +175,31 @@ def test_one_behind_a_harmless_wrapper_is_judged(name, kind, tmp_path):
     model = trained(HARMLESS[name](), kind)
     for source in forms_of(model, tmp_path):
         assert acts_as(load_policy(source, NINE), model, NINE.replace(observation="one-hot"))
+
+
+def test_a_wrapper_in_another_process_is_seen(tmp_path):
+    def delayed():
+        return wrappers.DelayObservation(gymnasium.make("macmem:MacMem/Node-v0"), 1)
+
+    env = SubprocVecEnv([delayed], "spawn")
+    model = trained(env)
+    env.close()
+    for source in forms_of(model, tmp_path):
+        with pytest.raises(MacMemError, match="behind DelayObservation"):
+            load_policy(source)
+
+
+def test_the_weights_of_a_refused_model_can_be_vouched_for():
+    model, plain = trained(OwnDelay(node())), trained(node())
+    plain.set_parameters(model.get_parameters())
+    assert acts_as(load_policy(plain, NINE), model, NINE.replace(observation="one-hot"))
+
+
+def test_a_changed_observation_function_is_refused_though_its_values_look_alike(tmp_path):
+    model = trained(node(lambda rows: rows[:, 1::2]))
+    for source in forms_of(model, tmp_path):
+        with pytest.raises(MacMemError, match="has changed since training"):
+            load_policy(source, NINE.replace(observation=lambda rows: rows[:, [3, 1]]))
 
 
 def test_the_remedy_works_and_another_function_does_not(tmp_path):
@@ -159,7 +232,7 @@ def test_a_dqn_on_scaled_rows_is_told_from_one_behind_vec_normalize(tmp_path):
 def test_statistics_of_another_model_are_refused(tmp_path):
     trained(VecNormalize(DummyVecEnv([node]))).save(tmp_path / "model.zip")
     VecNormalize(DummyVecEnv([lambda: node("features")])).save(tmp_path / "vecnormalize.pkl")
-    with pytest.raises(MacMemError, match="statistics are of other inputs"):
+    with pytest.raises(MacMemError, match="statistics are not those"):
         load_policy(tmp_path / "model.zip", NINE)
 
 
@@ -208,7 +281,7 @@ def test_a_window_that_chance_would_not_give_is_no_reason_to_refuse(judged):
     model = trained(node(busy_share, memory=32))
     for busy in range(33):
         model._last_obs = np.float32([[0, busy / 32, 1 - busy / 32]])
-        assert load_policy(model, NINE.replace(memory=32, observation=judged)).learned
+        assert load_policy(model, NINE.replace(memory=32, observation=judged), trust=True).learned
 
 
 def test_a_wrapper_on_top_of_a_custom_observation_is_not_taken_for_it(tmp_path):

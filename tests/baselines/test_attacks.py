@@ -2,12 +2,12 @@
 
 import pytest
 
-from macmem_baselines import judge
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial
 from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Scenario, build_protocol, load_policy
 from macmem_env.measuring import Options
 from support import DATA
+from verdicts import judge
 
 RING = load_policy("token-ring:theta=0.0001")  # its runs end only where the attack says so
 

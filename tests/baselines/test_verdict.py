@@ -3,12 +3,12 @@ from dataclasses import replace
 
 import pytest
 
-from macmem_baselines import judge
 from macmem_baselines.judging.checks import conduct_standing
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import Scenario, evaluate, load_policy
 from macmem_env.measuring import Estimate, Options
 from support import DATA
+from verdicts import judge
 
 
 @pytest.mark.parametrize("name", ["channel-hog", "two-user-cartel"])

@@ -9,7 +9,7 @@ import pytest
 from gymnasium.spaces import MultiDiscrete
 
 from macmem_bench.export.c_header import c_header
-from macmem_env import Protocol, Scenario, load_policy, load_scenario
+from macmem_env import MacMemError, Protocol, Scenario, load_policy, load_scenario
 from macmem_env.plugins import input_space_of
 from support import AWKWARD, random_hopper, random_network, random_protocol
 
@@ -182,8 +182,8 @@ def test_each_channel_has_the_same_probability_in_c(tmp_path, name):
 
 def test_a_header_is_for_the_policys_own_channels_unless_a_scenario_has_others(macmem):
     assert "MAC_CHANNELS = 2" in macmem("export", "myopic", "--to", "c").out
-    with pytest.warns(RuntimeWarning, match="myopic chooses among channels"):
-        assert "mac_hops" not in c_header(load_policy("myopic"), Scenario())
+    with pytest.raises(MacMemError, match="myopic chooses among channels"):
+        c_header(load_policy("myopic"), Scenario())
 
 
 def test_names_stay_comments(tmp_path):

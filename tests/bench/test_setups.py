@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 
 import macmem as mm
 from macmem_env.files import locking
-from macmem_env.storage import result_folder
+from macmem_env.storage import ResultKind, result_folder
 from support import in_a_terminal, needs_a_terminal, python
 
 FIELDS = {
@@ -148,16 +148,17 @@ def test_a_file_system_without_locks_takes_one_run_at_a_time(tmp_path, monkeypat
     monkeypatch.setattr("fcntl.flock", refuse(answer))
     monkeypatch.setattr("os.fsync", refuse(errno.EINVAL))
     monkeypatch.setattr(locking, "_LEASE_SECONDS", 0.6)
-    with result_folder(tmp_path, ["a"], False) as folder:
+    kind = ResultKind("test", ["a"], lambda folder: None)
+    with result_folder(tmp_path, kind, False) as folder:
         left_by_a_kill = re.sub(
             r"host=.*", "host=other", (tmp_path / locking.LEASE).read_text("utf-8")
         )
-        with pytest.raises(mm.MacMemError, match="in use"), result_folder(tmp_path, ["a"], True):
+        with pytest.raises(mm.MacMemError, match="in use"), result_folder(tmp_path, kind, True):
             pass
         with folder.replacing() as aside:
             (aside / "a").write_text("whole")
     (tmp_path / locking.LEASE).write_text(left_by_a_kill)
-    with result_folder(tmp_path, ["a"], True):
+    with result_folder(tmp_path, kind, True):
         assert (tmp_path / "a").read_text("utf-8") == "whole"
     assert not (tmp_path / locking.LEASE).exists()
 

@@ -92,7 +92,10 @@ def test_a_sweep_of_the_second_release_is_reused_whole(macmem, tmp_path):
     shutil.copytree(DATA / "sweep-v2", tmp_path, dirs_exist_ok=True)
     assert macmem("sweep", "grid.toml", "--json").json["reused"] == 9
     stored = DATA / "sweep-v2" / "grid-results" / "results.csv"
-    assert read_csv(tmp_path / "grid-results" / "results.csv") == read_csv(stored)
+    for row, before in zip(
+        read_csv(tmp_path / "grid-results" / "results.csv"), read_csv(stored), strict=True
+    ):
+        assert before.items() <= row.items()
 
 
 def test_a_win_of_the_second_release_is_kept_apart_and_its_losses_stand(macmem, tmp_path):
@@ -104,19 +107,23 @@ def test_a_win_of_the_second_release_is_kept_apart_and_its_losses_stand(macmem, 
     ) and "beats_paper_v2" in found.err
     before = read_csv(DATA / "sweep-v2-wins" / "grid-results" / "results.csv")
     queue, aloha = read_csv(tmp_path / "grid-results" / "results.csv")
-    assert queue == before[0] | {"beats_paper": "", "beats_paper_v2": before[0]["beats_paper"]}
-    assert aloha == before[1] | {"beats_paper_v2": ""}
+    apart = {"beats_paper": "", "beats_paper_v2": "True", "verdict": "won an earlier verdict"}
+    assert (before[0] | apart).items() <= queue.items()
+    assert (before[1] | {"beats_paper_v2": ""}).items() <= aloha.items()
 
 
-def test_the_wins_of_a_stored_suite_are_marked_and_judged_afresh_only_when_asked(tmp_path):
+def test_the_wins_of_a_stored_suite_do_not_count_and_are_judged_afresh_only_when_asked(tmp_path):
     folder = shutil.copytree(DATA / "suite-v1-wins", tmp_path / "out")
-    before, options = (
-        (folder / "suite.json").read_text("utf-8"),
+    jobs, options = (
+        {path: path.read_bytes() for path in folder.glob("jobs/*")},
         {"baselines": False, "slots": 400_000},
     )
     stored = suite(["queue"], folder, **options)
-    assert stored.rows[0].wins > 0 and "asked for less" in " ".join(str(stored).split())
-    assert (folder / "suite.json").read_text("utf-8") == before
+    assert not any(row.wins for row in stored.rows) and "asked for less" in " ".join(
+        str(stored).split()
+    )
+    assert "beats the paper" not in (folder / "suite.json").read_text("utf-8")
+    assert {path: path.read_bytes() for path in folder.glob("jobs/*")} == jobs
     afresh = suite(["queue"], folder, overwrite=True, **options)
     assert not any(row.wins for row in afresh.rows) and "asked" not in str(afresh)
 

@@ -186,9 +186,10 @@ def test_a_rerun_removes_its_own_pictures_and_none_of_the_users(macmem, tmp_path
     assert sorted(path.name for path in folder.glob("*-by-*")) == sorted(mine[1:])
     assert {(folder / name).read_text("utf-8") for name in mine} == {"mine"}
     assert not (folder / "index.new.new.html").exists()
-    for names in (["../grid.toml"], ["jobs"], "index.html", [3]):
-        (folder / "sweep-files.json").write_text(json.dumps({"files": names}))
-        assert "no list of a sweep's files" in macmem("sweep", "grid.toml").err
+    for names in (["../grid.toml"], ["/grid.toml"], "index.html", [3]):
+        listed = {"format": "macmem-sweep-files", "files": names}
+        (folder / "sweep-files.json").write_text(json.dumps(listed))
+        assert "its list of files is damaged" in macmem("sweep", "grid.toml").err
 
 
 def test_a_value_that_is_listed_twice_is_no_further_seed(macmem, tmp_path):

@@ -46,8 +46,8 @@ def test_a_centralised_policy_takes_turns_only_on_the_views_own_rows():
 
 
 @pytest.mark.parametrize("memory", [1, 2])
-def test_copied_rows_without_a_name_draw_a_warning(memory):
-    with pytest.warns(RuntimeWarning, match=r"actor\(row, agent\)"):
+def test_copied_rows_without_a_name_are_refused(memory):
+    with pytest.raises(MacMemError, match=r"actor\(observation, agent\)"):
         in_turns("queue", lambda actor, row, agent: actor(row.copy()), THREE.replace(memory=memory))
 
 

@@ -36,7 +36,7 @@ def test_an_episodes_metrics_by_hand():
     ages = [1, 1, 1, 2, 3, 4] + [1, 2, 3, 4, 5, 1]  # noqa: RUF005
     expected = {"c_norm": 4 / 6, "f_norm": 2 / 3, "access_delay": np.mean(ages)}
     assert {key: info["metrics"][key] for key in expected} == pytest.approx(expected)
-    assert info["metrics"]["d_crit"] is None
+    assert np.isnan(info["metrics"]["d_crit"])
 
 
 @pytest.mark.parametrize(

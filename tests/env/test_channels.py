@@ -105,7 +105,7 @@ def test_every_view_has_an_action_for_each_channel():
     assert make().action_space == spaces.MultiDiscrete([3] * 10)
     node = gymnasium.make("MacMem/Node-v0", n_channels=2).unwrapped
     assert node.action_space == spaces.Discrete(3) and node.action_masks().shape == (3,)
-    assert node.scenario.groups[0].policy == "enhanced-split"
+    assert node.scenario.groups[0].policy == "enhanced-split:"
     parallel, shared = macmem_env.parallel_env(n_channels=2), make_vec_env(2, n_channels=2)
     assert parallel.action_space("user_9") == shared.action_space == spaces.Discrete(3)
     parallel.reset(seed=0), shared.reset()

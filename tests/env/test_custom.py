@@ -1,15 +1,13 @@
 """Users' own components, variants and policies."""
 
-import json
 
 import gymnasium
 import numpy as np
 import pytest
 
 import macmem_env
-from macmem_bench.sweep.plan import plan
-from macmem_env import MacMemError, Scenario, check_variant, evaluate, load_policy, plugins
-from support import DATA, near, python
+from macmem_env import MacMemError, Scenario, check_variant, evaluate, load_policy
+from support import near, python
 
 
 def half_lost(slot, rng):
@@ -77,45 +75,7 @@ def test_a_registered_variant_and_policy_work_everywhere(private_registry, macme
     with pytest.raises(MacMemError, match="already registered"):
         macmem_env.register_variant("Lossy-v0", n_users=4)
     with pytest.raises(MacMemError, match="already registered"):
-        macmem_env.register_policy("enhanced", lambda scenario: load_policy("aloha"))
-
-
-NEW_NAMES = ["lstm", "distilled", "safe-specialist", "healing-queue", "elastic-frame"]
-NEW_NAMES += ["enhanced-split", "planned-splitting", "myopic"]
-
-
-def test_every_name_that_a_released_program_may_own_gives_way():
-    released = json.loads((DATA / "policy-names-v2.json").read_text("utf-8"))
-    firm = {name for name, entry in plugins.policies().items() if not entry.gives_way}
-    assert firm == set(released)
-
-
-@pytest.mark.parametrize("first", ["", "macmem_env.load_policy('aloha')"])
-def test_a_program_keeps_its_own_policy_under_a_name_that_came_later(first):
-    code = f"""
-import macmem_env
-{first}
-for name in {NEW_NAMES}:
-    macmem_env.register_policy(name, lambda scenario: "aloha:p=0.25")
-print(*(macmem_env.load_policy(name).transmit.max() for name in [*{NEW_NAMES}, "generalist"]))
-"""
-    assert python("-W", "error", "-c", code).split() == ["0.25"] * len(NEW_NAMES) + ["1.0"]
-
-
-def test_a_folder_keeps_its_meaning_under_a_name_that_came_later(macmem, tmp_path):
-    name, shipped = "healing-queue", len(load_policy("healing-queue").states)
-    (folder := tmp_path / name).mkdir()
-    assert "no protocol.json" in (error := macmem("show", name).err) and f"'{name}:'" in error
-    macmem_env.save_protocol(load_policy("aloha:p=0.25"), folder / "protocol.json")
-    assert load_policy(name).transmit.max() == 0.25
-    assert len(load_policy(f"{name}:").states) == shipped
-    (tmp_path / "mixed.toml").write_text(f'groups = [{{ policy = "{name}", users = 2 }}]')
-    with pytest.raises(MacMemError, match="hides the policy"):  # a folder may hold a pickle
-        macmem_env.load_scenario("mixed.toml")
-    (tmp_path / "elsewhere").mkdir()
-    for file, states in (("sweep.toml", 1), ("elsewhere/sweep.toml", shipped)):
-        (tmp_path / file).write_text(f'policies = "{name}"')
-        assert [len(job.policy.states) for job in plan(tmp_path / file)] == [states]
+        macmem_env.register_policy("steady", lambda scenario: load_policy("aloha"))
 
 
 def test_another_package_registers_through_an_entry_point(tmp_path):
@@ -139,16 +99,28 @@ def everyone(slot, rng):
     return 2 * np.broadcast_to(slot.time % 10 == 0, slot.time.shape)
 
 
-@pytest.mark.parametrize("places", [1, 3])
-def test_custom_traffic_keeps_to_max_critical_and_favours_nobody(places):
-    env = gymnasium.make_vec(
-        "MacMem/Channel-v0", 4000, n_users=4, traffic=everyone, max_critical=places
+@pytest.mark.parametrize(
+    ("cap", "places"), [({}, 4), ({"max_critical": 1}, 1), ({"max_critical": 3}, 3)]
+)
+@pytest.mark.parametrize("later", [False, True])
+def test_custom_traffic_keeps_only_to_a_cap_that_was_set_and_favours_nobody(cap, places, later):
+    scenario = (
+        Scenario(n_users=4, **cap).replace(traffic=everyone)
+        if later
+        else {"n_users": 4, "traffic": everyone, **cap}
     )
+    env = gymnasium.make_vec("MacMem/Channel-v0", 4000, scenario=scenario)
     env.reset(seed=0)
-    with pytest.warns(RuntimeWarning, match="raise max_critical"):
-        types = env.step(np.zeros((4000, 4)))[0][:, ::5]
+    types = env.step(np.zeros((4000, 4)))[0][:, ::5]
     assert (types.sum(axis=1) == places).all()
     assert types.mean(axis=0) == pytest.approx([places / 4] * 4, abs=0.03)
+
+
+def test_every_message_of_a_custom_alarm_is_served():
+    """The scheduler serves four messages of two packets in turn: they lose 0, 2, 4 and 6 slots."""
+    scenario = Scenario(n_users=4, traffic=everyone)
+    assert evaluate("scheduler", scenario, slots=60_000).d_crit == pytest.approx(3, abs=0.05)
+    assert scenario.replace(traffic=None) == Scenario(n_users=4)
 
 
 def test_custom_traffic_makes_every_level():

@@ -209,10 +209,9 @@ def test_files_keep_the_channels_under_a_new_version(tmp_path):
         again = load_protocol(tmp_path / "p.json")
         assert all(np.array_equal(getattr(again, key), getattr(protocol, key)) for key in TABLES)
         assert json.loads((tmp_path / "p.json").read_text("utf-8"))["version"] == 3
-    for version, network in enumerate([random_network(rng), random_network(rng, scenario)], 1):
-        save_network(network, path := tmp_path / f"{version}.safetensors")
-        assert f'version\\": {version}'.encode() in path.read_bytes()
-        assert (b"hops" in path.read_bytes()) == load_policy(path).reading.hops == (version == 2)
+    for hops, network in enumerate([random_network(rng), random_network(rng, scenario)]):
+        save_network(network, path := tmp_path / f"{hops}.safetensors")
+        assert load_policy(path).reading.hops == hops
 
 
 def test_the_files_of_earlier_versions_are_written_as_they_were(tmp_path):

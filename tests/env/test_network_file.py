@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from macmem_env import MacMemError, Scenario, evaluate, load_policy
 from macmem_env.learning import as_bytes, save_network
-from support import random_network
+from support import DATA, random_network
 
 NETWORK = random_network(np.random.default_rng(0)).replace(
     name="mine", rounding=0.01, provenance={"learned": True, "seed": 3}
@@ -33,7 +33,7 @@ def test_a_file_keeps_all_and_is_not_overwritten(tmp_path):
     assert as_bytes(loaded) == WHOLE
     with safetensors.safe_open(path, "numpy") as file:
         details = json.loads(file.metadata()["macmem"])
-        assert (details["format"], details["version"]) == ("macmem-network", 1)
+        assert (details["format"], details["version"]) == ("macmem-network", 3)
     with pytest.raises(MacMemError, match="overwrite=True"):
         save_network(NETWORK, path)
 
@@ -45,7 +45,8 @@ DAMAGED = {
     "over the limit of 16 MiB": [WHOLE + bytes(2**24)],
     "git lfs pull": [b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n"],
     "no macmem network": [safetensors.numpy.save(NETWORK.tensors)],
-    "newer than 2": [file_with(version=3)],
+    "newer than 3": [file_with(version=4)],
+    "do not match their digest": [WHOLE[:-4096] + bytes(4096), WHOLE[:-4] + bytes(4)],
     "expected 'macmem-network'": [file_with(format="macmem-protocol")],
     "'result.by_code' is missing": [file_with({"result.by_code": None})],
     "'bias' is unknown": [file_with({"bias": np.zeros(3, "f4")})],
@@ -106,7 +107,7 @@ def heard_before(rows):
 heard.space = heard_before.space = spaces.MultiDiscrete([4])
 
 
-def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path):
+def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path, brief_simulations):
     scenario = Scenario(n_users=3, observation=heard)
     network = random_network(np.random.default_rng(2), scenario)
     save_network(network, path := tmp_path / "net.safetensors")
@@ -114,13 +115,24 @@ def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path):
     assert evaluate(path, scenario, slots=2000) == evaluate(network, scenario, slots=2000)
     with pytest.raises(MacMemError, match="reads a custom observation"):
         load_policy(path)
-    with pytest.warns(RuntimeWarning, match="has changed since training"):
-        assert load_policy(path, scenario.replace(observation=heard_before)).name == "network"
-        with pytest.raises(MacMemError, match="its space is not the one"):
-            load_policy(path, scenario.replace(observation=typed))
+    changed = scenario.replace(observation=heard_before)
+    with pytest.raises(MacMemError, match="has changed since training"):
+        load_policy(path, changed)
+    assert load_policy(path, changed, trust=True).name == "network"
+    with pytest.raises(MacMemError, match="its space is not the one"):
+        load_policy(path, scenario.replace(observation=typed), trust=True)
 
 
-def test_one_that_reads_its_queue_is_shown_it():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_file_opens_whole(version, tmp_path):
+    network = load_policy(path := DATA / f"network-v{version}.safetensors")
+    save_network(network, tmp_path / "again.safetensors")
+    stored, again = map(safetensors.numpy.load_file, (path, tmp_path / "again.safetensors"))
+    np.testing.assert_equal(again, stored)
+    assert network.learned and network.reading.hops == (version == 2)
+
+
+def test_one_that_reads_its_queue_is_shown_it(brief_simulations):
     scenario = Scenario(n_users=3, arrival_rate=0.2)
     network = random_network(np.random.default_rng(3), scenario.replace(observe_queue=True))
     blind = network.replace(tensors=network.tensors | {"gates.by_extra": np.zeros((2, 128))})

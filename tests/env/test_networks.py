@@ -123,7 +123,7 @@ def test_running_a_network_leaves_it_what_it_was():
     assert fingerprint(network) == fingerprint(random_network(np.random.default_rng(8))) is not None
 
 
-def test_it_runs_in_a_group_and_in_a_list_from_its_file(tmp_path):
+def test_it_runs_in_a_group_and_in_a_list_from_its_file(tmp_path, brief_simulations):
     save_network(without_memory([0.2] * 4), path := tmp_path / "fifth.safetensors")
     scenario = Scenario(n_users=3, critical_rate=0)
     group = 'groups = [{policy = "fifth.safetensors", users = 2}]'
@@ -132,8 +132,7 @@ def test_it_runs_in_a_group_and_in_a_list_from_its_file(tmp_path):
         found = evaluate(policy, where, slots=100_000)
         assert near(found, "c_norm", 0.5 * 0.8**2 + 2 * 0.5 * 0.2 * 0.8)
     path.unlink()
-    path.mkdir()
-    with pytest.raises(MacMemError, match="is a folder"):
+    with pytest.raises(MacMemError, match="no such file"):
         load_scenario(mixed)
 
 

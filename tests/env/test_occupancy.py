@@ -95,7 +95,10 @@ def test_unsound_occupancy_is_refused(occupancy, cause):
         Scenario(n_channels=2, occupancy=occupancy)
 
 
-def test_a_scenario_file_finds_its_trace_and_a_record_knows_when_that_has_changed(tmp_path):
+def test_a_scenario_file_finds_its_trace_and_a_record_knows_when_that_has_changed(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
     (trace := tmp_path / "band.csv").write_text("0,1\n1,1\n")
     (tmp_path / "s.toml").write_text('n_channels = 2\noccupancy = { Trace = "band.csv" }')
     scenario = load_scenario(tmp_path / "s.toml")

@@ -17,7 +17,8 @@ def stored(*names):
 
 @stored("episodes-v1.json", "episodes-v2.json")
 def test_a_seeded_episode_is_as_released(case):
-    assert fingerprint(case["id"], **case["fields"]) == case["fingerprint"]
+    fields = {"reward": "fair"} | case["fields"]  # which was the default of Node-v0 too
+    assert fingerprint(case["id"], **fields) == case["fingerprint"]
 
 
 @stored("figures-v2.json")

@@ -11,11 +11,14 @@ import pytest
 from macmem_env import MacMemError, evaluate, load_policy
 from macmem_env.files import folders
 from macmem_env.files.folders import current, result_folder
+from macmem_env.files.ownership import ResultKind
 from macmem_env.files.writing import write_text
+
+KIND = ResultKind("test", "ab", lambda folder: None)
 
 
 def store(folder, content, names="ab"):
-    with result_folder(folder, "ab", overwrite=True) as held, held.replacing() as aside:
+    with result_folder(folder, KIND, overwrite=True) as held, held.replacing() as aside:
         for name in names:
             write_text(aside / name, content)
 
@@ -24,7 +27,7 @@ def test_a_result_is_replaced_whole_and_the_users_own_files_stay(tmp_path):
     store(tmp_path, "old")
     (tmp_path / "notes").write_text("mine")
     store(tmp_path, "new", names="a")
-    assert {path.name: path.read_text("utf-8") for path in tmp_path.glob("[!.]*")} == {
+    assert {path.name: path.read_text("utf-8") for path in tmp_path.glob("[!.t]*")} == {
         "a": "new",
         "notes": "mine",
     }
@@ -42,7 +45,7 @@ def test_a_move_that_was_cut_short_is_read_as_new_and_finished_later(tmp_path, m
         patch.setattr(folders, "finish_replacing", cut_short)
         store(tmp_path, "new")
     assert [current(tmp_path, name).read_text("utf-8") for name in "ab"] == ["new"] * 2
-    with result_folder(tmp_path, "ab", overwrite=True):
+    with result_folder(tmp_path, KIND, overwrite=True):
         assert (tmp_path / "b").read_text("utf-8") == "new"
 
 
@@ -81,10 +84,21 @@ def test_a_file_that_another_program_holds_does_not_stop_the_rest(tmp_path, monk
         "new",
         "new",
     ]
+    monkeypatch.undo()
+    store(tmp_path, "newer")
+    assert (tmp_path / "a").read_text("utf-8") == "newer" and not (tmp_path / "a.new").exists()
+
+
+def test_a_file_that_the_user_puts_there_during_the_work_stays(tmp_path):
+    with result_folder(tmp_path, KIND, False) as held, pytest.warns(RuntimeWarning, match="a.new"):
+        (tmp_path / "a").write_text("mine")
+        with held.replacing() as aside:
+            write_text(aside / "a", "new")
+    assert [(tmp_path / name).read_text("utf-8") for name in ("a", "a.new")] == ["mine", "new"]
 
 
 def test_a_folder_is_locked_and_checked_before_the_work(tmp_path):
-    with result_folder(tmp_path, (), True), pytest.raises(MacMemError, match="in use"):
+    with result_folder(tmp_path, KIND, True), pytest.raises(MacMemError, match="in use"):
         store(tmp_path, "new")
     (tmp_path / "file").touch()
     with pytest.raises(MacMemError, match="cannot be written"):

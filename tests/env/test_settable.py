@@ -5,6 +5,7 @@ import copy
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 import macmem_env
@@ -44,8 +45,46 @@ def test_a_new_scenario_takes_effect_or_is_refused(make):
     assert [step(env)[0]["n_critical"] for _ in range(2)] == [0, 1]
     with pytest.raises(MacMemError, match="spaces"):
         env.scenario = Scenario(n_users=2, memory=3)
-    with pytest.warns(RuntimeWarning, match="critical_rate has no effect"):
-        env.critical_rate = 0
+
+
+@every_view
+def test_an_assigned_field_takes_effect_or_is_refused(make):
+    env = make(**ALONE)
+    env.reset(seed=0)
+    env.critical_rate = 1
+    with pytest.raises(ResetNeeded):
+        step(env)
+    env.reset(seed=0)
+    assert env.critical_rate == 1 and [step(env)[0]["n_critical"] for _ in range(2)] == [0, 1]
+    for name, value in (("memory", 3), ("packet_loss", 2), ("others", "aloha")):
+        with pytest.raises(MacMemError):
+            setattr(env, name, value)
+
+
+def test_a_field_is_set_through_wrappers_and_the_spec_follows():
+    env = gymnasium.make("MacMem/Node-v0", n_users=np.int64(3), others="aloha")
+    assert '"n_users": 3' in env.spec.to_json()  # which each wrapper now keeps
+    twin = copy.deepcopy(env)
+    env.set_wrapper_attr("packet_loss", 0.5)
+    env.reset(options={"episode_length": 70})
+    twin.reset(options={"theta": 0.5})
+    for one, changes in ((env, (0.5, 70, 0.1)), (twin, (0, 1000, 0.5))):
+        again = gymnasium.make(EnvSpec.from_json(one.spec.to_json())).unwrapped
+        assert again.scenario == one.unwrapped.scenario and one.spec.max_episode_steps == changes[1]
+        assert (again.packet_loss, again.episode_length, again.theta) == changes
+
+
+def test_the_spec_of_a_batch_follows_its_scenarios():
+    env = gymnasium.make_vec("MacMem/Channel-v0", 4, n_users=2)
+    env.reset(options={"scenario": [{}, {"packet_loss": 0.5}]})
+    assert gymnasium.make_vec(env.spec).call("scenario") == env.call("scenario")
+
+
+def test_one_duration_leaves_the_others_of_a_variant(tmp_path):
+    (tmp_path / "s.toml").write_text('variant = "Timed-v0"\n[durations]\nIDLE = 2')
+    env = gymnasium.make("MacMem/Timed-v0", durations={"idle": 2}).unwrapped
+    for scenario in (macmem_env.load_scenario(tmp_path / "s.toml"), env.scenario):
+        assert dict(scenario.durations) == {"idle": 2, "success": 20, "collision": 20}
 
 
 @every_view
@@ -184,8 +223,3 @@ def test_a_subclass_keeps_a_render_mode_of_its_own():
     env.render_mode = "ansi"
     env.reset()
     assert "user 0" in env.render()
-
-
-def test_setting_the_others_warns():
-    with pytest.warns(RuntimeWarning, match="others has no effect"):
-        VIEWS["node"]().others = "aloha"

@@ -161,8 +161,10 @@ def test_a_reset_changes_the_scenario_from_then_on(view):
         assert (states(env) == expected).all() and (before != expected).any()
     with pytest.raises(MacMemError, match="would change the spaces"):
         begin(env, {"scenario": {"packet_loss": 0, "memory": 3}})
-    with pytest.warns(RuntimeWarning, match="ignores 'senario'.*did you mean 'scenario'"):
+    with pytest.raises(MacMemError, match="'senario'; did you mean 'scenario'"):
         begin(env, {"senario": {"packet_loss": 0}})
+    with pytest.warns(RuntimeWarning, match="ignores the unknown option 'level'"):
+        begin(env, {"level": 1})
     assert (states(env) == expected).all()
     begin(env, {"scenario": Scenario(n_users=3, critical_rate=0.2)})
     assert (states(env) == before).all()
@@ -172,8 +174,27 @@ def test_gymnasiums_limit_outlasts_a_change_of_variant():
     for env in (gymnasium.make(NODE, 5), gymnasium.make_vec(NODE, 2, max_episode_steps=5)):
         env.reset(options={"scenario": "PacketLoss-v0"})
         assert "metrics" in [env.step(env.action_space.sample()) for _ in range(5)][-1][4]
-    with pytest.warns(RuntimeWarning, match="episode_length has no effect"):
+    with pytest.raises(MacMemError, match="differs from max_episode_steps"):
         gymnasium.make(NODE, 5, episode_length=9)
+    with pytest.raises(MacMemError, match="cannot be over max_episode_steps"):
+        gymnasium.make(NODE, 5).reset(options={"episode_length": 9})
+
+
+def test_the_limit_of_an_outer_environment_counts_its_own_steps(private_registry):
+    class Repeat(gymnasium.Wrapper):
+        def step(self, action):
+            return [self.env.step(action) for _ in range(4)][-1]
+
+    gymnasium.register("Repeated-v0", lambda: Repeat(gymnasium.make(NODE)), max_episode_steps=100)
+    env = gymnasium.make("Repeated-v0")
+    env.reset(seed=0)
+    assert [env.step(0)[3] for _ in range(100)].index(True) == 99
+
+
+def test_a_missing_metric_is_a_float_in_gymnasiums_own_batches():
+    env = gymnasium.make_vec(NODE, 2, "sync", episode_length=1, critical_rate=0)
+    env.reset(seed=0)
+    assert np.isnan(env.step([0, 0])[4]["metrics"]["d_crit"]).all()
 
 
 def test_a_subclass_keeps_its_own_names_and_arguments(private_registry):
@@ -187,9 +208,11 @@ def test_a_subclass_keeps_its_own_names_and_arguments(private_registry):
     assert env.reset()[0].shape == (15,) and env.unwrapped.state_space == 3
 
 
-def test_a_field_given_as_an_option_is_told_its_place():
-    with pytest.warns(RuntimeWarning, match=r"\{'scenario': \{'theta': \.\.\.\}\}"):
-        VIEWS["channel"]().reset(options={"theta": 0.5})
+@pytest.mark.parametrize("view", VIEWS)
+def test_a_field_given_as_an_option_applies(view):
+    env, fresh = VIEWS[view](n_users=3), VIEWS[view](n_users=3, critical_rate=0.3)
+    begin(env, {"critical_rate": 0.3}), begin(fresh)
+    assert (states(env) == states(fresh)).all()
 
 
 @pytest.mark.parametrize("others", [None, "aloha:p=0.2"])
@@ -263,5 +286,5 @@ def test_the_sb3_view_takes_a_scenario_for_each_network():
     with pytest.raises(MacMemError, match="differ in alphabet"):
         env.reset(options={"scenario": [{}, {"feedback": "ack"}]})
     env.set_options([{"level": row} for row in range(4)])
-    with pytest.warns(RuntimeWarning, match="ignores 'level'"):
+    with pytest.warns(RuntimeWarning, match="unknown option 'level'"):
         env.reset()

@@ -131,7 +131,9 @@ class _Network(Policy):
         network = self._network
         flat = inputs[..., : inputs.shape[-1] - self._unread].reshape(len(inputs), -1)
         flat = self.scaling(flat) if self.scaling else flat
-        rows = torch.as_tensor(np.pad(flat, ((0, 0), (0, self._padding))), device="cpu")
+        if self._padding:  # for the columns that only a central critic reads
+            flat = np.pad(flat, ((0, 0), (0, self._padding)))
+        rows = torch.tensor(flat, device="cpu")
         if not hasattr(network, "get_distribution"):
             greedy = network._predict(rows, deterministic=True).numpy()
             return greedy if self._n_actions == 2 else np.eye(self._n_actions)[greedy]

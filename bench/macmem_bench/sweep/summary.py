@@ -53,8 +53,8 @@ def _marks_of(rows: list[dict[str, Any]]) -> dict[str, Any]:
     """A mean has every mark that one of its seeds has."""
     marks: dict[str, Any] = {}
     for prefix in ("", "live_"):
-        censored = {key for row in rows for key in row[f"{prefix}censored"].split()}
-        marks[f"{prefix}unsettled"] = any(row[f"{prefix}unsettled"] for row in rows)
+        censored = {key for row in rows for key in row.get(f"{prefix}censored", "").split()}
+        marks[f"{prefix}unsettled"] = any(row.get(f"{prefix}unsettled") for row in rows)
         marks[f"{prefix}censored"] = " ".join(sorted(censored))
     return marks
 
