@@ -6,6 +6,7 @@ from macmem_env.metrics.figures import COLD_SLOTS, GROUP_KEYS, KEYS, Settling, w
 from macmem_env.metrics.intervals import Estimate
 from macmem_env.metrics.notebook import Tabular
 from macmem_env.runtime.jit import CORES
+from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import Report, task
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.conduct import (
@@ -23,6 +24,6 @@ from macmem_env.simulation.runs import Runs, arrives_live
 __all__ = [
     "COLD_SLOTS", "CORES", "GROUP_KEYS", "KEYS", "Conduct", "Estimate", "ExactModel", "Options",
     "Report", "Runs", "Settling", "Simulator", "Solution", "Tabular", "arrives_live", "conduct",
-    "glance", "lasting_shares", "measure", "point_figures", "require_coverage", "settling_curve",
-    "sharing_curve", "stretch_of", "task", "windows_of",
+    "glance", "ignoring_underflow", "lasting_shares", "measure", "point_figures",
+    "require_coverage", "settling_curve", "sharing_curve", "stretch_of", "task", "windows_of",
 ]  # fmt: skip

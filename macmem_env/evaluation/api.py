@@ -9,6 +9,7 @@ from macmem_env.policies.base import Policy, require_feedback
 from macmem_env.policies.recorded import scenario_for
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import with_inputs_for
+from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import task
 from macmem_env.scenarios.loading import ScenarioLike
 from macmem_env.scenarios.model import Scenario
@@ -50,6 +51,7 @@ def evaluate(
     return measure(load_policy(policy, setting, trust=trust), setting, options)
 
 
+@ignoring_underflow
 def measure(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
     """`evaluate`, in which a simulation of no given length takes `effort` times the usual."""
     # Imported here so that making an environment does not load SciPy.
@@ -90,6 +92,7 @@ def _exactly(policy: Policy, scenario: Scenario, options: Options) -> Metrics | 
         return f"simulated: {reason}"
 
 
+@ignoring_underflow
 def gradients(policy: Any, scenario: ScenarioLike = None) -> dict[str, Array]:
     """Exact derivatives of each metric but `d_max` by a protocol's `transmit` table.
 

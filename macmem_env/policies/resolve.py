@@ -19,12 +19,14 @@ from macmem_env.files.validation import is_sequence, one_line_errors
 from macmem_env.policies.base import FunctionPolicy, Policy, PolicyList
 from macmem_env.policies.neural.file import is_network_file, load_network
 from macmem_env.policies.protocol_file import load_protocol
+from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.scenarios.sources import IMPORT_PATH, policy_path
 
 
+@ignoring_underflow
 def load_policy(source: Any, scenario: ScenarioLike = None, *, trust: bool = False) -> Policy:
     """Get a policy for a scenario. Reading a file runs no code.
 

@@ -11,7 +11,7 @@ from macmem_env.errors import MacMemError, UnknownKeywordError, naming, unknown
 from macmem_env.files.invisible import bare
 from macmem_env.files.reading import PathLike, normalise_keys, read_document
 from macmem_env.scenarios import registry
-from macmem_env.scenarios.model import Group, Scenario
+from macmem_env.scenarios.model import Group, Scenario, merged
 from macmem_env.scenarios.sources import policy_path
 
 VERSION = 1
@@ -38,7 +38,7 @@ def load_scenario(source: ScenarioLike = None, /, **changes: Any) -> Scenario:
     if isinstance(source, Scenario):
         scenario = source
     elif isinstance(source, Mapping):
-        return _on_its_variant(normalise_keys(source) | normalise_keys(changes))
+        return _on_its_variant(merged(source, changes))
     elif not isinstance(source, str | os.PathLike):
         forms = "a Scenario, a dict, a file or an id"
         raise MacMemError(f"scenario: expected {forms}, got {source!r:.60}")

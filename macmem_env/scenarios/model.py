@@ -235,11 +235,8 @@ class Scenario(Model):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed. Durations that are not named stay."""
-        changes = normalise_keys(changes)
-        if self.durations and isinstance(durations := changes.get("durations"), Mapping):
-            changes["durations"] = dict(self.durations) | normalise_keys(durations)
         chosen = {name: getattr(self, name) for name in self.model_fields_set}
-        return type(self)(**chosen | changes)  # so that what was never set stays so
+        return type(self)(**merged(chosen, changes))  # so that what was never set stays so
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -403,6 +400,15 @@ ROLES: dict[str, Role] = {
     name: {type(note): note for note in field.metadata}[Role]  # which no field may lack
     for name, field in Scenario.model_fields.items()
 }
+
+
+def merged(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Some fields of a scenario, with others on top. Durations that those do not name stay."""
+    fields, changes = normalise_keys(fields), normalise_keys(changes)
+    old, new = fields.get("durations"), changes.get("durations")
+    if isinstance(old, Mapping | Durations) and isinstance(new, Mapping):
+        changes["durations"] = normalise_keys(dict(old)) | normalise_keys(new)
+    return fields | changes
 
 
 def fields_with(changes: roles.Changes) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from support import DATA, python, read_csv
 
 pytestmark = pytest.mark.usefixtures("brief_simulations", "short_lessons")
 
-TWO = {"n_users": 2}
+TWO = {"n_users": 2, "theta": 0.5, "message_length": 1}
 WORK = {
     "train": lambda: mm.train(TWO, steps=2000).metrics,
     "recurrent": lambda: mm.train(TWO, steps=2000, algorithm="recurrent").metrics,
@@ -22,6 +22,8 @@ WORK = {
     "synthesize": lambda: mm.synthesize(TWO | {"memory": 1}, starts=1).metrics,
     "evolve": lambda: mm.synthesize(TWO, search="evolution", starts=1, generations=2).metrics,
     "distil": lambda: mm.distil("adaptive", TWO).metrics,
+    "design": lambda: (mm.design(1000, 0.1, 1).q, mm.closed_forms(1000, 0.1, 0.9, 0.9).c_norm),
+    "exact": lambda: mm.evaluate("enhanced", {"n_users": 50}, distribution=True),
     "a saved model": lambda: mm.evaluate(DATA / "stock-ppo-v1.zip", {"n_users": 3}),
     "compare": lambda: mm.compare(["aloha:p=1", "lstm"], TWO, baselines=False).rows[0].metrics,
 }
@@ -55,7 +57,7 @@ def test_global_state_changes_nothing_and_is_not_changed(name):
 
 def test_a_limit_on_threads_is_kept():
     code = "import macmem, threading; threading.Thread.start = None\n"
-    code += "print(len(macmem.compare(['csma', 'lstm'], {'n_users': 2}, slots=2000).rows))"
+    code += "print(len(macmem.compare(['csma'], {'n_users': 2, 'theta': 1}, slots=2000).rows))"
     assert int(python("-c", code, NUMBA_NUM_THREADS=1)) > 10
 
 

@@ -78,7 +78,9 @@ def test_a_scenario_with_a_lambda_comes_back_from_another_process():
     from stable_baselines3.common.vec_env import SubprocVecEnv
 
     def make():
-        return gymnasium.make("MacMem/Node-v0", n_users=2, reward=lambda slot, rng: slot.wait)
+        return gymnasium.make(
+            "macmem:MacMem/Node-v0", n_users=2, reward=lambda slot, rng: slot.wait
+        )
 
     with closing(SubprocVecEnv([make], "spawn")) as env:
         assert callable(env.get_attr("scenario")[0].reward)

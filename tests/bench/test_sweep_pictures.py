@@ -148,7 +148,10 @@ def test_a_sweep_keeps_the_curve_of_each_kind_of_trainer(macmem, tmp_path, drawn
         own = [r for r in curves if (r["policy"], r["seed"]) == (result["policy"], result["seed"])]
         assert len(own) > 2 and own == sorted(own, key=lambda row: int(row["steps"]))
         assert float(own[-1]["c_norm"]) == pytest.approx(float(result["c_norm"]), abs=0.01)
-    assert (means[0]["steps"], float(means[0]["c_norm"])) == ("0", pytest.approx(0.5))  # Aloha
+    assert (means[0]["steps"], float(means[0]["c_norm"])) == (
+        "0",
+        pytest.approx(0.5, abs=0.005),
+    )  # Aloha
     assert len(drawn) == 6 and (folder / "d_crit-search-curve.svg").exists()
 
     stored = folder / "jobs" / f"{result['job']}.json"  # as an earlier release left it

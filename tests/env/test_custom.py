@@ -1,6 +1,5 @@
 """Users' own components, variants and policies."""
 
-
 import gymnasium
 import numpy as np
 import pytest

@@ -13,7 +13,7 @@ from macmem_agents.run_folder import SIZES
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import RunSettings, Scenarios, listed, require_alike
 from macmem_env import MacMemError, Policy, Protocol, Scenario, load_policy, load_scenario
-from macmem_env.measuring import CORES, task
+from macmem_env.measuring import CORES, ignoring_underflow, task
 from macmem_env.plugins import Outline, recorded_scenarios, require_feedback
 from macmem_env.settings import Count
 from macmem_env.storage import PathLike, write_csv
@@ -60,6 +60,7 @@ class Distillation(Result):
         return super().to_dict() | {"states": self.states, "teacher": self.teacher} | outcome
 
 
+@ignoring_underflow
 def distil(
     policy: Any,
     scenario: Scenarios = None,

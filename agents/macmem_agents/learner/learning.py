@@ -6,13 +6,14 @@ from macmem_agents.curriculum import require_any_size
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import Scenarios
-from macmem_env.measuring import CORES, Options, task
+from macmem_env.measuring import CORES, Options, ignoring_underflow, task
 from macmem_env.settings import naming
 from macmem_env.storage import PathLike
 
 _MOST_THREADS = 4  # a minibatch has no work for more
 
 
+@ignoring_underflow
 def learn(
     scenario: Scenarios = None,
     out: PathLike | None = None,

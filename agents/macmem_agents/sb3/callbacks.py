@@ -16,7 +16,7 @@ from macmem_agents.sb3.adapter import from_model
 from macmem_baselines.judging.checks import LIMITED
 from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, Policy, Scenario
-from macmem_env.measuring import Options
+from macmem_env.measuring import Options, ignoring_underflow
 from macmem_env.plugins import is_protocol
 
 _EFFORT = 0.3  # of a selecting simulation, against the usual length
@@ -99,6 +99,7 @@ class EvaluationCallback(BaseCallback):
             return revived(plain, 1 / self._goals[0].scenario.n_users) if self._rounds else plain
         return policy
 
+    @ignoring_underflow
     def _evaluate(self) -> None:
         policy = self._policy_of(self.model)
         exact = not self._rounds and (self.latest is None or self.latest.metrics.method == "exact")

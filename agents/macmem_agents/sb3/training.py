@@ -6,11 +6,12 @@ from macmem_agents.runs import Result, Run
 from macmem_agents.settings import Scenarios, TrainingSettings
 from macmem_agents.table import fits_a_table
 from macmem_env import MacMemError
-from macmem_env.measuring import task
+from macmem_env.measuring import ignoring_underflow, task
 from macmem_env.plugins import input_space_of
 from macmem_env.storage import PathLike
 
 
+@ignoring_underflow
 def train(
     scenario: Scenarios = None,
     out: PathLike | None = None,

@@ -21,7 +21,7 @@ from macmem_agents.settings import RunSettings, Scenarios
 from macmem_agents.table import table_of
 from macmem_baselines.judging.trial import Trial
 from macmem_env import MacMemError, NotExactError, Protocol, load_policy
-from macmem_env.measuring import Options, require_coverage, task
+from macmem_env.measuring import Options, ignoring_underflow, require_coverage, task
 from macmem_env.plugins import is_protocol, scenario_for
 from macmem_env.settings import AnyCase, Count
 from macmem_env.storage import PathLike
@@ -40,6 +40,7 @@ class SynthesisSettings(RunSettings):
     curriculum: bool = True
 
 
+@ignoring_underflow
 def synthesize(
     scenario: Scenarios = None,
     out: PathLike | None = None,

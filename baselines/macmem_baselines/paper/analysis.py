@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from macmem_env import Metrics, Scenario
-from macmem_env.measuring import COLD_SLOTS, windows_of
+from macmem_env.measuring import COLD_SLOTS, ignoring_underflow, windows_of
 from macmem_env.plugins import kernel
 from macmem_env.settings import Model, Positive, Probability, Theta, Users
 from macmem_env.symbols import Array
@@ -113,6 +113,7 @@ def _renew(to_success: Array, to_idle: Array, theta: float, idle: Array, success
             success[slot] += idle[slot - 1 - age] * to_success[age]
 
 
+@ignoring_underflow
 def closed_forms(n_users: int, theta: float, q: float, r: float) -> Metrics:
     """Every metric of `adaptive` on the plain channel, by the paper's analysis.
 

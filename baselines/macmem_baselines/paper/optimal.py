@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 
 from macmem_baselines.paper.analysis import Rounds, closed_forms
 from macmem_env import MacMemError, Metrics
+from macmem_env.measuring import ignoring_underflow
 from macmem_env.settings import Model, Positive, Theta, Users
 from macmem_env.symbols import Array
 
@@ -59,6 +60,7 @@ class _Problem(Model):
     floor: Annotated[Positive, Field(lt=1 - EPSILON)] | None
 
 
+@ignoring_underflow
 def design(
     n_users: int = 10,
     theta: float = 0.1,

@@ -15,7 +15,7 @@ from macmem_baselines.judging.scorecard import PAPER, Scorecard
 from macmem_bench.ranking.rows import Ranking, Row
 from macmem_bench.ranking.terminal import ranking
 from macmem_env import MacMemError, Policy, load_policy, plugins
-from macmem_env.measuring import CORES, Options, Tabular, task
+from macmem_env.measuring import CORES, Options, Tabular, ignoring_underflow, task
 from macmem_env.plugins import is_protocol, renamed, scenario_for
 from macmem_env.settings import ScenarioLike
 from macmem_env.storage import header, shareable
@@ -72,6 +72,7 @@ class Comparison(Ranking, Tabular):
         return super()._repr_html_() + image
 
 
+@ignoring_underflow
 def compare(
     policies: Iterable[Any] | Mapping[str, Any] = (),
     scenario: ScenarioLike = None,

@@ -28,7 +28,7 @@ from macmem_bench.report import curves, exports
 from macmem_bench.report.samples import Sample, sample
 from macmem_bench.report.words import in_words
 from macmem_env import Scenario, storage
-from macmem_env.measuring import task
+from macmem_env.measuring import ignoring_underflow, task
 from macmem_env.playing import draw_picture
 from macmem_env.plugins import as_svg, is_protocol
 from macmem_env.storage import PathLike, ResultFolder, ResultKind, shareable
@@ -65,6 +65,7 @@ def _unlisted(folder: Path) -> list[str] | None:
     return _FILES if storage.peek(folder / "results.json", "bench") else None
 
 
+@ignoring_underflow
 def fill_report(comparison: Comparison, folder: ResultFolder, command: str | None) -> Path:
     origin, samples = {"command": shareable(command), "versions": versions()}, []
     with task("sampling") as report:

@@ -17,13 +17,14 @@ from macmem_bench.sweep.job import Job, tables_of
 from macmem_bench.sweep.runner import Gathered, run_jobs, stored_jobs
 from macmem_env import MacMemError, plugins, storage
 from macmem_env.learning import is_network
-from macmem_env.measuring import KEYS, Options, task
+from macmem_env.measuring import KEYS, Options, ignoring_underflow, task
 
 _DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
 _REPAIRS = ("healing-queue", "elastic-frame", "safe-specialist")
 BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist", *_REPAIRS, "lstm")
 
 
+@ignoring_underflow
 def suite(
     policies: Iterable[Any] | Mapping[str, Any] = (),
     out: storage.PathLike | None = None,

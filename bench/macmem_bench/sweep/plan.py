@@ -14,7 +14,7 @@ from macmem_agents.settings import TrainingSettings
 from macmem_bench.sweep.job import Job, titles_of
 from macmem_env import MacMemError, plugins
 from macmem_env.measuring import Options, task
-from macmem_env.settings import Model, OneOrMore, Seed, naming, scenario_from_data, unknown
+from macmem_env.settings import Model, OneOrMore, Seed, merged, naming, scenario_from_data, unknown
 from macmem_env.storage import normalise_keys, read_document
 
 VERSION = 1
@@ -61,7 +61,7 @@ def plan(path: Path, trust: bool = False) -> list[Job]:
         jobs: list[Job] = []
         for values in itertools.product(*grid.values()):
             cell = dict(zip(grid, values, strict=True))
-            scenario = recorded or scenario_from_data(base | cell, path.parent)
+            scenario = recorded or scenario_from_data(merged(base, cell), path.parent)
             blank = Job(cell, "", scenario, options)
             blank = blank.among_groups(trust)
             record = blank.scenario.record()
