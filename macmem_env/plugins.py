@@ -1,6 +1,7 @@
 """For policies of your own: what is registered, what a user's rows hold, and tables over them."""
 
 from macmem_env.channel.components import input_space_of
+from macmem_env.files.saved_policies import POLICY_FILES, RECORD
 from macmem_env.input_spaces import whole_numbers
 from macmem_env.policies.automata.diagram import as_dot, as_svg
 from macmem_env.policies.automata.outline import Outline
@@ -27,7 +28,7 @@ from macmem_env.scenarios.registry import (
     ship_policy,
     variants,
 )
-from macmem_env.scenarios.sources import POLICY_FILES, RECORD, input_files, policy_path
+from macmem_env.scenarios.sources import input_files, policy_path
 
 __all__ = [
     "MOST_FAILURES",

@@ -141,12 +141,15 @@ class Run:
             raise MacMemError(f"{trained} on {len(entries)} scenarios, not {len(scenarios)}")
         goals = []
         for entry, setting in zip(entries, scenarios, strict=True):
+            digests = any("digest" in group for group in entry["scenario"].get("groups", ()))
             before = (
                 Scenario().record()
-                | _wherever_it_lies(entry["scenario"])
+                | _wherever_it_lies(entry["scenario"], digests)
                 | recorded.model_dump(exclude=set(kind.budget))
             )
-            for key, value in (_wherever_it_lies(setting.record()) | chosen.model_dump()).items():
+            for key, value in (
+                _wherever_it_lies(setting.record(), digests) | chosen.model_dump()
+            ).items():
                 if before.get(key, value) != value:
                     raise MacMemError(f"{trained} with {key} = {before[key]}, not {value}")
             if entry.get("custom_code") not in (None, _custom_code(setting)):
@@ -298,13 +301,18 @@ class Run:
         }
 
 
-def _wherever_it_lies(record: dict[str, Any]) -> dict[str, Any]:
-    """A scenario's record without the places of its files. A trace is known by its digest."""
+def _wherever_it_lies(record: dict[str, Any], digests: bool) -> dict[str, Any]:
+    """A scenario's record without the places of its files, which are known by their digests.
+    Before version 3, a record had no `digests` of its groups' files, and only their names count."""
     fields = dict(record)
     if isinstance(occupancy := fields.get("occupancy"), dict):
         fields["occupancy"] = {key: occupancy[key] for key in occupancy if key != "trace"}
     fields["groups"] = [
-        group | {"policy": PureWindowsPath(str(group["policy"])).name}
+        {
+            "policy": (digests and group.get("digest"))
+            or PureWindowsPath(str(group["policy"])).name,
+            "users": group["users"],
+        }
         for group in fields.get("groups", ())
     ]
     return fields

@@ -62,7 +62,7 @@ class RunSettings(Model):
             return load_scenarios(source)
         given = [load_scenario(one) for one in listed(source)]
         for name, value in _FEATURES.items():
-            if any(one.in_force().get(name, value) != value for one in given):
+            if any(_has_another(one, name, value) for one in given):
                 raise MacMemError(
                     f"features: it would replace the scenario's {name}; leave one out"
                 )
@@ -105,7 +105,11 @@ class TrainingSettings(RunSettings):
 
 
 def _suits_features(scenario: Scenario) -> bool:
-    chosen = scenario.in_force()
-    agrees = all(chosen.get(name, value) == value for name, value in _FEATURES.items())
+    agrees = not any(_has_another(scenario, name, value) for name, value in _FEATURES.items())
     counts_idle_slots = scenario.alphabet != "ack"
     return agrees and counts_idle_slots and fits_a_table(scenario) and not scenario.counters
+
+
+def _has_another(scenario: Scenario, name: str, value: str) -> bool:
+    """Whether the user gave a field another value."""
+    return name in scenario.model_fields_set and getattr(scenario, name) not in (None, value)

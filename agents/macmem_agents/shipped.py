@@ -54,7 +54,7 @@ def safe_specialist(scenario: Scenario, variant: str | None = None) -> Policy:
 def _for_variant(family: str, scenario: Scenario, variant: str | None) -> Policy:
     if variant is None and not scenario.departures():
         return _member("ppo-turns", scenario.n_users, scenario.theta)
-    if name := _speciality(scenario if variant is None else load_scenario(variant)):
+    if name := _speciality(scenario if variant is None else load_scenario({"variant": variant})):
         if name in NEURAL_SPECIALITIES:
             return load_policy(FOLDER / f"specialist-{name}.safetensors", scenario)
         own = FOLDER / f"{family}-{name}.json"  # a specialist that was safe needed no polish

@@ -101,13 +101,21 @@ def has_column(path: Path, column: str) -> bool:
         return column.encode() in file.readline().strip().split(b",")
 
 
-def require_unused(
-    path: PathLike, overwrite: bool, remedy: str = "--overwrite", inputs: Iterable[Path] = ()
-) -> None:
-    """Refuse a file that is there already, unless asked to overwrite one that is no input."""
-    require_no_input([Path(path)], inputs)
+def require_unused(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> None:
+    """Refuse a file that is there already, unless asked to overwrite."""
     if Path(path).exists() and not overwrite:
         raise MacMemError(f"{path} already exists; choose another path or pass {remedy}")
+
+
+def require_replaceable(
+    path: Path, overwrite: bool, signatures: Sequence[bytes], inputs: Iterable[Path]
+) -> None:
+    """The same for a command's single file. Only one that has any of the `signatures` is taken for
+    an earlier output, and none of its `inputs` is."""
+    require_no_input([path], inputs)
+    require_unused(path, overwrite)
+    if path.exists() and not any(signature in path.read_bytes() for signature in signatures):
+        raise MacMemError(f"{path} is not from this command; move it away, or choose another path")
 
 
 def require_no_input(replaced: Sequence[Path], inputs: Iterable[Path]) -> None:

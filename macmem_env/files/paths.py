@@ -7,7 +7,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 _ROOT = r"(?:/|[A-Za-z]:[/\\]|\\\\)"
-_WHOLE = re.compile(rf"{_ROOT}[^:\n]+")
+_WHOLE = re.compile(rf"(?P<flag>--[\w-]+=)?(?P<path>{_ROOT}[^:\n]+)")
 _WITHIN_TEXT = re.compile(
     rf"(?<=['\"]){_ROOT}[^'\"\n]+(?=['\"])"  # in quotes, as a command has one with spaces
     rf"|(?<![^\s='\"(]){_ROOT}[^\s:,'\"/\\]+[/\\][^\s:,'\"]*"
@@ -23,8 +23,8 @@ def shareable(value: Any) -> Any:
         return [shareable(item) for item in value]
     if not isinstance(value, str):
         return value
-    if _WHOLE.fullmatch(value):
-        return _shortened(value)
+    if whole := _WHOLE.fullmatch(value):
+        return (whole["flag"] or "") + _shortened(whole["path"])
     return _WITHIN_TEXT.sub(lambda match: _shortened(match[0]), value)
 
 

@@ -36,7 +36,8 @@ def load_policy(source: Any, scenario: ScenarioLike = None, *, trust: bool = Fal
             function from observations to transmit probabilities, an SB3 model, or a list with one
             of these for each user.
         scenario: Anything that `load_scenario` takes. Baselines are tuned to it.
-        trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
+        trust: Whether a saved SB3 model may bring classes of its own, which runs its code. It also
+            accepts an observation function that has changed since a policy was trained.
     """
     if isinstance(source, Policy):
         return source

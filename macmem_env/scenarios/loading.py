@@ -79,8 +79,16 @@ def scenario_from_record(fields: Mapping[str, Any], folder: Path) -> Scenario:
     if any(":" in str(fields.get(name)) for name in _MAY_BE_FUNCTIONS):
         raise MacMemError("its scenario has custom functions; give the same scenario again")
     try:
-        return scenario_from_data(dict(fields), folder)
-    except MacMemError as error:
+        groups = [dict(group) for group in fields.get("groups", ())]
+        digests = [group.pop("digest", None) for group in groups]
+        scenario = scenario_from_data(
+            {**fields, "groups": groups} if groups else {**fields}, folder
+        )
+        for digest, found in zip(digests, scenario.record()["groups"], strict=False):
+            if digest not in (None, found.get("digest")):
+                raise MacMemError(f"groups: {found['policy']} is not the policy that it had")
+        return scenario
+    except (ValueError, TypeError) as error:  # since anyone may have written the record
         cause = f"its scenario cannot be restored ({error})"
         raise MacMemError(f"{cause}; give the same scenario again") from None
 

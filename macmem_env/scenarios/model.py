@@ -15,6 +15,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.paths import as_seen_from
 from macmem_env.files.reading import normalise_keys
+from macmem_env.files.saved_policies import policy_digest
 from macmem_env.files.validation import (
     Count,
     Model,
@@ -227,21 +228,21 @@ class Scenario(Model):
         if not isinstance(values, Mapping):
             return values
         fields = normalise_keys(values)
-        if fields.get("traffic") is not None:
-            return {"max_critical": None} | fields
-        if fields.get("max_critical", 1) is None:
-            del fields["max_critical"]
-        return fields
+        return fields if fields.get("traffic") is None else {"max_critical": None} | fields
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed. Durations that are not named stay."""
         chosen = {name: getattr(self, name) for name in self.model_fields_set}
+        if self.max_critical is None:
+            del chosen["max_critical"]
         return type(self)(**merged(chosen, changes))  # so that what was never set stays so
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.n_agents < 1:
             raise ValueError(f"groups: they must leave at least one of {self.n_users} users free")
+        if self.max_critical is None and self.traffic is None:
+            raise ValueError("max_critical: built-in traffic needs a number, which may be n_users")
         if self.round_slots is not None and self.round_slots >= self.episode_length:
             raise ValueError("round_slots: must be below episode_length")
         if self.alarm_size > self.n_users:
@@ -284,8 +285,9 @@ class Scenario(Model):
 
     @property
     def most_critical(self) -> int:
-        """How many users the built-in traffic can make critical at once."""
-        return min((self.max_critical or 1) * self.alarm_size * self.priorities, self.n_users)
+        """How many users can be critical at once."""
+        events = self.max_critical or self.n_users
+        return min(events * self.alarm_size * self.priorities, self.n_users)
 
     @property
     def users_per_channel(self) -> float:
@@ -371,10 +373,14 @@ class Scenario(Model):
         Args:
             folder: Where the record is stored, if the paths of files must lead from there.
         """
-        return self.record_with(partial(as_seen_from, folder))
+        record = self.record_with(partial(as_seen_from, folder))
+        for group, entry in zip(self.groups, record["groups"], strict=True):
+            if _is_a_path(group.policy):
+                entry["digest"] = policy_digest(Path(group.policy))
+        return record
 
     def record_with(self, locate: Callable[[str], str]) -> dict[str, Any]:
-        """The same, with each file's path as `locate` gives it."""
+        """The same, with each file's path as `locate` gives it, and no digest of a group's."""
         return _describe(self, locate)
 
     def changes(self) -> dict[str, Any]:
@@ -431,21 +437,24 @@ def _describe(value: Any, locate: Callable[[str], str]) -> Any:
         return value.model_dump(exclude_none=True)
     if isinstance(value, Occupancy):
         return value.record(locate)
+    if isinstance(value, Group) and _is_a_path(value.policy):
+        return {"policy": locate(os.fspath(value.policy)), "users": value.users}
     if isinstance(value, Model):
         return {name: _describe(item, locate) for name, item in value}
     if isinstance(value, list | tuple):
-        return [_describe(item, locate) for item in value]
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and _is_a_path(value)):
-        return locate(os.fspath(value))
+        return [
+            locate(str(item)) if _is_a_path(item) else _describe(item, locate) for item in value
+        ]
     if value is None or isinstance(value, str | int | float):
         return value
     named = value if hasattr(value, "__qualname__") else type(value)
     return getattr(value, "name", None) or f"{named.__module__}:{named.__qualname__}"
 
 
-def _is_a_path(text: str) -> bool:
-    """Of a group's policy, which may also be a registered name with parameters."""
-    return os.path.isabs(text) or (":" not in text and bool(Path(text).suffix or "/" in text))
+def _is_a_path(policy: Any) -> bool:
+    if isinstance(policy, str) and not os.path.isabs(policy):
+        return ":" not in policy and policy_digest(Path(policy)) is not None
+    return isinstance(policy, str | os.PathLike)
 
 
 def _by_cloudpickle(scenario: Scenario) -> tuple[Any, ...]:

@@ -7,29 +7,26 @@ from pathlib import Path
 from typing import Any
 
 from macmem_env.errors import MacMemError
-from macmem_env.files.folders import contents, current
+from macmem_env.files.folders import contents
 from macmem_env.files.invisible import bare
+from macmem_env.files.saved_policies import POLICY_FILES, RECORD, saved_under
 from macmem_env.files.validation import is_sequence
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.model import Scenario
 
 IMPORT_PATH = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
-# The files of a training folder that may hold its policy, in the order in which they are tried.
-POLICY_FILES = "protocol.json", "network.safetensors", "model.zip"
-RECORD = "run.json"
-
 _LIKE_A_PATH = re.compile(r"[/\\]|\.(json|toml|ya?ml|zip|safetensors)$", re.I)
 
 
 def policy_path(source: Any, folder: Path = Path()) -> Path | None:
     """The file or folder that a policy's source names, as seen from `folder`, if it names one."""
     if isinstance(source, os.PathLike):
-        return _saved_under(folder / source)
+        return saved_under(folder / source)
     if not isinstance(source, str) or not (text := source.strip()):
         return None
     if not os.path.exists(folder / text):
         text = bare(text)
-    path = _saved_under(folder / text)
+    path = saved_under(folder / text)
     if registry.policy_named(text):
         if ":" not in text and (os.path.isfile(path) or contents(path)):
             raise MacMemError(
@@ -40,17 +37,9 @@ def policy_path(source: Any, folder: Path = Path()) -> Path | None:
     return path if os.path.exists(path) or _LIKE_A_PATH.search(text) else None
 
 
-def _saved_under(path: Path) -> Path:
-    """Stable-Baselines3 adds `.zip` to the name that it is given, unless that has a dot."""
-    if os.path.isfile(path) or any(os.path.isfile(current(path, name)) for name in POLICY_FILES):
-        return path
-    name = str(path)
-    other = name.removesuffix(".zip") if name.endswith(".zip") else f"{name}.zip"
-    return Path(other) if os.path.isfile(other) else path
-
-
 def input_files(*sources: Any) -> list[Path]:
-    """The files behind policies and scenarios, or behind their names, which no command replaces."""
+    """The files behind policies and scenarios, or behind their names, which no command replaces.
+    A module counts once it has been imported."""
     files: list[Path] = []
     for source in sources:
         if is_sequence(source):
@@ -59,7 +48,7 @@ def input_files(*sources: Any) -> list[Path]:
             trace = source.occupancy and source.occupancy.trace
             files += input_files(trace and trace.path, [group.policy for group in source.groups])
         elif isinstance(source, str | os.PathLike):
-            path = _saved_under(Path(str(source).strip()))
+            path = saved_under(Path(str(source).strip()))
             files += [path, *(path / name for name in (*POLICY_FILES, RECORD))]
             module = sys.modules.get(str(source).partition(":")[0])
             if code := getattr(module, "__file__", None):

@@ -16,7 +16,7 @@ from macmem_env.symbols import Array
 from macmem_env.views import casting
 from macmem_env.views.critics import space_with_facts, with_facts
 from macmem_env.views.game import RENDER_MODES, Game
-from macmem_env.views.wrappers import Wrapping
+from macmem_env.views.wrappers import Wrapping, note_training
 
 
 class View:
@@ -28,6 +28,7 @@ class View:
     _others: tuple[Any, ...] = ()  # in a view of user 0, the policy of the other free users
     _limit: int | None = None  # Gymnasium's `max_episode_steps`, which outlasts a scenario
     _own_mode: str | None = None  # a way of rendering that a subclass adds
+    _last_notes: tuple[Scenario, dict[str, Any]] | None = None
 
     @property
     def scenario(self) -> Scenario:
@@ -96,11 +97,27 @@ class View:
             raise MacMemError("actions: multi-binary cannot name a channel; use multi-discrete")
         return spaces.Discrete(n_actions) if self._others else kinds[word]
 
+    @property
+    def macmem_wrappers(self) -> Wrapping:
+        """Asked for from another process, these are the wrappers that it has in its own."""
+        return Wrapping()
+
     def _noted(self, space: InputSpace) -> InputSpace:
         """The observation space, with what a saved model should remember of this view."""
-        scenario = self._as_given(self.scenario).record()
-        vars(space).update(macmem_scenario=scenario, macmem_wrappers=Wrapping())
+        vars(space).update(self._notes(), macmem_wrappers=Wrapping())
         return space
+
+    def _note_training(self) -> None:
+        """For a `reset`: tell a model that is learning here what it now learns on."""
+        note_training(self._notes)
+
+    def _notes(self) -> dict[str, Any]:
+        scenario = self.scenario
+        if self._last_notes is None or self._last_notes[0] is not scenario:
+            notes = {"macmem_scenario": self._as_given(scenario).record()}
+            function = getattr(self._game.row_space(), "macmem_function", None)
+            self._last_notes = scenario, notes | {"macmem_function": function}
+        return self._last_notes[1]
 
     def _played(self, source: Any, **fields: Any) -> Scenario:
         """What this view makes of a scenario."""

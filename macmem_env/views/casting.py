@@ -19,9 +19,10 @@ _MISSPELT = 0.8  # how alike an unknown option must be to a known one
 
 
 def for_one_agent(source: Any, **fields: Any) -> Scenario:
-    """The scenario with the `share` reward, unless the user chose another."""
+    """The scenario with the `share` reward, unless the user chose or weighted another."""
     scenario = load_scenario(source, **fields)
-    return scenario if "reward" in scenario.model_fields_set else scenario.replace(reward="share")
+    chosen = "reward" in scenario.model_fields_set or "fairness_weight" in scenario.in_force()
+    return scenario if chosen else scenario.replace(reward="share")
 
 
 def with_one_agent(scenario: Scenario, others: Any) -> Scenario:
@@ -43,7 +44,11 @@ def without_others(scenario: Scenario, others: Any) -> Scenario:
 def _others_in(scenario: Scenario, others: Any) -> Any:
     if others is not None:
         return others
-    usual = "enhanced:" if scenario.n_channels == 1 else "enhanced-split:"  # and not a folder
+    # With a colon, so that no folder can be meant.
+    on_one, on_several = "enhanced:", "enhanced-split:"
+    if scenario.max_critical is None:  # `enhanced` jams if three users are critical at once
+        on_one, on_several = "splitting:", "planned-splitting:"
+    usual = on_one if scenario.n_channels == 1 else on_several
     return usual if runs_on(load_policy(usual, scenario), scenario) else "priority-aloha:"
 
 

@@ -17,7 +17,6 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 from macmem_env.views.base import View
 from macmem_env.views.game import METADATA, Game
-from macmem_env.views.wrappers import note_wrappers
 
 
 class ChannelParallelEnv(View, ParallelEnv):
@@ -72,7 +71,7 @@ class ChannelParallelEnv(View, ParallelEnv):
         self._take_options(options)
         if seed is not None:
             self._rng = np.random.default_rng(seed)
-        note_wrappers(self.observation_spaces.values())
+        self._note_training()
         self._game.restart(self.np_random)
         self._game.show()
         self.agents = list(self.possible_agents)

@@ -11,7 +11,6 @@ from macmem_env.scenarios.loading import ScenarioLike
 from macmem_env.symbols import Array
 from macmem_env.views.game import METADATA, Game
 from macmem_env.views.registered import RegisteredView
-from macmem_env.views.wrappers import note_wrappers
 
 _INTEGERS = (int, np.int64, np.int32, np.int8)
 
@@ -69,7 +68,7 @@ class ChannelEnv(RegisteredView, gymnasium.Env[Array, Any]):
     ) -> tuple[Array, dict[str, Any]]:
         self._take_options(options)
         super().reset(seed=seed)
-        note_wrappers([self.observation_space])
+        self._note_training()
         self._game.restart(self.np_random)
         self._game.show()
         self._ended = False

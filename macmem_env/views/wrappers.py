@@ -1,14 +1,14 @@
 """Which wrappers stand between a model and a view, other than those known to be harmless.
 
 A saved model keeps its observation space and little else of its environment. So a view notes such
-wrappers on the spaces, and the model can be refused instead of being run on other inputs, or with
+wrappers on that space, and the model can be refused instead of being run on other inputs, or with
 other actions, than it learned with.
 """
 
 import copy
 import inspect
 import traceback
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from types import FrameType
 from typing import Any
@@ -42,6 +42,7 @@ _HARMLESS = {
 _BY_FUNCTION = {"ObservationWrapper", "aec_observation_lambda", "gym_observation_lambda"}
 # Under these names, wrappers and batches hold what they wrap.
 _INNER = "venv", "envs", "vec_envs", "par_env", "aec_env", "env"
+_TRAINING = "_setup_learn", "collect_rollouts"  # the methods of a model that reset its environment
 _DEEPEST = 40  # calls above a view
 _SAMPLES = 8
 
@@ -54,7 +55,7 @@ class Wrapping(Mapping[str, bool]):
     """
 
     def __init__(self, wrappers: Iterable[Any] = ()) -> None:
-        self.suspects = [wrapper for wrapper in wrappers if _unknown_classes(wrapper)]
+        self._suspects = [wrapper for wrapper in wrappers if _unknown_classes(wrapper)]
         self._found: dict[str, bool] | None = None
 
     def __getitem__(self, name: str) -> bool:
@@ -67,7 +68,7 @@ class Wrapping(Mapping[str, bool]):
         return len(self._examined())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker of `SubprocVecEnv` hands out its space before any reset has noted a wrapper."""
+        """A worker of `SubprocVecEnv` sees no model, so its wrappers are found as it sends this."""
         found = self._examined()
         for frame in _callers():
             if frame.f_code.co_name == "_worker" and _package_of(frame) == "stable_baselines3":
@@ -78,7 +79,7 @@ class Wrapping(Mapping[str, bool]):
         if self._found is None:
             self._found = {}  # first, since to copy a wrapper is to copy its space, and so this
             found = {}
-            for wrapper in self.suspects:
+            for wrapper in self._suspects:
                 does_more = not _unknown_classes(wrapper) <= _BY_FUNCTION
                 if does_more or _changes_values(wrapper):
                     found[_name_of(wrapper)] = does_more
@@ -98,21 +99,26 @@ def layers_of(env: Any) -> list[Any]:
     return [env, *(layer for part in wrapped for layer in layers_of(part))]
 
 
-def note_wrappers(spaces: Collection[Any]) -> None:
-    """For a view's `reset`. No library tells an environment what wraps it, so the wrappers are
-    found among the callers, if SB3 is one of those. The note goes on their spaces too."""
+def note_training(notes: Callable[[], Mapping[str, Any]]) -> None:
+    """For a view's `reset`. If an SB3 model is being trained on it, that gets a space of its own,
+    with the view's `notes` and its wrappers.
+
+    No library tells an environment who wraps or uses it, so they are found among the callers.
+    """
     frames = _callers()
-    if "stable_baselines3" not in map(_package_of, frames):
+    training = (frame for frame in frames if frame.f_code.co_name in _TRAINING)
+    frame = next((frame for frame in training if _package_of(frame) in _LIBRARIES), None)
+    if frame is None:
         return
-    callers = [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == "reset"]
-    layers = [caller for caller in callers if hasattr(caller, "observation_space")]
-    wrapping = Wrapping(layers)
-    first = next(iter(spaces))
-    notes = {name: getattr(first, name, None) for name in ("macmem_function", "macmem_scenario")}
-    names = ("observation_space", "_observation_space")
-    for space in (*spaces, *(_attributes(layer).get(name) for layer in layers for name in names)):
-        if isinstance(space, gymnasium.Space):
-            vars(space).update(notes, macmem_wrappers=wrapping)
+    model = frame.f_locals["self"]
+    callers = [below.f_locals.get("self") for below in frames[: frames.index(frame)]]
+    if not any(caller is model.env for caller in callers):  # a callback's own environment
+        return
+    space = model.observation_space = copy.copy(model.observation_space)
+    vars(space).update(notes())
+    if frame.f_code.co_name == _TRAINING[0]:
+        layers = [caller for caller in callers if hasattr(caller, "observation_space")]
+        space.macmem_wrappers = Wrapping([*layers, *layers_of(model.env)])
 
 
 def _callers() -> list[FrameType]:

@@ -94,7 +94,7 @@ def test_features_replace_no_reward_that_was_chosen():
         ({"algorithm": "a2c"}, {"memory": 3, "reward": "own", "capture": 0.1}, True),
         ({"features": False}, {}, False),
         ({"algorithm": "recurrent"}, {}, False),
-        *(({}, fields, False) for fields in ({"reward": "throughput"}, {"counters": True})),
+        *(({}, fields, False) for fields in ({"reward": "fair"}, {"counters": True})),
         *(({}, fields, False) for fields in ({"observation": "one-hot"}, {"n_channels": 2})),
     ],
 )

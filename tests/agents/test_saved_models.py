@@ -15,11 +15,13 @@ import sb3_contrib
 import stable_baselines3
 import torch
 from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.callbacks import CheckpointCallback
+from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 
 from macmem import MacMemError, evaluate, load_policy, make_vec_env
+from macmem_env.plugins import scenario_for
 from support import DATA
 
 SMALL = {"n_users": 3, "memory": 1, "observation": "one-hot", "reward": "own"}
@@ -175,3 +177,33 @@ def test_the_statistics_of_a_checkpoint_are_its_own(tmp_path):
 def test_a_policy_without_its_model_is_refused():
     with pytest.raises(MacMemError, match="give the whole model"):
         evaluate(trained().policy, SMALL)
+
+
+def test_a_model_records_what_it_last_learned_on(tmp_path):
+    def recorded(model):
+        model.save(tmp_path / "model")
+        live, saved = (scenario_for([source], None) for source in (model, tmp_path / "model.zip"))
+        assert live == saved
+        return saved.changes()
+
+    env = gymnasium.make("MacMem/Node-v0", **SMALL)
+    env.unwrapped.packet_loss = 0.3
+    other = gymnasium.make("MacMem/Node-v0", **SMALL, capture=0.5, episode_length=5)
+    model = trained(env, callback=EvalCallback(other, eval_freq=16, verbose=0, warn=False))
+    env.unwrapped.packet_loss = 0.9
+    evaluate_policy(model, env, 1, warn=False)
+    assert recorded(model) == {"n_users": 3, "packet_loss": 0.3}
+
+    model = PPO.load(tmp_path / "model", gymnasium.make("MacMem/Node-v0", **SMALL | {"n_users": 5}))
+    assert recorded(model.learn(8)) == {"n_users": 5}
+
+
+def test_a_model_keeps_the_note_of_its_wrappers(tmp_path):
+    env = gymnasium.make("MacMem/Node-v0", **SMALL)
+    trained(env).save(tmp_path / "model")
+    flipped = gymnasium.wrappers.TransformAction(env, lambda action: 1 - action, None)
+    model = PPO.load(tmp_path / "model", flipped).learn(8)
+    evaluate_policy(model, env, 1, warn=False)
+    model.save(tmp_path / "model")
+    with pytest.raises(MacMemError, match="behind TransformAction"):
+        table_of(tmp_path / "model")

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import pytest
 
@@ -117,15 +118,44 @@ def test_a_released_folder_is_recognised(macmem, tmp_path, sample, line, replace
         "synthesize --polish run --out run",
         "synthesize --scenario among.toml --out run",
         "export run --to c --out run/protocol.json",
+        "export mine:policy --scenario Channel-v0 --to dot --out mine.py",
         "export aloha --to dot --scenario among.toml --out among.toml",
     ],
 )
-def test_no_command_replaces_its_input(macmem, tmp_path, line):
+def test_no_command_replaces_its_input(macmem, tmp_path, monkeypatch, line):
     shutil.copytree(DATA / "synthesis-v1", tmp_path / "run")
     (tmp_path / "among.toml").write_text('n_users = 3\ngroups = [{ policy = "run", users = 1 }]')
+    (tmp_path / "mine.py").write_text("policy = 'aloha'")
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
     before = files_in(tmp_path)
     assert "is an input of this command" in macmem(*line.split(), "--overwrite").err
     assert files_in(tmp_path) == before
+    sys.modules.pop("mine", None)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(
+            f"export aloha --users 2 --to {language} --out file"
+            for language in ("c", "prism", "dot")
+        ),
+        *(f"watch aloha --slots 4 --out file.{kind}" for kind in ("png", "gif")),
+    ],
+)
+def test_a_single_file_replaces_only_an_earlier_output(macmem, tmp_path, line):
+    arguments = [*line.split(), "--overwrite"]
+    assert macmem(*arguments).status == macmem(*arguments).status == 0
+    put(tmp_path, name := line.split()[-1])
+    assert "is not from this command" in macmem(*arguments).err
+    assert (tmp_path / name).read_text("utf-8") == "mine"
+
+
+def test_saved_json_does_not_make_a_folder_a_report(macmem, tmp_path):
+    line = COMMANDS["bench"][0].split()
+    put(tmp_path / "paper", "table.tex")
+    (tmp_path / "paper" / "results.json").write_text(macmem(*line, "--json").out)
+    assert "is not from an earlier" in macmem(*line, "--out", "paper", "--overwrite").err
 
 
 def test_resume_starts_a_run_where_there_is_none_and_then_continues_it(tmp_path):

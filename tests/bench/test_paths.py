@@ -71,6 +71,7 @@ def test_no_output_holds_an_absolute_path(macmem, tmp_path, private, line):
         ("macmem learn --out=/scratch/me/run --seed 1", "macmem learn --out=run --seed 1"),
         ("macmem bench '/home/my idea/a.json'", "macmem bench 'a.json'"),
         ("/home/me/a.zip: not a zip file", "a.zip: not a zip file"),
+        ("--out=/home/jo smith/run", "--out=run"),
         ("runs/mine", "runs/mine"),
         ("1 / theta, and/or https://example.org/a/b", "1 / theta, and/or https://example.org/a/b"),
     ],
@@ -103,3 +104,17 @@ def test_a_released_run_whose_trace_has_moved_resumes_with_its_scenario(macmem, 
     found = macmem(*resume, "--scenario", "own.toml", "--json").json
     stored = json.loads(record.read_text("utf-8"))["result"]
     assert found["c_norm"] == pytest.approx(stored["c_norm"], abs=0.01)
+
+
+def test_another_policy_of_the_same_file_name_is_not_taken_for_a_groups(macmem, tmp_path):
+    def among(folder):
+        return {"n_users": 2, "groups": [{"policy": f"{folder}/protocol.json", "users": 1}]}
+
+    for folder, chance in (("rival", 0.2), ("other", 0.6)):
+        mm.save_protocol(mm.load_policy(f"aloha:p={chance}"), f"{folder}/protocol.json")
+    mm.train(among("rival"), "run", steps=2000)
+    assert mm.evaluate("run").groups
+    with pytest.raises(mm.MacMemError, match="trained with groups"):
+        mm.train(among("other"), "run", resume=True)
+    with pytest.raises(mm.MacMemError, match="not the policy that it had"):
+        mm.evaluate("run/model.zip")  # which notes only the name, and has that file beside it

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import macmem_env
+from macmem_bench import compare
 from macmem_env import MacMemError, Scenario, check_variant, evaluate, load_policy
 from support import near, python
 
@@ -120,6 +121,21 @@ def test_every_message_of_a_custom_alarm_is_served():
     scenario = Scenario(n_users=4, traffic=everyone)
     assert evaluate("scheduler", scenario, slots=60_000).d_crit == pytest.approx(3, abs=0.05)
     assert scenario.replace(traffic=None) == Scenario(n_users=4)
+
+
+def test_messages_that_pile_up_jam_neither_the_reference_nor_the_others(brief_simulations):
+    def poisson(slot, rng):
+        return 5 * (rng.random(slot.time.shape) < 0.005)
+
+    ranking = compare([], {"n_users": 5, "traffic": poisson}, baselines=False)
+    assert ranking.rows[0].is_reference and ranking.rows[0].metrics.d_crit < 10
+    env = gymnasium.make("MacMem/Node-v0", traffic=poisson)
+    actor = macmem_env.Actor("splitting", env.unwrapped.scenario, seed=0)
+    observation, counts = env.reset(seed=0)[0], []
+    for _ in range(1000):
+        observation, *_, info = env.step(actor(observation))
+        counts.append(info["n_critical"])
+    assert max(counts) > 2 and 0 in counts[-300:]
 
 
 def test_custom_traffic_makes_every_level():

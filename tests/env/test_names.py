@@ -106,3 +106,19 @@ def test_a_scenario_that_is_not_known_is_asked_for(tmp_path):
         evaluate(custom)
     rewarded = made_for(tmp_path / "paid.json", n_users=2, reward=lambda slot, rng: 0)
     assert evaluate(rewarded).c_norm == pytest.approx(0.5)  # no metric depends on a reward
+
+
+@pytest.mark.parametrize("policy", ["marker:rule", "specialist:variant=marker:PacketLoss-v0"])
+def test_a_recorded_scenario_imports_nothing(macmem, tmp_path, policy):
+    (tmp_path / "marker.py").write_text("open('ran', 'w').close()")
+    made_for(tmp_path / "mine.json", groups=[{"policy": policy, "users": 1}])
+    assert macmem("evaluate", "mine.json").status == 1 and not (tmp_path / "ran").exists()
+
+
+def test_a_sweep_varies_the_recorded_scenario_and_survives_a_bad_file(tmp_path):
+    made_for(tmp_path / "mine.json", n_users=2, packet_loss=0.2)
+    (tmp_path / "bad.json").write_text("{")
+    text = 'policies = ["mine.json", "bad.json"]\n[grid]\nn_users = [3]'
+    (tmp_path / "sweep.toml").write_text(text)
+    mine, bad = plan(tmp_path / "sweep.toml")
+    assert mine.scenario == mm.Scenario(n_users=3, packet_loss=0.2) and bad.fault and not mine.fault

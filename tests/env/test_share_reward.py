@@ -51,6 +51,7 @@ def test_a_lone_user_is_paid_for_every_success():
         ({"scenario": "PacketLoss-v0"}, "share"),
         ({"scenario": mm.Scenario(n_users=3).replace(theta=0.5)}, "share"),
         ({"reward": "fair"}, "fair"),
+        ({"fairness_weight": 9}, "fair"),
         ({"scenario": {"reward": "own"}}, "own"),
         ({"scenario": mm.Scenario(reward="fair").replace(theta=0.5)}, "fair"),
     ],

@@ -43,7 +43,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         if any(own.get("scenario") != given[0].get("scenario") for own in given):
             raise MacMemError("options: give one scenario for all rows; it may be a list")
         self._take_options({key: own[key] for own in given for key in own})
-        playing.note_wrappers([self.observation_space])
+        self._note_training()
         if self._seeds[0] is not None or self._rng is None:
             self._rng = np.random.default_rng(self._seeds[0])
         for game in self.games:

@@ -24,8 +24,9 @@ def wrappers_of(env: Any) -> dict[str, bool]:
     found = dict(Wrapping(layers))
     for layer in layers:
         if isinstance(layer, SubprocVecEnv) and not layer.closed:
-            for space in layer.get_attr("observation_space"):
-                found |= getattr(space, "macmem_wrappers", {})
+            has_views = layer.has_attr("macmem_wrappers")
+            for remote in layer.get_attr("macmem_wrappers") if has_views else ():
+                found |= remote
     if sum(isinstance(layer, VecNormalize) for layer in layers) > 1:
         found["a second VecNormalize"] = True
     return found

@@ -121,8 +121,10 @@ class Scorecard:
     @cached_property
     def _trial(self) -> Trial | None:
         scenario = self.scenario
-        several = scenario.most_critical > 1 or scenario.max_critical is None
-        covered = scenario.most_critical <= 2 and scenario.priorities == 1
+        several = scenario.most_critical > 1
+        # Only a simulation can tell whether the messages of custom traffic pile up.
+        few = scenario.most_critical <= 2 or scenario.max_critical is None
+        covered = few and scenario.priorities == 1
         for name in (PAPER, BEYOND_THE_PAPER)[not covered :]:
             policy = _reference_for(name, scenario)
             if not runs_on(policy, scenario):

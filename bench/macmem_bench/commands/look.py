@@ -24,18 +24,19 @@ def watch(
     as_json: o.Json = False,
 ) -> None:
     """Play a policy's timeline, or two on the same critical events."""
-    from macmem_bench.display.watching import Show, check_picture
+    from macmem_bench.display.watching import SIGNATURE, Show, check_picture
     from macmem_env import load_policy
     from macmem_env.plugins import input_files
-    from macmem_env.storage import require_unused
+    from macmem_env.storage import require_replaceable
 
     sources = [one for one in (policy, other) if one is not None]
     with o.working("watch"):
         scenario = where.scenario(*sources)
+        policies = [load_policy(one, scenario, trust=trust) for one in sources]
         if out:
             check_picture(out, slots)
-            require_unused(out, overwrite, inputs=input_files(sources, where.source, scenario))
-        policies = [load_policy(one, scenario, trust=trust) for one in sources]
+            inputs = input_files(sources, where.source, scenario)
+            require_replaceable(out, overwrite, [SIGNATURE.encode()], inputs)
         timelines = Show(policies, scenario, slots, skip, seed)
         if out:
             timelines.save(out, fps)
@@ -58,7 +59,7 @@ def show(
     from macmem_bench.display import rules
     from macmem_env import load_policy
     from macmem_env.learning import is_network
-    from macmem_env.storage import as_document
+    from macmem_env.storage import as_document, shareable
 
     with o.working("show"):
         scenario = where.scenario(policy)
@@ -67,6 +68,7 @@ def show(
             text = rules.network_text(found)
         elif as_json:
             text, data = "", as_document(rules.require_protocol(found))
+            data |= shareable({key: data[key] for key in data.keys() & {"provenance"}})
         elif table:
             text = rules.table_text(rules.require_protocol(found))
         else:
@@ -85,17 +87,18 @@ def export(
 ) -> None:
     """Write a policy as a C header, a PRISM model or a Graphviz diagram."""
     from macmem_bench.export.c_header import c_header, channels_of
-    from macmem_bench.export.languages import writer_of
+    from macmem_bench.export.languages import SIGNATURES, writer_of
     from macmem_env import load_policy
     from macmem_env.plugins import input_files
-    from macmem_env.storage import require_unused, write_bytes
+    from macmem_env.storage import require_replaceable, write_bytes
 
     write = writer_of(to)
     with o.working("export"):
         scenario = where.scenario(policy)
-        if out:
-            require_unused(out, overwrite, inputs=input_files(policy, where.source, scenario))
         found = load_policy(policy, scenario, trust=trust)
+        if out:
+            inputs = input_files(policy, where.source, scenario)
+            require_replaceable(out, overwrite, SIGNATURES, inputs)
         if where.source is None and write is c_header:
             scenario = scenario.replace(n_channels=channels_of(found))
         text = write(found, scenario)

@@ -39,7 +39,8 @@ Policies = Annotated[list[str] | None, Argument(metavar="[POLICY]...", help=POLI
 Users = Annotated[int | None, Option("--users", help="Number of users.  [default: 10]")]
 Theta = Annotated[float | None, number("Fairness level.  [default: 0.1]")]
 _SOURCE = "A TOML, JSON or YAML file, or [module:]Variant-v0.  [default: a saved policy's own]"
-_TRUST = "Let a saved SB3 model bring classes of its own, which runs its code."
+_TRUST = "Let a saved SB3 model bring classes of its own, which runs its code. Also accept an "
+_TRUST += "observation function that has changed since training."
 Trust = Annotated[bool, Option("--trust", help=_TRUST)]
 Seed = Annotated[int, Option("--seed", min=0, max=2**32 - 1, help="Seed of all random numbers.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]

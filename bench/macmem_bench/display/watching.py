@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 from macmem_env import MacMemError, Policy, Scenario, playing
 from macmem_env.playing import SHOWN_SLOTS, draw_picture, draw_text
@@ -15,6 +16,7 @@ from macmem_env.storage import printable, write_bytes
 from macmem_env.symbols import Array
 
 MAX_SAVED_SLOTS = 1000
+SIGNATURE = "Drawn by macmem watch"  # the comment in a saved picture
 
 
 class Show:
@@ -53,12 +55,22 @@ class Show:
     def save(self, path: Path, fps: float) -> None:
         file = io.BytesIO()
         if path.suffix.lower() == ".png":
-            self._picture(0, self._slots, self._slots).save(file, "png")
+            texts = PngInfo()
+            texts.add_text("Comment", SIGNATURE)
+            self._picture(0, self._slots, self._slots).save(file, "png", pnginfo=texts)
         else:
             stops = range(1, self._slots + 1)
             frames = (self._picture(max(end - SHOWN_SLOTS, 0), end, SHOWN_SLOTS) for end in stops)
             first, pause = next(frames), 1000 / fps
-            first.save(file, "gif", save_all=True, append_images=frames, duration=pause, loop=0)
+            first.save(
+                file,
+                "gif",
+                save_all=True,
+                append_images=frames,
+                duration=pause,
+                loop=0,
+                comment=SIGNATURE,
+            )
         write_bytes(path, file.getvalue())
 
     def _text(self, first: int, stop: int, colour: bool, height: int | None = None) -> str:

@@ -10,6 +10,7 @@ from macmem_env.plugins import as_dot
 from macmem_env.settings import unknown
 
 Writer = Callable[[Policy, Scenario], str]
+SIGNATURES = b", exported by macmem.", b"digraph protocol {"  # each export has one
 
 
 def _diagram(policy: Policy, scenario: Scenario) -> str:

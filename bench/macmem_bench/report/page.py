@@ -62,7 +62,8 @@ def report_folder(folder: PathLike, overwrite: bool) -> AbstractContextManager[R
 
 
 def _unlisted(folder: Path) -> list[str] | None:
-    return _FILES if storage.peek(folder / "results.json", "bench") else None
+    """What `bench --json` prints has no versions, and may have been saved under the same name."""
+    return _FILES if "versions" in storage.peek(folder / "results.json", "bench") else None
 
 
 @ignoring_underflow

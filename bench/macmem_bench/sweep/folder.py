@@ -16,10 +16,12 @@ def _unlisted_of_a_sweep(folder: Path) -> list[str] | None:
 
 
 def _unlisted_of_a_suite(folder: Path) -> list[str] | None:
+    if not _has_jobs(folder):
+        return None
     if peek(folder / "suite.json", "suite"):
         return _SUITE_FILES
     has_a_sweep = (folder / SUMMARY).exists() or (folder / SWEEP.list_name).exists()
-    return [] if _has_jobs(folder) and not has_a_sweep else None
+    return None if has_a_sweep else []
 
 
 def _has_jobs(folder: Path) -> bool:

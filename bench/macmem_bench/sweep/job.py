@@ -11,14 +11,13 @@ from typing import Any, Literal
 
 from macmem_env import MacMemError, Policy, Protocol, Scenario, load_policy
 from macmem_env.measuring import Options
-from macmem_env.plugins import has_unbounded_memory, is_protocol, policy_named
+from macmem_env.plugins import is_protocol, policy_named
 from macmem_env.settings import ROLES
 from macmem_env.storage import fingerprint, shareable, strict_json
 
 _DIGITS = 6  # of a table in a key, since an optimised parameter differs between machines
 _ALWAYS = {name for name, role in ROLES.items() if role.always_in_key}
 _PLAIN = "features", False  # which earlier releases left out of a key, as their default
-_SHORT_QUEUE, _SHORT_TRACE = 10, 1000  # packets, and slots
 
 
 @dataclass(frozen=True)
@@ -91,18 +90,6 @@ class Job:
             replace(self, seed=seed, key=key, former_keys=tuple(former))
             for seed, key, *former in zip(seeds, *columns, strict=True)
         ]
-
-    def settles_slowly(self) -> bool:
-        """Whether releases that warmed up briefly, and played a part of a trace, may have got its
-        metrics wrong."""
-        scenario = self.scenario
-        if self.kind == "learn" or self.settings.get("algorithm") == "recurrent":
-            return True
-        if self.policy and has_unbounded_memory(self.policy, scenario):
-            return True
-        long_queues = scenario.arrival_rate is not None and scenario.queue_size > _SHORT_QUEUE
-        trace = scenario.occupancy.taken_rows() if scenario.occupancy else ()
-        return long_queues or len(trace) > _SHORT_TRACE
 
     def __str__(self) -> str:
         values = {**self.cell, "seed": self.seed}

@@ -10,10 +10,12 @@ from macmem_bench.sweep.folder import JOBS
 from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.work import Outcome
 from macmem_env import MacMemError
+from macmem_env.plugins import has_unbounded_memory
 from macmem_env.storage import header, read_document, write_bytes, write_json
 
 VERSION = 4  # which waits for metrics to settle, and has their marks in `row`
 WON_EARLIER = "won an earlier verdict"
+_SHORT_QUEUE, _SHORT_TRACE = 10, 1000  # packets, and slots
 
 
 def store_job(folder: Path, job: Job, outcome: Outcome) -> None:
@@ -42,7 +44,7 @@ def _migrate(stored: Outcome, job: Job) -> None:
     """From versions 1 to 3. What they cannot vouch for is `outdated`: a win under a verdict that
     asked for less, or metrics that may not have settled."""
     row, bench = stored["row"], stored.get("bench", {})
-    hasty = job.settles_slowly()
+    hasty = _settles_slowly(job)
     for prefix, metrics in (("", bench), ("live_", bench.get("live", {}))):
         if hasty and metrics:
             metrics["unsettled"] = True
@@ -57,6 +59,18 @@ def _migrate(stored: Outcome, job: Job) -> None:
         row |= {f"beats_paper_v{version}": True, "beats_paper": None, "verdict": WON_EARLIER}
         bench |= {"beats_paper": False, "verdict": WON_EARLIER}
         stored["outdated"] = True
+
+
+def _settles_slowly(job: Job) -> bool:
+    """Whether a brief warm-up, or a part of a trace, may have given wrong metrics."""
+    scenario = job.scenario
+    if job.kind == "learn" or job.settings.get("algorithm") == "recurrent":
+        return True
+    if job.policy and has_unbounded_memory(job.policy, scenario):
+        return True
+    long_queues = scenario.arrival_rate is not None and scenario.queue_size > _SHORT_QUEUE
+    trace = scenario.occupancy.taken_rows() if scenario.occupancy else ()
+    return long_queues or len(trace) > _SHORT_TRACE
 
 
 def _is_curve(rows: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -12,7 +13,7 @@ from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.search.synthesis import SynthesisSettings
 from macmem_agents.settings import TrainingSettings
 from macmem_bench.sweep.job import Job, titles_of
-from macmem_env import MacMemError, plugins
+from macmem_env import MacMemError, Scenario, plugins
 from macmem_env.measuring import Options, task
 from macmem_env.settings import Model, OneOrMore, Seed, merged, naming, scenario_from_data, unknown
 from macmem_env.storage import normalise_keys, read_document
@@ -57,11 +58,13 @@ def plan(path: Path, trust: bool = False) -> list[Job]:
             raise MacMemError(f"grid: it makes more than the limit of {MAX_JOBS:,} jobs")
         sources = {spec: _located(spec, path.parent) for spec in file.policies}
         titles = dict(zip(names, titles_of(names), strict=True))
-        recorded = None if base or grid else plugins.scenario_for(sources.values(), None)
+        faults: dict[str, str] = {}
+        if not base and "variant" not in grid:
+            base, faults = _recorded_fields(sources, grid)
         jobs: list[Job] = []
         for values in itertools.product(*grid.values()):
             cell = dict(zip(grid, values, strict=True))
-            scenario = recorded or scenario_from_data(merged(base, cell), path.parent)
+            scenario = scenario_from_data(merged(base, cell), path.parent)
             blank = Job(cell, "", scenario, options)
             blank = blank.among_groups(trust)
             record = blank.scenario.record()
@@ -71,7 +74,9 @@ def plan(path: Path, trust: bool = False) -> list[Job]:
                 if not fewest <= blank.scenario.n_users <= most:
                     raise MacMemError(f"{name}: its users leave out n_users = {record['n_users']}")
                 job = replace(blank, cell=cell, name=name, title=titles[name], kind=kind)
-                if kind == "evaluate":
+                if name in faults:
+                    job = replace(job, fault=faults[name])
+                elif kind == "evaluate":
                     job = job.evaluating(sources[name], trust)
                 else:
                     chosen = _TRAINERS[kind](**settings).for_scenarios(scenario)
@@ -79,6 +84,23 @@ def plan(path: Path, trust: bool = False) -> list[Job]:
                 jobs += job.for_seeds(file.seeds)
             report(len(jobs) / count, f"{len(jobs):,} jobs")
         return jobs
+
+
+def _recorded_fields(
+    sources: Mapping[str, Any], varying: Collection[str]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The fields that the saved policies record, other than those that the grid varies. Also the
+    fault of each policy whose record cannot be read."""
+    fields = Scenario.model_fields
+    unset = {name: fields[name].default for name in varying if name in fields}
+    faults = {}
+    for name, source in sources.items():
+        try:
+            plugins.scenario_for([source], None, **unset)
+        except MacMemError as error:
+            faults[name] = str(error)
+    readable = [source for name, source in sources.items() if name not in faults]
+    return dict(plugins.scenario_for(readable, None, **unset).for_a_spec()), faults
 
 
 def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
