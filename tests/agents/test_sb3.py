@@ -127,6 +127,24 @@ def test_a_window_model_is_tabulated_without_loss(tmp_path):
     assert evaluate(model, THREE) == evaluate(protocol, THREE, method="exact")
 
 
+@pytest.mark.parametrize("observation", [None, "one-hot"])
+@pytest.mark.parametrize("layers", [1, 2])
+def test_a_recurrent_model_remembers_as_it_does_in_sb3(layers, observation):
+    env = make_vec_env(2, THREE, observation=observation, seed=0)
+    sizes = {"lstm_hidden_size": 5, "n_lstm_layers": layers}
+    network = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=sizes, **SMALL)
+    with torch.no_grad():
+        for weights in network.policy.parameters():
+            weights.normal_(0, 0.4)
+    policy, rng = load_policy(network, env.scenario), np.random.default_rng(0)
+    rows, state, memory = env.reset(), policy.initial_state(6), (torch.zeros(layers, 6, 5),) * 2
+    for _ in range(30):
+        law, memory = network.policy.get_distribution(torch.as_tensor(rows), memory, torch.zeros(6))
+        expected = law.distribution.probs[:, 1].detach().numpy()
+        assert policy.act(rows, state) == pytest.approx(expected, abs=1e-5)
+        rows = env.step(rng.random(6) < 0.4)[0]
+
+
 def test_other_models_are_simulated_or_marked(brief_simulations):
     short = THREE.replace(message_length=1)
     joint = PPO("MlpPolicy", gymnasium.make("MacMem/Channel-v0", n_users=3), seed=0)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from sb3_contrib import RecurrentPPO
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BaseModel
 
 from macmem_agents.sb3.model_file import read_model
 from macmem_agents.sb3.model_inputs import Traces
@@ -71,7 +72,7 @@ class _Network(Policy):
     def __init__(self, network: Any, name: str, scenario: Scenario, traces: Traces) -> None:
         self._network, self.name = network, name
         self.centralised = not isinstance(network.action_space, spaces.Discrete)
-        self.recurrent = isinstance(network, RecurrentPPO.policy_aliases["MlpLstmPolicy"])
+        self.recurrent = isinstance(network, RecurrentActorCriticPolicy)
         self._padding = getattr(network, "n_privileged", 0)
         n_users = scenario.n_agents if self.centralised else 1
         self._n_actions = _actions_in(network.action_space, n_users, scenario, name)
@@ -137,6 +138,8 @@ class _Network(Policy):
         if not hasattr(network, "get_distribution"):
             greedy = network._predict(rows, deterministic=True).numpy()
             return greedy if self._n_actions == 2 else np.eye(self._n_actions)[greedy]
+        if type(network) is RecurrentActorCriticPolicy and not self.centralised:
+            return self._chances(_step_of_lstm(network, rows, torch.from_numpy(state)))
         if self.recurrent:
             memory = tuple(torch.from_numpy(state).permute(1, 2, 0, 3).contiguous())
             law, memory = network.get_distribution(rows, memory, memory[0].new_zeros(len(rows)))
@@ -147,9 +150,24 @@ class _Network(Policy):
         if isinstance(parts, torch.distributions.Bernoulli):
             return torch.sigmoid(parts.logits.double()).numpy()
         logits = torch.stack([one.logits for one in parts], 1) if self.centralised else parts.logits
+        return self._chances(logits)
+
+    def _chances(self, logits: torch.Tensor) -> Array:
         if self._n_actions > 2:
             return logits.double().softmax(-1).numpy()
         return torch.sigmoid(logits[..., 1].double() - logits[..., 0].double()).numpy()
+
+
+def _step_of_lstm(network: Any, rows: torch.Tensor, state: torch.Tensor) -> torch.Tensor:
+    """The logits of the stock recurrent policy, whose `state` is updated in place. Such a policy is
+    played long, and its own `get_distribution` takes twice the time for a single step."""
+    latent = BaseModel.extract_features(network, rows, network.pi_features_extractor)
+    for layer, weights in enumerate(network.lstm_actor.all_weights):
+        memory = state[:, :, layer]
+        latent, cell = torch.lstm_cell(latent, memory.unbind(1), *weights)
+        memory[:, 0], memory[:, 1] = latent, cell
+    logits: torch.Tensor = network.action_net(network.mlp_extractor.forward_actor(latent))
+    return logits
 
 
 def _actions_in(space: Any, n_users: int, scenario: Scenario, name: str) -> int:
