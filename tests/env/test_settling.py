@@ -105,7 +105,8 @@ def test_the_marks_reach_every_output_of_a_ranking(tmp_path, brief_simulations):
     latex = (tmp_path / "table.tex").read_text("utf-8")
     assert re.search(r"aloha.*\$0\.4\d\^\?\$", latex) and re.search(r"\{>\}\d", latex)
     assert "<small>unsettled</small>" in (tmp_path / "index.html").read_text("utf-8")
-    assert "aloha (unsettled)" in (tmp_path / "trade-off.svg").read_text("utf-8")
+    for plot in ("trade-off.svg", "sharing.svg"):
+        assert "aloha (unsettled)" in (tmp_path / plot).read_text("utf-8")
     assert re.search(r"aloha~ +0\.4\d+\? ", str(ranking)) and ranking.records()[0]["unsettled"]
     marks = {one["metric"]: one["mark"] for one in evaluate(HOG, SLOW, slots=20_000).records()}
     assert (marks["c_norm"], marks["access_delay"]) == ("unsettled", "censored")

@@ -52,6 +52,7 @@ def _lines(axes: Axes, rows: Sequence[Row], lines: Sequence[Any]) -> dict[int, A
         weight = {"linewidth": 1.5 + row.own, "zorder": 3}
         style = _REFERENCE if row.is_reference else next(styles) | weight
         name = shortened(row.policy.name, 24) + " (centralised)" * row.policy.centralised
+        name += " (unsettled)" * row.metrics.unsettled
         named.append((axes.plot(*line, **style)[0], name))
         colours[index] = style["color"]
     named += [(line, "the others") for line in faint]

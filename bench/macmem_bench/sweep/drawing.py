@@ -30,7 +30,7 @@ _LABELS = {
 }
 _MARKS: dict[str, dict[str, Any]] = {
     "unsettled": {"marker": "o", "markersize": 11, "fillstyle": "none"},
-    "censored (at least)": {"marker": 6, "markersize": 9},  # an arrowhead that points up
+    "censored (at least)": {"marker": r"$\uparrow$", "markersize": 12},
 }
 
 
