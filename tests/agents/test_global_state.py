@@ -47,7 +47,7 @@ def unusual_settings():
 
 
 @pytest.mark.parametrize("name", WORK)
-def test_global_state_changes_nothing_and_is_not_changed(name):
+def test_global_state_changes_nothing_and_is_not_changed(name, brief_simulations):
     with unusual_settings():
         before = global_state()
         found = WORK[name]()

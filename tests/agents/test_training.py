@@ -51,7 +51,7 @@ def test_training_on_a_window_ends_inside_the_limits(macmem, tmp_path):
         assert evaluate(tmp_path / source, THREE).c_norm == pytest.approx(found["c_norm"])
     record = json.loads((tmp_path / "run" / "run.json").read_text("utf-8"))
     assert record["finished"] and record["settings"]["seed"] == 0 and "torch" in record["versions"]
-    assert record["command"].startswith("macmem train --users 3")
+    assert record["command"].startswith("macmem train --no-features --users 3")
     assert found["jain_short"] >= paper.jain_short and found["jain_long"] >= paper.jain_long
     for command in ("evaluate", "watch"):
         assert "made for n_users = 3" in macmem(command, "run", "--users", 4).err

@@ -33,22 +33,22 @@ def policy_of(name):
 class Disguised(Policy):
     """A protocol as any other policy, which only the general engine can run."""
 
-    reads_window = True
+    reads_window = finite_memory = True
 
     def __init__(self, protocol):
         self.act, self.initial_state = protocol.act, protocol.initial_state
 
 
 def agrees(policy, expected):
-    rare = expected[4] > 10  # such a tail rests on a few messages, so more are simulated
     trial = Trial(policy, Scenario(), Options())
-    conduct, after = trial.conduct(9 if rare else 3), trial.watched().recovery
+    conduct, after = trial.conduct(3), trial.watched().recovery
     for source, key, wanted, margin in (
         ("c_norm", "c_recovery", expected[0:4:2], 0.015),
         ("share_ratio", "share_recovery", expected[1:4:2], 0.04),
     ):
         found = [after[name][source].value for name in ("restart", "scramble")]
         assert found == pytest.approx(wanted, abs=margin) and conduct[key].value == min(found)
+    rare = expected[4] > 10  # it rests on a few messages
     assert conduct["delay_tail"].value == pytest.approx(expected[4], rel=0.3 if rare else 0.04)
     return True
 

@@ -58,11 +58,13 @@ def test_export_prints_or_writes_and_overwrites_only_if_asked(macmem, tmp_path, 
         == macmem(*flags).out
         == macmem(*flags, "--json").json["text"] + "\n"
     )
+    other = ("export", "adaptive", "--to", language, "--out", file)
+    assert "--overwrite" in macmem(*other).err and file.read_text("utf-8") == macmem(*flags).out
+    assert macmem(*other, "--overwrite").status == 0
+    assert file.read_text("utf-8") == macmem(*other[:4]).out
     file.write_text("mine")
-    assert "--overwrite" in macmem(*flags, "--out", file).err and file.read_text("utf-8") == "mine"
-    assert macmem(*flags, "--out", file, "--overwrite").status == 0 and mark in file.read_text(
-        "utf-8"
-    )
+    assert "not from this command" in macmem(*other, "--overwrite").err
+    assert file.read_text("utf-8") == "mine"
 
 
 def test_no_name_or_description_in_a_file_changes_more_than_text(macmem, tmp_path):

@@ -149,7 +149,9 @@ def halved_by_an_attribute():
 
 
 @pytest.mark.parametrize("protocol", [Halved([[1, 1]], [[[0] * 4] * 2]), halved_by_an_attribute()])
-def test_a_protocol_that_overrides_how_it_acts_is_run_by_that(protocol, tmp_path):
+def test_a_protocol_that_overrides_how_it_acts_is_run_by_that(
+    protocol, tmp_path, brief_simulations
+):
     for one in (protocol, protocol.replace(name="copy")):
         found = evaluate(one, {"n_users": 2}, slots=40_000)
         assert found.method == "simulate" and found.c_norm == pytest.approx(0.5, abs=0.01)
