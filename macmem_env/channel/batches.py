@@ -55,8 +55,7 @@ def make_rules(scenario: Scenario) -> Array:
     rules = Rule.zeros(1)
     for name in set(Rule.dtype.names or ()) & Scenario.model_fields.keys():
         rules[name] = getattr(scenario, name) or 0
-    events = scenario.max_critical or scenario.n_users
-    rules["capacity"] = min(events * scenario.alarm_size, scenario.n_users)
+    rules["capacity"] = min(scenario.most_events * scenario.alarm_size, scenario.n_users)
     if scenario.traffic is None:
         rules["event_rates"][0, : scenario.priorities] = scenario.level_rates
     rules["mean_length"] = scenario.message_length.geometric or 0

@@ -55,10 +55,10 @@ def recorded_scenarios(source: Any, **changes: Any) -> Iterator[list[Scenario]]:
     provenance, folder = origin_of(source)
     if not isinstance(provenance.get("scenario"), Mapping):
         return
-    scenarios = []
+    scenarios, of_the_agent = [], fields_with_only(AGENT)
     for entry in (provenance, *provenance.get("others", ())):
         fields = normalise_keys(entry["scenario"])
-        network = {key: fields[key] for key in fields if key not in fields_with_only(AGENT)}
+        network = {key: fields[key] for key in fields if key not in of_the_agent}
         with naming(_name_of(source)):
             scenarios.append(scenario_from_record(network | changes, folder))
     yield scenarios

@@ -27,7 +27,7 @@ def draw_events(scenario: Scenario, slots: int, seed: int) -> list[Event]:
     rng, law, events = np.random.default_rng([seed, 1]), scenario.message_length, []
     n_users, size = scenario.n_users, scenario.alarm_size
     for level, rate in enumerate(scenario.level_rates if scenario.traffic is None else (), 1):
-        places = min(scenario.max_critical or 1, n_users // size)
+        places = min(scenario.most_events, n_users // size)
         if scenario.round_slots is not None:
             times = np.full(places, scenario.round_slots)
         else:

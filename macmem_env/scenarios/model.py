@@ -284,10 +284,14 @@ class Scenario(Model):
         return rate if isinstance(rate, tuple) else (rate,) * self.priorities
 
     @property
+    def most_events(self) -> int:
+        """`max_critical` or, where there is no such cap, one event for each user."""
+        return self.max_critical or self.n_users
+
+    @property
     def most_critical(self) -> int:
         """How many users can be critical at once."""
-        events = self.max_critical or self.n_users
-        return min(events * self.alarm_size * self.priorities, self.n_users)
+        return min(self.most_events * self.alarm_size * self.priorities, self.n_users)
 
     @property
     def users_per_channel(self) -> float:

@@ -11,8 +11,7 @@ RULE_G = (1.0, 1.0, 0.0, 0.5)  # after idle, busy, success, failure
 
 def may_overlap(scenario: Scenario) -> bool:
     """Whether two users can be critical at once, so that rule g is needed."""
-    events = scenario.max_critical or scenario.n_users
-    return max(events, scenario.alarm_size, scenario.priorities) > 1
+    return max(scenario.most_events, scenario.alarm_size, scenario.priorities) > 1
 
 
 class Memory(NamedTuple):
