@@ -12,8 +12,9 @@ from macmem_agents.learner import pay
 from macmem_baselines import closed_forms
 from macmem_env import evaluate, gradients, load_policy, load_scenario
 from macmem_env.exact import linear
-from macmem_env.learning import NeuralSimulator, Trainable
-from macmem_env.measuring import Options
+from macmem_env.policies.neural.trainable import Trainable
+from macmem_env.simulation.neural import NeuralSimulator
+from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import Runs
 from support import random_hopper, random_network
 

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import macmem_env
-from macmem_env.learning import NeuralNetwork, Reading
-from macmem_env.policies.neural.model import shapes_of
+from macmem_env.policies.neural.model import NeuralNetwork, shapes_of
+from macmem_env.policies.neural.reading import Reading
 from macmem_env.scenarios.model import ROLES
 
 ROOT = Path(__file__).parent.parent

@@ -28,20 +28,6 @@ def test_every_public_name_has_a_docstring_with_its_arguments(package):
             assert not missing or missing == ["values"], (name, missing)
 
 
-@pytest.mark.parametrize(
-    "name", ["symbols", "settings", "plugins", "measuring", "playing", "learning", "storage"]
-)
-def test_the_manual_lists_just_the_names_of_the_surface(name):
-    module, page = (
-        import_module(f"macmem_env.{name}"),
-        (ROOT / "docs" / "architecture.md").read_text("utf-8"),
-    )
-    table = page.partition(f"| In `macmem_env.{name}` |")[2].partition("\n\n")[0]
-    own = [key for key in vars(module) if key[0].isupper()]
-    names = getattr(module, "__all__", set(own) - {"Any", "Literal", "NDArray"})
-    assert set(re.findall(r"`(\w+)`", table)) - {"load_policy", "evaluate"} == set(names)
-
-
 def test_the_picture_shows_the_layers_that_lint_enforces():
     contracts = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["importlinter"]
     layers = " ".join(layer for one in contracts["contracts"] for layer in one.get("layers", ()))

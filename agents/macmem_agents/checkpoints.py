@@ -11,8 +11,11 @@ import torch
 
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.run_folder import CHECKPOINT, CURVE
-from macmem_env import MacMemError, Metrics, Policy
-from macmem_env.storage import header, write_bytes, write_csv
+from macmem_env.errors import MacMemError
+from macmem_env.files.reading import header
+from macmem_env.files.writing import write_bytes, write_csv
+from macmem_env.metrics.figures import Metrics
+from macmem_env.policies.base import Policy
 
 VERSION = 2
 _DETAILS = ("method", "ci95", "censored", "unsettled", "groups")

@@ -8,8 +8,9 @@ import numpy as np
 
 from macmem_agents.goals import Goal
 from macmem_agents.limits import Limits
-from macmem_env import MacMemError, Scenario
-from macmem_env.playing import Game
+from macmem_env.errors import MacMemError
+from macmem_env.scenarios.model import Scenario
+from macmem_env.views.game import Game
 
 FIRST_SIZE = 3
 _GROWTH = 1.42

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module, metadata
 
-from macmem_env import MacMemError
+from macmem_env.errors import MacMemError
 
 PACKAGES = {"train": ("torch", "stable-baselines3", "sb3-contrib")}  # any other has its own name
 

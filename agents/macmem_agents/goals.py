@@ -17,8 +17,9 @@ from macmem_baselines.judging.checks import (
 )
 from macmem_baselines.judging.scorecard import CONTENDER_EFFORT, SECOND_LOOK, Scorecard
 from macmem_baselines.judging.trial import Trial, differs_live
-from macmem_env import Metrics, Scenario
-from macmem_env.measuring import Estimate
+from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.intervals import Estimate
+from macmem_env.scenarios.model import Scenario
 
 _LEAST_MISS = 0.02  # so that a near miss still ranks below a policy that is inside
 _MEANS = {"wait_tail": "access_delay", "wait_recovery": "access_delay", "delay_tail": "d_crit"}

@@ -6,12 +6,15 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from macmem_baselines import design
 from macmem_baselines.judging.checks import estimate_of, limits_of, sign_of, standing
 from macmem_baselines.judging.scorecard import Scorecard
-from macmem_env import MacMemError, Metrics, Scenario, load_scenario
-from macmem_env.measuring import Estimate
-from macmem_env.settings import Count, Model, Positive, ScenarioLike
+from macmem_baselines.paper.optimal import design
+from macmem_env.errors import MacMemError
+from macmem_env.files.validation import Count, Model, Positive
+from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.intervals import Estimate
+from macmem_env.scenarios.loading import ScenarioLike, load_scenario
+from macmem_env.scenarios.model import Scenario
 
 _STRICTEST = 0.05
 Share = Annotated[Positive, Field(le=1)]

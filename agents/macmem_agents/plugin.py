@@ -9,18 +9,22 @@ from typing import Any
 from macmem_agents import shipped
 from macmem_agents.extras import require_extra
 from macmem_agents.run_folder import MODEL, NETWORK, PROTOCOL, RECORD, read_record
-from macmem_env import MacMemError, Policy, Scenario, load_policy, plugins
-from macmem_env.plugins import Adapter, renamed
-from macmem_env.storage import current
+from macmem_env.errors import MacMemError
+from macmem_env.files.folders import current
+from macmem_env.policies.base import Policy
+from macmem_env.policies.recorded import origin_of
+from macmem_env.policies.resolve import load_policy, renamed
+from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.registry import Adapter, adapters
 
 Origin = tuple[Mapping[str, Any], Path]
 
 
 def register() -> None:
     shipped.register()
-    plugins.adapters.append(Adapter(_load_folder, _origin_of_folder))
-    plugins.adapters.append(Adapter(_load_saved_model, _origin_of_saved_model))
-    plugins.adapters.append(Adapter(_load_live_model, _origin_of_live_model))
+    adapters.append(Adapter(_load_folder, _origin_of_folder))
+    adapters.append(Adapter(_load_saved_model, _origin_of_saved_model))
+    adapters.append(Adapter(_load_live_model, _origin_of_live_model))
 
 
 def _load_folder(folder: Any, scenario: Scenario, trust: bool) -> Policy | None:
@@ -36,7 +40,7 @@ def _origin_of_folder(folder: Any) -> Origin | None:
         return None
     if current(folder, RECORD).is_file():
         return read_record(folder), folder
-    return plugins.origin_of(_policy_in(folder))
+    return origin_of(_policy_in(folder))
 
 
 def _policy_in(folder: Path) -> Path:

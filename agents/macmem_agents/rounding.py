@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from macmem_env import Protocol
-from macmem_env.plugins import bounded
+from macmem_env.policies.bound import bounded
+from macmem_env.policies.protocol import Protocol
 from macmem_env.symbols import BUSY, COLLISION, IDLE, Array
 
 

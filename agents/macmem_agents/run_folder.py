@@ -3,13 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from macmem_env import MacMemError, Scenario, plugins, storage
-from macmem_env.settings import naming, scenario_from_record
-from macmem_env.storage import ResultKind, current
+from macmem_env.errors import MacMemError, naming
+from macmem_env.files.folders import contents, current
+from macmem_env.files.ownership import ResultKind, peek
+from macmem_env.files.reading import read_document
+from macmem_env.files.saved_policies import POLICY_FILES, RECORD
+from macmem_env.scenarios.loading import scenario_from_record
+from macmem_env.scenarios.model import Scenario
 
 VERSION = 3  # whose paths lead from the folder, and are no longer absolute
-RECORD = plugins.RECORD
-PROTOCOL, NETWORK, MODEL = plugins.POLICY_FILES
+PROTOCOL, NETWORK, MODEL = POLICY_FILES
 CHECKPOINT = "checkpoint.pt"
 CURVE = "curve.csv"
 STEPS = "search.json"
@@ -37,7 +40,7 @@ def kind_of(job: str) -> ResultKind:
 def _unlisted(folder: Path) -> list[str] | None:
     patterns = []
     for place in ("", UNFINISHED):
-        job = storage.peek(folder / place / RECORD, "run").get("job")
+        job = peek(folder / place / RECORD, "run").get("job")
         if isinstance(job, str) and job in _FILES:
             logs = [LOGS] if CURVE in _FILES[job] else []
             patterns += [place + name for name in (RECORD, *_FILES[job], *logs)]
@@ -58,7 +61,7 @@ def read_record(folder: Path, place: str = "") -> dict[str, Any]:
     path = current(folder, place + RECORD)
     if not path.is_file():
         raise MacMemError(f"{folder}: not a training folder, since it has no {RECORD}")
-    return storage.read_document(path, "run", VERSION)
+    return read_document(path, "run", VERSION)
 
 
 def given_scenarios(folder: Path) -> list[Scenario]:
@@ -75,9 +78,9 @@ def given_scenarios(folder: Path) -> list[Scenario]:
 
 def holds_only_a_record(folder: Path) -> bool:
     """As a run leaves it that was stopped before it had any result."""
-    names = {name for name in storage.contents(folder) if not name.startswith(".")}
+    names = {name for name in contents(folder) if not name.startswith(".")}
     if not names <= {RECORD, BOARD}:
         return False
-    if any(current(folder, name).exists() for name in plugins.POLICY_FILES):
+    if any(current(folder, name).exists() for name in POLICY_FILES):
         return False
     return not current(folder, RECORD).exists() or read_record(folder).get("result") is None

@@ -16,14 +16,27 @@ from macmem_agents.goals import Goal, Standing
 from macmem_agents.limits import Limits
 from macmem_agents.run_folder import BOARD, CHECKPOINT, LOGS, NETWORK, PROTOCOL, RECORD, UNFINISHED
 from macmem_agents.settings import RunSettings, Scenarios
-from macmem_baselines import Verdict
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial
-from macmem_env import MacMemError, Metrics, Policy, Scenario, save_protocol, storage
-from macmem_env.learning import is_network, save_network
-from macmem_env.measuring import Options, Tabular
-from macmem_env.plugins import POLICY_FILES, input_files, is_protocol
-from macmem_env.storage import PathLike, current, shareable
+from macmem_baselines.judging.verdict import Verdict
+from macmem_env.errors import MacMemError
+from macmem_env.files.fingerprint import fingerprint
+from macmem_env.files.folders import current, result_folder
+from macmem_env.files.ownership import matching
+from macmem_env.files.paths import shareable
+from macmem_env.files.reading import PathLike, header
+from macmem_env.files.saved_policies import POLICY_FILES
+from macmem_env.files.writing import write_bytes, write_json
+from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.notebook import Tabular
+from macmem_env.policies.base import Policy
+from macmem_env.policies.neural.file import save_network
+from macmem_env.policies.neural.model import is_network
+from macmem_env.policies.protocol import is_protocol
+from macmem_env.policies.protocol_file import save_protocol
+from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.sources import input_files
+from macmem_env.simulation.options import Options
 
 _PACKAGES = ("macmem", "numpy", "scipy", "numba", "gymnasium", "cmaes")
 _FINAL_EFFORT = 2  # so that the last simulation can confirm a narrow margin
@@ -189,7 +202,7 @@ class Run:
         remedy = "--overwrite" if self.teacher or self.may_resume else "--resume or --overwrite"
         kind = run_folder.kind_of(self.settings.job)
         inputs = input_files(source, self.scenarios)
-        with storage.result_folder(self.folder, kind, allowed, remedy, inputs) as held:
+        with result_folder(self.folder, kind, allowed, remedy, inputs) as held:
             self._held, own = held, held.own_files()
             if self.resumed:
                 self._place = run_folder.last_place(self.folder)
@@ -212,9 +225,9 @@ class Run:
     def opening_log(self) -> Iterator[str]:
         """Yield the folder for TensorBoard. The file that the block begins there is this run's."""
         assert self.folder is not None
-        before = storage.matching(self.folder, [self._place + LOGS])
+        before = matching(self.folder, [self._place + LOGS])
         yield str(self.folder / self._place / BOARD)
-        now = storage.matching(self.folder, [self._place + LOGS])
+        now = matching(self.folder, [self._place + LOGS])
         self._logs += [name for name in now if name not in before]
 
     def stored(self, name: str) -> Path | None:
@@ -273,10 +286,10 @@ class Run:
             add(target)
             for log in self._logs if moves_logs else ():
                 content = (self.folder / log).read_bytes()
-                storage.write_bytes(target / log.removeprefix(self._place), content)
+                write_bytes(target / log.removeprefix(self._place), content)
             outcome = {"finished": finished, **progress, "result": result.to_dict()}
-            record = storage.header("run", run_folder.VERSION) | self._origin() | outcome
-            storage.write_json(target / RECORD, record)
+            record = header("run", run_folder.VERSION) | self._origin() | outcome
+            write_json(target / RECORD, record)
 
     def _set_goals(self) -> None:
         self.goals = self.goals or [Goal(one, self.settings.limits(one)) for one in self.scenarios]
@@ -319,4 +332,4 @@ def _wherever_it_lies(record: dict[str, Any], digests: bool) -> dict[str, Any]:
 
 
 def _custom_code(scenario: Scenario) -> str | None:
-    return storage.fingerprint(scenario.functions()) if scenario.functions() else None
+    return fingerprint(scenario.functions()) if scenario.functions() else None

@@ -8,14 +8,17 @@ import pydantic
 from macmem_agents.extras import PACKAGES
 from macmem_agents.limits import Limits, Share
 from macmem_agents.table import fits_a_table
-from macmem_env import MacMemError, Scenario, load_scenario, settings
-from macmem_env.settings import AnyCase, Count, Model, Positive, ScenarioLike, Seed
+from macmem_env.errors import MacMemError
+from macmem_env.files.validation import AnyCase, Count, Model, Positive, Seed, is_sequence
+from macmem_env.scenarios.loading import ScenarioLike, load_scenario
+from macmem_env.scenarios.model import Scenario, fields_with
+from macmem_env.scenarios.roles import ROWS
 
 Scenarios = ScenarioLike | Sequence[Any]
 Steps = Annotated[Count, pydantic.Field(le=10**12)]  # user-steps
 
 MAX_SCENARIOS = 64
-_ROWS = settings.fields_with(settings.ROWS)
+_ROWS = fields_with(ROWS)
 # Only the number of users may differ among what shapes a row.
 _SHARED = (*(name for name in _ROWS if name != "n_users"), "alphabet", "queue_sizes")
 _FEATURES = {"observation": "features", "reward": "own"}
@@ -29,7 +32,7 @@ def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:
 
 
 def listed(source: Scenarios) -> list[Any]:
-    sources = list(source) if settings.is_sequence(source) else [source]
+    sources = list(source) if is_sequence(source) else [source]
     if not 1 <= len(sources) <= MAX_SCENARIOS:
         raise MacMemError(f"scenario: expected from 1 to {MAX_SCENARIOS}, got {len(sources)}")
     return sources

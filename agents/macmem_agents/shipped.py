@@ -4,16 +4,14 @@ import re
 from pathlib import Path
 
 import macmem_env
-from macmem_env import (
-    MacMemError,
-    Policy,
-    Protocol,
-    Scenario,
-    load_policy,
-    load_scenario,
-)
-from macmem_env.plugins import ship_policy
-from macmem_env.settings import AGENT, Theta, Users, fields_with_only, unknown
+from macmem_env.errors import MacMemError, unknown
+from macmem_env.policies.base import Policy
+from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.resolve import load_policy
+from macmem_env.scenarios.loading import load_scenario
+from macmem_env.scenarios.model import Scenario, Theta, Users, fields_with_only
+from macmem_env.scenarios.registry import ship_policy
+from macmem_env.scenarios.roles import AGENT
 
 FOLDER = Path(__file__).parent / "protocols"
 FAMILIES = {

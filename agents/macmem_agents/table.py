@@ -11,9 +11,22 @@ from typing import Any
 import numpy as np
 
 from macmem_baselines.designs.turns import run_length
-from macmem_env import FAILURE, IDLE, SUCCESS, MacMemError, Protocol, Scenario, symbols
-from macmem_env.plugins import MOST_FAILURES, Layout, Recall, bounded, recollections
-from macmem_env.symbols import IDLE_COUNTER, LAST_HEARD_COLUMN, TYPE_COLUMN, Array
+from macmem_env import symbols
+from macmem_env.errors import MacMemError
+from macmem_env.policies.bound import bounded
+from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.window import recollections
+from macmem_env.scenarios.inputs import MOST_FAILURES, Layout, Recall
+from macmem_env.scenarios.model import Scenario
+from macmem_env.symbols import (
+    FAILURE,
+    IDLE,
+    IDLE_COUNTER,
+    LAST_HEARD_COLUMN,
+    SUCCESS,
+    TYPE_COLUMN,
+    Array,
+)
 
 MAX_MEMORY = 5
 WINDOW_TERM = 1  # the column of `positions` that depends on the window

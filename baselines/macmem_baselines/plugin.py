@@ -6,7 +6,7 @@ from macmem_baselines.designs.token_ring import token_ring
 from macmem_baselines.designs.turns import elastic_frame, frame, healing_queue, queue, split_queue
 from macmem_baselines.paper import protocols as paper
 from macmem_baselines.rivals import backoff, centralised, channels, learners, persistent
-from macmem_env.plugins import ship_policy
+from macmem_env.scenarios.registry import ship_policy
 
 
 def register() -> None:

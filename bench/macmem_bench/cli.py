@@ -55,7 +55,7 @@ def main() -> None:
     except Exception as error:
         if hasattr(error, "format_message"):  # a mistake in the flags
             _fail(error.format_message(), 2)
-        from macmem_env import MacMemError
+        from macmem_env.errors import MacMemError
 
         if isinstance(error, MacMemError):
             _fail(str(error))

@@ -17,8 +17,8 @@ from macmem_agents.learner.trainer import Trainer
 from macmem_agents.torch_state import training_state
 from macmem_bench import compare
 from macmem_env import Scenario
-from macmem_env.learning import NeuralNetwork
-from macmem_env.measuring import CORES
+from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.runtime.jit import CORES
 
 _UNITS = 32
 

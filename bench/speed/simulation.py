@@ -8,8 +8,9 @@ import numpy as np
 from timing import Line, Work, per_second, rates
 
 from macmem_env import Scenario, evaluate, load_policy
-from macmem_env.measuring import Options, Runs
-from macmem_env.plugins import variants
+from macmem_env.scenarios.registry import variants
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 
 SLOTS = 20_000_000
 

@@ -13,7 +13,8 @@ from timing import Line
 
 from macmem_baselines import closed_forms
 from macmem_env import Scenario, evaluate
-from macmem_env.plugins import Recall, window_protocol
+from macmem_env.policies.window import window_protocol
+from macmem_env.scenarios.inputs import Recall
 
 
 def lines() -> Iterator[Line]:

@@ -10,7 +10,7 @@ from stable_baselines3 import DQN, PPO
 from macmem_agents import distil, learn, make_vec_env, synthesize, train
 from macmem_agents.learner.settings import LearningSettings
 from macmem_env import Actor, MacMemError, Scenario, evaluate, load_policy, load_scenario
-from macmem_env.plugins import is_protocol
+from macmem_env.policies.protocol import is_protocol
 from support import near
 
 SMALL = Scenario(n_users=3, n_channels=2, memory=1)

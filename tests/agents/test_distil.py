@@ -27,7 +27,7 @@ from macmem_env import (
     load_policy,
     load_scenario,
 )
-from macmem_env.plugins import Layout
+from macmem_env.scenarios.inputs import Layout
 from support import python, random_protocol, read_csv
 
 THREE = Scenario(n_users=3)

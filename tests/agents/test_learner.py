@@ -22,8 +22,9 @@ from macmem_env import (
     evaluate,
     load_scenario,
 )
-from macmem_env.learning import NeuralSimulator, Reading, Trace
-from macmem_env.measuring import Options
+from macmem_env.policies.neural.reading import Reading
+from macmem_env.simulation.neural import NeuralSimulator, Trace
+from macmem_env.simulation.options import Options
 from support import random_network
 
 

@@ -18,8 +18,9 @@ from macmem_agents.learner.scouting import Scout
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
 from macmem_env import MacMemError, Policy, Scenario, evaluate, load_policy, load_scenario
-from macmem_env.learning import NeuralSimulator
-from macmem_env.measuring import Estimate, point_figures
+from macmem_env.metrics.intervals import Estimate
+from macmem_env.simulation.conduct import point_figures
+from macmem_env.simulation.neural import NeuralSimulator
 from support import VARIANTS, read_csv
 
 TINY = "n_users = 2\ntheta = 0.5\nmessage_length = 1"

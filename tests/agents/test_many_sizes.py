@@ -14,7 +14,9 @@ from macmem_agents.learner.scouting import Scout
 from macmem_agents.learner.selection import Selection
 from macmem_agents.learner.tasks import Task
 from macmem_env import FAILURE, SUCCESS, Scenario, build_protocol, load_policy
-from macmem_env.measuring import Options, Runs, glance
+from macmem_env.simulation.conduct import glance
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 from support import random_network
 
 THREE = Scenario(n_users=3)

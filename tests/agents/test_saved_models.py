@@ -21,7 +21,7 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 
 from macmem import MacMemError, evaluate, load_policy, make_vec_env
-from macmem_env.plugins import scenario_for
+from macmem_env.policies.recorded import scenario_for
 from support import DATA
 
 SMALL = {"n_users": 3, "memory": 1, "observation": "one-hot", "reward": "own"}

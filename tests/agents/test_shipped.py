@@ -12,7 +12,7 @@ from macmem_agents import shipped
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import Scenario, evaluate, load_policy, load_protocol, load_scenario
 from macmem_env.evaluation.api import Options
-from macmem_env.learning import NeuralSimulator
+from macmem_env.simulation.neural import NeuralSimulator
 from support import DATA, ROOT, long_if
 
 SPECIALITIES = long_if(shipped.SPECIALITIES, *{*shipped.SPECIALITIES} - {"PacketLoss", "Alarm"})

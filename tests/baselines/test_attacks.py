@@ -5,7 +5,7 @@ import pytest
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial
 from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Scenario, build_protocol, load_policy
-from macmem_env.measuring import Options
+from macmem_env.simulation.options import Options
 from support import DATA
 from verdicts import judge
 

@@ -8,7 +8,7 @@ from macmem_baselines.judging.checks import CONDUCT
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial
 from macmem_env import Policy, Scenario, load_policy, load_scenario
-from macmem_env.measuring import Options
+from macmem_env.simulation.options import Options
 from support import DATA, VARIANTS, long_if
 
 # c_norm and share_ratio after a restart and after a scramble, and delay_tail, for ten users.

@@ -6,7 +6,8 @@ import pytest
 from macmem_baselines.judging.checks import conduct_standing
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import Scenario, evaluate, load_policy
-from macmem_env.measuring import Estimate, Options
+from macmem_env.metrics.intervals import Estimate
+from macmem_env.simulation.options import Options
 from support import DATA
 from verdicts import judge
 

@@ -9,7 +9,7 @@ import pytest
 
 from macmem_bench.export.prism import MODELLED, prism_model
 from macmem_env import MacMemError, Protocol, Scenario, evaluate, load_policy, save_protocol
-from macmem_env.settings import ROLES
+from macmem_env.scenarios.model import ROLES
 from support import AWKWARD, near, scenario_with
 
 

@@ -7,7 +7,7 @@ import zipfile
 import pytest
 
 import macmem as mm
-from macmem_env.storage import shareable
+from macmem_env.files.paths import shareable
 from support import DATA
 
 pytestmark = pytest.mark.usefixtures("brief_simulations", "jobs_in_this_process", "short_lessons")

@@ -14,7 +14,8 @@ from omegaconf import OmegaConf
 
 import macmem as mm
 from macmem_env.files import locking
-from macmem_env.storage import ResultKind, result_folder
+from macmem_env.files.folders import result_folder
+from macmem_env.files.ownership import ResultKind
 from support import in_a_terminal, needs_a_terminal, python
 
 FIELDS = {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from macmem_env import evaluate, load_protocol
-from macmem_env.learning import save_network
+from macmem_env.policies.neural.file import save_network
 from support import AWKWARD, random_network
 
 

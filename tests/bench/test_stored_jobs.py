@@ -8,7 +8,7 @@ import pytest
 from macmem_bench import suite
 from macmem_bench.sweep.job import Job
 from macmem_env import MacMemError, Protocol, Scenario, register_policy, register_variant
-from macmem_env.measuring import Options
+from macmem_env.simulation.options import Options
 from support import DATA, read_csv
 
 pytestmark = pytest.mark.usefixtures("jobs_in_this_process", "brief_simulations")

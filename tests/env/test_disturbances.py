@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Policy, Protocol, Scenario, evaluate
-from macmem_env.measuring import ExactModel, Options, Runs, measure
+from macmem_env.evaluation.api import measure
+from macmem_env.exact.model import ExactModel
 from macmem_env.metrics.tails import Tail
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 from support import random_protocol
 
 LENGTHS = [3, {"fixed": 3}, {"table": [0.2, 0, 0.8]}]

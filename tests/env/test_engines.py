@@ -11,13 +11,15 @@ import numpy as np
 import pytest
 
 from macmem_env import FAILURE, Actor, MacMemError, Protocol, Scenario, evaluate
-from macmem_env.measuring import COLD_SLOTS, Options, Runs
+from macmem_env.metrics.figures import COLD_SLOTS
 from macmem_env.metrics.intervals import Estimate, estimate, jackknife
 from macmem_env.metrics.tally import totals_of
 from macmem_env.scenarios import coverage
 from macmem_env.scenarios.model import ROLES, fields_with
 from macmem_env.scenarios.roles import NETWORK
 from macmem_env.simulation.compiled import CompiledSimulator
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 from macmem_env.views.lone import LoneChannel
 from support import scenario_with
 

@@ -6,7 +6,7 @@ import types
 import pytest
 
 import kernel_tour
-from macmem_env.storage import fingerprint
+from macmem_env.files.fingerprint import fingerprint
 from support import ROOT, python
 
 CODE = """

@@ -8,7 +8,9 @@ import pytest
 
 import macmem_env
 from macmem_env import Scenario, evaluate
-from macmem_env.measuring import Options, Runs, conduct
+from macmem_env.simulation.conduct import conduct
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 
 
 @pytest.mark.parametrize("p", [0.25, 0.1])

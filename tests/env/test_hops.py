@@ -20,11 +20,16 @@ from macmem_env import (
     save_protocol,
     tabulate,
 )
-from macmem_env.learning import NeuralSimulator, save_network
-from macmem_env.measuring import Options, Runs
-from macmem_env.plugins import TABLES, Outline, in_words, minimal
+from macmem_env.policies.automata.outline import Outline
+from macmem_env.policies.automata.states import minimal
+from macmem_env.policies.automata.words import in_words
+from macmem_env.policies.neural.file import save_network
+from macmem_env.policies.protocol import TABLES
 from macmem_env.simulation.batched import BatchedSimulator
 from macmem_env.simulation.compiled import CompiledSimulator
+from macmem_env.simulation.neural import NeuralSimulator
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 from support import DATA, near, random_hopper, random_network
 
 STAY = np.zeros((1, 2, 4))

@@ -7,7 +7,7 @@ import safetensors.numpy
 from gymnasium import spaces
 
 from macmem_env import MacMemError, Scenario, evaluate, load_policy
-from macmem_env.learning import as_bytes, save_network
+from macmem_env.policies.neural.file import as_bytes, save_network
 from support import DATA, random_network
 
 NETWORK = random_network(np.random.default_rng(0)).replace(

@@ -10,11 +10,14 @@ import pytest
 from scipy.special import logit
 
 from macmem_env import Actor, MacMemError, Scenario, evaluate, load_policy, load_scenario
-from macmem_env.learning import NeuralNetwork, NeuralSimulator, Reading, is_network, save_network
+from macmem_env.files.fingerprint import fingerprint
 from macmem_env.policies.neural import forward
+from macmem_env.policies.neural.file import save_network
+from macmem_env.policies.neural.model import NeuralNetwork, is_network
+from macmem_env.policies.neural.reading import Reading
 from macmem_env.scenarios import coverage
 from macmem_env.scenarios.model import ROLES
-from macmem_env.storage import fingerprint
+from macmem_env.simulation.neural import NeuralSimulator
 from support import near, python, random_network, scenario_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")

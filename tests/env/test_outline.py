@@ -8,7 +8,10 @@ import pytest
 from pygraphviz import AGraph
 
 from macmem_env import FAILURE, IDLE, SUCCESS, Protocol, build_protocol, load_policy, load_scenario
-from macmem_env.plugins import Outline, as_dot, in_words, minimal, usual_words
+from macmem_env.policies.automata.diagram import as_dot
+from macmem_env.policies.automata.outline import Outline
+from macmem_env.policies.automata.states import minimal
+from macmem_env.policies.automata.words import in_words, usual_words
 from macmem_env.symbols import SYMBOL_NAMES
 from support import AWKWARD, random_protocol
 

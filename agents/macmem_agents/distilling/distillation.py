@@ -12,11 +12,20 @@ from macmem_agents.limits import Limits
 from macmem_agents.run_folder import SIZES
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import RunSettings, Scenarios, listed, require_alike
-from macmem_env import MacMemError, Policy, Protocol, Scenario, load_policy, load_scenario
-from macmem_env.measuring import CORES, ignoring_underflow, task
-from macmem_env.plugins import Outline, recorded_scenarios, require_feedback
-from macmem_env.settings import Count
-from macmem_env.storage import PathLike, write_csv
+from macmem_env.errors import MacMemError
+from macmem_env.files.reading import PathLike
+from macmem_env.files.validation import Count
+from macmem_env.files.writing import write_csv
+from macmem_env.policies.automata.outline import Outline
+from macmem_env.policies.base import Policy, require_feedback
+from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.recorded import recorded_scenarios
+from macmem_env.policies.resolve import load_policy
+from macmem_env.runtime.jit import CORES
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.runtime.progress import task
+from macmem_env.scenarios.loading import load_scenario
+from macmem_env.scenarios.model import Scenario
 
 
 class DistillationSettings(RunSettings):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from macmem_agents.distilling.lessons import Lessons, Teacher
 from macmem_agents.distilling.student import Student
-from macmem_env import Protocol
+from macmem_env.policies.protocol import Protocol
 
 _DRIVEN, _KEPT_DRIVES = 150_000, 2  # user-slots in which a student drives, and how many are kept
 _SHARE_MERGED = ((200, 2), (80, 4), (0, 12))  # above so many states, one in so many goes

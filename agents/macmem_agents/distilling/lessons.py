@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env import Policy, Protocol, Scenario
-from macmem_env.learning import Recorder
+from macmem_env.policies.base import Policy
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.traces import Recorder
 from macmem_env.symbols import HEARD, Array
 
 FRESH = -1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from macmem_agents.distilling.lessons import FRESH, Lessons
-from macmem_env.plugins import kernel
+from macmem_env.runtime.jit import kernel
 from macmem_env.symbols import Array
 
 _DISCOUNT = np.float32(0.998)  # of a slot's loss, for each slot that it lies ahead

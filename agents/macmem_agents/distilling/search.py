@@ -13,9 +13,11 @@ from macmem_agents.distilling.tidying import tidied
 from macmem_agents.distilling.tuning import rewired, tuned
 from macmem_agents.goals import Goal
 from macmem_agents.rounding import rounded
-from macmem_env import Protocol
-from macmem_env.measuring import Options, Runs, task
-from macmem_env.plugins import is_protocol, minimal
+from macmem_env.policies.automata.states import minimal
+from macmem_env.policies.protocol import Protocol, is_protocol
+from macmem_env.runtime.progress import task
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
 _ROUNDINGS = 0.2, 0.02  # over the number of users, or over ten if they are fewer

@@ -7,9 +7,14 @@ import numpy as np
 
 from macmem_baselines.judging.checks import sign_of, standing
 from macmem_baselines.judging.scorecard import Score, Scorecard
-from macmem_env import Policy, Protocol, Scenario
-from macmem_env.measuring import CORES, Options, Runs, arrives_live, point_figures
-from macmem_env.plugins import renamed
+from macmem_env.policies.base import Policy
+from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.resolve import renamed
+from macmem_env.runtime.jit import CORES
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.conduct import point_figures
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs, arrives_live
 from macmem_env.symbols import Array
 
 C_NORMS, _GAPS = ("c_norm", "live c_norm"), (0.01, 0.02)

@@ -9,9 +9,9 @@ from scipy.cluster.vq import kmeans2, vq
 
 from macmem_agents.distilling.lessons import FRESH, Teacher
 from macmem_agents.distilling.student import Student, starting_at
-from macmem_env import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Protocol, build_protocol
-from macmem_env.plugins import is_protocol
-from macmem_env.symbols import Array
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol, is_protocol
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
 
 OWN_STATES, PLAIN_COUNT = "the teacher's states", "a count of idle slots"
 _LESSONS = 600_000  # user-slots, in each scenario

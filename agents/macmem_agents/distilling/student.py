@@ -6,7 +6,7 @@ import numpy as np
 
 from macmem_agents.distilling.lessons import FRESH, Lessons, Teacher
 from macmem_agents.distilling.passes import follow, look_back
-from macmem_env import Protocol
+from macmem_env.policies.protocol import Protocol
 from macmem_env.symbols import Array
 
 _SUREST = 1e-4  # the least probability that the loss allows

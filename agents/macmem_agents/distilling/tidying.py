@@ -6,8 +6,9 @@ import numpy as np
 
 from macmem_agents.distilling.tuning import Worth, may_replace
 from macmem_agents.goals import Goal
-from macmem_env import Protocol
-from macmem_env.plugins import Outline, minimal
+from macmem_env.policies.automata.outline import Outline
+from macmem_env.policies.automata.states import minimal
+from macmem_env.policies.protocol import Protocol
 from macmem_env.symbols import Array
 
 _NETWORKS, _COST = 96, 0.0015  # in which a student is measured, and the worth that it may lose

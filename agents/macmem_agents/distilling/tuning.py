@@ -9,9 +9,14 @@ from scipy.special import expit, logit
 
 from macmem_agents.goals import Goal
 from macmem_agents.search.fitness import Fitness
-from macmem_env import Protocol
-from macmem_env.measuring import Options, Runs, point_figures, task
-from macmem_env.plugins import Outline, bounded, minimal
+from macmem_env.policies.automata.outline import Outline
+from macmem_env.policies.automata.states import minimal
+from macmem_env.policies.bound import bounded
+from macmem_env.policies.protocol import Protocol
+from macmem_env.runtime.progress import task
+from macmem_env.simulation.conduct import point_figures
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import FAILURE, SUCCESS, Array
 
 _STARTING, _UNCERTAIN = 0.1, 2e-4  # the worth of a quick start, and the price of a random choice

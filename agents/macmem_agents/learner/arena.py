@@ -9,8 +9,9 @@ import numpy as np
 from macmem_agents.learner.pay import blank_accounts, pay
 from macmem_agents.learner.recipe import Recipe
 from macmem_agents.learner.tasks import Task
-from macmem_env import Scenario
-from macmem_env.learning import NeuralNetwork, NeuralSimulator
+from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.neural import NeuralSimulator
 from macmem_env.symbols import Array
 
 _SHORTEST_ROUND = 100  # slots, so that a small network's episodes are long enough too

@@ -6,9 +6,12 @@ from macmem_agents.curriculum import require_any_size
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import Scenarios
-from macmem_env.measuring import CORES, Options, ignoring_underflow, task
-from macmem_env.settings import naming
-from macmem_env.storage import PathLike
+from macmem_env.errors import naming
+from macmem_env.files.reading import PathLike
+from macmem_env.runtime.jit import CORES
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.runtime.progress import task
+from macmem_env.simulation.options import Options
 
 _MOST_THREADS = 4  # a minibatch has no work for more
 

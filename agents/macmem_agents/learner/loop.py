@@ -17,8 +17,9 @@ from macmem_agents.learner.trainer import Trainer
 from macmem_agents.run_folder import CHECKPOINT
 from macmem_agents.runs import Result, Run
 from macmem_agents.torch_state import training_state
-from macmem_env import MacMemError
-from macmem_env.measuring import Options, Report
+from macmem_env.errors import MacMemError
+from macmem_env.runtime.progress import Report
+from macmem_env.simulation.options import Options
 
 _EVALUATIONS = 10
 _FEWEST_STEPS, _MOST_STEPS = 5 * 10**6, 5 * 10**8  # between two of them

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from macmem_agents.learner.pay import FORESIGHTS, HINTS
-from macmem_env.learning import Reading, Trainable
+from macmem_env.policies.neural.reading import Reading
+from macmem_env.policies.neural.trainable import Trainable
 from macmem_env.symbols import Array
 
 _LONGEST_MEMORY = 600  # slots, of the slowest forget gate at the start

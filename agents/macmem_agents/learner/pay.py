@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from macmem_env import Scenario
-from macmem_env.learning import Trace
-from macmem_env.plugins import kernel
+from macmem_env.runtime.jit import kernel
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.neural import Trace
 from macmem_env.symbols import MAX_LEVELS, Array
 
 # Each is in the order of its columns. A user's seniority is its wait over the longest one.

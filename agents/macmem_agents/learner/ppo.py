@@ -10,7 +10,7 @@ from torch.nn import functional
 from macmem_agents.learner.arena import Experience
 from macmem_agents.learner.model import Model
 from macmem_agents.learner.recipe import Recipe
-from macmem_env.plugins import kernel
+from macmem_env.runtime.jit import kernel
 from macmem_env.symbols import Array
 
 _CLIP, _LARGEST_RATIO, _LONGEST_GRADIENT = 0.2, 3.0, 0.5

@@ -4,8 +4,11 @@ import math
 from collections.abc import Sequence
 
 from macmem_agents.learner.tasks import Task
-from macmem_env.learning import NeuralNetwork, each
-from macmem_env.measuring import Options, Runs, glance
+from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.runtime.threads import each
+from macmem_env.simulation.conduct import glance
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 
 _NEXT_SIZE = 1.15  # the least factor between sizes that are looked at
 _CLEAR_LEAD = 0.003  # in `c_norm`, which a glance tells to about that

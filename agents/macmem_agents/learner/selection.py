@@ -11,8 +11,10 @@ from macmem_agents.goals import Goal, Standing, rank
 from macmem_agents.learner.tasks import Task
 from macmem_agents.limits import excess
 from macmem_baselines.judging.trial import Trial
-from macmem_env.learning import NeuralNetwork
-from macmem_env.measuring import Options, Runs, lasting_shares
+from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.simulation.conduct import lasting_shares
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 
 _BIAS, _NEXT_SIZE = "share_lasting", 1.1  # the least factor between sizes that are looked at
 

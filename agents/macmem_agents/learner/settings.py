@@ -11,9 +11,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from macmem_agents.limits import Limits
 from macmem_agents.settings import RunSettings, Scenarios, Steps, listed, require_alike
 from macmem_baselines.judging.tasks import suite_tasks
-from macmem_env import Scenario, load_scenario
-from macmem_env.learning import Units
-from macmem_env.settings import Positive, Users
+from macmem_env.files.validation import Positive
+from macmem_env.policies.neural.model import Units
+from macmem_env.scenarios.loading import load_scenario
+from macmem_env.scenarios.model import Scenario, Users
 
 _SHARED = "theta", "priorities", "alphabet", "queue_sizes", "n_channels"
 _CUSTOM_ROWS = "observation", "memory", "counters"

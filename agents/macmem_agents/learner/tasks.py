@@ -8,8 +8,9 @@ import numpy as np
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
 from macmem_agents.learner.settings import is_deaf_and_quiet
-from macmem_env import Metrics, Scenario
-from macmem_env.measuring import arrives_live
+from macmem_env.metrics.figures import Metrics
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.runs import arrives_live
 from macmem_env.symbols import Array
 
 # At a low price, users race each other for the channel, and start by the clock without listening.

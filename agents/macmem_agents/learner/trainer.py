@@ -11,7 +11,9 @@ from macmem_agents.learner.model import Model
 from macmem_agents.learner.ppo import PPO, Pace
 from macmem_agents.learner.recipe import Recipe
 from macmem_agents.learner.tasks import Task
-from macmem_env.learning import NeuralNetwork, Reading, each
+from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.policies.neural.reading import Reading
+from macmem_env.runtime.threads import each
 
 _WARM_UP = 20  # rollouts
 _ROUNDING, _CROWD_ROUNDING = 0.02, 0.2

@@ -15,9 +15,12 @@ from stable_baselines3.common.policies import BaseModel
 from macmem_agents.sb3.model_file import read_model
 from macmem_agents.sb3.model_inputs import Traces
 from macmem_agents.torch_state import torch_defaults
-from macmem_env import MacMemError, NotExactError, Policy, Scenario
-from macmem_env.plugins import protocol_of, window_protocol
-from macmem_env.settings import ROWS, fields_with_only
+from macmem_env.errors import MacMemError, NotExactError
+from macmem_env.policies.base import Policy
+from macmem_env.policies.tabulation import protocol_of
+from macmem_env.policies.window import window_protocol
+from macmem_env.scenarios.model import Scenario, fields_with_only
+from macmem_env.scenarios.roles import ROWS
 from macmem_env.symbols import Array
 
 

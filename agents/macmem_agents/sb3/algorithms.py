@@ -15,7 +15,7 @@ from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 from macmem_agents.settings import TrainingSettings
 from macmem_agents.table import fits_a_table, table_of
 from macmem_agents.torch_state import seed_generators
-from macmem_env import Scenario
+from macmem_env.scenarios.model import Scenario
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,12 @@ from macmem_agents.rounding import revived, rounded
 from macmem_agents.sb3.adapter import from_model
 from macmem_baselines.judging.checks import LIMITED
 from macmem_baselines.judging.trial import Trial
-from macmem_env import MacMemError, Policy, Scenario
-from macmem_env.measuring import Options, ignoring_underflow
-from macmem_env.plugins import is_protocol
+from macmem_env.errors import MacMemError
+from macmem_env.policies.base import Policy
+from macmem_env.policies.protocol import is_protocol
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.options import Options
 
 _EFFORT = 0.3  # of a selecting simulation, against the usual length
 _NEAR_CERTAIN = 0.002

@@ -18,8 +18,8 @@ from macmem_agents.run_folder import CHECKPOINT, MODEL
 from macmem_agents.runs import Result, Run
 from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback
 from macmem_agents.torch_state import seed_generators
-from macmem_env.measuring import Report
-from macmem_env.storage import write_bytes
+from macmem_env.files.writing import write_bytes
+from macmem_env.runtime.progress import Report
 
 
 class Keeper(BaseCallback):

@@ -13,7 +13,7 @@ from macmem_agents.sb3.algorithms import grows, make_model, recipe_for
 from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback, can_steer
 from macmem_agents.sb3.checkpoints import Keeper
 from macmem_agents.torch_state import training_state
-from macmem_env.measuring import Report
+from macmem_env.runtime.progress import Report
 
 _STEPS_WHILE_SMALL = 1_000_000  # at each size
 

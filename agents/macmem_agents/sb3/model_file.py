@@ -23,8 +23,9 @@ from macmem_agents.sb3.pickles import Builders, NotAllowedError, Pickled, descri
 from macmem_agents.sb3.table_policy import TablePolicy
 from macmem_agents.table import FeatureTable, Table
 from macmem_agents.torch_state import torch_defaults
-from macmem_env import MacMemError
-from macmem_env.plugins import Recall, whole_numbers
+from macmem_env.errors import MacMemError
+from macmem_env.input_spaces import whole_numbers
+from macmem_env.scenarios.inputs import Recall
 
 _SPACES = "observation_space", "action_space"
 _NEEDED = "policy_class", "policy_kwargs", *_SPACES, "_last_obs", "_last_original_obs"

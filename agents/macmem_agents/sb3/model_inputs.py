@@ -10,10 +10,12 @@ import numpy as np
 from gymnasium import spaces
 
 from macmem_agents.sb3.wrappers import Scaling, saved_scaling, wrappers_of
-from macmem_env import MacMemError, Scenario
-from macmem_env.plugins import Layout, could_show, input_space_of, require_same_function
-from macmem_env.settings import naming
-from macmem_env.storage import fingerprint
+from macmem_env.channel.components import input_space_of
+from macmem_env.errors import MacMemError, naming
+from macmem_env.files.fingerprint import fingerprint
+from macmem_env.policies.likeness import could_show, require_same_function
+from macmem_env.scenarios.inputs import Layout
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import MAX_MEMORY
 
 _AS_A_FUNCTION = "give the same change as the scenario's observation function"

@@ -14,9 +14,9 @@ from torch import nn
 
 from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 from macmem_agents.table import WINDOW_TERM, FeatureTable, Table
-from macmem_env.playing import FACT_SIZES, space_with_facts, with_facts
-from macmem_env.plugins import recollections
+from macmem_env.policies.window import recollections
 from macmem_env.symbols import IDLE, LAST_HEARD_COLUMN, SUCCESS, TYPE_COLUMN, Array
+from macmem_env.views.critics import FACT_SIZES, space_with_facts, with_facts
 
 _NEVER = 60.0  # log-odds at which no gradient is left
 

@@ -5,10 +5,11 @@ from typing import Any
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import Scenarios, TrainingSettings
 from macmem_agents.table import fits_a_table
-from macmem_env import MacMemError
-from macmem_env.measuring import ignoring_underflow, task
-from macmem_env.plugins import input_space_of
-from macmem_env.storage import PathLike
+from macmem_env.channel.components import input_space_of
+from macmem_env.errors import MacMemError
+from macmem_env.files.reading import PathLike
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.runtime.progress import task
 
 
 @ignoring_underflow

@@ -9,9 +9,13 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from macmem_agents.settings import require_alike
-from macmem_env import MacMemError, Scenario, playing
-from macmem_env.playing import Game, OwnsArrays, View
+from macmem_env.channel.stages import ENDING, RUNNING, TERMINATED
+from macmem_env.errors import MacMemError
+from macmem_env.runtime.jit import OwnsArrays
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
+from macmem_env.views.base import View
+from macmem_env.views.game import METADATA, Game, closing_info
 
 _TRUNCATED = "TimeLimit.truncated"
 
@@ -32,7 +36,7 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         self.num_envs = int(self._firsts[-1])
         row = self._noted(self._game.row_space())
         super().__init__(self.num_envs, row, spaces.Discrete(self._game.n_actions))
-        self.metadata = dict(playing.METADATA)
+        self.metadata = dict(METADATA)
         self._rng: np.random.Generator | None = None
         self._returns = np.zeros(self.num_envs)
 
@@ -96,9 +100,9 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
             last, slots = game.inputs(), game.channel.records.networks["slot"].tolist()
             finished = zip(np.flatnonzero(ended), game.plain_metrics(ended), strict=True)
             for network, metrics in finished:
-                truncated = bool(report[playing.ENDING, network] != playing.TERMINATED)
+                truncated = bool(report[ENDING, network] != TERMINATED)
                 for user in users:
-                    infos[network * len(users) + user] |= playing.closing_info(metrics) | {
+                    infos[network * len(users) + user] |= closing_info(metrics) | {
                         "terminal_observation": last[network, user],
                         _TRUNCATED: truncated,
                         "episode": {"r": float(returns[network, user]), "l": slots[network]},
@@ -185,4 +189,4 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
 
 
 def _ended(game: Game) -> Array:
-    return game.channel.io.report[playing.ENDING] != playing.RUNNING
+    return game.channel.io.report[ENDING] != RUNNING

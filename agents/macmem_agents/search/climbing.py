@@ -10,8 +10,10 @@ from macmem_agents.goals import Goal
 from macmem_agents.limits import excess
 from macmem_agents.rounding import rounded
 from macmem_baselines.judging.checks import ROUNDING, sign_of
-from macmem_env import NotExactError, Protocol, Scenario
-from macmem_env.measuring import ExactModel, Solution
+from macmem_env.errors import NotExactError
+from macmem_env.exact.model import ExactModel, Solution
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 _EDGE = 1e-3  # the least angle: probabilities stay a millionth away from 0 and 1

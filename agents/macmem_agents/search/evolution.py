@@ -10,8 +10,10 @@ from scipy.special import expit
 from macmem_agents.goals import Goal
 from macmem_agents.search.fitness import Fitness
 from macmem_agents.table import open_protocol, table_of
-from macmem_env import MacMemError, Protocol
-from macmem_env.plugins import reachable, recollections
+from macmem_env.errors import MacMemError
+from macmem_env.policies.automata.states import reachable
+from macmem_env.policies.protocol import Protocol
+from macmem_env.policies.window import recollections
 from macmem_env.symbols import Array
 
 _POPULATION = 32

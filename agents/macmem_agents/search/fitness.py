@@ -7,8 +7,12 @@ import numpy as np
 
 from macmem_agents.goals import Goal
 from macmem_agents.limits import excess
-from macmem_env import MacMemError, Protocol
-from macmem_env.measuring import Options, Runs, Simulator, arrives_live, point_figures
+from macmem_env.errors import MacMemError
+from macmem_env.policies.protocol import Protocol
+from macmem_env.simulation.base import Simulator
+from macmem_env.simulation.conduct import point_figures
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs, arrives_live
 from macmem_env.symbols import Array
 
 _WORST = 10.0  # the most excess that counts

@@ -11,10 +11,14 @@ from macmem_agents.limits import Limits
 from macmem_agents.runs import Result
 from macmem_agents.search.climbing import Found, climb
 from macmem_agents.search.multistart import affordable_model, random_start
-from macmem_baselines import InfeasibleError, design
 from macmem_baselines.judging.trial import Trial
-from macmem_env import MacMemError, Metrics, Scenario
-from macmem_env.measuring import ExactModel, Options, Report
+from macmem_baselines.paper.optimal import InfeasibleError, design
+from macmem_env.errors import MacMemError
+from macmem_env.exact.model import ExactModel
+from macmem_env.metrics.figures import Metrics
+from macmem_env.runtime.progress import Report
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.options import Options
 
 ETAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 2.0)
 

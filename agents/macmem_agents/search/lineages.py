@@ -10,8 +10,8 @@ from macmem_agents import curriculum
 from macmem_agents.goals import Goal
 from macmem_agents.search.evolution import Evolution
 from macmem_agents.search.steps import Steps
-from macmem_env import Protocol
-from macmem_env.measuring import task
+from macmem_env.policies.protocol import Protocol
+from macmem_env.runtime.progress import task
 from macmem_env.symbols import Array
 
 _FINALISTS = 8

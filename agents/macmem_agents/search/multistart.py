@@ -12,8 +12,10 @@ from macmem_agents.rounding import rounded
 from macmem_agents.search.climbing import NEAR_CERTAIN, Found, climb, model_of, polish
 from macmem_agents.search.steps import Steps
 from macmem_agents.table import open_protocol, table_of
-from macmem_env import NotExactError, Protocol, Scenario
-from macmem_env.measuring import ExactModel
+from macmem_env.errors import NotExactError
+from macmem_env.exact.model import ExactModel
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 _FIRST_SIZES = (2, 3, 4, 6, 10)

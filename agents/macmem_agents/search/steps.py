@@ -9,9 +9,12 @@ import numpy as np
 from macmem_agents.run_folder import STEPS
 from macmem_agents.runs import Run
 from macmem_baselines.judging.trial import Trial
-from macmem_env import MacMemError, Protocol
-from macmem_env.measuring import Options, Report
-from macmem_env.storage import header, read_document, write_json
+from macmem_env.errors import MacMemError
+from macmem_env.files.reading import header, read_document
+from macmem_env.files.writing import write_json
+from macmem_env.policies.protocol import Protocol
+from macmem_env.runtime.progress import Report
+from macmem_env.simulation.options import Options
 from macmem_env.symbols import Array
 
 VERSION = 1

@@ -20,11 +20,16 @@ from macmem_agents.search.steps import Steps
 from macmem_agents.settings import RunSettings, Scenarios
 from macmem_agents.table import table_of
 from macmem_baselines.judging.trial import Trial
-from macmem_env import MacMemError, NotExactError, Protocol, load_policy
-from macmem_env.measuring import Options, ignoring_underflow, require_coverage, task
-from macmem_env.plugins import is_protocol, scenario_for
-from macmem_env.settings import AnyCase, Count
-from macmem_env.storage import PathLike
+from macmem_env.errors import MacMemError, NotExactError
+from macmem_env.exact.model import require_coverage
+from macmem_env.files.reading import PathLike
+from macmem_env.files.validation import AnyCase, Count
+from macmem_env.policies.protocol import Protocol, is_protocol
+from macmem_env.policies.recorded import scenario_for
+from macmem_env.policies.resolve import load_policy
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.runtime.progress import task
+from macmem_env.simulation.options import Options
 
 STARTS, _LINEAGES = 20, 8
 _NEARLY_CERTAIN = 0.02

@@ -6,8 +6,10 @@ from typing import Annotated
 from pydantic import Field
 
 from macmem_baselines.paper.enhancement import EnhancedRules, Memory, may_overlap
-from macmem_env import IDLE, Protocol, Scenario, build_protocol
-from macmem_env.settings import Users
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario, Users
+from macmem_env.symbols import IDLE
 
 _LEVELS_PER_DOUBLING = 16
 # The estimate rests where two in five contention slots stay idle. A true estimate gives fewer,

@@ -8,9 +8,11 @@ the more rivals a user has found so far. A higher level insists for longer befor
 from typing import Literal, NamedTuple
 
 from macmem_baselines.paper.protocols import crowd_of
-from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Protocol, Scenario, build_protocol
-from macmem_env.settings import Probability, Theta
-from macmem_env.symbols import SYMBOL_NAMES
+from macmem_env.files.validation import Probability
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario, Theta
+from macmem_env.symbols import BUSY, FAILURE, IDLE, SUCCESS, SYMBOL_NAMES
 
 _LOAD, _RETRY = 0.9, 0.2  # normal users: senders after an idle slot, and one more try
 _FIRST_CUT, _LATER_CUTS = 0.5, 0.53  # the chance to stay in

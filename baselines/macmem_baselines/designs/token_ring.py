@@ -2,8 +2,10 @@
 
 from typing import Literal, NamedTuple
 
-from macmem_env import FAILURE, IDLE, SUCCESS, Protocol, Scenario, build_protocol
-from macmem_env.settings import Theta, Users
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 
 # Runs end a little sooner than theta asks, so that a simulated f_norm clears it by its interval.
 _FAIRNESS_MARGIN = 1.006

@@ -5,8 +5,10 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from macmem_env import FAILURE, IDLE, SUCCESS, Protocol, Scenario, build_protocol
-from macmem_env.settings import Theta, Users
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 
 _EMPTY, _COLLIDED, _SERVED = range(3)  # a turn, by its busy slots: none, one, or more
 _TRIES, _GIVEN_WAY = 3, -1

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import astuple, dataclass
 from typing import Literal
 
-from macmem_env import Metrics
-from macmem_env.measuring import Estimate
+from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.intervals import Estimate
 
 LIMITED = ("d_crit", "f_norm", "access_delay", "jain_short", "jain_long")
 ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal

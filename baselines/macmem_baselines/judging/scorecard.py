@@ -14,10 +14,15 @@ from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_baselines.judging.verdict import Verdict, verdict_of
 from macmem_baselines.paper.protocols import enhanced
 from macmem_baselines.rivals.channels import enhanced_split, planned_splitting
-from macmem_env import Metrics, Policy, Scenario
-from macmem_env.measuring import Estimate, Options
-from macmem_env.plugins import TABLES, is_protocol, renamed, runs_on, teams_of
-from macmem_env.storage import fingerprint
+from macmem_env.files.fingerprint import fingerprint
+from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.intervals import Estimate
+from macmem_env.policies.base import Policy, runs_on
+from macmem_env.policies.protocol import TABLES, is_protocol
+from macmem_env.policies.resolve import renamed
+from macmem_env.policies.runner import teams_of
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.options import Options
 
 PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
 # They are not looked up by name, since a user may have taken that.

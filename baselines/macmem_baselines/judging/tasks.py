@@ -1,6 +1,7 @@
 """The tasks of the suite. A released version never changes: other tasks make a new one."""
 
-from macmem_env import Scenario, load_scenario
+from macmem_env.scenarios.loading import load_scenario
+from macmem_env.scenarios.model import Scenario
 
 VERSION = 1
 _VARIANTS = ("SensingError-v0", "PacketLoss-v0", "Capture-v0", "Churn-v0", "TwoCritical-v0")

@@ -6,18 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from macmem_baselines.judging.checks import CONDUCT, LIVE_SLACK, RECOVERY, eased, sign_of
-from macmem_env import Metrics, Policy, Scenario
-from macmem_env.measuring import (
-    Conduct,
-    Estimate,
-    Options,
-    Runs,
-    arrives_live,
-    conduct,
-    measure,
-    stretch_of,
-    task,
-)
+from macmem_env.evaluation.api import measure
+from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.intervals import Estimate
+from macmem_env.policies.base import Policy
+from macmem_env.runtime.progress import task
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.conduct import Conduct, conduct, stretch_of
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs, arrives_live
 
 
 def differs_live(scenario: Scenario) -> bool:

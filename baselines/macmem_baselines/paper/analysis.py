@@ -11,10 +11,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from macmem_env import Metrics, Scenario
-from macmem_env.measuring import COLD_SLOTS, ignoring_underflow, windows_of
-from macmem_env.plugins import kernel
-from macmem_env.settings import Model, Positive, Probability, Theta, Users
+from macmem_env.files.validation import Model, Positive, Probability
+from macmem_env.metrics.figures import COLD_SLOTS, Metrics, windows_of
+from macmem_env.runtime.jit import kernel
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.scenarios.model import Scenario, Theta, Users
 from macmem_env.symbols import Array
 
 # After so many contention periods, a success says nothing more of later slots.

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from macmem_env import Scenario
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import BUSY, FAILURE, IDLE, SUCCESS, SYMBOL_NAMES
 
 RULE_G = (1.0, 1.0, 0.0, 0.5)  # after idle, busy, success, failure

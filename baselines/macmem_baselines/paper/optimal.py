@@ -10,9 +10,11 @@ from pydantic import Field
 from scipy.optimize import minimize
 
 from macmem_baselines.paper.analysis import Rounds, closed_forms
-from macmem_env import MacMemError, Metrics
-from macmem_env.measuring import ignoring_underflow
-from macmem_env.settings import Model, Positive, Theta, Users
+from macmem_env.errors import MacMemError
+from macmem_env.files.validation import Model, Positive
+from macmem_env.metrics.figures import Metrics
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.scenarios.model import Theta, Users
 from macmem_env.symbols import Array
 
 EPSILON = 0.01  # the paper searches [EPSILON, 1 - EPSILON] for both q and r

@@ -8,8 +8,10 @@ from pydantic import Field
 
 from macmem_baselines.paper.enhancement import EnhancedRules, may_overlap
 from macmem_baselines.paper.optimal import design
-from macmem_env import Protocol, Scenario, build_protocol
-from macmem_env.settings import Count, Positive, Probability, Theta, Users
+from macmem_env.files.validation import Count, Positive, Probability
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario, Theta, Users
 from macmem_env.symbols import IDLE, SYMBOL_NAMES
 
 Bound = Annotated[Count, Field(le=1000)]

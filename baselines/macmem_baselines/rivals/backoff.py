@@ -9,8 +9,12 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from macmem_baselines.rivals.persistent import best_persistence
-from macmem_env import FAILURE, IDLE, SUCCESS, MacMemError, Protocol, Scenario, build_protocol
-from macmem_env.settings import Positive, Whole
+from macmem_env.errors import MacMemError
+from macmem_env.files.validation import Positive, Whole
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario
+from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 
 Window = Annotated[Whole, Field(ge=0, le=16_383)]  # CW: the counter is drawn from 0 to CW
 Aifsn = Annotated[Whole, Field(ge=2, le=15)]

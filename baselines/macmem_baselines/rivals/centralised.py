@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
-from macmem_env import MacMemError, Policy, Scenario
-from macmem_env.settings import Users
+from macmem_env.errors import MacMemError
+from macmem_env.policies.base import Policy
+from macmem_env.scenarios.model import Scenario, Users
 from macmem_env.symbols import MAX_LEVELS, TYPE_COLUMN, Array
 
 

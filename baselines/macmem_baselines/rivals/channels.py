@@ -2,8 +2,11 @@
 
 from macmem_baselines.designs.splitting import splitting
 from macmem_baselines.paper.protocols import Bound, enhanced
-from macmem_env import FAILURE, Protocol, Scenario, build_protocol
-from macmem_env.settings import Probability, Theta, Users
+from macmem_env.files.validation import Probability
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.symbols import FAILURE
 
 
 def myopic(scenario: Scenario) -> Protocol:

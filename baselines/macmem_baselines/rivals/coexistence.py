@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from macmem_baselines.rivals.centralised import Turns
-from macmem_env import MacMemError, load_scenario
-from macmem_env.plugins import is_protocol, teams_of
-from macmem_env.settings import ScenarioLike
+from macmem_env.errors import MacMemError
+from macmem_env.policies.protocol import is_protocol
+from macmem_env.policies.runner import teams_of
+from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 
 _LONGEST_PERIOD = 10**6
 

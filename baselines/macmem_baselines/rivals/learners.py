@@ -9,10 +9,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from macmem_env import FAILURE, IDLE, SUCCESS, MacMemError, Policy, Scenario
-from macmem_env.plugins import kernel
-from macmem_env.settings import Count, Probability
-from macmem_env.symbols import LAST_HEARD_COLUMN, Array
+from macmem_env.errors import MacMemError
+from macmem_env.files.validation import Count, Probability
+from macmem_env.policies.base import Policy
+from macmem_env.runtime.jit import kernel
+from macmem_env.scenarios.model import Scenario
+from macmem_env.symbols import FAILURE, IDLE, LAST_HEARD_COLUMN, SUCCESS, Array
 
 MAX_FRAME = 1000
 Frame = Annotated[Count, Field(le=MAX_FRAME)]

@@ -3,8 +3,11 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from macmem_env import IDLE, SUCCESS, Protocol, Scenario, build_protocol
-from macmem_env.settings import Count, Probability
+from macmem_env.files.validation import Count, Probability
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario
+from macmem_env.symbols import IDLE, SUCCESS
 
 
 def best_persistence(scenario: Scenario, sensing: bool = False) -> float:

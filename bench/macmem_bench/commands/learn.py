@@ -13,8 +13,8 @@ from typer import Option
 from macmem_bench.commands import options as o
 
 if TYPE_CHECKING:
-    from macmem_agents import Result
-    from macmem_env import Scenario
+    from macmem_agents.runs import Result
+    from macmem_env.scenarios.model import Scenario
 
 _SOURCES = "A file or [module:]Variant-v0. Repeat it to learn one policy for several."
 _TAUGHT = "A file or [module:]Variant-v0; repeat it for several.  [default: the policy's own]"
@@ -164,7 +164,7 @@ def distil(
     """Shrink any policy to the smallest protocol that keeps its verdict."""
     import macmem_agents
     from macmem_bench.report.sizes import draw_sizes
-    from macmem_env.plugins import recorded_scenarios
+    from macmem_env.policies.recorded import recorded_scenarios
 
     with o.working("distil"):
         bases: Any = sources or next(recorded_scenarios(policy), [None])

@@ -25,9 +25,9 @@ def watch(
 ) -> None:
     """Play a policy's timeline, or two on the same critical events."""
     from macmem_bench.display.watching import SIGNATURE, Show, check_picture
-    from macmem_env import load_policy
-    from macmem_env.plugins import input_files
-    from macmem_env.storage import require_replaceable
+    from macmem_env.files.ownership import require_replaceable
+    from macmem_env.policies.resolve import load_policy
+    from macmem_env.scenarios.sources import input_files
 
     sources = [one for one in (policy, other) if one is not None]
     with o.working("watch"):
@@ -57,9 +57,10 @@ def show(
 ) -> None:
     """Print a protocol's rules, or with --json its protocol file."""
     from macmem_bench.display import rules
-    from macmem_env import load_policy
-    from macmem_env.learning import is_network
-    from macmem_env.storage import as_document, shareable
+    from macmem_env.files.paths import shareable
+    from macmem_env.policies.neural.model import is_network
+    from macmem_env.policies.protocol_file import as_document
+    from macmem_env.policies.resolve import load_policy
 
     with o.working("show"):
         scenario = where.scenario(policy)
@@ -88,9 +89,10 @@ def export(
     """Write a policy as a C header, a PRISM model or a Graphviz diagram."""
     from macmem_bench.export.c_header import c_header, channels_of
     from macmem_bench.export.languages import SIGNATURES, writer_of
-    from macmem_env import load_policy
-    from macmem_env.plugins import input_files
-    from macmem_env.storage import require_replaceable, write_bytes
+    from macmem_env.files.ownership import require_replaceable
+    from macmem_env.files.writing import write_bytes
+    from macmem_env.policies.resolve import load_policy
+    from macmem_env.scenarios.sources import input_files
 
     write = writer_of(to)
     with o.working("export"):
@@ -110,16 +112,17 @@ def export(
 def list_names(module: _Module = None, as_json: o.Json = False) -> None:
     """List the variants and policies."""
     from macmem_bench.display.tables import text_table
-    from macmem_env import plugins
-    from macmem_env.plugins import NODE_ID, import_user_module
+    from macmem_env.scenarios import registry
+    from macmem_env.scenarios.built_in import NODE_ID
+    from macmem_env.scenarios.loading import import_user_module
 
     if module:
         import_user_module(module)
-    variants = [{"id": one.id, "description": one.description} for one in plugins.variants()]
+    variants = [{"id": one.id, "description": one.description} for one in registry.variants()]
     variants.insert(1, {"id": NODE_ID, "description": "one learner's interface to any variant"})
     policies = [
         {"name": name, "description": one.description, "parameters": ", ".join(one.parameters)}
-        for name, one in plugins.policies().items()
+        for name, one in registry.policies().items()
     ]
     heads = ["variant ", "what it is"], ["policy ", "what it is ", "parameters"]
     cells = ([list(row.values()) for row in rows] for rows in (variants, policies))

@@ -92,7 +92,7 @@ def design(
     """Find the paper's optimal q and r."""
     import macmem_baselines
     from macmem_bench.display.terminal import describe, metrics_text
-    from macmem_env import MacMemError
+    from macmem_env.errors import MacMemError
 
     scenario = where.scenario()
     if changed := scenario.departures() + ["feedback"] * (scenario.alphabet == "ack"):

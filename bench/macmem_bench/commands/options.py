@@ -14,7 +14,7 @@ from typer import Argument, BadParameter, Option
 
 if TYPE_CHECKING:
     import macmem_env
-    from macmem_env import Scenario
+    from macmem_env.scenarios.model import Scenario
 
 POLICY_HELP = "A name with optional parameters (enhanced:bound=3), a protocol or neural network "
 POLICY_HELP += "file, a training folder, a saved SB3 model, or module:object."
@@ -26,7 +26,7 @@ def number(help: str) -> Any:
 
 
 def _read_number(text: str) -> float:
-    from macmem_env.settings import read_number
+    from macmem_env.files.validation import read_number
 
     try:
         return float(read_number(text))
@@ -56,7 +56,7 @@ Report = Annotated[Path | None, Option("--out", metavar="DIR", help="Also write 
 @contextmanager
 def working(title: str) -> Iterator[None]:
     """Show progress, and keep what a user's own code prints out of the result."""
-    from macmem_env.measuring import task
+    from macmem_env.runtime.progress import task
 
     with redirect_stdout(sys.stderr), task(title):
         yield
@@ -77,7 +77,7 @@ class Where:
     def scenario(self, *policies: str | None, **fields: Any) -> "Scenario":
         """The scenario file or variant, or else the one that the policies record, with the flags
         that were given on top."""
-        from macmem_env.plugins import scenario_for
+        from macmem_env.policies.recorded import scenario_for
 
         changes = given(n_users=self.users, theta=self.theta, **fields)
         return scenario_for(filter(None, policies), self.source, **changes)
@@ -101,20 +101,20 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def command_line() -> str:
-    from macmem_env.storage import shareable
+    from macmem_env.files.paths import shareable
 
     return shlex.join(["macmem", *shareable(sys.argv[1:])])
 
 
 def answer(as_json: bool, data: dict[str, Any], text: str) -> None:
-    from macmem_env.storage import strict_json
+    from macmem_env.files.writing import strict_json
 
     print(strict_json(data) if as_json else text)
 
 
 def remark(text: str) -> None:
     """A line for the reader that is no part of the result."""
-    from macmem_env.storage import printable
+    from macmem_env.files.writing import printable
 
     print(printable(text), file=sys.stderr)
 

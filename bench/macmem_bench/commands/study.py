@@ -39,7 +39,7 @@ def reproduce(
 ) -> None:
     """Regenerate the paper's table and plots, and check its numbers."""
     from macmem_bench.reproduce.run import claims_text, reproduce_paper
-    from macmem_env import MacMemError
+    from macmem_env.errors import MacMemError
 
     with o.working("reproduce"):
         claims = reproduce_paper(out, overwrite, seed)
@@ -60,7 +60,7 @@ def sweep(
 ) -> None:
     """Run and draw a grid of scenarios, policies and seeds. A rerun does what is missing."""
     from macmem_bench.sweep.run import run_sweep
-    from macmem_env import MacMemError
+    from macmem_env.errors import MacMemError
 
     with o.working("sweep"):
         outcome = run_sweep(file, out or Path(f"{file.stem}-results"), workers, ray, trust)

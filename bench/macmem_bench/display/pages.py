@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from macmem_env.storage import printable
+from macmem_env.files.writing import printable
 
 
 def render_page(template: str, /, **values: Any) -> str:

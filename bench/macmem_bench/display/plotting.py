@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from macmem_agents.extras import import_matplotlib
-from macmem_env.storage import write_bytes
+from macmem_env.files.writing import write_bytes
 
 import_matplotlib()
 

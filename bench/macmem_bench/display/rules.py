@@ -7,16 +7,14 @@ import numpy as np
 
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
-from macmem_env import MacMemError, Policy, Protocol, Scenario
-from macmem_env.learning import NeuralNetwork
-from macmem_env.plugins import (
-    Outline,
-    in_words,
-    is_protocol,
-    reachable,
-    runs_on,
-    usual_words,
-)
+from macmem_env.errors import MacMemError
+from macmem_env.policies.automata.outline import Outline
+from macmem_env.policies.automata.states import reachable
+from macmem_env.policies.automata.words import in_words, usual_words
+from macmem_env.policies.base import Policy, runs_on
+from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.policies.protocol import Protocol, is_protocol
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FAILURE, SUCCESS, SYMBOL_NAMES
 
 LEGEND = (

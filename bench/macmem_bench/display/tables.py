@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from macmem_env.storage import printable
+from macmem_env.files.writing import printable
 
 _MOST_WRAPPED = 300  # rows: laying out more would take seconds
 _RULE_UNDER_HEAD = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)

@@ -5,9 +5,9 @@ import textwrap
 
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.text import figure, number
-from macmem_env import Metrics, Scenario
-from macmem_env.measuring import GROUP_KEYS, Settling
-from macmem_env.storage import printable
+from macmem_env.files.writing import printable
+from macmem_env.metrics.figures import GROUP_KEYS, Metrics, Settling
+from macmem_env.scenarios.model import Scenario
 
 
 def paragraph(text: str, indent: str = "") -> str:

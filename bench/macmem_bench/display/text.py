@@ -3,7 +3,7 @@
 import math
 import unicodedata
 
-from macmem_env.storage import printable
+from macmem_env.files.writing import printable
 
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"[": "{[}", "]": "{]}"}
 _NAMES = ["textbackslash", "textasciitilde", "textasciicircum", "textless", "textgreater"]

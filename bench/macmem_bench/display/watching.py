@@ -10,9 +10,15 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from macmem_env import MacMemError, Policy, Scenario, playing
-from macmem_env.playing import SHOWN_SLOTS, draw_picture, draw_text
-from macmem_env.storage import printable, write_bytes
+from macmem_env.errors import MacMemError
+from macmem_env.files.writing import printable, write_bytes
+from macmem_env.policies.base import Policy
+from macmem_env.render.cells import NOT_PLAYED
+from macmem_env.render.picture import draw_picture
+from macmem_env.render.stage import Stage, draw_events
+from macmem_env.render.text import draw_text, legend_of
+from macmem_env.render.timeline import SHOWN_SLOTS, Screen
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 MAX_SAVED_SLOTS = 1000
@@ -25,11 +31,11 @@ class Show:
     def __init__(
         self, policies: Sequence[Policy], scenario: Scenario, slots: int, skip: int, seed: int
     ) -> None:
-        events = playing.draw_events(scenario, slots, seed)
+        events = draw_events(scenario, slots, seed)
         self._slots, self._skip = slots, skip
         self._panels = []
         for policy in policies:
-            stage = playing.Stage(policy, scenario, seed)
+            stage = Stage(policy, scenario, seed)
             stage.skip(skip)
             title = printable(policy.name) + " (centralised)" * policy.centralised
             self._panels.append((title, stage.timeline(slots, events)))
@@ -39,13 +45,13 @@ class Show:
 
     def play(self, fps: float) -> None:
         """Animate in a terminal; anywhere else, print the whole run in pages."""
-        legend = playing.legend_of(np.vstack([cells for _, cells in self._panels]))
+        legend = legend_of(np.vstack([cells for _, cells in self._panels]))
         if not sys.stdout.isatty():
             for first in range(0, self._slots, SHOWN_SLOTS):
                 print(self._text(first, min(first + SHOWN_SLOTS, self._slots), False), end="\n\n")
             print(legend)
             return
-        screen = playing.Screen()
+        screen = Screen()
         for stop in range(1, self._slots + 1):
             width, lines = screen.room()  # anew, since the window may be resized
             height = lines and (lines - legend.count("\n") - 1) // len(self._panels) - 1
@@ -83,7 +89,7 @@ class Show:
     def _picture(self, first: int, stop: int, width: int) -> Image.Image:
         def padded(cells: Array) -> Array:
             empty = ((0, 0), (0, width - stop + first))
-            return np.pad(cells[:, first:stop], empty, constant_values=playing.NOT_PLAYED)
+            return np.pad(cells[:, first:stop], empty, constant_values=NOT_PLAYED)
 
         panels = [draw_picture(padded(c), self._skip + first, title) for title, c in self._panels]
         return Image.fromarray(np.vstack(panels))

@@ -6,9 +6,12 @@ import numpy as np
 
 from macmem_bench.display.rules import require_protocol
 from macmem_bench.export.templates import filled
-from macmem_env import MacMemError, Policy, Protocol, Scenario
-from macmem_env.learning import NeuralNetwork, is_network
-from macmem_env.plugins import is_protocol, minimal
+from macmem_env.errors import MacMemError
+from macmem_env.policies.automata.states import minimal
+from macmem_env.policies.base import Policy
+from macmem_env.policies.neural.model import NeuralNetwork, is_network
+from macmem_env.policies.protocol import Protocol, is_protocol
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import HEARD, Array
 
 _ALWAYS = 2**32 - 1

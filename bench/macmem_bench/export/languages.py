@@ -5,9 +5,10 @@ from collections.abc import Callable
 from macmem_bench.display.rules import outline_of, require_protocol
 from macmem_bench.export.c_header import c_header
 from macmem_bench.export.prism import prism_model
-from macmem_env import Policy, Scenario
-from macmem_env.plugins import as_dot
-from macmem_env.settings import unknown
+from macmem_env.errors import unknown
+from macmem_env.policies.automata.diagram import as_dot
+from macmem_env.policies.base import Policy
+from macmem_env.scenarios.model import Scenario
 
 Writer = Callable[[Policy, Scenario], str]
 SIGNATURES = b", exported by macmem.", b"digraph protocol {"  # each export has one

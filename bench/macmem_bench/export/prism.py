@@ -4,9 +4,12 @@ import numpy as np
 
 from macmem_bench.display.rules import require_protocol
 from macmem_bench.export.templates import filled
-from macmem_env import MacMemError, Policy, Scenario
-from macmem_env.plugins import minimal, require_feedback
-from macmem_env.settings import AGENT, FastPath, fields_with_only
+from macmem_env.errors import MacMemError
+from macmem_env.policies.automata.states import minimal
+from macmem_env.policies.base import Policy, require_feedback
+from macmem_env.scenarios.coverage import FastPath
+from macmem_env.scenarios.model import Scenario, fields_with_only
+from macmem_env.scenarios.roles import AGENT
 from macmem_env.symbols import HEARD
 
 _NO_EFFECT = ("theta", *fields_with_only(AGENT))  # on what a given protocol does

@@ -6,8 +6,9 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from macmem_bench.display.terminal import describe
-from macmem_env import Policy, Scenario
-from macmem_env.storage import shareable
+from macmem_env.files.paths import shareable
+from macmem_env.policies.base import Policy
+from macmem_env.scenarios.model import Scenario
 
 
 def filled(template: str, policy: Policy, scenario: Scenario, **values: Any) -> str:

@@ -14,11 +14,21 @@ from macmem_baselines.judging.checks import sign_of
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
 from macmem_bench.ranking.rows import Ranking, Row
 from macmem_bench.ranking.terminal import ranking
-from macmem_env import MacMemError, Policy, load_policy, plugins
-from macmem_env.measuring import CORES, Options, Tabular, ignoring_underflow, task
-from macmem_env.plugins import is_protocol, renamed, scenario_for
-from macmem_env.settings import ScenarioLike
-from macmem_env.storage import header, shareable
+from macmem_env.errors import MacMemError
+from macmem_env.files.paths import shareable
+from macmem_env.files.reading import header
+from macmem_env.metrics.notebook import Tabular
+from macmem_env.policies.base import Policy
+from macmem_env.policies.protocol import is_protocol
+from macmem_env.policies.recorded import scenario_for
+from macmem_env.policies.resolve import load_policy, renamed
+from macmem_env.runtime.jit import CORES
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.runtime.progress import task
+from macmem_env.scenarios import registry
+from macmem_env.scenarios.loading import ScenarioLike
+from macmem_env.scenarios.sources import policy_path
+from macmem_env.simulation.options import Options
 
 VERSION = 3  # whose verdict also asks for `delay_tail`, `share_lasting` and recovery
 
@@ -111,7 +121,7 @@ def compare(
     with task("ranking") as report, threadpool_limits(1, "blas"):
         reference, standard = card.reference, card.standard
         rows = [Row.of(reference, standard)] if reference and standard else []
-        known = plugins.policies().items()
+        known = registry.policies().items()
         paper = PAPER if setting.n_channels == 1 else "enhanced-split"
         wanted = [n for n, one in known if n == paper or (baselines and one.in_bench(setting))]
         share = 1 / (len(own) + len(wanted))
@@ -173,7 +183,7 @@ def entries(policies: Any) -> list[tuple[str | None, Any]]:
 
 def named(policy: Policy, name: str | None, source: Any) -> Policy:
     """A file or folder whose policy is named like a baseline goes by its path."""
-    if name is None and plugins.policy_path(source) and policy.name in plugins.policies():
+    if name is None and policy_path(source) and policy.name in registry.policies():
         name = str(source)
     return policy if name is None else renamed(policy, name)
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from operator import getitem
 from typing import Any
 
-from macmem_baselines import Verdict
 from macmem_baselines.judging.checks import LIVE, Check, Figures, estimate_of, judged_keys
 from macmem_baselines.judging.scorecard import PAPER, Score
-from macmem_env import Metrics, Policy, Scenario
-from macmem_env.measuring import Estimate
+from macmem_baselines.judging.verdict import Verdict
+from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.intervals import Estimate
+from macmem_env.policies.base import Policy
+from macmem_env.scenarios.model import Scenario
 
 _FEW = 6  # policies, which a picture can all tell apart
 # The columns of every ranking, and what each means.

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from macmem_baselines import coexistence_optimum
 from macmem_baselines.judging.words import QUESTIONS
+from macmem_baselines.rivals.coexistence import coexistence_optimum
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import describe, known, paragraph
 from macmem_bench.ranking.rows import (
@@ -16,7 +16,7 @@ from macmem_bench.ranking.rows import (
     caution_on_interference,
 )
 from macmem_bench.ranking.workings import TITLES, outcome, questions_beside, workings
-from macmem_env import MacMemError
+from macmem_env.errors import MacMemError
 
 _TITLES = {"live c_norm": "live", "access_delay": "access"}
 _TITLES |= {"jain_short": "short", "jain_long": "long"}

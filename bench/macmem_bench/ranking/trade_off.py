@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from macmem_baselines import InfeasibleError, design
+from macmem_baselines.paper.optimal import InfeasibleError, design
 from macmem_bench.display.plotting import BLUE, GREEN, GREY, PLAIN_NUMBERS, RED, Axes, Bbox
 from macmem_bench.display.text import shortened
 from macmem_bench.ranking.rows import Row, stands_out
-from macmem_env import Scenario
+from macmem_env.scenarios.model import Scenario
 
 _KINDS = {
     "the reference": ("*", "black", 150),

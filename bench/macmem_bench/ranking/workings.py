@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator
 
-from macmem_baselines import Verdict
 from macmem_baselines.judging.checks import Check
 from macmem_baselines.judging.scorecard import BEYOND_THE_PAPER, PAPER
+from macmem_baselines.judging.verdict import Verdict
 from macmem_baselines.judging.words import QUESTIONS
 from macmem_bench.display.text import number
 from macmem_bench.ranking.rows import Row
-from macmem_env.measuring import Estimate
+from macmem_env.metrics.intervals import Estimate
 
 TITLES = ("figure", "95% interval", "limit", "reference", "result")
 _RESULTS = {"holds": "holds", "missed": "missed", "open": "unclear"}

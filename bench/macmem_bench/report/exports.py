@@ -8,7 +8,7 @@ from macmem_baselines.judging.checks import Figures
 from macmem_bench.display.text import figure, for_latex, shortened
 from macmem_bench.ranking.comparison import Comparison
 from macmem_bench.ranking.rows import COLUMNS, Row
-from macmem_env import Metrics
+from macmem_env.metrics.figures import Metrics
 
 _LATEX_TITLES = ["$C_{norm}$", "$C_{live}$", "$D_{crit}$", "$D_{max}$", "$F_{norm}$", "Access"]
 _LATEX_TITLES += ["$J_{short}$", "$J_{long}$"]

@@ -4,14 +4,16 @@ import math
 from pathlib import Path
 from typing import Any
 
-from macmem_agents import Result
 from macmem_agents.run_folder import kind_of
+from macmem_agents.runs import Result
 from macmem_agents.search.frontier import Point, trace
 from macmem_agents.search.synthesis import STARTS
 from macmem_bench.display.plotting import BLUE, GREY, canvas, save
-from macmem_env import save_protocol
-from macmem_env.measuring import ExactModel, task
-from macmem_env.storage import result_folder, write_csv
+from macmem_env.exact.model import ExactModel
+from macmem_env.files.folders import result_folder
+from macmem_env.files.writing import write_csv
+from macmem_env.policies.protocol_file import save_protocol
+from macmem_env.runtime.progress import task
 
 
 def write_frontier(

@@ -27,11 +27,17 @@ from macmem_bench.ranking.workings import questions_beside, workings
 from macmem_bench.report import curves, exports
 from macmem_bench.report.samples import Sample, sample
 from macmem_bench.report.words import in_words
-from macmem_env import Scenario, storage
-from macmem_env.measuring import ignoring_underflow, task
-from macmem_env.playing import draw_picture
-from macmem_env.plugins import as_svg, is_protocol
-from macmem_env.storage import PathLike, ResultFolder, ResultKind, shareable
+from macmem_env.files.folders import ResultFolder, result_folder
+from macmem_env.files.ownership import ResultKind, peek
+from macmem_env.files.paths import shareable
+from macmem_env.files.reading import PathLike
+from macmem_env.files.writing import strict_json, write_bytes, write_csv, write_json
+from macmem_env.policies.automata.diagram import as_svg
+from macmem_env.policies.protocol import is_protocol
+from macmem_env.render.picture import draw_picture
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.runtime.progress import task
+from macmem_env.scenarios.model import Scenario
 
 _MOST_RULES = 256
 _PLOTS = "trade-off", "trade-off-close", "sharing", "settling", "delay-tail"
@@ -58,12 +64,12 @@ def write_report(
 
 
 def report_folder(folder: PathLike, overwrite: bool) -> AbstractContextManager[ResultFolder]:
-    return storage.result_folder(folder, ResultKind("report", _FILES, _unlisted), overwrite)
+    return result_folder(folder, ResultKind("report", _FILES, _unlisted), overwrite)
 
 
 def _unlisted(folder: Path) -> list[str] | None:
     """What `bench --json` prints has no versions, and may have been saved under the same name."""
-    return _FILES if "versions" in storage.peek(folder / "results.json", "bench") else None
+    return _FILES if "versions" in peek(folder / "results.json", "bench") else None
 
 
 @ignoring_underflow
@@ -74,11 +80,11 @@ def fill_report(comparison: Comparison, folder: ResultFolder, command: str | Non
             report(done / len(comparison.rows), row.policy.name)
             samples.append(sample(row, comparison.scenario, comparison.seed))
     with folder.replacing() as out, task("drawing"):
-        storage.write_json(out / "results.json", comparison.to_dict() | origin)
-        storage.write_csv(out / "results.csv", exports.csv_rows(comparison))
-        storage.write_bytes(out / "table.tex", exports.latex_table(comparison).encode())
+        write_json(out / "results.json", comparison.to_dict() | origin)
+        write_csv(out / "results.csv", exports.csv_rows(comparison))
+        write_bytes(out / "table.tex", exports.latex_table(comparison).encode())
         page = _page(comparison, samples, _figures(comparison, samples, out), origin)
-        storage.write_bytes(out / "index.html", page.encode())
+        write_bytes(out / "index.html", page.encode())
     return folder.path / "index.html"
 
 
@@ -115,7 +121,7 @@ def _page(
         figures=figures,
         round_length=scenario.round_length,
         comparison=comparison,
-        fields={key: storage.strict_json(value) for key, value in scenario.record().items()},
+        fields={key: strict_json(value) for key, value in scenario.record().items()},
         rule_legend=rules.LEGEND,
         most_rules=_MOST_RULES,
         **origin,

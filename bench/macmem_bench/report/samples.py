@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 
 from macmem_bench.ranking.rows import Row
-from macmem_env import Scenario
-from macmem_env.measuring import Options, Runs, Settling, settling_curve, sharing_curve
-from macmem_env.playing import SHOWN_SLOTS, Event, Stage
+from macmem_env.metrics.figures import Settling
+from macmem_env.render.stage import Event, Stage
+from macmem_env.render.timeline import SHOWN_SLOTS
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.curves import settling_curve, sharing_curve
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
 _MOST_SLOTS = 10_000

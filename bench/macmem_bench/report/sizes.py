@@ -17,7 +17,7 @@ from macmem_bench.display.plotting import (
 )
 from macmem_bench.display.terminal import describe
 from macmem_bench.display.text import shortened
-from macmem_env.storage import result_folder
+from macmem_env.files.folders import result_folder
 
 _MOST_PANELS = 8
 _FIGURES = ("c_norm", "quiet", BLUE, "."), ("live_c_norm", "live", GREEN, "+")

@@ -7,7 +7,9 @@ from macmem_bench.reproduce import pictures, section_five
 from macmem_bench.reproduce.claim import Claim
 from macmem_bench.reproduce.statements import statements
 from macmem_bench.reproduce.table_one import table_one
-from macmem_env.storage import ResultKind, has_column, result_folder, write_csv
+from macmem_env.files.folders import result_folder
+from macmem_env.files.ownership import ResultKind, has_column
+from macmem_env.files.writing import write_csv
 
 _SWEEPS = [f"sweep-{varied}" for varied in ("eta", "n_users", "theta", "estimated_users")]
 _PICTURES = "contour-c_norm", "contour-d_crit", "optimal-map", *_SWEEPS

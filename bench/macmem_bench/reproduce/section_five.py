@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from macmem_baselines import InfeasibleError, design
 from macmem_baselines.paper.analysis import Rounds
+from macmem_baselines.paper.optimal import InfeasibleError, design
 
 Rows = list[dict[str, Any]]
 USERS, THETA = 10, 0.1

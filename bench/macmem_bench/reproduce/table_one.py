@@ -7,10 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from macmem_baselines import closed_forms, design
+from macmem_baselines.paper.analysis import closed_forms
+from macmem_baselines.paper.optimal import design
 from macmem_bench.reproduce.claim import Claim
-from macmem_env import Metrics, Scenario, evaluate, load_policy
-from macmem_env.measuring import Options, Runs, point_figures
+from macmem_env.evaluation.api import evaluate
+from macmem_env.metrics.figures import Metrics
+from macmem_env.policies.resolve import load_policy
+from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.conduct import point_figures
+from macmem_env.simulation.options import Options
+from macmem_env.simulation.runs import Runs
 
 _KEYS = ("t_s", "t_c", "c_norm", "d_crit")
 _PAPER_ROUNDS, _OUR_ROUNDS, _ROUND_SLOTS = 1000, 20_000, 100

@@ -15,9 +15,18 @@ from macmem_bench.robustness.standings import Entry, SuiteResult
 from macmem_bench.sweep.folder import SUITE
 from macmem_bench.sweep.job import Job, tables_of
 from macmem_bench.sweep.runner import Gathered, run_jobs, stored_jobs
-from macmem_env import MacMemError, plugins, storage
-from macmem_env.learning import is_network
-from macmem_env.measuring import KEYS, Options, ignoring_underflow, task
+from macmem_env.errors import MacMemError
+from macmem_env.files.fingerprint import fingerprint
+from macmem_env.files.folders import current, result_folder
+from macmem_env.files.paths import shareable
+from macmem_env.files.reading import PathLike, read_document
+from macmem_env.files.writing import write_bytes, write_csv, write_json
+from macmem_env.metrics.figures import KEYS
+from macmem_env.policies.neural.model import is_network
+from macmem_env.runtime.numerics import ignoring_underflow
+from macmem_env.runtime.progress import task
+from macmem_env.scenarios.registry import policy_named
+from macmem_env.simulation.options import Options
 
 _DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
 _REPAIRS = ("healing-queue", "elastic-frame", "safe-specialist")
@@ -27,7 +36,7 @@ BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist", *_REPAIRS, "lst
 @ignoring_underflow
 def suite(
     policies: Iterable[Any] | Mapping[str, Any] = (),
-    out: storage.PathLike | None = None,
+    out: PathLike | None = None,
     *,
     baselines: bool = True,
     seed: int = 0,
@@ -56,7 +65,7 @@ def suite(
     added = [(None, f"{name}:") for name in (PAPER, *BASELINES * baselines) if name not in given]
     folder = None if out is None else Path(out)
     allowed = overwrite or (folder is not None and SUITE.is_in(folder))
-    claim = storage.result_folder(folder, SUITE, allowed) if folder else nullcontext()
+    claim = result_folder(folder, SUITE, allowed) if folder else nullcontext()
     with task("suite"), claim as held:
         names: Counter[str] = Counter()
         blanks = [Job({"task": key}, "", one, options) for key, one in suite_tasks().items()]
@@ -70,19 +79,19 @@ def suite(
             rows = (_entry(source, its_jobs, found) for source, its_jobs in plans)
             return SuiteResult(tasks, tuple(sorted(rows, key=Entry.rank)), seed)
 
-        if folder and not overwrite and (earlier := storage.current(folder, "suite.json")).exists():
+        if folder and not overwrite and (earlier := current(folder, "suite.json")).exists():
             again = result_of(stored_jobs(jobs, folder)).to_dict()
-            if _figures_in(again) != _figures_in(storage.read_document(earlier, "suite", VERSION)):
+            if _figures_in(again) != _figures_in(read_document(earlier, "suite", VERSION)):
                 raise MacMemError(f"{folder} holds another result; --overwrite replaces it")
         if held:
             held.mark()
         result = result_of(run_jobs(jobs, folder, workers, ray, overwrite))
         if held:
             with held.replacing() as aside:
-                storage.write_json(aside / "suite.json", result.to_dict())
-                storage.write_csv(aside / "suite.csv", result.records())
+                write_json(aside / "suite.json", result.to_dict())
+                write_csv(aside / "suite.csv", result.records())
                 for kind in ("png", "svg", "pdf"):
-                    storage.write_bytes(aside / f"suite.{kind}", result.picture(kind))
+                    write_bytes(aside / f"suite.{kind}", result.picture(kind))
     return result
 
 
@@ -119,7 +128,7 @@ def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
     tables = tables_of(policies)
     tables += [(dict(one.tensors), one.rounding) for one in policies if is_network(one)]
     if tables:
-        alike = len(tables) == len(jobs) and len(set(map(storage.fingerprint, tables))) == 1
+        alike = len(tables) == len(jobs) and len(set(map(fingerprint, tables))) == 1
     else:  # a registered name is built anew for each scenario
         alike = not _is_name(source)
     learned = all(policy.learned for policy in policies)
@@ -127,13 +136,13 @@ def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
 
 
 def _is_name(source: Any) -> bool:
-    return isinstance(source, str) and plugins.policy_named(source) is not None
+    return isinstance(source, str) and policy_named(source) is not None
 
 
 def _not_run(reason: str) -> dict[str, Any]:
     verdict = {
         "beats_paper": False,
-        "verdict": f"cannot run: {storage.shareable(reason)}",
+        "verdict": f"cannot run: {shareable(reason)}",
         "breaks": [],
     }
     return dict.fromkeys(KEYS) | {"live": dict.fromkeys(KEYS)} | verdict

@@ -9,8 +9,8 @@ from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import paragraph
 from macmem_bench.display.text import number, shortened
 from macmem_bench.sweep.job_file import WON_EARLIER
-from macmem_env.measuring import Tabular
-from macmem_env.storage import header
+from macmem_env.files.reading import header
+from macmem_env.metrics.notebook import Tabular
 
 _LEGEND = (
     "Each cell is the live c_norm, with + where the policy wins, - where it jams and ? where it "

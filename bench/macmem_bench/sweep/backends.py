@@ -20,7 +20,7 @@ import cloudpickle
 from macmem_agents.extras import require_extra
 from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.work import Outcome, work
-from macmem_env import MacMemError
+from macmem_env.errors import MacMemError
 
 Finished = Generator[tuple[str, Outcome], None, None]
 

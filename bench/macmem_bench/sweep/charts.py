@@ -8,7 +8,7 @@ import numpy as np
 
 from macmem_bench.sweep.entries import Entry
 from macmem_bench.sweep.summary import mark_of
-from macmem_env.storage import strict_json
+from macmem_env.files.writing import strict_json
 
 _PANELS, _SHEETS = 12, 4  # at most so many in a picture, and so many pictures of one kind
 # What the steps of a trainer's curve are, and the end of its pictures' names.

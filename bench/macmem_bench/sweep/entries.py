@@ -10,8 +10,8 @@ from macmem_bench.ranking.rows import CONDUCT_MEANINGS, HEADLINES
 from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.summary import COUNTS, summarise, summarise_curves
 from macmem_bench.sweep.work import Outcome
-from macmem_env.measuring import KEYS
-from macmem_env.storage import strict_json
+from macmem_env.files.writing import strict_json
+from macmem_env.metrics.figures import KEYS
 
 Rows = list[dict[str, Any]]
 

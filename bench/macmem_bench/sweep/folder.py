@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from macmem_env.storage import ResultKind, has_column, peek
+from macmem_env.files.ownership import ResultKind, has_column, peek
 
 JOBS = "jobs"
 RESULTS, SUMMARY = TABLES = "results.csv", "summary.csv"

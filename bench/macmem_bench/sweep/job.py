@@ -9,11 +9,16 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, Literal
 
-from macmem_env import MacMemError, Policy, Protocol, Scenario, load_policy
-from macmem_env.measuring import Options
-from macmem_env.plugins import is_protocol, policy_named
-from macmem_env.settings import ROLES
-from macmem_env.storage import fingerprint, shareable, strict_json
+from macmem_env.errors import MacMemError
+from macmem_env.files.fingerprint import fingerprint
+from macmem_env.files.paths import shareable
+from macmem_env.files.writing import strict_json
+from macmem_env.policies.base import Policy
+from macmem_env.policies.protocol import Protocol, is_protocol
+from macmem_env.policies.resolve import load_policy
+from macmem_env.scenarios.model import ROLES, Scenario
+from macmem_env.scenarios.registry import policy_named
+from macmem_env.simulation.options import Options
 
 _DIGITS = 6  # of a table in a key, since an optimised parameter differs between machines
 _ALWAYS = {name for name, role in ROLES.items() if role.always_in_key}

@@ -9,9 +9,10 @@ from macmem_agents.runs import versions
 from macmem_bench.sweep.folder import JOBS
 from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.work import Outcome
-from macmem_env import MacMemError
-from macmem_env.plugins import has_unbounded_memory
-from macmem_env.storage import header, read_document, write_bytes, write_json
+from macmem_env.errors import MacMemError
+from macmem_env.files.reading import header, read_document
+from macmem_env.files.writing import write_bytes, write_json
+from macmem_env.policies.runner import has_unbounded_memory
 
 VERSION = 4  # which waits for metrics to settle, and has their marks in `row`
 WON_EARLIER = "won an earlier verdict"

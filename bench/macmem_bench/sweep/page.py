@@ -13,7 +13,7 @@ from macmem_bench.sweep.charts import Chart, as_text, curve_charts, grid_charts
 from macmem_bench.sweep.drawing import draw, styles_for
 from macmem_bench.sweep.entries import Entry, headline_keys
 from macmem_bench.sweep.summary import mark_of
-from macmem_env.measuring import task
+from macmem_env.runtime.progress import task
 
 PAGE = "index.html"
 _KINDS = ("svg", "pdf")

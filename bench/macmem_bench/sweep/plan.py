@@ -13,10 +13,15 @@ from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.search.synthesis import SynthesisSettings
 from macmem_agents.settings import TrainingSettings
 from macmem_bench.sweep.job import Job, titles_of
-from macmem_env import MacMemError, Scenario, plugins
-from macmem_env.measuring import Options, task
-from macmem_env.settings import Model, OneOrMore, Seed, merged, naming, scenario_from_data, unknown
-from macmem_env.storage import normalise_keys, read_document
+from macmem_env.errors import MacMemError, naming, unknown
+from macmem_env.files.reading import normalise_keys, read_document
+from macmem_env.files.validation import Model, OneOrMore, Seed
+from macmem_env.policies.recorded import scenario_for
+from macmem_env.runtime.progress import task
+from macmem_env.scenarios.loading import scenario_from_data
+from macmem_env.scenarios.model import Scenario, merged
+from macmem_env.scenarios.sources import policy_path
+from macmem_env.simulation.options import Options
 
 VERSION = 1
 MAX_JOBS = 100_000
@@ -96,11 +101,11 @@ def _recorded_fields(
     faults = {}
     for name, source in sources.items():
         try:
-            plugins.scenario_for([source], None, **unset)
+            scenario_for([source], None, **unset)
         except MacMemError as error:
             faults[name] = str(error)
     readable = [source for name, source in sources.items() if name not in faults]
-    return dict(plugins.scenario_for(readable, None, **unset).for_a_spec()), faults
+    return dict(scenario_for(readable, None, **unset).for_a_spec()), faults
 
 
 def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
@@ -119,6 +124,6 @@ def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
 
 def _located(spec: str, folder: Path) -> str | Path:
     """In a form that means the same from any folder."""
-    if path := plugins.policy_path(spec, folder):
+    if path := policy_path(spec, folder):
         return path
     return spec if ":" in spec else f"{spec}:"

@@ -12,7 +12,9 @@ from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.page import write_page
 from macmem_bench.sweep.plan import plan
 from macmem_bench.sweep.runner import run_jobs
-from macmem_env.storage import result_folder, shareable, write_bytes, write_csv
+from macmem_env.files.folders import result_folder
+from macmem_env.files.paths import shareable
+from macmem_env.files.writing import write_bytes, write_csv
 
 
 @dataclass(frozen=True)

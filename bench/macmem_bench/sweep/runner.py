@@ -10,7 +10,8 @@ from macmem_bench.sweep.folder import JOBS
 from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.job_file import read_job, store_job
 from macmem_bench.sweep.work import Outcome, run_job
-from macmem_env.measuring import CORES, task
+from macmem_env.runtime.jit import CORES
+from macmem_env.runtime.progress import task
 
 
 @dataclass(frozen=True)

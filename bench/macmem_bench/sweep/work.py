@@ -12,14 +12,20 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from macmem_agents import Result, learn, synthesize, train
+from macmem_agents.learner.learning import learn
+from macmem_agents.runs import Result
+from macmem_agents.sb3.training import train
+from macmem_agents.search.synthesis import synthesize
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_bench.ranking.rows import Row
 from macmem_bench.sweep.job import Job
-from macmem_env import MacMemError, Scenario
-from macmem_env.learning import as_bytes, is_network
-from macmem_env.plugins import is_protocol
-from macmem_env.storage import as_document, strict_json
+from macmem_env.errors import MacMemError
+from macmem_env.files.writing import strict_json
+from macmem_env.policies.neural.file import as_bytes
+from macmem_env.policies.neural.model import is_network
+from macmem_env.policies.protocol import is_protocol
+from macmem_env.policies.protocol_file import as_document
+from macmem_env.scenarios.model import Scenario
 
 # Plain data: `figures`, `row` and `bench`, and from a trainer its `curve` and perhaps a `protocol`
 # or a `network`; or else `error`.
