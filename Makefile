@@ -67,7 +67,7 @@ build/lowest/.installed: pyproject.toml
 	@touch $@
 
 speed: .venv/.speed
-	$(BIN)/python bench/speed/run.py
+	$(BIN)/python benchmarks/run.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Measure macmem and its peers side by side: `python bench/speed/run.py [SECTION...]`."""
+"""Measure macmem and its peers side by side: `python benchmarks/run.py [SECTION...]`."""
 
 import os
 import platform
