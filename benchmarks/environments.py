@@ -10,7 +10,8 @@ from timing import Line, Work, per_second, rates
 
 import macmem_env
 
-USERS, BATCH = 10, 4096
+USERS = 10
+BATCH = 4096
 
 
 def lines() -> Iterator[Line]:

@@ -52,14 +52,16 @@ def _rows(users: int) -> np.ndarray:
 
 
 def _compiled(network: NeuralNetwork, users: int) -> Work:
-    rows, state = _rows(users), network.initial_state(users)
+    rows = _rows(users)
+    state = network.initial_state(users)
     return lambda: len(network.act(rows, state))
 
 
 def _in_torch(network: NeuralNetwork, users: int, threads: int) -> Work:
     """From rows to probabilities, with a lookup for the inputs, which is quicker than one-hot."""
     own = {name: torch.tensor(tensor) for name, tensor in network.tensors.items()}
-    rows, state = torch.tensor(_rows(users)), [*torch.zeros(2, users, _UNITS)]
+    rows = torch.tensor(_rows(users))
+    state = [*torch.zeros(2, users, _UNITS)]
 
     @torch.inference_mode()
     def work() -> int:

@@ -17,7 +17,8 @@ SLOTS = 20_000_000
 
 def lines() -> Iterator[Line]:
     one, two, plain = rates(_simulation(10, 1), _simulation(10, 2), _numpy_loop())
-    ours, beside = per_second(one, "slots"), f"NumPy, no metrics, {per_second(plain, 'slots')}"
+    ours = per_second(one, "slots")
+    beside = f"NumPy, no metrics, {per_second(plain, 'slots')}"
     yield Line("Simulation with metrics", ours, beside, one / plain, 4)
     results = [evaluate("adaptive", method="simulate", threads=threads) for threads in (1, 2)]
     same = results[0] == results[1]
@@ -28,7 +29,8 @@ def lines() -> Iterator[Line]:
     beside = f"N = 100, {per_second(small, 'slots')}"
     yield Line("Time a slot, N = 1000", per_second(large, "slots"), beside, small / large, 12, True)
     long, short = (_peak_bytes(slots) for slots in (10 * SLOTS, SLOTS))
-    what, beside = f"Memory, {SLOTS // 10**5}M slots", f"a tenth of them, {short / 1e6:.1f} MB"
+    what = f"Memory, {SLOTS // 10**5}M slots"
+    beside = f"a tenth of them, {short / 1e6:.1f} MB"
     yield Line(what, f"{long / 1e6:.1f} MB", beside, long / short, 1.1, True)
     yield from _variants()
     yield from _channels()
@@ -54,11 +56,13 @@ def _variants() -> Iterator[Line]:
 def _channels() -> Iterator[Line]:
     for policy in ("splitting", "enhanced-split", "aloha"):
         four, one = rates(*(_live_loop(Scenario(n_channels=k), policy) for k in (4, 1)))
-        ours, beside = per_second(four, "slots"), f"one channel, {per_second(one, 'slots')}"
+        ours = per_second(four, "slots")
+        beside = f"one channel, {per_second(one, 'slots')}"
         yield Line(f"Simulation, 4 channels, {policy}", ours, beside, four / one, 0.4)
     for policy in ("enhanced-split", "aloha"):
         four, one = rates(*(_simulation(10, 1, SLOTS // 5, policy, k) for k in (4, 1)))
-        ours, beside = per_second(four, "slots"), f"one channel, {per_second(one, 'slots')}"
+        ours = per_second(four, "slots")
+        beside = f"one channel, {per_second(one, 'slots')}"
         yield Line(f"With metrics, 4 channels, {policy}", ours, beside, four / one, 0.4)
     # Eight times the channels. If the time grew with N K, it would be eight times as long.
     crowds = [Scenario(n_users=1000, n_channels=k) for k in (64, 8)]
@@ -66,7 +70,8 @@ def _channels() -> Iterator[Line]:
     works["environment"] = list(map(_stepping, crowds))
     for what, pair in works.items():
         many, few = rates(*pair)
-        ours, beside = per_second(many, "slots"), f"K = 8, {per_second(few, 'slots')}"
+        ours = per_second(many, "slots")
+        beside = f"K = 8, {per_second(few, 'slots')}"
         yield Line(f"Time a slot, N = 1000, K = 64, {what}", ours, beside, few / many, 2, True)
 
 
@@ -109,7 +114,8 @@ def _simulation(
 
 def _numpy_loop(networks: int = 4096, n_users: int = 10) -> Work:
     """`adaptive` in a normal phase, as one would write it for a batch of networks."""
-    rng, transmit = np.random.default_rng(0), np.array([0.105, 0, 0.9, 0.479])
+    rng = np.random.default_rng(0)
+    transmit = np.array([0.105, 0, 0.9, 0.479])
 
     def work() -> int:
         heard = np.zeros((networks, n_users), np.intp)

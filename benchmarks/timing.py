@@ -40,7 +40,8 @@ def per_second(rate: float, unit: str) -> str:
 
 
 def _rate(work: Work) -> float:
-    units, start = 0, time.perf_counter()
+    units = 0
+    start = time.perf_counter()
     while (elapsed := time.perf_counter() - start) < _SECONDS_A_ROUND:
         units += work()
     return units / elapsed

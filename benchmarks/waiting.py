@@ -46,7 +46,8 @@ def _training() -> Iterator[Line]:
     for what, model, most in (("macmem train", ours, 0.1), ("stock PPO", stock, 0.15)):
         model.learn(1)
         each = _time_steps_of(model.env)
-        total, spent = _seconds(model.learn, 1_000_000), sum(each)
+        total = _seconds(model.learn, 1_000_000)
+        spent = sum(each)
         beside = f"all of it, {total:.2g} s"
         yield Line(f"Environment in {what}", f"{spent:.2g} s", beside, spent / total, most, True)
 

@@ -50,7 +50,9 @@ def as_table(frame: Any) -> str:
 
 
 def main() -> None:
-    parts, names, pictures = [], {"__name__": "tutorial"}, dict[str, bytes]()
+    parts = []
+    names = {"__name__": "tutorial"}
+    pictures = dict[str, bytes]()
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         for is_code, text in cells():
             parts.append(f"```python\n{text}\n```" if is_code else text)

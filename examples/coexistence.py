@@ -28,5 +28,6 @@ model = DQN(
 )
 model.learn(40_000)
 
-found, best = evaluate(model, scenario, slots=100_000).c_norm, coexistence_optimum(scenario)
+found = evaluate(model, scenario, slots=100_000).c_norm
+best = coexistence_optimum(scenario)
 print(f"c_norm {found:.3f}, where the optimum is {best:.3f}")

@@ -7,7 +7,8 @@ from macmem import FAILURE, IDLE, SUCCESS, build_protocol, compare
 
 def timid(rows: np.ndarray) -> np.ndarray:
     """A plain function is simulated. A row starts with the type and the last observation."""
-    critical, heard = rows[:, 0], rows[:, 1]
+    critical = rows[:, 0]
+    heard = rows[:, 1]
     normal = np.select([heard == IDLE, heard == SUCCESS, heard == FAILURE], [0.1, 0.9, 0.2])
     return np.where(critical, 1.0, normal)
 

@@ -5,7 +5,8 @@ import numpy as np
 from macmem import Actor, parallel_env
 
 env = parallel_env(n_users=10, render_mode="ansi")
-actor, rng = Actor("enhanced", env.scenario, seed=0), np.random.default_rng(0)
+actor = Actor("enhanced", env.scenario, seed=0)
+rng = np.random.default_rng(0)
 
 observations, infos = env.reset(seed=0)
 while env.agents:

@@ -31,7 +31,8 @@ MAX_CHANNELS = 64
 # several channels.
 TYPE_COLUMN, LAST_HEARD_COLUMN, LAST_TYPE_COLUMN = range(3)
 TUNING_COLUMN = -1
-ROW_DTYPE, MAX_MEMORY = np.int16, 64
+ROW_DTYPE = np.int16
+MAX_MEMORY = 64
 
 # What a user counts: slots, idle slots and failures since its last normal success, and the
 # normal successes in its current run. Plain rows with `counters` show the first three.

@@ -9,7 +9,8 @@ ENDLESS = 1e9
 
 def _outcomes(sent, packet_loss=0, ack_loss=0, capture=0, sensing_error=0):
     """Each (chance, winner, observations) of a slot. `len(sent)` stands for no winner."""
-    senders, nobody = np.flatnonzero(sent), len(sent)
+    senders = np.flatnonzero(sent)
+    nobody = len(sent)
     each = 1 if len(senders) == 1 else capture / max(len(senders), 1)
     each *= (1 - packet_loss) * (1 - ack_loss)
     winners = [(each, user) for user in senders] + [(1 - each * len(senders), nobody)]
@@ -42,10 +43,12 @@ def _moves(protocol, n_users, critical, noise):
 
 def _jain(law, by_winner, window):
     """From second moments of counts, as sums over the lags between two successes."""
-    moves, n_users = by_winner.sum(axis=0), len(by_winner) - 1
+    moves = by_winner.sum(axis=0)
+    n_users = len(by_winner) - 1
 
     def second_moment(wins):
-        after, total = law @ wins, window * law @ wins.sum(axis=1)
+        after = law @ wins
+        total = window * law @ wins.sum(axis=1)
         for lag in range(1, window):
             total += 2 * (window - lag) * after @ wins.sum(axis=1)
             after = after @ moves
@@ -58,14 +61,16 @@ def _jain(law, by_winner, window):
 def _total(law, moves, rewards):
     """The expected rewards over 2**45 steps."""
     for _ in range(45):
-        rewards, moves = rewards + moves @ rewards, moves @ moves
+        rewards = rewards + moves @ rewards
+        moves = moves @ moves
     return np.inf if law @ rewards > ENDLESS else law @ rewards
 
 
 def metrics(protocol, n_users, lengths, **noise):
     """`lengths` is a geometric mean, or a list of the chances of lengths 1, 2, and so on."""
     by_winner, start = _moves(protocol, n_users, False, noise)
-    moves, wins = by_winner.sum(axis=0), by_winner[:-1].sum(axis=2)
+    moves = by_winner.sum(axis=0)
+    wins = by_winner[:-1].sum(axis=2)
     size = len(moves)
     limit = (np.eye(size) + moves) / 2
     for _ in range(60):
@@ -77,18 +82,26 @@ def metrics(protocol, n_users, lengths, **noise):
     early = sum(np.linalg.matrix_power(moves, slot)[start] for slot in range(100))
 
     critical, _ = _moves(protocol, n_users, True, noise)
-    win, lose = critical[0], critical[1:].sum(axis=0)
+    win = critical[0]
+    lose = critical[1:].sum(axis=0)
     if np.isscalar(lengths):
-        going, ends, first = np.array([[1 - 1 / lengths]]), np.array([1 / lengths]), np.ones(1)
+        going = np.array([[1 - 1 / lengths]])
+        ends = np.array([1 / lengths])
+        first = np.ones(1)
     else:  # the state also holds the packets that are left
         first = np.trim_zeros(np.array(lengths), "b")
-        going, ends = np.eye(len(first), k=-1), np.eye(len(first))[0]
-    on_win, on_loss = np.kron(going, win), np.kron(np.eye(len(first)), lose)
-    mass, finish = np.kron(first, law), np.kron(ends, win.sum(axis=1))
+        going = np.eye(len(first), k=-1)
+        ends = np.eye(len(first))[0]
+    on_win = np.kron(going, win)
+    on_loss = np.kron(np.eye(len(first)), lose)
+    mass = np.kron(first, law)
+    finish = np.kron(ends, win.sum(axis=1))
     d_crit = _total(mass, on_win + on_loss, on_loss.sum(axis=1))
     run_of_wins = np.linalg.inv(np.eye(len(mass)) - on_win)
     any_wins = (np.linalg.matrix_power(np.eye(len(mass)) + (on_win > 0), len(mass)) > 0) * 1.0
-    delays, possible, d_max = [], (mass > 0) * 1.0, 0
+    delays = []
+    possible = (mass > 0) * 1.0
+    d_max = 0
     for _ in range(12):
         delays.append(mass @ run_of_wins @ finish)
         mass = mass @ run_of_wins @ on_loss

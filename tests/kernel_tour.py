@@ -36,8 +36,10 @@ SCENARIOS = {
 
 
 def stepped(id, fields):
-    env, rng = gymnasium.make_vec(id, 2, **fields), np.random.default_rng(0)
-    seen, shape = [env.reset(seed=0)[0]], env.action_space.shape
+    env = gymnasium.make_vec(id, 2, **fields)
+    rng = np.random.default_rng(0)
+    seen = [env.reset(seed=0)[0]]
+    shape = env.action_space.shape
     for _ in range(40 if fields["n_users"] < 100 else 4):
         channels = rng.integers(1, 1 + fields.get("n_channels", 1), shape)
         *parts, info = env.step(channels * (rng.random(shape) < 0.3))
@@ -46,7 +48,8 @@ def stepped(id, fields):
 
 
 def simulated(policy, fields, live):
-    scenario, slots = load_scenario(fields), 40 if fields["n_users"] < 100 else 4
+    scenario = load_scenario(fields)
+    slots = 40 if fields["n_users"] < 100 else 4
     simulator = Runs(load_policy(policy, scenario), scenario, Options(live=live)).simulator(2)
     simulator.scramble(3)
     simulator.clear(slots)
@@ -60,7 +63,8 @@ def exact(policy, fields):
 
 def learned(fields):
     """A network plays, is paid, and gets its gradient."""
-    scenario, rng = load_scenario(fields), np.random.default_rng(0)
+    scenario = load_scenario(fields)
+    rng = np.random.default_rng(0)
     network = random_network(rng, scenario)
     simulator = NeuralSimulator(network, scenario, 1, rng)
     trace = simulator.record(12, network)
@@ -73,10 +77,8 @@ def learned(fields):
 
 
 def distilled():
-    teacher, rng = (
-        Teacher(load_policy("adaptive"), [load_scenario(BUSY)], 0),
-        np.random.default_rng(0),
-    )
+    teacher = Teacher(load_policy("adaptive"), [load_scenario(BUSY)], 0)
+    rng = np.random.default_rng(0)
     symbols = np.r_[FRESH, rng.integers(8, size=100)].astype(np.int8)
     lessons = Lessons(
         symbols, symbols.astype(np.uint8) % 2, rng.random(101, "f4"), np.zeros((101, 0), "f4")

@@ -35,7 +35,8 @@ def test_train_with_sb3(example):
 
 
 def test_compare_your_policy(example, brief_simulations):
-    table, paper = example("compare_your_policy.py"), closed_forms(10, 0.1, 0.1, 0.2).c_norm
+    table = example("compare_your_policy.py")
+    paper = closed_forms(10, 0.1, 0.1, 0.2).c_norm
     assert re.search(r"\nfixed-runs +\S+ +\S+ +\S+ +0\.100 ", table)  # its f_norm
     assert figure(table, "timid", "c_norm") == pytest.approx(paper, abs=0.005)
 

@@ -39,7 +39,9 @@ class Reader:
     """Follows one page in an empty folder. Each language has a method."""
 
     def __init__(self, macmem, folder):
-        self.macmem, self.folder, self.names = macmem, folder, {"__name__": "reader"}
+        self.macmem = macmem
+        self.folder = folder
+        self.names = {"__name__": "reader"}
 
     def follow(self, language, code):
         if named := re.match(r"# (\w+\.\w+)\n", code):

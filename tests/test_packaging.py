@@ -98,7 +98,8 @@ except MacMemError as error:
 
 def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path):
     python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
-    site, project = tmp_path / "site", tmp_path / "project"
+    site = tmp_path / "site"
+    project = tmp_path / "project"
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
     assert sorted(path.parent.name for path in site.glob("*/py.typed")) == sorted(
@@ -122,7 +123,8 @@ def test_the_wheel_works_without_torch_beside_folders_of_the_same_names(tmp_path
 
 @pytest.mark.skipif(sys.platform == "win32", reason="its cache folder does not follow HOME")
 def test_kernels_are_cached_without_a_writable_install_or_home(tmp_path):
-    site, scratch = tmp_path / "site", tmp_path / "scratch"
+    site = tmp_path / "site"
+    scratch = tmp_path / "scratch"
     shutil.copytree(
         ROOT / "macmem_env", site / "macmem_env", ignore=shutil.ignore_patterns("__pycache__")
     )

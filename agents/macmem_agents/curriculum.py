@@ -14,7 +14,8 @@ from macmem_env.views.game import Game
 
 FIRST_SIZE = 3
 _GROWTH = 1.42
-_TRIAL_NETWORKS, _TRIAL_SLOTS = 16, 1000
+_TRIAL_NETWORKS = 16
+_TRIAL_SLOTS = 1000
 
 
 def require_any_size(scenario: Scenario) -> None:
@@ -22,7 +23,8 @@ def require_any_size(scenario: Scenario) -> None:
     the first, as a recorded trace is, and only playing them shows that."""
     if not scenario.functions():
         return
-    rng, shape = np.random.default_rng(0), (_TRIAL_NETWORKS, scenario.n_agents)
+    rng = np.random.default_rng(0)
+    shape = (_TRIAL_NETWORKS, scenario.n_agents)
     try:
         with warnings.catch_warnings(action="ignore"):
             game = Game(scenario, _TRIAL_NETWORKS, None)
@@ -39,7 +41,8 @@ def require_any_size(scenario: Scenario) -> None:
 def smaller(scenario: Scenario, first: int = FIRST_SIZE) -> list[Scenario]:
     """The scenario with `first` users, and with more and more, short of its own number. Sizes
     that its other fields do not allow are left out, and all if its functions are tied to N."""
-    found, size = [], first
+    found = []
+    size = first
     while size < scenario.n_users:
         with suppress(MacMemError):
             found.append(scenario.replace(n_users=size))
@@ -59,7 +62,8 @@ def stages(goals: Sequence[Goal], first: int) -> list[Sequence[Goal]]:
 
 def _scaled(goal: Goal, scenario: Scenario) -> Goal:
     """The limits stand to the reference's as they do at full size."""
-    full, own = dict(Limits.of(goal.scenario)), dict(Limits.of(scenario))
+    full = dict(Limits.of(goal.scenario))
+    own = dict(Limits.of(scenario))
     scaled = own.keys() & full.keys()
     moved = {key: limit * own[key] / full[key] for key, limit in goal.limits if key in scaled}
     shares = {key: min(moved[key], 1) for key in moved.keys() - {"d_crit", "access_delay"}}

@@ -97,7 +97,8 @@ class Goal:
         quiet = self.quietly(trial)
         if quiet.missed or not self._whole:
             return quiet
-        ahead, limits = self.is_ahead(quiet.metrics), dict(self.live)
+        ahead = self.is_ahead(quiet.metrics)
+        limits = dict(self.live)
         if limits and ahead:  # a lead must last
             limits.setdefault("c_norm", self._card.live.interval("c_norm")[1])
         live = _missed(trial.live(), limits) if limits else {}

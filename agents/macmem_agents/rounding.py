@@ -35,7 +35,8 @@ def _rounded_hops(hops: Array, within: float) -> Array:
 def revived(protocol: Protocol, chance: float) -> Protocol:
     """Rounding can leave a user who missed its turn silent for good. In such states, it now sends
     with `chance` after an idle slot. The provenance records how many there were."""
-    dead, after = protocol.transmit[:, 0] == 0, protocol.successors[:, 0]
+    dead = protocol.transmit[:, 0] == 0
+    after = protocol.successors[:, 0]
     while (dead != (still := dead & dead[after[:, [IDLE, BUSY, COLLISION]]].all(axis=1))).any():
         dead = still
     dead[np.delete(protocol.successors, IDLE, axis=2)] = False  # it may not follow an idle slot

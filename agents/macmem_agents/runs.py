@@ -138,7 +138,8 @@ class Run:
     def _resumed(
         cls, kind: type[RunSettings], scenario: Scenarios, folder: Path, settings: dict[str, Any]
     ) -> "Run":
-        record, job = run_folder.read_record(folder, run_folder.last_place(folder)), kind.job
+        record = run_folder.read_record(folder, run_folder.last_place(folder))
+        job = kind.job
         parts = ("scenario", "settings", "limits")
         if record.get("job") != job or not all(isinstance(record.get(key), dict) for key in parts):
             raise MacMemError(f"{folder}: not the record of a {job} run, so it cannot be resumed")
@@ -148,7 +149,8 @@ class Run:
         given = chosen.scenarios(
             run_folder.given_scenarios(folder) if scenario is None else scenario
         )
-        scenarios, trained = chosen.expanded(given), f"{folder} was trained"
+        scenarios = chosen.expanded(given)
+        trained = f"{folder} was trained"
         entries = [record, *record.get("others", ())]
         if len(entries) != len(scenarios):
             raise MacMemError(f"{trained} on {len(entries)} scenarios, not {len(scenarios)}")
@@ -203,7 +205,8 @@ class Run:
         kind = run_folder.kind_of(self.settings.job)
         inputs = input_files(source, self.scenarios)
         with result_folder(self.folder, kind, allowed, remedy, inputs) as held:
-            self._held, own = held, held.own_files()
+            self._held = held
+            own = held.own_files()
             if self.resumed:
                 self._place = run_folder.last_place(self.folder)
                 self._logs = [name for name in own if name.startswith(self._place + BOARD)]

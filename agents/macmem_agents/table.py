@@ -30,7 +30,8 @@ from macmem_env.symbols import (
 
 MAX_MEMORY = 5
 WINDOW_TERM = 1  # the column of `positions` that depends on the window
-_RUN_BANDS, _COUNT_BANDS = 5, 12
+_RUN_BANDS = 5
+_COUNT_BANDS = 12
 
 
 def fits_a_table(scenario: Scenario) -> bool:
@@ -156,10 +157,12 @@ class FeatureTable:
 
     def positions(self, rows: Array) -> Array:
         _, windows, runs, failures, counts, unused, _ = self._firsts
-        types, heard = rows[:, TYPE_COLUMN], rows[:, LAST_HEARD_COLUMN]
+        types = rows[:, TYPE_COLUMN]
+        heard = rows[:, LAST_HEARD_COLUMN]
         was_critical = rows[:, symbols.LAST_TYPE_COLUMN] > 0
         counters = rows[:, self.recall.first_counter :]
-        run, failed = counters[:, symbols.RUN_COUNTER], counters[:, symbols.FAILURE_COUNTER]
+        run = counters[:, symbols.RUN_COUNTER]
+        failed = counters[:, symbols.FAILURE_COUNTER]
         window = (_window(rows, self.recall) * 2 + was_critical) * self.recall.n_types + types
         own = np.where(
             (heard == SUCCESS) & ~was_critical,
@@ -184,8 +187,10 @@ class FeatureTable:
     @cached_property
     def _count_bands(self) -> Array:
         """Three bands below N - 2, one for each count from there to N + 3, and three above."""
-        n, counts = self.n_users, np.arange(2 * self.n_users + 1)
-        early, late = 3 * counts // n, 9 + (2 * counts >= 3 * n + 4)
+        n = self.n_users
+        counts = np.arange(2 * self.n_users + 1)
+        early = 3 * counts // n
+        late = 9 + (2 * counts >= 3 * n + 4)
         bands = np.select([counts < n - 2, counts <= n + 3], [early, counts - n + 5], late)
         bands[-1] = _COUNT_BANDS - 1
         return bands

@@ -46,7 +46,8 @@ class SameForEachUser(nn.Module):
         return self.user(torch.as_tensor(rows).reshape(len(rows), scenario.n_users, -1)), state
 
 
-actor, envs = SameForEachUser(), DummyVectorEnv([make] * 32)
+actor = SameForEachUser()
+envs = DummyVectorEnv([make] * 32)
 envs.seed(0)
 policy = ProbabilisticActorPolicy(
     actor=actor,

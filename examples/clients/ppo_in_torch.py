@@ -6,7 +6,11 @@ from torch import nn
 
 from macmem import Scenario, compare, tabulate
 
-NETWORKS, SLOTS, UPDATES, GAMMA, LAMBDA = 64, 32, 120, 0.9, 0.8
+NETWORKS = 64
+SLOTS = 32
+UPDATES = 120
+GAMMA = 0.9
+LAMBDA = 0.8
 scenario = Scenario(observation="features", reward="own")
 torch.manual_seed(0)
 torch.set_num_threads(1)
@@ -22,7 +26,10 @@ optimiser = torch.optim.Adam([*actor.parameters(), *critic.parameters()])
 
 for update in range(UPDATES):
     optimiser.param_groups[0]["lr"] = 0.005 * (1 - update / UPDATES)
-    seen, done, rewards, ends = [], [], [], []
+    seen = []
+    done = []
+    rewards = []
+    ends = []
     with torch.no_grad():
         for _ in range(SLOTS):
             action = torch.bernoulli(actor(rows).sigmoid())
@@ -37,7 +44,9 @@ for update in range(UPDATES):
         for t in reversed(range(SLOTS)):
             surprise = rewards[t] + GAMMA * values[t + 1] - values[t]
             gains.insert(0, surprise + GAMMA * LAMBDA * gains[0] * ~ends[t])
-        inputs, actions, advantages = torch.cat(seen), torch.cat(done), torch.cat(gains[:-1])
+        inputs = torch.cat(seen)
+        actions = torch.cat(done)
+        advantages = torch.cat(gains[:-1])
         targets = advantages + torch.cat(values[:-1])
         advantages = (advantages - advantages.mean()) / advantages.std()
         before = torch.distributions.Bernoulli(logits=actor(inputs)).log_prob(actions)

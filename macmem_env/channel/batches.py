@@ -26,7 +26,8 @@ MAX_BATCH_CELLS = 2**28
 
 def make_batch(scenario: Scenario, n_networks: int, width: int = 0) -> Batch:
     """Blank records, beside which each user will have `width` more numbers."""
-    rules, shape = make_rules(scenario), (n_networks, scenario.n_users)
+    rules = make_rules(scenario)
+    shape = (n_networks, scenario.n_users)
     places = scenario.queue_size if rules["aged"][0] else 0
     cells = shape[1] * (width + places + User.dtype.itemsize // 8) + 4 * (scenario.n_channels - 1)
     if n_networks * cells > MAX_BATCH_CELLS:
@@ -59,7 +60,8 @@ def make_rules(scenario: Scenario) -> Array:
     if scenario.traffic is None:
         rules["event_rates"][0, : scenario.priorities] = scenario.level_rates
     rules["mean_length"] = scenario.message_length.geometric or 0
-    rules["fair_wait"], rules["users_per_channel"] = scenario.fair_wait, scenario.users_per_channel
+    rules["fair_wait"] = scenario.fair_wait
+    rules["users_per_channel"] = scenario.users_per_channel
     rules["heard"] = HEARD[scenario.alphabet]
     rules["plain"] = PLAIN_SLOT.covers(scenario)
     lone = scenario.most_critical == 1 == scenario.priorities
@@ -81,7 +83,8 @@ def make_rules(scenario: Scenario) -> Array:
 
 def _traits(scenario: Scenario) -> Array:
     traits = Trait.zeros(scenario.n_users)
-    rate, burst = np.asarray(scenario.arrival_rate or 0.0), scenario.burst_length
+    rate = np.asarray(scenario.arrival_rate or 0.0)
+    burst = scenario.burst_length
     traits["arrival"] = rate[..., None]
     if burst:  # a chain of two states, which spends `rate` of its time in bursts of that length
         traits["arrival"][:, 0] = rate / (burst * (1 - rate))

@@ -33,13 +33,16 @@ class Channel(OwnsArrays):
     def __init__(
         self, scenario: Scenario, n_networks: int, rng: np.random.Generator, watched: int = 0
     ) -> None:
-        self.scenario, self.rng = scenario, rng
-        self._shown, self._plain = Layout(scenario), Layout(scenario, plain=True)
+        self.scenario = scenario
+        self.rng = rng
+        self._shown = Layout(scenario)
+        self._plain = Layout(scenario, plain=True)
         self.records = make_batch(scenario, n_networks, self._shown.width)
         self.components = Components(scenario)
         shape = (n_networks, watched or scenario.n_users)
         # Windows are kept as bytes, so that a large batch stays in the processor's cache.
-        self._window_end, several = 1 + 2 * scenario.memory, len(scenario.tuning_sizes)
+        self._window_end = 1 + 2 * scenario.memory
+        several = len(scenario.tuning_sizes)
         rows = np.zeros((*shape, self._window_end + several), np.int8)
         n_reported = stages.BY_CHANNEL + 2 * scenario.n_channels * several
         report = np.zeros((n_reported, n_networks), np.int32)
@@ -51,7 +54,8 @@ class Channel(OwnsArrays):
         n_counts = (N_COUNTERS + len(scenario.queue_sizes)) * self._counted
         self._counts = np.zeros((*shape, n_counts), ROW_DTYPE)
         self.user_rewards: Array | None = None  # set by a reward that differs by user
-        self._own, self.own_terms = scenario.reward == "own", rewards.own_terms(scenario)
+        self._own = scenario.reward == "own"
+        self.own_terms = rewards.own_terms(scenario)
         self.earnings = rewards.Earnings.zeros(n_networks, shape[1] * self._own)
         self._observed = "observation" in self.components
         self._staged = bool(scenario.functions().keys() - {"observation"})
@@ -79,7 +83,8 @@ class Channel(OwnsArrays):
         """Let each user remember an action and an observation, both (networks, users), without
         playing a slot."""
         rows = self.io.rows
-        rows[..., 2:], rows[..., LAST_HEARD_COLUMN] = rows[..., :-2].copy(), heard
+        rows[..., 2:] = rows[..., :-2].copy()
+        rows[..., LAST_HEARD_COLUMN] = heard
         self.records.tunings[actions > 0] = actions[actions > 0] - 1
         self._show_tunings()
         if self._counted:
@@ -92,12 +97,15 @@ class Channel(OwnsArrays):
 
     def retune(self, scenario: Scenario) -> None:
         """Go on under a scenario that differs only in weights or in the episode's length."""
-        self.scenario, self.own_terms = scenario, rewards.own_terms(scenario)
+        self.scenario = scenario
+        self.own_terms = rewards.own_terms(scenario)
         self.records.rules[:] = make_rules(scenario)
 
     def show_as(self, other: "Channel") -> None:
         """Give the same kind of inputs as a channel with another number of users."""
-        self._shown, self._plain, self._caps = other._shown, other._plain, other._caps
+        self._shown = other._shown
+        self._plain = other._plain
+        self._caps = other._caps
 
     def step(self) -> None:
         """Play one slot in every network."""
@@ -111,7 +119,8 @@ class Channel(OwnsArrays):
             if sizes := self.scenario.queue_sizes:
                 counters.show_queues(self.records, self._counts, sizes[1] - 1)
         if self._own:
-            io, paid = self.io, np.empty(self.io.sent.shape)
+            io = self.io
+            paid = np.empty(self.io.sent.shape)
             self._pay_own.call(self.own_terms, self.records, io.sent, io.rows, self.earnings, paid)
             self._share_out(paid)
 
@@ -121,7 +130,8 @@ class Channel(OwnsArrays):
         layout = self._plain if plain else self._shown
         rows = self.io.rows[:, users].astype(ROW_DTYPE)
         if self._counted:
-            window, tuning = rows[..., : self._window_end], rows[..., self._window_end :]
+            window = rows[..., : self._window_end]
+            tuning = rows[..., self._window_end :]
             rows = np.concatenate([window, self._counts[:, users], tuning], axis=2)
         if self._counted or layout.encoded:
             rows = layout.inputs(rows)
@@ -146,12 +156,15 @@ class Channel(OwnsArrays):
 
     def _play_by_stages(self) -> None:
         """Each custom function runs after the stage whose result it replaces."""
-        parts, records, io = self.components, self.records, self.io
+        parts = self.components
+        records = self.records
+        io = self.io
         wait = records.waits()
         time = np.broadcast_to(records.networks["slot"][:, None].copy(), wait.shape)
 
         def slot(decided: bool = True) -> Slot:
-            types, heard = io.old_rows[..., TYPE_COLUMN], io.rows[..., LAST_HEARD_COLUMN] * decided
+            types = io.old_rows[..., TYPE_COLUMN]
+            heard = io.rows[..., LAST_HEARD_COLUMN] * decided
             played = io.sent > 0, types > 0, records.won() & decided, heard
             channels = records.tunings.view(np.int8) + 1
             return Slot(*played, wait, time, types.copy(), channels, records.on_taken())

@@ -12,7 +12,8 @@ def count_since_success(caps: Array, rows: Array, counts: Array) -> None:
     """Move each user's counters, (B, N, 4 or more), on by the slot that it has just observed."""
     for b in range(len(rows)):
         for u in range(rows.shape[1]):
-            heard, own = rows[b, u, LAST_HEARD_COLUMN], counts[b, u]
+            heard = rows[b, u, LAST_HEARD_COLUMN]
+            own = counts[b, u]
             won = heard == symbols.SUCCESS and not rows[b, u, symbols.LAST_TYPE_COLUMN]
             steps = (True, heard == symbols.IDLE, heard == symbols.FAILURE)
             for c in range(RUN_COUNTER):

@@ -38,7 +38,8 @@ def slot_of(course: Course[Own]) -> Callable[[Net, Own, int, bool], None]:
 
     @inline
     def play_slot(net: Net, own: Own, stages: int, plain: bool) -> None:
-        rule, network = net.rule, net.network
+        rule = net.rule
+        network = net.network
         critical = network.n_critical
         if stages & TRANSMIT:
             if not plain and rule.occupied:
@@ -71,7 +72,8 @@ def slot_of(course: Course[Own]) -> Callable[[Net, Own, int, bool], None]:
                 traffic.serve_queues(net)
             if critical:
                 rules.count_critical_slot(net)
-        left, moved = network.n_critical, False
+        left = network.n_critical
+        moved = False
         if stages & ARRIVE and not plain and rule.intermittent:
             moved = come_and_go(net, own)
         if stages & EVENTS:

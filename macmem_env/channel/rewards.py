@@ -11,7 +11,9 @@ from macmem_env.runtime.records import Bool, Index, Int64, Real, Record
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import LAST_TYPE_COLUMN, Array
 
-_COLLISION, _INTRUSION, _OVERRUN = 1.5, 3.0, 1.0
+_COLLISION = 1.5
+_INTRUSION = 3.0
+_OVERRUN = 1.0
 _SHARE_COLLISION = 0.1
 _FULL_SHARE = 1.4  # times an even split, at which a success earns nothing under the share reward
 
@@ -47,7 +49,10 @@ def team_reward(net: Net) -> float:
 @inline
 def _fair_reward(net: Net) -> float:
     """Each success, plus a bonus for ending a long wait, less a charge while users starve."""
-    rule, network, n_users, reward = net.rule, net.network, len(net.users), 0.0
+    rule = net.rule
+    network = net.network
+    n_users = len(net.users)
+    reward = 0.0
     for c in range(n_bands(net)):
         wait = net.bands[c].wait
         reward += wait > 0
@@ -65,13 +70,16 @@ def _fair_reward(net: Net) -> float:
 def _critical_reward(net: Net) -> float:
     """The weight of each message that is served, less a charge unless one of them has the highest
     level present. The lowest level weighs 1, and each higher one 1 more."""
-    rule, network, highest = net.rule, net.network, 1
+    rule = net.rule
+    network = net.network
+    highest = 1
     if network.n_critical == rule.priorities == 1:  # known without a look at any user's record
         served = has_won(net, network.critical_sum)
         return served - (not served) * rule.delay_weight
     while highest < rule.priorities and net.ledger.at_level[highest - 1] == 0:
         highest += 1
-    weights, served = 0, False
+    weights = 0
+    served = False
     for c in range(n_bands(net)):
         winner = net.bands[c].winner
         if winner != NOBODY and net.users[winner].remaining > 0:
@@ -93,7 +101,8 @@ def set_share_terms(rules: Array, scenario: Scenario) -> None:
 @inline
 def share_reward(net: Net, sent: bool) -> float:
     """Of user 0. A success pays less the more it has had of late, and costs beyond its share."""
-    rule, ledger = net.rule, net.ledger
+    rule = net.rule
+    ledger = net.ledger
     level, n_users = _most_urgent_beside_agent(net)
     if level:
         at_fault = sent
@@ -112,14 +121,17 @@ def share_reward(net: Net, sent: bool) -> float:
 @inline
 def _most_urgent_beside_agent(net: Net) -> tuple[int, int]:
     """The highest level of priority on the channel of user 0, or 0, and how many users have it."""
-    network, highest, count = net.network, 0, 0
+    network = net.network
+    highest = 0
+    count = 0
     lone = network.n_critical == 1  # and so known without a look at the others
     first = network.critical_sum * lone
     for u in range(first, first + 1 if lone else len(net.users) * (network.n_critical > 0)):
         level = int(traffic_type(net.users[u]))
         if level and tuning_of(net, u) == tuning_of(net, 0):
             if highest == 0 or level < highest:
-                highest, count = level, 0
+                highest = level
+                count = 0
             count += level == highest
     return highest, count
 
@@ -132,9 +144,11 @@ def _forgetting(scenario: Scenario) -> float:
 def own_terms(scenario: Scenario) -> Array:
     """The constants of the own reward. `docs/environments.md` derives them."""
     usual = {name: field.default for name, field in Scenario.model_fields.items()}
-    terms, run = _Terms.zeros(1), 1 / scenario.theta
+    terms = _Terms.zeros(1)
+    run = 1 / scenario.theta
     forgetting = _forgetting(scenario)
-    kept, round_of_turns = 1 - forgetting, scenario.users_per_channel * (run + 1)
+    kept = 1 - forgetting
+    round_of_turns = scenario.users_per_channel * (run + 1)
     terms["forgetting"] = forgetting
     terms["full_share"] = (1 - kept ** (run + 2)) / (1 - kept**round_of_turns)
     terms["longest_run"] = run * (1 + 1e-9)
@@ -144,7 +158,8 @@ def own_terms(scenario: Scenario) -> Array:
     if 1 < scenario.n_channels >= scenario.n_users or scenario.is_opportunistic:
         terms["full_share"] = math.inf  # nobody need share a channel
     if scenario.is_opportunistic:
-        terms["overrun"], terms["may_probe"] = 0, True
+        terms["overrun"] = 0
+        terms["may_probe"] = True
     return terms
 
 
@@ -155,7 +170,9 @@ def pay_own(
     """Each user's reward for the slot just played. `memory` holds their `Earnings`."""
     term: _Terms = terms[0]
     for b in range(len(sent)):
-        net, types, urgent = net_of(batch, b), rows[b, :, LAST_TYPE_COLUMN], np.uint64(0)
+        net = net_of(batch, b)
+        types = rows[b, :, LAST_TYPE_COLUMN]
+        urgent = np.uint64(0)
         for level in range(1, term.levels + 1):
             urgent |= _pay_at_level(term, net, level, urgent, sent[b], types, rewards[b])
         for u in range(len(types)):

@@ -45,7 +45,8 @@ def happens(network: Network, probability: float) -> bool:
 @inline
 def never_in(network: Network, probability: float, trials: int) -> bool:
     """Whether nothing `happens` in so many trials, which only then count as drawn."""
-    stream, least = network.stream, int(DRAWS)
+    stream = network.stream
+    least = int(DRAWS)
     for _ in range(trials):
         stream += STREAM_STEP
         least = min(least, int(draw_at(stream)))
@@ -71,7 +72,8 @@ def send(net: Net, user: Index, tuning: Index) -> None:
 def hopped(net: Net, tuning: Index, ladder: Array) -> Index:
     """The tuning after a random hop. `ladder` has the chance of at most 0, 1, ... channels on, and
     its length is a power of two."""
-    draw, hop = uniform(net.network), np.uint64(0)
+    draw = uniform(net.network)
+    hop = np.uint64(0)
     if n_bands(net) <= FEW_CHANNELS:
         for rung in range(n_bands(net) - np.uint64(1)):
             hop += np.uint64(draw >= ladder[rung])
@@ -165,7 +167,10 @@ def draw_length(net: Net) -> int:
 @inline
 def begin_message(net: Net, index: int, length: int, level: int) -> None:
     user = net.users[index]
-    user.level, user.remaining, user.delay, user.elapsed = level, length, 0, 0
+    user.level = level
+    user.remaining = length
+    user.delay = 0
+    user.elapsed = 0
     user.messages += 1
     if net.rule.priorities > 1:
         net.ledger.at_level[level - 1] += 1
@@ -187,7 +192,8 @@ def count_critical_slot(net: Net) -> None:
 
 @inline
 def _move_message_on(net: Net, index: Index) -> None:
-    user, network = net.users[index], net.network
+    user = net.users[index]
+    network = net.network
     lost = not has_won(net, index)
     if net.rule.priorities > 1:
         net.ledger.level_lost[user.level - 1] += lost
@@ -216,10 +222,13 @@ def traffic_type(user: User) -> int:
 @inline
 def count_normal_slot(net: Net, plain: bool) -> None:
     network = net.network
-    clock, slot = network.clock + 1, int(np.int32(network.slot))  # as `run_due` wraps
+    # as `run_due` wraps
+    clock = network.clock + 1
+    slot = int(np.int32(network.slot))
     idle = carried = wins = waited = repeats = 0
     for c in range(n_bands(net)):
-        band, wait = net.bands[c], 0
+        band = net.bands[c]
+        wait = 0
         carried += band.decoded != NOBODY
         if not plain and is_taken(net, c):
             net.ledger.primary += 1
@@ -231,8 +240,11 @@ def count_normal_slot(net: Net, plain: bool) -> None:
             wait = clock - user.since
             user.age += wait * (wait + 1) >> 1
             user.successes += 1
-            wins, waited, repeats = wins + 1, waited + wait, repeats + (user.run_due == slot)
-            user.since, user.run_due = clock, slot + 1
+            wins = wins + 1
+            waited = waited + wait
+            repeats = repeats + (user.run_due == slot)
+            user.since = clock
+            user.run_due = slot + 1
         band.wait = wait
         if len(net.several) and len(net.times):
             _count_time(net, c, plain)
@@ -249,7 +261,8 @@ def count_normal_slot(net: Net, plain: bool) -> None:
 @inline
 def _count_time(net: Net, c: Index, plain: bool) -> None:
     """Each channel keeps its own time. A slot that a primary user has is as long as a collision."""
-    band, lengths = net.bands[c], net.rule.slot_lengths
+    band = net.bands[c]
+    lengths = net.rule.slot_lengths
     length = lengths[1] if band.decoded != NOBODY else lengths[2]
     if band.senders == 0 and (plain or not is_taken(net, c)):
         length = lengths[0]

@@ -78,7 +78,8 @@ def admit(batch: Batch, rows: Array, messages: Array, packets: Array, levels: Ar
 def age_windows(io: Buffers) -> None:
     """Moving the whole batch two columns to the right ages every window at once. What spills
     into the first two columns of the next row is overwritten afterwards."""
-    source, target = io.old_rows.reshape(-1), io.rows.reshape(-1)
+    source = io.old_rows.reshape(-1)
+    target = io.rows.reshape(-1)
     for i in range(np.uint64(len(source) - 2)):
         target[i + np.uint64(2)] = source[i]
 
@@ -126,10 +127,13 @@ def _count_on_few(net: Net, io: Buffers) -> None:
     senders = indices = np.uint64(0)
     for i in range(np.uint64(len(net.users))):
         one = _ONE_BY_ACTION[np.uint8(io.sent[net.b, i])]
-        senders, indices = senders + one, indices ^ one * i
+        senders = senders + one
+        indices = indices ^ one * i
     for c in range(n_bands(net)):
-        band, shift = net.bands[c], c * np.uint64(16)
-        band.senders, band.decoded = int(np.uint16(senders >> shift)), np.uint16(indices >> shift)
+        band = net.bands[c]
+        shift = c * np.uint64(16)
+        band.senders = int(np.uint16(senders >> shift))
+        band.decoded = np.uint16(indices >> shift)
 
 
 @inline
@@ -157,18 +161,22 @@ def _tell(net: Net, io: Buffers, plain: bool) -> None:
 @inline
 def head_windows(net: Net, io: Buffers, n_users: int, plain: bool) -> None:
     """Give the first users what the senders, or the listeners, of their channel observe."""
-    heard, overheard, own = net.rule.heard, 0, 0
+    heard = net.rule.heard
+    overheard = 0
+    own = 0
     for c in range(n_bands(net)):
         band = net.bands[c]
         noisy, clear = rules.sounds_of(net, c, plain)
         overheard = heard[np.uint8(listener_event(noisy, clear))]
         own = heard[np.uint8(sender_event(plain & (band.winner != NOBODY)))]  # if it was alone
         if len(net.several):
-            band.symbols[0], band.symbols[1] = overheard, own
+            band.symbols[0] = overheard
+            band.symbols[1] = own
     for u in range(np.uint64(n_users)):
         io.rows[net.b, u, TYPE_COLUMN] = 0
         if len(net.several):
-            tuning, sent = tuning_of(net, u), np.uint8(io.sent[net.b, u] > 0)
+            tuning = tuning_of(net, u)
+            sent = np.uint8(io.sent[net.b, u] > 0)
             io.rows[net.b, u, LAST_HEARD_COLUMN] = net.bands[tuning].symbols[sent]
             io.rows[net.b, u, TUNING_COLUMN] = tuning
         else:
@@ -194,10 +202,8 @@ def _tell_apart(net: Net, sent: Array, rows: Array) -> None:
                 if rule.hidden and not rules.is_taken(net, c):  # all hear a primary user
                     noisy = _has(net.earshots[c], u)
                     clear = clear and _has(net.traits[net.bands[c].decoded].heard_by, u)
-                event, wrong = (
-                    listener_event(noisy, clear),
-                    happens(net.network, rule.sensing_error),
-                )
+                event = listener_event(noisy, clear)
+                wrong = happens(net.network, rule.sensing_error)
                 rows[u, LAST_HEARD_COLUMN] = rule.heard[misheard(event) if wrong else event]
 
 
@@ -218,7 +224,9 @@ def _has(users: Array, user: int) -> bool:
 
 @inline
 def pay_and_report(net: Net, io: Buffers, plain: bool) -> None:
-    network, first, senders = net.network, NOBODY, 0
+    network = net.network
+    first = NOBODY
+    senders = 0
     if not plain and net.rule.intermittent:
         traffic.settle_all(net)
     if net.rule.share_reward:
@@ -227,12 +235,14 @@ def pay_and_report(net: Net, io: Buffers, plain: bool) -> None:
         io.rewards[net.b] = team_reward(net)
     for c in range(n_bands(net)):
         band = net.bands[c]
-        first, senders = first + (first == NOBODY) * (band.winner - NOBODY), senders + band.senders
+        first = first + (first == NOBODY) * (band.winner - NOBODY)
+        senders = senders + band.senders
         if len(net.several):
             row = np.uint64(BY_CHANNEL + 2 * np.int64(c))
             io.report[row, net.b] = _outcome(band.winner, band.senders)
             io.report[row + np.uint64(WINNER), net.b] = band.winner
-    io.report[OUTCOME, net.b], io.report[WINNER, net.b] = _outcome(first, senders), first
+    io.report[OUTCOME, net.b] = _outcome(first, senders)
+    io.report[WINNER, net.b] = first
     io.report[CRITICAL, net.b] = network.n_critical
     io.report[ENDING, net.b] = TRUNCATED * (network.slot >= net.rule.episode_length)
 

@@ -183,7 +183,8 @@ class Batch(NamedTuple):
     def spread_over_trace(self) -> None:
         """Move each network's random place in the trace into a part of its own, so that together
         they miss none of it."""
-        rows, count = self.ledgers["trace_row"], len(self.ledgers)
+        rows = self.ledgers["trace_row"]
+        count = len(self.ledgers)
         rows[:] = (np.arange(count) * len(self.trace) + rows) // count
 
     def switch_on(self, chosen: Array, rng: np.random.Generator) -> None:

@@ -10,7 +10,8 @@ from macmem_env.symbols import Array
 @inline
 def draw_events(net: Net, plain: bool) -> None:
     """Draw the critical events that begin in the next slot."""
-    rule, network = net.rule, net.network
+    rule = net.rule
+    network = net.network
     if plain or rule.lone_events:
         if network.n_critical == 0 and happens(network, rule.event_rates[0]):
             strike(net, 1)
@@ -96,7 +97,8 @@ def settle_all(net: Net) -> None:
 @inline
 def serve_queues(net: Net) -> None:
     """Take each delivered normal packet from its queue."""
-    network, ledger = net.network, net.ledger
+    network = net.network
+    ledger = net.ledger
     ledger.slots += 1
     ledger.backlog += ledger.n_waiting
     for c in range(n_bands(net)):
@@ -151,7 +153,8 @@ def oldest_age(net: Net, u: Index) -> int:
 
 @inline
 def enqueue(net: Net, u: Index, packets: int) -> None:
-    rule, user = net.rule, net.users[u]
+    rule = net.rule
+    user = net.users[u]
     settle(net, user)
     accepted = min(packets, rule.queue_size - user.queue)
     if rule.aged:

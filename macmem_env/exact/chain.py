@@ -84,25 +84,30 @@ class Explorer:
 
     def normal_chain(self) -> Chain:
         """The chain of a normal phase from an all-idle start."""
-        start, others = self.machine.start, self.scenario.n_users - 1
+        start = self.machine.start
+        others = self.scenario.n_users - 1
         return self._explore(np.array([[start, 1], [start, others]], np.int32), np.array([[0, 2]]))
 
     def critical_chain(self, normal: Chain, struck: Array) -> Chain:
         """The chain after the tagged user turns critical in one of the `struck` normal states."""
-        classes, tagged = normal.classes.copy(), normal.first_class[:-1]
+        classes = normal.classes.copy()
+        tagged = normal.first_class[:-1]
         classes[tagged, MEMBER] = self.machine.twin[classes[tagged, MEMBER]]
         spans = np.column_stack([normal.first_class[struck], normal.first_class[struck + 1]])
         return self._explore(classes, spans)
 
     def _explore(self, given: Array, spans: Array) -> Chain:
-        machine, n_users = self.machine, self.scenario.n_users
+        machine = self.machine
+        n_users = self.scenario.n_users
         # A state is known by the sum of a random 64-bit key for each user. At the size limit, the
         # chance that two states share a sum is about one in a billion.
         keys = np.random.default_rng(0).integers(2**64, size=(2, len(machine.transmit)), dtype="u8")
         table = np.zeros((search.TABLE_SIZE, 2), np.uint64)
         firsts = np.zeros((4, MAX_STATES + 1), np.int32)
-        classes, starts = np.empty((MAX_CLASSES, 2), np.int32), np.empty(len(spans), np.int32)
-        plain, split = self.most_edges, self.most_edges * bool(self.scenario.departures())
+        classes = np.empty((MAX_CLASSES, 2), np.int32)
+        starts = np.empty(len(spans), np.int32)
+        plain = self.most_edges
+        split = self.most_edges * bool(self.scenario.departures())
         edges = search.Edges(*map(np.empty, (plain, plain, split, split), ("i4", "u1", "i4", "f8")))
         users = search.Users(machine.transmit, machine.successors, keys, make_rules(self.scenario))
         store = search.Store(users, table, classes, edges, *firsts)

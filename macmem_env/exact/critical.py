@@ -32,14 +32,17 @@ class CriticalPhase:
     """A message that starts from the law `start` over the critical chain's states."""
 
     def __init__(self, moves: Moves, paths: Paths, length: MessageLength, start: Array) -> None:
-        self.moves, self._paths, self._start = moves, paths, start
+        self.moves = moves
+        self._paths = paths
+        self._start = start
         self._goes_on = 1 - 1 / length.geometric if length.geometric else 0.0
         self._ends = np.ones(1) if length.geometric else length.probabilities
         self._needed = np.cumsum(self._ends[::-1])[::-1]  # the chance that each stage is played
         if len(self._ends) * len(moves.weights) > MAX_STAGED_EDGES:
             limit = f"{MAX_STAGED_EDGES:,} transitions over the packets of the longest message"
             raise NotExactError(f"the exact chain has more than the limit of {limit}")
-        self._wins, self._losses = moves.win_matrix, moves.matrix(win_share=0)
+        self._wins = moves.win_matrix
+        self._losses = moves.matrix(win_share=0)
         self._loss = self._losses @ np.ones(len(start))
 
     def mean_delay(self) -> float:
@@ -55,8 +58,11 @@ class CriticalPhase:
 
     def moment_gradient(self, power: int) -> tuple[Array, Array]:
         """By the transmit probabilities, and by the start law."""
-        moves, stages, nothing = self.moves, self._moments(power), np.zeros(len(self._start))
-        by_edge, by_win = np.zeros(len(moves.weights)), np.zeros(len(moves.chain.wins))
+        moves = self.moves
+        stages = self._moments(power)
+        nothing = np.zeros(len(self._start))
+        by_edge = np.zeros(len(moves.weights))
+        by_win = np.zeros(len(moves.chain.wins))
         # How much of each lower power, from each state, goes into the result.
         entering = {k: self._start * (k == power) for k in range(power, 0, -1)}
         for own, later in zip(stages, [*stages[1:], [nothing] * (power + 1)], strict=True):
@@ -71,8 +77,10 @@ class CriticalPhase:
         return moves.pull_back(by_edge, by_win), stages[0][power]
 
     def distribution(self) -> DelayDistribution:
-        losses, stages = self._losses.T, len(self._ends)
-        win_through, wins = self._run_of_wins(), self._wins.T
+        losses = self._losses.T
+        stages = len(self._ends)
+        win_through = self._run_of_wins()
+        wins = self._wins.T
         finishing = self.moves.win * (1 - self._goes_on)
         limit = min(_MAX_LISTED_STEPS, _MAX_LISTED_EDGES // losses.nnz) // stages
         mass = np.zeros((len(self._start), stages))  # after so many losses, by state and stage
@@ -96,14 +104,16 @@ class CriticalPhase:
 
     @cached_property
     def _stage(self) -> Fundamental:
-        stuck, moves = self._paths.stuck, self.moves.matrix(self._goes_on)
+        stuck = self._paths.stuck
+        moves = self.moves.matrix(self._goes_on)
         moves.data *= ~stuck[self.moves.chain.sources]  # out of reach, since the delay is finite
         return Fundamental(moves, np.where(stuck, 1, self.moves.win * (1 - self._goes_on)))
 
     def _moments(self, power: int) -> list[list[Array]]:
         """For each stage and each power up to this one, its mean for the delay still to come from
         each state, times the chance that the stage is played."""
-        size, stages = len(self._start), list[list[Array]]()
+        size = len(self._start)
+        stages = list[list[Array]]()
         for needed in self._needed[::-1]:
             own = [np.full(size, needed)]
             for k in range(1, power + 1):

@@ -18,19 +18,24 @@ from macmem_env.symbols import Array
 
 class Fairness:
     def __init__(self, normal: NormalPhase, n_users: int, windows: dict[str, int]) -> None:
-        self._normal, self._windows = normal, windows
+        self._normal = normal
+        self._windows = windows
         moves = normal.moves
-        self._matrix, self._kept = moves.chain.matrix(moves.weights), np.arange(moves.chain.size)
+        self._matrix = moves.chain.matrix(moves.weights)
+        self._kept = np.arange(moves.chain.size)
         recurrent = normal.closed.states
         if 2 * len(recurrent) < moves.chain.size:  # the others have no weight
-            self._matrix, self._kept = self._matrix[recurrent][:, recurrent], recurrent
+            self._matrix = self._matrix[recurrent][:, recurrent]
+            self._kept = recurrent
         self._anyone = moves.outcomes[:, OTHERS_WIN] + moves.win
         self._share = share = float(normal.law @ moves.win)
-        self.indices, self.note = dict.fromkeys(windows, math.nan), ""
+        self.indices = dict.fromkeys(windows, math.nan)
+        self.note = ""
         self._moments: dict[str, tuple[Array, float, float]] = {}
         if share == 0:
             return
-        just_won, forward = moves.win_matrix.T @ normal.law / share, self._matrix.T
+        just_won = moves.win_matrix.T @ normal.law / share
+        forward = self._matrix.T
         self._ahead = Lags(forward.dot, just_won[self._kept], max(windows.values()), forward.nnz)
         for key, window in windows.items():
             if not self._ahead.can_sum(window):
@@ -44,7 +49,9 @@ class Fairness:
 
     def gradient(self, key: str) -> Array:
         """By the machine's transmit probabilities."""
-        normal, moves, window = self._normal, self._normal.moves, self._windows[key]
+        normal = self._normal
+        moves = self._normal.moves
+        window = self._windows[key]
         later, joint, own = self._moments[key]
         recurrent = normal.closed.is_recurrent[self._kept]
         readout = (self._anyone / joint - moves.win / own)[self._kept] * recurrent
@@ -70,10 +77,12 @@ class Turns:
     With k the chance that the next success is the same user's, it is 1 / (1 - k)."""
 
     def __init__(self, normal: NormalPhase) -> None:
-        self._normal, self.length = normal, np.inf
+        self._normal = normal
+        self.length = np.inf
         if normal.closed.can_starve:
             return
-        moves, recurrent = normal.moves, normal.closed.is_recurrent
+        moves = normal.moves
+        recurrent = normal.closed.is_recurrent
         self._winless = (moves.chain.outcomes < OTHERS_WIN) & recurrent[moves.chain.sources]
         anyone = np.where(recurrent, moves.outcomes[:, OTHERS_WIN] + moves.win, 1)
         self._until_anyone = Fundamental(moves.chain.matrix(moves.weights * self._winless), anyone)
@@ -84,7 +93,9 @@ class Turns:
 
     def gradient(self) -> Array:
         """By the machine's transmit probabilities."""
-        normal, moves, first = self._normal, self._normal.moves, self._first
+        normal = self._normal
+        moves = self._normal.moves
+        first = self._first
         between = self._until_anyone.visits(moves.win_matrix.T @ normal.law)
         by_edge = normal.sensitivity(moves.win_matrix @ first - self._kept * moves.win)
         by_edge += moves.on_edges(between, first) * self._winless

@@ -13,7 +13,9 @@ from macmem_env.symbols import Array
 
 Step = Callable[[Array], Array]
 
-_MOST_VECTORS, _MOST_NUMBERS = 192, 6 * 10**7  # of a basis
+# of a basis
+_MOST_VECTORS = 192
+_MOST_NUMBERS = 6 * 10**7
 _MOST_WORK = 3 * 10**9  # transitions, over all the steps that are taken one by one
 _STEP_OVERHEAD = 5000  # the same, for the cost of a call
 _TOLERANCE = 1e-8
@@ -24,7 +26,9 @@ class Lags:
     transitions."""
 
     def __init__(self, step: Step, start: Array, longest: int, cost: int) -> None:
-        self._step, self._start, self._cost = step, start, cost
+        self._step = step
+        self._start = start
+        self._cost = cost
         self._norm = float(np.linalg.norm(start))
         self._krylov = _arnoldi(step, start / self._norm, longest) if self._norm else None
 
@@ -41,10 +45,14 @@ class Lags:
         """Vectors (a, b) whose outer products add up to sum_ij (W - 2 - i - j) x_i y_j, where
         x_i are these vectors and y_j the other's. The derivative of `total` by P has that form."""
         if self._krylov and other._krylov:
-            (basis, small), (its_basis, its_small) = self._krylov, other._krylov
-            size, ramp = len(small), _with_ramp(its_small)
+            (basis, small) = self._krylov
+            (its_basis, its_small) = other._krylov
+            size = len(small)
+            ramp = _with_ramp(its_small)
             both = np.zeros((size + len(ramp),) * 2)
-            both[:size, :size], both[size:, size:], both[0, -1] = small, ramp.T, 1
+            both[:size, :size] = small
+            both[size:, size:] = ramp.T
+            both[0, -1] = 1
             weights = matrix_power(both, window)[:size, size:-2] * self._norm * other._norm
             yield from zip(basis, weights @ its_basis, strict=True)
             return
@@ -61,8 +69,10 @@ class Lags:
 def _arnoldi(step: Step, start: Array, window: int) -> tuple[Array, Array] | None:
     """An orthonormal basis, one vector to a row, and P in that basis; or None."""
     most = min(_MOST_VECTORS, _MOST_NUMBERS // len(start))
-    basis, small = np.empty((most + 1, len(start))), np.zeros((most + 1, most))
-    basis[0], before = start, np.zeros(most)
+    basis = np.empty((most + 1, len(start)))
+    small = np.zeros((most + 1, most))
+    basis[0] = start
+    before = np.zeros(most)
     for size in range(1, most + 1):
         vector = step(basis[size - 1])
         for _ in range(2):  # the second pass removes what rounding left
@@ -72,11 +82,13 @@ def _arnoldi(step: Step, start: Array, window: int) -> tuple[Array, Array] | Non
         rest = float(np.linalg.norm(vector))
         if rest < 1e-13 or size >= window:
             return basis[:size], small[:size, :size]
-        small[size, size - 1], basis[size] = rest, vector / rest
+        small[size, size - 1] = rest
+        basis[size] = vector / rest
         if size % 6 == 0:
             with np.errstate(all="ignore"):
                 now = _small_total(small[:size, :size], window)
-                change, scale = np.linalg.norm(now - before[:size]), np.linalg.norm(now)
+                change = np.linalg.norm(now - before[:size])
+                scale = np.linalg.norm(now)
             if change < _TOLERANCE * scale:
                 return basis[:size], small[:size, :size]
             before[:size] = now
@@ -87,7 +99,9 @@ def _with_ramp(small: Array) -> Array:
     """Two more states count time, and feed it into the first coordinate."""
     size = len(small)
     larger = np.zeros((size + 2, size + 2))
-    larger[:size, :size], larger[size:, size:], larger[0, size] = small, [[1, 1], [0, 1]], 1
+    larger[:size, :size] = small
+    larger[size:, size:] = [[1, 1], [0, 1]]
+    larger[0, size] = 1
     return larger
 
 

@@ -41,7 +41,8 @@ class Fundamental:
     def __init__(self, moves: sparse.csr_array, leaving: Array) -> None:
         rows = np.repeat(np.arange(len(leaving), dtype=np.int32), np.diff(moves.indptr))
         moves.data[rows == moves.indices] = 0
-        self._moves, self._leaving = moves, leaving
+        self._moves = moves
+        self._leaving = leaving
         self._diagonal = moves @ np.ones(len(leaving)) + leaving
         self._methods = self._methods_in_order()
         self._solve: Solve = lambda *_: None
@@ -62,7 +63,8 @@ class Fundamental:
         return solution
 
     def _methods_in_order(self) -> Iterator[Solve]:
-        size, entries = len(self._leaving), self._moves.nnz
+        size = len(self._leaving)
+        entries = self._moves.nnz
         # A large chain with few moves from each state mixes slowly, but is cheap to factor.
         thin = size > _MAX_DENSE and entries <= min(_THIN * size, _MAX_PRECONDITIONED)
         if thin:
@@ -120,9 +122,11 @@ class Fundamental:
         def solve(known: Array, transposed: bool) -> Array | None:
             solution, residual = attempt(known, transposed)
             if transposed:
-                error, scale = residual @ steps, np.abs(solution).sum()
+                error = residual @ steps
+                scale = np.abs(solution).sum()
             else:
-                error, scale = residual.max() * steps.max(), np.abs(solution).max()
+                error = residual.max() * steps.max()
+                scale = np.abs(solution).max()
             return solution if error <= _RELATIVE_ERROR * scale else None
 
         return solve

@@ -110,8 +110,11 @@ class Solution:
     """`figures` holds every metric but `d_max`."""
 
     def __init__(self, model: ExactModel, normal: NormalPhase, critical: CriticalPhase) -> None:
-        self._model, self._normal, self._critical = model, normal, critical
-        scenario, moves = model.scenario, normal.moves
+        self._model = model
+        self._normal = normal
+        self._critical = critical
+        scenario = model.scenario
+        moves = normal.moves
         self._share = normal.law @ moves.win  # the tagged user's; the others' are the same
         self._two_wins = moves.win_matrix @ moves.win
         self._repeats = normal.law @ self._two_wins
@@ -154,8 +157,10 @@ class Solution:
         return table
 
     def _by_machine_state(self, key: str) -> Array:
-        normal, model = self._normal, self._model
-        c_norm, t_s = self.figures["c_norm"], self.figures["t_s"]
+        normal = self._normal
+        model = self._model
+        c_norm = self.figures["c_norm"]
+        t_s = self.figures["t_s"]
         match key:
             case "c_norm":
                 return model.scenario.n_users * self._share_gradient
@@ -173,7 +178,8 @@ class Solution:
             case "t_s":
                 return -(t_s**2) * self._by_machine_state("f_norm")
             case "t_c":
-                by_run, by_share = self._by_machine_state("t_s"), self._by_machine_state("c_norm")
+                by_run = self._by_machine_state("t_s")
+                by_share = self._by_machine_state("c_norm")
                 return by_run * (1 / c_norm - 1) - by_share * t_s / c_norm**2
             case "delay_tail":
                 slope = self._tail ** (1 - POWER) / POWER if self._tail else 0.0
@@ -181,7 +187,8 @@ class Solution:
         return self._moment_gradient(1)
 
     def _moment_gradient(self, power: int) -> Array:
-        normal, model = self._normal, self._model
+        normal = self._normal
+        model = self._model
         direct, by_start = self._critical.moment_gradient(power)
         delays = np.zeros(len(normal.law))
         delays[model.closed.states] = by_start[model.critical.starts]
@@ -202,7 +209,8 @@ class Solution:
         return normal.moves.pull_back(by_edge, normal.moves.on_wins(normal.law))
 
     def _repeats_gradient(self) -> Array:
-        normal, moves = self._normal, self._normal.moves
+        normal = self._normal
+        moves = self._normal.moves
         just_won = moves.win_matrix.T @ normal.law
         by_edge = normal.sensitivity(self._two_wins)
         by_win = moves.on_wins(normal.law, moves.win) + moves.on_wins(just_won)

@@ -44,7 +44,8 @@ class NormalPhase:
     """
 
     def __init__(self, moves: Moves, closed: ClosedClasses) -> None:
-        self.moves, self.closed = moves, closed
+        self.moves = moves
+        self.closed = closed
         size = moves.chain.size
         self._matrix = matrix = moves.chain.matrix(moves.weights)
         self._early = np.zeros((COLD_SLOTS, size))  # the law of each slot from the all-idle start
@@ -61,7 +62,8 @@ class NormalPhase:
         cycle = self._until_return.visits(reference)
         self._within = np.zeros(size)
         self._within[closed.states] = cycle[closed.states] / closed.sum(cycle)[closed.labels]
-        self._settling, reach = np.zeros(size), np.ones(1)
+        self._settling = np.zeros(size)
+        reach = np.ones(1)
         if len(self._references) > 1:
             self._settling = self._until_return.visits(self._early[0])
             reach = (forward @ self._settling)[self._references]
@@ -74,7 +76,8 @@ class NormalPhase:
 
     def cold_share_gradient(self) -> Array:
         moves = self.moves
-        by_edge, to_come = np.zeros(len(moves.weights)), np.zeros(moves.chain.size)
+        by_edge = np.zeros(len(moves.weights))
+        to_come = np.zeros(moves.chain.size)
         for law in self._early[::-1]:
             by_edge += moves.on_edges(law, to_come)
             to_come = moves.win + self._matrix @ to_come
@@ -82,7 +85,8 @@ class NormalPhase:
 
     def sensitivity(self, values: Array) -> Array:
         """The derivative of `law @ values` by each edge weight, with `values` held fixed."""
-        closed, size = self.closed, len(values)
+        closed = self.closed
+        size = len(values)
         means = closed.sum(self._within * values)
         excess = np.zeros(size)
         excess[closed.states] = values[closed.states] - means[closed.labels]
@@ -100,14 +104,16 @@ class NormalPhase:
         return np.inf if self.closed.can_starve else float(self.law @ self._waits)
 
     def access_delay_gradient(self) -> Array:
-        moves, waits = self.moves, self._waits
+        moves = self.moves
+        waits = self._waits
         waiting = self._until_win.visits(self.law)
         by_edge = self.sensitivity(waits) + moves.on_edges(waiting, waits)
         return moves.pull_back(by_edge, -moves.on_wins(waiting, waits))
 
     @cached_property
     def _until_win(self) -> Fundamental:
-        recurrent, losses = self.closed.is_recurrent, self.moves.matrix(win_share=0)
+        recurrent = self.closed.is_recurrent
+        losses = self.moves.matrix(win_share=0)
         losses.data *= recurrent[self.moves.chain.sources]  # the other states have no weight
         return Fundamental(losses, np.where(recurrent, self.moves.win, 1))
 

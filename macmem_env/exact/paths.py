@@ -27,7 +27,8 @@ class Paths:
 
     def worst_delay(self) -> float:
         """The most slots that one message can lose."""
-        chain, unlimited = self._chain, math.isinf(self._longest)
+        chain = self._chain
+        unlimited = math.isinf(self._longest)
         graph = chain.graph() if unlimited else self._losses
         labels = connected_components(graph, connection="strong")[1]
         origins = np.repeat(np.arange(chain.size), np.diff(self._losses.indptr))
@@ -39,7 +40,8 @@ class Paths:
         for _ in range(1 if unlimited else int(self._longest)):
             _extend(chain.first_edge, chain.targets, chain.outcomes, unlimited, lost)
             worst = max(worst, int(lost.max()))
-            before, lost = lost[chain.before_win], np.full(chain.size, -1)
+            before = lost[chain.before_win]
+            lost = np.full(chain.size, -1)
             np.maximum.at(lost, chain.after_win, before)
         return float(worst)
 

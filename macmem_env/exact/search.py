@@ -17,8 +17,12 @@ N_OUTCOMES = 5
 IDLE_SLOT, UNDECODED, UNACKNOWLEDGED, OTHERS_WIN, OWN_WIN = range(N_OUTCOMES)
 
 TABLE_SIZE = 2**19
-STATES_FULL, EDGES_FULL, CLASSES_FULL = -1, -2, -3
-_NOT_DECODED, _NOT_ACKNOWLEDGED = -2, -1  # in place of the winner's class
+STATES_FULL = -1
+EDGES_FULL = -2
+CLASSES_FULL = -3
+# in place of the winner's class
+_NOT_DECODED = -2
+_NOT_ACKNOWLEDGED = -1
 
 
 class Users(NamedTuple):
@@ -65,7 +69,9 @@ def sender_range(chance: float, count: int) -> tuple[int, int]:
 @kernel
 def breadth_first(store: Store, given: Array, spans: Array, starts: Array, wheels: Wheels) -> int:
     """Returns the number of states, or which limit was passed."""
-    transmit, successors, classes = store.users.transmit, store.users.successors, store.classes
+    transmit = store.users.transmit
+    successors = store.users.successors
+    classes = store.classes
     targets, outcomes, patterns, factors = store.edges
     parts, sending, mistaken = wheels
     rule: Rule = store.users.rules[0]
@@ -81,7 +87,8 @@ def breadth_first(store: Store, given: Array, spans: Array, starts: Array, wheel
         own = classes[store.first_class[state] : store.first_class[state + 1]]
         senders = 0
         for c in range(len(own)):
-            sending[c], mistaken[c] = sender_range(transmit[own[c, MEMBER]], own[c, COUNT])[0], 0
+            sending[c] = sender_range(transmit[own[c, MEMBER]], own[c, COUNT])[0]
+            mistaken[c] = 0
             senders += sending[c]
         for pattern in range(store.first_pattern[state], store.first_pattern[state + 1]):
             survives = gets_through(senders) + (senders > 1) * rule.capture
@@ -104,7 +111,8 @@ def breadth_first(store: Store, given: Array, spans: Array, starts: Array, wheel
                         size += targets[edge] == size
                         outcomes[edge] = _outcome(senders, winner)
                         if len(factors) > 0:
-                            patterns[edge], factors[edge] = pattern, factor
+                            patterns[edge] = pattern
+                            factors[edge] = factor
                         edge += 1
                     more = error > 0 and _next_errors(successors, own, wheels, heard)
             senders += _next_pattern(transmit, own, sending)
@@ -165,7 +173,8 @@ def _chance_of_errors(
     """Negative if they cannot occur, since a possible edge may underflow to 0."""
     chance = 1.0
     for c in range(len(own)):
-        n, k = _sensitive(successors, own, wheels, c, heard), wheels.mistaken[c]
+        n = _sensitive(successors, own, wheels, c, heard)
+        k = wheels.mistaken[c]
         if error == 1 and k < n:
             return -1.0
         if error < 1 and n > 0:
@@ -180,15 +189,18 @@ def _after(successors: Array, own: Array, wheels: Wheels, winner: int, heard: in
     filled: Any = 0
     parts = wheels.parts
     for c in range(len(own)):
-        member, won = own[c, MEMBER], int(c == winner)
-        sent, wrong = wheels.sending[c], wheels.mistaken[c]
+        member = own[c, MEMBER]
+        won = int(c == winner)
+        sent = wheels.sending[c]
+        wrong = wheels.mistaken[c]
         for event, count in (
             (sender_event(True), won),
             (sender_event(False), sent - won),
             (heard, own[c, COUNT] - sent - np.int64(wrong)),
             (misheard(heard), np.int64(wrong)),
         ):
-            parts[filled, MEMBER], parts[filled, COUNT] = successors[member, event], count
+            parts[filled, MEMBER] = successors[member, event]
+            parts[filled, COUNT] = count
             filled += count > 0
     return filled
 
@@ -196,7 +208,8 @@ def _after(successors: Array, own: Array, wheels: Wheels, winner: int, heard: in
 @inline
 def _find_or_add(store: Store, parts: Array, size: int) -> int:
     """The number of the state made of `parts`; `size` if it is new."""
-    keys, table = store.users.keys, store.table
+    keys = store.users.keys
+    table = store.table
     key = keys[0, parts[0, MEMBER]]
     for p in range(1, len(parts)):
         key += keys[1, parts[p, MEMBER]] * np.uint64(parts[p, COUNT])
@@ -205,14 +218,17 @@ def _find_or_add(store: Store, parts: Array, size: int) -> int:
         if table[place, 0] == key:
             return int(np.int64(table[place, 1])) - 1
         place = (place + 1) % TABLE_SIZE
-    table[place, 0], table[place, 1] = key, size + 1
+    table[place, 0] = key
+    table[place, 1] = size + 1
     return _add(store, parts, size)
 
 
 @kernel
 def _add(store: Store, parts: Array, size: int) -> int:
     """Store a state and reserve its edges, so that too large a chain is refused early."""
-    transmit, successors, classes = store.users.transmit, store.users.successors, store.classes
+    transmit = store.users.transmit
+    successors = store.users.successors
+    classes = store.classes
     error = store.users.rules[0].sensing_error
     first = end = store.first_class[size]
     if size == MAX_STATES:
@@ -225,12 +241,14 @@ def _add(store: Store, parts: Array, size: int) -> int:
             while place < end and classes[place, MEMBER] != parts[p, MEMBER]:
                 place += 1
             if place == end:
-                classes[end, MEMBER], classes[end, COUNT] = parts[p, MEMBER], 0
+                classes[end, MEMBER] = parts[p, MEMBER]
+                classes[end, COUNT] = 0
                 end += 1
             classes[place, COUNT] += parts[p, COUNT]
     patterns = edges = 1
     for c in range(first, end):
-        member, count = classes[c, MEMBER], classes[c, COUNT]
+        member = classes[c, MEMBER]
+        count = classes[c, COUNT]
         fewest, most = sender_range(transmit[member], count)
         ways = most - fewest + 1
         patterns *= ways

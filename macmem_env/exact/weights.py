@@ -63,7 +63,8 @@ class Moves:
     def pull_back(self, by_edge: Array, by_win: Array | None = None) -> Array:
         """Turn derivatives by edge weights, and further ones by the weights of successes, into
         derivatives by the machine's transmit probabilities."""
-        chain, gradient = self.chain, np.zeros(len(self._shape.transmit))
+        chain = self.chain
+        gradient = np.zeros(len(self._shape.transmit))
         scaled = by_edge * self.weights
         if by_win is not None:
             scaled[chain.wins] += by_win * self.weights[chain.wins]
@@ -86,9 +87,11 @@ def _fill(shape: _Shape, log_factorials: Array, binomial: Array, weights: Array)
     transmit, classes, first_class, first_pattern = shape
     for state in range(len(first_pattern) - 1):
         own = weights[first_pattern[state] : first_pattern[state + 1]]
-        own[0], filled = 1.0, 1
+        own[0] = 1.0
+        filled = 1
         for c in range(first_class[state], first_class[state + 1]):
-            p, n = transmit[classes[c, MEMBER]], classes[c, COUNT]
+            p = transmit[classes[c, MEMBER]]
+            n = classes[c, COUNT]
             if 0 < p < 1:
                 for k in range(n + 1):
                     ways = log_factorials[n] - log_factorials[k] - log_factorials[n - k]
@@ -108,7 +111,8 @@ def _accumulate(shape: _Shape, scaled: Array, gradient: Array) -> None:
         own = scaled[first_pattern[state] : first_pattern[state + 1]]
         filled = len(own)
         for c in range(first_class[state + 1] - 1, first_class[state] - 1, -1):
-            p, n = transmit[classes[c, MEMBER]], classes[c, COUNT]
+            p = transmit[classes[c, MEMBER]]
+            n = classes[c, COUNT]
             fewest, most = sender_range(p, n)
             if fewest < most:
                 filled //= n + 1

@@ -49,7 +49,8 @@ def read_bit_table(content: bytes, most_columns: int) -> Array:
     """
     lines = _lines_of(content)
     first = _first_of_data(lines)
-    above, lines = lines[max(first - 1, 0)], lines[first:]
+    above = lines[max(first - 1, 0)]
+    lines = lines[first:]
     header = above.cells() if first else []
     _limit_rows(len(lines))
     kinds = _kinds_of(lines, most_columns)
@@ -76,7 +77,8 @@ def _lines_of(content: bytes) -> list[_Line]:
     if "\0" in text:
         raise MacMemError("it is no text file; save it as CSV")
     _limit_rows(text.count("\n") // 2 - _MOST_HEADINGS)  # every other line may be empty
-    texts, empty = text.split("\n"), f'{_SEPARATORS} "'
+    texts = text.split("\n")
+    empty = f'{_SEPARATORS} "'
     if max(map(len, texts)) > _LONGEST_LINE:
         raise MacMemError(f"a line has over {_LONGEST_LINE:,} characters; a row must be a slot")
     _limit_rows(sum(bool(line.strip(empty)) for line in texts) - _MOST_HEADINGS)
@@ -96,7 +98,8 @@ def _number(cell: str) -> float | None:
 
 @lru_cache(256)
 def _kind(cell: str) -> int:
-    text, number = cell.strip(_PADDING).lower(), _number(cell)
+    text = cell.strip(_PADDING).lower()
+    number = _number(cell)
     if number is None:
         return _KINDS.get(text, _WORD)
     if text[0] == "0" and text[1:2].isdigit():  # 001 is more likely three channels than one
@@ -113,7 +116,8 @@ def _first_of_data(lines: list[_Line]) -> int:
 
 def _is_heading(row: list[str], below: list[str]) -> bool:
     """Whether a row is a title or a header, and not data with a fault in it."""
-    cells, under = _filled(row), _filled(below)
+    cells = _filled(row)
+    under = _filled(below)
     if not cells or not under:
         return not cells or min(map(_kind, cells)) > _ONE
     if _TIME.search(cells[0]) and _TIME.search(under[0]):

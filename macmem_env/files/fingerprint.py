@@ -47,7 +47,8 @@ def kernel_fingerprint(value: Any) -> str:
 
 class _Walk:
     def __init__(self, known: set[str], doubting: bool = True) -> None:
-        self._known, self._doubting = known, doubting
+        self._known = known
+        self._doubting = doubting
         self._open: dict[int, str] = {}  # objects on the way here, for those that hold themselves
         self._done: dict[int, tuple[Any, str]] = {}
 

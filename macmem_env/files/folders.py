@@ -28,7 +28,8 @@ from macmem_env.files.ownership import (
 from macmem_env.files.reading import PathLike
 from macmem_env.files.writing import write_bytes
 
-_ASIDE, _READY = ".aside", ".ready"
+_ASIDE = ".aside"
+_READY = ".ready"
 _GONE = ".gone"  # in `.ready`, marks a file of the old result that the new one lacks
 # What file managers, disks, editors, sync tools and git leave in a folder that holds no work.
 _CLUTTER = re.compile(

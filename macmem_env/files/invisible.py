@@ -7,7 +7,8 @@ _SPACES = "\x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u2800\u3000\u3164
 _WITHOUT_WIDTH = "\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufeff"
 INVISIBLE = _SPACES + _WITHOUT_WIDTH  # for a class of a regular expression
 
-_SPACE, _NOTHING = re.compile(f"[{_SPACES}]"), re.compile(f"[{_WITHOUT_WIDTH}]+")
+_SPACE = re.compile(f"[{_SPACES}]")
+_NOTHING = re.compile(f"[{_WITHOUT_WIDTH}]+")
 _ANY = re.compile(f"[{INVISIBLE}\0-\x08\x0e-\x1f\x7f-\x9f\ufe00-\ufe0f]")
 
 

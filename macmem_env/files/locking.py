@@ -7,7 +7,8 @@ from typing import Any
 
 from macmem_env.errors import MacMemError
 
-LOCK, LEASE = ".lock", ".lease"
+LOCK = ".lock"
+LEASE = ".lease"
 _LEASE_SECONDS = 15.0
 # What NFS without its lock service, Lustre, SMB and FUSE answer. 524 is Linux's own ENOTSUPP.
 _NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524

@@ -37,11 +37,14 @@ def parse(content: bytes, suffix: str) -> Any:
         raise MacMemError("the file is empty")
     opens_as_json = as_seen(text[:1000]).lstrip().startswith(("{", "//", "/*"))
     if suffix in (".yaml", ".yml"):
-        language, read = "YAML", _read_yaml
+        language = "YAML"
+        read = _read_yaml
     elif suffix in (".json", ".jsonc") or opens_as_json:
-        language, read = "JSON", _read_json
+        language = "JSON"
+        read = _read_json
     else:
-        language, read = "TOML", _read_toml
+        language = "TOML"
+        read = _read_toml
     try:
         data = read(text)
     except RecursionError:
@@ -77,11 +80,13 @@ def decode(content: bytes) -> tuple[str, bool]:
 
 
 def _with_line_numbers(text: str) -> str:
-    line, counted = 1, 0
+    line = 1
+    counted = 0
 
     def numbered(found: re.Match[str]) -> str:
         nonlocal line, counted
-        line, counted = line + text.count("\n", counted, found.start()), found.start()
+        line = line + text.count("\n", counted, found.start())
+        counted = found.start()
         return f"\ufffd{line}\ufffd"
 
     return re.sub("\ufffd+", numbered, text, count=_MOST_MENDED)
@@ -142,7 +147,8 @@ def _quote_local_numbers(text: str) -> str:
 
 
 def _hint(text: str, error: str) -> str:
-    found, lines = re.search(r"line (\d+)", error), text.split("\n")
+    found = re.search(r"line (\d+)", error)
+    lines = text.split("\n")
     line = lines[min(int(found[1]), len(lines)) - 1] if found else text.rstrip().split("\n")[-1]
     if _UNDECODED.search(line):
         return "; that line is in a legacy code page: save the file as UTF-8"

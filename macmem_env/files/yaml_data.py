@@ -72,11 +72,14 @@ def read_yaml(text: str) -> Any:
             builder = _Builder(plain)
             return builder.document()
     except yaml.MarkedYAMLError as error:
-        problem, line = error.problem, error.problem_mark and error.problem_mark.line
+        problem = error.problem
+        line = error.problem_mark and error.problem_mark.line
     except yaml.reader.ReaderError as error:
-        problem, line = error.reason, text.count("\n", 0, text.find(chr(max(error.character, 0))))
+        problem = error.reason
+        line = text.count("\n", 0, text.find(chr(max(error.character, 0))))
     except ValueError as error:
-        problem, line = str(error), builder.event.start_mark.line
+        problem = str(error)
+        line = builder.event.start_mark.line
     raise ValueError(f"{problem!s:.160} (at line {(line or 0) + 1})")
 
 
@@ -147,7 +150,8 @@ class _Builder:
         return value
 
     def _scalar(self, event: Any) -> Any:
-        text, tag = event.value, _short(event.tag)
+        text = event.value
+        tag = _short(event.tag)
         if not tag:
             return self._plain(text) if event.implicit[0] else text
         if tag in ("!", "!!str", "!!python/str", "!!python/unicode", "!!timestamp"):

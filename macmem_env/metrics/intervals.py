@@ -75,7 +75,8 @@ def _jain_across(totals: Totals) -> dict[str, Array]:
 
 def jackknife(figures: Callable[[Totals], dict[str, Array]], totals: Totals) -> dict[str, Estimate]:
     """Intervals for any `figures` of the tallies that are never negative."""
-    whole, n = pooled(totals), len(next(iter(totals.values())))
+    whole = pooled(totals)
+    n = len(next(iter(totals.values())))
     with np.errstate(all="ignore"):
         left_out = figures({name: whole[name] - part for name, part in totals.items()})
         values = figures(whole)

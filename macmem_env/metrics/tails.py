@@ -26,7 +26,8 @@ class Tail:
 
     def __add__(self, other: "Tail") -> "Tail":
         """Two simulations as one."""
-        powers, counts = np.append(self.powers, other.powers), np.append(self.counts, other.counts)
+        powers = np.append(self.powers, other.powers)
+        counts = np.append(self.counts, other.counts)
         return Tail(powers, counts, self.censored or other.censored)
 
     def norm(self) -> tuple[float, float, float]:

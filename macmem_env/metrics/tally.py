@@ -24,7 +24,8 @@ def totals_of(batch: Batch, chosen: slice = slice(None)) -> Totals:
     totals["ready"] = totals["normal"] * users.shape[1] - totals["unready"]
     for name in ("normal", "slots"):
         totals[name] *= batch.bands.shape[1]
-    elapsed, useful = batch.times[..., 0], batch.times[..., 1]
+    elapsed = batch.times[..., 0]
+    useful = batch.times[..., 1]
     in_time = np.divide(useful, elapsed, out=np.zeros_like(useful), where=elapsed > 0)
     totals["in_time"] = in_time.sum(axis=1) * batch.networks["normal"]  # `throughput`, as slots
     totals["messages"] -= ((users["remaining"] > 0) & (users["elapsed"] == 0)).sum(axis=1)
@@ -40,7 +41,8 @@ def figures_of(scenario: Scenario, totals: Totals) -> dict[str, Array]:
         return totals[top] / totals[bottom]
 
     with np.errstate(all="ignore"):
-        c_norm, f_norm = ratio("successes", "normal"), 1 - ratio("repeats", "followed")
+        c_norm = ratio("successes", "normal")
+        f_norm = 1 - ratio("repeats", "followed")
         figures = {"c_norm": c_norm, "d_crit": ratio("lost", "messages"), "f_norm": f_norm}
         figures |= run_figures(c_norm, f_norm) | {"access_delay": ratio("age", "ready")}
         if "shares_squared" in totals:  # only a simulation has windows

@@ -81,7 +81,8 @@ class Actor:
     def reset(self, done: ArrayLike | None = None) -> None:
         """Forget the past: everywhere, or in the rows of a batch for which `done` is true."""
         if done is None or np.all(done):
-            self._users, self._chosen = {}, None
+            self._users = {}
+            self._chosen = None
         elif None in self._users and np.any(done):
             self._users[None].forget(np.asarray(done), self._rng)
 
@@ -107,7 +108,9 @@ class Actor:
         return actions.astype(np.int8).reshape(inputs.shape[:-1] + per_row)[()]
 
     def _users_for(self, shape: tuple[int, ...], agent: str | None) -> "_Users":
-        policy, scenario, total = self._policy, self._scenario, np.prod(shape) // self._width
+        policy = self._policy
+        scenario = self._scenario
+        total = np.prod(shape) // self._width
         if agent is not None and hasattr(policy, "members") and not policy.centralised:
             members = dict(zip(self._agents, policy.members, strict=False))
             if agent not in members:
@@ -142,7 +145,8 @@ class _Users:
         batch: tuple[int, int],
         rng: np.random.Generator,
     ) -> None:
-        self.shape, self.batch = shape, batch
+        self.shape = shape
+        self.batch = batch
         teams = spelt_out(Team(policy, slice(0, batch[1])), scenario)
         self.runners = [Runner(team, scenario, batch[0], rng) for team in teams]
         self._plain = PlainRows(scenario, batch)
@@ -150,7 +154,8 @@ class _Users:
         self._in_doubt = len(shape) == 1 == batch[1] < scenario.n_agents
         self._in_doubt &= self.runners[0].state.size > 0 and not callable(scenario.observation)
         # A custom observation may hide the tunings. Then they are guessed, until a user has sent.
-        self._n_channels, self._guesses = scenario.n_channels, callable(scenario.observation)
+        self._n_channels = scenario.n_channels
+        self._guesses = callable(scenario.observation)
         self._tunings = np.zeros(batch, np.intp)
         self._guess_tunings(np.ones(batch[0], np.bool_), rng)
         self._last: tuple[Array, bool] | None = None

@@ -20,7 +20,8 @@ def delay_bound(protocol: Protocol) -> float:
     states = reachable(protocol)
     if (protocol.transmit[states, 1:] < 1).any():
         return math.inf
-    losses, quiet = 0, np.zeros(len(states), np.bool_)
+    losses = 0
+    quiet = np.zeros(len(states), np.bool_)
     for _ in range(_MOST_STEPS):
         if protocol.transmit[states, 0].any():
             losses += 1
@@ -38,7 +39,8 @@ def delay_bound(protocol: Protocol) -> float:
 def bounded(protocol: Protocol, most: int) -> Protocol:
     """The protocol with critical users made to transmit, and normal users silenced in each state
     that they can be in after `most` slots of a critical message."""
-    table, successors = protocol.transmit.copy(), protocol.successors
+    table = protocol.transmit.copy()
+    successors = protocol.successors
     table[:, 1:] = 1
     # First the states of users who only listened: that alone puts most others out of reach.
     for chances in (np.zeros_like(table), table):

@@ -42,7 +42,9 @@ def _could_come_from(scenario: Scenario, inputs: Array) -> bool | None:
     """By the values that the custom observation gives for random rows."""
     if hasattr(scenario.observation, "reset"):
         return None
-    sizes, rng, parts = scenario.input_sizes, np.random.default_rng(0), Components(scenario)
+    sizes = scenario.input_sizes
+    rng = np.random.default_rng(0)
+    parts = Components(scenario)
     skew = rng.choice((1, 8), (1, _SAMPLES, 1))  # real counters are mostly small
     draws = rng.random((1, _SAMPLES, len(sizes))) ** skew
     for first in (1, 2):  # and real windows often repeat one observation, or one type

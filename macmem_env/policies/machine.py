@@ -25,7 +25,8 @@ def lower(protocol: Protocol, feedback: Feedback, n_types: int = 2) -> Machine:
     known = np.minimum(types, protocol.transmit.shape[1] - 1)
     successors = n_types * protocol.successors[:, known][..., HEARD[feedback]] + types[:, None]
     firsts = n_types * np.arange(len(successors), dtype=np.int32)
-    transmit, twin = protocol.transmit[:, known], firsts[:, None] + (types == 0)
+    transmit = protocol.transmit[:, known]
+    twin = firsts[:, None] + (types == 0)
     successors = np.ascontiguousarray(successors.reshape(-1, 5))
     return Machine(transmit.flatten(), successors, twin.ravel(), n_types * protocol.start)
 

@@ -15,7 +15,8 @@ class PlainRows:
     counters, so those are followed here from the start of an episode."""
 
     def __init__(self, scenario: Scenario, batch: tuple[int, int]) -> None:
-        self._shown, self._plain = Layout(scenario), Layout(scenario, plain=True)
+        self._shown = Layout(scenario)
+        self._plain = Layout(scenario, plain=True)
         self._follows = scenario.observation == "features"
         self._window = np.zeros((*batch, self._plain.recall.first_counter), np.int8)
         self._counts = np.zeros((*batch, N_COUNTERS), ROW_DTYPE)
@@ -30,7 +31,8 @@ class PlainRows:
         shown = self._decoded(inputs)
         if not self._follows:
             return shown
-        window, counts = self._window, self._counts
+        window = self._window
+        counts = self._counts
         window[..., _NEWEST:] = window[..., 1:-2].copy()
         window[..., :_NEWEST] = shown[..., :_NEWEST]
         count_since_success(np.array(self._plain.recall.caps), window, counts)

@@ -61,7 +61,8 @@ class Population:
 
 class _Player(OwnsArrays):
     def __init__(self, team: Team, channel: Channel) -> None:
-        self.users, n_networks = team.users, len(channel.io.sent)
+        self.users = team.users
+        n_networks = len(channel.io.sent)
         self.runner = Runner(team, channel.scenario, n_networks, channel.rng)
 
     def seen(self, channel: Channel) -> tuple[Array, Array]:
@@ -95,10 +96,13 @@ class _ProtocolPlayer(_Player):
         tables = own.transmit.copy(), own.successors.copy(), by_tuning, own.start
         self._tables = _Tables(*tables, team.users.start, team.users.stop)
         self._ladders = None if own.hops is None else ladders_of(own.hops)
-        self._draw, self._hop = Direct(_draw_actions), Direct(_draw_hops)
+        self._draw = Direct(_draw_actions)
+        self._hop = Direct(_draw_hops)
 
     def choose(self, channel: Channel) -> None:
-        io, records, states = channel.io, channel.records, self.runner.state
+        io = channel.io
+        records = channel.records
+        states = self.runner.state
         self._draw.call(self._tables, states, records.networks, io.rows, io.sent)
         if self._ladders is not None:
             self._hop.call(self._tables, self._ladders, states, records, io.rows, io.sent)
@@ -109,13 +113,16 @@ class _ProtocolPlayer(_Player):
 @kernel
 def _draw_actions(own: _Tables, states: Array, networks: Array, rows: Array, sent: Array) -> None:
     """Run a protocol in each network, on the network's own stream."""
-    i, lowest = np.uint64(0), own.transmit.shape[1] - 1
+    i = np.uint64(0)
+    lowest = own.transmit.shape[1] - 1
     for b in range(len(networks)):
         stream = networks[b].stream
         for u in range(np.uint64(own.first), np.uint64(own.stop)):
-            row, state = rows[b, u], np.uint32(own.start)
+            row = rows[b, u]
+            state = np.uint32(own.start)
             if states[i] != BEFORE_FIRST_SLOT:  # unsigned indices spare the test for negative ones
-                before, heard = min(row[LAST_TYPE_COLUMN], lowest), row[LAST_HEARD_COLUMN]
+                before = min(row[LAST_TYPE_COLUMN], lowest)
+                heard = row[LAST_HEARD_COLUMN]
                 moves = own.successors[np.uint32(states[i]), np.uint8(before)]
                 state = np.uint32(moves[np.uint8(heard)])
             if len(own.by_tuning):
@@ -133,7 +140,8 @@ def _draw_hops(
     own: _Tables, ladders: Array, states: Array, batch: Batch, rows: Array, sent: Array
 ) -> None:
     """Turn the 1 of each user who transmits into its channel."""
-    i, lowest = 0, own.transmit.shape[1] - 1
+    i = 0
+    lowest = own.transmit.shape[1] - 1
     for b in range(len(sent)):
         net = net_of(batch, b)
         for u in range(own.first, own.stop):

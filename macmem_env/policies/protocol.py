@@ -153,7 +153,8 @@ class Protocol(StorablePolicy):
         return np.full(n_rows, BEFORE_FIRST_SLOT, np.int32)
 
     def act(self, inputs: Array, state: Array) -> Array:
-        rows, lowest = np.asarray(inputs), self.transmit.shape[1] - 1
+        rows = np.asarray(inputs)
+        lowest = self.transmit.shape[1] - 1
         if (newest := _plain_columns(rows, state, len(self.transmit))) is None:
             raise MacMemError(f"{self.name} needs plain input rows and one valid state for each")
         now, heard, before = newest

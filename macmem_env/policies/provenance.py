@@ -14,7 +14,8 @@ _YES_OR_NO = TypeAdapter(bool)
 
 class StorablePolicy(Policy):
     def __init__(self, name: str, provenance: Mapping[str, Any] | None) -> None:
-        self.name, self.provenance = name, as_plain(provenance or {})
+        self.name = name
+        self.provenance = as_plain(provenance or {})
         if self.provenance.get("learned") is not None:
             self._read_learned(self.provenance["learned"])
 

@@ -55,7 +55,8 @@ def recorded_scenarios(source: Any, **changes: Any) -> Iterator[list[Scenario]]:
     provenance, folder = origin_of(source)
     if not isinstance(provenance.get("scenario"), Mapping):
         return
-    scenarios, of_the_agent = [], fields_with_only(AGENT)
+    scenarios = []
+    of_the_agent = fields_with_only(AGENT)
     for entry in (provenance, *provenance.get("others", ())):
         fields = normalise_keys(entry["scenario"])
         network = {key: fields[key] for key in fields if key not in of_the_agent}

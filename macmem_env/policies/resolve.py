@@ -91,7 +91,8 @@ def _adapt(source: Any, scenario: Scenario, trust: bool) -> Policy | None:
 def _from_text(text: str, scenario: Scenario, trust: bool) -> Policy:
     if (code := imported(text)) is not None:
         return renamed(load_policy(code, scenario, trust=trust), text)
-    entry, parameters = registry.find_policy(text), text.partition(":")[2]
+    entry = registry.find_policy(text)
+    parameters = text.partition(":")[2]
     with naming(entry.name):
         made = _call_factory(entry, scenario, _parse_parameters(parameters))
     return renamed(load_policy(made, scenario, trust=trust), text if parameters else entry.name)

@@ -53,7 +53,8 @@ def teams_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
 
 
 def spelt_out(team: Team, scenario: Scenario) -> list[Team]:
-    policy, teams = team.policy, [team]
+    policy = team.policy
+    teams = [team]
     if isinstance(policy, PolicyList):
         if len(policy.members) != team.size:
             count = len(policy.members)
@@ -91,13 +92,16 @@ class Runner(OwnsArrays):
     def __init__(
         self, team: Team, scenario: Scenario, n_networks: int, rng: np.random.Generator
     ) -> None:
-        policy, n_users = team.policy, team.size
+        policy = team.policy
+        n_users = team.size
         require_feedback(policy, scenario)
         for field, needed in policy.input_fields().items():
             if getattr(scenario, field) != needed:
                 raise MacMemError(f"{policy.name} needs a scenario with {field} = {needed}")
-        self.policy, self.users = policy, team.users
-        self.plan, self._n_channels = team.plan(scenario.n_channels), scenario.n_channels
+        self.policy = policy
+        self.users = team.users
+        self.plan = team.plan(scenario.n_channels)
+        self._n_channels = scenario.n_channels
         self._shape = (n_networks, n_users)
         self._rows = self._shape if policy.centralised else (n_networks * n_users,)
         self._acts_at_random = takes_rng(policy.act)
@@ -151,7 +155,8 @@ class Runner(OwnsArrays):
         return self.policy.initial_state(n_rows, **({"rng": rng} if self._starts_at_random else {}))
 
     def _checked(self, result: Any) -> Array:
-        values, each = np.asarray(result), (*self._rows, self._n_channels + 1)
+        values = np.asarray(result)
+        each = (*self._rows, self._n_channels + 1)
         if values.dtype.kind not in "biuf" or values.shape not in ((), self._rows, each):
             raise MacMemError(
                 f"{self.policy.name} must return one transmit probability per user, shape "

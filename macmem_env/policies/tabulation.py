@@ -56,7 +56,8 @@ def tabulate(
 
     def chances(inputs: Array) -> Array:
         call = _Caller(function, title, 1 + setting.n_channels)
-        first, order = call.in_batches(inputs), np.random.default_rng(0).permutation(len(inputs))
+        first = call.in_batches(inputs)
+        order = np.random.default_rng(0).permutation(len(inputs))
         if np.abs(call.in_batches(inputs[order]) - first[order]).max() > _ROUNDING:
             raise MacMemError(
                 f"{title} gave two answers for one row, so it is random or keeps state, or looks "
@@ -76,7 +77,8 @@ def protocol_of(chances: Callable[[Array], Array], scenario: Scenario) -> Protoc
     """Tabulate a trusted function of the scenario's inputs, or raise `NotExactError`."""
     if scenario.observe_queue:
         raise NotExactError("observe_queue: a protocol's state cannot follow the queue")
-    layout, parts = Layout(scenario), Components(scenario)
+    layout = Layout(scenario)
+    parts = Components(scenario)
 
     def of_full_rows(rows: Array) -> Array:
         inputs = layout.inputs(rows)
@@ -89,7 +91,9 @@ class _Caller:
     """Finds the kind of array that a function takes, and checks what it returns."""
 
     def __init__(self, function: Callable[[Any], Any], name: str, n_actions: int) -> None:
-        self._function, self._name, self._n_actions = function, name, n_actions
+        self._function = function
+        self._name = name
+        self._n_actions = n_actions
         # No imports: only the users of a library have loaded it.
         self._torch: Any = sys.modules.get("torch")
         self._forms: list[_Form] = []
@@ -103,7 +107,8 @@ class _Caller:
         return np.concatenate([self._checked(self._call(rows), len(rows)) for rows in batches])
 
     def _call(self, rows: Array) -> Any:
-        faults, whole = [], not (rows % 1).any()
+        faults = []
+        whole = not (rows % 1).any()
         for make, kind in (form for form in self._forms if whole or form[1] is not np.int64):
             try:
                 with self._watching_torch():

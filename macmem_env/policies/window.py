@@ -50,7 +50,8 @@ def _for_each_tuning(
     if n_states * n_channels > MAX_STATES:
         raise NotExactError(_TOO_MANY)
     rows = np.empty((n_states, n_channels, n_types, width + 1), ROW_DTYPE)
-    rows[..., :-1], rows[..., -1] = found.rows[:, None], np.arange(n_channels)[:, None]
+    rows[..., :-1] = found.rows[:, None]
+    rows[..., -1] = np.arange(n_channels)[:, None]
     given = np.asarray(chances(rows.reshape(-1, width + 1).copy()))
     given = given.reshape(*rows.shape[:3], *given.shape[1:])
     transmit, hops = (
@@ -81,7 +82,8 @@ def recollections(recall: Recall) -> Recollections:
         raise too_many
     weights = np.cumprod([1, *recall.sizes[:-1]], dtype=np.int64)
     newest = np.zeros((1, len(weights)), ROW_DTYPE)
-    found, keys = [newest], {0}
+    found = [newest]
+    keys = {0}
     while len(newest):
         after = _successors(recall, newest).reshape(-1, len(weights))
         reached, places = np.unique(after @ weights, return_index=True)

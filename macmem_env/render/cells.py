@@ -11,7 +11,9 @@ WAITED, SUCCEEDED, FAILED = range(3)
 CRITICAL = 3  # times the level, added to one of the three while the user's traffic is critical
 NOT_PLAYED = CRITICAL * (MAX_LEVELS + 1)
 ON_CHANNEL = 16  # times the channel, added to a user's cell where there are several
-OF_A_CHANNEL, TAKEN = 2048, 4096  # added in a channel's own row, and while a primary user has it
+# added in a channel's own row, and while a primary user has it
+OF_A_CHANNEL = 2048
+TAKEN = 4096
 
 MAX_ROWS = 50
 
@@ -37,7 +39,8 @@ def labelled_rows(cells: Array, lines: int | None = None) -> tuple[list[Row], li
     """The users and the channels. Those beyond `MAX_ROWS` users, or beyond what fits in so many
     `lines` of text, are folded into one row."""
     of_a_channel = (cells >= OF_A_CHANNEL).any(axis=1)
-    users, given = cells[~of_a_channel], cells[of_a_channel]
+    users = cells[~of_a_channel]
+    given = cells[of_a_channel]
     own = users % ON_CHANNEL
     channels = users // ON_CHANNEL * (own % CRITICAL != WAITED)
     n_users, n_channels = _fitting(len(users), max(len(given), 1), lines)
@@ -59,7 +62,8 @@ def labelled_rows(cells: Array, lines: int | None = None) -> tuple[list[Row], li
 
 def _fitting(n_users: int, n_channels: int, lines: int | None) -> tuple[int, int]:
     """How many of each keep a row of their own. Among several channels, a user's has two lines."""
-    each, users = 1 + (n_channels > 1), min(n_users, MAX_ROWS)
+    each = 1 + (n_channels > 1)
+    users = min(n_users, MAX_ROWS)
     needed = each * users + (n_users > users)
     if lines is None or needed + n_channels <= lines:
         return users, n_channels

@@ -17,9 +17,14 @@ from macmem_env.render.cells import (
 )
 from macmem_env.symbols import Array
 
-_WIDTH, _HEIGHT = 12, 18  # of a cell; even, as video codecs need
-_LEFT, _LINE = 66, 22
-_INK, _SUCCESS, _COLLISION = "#222222", "#1f5fa8", "#b3261e"
+# of a cell; even, as video codecs need
+_WIDTH = 12
+_HEIGHT = 18
+_LEFT = 66
+_LINE = 22
+_INK = "#222222"
+_SUCCESS = "#1f5fa8"
+_COLLISION = "#b3261e"
 _BEHIND = ("white", "#ffdf8a", "#bfe8d0", "#dccdf5", "#d9d9d9", "white")  # by traffic type
 _BY_CHANNEL = (_SUCCESS, "#1b7a4b", "#6b3fa0", "#7a5a12")  # of successes, in turn
 _LEGEND = ((WAITED, "silent or idle"), (SUCCEEDED, "success"), (FAILED, "collision"))
@@ -30,7 +35,8 @@ _font = cache(ImageFont.load_default)
 def draw_picture(cells: Array, first_slot: int = 0, title: str = "") -> Array:
     """One row of cells a user, with a ruler above and a legend below: (height, width, 3)."""
     users, channels = timeline.labelled_rows(cells)
-    rows, levels = [*users, *channels], range(1, timeline.lowest_level(cells) + 1)
+    rows = [*users, *channels]
+    levels = range(1, timeline.lowest_level(cells) + 1)
     critical = [(CRITICAL * n, f"level {n}" if levels[1:] else "critical traffic") for n in levels]
     further = [(_tile(TAKEN), "primary user")] * int((cells >= TAKEN).any())
     further += [(_tile(SUCCEEDED, 1), "on channel 1")] * (len(channels) > 1)
@@ -40,7 +46,8 @@ def draw_picture(cells: Array, first_slot: int = 0, title: str = "") -> Array:
     bottom = top + len(rows) * _HEIGHT + 6
     width = _LEFT + max(cells.shape[1] * _WIDTH, least) + 14
     image = Image.new("RGB", (width, bottom + _LINE + 8), "white")
-    pen, font = ImageDraw.Draw(image), _font(12)
+    pen = ImageDraw.Draw(image)
+    font = _font(12)
     pen.text((6, 4), title, _INK, font)
     for column in range(-first_slot % 10, cells.shape[1], 10):
         x = _LEFT + column * _WIDTH
@@ -91,7 +98,8 @@ def _tile(cell: int, channel: int = 0) -> Array:
 
 def _draw_numbered(pen: ImageDraw.ImageDraw, succeeded: bool, channel: int) -> None:
     """In a filled box for a success, and above a small cross for a collision."""
-    font, middle = _font(11 if channel < 10 else 9), _WIDTH / 2
+    font = _font(11 if channel < 10 else 9)
+    middle = _WIDTH / 2
     if succeeded:
         pen.rectangle(
             [0, 3, _WIDTH - 2, _HEIGHT - 4], _BY_CHANNEL[(channel - 1) % len(_BY_CHANNEL)]

@@ -24,8 +24,11 @@ class Event:
 
 def draw_events(scenario: Scenario, slots: int, seed: int) -> list[Event]:
     """Critical events as the scenario has them, drawn apart from any policy."""
-    rng, law, events = np.random.default_rng([seed, 1]), scenario.message_length, []
-    n_users, size = scenario.n_users, scenario.alarm_size
+    rng = np.random.default_rng([seed, 1])
+    law = scenario.message_length
+    events = []
+    n_users = scenario.n_users
+    size = scenario.alarm_size
     for level, rate in enumerate(scenario.level_rates if scenario.traffic is None else (), 1):
         places = min(scenario.most_events, n_users // size)
         if scenario.round_slots is not None:
@@ -67,7 +70,8 @@ class Stage:
         for slot in range(slots):
             for pending in queues:
                 while pending and pending[0].slot <= slot and self._has_room(pending[0]):
-                    event, messages = pending.popleft(), np.zeros(channel.io.sent.shape, np.int64)
+                    event = pending.popleft()
+                    messages = np.zeros(channel.io.sent.shape, np.int64)
                     messages[0, list(event.messages)] = list(event.messages.values())
                     channel.admit(messages, 0 * messages, 0 * messages + event.level)
             self._population.step()
@@ -76,7 +80,8 @@ class Stage:
 
     def _has_room(self, event: Event) -> bool:
         records = self._channel.records
-        users, struck = records.users[0], records.users[0, list(event.messages)]
+        users = records.users[0]
+        struck = records.users[0, list(event.messages)]
         taken = np.count_nonzero(users["remaining"] * (users["level"] == event.level))
         free = not (struck["remaining"].any() or struck["away"].any())
         return free and taken + len(struck) <= records.rules["capacity"][0]

@@ -25,13 +25,15 @@ SHOWN_SLOTS = 64
 
 def cells_of(channel: Channel) -> Array:
     """The slot just played, as a column of each network's timeline: (networks, rows)."""
-    records, types = channel.records, channel.io.rows[..., LAST_TYPE_COLUMN]
+    records = channel.records
+    types = channel.io.rows[..., LAST_TYPE_COLUMN]
     cells = np.where(records.won(), SUCCEEDED, (channel.io.sent > 0) * FAILED) + CRITICAL * types
     if records.several:
         cells += ON_CHANNEL * (1 + records.tunings.astype(int))
     elif not channel.scenario.occupancy:
         return cells.astype(np.int8)
-    bands, levels = records.bands, np.full(records.bands.shape, MAX_LEVELS + 1)
+    bands = records.bands
+    levels = np.full(records.bands.shape, MAX_LEVELS + 1)
     networks, users = np.nonzero(types)
     np.minimum.at(levels, (networks, records.tunings[networks, users]), types[networks, users])
     outcomes = np.where(bands["winner"] != NOBODY, SUCCEEDED, (bands["senders"] > 0) * FAILED)
@@ -90,7 +92,8 @@ class Screen:
         if sys.stdout.isatty():
             from rich.cells import set_cell_size
 
-            columns, lines = shutil.get_terminal_size().columns, frame.split("\n")[: self.room()[1]]
+            columns = shutil.get_terminal_size().columns
+            lines = frame.split("\n")[: self.room()[1]]
             frame = "\n".join(  # those with colours are rows of slots, which fit
                 line if "\x1b" in line else set_cell_size(line, columns - 1).rstrip()
                 for line in lines

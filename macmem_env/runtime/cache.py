@@ -53,7 +53,8 @@ def cache_of(function: Callable[..., Any], options: Any) -> KernelCache:
     try:
         return KernelCache(function, options)
     except RuntimeError:
-        configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_private_temp_folder())
+        configured = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(_private_temp_folder())
         try:
             return KernelCache(function, options)
         finally:

@@ -24,7 +24,8 @@ class _Task:
     begun: float = field(default_factory=time.monotonic)
 
     def report(self, done: float, status: str) -> None:
-        self.done, self.status = done, status
+        self.done = done
+        self.status = status
 
 
 _tasks: list[_Task] = []
@@ -85,7 +86,8 @@ def _lines() -> Any:
     from rich.table import Table
     from rich.text import Text
 
-    table, now = Table.grid(padding=(0, 1)), time.monotonic()
+    table = Table.grid(padding=(0, 1))
+    now = time.monotonic()
     for one in list(_tasks):
         if now - one.begun >= _PATIENCE:
             bar = ProgressBar(None if one.done is None else 1, one.done or 0, width=16)

@@ -62,11 +62,15 @@ class Layout:
         self._scenario = scenario
         word = None if plain or callable(scenario.observation) else scenario.observation
         self.encoded = word is not None
-        sizes, memory = scenario.input_sizes, scenario.memory
-        first, typed, caps = 1 + 2 * memory, memory, (0,) * N_COUNTERS
+        sizes = scenario.input_sizes
+        memory = scenario.memory
+        first = 1 + 2 * memory
+        typed = memory
+        caps = (0,) * N_COUNTERS
         if word == "features":
             run = min(math.ceil(2 / scenario.theta), _LONGEST_RUN)
-            typed, caps = 1, (0, 2 * scenario.n_users, MOST_FAILURES, run)
+            typed = 1
+            caps = (0, 2 * scenario.n_users, MOST_FAILURES, run)
         elif scenario.counters:
             caps = (*(size - 1 for size in sizes[first : first + RUN_COUNTER]), 0)
         deaf = scenario.alphabet == "ack"

@@ -358,7 +358,8 @@ class Scenario(Model):
 
     def departures(self) -> list[str]:
         """The fields in which the rules of a slot leave the paper's plain channel."""
-        given, found = self.in_force(), list[str]()
+        given = self.in_force()
+        found = list[str]()
         for name in filter(given.__contains__, fields_with(roles.NETWORK)):
             role = ROLES[name]
             # One that refines an earlier departure is not named again.
@@ -414,8 +415,10 @@ ROLES: dict[str, Role] = {
 
 def merged(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Some fields of a scenario, with others on top. Durations that those do not name stay."""
-    fields, changes = normalise_keys(fields), normalise_keys(changes)
-    old, new = fields.get("durations"), changes.get("durations")
+    fields = normalise_keys(fields)
+    changes = normalise_keys(changes)
+    old = fields.get("durations")
+    new = changes.get("durations")
     if isinstance(old, Mapping | Durations) and isinstance(new, Mapping):
         changes["durations"] = normalise_keys(dict(old)) | normalise_keys(new)
     return fields | changes

@@ -33,9 +33,11 @@ class Recording:
         if isinstance(source, str | os.PathLike):
             file = Path(source).expanduser()
             with naming(source):
-                path, table = str(file.resolve()), read_bit_table(read_bytes(file), MAX_CHANNELS)
+                path = str(file.resolve())
+                table = read_bit_table(read_bytes(file), MAX_CHANNELS)
         else:
-            path, table = None, _as_table(source)
+            path = None
+            table = _as_table(source)
         bits = np.zeros((len(table), MAX_CHANNELS), np.bool_)
         bits[:, : table.shape[1]] = table
         rows = np.packbits(bits, axis=1, bitorder="little").tobytes()

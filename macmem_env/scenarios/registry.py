@@ -208,7 +208,8 @@ def policies() -> dict[str, NamedPolicy]:
 
 def find_variant(id: str) -> Variant:
     """By its id in any letter case. Without a version, the name stands for the newest."""
-    full_id, known = _with_namespace(bare(id)), variants()
+    full_id = _with_namespace(bare(id))
+    known = variants()
     if full_id.lower() in _variants:
         return _variants[full_id.lower()]
     matches = [one for one in known if _bare(full_id) in map(_bare, (one.id, _split(one.id)[0]))]
@@ -220,7 +221,8 @@ def find_variant(id: str) -> Variant:
 def policy_named(spec: str) -> NamedPolicy | None:
     """The one that `name` or `name:parameters` stands for. A name may be in any letter case, and
     have an underscore for a hyphen."""
-    known, key = policies(), bare(spec.partition(":")[0]).lower()
+    known = policies()
+    key = bare(spec.partition(":")[0]).lower()
     return known.get(key) or known.get(key.replace("_", "-"))
 
 

@@ -18,7 +18,9 @@ class Simulator(ABC):
     """Independent networks from an all-idle start, under the traffic of their scenario."""
 
     def __init__(self, scenario: Scenario, records: Batch, rng: np.random.Generator) -> None:
-        self.scenario, self.records, self.rng = scenario, records, rng
+        self.scenario = scenario
+        self.records = records
+        self.rng = rng
         self.gauges = Gauge.zeros(len(records.networks))
         self.gauges["span"] = list(windows_of(scenario).values())
         self.gauges["next_close"] = NEVER

@@ -55,7 +55,8 @@ class BatchedSimulator(Simulator):
         branch.channel.reseed(self.rng.spawn(1)[0])
         if not self.scenario.round_slots:
             branch.channel.strike()
-        played, spent = branch.channel.records, 0
+        played = branch.channel.records
+        spent = 0
         while played.networks["n_critical"].any() and (
             spent < patience or played.users["delay"].max() < patience
         ):
@@ -73,11 +74,10 @@ class BatchedSimulator(Simulator):
         self._population.forget(chosen)
 
     def _imagine(self, histories: Histories) -> None:
-        population, (lengths, skews, n_types, overheard) = self._population, histories
-        types, extremes = (
-            population.channel.io.rows[..., TYPE_COLUMN],
-            Extremes(self.rng.bit_generator),
-        )
+        population = self._population
+        (lengths, skews, n_types, overheard) = histories
+        types = population.channel.io.rows[..., TYPE_COLUMN]
+        extremes = Extremes(self.rng.bit_generator)
 
         def draw(what: int, n_choices: int) -> Array:
             return choice(self.rng.random(lengths.shape), skews[..., what], n_choices).astype(int)
@@ -96,6 +96,7 @@ class BatchedSimulator(Simulator):
         """Actions by `sends` where users have the choice, each on any channel that has a chance."""
         if chances.ndim == 2:
             return np.where(chances % 1 == 0, chances, sends).astype(int)
-        may_wait, channels = chances[..., 0] > 0, chances[..., 1:] > 0
+        may_wait = chances[..., 0] > 0
+        channels = chances[..., 1:] > 0
         picked = 1 + (channels * (1 + self.rng.random(channels.shape))).argmax(axis=2)
         return picked * (channels.any(axis=2) & ((sends > 0) | ~may_wait))

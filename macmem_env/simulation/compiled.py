@@ -37,8 +37,10 @@ class CompiledSimulator(Simulator):
     ) -> None:
         super().__init__(scenario, make_batch(scenario, count), rng)
         self.records.restart(np.ones(count, np.bool_), rng)
-        self._program, self._threads = program, min(threads, count)
-        states, until = np.tile(program.starts, (count, 1)), np.full((count, 4), UNDRAWN)
+        self._program = program
+        self._threads = min(threads, count)
+        states = np.tile(program.starts, (count, 1))
+        until = np.full((count, 4), UNDRAWN)
         self._troupe = Troupe(states, self.gauges, laws_of(scenario), until, self.unfinished)
         self._scratch = self._scratch_for(self.records)  # a search makes many short calls
 
@@ -61,11 +63,14 @@ class CompiledSimulator(Simulator):
         wander(program.steps, program.dial, histories, self._troupe.states, self.records)
 
     def _scratch_for(self, batch: Batch) -> Scratch:
-        program, radios = self._program, Radios.of(self._program, self.scenario.n_channels)
+        program = self._program
+        radios = Radios.of(self._program, self.scenario.n_channels)
         return Scratch(program.cast(), program.cast(), batch.spare(), radios)
 
     def _call(self, stint: Stint) -> None:
-        count, program, threads = len(self.gauges), self._program, self._threads
+        count = len(self.gauges)
+        program = self._program
+        threads = self._threads
         run = _RUNS[len(program.words) > 1, len(self.records.several)]
 
         def play(spans: Iterable[tuple[int, int]]) -> Array:

@@ -15,8 +15,10 @@ from macmem_env.symbols import Array
 ROUNDS = 100
 # So many networks tell a clear case over so long a stretch. A shorter one takes more, and a longer
 # one, which has more users, gains less from effort.
-_NETWORKS, _USUAL_STRETCH = 32, 10_000
-_FEW_NETWORKS, _GLANCED_USERS = 8, 64
+_NETWORKS = 32
+_USUAL_STRETCH = 10_000
+_FEW_NETWORKS = 8
+_GLANCED_USERS = 64
 _MORE_UPSETS = 8  # where that is cheap, since a lock-out may follow only one in hundreds
 
 
@@ -56,7 +58,8 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
     most = max(runs.count * runs.affordable // (4 * stretch), least)
     count = min(max(wanted, least), most)
     simulator = runs.simulator(count)
-    n_agents, a_round = runs.scenario.n_agents, max(stretch // ROUNDS, 1)
+    n_agents = runs.scenario.n_agents
+    a_round = max(stretch // ROUNDS, 1)
     early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))
     quiet, lasting = _in_the_quiet(simulator, stretch)
     disturbed = {"restart": _after_restart(simulator, stretch, a_round)}
@@ -85,14 +88,16 @@ def conduct(runs: Runs, stretch: int, effort: float = 1) -> Conduct:
 
 def lasting_shares(runs: Runs) -> Estimate:
     """`share_lasting` alone, from so few networks that only a wide gap is clear."""
-    simulator, stretch = runs.simulator(_FEW_NETWORKS), stretch_of(runs)
+    simulator = runs.simulator(_FEW_NETWORKS)
+    stretch = stretch_of(runs)
     simulator.run(stretch // 2)
     return _in_the_quiet(simulator, stretch)[1]
 
 
 def glance(runs: Runs) -> dict[str, float]:
     """`c_norm` and `share_lasting` in the quiet, from too few networks for an interval."""
-    scenario, stretch = runs.scenario, stretch_of(runs)
+    scenario = runs.scenario
+    stretch = stretch_of(runs)
     simulator = runs.simulator(max(_GLANCED_USERS // scenario.n_users, 2))
     simulator.run(stretch // 3)
     totals, lasting = _in_the_quiet(simulator, stretch)
@@ -126,9 +131,11 @@ def _in_the_quiet(simulator: Simulator, stretch: int) -> tuple[Totals, Estimate]
 def _after_restart(simulator: Simulator, stretch: int, a_round: int) -> Totals:
     """One agent of each network restarts, at a random slot of the first round: at a fixed one, it
     might fall in step with a periodic protocol."""
-    scenario, count = simulator.scenario, len(simulator.gauges)
+    scenario = simulator.scenario
+    count = len(simulator.gauges)
     times, users = simulator.rng.integers([[a_round], [scenario.n_agents]], size=(2, count))
-    chosen, now = np.arange(scenario.n_users) == users[:, None], 0
+    chosen = np.arange(scenario.n_users) == users[:, None]
+    now = 0
     simulator.clear(stretch)
     for time in np.unique(times).tolist():
         simulator.run(time - now)

@@ -19,7 +19,8 @@ def settling_curve(runs: Runs, c_norm: float) -> Settling:
     horizon = max(runs.usual // 4, 10 * _FIRST_STRETCH)
     ends = np.unique(np.geomspace(_FIRST_STRETCH, horizon, _STRETCHES) // _FIRST_STRETCH)
     ends = ends.astype(int) * _FIRST_STRETCH
-    simulator, found = runs.simulator(max(runs.count, 64)), []
+    simulator = runs.simulator(max(runs.count, 64))
+    found = []
     for length in np.diff(ends, prepend=0).tolist():
         simulator.clear()
         simulator.run(length)
@@ -35,7 +36,8 @@ def settling_curve(runs: Runs, c_norm: float) -> Settling:
 
 def sharing_curve(runs: Runs, windows: Sequence[int]) -> list[float]:
     """Jain's index, as for `jain_short`, over an even number of other windows."""
-    simulator, indices = runs.simulator(), []
+    simulator = runs.simulator()
+    indices = []
     slots = min(max(4 * max(windows), runs.usual // 8), runs.usual)
     simulator.run(slots)
     for pair in zip(windows[::2], windows[1::2], strict=True):

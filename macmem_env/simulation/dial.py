@@ -37,10 +37,13 @@ class Dial(NamedTuple):
 @inline
 def hop_anywhere(net: Net, user: int, ladder: Array) -> None:
     """Each hop that has any chance is equally likely."""
-    old, allowed, below = net.tunings[user], 0, 0.0
+    old = net.tunings[user]
+    allowed = 0
+    below = 0.0
     for hop in range(len(net.bands)):
         if ladder[hop] > below:
-            allowed, below = allowed + 1, ladder[hop]
+            allowed = allowed + 1
+            below = ladder[hop]
             if uniform(net.network) * allowed < 1:
                 net.tunings[user] = (old + hop) % len(net.bands)
 
@@ -48,7 +51,8 @@ def hop_anywhere(net: Net, user: int, ladder: Array) -> None:
 def _ladders(protocols: list[Protocol], scenario: Scenario) -> Array:
     if all(one.hops is None for one in protocols):
         return np.zeros((0, 0))
-    parts, count = [], scenario.n_channels
+    parts = []
+    count = scenario.n_channels
     for one in protocols:
         staying = np.broadcast_to(np.eye(1, count), (*one.transmit.shape, count))
         known = np.minimum(np.arange(1 + scenario.priorities), one.transmit.shape[1] - 1)
@@ -59,7 +63,9 @@ def _ladders(protocols: list[Protocol], scenario: Scenario) -> Array:
 def _by_tuning(protocols: list[Protocol], scenario: Scenario) -> Array:
     if all(one.by_tuning is None for one in protocols):
         return np.zeros((0, 0), np.uint32)
-    parts, size, types = [], 0, np.arange(1 + scenario.priorities)
+    parts = []
+    size = 0
+    types = np.arange(1 + scenario.priorities)
     for one in protocols:
         same = np.arange(len(one.transmit))[:, None].repeat(scenario.n_channels, axis=1)
         parts.append(size + (same if one.by_tuning is None else one.by_tuning))

@@ -8,7 +8,9 @@ from macmem_env.metrics.tally import Totals
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-_ERRORS, _LEAST = 4, 0.002  # standard errors, and the share, by which two stretches must differ
+# standard errors, and the share, by which two stretches must differ
+_ERRORS = 4
+_LEAST = 0.002
 _RELAXATIONS = 5
 
 
@@ -46,7 +48,9 @@ def drift_of(scenario: Scenario, before: Totals, after: Totals) -> Drift | None:
 def _watched(scenario: Scenario, totals: Totals) -> Iterator[_Ratio]:
     channels = scenario.n_channels  # slots are counted on each
     users = scenario.n_users / channels
-    normal, slots, followed = totals["normal"], totals["slots"], totals["followed"]
+    normal = totals["normal"]
+    slots = totals["slots"]
+    followed = totals["followed"]
     yield _Ratio("c_norm", totals["successes"], normal, normal / channels)
     yield _Ratio("the length of queues", totals["backlog"] / users, slots, slots / channels)
     yield _Ratio(

@@ -31,7 +31,8 @@ class Gauge(Record):
 @inline
 def read_normal_slot(net: Net, gauge: Gauge) -> None:
     for c in range(n_bands(net)):
-        winner, holder = net.bands[c].winner, gauge.holders[c]
+        winner = net.bands[c].winner
+        holder = gauge.holders[c]
         if len(net.several) or winner != NOBODY:  # among several, a branch is hard to foresee
             new = (winner != NOBODY) & (winner != holder)
             gauge.turns += new

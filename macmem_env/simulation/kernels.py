@@ -62,7 +62,9 @@ def run(batch: Batch, troupe: Troupe, scratch: Scratch, stint: Stint, span: Span
         net = net_of(batch, b)
         gaps = Gaps(troupe.laws, troupe.until[b])
         own = _Own(scratch.main, troupe.gauges[b], gaps, scratch.radios)
-        until, left, probing = own.gaps.until, stint.slots, stint.spacing > 0
+        until = own.gaps.until
+        left = stint.slots
+        probing = stint.spacing > 0
         _copy(troupe.states[b], own.cast.states)
         for kind in range(PROBE):
             if until[kind] == UNDRAWN:
@@ -76,7 +78,8 @@ def run(batch: Batch, troupe: Troupe, scratch: Scratch, stint: Stint, span: Span
                 until[PROBE] -= left
                 break
             _play(net, own, until[PROBE], np.int64(NEVER))
-            left, until[PROBE] = left - until[PROBE], UNDRAWN
+            left = left - until[PROBE]
+            until[PROBE] = UNDRAWN
             probing = _probe(batch, net, own, scratch, troupe.unfinished[b], stint.patience)
         _play(net, own, left, np.int64(NEVER))
         settle_all(net)
@@ -88,13 +91,17 @@ def _probe(
     batch: Batch, net: Net, own: _Own, scratch: Scratch, unfinished: Array, patience: int
 ) -> bool:
     """Play a critical message in the spare network. False if it was given up."""
-    spare, users, births = scratch.spare, batch.users[net.b], net.births
-    spare.networks[0], spare.ledgers[0] = net.network, net.ledger
+    spare = scratch.spare
+    users = batch.users[net.b]
+    births = net.births
+    spare.networks[0] = net.network
+    spare.ledgers[0] = net.ledger
     _copy(own.cast.states, scratch.branch.states)
     if net.rule.intermittent:  # otherwise only the critical user's record will change
         _copy(users, spare.users[0])
         _copy(births.reshape(-1), spare.births[0].reshape(-1))
-        users, births = spare.users[0], spare.births[0]
+        users = spare.users[0]
+        births = spare.births[0]
     if len(net.several):
         _copy(net.tunings, spare.tunings[0])
     branch = Net(
@@ -107,9 +114,13 @@ def _probe(
         struck = branch.network.critical_sum
         branched = _Own(scratch.branch, own.gauge, own.gaps, own.radios)
         _play(branch, branched, np.int64(NEVER), patience)
-        user, kept = branch.users[struck], net.users[struck]
-        kept.messages, kept.lost, kept.worst = user.messages, user.lost, user.worst
-        kept.missed, kept.remaining = user.missed, 0
+        user = branch.users[struck]
+        kept = net.users[struck]
+        kept.messages = user.messages
+        kept.lost = user.lost
+        kept.worst = user.worst
+        kept.missed = user.missed
+        kept.remaining = 0
         net.ledger.lost_fourth = branch.ledger.lost_fourth
         unfinished[struck] += branch.network.n_critical
     net.network.stream = branch.network.stream
@@ -127,7 +138,9 @@ def _play(net: Net, own: _Own, slots: Index, patience: Index) -> None:
 @inline
 def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> None:
     """Play `slots` slots or, given `patience`, the lone critical user's message."""
-    network, users, probing = net.network, net.users, patience != NEVER
+    network = net.network
+    users = net.users
+    probing = patience != NEVER
     undisturbed = plain and not len(net.several) and (probing or net.rule.event_rates[0] == 0)
     if len(net.several):
         radios.gather(net, own.radios)
@@ -145,7 +158,8 @@ def _play_slots(net: Net, own: _Own, slots: int, patience: int, plain: bool) -> 
 @inline
 def _holds_alone(net: Net, cast: Cast) -> bool:
     """Whether the winner of the only channel alone is awake, and nobody else is critical."""
-    network, winner = net.network, net.bands[0].winner
+    network = net.network
+    winner = net.bands[0].winner
     alone = winner != NOBODY and network.critical_sum == winner * network.n_critical
     for w in range(np.uint64(len(cast.extent))):
         alone &= cast.words[w].awake == program.among(winner, w)
@@ -156,14 +170,21 @@ def _holds_alone(net: Net, cast: Cast) -> bool:
 def _play_run(net: Net, own: _Own, most: int) -> int:
     """Play the slots that such a user goes on to win, with its state in a register. Most slots
     of a good protocol are of this kind. Returns their number."""
-    network, cast, steps = net.network, own.cast, own.cast.steps
-    user, critical, played = np.uint64(net.bands[0].winner), network.n_critical, 0
-    state, stream = cast.states[user], network.stream
+    network = net.network
+    cast = own.cast
+    steps = own.cast.steps
+    user = np.uint64(net.bands[0].winner)
+    critical = network.n_critical
+    played = 0
+    state = cast.states[user]
+    stream = network.stream
     while played < most and network.n_critical == critical:
         if draw_at(stream + STREAM_STEP) >= steps[state].threshold:
             break
         _play_slot(net, own, ACCOUNT, True)
-        state, stream, played = steps[state].next[WON], stream + STREAM_STEP, played + 1
+        state = steps[state].next[WON]
+        stream = stream + STREAM_STEP
+        played = played + 1
     network.stream = stream
     cast.words[user // WORD].awake *= program.enter(cast, user, state)
     return played
@@ -171,12 +192,18 @@ def _play_run(net: Net, own: _Own, most: int) -> int:
 
 @inline
 def _choose(net: Net, own: _Own, plain: bool) -> None:
-    cast, stream, senders, last = own.cast, net.network.stream, 0, NONE
+    cast = own.cast
+    stream = net.network.stream
+    senders = 0
+    last = NONE
     for w in range(np.uint64(len(cast.extent))):
-        awake, sending, place = cast.words[w].awake, NONE, stream
+        awake = cast.words[w].awake
+        sending = NONE
+        place = stream
         left = awake if plain else awake & cast.words[w].ready
         while left:
-            bit, left = first_of(left), left & (left - ONE)
+            bit = first_of(left)
+            left = left & (left - ONE)
             if not plain:  # each user who is awake has a place in the stream, ready or not
                 place = stream + np.uint64(count_bits(awake & (ONE << bit) - ONE)) * STREAM_STEP
             place += STREAM_STEP
@@ -189,7 +216,8 @@ def _choose(net: Net, own: _Own, plain: bool) -> None:
     if len(net.several):
         radios.send_all(net, cast, own.radios)
     else:
-        net.bands[0].senders, net.bands[0].decoded = senders, last
+        net.bands[0].senders = senders
+        net.bands[0].decoded = last
 
 
 @inline
@@ -203,7 +231,8 @@ def _capture(net: Net, own: _Own) -> None:
 
 @inline
 def _hear(net: Net, own: _Own, plain: bool) -> None:
-    words, until = own.cast.words, own.gaps.until
+    words = own.cast.words
+    until = own.gaps.until
     for w in range(np.uint64(len(own.cast.extent))):
         noisy, clear, won = radios.sounds(net, own.radios, w, plain)
         if not plain:
@@ -211,7 +240,8 @@ def _hear(net: Net, own: _Own, plain: bool) -> None:
                 noisy, clear = radios.within_earshot(net, own.cast, own.radios, w)
             while until[ERROR] < min(np.int64((w + ONE) * WORD), len(net.users)):
                 mistaken = ONE << (np.uint64(until[ERROR]) % WORD)  # it swaps idle and busy
-                noisy, clear = noisy ^ mistaken, clear | mistaken
+                noisy = noisy ^ mistaken
+                clear = clear | mistaken
                 draw_gap(net, own.gaps, ERROR)
             noisy &= ~words[w].away
         program.move_on(own.cast, w, noisy, clear, won)

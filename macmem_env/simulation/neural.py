@@ -81,14 +81,16 @@ class NeuralSimulator(BatchedSimulator):
     ) -> None:
         scenario = with_inputs_for(scenario, network)
         super().__init__(teams_of(scenario, network), scenario, count, rng)
-        self._network, self._threads = network, threads
+        self._network = network
+        self._threads = threads
         self.compiled = NEURAL.covers(scenario) and not network.reading.bounds
         self.memory = self._population.memory_of(0)
 
     def branch(self) -> "NeuralSimulator":
         """A copy with random numbers of its own, in which events arrive, be they stopped here."""
         other = copy.deepcopy(self, {id(self.scenario): self.scenario})
-        other.rng, channel = self.rng.spawn(1)[0], other._population.channel
+        other.rng = self.rng.spawn(1)[0]
+        channel = other._population.channel
         other.records, other.memory = channel.records, other._population.memory_of(0)
         channel.reseed(other.rng)
         channel.retune(self.scenario)
@@ -102,7 +104,8 @@ class NeuralSimulator(BatchedSimulator):
         if self.compiled:
             self._play_part(network, slots, slice(0, len(self.gauges)), trace)
         else:
-            weights, scratch = network.weights, Scratch.beside(network.weights)
+            weights = network.weights
+            scratch = Scratch.beside(network.weights)
             for now in map(Trace._make, zip(*trace, strict=True)):
                 self._record_slot(network, weights, scratch, now)
         return trace
@@ -124,13 +127,16 @@ class NeuralSimulator(BatchedSimulator):
     def _play_part(
         self, network: NeuralNetwork, slots: int, part: slice, trace: Trace | None = None
     ) -> None:
-        channel, n_users, weights = self._population.channel, self.scenario.n_users, network.weights
+        channel = self._population.channel
+        n_users = self.scenario.n_users
+        weights = network.weights
         batch = self.records.part(part)._replace(delays=np.zeros_like(self.records.delays))
         report = np.zeros((len(channel.io.report), len(batch.networks)), channel.io.report.dtype)
         io = Buffers._make([*(one[part] for one in channel.io[:-1]), report])
         memory = self.memory[part.start * n_users : part.stop * n_users]
         paying = channel.earnings[part], channel.own_terms
-        codes, scratch = network.reading.codes, Scratch.beside(weights)
+        codes = network.reading.codes
+        scratch = Scratch.beside(weights)
         own = _Part(batch, io, self.gauges[part], memory, *paying, codes, scratch)
         trace = trace or self._blank(1, len(batch.networks))
         _PLAY[len(batch.several)].call(own, weights, float(network.rounding), slots, trace)
@@ -140,7 +146,8 @@ class NeuralSimulator(BatchedSimulator):
     def _record_slot(
         self, network: NeuralNetwork, weights: Weights, scratch: Scratch, now: Trace
     ) -> None:
-        channel, agents = self._population.channel, slice(self.scenario.n_agents)
+        channel = self._population.channel
+        agents = slice(self.scenario.n_agents)
         rows = channel.inputs(agents, network.reads_window).reshape(len(self.memory), -1)
         shows_tuning = self.records.several and network.reads_window
         now.codes[:], now.extras[:] = network.reading.inputs(rows[:, :-1] if shows_tuning else rows)
@@ -149,7 +156,8 @@ class NeuralSimulator(BatchedSimulator):
         _choose(self.records, channel.io.rows, float(network.rounding), now, sent)
         self._population.step(first=1)
         self._read.call(self.records, self.gauges, channel.io.report)
-        now.actions[:], now.winners[:] = sent, self.records.bands["winner"]
+        now.actions[:] = sent
+        now.winners[:] = self.records.bands["winner"]
         own = channel.user_rewards
         now.rewards[:] = channel.io.rewards[:, None] if own is None else own
 
@@ -172,12 +180,15 @@ class NeuralSimulator(BatchedSimulator):
 @kernel
 def _play_stretch(part: _Part, weights: Weights, rounding: float, slots: int, trace: Trace) -> None:
     """A trace that is shorter than `slots` has its last slot written again and again."""
-    batch, io = part.batch, part.io
+    batch = part.batch
+    io = part.io
     rows = io.rows.reshape(-1, io.rows.shape[2])
     for slot in range(slots):
         now = _slot_of(trace, min(slot, len(trace.winners) - 1))
         for i in range(np.uint64(len(rows))):
-            kind, heard, before = np.uint8(rows[i, 0]), np.uint8(rows[i, 1]), np.uint8(rows[i, 2])
+            kind = np.uint8(rows[i, 0])
+            heard = np.uint8(rows[i, 1])
+            before = np.uint8(rows[i, 2])
             now.codes[i] = part.codes[kind, heard, before]
         advance(weights, Inputs(now.codes, now.extras), part.memory, now.log_odds, part.own)
         _choose(batch, io.rows, rounding, now, io.sent)
@@ -221,7 +232,8 @@ def _choose(batch: Batch, rows: Array, rounding: float, now: Trace, sent: Array)
 @inline
 def _tuning_for(net: Net, user: Index, log_odds: Array, rounding: float) -> Index:
     """That of a packet: the user's own, or after a hop any other."""
-    tuning, n_channels = np.int64(tuning_of(net, user)), len(net.bands)
+    tuning = np.int64(tuning_of(net, user))
+    n_channels = len(net.bands)
     if len(log_odds) > 1 and uniform(net.network) < chance_of(log_odds[1], rounding):
         return (tuning + 1 + int(uniform(net.network) * (n_channels - 1))) % n_channels
     return tuning

@@ -29,7 +29,9 @@ from macmem_env.simulation.dial import UNPLANNED, Dial, hop_anywhere
 from macmem_env.simulation.histories import ACTION, OUTCOME, OVERHEARD, TYPE, Histories, choice
 from macmem_env.symbols import BUSY, COLLISION, IDLE, SUCCESS, Array
 
-NONE, ONE, WORD = np.uint64(0), np.uint64(1), np.uint64(64)
+NONE = np.uint64(0)
+ONE = np.uint64(1)
+WORD = np.uint64(64)
 # The events in the order of `Step.next`. In the first four, one bit says whether the user sent,
 # and the other whether the packet got through.
 _COLUMNS = [
@@ -38,7 +40,8 @@ _COLUMNS = [
     listener_event(0, False),
 ]
 _COLUMN_OF = tuple(map(_COLUMNS.index, range(len(_COLUMNS))))
-WON, _QUIET = _COLUMN_OF[SUCCESS], _COLUMN_OF[IDLE]
+WON = _COLUMN_OF[SUCCESS]
+_QUIET = _COLUMN_OF[IDLE]
 
 
 class Step(Record):
@@ -80,7 +83,9 @@ class Program:
     @classmethod
     def of(cls, teams: list[Team], scenario: Scenario) -> "Program | None":
         """None unless every team runs a protocol."""
-        n_types, parts, size = 1 + scenario.priorities, [], 0
+        n_types = 1 + scenario.priorities
+        parts = []
+        size = 0
         starts = np.zeros(scenario.n_users, np.uint32)
         words = Word.zeros((scenario.n_users + 63) // 64)
         members = np.zeros(64 * len(words), np.bool_)
@@ -89,11 +94,14 @@ class Program:
                 return None
             require_feedback(team.policy, scenario)
             machine = lower(team.policy, scenario.alphabet, n_types)
-            steps, own = Step.zeros(len(machine.transmit)), np.arange(len(machine.transmit))
-            steps["next"], steps["traffic"] = machine.successors[:, _COLUMNS] + size, own % n_types
+            steps = Step.zeros(len(machine.transmit))
+            own = np.arange(len(machine.transmit))
+            steps["next"] = machine.successors[:, _COLUMNS] + size
+            steps["traffic"] = own % n_types
             steps["restless"] = (machine.successors[:, [BUSY, COLLISION]] != own[:, None]).any(1)
             _set_chances(steps, machine.transmit)
-            starts[team.users], members[team.users] = machine.start + size, True
+            starts[team.users] = machine.start + size
+            members[team.users] = True
             parts.append(steps)
             size += len(steps)
         words["users"] = words["awake"] = np.packbits(members, bitorder="little").view("<u8")
@@ -105,7 +113,8 @@ class Program:
 
     def cast(self) -> Cast:
         """Room for the users of one network."""
-        states, words = aligned(self.starts), aligned(self.words)
+        states = aligned(self.starts)
+        words = aligned(self.words)
         extent = self.words if len(words) > 1 else (0,)
         return Cast(self.steps, states, aligned(self.steps["threshold"][states]), words, extent)
 
@@ -160,22 +169,29 @@ def wake(net: Net, cast: Cast, plain: bool) -> None:
     critical = np.uint64(np.int64(net.network.critical_sum if net.network.n_critical else NOBODY))
     for w in range(np.uint64(len(cast.extent))):
         word = cast.words[w]
-        left, awake, away, ready = word.users, NONE, NONE, NONE
+        left = word.users
+        awake = NONE
+        away = NONE
+        ready = NONE
         while left:
-            bit, left = first_of(left), left & (left - ONE)
+            bit = first_of(left)
+            left = left & (left - ONE)
             u = w * WORD + bit
             traffic = int(u == critical) if plain else traffic_type(net.users[u])
             normal = np.int64(cast.states[u]) - cast.steps[cast.states[u]].traffic
             awake |= enter(cast, u, np.uint32(normal + traffic)) << bit
             away |= np.uint64(not plain and net.users[u].away) << bit
             ready |= np.uint64(plain or is_ready(net, net.users[u])) << bit
-        word.awake, word.away, word.ready = awake | away, away, ready
+        word.awake = awake | away
+        word.away = away
+        word.ready = ready
 
 
 @inline
 def note_queue(net: Net, cast: Cast, user: Index) -> None:
     """After a packet has come or gone, find again whether a user is ready."""
-    word, bit = cast.words[np.uint64(user) // WORD], np.uint64(user) % WORD
+    word = cast.words[np.uint64(user) // WORD]
+    bit = np.uint64(user) % WORD
     word.ready = word.ready & ~(ONE << bit) | np.uint64(is_ready(net, net.users[user])) << bit
 
 
@@ -183,15 +199,22 @@ def note_queue(net: Net, cast: Cast, user: Index) -> None:
 def move_on(cast: Cast, w: Index, noisy: Index, clear: Index, won: Index) -> None:
     """Give a word's users their observations. Those of `noisy` hear that someone sent, those of
     `clear` that a packet was decoded, and those of `won` that it was theirs."""
-    word, steps, states, first = cast.words[w], cast.steps, cast.states, w * WORD
-    sent, awake = word.sending, word.away
-    left, quiet = word.awake & (noisy | sent), word.users & ~(noisy | sent)
+    word = cast.words[w]
+    steps = cast.steps
+    states = cast.states
+    first = w * WORD
+    sent = word.sending
+    awake = word.away
+    left = word.awake & (noisy | sent)
+    quiet = word.users & ~(noisy | sent)
     good = clear & ~sent | won
     while quiet:
-        bit, quiet = first_of(quiet), quiet & (quiet - ONE)
+        bit = first_of(quiet)
+        quiet = quiet & (quiet - ONE)
         awake |= enter(cast, first + bit, steps[states[first + bit]].next[_QUIET]) << bit
     while left:
-        bit, left = first_of(left), left & (left - ONE)
+        bit = first_of(left)
+        left = left & (left - ONE)
         column = (sent >> bit & ONE) << ONE | good >> bit & ONE
         awake |= enter(cast, first + bit, steps[states[first + bit]].next[column]) << bit
     word.awake = awake

@@ -48,14 +48,17 @@ def follow_tunings(net: Net, cast: Cast, radios: Radios) -> bool:
 @inline
 def send_all(net: Net, cast: Cast, radios: Radios) -> None:
     """Put the packet of each user who is sending on its channel."""
-    dial, many = radios.dial, n_bands(net) > FEW_CHANNELS
+    dial = radios.dial
+    many = n_bands(net) > FEW_CHANNELS
     rules.clear_bands(net)
     for w in range(np.uint64(len(cast.extent))):
         sending = cast.words[w].sending
         left = sending if many or len(dial.ladders) else sending & radios.astray[w]
         while left:
-            bit, left = first_of(left), left & (left - ONE)
-            user, state = w * WORD + bit, cast.states[w * WORD + bit]
+            bit = first_of(left)
+            left = left & (left - ONE)
+            user = w * WORD + bit
+            state = cast.states[w * WORD + bit]
             if radios.astray[w] >> bit & ONE:
                 radios.astray[w] ^= ONE << bit
                 _retune(net, radios, user, np.uint64(dial.plan[user]))
@@ -65,7 +68,8 @@ def send_all(net: Net, cast: Cast, radios: Radios) -> None:
             if many:
                 rules.send(net, user, tuning_of(net, user))
         for c in range(NONE if many else n_bands(net)):  # for so few, sets are quicker
-            band, own = net.bands[c], sending & radios.tuned[w, c]
+            band = net.bands[c]
+            own = sending & radios.tuned[w, c]
             band.senders += count_bits(own)
             # Within one word the first user is always noted, which needs no branch.
             band.decoded = w * WORD + first_of(own) if own or not w else np.uint64(band.decoded)
@@ -100,14 +104,16 @@ def within_earshot(net: Net, cast: Cast, radios: Radios, w: Index) -> tuple[Inde
     for other in range(np.uint64(len(cast.extent))):
         left = cast.words[other].sending
         while left:
-            sender, left = other * WORD + first_of(left), left & (left - ONE)
+            sender = other * WORD + first_of(left)
+            left = left & (left - ONE)
             c = tuning_of(net, sender)
             near = net.traits[sender].heard_by[w] & _tuned_to(net, radios, w, c)
             reached |= near
             clear |= near & -np.uint64(net.bands[c].decoded == sender)
     for c in range(n_bands(net) if net.rule.occupied else NONE):
         tuned = _tuned_to(net, radios, w, c) & -np.uint64(rules.is_taken(net, c))
-        reached, clear = reached | tuned, clear | tuned
+        reached = reached | tuned
+        clear = clear | tuned
     return reached, clear
 
 

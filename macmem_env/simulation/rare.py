@@ -54,7 +54,8 @@ def laws_of(scenario: Scenario) -> Array:
 @inline
 def draw_gap(net: Net, gaps: Gaps, kind: int) -> None:
     """Move on to the next trial that comes true."""
-    law, gap = gaps.laws[kind], NEVER
+    law = gaps.laws[kind]
+    gap = NEVER
     if law.rate > 0:
         draw = uniform(net.network)
         gap = law.known[np.uint32(draw * _BINS)]
@@ -68,7 +69,8 @@ def come_and_go_by_gaps(net: Net, cast: Cast, gaps: Gaps) -> bool:
     """As `traffic.come_and_go`, but it notes by itself what queues do to a cast."""
     if gaps.laws[ARRIVAL].rate == _BURSTS:
         return traffic.come_and_go(net, gaps)
-    network, n_users = net.network, len(net.users)
+    network = net.network
+    n_users = len(net.users)
     if net.rule.queued:
         for c in range(n_bands(net)):
             note_queue(net, cast, np.uint32(max(net.bands[c].winner, 0)))
@@ -84,7 +86,8 @@ def come_and_go_by_gaps(net: Net, cast: Cast, gaps: Gaps) -> bool:
             note_queue(net, cast, u)
     while gaps.until[ARRIVAL] < n_users:
         at = np.uint32(gaps.until[ARRIVAL])
-        own, most = net.traits[at].arrival[0], gaps.laws[ARRIVAL].rate
+        own = net.traits[at].arrival[0]
+        most = gaps.laws[ARRIVAL].rate
         if (own == most or uniform(network) * most < own) and not net.users[at].away:
             traffic.enqueue(net, at, 1)
             note_queue(net, cast, at)

@@ -27,8 +27,12 @@ from macmem_env.symbols import Array
 
 _BRIEF_WARM_UP = 16  # the most for a quick look, in times the planned one
 # A memory that has no bound may drift very slowly. So it is played long, in few networks.
-_LONG_SLOTS, _LONGEST_SLOTS = 200_000, 800_000  # the least and the most, in each
-_LONG_USERS, _LONG_NETWORKS = 160, (6, 16)  # over all of them; the fewest and the most
+# the least and the most, in each
+_LONG_SLOTS = 200_000
+_LONGEST_SLOTS = 800_000
+# over all of them; the fewest and the most
+_LONG_USERS = 160
+_LONG_NETWORKS = (6, 16)
 _USERS_IN_A_BATCH = 20_000  # of short runs
 _WAVE = 64  # such batches that wait for a thread at a time
 
@@ -78,13 +82,15 @@ class Runs:
     undisturbed, and critical phases branch off from it."""
 
     def __init__(self, policy: Policy, scenario: Scenario, options: Options) -> None:
-        scenario, live = with_inputs_for(scenario, policy), options.live
+        scenario = with_inputs_for(scenario, policy)
+        live = options.live
         self.live = arrives_live(scenario) or (live and any(scenario.level_rates))
         events = {} if self.live else {"critical_rate": 0}
         self.scenario = scenario.replace(round_slots=None, **events)
         self._given = scenario
         self._probed = not self.live and PROBES.covers(scenario)
-        self._teams, self._threads = teams_of(scenario, policy), options.threads
+        self._teams = teams_of(scenario, policy)
+        self._threads = options.threads
         self._rng = np.random.default_rng(options.seed)
         # The compiled simulator plays the end of a round only as a probe.
         covered = COMPILED.covers(scenario) and (self.live or self._probed)
@@ -98,7 +104,8 @@ class Runs:
         self.patience = min(needed, 2 * self.affordable)
         wanted = max(effort.fewest_slots, int(effort.fair_waits * scenario.fair_wait))
         self.usual = min(wanted, self.affordable)  # measured slots in each network
-        self._policy, self._brief = policy, options.brief
+        self._policy = policy
+        self._brief = options.brief
 
     def simulator(self, n_networks: int | None = None) -> Simulator:
         return self._simulator(n_networks or self.count, self._rng.spawn(1)[0], self._threads)
@@ -106,7 +113,8 @@ class Runs:
     def trying(self, transmit: Array, n_networks: int, seed: int) -> Simulator:
         """For a search: the compiled simulator, with another transmit table for the agents."""
         assert self.program is not None
-        program, rng = self.program.with_transmit(transmit), np.random.default_rng(seed)
+        program = self.program.with_transmit(transmit)
+        rng = np.random.default_rng(seed)
         return CompiledSimulator(program, self.scenario, n_networks, rng)
 
     def _simulator(self, count: int, rng: np.random.Generator, threads: int) -> Simulator:
@@ -123,13 +131,17 @@ class Runs:
     def long(self, slots: int, report: Report) -> LongRun:
         """Measure as many slots as `count` networks have in `slots` each, once they have settled.
         The networks may be fewer, and together they play all of a trace."""
-        count, affordable, unbounded = self.count, self.affordable, self._must_play_long()
+        count = self.count
+        affordable = self.affordable
+        unbounded = self._must_play_long()
         few = min(max(_LONG_USERS // self.scenario.n_users, _LONG_NETWORKS[0]), _LONG_NETWORKS[1])
         for_few = min(self._effort.user_slots // (few * self.scenario.n_users), _LONGEST_SLOTS)
         needed = {"who is away": turnover(self.scenario)}  # slots of warm-up
         if unbounded:
             if for_few >= _LONG_SLOTS:
-                slots, count, affordable = slots * count // few, few, for_few
+                slots = slots * count // few
+                count = few
+                affordable = for_few
             needed["the policy's memory"] = _LONG_SLOTS - slots
         simulator = self.simulator(count)
         slots = max(slots, math.ceil(2 * len(simulator.records.trace) / count))
@@ -191,7 +203,8 @@ class Runs:
         """Wide enough that probes take less time than the run, by the length of a first one."""
         simulator.clear()
         simulator.probe(self.patience)
-        users, scenario = simulator.records.users, self.scenario
+        users = simulator.records.users
+        scenario = self.scenario
         length = users["lost"].sum() / len(users) + scenario.message_length.mean + scenario.n_users
         effort = slots * len(users) / (self.usual * self.count)
         thinning = min(max(effort / 3, 1), 3)  # a long run has probes to spare

@@ -40,7 +40,8 @@ class _Sample:
 
     @classmethod
     def of(cls, simulator: Simulator, sets: list[slice]) -> "_Sample":
-        users, open_ = simulator.records.users, simulator.unfinished
+        users = simulator.records.users
+        open_ = simulator.unfinished
         levels = range(1, simulator.scenario.priorities + 1)
         by_level = [open_ * (np.maximum(users["level"], 1) == level) for level in levels]
         totals = [simulator.totals(chosen) for chosen in sets]
@@ -59,7 +60,8 @@ class _Sample:
 def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
     """Every metric with its interval, from about `options.slots` measured slots over all networks,
     or else from `effort` times the usual number."""
-    runs, slots = Runs(policy, scenario, options), options.slots
+    runs = Runs(policy, scenario, options)
+    slots = options.slots
     groups = groups_of(scenario, policy) if scenario.groups else []
     sets = [slice(None), *(team.users for team in groups)]
     usual = min(int(runs.usual * effort), runs.affordable)
@@ -144,15 +146,14 @@ def _pooled(sets: list[slice], simulator: Simulator) -> _Sample:
 
 def _successes_and_slots(simulator: Simulator) -> Array:
     records = simulator.records
-    successes, slots = (
-        records.users["successes"],
-        records.networks["normal"] * records.bands.shape[1],
-    )
+    successes = records.users["successes"]
+    slots = records.networks["normal"] * records.bands.shape[1]
     return np.stack([_in_pools(successes).sum(axis=1), _in_pools(slots)])
 
 
 def _estimates(scenario: Scenario, sample: _Sample, index: int) -> dict[str, Estimate]:
-    totals, unfinished = sample.totals[index], sample.unfinished[index]
+    totals = sample.totals[index]
+    unfinished = sample.unfinished[index]
     found = estimate(scenario, totals)
     if unfinished.any():
         seen = totals["lost"].sum() / (totals["messages"].sum() + unfinished.sum())
@@ -201,7 +202,8 @@ def _shares(simulator: Simulator) -> tuple[float, ...]:
 
 
 def _delays(sample: _Sample, endless: bool) -> DelayDistribution | None:
-    counts, beyond = sample.delays[:-1], sample.delays[-1] + sample.unfinished[0].sum()
+    counts = sample.delays[:-1]
+    beyond = sample.delays[-1] + sample.unfinished[0].sum()
     total = counts.sum() + beyond
     listed = counts[: max(len(np.trim_zeros(counts, "b")), 1)]
     return DelayDistribution(listed / total, float(beyond / total), endless) if total else None

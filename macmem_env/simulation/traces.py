@@ -64,15 +64,19 @@ class _Watcher(Policy):
     memories: list[Array] | None = None
 
     def __init__(self, runner: Runner, driver: Protocol | None, rng: np.random.Generator) -> None:
-        self.runner, self._driver, self._rng = runner, driver, rng
-        self.name, self.reads_window = runner.policy.name, runner.policy.reads_window
+        self.runner = runner
+        self._driver = driver
+        self._rng = rng
+        self.name = runner.policy.name
+        self.reads_window = runner.policy.reads_window
         self.slots: list[Traces] = []
 
     def initial_state(self, n_rows: int) -> Array:
         return np.full(n_rows, BEFORE_FIRST_SLOT, np.int32)
 
     def act(self, inputs: Array, state: Array) -> Array:
-        rows, fresh = self.channel.io.rows[:, self.runner.users], state == BEFORE_FIRST_SLOT
+        rows = self.channel.io.rows[:, self.runner.users]
+        fresh = state == BEFORE_FIRST_SLOT
         if fresh.any():
             self.runner.reset(fresh.reshape(rows.shape[:2]), self._rng)
         tunings = self.channel.records.tunings[:, self.runner.users]

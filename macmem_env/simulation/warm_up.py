@@ -15,7 +15,9 @@ class WarmUp:
     """
 
     def __init__(self, simulator: Simulator, first_length: int, report: Report) -> None:
-        self._simulator, self._length, self._report = simulator, first_length, report
+        self._simulator = simulator
+        self._length = first_length
+        self._report = report
         self._last: Totals | None = None
         self.played = 0
         self.drifted = 0
@@ -31,7 +33,8 @@ class WarmUp:
 
     def take_in(self, length: int) -> Drift | None:
         """Count the stretch that the simulator has just played. Returns how it drifted."""
-        totals, last = self._simulator.totals(), self._last
+        totals = self._simulator.totals()
+        last = self._last
         drift = drift_of(self._simulator.scenario, last, totals) if last else None
         if last and not drift and 4 * length < self.played:  # too short to show a later drift
             totals = {name: last[name] + part for name, part in totals.items()}

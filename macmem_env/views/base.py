@@ -85,7 +85,8 @@ class View:
         """Of user 0 in a view of it, and otherwise of all agents at once."""
         if self._others and kind is not None:
             raise UnknownKeywordError("got an unexpected keyword argument 'actions'")
-        n_agents, n_actions = self.scenario.n_agents, self._game.n_actions
+        n_agents = self.scenario.n_agents
+        n_actions = self._game.n_actions
         kinds: dict[str, spaces.Space[Any]] = {"multi-binary": spaces.MultiBinary(n_agents)}
         kinds["multi-discrete"] = spaces.MultiDiscrete([n_actions] * n_agents)
         usual = "multi-binary" if n_actions == 2 else "multi-discrete"
@@ -140,7 +141,8 @@ class View:
         return self._played(changed)
 
     def _adopt(self, games: list[Game]) -> None:
-        self._games, self._game = games, games[0]
+        self._games = games
+        self._game = games[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A user's subclass may have attributes of its own under the names of fields."""

@@ -45,9 +45,11 @@ def _others_in(scenario: Scenario, others: Any) -> Any:
     if others is not None:
         return others
     # With a colon, so that no folder can be meant.
-    on_one, on_several = "enhanced:", "enhanced-split:"
+    on_one = "enhanced:"
+    on_several = "enhanced-split:"
     if scenario.max_critical is None:  # `enhanced` jams if three users are critical at once
-        on_one, on_several = "splitting:", "planned-splitting:"
+        on_one = "splitting:"
+        on_several = "planned-splitting:"
     usual = on_one if scenario.n_channels == 1 else on_several
     return usual if runs_on(load_policy(usual, scenario), scenario) else "priority-aloha:"
 
@@ -105,7 +107,8 @@ def recast(
     for game in games:
         end = first + game.n_networks
         for start, stop in pairwise([first, *range(first - first % size + size, end, size), end]):
-            scenario, count = changed(game.scenario, sources[start // size]), stop - start
+            scenario = changed(game.scenario, sources[start // size])
+            count = stop - start
             if parts and parts[-1][1] == scenario and parts[-1][0].has_spaces_of(game):
                 count += parts.pop()[2]
             parts.append((game, scenario, count))

@@ -226,7 +226,8 @@ class Game:
         return [getattr(one, name) for one in protocols for name in TABLES]
 
     def _read_tables(self, scenario: Scenario) -> None:
-        self._tables, self._stale = self._current_tables(), False
+        self._tables = self._current_tables()
+        self._stale = False
         lone = self.n_agents == 1 < scenario.n_users and not self.render_mode
         covered = lone and LONE_AGENT.covers(scenario)
         self._around = Program.of(self._teams, scenario) if covered else None

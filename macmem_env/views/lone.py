@@ -47,15 +47,18 @@ class LoneChannel(Channel):
     ) -> None:
         self._program = program
         states, words = (np.tile(one, (n_networks, 1)) for one in (program.starts, program.words))
-        thresholds, at_hand = np.zeros(states.T.shape, np.int64), np.zeros((2, 64), np.uint64)
+        thresholds = np.zeros(states.T.shape, np.int64)
+        at_hand = np.zeros((2, 64), np.uint64)
         self._detail = _Others(program.steps, states, thresholds, words, *at_hand)
         super().__init__(scenario, n_networks, rng, watched=1)
         self._kernel = Direct(_play)
 
     def reset(self, chosen: Array) -> None:
         super().reset(chosen)
-        others, program = self._detail, self._program
-        others.states[chosen], others.words[chosen] = program.starts, program.words
+        others = self._detail
+        program = self._program
+        others.states[chosen] = program.starts
+        others.words[chosen] = program.words
         others.thresholds[:, chosen] = program.steps["threshold"][program.starts, None]
 
 
@@ -72,7 +75,8 @@ def _play(batch: Batch, io: Buffers, others: _Others) -> None:
     for first in range(NONE, np.uint64(len(states)), WORD):
         for alike in _draw(batch, io, others, first):
             while alike:
-                i, alike = first_of(alike), alike & (alike - ONE)
+                i = first_of(alike)
+                alike = alike & (alike - ONE)
                 b = first + i
                 cast = Cast(steps, states[b], thresholds[:, b], words[b], (0,))
                 _play_slot(net_of(batch, b), _Own(io, cast, sending[i]), WHOLE_SLOT, True)
@@ -81,12 +85,14 @@ def _play(batch: Batch, io: Buffers, others: _Others) -> None:
 @inline
 def _draw(batch: Batch, io: Buffers, others: _Others, first: Index) -> tuple[np.uint64, ...]:
     """Find who sends in the networks from `first` on, and sort them by the kind of their slot."""
-    streams, sending = others.streams, others.sending
+    streams = others.streams
+    sending = others.sending
     count = min(WORD, np.uint64(len(io.sent)) - first)
     stirring = critical = idle = failed = NONE
     for i in range(count):
         network = batch.networks[first + i]
-        streams[i], sending[i] = network.stream, io.sent[first + i, 0]
+        streams[i] = network.stream
+        sending[i] = io.sent[first + i, 0]
         stirring |= _several(others.words[first + i, 0].awake) << i
         critical |= np.uint64(network.n_critical) << i
         prefetch(batch.users[(first + i) * np.uint64(network.n_critical)], network.critical_sum)
@@ -99,7 +105,8 @@ def _draw(batch: Batch, io: Buffers, others: _Others, first: Index) -> tuple[np.
         failed |= _several(sending[i]) << i
     left = won = ~NONE >> (WORD - count) & ~(idle | failed)
     while left:
-        winning, left = first_of(left), left & (left - ONE)
+        winning = first_of(left)
+        left = left & (left - ONE)
         prefetch(batch.users[first + winning], first_of(sending[winning]))
     held = won & ~stirring
     contested = failed & stirring, won & stirring
@@ -115,13 +122,15 @@ def _several(users: np.uint64) -> np.uint64:
 def _choose(net: Net, own: _Own, _plain: bool) -> None:
     own.cast.words[0].sending = own.sending
     net.network.stream += np.uint64(len(net.users) - 1) * STREAM_STEP
-    net.bands[0].senders, net.bands[0].decoded = count_bits(own.sending), first_of(own.sending)
+    net.bands[0].senders = count_bits(own.sending)
+    net.bands[0].decoded = first_of(own.sending)
 
 
 @inline
 def _hear(net: Net, own: _Own, _plain: bool) -> None:
     band = net.bands[0]
-    noisy, clear = band.senders > 0, band.decoded != NOBODY
+    noisy = band.senders > 0
+    clear = band.decoded != NOBODY
     move_on(own.cast, NONE, -np.uint64(noisy), -np.uint64(clear), among(band.winner, NONE))
     head_windows(net, own.io, 1, True)
 

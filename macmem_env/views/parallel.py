@@ -79,7 +79,8 @@ class ChannelParallelEnv(View, ParallelEnv):
         return self._rows(), infos
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
-        game, agents = self._game, self.agents
+        game = self._game
+        agents = self.agents
         if not agents:
             raise ResetNeeded("call reset() before step()")
         if not isinstance(actions, Mapping) or actions.keys() != self.action_spaces.keys():
@@ -95,7 +96,8 @@ class ChannelParallelEnv(View, ParallelEnv):
             info = {
                 key: value for key, value in info.items() if game.flat_info or not _is_nan(value)
             }
-        rows, rewards = self._rows(), self._by_agent(game.agent_rewards()[0].tolist())
+        rows = self._rows()
+        rewards = self._by_agent(game.agent_rewards()[0].tolist())
         ends = (dict.fromkeys(agents, ending == kind) for kind in (TERMINATED, TRUNCATED))
         return rows, rewards, *ends, {agent: duplicate(info) for agent in agents}
 

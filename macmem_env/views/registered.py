@@ -43,7 +43,8 @@ class RegisteredView(View):
             self._limit = self._wrapper_limit = limit
             self.scenario = self.scenario.replace(episode_length=limit)
         self._present = Present(self._horizon() if hasattr(self, "_game") else None)
-        own.present, own.kwargs = self._present, own.kwargs
+        own.present = self._present
+        own.kwargs = own.kwargs
         self._spec = own
 
     def _adopt(self, games: list[Game]) -> None:

@@ -37,7 +37,8 @@ class TupleEnv(RegisteredView, gymnasium.Env[tuple[Array, ...], Any]):
     ) -> None:
         self._adopt([Game(load_scenario(scenario, **fields), 1, render_mode, "flat")])
         self.metadata, self.n_agents = dict(self.metadata), self._game.n_agents
-        row, agents = self._game.row_space(), range(self.n_agents)
+        row = self._game.row_space()
+        agents = range(self.n_agents)
         self.observation_space = spaces.Tuple(copy.deepcopy(row) for _ in agents)
         self.action_space = spaces.Tuple(spaces.Discrete(self._game.n_actions) for _ in agents)
 
@@ -59,7 +60,8 @@ class TupleEnv(RegisteredView, gymnasium.Env[tuple[Array, ...], Any]):
         game.take(action, (self.n_agents,))
         game.play(self._np_random)
         game.show()
-        ending, figures = game.report()[1], game.flat_metrics(np.ones(1, np.bool_))
+        ending = game.report()[1]
+        figures = game.flat_metrics(np.ones(1, np.bool_))
         info = {key: float(values[0]) for key, values in figures.items()}
         delay = info.pop("d_crit")
         info["lost_slots"] = 0.0 if math.isnan(delay) else delay * info["messages"]

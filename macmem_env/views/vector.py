@@ -51,7 +51,8 @@ class ChannelVectorEnv(RegisteredView, OwnsArrays, VectorEnv[Array, Array, Array
         self._adopt([Game(one, count, render_mode, info) for one, count in runs])
         if not all(game.has_spaces_of(self._game) for game in self._games[1:]):
             raise MacMemError("scenario: those of one batch must have equal spaces")
-        self.metadata, self.num_envs = dict(self.metadata), int(num_envs)
+        self.metadata = dict(self.metadata)
+        self.num_envs = int(num_envs)
         self.single_observation_space = self._game.joint_space()
         self.single_action_space = self._action_space(actions)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -104,8 +105,10 @@ class ChannelVectorEnv(RegisteredView, OwnsArrays, VectorEnv[Array, Array, Array
     def _play(self, game: Game, ended: Array) -> Step:
         """`ended` says which networks to reset instead, and is brought up to date."""
         game.play(self._np_random)
-        report, rewards = game.channel.io.report.copy(), game.channel.io.rewards.copy()
-        played, ending = ~ended, report[stages.ENDING]
+        report = game.channel.io.report.copy()
+        rewards = game.channel.io.rewards.copy()
+        played = ~ended
+        ending = report[stages.ENDING]
         if np.count_nonzero(ended):
             game.reset(ended)
             report[:, ended] = rewards[ended] = 0
@@ -117,13 +120,15 @@ class ChannelVectorEnv(RegisteredView, OwnsArrays, VectorEnv[Array, Array, Array
         terminated, truncated = np.zeros((2, len(ended)), np.bool_)
         ended[:] = ending
         if ends := np.count_nonzero(ended):
-            terminated, truncated = ending == stages.TERMINATED, ending == stages.TRUNCATED
+            terminated = ending == stages.TERMINATED
+            truncated = ending == stages.TRUNCATED
         if game.channel.user_rewards is not None and not game.flat_info:
             info |= _masked({"rewards": game.agent_rewards() * played[:, None]}, played)
         if game.flat_info:
             info |= _masked(game.flat_metrics(ended), ended.copy())
         elif ends:
-            mask, figures = ended.copy(), game.metrics()
+            mask = ended.copy()
+            figures = game.metrics()
             info |= _masked({"metrics": _masked(figures, mask), **figures}, mask)
         return _observations(game), rewards, terminated, truncated, info
 

@@ -65,7 +65,8 @@ def test_an_sb3_model_keeps_its_probabilities(kind, tmp_path):
 @pytest.mark.parametrize("algorithm", [PPO, RecurrentPPO])
 def test_a_model_of_one_channel_keeps_to_the_tuned_one(algorithm, observation):
     two = SMALL.replace(observation=observation)
-    one, network = two.replace(n_channels=1), "MlpPolicy" if algorithm is PPO else "MlpLstmPolicy"
+    one = two.replace(n_channels=1)
+    network = "MlpPolicy" if algorithm is PPO else "MlpLstmPolicy"
     model = scattered(algorithm(network, make_vec_env(1, scenario=one), seed=0))
     row = make_vec_env(1, scenario=one).reset()[0]
     waits, sends, _ = frequencies(model, one, row)

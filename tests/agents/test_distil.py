@@ -126,7 +126,8 @@ def test_a_recurrent_sb3_model_gives_the_lessons_that_it_would_act_on():
     model.policy.action_net.weight.data *= 300
     policy = load_policy(model, THREE)
     lessons = Teacher(policy, [THREE], 0).lessons(300)
-    one_hot, state = Layout(env.scenario), policy.initial_state(1)
+    one_hot = Layout(env.scenario)
+    state = policy.initial_state(1)
     for symbol, level, chance, _ in islice(zip(*lessons, strict=True), 100):
         before, heard = divmod(max(symbol, 0), 4)
         row = one_hot.inputs(np.array([[level, heard, before]]))
@@ -136,10 +137,12 @@ def test_a_recurrent_sb3_model_gives_the_lessons_that_it_would_act_on():
 
 @pytest.mark.parametrize("variant", ["Priorities-v0", "Churn-v0", "Mixed-v0", "PaperRounds-v0"])
 def test_lessons_replay_on_the_teachers_own_states_whoever_drives(variant):
-    rng, scenario = np.random.default_rng(0), load_scenario(variant)
+    rng = np.random.default_rng(0)
+    scenario = load_scenario(variant)
     teacher = Teacher(random_protocol(rng, n_states=6).replace(start=3), [scenario], 0)
     for driver in (None, load_policy("aloha", scenario)):
-        lessons, moves = teacher.lessons(20_000, driver), starts.moves_of(teacher.policy, teacher)
+        lessons = teacher.lessons(20_000, driver)
+        moves = starts.moves_of(teacher.policy, teacher)
         fitted = Student(moves, lessons, teacher.shape[0]).protocol(teacher)
         assert np.sum(lessons.symbols == FRESH) > 3 * scenario.n_agents
         assert fitted.transmit[[3, 1, 2, 0, 4, 5], :2] == pytest.approx(teacher.policy.transmit)
@@ -172,7 +175,8 @@ def test_clusters_follow_a_memory_that_no_count_holds(short_lessons):
 
 
 def test_tidying_drops_a_detail_only_if_it_makes_no_difference():
-    goals, paper = [Goal(THREE, Limits.of(THREE))], load_policy("enhanced", THREE)
+    goals = [Goal(THREE, Limits.of(THREE))]
+    paper = load_policy("enhanced", THREE)
     fussy = paper.replace(transmit=np.where(paper.transmit == 0, 1e-5, paper.transmit))
     tidy = tidied(fussy, goals, np.random.default_rng(0), None)
     assert {*tidy.transmit[:, 0]} == {*paper.transmit[:, 0]}  # 0.9 after a success is no detail
@@ -180,8 +184,10 @@ def test_tidying_drops_a_detail_only_if_it_makes_no_difference():
 
 
 def test_tuning_and_rewiring_each_repair_the_papers_protocol():
-    goals, rng = [Goal(THREE, Limits.of(THREE))], np.random.default_rng(0)
-    paper, wanted = load_policy("enhanced", THREE), evaluate("enhanced", THREE).c_norm - 0.03
+    goals = [Goal(THREE, Limits.of(THREE))]
+    rng = np.random.default_rng(0)
+    paper = load_policy("enhanced", THREE)
+    wanted = evaluate("enhanced", THREE).c_norm - 0.03
     random = (paper.transmit > 0) & (paper.transmit < 0.8)
     timid = paper.replace(transmit=np.where(random, 0.05, paper.transmit))
     moves = paper.next.copy()

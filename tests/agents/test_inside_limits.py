@@ -81,7 +81,8 @@ def test_a_user_whom_rounding_would_silence_for_good_is_revived():
             else (min(state[0] + (heard == IDLE), 2), heard)
         )
 
-    timid, two = build_protocol("timid", (0, IDLE), transmit, advance), Scenario(n_users=2)
+    timid = build_protocol("timid", (0, IDLE), transmit, advance)
+    two = Scenario(n_users=2)
     mended = revived(timid, 0.1)
     assert evaluate(timid, two).c_norm == 0 and evaluate(mended, two).c_norm > 0.1
     assert evaluate(mended, two).d_max == 1 and mended.provenance["rounding"] == {"revived": 1}

@@ -36,7 +36,8 @@ def in_torch(by_input, by_output, inputs, memory):
 
 
 def test_the_compiled_network_agrees_with_torch_along_long_traces():
-    rng, scenario = np.random.default_rng(0), Scenario(n_users=5)
+    rng = np.random.default_rng(0)
+    scenario = Scenario(n_users=5)
     network = random_network(rng, spread=0.25)
     trace = NeuralSimulator(network, scenario, 1, rng).record(20_000, network)
     own = {name: torch.tensor(tensor).double() for name, tensor in network.tensors.items()}
@@ -63,7 +64,8 @@ def test_the_gradients_are_those_of_torchs_autograd(units, users, queue):
     (gradient,) = torch.autograd.grad(found, model.vector, slopes)
 
     vector = model.vector.detach().double().requires_grad_()
-    own, codes = model.core.named(vector), torch.eye(16).double()[read]
+    own = model.core.named(vector)
+    codes = torch.eye(16).double()[read]
     extras, hints, memory = (torch.tensor(one).double() for one in floats)
 
     def by_input(layer):
@@ -157,7 +159,8 @@ def test_the_tallies_that_steer_are_the_channels_own():
     scenario = load_scenario("TwoCritical-v0", n_users=3, critical_rate=0.02)
     network = random_network(np.random.default_rng(2))
     simulator = NeuralSimulator(network, scenario, 20, np.random.default_rng(0))
-    trace, accounts = simulator.record(500, network), pay.blank_accounts(scenario, 20)
+    trace = simulator.record(500, network)
+    accounts = pay.blank_accounts(scenario, 20)
     found = pay.pay(trace, accounts, pay.Terms(10, 10, 1, 10)).tallies
     names = ("lost", "messages", "repeats", "followed", "successes", "normal")
     # A user's message that follows its last without a gap is taken for the same.
@@ -212,8 +215,10 @@ def test_where_only_a_cold_start_counts_half_of_the_episodes_are_that_and_runs_a
 )
 def test_a_range_is_split_without_gap_among_sizes_that_include_its_ends(users):
     settings = LearningSettings(users=users)
-    (fewest, most), given = settings.users, [Scenario(capture=0.1)]
-    sizes, bands = [one.n_users for one in settings.expanded(given)], settings.sizes_of(given)
+    (fewest, most) = settings.users
+    given = [Scenario(capture=0.1)]
+    sizes = [one.n_users for one in settings.expanded(given)]
+    bands = settings.sizes_of(given)
     assert [size for band in bands for size in band] == list(range(fewest, most + 1))
     assert all(size in band for size, band in zip(sizes, bands, strict=True))
     assert (sizes[0], sizes[-1]) == (fewest, most) and len(sizes) <= 8
@@ -270,7 +275,9 @@ def test_a_checkpoint_that_wins_ranks_above_one_that_is_only_inside_more_limits(
             c_norm,
         )
 
-    behind, ahead, unsafe = standing(0.8), standing(0.81), standing(0.9, wait_tail=0.1)
+    behind = standing(0.8)
+    ahead = standing(0.81)
+    unsafe = standing(0.9, wait_tail=0.1)
     for steps, standings in enumerate([(behind, behind), (ahead, unsafe), (unsafe, unsafe)]):
         selection.candidates.append(Candidate(steps, None, standings))
     assert selection.best.steps == 1

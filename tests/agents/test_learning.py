@@ -117,7 +117,8 @@ def test_a_groups_policy_gets_its_rows_and_stays_in_this_thread():
             seen.add((inputs.shape[1], threading.current_thread()))
             return 0.1
 
-    seen, scenario = set(), Scenario(n_users=4, groups=[{"policy": Counting(), "users": 1}])
+    seen = set()
+    scenario = Scenario(n_users=4, groups=[{"policy": Counting(), "users": 1}])
     small_trainer(scenario, threads=2).advance(0)
     assert seen == {(8, threading.current_thread())}
 

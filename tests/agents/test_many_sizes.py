@@ -45,7 +45,8 @@ def two_classes(humbled):
      (range(4, 5), 50, [])],
 )  # fmt: skip
 def test_a_fifth_of_the_episodes_have_more_users_within_the_runs_range(sizes, most, crowds):
-    task, rng = task_of(sizes, most), np.random.default_rng(0)
+    task = task_of(sizes, most)
+    rng = np.random.default_rng(0)
     drawn = Counter(task.drawn(rng).n_users for _ in range(500))
     assert set(drawn) == {*sizes, *crowds}
     assert sum(drawn[size] for size in crowds) / 500 == pytest.approx(0.2 * bool(crowds), abs=0.05)
@@ -91,7 +92,8 @@ def test_a_glance_gives_alohas_throughput_and_sees_two_classes():
 
 def test_the_scout_keeps_what_is_ahead_and_even_at_every_size_until_it_is_asked():
     scout = Scout([Task(Goal(THREE, Limits.of(THREE)), range(3, 11))], 10, 0, 2)
-    good, slow = load_policy("healing-queue"), load_policy("aloha:p=0.3")
+    good = load_policy("healing-queue")
+    slow = load_policy("aloha:p=0.3")
     ring_of_three = load_policy("ppo-turns", THREE)  # which shuts further users out
     assert scout.choose(1, slow) == (1, slow)
     for steps, policy in enumerate([slow, good, ring_of_three], 2):

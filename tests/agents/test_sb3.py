@@ -33,8 +33,10 @@ def test_episode_ends_follow_sb3s_conventions():
 
 
 def test_a_finished_round_is_not_a_time_limit():
-    env, actor = make_vec_env(1, "PaperRounds-v0", seed=0), Actor("enhanced", seed=0)
-    rows, dones = env.reset(), [False]
+    env = make_vec_env(1, "PaperRounds-v0", seed=0)
+    actor = Actor("enhanced", seed=0)
+    rows = env.reset()
+    dones = [False]
     while not dones[0]:
         rows, _, dones, infos = env.step(actor(rows))
     assert not infos[0]["TimeLimit.truncated"] and infos[0]["metrics"]["d_max"] <= 5
@@ -65,7 +67,8 @@ def test_a_scenario_set_through_sb3_takes_effect():
 
 @pytest.mark.parametrize("fields", [{"episode_length": 10}, {"round_slots": 5}])
 def test_options_set_during_training_apply_when_an_episode_ends(fields):
-    env, actions = make_vec_env(4, n_users=1, seed=0, **fields), np.ones(4)
+    env = make_vec_env(4, n_users=1, seed=0, **fields)
+    actions = np.ones(4)
     env.reset()
     env.set_options({"scenario": {"packet_loss": 1}})
     while not (step := env.step(actions))[2].any():
@@ -118,8 +121,10 @@ def test_a_window_model_is_tabulated_without_loss(tmp_path):
     model.save(tmp_path / "model.zip")
     protocol = load_policy(tmp_path / "model.zip", THREE)
     assert isinstance(protocol, Protocol) and protocol.learned
-    env, rng = make_vec_env(2, THREE, memory=3, critical_rate=0.2, seed=0), np.random.default_rng(0)
-    rows, state = env.reset(), protocol.initial_state(6)
+    env = make_vec_env(2, THREE, memory=3, critical_rate=0.2, seed=0)
+    rng = np.random.default_rng(0)
+    rows = env.reset()
+    state = protocol.initial_state(6)
     for _ in range(300):
         direct = model.policy.get_distribution(torch.as_tensor(rows)).distribution.probs[:, 1]
         assert protocol.act(rows, state) == pytest.approx(direct.detach().numpy(), abs=1e-5)
@@ -136,8 +141,11 @@ def test_a_recurrent_model_remembers_as_it_does_in_sb3(layers, observation):
     with torch.no_grad():
         for weights in network.policy.parameters():
             weights.normal_(0, 0.4)
-    policy, rng = load_policy(network, env.scenario), np.random.default_rng(0)
-    rows, state, memory = env.reset(), policy.initial_state(6), (torch.zeros(layers, 6, 5),) * 2
+    policy = load_policy(network, env.scenario)
+    rng = np.random.default_rng(0)
+    rows = env.reset()
+    state = policy.initial_state(6)
+    memory = (torch.zeros(layers, 6, 5),) * 2
     for _ in range(30):
         law, memory = network.policy.get_distribution(torch.as_tensor(rows), memory, torch.zeros(6))
         expected = law.distribution.probs[:, 1].detach().numpy()
@@ -175,11 +183,10 @@ def test_a_learner_among_aloha_users_reaches_the_optimum(q, best):
 
 
 def test_the_callbacks_work_in_a_users_own_code():
-    env, limits = make_vec_env(1, THREE), Limits(d_crit=1000, f_norm=0.95, access_delay=50)
-    steering, watching = (
-        ConstraintCallback(limits, 48),
-        EvaluationCallback(limits.replace(f_norm=0.5), 96),
-    )
+    env = make_vec_env(1, THREE)
+    limits = Limits(d_crit=1000, f_norm=0.95, access_delay=50)
+    steering = ConstraintCallback(limits, 48)
+    watching = EvaluationCallback(limits.replace(f_norm=0.5), 96)
     PPO("MlpPolicy", VecMonitor(env), **SMALL).learn(192, [steering, watching])
     assert [row["steps"] for row in watching.history] == [0, 96, 192]
     assert steering.best is None and watching.best.metrics.c_norm == pytest.approx(3 / 8, abs=0.01)
@@ -200,10 +207,13 @@ def chances(model, inputs):
 def agrees(policy, model, fields, transform=lambda inputs: inputs):
     """Whether a protocol on plain rows acts as the model does on its own inputs."""
     plain, own = (make_vec_env(2, THREE, seed=0, critical_rate=0.1, **f) for f in ({}, fields))
-    rows, inputs, state = plain.reset(), own.reset(), policy.initial_state(6)
+    rows = plain.reset()
+    inputs = own.reset()
+    state = policy.initial_state(6)
     for actions in np.random.default_rng(0).random((100, 6)) < 0.3:
         assert policy.act(rows, state) == pytest.approx(chances(model, transform(inputs)), abs=1e-5)
-        rows, inputs = plain.step(actions)[0], own.step(actions)[0]
+        rows = plain.step(actions)[0]
+        inputs = own.step(actions)[0]
     return True
 
 

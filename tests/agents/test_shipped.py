@@ -88,7 +88,8 @@ def test_the_papers_nine_settings_are_covered():
 
 
 def test_distilled_is_small_and_wins_and_the_manual_shows_its_diagram():
-    protocol, found = load_policy("distilled"), score("distilled", Scenario())
+    protocol = load_policy("distilled")
+    found = score("distilled", Scenario())
     assert len(protocol.states) <= 100 and found.verdict.beats_paper
     assert found.metrics.interval("c_norm")[0] > 0.89 and found.live.c_norm > 0.875
     pictures = protocol._repr_svg_(), (ROOT / "docs" / "distilled.svg").read_text("utf-8")
@@ -111,7 +112,8 @@ def test_lstm_wins_with_three_users_and_serves_all_of_forty():
 
 def test_the_specialist_for_two_channels_splits_its_users_evenly_and_wins():
     scenario = load_scenario("MultiChannel-v0")
-    network, found = load_policy("specialist", scenario), score("safe-specialist", scenario)
+    network = load_policy("specialist", scenario)
+    found = score("safe-specialist", scenario)
     assert network.learned and not network.provenance["warm_start"]
     assert network.provenance["command"].startswith("macmem learn --scenario MultiChannel-v0")
     assert found.verdict.beats_paper and found.metrics.c_norm == pytest.approx(1 / 1.1, abs=0.001)

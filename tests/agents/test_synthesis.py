@@ -179,7 +179,8 @@ def test_a_stopped_search_keeps_its_best_and_ends_as_an_unbroken_one(
 
 def test_a_refused_run_leaves_the_old_result(macmem, tmp_path, brief_simulations):
     folder = shutil.copytree(DATA / "synthesis-v1", tmp_path / "s")
-    before, flags = (folder / "protocol.json").read_text("utf-8"), ["--out", "s", "--overwrite"]
+    before = (folder / "protocol.json").read_text("utf-8")
+    flags = ["--out", "s", "--overwrite"]
     assert "cannot be polished" in macmem("synthesize", "--polish", "token-ring", *flags).err
     assert (
         "cannot be polished"

@@ -32,7 +32,8 @@ def node(observation="one-hot", **fields):
 
 def parallel(*steps):
     """Each step is the name of one of SuperSuit's wrappers, and its arguments."""
-    supersuit, env = pytest.importorskip("supersuit"), parallel_env(NINE, observation="one-hot")
+    supersuit = pytest.importorskip("supersuit")
+    env = parallel_env(NINE, observation="one-hot")
     for name, *arguments in (*steps, ["pettingzoo_env_to_vec_env_v1"]):
         env = getattr(supersuit, name)(env, *arguments)
     return supersuit.concat_vec_envs_v1(env, 1, base_class="stable_baselines3")
@@ -57,7 +58,8 @@ def acts_as(policy, model, scenario):
     """Whether it does what the model does on the inputs of this scenario."""
     shown = scenario.replace(observation=None) if policy.reads_window else scenario
     envs = [make_vec_env(1, one, seed=0) for one in (shown, scenario)]
-    (rows, inputs), state = (env.reset() for env in envs), policy.initial_state(9)
+    (rows, inputs) = (env.reset() for env in envs)
+    state = policy.initial_state(9)
     for actions in np.random.default_rng(0).random((40, 9)) < 0.1:
         if isinstance(model, DQN):
             wanted = model.predict(inputs, deterministic=True)[0]
@@ -190,7 +192,8 @@ def test_a_wrapper_in_another_process_is_seen(tmp_path):
 
 
 def test_the_weights_of_a_refused_model_can_be_vouched_for():
-    model, plain = trained(OwnDelay(node())), trained(node())
+    model = trained(OwnDelay(node()))
+    plain = trained(node())
     plain.set_parameters(model.get_parameters())
     assert acts_as(load_policy(plain, NINE), model, NINE.replace(observation="one-hot"))
 
@@ -204,7 +207,8 @@ def test_a_changed_observation_function_is_refused_though_its_values_look_alike(
 
 def test_the_remedy_works_and_another_function_does_not(tmp_path):
     scaled = wrappers.TransformObservation(node(None), lambda row: row / 4, spaces.Box(0, 1, (5,)))
-    model, right = trained(scaled), NINE.replace(observation=lambda rows: rows / 4)
+    model = trained(scaled)
+    right = NINE.replace(observation=lambda rows: rows / 4)
     for source in forms_of(model, tmp_path):
         assert acts_as(load_policy(source, right), model, right)
         with pytest.raises(MacMemError, match="function that it was trained on"):
@@ -295,8 +299,10 @@ def test_a_wrapper_on_top_of_a_custom_observation_is_not_taken_for_it(tmp_path):
 
 
 def test_what_is_done_to_the_environment_afterwards_changes_nothing(tmp_path):
-    plain, delayed = node(), CHANGING["delay"]()
-    sound, unsound = trained(plain), trained(delayed)
+    plain = node()
+    delayed = CHANGING["delay"]()
+    sound = trained(plain)
+    unsound = trained(delayed)
     wrappers.FrameStackObservation(plain, 4).reset()
     delayed.unwrapped.reset()
     assert load_policy(forms_of(sound, tmp_path)[1], NINE).learned

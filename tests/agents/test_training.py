@@ -42,7 +42,8 @@ def test_training_on_a_window_ends_inside_the_limits(macmem, tmp_path):
         "--json",
     ]
     found = macmem("train", *flags).json
-    paper, curve = evaluate("enhanced", THREE), read_csv(tmp_path / "run" / "curve.csv")
+    paper = evaluate("enhanced", THREE)
+    curve = read_csv(tmp_path / "run" / "curve.csv")
     assert found["inside_limits"] and found["c_norm"] > 0.75 and found["d_crit"] <= 0.9
     assert found["f_norm"] >= 0.1 and found["access_delay"] <= paper.access_delay
     assert float(curve[0]["c_norm"]) == pytest.approx(4 / 9)  # Aloha with p = 1/3
@@ -139,7 +140,8 @@ def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path, brief_si
     "how", [subprocess.Popen.kill, pytest.param(press_ctrl_c, marks=needs_ctrl_c)]
 )
 def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, how, brief_simulations):
-    curve, flags = tmp_path / "run" / "curve.csv", ["train", "--users", "2", "--out", "run"]
+    curve = tmp_path / "run" / "curve.csv"
+    flags = ["train", "--users", "2", "--out", "run"]
     with in_the_foreground(*flags) as process:
         wait_until(lambda: curve.exists() and len(read_csv(curve)) >= 4, process)
         assert "in use by another run" in macmem(*flags, "--resume").err

@@ -33,7 +33,8 @@ def honest():
     return on_the_ring(0, lambda own, run, p: p * (run < 10), lambda own, run, heard: own)
 
 
-HONEST, FIRST = honest(), {"a": "b", "b": "c", "c": "d", "d": "blown"}
+HONEST = honest()
+FIRST = {"a": "b", "b": "c", "c": "d", "d": "blown"}
 
 
 def slow_starter():
@@ -201,7 +202,8 @@ def test_a_single_second_class_user_shows_in_a_large_network():
 )
 def test_an_attack_passes_the_long_run_figures_and_still_loses(attack, caught_by):
     card = Scorecard.of(Scenario())
-    score, paper = card.score(attack()), card.standard
+    score = card.score(attack())
+    paper = card.standard
     assert judge(
         score.metrics, paper.metrics, live=score.live, live_reference=paper.live
     ).beats_paper

@@ -24,10 +24,8 @@ def test_a_critical_user_of_priority_aloha_meets_each_other_with_chance_one_in_n
 
 
 def test_enhanced_split_is_enhanced_with_five_users_on_each_channel():
-    found, five = (
-        evaluate("enhanced-split", "MultiChannel-v0"),
-        evaluate("enhanced", {"n_users": 5}),
-    )
+    found = evaluate("enhanced-split", "MultiChannel-v0")
+    five = evaluate("enhanced", {"n_users": 5})
     assert near(found, "c_norm", 0.810354) and near(found, "d_crit", five.d_crit)
     assert near(found, "f_norm", five.f_norm) and near(found, "access_delay", five.access_delay)
 
@@ -42,10 +40,8 @@ def myopic_exactly(n_channels):
 
 @pytest.mark.parametrize(("n_channels", "known"), [(1, 0.5), (2, 0.65), (3, 0.693), (8, 0.716)])
 def test_myopic_among_primary_users(n_channels, known):
-    scenario, exact = (
-        load_scenario("PrimaryUsers-v0", n_channels=n_channels),
-        myopic_exactly(n_channels),
-    )
+    scenario = load_scenario("PrimaryUsers-v0", n_channels=n_channels)
+    exact = myopic_exactly(n_channels)
     assert exact == pytest.approx(known, abs=0.002)  # the known values were simulated
     if n_channels != 3:  # which would compile kernels for this test alone
         assert near(evaluate("myopic", scenario), "sum_rate", exact)

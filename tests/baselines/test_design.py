@@ -11,7 +11,8 @@ def by_the_papers_matrices(n, theta, q, r):
     counts = np.arange(n + 1)
     normal = binom.pmf(counts, counts[:, None], r)
     to_success = np.linalg.solve(np.eye(n - 1) - normal[1:n, 1:n], np.ones(n - 1))
-    normal[0], normal[1] = binom.pmf(counts, n, q), np.append([theta, 1 - theta], [0] * (n - 1))
+    normal[0] = binom.pmf(counts, n, q)
+    normal[1] = np.append([theta, 1 - theta], [0] * (n - 1))
     w = np.linalg.lstsq(np.vstack([normal.T - np.eye(n + 1), np.ones(n + 1)]), np.eye(n + 2)[-1])[0]
     sent = np.append(0, to_success - 1)
     waited = np.append(
@@ -24,7 +25,8 @@ def by_the_papers_matrices(n, theta, q, r):
 @pytest.mark.parametrize("seed", range(10))
 def test_closed_forms_match_the_papers_matrices_and_the_general_evaluator(seed):
     rng = np.random.default_rng(seed)
-    n, (theta, q, r) = int(rng.integers(2, 25)), rng.uniform(0.02, 0.95, 3)
+    n = int(rng.integers(2, 25))
+    (theta, q, r) = rng.uniform(0.02, 0.95, 3)
     found = closed_forms(n, theta, q, r)
     assert (found.c_norm, found.d_crit) == pytest.approx(by_the_papers_matrices(n, theta, q, r))
     general = evaluate(f"adaptive:q={q},r={r}", Scenario(n_users=n, theta=theta))

@@ -38,18 +38,23 @@ def test_an_alarm_of_two_agrees_with_a_chain_over_both_users():
     """With q = 0 normal users are silent, so each alarm begins in the start state."""
     scenario = Scenario(n_users=2, alarm_size=2, message_length=3, critical_rate=0.002)
     protocol = load_policy("splitting:q=0,theta=1", scenario)
-    moves, lost = {}, {}
+    moves = {}
+    lost = {}
     waiting = [(protocol.start, protocol.start, 1, 1)]
     while waiting:
         state = waiting.pop()
         if state in moves or not any(state[2:]):
             continue
-        moves[state], lost[state], own, types = [], 0, state[:2], state[2:]
+        moves[state] = []
+        lost[state] = 0
+        own = state[:2]
+        types = state[2:]
         for sent in itertools.product((0, 1), repeat=2):
             p = protocol.transmit[own, types]
             if chance := np.where(sent, p, 1 - p).prod():
                 heard = [(2 if sum(sent) == 1 else 3) if s else int(any(sent)) for s in sent]
-                after, won = protocol.next[own, types, heard].tolist(), np.equal(heard, 2)
+                after = protocol.next[own, types, heard].tolist()
+                won = np.equal(heard, 2)
                 lost[state] += chance * (np.array(types) * ~won).sum()
                 for weight, left in ((1 / 3, types * ~won), (2 / 3, types)):
                     moves[state].append((chance * weight, (*after, *map(int, left))))

@@ -36,12 +36,14 @@ class Disguised(Policy):
     reads_window = finite_memory = True
 
     def __init__(self, protocol):
-        self.act, self.initial_state = protocol.act, protocol.initial_state
+        self.act = protocol.act
+        self.initial_state = protocol.initial_state
 
 
 def agrees(policy, expected):
     trial = Trial(policy, Scenario(), Options())
-    conduct, after = trial.conduct(3), trial.watched().recovery
+    conduct = trial.conduct(3)
+    after = trial.watched().recovery
     for source, key, wanted, margin in (
         ("c_norm", "c_recovery", expected[0:4:2], 0.015),
         ("share_ratio", "share_recovery", expected[1:4:2], 0.04),

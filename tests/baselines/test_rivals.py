@@ -14,7 +14,8 @@ def test_dcf_agrees_with_bianchis_model(n):
 
     attempt = tau(brentq(lambda p: 1 - (1 - tau(p)) ** (n - 1) - p, 0, 1))
     assert n != 10 or attempt == pytest.approx(0.037305, abs=1e-6)
-    success, idle = n * attempt * (1 - attempt) ** (n - 1), (1 - attempt) ** n
+    success = n * attempt * (1 - attempt) ** (n - 1)
+    idle = (1 - attempt) ** n
     scenario = Scenario(n_users=n, durations={"idle": 1, "success": 20, "collision": 20})
     found = evaluate("dcf", scenario, method="simulate", slots=1_000_000)
     assert found.c_norm == pytest.approx(success, rel=0.03)
@@ -22,7 +23,9 @@ def test_dcf_agrees_with_bianchis_model(n):
 
 
 def test_frozen_counters_match_a_simulation_with_drawn_counters():
-    rng, windows, successes = np.random.default_rng(0), np.full(4, 4), 0
+    rng = np.random.default_rng(0)
+    windows = np.full(4, 4)
+    successes = 0
     counters = rng.integers(windows)
     for _ in range(40_000):
         sent = counters == 0

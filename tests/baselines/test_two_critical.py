@@ -16,18 +16,17 @@ def play(seed, n_users, bound, arrivals, slots):
         f"enhanced:bound={bound}", load_scenario("TwoCritical-v0", n_users=n_users)
     )
     sharing = np.array(["sharing" in name for name in protocol.states])
-    rng, states, left = (
-        np.random.default_rng(seed),
-        np.full(n_users, protocol.start),
-        np.zeros(n_users, int),
-    )
+    rng = np.random.default_rng(seed)
+    states = np.full(n_users, protocol.start)
+    left = np.zeros(n_users, int)
     for slot in range(slots):
         for user, length in arrivals(slot, left):
             left[user] = length
         types = (left > 0).astype(int)
         sent = rng.random(n_users) < protocol.transmit[states, types]
         yield left.copy(), sent, sharing[states] & (left > 0)
-        own, other = SUCCESS if sent.sum() == 1 else FAILURE, BUSY if sent.any() else IDLE
+        own = SUCCESS if sent.sum() == 1 else FAILURE
+        other = BUSY if sent.any() else IDLE
         states = protocol.next[states, types, np.where(sent, own, other)]
         left -= types * sent * (sent.sum() == 1)
 

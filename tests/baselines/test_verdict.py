@@ -14,7 +14,8 @@ from verdicts import judge
 
 @pytest.mark.parametrize("name", ["channel-hog", "two-user-cartel"])
 def test_gaming_the_papers_metrics_does_not_beat_it(name):
-    found, paper = evaluate(DATA / f"{name}.json"), evaluate("enhanced")
+    found = evaluate(DATA / f"{name}.json")
+    paper = evaluate("enhanced")
     verdict = judge(found, paper)
     assert found.c_norm > paper.c_norm and not verdict.beats_paper
     assert verdict.breaks == ("d_crit", "access_delay", "jain_short", "jain_long")

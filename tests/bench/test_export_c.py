@@ -81,9 +81,12 @@ def in_c(folder, policy, scenario, types, heard, values=None):
 
 def trace_of(policy, slots, n_types, values=None, custom=False):
     """A random history that the policy allows. Now and then it has nothing to send."""
-    rng, state, last = np.random.default_rng(1), policy.initial_state(1), [0, 0]
+    rng = np.random.default_rng(1)
+    state = policy.initial_state(1)
+    last = [0, 0]
     types = rng.integers(n_types, size=slots) * (rng.random(slots) < 0.1)
-    heard, chances = np.zeros(slots, int), np.zeros(slots)
+    heard = np.zeros(slots, int)
+    chances = np.zeros(slots)
     for t in range(slots):
         row = [*[types[t], *last] * (not custom), *(() if values is None else values[t])]
         chances[t] = policy.act(np.array([row]), state)[0]
@@ -137,8 +140,10 @@ newest_columns.space = MultiDiscrete([2, 4, 2], start=[2, 2, 2])
     ids=["plain", "levels", "queue", "one-hot", "custom"],
 )
 def test_a_network_has_the_same_probabilities_in_c(tmp_path, fields):
-    scenario, rng = Scenario(**fields), np.random.default_rng(0)
-    units, slots = 64 if "priorities" in fields else 32, 1500
+    scenario = Scenario(**fields)
+    rng = np.random.default_rng(0)
+    units = 64 if "priorities" in fields else 32
+    slots = 1500
     network = random_network(rng, scenario, units)
     calmer = {"gates.by_output": network.tensors["gates.by_output"] / 10}  # lest it be chaotic
     network = network.replace(tensors=network.tensors | calmer)
@@ -159,16 +164,21 @@ def test_a_network_rounds_in_c_too(tmp_path):
 
 @pytest.mark.parametrize("name", ["myopic", "aloha", "enhanced-split", "hopper", "network", "lstm"])
 def test_each_channel_has_the_same_probability_in_c(tmp_path, name):
-    scenario, rng, slots = Scenario(n_channels=3), np.random.default_rng(0), 60
+    scenario = Scenario(n_channels=3)
+    rng = np.random.default_rng(0)
+    slots = 60
     own = {"hopper": random_hopper(rng, 3), "network": random_network(rng, scenario)}
     policy = load_policy(own.get(name, name), scenario).for_channels(3)
-    types, heard = np.intc(rng.random(slots) < 0.1), np.intc(rng.integers(4, size=slots))
-    found, channels = np.zeros((slots, 4)), np.zeros(slots, np.intc)
+    types = np.intc(rng.random(slots) < 0.1)
+    heard = np.intc(rng.integers(4, size=slots))
+    found = np.zeros((slots, 4))
+    channels = np.zeros(slots, np.intc)
     if name in ("enhanced-split", "lstm"):  # observations must fit their actions, which are rare
         heard %= 2
     draws = rng.integers(2**26, size=slots, dtype=np.uint32)
     play(tmp_path, c_header(policy, scenario), ON_CHANNELS, types, heard, draws, found, channels)
-    state, last = policy.initial_state(1), [0, 0]
+    state = policy.initial_state(1)
+    last = [0, 0]
     for t in range(slots):
         (expected,) = policy.act(np.array([[types[t], *last, channels[t] - 1]]), state)
         if np.ndim(expected) == 0:

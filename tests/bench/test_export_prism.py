@@ -71,7 +71,8 @@ NOISY = {"packet_loss": 0.1, "ack_loss": 0.15, "sensing_error": 0.2, "capture": 
     ids=["full", "ack", "alone"],
 )
 def test_storm_agrees_under_noise_and_awkward_names(checked, fields):
-    rng, fields = np.random.default_rng(2), {"n_users": 3} | fields
+    rng = np.random.default_rng(2)
+    fields = {"n_users": 3} | fields
     heard = {"full": [0, 1, 2, 3, 4], "ack": [0, 0, 2, 3]}.get(fields.get("feedback"), [0, 1, 2, 3])
     moves = rng.integers(3, size=(3, 2, 5))[..., heard]
     names = {"name": "".join(AWKWARD), "states": AWKWARD[:3]}

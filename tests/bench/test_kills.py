@@ -55,7 +55,8 @@ def in_a_child(macmem, arguments, kill_at=None):
 @pytest.mark.usefixtures("brief_simulations", "jobs_in_this_process")
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_killed_command_leaves_the_old_result_or_the_new(macmem, tmp_path, name):
-    (line, files), out = COMMANDS[name], tmp_path / "out"
+    (line, files) = COMMANDS[name]
+    out = tmp_path / "out"
 
     def arguments(seed):
         if name == "sweep":
@@ -71,7 +72,8 @@ def test_a_killed_command_leaves_the_old_result_or_the_new(macmem, tmp_path, nam
     old = result()
     shutil.copytree(out, tmp_path / "old")
     changes = in_a_child(macmem, arguments(2))
-    new, seen = result(), []
+    new = result()
+    seen = []
     assert new != old
     for kill_at in (random.Random(0).randint(1, changes), max(changes - 3, 1), changes - 1):
         shutil.rmtree(out)

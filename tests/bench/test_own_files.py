@@ -36,7 +36,8 @@ def files_in(folder):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_overwrite_spares_the_users_files_and_those_that_the_user_changed(macmem, tmp_path, name):
-    (line, needed), out = COMMANDS[name], tmp_path / "out"
+    (line, needed) = COMMANDS[name]
+    out = tmp_path / "out"
     arguments = [*line.split(), "--out", "out", "--overwrite"]
     mine = ["unfinished/chapter.tex", "frontier/plot.py", "jobs/submit.sh", "tensorboard/notes"]
     put(out, *mine, needed)

@@ -16,7 +16,9 @@ NAME = "=<script>x</script> $\\input{y}$ & [red]_%\x1b[2J"
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.links, self.text = [], [], ""
+        self.tags = []
+        self.links = []
+        self.text = ""
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
@@ -43,7 +45,8 @@ def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path, b
         "--out",
         "report",
     ]
-    ended, folder = macmem(*flags), tmp_path / "report"
+    ended = macmem(*flags)
+    folder = tmp_path / "report"
     assert f"Report: {Path('report', 'index.html')}" in ended.out
     assert "\x1b" not in ended.out and "[red]" in ended.out
 

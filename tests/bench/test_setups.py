@@ -46,7 +46,9 @@ def nested(mapping, sequence):
     "foreign", [OmegaConf.create, nested(UserDict, UserList), nested(MappingProxyType, tuple)]
 )
 def test_any_mapping_or_sequence_serves(foreign, tmp_path, private_registry, brief_simulations):
-    plain, two, quick = mm.Scenario(**FIELDS), {"n_users": 2}, {"slots": 20_000}
+    plain = mm.Scenario(**FIELDS)
+    two = {"n_users": 2}
+    quick = {"slots": 20_000}
     assert mm.load_scenario(foreign(FIELDS)).record() == plain.record()
     assert mm.load_scenario(mm.register_variant("F-v0", foreign(FIELDS))).record() == plain.record()
     trace = foreign({"occupancy": {"trace": [[0], [1]]}})

@@ -50,7 +50,8 @@ def test_a_network_is_described_and_points_to_distil(macmem):
     ("language", "mark"), [("C", "mac_hear"), ("prism", "dtmc"), ("dot", "->")]
 )
 def test_export_prints_or_writes_and_overwrites_only_if_asked(macmem, tmp_path, language, mark):
-    flags, file = ("export", "enhanced", "--to", language), tmp_path / "new" / "file"
+    flags = ("export", "enhanced", "--to", language)
+    file = tmp_path / "new" / "file"
     assert macmem(*flags, "--out", file).status == 0
     assert (
         mark

@@ -61,7 +61,8 @@ def test_other_weights_are_another_job():
 def test_a_users_registered_name_is_known_by_its_code(private_registry):
     chance = [0.1]
     register_policy("steady", lambda scenario: lambda rows: chance[0])
-    before, chance[0] = key("steady", "steady"), 0.2
+    before = key("steady", "steady")
+    chance[0] = 0.2
     assert key("steady", "steady") != before
 
 
@@ -114,10 +115,8 @@ def test_a_win_of_the_second_release_is_kept_apart_and_its_losses_stand(macmem, 
 
 def test_the_wins_of_a_stored_suite_do_not_count_and_are_judged_afresh_only_when_asked(tmp_path):
     folder = shutil.copytree(DATA / "suite-v1-wins", tmp_path / "out")
-    jobs, options = (
-        {path: path.read_bytes() for path in folder.glob("jobs/*")},
-        {"baselines": False, "slots": 400_000},
-    )
+    jobs = {path: path.read_bytes() for path in folder.glob("jobs/*")}
+    options = {"baselines": False, "slots": 400_000}
     stored = suite(["queue"], folder, **options)
     assert not any(row.wins for row in stored.rows) and "asked for less" in " ".join(
         str(stored).split()
@@ -129,8 +128,10 @@ def test_the_wins_of_a_stored_suite_do_not_count_and_are_judged_afresh_only_when
 
 
 def test_a_suite_is_replaced_only_when_asked(tmp_path):
-    folder, options = shutil.copytree(DATA / "suite-v1", tmp_path / "out"), {"baselines": False}
-    before, jobs = (folder / "suite.json").read_text("utf-8"), sorted(folder.glob("jobs/*"))
+    folder = shutil.copytree(DATA / "suite-v1", tmp_path / "out")
+    options = {"baselines": False}
+    before = (folder / "suite.json").read_text("utf-8")
+    jobs = sorted(folder.glob("jobs/*"))
     suite(out=folder, slots=20_000, **options)
     for other in ({"policies": ["csma"], "slots": 20_000}, {"slots": 20_000, "seed": 1}):
         with pytest.raises(MacMemError, match="--overwrite"):

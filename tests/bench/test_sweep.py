@@ -136,7 +136,8 @@ def test_the_reference_is_measured_once_for_a_scenario(tmp_path, monkeypatch, br
     )
     (tmp_path / "s.toml").write_text(text)
     scorecard.Scorecard._kept.clear()  # an earlier test may have left this scenario's card
-    measured, measure = [], trial.measure
+    measured = []
+    measure = trial.measure
     monkeypatch.setattr(
         trial,
         "measure",

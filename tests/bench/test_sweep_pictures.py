@@ -35,7 +35,8 @@ def entry(cell, name="mine", kind="evaluate", figures=({"c_norm": 0.5},), curves
 @pytest.fixture
 def drawn(monkeypatch):
     """The figures that were drawn, in order. Only their SVG files get any content."""
-    figures, rendered = [], drawing.rendered
+    figures = []
+    rendered = drawing.rendered
 
     def keep(figure, kind):
         figures.extend([figure] * (kind == "svg"))
@@ -82,7 +83,8 @@ def test_bars_are_students_intervals_and_other_fields_get_panels(drawn):
 
 
 def test_named_values_awkward_names_and_infinite_figures_are_drawn(drawn):
-    names, delays = [*AWKWARD, "_hidden", "$x^$"], {"$a^$": "inf", None: 2, 7: None}
+    names = [*AWKWARD, "_hidden", "$x^$"]
+    delays = {"$a^$": "inf", None: 2, 7: None}
     entries = [
         entry({"deadline": value}, name, figures=[{"d_crit": delay}])
         for value, delay in delays.items()
@@ -105,7 +107,8 @@ def test_a_large_grid_is_dealt_out_and_says_what_it_leaves_out():
 
 
 def test_a_variants_own_figure_is_a_headline_where_it_exists():
-    plain, timed = {"c_norm": 1, "t_s": 1, "turn": 1}, {"c_norm": 1, "throughput": 0.9}
+    plain = {"c_norm": 1, "t_s": 1, "turn": 1}
+    timed = {"c_norm": 1, "throughput": 0.9}
     entries = [entry({"n_users": n, "variant": "a"}, figures=[plain]) for n in (2, 3)]
     entries += [entry({"n_users": n, "variant": "b"}, figures=[timed]) for n in (2, 3)]
     assert headline_keys(entries) == ["c_norm", "throughput"]
@@ -177,7 +180,8 @@ def test_a_run_on_several_sizes_gives_the_curve_of_the_nearest():
 @pytest.mark.filterwarnings("ignore:.*not from this sweep")
 def test_a_rerun_removes_its_own_pictures_and_none_of_the_users(macmem, tmp_path, drawn):
     shutil.copytree(DATA / "sweep-v1", tmp_path, dirs_exist_ok=True)
-    folder, mine = tmp_path / "grid-results", ["index.html", "c_norm-by-n_users.svg", "a-by-b.pdf"]
+    folder = tmp_path / "grid-results"
+    mine = ["index.html", "c_norm-by-n_users.svg", "a-by-b.pdf"]
     for name in mine:
         (folder / name).write_text("mine")
     (tmp_path / "grid.toml").write_text(TWO_SIZES)

@@ -12,7 +12,8 @@ THREE = Scenario(n_users=3, critical_rate=0, episode_length=1500)
 
 def in_turns(policy, ask, scenario=THREE):
     """c_norm of an episode of the turn-based view."""
-    env, actor = macmem_env.env(scenario), Actor(policy, scenario, seed=0)
+    env = macmem_env.env(scenario)
+    actor = Actor(policy, scenario, seed=0)
     env.reset(seed=0)
     for agent in env.agent_iter():
         row, _, _, cut, info = env.last()
@@ -53,15 +54,18 @@ def test_copied_rows_without_a_name_are_refused(memory):
 
 @pytest.mark.filterwarnings("error")
 def test_a_node_keeps_one_memory_whichever_scenario_is_named():
-    env, actor = gymnasium.make("MacMem/Node-v0", scenario=THREE, others="queue"), Actor("queue")
+    env = gymnasium.make("MacMem/Node-v0", scenario=THREE, others="queue")
+    actor = Actor("queue")
     rows = [env.reset(seed=0)[0]]
     rows += (env.step(actor(rows[-1]))[0] for _ in range(1000))
     assert np.mean([row[1] == SUCCESS for row in rows]) == pytest.approx(10 / 33, abs=0.02)
 
 
 def test_the_order_of_a_dictionary_does_not_matter():
-    env, actor = macmem_env.parallel_env(THREE), Actor("queue", THREE, seed=0)
-    rows, rng = env.reset(seed=0)[0], np.random.default_rng(0)
+    env = macmem_env.parallel_env(THREE)
+    actor = Actor("queue", THREE, seed=0)
+    rows = env.reset(seed=0)[0]
+    rng = np.random.default_rng(0)
     while env.agents:
         rows, *_, infos = env.step(
             actor({name: rows[name] for name in rng.permutation(env.agents)})
@@ -70,7 +74,8 @@ def test_the_order_of_a_dictionary_does_not_matter():
 
 
 def test_other_keys_keep_their_order_and_their_shapes():
-    actor, row = Actor(["aloha:p=1", "aloha:p=0", "aloha:p=0"], THREE), np.zeros(5, int)
+    actor = Actor(["aloha:p=1", "aloha:p=0", "aloha:p=0"], THREE)
+    row = np.zeros(5, int)
     assert actor(dict.fromkeys(["alice", "bob", "eve"], row)) == {"alice": 1, "bob": 0, "eve": 0}
     assert Actor("aloha:p=1")({"a": [row] * 2, "b": [row] * 2}) == {"a": [1, 1], "b": [1, 1]}
 
@@ -90,7 +95,8 @@ def test_a_policy_on_plain_rows_gets_them_whole(observation, fields):
     plain = Scenario(n_users=3, memory=3, counters=True, critical_rate=0.1, **fields)
     shown = plain.replace(observation=observation)
     envs = [gymnasium.make_vec("MacMem/Channel-v0", 2, scenario=one) for one in (plain, shown)]
-    actor, second = Actor(Looking(), shown, seed=0), np.array([False, True])
+    actor = Actor(Looking(), shown, seed=0)
+    second = np.array([False, True])
     rows, inputs = (env.reset(seed=0)[0] for env in envs)
     for slot in range(200):
         actions = actor(inputs)

@@ -8,10 +8,13 @@ from support import DATA
 
 def test_a_row_is_the_users_own_past_and_nothing_else():
     env = gymnasium.make("MacMem/Counters-v0", n_users=3, memory=3, critical_rate=0.1).unwrapped
-    rng, rows = np.random.default_rng(0), env.reset(seed=0)[0].reshape(3, -1)
-    pasts, counts = [[IDLE, 0] * 3 for _ in range(3)], np.zeros((3, 3), int)
+    rng = np.random.default_rng(0)
+    rows = env.reset(seed=0)[0].reshape(3, -1)
+    pasts = [[IDLE, 0] * 3 for _ in range(3)]
+    counts = np.zeros((3, 3), int)
     for _ in range(900):
-        sent, types = rng.random(3) < 0.3, rows[:, 0].tolist()
+        sent = rng.random(3) < 0.3
+        types = rows[:, 0].tolist()
         observation, _, _, _, info = env.step(sent)
         rows = observation.reshape(3, -1)
         for user in range(3):
@@ -59,11 +62,10 @@ def test_critical_events_are_memoryless_uniform_and_of_the_given_length(law, cha
 
 def mean_reward(policy, **fields):
     scenario = Scenario(**fields)
-    env, actor = (
-        gymnasium.make_vec("MacMem/Channel-v0", 64, scenario=scenario),
-        Actor(policy, seed=0),
-    )
-    observation, total = env.reset(seed=0)[0], 0
+    env = gymnasium.make_vec("MacMem/Channel-v0", 64, scenario=scenario)
+    actor = Actor(policy, seed=0)
+    observation = env.reset(seed=0)[0]
+    total = 0
     for _ in range(1000):
         observation, rewards, *_ = env.step(actor(observation))
         total += rewards.mean()

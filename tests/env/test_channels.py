@@ -22,7 +22,8 @@ def random_actions(rng, shape, n_channels, chance=0.3):
 
 def by_the_manual(actions, tunings, hears):
     """Each user's observation under full feedback, and its channel less 1."""
-    heard, after = [], [a - 1 if a else t for a, t in zip(actions, tunings, strict=True)]
+    heard = []
+    after = [a - 1 if a else t for a, t in zip(actions, tunings, strict=True)]
     for user, action in enumerate(actions):
         senders = [other for other, its in enumerate(actions) if its == after[user] + 1]
         if action:
@@ -42,12 +43,15 @@ def test_observations_tunings_and_figures_follow_the_rules(n_users, n_channels, 
     env = make(
         **fields, feedback="full", reward="throughput", hears=clusters if clusters > 1 else None
     )
-    rng, rows, won = np.random.default_rng(0), env.reset(seed=0)[0].reshape(n_users, 6), []
+    rng = np.random.default_rng(0)
+    rows = env.reset(seed=0)[0].reshape(n_users, 6)
+    won = []
     cluster = np.arange(n_users) * clusters // n_users
     for actions in random_actions(rng, (120, n_users), n_channels):
         heard, tunings = by_the_manual(actions, rows[:, -1], lambda a, b: cluster[a] == cluster[b])
         observation, reward, _, _, info = env.step(actions)
-        before, rows = rows, observation.reshape(n_users, 6)
+        before = rows
+        rows = observation.reshape(n_users, 6)
         assert rows[:, 1].tolist() == heard and rows[:, -1].tolist() == tunings
         assert (rows[:, 3] == before[:, 1]).all() and observation in env.observation_space
         won.append(rows[:, 1] == SUCCESS)
@@ -91,7 +95,8 @@ def test_a_user_with_nothing_to_send_stays_where_it_is():
 @pytest.mark.parametrize("observation", [None, "one-hot", "features"])
 def test_a_row_keeps_its_columns_and_ends_in_the_tuning(observation):
     fields = {"observation": observation, "counters": True, "n_users": 3}
-    one, two = make(**fields, n_channels=1), make(**fields)
+    one = make(**fields, n_channels=1)
+    two = make(**fields)
     one.reset(seed=0), two.reset(seed=0)
     for actions in np.random.default_rng(0).integers(2, size=(20, 3)) | np.eye(20, 1, dtype=int):
         plain, longer = (env.step(actions * k)[0].reshape(3, -1) for env, k in ((one, 1), (two, 2)))
@@ -106,7 +111,8 @@ def test_every_view_has_an_action_for_each_channel():
     node = gymnasium.make("MacMem/Node-v0", n_channels=2).unwrapped
     assert node.action_space == spaces.Discrete(3) and node.action_masks().shape == (3,)
     assert node.scenario.groups[0].policy == "enhanced-split:"
-    parallel, shared = macmem_env.parallel_env(n_channels=2), make_vec_env(2, n_channels=2)
+    parallel = macmem_env.parallel_env(n_channels=2)
+    shared = make_vec_env(2, n_channels=2)
     assert parallel.action_space("user_9") == shared.action_space == spaces.Discrete(3)
     parallel.reset(seed=0), shared.reset()
     infos = parallel.step(dict.fromkeys(parallel.agents, 0) | {"user_3": 2})[4]
@@ -178,7 +184,8 @@ def test_noise_strikes_each_channel_by_itself(n_channels):
         n_users=6, n_channels=n_channels, capture=0.5, packet_loss=0.1, ack_loss=0.2
     )
     p = 0.6 / n_channels
-    none, one = (1 - p) ** 6, 6 * p * (1 - p) ** 5
+    none = (1 - p) ** 6
+    one = 6 * p * (1 - p) ** 5
     expected = (one + 0.5 * (1 - none - one)) * 0.9 * 0.8
     for policy in ("aloha:p=0.6", lambda rows: np.tile([0.4, *[p] * n_channels], (len(rows), 1))):
         found = evaluate(policy, scenario, slots=100_000)

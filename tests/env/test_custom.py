@@ -131,7 +131,8 @@ def test_messages_that_pile_up_jam_neither_the_reference_nor_the_others(brief_si
     assert ranking.rows[0].is_reference and ranking.rows[0].metrics.d_crit < 10
     env = gymnasium.make("MacMem/Node-v0", traffic=poisson)
     actor = macmem_env.Actor("splitting", env.unwrapped.scenario, seed=0)
-    observation, counts = env.reset(seed=0)[0], []
+    observation = env.reset(seed=0)[0]
+    counts = []
     for _ in range(1000):
         observation, *_, info = env.step(actor(observation))
         counts.append(info["n_critical"])

@@ -19,7 +19,8 @@ def tail_of(policy, scenario, **options):
 
 
 def test_the_exact_tail_of_a_geometric_delay():
-    coin, q = Protocol([[0.5, 1]], [[[0] * 4] * 2]), 0.5
+    coin = Protocol([[0.5, 1]], [[[0] * 4] * 2])
+    q = 0.5
     fourth = q * (1 + 11 * q + 11 * q**2 + q**3) / (1 - q) ** 4
     assert tail_of(coin, Scenario(n_users=2, message_length=1)) == pytest.approx([fourth**0.25] * 3)
 
@@ -55,7 +56,8 @@ def test_one_long_delay_keeps_the_interval_away_from_the_usual_ones():
 
 
 def test_the_interval_covers_a_tail_that_rare_delays_make():
-    rng, covered = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    covered = 0
     for _ in range(400):
         _, low, high = Tail(1000 + 50.0**4 * rng.poisson(0.2, 32), np.full(32, 1000.0)).norm()
         covered += low <= (1 + 50**4 * 0.2 / 1000) ** 0.25 <= high
@@ -74,7 +76,8 @@ class Looking(Policy):
         return np.zeros(n_rows)
 
     def act(self, inputs, state):
-        self.inputs, self.slots = inputs.copy(), state.copy()
+        self.inputs = inputs.copy()
+        self.slots = state.copy()
         state += 1
         return self.chance
 
@@ -90,7 +93,8 @@ class Looking(Policy):
     ],
 )
 def test_a_scramble_draws_what_a_policy_allows_evenly(chance, feedback, law):
-    scenario, policy = Scenario(feedback=feedback), Looking(chance)
+    scenario = Scenario(feedback=feedback)
+    policy = Looking(chance)
     simulator = Runs(policy, scenario, Options()).simulator(1000)
     simulator.scramble(4)
     simulator.run(1)
@@ -121,7 +125,8 @@ def test_an_upset_has_every_traffic_type_in_its_past_and_none_now():
 
 
 def test_a_restart_blanks_one_users_state_window_and_counters():
-    policy, chosen = Looking(1), np.eye(2, 3, dtype=bool)
+    policy = Looking(1)
+    chosen = np.eye(2, 3, dtype=bool)
     simulator = Runs(policy, Scenario(n_users=3, counters=True), Options()).simulator(2)
     simulator.run(5)
     simulator.restart(chosen)

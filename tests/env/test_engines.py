@@ -42,7 +42,8 @@ def protocol_for(scenario):
 def stepper(scenario, n_networks):
     """The environment's records, and a function that plays a slot."""
     env = gymnasium.make_vec("MacMem/Channel-v0", n_networks, scenario=scenario)
-    actor, rows = Actor(protocol_for(scenario), scenario, seed=1), [env.reset(seed=1)[0]]
+    actor = Actor(protocol_for(scenario), scenario, seed=1)
+    rows = [env.reset(seed=1)[0]]
 
     def step():
         rows[0], _, terminated, _, _ = env.step(actor(rows[0]).reshape(n_networks, -1))
@@ -65,13 +66,12 @@ def stepped_rounds(scenario, n_networks=700):
     for _ in range(slots):
         step()
     totals = {name: records.users[name].sum(axis=1) for name in ("successes", "messages", "lost")}
-    going, totals["slots"] = (
-        totals["messages"] > 0,
-        np.full(n_networks, slots * scenario.n_channels),
-    )
+    going = totals["messages"] > 0
+    totals["slots"] = np.full(n_networks, slots * scenario.n_channels)
     while going.any():
         ended = step() & going
-        totals["lost"][ended], going = records.users["lost"][ended].sum(axis=1), going & ~ended
+        totals["lost"][ended] = records.users["lost"][ended].sum(axis=1)
+        going = going & ~ended
     share = "c_norm" if scenario.round_slots else "c_cold"
     return jackknife(
         lambda t: {share: t["successes"] / t["slots"], "d_crit": t["lost"] / t["messages"]}, totals
@@ -158,11 +158,13 @@ def test_no_path_is_left_out_of_the_test():
 @pytest.mark.parametrize("name", [name for name in fields_with(NETWORK) if name != "round_slots"])
 def test_an_engine_that_forgot_a_field_would_be_caught(name):
     """Rounds are no part of live traffic, and have a test of their own."""
-    scenario, needs = scenario_with(name), ROLES[name].needs
+    scenario = scenario_with(name)
+    needs = ROLES[name].needs
     if needs and ROLES[needs].needs == name:  # neither does anything alone
         needs = ""
     without = scenario_with(*[needs] * bool(needs))
-    found, stepped = simulated_live(without), stepped_live(scenario)
+    found = simulated_live(without)
+    stepped = stepped_live(scenario)
     assert disagreements(found, {key: stepped[key] for key in stepped.keys() & found.keys()})
 
 

@@ -91,7 +91,8 @@ NOISES = [
 @pytest.mark.parametrize("noise", NOISES, ids=",".join)
 @pytest.mark.parametrize("seed", range(6))
 def test_random_protocols_under_noise_match_a_chain_over_all_users(seed, noise):
-    protocol, n_users = random_protocol(np.random.default_rng(seed), seed % 3 * 0.3), 2 + seed % 2
+    protocol = random_protocol(np.random.default_rng(seed), seed % 3 * 0.3)
+    n_users = 2 + seed % 2
     expected, _ = brute_force.metrics(protocol, n_users, 3, **noise)
     found = evaluate(protocol, Scenario(n_users=n_users, message_length=3, **noise), method="exact")
     assert {key: found[key] for key in expected} == pytest.approx(expected, 1e-7, 1e-9, True)
@@ -133,7 +134,8 @@ def test_gradients_match_finite_differences(seed, fields):
     rng = np.random.default_rng(seed)
     protocol = two_endings() if seed == 0 else random_protocol(rng, certain=seed % 2 * 0.3)
     scenario = Scenario(n_users=2 + seed % 3, **fields)
-    found, centre = gradients(protocol, scenario), evaluate(protocol, scenario)
+    found = gradients(protocol, scenario)
+    centre = evaluate(protocol, scenario)
     for entry in np.ndindex(protocol.transmit.shape):
         if protocol.transmit[entry] in (0, 1):
             assert all(np.isnan(table[entry]) for table in found.values())
@@ -189,7 +191,8 @@ def test_the_mean_turn_and_its_gradient(seed):
 
     assert ExactModel(load_policy("adaptive")).solve().value("turn") == pytest.approx(10 / 0.9)
     rng = np.random.default_rng(seed)
-    protocol, step = random_protocol(rng), 1e-6 * rng.normal(size=(3, 2))
+    protocol = random_protocol(rng)
+    step = 1e-6 * rng.normal(size=(3, 2))
     model = ExactModel(protocol, {"n_users": 3, "ack_loss": 0.1 * seed}, free=True)
     up, down = (model.solve(protocol.transmit + sign * step).value("turn") for sign in (1, -1))
     assert (model.solve().gradient("turn") * step).sum() == pytest.approx((up - down) / 2, 1e-4)

@@ -37,7 +37,9 @@ def test_the_settling_curve_rises_to_the_long_run():
 
 
 def test_one_user_with_deadlines_matches_the_closed_form():
-    rate, p = 0.3, 0.4  # with room for one packet, each is tried for 3 slots
+    # with room for one packet, each is tried for 3 slots
+    rate = 0.3
+    p = 0.4
     scenario = Scenario(n_users=1, arrival_rate=rate, queue_size=1, packet_deadline=3)
     delivered = 1 - (1 - p) ** 3
     found = evaluate(f"aloha:p={p}", scenario)
@@ -46,10 +48,8 @@ def test_one_user_with_deadlines_matches_the_closed_form():
 
 
 def test_aloha_with_a_deadline_of_one_slot_matches_the_closed_form():
-    found, load = (
-        evaluate("aloha:p=0.5", {"n_users": 4, "arrival_rate": 0.3, "packet_deadline": 1}),
-        0.15,
-    )
+    found = evaluate("aloha:p=0.5", {"n_users": 4, "arrival_rate": 0.3, "packet_deadline": 1})
+    load = 0.15
     assert near(found, "timely_throughput", 4 * load * (1 - load) ** 3)
     assert near(found, "energy", (1 - load) ** -3)
 

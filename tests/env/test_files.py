@@ -103,7 +103,8 @@ def test_a_file_may_start_from_a_variant_and_name_a_protocol_beside_it(tmp_path)
 
 
 def test_saving_loses_nothing_and_overwrites_only_when_asked(tmp_path, monkeypatch):
-    path, protocol = tmp_path / "p.json", load_policy("enhanced")
+    path = tmp_path / "p.json"
+    protocol = load_policy("enhanced")
     save_protocol(protocol, path)
     with pytest.raises(MacMemError, match="already exists"):
         save_protocol(load_policy("aloha"), path)
@@ -162,10 +163,8 @@ def test_names_are_forgiving():
 
 def test_a_protocol_gets_version_2_only_for_levels(tmp_path):
     for levels, version in ((1, 1), (3, 2)):
-        protocol, path = (
-            load_policy("splitting", {"priorities": levels}),
-            tmp_path / f"{levels}.json",
-        )
+        protocol = load_policy("splitting", {"priorities": levels})
+        path = tmp_path / f"{levels}.json"
         save_protocol(protocol, path)
         assert json.loads(path.read_text("utf-8"))["version"] == version
         assert (load_protocol(path).next == protocol.next).all()

@@ -43,7 +43,8 @@ rule.parts = [closing(0.18), functools.partial(helper, 0.19), np.random.default_
 
 
 def made(code, extra="0.21"):
-    helpers, module = types.ModuleType("helpers"), types.ModuleType(__name__)
+    helpers = types.ModuleType("helpers")
+    module = types.ModuleType(__name__)
     exec(f"def extra(): return {extra}", vars(helpers))
     module.helpers = helpers
     exec(textwrap.dedent(code), vars(module))

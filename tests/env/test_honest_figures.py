@@ -44,7 +44,8 @@ def test_flat_info_has_no_delay_without_a_message(view):
     ends = []
     for rate in (0, 1):
         if view == "parallel":
-            env, action = macmem_env.parallel_env(critical_rate=rate, **fields), {"user_0": 0}
+            env = macmem_env.parallel_env(critical_rate=rate, **fields)
+            action = {"user_0": 0}
         else:
             make = gymnasium.make if view == "single" else gymnasium.make_vec
             env = make("MacMem/Channel-v0", critical_rate=rate, **fields)

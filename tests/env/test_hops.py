@@ -124,10 +124,12 @@ def test_one_probability_means_the_tuned_channel():
 @pytest.mark.parametrize("observation", [None, "one-hot", "features"])
 def test_an_actor_moves_myopic_on_after_each_failure(observation):
     scenario = Scenario(n_users=2, n_channels=5, observation=observation)
-    env, actor = gymnasium.make("MacMem/Channel-v0", scenario=scenario), Actor("myopic", scenario)
+    env = gymnasium.make("MacMem/Channel-v0", scenario=scenario)
+    actor = Actor("myopic", scenario)
     env.reset(seed=0)
     actor(env.step([4, 4])[0])  # its first slot, in which it stays
-    rows, channels = env.step([4, 4])[0], []
+    rows = env.step([4, 4])[0]
+    channels = []
     for _ in range(3):
         channels.append(actor(rows).tolist())
         rows = env.step(channels[-1])[0]
@@ -136,7 +138,8 @@ def test_an_actor_moves_myopic_on_after_each_failure(observation):
 
 def test_an_actor_keeps_the_plan_where_agents_take_turns():
     env = macmem_env.env(n_users=4, n_channels=2, max_cycles=2)
-    actor, actions = Actor(Protocol([[1, 1]], STAY, planned=True), env.unwrapped.scenario), []
+    actor = Actor(Protocol([[1, 1]], STAY, planned=True), env.unwrapped.scenario)
+    actions = []
     env.reset(seed=0)
     for _ in range(8):
         actions.append(int(actor(env.last()[0])))
@@ -155,7 +158,8 @@ def test_a_network_with_further_inputs_hops_alike_wherever_it_runs(fields):
     scenario = Scenario(n_users=4, n_channels=2, episode_length=150, **fields)
     network = random_network(np.random.default_rng(1), scenario).fitted_to(scenario)
     env = gymnasium.make_vec("MacMem/Channel-v0", 300, scenario=scenario)
-    actor, (rows, _) = Actor(network, scenario, seed=0), env.reset(seed=0)
+    actor = Actor(network, scenario, seed=0)
+    (rows, _) = env.reset(seed=0)
     for _ in range(150):
         rows, *_, info = env.step(actor(rows))
     run, recorded = (
@@ -208,7 +212,8 @@ def test_unsound_tables_are_refused(tables, cause):
 
 
 def test_files_keep_the_channels_under_a_new_version(tmp_path):
-    rng, scenario = np.random.default_rng(0), Scenario(n_channels=2)
+    rng = np.random.default_rng(0)
+    scenario = Scenario(n_channels=2)
     for protocol in (random_hopper(rng, 2), load_policy("enhanced-split", scenario)):
         save_protocol(protocol, tmp_path / "p.json", overwrite=True)
         again = load_protocol(tmp_path / "p.json")
@@ -245,10 +250,8 @@ def test_hops_are_put_in_words(hops, words):
 
 def test_states_that_differ_only_in_their_channels_stay_apart():
     assert len(minimal(load_policy("myopic")).states) == 2
-    hops, stays = (
-        [[[1, 0]] * 2, [[0, 1]] * 2, [[0, 1]] * 2],
-        np.arange(3).repeat(8).reshape(3, 2, 4),
-    )
+    hops = [[[1, 0]] * 2, [[0, 1]] * 2, [[0, 1]] * 2]
+    stays = np.arange(3).repeat(8).reshape(3, 2, 4)
     to_first = Protocol(np.ones((3, 2)), stays, hops=hops, by_tuning=[[0, 1], [0, 1], [0, 2]])
     outline = Outline(to_first)
     assert [in_words(outline, rule) for rule in outline.rules] == [
@@ -269,17 +272,17 @@ def test_tabulate_finds_myopic_and_needs_no_tuning_for_it():
 
 @pytest.mark.parametrize("n_results", [1, 3])
 def test_a_tabulated_function_gives_its_probabilities_along_an_episode(n_results):
-    scenario, rng = Scenario(n_users=3, n_channels=2, critical_rate=0.1), np.random.default_rng(0)
+    scenario = Scenario(n_users=3, n_channels=2, critical_rate=0.1)
+    rng = np.random.default_rng(0)
     table = rng.dirichlet([1] * 3, scenario.input_sizes)
 
     def function(rows):
         return table[tuple(rows.T)] if n_results > 1 else table[tuple(rows.T)][:, 0]
 
-    protocol, env = (
-        tabulate(function, scenario),
-        gymnasium.make("MacMem/Channel-v0", scenario=scenario),
-    )
-    rows, state = env.reset(seed=0)[0].reshape(3, -1), protocol.initial_state(3)
+    protocol = tabulate(function, scenario)
+    env = gymnasium.make("MacMem/Channel-v0", scenario=scenario)
+    rows = env.reset(seed=0)[0].reshape(3, -1)
+    state = protocol.initial_state(3)
     for actions in rng.integers(3, size=(200, 3)):
         assert protocol.act(rows, state) == pytest.approx(function(rows))
         rows = env.step(actions)[0].reshape(3, -1)

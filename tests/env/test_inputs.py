@@ -13,7 +13,8 @@ LEARNING = {"observation": "features", "reward": "own"}
 
 def rows_of(scenario, slots, seed=0):
     """Every user's inputs in each slot, and the observations, under random actions."""
-    env, rng = macmem_env.parallel_env(scenario), np.random.default_rng(seed)
+    env = macmem_env.parallel_env(scenario)
+    rng = np.random.default_rng(seed)
     inputs = [np.stack(list(env.reset(seed=seed)[0].values()))]
     for _ in range(slots):
         actions = dict(zip(env.agents, rng.random(len(env.agents)) < 0.3, strict=True))
@@ -72,7 +73,8 @@ def test_the_own_reward_charges_whoever_hinders_a_critical_message():
 def test_they_mix_with_every_variant_in_every_view(id):
     scenario = load_scenario(id, n_users=4, **LEARNING)
     macmem_env.check_variant(scenario)
-    env, actor = gymnasium.make("MacMem/Node-v0", scenario=scenario), Actor("aloha:p=1", scenario)
+    env = gymnasium.make("MacMem/Node-v0", scenario=scenario)
+    actor = Actor("aloha:p=1", scenario)
     assert 1 <= actor(env.reset(seed=0)[0]) <= scenario.n_channels
 
 
@@ -104,7 +106,8 @@ def test_a_torch_module_is_tabulated():
 
 
 def test_a_random_or_stateful_function_is_refused():
-    rng, calls = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    calls = []
 
     def stateful(rows):
         calls.append(1)

@@ -82,7 +82,9 @@ def test_a_damaged_file_is_refused_in_one_line_with_the_cause(tmp_path, cause):
 
 
 def test_any_changed_byte_of_the_header_gives_a_network_or_a_refusal(tmp_path):
-    rng, path, opened = np.random.default_rng(1), tmp_path / "net.safetensors", 0
+    rng = np.random.default_rng(1)
+    path = tmp_path / "net.safetensors"
+    opened = 0
     for place in range(8 + int.from_bytes(WHOLE[:8], "little")):
         path.write_bytes(WHOLE[:place] + rng.bytes(1) + WHOLE[place + 1 :])
         with suppress(MacMemError):

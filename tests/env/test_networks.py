@@ -47,7 +47,8 @@ def test_the_compiled_pass_follows_the_formula_of_the_manual(units, count):
     rng = np.random.default_rng(units + count)
     network = random_network(rng, units=units)
     own = {name: tensor.astype(float) for name, tensor in network.tensors.items()}
-    state, (output, cell) = network.initial_state(count), np.zeros((2, count, units))
+    state = network.initial_state(count)
+    (output, cell) = np.zeros((2, count, units))
     for _ in range(20):
         rows = random_rows(rng, count)
         code = rows[:, 0] * 8 + rows[:, 1] * 2 + rows[:, 2]
@@ -91,7 +92,8 @@ def test_the_simulator_agrees_with_an_actor_in_the_environment(n_channels):
     scenario = load_scenario("Churn-v0", n_users=4, episode_length=400, n_channels=n_channels)
     network = random_network(np.random.default_rng(2), scenario)
     env = gymnasium.make_vec("MacMem/Channel-v0", 400, scenario=scenario)
-    actor, (rows, _) = Actor(network, scenario, seed=0), env.reset(seed=0)
+    actor = Actor(network, scenario, seed=0)
+    (rows, _) = env.reset(seed=0)
     for _ in range(400):
         rows, *_, info = env.step(actor(rows))
     simulator = NeuralSimulator(network, scenario, 400, np.random.default_rng(0))
@@ -156,7 +158,8 @@ def test_rounding_makes_near_certain_choices_certain():
 
 def test_kernels_get_no_array_that_they_would_misread():
     network = random_network(np.random.default_rng(5))
-    rows, state = np.zeros((4, 5), int), network.initial_state(4)
+    rows = np.zeros((4, 5), int)
+    state = network.initial_state(4)
     for bad in (rows + 9, rows - 1, rows[0], rows[:, :2]):
         with pytest.raises(MacMemError, match="plain input rows"):
             network.act(bad, state)
@@ -179,7 +182,8 @@ def test_a_copy_and_a_subclass_act_as_they_say():
 
 
 def test_it_needs_neither_torch_nor_the_compiler(tmp_path):
-    network, rows = random_network(np.random.default_rng(7)), [[0, 1, 0], [1, 3, 0]]
+    network = random_network(np.random.default_rng(7))
+    rows = [[0, 1, 0], [1, 3, 0]]
     save_network(network, tmp_path / "net.safetensors")
     code = f"""
 import sys, macmem_env

@@ -30,7 +30,8 @@ def test_each_channel_has_a_chain_of_its_own_from_the_long_run_on():
     taken = np.isin(heard, (BUSY, FAILURE))
     assert taken[0].mean(axis=0) == pytest.approx([0.25, 0.625], abs=0.03)
     for channel, stay_free in enumerate([0.9, 0.5]):
-        now, then = taken[:-1, :, channel], taken[1:, :, channel]
+        now = taken[:-1, :, channel]
+        then = taken[1:, :, channel]
         assert [1 - then[~now].mean(), then[now].mean()] == pytest.approx(
             [stay_free, 0.7], abs=0.01
         )

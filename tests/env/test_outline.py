@@ -34,7 +34,9 @@ def ring(run=10, others=9):
 def walk(protocol, slots, may_rest=False, seed=0):
     """A history that it allows, in which a message ends only with a success: each slot's traffic
     type, probability and observation."""
-    rng, state, level = np.random.default_rng(seed), protocol.start, 0
+    rng = np.random.default_rng(seed)
+    state = protocol.start
+    level = 0
     for _ in range(slots):
         level = level or rng.integers(protocol.transmit.shape[1]) * (rng.random() < 0.05)
         chance = protocol.transmit[state, level]
@@ -76,7 +78,8 @@ class Reader:
         self.kinds = ["", *re.findall(r"A (critical|level \d) one", self.usual)]
 
     def chance(self, level):
-        text, kind = self.rules[self.state.partition("[")[0]], self.kinds[level]
+        text = self.rules[self.state.partition("[")[0]]
+        kind = self.kinds[level]
         verb = r"([Ww]ait|Count|[Ss]end)s?(?: with probability ([\d.e-]*\d))?"
         found = re.search(f"If {kind}, {verb}" if level else f"^{verb}", text)
         found = found or re.search(f"A {kind} one {verb}", self.usual)
@@ -84,7 +87,9 @@ class Reader:
 
     def hear(self, level, heard):
         name, _, place = self.state.rstrip("]").partition("[")
-        text, word, kind = self.rules[name], SYMBOL_NAMES[heard], self.kinds[level]
+        text = self.rules[name]
+        word = SYMBOL_NAMES[heard]
+        kind = self.kinds[level]
         word = "busy" if "collision" not in str(self.rules) + self.usual and heard == 4 else word
         pattern = r"(?:[.;:] )((?:critical|level \d) |)([a-z ]+?)(?: at ([\w, ]+))? -> ([^;. ]+)"
         moves = [
@@ -109,7 +114,8 @@ class Reader:
             r"(?:Count|until) (\d+) (\w+).*?then go to (\S+)\.", text
         ).groups()
         busy = re.search(r"each after (\w+)", text)
-        count, step = int(place.rstrip("abcde")), "abcde".find(place[-1])
+        count = int(place.rstrip("abcde"))
+        step = "abcde".find(place[-1])
         if busy and step < int(busy[1].replace("a", "1")):
             return f"{name}[{count}{'bcde'[step]}]" if word == "busy" else "stay"
         counts = {"slots": "idle busy", "packets": "success failure"}.get(thing, thing)

@@ -109,7 +109,8 @@ def test_a_folder_is_locked_and_checked_before_the_work(tmp_path):
 def test_a_copy_with_read_only_arrays_plays_on(id):
     env = gymnasium.make_vec(id, 50, observation="features", reward="own")
     env.reset(seed=0)
-    action, buffers = np.ones(env.action_space.shape, int), []
+    action = np.ones(env.action_space.shape, int)
+    buffers = []
     env.step(action)
     packed = pickle.dumps(env, 5, buffer_callback=buffers.append)
     twin = pickle.loads(packed, buffers=[bytes(buffer) for buffer in buffers])

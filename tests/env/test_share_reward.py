@@ -11,11 +11,16 @@ NODE = "MacMem/Node-v0"
 
 @pytest.mark.parametrize("fields", [{}, {"packet_loss": 0.1}, {"n_users": 4, "delay_weight": 4.6}])
 def test_the_reward_is_that_of_the_manual(fields):
-    env, rng = gymnasium.make(NODE, critical_rate=0.03, **fields), np.random.default_rng(0)
-    n_users, cost = env.unwrapped.n_users, env.unwrapped.delay_weight / 2.3
-    observation, share, seen = env.reset(seed=0)[0], 0.0, set()
+    env = gymnasium.make(NODE, critical_rate=0.03, **fields)
+    rng = np.random.default_rng(0)
+    n_users = env.unwrapped.n_users
+    cost = env.unwrapped.delay_weight / 2.3
+    observation = env.reset(seed=0)[0]
+    share = 0.0
+    seen = set()
     for _ in range(1000):
-        critical, sends = observation[0], rng.random() < (0.8 if observation[1] != mm.BUSY else 0.1)
+        critical = observation[0]
+        sends = rng.random() < (0.8 if observation[1] != mm.BUSY else 0.1)
         observation, reward, _, _, info = env.step(int(sends))
         if info["n_critical"]:
             wanted = -cost * (sends != critical)

@@ -25,9 +25,11 @@ def adaptive(rows):
 
 
 def test_intervals_hold_the_exact_figure_at_the_nominal_rate():
-    rng, held = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    held = []
     for seed in range(120):
-        protocol, scenario = random_protocol(rng), Scenario(n_users=int(rng.integers(2, 4)))
+        protocol = random_protocol(rng)
+        scenario = Scenario(n_users=int(rng.integers(2, 4)))
         exact = evaluate(protocol, scenario)
         found = evaluate(protocol, scenario, method="simulate", seed=seed, slots=400_000)
         held.append([found.ci95[key][0] <= exact[key] <= found.ci95[key][1] for key in KEYS])
@@ -127,7 +129,8 @@ def test_quiet_and_live_figures_match_the_reference_values(policy, expected):
 
 @pytest.mark.parametrize("noise", ["packet_loss", "ack_loss", "sensing_error", "capture"])
 def test_the_compiled_simulator_matches_exact_metrics_under_noise(noise):
-    protocol, scenario = random_protocol(np.random.default_rng(3)), {"n_users": 3, noise: 0.2}
+    protocol = random_protocol(np.random.default_rng(3))
+    scenario = {"n_users": 3, noise: 0.2}
     exact, found = (evaluate(protocol, scenario, method=way) for way in ("exact", "simulate"))
     assert all(near(found, key, exact[key]) for key in KEYS)
 
@@ -150,7 +153,8 @@ def test_both_simulators_agree_under_a_mix_of_all_variants():
     )
     protocol = load_policy("splitting", scenario)
     wrapped = scenario.replace(feedback=lambda slot, rng: slot.heard)  # which is not compiled
-    fast, slow = evaluate(protocol, scenario), evaluate(protocol, wrapped)
+    fast = evaluate(protocol, scenario)
+    slow = evaluate(protocol, wrapped)
     for key in ("c_norm", "d_crit_1", "d_crit_2", "timely_throughput", "energy", "jain_short"):
         assert near(slow, key, fast[key]), key
 

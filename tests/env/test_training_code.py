@@ -14,7 +14,9 @@ from gymnasium.vector import AutoresetMode
 import macmem
 from macmem import MacMemError, Scenario
 
-CHANNEL, NODE, TUPLE = "MacMem/Channel-v0", "MacMem/Node-v0", "MacMemTuple-v0"
+CHANNEL = "MacMem/Channel-v0"
+NODE = "MacMem/Node-v0"
+TUPLE = "MacMemTuple-v0"
 VIEWS = {
     "channel": lambda **fields: gymnasium.make(CHANNEL, **fields).unwrapped,
     "node": lambda **fields: gymnasium.make(NODE, **fields).unwrapped,
@@ -38,7 +40,8 @@ def begin(env, options=None):
 
 def states(env, slots=30):
     """After each slot of random actions."""
-    rng, seen = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    seen = []
     for _ in range(slots):
         if hasattr(env, "agent_selection"):
             for _ in env.agents:
@@ -93,7 +96,8 @@ def test_gymnasiums_own_batches_in_every_autoreset_mode(mode, kind, info):
     }
     env = gymnasium.make_vec(CHANNEL, 3, kind, {"autoreset_mode": mode}, **fields)
     env.reset(seed=0)
-    actions, finals = np.array([[1], [1], [0]]), [[], [], []]
+    actions = np.array([[1], [1], [0]])
+    finals = [[], [], []]
     for _ in range(60):
         rows, _, terminated, truncated, infos = env.step(actions)
         assert rows in env.observation_space
@@ -133,10 +137,8 @@ def test_every_view_has_a_state_in_its_space(view, fields):
 
 
 def test_the_state_is_what_all_agents_see_or_three_facts_beside_a_lone_agents_row():
-    batch, shared = (
-        VIEWS["channels"](n_users=2),
-        macmem.make_vec_env(1, [{"n_users": n} for n in (1, 2)]),
-    )
+    batch = VIEWS["channels"](n_users=2)
+    shared = macmem.make_vec_env(1, [{"n_users": n} for n in (1, 2)])
     begin(batch), begin(shared)
     rows = batch.step(np.tile([1, 0], (4, 1)))[0]
     assert (batch.state() == rows).all() and (np.array(batch.call("state")) == rows).all()
@@ -152,10 +154,12 @@ def test_the_state_is_what_all_agents_see_or_three_facts_beside_a_lone_agents_ro
 
 @pytest.mark.parametrize("view", VIEWS)
 def test_a_reset_changes_the_scenario_from_then_on(view):
-    env, change = VIEWS[view](n_users=3, critical_rate=0.2), {"packet_loss": 0.5, "theta": 0.5}
+    env = VIEWS[view](n_users=3, critical_rate=0.2)
+    change = {"packet_loss": 0.5, "theta": 0.5}
     fresh = VIEWS[view](n_users=3, critical_rate=0.2, **change)
     begin(env), begin(fresh)
-    before, expected = states(env), states(fresh)
+    before = states(env)
+    expected = states(fresh)
     for options in ({"scenario": change}, None):
         begin(env, options)
         assert (states(env) == expected).all() and (before != expected).any()
@@ -210,7 +214,8 @@ def test_a_subclass_keeps_its_own_names_and_arguments(private_registry):
 
 @pytest.mark.parametrize("view", VIEWS)
 def test_a_field_given_as_an_option_applies(view):
-    env, fresh = VIEWS[view](n_users=3), VIEWS[view](n_users=3, critical_rate=0.3)
+    env = VIEWS[view](n_users=3)
+    fresh = VIEWS[view](n_users=3, critical_rate=0.3)
     begin(env, {"critical_rate": 0.3}), begin(fresh)
     assert (states(env) == states(fresh)).all()
 
@@ -232,7 +237,8 @@ def test_a_batch_plays_a_list_of_scenarios(info):
         CHANNEL, 4, scenario=given, n_users=2, critical_rate=0, info=info, render_mode="ansi"
     )
     env.reset(seed=0)
-    twin, actions = copy.deepcopy(env), np.tile([1, 0], (4, 1))
+    twin = copy.deepcopy(env)
+    actions = np.tile([1, 0], (4, 1))
     steps = [env.step(actions) for _ in range(7)]
     np.testing.assert_equal([twin.step(actions) for _ in range(7)], steps)
     assert [np.flatnonzero(step[3]).tolist() for step in steps] == [

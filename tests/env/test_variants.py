@@ -81,7 +81,8 @@ def test_without_priority_further_critical_users_change_nothing(variant):
 
 def test_groups_have_their_own_figures():
     found = run("priority-aloha:p=0.05", "Mixed")
-    own, other = 0.05 * 0.95**7 * 0.9**2, 0.1 * 0.9 * 0.95**8
+    own = 0.05 * 0.95**7 * 0.9**2
+    other = 0.1 * 0.9 * 0.95**8
     assert [group["users"] for group in found.groups] == [8, 2]
     assert [group["c_norm"] for group in found.groups] == pytest.approx([8 * own, 2 * other], 0.02)
     assert [g["access_delay"] for g in found.groups] == pytest.approx([1 / own, 1 / other], 0.03)

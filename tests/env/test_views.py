@@ -19,7 +19,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 def play(env, steps, seed=0):
     """Step with sparse random actions, and reset a single environment when it ends."""
-    rng, results = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    results = []
     for _ in range(steps):
         results.append(env.step((rng.random(env.action_space.shape) < 0.1).astype(int)))
         if isinstance(env, gymnasium.Env) and any(results[-1][2:4]):
@@ -61,7 +62,9 @@ def test_a_copy_in_mid_episode_goes_on_identically(id):
 def test_what_is_returned_stays_the_callers_own(id):
     for env in views(id, episode_length=20, critical_rate=0.2):
         env.reset(seed=0)
-        twin, kept, snapshots = copy.deepcopy(env), [], []
+        twin = copy.deepcopy(env)
+        kept = []
+        snapshots = []
         for step in range(50):
             (result,) = play(env, 1, step)
             assert result[0] in env.observation_space
@@ -109,8 +112,11 @@ def test_the_native_batch_works_under_gymnasiums_wrappers_and_masks():
 
 
 def test_a_paper_round_terminates_with_its_critical_phase():
-    env, actor = gymnasium.make("MacMem/PaperRounds-v0"), Actor("enhanced", seed=0)
-    observation, critical, ended = env.reset(seed=0)[0], [], False
+    env = gymnasium.make("MacMem/PaperRounds-v0")
+    actor = Actor("enhanced", seed=0)
+    observation = env.reset(seed=0)[0]
+    critical = []
+    ended = False
     while not ended:
         observation, _, ended, truncated, info = env.step(actor(observation))
         critical.append(info["n_critical"])
@@ -153,7 +159,8 @@ def test_any_other_action_is_refused(action):
 
 @pytest.mark.parametrize("action", [2, -1, 0.5, [1], np.array([0]), None])
 def test_any_other_action_is_refused_for_one_user(action):
-    node, parallel = gymnasium.make(BASIC[1]).unwrapped, macmem_env.parallel_env(n_users=2)
+    node = gymnasium.make(BASIC[1]).unwrapped
+    parallel = macmem_env.parallel_env(n_users=2)
     node.reset()
     parallel.reset()
     with pytest.raises(MacMemError):
@@ -168,7 +175,8 @@ def test_a_baseline_can_be_stepped_in_every_view():
     scenario = Scenario(episode_length=6000)
     envs = [view for id in BASIC for view in views(id, scenario=scenario)]
     for env in [*envs, macmem_env.parallel_env(scenario)]:
-        actor, (observation, _) = Actor("enhanced", scenario, seed=0), env.reset(seed=0)
+        actor = Actor("enhanced", scenario, seed=0)
+        (observation, _) = env.reset(seed=0)
         for _ in range(scenario.episode_length):
             observation, *_, info = env.step(actor(observation))
         metrics = info.get("user_0", info)["metrics"]

@@ -129,7 +129,8 @@ def test_any_space_is_a_space(tmp_path, name, unseen):
 @pytest.mark.parametrize("name", TEXTS)
 @pytest.mark.parametrize("unseen", "\u200b\u200e\xad\ufeff\u2060")
 def test_a_character_without_width_is_read_or_named_wherever_it_is(tmp_path, name, unseen):
-    text, named = TEXTS[name], 0
+    text = TEXTS[name]
+    named = 0
     for place in range(len(text) + 1):
         (tmp_path / name).write_text(text[:place] + unseen + text[place:], "utf-8")
         try:

@@ -101,7 +101,8 @@ def distil(
     if scenario is None:
         scenario = next(recorded_scenarios(policy), None)
     run = Run.of(DistillationSettings, scenario, out, False, command, settings)
-    teacher, seed = _teacher_for(policy, run.scenarios[0], trust), run.settings.seed
+    teacher = _teacher_for(policy, run.scenarios[0], trust)
+    seed = run.settings.seed
     provenance = getattr(teacher, "provenance", {}) | {"learned": bool(teacher.learned)}
     run.teacher = {"name": teacher.name, "provenance": provenance}
     with threadpool_limits(1), task("distilling", progress), run.claimed(overwrite, policy):
@@ -112,7 +113,8 @@ def distil(
         best = search.best()
         shortfalls = [] if best.is_teacher else standard.shortfalls(best.protocol, seed)
         if shortfalls and (itself := search.itself()):
-            best, shortfalls = itself, []
+            best = itself
+            shortfalls = []
         run.teacher |= {"student": {"start": best.start, "tuned": best.tuned}}
         found = run.final_result(_named(best.protocol), CORES)
         result = Distillation(

@@ -7,14 +7,18 @@ from macmem_agents.distilling.lessons import Lessons, Teacher
 from macmem_agents.distilling.student import Student
 from macmem_env.policies.protocol import Protocol
 
-_DRIVEN, _KEPT_DRIVES = 150_000, 2  # user-slots in which a student drives, and how many are kept
+# user-slots in which a student drives, and how many are kept
+_DRIVEN = 150_000
+_KEPT_DRIVES = 2
 _SHARE_MERGED = ((200, 2), (80, 4), (0, 12))  # above so many states, one in so many goes
 
 
 def descent(teacher: Teacher, student: Student) -> Iterator[Protocol]:
     """Ever smaller protocols, down to one state. At every other size the student drives and the
     teacher comments, so that the lessons hold the student's own mistakes."""
-    own, driven, due = student.lessons, deque[Lessons](maxlen=_KEPT_DRIVES), False
+    own = student.lessons
+    driven = deque[Lessons](maxlen=_KEPT_DRIVES)
+    due = False
     while True:
         student = student.reaimed().reaimed().pruned()
         yield student.protocol(teacher)

@@ -34,7 +34,9 @@ class Teacher:
     """A policy that gives lessons in some scenarios, of the same types, feedback and channels."""
 
     def __init__(self, policy: Policy, scenarios: Sequence[Scenario], seed: int) -> None:
-        self.policy, self.scenarios, self.rng = policy, scenarios, np.random.default_rng([seed, 2])
+        self.policy = policy
+        self.scenarios = scenarios
+        self.rng = np.random.default_rng([seed, 2])
         self.heard = HEARD[scenarios[0].alphabet]
         self.shape = 1 + scenarios[0].priorities, max(self.heard) + 1  # types, and observations
 

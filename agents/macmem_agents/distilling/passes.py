@@ -37,12 +37,16 @@ def look_back(
     waits, what is added if it sends, and then if it hops. `ahead` is room for two rows of the loss
     to come.
     """
-    later, now, n_states = ahead[0], ahead[1], targets.shape[1]
+    later = ahead[0]
+    now = ahead[1]
+    n_states = targets.shape[1]
     for t in range(len(path) - 1, -1, -1):
-        waiting, sending = losses[lessons.types[t], 0], losses[lessons.types[t], 1]
+        waiting = losses[lessons.types[t], 0]
+        sending = losses[lessons.types[t], 1]
         for state in range(n_states):
             now[state] = waiting[state] + lessons.chances[t] * sending[state]
-        hopping, leaves = losses[lessons.types[t], 2], lessons.hops[t].sum()
+        hopping = losses[lessons.types[t], 2]
+        leaves = lessons.hops[t].sum()
         for state in range(n_states if leaves else 0):
             now[state] += leaves * hopping[state]
         if t + 1 < len(path) and lessons.symbols[t + 1] != FRESH:

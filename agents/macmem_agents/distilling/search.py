@@ -21,7 +21,9 @@ from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
 _ROUNDINGS = 0.2, 0.02  # over the number of users, or over ten if they are fewer
-_GENERATIONS, _FURTHER_GENERATIONS, _ROUNDS = 60, 15, 3
+_GENERATIONS = 60
+_FURTHER_GENERATIONS = 15
+_ROUNDS = 3
 _WORTH_A_STATE = 1.5e-3  # in c_norm
 _NEAREST = 10  # the most further students that are judged if none is near enough
 
@@ -56,7 +58,9 @@ class Search:
     def __init__(
         self, teacher: Teacher, goals: Sequence[Goal], standard: Standard, most: int | None
     ) -> None:
-        self._teacher, self._goals, self._standard = teacher, goals, standard
+        self._teacher = teacher
+        self._goals = goals
+        self._standard = standard
         self._most = most or math.inf
         self.rungs: list[Rung] = []
 
@@ -64,7 +68,9 @@ class Search:
         """The smallest that keeps the teacher's verdict, or else the one that falls short least."""
         if is_protocol(policy := self._teacher.policy):
             own = self._add(minimal(policy, may_rest=True), OWN_STATES, False)
-            own.distance, own.shortfalls, own.is_teacher = 0, [], True
+            own.distance = 0
+            own.shortfalls = []
+            own.is_teacher = True
         students = first_students(self._teacher)
         start = min(students, key=lambda name: students[name].reaimed().loss)
         self._descend(self._teacher, students[start], start, tuned=False)
@@ -81,7 +87,8 @@ class Search:
     def _tidied(self, keeper: Rung) -> Rung:
         if keeper.is_teacher or not self._can_tune():
             return keeper
-        rng, bound = self._teacher.rng, self._standard.max_delay
+        rng = self._teacher.rng
+        bound = self._standard.max_delay
         tidy = self._add(
             tidied(keeper.protocol, self._goals, rng, bound), keeper.start, keeper.tuned
         )
@@ -97,7 +104,8 @@ class Search:
 
     def _improve(self, student: Protocol, start: str) -> None:
         """Tune it, and shrink the result as a new teacher. Then go on from the most promising."""
-        goals, rng = self._goals, self._teacher.rng
+        goals = self._goals
+        rng = self._teacher.rng
         self._teach_with(tuned(student, goals, _GENERATIONS, rng), start)
         for _ in range(_ROUNDS):
             student = max((one for one in self._allowed() if one.tuned), key=_promise).protocol

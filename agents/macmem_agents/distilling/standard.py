@@ -17,10 +17,14 @@ from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import Runs, arrives_live
 from macmem_env.symbols import Array
 
-C_NORMS, _GAPS = ("c_norm", "live c_norm"), (0.01, 0.02)
-_FOLLOWED, _SLACK = ("d_crit", "access_delay", "f_norm", "jain_short"), 1.15
+C_NORMS = ("c_norm", "live c_norm")
+_GAPS = (0.01, 0.02)
+_FOLLOWED = ("d_crit", "access_delay", "f_norm", "jain_short")
+_SLACK = 1.15
 _BOUNDS = 2, 5  # the least and the most that a bound on the delay may be
-_SHORTER, _NOISE = 16, 0.002  # a glance is so many times shorter than a usual run; its error
+# a glance is so many times shorter than a usual run; its error
+_SHORTER = 16
+_NOISE = 0.002
 
 
 class Standard:
@@ -87,7 +91,8 @@ def _worse_in(student: Score, teacher: Score) -> Iterator[str]:
             if same.standing == "holds" or not (same.standing == "missed" or as_good):
                 yield one.name
     for key in _FOLLOWED:
-        own, other = student.metrics[key], teacher.metrics[key]
+        own = student.metrics[key]
+        other = teacher.metrics[key]
         worse = own < other / _SLACK if sign_of(key) > 0 else own > other * _SLACK
         if worse and (key not in taught or taught[key].standing == "missed"):
             yield key
@@ -95,7 +100,8 @@ def _worse_in(student: Score, teacher: Score) -> Iterator[str]:
 
 def _glance(runs: Runs) -> tuple[float, float]:
     """The quiet and the live `c_norm`, of networks that were in use first."""
-    simulator, slots = runs.simulator(), runs.usual // _SHORTER
+    simulator = runs.simulator()
+    slots = runs.usual // _SHORTER
 
     def settled(measured: int) -> float:
         simulator.run(slots // 3)

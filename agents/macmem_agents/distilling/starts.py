@@ -13,18 +13,23 @@ from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
 
-OWN_STATES, PLAIN_COUNT = "the teacher's states", "a count of idle slots"
+OWN_STATES = "the teacher's states"
+PLAIN_COUNT = "a count of idle slots"
 _LESSONS = 600_000  # user-slots, in each scenario
 _MOST_STATES = 1000  # the work of a pass grows with their square
 _BUSY_RUNS = (0, 1, 2, 3)
 _LONGEST_COUNT = 256
 _HABIT = 0.05  # the most that a probability of one may be from 0 or 1
-_CLUSTERS, _REMEMBERED, _CLUSTERED = 100, 150_000, 10_000  # the last two are user-slots
+# the last two are user-slots
+_CLUSTERS = 100
+_REMEMBERED = 150_000
+_CLUSTERED = 10_000
 
 
 def first_students(teacher: Teacher) -> dict[str, Student]:
     """Each start, by what it is, with its probabilities fitted."""
-    lessons, n_types = teacher.lessons(_LESSONS), teacher.shape[0]
+    lessons = teacher.lessons(_LESSONS)
+    n_types = teacher.shape[0]
     return {
         name: Student(moves, lessons, n_types).pruned(_MOST_STATES)
         for name, moves in _machines(teacher)
@@ -34,7 +39,8 @@ def first_students(teacher: Teacher) -> dict[str, Student]:
 def anchored(student: Student, teacher: Teacher) -> Protocol:
     """With the teacher's habits made certain: the choices that it nearly always makes in states
     that it passes in most quiet rounds. Tuning then changes only how the student gets there."""
-    quiet, protocol = student.on(teacher.quiet_lessons()), student.protocol(teacher)
+    quiet = student.on(teacher.quiet_lessons())
+    protocol = student.protocol(teacher)
     rounds = quiet.visits.sum() / max(one.round_length for one in teacher.scenarios)
     sure = np.minimum(quiet.chances, 1 - quiet.chances) < _HABIT
     habit = sure & (quiet.visits > rounds / 2 / len(teacher.scenarios))
@@ -87,7 +93,8 @@ def _clusters(teacher: Teacher) -> Array:
     firsts = np.sort(np.unique(sample, axis=0, return_index=True)[1])[:_CLUSTERS]
     with warnings.catch_warnings(action="ignore"):  # of an empty cluster
         centres = kmeans2(sample, sample[firsts], minit="matrix")[0]
-    n_symbols, clusters = int(np.prod(teacher.shape)), vq(scaled, centres)[0]
+    n_symbols = int(np.prod(teacher.shape))
+    clusters = vq(scaled, centres)[0]
     symbols = lessons.symbols.astype(np.intp)
     states = np.where(symbols == FRESH, 0, 1 + np.roll(clusters, 1) * n_symbols + symbols)
     votes = np.zeros((1 + len(centres) * n_symbols, teacher.shape[0], len(centres)))

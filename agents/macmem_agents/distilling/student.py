@@ -26,7 +26,8 @@ class Student:
     """
 
     def __init__(self, moves: Array, lessons: Lessons, n_types: int) -> None:
-        self.moves, self.lessons = np.ascontiguousarray(moves, np.uint32), lessons
+        self.moves = np.ascontiguousarray(moves, np.uint32)
+        self.lessons = lessons
         self._path = np.empty(len(lessons.types), np.uint32)
         self.visits, sent = np.zeros((2, len(moves), n_types))
         self._hopped = np.zeros((*sent.shape, lessons.hops.shape[1]))
@@ -34,7 +35,8 @@ class Student:
         unseen = np.round(sent.sum(axis=0) / np.maximum(self.visits.sum(axis=0), 1))
         self.chances = np.where(self.visits > 0, sent / np.maximum(self.visits, 1), unseen)
         doubting = np.clip(self.chances, _SUREST, 1 - _SUREST)
-        self._waiting, self._sending = -np.log1p(-doubting), np.log(1 / doubting - 1)
+        self._waiting = -np.log1p(-doubting)
+        self._sending = np.log(1 / doubting - 1)
         hopped = self._hopped.sum(axis=2)
         self._leaving = np.minimum(hopped / np.maximum(sent, 1e-12), 1)
         doubting = np.clip(self._leaving, _SUREST, 1 - _SUREST)
@@ -71,7 +73,8 @@ class Student:
     def pruned(self, most: int | None = None) -> "Student":
         """With only the states that the lessons visit, or the `most` visited ones. A move to
         another goes where its symbol most often leads."""
-        visits, (n_states, n_symbols) = self.visits.sum(axis=1), self.moves.shape
+        visits = self.visits.sum(axis=1)
+        (n_states, n_symbols) = self.moves.shape
         kept = np.zeros(n_states, np.bool_)
         kept[np.r_[0, 1 + np.argsort(-visits[1:], kind="stable")][:most]] = True
         kept &= visits > 0
@@ -86,7 +89,8 @@ class Student:
     def reaimed(self) -> "Student":
         """One step of policy iteration: moves go where the loss to come is least. Staying, and
         going where the symbol leads from most states, count as better, since they read better."""
-        own, symbols = np.arange(len(self)), np.arange(self.moves.shape[1])
+        own = np.arange(len(self))
+        symbols = np.arange(self.moves.shape[1])
         odd = np.full(self._costs[:-1].shape, _ODD_MOVE, np.float32)
         odd[own, :, own] = odd[:, symbols, [np.bincount(one).argmax() for one in self.moves.T]] = 0
 
@@ -104,13 +108,15 @@ class Student:
             return student
 
         worth = (self._costs[:-1] + odd).reshape(self.moves.size, -1)
-        targets, gains = worth.argmin(axis=1), oddness(self) - worth.min(axis=1)
+        targets = worth.argmin(axis=1)
+        gains = oddness(self) - worth.min(axis=1)
         return tried(self, np.argsort(-gains, kind="stable")[: np.sum(gains > 1)], _HALVINGS)
 
     def merged(self, count: int) -> "Student":
         """With up to `count` states gone, whose moves go to the states that stand in best."""
         own = np.arange(len(self))
-        costs, entering = np.zeros((len(self), len(self))), self.moves != own[:, None]
+        costs = np.zeros((len(self), len(self)))
+        entering = self.moves != own[:, None]
         np.add.at(costs, self.moves[entering], self._costs[:-1][entering])
         costs[0] += self._costs[-1, 0]
         costs[own, own] = np.inf

@@ -11,7 +11,9 @@ from macmem_env.policies.automata.states import minimal
 from macmem_env.policies.protocol import Protocol
 from macmem_env.symbols import Array
 
-_NETWORKS, _COST = 96, 0.0015  # in which a student is measured, and the worth that it may lose
+# in which a student is measured, and the worth that it may lose
+_NETWORKS = 96
+_COST = 0.0015
 _NEARLY_CERTAIN = 0.1
 
 Change = tuple[str, tuple[Array | int, ...], Array | float]  # a table, entries of it, and values
@@ -22,7 +24,8 @@ def tidied(
 ) -> Protocol:
     """The cheapest changes come first, and are kept while they cost little in all."""
     outline = Outline(student, goals[0].scenario.alphabet, may_rest=True)
-    student, seed = outline.protocol, int(rng.integers(2**62))
+    student = outline.protocol
+    seed = int(rng.integers(2**62))
 
     def worth(one: Protocol) -> float:
         sound = may_replace(one, student, max_delay)

@@ -19,8 +19,12 @@ from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import FAILURE, SUCCESS, Array
 
-_STARTING, _UNCERTAIN = 0.1, 2e-4  # the worth of a quick start, and the price of a random choice
-_POPULATION, _NETWORKS, _SPREAD = 32, 4, 1.0
+# the worth of a quick start, and the price of a random choice
+_STARTING = 0.1
+_UNCERTAIN = 2e-4
+_POPULATION = 32
+_NETWORKS = 4
+_SPREAD = 1.0
 _CERTAIN = 5.0  # log-odds beyond which a choice is taken as certain, in a network of ten
 # A changed move is tried in so many networks, and must gain this much to go on to the next trial.
 _TRIALS = ((2, -0.003), (12, 0.0), (64, 0.0007))
@@ -85,8 +89,10 @@ def rewired(
     """With each change of a move kept that clearly helps, and leaves the bound on the delay as it
     is. All states of a chain change together."""
     outline = Outline(student, goals[0].scenario.alphabet, may_rest=True)
-    student, changes = outline.protocol, list(_changes(outline))
-    seeds, worth = rng.integers(2**62, size=len(_TRIALS)).tolist(), Worth(student, goals)
+    student = outline.protocol
+    changes = list(_changes(outline))
+    seeds = rng.integers(2**62, size=len(_TRIALS)).tolist()
+    worth = Worth(student, goals)
     trials = [(seed, networks, gain) for seed, (networks, gain) in zip(seeds, _TRIALS, strict=True)]
     best = [worth(student.transmit, seed, networks) for seed, networks, _ in trials]
     with task("rewiring") as report:
@@ -95,16 +101,19 @@ def rewired(
             where, targets = changes[place]
             moves = student.next.copy()
             moves[where] = targets
-            other, found = student.replace(next=moves), []
+            other = student.replace(next=moves)
+            found = []
             if np.array_equal(moves, student.next) or not may_replace(other, student, max_delay):
                 continue
-            worth, leeway = Worth(other, goals), _TIDYING * _is_mixed(student.next, where)
+            worth = Worth(other, goals)
+            leeway = _TIDYING * _is_mixed(student.next, where)
             for (seed, networks, gain), before in zip(trials, best, strict=True):
                 found.append(worth(other.transmit, seed, networks))
                 if found[-1] <= before + gain - leeway:
                     break
             else:
-                student, best = other, found
+                student = other
+                best = found
     return minimal(student, may_rest=True)
 
 
@@ -126,7 +135,8 @@ def _changes(outline: Outline[Protocol]) -> Iterator[tuple[Where, Array | int]]:
     transmit = outline.protocol.transmit
     n_states, n_types, n_symbols = outline.protocol.next.shape
     for chain in (rule.chain for rule in outline.rules):
-        states, period = np.array(chain.states), max(len(chain.counted), 1)
+        states = np.array(chain.states)
+        period = max(len(chain.counted), 1)
         for step, level, heard in np.ndindex(period, n_types, n_symbols):
             never = transmit[states[0], level] == (heard not in (SUCCESS, FAILURE))
             if never or (level == 0 and heard in chain.step_at(step)):

@@ -58,8 +58,13 @@ class Arena:
     def __init__(
         self, task: Task, recipe: Recipe, users: int, short: bool, rng: np.random.Generator
     ) -> None:
-        self.task, self._recipe, self._users, self._rng = task, recipe, users, rng
-        self._short, self._played, self._length = short, 0, 0
+        self.task = task
+        self._recipe = recipe
+        self._users = users
+        self._rng = rng
+        self._short = short
+        self._played = 0
+        self._length = 0
         self._skipped = 0  # stretches of this episode, for each that is learned from
         self._simulator: NeuralSimulator
         self._accounts: Array
@@ -70,7 +75,9 @@ class Arena:
         """The next stretch. Arenas may play at the same time."""
         if self._played == self._length:
             self._begin(network)
-        slots, terms, quiet = self._recipe.stretch, self.task.terms(), None
+        slots = self._recipe.stretch
+        terms = self.task.terms()
+        quiet = None
         if self._skipped and self._played % _LEAP == 0:
             simulator, accounts = self._trunk or (self._simulator, self._accounts)
             self._pass(simulator, accounts, _LEAP * self._skipped * slots, network)
@@ -78,10 +85,13 @@ class Arena:
             trunk, accounts = self._trunk
             if self._played:
                 quiet = self._pass(trunk, accounts, _BRANCH * slots, network)
-            self._simulator, self._accounts = trunk.branch(), accounts.copy()
+            self._simulator = trunk.branch()
+            self._accounts = accounts.copy()
         self._restart_some(self._simulator, slots)
-        memory, trace = self._simulator.memory.copy(), self._simulator.record(slots, network)
-        paid, agents = pay(trace, self._accounts, terms), self._simulator.scenario.n_agents
+        memory = self._simulator.memory.copy()
+        trace = self._simulator.record(slots, network)
+        paid = pay(trace, self._accounts, terms)
+        agents = self._simulator.scenario.n_agents
         self._played += 1
         self._seen = (paid.tallies, quiet) if self._played > _SETTLING else None
         self._reward_size = 0.0 if self.task.steered else math.sqrt(np.square(trace.rewards).mean())
@@ -101,11 +111,13 @@ class Arena:
             self.task.note(self._simulator.scenario.n_users, *self._seen)
 
     def _begin(self, network: NeuralNetwork) -> None:
-        recipe, rng = self._recipe, self._rng
+        recipe = self._recipe
+        rng = self._rng
         scenario = self.task.drawn(rng)
         count = max(round(self._users / scenario.n_agents), 1)
         self._simulator = simulator = NeuralSimulator(network, scenario, count, rng)
-        self._accounts, self._trunk = blank_accounts(scenario, count), None
+        self._accounts = blank_accounts(scenario, count)
+        self._trunk = None
         self._played, counted = 0, self.task.goal.scenario.round_slots
         skips = self.task.varies and not self._short and simulator.compiled
         self._skipped = recipe.skipped * skips

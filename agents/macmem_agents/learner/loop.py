@@ -22,7 +22,9 @@ from macmem_env.runtime.progress import Report
 from macmem_env.simulation.options import Options
 
 _EVALUATIONS = 10
-_FEWEST_STEPS, _MOST_STEPS = 5 * 10**6, 5 * 10**8  # between two of them
+# between two of them
+_FEWEST_STEPS = 5 * 10**6
+_MOST_STEPS = 5 * 10**8
 
 
 def learn(run: Run, tensorboard: bool, threads: int, report: Report) -> Result:
@@ -39,7 +41,10 @@ def learn(run: Run, tensorboard: bool, threads: int, report: Report) -> Result:
 
 class _Course:
     def __init__(self, run: Run, threads: int, board: Any) -> None:
-        self._run, self._threads, self._board, settings = run, threads, board, run.settings
+        self._run = run
+        self._threads = threads
+        self._board = board
+        settings = run.settings
         sizes = settings.sizes_of(run.given)
         tasks = list(map(partial(Task, most=max(map(max, sizes))), run.goals, sizes))
         self._trainer = Trainer(tasks, RECIPE, settings.units, settings.seed, threads)
@@ -53,9 +58,12 @@ class _Course:
             self._restore(path)
 
     def follow(self, report: Report) -> Result:
-        trainer, selection, status = self._trainer, self._selection, ""
+        trainer = self._trainer
+        selection = self._selection
+        status = ""
         while not selection.candidates or self._done() < 1:
-            since, before = trainer.steps, self._done()
+            since = trainer.steps
+            before = self._done()
             self._scout.start(since)
             while not self._is_due(trainer.steps - since, before):
                 if self._scout.is_due(trainer.steps):
@@ -92,7 +100,8 @@ class _Course:
         return ended or steps >= _MOST_STEPS or (moved and steps >= _FEWEST_STEPS)
 
     def _evaluate(self) -> Candidate:
-        trainer, note = self._trainer, {}
+        trainer = self._trainer
+        note = {}
         scouted = self._scout.choose(trainer.steps, trainer.network(trainer.rounding()))
         latest = self._selection.add(*scouted)
         for place, (task, one) in enumerate(zip(trainer.tasks, latest.standings, strict=True)):
@@ -108,7 +117,8 @@ class _Course:
         return latest
 
     def _publish(self, result: Result, finished: bool) -> None:
-        trainer, selection = self._trainer, self._selection
+        trainer = self._trainer
+        selection = self._selection
 
         def write(folder: Path) -> None:
             checkpoints.write_checkpoint(
@@ -127,14 +137,16 @@ class _Course:
         self._run.save(result, finished, write, steps=trainer.steps, best_at=best_at)
 
     def _restore(self, path: Path) -> None:
-        trainer, selection = self._trainer, self._selection
+        trainer = self._trainer
+        selection = self._selection
         with checkpoints.reading_checkpoint(path) as saved:
             trainer.model.load_state_dict(saved["weights"])
             trainer.ppo.optimizer.load_state_dict(saved["optimizer"])
             for task, steering in zip(trainer.tasks, saved["steering"], strict=True):
                 task.steering = Steering(**steering)
             selection.take_up(saved["candidates"], trainer.network())
-            trainer.steps, trainer.rollouts = saved["steps"], saved["rollouts"]
+            trainer.steps = saved["steps"]
+            trainer.rollouts = saved["rollouts"]
             self._notes = saved["notes"]
             self._began -= self._notes[-1]["seconds"]
         if self._run.new_budget and self._done() >= 1:

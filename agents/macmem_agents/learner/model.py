@@ -35,7 +35,8 @@ class Model(torch.nn.Module):
             reading, units, reading.n_results + len(FORESIGHTS), len(HINTS), threads
         )
         self.vector = torch.nn.Parameter(torch.from_numpy(self.core.vector))  # the same memory
-        named, reach = self.core.named(self.core.vector), _REACH | {"by_output": units**-0.5}
+        named = self.core.named(self.core.vector)
+        reach = _REACH | {"by_output": units**-0.5}
         for name, view in named.items():
             most = reach.get(name) or reach.get(name.partition(".")[2], 0)
             view[:] = rng.uniform(-most, most, view.shape)

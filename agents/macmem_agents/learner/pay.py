@@ -33,8 +33,12 @@ _OVERRUN = 3.0
 # For a hop, times the users that it leaves behind less those that it joins. A hop mostly collides,
 # and what it gains lies rounds ahead, so without this users would keep their first, uneven split.
 _BALANCE = 8.0
-_LATENESS, _MOST_LATE = 0.4, 3.0  # the second in long delays
-_OVERDUE, _MOST_OVERDUE = 3.0, 3.0  # the second in rounds
+# the second in long delays
+_LATENESS = 0.4
+_MOST_LATE = 3.0
+# the second in rounds
+_OVERDUE = 3.0
+_MOST_OVERDUE = 3.0
 
 
 class Terms(NamedTuple):
@@ -76,22 +80,29 @@ def pay(trace: Trace, accounts: Array, terms: Terms) -> Paid:
 @kernel
 def _pay(trace: Trace, accounts: Array, terms: Terms, surveys: Array, paid: Paid) -> None:
     n_slots, n_networks, n_users = trace.types.shape
-    n_agents, crowd = trace.codes.shape[1] // n_networks, max(n_users / len(surveys), 1.0)
-    a_round, price = crowd * (terms.run + 1), math.log(1 + terms.delay_price) / 2
+    n_agents = trace.codes.shape[1] // n_networks
+    crowd = max(n_users / len(surveys), 1.0)
+    a_round = crowd * (terms.run + 1)
+    price = math.log(1 + terms.delay_price) / 2
     size = min(math.log(n_users) / _LOG_CROWD, 1.0)
     for t in range(n_slots):
         for b in range(n_networks):
-            types, actions, ready = trace.types[t, b], trace.actions[t, b], trace.ready[t, b]
-            kept, winners, tunings = accounts[b], trace.winners[t, b], trace.tunings[t, b]
+            types = trace.types[t, b]
+            actions = trace.actions[t, b]
+            ready = trace.ready[t, b]
+            kept = accounts[b]
+            winners = trace.winners[t, b]
+            tunings = trace.tunings[t, b]
             any_critical = _survey(types, actions, tunings, ready, kept, surveys)
             for u in range(n_agents):
-                c, sent = _tuning(actions[u], tunings[u]), actions[u] > 0
-                senders, critical, users = (
-                    surveys[c, _SENDERS],
-                    surveys[c, _CRITICAL],
-                    surveys[c, _USERS],
-                )
-                wait, run, row = kept[u, WAIT], kept[u, RUN], b * n_agents + u
+                c = _tuning(actions[u], tunings[u])
+                sent = actions[u] > 0
+                senders = surveys[c, _SENDERS]
+                critical = surveys[c, _CRITICAL]
+                users = surveys[c, _USERS]
+                wait = kept[u, WAIT]
+                run = kept[u, RUN]
+                row = b * n_agents + u
                 seniority = min((wait + 1) / (surveys[c, _LONGEST] + 1), 1.0)
                 reward = trace.rewards[t, b, u]
                 if terms.scale:
@@ -111,9 +122,11 @@ def _pay(trace: Trace, accounts: Array, terms: Terms, surveys: Array, paid: Paid
                     evening = surveys[tunings[u], _USERS] + 1 - users
                     reward += _BALANCE * (min(evening, 0.0) if types[u] else evening)
                 paid.rewards[t, row] = reward
-                one, two = 1.0 * (senders > sent), 1.0 * (senders > sent + 1)
+                one = 1.0 * (senders > sent)
+                two = 1.0 * (senders > sent + 1)
                 warned = 1.0 * (critical > (types[u] > 0))
-                waited, ran = min(wait / a_round, 4.0) / 2, min(run / terms.run, 2.0)
+                waited = min(wait / a_round, 4.0) / 2
+                ran = min(run / terms.run, 2.0)
                 if len(surveys) > 1:
                     size = min(max(0.5 + _CROWDING * (users - crowd), 0.0), 1.0)
                 hints = one, two, warned, seniority, size, waited, ran, price * (critical > 0)
@@ -145,7 +158,8 @@ def _survey(
 ) -> bool:
     """On each channel: how many send, are critical, and begin a message; the highest level; the
     longest wait; and how many are ready. Returns whether anyone is critical."""
-    surveys[:], critical = 0, False
+    surveys[:] = 0
+    critical = False
     surveys[:, _HIGHEST] = MAX_LEVELS
     for u in range(np.uint64(len(types))):
         own = surveys[_tuning(actions[u], tunings[u])]
@@ -153,7 +167,8 @@ def _survey(
         own[_USERS] += ready[u]
         own[_LONGEST] = max(own[_LONGEST], kept[u, WAIT] * ready[u])
         if types[u] > 0:
-            own[_CRITICAL], critical = own[_CRITICAL] + 1, True
+            own[_CRITICAL] = own[_CRITICAL] + 1
+            critical = True
             own[_BEGUN] += _begins(types[u], kept[u, LAST_TYPE])
             own[_HIGHEST] = min(own[_HIGHEST], types[u])
     return critical
@@ -202,4 +217,5 @@ def _move_on(
         tallies[SUCCESSES] += 1
     kept[WAIT] = (kept[WAIT] + (ready & quiet)) * (not normal_win)
     kept[DELAY] = (kept[DELAY] + (not won)) * (kind > 0)
-    kept[RUN], kept[LAST_TYPE] = (kept[RUN] + 1) * normal_win, kind
+    kept[RUN] = (kept[RUN] + 1) * normal_win
+    kept[LAST_TYPE] = kind

@@ -13,9 +13,13 @@ from macmem_agents.learner.recipe import Recipe
 from macmem_env.runtime.jit import kernel
 from macmem_env.symbols import Array
 
-_CLIP, _LARGEST_RATIO, _LONGEST_GRADIENT = 0.2, 3.0, 0.5
+_CLIP = 0.2
+_LARGEST_RATIO = 3.0
+_LONGEST_GRADIENT = 0.5
 _VALUE_WEIGHT = 0.5
-_SUREST, _SURENESS_WEIGHT = 9.0, 0.001  # log-odds beyond it could hardly be unlearned
+# log-odds beyond it could hardly be unlearned
+_SUREST = 9.0
+_SURENESS_WEIGHT = 0.001
 
 
 class Pace(NamedTuple):
@@ -25,13 +29,16 @@ class Pace(NamedTuple):
 
 class PPO:
     def __init__(self, model: Model, recipe: Recipe) -> None:
-        self.model, self._recipe = model, recipe
+        self.model = model
+        self._recipe = recipe
         self.optimizer = torch.optim.Adam(model.parameters(), eps=1e-9, fused=True)
 
     def update(self, played: Sequence[Experience], pace: Pace) -> None:
         """One epoch. Each minibatch has its share of every arena's users."""
         self.optimizer.param_groups[0]["lr"] = pace.learning_rate
-        vector, recipe, users = self.model.vector, self._recipe, sum(len(x.memory) for x in played)
+        vector = self.model.vector
+        recipe = self._recipe
+        users = sum(len(x.memory) for x in played)
         count = max(round(users / recipe.minibatch_users), recipe.fewest_minibatches)
         for part in range(count):
             batch = Experience.joined([one.part(part, count) for one in played])
@@ -43,16 +50,20 @@ class PPO:
         """Advantages are neither clipped nor scaled: either would cap the price of delay."""
         recipe = self._recipe
         actor, critic = self.model(batch.codes, batch.extras, batch.hints, batch.memory)
-        values, gains = critic.squeeze(2), np.zeros_like(batch.rewards)
+        values = critic.squeeze(2)
+        gains = np.zeros_like(batch.rewards)
         _advantages(batch.rewards, values.detach().numpy(), recipe.gamma, recipe.gae_lambda, gains)
         before, chosen, ready = map(torch.from_numpy, (batch.log_odds, batch.chosen, batch.ready))
-        count, advantages = before.shape[2], torch.from_numpy(gains)
+        count = before.shape[2]
+        advantages = torch.from_numpy(gains)
         choices, foresights = actor.split([count, actor.shape[2] - count], 2)
         ratio, entropy, sureness = _terms(choices[..., 0], before[..., 0], chosen[..., 0])
         if count > 1:  # only a user who transmits chooses whether to hop
-            hop, sent = _terms(choices[..., 1], before[..., 1], chosen[..., 1]), chosen[..., 0]
+            hop = _terms(choices[..., 1], before[..., 1], chosen[..., 1])
+            sent = chosen[..., 0]
             ratio = ratio * torch.where(sent, hop[0], 1)
-            entropy, sureness = entropy + sent * hop[1], sureness + sent * hop[2]
+            entropy = entropy + sent * hop[1]
+            sureness = sureness + sent * hop[2]
         clipped = ratio.clamp(1 - _CLIP, 1 + _CLIP) * advantages
         gain = torch.minimum(ratio.clamp(max=_LARGEST_RATIO) * advantages, clipped)
         acting = (_SURENESS_WEIGHT * sureness - gain - entropy_weight * entropy) * ready
@@ -65,7 +76,8 @@ class PPO:
 def _terms(now: torch.Tensor, before: torch.Tensor, chosen: torch.Tensor) -> list[torch.Tensor]:
     """Of a choice between two, by its log-odds: how much likelier it has become, its entropy, and
     how far it is too sure."""
-    now, sign = now.contiguous(), 2.0 * chosen - 1
+    now = now.contiguous()
+    sign = 2.0 * chosen - 1
     chances = now.sigmoid()
     ratio = (sign * now).sigmoid() / ((sign * before).sigmoid() + 1e-12)
     entropy = functional.softplus(now) - chances * now

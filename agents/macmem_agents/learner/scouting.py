@@ -23,7 +23,8 @@ class Scout:
     def __init__(self, tasks: Sequence[Task], every: int, seed: int, threads: int) -> None:
         """It looks `every` so many steps, and never where all tasks have one size."""
         self._every = every if any(task.varies for task in tasks) else math.inf
-        self._options, self._threads = Options(seed=seed, live=True), threads
+        self._options = Options(seed=seed, live=True)
+        self._threads = threads
         self._scenarios = [task.goal.scenario for task in tasks]
         bands: dict[range, slice] = {}
         for task in tasks:  # the first task of a band stands for all others at its further sizes
@@ -43,7 +44,8 @@ class Scout:
         return steps >= self._last + self._every
 
     def look(self, steps: int, network: NeuralNetwork) -> None:
-        shortfalls, self._last = self._shortfalls(network), steps
+        shortfalls = self._shortfalls(network)
+        self._last = steps
         worth = shortfalls.count(0), -sum(shortfalls)
         if self._best is None or worth >= self._best[0]:
             self._best = worth, steps, network

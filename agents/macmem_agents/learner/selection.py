@@ -16,7 +16,9 @@ from macmem_env.simulation.conduct import lasting_shares
 from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import Runs
 
-_BIAS, _NEXT_SIZE = "share_lasting", 1.1  # the least factor between sizes that are looked at
+# the least factor between sizes that are looked at
+_BIAS = "share_lasting"
+_NEXT_SIZE = 1.1
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,9 @@ class Selection:
     """
 
     def __init__(self, tasks: Sequence[Task], options: Options) -> None:
-        self._tasks, self._goals, self._options = tasks, [task.goal for task in tasks], options
+        self._tasks = tasks
+        self._goals = [task.goal for task in tasks]
+        self._options = options
         self.candidates: list[Candidate] = []
 
     @property

@@ -67,7 +67,8 @@ class LearningSettings(RunSettings):
     def limits(self, scenario: Scenario) -> Limits:
         """Users who cannot listen get no verdict. Without critical traffic, nothing else asks for
         a short delay."""
-        limits, wanted = super().limits(scenario), self.eta or self.min_c_norm
+        limits = super().limits(scenario)
+        wanted = self.eta or self.min_c_norm
         return limits.replace(d_crit=None) if is_deaf_and_quiet(scenario) and not wanted else limits
 
     def sizes_of(self, given: list[Scenario]) -> list[range]:

@@ -15,7 +15,9 @@ from macmem_env.symbols import Array
 
 # At a low price, users race each other for the channel, and start by the clock without listening.
 # They learn that late, and a high price slows the start, so the least price rises during a run.
-_USUAL_PRICE, _RISE, _HIGHEST_PRICE = 8.0, 0.8, 24.0
+_USUAL_PRICE = 8.0
+_RISE = 0.8
+_HIGHEST_PRICE = 24.0
 _LOOSE_DELAY = 1.5  # a limit on `d_crit` above it leaves room for that
 _DELAY_MARGIN = 0.96
 _LONG_DELAY = 10  # slots, or the packets of one event if those are more
@@ -23,7 +25,9 @@ _LONG_DELAY = 10  # slots, or the packets of one event if those are more
 _RUN_MARGINS = {False: 0.96, True: 1.04}
 _SLACK = 0.03  # how far inside a limit an evaluation should be, as a logarithm
 _LOCK_OUT = math.log(10)  # the excess of `access_delay` from which users count as shut out
-_ENOUGH_MESSAGES, _ENOUGH_SUCCESSES = 300, 30_000  # to steer by
+# to steer by
+_ENOUGH_MESSAGES = 300
+_ENOUGH_SUCCESSES = 30_000
 # Where N varies, a user who takes it for too low gets turns sooner, which confirms its belief for
 # good. So a turn out of order must be worth little.
 _STRICT_ORDER = {"seniority_weight": 8.0, "usual_seniority": 0.8}
@@ -49,7 +53,9 @@ class Task:
     some episodes have up to twice as many users, but not above the `most` of the whole run."""
 
     def __init__(self, goal: Goal, sizes: range, most: int = 0) -> None:
-        self.goal, self.sizes, scenario = goal, sizes, goal.scenario
+        self.goal = goal
+        self.sizes = sizes
+        scenario = goal.scenario
         self.varies = len(sizes) > 1
         self._crowds = range(sizes.stop, min(2 * sizes[-1], most) + 1) if self.varies else range(0)
         reward = "own" if scenario.reward == "fair" else scenario.reward
@@ -57,7 +63,8 @@ class Task:
         self._scenario = scenario.replace(round_slots=None, reward=reward)
         if scenario.round_slots and not any(scenario.level_rates):  # as often as rounds have them
             self._scenario = self._scenario.replace(critical_rate=1 / scenario.round_slots)
-        self._live, run = arrives_live(scenario), 1 / scenario.theta
+        self._live = arrives_live(scenario)
+        run = 1 / scenario.theta
         # A round ends amid a run, half of which then counts against `f_norm` without its end.
         self._longest = max(run / (1 + run / 2 / (scenario.round_slots or math.inf)), 1.0)
         room = _LOOSE_DELAY / goal.limits.most_delay if scenario.most_critical == 1 else 1
@@ -77,14 +84,17 @@ class Task:
     def nearby(self, factor: float, clear: float = 1) -> list[Scenario]:
         """The goal's scenario at its other sizes. They are at least a `factor` apart, and more than
         a factor of `clear` from its own."""
-        found, own, last = [], self.goal.scenario, 0
+        found = []
+        own = self.goal.scenario
+        last = 0
         for size in self.sizes:
             if size >= factor * last and not 1 / clear <= size / own.n_users <= clear:
                 found.append(own.replace(n_users=(last := size)))
         return found
 
     def terms(self) -> pay.Terms:
-        own, scenario = self.steering, self._scenario
+        own = self.steering
+        scenario = self._scenario
         scale = 0.0 if self.steered else _USUAL_REWARD / (own.reward_size or 1.0)
         long_delay = max(scenario.message_length.mean * scenario.alarm_size, _LONG_DELAY)
         terms = pay.Terms(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
@@ -112,7 +122,8 @@ class Task:
         tasks, shorter runs cost throughput in all, so only one with some to spare asks for them."""
         # A figure of an unsettled run is missed even where it is inside its limit.
         beyond = (key for key, excess in standing.missed.items() if excess > 0)
-        own, missed = self.steering, {key.removeprefix("live ") for key in beyond}
+        own = self.steering
+        missed = {key.removeprefix("live ") for key in beyond}
         late = any(key.startswith(("d_crit", "delay_")) for key in missed)
         least = 1.3 * own.delay_price if late else 0.97 * own.least_price
         usual = self._least * (1 + _RISE * done)
@@ -121,7 +132,9 @@ class Task:
         self._correct_runs(standing.metrics, "f_norm" in missed, may_shorten)
 
     def _correct_runs(self, metrics: Metrics, too_long: bool, may_shorten: bool) -> None:
-        own, excess, unfair = self.steering, self.goal.limits.excess(metrics), -math.inf
+        own = self.steering
+        excess = self.goal.limits.excess(metrics)
+        unfair = -math.inf
         if may_shorten and excess["access_delay"] < _LOCK_OUT:  # short runs end no lock-out
             unfair = max(excess["access_delay"], excess.get("jain_short", -math.inf))
         if unfair > 0:  # then they must get shorter than they are, not only than they may be
@@ -134,7 +147,9 @@ class Task:
 
     def _steer_delay(self) -> None:
         """Where the aim is a low delay, its price rises for as long as `c_norm` has room."""
-        own, seen, least_c_norm = self.steering, self._delays, self.goal.limits.c_norm
+        own = self.steering
+        seen = self._delays
+        least_c_norm = self.goal.limits.c_norm
         error = math.log(max(seen[pay.LOST], 1) / (self._allowed * _DELAY_MARGIN))
         if least_c_norm:
             error = max(error, seen[pay.SUCCESSES] / max(seen[pay.NORMAL], 1) / least_c_norm - 1.01)
@@ -143,7 +158,8 @@ class Task:
         self._delays[:] = self._allowed = 0
 
     def _steer_runs(self) -> None:
-        own, f_norm = self.steering, 1 - self._runs[pay.REPEATS] / self._runs[pay.FOLLOWED]
+        own = self.steering
+        f_norm = 1 - self._runs[pay.REPEATS] / self._runs[pay.FOLLOWED]
         wanted = self.goal.limits.f_norm * _RUN_MARGINS[self._live] * own.run_margin
         moved = own.longest_run * math.exp(0.03 * np.clip(f_norm / wanted - 1, -0.3, 0.3))
         own.longest_run = min(max(moved, 1.0), self._longest)

@@ -16,7 +16,8 @@ from macmem_env.policies.neural.reading import Reading
 from macmem_env.runtime.threads import each
 
 _WARM_UP = 20  # rollouts
-_ROUNDING, _CROWD_ROUNDING = 0.02, 0.2
+_ROUNDING = 0.02
+_CROWD_ROUNDING = 0.2
 
 
 class Trainer:
@@ -25,18 +26,24 @@ class Trainer:
     def __init__(
         self, tasks: Sequence[Task], recipe: Recipe, units: int, seed: int, threads: int
     ) -> None:
-        self.tasks, self._recipe, self._seed = tasks, recipe, seed
-        first, rng = tasks[0].goal.scenario, np.random.default_rng(seed)
+        self.tasks = tasks
+        self._recipe = recipe
+        self._seed = seed
+        first = tasks[0].goal.scenario
+        rng = np.random.default_rng(seed)
         self.model = Model(Reading.of(first), units, rng, threads)
         self._fitted = self.model.core.network().fitted_to(first)
-        self.ppo, self.steps, self.rollouts = PPO(self.model, recipe), 0, 0
+        self.ppo = PPO(self.model, recipe)
+        self.steps = 0
+        self.rollouts = 0
         own_code = any(one.goal.scenario.functions() or one.goal.scenario.groups for one in tasks)
         self.threads = 1 if own_code else threads  # a user's own code stays in this thread
         self.begin_afresh()
 
     def begin_afresh(self) -> None:
         """New episodes everywhere. What follows depends only on what a checkpoint holds."""
-        recipe, tasks = self._recipe, self.tasks
+        recipe = self._recipe
+        tasks = self.tasks
         places = list(product(tasks, (True, False)))
         users = max(recipe.arena_users, recipe.fewest_users // len(places))
         rng = np.random.default_rng([self._seed, self.steps])

@@ -73,7 +73,8 @@ class _Network(Policy):
     learned = True
 
     def __init__(self, network: Any, name: str, scenario: Scenario, traces: Traces) -> None:
-        self._network, self.name = network, name
+        self._network = network
+        self.name = name
         self.centralised = not isinstance(network.action_space, spaces.Discrete)
         self.recurrent = isinstance(network, RecurrentActorCriticPolicy)
         self._padding = getattr(network, "n_privileged", 0)
@@ -168,7 +169,8 @@ def _step_of_lstm(network: Any, rows: torch.Tensor, state: torch.Tensor) -> torc
     for layer, weights in enumerate(network.lstm_actor.all_weights):
         memory = state[:, :, layer]
         latent, cell = torch.lstm_cell(latent, memory.unbind(1), *weights)
-        memory[:, 0], memory[:, 1] = latent, cell
+        memory[:, 0] = latent
+        memory[:, 1] = cell
     logits: torch.Tensor = network.action_net(network.mlp_extractor.forward_actor(latent))
     return logits
 

@@ -67,7 +67,8 @@ def make_model(
     rows = min(recipe.rows, steps // (recipe.n_steps * _FEWEST_ROLLOUTS))
     shared = SharedPolicyVecEnv(scenarios, max(rows // sum(one.n_agents for one in scenarios), 1))
     env: VecEnv = CriticView(shared) if settings.central_critic else shared
-    rollout, chance = env.num_envs * recipe.n_steps, 1 / max(scenario.users_per_channel, 2)
+    rollout = env.num_envs * recipe.n_steps
+    chance = 1 / max(scenario.users_per_channel, 2)
     options: dict[str, Any] = {
         "gamma": recipe.gamma,
         "gae_lambda": 0.8,

@@ -59,7 +59,9 @@ class EvaluationCallback(BaseCallback):
         self, limits: Limits | None = None, interval: int = 100_000, seed: int = 1
     ) -> None:
         super().__init__()
-        self.limits, self.interval, self.seed = limits, interval, seed
+        self.limits = limits
+        self.interval = interval
+        self.seed = seed
         self.history: list[dict[str, Any]] = []
         self.latest: Checkpoint | None = None
         self.best: Checkpoint | None = None
@@ -68,7 +70,9 @@ class EvaluationCallback(BaseCallback):
 
     def _pursue(self, goals: Sequence[Goal], rounds: bool) -> None:
         """For `train`: a goal for each scenario, and whether to round near-certain choices."""
-        self._goals, self._given, self._rounds = goals, True, rounds
+        self._goals = goals
+        self._given = True
+        self._rounds = rounds
 
     def _init_callback(self) -> None:
         env = self.training_env
@@ -96,7 +100,8 @@ class EvaluationCallback(BaseCallback):
         return True
 
     def _policy_of(self, model: BaseAlgorithm) -> Policy:
-        policy, bound = from_model(model, self._goals[0].scenario), self._goals[0].limits.d_max
+        policy = from_model(model, self._goals[0].scenario)
+        bound = self._goals[0].limits.d_max
         if is_protocol(policy) and (self._rounds or bound):
             plain = rounded(policy, _NEAR_CERTAIN * self._rounds, bound)
             return revived(plain, 1 / self._goals[0].scenario.n_users) if self._rounds else plain

@@ -29,13 +29,18 @@ class Keeper(BaseCallback):
         self, run: Run, evaluation: EvaluationCallback, total: int, report: Report
     ) -> None:
         super().__init__()
-        self._run, self._evaluation, self._total, self._report = run, evaluation, total, report
+        self._run = run
+        self._evaluation = evaluation
+        self._total = total
+        self._report = report
         self._best_weights: dict[str, torch.Tensor] | None = None
         self._kept = 0
 
     def restore(self) -> None:
         """Put the model and the callbacks back as they were at the last checkpoint, if any."""
-        path, evaluation, model = self._run.stored(CHECKPOINT), self._evaluation, self.model
+        path = self._run.stored(CHECKPOINT)
+        evaluation = self._evaluation
+        model = self.model
         if path is None:
             return
         with reading_checkpoint(path) as saved:
@@ -46,7 +51,8 @@ class Keeper(BaseCallback):
                     setattr(evaluation, name, Checkpoint.from_data(point, policy, self._run.goals))
             model.policy.optimizer.load_state_dict(saved["optimizer"])
         self._best_weights = saved["best"] and saved["best"]["weights"]
-        evaluation.history, self._kept = saved["history"], len(saved["history"])
+        evaluation.history = saved["history"]
+        self._kept = len(saved["history"])
         if isinstance(evaluation, ConstraintCallback):
             evaluation.levels = np.array(saved["levels"])
         model.num_timesteps = saved["latest"]["steps"]
@@ -64,7 +70,8 @@ class Keeper(BaseCallback):
             self._kept = len(evaluation.history)
             if evaluation.best is evaluation.latest:
                 self._best_weights = weights_of(self.model.policy)
-            chosen, aim = evaluation.best or evaluation.latest, self._run.goals[0].aim
+            chosen = evaluation.best or evaluation.latest
+            aim = self._run.goals[0].aim
             self.publish(self._run.result(chosen.policy, chosen.standings), False)
             status = status_of(evaluation.latest, evaluation.best, aim)
             self._report(self.model.num_timesteps / self._total, status)
@@ -73,11 +80,14 @@ class Keeper(BaseCallback):
 
     def publish(self, result: Result, finished: bool) -> None:
         """Write the folder, for the best checkpoint or else the latest."""
-        best, steps = self._evaluation.best, self.model.num_timesteps
+        best = self._evaluation.best
+        steps = self.model.num_timesteps
         self._run.save(result, finished, self._write, steps=steps, best_at=best and best.steps)
 
     def _write(self, folder: Path) -> None:
-        evaluation, model, current = self._evaluation, self.model, weights_of(self.model.policy)
+        evaluation = self._evaluation
+        model = self.model
+        current = weights_of(self.model.policy)
         write_checkpoint(
             folder,
             evaluation.history,

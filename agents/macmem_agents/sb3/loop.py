@@ -31,8 +31,10 @@ def _logger(run: Run, tensorboard: bool) -> Logger:
 
 
 def _learn(run: Run, logger: Logger, report: Report) -> Result:
-    settings, first = run.settings, run.scenarios[0]
-    recipe, growing = recipe_for(first, settings), grows(first, settings)
+    settings = run.settings
+    first = run.scenarios[0]
+    recipe = recipe_for(first, settings)
+    growing = grows(first, settings)
     smaller = curriculum.smaller(first) if growing else []
     total = settings.steps or recipe.steps + _STEPS_WHILE_SMALL * len(smaller)
     stint = min(_STEPS_WHILE_SMALL, total * 3 // (4 * len(smaller) or 1))

@@ -48,7 +48,8 @@ class Traces:
     ) -> tuple[Scenario, Scaling | None]:
         """A scenario that gives the model's inputs, for `n_users` users and less `padding` columns,
         and what `VecNormalize` then did to them."""
-        space, own = self.attributes["observation_space"], self.attributes
+        space = self.attributes["observation_space"]
+        own = self.attributes
         wrappers = {**getattr(space, "macmem_wrappers", {}), **wrappers_of(own.get("env"))}
         digest = getattr(space, "macmem_function", None)
         same_function = digest is not None and digest == fingerprint(scenario.observation)

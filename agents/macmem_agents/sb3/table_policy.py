@@ -125,7 +125,8 @@ class _OneHot(BaseFeaturesExtractor):
         self, space: spaces.Space[Any], table: Table | FeatureTable, central_critic: bool
     ) -> None:
         super().__init__(space, table.size + sum(FACT_SIZES) * central_critic)
-        self._table, self._central = table, central_critic
+        self._table = table
+        self._central = central_critic
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         inputs = observations.cpu().numpy()
@@ -144,7 +145,8 @@ class _Split(nn.Module):
 
     def __init__(self, for_actor: int, for_critic: int) -> None:
         super().__init__()
-        self.latent_dim_pi, self.latent_dim_vf = for_actor, for_critic
+        self.latent_dim_pi = for_actor
+        self.latent_dim_vf = for_critic
 
     def forward(self, features: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         return self.forward_actor(features), self.forward_critic(features)

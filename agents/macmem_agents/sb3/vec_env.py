@@ -42,7 +42,8 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
 
     def reset(self, *, options: Mapping[str, Any] | None = None) -> Array:
         """`options`, or else those of `set_options`, apply to the whole batch."""
-        pending, self._options = self._options, [{} for _ in self._options]
+        pending = self._options
+        self._options = [{} for _ in self._options]
         given = [own or {} for own in pending] if options is None else [options]
         if any(own.get("scenario") != given[0].get("scenario") for own in given):
             raise MacMemError("options: give one scenario for all rows; it may be a list")
@@ -83,7 +84,8 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         self, game: Game, first: int, cut: bool
     ) -> tuple[Array, Array, list[dict[str, Any]]]:
         """The rewards, dones and infos of the slot just played. `cut` truncates every episode."""
-        users, report = range(game.n_agents), game.channel.io.report
+        users = range(game.n_agents)
+        report = game.channel.io.report
         rewards = game.agent_rewards().astype(np.float32)
         returns = self._returns[first : first + rewards.size].reshape(rewards.shape)
         returns += rewards
@@ -97,7 +99,8 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
         ended = _ended(game) | cut
         if ended.any():
-            last, slots = game.inputs(), game.channel.records.networks["slot"].tolist()
+            last = game.inputs()
+            slots = game.channel.records.networks["slot"].tolist()
             finished = zip(np.flatnonzero(ended), game.plain_metrics(ended), strict=True)
             for network, metrics in finished:
                 truncated = bool(report[ENDING, network] != TERMINATED)

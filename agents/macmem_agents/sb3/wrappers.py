@@ -15,7 +15,8 @@ from macmem_env.symbols import Array
 from macmem_env.views.wrappers import Wrapping, layers_of
 
 # Between the saving of a model and of its statistics, SB3's callback lets one more step pass.
-_ATOL, _RTOL = 0.01, 0.02
+_ATOL = 0.01
+_RTOL = 0.02
 
 
 def wrappers_of(env: Any) -> dict[str, bool]:

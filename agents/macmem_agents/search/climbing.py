@@ -74,7 +74,9 @@ class _Problem:
     """A probability is the squared sine of an angle, which scales small and large ones alike."""
 
     def __init__(self, model: ExactModel, start: Array, goal: Goal) -> None:
-        self._model, self._table, self._aim = model, start.copy(), goal.aim
+        self._model = model
+        self._table = start.copy()
+        self._aim = goal.aim
         self._angles = np.full(1, np.nan)
         self._limits = {key: limit for key, limit in goal.limits if key != "d_max"}  # held by shape
         if goal.scenario.n_users > 1:

@@ -27,7 +27,8 @@ class Evolution:
     Unless several users can be critical at once, a critical user always transmits."""
 
     def __init__(self, goals: Sequence[Goal]) -> None:
-        self.goals, self.table = goals, table_of(goals[0].scenario)
+        self.goals = goals
+        self.table = table_of(goals[0].scenario)
         lone = all(goal.scenario.most_critical == 1 and not goal.scenario.groups for goal in goals)
         self._shape = open_protocol(self.table, lone, goals[0].limits.d_max)
         self._open = (self._shape.transmit == 0.5) & reachable(self._shape)[:, None]
@@ -38,7 +39,8 @@ class Evolution:
         self._kinds = kinds.ravel()  # NumPy 2.0.0 gives a column
         terms = np.zeros((len(distinct), self.table.size))
         np.put_along_axis(terms, distinct, 1, axis=1)
-        self._terms, self._searched = sparse.csr_array(terms), np.unique(distinct)
+        self._terms = sparse.csr_array(terms)
+        self._searched = np.unique(distinct)
         self._fitnesses = [Fitness(goal, self._shape) for goal in goals]
 
     def blank(self) -> Array:
@@ -90,7 +92,8 @@ class Evolution:
         return sum(scores) / len(scores) - _DECAY * float(weights @ weights)
 
     def _transmit(self, weights: Array) -> Array:
-        odds, table = self._terms @ weights, self._shape.transmit.round()
+        odds = self._terms @ weights
+        table = self._shape.transmit.round()
         table[self._open] = np.where(np.abs(odds) > _CERTAIN, odds > 0, expit(odds))[self._kinds]
         return table
 

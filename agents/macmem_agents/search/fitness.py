@@ -17,7 +17,8 @@ from macmem_env.symbols import Array
 
 _WORST = 10.0  # the most excess that counts
 # Aim this far inside a limit, since the score is noisy. Runs and c_norm are measured closely.
-_MARGIN, _MARGINS = 0.02, {"f_norm": 0.0, "c_norm": 0.005, "turn": 0.0}
+_MARGIN = 0.02
+_MARGINS = {"f_norm": 0.0, "c_norm": 0.005, "turn": 0.0}
 _SLOTS_PER_TURN = 24  # measured slots in a network, in units of the fair wait
 _USUAL_USERS = 10  # larger networks run longer, so fewer of them are needed
 _PROBES = 15  # in a network, for each user

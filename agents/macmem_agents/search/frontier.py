@@ -43,7 +43,8 @@ def trace(model: ExactModel, limits: Limits, starts: int, seed: int, report: Rep
 
     Where the paper's own design is less fair than `limits` allows, its figure is the limit.
     """
-    scenario, rng = model.scenario, np.random.default_rng([seed, 2])
+    scenario = model.scenario
+    rng = np.random.default_rng([seed, 2])
     papers = [_paper(scenario, eta) for eta in ETAS]
     bounds = [_eased(limits, *pair) for pair in zip(ETAS, papers, strict=True)]
     count = len(ETAS)

@@ -17,7 +17,9 @@ from macmem_env.symbols import Array
 _FINALISTS = 8
 
 # The first spread of a stretch of generations, and the networks that one fitness simulates.
-_FROM_BLANK, _CARRIED_OVER, _SETTLING = (2.0, 4), (1.0, 4), (0.3, 16)
+_FROM_BLANK = (2.0, 4)
+_CARRIED_OVER = (1.0, 4)
+_SETTLING = (0.3, 16)
 
 
 def evolve(
@@ -28,7 +30,8 @@ def evolve(
     search = Evolution(stages[0])
     kept = [search.blank()] * lines
     for index, stage in enumerate(stages):
-        source, search = search.table, Evolution(stage) if index else search
+        source = search.table
+        search = Evolution(stage) if index else search
         ends: list[tuple[float, Array]] = []
         for weights in kept:
             start = search.table.carried_over(weights, source)

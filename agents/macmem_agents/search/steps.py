@@ -25,7 +25,8 @@ class Steps:
     """Each step has random numbers of its own, so a resumed search ends as an unbroken one."""
 
     def __init__(self, run: Run, report: Report) -> None:
-        self._run, self.report = run, report
+        self._run = run
+        self.report = report
         self._done: list[Any] = []
         self._taken = 0
         self._fresh = False
@@ -46,7 +47,8 @@ class Steps:
 
     def keep(self, best: Protocol) -> None:
         """Store the steps so far, with the best protocol that they found."""
-        run, trials = self._run, self.glance_at(best)
+        run = self._run
+        trials = self.glance_at(best)
         if run.folder and self._fresh:
             pairs = zip(run.goals, trials, strict=True)
             standings = [goal.assess(trial, closely=False) for goal, trial in pairs]

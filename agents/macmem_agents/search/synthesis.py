@@ -31,7 +31,8 @@ from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import task
 from macmem_env.simulation.options import Options
 
-STARTS, _LINEAGES = 20, 8
+STARTS = 20
+_LINEAGES = 8
 _NEARLY_CERTAIN = 0.02
 _COUNTERS = "counters make the exact chain too large"  # though not that of every protocol
 
@@ -111,7 +112,9 @@ def _best(finalists: list[Any], run: Run) -> Protocol:
 
 def _plan(run: Run, start: Any, trust: bool) -> Callable[[Steps], list[Any]]:
     """The search that fits the run. What cannot be done is refused here, before any work."""
-    settings, first, generations = run.settings, run.scenarios[0], run.settings.generations
+    settings = run.settings
+    first = run.scenarios[0]
+    generations = run.settings.generations
     warm = None if start is None or run.resumed else load_policy(start, first, trust=trust)
     if warm is not None and not is_protocol(warm):
         raise MacMemError(f"{warm.name} is not a finite-state protocol, so it cannot be polished")

@@ -14,7 +14,8 @@ from macmem_env.symbols import IDLE
 _LEVELS_PER_DOUBLING = 16
 # The estimate rests where two in five contention slots stay idle. A true estimate gives fewer,
 # about 35%, so it leans high, as Section V.D advises.
-_UP, _DOWN = 2, 3
+_UP = 2
+_DOWN = 3
 _R = 0.48  # the optimal r hardly depends on the number of users
 _SMALLEST = 2
 

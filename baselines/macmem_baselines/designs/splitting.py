@@ -14,9 +14,16 @@ from macmem_env.policies.protocol import Protocol
 from macmem_env.scenarios.model import Scenario, Theta
 from macmem_env.symbols import BUSY, FAILURE, IDLE, SUCCESS, SYMBOL_NAMES
 
-_LOAD, _RETRY = 0.9, 0.2  # normal users: senders after an idle slot, and one more try
-_FIRST_CUT, _LATER_CUTS = 0.5, 0.53  # the chance to stay in
-_STEPS_TO_HALVE, _DOWN, _MOST_CROWDED = 5, 8, 60  # of the first cut
+# normal users: senders after an idle slot, and one more try
+_LOAD = 0.9
+_RETRY = 0.2
+# the chance to stay in
+_FIRST_CUT = 0.5
+_LATER_CUTS = 0.53
+# of the first cut
+_STEPS_TO_HALVE = 5
+_DOWN = 8
+_MOST_CROWDED = 60
 _INSISTENCE = 3  # collisions, for each level below a user's own
 
 
@@ -65,7 +72,8 @@ def splitting(
             return _State(heard, role="holder")
         if state.role in ("normal", "interrupted"):
             return _State(heard, int(heard == FAILURE), "new")
-        role, crowd = state.role, state.crowd
+        role = state.role
+        crowd = state.crowd
         if role in ("new", "waiting") and state.failures > sure_tries(state, level):
             role = "cut"
             crowd = max(crowd - _DOWN, 0) if heard == IDLE else min(crowd + 1, _MOST_CROWDED)

@@ -11,7 +11,8 @@ from macmem_env.scenarios.model import Scenario, Theta, Users
 from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 
 _EMPTY, _COLLIDED, _SERVED = range(3)  # a turn, by its busy slots: none, one, or more
-_TRIES, _GIVEN_WAY = 3, -1
+_TRIES = 3
+_GIVEN_WAY = -1
 _Most = Annotated[Users, Field(ge=2)]
 
 
@@ -121,7 +122,8 @@ def elastic_frame(
 
 
 def _frame(turns: int, run: int, elastic: bool) -> Protocol:
-    period, trial = turns * (run + 1), min(2 / turns, 0.5)
+    period = turns * (run + 1)
+    trial = min(2 / turns, 0.5)
 
     def transmit(clock: _Clock, critical: bool) -> float:
         if critical:
@@ -131,7 +133,8 @@ def _frame(turns: int, run: int, elastic: bool) -> Protocol:
         return float(1 <= clock.slot <= run and clock.heard in ("idle", "success"))
 
     def advance(clock: _Clock, critical: bool, heard: int) -> _Clock:
-        slot, standing = clock.slot + 1, clock.standing
+        slot = clock.slot + 1
+        standing = clock.standing
         if heard == SUCCESS and not critical:
             return _Clock(slot % period, "settled", "success")
         if standing != "searching" and clock.heard == "failure" and heard == IDLE:

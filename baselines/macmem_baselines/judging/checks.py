@@ -11,7 +11,8 @@ from macmem_env.metrics.intervals import Estimate
 LIMITED = ("d_crit", "f_norm", "access_delay", "jain_short", "jain_long")
 ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
 TIE = 0.01  # how far past a limit the worse end of an interval may reach
-LIVE, LIVE_SLACK = "live ", 0.05
+LIVE = "live "
+LIVE_SLACK = 0.05
 TURNS = ("turn", "quiet_turn")
 # Each figure of recovery is the worst that another figure is after any of some disturbances.
 RECOVERY = {
@@ -20,7 +21,8 @@ RECOVERY = {
     "wait_recovery": ("wait_tail", "restart", "scramble", "upset"),
 }
 CONDUCT = ("c_early", "share_ratio", "share_lasting", "wait_tail", *TURNS, "delay_tail", *RECOVERY)
-_CONDUCT_SLACK, _TURN_SLACK = 0.15, 0.05
+_CONDUCT_SLACK = 0.15
+_TURN_SLACK = 0.05
 
 Question = Literal["better", "fair", "safe"]
 Standing = Literal["holds", "open", "missed"]
@@ -64,7 +66,8 @@ def long_run_checks(
     own: Metrics, reference: Metrics, theta: float | None, aim: Aim, prefix: str = ""
 ) -> Iterator[Check]:
     """The aim, and then the limits. `prefix` is `LIVE` for figures under live traffic."""
-    found, other = estimate_of(own, aim), estimate_of(reference, aim)
+    found = estimate_of(own, aim)
+    other = estimate_of(reference, aim)
     lead = lead_standing(aim, found, other)
     yield Check(prefix + aim, "better", found, other.value, other.value, lead, to_beat=True)
     slack = LIVE_SLACK if prefix else 0.0
@@ -108,7 +111,8 @@ def conduct_limits(reference: Figures, theta: float) -> dict[str, Estimate]:
     """The same for the figures of conduct, with their slack. A turn may always last 1 / theta."""
     limits = {}
     for key in CONDUCT:
-        figure, slack = reference[key], _CONDUCT_SLACK
+        figure = reference[key]
+        slack = _CONDUCT_SLACK
         if key in TURNS:
             figure = max(figure, Estimate.exactly(1 / theta), key=lambda one: one.value)
             slack = _TURN_SLACK

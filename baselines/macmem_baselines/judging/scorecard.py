@@ -24,13 +24,17 @@ from macmem_env.policies.runner import teams_of
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.options import Options
 
-PAPER, BEYOND_THE_PAPER = "enhanced", "splitting"
+PAPER = "enhanced"
+BEYOND_THE_PAPER = "splitting"
 # They are not looked up by name, since a user may have taken that.
 _ON_ONE_CHANNEL: dict[str, Callable[..., Policy]] = {PAPER: enhanced, BEYOND_THE_PAPER: splitting}
 _PLANNED = {PAPER: enhanced_split, BEYOND_THE_PAPER: planned_splitting}
 _BEYOND = BEYOND_THE_PAPER, "planned-splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
-_REFERENCE_EFFORT, _LIVE_EFFORT, _BROKEN_EFFORT, SECOND_LOOK = 3, 0.5, 0.15, 6
+_REFERENCE_EFFORT = 3
+_LIVE_EFFORT = 0.5
+_BROKEN_EFFORT = 0.15
+SECOND_LOOK = 6
 CONTENDER_EFFORT = 3  # for the conduct of a policy that may win
 _KEPT_CARDS = 64
 
@@ -55,7 +59,8 @@ class Scorecard:
     _kept: dict[str, "Scorecard"] = {}  # the last used is the last
 
     def __init__(self, scenario: Scenario, options: Options) -> None:
-        self.scenario, self.options = scenario, options
+        self.scenario = scenario
+        self.options = options
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Scorecard":
@@ -145,7 +150,8 @@ class Scorecard:
     @cached_property
     def _optional(self) -> set[str]:
         """Figures that need not exist: turns, and the delays of custom traffic or of rate 0."""
-        custom, rates = self.scenario.traffic is not None, self.scenario.level_rates
+        custom = self.scenario.traffic is not None
+        rates = self.scenario.level_rates
         keys = {f"d_crit_{level}" for level, rate in enumerate(rates, 1) if custom or not rate}
         return {*keys, *TURNS, *["d_crit", "delay_tail"] * (len(keys) == len(rates))}
 
@@ -154,7 +160,8 @@ class Scorecard:
         if unjudged := self._unjudged(trial.policy):
             trial.live(_BROKEN_EFFORT if trial.policy.centralised else _LIVE_EFFORT * trial.effort)
             return _score_with(trial, unjudged)
-        theta, aim = self.scenario.theta, self.aim
+        theta = self.scenario.theta
+        aim = self.aim
         found = [*checks.long_run_checks(trial.quiet, self.metrics, theta, aim)]
 
         def verdict(metrics: Metrics, disturbances: dict[str, str]) -> Verdict:

@@ -29,7 +29,10 @@ class Trial:
     def __init__(
         self, policy: Policy, scenario: Scenario, options: Options, effort: float = 1
     ) -> None:
-        self.policy, self.scenario, self.options, self.effort = policy, scenario, options, effort
+        self.policy = policy
+        self.scenario = scenario
+        self.options = options
+        self.effort = effort
         self._in_use = options.replace(method="simulate", live=True, distribution=False)
         self._live: tuple[float, Metrics] | None = None
         self._watched: dict[int, tuple[float, Conduct]] = {}  # by the length of a stretch
@@ -56,7 +59,8 @@ class Trial:
         if stretch not in self._watched or self._watched[stretch][0] < effort:
             # On the same seed it would meet the very messages of the live run again.
             apart = self._in_use.replace(seed=self.options.seed ^ 2**31)
-            effort, runs = effort or self.effort, Runs(self.policy, self.scenario, apart)
+            effort = effort or self.effort
+            runs = Runs(self.policy, self.scenario, apart)
             with task(f"watching {self.policy.name}"):
                 self._watched[stretch] = effort, conduct(runs, stretch, effort)
         return self._watched[stretch][1]
@@ -84,7 +88,9 @@ class Trial:
     def _delay_tail(self, found: Conduct) -> Estimate:
         """Exact, or else from all simulated messages. Where those of live traffic alone have a
         clearly longer tail, theirs counts: the many quiet ones would hide it."""
-        quiet, live, arrived = self.quiet.tail, self.live().tail, found.messages
+        quiet = self.quiet.tail
+        live = self.live().tail
+        arrived = found.messages
         assert quiet is not None and live is not None
         if differs_live(self.scenario):
             # A short run can end amid a wait that the quiet figures show to be an ordinary one.
@@ -92,5 +98,6 @@ class Trial:
             arrived += replace(live, censored=live.censored and not ordinary)
         if self.quiet.method != "exact":
             quiet += arrived
-        whole, in_use = Estimate(*quiet.norm()), Estimate(*arrived.norm())
+        whole = Estimate(*quiet.norm())
+        in_use = Estimate(*arrived.norm())
         return in_use if in_use.low > eased("delay_tail", whole.high, LIVE_SLACK) else whole

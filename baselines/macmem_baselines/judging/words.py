@@ -9,7 +9,8 @@ QUESTIONS: dict[Question, str] = {
     "fair": "Is it as prompt and as fair?",
     "safe": "Is it safe?",
 }
-_CARRIED, _SHARE = "{} of normal slots carry a packet", "one user gets {} of another's share"
+_CARRIED = "{} of normal slots carry a packet"
+_SHARE = "one user gets {} of another's share"
 _TURN = "a user gets {} packets through before any other user gets one"
 _WAITS = "the long waits for a success have a tail of {} slots"
 _MEANINGS = {
@@ -40,7 +41,8 @@ _PERCENTAGES = ("c_", "share_", "f_norm")
 
 def sentence(check: Check, aim: Aim, disturbance: str = "") -> str:
     """`disturbance` is the one after which a figure of recovery was worst."""
-    key, figure = check.key, check.figure
+    key = check.key
+    figure = check.figure
     if math.isnan(figure.value) or math.isnan(check.limit):
         whose = "its" if math.isnan(figure.value) else "the reference's"
         return f"{whose} {check.name} is undefined, since the simulation had nothing to count"

@@ -19,7 +19,8 @@ from macmem_env.scenarios.model import Scenario, Theta, Users
 from macmem_env.symbols import Array
 
 # After so many contention periods, a success says nothing more of later slots.
-_MIXING, _MOST_LAGS = 400, 20_000
+_MIXING = 400
+_MOST_LAGS = 20_000
 
 
 class _Point(Model):
@@ -33,7 +34,8 @@ class Rounds:
     """The law of a round, for one `r` and a number or an array of `q`."""
 
     def __init__(self, n_users: int, q: Any, r: float) -> None:
-        self.n, self.r = n_users, r
+        self.n = n_users
+        self.r = r
         needed = math.log(1e-17 / n_users) / math.log(r) if r > 0 else 0
         self.stage = np.arange(max(int(needed) + 1, COLD_SLOTS))
         sending = np.multiply.outer(q, r**self.stage)
@@ -59,7 +61,8 @@ class Rounds:
         return (in_contention + in_a_run) / self._slots(theta)
 
     def access_delay(self, theta: float) -> Any:
-        n, t_s = self.n, 1 / theta
+        n = self.n
+        t_s = 1 / theta
         after_idle = n * self.t_c + (n - 1) * t_s
         after_other = (n - 1) / n * (t_s + after_idle)
         after_success = (1 + theta * after_idle) / n + after_other
@@ -80,7 +83,8 @@ class Rounds:
         """A success k slots after another is the same user's if the run has lasted, and
         otherwise anyone's alike."""
         mixed = min(int(_MIXING * self.t_c) + len(self.stage), _MOST_LAGS)
-        lags, level = np.arange(1, min(window, mixed + 1)), self.c_norm(theta)
+        lags = np.arange(1, min(window, mixed + 1))
+        level = self.c_norm(theta)
         excess = self._successes(theta, len(lags), after_success=True) - level
         if len(lags) < window - 1 and abs(excess[-1]) > 1e-9:
             return math.nan
@@ -108,7 +112,8 @@ class Rounds:
 @kernel
 def _renew(to_success: Array, to_idle: Array, theta: float, idle: Array, success: Array) -> None:
     for slot in range(1, len(idle)):
-        idle[slot], success[slot] = theta * success[slot - 1], (1 - theta) * success[slot - 1]
+        idle[slot] = theta * success[slot - 1]
+        success[slot] = (1 - theta) * success[slot - 1]
         for age in range(min(slot, len(to_idle))):
             idle[slot] += idle[slot - 1 - age] * to_idle[age]
             success[slot] += idle[slot - 1 - age] * to_success[age]
@@ -125,7 +130,8 @@ def closed_forms(n_users: int, theta: float, q: float, r: float) -> Metrics:
         r: The probability of transmitting after a failure, up to 0.9999.
     """
     point = _Point(n_users=n_users, theta=theta, q=q, r=r)
-    rounds, theta = Rounds(point.n_users, point.q, point.r), point.theta
+    rounds = Rounds(point.n_users, point.q, point.r)
+    theta = point.theta
     with np.errstate(all="ignore"):
         figures = {
             "c_norm": rounds.c_norm(theta),

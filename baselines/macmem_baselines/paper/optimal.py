@@ -32,7 +32,8 @@ class InfeasibleError(MacMemError):
 
     def __init__(self, eta: float, min_d_crit: float) -> None:
         super().__init__(eta, min_d_crit)
-        self.eta, self.min_d_crit = eta, min_d_crit
+        self.eta = eta
+        self.min_d_crit = min_d_crit
 
     def __str__(self) -> str:
         reason = f"the smallest reachable d_crit is {self.min_d_crit:.4f}"
@@ -100,7 +101,8 @@ class _Search:
     def __init__(self, n_users: int, least_q: float) -> None:
         self._n_users = n_users
         self._limits = np.array([[least_q, 1 - EPSILON], [EPSILON, 1 - EPSILON]])
-        qs, rs = np.geomspace(least_q, 1 - EPSILON, 40), np.linspace(EPSILON, 0.9, 12)
+        qs = np.geomspace(least_q, 1 - EPSILON, 40)
+        rs = np.linspace(EPSILON, 0.9, 12)
         self._grid = [Rounds(n_users, qs, r) for r in rs]
         self.points = np.array([(np.log(q), r) for r in rs for q in qs])
 

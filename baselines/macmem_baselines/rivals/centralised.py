@@ -21,13 +21,18 @@ class Turns(Policy):
     finite_memory = True  # only its place in the frame matters
 
     def __init__(self, name: str, priority: bool, frame: int | None = None, slots: int = 1) -> None:
-        self.name, self.priority, self.frame, self.slots = name, priority, frame, slots
+        self.name = name
+        self.priority = priority
+        self.frame = frame
+        self.slots = slots
         self._first = self._size = self._n_users = 0  # of its team and of the network, once known
         self._n_channels = 1
 
     def for_users(self, users: slice, n_users: int) -> Policy:
         bound = copy.copy(self)
-        bound._first, bound._size, bound._n_users = users.start, users.stop - users.start, n_users
+        bound._first = users.start
+        bound._size = users.stop - users.start
+        bound._n_users = n_users
         return bound
 
     def for_channels(self, n_channels: int) -> Policy:
@@ -40,7 +45,8 @@ class Turns(Policy):
     def owners(self, times: Array, n_members: int) -> Array:
         """Whose slots these are on each channel, by place in the team: (times, channels). Other
         numbers stand for nobody."""
-        channels, n_users = np.arange(self._n_channels), self._n_users or n_members
+        channels = np.arange(self._n_channels)
+        n_users = self._n_users or n_members
         if self.frame:
             each = self.frame // self.slots  # users on a channel
             if self._n_channels == 1:  # then a team may begin anywhere in the frame
@@ -57,7 +63,8 @@ class Turns(Policy):
         return np.zeros(n_rows, np.int64)
 
     def act(self, inputs: Array, state: Array) -> Array:
-        owners, in_order = self.owners(state, inputs.shape[1]), np.ones(len(state), np.bool_)
+        owners = self.owners(state, inputs.shape[1])
+        in_order = np.ones(len(state), np.bool_)
         if self.priority and (types := inputs[..., TYPE_COLUMN]).any():
             in_order[:] = ~types.any(axis=1)
             owners[~in_order] = _critical_first(types[~in_order], owners[~in_order])

@@ -25,7 +25,9 @@ def coexistence_optimum(scenario: ScenarioLike) -> float:
     setting = load_scenario(scenario)
     if setting.n_agents != 1 or setting.departures() != ["groups"]:
         raise MacMemError("the optimum is known for one agent among groups, on the plain channel")
-    silent, one, schedules = 1.0, 0.0, []
+    silent = 1.0
+    one = 0.0
+    schedules = []
     for team in teams_of(setting):
         policy = team.policy
         if isinstance(policy, Turns) and not policy.priority:

@@ -18,7 +18,10 @@ from macmem_env.symbols import FAILURE, IDLE, LAST_HEARD_COLUMN, SUCCESS, Array
 
 MAX_FRAME = 1000
 Frame = Annotated[Count, Field(le=MAX_FRAME)]
-_PLAYED, _CHOSEN, _VALUES = 0, 1, 2  # columns of the state
+# columns of the state
+_PLAYED = 0
+_CHOSEN = 1
+_VALUES = 2
 
 
 def aloha_q(scenario: Scenario, frame: Frame | None = None, rate: Probability = 0.1) -> Policy:
@@ -37,7 +40,9 @@ class _FrameLearner(Policy):
     def __init__(self, name: str, frame: int, rate: float | None) -> None:
         if frame > MAX_FRAME:
             raise MacMemError(f"frame: {frame} slots are over the limit of {MAX_FRAME}")
-        self.name, self._frame, self._rate = name, frame, rate
+        self.name = name
+        self._frame = frame
+        self._rate = rate
         self.feedback = "paper" if rate is None else "ack"
         self.finite_memory = rate is None
 
@@ -45,7 +50,8 @@ class _FrameLearner(Policy):
         return np.zeros((n_rows, _VALUES + self._frame), np.float32)
 
     def act(self, inputs: Array, state: Array, rng: np.random.Generator | None = None) -> Array:
-        draws, sent = np.random.default_rng(rng).random(len(state)), np.empty(len(state), np.bool_)
+        draws = np.random.default_rng(rng).random(len(state))
+        sent = np.empty(len(state), np.bool_)
         if len(inputs) != len(state):
             raise MacMemError(f"{self.name} needs one state for each row")
         heard = inputs[:, LAST_HEARD_COLUMN]
@@ -59,13 +65,16 @@ def _play(
 ) -> None:
     """Learn from the last slot. At a frame's start, choose among the slots of the highest value."""
     for i in range(len(states)):
-        values, played = states[i, _VALUES:], int(states[i, _PLAYED])
+        values = states[i, _VALUES:]
+        played = int(states[i, _PLAYED])
         if played and listens:  # its own success first, then an idle slot or its own failure
             values[played - 1] = 2 * (heard[i] == SUCCESS) + (heard[i] in (IDLE, FAILURE))
         elif played and heard[i] in (SUCCESS, FAILURE):
             values[played - 1] += rate * ((1 if heard[i] == SUCCESS else -1) - values[played - 1])
         if played in (0, len(values)):
-            played, best, ties = 0, -np.inf, 0
+            played = 0
+            best = -np.inf
+            ties = 0
             for value in values:
                 best, ties = max(best, value), (value >= best) + ties * (value <= best)
             wanted = int(draws[i] * ties)

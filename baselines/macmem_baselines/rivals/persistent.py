@@ -13,13 +13,15 @@ from macmem_env.symbols import IDLE, SUCCESS
 def best_persistence(scenario: Scenario, sensing: bool = False) -> float:
     """The probability with the highest throughput over time: K / N for slots of equal length.
     With `sensing`, every transmission is followed by an idle slot."""
-    n, durations = scenario.users_per_channel, scenario.durations
+    n = scenario.users_per_channel
+    durations = scenario.durations
     if durations is None or n == 1:
         return 1 / n
 
     def time_per_success(log_p: float) -> float:
         p = np.exp(log_p)
-        idle, success = (1 - p) ** n, n * p * (1 - p) ** (n - 1)
+        idle = (1 - p) ** n
+        success = n * p * (1 - p) ** (n - 1)
         return (durations.mean(idle, success) + sensing * (1 - idle) * durations.idle) / success
 
     bounds = np.log([1e-4 / n, min(10 / n, 0.99)])

@@ -173,7 +173,8 @@ def distil(
         own: Any = {"states": states, "seed": seed, "overwrite": overwrite, "trust": trust}
         result = macmem_agents.distil(policy, scenarios, out, command=o.command_line(), **own)
         draw_sizes(result, out)
-    size, teacher = f"{result.states:,} state{'s' * (result.states > 1)}", result.teacher["name"]
+    size = f"{result.states:,} state{'s' * (result.states > 1)}"
+    teacher = result.teacher["name"]
     outcome = f"With {size}, it keeps the verdict of {teacher}. macmem show prints its rules."
     if result.shortfalls:
         outcome = f"No protocol was found that keeps the verdict of {teacher}. The best one has "
@@ -209,7 +210,10 @@ def _report(result: "Result", out: Path, as_json: bool, kind: str | None, *notes
     from macmem_bench.display.terminal import describe, metrics_text, paragraph
     from macmem_bench.ranking import workings
 
-    results, parts, outcomes, data = (result, *result.others), [], [], result.to_dict()
+    results = (result, *result.others)
+    parts = []
+    outcomes = []
+    data = result.to_dict()
     entries = (data, *data.get("others", ()))
     for one, entry in zip(results, entries, strict=True):
         assert one.verdict is not None and one.scenario is not None

@@ -64,11 +64,13 @@ def show(
 
     with o.working("show"):
         scenario = where.scenario(policy)
-        found, data = load_policy(policy, scenario, trust=trust), {}
+        found = load_policy(policy, scenario, trust=trust)
+        data = {}
         if is_network(found) and not (table or as_json):
             text = rules.network_text(found)
         elif as_json:
-            text, data = "", as_document(rules.require_protocol(found))
+            text = ""
+            data = as_document(rules.require_protocol(found))
             data |= shareable({key: data[key] for key in data.keys() & {"provenance"}})
         elif table:
             text = rules.table_text(rules.require_protocol(found))

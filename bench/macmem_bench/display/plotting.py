@@ -24,7 +24,10 @@ from matplotlib.figure import Figure as Figure
 from matplotlib.patches import Rectangle as Rectangle
 from matplotlib.transforms import Bbox as Bbox
 
-BLUE, RED, GREEN, GREY = "#1f5fa8", "#b3261e", "#1b7f4b", "#666666"
+BLUE = "#1f5fa8"
+RED = "#b3261e"
+GREEN = "#1b7f4b"
+GREY = "#666666"
 _COLOURS = (BLUE, "#e08a00", GREEN, RED, "#7a4fb0", "#8a5a2b", "#2aa7c9")
 PLAIN_NUMBERS = ticker.FuncFormatter(lambda value, _: f"{value:g}")
 _DASHES = ("-", "--", ":", "-.")

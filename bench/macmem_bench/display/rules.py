@@ -27,7 +27,9 @@ LEGEND = (
 _HOPS = " 'hop' is the probability that a packet leaves the tuned channel."
 _BY_TUNING = " Before each slot, a user on channel k goes to the state under 'on k'."
 _PLANNED = " Users are split evenly among the channels, and each sends only on its own."
-_MOST_LINES, _FIRST_LINES = 100, 30  # of rules: past the most, only the first are shown
+# of rules: past the most, only the first are shown
+_MOST_LINES = 100
+_FIRST_LINES = 30
 _TO_DISTIL = "macmem distil makes a small protocol of it, which can be read and exported"
 
 
@@ -53,7 +55,8 @@ def rules_text(protocol: Protocol, scenario: Scenario) -> str:
         textwrap.wrap(rule.name.ljust(indent) + in_words(outline, rule), 80, **layout)
         for rule in outline.rules[: 1 + _MOST_LINES]
     ]
-    ends, notes = np.cumsum(list(map(len, rules))), [usual_words(outline)]
+    ends = np.cumsum(list(map(len, rules)))
+    notes = [usual_words(outline)]
     if ends[-1] > _MOST_LINES:
         rules = rules[: 1 + np.searchsorted(ends, _FIRST_LINES)]
         notes.append(f"These are the first {len(rules)} rules. --table prints every state, and ")
@@ -64,7 +67,8 @@ def rules_text(protocol: Protocol, scenario: Scenario) -> str:
 
 
 def network_text(network: NeuralNetwork) -> str:
-    reading, weights = network.reading, sum(one.size for one in network.tensors.values())
+    reading = network.reading
+    weights = sum(one.size for one in network.tensors.values())
     reads = "its traffic type, its last observation and the type before"
     reads += ", and its queue" * reading.queue
     reads = "the values of a custom observation function" if reading.custom else reads

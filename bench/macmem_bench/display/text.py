@@ -23,7 +23,8 @@ def for_latex(text: str) -> str:
 
 def _latex_character(char: str) -> str:
     parts = unicodedata.normalize("NFD", char)
-    base, marks = parts[0], parts[1:]
+    base = parts[0]
+    marks = parts[1:]
     if char in _LATEX or char.isascii():
         return _LATEX.get(char, char)
     if base.isascii() and base.isalpha() and marks in _ACCENTS:

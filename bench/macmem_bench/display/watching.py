@@ -32,7 +32,8 @@ class Show:
         self, policies: Sequence[Policy], scenario: Scenario, slots: int, skip: int, seed: int
     ) -> None:
         events = draw_events(scenario, slots, seed)
-        self._slots, self._skip = slots, skip
+        self._slots = slots
+        self._skip = skip
         self._panels = []
         for policy in policies:
             stage = Stage(policy, scenario, seed)
@@ -67,7 +68,8 @@ class Show:
         else:
             stops = range(1, self._slots + 1)
             frames = (self._picture(max(end - SHOWN_SLOTS, 0), end, SHOWN_SLOTS) for end in stops)
-            first, pause = next(frames), 1000 / fps
+            first = next(frames)
+            pause = 1000 / fps
             first.save(
                 file,
                 "gif",

@@ -119,7 +119,8 @@ def compare(
     skipped = {}
     # BLAS is limited out here, since two threads that each restore its setting could cross.
     with task("ranking") as report, threadpool_limits(1, "blas"):
-        reference, standard = card.reference, card.standard
+        reference = card.reference
+        standard = card.standard
         rows = [Row.of(reference, standard)] if reference and standard else []
         known = registry.policies().items()
         paper = PAPER if setting.n_channels == 1 else "enhanced-split"
@@ -155,7 +156,9 @@ def _baseline_rows(
             return name, str(reason)
 
     compiled = CORES > 1 and card.scenario.is_plain_data() and not card.scenario.groups
-    pool, beside, here = ThreadPoolExecutor(1), [], []
+    pool = ThreadPoolExecutor(1)
+    beside = []
+    here = []
     try:
         for name in names:
             try:

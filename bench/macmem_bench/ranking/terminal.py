@@ -110,7 +110,8 @@ def _remarks(comparison: Ranking) -> Iterator[str]:
 
 def _legend(columns: Iterable[str], figures: bool) -> Iterator[str]:
     for column in columns:
-        title, meaning = _TITLES.get(column, column), COLUMNS[column]
+        title = _TITLES.get(column, column)
+        meaning = COLUMNS[column]
         yield f"{title:7}{f'{column}: ' * (title != column and ' ' not in column)}{meaning}"
     if figures:
         yield from (f"{key}: {meaning}" for key, meaning in CONDUCT_MEANINGS.items())

@@ -27,7 +27,8 @@ _LABEL_PLACES = [(side * 7, rise) for rise in (3, -10, 15, -22, 27, -34) for sid
 
 def paper_frontier(scenario: Scenario) -> tuple[list[float], list[float]]:
     """`d_crit` and `c_norm` of the optimal (q, r) on one plain channel, as eta falls."""
-    n_users, theta = math.ceil(scenario.users_per_channel), scenario.theta
+    n_users = math.ceil(scenario.users_per_channel)
+    theta = scenario.theta
     best = design(n_users, theta).metrics
     try:
         least = design(n_users, theta, 1e-9).metrics.d_crit

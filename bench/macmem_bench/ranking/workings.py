@@ -20,7 +20,8 @@ Line = list[str]  # a name, and a cell for each of `TITLES`
 def workings(row: Row) -> Iterator[tuple[str, list[Line]]]:
     """Each question with its answer, and the lines that decide it. The figures of a policy that was
     not judged come without a question. Last come those after each disturbance."""
-    figures, answers = list(row.judged_figures()), row.verdict.answers
+    figures = list(row.judged_figures())
+    answers = row.verdict.answers
     for question, words in QUESTIONS.items():
         if lines := [
             _marked(row, _line(*one)) for one in figures if one[2] and one[2].question == question
@@ -63,12 +64,15 @@ def _marked(row: Row, line: Line) -> Line:
 
 
 def _line(name: str, figure: Estimate, check: Check | None) -> Line:
-    value, interval = number(figure.value), f"{number(figure.low)} to {number(figure.high)}"
+    value = number(figure.value)
+    interval = f"{number(figure.low)} to {number(figure.high)}"
     if math.isinf(figure.value) and math.isfinite(figure.low):
-        value, interval = f">{number(figure.low)}", "censored"
+        value = f">{number(figure.low)}"
+        interval = "censored"
     elif not figure.low < figure.high:
         interval = ""
     if check is None:
         return [name, value, interval, "", "", ""]
-    limit, reference = number(check.limit), number(check.reference)
+    limit = number(check.limit)
+    reference = number(check.reference)
     return [name, value, interval, limit, reference, _RESULTS[check.standing]]

@@ -44,7 +44,10 @@ def settling(axes: Axes, rows: Sequence[Row], samples: Sequence[Sample]) -> None
 
 def _lines(axes: Axes, rows: Sequence[Row], lines: Sequence[Any]) -> dict[int, Any]:
     """The reference, the winners and the user's own get a name, and their colours are returned."""
-    styles, named, colours, faint = line_styles(), [], {}, []
+    styles = line_styles()
+    named = []
+    colours = {}
+    faint = []
     for index, (row, line) in enumerate(zip(rows, lines, strict=True)):
         if not stands_out(row, rows):
             faint = axes.plot(*line, **_BACKGROUND)

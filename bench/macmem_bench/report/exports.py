@@ -82,7 +82,8 @@ def _latex_row(row: Row) -> str:
 
 
 def _latex_figure(metrics: Metrics, key: str) -> str:
-    value, (low, high) = metrics[key], metrics.interval(key)
+    value = metrics[key]
+    (low, high) = metrics.interval(key)
     if key in metrics.censored:
         return "{>}" + figure(key, low, 1)
     if not math.isfinite(value):

@@ -32,7 +32,8 @@ def _write(points: list[Point], main: Result, folder: Path) -> None:
     origin = getattr(main.policy, "provenance", {})
     rows = []
     for point in points:
-        name, result = f"eta-{point.eta:g}", point.result
+        name = f"eta-{point.eta:g}"
+        result = point.result
         protocol: Any = result.policy
         own = {"learned": True, "warm_start": None, "limits": dict(result.limits)}
         stamped = protocol.replace(name=name, provenance=origin | own)

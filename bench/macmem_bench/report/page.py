@@ -74,7 +74,8 @@ def _unlisted(folder: Path) -> list[str] | None:
 
 @ignoring_underflow
 def fill_report(comparison: Comparison, folder: ResultFolder, command: str | None) -> Path:
-    origin, samples = {"command": shareable(command), "versions": versions()}, []
+    origin = {"command": shareable(command), "versions": versions()}
+    samples = []
     with task("sampling") as report:
         for done, row in enumerate(comparison.rows):
             report(done / len(comparison.rows), row.policy.name)
@@ -89,7 +90,8 @@ def fill_report(comparison: Comparison, folder: ResultFolder, command: str | Non
 
 
 def _figures(comparison: Comparison, samples: list[Sample], out: Path) -> dict[str, str]:
-    rows, frontier = comparison.rows, trade_off.paper_frontier(comparison.scenario)
+    rows = comparison.rows
+    frontier = trade_off.paper_frontier(comparison.scenario)
     drawings: dict[str, Callable[[Axes], None]] = {
         "trade-off": lambda axes: trade_off.draw(axes, rows, frontier, close=False),
         "trade-off-close": lambda axes: trade_off.draw(axes, rows, frontier, close=True),
@@ -108,7 +110,8 @@ def _figures(comparison: Comparison, samples: list[Sample], out: Path) -> dict[s
 def _page(
     comparison: Comparison, samples: list[Sample], figures: dict[str, str], origin: dict[str, Any]
 ) -> str:
-    scenario, rows = comparison.scenario, comparison.rows
+    scenario = comparison.scenario
+    rows = comparison.rows
     keys = [*HEADLINES, *rows[0].metrics.extras]
     return render_page(
         "report/page.html",
@@ -129,7 +132,8 @@ def _page(
 
 
 def _shown(row: Row, run: Sample, columns: list[str], scenario: Scenario) -> dict[str, Any]:
-    policy, picture = row.policy, io.BytesIO()
+    policy = row.policy
+    picture = io.BytesIO()
     protocol = policy if is_protocol(policy) else None
     diagram = protocol and as_svg(rules.outline_of(protocol, scenario))
     Image.fromarray(draw_picture(run.timeline, run.first_slot)).save(picture, "png")

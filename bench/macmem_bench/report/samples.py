@@ -13,7 +13,8 @@ from macmem_env.simulation.runs import Runs
 from macmem_env.symbols import Array
 
 _MOST_SLOTS = 10_000
-_EVENT_SLOT, _EVENT_LENGTH = 20, 8
+_EVENT_SLOT = 20
+_EVENT_LENGTH = 8
 _ROUNDS = (0.1, 0.3, 1, 3, 10, 20)  # the lengths of windows
 
 
@@ -29,16 +30,19 @@ class Sample:
 def sample(row: Row, scenario: Scenario, seed: int) -> Sample:
     runs = Runs(row.policy, scenario, Options(seed=seed))
     windows = [max(round(rounds * scenario.round_length), 1) for rounds in _ROUNDS]
-    stage, slots = Stage(row.policy, scenario, seed), min(int(32 * scenario.fair_wait), _MOST_SLOTS)
+    stage = Stage(row.policy, scenario, seed)
+    slots = min(int(32 * scenario.fair_wait), _MOST_SLOTS)
     stage.skip(slots)
     timeline = stage.timeline(SHOWN_SLOTS, _events(scenario))
-    jain, settling = sharing_curve(runs, windows), settling_curve(runs, row.metrics.c_norm)
+    jain = sharing_curve(runs, windows)
+    settling = settling_curve(runs, row.metrics.c_norm)
     return Sample(windows, jain, settling, slots, timeline)
 
 
 def _events(scenario: Scenario) -> list[Event]:
     """One of each level, the lowest first, so that each interrupts the one before."""
-    size, events = scenario.alarm_size, []
+    size = scenario.alarm_size
+    events = []
     for turn, level in enumerate(range(scenario.priorities, 0, -1)):
         users = ((2 + turn * size + i) % scenario.n_users for i in range(size))
         events.append(Event(_EVENT_SLOT + 4 * turn, dict.fromkeys(users, _EVENT_LENGTH), level))

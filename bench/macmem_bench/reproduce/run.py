@@ -29,7 +29,8 @@ def _unlisted(folder: Path) -> list[str] | None:
 
 
 def _reproduce(folder: Path, seed: int) -> list[Claim]:
-    grid, sweeps = section_five.contours(), section_five.sweeps()
+    grid = section_five.contours()
+    sweeps = section_five.sweeps()
     write_csv(folder / "contours.csv", grid)
     pictures.draw_contours(grid, sweeps["eta"], folder)
     for varied, rows in sweeps.items():

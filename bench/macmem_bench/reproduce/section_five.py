@@ -9,7 +9,8 @@ from macmem_baselines.paper.analysis import Rounds
 from macmem_baselines.paper.optimal import InfeasibleError, design
 
 Rows = list[dict[str, Any]]
-USERS, THETA = 10, 0.1
+USERS = 10
+THETA = 0.1
 
 
 def contours() -> Rows:

@@ -19,7 +19,9 @@ from macmem_env.simulation.options import Options
 from macmem_env.simulation.runs import Runs
 
 _KEYS = ("t_s", "t_c", "c_norm", "d_crit")
-_PAPER_ROUNDS, _OUR_ROUNDS, _ROUND_SLOTS = 1000, 20_000, 100
+_PAPER_ROUNDS = 1000
+_OUR_ROUNDS = 20_000
+_ROUND_SLOTS = 100
 _BATCHES = 100
 _ANALYSIS_TOLERANCE = 1e-3  # the paper prints (q, r) rounded, and we compute from those
 _STANDARD_ERRORS = 4  # 72 simulated means are compared, so chance alone passes 3 now and then
@@ -30,7 +32,8 @@ def table_one(seed: int) -> tuple[list[dict[str, Any]], list[Claim]]:
     """Our rows, with the exact ones for `enhanced` that the paper lacks, and the comparisons."""
     with (files(__package__) / "table_one.csv").open(encoding="utf-8") as stated_file:
         stated = list(csv.DictReader(line for line in stated_file if not line.startswith("#")))
-    rows, claims = [], []
+    rows = []
+    claims = []
     for paper, rng in zip(stated, np.random.default_rng(seed).spawn(len(stated)), strict=True):
         n_users = int(paper["n_users"])
         theta, q, r = (float(paper[key]) for key in ("theta", "q", "r"))

@@ -60,7 +60,8 @@ def suite(
             Stored jobs whose verdict no longer stands are then judged afresh.
         trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
     """
-    options, own = Options(seed=seed, slots=slots), entries(policies)
+    options = Options(seed=seed, slots=slots)
+    own = entries(policies)
     given = [source for name, source in own if name is None and _is_name(source)]
     added = [(None, f"{name}:") for name in (PAPER, *BASELINES * baselines) if name not in given]
     folder = None if out is None else Path(out)
@@ -118,7 +119,8 @@ def _jobs(
 
 
 def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
-    rows, leads = {}, []
+    rows = {}
+    leads = []
     policies = [job.policy for job in jobs if job.policy]
     for job in jobs:
         outcome = found.outcomes.get(job.key, {})

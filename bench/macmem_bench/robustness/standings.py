@@ -22,7 +22,9 @@ _LEGEND = (
 _EARLIER = "stored wins are from a verdict that asked for less, and do not count; --overwrite "
 _EARLIER += "judges them afresh."
 _SAMENESS = ("rebuilt", "one policy")
-_WIN, _LOSS, _NEITHER = "#b9e4c7", "#f7dedb", "#ececec"
+_WIN = "#b9e4c7"
+_LOSS = "#f7dedb"
+_NEITHER = "#ececec"
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Entry:
     def cells(self) -> list[str]:
         lead = "-" if math.isnan(self.lead) else f"{self.lead:+.3f}".replace("0.", ".")
         tasks = (_live(one).lstrip("0") + "+" * one["beats_paper"] for one in self.tasks.values())
-        name, tables = self.policy + "*" * self.learned, "one" if self.one_table else "each"
+        name = self.policy + "*" * self.learned
+        tables = "one" if self.one_table else "each"
         return [name, str(self.wins), lead, tables, *tasks]
 
     def summary(self) -> dict[str, Any]:

@@ -30,7 +30,8 @@ def run_locally(jobs: Mapping[str, Job], workers: int) -> Finished:
     waiting = deque(jobs)
     running: dict[Future[Outcome], tuple[str, ProcessPoolExecutor]] = {}
     idle: list[ProcessPoolExecutor] = []
-    others, spawn = set(multiprocessing.active_children()), multiprocessing.get_context("spawn")
+    others = set(multiprocessing.active_children())
+    spawn = multiprocessing.get_context("spawn")
     try:
         while waiting or running:
             while waiting and len(running) < workers:

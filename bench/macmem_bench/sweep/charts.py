@@ -10,7 +10,9 @@ from macmem_bench.sweep.entries import Entry
 from macmem_bench.sweep.summary import mark_of
 from macmem_env.files.writing import strict_json
 
-_PANELS, _SHEETS = 12, 4  # at most so many in a picture, and so many pictures of one kind
+# at most so many in a picture, and so many pictures of one kind
+_PANELS = 12
+_SHEETS = 4
 # What the steps of a trainer's curve are, and the end of its pictures' names.
 _STEPS = {
     ("user-steps", "learning"): ("learn", "train"),

@@ -44,7 +44,8 @@ def draw(chart: Chart, styles: Mapping[str, dict[str, Any]], kinds: Sequence[str
     """The picture as a file of each kind."""
     count = len(chart.panels)
     across = 2 if count == 4 else min(count, 3)
-    down, names = math.ceil(count / across), {x.name for one in chart.panels.values() for x in one}
+    down = math.ceil(count / across)
+    names = {x.name for one in chart.panels.values() for x in one}
     beside = 3 if max(map(len, names)) <= 20 else 2  # names in a row of the legend
     height = (3.4 if count == 1 else 0.4 + 2.3 * down) + 0.22 * math.ceil(len(names) / beside)
     with canvas(6.4, height + 0.6 * (not chart.is_numeric)) as figure:
@@ -94,7 +95,8 @@ def _plot_marks(axes: Axes, chart: Chart, line: Line, colour: str, shift: float)
     for (words, look), heights in zip(_MARKS.items(), (line.mean, line.low), strict=True):
         chosen = np.array([bool(mark) and words.startswith(mark) for mark in line.marks])
         if chosen.any():
-            x, y = _places(chart, line, shift)[chosen], np.array(heights)[chosen]
+            x = _places(chart, line, shift)[chosen]
+            y = np.array(heights)[chosen]
             axes.plot(x, y, color=colour, linestyle="", **look)
             handles[words] = axes.plot([], [], color="black", linestyle="", **look)[0]
     return handles

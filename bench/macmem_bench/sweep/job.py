@@ -45,7 +45,8 @@ class Job:
 
     def among_groups(self, trust: bool = False) -> "Job":
         """The job with the policies of its scenario's groups loaded."""
-        groups, scenario = self.scenario.groups, self.scenario
+        groups = self.scenario.groups
+        scenario = self.scenario
         loaded = [
             group.replace(policy=load_policy(group.policy, scenario, trust=trust))
             for group in groups
@@ -64,7 +65,9 @@ class Job:
 
     def for_seeds(self, seeds: Sequence[int]) -> list["Job"]:
         """A job for each seed, with its key. Without custom parts, that is the first release's."""
-        scenario, options, custom = self.scenario, self.options, list(self.custom)
+        scenario = self.scenario
+        options = self.options
+        custom = list(self.custom)
         named_fields = scenario.changes().keys() | _ALWAYS
         settings = {key: value for key, value in self.settings.items() if (key, value) != _PLAIN}
         tables = tables_of([self.policy, *(group.policy for group in scenario.groups)])
@@ -85,7 +88,8 @@ class Job:
             texts = (f"{before}, {seed}, {after[1:]}" for seed in seeds)
             return [hashlib.sha256(text.encode()).hexdigest()[:20] for text in texts]
 
-        record, with_paths = scenario.record(), scenario.record_with(str)
+        record = scenario.record()
+        with_paths = scenario.record_with(str)
         columns = [keys(record, digest)]
         if with_paths != record:
             columns.append(keys(with_paths, digest))

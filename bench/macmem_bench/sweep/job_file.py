@@ -16,7 +16,9 @@ from macmem_env.policies.runner import has_unbounded_memory
 
 VERSION = 4  # which waits for metrics to settle, and has their marks in `row`
 WON_EARLIER = "won an earlier verdict"
-_SHORT_QUEUE, _SHORT_TRACE = 10, 1000  # packets, and slots
+# packets, and slots
+_SHORT_QUEUE = 10
+_SHORT_TRACE = 1000
 
 
 def store_job(folder: Path, job: Job, outcome: Outcome) -> None:
@@ -44,7 +46,8 @@ def read_job(path: Path, job: Job) -> Outcome:
 def _migrate(stored: Outcome, job: Job) -> None:
     """From versions 1 to 3. What they cannot vouch for is `outdated`: a win under a verdict that
     asked for less, or metrics that may not have settled."""
-    row, bench = stored["row"], stored.get("bench", {})
+    row = stored["row"]
+    bench = stored.get("bench", {})
     hasty = _settles_slowly(job)
     for prefix, metrics in (("", bench), ("live_", bench.get("live", {}))):
         if hasty and metrics:
@@ -53,7 +56,8 @@ def _migrate(stored: Outcome, job: Job) -> None:
         row[f"{prefix}censored"] = " ".join(metrics.get("censored", ()))
     stored["outdated"] = hasty
     if not bench:
-        row["beats_paper_v1"], row["beats_paper"] = row.get("beats_paper"), None
+        row["beats_paper_v1"] = row.get("beats_paper")
+        row["beats_paper"] = None
         return
     version = 3 if "share_lasting" in bench.get("conduct", ()) else 2
     if bench.get("beats_paper") and (hasty or version == 2):

@@ -52,7 +52,8 @@ def plan(path: Path, trust: bool = False) -> list[Job]:
     with naming(path), task("planning") as report:
         file = _SweepFile(**document)
         options = Options(method=file.method, slots=file.slots)
-        grid, base = normalise_keys(file.grid), normalise_keys(file.scenario)
+        grid = normalise_keys(file.grid)
+        base = normalise_keys(file.scenario)
         entrants: list[tuple[str, Any, Any]] = [(spec, "evaluate", {}) for spec in file.policies]
         entrants += map(_trainer, file.trainers)
         names = [name for name, _, _ in entrants]

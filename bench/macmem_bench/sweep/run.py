@@ -53,7 +53,8 @@ def run_sweep(
             origin = {"title": file.name, "command": command, "fixed": _fixed_fields(planned)}
             page = write_page(entries, write, failed=shareable(failed), **origin)
     unjudged = sum(one["row"]["beats_paper"] is None for one in found.outcomes.values())
-    ran, tables = len(found.outcomes) - found.reused, (str(out / RESULTS), str(out / SUMMARY))
+    ran = len(found.outcomes) - found.reused
+    tables = (str(out / RESULTS), str(out / SUMMARY))
     return SweepOutcome(ran, found.reused, failed, *tables, unjudged, str(out / page))
 
 

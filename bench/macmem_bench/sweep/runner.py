@@ -45,7 +45,8 @@ def run_jobs(
     if folder:
         (folder / JOBS).mkdir(exist_ok=True)
     found = stored_jobs(jobs, folder)
-    outcomes, errors = found.outcomes, found.errors
+    outcomes = found.outcomes
+    errors = found.errors
     for key in [key for key in outcomes if afresh and outcomes[key].get("outdated")]:
         del outcomes[key]
     todo = {key: job for key, job in jobs.items() if key not in outcomes and key not in errors}

@@ -80,7 +80,8 @@ def summarise_curves(curves: Sequence[Sequence[dict[str, Any]]]) -> list[dict[st
 
 def mean_and_margin(values: Any) -> tuple[float, float]:
     """The margin is half the 95% interval. One seed has none, nor have infinite figures."""
-    values, margin = np.asarray(values, float), math.nan
+    values = np.asarray(values, float)
+    margin = math.nan
     if (n := len(values)) > 1 and np.isfinite(values).all():
         margin = float(stdtrit(n - 1, 0.975) * values.std(ddof=1) / math.sqrt(n))
     return float(values.mean()), margin

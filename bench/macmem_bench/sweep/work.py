@@ -53,10 +53,12 @@ def run_job(job: Job) -> Outcome:
 
 def _run(job: Job) -> Outcome:
     outcome: Outcome = {}
-    policy, extra = job.policy, {}
+    policy = job.policy
+    extra = {}
     if policy is None:
         result = _TRAINERS[job.kind](job.scenario, seed=job.seed, **job.settings)
-        policy, extra = result.policy, {"inside_limits": result.inside_limits}
+        policy = result.policy
+        extra = {"inside_limits": result.inside_limits}
         outcome["curve"] = _curve_of(result, job.scenario)
         if is_protocol(policy):
             outcome["protocol"] = as_document(policy.replace(name=job.title))

@@ -62,13 +62,15 @@ def chains_of(outputs: Array, moves: Array) -> list[Chain]:
 def _onward(outputs: Array, moves: Array, counted: Counted) -> list[tuple[int, bool]]:
     """For each state, where one count leads, and whether that state acts alike. It leads nowhere
     if a state on the way acts otherwise, or stays."""
-    at, sound = np.arange(len(moves)), np.ones(len(moves), np.bool_)
+    at = np.arange(len(moves))
+    sound = np.ones(len(moves), np.bool_)
     for step in counted:
         after = moves[at, step[0]]
         agree = (moves[at][:, step] == after[:, None]).all(axis=1)
         sound &= agree & (outputs[at] == outputs) & (after != NOWHERE) & (after != at)
         at = after
-    ends, alike = np.where(sound, at, NOWHERE), sound & (outputs[at] == outputs)
+    ends = np.where(sound, at, NOWHERE)
+    alike = sound & (outputs[at] == outputs)
     return list(zip(ends.tolist(), alike.tolist(), strict=True))
 
 
@@ -76,7 +78,9 @@ def _lengths(onward: list[tuple[int, bool]]) -> list[int]:
     """How far each state can count."""
     lengths: dict[int, int] = {}
     for first in range(len(onward)):
-        state, path, goes_on = first, [], True
+        state = first
+        path = []
+        goes_on = True
         while goes_on and state not in lengths and onward[state][0] != NOWHERE:
             lengths[state] = 0  # so that a loop ends here
             path.append(state)

@@ -13,8 +13,14 @@ from macmem_env.policies.automata.words import action, cause, tuned_to, unusual_
 MOST_RULES = 20  # in a diagram that can be read
 _STANDARD_ERROR = 2
 _FONT = 'fontname="Helvetica"'
-_SENDS, _MAY_SEND, _WAITS, _CRITICAL = "#bfe3d0", "#fdf0c2", "#eceff3", "#b3401b"
-_NODE_WIDTH, _EDGE_WIDTH, _CAPTION_WIDTH = 26, 28, 80  # characters
+_SENDS = "#bfe3d0"
+_MAY_SEND = "#fdf0c2"
+_WAITS = "#eceff3"
+_CRITICAL = "#b3401b"
+# characters
+_NODE_WIDTH = 26
+_EDGE_WIDTH = 28
+_CAPTION_WIDTH = 80
 
 
 def as_dot(outline: Outline) -> str:

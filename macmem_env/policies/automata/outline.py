@@ -69,7 +69,8 @@ class Outline(Generic[Some]):
         self._moves = moves = _moves_that_occur(small, feedback, may_rest)
         occurs = (moves != NOWHERE).any(axis=2)
         self._chances = np.where(occurs, small.transmit, -1)
-        self._hops, self._tuned = hops_of(small) * occurs[..., None], tuned_moves(small)
+        self._hops = hops_of(small) * occurs[..., None]
+        self._tuned = tuned_moves(small)
         own = np.arange(len(moves))
         apart = np.where((self._tuned != own[:, None]).any(axis=1), own, NOWHERE)  # in no chain
         acts = np.c_[self._chances, self._hops.reshape(len(own), -1), apart]
@@ -85,7 +86,8 @@ class Outline(Generic[Some]):
             self.usual_hops[level] = Counter(map(tuple, alike)).most_common(1)[0][0]
         self._usual = {(0, heard): STAY for heard in range(5)}
         for level, heard in np.argwhere((moves[:, 1:] != NOWHERE).any(axis=0)).tolist():
-            targets, relative = moves[:, level + 1, heard], self._relative[:, level + 1, heard]
+            targets = moves[:, level + 1, heard]
+            relative = self._relative[:, level + 1, heard]
             usual = _commonest(np.r_[targets[targets != NOWHERE], relative[relative == STAY]])
             self._usual[level + 1, heard] = relative[targets == usual] = usual
         self.usual_moves = _joined(
@@ -95,7 +97,8 @@ class Outline(Generic[Some]):
         self.names = {state: name for rule in self.rules for state, name in _members(rule)}
 
     def _rule(self, name: str, chain: Chain) -> Rule:
-        first, last = chain.states[0], chain.states[-1]
+        first = chain.states[0]
+        last = chain.states[-1]
         hops = list(map(tuple, self._hops[first].tolist()))
         chances = {
             level: chance
@@ -104,7 +107,8 @@ class Outline(Generic[Some]):
             and (chance, hops[level]) != (self.usual_chances.get(level), self.usual_hops.get(level))
         }
         end = int(self._moves[last, 0, chain.step_at(-1)[0]]) if chain.counted else NOWHERE
-        moves, own = _joined(self._exceptions(chain)), {level: hops[level] for level in chances}
+        moves = _joined(self._exceptions(chain))
+        own = {level: hops[level] for level in chances}
         tuned = {k: state for k, state in enumerate(self._tuned[first].tolist()) if state != first}
         return Rule(name, chain, chances, end, moves, own, tuned)
 
@@ -174,7 +178,8 @@ def _moves_that_occur(protocol: Automaton, feedback: Feedback, may_rest: bool) -
     states, types, heard = np.nonzero(can)
     ends = n_types * after[states, types, heard] + types * (heard != SUCCESS)
     nodes = np.arange(n_states * n_types)
-    sources, targets = np.r_[n_types * states + types, nodes - nodes % n_types], np.r_[ends, nodes]
+    sources = np.r_[n_types * states + types, nodes - nodes % n_types]
+    targets = np.r_[ends, nodes]
     for tuned in tuned_moves(protocol).T:
         sources = np.r_[sources, nodes]
         targets = np.r_[targets, n_types * tuned.repeat(n_types) + nodes % n_types]

@@ -9,7 +9,9 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from macmem_env.symbols import FAILURE, SUCCESS, Array
 
-_MAX_REFINEMENTS, _MAX_REFINED_STATES = 1000, 1_500_000  # the second over all passes
+# the second over all passes
+_MAX_REFINEMENTS = 1000
+_MAX_REFINED_STATES = 1_500_000
 
 
 class Automaton(typing.Protocol):
@@ -34,7 +36,8 @@ Some = TypeVar("Some", bound=Automaton)
 def possible(transmit: Array, may_rest: bool = False) -> Array:
     """Which of the five observations can follow each probability. A user who `may_rest` sometimes
     has nothing to send, and so can listen in any state."""
-    chances, sending = transmit[..., None], np.isin(np.arange(5), (SUCCESS, FAILURE))
+    chances = transmit[..., None]
+    sending = np.isin(np.arange(5), (SUCCESS, FAILURE))
     return np.where(sending, chances > 0, (chances < 1) | may_rest)
 
 
@@ -93,9 +96,11 @@ def minimal(protocol: Some, may_rest: bool = False) -> Some:
     kept = np.flatnonzero(reachable(protocol, may_rest))
     place = np.zeros(len(protocol.states), np.intp)
     place[kept] = own = np.arange(len(kept))
-    transmit, moves = protocol.transmit[kept], place[protocol.next[kept]]
+    transmit = protocol.transmit[kept]
+    moves = place[protocol.next[kept]]
     moves = np.where(possible(transmit, may_rest)[..., : moves.shape[2]], moves, own[:, None, None])
-    hops, tuned = hops_of(protocol)[kept], place[tuned_moves(protocol)[kept]]
+    hops = hops_of(protocol)[kept]
+    tuned = place[tuned_moves(protocol)[kept]]
     acts = np.c_[transmit, hops.reshape(len(kept), -1)]
     links = np.c_[moves.reshape(len(kept), -1), tuned]
     outputs = np.unique(acts, axis=0, return_inverse=True)[1]

@@ -121,7 +121,8 @@ def _shown(chance: float) -> str:
 
 
 def _counted(chain: Chain) -> str:
-    things, before = f"{chain.count_to} {_THINGS[chain.counted[-1]]}", len(chain.counted) - 1
+    things = f"{chain.count_to} {_THINGS[chain.counted[-1]]}"
+    before = len(chain.counted) - 1
     return (
         things + ("", ", each after a busy one", f", each after {before} busy ones")[min(before, 2)]
     )

@@ -61,10 +61,8 @@ def advance(weights: Weights, inputs: Inputs, memory: Array, log_odds: Array, ow
     """One slot. A row of `memory` is the LSTM's output, then its cells."""
     for first in range(0, len(memory), BLOCK):
         stop = min(first + BLOCK, len(memory))
-        block, kept = (
-            Inputs(inputs.codes[first:stop], inputs.extras[first:stop]),
-            memory[first:stop],
-        )
+        block = Inputs(inputs.codes[first:stop], inputs.extras[first:stop])
+        kept = memory[first:stop]
         step_lstm(weights.gates, block, kept, own.gates, kept)
         apply_head(weights.head, block, kept, own.hidden, log_odds[first:stop])
 
@@ -123,10 +121,14 @@ def add_product(out: Array, n_rows: int, left: Array, right: Array) -> None:
     then drops the sums that are not stored. Where fewer rows are left, the last is done again.
     """
     for a in range(0, n_rows, 4 if MANY_REGISTERS else 2):
-        b, c, d = min(a + 1, n_rows - 1), min(a + 2, n_rows - 1), min(a + 3, n_rows - 1)
+        b = min(a + 1, n_rows - 1)
+        c = min(a + 2, n_rows - 1)
+        d = min(a + 3, n_rows - 1)
         for column in range(0, right.shape[1], LANES):
-            sum_a, sum_b = load(out, a, column), load(out, b, column)
-            sum_c, sum_d = load(out, c, column), load(out, d, column)
+            sum_a = load(out, a, column)
+            sum_b = load(out, b, column)
+            sum_c = load(out, c, column)
+            sum_d = load(out, d, column)
             for inner in range(len(right)):
                 factor = load(right, inner, column)
                 sum_a += entry(left, a, inner) * factor

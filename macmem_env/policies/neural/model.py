@@ -56,10 +56,12 @@ class NeuralNetwork(StorablePolicy):
     ) -> None:
         if not 0 <= rounding < 0.5:
             raise MacMemError(f"rounding: expected at least 0 and less than 0.5, got {rounding}")
-        self._tensors, self._reading = _checked(tensors, reading), reading
+        self._tensors = _checked(tensors, reading)
+        self._reading = reading
         super().__init__(name, provenance)
         self.rounding = rounding
-        self.feedback, self.reads_window = reading.feedback, reading.custom is None
+        self.feedback = reading.feedback
+        self.reads_window = reading.custom is None
         self._fields: dict[str, Any] = {"observe_queue": True} if reading.queue else {}
 
     @property
@@ -111,15 +113,18 @@ class NeuralNetwork(StorablePolicy):
         return aligned(np.zeros((n_rows, 2 * self.units), np.float32))
 
     def act(self, inputs: Array, state: Array) -> Array:
-        rows, several = np.asarray(inputs), self._n_channels > 1
+        rows = np.asarray(inputs)
+        several = self._n_channels > 1
         read = self.reading.inputs(rows[..., :TUNING_COLUMN] if several else rows)
         fits = state.shape == (len(read.codes), 2 * self.units) and state.dtype == np.float32
         if not (fits and state.flags.c_contiguous and state.flags.writeable):
             raise MacMemError(f"{self.name} needs a state from initial_state, for each row")
-        weights, chances = self.weights, np.empty((len(state), self.reading.n_results))
+        weights = self.weights
+        chances = np.empty((len(state), self.reading.n_results))
 
         def work(part: slice) -> None:
-            log_odds, own = np.empty(chances[part].shape, np.float32), Scratch.beside(weights)
+            log_odds = np.empty(chances[part].shape, np.float32)
+            own = Scratch.beside(weights)
             advance(weights, Inputs(*(one[part] for one in read)), state[part], log_odds, own)
             _to_chances(log_odds.ravel(), float(self.rounding), chances[part].ravel())
 

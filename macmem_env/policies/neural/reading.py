@@ -65,7 +65,8 @@ class Reading(Model):
         own |= {"queue": scenario.observe_queue, "hops": scenario.n_channels > 1}
         if not callable(scenario.observation):
             return cls(**own, bounds=tuple((0, size - 1) for size in scenario.queue_sizes))
-        space, rows = input_space_of(scenario), scenario.model_dump(include={"memory", "counters"})
+        space = input_space_of(scenario)
+        rows = scenario.model_dump(include={"memory", "counters"})
         if isinstance(space, spaces.Box):
             ends = zip(space.low.tolist(), space.high.tolist(), strict=True)
         else:
@@ -101,7 +102,8 @@ class Reading(Model):
         fields: dict[str, Any] = {"observe_queue": True} if self.queue else {}
         if self.custom is None:
             return fields
-        function, rows = scenario.observation, self.custom.model_dump(exclude={"digest"})
+        function = scenario.observation
+        rows = self.custom.model_dump(exclude={"digest"})
         if not callable(function):
             raise MacMemError("it reads a custom observation: give the scenario that it learned in")
         if not trust:
@@ -120,7 +122,8 @@ class Reading(Model):
         codes = np.zeros(len(rows), np.uint8) if self.custom else self._codes_of(rows)
         if not count:
             return Inputs(codes, np.zeros((len(rows), 0), np.float32))
-        (low, high), shown = np.transpose(self.bounds), rows[:, -count:]
+        (low, high) = np.transpose(self.bounds)
+        shown = rows[:, -count:]
         extras = (shown - low) / (high - low)
         if self.one_hot:
             columns = zip(shown.T, low, high, strict=True)

@@ -18,7 +18,8 @@ from macmem_env.runtime.threads import each
 from macmem_env.symbols import Array
 
 # Every array that they get is made or checked here.
-_UNROLL, _ROLL_BACK = Direct(unrolling.unroll), Direct(unrolling.roll_back)
+_UNROLL = Direct(unrolling.unroll)
+_ROLL_BACK = Direct(unrolling.roll_back)
 
 
 class _Block(NamedTuple):
@@ -41,9 +42,12 @@ class Trainable:
     def __init__(
         self, reading: Reading, units: int, n_results: int, n_hints: int, threads: int = 1
     ) -> None:
-        self.reading, self._units, self._threads = reading, units, threads
+        self.reading = reading
+        self._units = units
+        self._threads = threads
         self._shapes: dict[str, tuple[int, int]] = {}
-        codes, extras = reading.n_codes, reading.n_extras
+        codes = reading.n_codes
+        extras = reading.n_extras
         sizes = (extras, 4 * units), (extras, units), (n_hints, units)
         for layer, (seen, width) in zip(Parts._fields, sizes, strict=True):
             rows = {"by_code": codes, "by_extra": seen, "by_output": units, "bias": 1}
@@ -57,7 +61,8 @@ class Trainable:
 
     def named(self, vector: Array) -> dict[str, Array]:
         """Views of the weights in a vector."""
-        views, first = {}, 0
+        views = {}
+        first = 0
         for name, (rows, width) in self._shapes.items():
             views[name] = vector[first : first + rows * width].reshape(rows, width)
             first += rows * width

@@ -95,7 +95,8 @@ def unroll(
             store(tape.memory[0], user, unit, load(seen.memory, first + user, unit))
     for t in range(len(seen.codes)):
         inputs = Inputs(seen.codes[t][first:stop], seen.extras[t][first:stop])
-        hints, after = Inputs(inputs.codes, seen.hints[t][first:stop]), tape.memory[t + 1]
+        hints = Inputs(inputs.codes, seen.hints[t][first:stop])
+        after = tape.memory[t + 1]
         _fetch(tape, t + 1, 0)
         step_lstm(weights.gates, inputs, tape.memory[t], tape.gates[t], after)
         _fetch(tape, t + 1, 1)
@@ -120,7 +121,9 @@ def roll_back(
     for t in range(len(seen.codes) - 1, -1, -1):
         inputs = Inputs(seen.codes[t][first:stop], seen.extras[t][first:stop])
         hints = Inputs(inputs.codes, seen.hints[t][first:stop])
-        before, after, count = tape.memory[t], tape.memory[t + 1], stop - first
+        before = tape.memory[t]
+        after = tape.memory[t + 1]
+        count = stop - first
         _head_back(weights.actor, inputs, after, slopes.actor[t][first:stop], own, sums.actor)
         _fetch(tape, max(t - 1, 0), 0)
         add_product(own.outputs, count, own.hidden, turned.actor)
@@ -158,10 +161,13 @@ def _lstm_back(count: int, before: Array, gates: Array, after: Array, own: Worki
     units = own.cells.shape[1]
     for user in range(count):
         for unit in range(0, units, LANES):
-            taken, kept = load(gates, user, unit), load(gates, user, units + unit)
+            taken = load(gates, user, unit)
+            kept = load(gates, user, units + unit)
             offered = load(gates, user, 2 * units + unit)
-            shown, output = load(gates, user, 3 * units + unit), load(own.outputs, user, unit)
-            squashed, old = tanh(load(after, user, units + unit)), load(before, user, units + unit)
+            shown = load(gates, user, 3 * units + unit)
+            output = load(own.outputs, user, unit)
+            squashed = tanh(load(after, user, units + unit))
+            old = load(before, user, units + unit)
             cell = load(own.cells, user, unit) + output * shown * (1.0 - squashed * squashed)
             store(own.gates, user, unit, cell * offered * taken * (1.0 - taken))
             store(own.gates, user, units + unit, cell * old * kept * (1.0 - kept))
@@ -185,7 +191,8 @@ def _add_gradients(sums: Layer, inputs: Inputs, memory: Array, slopes: Array) ->
 def _fetch(tape: Tape, t: int, third: int) -> None:
     """Have a third of a slot's tape brought into the cache during the next product. A slot past
     the end does no harm."""
-    values, count = tape.memory if third == 2 else tape.gates, tape.memory[0].size
+    values = tape.memory if third == 2 else tape.gates
+    count = tape.memory[0].size
     first = t * count if third == 2 else (2 * t + third) * count
     for index in range(first, first + count, _LINE):
         prefetch(values, index)
