@@ -17,7 +17,7 @@ from macmem_agents.learner.trainer import Trainer
 from macmem_agents.torch_state import training_state
 from macmem_bench import compare
 from macmem_env import Scenario
-from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.policies.lstm.model import LSTMPolicy
 from macmem_env.runtime.jit import CORES
 
 _UNITS = 32
@@ -51,13 +51,13 @@ def _rows(users: int) -> np.ndarray:
     return np.random.default_rng(0).integers([2, 4, 2], size=(users, 3)).astype(np.int16)
 
 
-def _compiled(network: NeuralNetwork, users: int) -> Work:
+def _compiled(network: LSTMPolicy, users: int) -> Work:
     rows = _rows(users)
     state = network.initial_state(users)
     return lambda: len(network.act(rows, state))
 
 
-def _in_torch(network: NeuralNetwork, users: int, threads: int) -> Work:
+def _in_torch(network: LSTMPolicy, users: int, threads: int) -> Work:
     """From rows to probabilities, with a lookup for the inputs, which is quicker than one-hot."""
     own = {name: torch.tensor(tensor) for name, tensor in network.tensors.items()}
     rows = torch.tensor(_rows(users))

@@ -9,8 +9,8 @@ from timing import Line, Work, per_second, rates
 
 from macmem_env import Scenario, evaluate, load_policy
 from macmem_env.scenarios.registry import variants
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
 
 SLOTS = 20_000_000
 
@@ -89,7 +89,7 @@ def _stepping(scenario: Scenario, networks: int = 64) -> Work:
 
 
 def _live_loop(scenario: Scenario, policy: str = "splitting", slots: int = 20_000) -> Work:
-    runs = Runs(load_policy(policy, scenario), scenario, Options(live=True))
+    runs = SimulationPlan(load_policy(policy, scenario), scenario, EvaluationOptions(live=True))
     simulator = runs.simulator()
 
     def work() -> int:

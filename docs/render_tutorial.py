@@ -10,7 +10,7 @@ from contextlib import chdir, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from macmem_env.storage import write_bytes
+from macmem_env.files.writing import write_bytes
 
 DOCS = Path(__file__).resolve().parent
 NOTEBOOK = DOCS.parent / "examples" / "tutorial.ipynb"

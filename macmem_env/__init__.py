@@ -5,10 +5,11 @@ Importing it registers the `MacMem/...` ids with Gymnasium.
 
 from typing import TYPE_CHECKING, Any
 
-from macmem_env.channel.components import Slot
+from macmem_env.channel.custom import Slot
+from macmem_env.envs.checker import check_variant
 from macmem_env.errors import MacMemError, NotExactError
-from macmem_env.evaluation.api import evaluate, gradients
-from macmem_env.metrics.figures import Metrics
+from macmem_env.evaluation import evaluate, gradients
+from macmem_env.metrics.result import Metrics
 from macmem_env.policies.actor import Actor
 from macmem_env.policies.base import Policy
 from macmem_env.policies.builder import build_protocol
@@ -23,10 +24,9 @@ from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.scenarios.registry import register_policy, register_variant
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS
-from macmem_env.views.conformance import check_variant
 
 if TYPE_CHECKING:
-    from macmem_env.views.parallel import ChannelParallelEnv
+    from macmem_env.envs.parallel import ChannelParallelEnv
 
 __all__ = [
     "BUSY", "COLLISION", "FAILURE", "IDLE", "SUCCESS", "Actor", "MacMemError", "Metrics",
@@ -47,7 +47,7 @@ def parallel_env(
     """The PettingZoo environment in which all users act at once.
 
     Agents are `user_0`, `user_1`, ... Each has its own observation, and its action is 0 to wait or
-    the channel to transmit on, from 1. Rewards, episode ends and `info` are those of `Channel-v0`,
+    the channel to transmit on, from 1. Rewards, episode ends and `info` are those of `Engine-v0`,
     for each agent.
 
     Args:
@@ -57,7 +57,7 @@ def parallel_env(
         info: `flat` for the same NumPy scalars in every slot, and nothing nested.
         **fields: `Scenario` fields, on top of `scenario`.
     """
-    from macmem_env.views.parallel import ChannelParallelEnv
+    from macmem_env.envs.parallel import ChannelParallelEnv
 
     if max_cycles is not None:
         fields["episode_length"] = max_cycles

@@ -30,7 +30,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> MacMemError:
 
 
 @contextmanager
-def naming(subject: object) -> Iterator[None]:
+def prefix_errors(subject: object) -> Iterator[None]:
     """Put `subject` in front of any input error raised inside."""
     try:
         yield

@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from macmem_env.symbols import ROW_DTYPE
+from macmem_env.symbols import OBSERVATION_DTYPE
 
-InputSpace = spaces.Box | spaces.MultiDiscrete
+ObservationSpace = spaces.Box | spaces.MultiDiscrete
 
 
 class Sizes(np.ndarray):
@@ -26,25 +26,25 @@ class Sizes(np.ndarray):
         return array[()] if return_scalar else np.asarray(array)
 
 
-def whole_numbers(
-    sizes: ArrayLike, dtype: Any = ROW_DTYPE, start: Any = None
+def multi_discrete(
+    sizes: ArrayLike, dtype: Any = OBSERVATION_DTYPE, start: Any = None
 ) -> spaces.MultiDiscrete:
     space = spaces.MultiDiscrete(np.array(sizes), dtype=dtype, start=start)
     space.nvec = space.nvec.view(Sizes)
     return space
 
 
-def end_to_end(row: InputSpace, count: int) -> InputSpace:
+def concatenated_space(row: ObservationSpace, count: int) -> ObservationSpace:
     """The space of `count` rows in one flat array. It keeps macmem's notes on a row."""
-    space: InputSpace
+    space: ObservationSpace
     if isinstance(row, spaces.Box):
         low, high = (np.tile(bound, count) for bound in (row.low, row.high))
         space = spaces.Box(low, high, dtype=low.dtype.type)
     else:
-        space = whole_numbers(np.tile(row.nvec, count), row.dtype, np.tile(row.start, count))
+        space = multi_discrete(np.tile(row.nvec, count), row.dtype, np.tile(row.start, count))
     vars(space).update(notes_on(row))
     return space
 
 
-def notes_on(space: InputSpace) -> dict[str, Any]:
+def notes_on(space: ObservationSpace) -> dict[str, Any]:
     return {key: one for key, one in vars(space).items() if key.startswith("macmem_")}

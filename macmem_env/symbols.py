@@ -14,7 +14,7 @@ IDLE, BUSY, SUCCESS, FAILURE, COLLISION = range(5)
 SYMBOL_NAMES = ("idle", "busy", "success", "failure", "collision")
 
 # The symbol that a user reads for each event, from the poorest feedback to the richest.
-HEARD: dict[Feedback, tuple[int, ...]] = {
+FEEDBACK_OF_EVENT: dict[Feedback, tuple[int, ...]] = {
     "ack": (IDLE, IDLE, SUCCESS, FAILURE, IDLE),
     "paper": (IDLE, BUSY, SUCCESS, FAILURE, BUSY),
     "full": (IDLE, BUSY, SUCCESS, FAILURE, COLLISION),
@@ -29,12 +29,12 @@ MAX_CHANNELS = 64
 # A row is the current traffic type, then (observation, type) for each remembered slot, newest
 # first, then the counters and the queue if the scenario shows them, and the tuning if there are
 # several channels.
-TYPE_COLUMN, LAST_HEARD_COLUMN, LAST_TYPE_COLUMN = range(3)
+TYPE_COLUMN, LAST_FEEDBACK_COLUMN, LAST_TYPE_COLUMN = range(3)
 TUNING_COLUMN = -1
-ROW_DTYPE = np.int16
+OBSERVATION_DTYPE = np.int16
 MAX_MEMORY = 64
 
 # What a user counts: slots, idle slots and failures since its last normal success, and the
 # normal successes in its current run. Plain rows with `counters` show the first three.
-SLOT_COUNTER, IDLE_COUNTER, FAILURE_COUNTER, RUN_COUNTER = range(4)
+SLOT_COUNTER, IDLE_COUNTER, FAILURE_COUNTER, STREAK_COUNTER = range(4)
 N_COUNTERS = 4

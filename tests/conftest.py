@@ -67,16 +67,16 @@ def brief_simulations(monkeypatch, brief_scorecards):
     """Simulations of the default length get about a tenth of their slots, and so wider intervals.
     It is for tests whose subject is not the verdict or the precision of a figure."""
     from macmem_baselines.judging.scorecard import Scorecard
-    from macmem_env.simulation import conduct, runs
+    from macmem_env.simulation import plan, safety
 
     fewer = {"networks": (8, 16), "fair_waits": 50, "fewest_slots": 20_000, "warm_up": 25}
-    monkeypatch.setattr(runs, "_COMPILED", runs._COMPILED._replace(**fewer))
+    monkeypatch.setattr(plan, "_COMPILED", plan._COMPILED._replace(**fewer))
     fewer = {"networks": (8, 32), "fair_waits": 15, "fewest_slots": 1000, "most_slots": 20_000}
-    monkeypatch.setattr(runs, "_BATCHED", runs._BATCHED._replace(**fewer))
-    monkeypatch.setattr(runs, "_LONG_SLOTS", 4000)
-    monkeypatch.setattr(runs, "_LONGEST_SLOTS", 20_000)
-    monkeypatch.setattr(conduct, "_NETWORKS", 8)
-    monkeypatch.setattr(conduct, "_USUAL_STRETCH", 0)
+    monkeypatch.setattr(plan, "_BATCHED", plan._BATCHED._replace(**fewer))
+    monkeypatch.setattr(plan, "_LONG_SLOTS", 4000)
+    monkeypatch.setattr(plan, "_LONGEST_SLOTS", 20_000)
+    monkeypatch.setattr(safety, "_NETWORKS", 8)
+    monkeypatch.setattr(safety, "_USUAL_STRETCH", 0)
     monkeypatch.setattr(Scorecard, "_kept", brief_scorecards)
 
 

@@ -10,7 +10,7 @@ def listener(rows):
     return np.where(rows[:, 0], 0.7, np.array([0.1, 0.01, 0.8, 0.3, 0.01])[rows[:, 1]])
 
 
-def seeded_figures(id, fields, policy, options):
+def seeded_metrics(id, fields, policy, options):
     found = evaluate(
         listener if policy == "listener" else policy, load_scenario(id, **fields), seed=3, **options
     )

@@ -12,11 +12,11 @@ from macmem_agents.learner import pay
 from macmem_baselines import closed_forms
 from macmem_env import evaluate, gradients, load_policy, load_scenario
 from macmem_env.exact import linear
-from macmem_env.policies.neural.trainable import Trainable
-from macmem_env.simulation.neural import NeuralSimulator
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
-from support import random_hopper, random_network
+from macmem_env.policies.lstm.trainable import TrainableLSTM
+from macmem_env.simulation.lstm import LSTMSimulator
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
+from support import random_hopper, random_lstm
 
 BUSY = {"n_users": 4, "critical_rate": 0.1, "message_length": 3, "episode_length": 25}
 NOISY = {"packet_loss": 0.1, "ack_loss": 0.1, "sensing_error": 0.1, "capture": 0.4}
@@ -50,11 +50,13 @@ def stepped(id, fields):
 def simulated(policy, fields, live):
     scenario = load_scenario(fields)
     slots = 40 if fields["n_users"] < 100 else 4
-    simulator = Runs(load_policy(policy, scenario), scenario, Options(live=live)).simulator(2)
+    simulator = SimulationPlan(
+        load_policy(policy, scenario), scenario, EvaluationOptions(live=live)
+    ).simulator(2)
     simulator.scramble(3)
     simulator.clear(slots)
     simulator.run(slots, *(() if live or scenario.priorities > 1 else (10, 10)))
-    return [*simulator.totals().values(), simulator.records.users["since"]]
+    return [*simulator.totals().values(), simulator.records.users["last_success"]]
 
 
 def exact(policy, fields):
@@ -65,11 +67,11 @@ def learned(fields):
     """A network plays, is paid, and gets its gradient."""
     scenario = load_scenario(fields)
     rng = np.random.default_rng(0)
-    network = random_network(rng, scenario)
-    simulator = NeuralSimulator(network, scenario, 1, rng)
+    network = random_lstm(rng, scenario)
+    simulator = LSTMSimulator(network, scenario, 1, rng)
     trace = simulator.record(12, network)
     paid = pay.pay(trace, pay.blank_accounts(scenario, 1), pay.Terms(2, 2, 1, 3))
-    model = Trainable(network.reading, 32, network.reading.n_results, len(pay.HINTS))
+    model = TrainableLSTM(network.reading, 32, network.reading.n_results, len(pay.HINTS))
     model.vector[:] = rng.normal(0, 0.2, len(model.vector))
     results = model.forward(trace.codes[:2], trace.extras[:2], paid.hints[:2], simulator.memory)
     chances = network.act(np.zeros((2, len(scenario.input_sizes)), int), network.initial_state(2))

@@ -43,7 +43,7 @@ def make_vec_env(
     """An SB3 `VecEnv` with one environment for each user, so that all users share one policy.
 
     Each has that user's observation, and its action is `Discrete(2)`, 1 to transmit.
-    Rewards and `info` are as in `Channel-v0`. A network resets as soon as it ends.
+    Rewards and `info` are as in `Engine-v0`. A network resets as soon as it ends.
 
     Args:
         n_networks: Networks of each scenario.

@@ -14,7 +14,7 @@ from macmem_agents.run_folder import CHECKPOINT, CURVE
 from macmem_env.errors import MacMemError
 from macmem_env.files.reading import header
 from macmem_env.files.writing import write_bytes, write_csv
-from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy
 
 VERSION = 2

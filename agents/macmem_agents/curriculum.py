@@ -8,9 +8,9 @@ import numpy as np
 
 from macmem_agents.goals import Goal
 from macmem_agents.limits import Limits
+from macmem_env.envs.core import EnvCore
 from macmem_env.errors import MacMemError
 from macmem_env.scenarios.model import Scenario
-from macmem_env.views.game import Game
 
 FIRST_SIZE = 3
 _GROWTH = 1.42
@@ -27,12 +27,12 @@ def require_any_size(scenario: Scenario) -> None:
     shape = (_TRIAL_NETWORKS, scenario.n_agents)
     try:
         with warnings.catch_warnings(action="ignore"):
-            game = Game(scenario, _TRIAL_NETWORKS, None)
-            game.restart(rng)
+            core = EnvCore(scenario, _TRIAL_NETWORKS, None)
+            core.restart(rng)
             for _ in range(min(scenario.episode_length, _TRIAL_SLOTS)):
-                game.take(rng.random(shape) * scenario.n_users < 1, shape)
-                game.play()
-                game.inputs()
+                core.take(rng.random(shape) * scenario.n_users < 1, shape)
+                core.play()
+                core.observe()
     except Exception as error:
         own = f"its custom {' or '.join(scenario.functions())}"
         raise MacMemError(f"{own} does not run with {scenario.n_users} users: {error}") from error

@@ -8,17 +8,17 @@ from functools import cached_property
 from macmem_agents.limits import Limits, excess, keeps, scorecard_for, worse_end
 from macmem_baselines.judging.checks import (
     LIVE_SLACK,
-    conduct_limits,
-    conduct_standing,
     eased,
     estimate_of,
     lead_standing,
     limits_of,
+    safety_limits,
+    safety_standing,
 )
 from macmem_baselines.judging.scorecard import CONTENDER_EFFORT, SECOND_LOOK, Scorecard
 from macmem_baselines.judging.trial import Trial, differs_live
-from macmem_env.metrics.figures import Metrics
 from macmem_env.metrics.intervals import Estimate
+from macmem_env.metrics.result import Metrics
 from macmem_env.scenarios.model import Scenario
 
 _LEAST_MISS = 0.02  # so that a near miss still ranks below a policy that is inside
@@ -80,7 +80,7 @@ class Goal:
         return self._conduct_over(0) if self._whole else {}
 
     @property
-    def quiet_conduct(self) -> dict[str, float]:
+    def quiet_safety(self) -> dict[str, float]:
         """Those of these that a search can measure without live traffic, by their keys there."""
         names = {"turn": "quiet_turn", "delay_tail": "delay_tail"}
         return {key: self.conduct[name] for key, name in names.items() if name in self.conduct}
@@ -130,16 +130,14 @@ class Goal:
                 held["c_recovery"] *= trial.quiet.c_norm / self._card.metrics.c_norm
         for effort in efforts:
             found = trial.conduct(effort)
-            stands = {
-                k: conduct_standing(k, found[k], Estimate.exactly(x)) for k, x in held.items()
-            }
+            stands = {k: safety_standing(k, found[k], Estimate.exactly(x)) for k, x in held.items()}
             if "open" not in stands.values() or "missed" in stands.values():
                 break
         return {k: excess(k, found[k].value, held[k]) for k in held if stands[k] != "holds"}
 
     def _conduct_over(self, stretch: int) -> dict[str, float]:
         """Each tail may grow as much as the limit on its mean was raised."""
-        found = conduct_limits(self._card.conduct(stretch), self.scenario.theta)
+        found = safety_limits(self._card.conduct(stretch), self.scenario.theta)
         limits = {key: limit.value for key, limit in found.items()}
         for tail, mean in _MEANS.items():
             if self._card.metrics[mean] > 0:

@@ -6,13 +6,14 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from macmem_baselines.judging.checks import estimate_of, limits_of, sign_of, standing
+from macmem_baselines.judging.checks import estimate_of, limits_of, standing
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.paper.optimal import design
 from macmem_env.errors import MacMemError
-from macmem_env.files.validation import Count, Model, Positive
-from macmem_env.metrics.figures import Metrics
+from macmem_env.files.validation import Count, FrozenModel, Positive
+from macmem_env.metrics.definitions import sign_of
 from macmem_env.metrics.intervals import Estimate
+from macmem_env.metrics.result import Metrics
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 
@@ -20,7 +21,7 @@ _STRICTEST = 0.05
 Share = Annotated[Positive, Field(le=1)]
 
 
-class Limits(Model):
+class Limits(FrozenModel):
     """What a learned policy must keep to. A limit of None does not apply.
 
     Attributes:

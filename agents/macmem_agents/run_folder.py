@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from macmem_env.errors import MacMemError, naming
+from macmem_env.errors import MacMemError, prefix_errors
 from macmem_env.files.folders import contents, current
 from macmem_env.files.ownership import ResultKind, peek
 from macmem_env.files.reading import read_document
@@ -68,7 +68,7 @@ def given_scenarios(folder: Path) -> list[Scenario]:
     """Those given to the last run in a folder, unless they have functions of a user's own."""
     record = read_record(folder, last_place(folder))
     scenarios = []
-    with naming(folder / RECORD):
+    with prefix_errors(folder / RECORD):
         for entry in record.get("given") or (record, *record.get("others", ())):
             if not isinstance(fields := entry.get("scenario"), dict):
                 raise MacMemError("scenario: missing")

@@ -27,16 +27,16 @@ from macmem_env.files.paths import shareable
 from macmem_env.files.reading import PathLike, header
 from macmem_env.files.saved_policies import POLICY_FILES
 from macmem_env.files.writing import write_bytes, write_json
-from macmem_env.metrics.figures import Metrics
 from macmem_env.metrics.notebook import Tabular
+from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy
-from macmem_env.policies.neural.file import save_network
-from macmem_env.policies.neural.model import is_network
+from macmem_env.policies.lstm.file import save_lstm
+from macmem_env.policies.lstm.model import is_lstm
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.protocol_file import save_protocol
 from macmem_env.scenarios.model import Scenario
 from macmem_env.scenarios.sources import input_files
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 
 _PACKAGES = ("macmem", "numpy", "scipy", "numba", "gymnasium", "cmaes")
 _FINAL_EFFORT = 2  # so that the last simulation can confirm a narrow margin
@@ -249,7 +249,7 @@ class Run:
 
     def final_result(self, policy: Policy, threads: int = 1) -> Result:
         """Selection used another seed, so a simulated figure here is not flattered by it."""
-        options = Options(seed=self.settings.seed, threads=threads)
+        options = EvaluationOptions(seed=self.settings.seed, threads=threads)
         trials = [Trial(policy, goal.scenario, options, _FINAL_EFFORT) for goal in self.goals]
         standings = [goal.assess(trial) for goal, trial in zip(self.goals, trials, strict=True)]
         verdicts = (Scorecard.of(trial.scenario).score_of(trial).verdict for trial in trials)
@@ -257,7 +257,7 @@ class Run:
 
     def _stamped(self, policy: Policy) -> Policy:
         """The policy with its origin. One that grew from a hand-written start is not learned."""
-        if not (is_protocol(policy) or is_network(policy)):
+        if not (is_protocol(policy) or is_lstm(policy)):
             return policy
         start = self.warm_start or self.teacher
         learned = start is None or start["provenance"].get("learned") is True
@@ -284,8 +284,8 @@ class Run:
             target = aside / place
             if is_protocol(result.policy):
                 save_protocol(result.policy, target / PROTOCOL)
-            elif is_network(result.policy):
-                save_network(result.policy, target / NETWORK)
+            elif is_lstm(result.policy):
+                save_lstm(result.policy, target / NETWORK)
             add(target)
             for log in self._logs if moves_logs else ():
                 content = (self.folder / log).read_bytes()

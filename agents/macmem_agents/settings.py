@@ -9,16 +9,16 @@ from macmem_agents.extras import PACKAGES
 from macmem_agents.limits import Limits, Share
 from macmem_agents.table import fits_a_table
 from macmem_env.errors import MacMemError
-from macmem_env.files.validation import AnyCase, Count, Model, Positive, Seed, is_sequence
+from macmem_env.files.validation import AnyCase, Count, FrozenModel, Positive, Seed, is_sequence
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario, fields_with
-from macmem_env.scenarios.roles import ROWS
+from macmem_env.scenarios.roles import OBSERVATION
 
 Scenarios = ScenarioLike | Sequence[Any]
 Steps = Annotated[Count, pydantic.Field(le=10**12)]  # user-steps
 
 MAX_SCENARIOS = 64
-_ROWS = fields_with(ROWS)
+_ROWS = fields_with(OBSERVATION)
 # Only the number of users may differ among what shapes a row.
 _SHARED = (*(name for name in _ROWS if name != "n_users"), "alphabet", "queue_sizes")
 _FEATURES = {"observation": "features", "reward": "own"}
@@ -44,7 +44,7 @@ def require_alike(scenarios: list[Scenario], names: tuple[str, ...] = _SHARED) -
             raise MacMemError(f"scenario: one policy cannot serve several that differ in {name}")
 
 
-class RunSettings(Model):
+class RunSettings(FrozenModel):
     job: ClassVar[str]  # the command that takes them
     budget: ClassVar[tuple[str, ...]] = ()  # those that may change when a run is resumed
     packages: ClassVar[tuple[str, ...]] = ()  # of the `train` extra, that it needs

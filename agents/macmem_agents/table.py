@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from macmem_baselines.designs.turns import run_length
+from macmem_baselines.designs.turns import streak_length
 from macmem_env import symbols
 from macmem_env.errors import MacMemError
 from macmem_env.policies.bound import bounded
 from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.window import recollections
-from macmem_env.scenarios.inputs import MOST_FAILURES, Layout, Recall
+from macmem_env.scenarios.inputs import MAX_FAILURES, ObservationLayout, Recall
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import (
     FAILURE,
     IDLE,
     IDLE_COUNTER,
-    LAST_HEARD_COLUMN,
+    LAST_FEEDBACK_COLUMN,
     SUCCESS,
     TYPE_COLUMN,
     Array,
@@ -42,9 +42,9 @@ def fits_a_table(scenario: Scenario) -> bool:
 def table_of(scenario: Scenario) -> "Table | FeatureTable":
     if scenario.memory > MAX_MEMORY:
         raise MacMemError(f"memory: a table holds up to {MAX_MEMORY} slots, got {scenario.memory}")
-    recall = Layout(scenario).recall
+    recall = ObservationLayout(scenario).recall
     if scenario.observation == "features":
-        return FeatureTable(recall, scenario.n_users, run_length(scenario.theta))
+        return FeatureTable(recall, scenario.n_users, streak_length(scenario.theta))
     n_counts = recall.caps[IDLE_COUNTER] + 1 if scenario.counters else 0
     return Table(recall.memory, recall.n_symbols, n_counts, recall.deaf, recall.n_types)
 
@@ -97,7 +97,7 @@ class Table:
         positions = [types, self.n_types * (1 + _window(rows, self.recall)) + types]
         if self.n_counts:
             count = rows[:, 1 + 2 * self.memory + IDLE_COUNTER]
-            own = self.first_count_weight + rows[:, LAST_HEARD_COLUMN] * self.n_counts + count
+            own = self.first_count_weight + rows[:, LAST_FEEDBACK_COLUMN] * self.n_counts + count
             positions.append(np.where(types > 0, types, own))
         return np.column_stack(positions)
 
@@ -132,7 +132,7 @@ class FeatureTable:
             recall.n_types,
             2 * recall.n_types * recall.n_symbols**recall.memory,
             _RUN_BANDS,
-            recall.n_symbols * (MOST_FAILURES + 1),
+            recall.n_symbols * (MAX_FAILURES + 1),
             4 * _COUNT_BANDS,
             1,  # stands in where a term does not apply
         ]
@@ -158,16 +158,16 @@ class FeatureTable:
     def positions(self, rows: Array) -> Array:
         _, windows, runs, failures, counts, unused, _ = self._firsts
         types = rows[:, TYPE_COLUMN]
-        heard = rows[:, LAST_HEARD_COLUMN]
+        heard = rows[:, LAST_FEEDBACK_COLUMN]
         was_critical = rows[:, symbols.LAST_TYPE_COLUMN] > 0
         counters = rows[:, self.recall.first_counter :]
-        run = counters[:, symbols.RUN_COUNTER]
+        run = counters[:, symbols.STREAK_COUNTER]
         failed = counters[:, symbols.FAILURE_COUNTER]
         window = (_window(rows, self.recall) * 2 + was_critical) * self.recall.n_types + types
         own = np.where(
             (heard == SUCCESS) & ~was_critical,
             runs + np.digitize(run, np.sort([2, self.run - 1, self.run, self.run + 1]).clip(1)),
-            failures + heard * (MOST_FAILURES + 1) + failed,
+            failures + heard * (MAX_FAILURES + 1) + failed,
         )
         kind = 2 * (heard == FAILURE) + (failed > (heard == FAILURE))  # of moment, and of past
         count = counts + kind * _COUNT_BANDS + self._count_bands[counters[:, IDLE_COUNTER]]
@@ -191,6 +191,6 @@ class FeatureTable:
         counts = np.arange(2 * self.n_users + 1)
         early = 3 * counts // n
         late = 9 + (2 * counts >= 3 * n + 4)
-        bands = np.select([counts < n - 2, counts <= n + 3], [early, counts - n + 5], late)
-        bands[-1] = _COUNT_BANDS - 1
-        return bands
+        channels = np.select([counts < n - 2, counts <= n + 3], [early, counts - n + 5], late)
+        channels[-1] = _COUNT_BANDS - 1
+        return channels

@@ -16,8 +16,10 @@ torch.manual_seed(0)
 torch.set_num_threads(1)
 
 env = gymnasium.make_vec("MacMem/Channel-v0", NETWORKS, scenario=scenario)
-ROWS = NETWORKS * scenario.n_users  # all users share the policy, so each is a row of the batch
-rows = torch.tensor(env.reset(seed=0)[0]).reshape(ROWS, -1)
+OBSERVATION = (
+    NETWORKS * scenario.n_users
+)  # all users share the policy, so each is a row of the batch
+rows = torch.tensor(env.reset(seed=0)[0]).reshape(OBSERVATION, -1)
 actor, critic = (
     nn.Sequential(nn.Linear(rows.shape[1], 64), nn.Tanh(), nn.Linear(64, 1), nn.Flatten(0))
     for _ in range(2)
@@ -38,9 +40,9 @@ for update in range(UPDATES):
             done.append(action)
             rewards.append(torch.tensor(info["rewards"], dtype=torch.float32).ravel())
             ends.append(torch.tensor(ended).repeat_interleave(scenario.n_users))
-            rows = torch.tensor(after).reshape(ROWS, -1)
+            rows = torch.tensor(after).reshape(OBSERVATION, -1)
         values = [critic(inputs) for inputs in (*seen, rows)]
-        gains = [torch.zeros(ROWS)]
+        gains = [torch.zeros(OBSERVATION)]
         for t in reversed(range(SLOTS)):
             surprise = rewards[t] + GAMMA * values[t + 1] - values[t]
             gains.insert(0, surprise + GAMMA * LAMBDA * gains[0] * ~ends[t])

@@ -13,20 +13,20 @@ scenario = Scenario(n_users=3, observation="features", reward="own")
 torch.manual_seed(0)
 torch.set_num_threads(1)
 env = PettingZooWrapper(parallel_env(scenario, info="flat"), categorical_actions=True, seed=0)
-ROWS, ACTION, LOGITS, VALUE = (
+OBSERVATION, ACTION, LOGITS, VALUE = (
     ("user", key) for key in ("observation", "action", "logits", "value")
 )
-width = env.observation_spec[ROWS].shape[-1]
+width = env.observation_spec[OBSERVATION].shape[-1]
 network, values = (nn.Sequential(nn.Linear(width, 64), nn.Tanh(), nn.Linear(64, n)) for n in (2, 1))
 actor = ProbabilisticActor(
-    TensorDictModule(network, [ROWS], [LOGITS]),
+    TensorDictModule(network, [OBSERVATION], [LOGITS]),
     in_keys=[LOGITS],
     out_keys=[ACTION],
     distribution_class=torch.distributions.Categorical,
     return_log_prob=True,
     default_interaction_type="random",
 )
-loss = ClipPPOLoss(actor, TensorDictModule(values, [ROWS], [VALUE]), entropy_bonus=False)
+loss = ClipPPOLoss(actor, TensorDictModule(values, [OBSERVATION], [VALUE]), entropy_bonus=False)
 ends = {key: ("user", key) for key in ("reward", "done", "terminated")}
 loss.set_keys(action=ACTION, value=VALUE, **ends)
 loss.make_value_estimator(ValueEstimators.GAE, gamma=0.9, lmbda=0.8)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from macmem_env.channel.rules import has_won, is_taken, traffic_type
-from macmem_env.channel.state import NOBODY, Batch, Net, n_bands, net_of, tuning_of
+from macmem_env.channel.state import NOBODY, Batch, NetworkRef, channel_count, network_at, tuning_of
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.records import Bool, Index, Int64, Real, Record
 from macmem_env.scenarios.model import Scenario
@@ -28,7 +28,7 @@ class _Terms(Record):
     may_probe: Bool  # a failure on a taken channel is free
 
 
-class Earnings(Record):
+class OwnRewardState(Record):
     """What the own reward remembers of a user."""
 
     share: Real
@@ -36,56 +36,56 @@ class Earnings(Record):
 
 
 @inline
-def team_reward(net: Net) -> float:
+def team_reward(net: NetworkRef) -> float:
     """Of a slot whose critical messages have not been moved on yet."""
-    if net.rule.fair_reward:
-        return _critical_reward(net) if net.network.n_critical else _fair_reward(net)
+    if net.params.fair_reward:
+        return _critical_reward(net) if net.state.n_critical else _fair_reward(net)
     successes = 0.0
-    for c in range(n_bands(net)):
-        successes += net.bands[c].winner != NOBODY
+    for c in range(channel_count(net)):
+        successes += net.channels[c].winner != NOBODY
     return successes
 
 
 @inline
-def _fair_reward(net: Net) -> float:
+def _fair_reward(net: NetworkRef) -> float:
     """Each success, plus a bonus for ending a long wait, less a charge while users starve."""
-    rule = net.rule
-    network = net.network
+    params = net.params
+    network = net.state
     n_users = len(net.users)
     reward = 0.0
-    for c in range(n_bands(net)):
-        wait = net.bands[c].wait
+    for c in range(channel_count(net)):
+        wait = net.channels[c].wait
         reward += wait > 0
-        if wait > rule.users_per_channel:
-            early = (rule.users_per_channel - wait) / (0.32 * rule.fair_wait)
-            reward += rule.fairness_weight * (1 - math.exp(early))
-    total_wait = network.clock * n_users - network.since_total
-    allowance = rule.fair_wait * n_users
+        if wait > params.users_per_channel:
+            early = (params.users_per_channel - wait) / (0.32 * params.fair_wait)
+            reward += params.fairness_weight * (1 - math.exp(early))
+    total_wait = network.clock * n_users - network.last_success_sum
+    allowance = params.fair_wait * n_users
     if total_wait > 2 * allowance:
         reward -= min(total_wait / allowance - 2, 2.0)
     return reward
 
 
 @inline
-def _critical_reward(net: Net) -> float:
+def _critical_reward(net: NetworkRef) -> float:
     """The weight of each message that is served, less a charge unless one of them has the highest
     level present. The lowest level weighs 1, and each higher one 1 more."""
-    rule = net.rule
-    network = net.network
+    params = net.params
+    network = net.state
     highest = 1
-    if network.n_critical == rule.priorities == 1:  # known without a look at any user's record
+    if network.n_critical == params.priorities == 1:  # known without a look at any user's record
         served = has_won(net, network.critical_sum)
-        return served - (not served) * rule.delay_weight
-    while highest < rule.priorities and net.ledger.at_level[highest - 1] == 0:
+        return served - (not served) * params.delay_weight
+    while highest < params.priorities and net.variant_state.at_level[highest - 1] == 0:
         highest += 1
     weights = 0
     served = False
-    for c in range(n_bands(net)):
-        winner = net.bands[c].winner
+    for c in range(channel_count(net)):
+        winner = net.channels[c].winner
         if winner != NOBODY and net.users[winner].remaining > 0:
-            weights += rule.priorities + 1 - net.users[winner].level
+            weights += params.priorities + 1 - net.users[winner].level
             served |= net.users[winner].level == highest
-    return weights - (not served) * rule.delay_weight * (rule.priorities + 1 - highest)
+    return weights - (not served) * params.delay_weight * (params.priorities + 1 - highest)
 
 
 def set_share_terms(rules: Array, scenario: Scenario) -> None:
@@ -99,29 +99,29 @@ def set_share_terms(rules: Array, scenario: Scenario) -> None:
 
 
 @inline
-def share_reward(net: Net, sent: bool) -> float:
+def share_reward(net: NetworkRef, sent: bool) -> float:
     """Of user 0. A success pays less the more it has had of late, and costs beyond its share."""
-    rule = net.rule
-    ledger = net.ledger
+    params = net.params
+    variant_state = net.variant_state
     level, n_users = _most_urgent_beside_agent(net)
     if level:
         at_fault = sent
         if traffic_type(net.users[0]) == level:  # alone it must send; among peers, one must win
-            winner = net.bands[tuning_of(net, 0)].winner
+            winner = net.channels[tuning_of(net, 0)].winner
             served = winner != NOBODY and traffic_type(net.users[winner]) == level
             at_fault = not (sent if n_users == 1 else served)
-        return -rule.intrusion * at_fault
+        return -params.intrusion * at_fault
     won = has_won(net, 0)
-    ledger.recent_share += rule.forgetting * (won - ledger.recent_share)
+    variant_state.recent_share += params.forgetting * (won - variant_state.recent_share)
     if won:
-        return max(1 - ledger.recent_share / rule.full_share, -1.0)
+        return max(1 - variant_state.recent_share / params.full_share, -1.0)
     return -_SHARE_COLLISION * sent
 
 
 @inline
-def _most_urgent_beside_agent(net: Net) -> tuple[int, int]:
+def _most_urgent_beside_agent(net: NetworkRef) -> tuple[int, int]:
     """The highest level of priority on the channel of user 0, or 0, and how many users have it."""
-    network = net.network
+    network = net.state
     highest = 0
     count = 0
     lone = network.n_critical == 1  # and so known without a look at the others
@@ -141,7 +141,7 @@ def _forgetting(scenario: Scenario) -> float:
     return min(2 / (1 / scenario.theta * scenario.users_per_channel), 0.5)
 
 
-def own_terms(scenario: Scenario) -> Array:
+def own_reward_params(scenario: Scenario) -> Array:
     """The constants of the own reward. `docs/environments.md` derives them."""
     usual = {name: field.default for name, field in Scenario.model_fields.items()}
     terms = _Terms.zeros(1)
@@ -164,19 +164,19 @@ def own_terms(scenario: Scenario) -> Array:
 
 
 @kernel
-def pay_own(
+def own_reward(
     terms: Array, batch: Batch, sent: Array, rows: Array, memory: Array, rewards: Array
 ) -> None:
-    """Each user's reward for the slot just played. `memory` holds their `Earnings`."""
+    """Each user's reward for the slot just played. `memory` holds their `OwnRewardState`."""
     term: _Terms = terms[0]
     for b in range(len(sent)):
-        net = net_of(batch, b)
+        net = network_at(batch, b)
         types = rows[b, :, LAST_TYPE_COLUMN]
         urgent = np.uint64(0)
         for level in range(1, term.levels + 1):
             urgent |= _pay_at_level(term, net, level, urgent, sent[b], types, rewards[b])
         for u in range(len(types)):
-            own: Earnings = memory[b, u]
+            own: OwnRewardState = memory[b, u]
             critical = urgent & _bit_of(net, u) != 0
             won = has_won(net, u) and not critical
             if won:
@@ -192,7 +192,13 @@ def pay_own(
 
 @inline
 def _pay_at_level(
-    term: _Terms, net: Net, level: int, higher: np.uint64, sent: Array, types: Array, out: Array
+    term: _Terms,
+    net: NetworkRef,
+    level: int,
+    higher: np.uint64,
+    sent: Array,
+    types: Array,
+    out: Array,
 ) -> np.uint64:
     """Pay the users of the channels whose highest level this is, and return those as bits."""
     claimed = shared = np.uint64(0)
@@ -201,7 +207,7 @@ def _pay_at_level(
         claimed, shared = claimed | bit, shared | claimed & bit
     for u in range(len(sent) if claimed else 0):
         if claimed & _bit_of(net, u):
-            winner = net.bands[tuning_of(net, u)].winner
+            winner = net.channels[tuning_of(net, u)].winner
             served = winner != NOBODY and types[winner] == level
             # Alone at the highest level, a user must transmit; among peers, one must get through.
             failing = not served if shared & _bit_of(net, u) else sent[u] == 0
@@ -211,5 +217,5 @@ def _pay_at_level(
 
 
 @inline
-def _bit_of(net: Net, user: Index) -> np.uint64:
+def _bit_of(net: NetworkRef, user: Index) -> np.uint64:
     return np.uint64(1) << tuning_of(net, user)

@@ -18,7 +18,7 @@ FEW_CHANNELS = 4  # up to so many, each number of channels has kernels of its ow
 HEARING_WORDS = MAX_HEARING_USERS // 64  # of a set with a bit for each user
 
 
-class Rule(Record):
+class Params(Record):
     """A scenario. Its fields of the same names are copied, with 0 for None."""
 
     packet_loss: Real
@@ -58,18 +58,18 @@ class Rule(Record):
     staying: Annotated[Array, (np.float64, (MAX_CHANNELS, 2))]  # free, and taken
 
 
-class Trait(Record):
+class UserParams(Record):
     """What differs from user to user, in every network."""
 
     arrival: Annotated[Array, (np.float64, 2)]  # its chance after a slot without one, and with
     heard_by: Annotated[Array, (np.uint64, HEARING_WORDS)]
 
 
-class Network(Record):
-    stream: records.Bits
+class NetworkState(Record):
+    rng_state: records.Bits
     slot: Int64
     clock: Int64  # normal slots only
-    since_total: Int64
+    last_success_sum: Int64
     normal: Tally  # normal slots
     idle: Tally  # in those, the channels on which nobody sent
     carried: Tally  # and the packets that were decoded
@@ -80,7 +80,7 @@ class Network(Record):
     critical_sum: Int32  # of the critical users' indices, which finds a lone one
 
 
-class Band(Record):
+class ChannelState(Record):
     """What happens on one channel in the current slot."""
 
     senders: Int32
@@ -91,7 +91,7 @@ class Band(Record):
     symbols: Annotated[Array, (np.int8, 2)]  # that its listeners read, and its senders
 
 
-class Ledger(Record):
+class VariantState(Record):
     """What only variants keep of a network. It stands apart, so that a plain batch stays small."""
 
     slots: Tally  # of any kind, where there are queues
@@ -108,31 +108,33 @@ class Ledger(Record):
     interfered: Tally  # of those, the ones on which a user sent
     n_waiting: Int64  # packets
     recent_share: Real  # of user 0, for the share reward
-    lost_fourth: Annotated[float, np.float64, records.TALLY]  # of each message's lost slots
+    delay_fourth_power: Annotated[float, np.float64, records.TALLY]  # of each message's lost slots
 
 
-class User(Record):
+class UserState(Record):
     """What a plain slot touches comes first, and shares one cache line."""
 
-    since: Int64  # the clock at its last success
+    last_success: Int64  # the clock at its last success
     successes: Tally  # in normal slots
     age: Tally  # the sum, over normal slots, of how long it had been waiting
     lost: Tally  # critical slots without a success
     remaining: Int32  # packets of its message
     delay: Int32  # of its message so far
     elapsed: Int32  # slots since its message began
-    worst: Annotated[int, np.int32, records.TALLY]  # the most slots lost by one message
+    max_delay: Annotated[int, np.int32, records.TALLY]  # the most slots lost by one message
     messages: Tally  # critical messages begun
     level: Byte  # of its current or last message
     away: Bool
     bursting: Byte
-    run_due: Int32  # the slot in which a success would lengthen its run
+    streak_slot: Int32  # the slot in which a success would lengthen its run
     unready: Tally  # normal slots in which it was away or had nothing to send
     missed: Tally  # messages that passed the deadline
     offered: Tally  # normal packets that arrived
     dropped: Tally  # of those, the ones that met a full queue
-    settled: Int64  # the clock up to which `since` and `unready` are right
-    marks: Annotated[Array, (np.int64, 2)]  # its successes when each window of fairness began
+    synced_clock: Int64  # the clock up to which `since` and `unready` are right
+    successes_at_window_start: Annotated[
+        Array, (np.int64, 2)
+    ]  # its successes when each window of fairness began
     queue: Int32
     head: Int32  # the oldest packet's place in its ring of births
 
@@ -140,20 +142,24 @@ class User(Record):
 class Batch(NamedTuple):
     """The records of B independent networks of N users."""
 
-    rules: Array  # (1,)
-    traits: Array  # (N,)
-    lengths: Array  # the cumulative law of a message's length; empty if geometric
+    params: Array  # (1,)
+    user_params: Array  # (N,)
+    length_cdf: Array  # the cumulative law of a message's length; empty if geometric
     delays: Array  # (DELAY_BINS,): finished messages, by their lost slots
     trace: Array  # the channels that are taken in each of its rows; empty without one
-    several: Sized  # a tuple, whose length the compiler knows: 0 for one channel, or else K, capped
+    static_channels: (
+        Sized  # a tuple, whose length the compiler knows: 0 for one channel, or else K, capped
+    )
     networks: Array  # (B,)
-    ledgers: Array  # (B,)
-    bands: Array  # (B, K)
+    variant_states: Array  # (B,)
+    channels: Array  # (B, K)
     users: Array  # (B, N)
     tunings: Array  # (B, N)
-    births: Array  # (B, N, places): a ring of the slots in which each user's packets arrived
-    earshots: Array  # (B, K, words): who can hear a sender on each channel
-    times: Array  # (B, K, 2): each channel's normal time, and that of its successes, if K > 1
+    arrival_times: Array  # (B, N, places): a ring of the slots in which each user's packets arrived
+    listeners: Array  # (B, K, words): who can hear a sender on each channel
+    channel_times: (
+        Array  # (B, K, 2): each channel's normal time, and that of its successes, if K > 1
+    )
 
     def part(self, chosen: slice | Array) -> "Batch":
         """Some of the networks: a view for a slice, and otherwise a copy."""
@@ -168,53 +174,55 @@ class Batch(NamedTuple):
 
     def restart(self, chosen: Array, rng: np.random.Generator) -> None:
         """Put the chosen networks before their first slot, each with a random stream of its own."""
-        for part in (self.users, self.ledgers[:, None], self.networks[:, None]):
+        for part in (self.users, self.variant_states[:, None], self.networks[:, None]):
             part.view(np.uint8)[... if chosen.all() else chosen] = 0  # quicker than by field
-        self.times[chosen] = 0
+        self.channel_times[chosen] = 0
         self.reseed(chosen, rng)
         self.switch_on(chosen, rng)
         if len(self.trace):
-            self.ledgers["trace_row"][chosen] = rng.integers(len(self.trace), size=chosen.sum())
-        elif self.rules["occupied"][0]:  # as in the long run
-            to_taken, to_free = 1 - self.rules["staying"][0, : self.bands.shape[1]].T
+            self.variant_states["trace_row"][chosen] = rng.integers(
+                len(self.trace), size=chosen.sum()
+            )
+        elif self.params["occupied"][0]:  # as in the long run
+            to_taken, to_free = 1 - self.params["staying"][0, : self.channels.shape[1]].T
             taken = rng.random((chosen.sum(), len(to_free))) * (to_taken + to_free) < to_taken
-            self.ledgers["taken"][chosen] = taken @ channel_bits(len(to_free))
+            self.variant_states["taken"][chosen] = taken @ channel_bits(len(to_free))
 
     def spread_over_trace(self) -> None:
         """Move each network's random place in the trace into a part of its own, so that together
         they miss none of it."""
-        rows = self.ledgers["trace_row"]
-        count = len(self.ledgers)
+        rows = self.variant_states["trace_row"]
+        count = len(self.variant_states)
         rows[:] = (np.arange(count) * len(self.trace) + rows) // count
 
     def switch_on(self, chosen: Array, rng: np.random.Generator) -> None:
         """Tune the radios of the chosen networks, or (networks, users), to random channels."""
-        if self.several:
+        if self.static_channels:
             self.tunings[chosen] = rng.integers(
-                self.bands.shape[1], size=self.tunings[chosen].shape
+                self.channels.shape[1], size=self.tunings[chosen].shape
             )
 
     def won(self) -> Array:
         """Who has succeeded in the current slot: (B, N)."""
-        winners = self.bands["winner"]
-        if self.several:
+        winners = self.channels["winner"]
+        if self.static_channels:
             winners = np.take_along_axis(winners, self.tunings, axis=1)
         return winners == np.arange(self.users.shape[1])
 
     def taken(self) -> Array:
         """The channels that primary users have in it: (B, K)."""
-        return self.ledgers["taken"][:, None] & channel_bits(self.bands.shape[1]) > 0
+        return self.variant_states["taken"][:, None] & channel_bits(self.channels.shape[1]) > 0
 
     def on_taken(self) -> Array:
         """Who is tuned to one of those: (B, N)."""
-        return (self.ledgers["taken"][:, None] >> self.tunings & 1).astype(np.bool_)
+        return (self.variant_states["taken"][:, None] >> self.tunings & 1).astype(np.bool_)
 
     def reseed(self, chosen: Array, rng: np.random.Generator) -> None:
-        self.networks["stream"][chosen] = rng.integers(2**64, size=chosen.sum(), dtype=np.uint64)
+        self.networks["rng_state"][chosen] = rng.integers(2**64, size=chosen.sum(), dtype=np.uint64)
 
     def waits(self) -> Array:
         """Normal slots that each user has waited since its last success: (B, N)."""
-        return self.networks["clock"][:, None] - self.users["since"]
+        return self.networks["clock"][:, None] - self.users["last_success"]
 
     def open_age(self) -> Array:
         """The part of `age` that belongs to waits which have not ended yet."""
@@ -223,56 +231,60 @@ class Batch(NamedTuple):
 
     def clear_tallies(self) -> None:
         """Start counting afresh, and leave the state of play as it is."""
-        for part, kind in ((self.networks, Network), (self.ledgers, Ledger), (self.users, User)):
+        for part, kind in (
+            (self.networks, NetworkState),
+            (self.variant_states, VariantState),
+            (self.users, UserState),
+        ):
             for name in kind.tallies:
                 part[name] = 0
         self.users["age"] = -self.open_age()
-        self.delays[:] = self.times[:] = 0
+        self.delays[:] = self.channel_times[:] = 0
 
 
 _BY_NETWORK = Batch._fields[Batch._fields.index("networks") :]
 
 
-class Net(NamedTuple):
+class NetworkRef(NamedTuple):
     """One network of a batch, as the rules see it."""
 
-    b: Index  # its place in the batch
-    rule: Rule
-    traits: Each[Trait]
-    lengths: Array
+    id: Index  # its place in the batch
+    params: Params
+    user_params: Each[UserParams]
+    length_cdf: Array
     delays: Array
     trace: Array
-    several: Sized
-    network: Network
-    ledger: Ledger
-    bands: Each[Band]
-    users: Each[User]
+    static_channels: Sized
+    state: NetworkState
+    variant_state: VariantState
+    channels: Each[ChannelState]
+    users: Each[UserState]
     tunings: Array
-    births: Array
-    earshots: Array
-    times: Array
+    arrival_times: Array
+    listeners: Array
+    channel_times: Array
 
 
 @spliced
-def net_of(batch: Batch, b: Index) -> Net:
+def network_at(batch: Batch, b: Index) -> NetworkRef:
     own: Any = batch  # whose elements are records here
-    return Net(
-        b, own.rules[0], own.traits, own.lengths, own.delays, own.trace, own.several,
-        own.networks[b], own.ledgers[b], own.bands[b], own.users[b], own.tunings[b],
-        own.births[b], own.earshots[b], own.times[b],
+    return NetworkRef(
+        b, own.params[0], own.user_params, own.length_cdf, own.delays, own.trace, own.static_channels,
+        own.networks[b], own.variant_states[b], own.channels[b], own.users[b], own.tunings[b],
+        own.arrival_times[b], own.listeners[b], own.channel_times[b],
     )  # fmt: skip
 
 
 @inline
-def n_bands(net: Net) -> Index:
+def channel_count(net: NetworkRef) -> Index:
     """For few channels this is a constant, so that loops over them vanish."""
-    known = len(net.several)
-    return np.uint64(len(net.bands) if known > FEW_CHANNELS else max(known, 1))
+    known = len(net.static_channels)
+    return np.uint64(len(net.channels) if known > FEW_CHANNELS else max(known, 1))
 
 
 @inline
-def tuning_of(net: Net, user: Index) -> Index:
-    return np.uint64(net.tunings[np.uint32(user)] if len(net.several) else 0)
+def tuning_of(net: NetworkRef, user: Index) -> Index:
+    return np.uint64(net.tunings[np.uint32(user)] if len(net.static_channels) else 0)
 
 
 def channel_bits(n_channels: int) -> Array:

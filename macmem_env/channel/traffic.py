@@ -1,59 +1,61 @@
 """Traffic: critical events, queues of normal packets, and users who come and go."""
 
 from macmem_env.channel.rules import begin_message, draw_length, happens, never_in, uniform
-from macmem_env.channel.state import NOBODY, Net, User, n_bands
+from macmem_env.channel.state import NOBODY, NetworkRef, UserState, channel_count
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
 from macmem_env.symbols import Array
 
 
 @inline
-def draw_events(net: Net, plain: bool) -> None:
+def draw_events(net: NetworkRef, plain: bool) -> None:
     """Draw the critical events that begin in the next slot."""
-    rule = net.rule
-    network = net.network
-    if plain or rule.lone_events:
-        if network.n_critical == 0 and happens(network, rule.event_rates[0]):
-            strike(net, 1)
+    params = net.params
+    network = net.state
+    if plain or params.lone_events:
+        if network.n_critical == 0 and happens(network, params.event_rates[0]):
+            start_message_at_random(net, 1)
         return
-    for level in range(rule.priorities):
-        rate = rule.event_rates[level]
-        if rule.round_slots > 0:
-            rate = 1.0 if network.slot == rule.round_slots else 0.0
+    for level in range(params.priorities):
+        rate = params.event_rates[level]
+        if params.round_slots > 0:
+            rate = 1.0 if network.slot == params.round_slots else 0.0
         room = room_at(net, level + 1) if rate > 0 else 0
-        if room > 2 and rule.alarm_size == 1 and never_in(network, rate, room):
+        if room > 2 and params.alarm_size == 1 and never_in(network, rate, room):
             continue
-        while room >= rule.alarm_size:
-            room -= rule.alarm_size
+        while room >= params.alarm_size:
+            room -= params.alarm_size
             if happens(network, rate):
-                for _ in range(rule.alarm_size):
-                    strike(net, level + 1)
+                for _ in range(params.alarm_size):
+                    start_message_at_random(net, level + 1)
 
 
 @inline
-def room_at(net: Net, level: int) -> int:
+def room_at(net: NetworkRef, level: int) -> int:
     """How many more users may turn critical at a level."""
-    taken = net.ledger.at_level[level - 1] if net.rule.priorities > 1 else net.network.n_critical
-    return net.rule.capacity - taken
+    taken = (
+        net.variant_state.at_level[level - 1] if net.params.priorities > 1 else net.state.n_critical
+    )
+    return net.params.capacity - taken
 
 
 @inline
-def strike(net: Net, level: int) -> None:
+def start_message_at_random(net: NetworkRef, level: int) -> None:
     """Give a critical message to a uniformly chosen user who can take one."""
-    first = int(uniform(net.network) * len(net.users))
+    first = int(uniform(net.state) * len(net.users))
     chosen = first if can_turn_critical(net.users[first]) else NOBODY
     if chosen == NOBODY:
         candidates = 0
         for u in range(len(net.users)):
             if can_turn_critical(net.users[u]):
                 candidates += 1
-                chosen = u if uniform(net.network) * candidates < 1 else chosen
+                chosen = u if uniform(net.state) * candidates < 1 else chosen
     if chosen != NOBODY:
         begin_message(net, chosen, draw_length(net), level)
 
 
 @inline
-def take_messages(net: Net, lengths: Array, levels: Array, level: int) -> None:
+def take_messages(net: NetworkRef, lengths: Array, levels: Array, level: int) -> None:
     """Begin the given messages of one level, or as many as there is room for, chosen at random."""
     wanted = 0
     for u in range(len(net.users)):
@@ -61,114 +63,116 @@ def take_messages(net: Net, lengths: Array, levels: Array, level: int) -> None:
     all_fit = wanted <= room_at(net, level)
     for u in range(len(net.users)):
         if lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u]):
-            if all_fit or uniform(net.network) * wanted < room_at(net, level):
+            if all_fit or uniform(net.state) * wanted < room_at(net, level):
                 begin_message(net, u, lengths[u], level)
             wanted -= 1
 
 
 @inline
-def can_turn_critical(user: User) -> bool:
+def can_turn_critical(user: UserState) -> bool:
     return user.remaining == 0 and not user.away
 
 
 @inline
-def is_ready(net: Net, user: User) -> bool:
-    return (not user.away) & ((not net.rule.queued) | (user.queue > 0) | (user.remaining > 0))
+def is_ready(net: NetworkRef, user: UserState) -> bool:
+    return (not user.away) & ((not net.params.queued) | (user.queue > 0) | (user.remaining > 0))
 
 
 @inline
-def settle(net: Net, user: User) -> None:
+def sync_wait(net: NetworkRef, user: UserState) -> None:
     """The wait of a user with nothing to send does not grow. This books the normal slots since
     the last call, and must come before that changes and before the wait is read."""
-    network = net.network
-    idle = (network.clock - user.settled) * (user.away | (net.rule.queued & (user.queue == 0)))
-    user.settled = network.clock
+    network = net.state
+    idle = (network.clock - user.synced_clock) * (
+        user.away | (net.params.queued & (user.queue == 0))
+    )
+    user.synced_clock = network.clock
     user.unready += idle
-    user.since += idle
-    network.since_total += idle
+    user.last_success += idle
+    network.last_success_sum += idle
 
 
 @inline
-def settle_all(net: Net) -> None:
+def sync_waits(net: NetworkRef) -> None:
     for u in range(len(net.users)):
-        settle(net, net.users[u])
+        sync_wait(net, net.users[u])
 
 
 @inline
-def serve_queues(net: Net) -> None:
+def serve_queues(net: NetworkRef) -> None:
     """Take each delivered normal packet from its queue."""
-    network = net.network
-    ledger = net.ledger
-    ledger.slots += 1
-    ledger.backlog += ledger.n_waiting
-    for c in range(n_bands(net)):
-        band = net.bands[c]
-        ledger.attempts += band.senders * (network.n_critical == 0)
-        if band.winner != NOBODY and net.users[band.winner].remaining == 0:
-            ledger.delivered += 1
-            _dequeue(net, net.users[band.winner])
+    network = net.state
+    variant_state = net.variant_state
+    variant_state.slots += 1
+    variant_state.backlog += variant_state.n_waiting
+    for c in range(channel_count(net)):
+        channel = net.channels[c]
+        variant_state.attempts += channel.senders * (network.n_critical == 0)
+        if channel.winner != NOBODY and net.users[channel.winner].remaining == 0:
+            variant_state.delivered += 1
+            _dequeue(net, net.users[channel.winner])
 
 
 @inline
-def come_and_go(net: Net, _own: object) -> bool:
+def update_traffic(net: NetworkRef, _own: object) -> bool:
     """Users leave or join, old packets expire, and new ones arrive. Returns whether that may
     have changed who is ready to send."""
     for u in range(len(net.users)):
         user = net.users[u]
-        if happens(net.network, chance_to_switch(net, user)):
+        if happens(net.state, chance_to_switch(net, user)):
             switch_presence(net, user)
-        if net.rule.queued:
+        if net.params.queued:
             expire(net, u)
             if not user.away:
-                user.bursting = happens(net.network, net.traits[u].arrival[user.bursting])
+                user.bursting = happens(net.state, net.user_params[u].arrival[user.bursting])
                 enqueue(net, u, user.bursting)
     return True
 
 
 @inline
-def chance_to_switch(net: Net, user: User) -> float:
+def chance_to_switch(net: NetworkRef, user: UserState) -> float:
     """To leave, or to join. A critical user stays."""
-    return (net.rule.join_rate if user.away else net.rule.leave_rate) * (user.remaining == 0)
+    return (net.params.join_rate if user.away else net.params.leave_rate) * (user.remaining == 0)
 
 
 @inline
-def switch_presence(net: Net, user: User) -> None:
-    settle(net, user)
+def switch_presence(net: NetworkRef, user: UserState) -> None:
+    sync_wait(net, user)
     user.away = not user.away
 
 
 @inline
-def expire(net: Net, u: Index) -> None:
-    while 0 < net.rule.packet_deadline < oldest_age(net, u):
-        net.ledger.expired += 1
+def expire(net: NetworkRef, u: Index) -> None:
+    while 0 < net.params.packet_deadline < oldest_age(net, u):
+        net.variant_state.expired += 1
         _dequeue(net, net.users[u])
 
 
 @inline
-def oldest_age(net: Net, u: Index) -> int:
+def oldest_age(net: NetworkRef, u: Index) -> int:
     """The slots that its oldest packet will have waited after the next one; 0 without one."""
     user = net.users[u]
-    return net.network.slot + 1 - net.births[u, user.head] if user.queue > 0 else 0
+    return net.state.slot + 1 - net.arrival_times[u, user.head] if user.queue > 0 else 0
 
 
 @inline
-def enqueue(net: Net, u: Index, packets: int) -> None:
-    rule = net.rule
+def enqueue(net: NetworkRef, u: Index, packets: int) -> None:
+    params = net.params
     user = net.users[u]
-    settle(net, user)
-    accepted = min(packets, rule.queue_size - user.queue)
-    if rule.aged:
+    sync_wait(net, user)
+    accepted = min(packets, params.queue_size - user.queue)
+    if params.aged:
         for place in range(user.queue, user.queue + accepted):
-            net.births[u, (user.head + place) % rule.queue_size] = net.network.slot
+            net.arrival_times[u, (user.head + place) % params.queue_size] = net.state.slot
     user.offered += packets
     user.dropped += packets - accepted
     user.queue += accepted
-    net.ledger.n_waiting += accepted
+    net.variant_state.n_waiting += accepted
 
 
 @inline
-def _dequeue(net: Net, user: User) -> None:
-    settle(net, user)
-    net.ledger.n_waiting -= 1
+def _dequeue(net: NetworkRef, user: UserState) -> None:
+    sync_wait(net, user)
+    net.variant_state.n_waiting -= 1
     user.queue -= 1
-    user.head = 0 if user.head + 1 == net.rule.queue_size else user.head + 1
+    user.head = 0 if user.head + 1 == net.params.queue_size else user.head + 1

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from macmem_env.channel.batches import make_rules
+from macmem_env.channel.batches import make_params
 from macmem_env.errors import NotExactError
 from macmem_env.exact import search
 from macmem_env.exact.search import MAX_CLASSES, MAX_STATES, MEMBER, OWN_WIN
@@ -109,7 +109,7 @@ class Explorer:
         plain = self.most_edges
         split = self.most_edges * bool(self.scenario.departures())
         edges = search.Edges(*map(np.empty, (plain, plain, split, split), ("i4", "u1", "i4", "f8")))
-        users = search.Users(machine.transmit, machine.successors, keys, make_rules(self.scenario))
+        users = search.Users(machine.transmit, machine.successors, keys, make_params(self.scenario))
         store = search.Store(users, table, classes, edges, *firsts)
         parts = np.empty((4 * n_users + 4, 2), np.int32)
         wheels = search.Wheels(parts, *np.empty((2, n_users + 1), np.int32))

@@ -16,7 +16,7 @@ from macmem_env.errors import NotExactError
 from macmem_env.exact.linear import Fundamental
 from macmem_env.exact.paths import Paths
 from macmem_env.exact.weights import Moves
-from macmem_env.metrics.figures import DelayDistribution
+from macmem_env.metrics.result import DelayDistribution
 from macmem_env.scenarios.model import MessageLength
 from macmem_env.symbols import Array
 

@@ -14,7 +14,8 @@ from macmem_env.exact.normal import ClosedClasses, NormalPhase
 from macmem_env.exact.paths import Paths
 from macmem_env.exact.search import IDLE_SLOT, MEMBER, UNACKNOWLEDGED
 from macmem_env.exact.weights import Moves
-from macmem_env.metrics.figures import KEYS, Metrics, run_figures, windows_of
+from macmem_env.metrics.definitions import STANDARD_KEYS
+from macmem_env.metrics.result import Metrics, streak_metrics, windows_of
 from macmem_env.metrics.tails import POWER, Tail
 from macmem_env.policies.base import Policy, require_feedback
 from macmem_env.policies.machine import lower, merge_equivalent
@@ -24,7 +25,7 @@ from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-SMOOTH_KEYS = tuple(key for key in KEYS if key != "d_max")
+SMOOTH_KEYS = tuple(key for key in STANDARD_KEYS if key != "d_max")
 _QUICK_NOISY_EDGES = 1_000_000
 
 
@@ -125,7 +126,7 @@ class Solution:
             "c_norm": c_norm,
             "d_crit": critical.mean_delay(),
             "f_norm": f_norm,
-            **run_figures(c_norm, f_norm),
+            **streak_metrics(c_norm, f_norm),
             "access_delay": normal.access_delay(),
             "c_cold": scenario.n_users * normal.cold_share(),
             **self._fairness.indices,

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from macmem_env.exact.chain import Chain
 from macmem_env.exact.linear import Fundamental
 from macmem_env.exact.weights import Moves
-from macmem_env.metrics.figures import COLD_SLOTS
+from macmem_env.metrics.result import COLD_SLOTS
 from macmem_env.symbols import Array
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from macmem_env.channel.rules import gets_through, listener_event, misheard, sender_event
-from macmem_env.channel.state import Rule
+from macmem_env.channel.state import Params
 from macmem_env.runtime.jit import inline, kernel
 from macmem_env.symbols import BUSY, IDLE, Array
 
@@ -74,8 +74,8 @@ def breadth_first(store: Store, given: Array, spans: Array, starts: Array, wheel
     classes = store.classes
     targets, outcomes, patterns, factors = store.edges
     parts, sending, mistaken = wheels
-    rule: Rule = store.users.rules[0]
-    error = rule.sensing_error
+    params: Params = store.users.rules[0]
+    error = params.sensing_error
     size = 0
     for i in range(len(spans)):
         starts[i] = _find_or_add(store, given[spans[i, 0] : spans[i, 1]], size)
@@ -91,10 +91,10 @@ def breadth_first(store: Store, given: Array, spans: Array, starts: Array, wheel
             mistaken[c] = 0
             senders += sending[c]
         for pattern in range(store.first_pattern[state], store.first_pattern[state + 1]):
-            survives = gets_through(senders) + (senders > 1) * rule.capture
-            decoded = survives * (1 - rule.packet_loss)
+            survives = gets_through(senders) + (senders > 1) * params.capture
+            decoded = survives * (1 - params.packet_loss)
             for winner in range(_NOT_DECODED, len(own) if decoded > 0 else _NOT_ACKNOWLEDGED):
-                chance = _chance_of(winner, decoded, rule.ack_loss, sending, senders)
+                chance = _chance_of(winner, decoded, params.ack_loss, sending, senders)
                 heard = listener_event(senders, winner != _NOT_DECODED)
                 more = chance > 0
                 while more:  # through each way in which listeners can mishear

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from macmem_env.errors import MacMemError, naming
+from macmem_env.errors import MacMemError, prefix_errors
 from macmem_env.files.invisible import bare, hint_of_invisible
 from macmem_env.files.limits import MAX_FILE_BYTES
 from macmem_env.files.syntax import parse, without_repeats
@@ -23,7 +23,7 @@ def header(kind: str, version: int) -> dict[str, Any]:
 
 def read_document(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     """Read a file of format `macmem-<kind>`, up to version `newest`, without its header."""
-    with naming(path):
+    with prefix_errors(path):
         return without_header(
             parse(read_bytes(Path(path)), Path(path).suffix.lower()), kind, newest
         )

@@ -118,7 +118,7 @@ def _with_text_keys(value: Any) -> Any:
     return value
 
 
-class Model(pydantic.BaseModel):
+class FrozenModel(pydantic.BaseModel):
     """Frozen, validated settings."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", defer_build=True)

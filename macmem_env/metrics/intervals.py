@@ -13,13 +13,12 @@ from functools import partial
 import numpy as np
 from scipy.special import gammaincinv, stdtrit
 
-from macmem_env.metrics.figures import JAIN_KEYS, comparable
-from macmem_env.metrics.tally import Totals, figures_of, pooled
+from macmem_env.metrics.definitions import definition_of
+from macmem_env.metrics.result import comparable
+from macmem_env.metrics.tally import Totals, metrics_from_totals, pooled
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-SHARES = {"c_norm", "f_norm", "c_cold", "throughput", "timely_throughput", "jain", *JAIN_KEYS}
-SHARES |= {"drop_rate", "miss_rate", "expiry_rate", "interference"}
 _FEW = 30
 # Counts of events, each with the count of trials if its opposite can be rare too.
 _EVENTS = {"successes": "normal", "repeats": "followed", "missed": "messages", "dropped": "offered"}
@@ -45,23 +44,20 @@ class Estimate:
 
 def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
     """Each figure with its 95% interval."""
-    found = jackknife(partial(figures_of, scenario), totals)
+    found = jackknife(partial(metrics_from_totals, scenario), totals)
     varied = _with_counts_varied(pooled(totals), len(totals["normal"]) * scenario.n_channels)
-    others = [figures_of(scenario, counts) for counts in varied]
+    others = [metrics_from_totals(scenario, counts) for counts in varied]
     for key, own in found.items():
         if not math.isnan(own.value):
             ends = [own.low, own.high, *(float(figures[key]) for figures in others)]
             if key == "jain":
                 ends.append(jackknife(_jain_across, totals)[key].high)
-            low, high = np.clip([np.nanmin(ends), np.nanmax(ends)], 0, ceiling_of(key)).tolist()
+            least, most = definition_of(key).bounds
+            low, high = np.clip([np.nanmin(ends), np.nanmax(ends)], least, most).tolist()
             found[key] = Estimate(own.value, low, high)
     if "sum_rate" in found:
         found["sum_rate"] = Estimate(*(scenario.n_channels * x for x in astuple(found["c_norm"])))
     return found
-
-
-def ceiling_of(key: str) -> float:
-    return 1.0 if key in SHARES else math.inf
 
 
 def _jain_across(totals: Totals) -> dict[str, Array]:

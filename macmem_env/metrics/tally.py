@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from macmem_env.channel.state import Batch, Ledger, Network, User
-from macmem_env.metrics.figures import JAIN_KEYS, run_figures
+from macmem_env.channel.state import Batch, NetworkState, UserState, VariantState
+from macmem_env.metrics.definitions import JAIN_KEYS
+from macmem_env.metrics.result import streak_metrics
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
@@ -16,16 +17,16 @@ def totals_of(batch: Batch, chosen: slice = slice(None)) -> Totals:
     """Each network's tallies, summed over the chosen users. Unfinished waits count so far, and a
     slot counts once for each channel."""
     users = batch.users[:, chosen]
-    totals = {name: batch.networks[name] * 1.0 for name in Network.tallies}
-    totals |= {name: batch.ledgers[name] * 1.0 for name in Ledger.tallies}
-    totals |= {name: users[name].sum(axis=1, dtype=np.float64) for name in User.tallies}
+    totals = {name: batch.networks[name] * 1.0 for name in NetworkState.tallies}
+    totals |= {name: batch.variant_states[name] * 1.0 for name in VariantState.tallies}
+    totals |= {name: users[name].sum(axis=1, dtype=np.float64) for name in UserState.tallies}
     totals["age"] += batch.open_age()[:, chosen].sum(axis=1)
     totals["shares"] = users["successes"] * 1.0
     totals["ready"] = totals["normal"] * users.shape[1] - totals["unready"]
     for name in ("normal", "slots"):
-        totals[name] *= batch.bands.shape[1]
-    elapsed = batch.times[..., 0]
-    useful = batch.times[..., 1]
+        totals[name] *= batch.channels.shape[1]
+    elapsed = batch.channel_times[..., 0]
+    useful = batch.channel_times[..., 1]
     in_time = np.divide(useful, elapsed, out=np.zeros_like(useful), where=elapsed > 0)
     totals["in_time"] = in_time.sum(axis=1) * batch.networks["normal"]  # `throughput`, as slots
     totals["messages"] -= ((users["remaining"] > 0) & (users["elapsed"] == 0)).sum(axis=1)
@@ -34,7 +35,7 @@ def totals_of(batch: Batch, chosen: slice = slice(None)) -> Totals:
     return totals
 
 
-def figures_of(scenario: Scenario, totals: Totals) -> dict[str, Array]:
+def metrics_from_totals(scenario: Scenario, totals: Totals) -> dict[str, Array]:
     """Every figure that is a ratio of tallies. One with nothing to count is NaN."""
 
     def ratio(top: str, bottom: str) -> Array:
@@ -44,7 +45,7 @@ def figures_of(scenario: Scenario, totals: Totals) -> dict[str, Array]:
         c_norm = ratio("successes", "normal")
         f_norm = 1 - ratio("repeats", "followed")
         figures = {"c_norm": c_norm, "d_crit": ratio("lost", "messages"), "f_norm": f_norm}
-        figures |= run_figures(c_norm, f_norm) | {"access_delay": ratio("age", "ready")}
+        figures |= streak_metrics(c_norm, f_norm) | {"access_delay": ratio("age", "ready")}
         if "shares_squared" in totals:  # only a simulation has windows
             figures |= _columns(JAIN_KEYS, ratio("totals_squared", "shares_squared"))
         if scenario.n_channels > 1 or scenario.occupancy:
@@ -78,11 +79,11 @@ def pooled(totals: Totals) -> Totals:
     return {name: part.sum(axis=0) for name, part in totals.items()}
 
 
-def episode_figures(scenario: Scenario, batch: Batch) -> dict[str, Array]:
+def episode_metrics(scenario: Scenario, batch: Batch) -> dict[str, Array]:
     """The figures of each network by itself."""
     totals = totals_of(batch)
-    d_max = np.where(totals["messages"] > 0, batch.users["worst"].max(axis=1), np.nan)
-    return figures_of(scenario, totals) | {"d_max": d_max}
+    d_max = np.where(totals["messages"] > 0, batch.users["max_delay"].max(axis=1), np.nan)
+    return metrics_from_totals(scenario, totals) | {"d_max": d_max}
 
 
 def _columns(keys: Sequence[str], values: Array) -> dict[str, Array]:

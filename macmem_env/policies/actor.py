@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from macmem_env.channel.components import input_space_of
+from macmem_env.channel.custom import observation_space_of
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.policies.base import Policy
 from macmem_env.policies.plain_rows import PlainRows
@@ -59,7 +59,7 @@ class Actor:
             if member.reads_window and callable(self._scenario.observation):
                 raise MacMemError(f"{member.name} cannot read a custom observation")
         self._agents = [f"user_{user}" for user in range(self._scenario.n_agents)]
-        self._width = input_space_of(self._scenario).shape[0]
+        self._width = observation_space_of(self._scenario).shape[0]
         # A child stream, so that the same seed as the environment's shares no numbers with it.
         self._rng = np.random.default_rng(seed).spawn(1)[0]
         self._users: dict[str | None, _Users] = {}  # by agent, and under None all at once

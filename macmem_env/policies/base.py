@@ -8,7 +8,7 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import HEARD, Array, Feedback
+from macmem_env.symbols import FEEDBACK_OF_EVENT, Array, Feedback
 
 _MISSING = {
     "ack": "a user who waits hears nothing",
@@ -97,7 +97,9 @@ class PolicyList(Policy):
         self.name = f"[{', '.join(names[:3])}{', ...' * (len(names) > 3)}]"
         self.learned = all(member.learned for member in members)
         self.centralised = any(member.centralised for member in members)
-        self.feedback = max((member.feedback for member in members), key=list(HEARD).index)
+        self.feedback = max(
+            (member.feedback for member in members), key=list(FEEDBACK_OF_EVENT).index
+        )
 
     def input_fields(self) -> dict[str, Any]:
         fields: dict[str, Any] = {}
@@ -119,7 +121,7 @@ def takes_rng(function: Callable[..., Any]) -> bool:
 
 def runs_on(policy: Policy, scenario: Scenario) -> bool:
     """Whether the scenario's feedback is as rich as the policy needs."""
-    order = list(HEARD)
+    order = list(FEEDBACK_OF_EVENT)
     return order.index(policy.feedback) <= order.index(scenario.alphabet)
 
 

@@ -23,12 +23,12 @@ def to_any_other(chances: Array, n_channels: int) -> Array:
     return hops
 
 
-def ladders_of(hops: Array) -> Array:
-    """As `rules.hopped` takes them. No rounding can lead past the last hop that has a chance."""
-    ladders = np.ones((*hops.shape[:-1], 1 << (hops.shape[-1] - 1).bit_length()))
+def hop_cdfs_of(hops: Array) -> Array:
+    """As `rules.tuning_after_hop` takes them. No rounding can lead past the last hop that has a chance."""
+    hop_cdfs = np.ones((*hops.shape[:-1], 1 << (hops.shape[-1] - 1).bit_length()))
     sums = hops.cumsum(axis=-1)
-    ladders[..., : hops.shape[-1]] = sums / sums[..., -1:]
-    return ladders
+    hop_cdfs[..., : hops.shape[-1]] = sums / sums[..., -1:]
+    return hop_cdfs
 
 
 def by_action(transmit: Array, hops: Array, tunings: Array) -> Array:

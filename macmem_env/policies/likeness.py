@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env.channel.components import Components
+from macmem_env.channel.custom import CustomFunctions
 from macmem_env.errors import MacMemError
 from macmem_env.files.fingerprint import fingerprint
-from macmem_env.scenarios.inputs import Layout
+from macmem_env.scenarios.inputs import ObservationLayout
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import ROW_DTYPE, Array
+from macmem_env.symbols import OBSERVATION_DTYPE, Array
 
 _SAMPLES = 8192
 _FEW = 64  # values of a column, which the samples then all show
@@ -31,7 +31,7 @@ def could_show(scenario: Scenario, inputs: Array) -> bool | None:
     observation with a state or with noise."""
     if callable(scenario.observation):
         return _could_come_from(scenario, inputs)
-    layout = Layout(scenario)
+    layout = ObservationLayout(scenario)
     if not layout.encoded:
         return bool(((inputs % 1 == 0) & (inputs >= 0) & (inputs < layout.sizes)).all())
     ones = np.add.reduceat(inputs, np.cumsum(layout.sizes) - layout.sizes, axis=1)
@@ -44,14 +44,14 @@ def _could_come_from(scenario: Scenario, inputs: Array) -> bool | None:
         return None
     sizes = scenario.input_sizes
     rng = np.random.default_rng(0)
-    parts = Components(scenario)
+    parts = CustomFunctions(scenario)
     skew = rng.choice((1, 8), (1, _SAMPLES, 1))  # real counters are mostly small
     draws = rng.random((1, _SAMPLES, len(sizes))) ** skew
     for first in (1, 2):  # and real windows often repeat one observation, or one type
         window = draws[..., first : 1 + 2 * scenario.memory : 2]
         repeats = rng.random(window.shape) < rng.random((1, _SAMPLES, 1)) * 1.1
         window[...] = np.where(repeats, window[..., :1], window)
-    rows = (draws * sizes).astype(ROW_DTYPE)
+    rows = (draws * sizes).astype(OBSERVATION_DTYPE)
     samples = parts.observation(rows.copy())[0]
     if not np.array_equal(samples, parts.observation(rows)[0]):
         return None

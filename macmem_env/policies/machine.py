@@ -6,7 +6,7 @@ import numpy as np
 
 from macmem_env.policies.automata.states import equivalents, possible
 from macmem_env.policies.protocol import Protocol
-from macmem_env.symbols import HEARD, Array, Feedback
+from macmem_env.symbols import FEEDBACK_OF_EVENT, Array, Feedback
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,9 @@ def lower(protocol: Protocol, feedback: Feedback, n_types: int = 2) -> Machine:
     """State `n_types * s + type` of the machine is state `s` of the protocol, with that type."""
     types = np.arange(n_types, dtype=np.int32)
     known = np.minimum(types, protocol.transmit.shape[1] - 1)
-    successors = n_types * protocol.successors[:, known][..., HEARD[feedback]] + types[:, None]
+    successors = (
+        n_types * protocol.successors[:, known][..., FEEDBACK_OF_EVENT[feedback]] + types[:, None]
+    )
     firsts = n_types * np.arange(len(successors), dtype=np.int32)
     transmit = protocol.transmit[:, known]
     twin = firsts[:, None] + (types == 0)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from macmem_env.channel.counters import count_since_success
-from macmem_env.scenarios.inputs import Layout
+from macmem_env.scenarios.inputs import ObservationLayout
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import LAST_TYPE_COLUMN, N_COUNTERS, ROW_DTYPE, TUNING_COLUMN, Array
+from macmem_env.symbols import LAST_TYPE_COLUMN, N_COUNTERS, OBSERVATION_DTYPE, TUNING_COLUMN, Array
 
 _NEWEST = LAST_TYPE_COLUMN + 1  # the columns that every built-in row has in common
 
@@ -15,11 +15,11 @@ class PlainRows:
     counters, so those are followed here from the start of an episode."""
 
     def __init__(self, scenario: Scenario, batch: tuple[int, int]) -> None:
-        self._shown = Layout(scenario)
-        self._plain = Layout(scenario, plain=True)
+        self._shown = ObservationLayout(scenario)
+        self._plain = ObservationLayout(scenario, plain=True)
         self._follows = scenario.observation == "features"
         self._window = np.zeros((*batch, self._plain.recall.first_counter), np.int8)
-        self._counts = np.zeros((*batch, N_COUNTERS), ROW_DTYPE)
+        self._counts = np.zeros((*batch, N_COUNTERS), OBSERVATION_DTYPE)
         self._fresh = np.ones(batch[0], np.bool_)  # networks in which no slot has been played
         self._n_further = len(scenario.queue_sizes + scenario.tuning_sizes)
 

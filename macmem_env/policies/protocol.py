@@ -16,7 +16,7 @@ from macmem_env.policies.provenance import StorablePolicy
 from macmem_env.symbols import (
     BUSY,
     COLLISION,
-    HEARD,
+    FEEDBACK_OF_EVENT,
     IDLE,
     MAX_LEVELS,
     TUNING_COLUMN,
@@ -106,7 +106,7 @@ class Protocol(StorablePolicy):
         if planned or self.planned:
             radio["uses_identities"] = bool(planned)
         # `next` with a column for every symbol: four-symbol protocols hear a collision as busy.
-        columns = HEARD["full" if table.shape[2] == 5 else "paper"]
+        columns = FEEDBACK_OF_EVENT["full" if table.shape[2] == 5 else "paper"]
         successors = np.ascontiguousarray(table[..., columns])
         successors.flags.writeable = False
         waiting = successors[chances < 1]
@@ -115,7 +115,7 @@ class Protocol(StorablePolicy):
             feedback = "full"
         elif (waiting[:, BUSY] != waiting[:, IDLE]).any():
             feedback = "paper"
-        feedback = max(feedback, type(self).feedback, key=list(HEARD).index)
+        feedback = max(feedback, type(self).feedback, key=list(FEEDBACK_OF_EVENT).index)
         vars(self).update(transmit=chances, next=table, start=int(start), successors=successors)
         vars(self).update(radio, feedback=feedback)
 

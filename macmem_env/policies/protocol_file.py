@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from macmem_env.errors import MacMemError, naming
+from macmem_env.errors import MacMemError, prefix_errors
 from macmem_env.files.ownership import require_unused
 from macmem_env.files.reading import PathLike, header, normalise_keys, read_document
-from macmem_env.files.validation import AnyCase, Model, Number, Whole
+from macmem_env.files.validation import AnyCase, FrozenModel, Number, Whole
 from macmem_env.files.writing import strict_json, write_text
 from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.policies.tables import MAX_STATES
@@ -21,7 +21,7 @@ _Numbers = Annotated[list[Number], _SHORT]
 _Wholes = Annotated[list[Whole], _SHORT]
 
 
-class _ProtocolFile(Model):
+class _ProtocolFile(FrozenModel):
     name: Annotated[str, Field(max_length=200, coerce_numbers_to_str=True)] = ""
     description: str = ""
     states: Annotated[list[Annotated[str, Field(coerce_numbers_to_str=True)]], _PER_STATE] = []
@@ -42,7 +42,7 @@ def load_protocol(path: PathLike) -> Protocol:
         path: A JSON, TOML or YAML file. Reading it runs no code.
     """
     document = read_document(path, "protocol", VERSION)
-    with naming(path):
+    with prefix_errors(path):
         file = _ProtocolFile(**document)
         details: dict[str, Any] = {"name": file.name or Path(path).stem, "start": file.start}
         details |= {"states": file.states or None, "provenance": normalise_keys(file.provenance)}

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from macmem_env.errors import MacMemError, naming
+from macmem_env.errors import MacMemError, prefix_errors
 from macmem_env.files.invisible import bare
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import is_sequence
 from macmem_env.policies.base import PolicyList
-from macmem_env.policies.neural.file import is_network_file, load_network
+from macmem_env.policies.lstm.file import is_lstm_file, load_lstm
 from macmem_env.policies.protocol_file import load_protocol
 from macmem_env.policies.resolve import imported
 from macmem_env.scenarios import registry
@@ -60,7 +60,7 @@ def recorded_scenarios(source: Any, **changes: Any) -> Iterator[list[Scenario]]:
     for entry in (provenance, *provenance.get("others", ())):
         fields = normalise_keys(entry["scenario"])
         network = {key: fields[key] for key in fields if key not in of_the_agent}
-        with naming(_name_of(source)):
+        with prefix_errors(_name_of(source)):
             scenarios.append(scenario_from_record(network | changes, folder))
     yield scenarios
 
@@ -79,7 +79,7 @@ def origin_of(source: Any) -> tuple[Mapping[str, Any], Path]:
         if (origin := adapter.origin(source)) is not None:
             return origin
     if path:
-        saved = load_network(path) if is_network_file(path) else load_protocol(path)
+        saved = load_lstm(path) if is_lstm_file(path) else load_protocol(path)
         return saved.provenance, path.parent
     return getattr(source, "provenance", {}), Path()
 

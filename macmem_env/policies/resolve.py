@@ -11,13 +11,13 @@ from typing import Any
 
 from pydantic import ConfigDict, validate_call
 
-from macmem_env.errors import MacMemError, naming, unknown
+from macmem_env.errors import MacMemError, prefix_errors, unknown
 from macmem_env.files.invisible import bare, hint_of_invisible
 from macmem_env.files.paths import shareable
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import is_sequence, one_line_errors
 from macmem_env.policies.base import FunctionPolicy, Policy, PolicyList
-from macmem_env.policies.neural.file import is_network_file, load_network
+from macmem_env.policies.lstm.file import is_lstm_file, load_lstm
 from macmem_env.policies.protocol_file import load_protocol
 from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.scenarios import registry
@@ -93,7 +93,7 @@ def _from_text(text: str, scenario: Scenario, trust: bool) -> Policy:
         return renamed(load_policy(code, scenario, trust=trust), text)
     entry = registry.find_policy(text)
     parameters = text.partition(":")[2]
-    with naming(entry.name):
+    with prefix_errors(entry.name):
         made = _call_factory(entry, scenario, _parse_parameters(parameters))
     return renamed(load_policy(made, scenario, trust=trust), text if parameters else entry.name)
 
@@ -101,9 +101,9 @@ def _from_text(text: str, scenario: Scenario, trust: bool) -> Policy:
 def _from_path(path: Path, scenario: Scenario, trust: bool) -> Policy:
     if not path.exists():
         raise MacMemError(f"{path}: no such file or folder{hint_of_invisible('it', str(path))}")
-    if is_network_file(path):
-        network = load_network(path)
-        with naming(path):
+    if is_lstm_file(path):
+        network = load_lstm(path)
+        with prefix_errors(path):
             return network.fitted_to(scenario, trust)
     return _adapt(path, scenario, trust) or load_protocol(path)
 

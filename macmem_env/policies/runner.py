@@ -80,7 +80,7 @@ def has_unbounded_memory(policy: Policy, scenario: Scenario) -> bool:
     return False
 
 
-def with_inputs_for(scenario: Scenario, *policies: Policy) -> Scenario:
+def with_observations_for(scenario: Scenario, *policies: Policy) -> Scenario:
     """The scenario with the rows that these policies, and those of its groups, need."""
     members = [*policies, *(team.policy for team in groups_of(scenario))]
     return scenario.replace(**PolicyList(members).input_fields()) if members else scenario

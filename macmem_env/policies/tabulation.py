@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env.channel.components import Components
+from macmem_env.channel.custom import CustomFunctions
 from macmem_env.errors import MacMemError, NotExactError
 from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.window import window_protocol
-from macmem_env.scenarios.inputs import Layout
+from macmem_env.scenarios.inputs import ObservationLayout
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
@@ -77,8 +77,8 @@ def protocol_of(chances: Callable[[Array], Array], scenario: Scenario) -> Protoc
     """Tabulate a trusted function of the scenario's inputs, or raise `NotExactError`."""
     if scenario.observe_queue:
         raise NotExactError("observe_queue: a protocol's state cannot follow the queue")
-    layout = Layout(scenario)
-    parts = Components(scenario)
+    layout = ObservationLayout(scenario)
+    parts = CustomFunctions(scenario)
 
     def of_full_rows(rows: Array) -> Array:
         inputs = layout.inputs(rows)

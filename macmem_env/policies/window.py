@@ -12,7 +12,13 @@ from macmem_env.policies.hops import by_hop
 from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.tables import MAX_STATES
 from macmem_env.scenarios.inputs import Recall
-from macmem_env.symbols import HEARD, LAST_HEARD_COLUMN, ROW_DTYPE, TYPE_COLUMN, Array
+from macmem_env.symbols import (
+    FEEDBACK_OF_EVENT,
+    LAST_FEEDBACK_COLUMN,
+    OBSERVATION_DTYPE,
+    TYPE_COLUMN,
+    Array,
+)
 
 _TOO_MANY = f"the inputs take more than the limit of {MAX_STATES} states"
 _LETTERS = "IBSFC"
@@ -49,7 +55,7 @@ def _for_each_tuning(
     n_states, n_types, width = found.rows.shape
     if n_states * n_channels > MAX_STATES:
         raise NotExactError(_TOO_MANY)
-    rows = np.empty((n_states, n_channels, n_types, width + 1), ROW_DTYPE)
+    rows = np.empty((n_states, n_channels, n_types, width + 1), OBSERVATION_DTYPE)
     rows[..., :-1] = found.rows[:, None]
     rows[..., -1] = np.arange(n_channels)[:, None]
     given = np.asarray(chances(rows.reshape(-1, width + 1).copy()))
@@ -81,7 +87,7 @@ def recollections(recall: Recall) -> Recollections:
     if recall.n_symbols**recall.memory > MAX_STATES:
         raise too_many
     weights = np.cumprod([1, *recall.sizes[:-1]], dtype=np.int64)
-    newest = np.zeros((1, len(weights)), ROW_DTYPE)
+    newest = np.zeros((1, len(weights)), OBSERVATION_DTYPE)
     found = [newest]
     keys = {0}
     while len(newest):
@@ -111,7 +117,9 @@ def _successors(recall: Recall, states: Array) -> Array:
     first = recall.first_counter
     window = np.zeros((*rows.shape[:3], first), np.int8)
     window[..., 2:] = rows[..., : first - 2]
-    window[..., LAST_HEARD_COLUMN] = HEARD["ack" if recall.deaf else "full"][: recall.n_symbols]
+    window[..., LAST_FEEDBACK_COLUMN] = FEEDBACK_OF_EVENT["ack" if recall.deaf else "full"][
+        : recall.n_symbols
+    ]
     counts = rows[..., first:].copy()
     flat = window.reshape(len(rows), -1, first), counts.reshape(len(rows), -1, 4)
     count_since_success(np.array(recall.caps), *flat)

@@ -54,10 +54,10 @@ def labelled_rows(cells: Array, lines: int | None = None) -> tuple[list[Row], li
         np.where(given >= TAKEN, TAKEN, given % ON_CHANNEL) if len(given) else [channel_row(own)]
     )
     labels = [f"ch {k + 1}" for k in range(len(given))] if len(given) > 1 else ["channel"]
-    bands = list(map(Row, labels, shown))[:n_channels]
+    channels = list(map(Row, labels, shown))[:n_channels]
     if len(given) > n_channels:
-        bands.append(Row(f"ch {n_channels + 1}+", channel_row(given[n_channels:] % ON_CHANNEL)))
-    return rows, bands
+        channels.append(Row(f"ch {n_channels + 1}+", channel_row(given[n_channels:] % ON_CHANNEL)))
+    return rows, channels
 
 
 def _fitting(n_users: int, n_channels: int, lines: int | None) -> tuple[int, int]:

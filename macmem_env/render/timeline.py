@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env.channel.core import Channel
+from macmem_env.channel.engine import Engine
 from macmem_env.channel.state import NOBODY
 from macmem_env.render.cells import (
     CRITICAL,
@@ -23,29 +23,29 @@ from macmem_env.symbols import LAST_TYPE_COLUMN, MAX_LEVELS, Array
 SHOWN_SLOTS = 64
 
 
-def cells_of(channel: Channel) -> Array:
+def cells_of(engine: Engine) -> Array:
     """The slot just played, as a column of each network's timeline: (networks, rows)."""
-    records = channel.records
-    types = channel.io.rows[..., LAST_TYPE_COLUMN]
-    cells = np.where(records.won(), SUCCEEDED, (channel.io.sent > 0) * FAILED) + CRITICAL * types
-    if records.several:
+    records = engine.records
+    types = engine.io.observations[..., LAST_TYPE_COLUMN]
+    cells = np.where(records.won(), SUCCEEDED, (engine.io.actions > 0) * FAILED) + CRITICAL * types
+    if records.static_channels:
         cells += ON_CHANNEL * (1 + records.tunings.astype(int))
-    elif not channel.scenario.occupancy:
+    elif not engine.scenario.occupancy:
         return cells.astype(np.int8)
-    bands = records.bands
-    levels = np.full(records.bands.shape, MAX_LEVELS + 1)
+    channels = records.channels
+    levels = np.full(records.channels.shape, MAX_LEVELS + 1)
     networks, users = np.nonzero(types)
     np.minimum.at(levels, (networks, records.tunings[networks, users]), types[networks, users])
-    outcomes = np.where(bands["winner"] != NOBODY, SUCCEEDED, (bands["senders"] > 0) * FAILED)
+    outcomes = np.where(channels["winner"] != NOBODY, SUCCEEDED, (channels["senders"] > 0) * FAILED)
     own = outcomes + CRITICAL * (levels % (MAX_LEVELS + 1)) + TAKEN * records.taken()
     return np.hstack([cells, OF_A_CHANNEL + own]).astype(np.int16)
 
 
-class Recorder:
+class TimelineRecorder:
     """The last `SHOWN_SLOTS` slots of each network."""
 
-    def __init__(self, channel: Channel) -> None:
-        like = cells_of(channel)
+    def __init__(self, engine: Engine) -> None:
+        like = cells_of(engine)
         self._blank = (like[0] & OF_A_CHANNEL if like.itemsize > 1 else 0 * like[0]) + NOT_PLAYED
         self._cells = np.tile(self._blank[:, None], (len(like), 1, SHOWN_SLOTS))
         self._slots = np.zeros(len(like), np.int64)
@@ -55,8 +55,8 @@ class Recorder:
         self._cells[chosen] = self._blank[:, None]
         self._slots[chosen] = 0
 
-    def record(self, channel: Channel) -> None:
-        self._cells[np.arange(len(self._slots)), :, self._slots % SHOWN_SLOTS] = cells_of(channel)
+    def record(self, engine: Engine) -> None:
+        self._cells[np.arange(len(self._slots)), :, self._slots % SHOWN_SLOTS] = cells_of(engine)
         self._slots += 1
 
     def render(self, network: int, mode: str | None) -> Any:

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 from macmem_env.runtime.cache import cache_of
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.runtime.records import aligned
 from macmem_env.runtime.uncompiled import uncompiled
 
@@ -22,7 +22,7 @@ CORES: int = numba.config.NUMBA_NUM_THREADS  # that this process may use, or tha
 # Kernels allocate nothing, so they run without numba's reference counting, which would
 # otherwise cost more than the rules themselves.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_COMPILING = task("compiling, on first use only")
+_COMPILING = progress_task("compiling, on first use only")
 
 
 def kernel(function: Function) -> Function:
@@ -36,7 +36,7 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
-class Direct:
+class BoundKernel:
     """A kernel for one owner, who passes its own arrays and never changes their types.
 
     Only the first call goes through numba's look at each argument, which takes longer than a
@@ -56,8 +56,8 @@ class Direct:
         return _direct, (function.__module__, function.__name__)
 
 
-def _direct(module: str, name: str) -> Direct:
-    return Direct(getattr(import_module(module), name))
+def _direct(module: str, name: str) -> BoundKernel:
+    return BoundKernel(getattr(import_module(module), name))
 
 
 class OwnsArrays:
@@ -110,7 +110,7 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic_or(lambda word: np.uint64(int(~word & word - np.uint64(1)).bit_count()))
-def first_of(_typing: Any, _word: Any) -> Any:
+def lowest_bit(_typing: Any, _word: Any) -> Any:
     """In a kernel, the place of the lowest one in a 64-bit word, or 64 if it has none."""
 
     def generate(_context: Any, builder: Any, _signature: Any, given: Any) -> Any:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-Report = Callable[[float, str], None]  # the share that is done, and a short status
+ReportProgress = Callable[[float, str], None]  # the share that is done, and a short status
 
 _PATIENCE = 0.7  # seconds before a task is shown
 _SWITCH = "MACMEM_PROGRESS"  # 0 turns the display off
@@ -33,7 +33,7 @@ _said: set[str] = set()
 
 
 @contextmanager
-def task(title: str, shown: bool = True) -> Iterator[Report]:
+def progress_task(title: str, shown: bool = True) -> Iterator[ReportProgress]:
     """Name a piece of work. Tasks nest, and the outermost decides whether any is shown."""
     own = _Task(title)
     if threading.current_thread() is not threading.main_thread():

@@ -14,7 +14,9 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
-def each(work: Callable[[Item], Outcome], items: Sequence[Item], threads: int) -> list[Outcome]:
+def parallel_map(
+    work: Callable[[Item], Outcome], items: Sequence[Item], threads: int
+) -> list[Outcome]:
     """`work` on every item, in this thread and up to `threads - 1` others."""
     outcomes: dict[int, Outcome] = {}
     waiting = iter([*enumerate(items)])
@@ -37,11 +39,11 @@ def each(work: Callable[[Item], Outcome], items: Sequence[Item], threads: int) -
     return [outcomes[place] for place in range(len(items))]
 
 
-def spread(work: Callable[[slice], None], count: int, least: int) -> None:
+def parallel_slices(work: Callable[[slice], None], count: int, least: int) -> None:
     """`work` on parts of `range(count)`, one for each core, but none shorter than `least`."""
     n_parts = max(min(count // least, CORES), 1)
     ends = pairwise(part * count // n_parts for part in range(n_parts + 1))
-    each(work, [slice(*pair) for pair in ends], n_parts)
+    parallel_map(work, [slice(*pair) for pair in ends], n_parts)
 
 
 @cache

@@ -42,9 +42,9 @@ def register_built_in() -> None:
         add_variant(Variant(f"{NAMESPACE}/{name}", Scenario(**fields), description))
     register_id(
         NODE_ID,
-        entry_point="macmem_env.views.single:NodeEnv",
-        vector_entry_point="macmem_env.views.vector:NodeVectorEnv",
+        entry_point="macmem_env.envs.single:NodeEnv",
+        vector_entry_point="macmem_env.envs.vector:NodeVectorEnv",
     )
     # Its rewards are a list, which Gymnasium's checker warns of. For the same reason it stands
     # outside the namespace, all of whose ids serve any library.
-    register_id(TUPLE_ID, entry_point="macmem_env.views.tuples:TupleEnv", disable_env_checker=True)
+    register_id(TUPLE_ID, entry_point="macmem_env.envs.tuples:TupleEnv", disable_env_checker=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from macmem_env.scenarios.model import Scenario, fields_with_only
-from macmem_env.scenarios.roles import AGENT, ROWS
+from macmem_env.scenarios.roles import AGENT, OBSERVATION
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,13 @@ _ONE_MESSAGE = (
 PLAIN_SLOT = FastPath((*_PLAIN, *_AGENTS_OWN, "n_channels"), _AGENTS_OWN)
 # The course of `Node-v0`, which keeps only the agent's own window.
 _LONE: dict[str, Any] = {"reward": ("fair", "share", "throughput"), "n_users": range(65)}
-LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(ROWS), _LONE)
+LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(OBSERVATION), _LONE)
 # One critical message at a time, branched off from an undisturbed normal phase.
 PROBES = FastPath(_ONE_MESSAGE, (*_AGENTS_OWN, "channel", "feedback"))
 # The simulator of protocols.
 COMPILED = FastPath((*_ONE_MESSAGE, "max_critical", "alarm_size", "priorities"), _AGENTS_OWN)
 # Whole stretches of a neural network in one call. No group can act in between, nor any function.
 _BUILT_IN = {*COMPILED.fields} - {"groups", "round_slots"}
-NEURAL = FastPath(_BUILT_IN)
+LSTM = FastPath(_BUILT_IN)
 # The Markov chain, whose users are exchangeable and have no state but their machine's.
 EXACT = FastPath((*_PAPER, *_AGENTS_OWN, *_NOISES), _AGENTS_OWN)

@@ -9,13 +9,19 @@ import numpy as np
 from gymnasium import spaces
 
 from macmem_env import symbols
-from macmem_env.input_spaces import InputSpace, whole_numbers
+from macmem_env.input_spaces import ObservationSpace, multi_discrete
 from macmem_env.runtime.jit import kernel
 from macmem_env.scenarios.model import Scenario, fields_with
-from macmem_env.scenarios.roles import ROWS
-from macmem_env.symbols import LAST_HEARD_COLUMN, N_COUNTERS, ROW_DTYPE, RUN_COUNTER, Array
+from macmem_env.scenarios.roles import OBSERVATION
+from macmem_env.symbols import (
+    LAST_FEEDBACK_COLUMN,
+    N_COUNTERS,
+    OBSERVATION_DTYPE,
+    STREAK_COUNTER,
+    Array,
+)
 
-MOST_FAILURES = 3  # that `features` tells apart
+MAX_FAILURES = 3  # that `features` tells apart
 _LONGEST_RUN = 256
 
 
@@ -47,12 +53,12 @@ class Recall:
     @property
     def feature_columns(self) -> list[int]:
         """The columns that `features` shows: the type, the window, and three counters."""
-        older = range(LAST_HEARD_COLUMN + 2, self.first_counter, 2)
-        counters = (RUN_COUNTER, symbols.IDLE_COUNTER, symbols.FAILURE_COUNTER)
+        older = range(LAST_FEEDBACK_COLUMN + 2, self.first_counter, 2)
+        counters = (STREAK_COUNTER, symbols.IDLE_COUNTER, symbols.FAILURE_COUNTER)
         return [0, 1, 2, *older, *(self.first_counter + counter for counter in counters)]
 
 
-class Layout:
+class ObservationLayout:
     """The built-in inputs of a scenario: columns of a full row, as they are or one-hot.
 
     The backlog, its age and the tuning, where they are shown, follow the counters.
@@ -70,12 +76,12 @@ class Layout:
         if word == "features":
             run = min(math.ceil(2 / scenario.theta), _LONGEST_RUN)
             typed = 1
-            caps = (0, 2 * scenario.n_users, MOST_FAILURES, run)
+            caps = (0, 2 * scenario.n_users, MAX_FAILURES, run)
         elif scenario.counters:
-            caps = (*(size - 1 for size in sizes[first : first + RUN_COUNTER]), 0)
+            caps = (*(size - 1 for size in sizes[first : first + STREAK_COUNTER]), 0)
         deaf = scenario.alphabet == "ack"
-        self.recall = Recall(memory, sizes[LAST_HEARD_COLUMN], sizes[0], typed, caps, deaf)
-        own = range(first + RUN_COUNTER * scenario.counters)
+        self.recall = Recall(memory, sizes[LAST_FEEDBACK_COLUMN], sizes[0], typed, caps, deaf)
+        own = range(first + STREAK_COUNTER * scenario.counters)
         further = (*scenario.queue_sizes, *scenario.tuning_sizes)
         shown = self.recall.feature_columns if word == "features" else own
         self.columns = np.array([*shown, *first + N_COUNTERS + np.arange(len(further))])
@@ -85,28 +91,30 @@ class Layout:
     def width(self) -> int:
         return int(self.sizes.sum()) if self.encoded else len(self.sizes)
 
-    def space(self) -> InputSpace:
+    def space(self) -> ObservationSpace:
         """The space of one row. It carries the fields that shaped it, and so does a saved model."""
         one_hot = spaces.Box(0, 1, (self.width,), np.float32)
-        space: Any = one_hot if self.encoded else whole_numbers(self.sizes)
+        space: Any = one_hot if self.encoded else multi_discrete(self.sizes)
         if not callable(self._scenario.observation):
-            space.macmem_fields = {key: getattr(self._scenario, key) for key in fields_with(ROWS)}
+            space.macmem_fields = {
+                key: getattr(self._scenario, key) for key in fields_with(OBSERVATION)
+            }
         return space
 
     def inputs(self, full_rows: Array) -> Array:
         """A new array of inputs, for full rows with any leading axes."""
         if not self.encoded:
             shown = np.minimum(full_rows[..., self.columns], self.sizes - 1)
-            return shown.astype(ROW_DTYPE, order="C")
+            return shown.astype(OBSERVATION_DTYPE, order="C")
         inputs = np.zeros((*full_rows.shape[:-1], self.width), np.float32)
-        rows = np.ascontiguousarray(full_rows, ROW_DTYPE).reshape(-1, full_rows.shape[-1])
+        rows = np.ascontiguousarray(full_rows, OBSERVATION_DTYPE).reshape(-1, full_rows.shape[-1])
         _one_hot(rows, self.columns, self.sizes, inputs.reshape(len(rows), -1))
         return inputs
 
     def decoded(self, inputs: Array) -> Array:
         """The whole numbers behind one-hot inputs, a column for each of `columns`."""
         parts = np.split(inputs, np.cumsum(self.sizes)[:-1], axis=-1)
-        return np.stack([part.argmax(axis=-1) for part in parts], axis=-1).astype(ROW_DTYPE)
+        return np.stack([part.argmax(axis=-1) for part in parts], axis=-1).astype(OBSERVATION_DTYPE)
 
 
 @kernel

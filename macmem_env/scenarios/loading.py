@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from macmem_env.errors import MacMemError, UnknownKeywordError, naming, unknown
+from macmem_env.errors import MacMemError, UnknownKeywordError, prefix_errors, unknown
 from macmem_env.files.invisible import bare
 from macmem_env.files.reading import PathLike, normalise_keys, read_document
 from macmem_env.scenarios import registry
@@ -48,7 +48,7 @@ def load_scenario(source: ScenarioLike = None, /, **changes: Any) -> Scenario:
         scenario = registry.find_variant(match["id"]).scenario
     else:
         fields = read_document(source, "scenario", VERSION)
-        with naming(source):
+        with prefix_errors(source):
             scenario = scenario_from_data(fields, Path(source).parent)
     return scenario.replace(**changes) if changes else scenario
 
@@ -95,7 +95,7 @@ def scenario_from_record(fields: Mapping[str, Any], folder: Path) -> Scenario:
 
 def _as_data_only(group: Group, folder: Path) -> Group:
     """Opening a scenario file must run no code, so a group cannot name `module:object`."""
-    with naming("groups"):
+    with prefix_errors("groups"):
         if path := policy_path(str(group.policy), folder):
             if not path.exists():
                 raise MacMemError(f"{path}: no such file or folder")

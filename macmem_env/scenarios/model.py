@@ -18,7 +18,7 @@ from macmem_env.files.reading import normalise_keys
 from macmem_env.files.saved_policies import policy_digest
 from macmem_env.files.validation import (
     Count,
-    Model,
+    FrozenModel,
     Number,
     Positive,
     Probability,
@@ -29,8 +29,15 @@ from macmem_env.files.validation import (
 from macmem_env.scenarios import roles
 from macmem_env.scenarios.hearing import Hears, hearing_matrix, read_hears
 from macmem_env.scenarios.occupancy import Occupancy
-from macmem_env.scenarios.roles import CHANNEL, FIGURES, REWARD, ROWS, TRAFFIC, First, Role
-from macmem_env.symbols import HEARD, MAX_CHANNELS, MAX_LEVELS, MAX_MEMORY, Array, Feedback
+from macmem_env.scenarios.roles import CHANNEL, METRICS, OBSERVATION, REWARD, TRAFFIC, First, Role
+from macmem_env.symbols import (
+    FEEDBACK_OF_EVENT,
+    MAX_CHANNELS,
+    MAX_LEVELS,
+    MAX_MEMORY,
+    Array,
+    Feedback,
+)
 
 MAX_USERS = 10_000
 MIN_THETA = 1e-4
@@ -49,7 +56,7 @@ Theta = Annotated[Number, Field(ge=MIN_THETA, le=1)]
 Weight = Annotated[Number, Field(ge=0)]
 
 
-class MessageLength(Model):
+class MessageLength(FrozenModel):
     """Packets in a critical message: `geometric` (its mean), `fixed`, or a `table` of
     the probabilities of lengths 1, 2, and so on."""
 
@@ -78,7 +85,7 @@ class MessageLength(Model):
         return self.geometric or float(chances @ np.arange(1, len(chances) + 1))
 
 
-class Durations(Model):
+class Durations(FrozenModel):
     """How long each kind of slot lasts, in any one unit."""
 
     idle: Positive = 1.0
@@ -90,7 +97,7 @@ class Durations(Model):
         return idle * self.idle + success * self.success + (1 - idle - success) * self.collision
 
 
-class Group(Model):
+class Group(FrozenModel):
     """Users who run a fixed policy of their own, beside those under study."""
 
     policy: Annotated[Any, BeforeValidator(as_plain)]
@@ -112,7 +119,7 @@ def _mean_as_geometric(value: Any) -> Any:
 
 
 _Length = Annotated[MessageLength, BeforeValidator(_mean_as_geometric)]
-_Feedback = Annotated[Feedback | Component, _word_or_component(*HEARD)]
+_Feedback = Annotated[Feedback | Component, _word_or_component(*FEEDBACK_OF_EVENT)]
 _Reward = Annotated[str | Component, _word_or_component("fair", "own", "share", "throughput")]
 _Observation = Annotated[str | Component, _word_or_component("one-hot", "features")]
 _Groups = Annotated[tuple[Group, ...], Field(max_length=MAX_USERS, fail_fast=True)]
@@ -131,7 +138,7 @@ def _regular_messages(slot: Any, rng: Any) -> Array:
     return 3 * ((slot.time % 20 == 0) & (np.arange(slot.time.shape[1]) == 0))
 
 
-class Scenario(Model):
+class Scenario(FrozenModel):
     """A network to train on or to evaluate. The defaults are the paper's model.
 
     It is frozen, and `replace` gives a changed copy. Any fields can be mixed.
@@ -178,18 +185,18 @@ class Scenario(Model):
         traffic: A function that gives new messages, and perhaps packets and levels.
     """
 
-    n_users: Annotated[Users, First(TRAFFIC | ROWS, 3, in_paper=True)] = 10
-    theta: Annotated[Theta, First(ROWS | REWARD | FIGURES, 0.5)] = 0.1
+    n_users: Annotated[Users, First(TRAFFIC | OBSERVATION, 3, in_paper=True)] = 10
+    theta: Annotated[Theta, First(OBSERVATION | REWARD | METRICS, 0.5)] = 0.1
     episode_length: Annotated[Slots, First(roles.EPISODE, 700)] = 1000
 
     critical_rate: Annotated[Rates, _Events(0.2, strict=False)] = 0.01
     message_length: Annotated[_Length, _Events({"fixed": 2}, strict=False)] = _USUAL_LENGTH
     max_critical: Annotated[Users | None, First(TRAFFIC, 3)] = 1
-    deadline: Annotated[Slots | None, First(FIGURES, 6)] = None
+    deadline: Annotated[Slots | None, First(METRICS, 6)] = None
     round_slots: Annotated[Slots | None, _Events(30)] = None
 
-    memory: Annotated[Count, Field(le=MAX_MEMORY), First(ROWS, 3)] = 2
-    counters: Annotated[bool, First(ROWS, True)] = False
+    memory: Annotated[Count, Field(le=MAX_MEMORY), First(OBSERVATION, 3)] = 2
+    counters: Annotated[bool, First(OBSERVATION, True)] = False
     feedback: Annotated[_Feedback, First(roles.FEEDBACK, "full", in_paper=True)] = "paper"
 
     reward: Annotated[_Reward, First(REWARD, "own")] = "fair"
@@ -200,7 +207,7 @@ class Scenario(Model):
     ack_loss: Annotated[Probability, First(CHANNEL, 0.3)] = 0.0
     sensing_error: Annotated[Probability, First(roles.FEEDBACK, 0.3)] = 0.0
     capture: Annotated[Probability, First(CHANNEL, 0.6, yields_to="channel")] = 0.0
-    durations: Annotated[Durations | None, First(FIGURES, {"collision": 4})] = None
+    durations: Annotated[Durations | None, First(METRICS, {"collision": 4})] = None
 
     arrival_rate: Annotated[Rates | None, First(TRAFFIC, 0.12)] = None
     queue_size: Annotated[_Packets, First(TRAFFIC, 2, needs="arrival_rate", strict=False)] = 10
@@ -210,16 +217,16 @@ class Scenario(Model):
 
     channel: Annotated[Component | None, First(CHANNEL, _first_sender)] = None
     traffic: Annotated[Component | None, First(TRAFFIC, _regular_messages)] = None
-    observation: Annotated[_Observation | None, First(ROWS, "features")] = None
+    observation: Annotated[_Observation | None, First(OBSERVATION, "features")] = None
 
     alarm_size: Annotated[Users, Role(TRAFFIC, 2)] = 1
-    priorities: Annotated[Count, Field(le=MAX_LEVELS), Role(TRAFFIC | ROWS, 2)] = 1
+    priorities: Annotated[Count, Field(le=MAX_LEVELS), Role(TRAFFIC | OBSERVATION, 2)] = 1
     hears: Annotated[Annotated[Hears, PlainValidator(read_hears)] | None, Role(CHANNEL, 2)] = None
     burst_length: Annotated[_Burst | None, Role(TRAFFIC, 4, needs="arrival_rate")] = None
     packet_deadline: Annotated[_Packets | None, Role(TRAFFIC, 5, needs="arrival_rate")] = None
-    observe_queue: Annotated[bool, Role(ROWS, True, needs="arrival_rate")] = False
+    observe_queue: Annotated[bool, Role(OBSERVATION, True, needs="arrival_rate")] = False
 
-    n_channels: Annotated[Count, Field(le=MAX_CHANNELS), Role(CHANNEL | ROWS, 2)] = 1
+    n_channels: Annotated[Count, Field(le=MAX_CHANNELS), Role(CHANNEL | OBSERVATION, 2)] = 1
     occupancy: Annotated[Occupancy | None, Role(CHANNEL, _MOSTLY_FREE)] = None
 
     @model_validator(mode="before")
@@ -328,7 +335,7 @@ class Scenario(Model):
     @property
     def input_sizes(self) -> tuple[int, ...]:
         """How many values each entry of a user's observation can take."""
-        symbols = max(HEARD[self.alphabet]) + 1
+        symbols = max(FEEDBACK_OF_EVENT[self.alphabet]) + 1
         most = min(20 * self.n_users, MAX_COUNT)
         counters = (most + 1, 2 * self.n_users + 1, 9) if self.counters else ()
         types = 1 + self.priorities
@@ -446,7 +453,7 @@ def _describe(value: Any, locate: Callable[[str], str]) -> Any:
         return value.record(locate)
     if isinstance(value, Group) and _is_a_path(value.policy):
         return {"policy": locate(os.fspath(value.policy)), "users": value.users}
-    if isinstance(value, Model):
+    if isinstance(value, FrozenModel):
         return {name: _describe(item, locate) for name, item in value}
     if isinstance(value, list | tuple):
         return [

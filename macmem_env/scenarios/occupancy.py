@@ -10,10 +10,10 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
-from macmem_env.errors import naming
+from macmem_env.errors import prefix_errors
 from macmem_env.files.bit_table import MAX_ROWS, read_bit_table
 from macmem_env.files.reading import read_bytes
-from macmem_env.files.validation import Model, Rates, Whole
+from macmem_env.files.validation import FrozenModel, Rates, Whole
 from macmem_env.symbols import MAX_CHANNELS, Array
 
 
@@ -32,7 +32,7 @@ class Recording:
             return source
         if isinstance(source, str | os.PathLike):
             file = Path(source).expanduser()
-            with naming(source):
+            with prefix_errors(source):
                 path = str(file.resolve())
                 table = read_bit_table(read_bytes(file), MAX_CHANNELS)
         else:
@@ -49,7 +49,7 @@ class Recording:
         return self.path or bits.reshape(-1, MAX_CHANNELS)[:, : self.n_channels].tolist()
 
 
-class Occupancy(Model):
+class Occupancy(FrozenModel):
     """Either both chances, or a trace.
 
     Attributes:

@@ -114,8 +114,8 @@ def add_variant(variant: Variant) -> None:
     scenario = variant.scenario
     register_id(
         variant.id,
-        entry_point="macmem_env.views.single:ChannelEnv",
-        vector_entry_point="macmem_env.views.vector:ChannelVectorEnv",
+        entry_point="macmem_env.envs.single:ChannelEnv",
+        vector_entry_point="macmem_env.envs.vector:ChannelVectorEnv",
         kwargs={"scenario": scenario.for_a_spec()},
     )
     _variants[variant.id.lower()] = variant

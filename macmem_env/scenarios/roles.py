@@ -12,15 +12,15 @@ class Changes(Flag):
     CHANNEL = auto()  # whose packet gets through, and who can hear it
     FEEDBACK = auto()  # what users are told of a slot
     TRAFFIC = auto()  # who is there, and what each has to send
-    ROWS = auto()  # what an agent is shown of its past
+    OBSERVATION = auto()  # what an agent is shown of its past
     REWARD = auto()
     EPISODE = auto()  # when it is truncated
-    FIGURES = auto()  # what is counted
+    METRICS = auto()  # what is counted
 
 
-CHANNEL, FEEDBACK, TRAFFIC, ROWS, REWARD, EPISODE, FIGURES = Changes
+CHANNEL, FEEDBACK, TRAFFIC, OBSERVATION, REWARD, EPISODE, METRICS = Changes
 NETWORK = CHANNEL | FEEDBACK | TRAFFIC
-AGENT = ROWS | REWARD | EPISODE  # a field with no other role leaves the network as it is
+AGENT = OBSERVATION | REWARD | EPISODE  # a field with no other role leaves the network as it is
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from macmem_env.channel.state import Batch
-from macmem_env.metrics.figures import windows_of
 from macmem_env.metrics.intervals import Estimate, estimate
+from macmem_env.metrics.result import windows_of
 from macmem_env.metrics.tally import Totals, totals_of
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.gauges import NEVER, Gauge
+from macmem_env.simulation.fairness import NEVER, FairnessCounters
 from macmem_env.simulation.histories import Histories
 from macmem_env.symbols import Array
 
@@ -21,9 +21,9 @@ class Simulator(ABC):
         self.scenario = scenario
         self.records = records
         self.rng = rng
-        self.gauges = Gauge.zeros(len(records.networks))
-        self.gauges["span"] = list(windows_of(scenario).values())
-        self.gauges["next_close"] = NEVER
+        self.fairness_counters = FairnessCounters.zeros(len(records.networks))
+        self.fairness_counters["span"] = list(windows_of(scenario).values())
+        self.fairness_counters["next_close"] = NEVER
         self.unfinished = np.zeros(records.users.shape, np.int64)  # messages that were given up
 
     @abstractmethod
@@ -42,7 +42,9 @@ class Simulator(ABC):
 
     def scramble(self, longest: int, upset: bool = False) -> None:
         """Before the first slot, give each agent the memory of a random history of its own."""
-        self._imagine(Histories.drawn(self.scenario, len(self.gauges), longest, upset, self.rng))
+        self._imagine(
+            Histories.drawn(self.scenario, len(self.fairness_counters), longest, upset, self.rng)
+        )
 
     @abstractmethod
     def _imagine(self, histories: Histories) -> None:
@@ -51,10 +53,10 @@ class Simulator(ABC):
     def clear(self, slots: int = 0) -> None:
         """Count afresh, for a run of `slots`. Windows begin at a random slot in each network, so
         that they keep no step with a periodic protocol."""
-        own = self.gauges
+        own = self.fairness_counters
         self.records.clear_tallies()
         self.unfinished[:] = 0
-        for name in (*Gauge.tallies, "whole"):
+        for name in (*FairnessCounters.tallies, "whole"):
             own[name] = 0
         offsets = self.rng.integers(np.minimum(own["span"], slots // 8 + 1))
         own["closes"] = self.records.networks["clock"][:, None] + 1 + offsets
@@ -68,11 +70,14 @@ class Simulator(ABC):
 
     def stop_events(self) -> None:
         """Let no further message begin, be it of custom traffic."""
-        self.records.rules["event_rates"] = self.records.rules["capacity"] = 0
+        self.records.params["event_rates"] = self.records.params["capacity"] = 0
 
     def estimates(self) -> dict[str, Estimate]:
         return estimate(self.scenario, self.totals())
 
     def totals(self, users: slice = slice(None)) -> Totals:
-        own = {name: self.gauges[name].astype(np.float64) for name in Gauge.tallies}
+        own = {
+            name: self.fairness_counters[name].astype(np.float64)
+            for name in FairnessCounters.tallies
+        }
         return totals_of(self.records, users) | own

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from macmem_env.metrics.figures import JAIN_KEYS, Settling
-from macmem_env.metrics.tally import figures_of, pooled
-from macmem_env.simulation.runs import Runs
+from macmem_env.metrics.definitions import JAIN_KEYS
+from macmem_env.metrics.result import Settling
+from macmem_env.metrics.tally import metrics_from_totals, pooled
+from macmem_env.simulation.plan import SimulationPlan
 
 _STRETCHES = 24
 _FIRST_STRETCH = 20  # slots
 _SETTLED = 0.02  # the share of the long run's c_norm by which a stretch may differ
 
 
-def settling_curve(runs: Runs, c_norm: float) -> Settling:
+def settling_curve(runs: SimulationPlan, c_norm: float) -> Settling:
     """From a cold start, on the way to `c_norm` in the long run."""
     horizon = max(runs.usual // 4, 10 * _FIRST_STRETCH)
     ends = np.unique(np.geomspace(_FIRST_STRETCH, horizon, _STRETCHES) // _FIRST_STRETCH)
@@ -34,14 +35,14 @@ def settling_curve(runs: Runs, c_norm: float) -> Settling:
     return Settling(ends, values, low, high, math.inf if time == ends[-1] else time)
 
 
-def sharing_curve(runs: Runs, windows: Sequence[int]) -> list[float]:
+def sharing_curve(runs: SimulationPlan, windows: Sequence[int]) -> list[float]:
     """Jain's index, as for `jain_short`, over an even number of other windows."""
     simulator = runs.simulator()
     indices = []
     slots = min(max(4 * max(windows), runs.usual // 8), runs.usual)
     simulator.run(slots)
     for pair in zip(windows[::2], windows[1::2], strict=True):
-        simulator.gauges["span"] = pair
-        figures = figures_of(runs.scenario, pooled(simulator.measure(slots)))
+        simulator.fairness_counters["span"] = pair
+        figures = metrics_from_totals(runs.scenario, pooled(simulator.measure(slots)))
         indices += [float(figures[key]) for key in JAIN_KEYS]
     return indices

@@ -6,7 +6,7 @@ import numpy as np
 
 from macmem_env.runtime.jit import inline
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import FAILURE, HEARD, SUCCESS, Array
+from macmem_env.symbols import FAILURE, FEEDBACK_OF_EVENT, SUCCESS, Array
 
 # What is drawn in each slot of a history.
 TYPE, ACTION, OVERHEARD, OUTCOME = range(4)
@@ -31,7 +31,7 @@ class Histories(NamedTuple):
         lengths = rng.integers(longest + 1, size=(count, scenario.n_users))
         lengths[:, scenario.n_agents :] = 0
         skews = rng.lognormal(0, _LEANING * upset, (*lengths.shape, 4))
-        overheard = sorted({*HEARD[scenario.alphabet]} - {SUCCESS, FAILURE})
+        overheard = sorted({*FEEDBACK_OF_EVENT[scenario.alphabet]} - {SUCCESS, FAILURE})
         return cls(lengths, skews, 1 + scenario.priorities * upset, np.array(overheard))
 
 

@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from macmem_env.files.validation import AnyCase, Count, Model, Seed, Whole
+from macmem_env.files.validation import AnyCase, Count, FrozenModel, Seed, Whole
 
 
-class Options(Model):
+class EvaluationOptions(FrozenModel):
     """The keyword arguments of `evaluate`, and two more.
 
     Attributes:

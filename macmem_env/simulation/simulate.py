@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env.metrics.figures import GROUP_KEYS, DelayDistribution, Metrics, windows_of
-from macmem_env.metrics.intervals import Estimate, ceiling_of, estimate
+from macmem_env.metrics.definitions import GROUP_KEYS, definition_of
+from macmem_env.metrics.intervals import Estimate, estimate
+from macmem_env.metrics.result import DelayDistribution, Metrics, windows_of
 from macmem_env.metrics.tails import Tail
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
 from macmem_env.policies.bound import delay_bound
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team, groups_of
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.drift import Drift
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import LongRun, Runs
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import LongRun, SimulationPlan
 from macmem_env.symbols import Array
 
 _LONGER = 8  # a default run that proves too short is made this much longer, once
@@ -46,7 +47,9 @@ class _Sample:
         by_level = [open_ * (np.maximum(users["level"], 1) == level) for level in levels]
         totals = [simulator.totals(chosen) for chosen in sets]
         unfinished = np.array([[own[:, chosen].sum() for own in by_level] for chosen in sets])
-        worst = float(users["worst"].max()) if users["messages"].any() or open_.any() else math.nan
+        worst = (
+            float(users["max_delay"].max()) if users["messages"].any() or open_.any() else math.nan
+        )
         return cls(totals, unfinished, worst, simulator.records.delays.copy())
 
     def __add__(self, other: "_Sample") -> "_Sample":
@@ -57,16 +60,18 @@ class _Sample:
         return _Sample(totals, self.unfinished + other.unfinished, worst, delays)
 
 
-def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float = 1) -> Metrics:
+def simulate(
+    policy: Policy, scenario: Scenario, options: EvaluationOptions, effort: float = 1
+) -> Metrics:
     """Every metric with its interval, from about `options.slots` measured slots over all networks,
     or else from `effort` times the usual number."""
-    runs = Runs(policy, scenario, options)
+    runs = SimulationPlan(policy, scenario, options)
     slots = options.slots
     groups = groups_of(scenario, policy) if scenario.groups else []
     sets = [slice(None), *(team.users for team in groups)]
     usual = min(int(runs.usual * effort), runs.affordable)
     length = usual if slots is None else slots // runs.count
-    with task(f"simulating {policy.name}") as report:
+    with progress_task(f"simulating {policy.name}") as report:
         length = max(length, 2)
         long = runs.long(length, report)
         longer = min(_LONGER * length, runs.affordable)
@@ -107,7 +112,7 @@ def simulate(policy: Policy, scenario: Scenario, options: Options, effort: float
         groups=tuple(_group(team, estimates_for(i)) for i, team in enumerate(groups, 1)),
         shares=_shares(long.simulator) if policy.uses_identities else (),
         delays=_delays(phases, endless),
-        tail=Tail(phases.totals[0]["lost_fourth"], phases.totals[0]["messages"], endless),
+        tail=Tail(phases.totals[0]["delay_fourth_power"], phases.totals[0]["messages"], endless),
     )
 
 
@@ -129,7 +134,7 @@ def _left_open(key: str, own: Estimate, drift: Drift | None) -> Estimate:
         return own
     change = drift.change if drift and drift.figure == key else 0
     low = own.low if change > 0 else 0.0
-    high = own.high if change < 0 else ceiling_of(key)
+    high = own.high if change < 0 else definition_of(key).bounds[1]
     return Estimate(own.value, low, high)
 
 
@@ -147,7 +152,7 @@ def _pooled(sets: list[slice], simulator: Simulator) -> _Sample:
 def _successes_and_slots(simulator: Simulator) -> Array:
     records = simulator.records
     successes = records.users["successes"]
-    slots = records.networks["normal"] * records.bands.shape[1]
+    slots = records.networks["normal"] * records.channels.shape[1]
     return np.stack([_in_pools(successes).sum(axis=1), _in_pools(slots)])
 
 
@@ -197,7 +202,7 @@ def _group(team: Team, found: dict[str, Estimate]) -> dict[str, Any]:
 
 def _shares(simulator: Simulator) -> tuple[float, ...]:
     records = simulator.records
-    slots = max(records.networks["normal"].sum(), 1) * records.bands.shape[1]
+    slots = max(records.networks["normal"].sum(), 1) * records.channels.shape[1]
     return tuple((records.users["successes"].sum(axis=0) / slots).tolist())
 
 

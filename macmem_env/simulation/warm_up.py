@@ -1,7 +1,7 @@
 """Playing networks unmeasured, until they have settled."""
 
 from macmem_env.metrics.tally import Totals
-from macmem_env.runtime.progress import Report
+from macmem_env.runtime.progress import ReportProgress
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.drift import Drift, drift_of
 
@@ -14,7 +14,7 @@ class WarmUp:
         drifted: The slot at which the last stretch ended that differed from the one before.
     """
 
-    def __init__(self, simulator: Simulator, first_length: int, report: Report) -> None:
+    def __init__(self, simulator: Simulator, first_length: int, report: ReportProgress) -> None:
         self._simulator = simulator
         self._length = first_length
         self._report = report

@@ -27,7 +27,7 @@ from macmem_env import (
     load_policy,
     load_scenario,
 )
-from macmem_env.scenarios.inputs import Layout
+from macmem_env.scenarios.inputs import ObservationLayout
 from support import python, random_protocol, read_csv
 
 THREE = Scenario(n_users=3)
@@ -126,7 +126,7 @@ def test_a_recurrent_sb3_model_gives_the_lessons_that_it_would_act_on():
     model.policy.action_net.weight.data *= 300
     policy = load_policy(model, THREE)
     lessons = Teacher(policy, [THREE], 0).lessons(300)
-    one_hot = Layout(env.scenario)
+    one_hot = ObservationLayout(env.scenario)
     state = policy.initial_state(1)
     for symbol, level, chance, _ in islice(zip(*lessons, strict=True), 100):
         before, heard = divmod(max(symbol, 0), 4)

@@ -9,7 +9,7 @@ from macmem_agents import Limits
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
 from macmem_agents.learner.arena import Arena
-from macmem_agents.learner.model import Model
+from macmem_agents.learner.model import ActorCritic
 from macmem_agents.learner.recipe import RECIPE
 from macmem_agents.learner.selection import Candidate, Selection
 from macmem_agents.learner.settings import LearningSettings
@@ -22,10 +22,10 @@ from macmem_env import (
     evaluate,
     load_scenario,
 )
-from macmem_env.policies.neural.reading import Reading
-from macmem_env.simulation.neural import NeuralSimulator, Trace
-from macmem_env.simulation.options import Options
-from support import random_network
+from macmem_env.policies.lstm.reading import InputEncoding
+from macmem_env.simulation.lstm import LSTMSimulator, Rollout
+from macmem_env.simulation.options import EvaluationOptions
+from support import random_lstm
 
 
 def in_torch(by_input, by_output, inputs, memory):
@@ -38,8 +38,8 @@ def in_torch(by_input, by_output, inputs, memory):
 def test_the_compiled_network_agrees_with_torch_along_long_traces():
     rng = np.random.default_rng(0)
     scenario = Scenario(n_users=5)
-    network = random_network(rng, spread=0.25)
-    trace = NeuralSimulator(network, scenario, 1, rng).record(20_000, network)
+    network = random_lstm(rng, spread=0.25)
+    trace = LSTMSimulator(network, scenario, 1, rng).record(20_000, network)
     own = {name: torch.tensor(tensor).double() for name, tensor in network.tensors.items()}
     inputs = torch.eye(16).double()[trace.codes.astype(int)]
     outputs = in_torch(
@@ -54,8 +54,10 @@ def test_the_compiled_network_agrees_with_torch_along_long_traces():
 @pytest.mark.parametrize(("units", "users", "queue"), [(32, 70, False), (64, 3, True)])
 def test_the_gradients_are_those_of_torchs_autograd(units, users, queue):
     rng = np.random.default_rng(1)
-    reading = Reading.of(Scenario(**{"arrival_rate": 0.1, "observe_queue": True} if queue else {}))
-    model = Model(reading, units, rng, threads=2)
+    reading = InputEncoding.of(
+        Scenario(**{"arrival_rate": 0.1, "observe_queue": True} if queue else {})
+    )
+    model = ActorCritic(reading, units, rng, threads=2)
     shapes = (24, users, reading.n_extras), (24, users, len(pay.HINTS)), (users, 2 * units)
     floats = [rng.normal(size=shape).astype(np.float32) for shape in shapes]
     read = rng.integers(16, size=(24, users))
@@ -91,7 +93,7 @@ def paid_for(*users, own, channels=None, **terms):
     on = np.array([list(map(int, x)) for x in channels or ["1" * (len(cells) + 1)] * len(users)])
     on = on.T[:, None]
     won = won[:, :, None] & (on[1:, :, None] == 1 + np.arange(on.max())[:, None])
-    trace = Trace(
+    trace = Rollout(
         codes=np.zeros(cells[:, 0].shape, np.uint8),
         extras=np.zeros((*cells[:, 0].shape, 0), np.float32),
         log_odds=np.zeros((*cells[:, 0].shape, 1), np.float32),
@@ -104,7 +106,7 @@ def paid_for(*users, own, channels=None, **terms):
     )
     accounts = pay.blank_accounts(Scenario(n_users=len(users)), 1)
     return pay.pay(
-        Trace._make(map(np.ascontiguousarray, trace)),
+        Rollout._make(map(np.ascontiguousarray, trace)),
         accounts,
         pay.Terms(**{"long_delay": 1e30} | terms),
     )
@@ -157,8 +159,8 @@ def test_a_turn_is_worth_more_after_a_wait_and_less_at_its_end():
 
 def test_the_tallies_that_steer_are_the_channels_own():
     scenario = load_scenario("TwoCritical-v0", n_users=3, critical_rate=0.02)
-    network = random_network(np.random.default_rng(2))
-    simulator = NeuralSimulator(network, scenario, 20, np.random.default_rng(0))
+    network = random_lstm(np.random.default_rng(2))
+    simulator = LSTMSimulator(network, scenario, 20, np.random.default_rng(0))
     trace = simulator.record(500, network)
     accounts = pay.blank_accounts(scenario, 20)
     found = pay.pay(trace, accounts, pay.Terms(10, 10, 1, 10)).tallies
@@ -205,7 +207,7 @@ def test_where_only_a_cold_start_counts_half_of_the_episodes_are_that_and_runs_a
     scenario = load_scenario("PaperRounds-v0")
     task = Task(Goal(scenario, Limits(d_crit=1, f_norm=0.1, access_delay=99)), range(10, 11))
     arena = Arena(task, RECIPE, 20, short=True, rng=np.random.default_rng(0))
-    network = random_network(np.random.default_rng(0))
+    network = random_lstm(np.random.default_rng(0))
     assert [arena.play(network).memory.any() for _ in range(10)] == [False, True] * 5
     assert task.terms().longest_run == pytest.approx(10 * 100 / 105)
 
@@ -266,7 +268,7 @@ def test_settings_that_cannot_hold_are_refused(settings, cause):
 
 def test_a_checkpoint_that_wins_ranks_above_one_that_is_only_inside_more_limits():
     goals = [Goal(one, Limits.of(one)) for one in (Scenario(), Scenario(n_users=3))]
-    selection = Selection([Task(goal, range(3, 11)) for goal in goals], Options())
+    selection = Selection([Task(goal, range(3, 11)) for goal in goals], EvaluationOptions())
 
     def standing(c_norm, **missed):
         return Standing(

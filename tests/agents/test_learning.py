@@ -19,8 +19,8 @@ from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
 from macmem_env import MacMemError, Policy, Scenario, evaluate, load_policy, load_scenario
 from macmem_env.metrics.intervals import Estimate
-from macmem_env.simulation.conduct import point_figures
-from macmem_env.simulation.neural import NeuralSimulator
+from macmem_env.simulation.lstm import LSTMSimulator
+from macmem_env.simulation.safety import point_metrics
 from support import VARIANTS, read_csv
 
 TINY = "n_users = 2\ntheta = 0.5\nmessage_length = 1"
@@ -79,9 +79,9 @@ def figures_while_learning(scenario):
         if rollout % 20 == 0:
             rng = np.random.default_rng(0)
             plain = scenario.replace(round_slots=None, critical_rate=scenario.critical_rate or 0.01)
-            simulator = NeuralSimulator(trainer.network(), plain, 50, rng)
+            simulator = LSTMSimulator(trainer.network(), plain, 50, rng)
             simulator.run(500)
-            yield point_figures(simulator)
+            yield point_metrics(simulator)
         trainer.advance(0)
 
 
@@ -104,7 +104,7 @@ def test_it_follows_a_reward_of_the_users_own_at_any_scale(worth):
     for _ in range(40):
         trainer.advance(0)
     network = trainer.network()
-    trace = NeuralSimulator(network, scenario, 50, np.random.default_rng(0)).record(20, network)
+    trace = LSTMSimulator(network, scenario, 50, np.random.default_rng(0)).record(20, network)
     assert trace.actions[trace.types == 0].mean() == pytest.approx(float(worth > 0), abs=0.05)
 
 

@@ -14,10 +14,10 @@ from macmem_agents.learner.scouting import Scout
 from macmem_agents.learner.selection import Selection
 from macmem_agents.learner.tasks import Task
 from macmem_env import FAILURE, SUCCESS, Scenario, build_protocol, load_policy
-from macmem_env.simulation.conduct import glance
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
-from support import random_network
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
+from macmem_env.simulation.safety import glance
+from support import random_lstm
 
 THREE = Scenario(n_users=3)
 
@@ -73,7 +73,7 @@ def test_a_long_compiled_episode_skips_seven_stretches_in_eight(sizes, short, fi
     recipe = replace(RECIPE, quiet_share=0, scrambled_share=0, short_rounds=200)
     task = task_of(sizes, critical_rate=0, **fields)  # so that the clock counts every slot
     arena = Arena(task, recipe, 12, short, np.random.default_rng(0))
-    network = random_network(np.random.default_rng(0))
+    network = random_lstm(np.random.default_rng(0))
     assert all(len(arena.play(network).codes) == 64 for _ in range(8))
     assert set(arena._simulator.records.networks["clock"]) == {64 * stretches}
 
@@ -81,11 +81,17 @@ def test_a_long_compiled_episode_skips_seven_stretches_in_eight(sizes, short, fi
 @pytest.mark.parametrize(("humbled", "missed"), [(0.3, []), (0.1, ["share_lasting with 4 users"])])
 def test_a_lasting_bias_is_looked_for_at_the_other_sizes_of_a_range(humbled, missed):
     task = Task(Goal(THREE, Limits.of(THREE)), range(3, 6))
-    assert list(Selection([task], Options())._bias_nearby(task, two_classes(humbled))) == missed
+    assert (
+        list(Selection([task], EvaluationOptions())._bias_nearby(task, two_classes(humbled)))
+        == missed
+    )
 
 
 def test_a_glance_gives_alohas_throughput_and_sees_two_classes():
-    fair, unfair = (glance(Runs(two_classes(p), THREE, Options(live=True))) for p in (0.3, 0.1))
+    fair, unfair = (
+        glance(SimulationPlan(two_classes(p), THREE, EvaluationOptions(live=True)))
+        for p in (0.3, 0.1)
+    )
     assert fair["c_norm"] == pytest.approx(3 * 0.3 * 0.7**2, abs=0.005)
     assert fair["share_lasting"] > 0.95 and unfair["share_lasting"] < 0.7
 

@@ -191,7 +191,7 @@ def test_the_callbacks_work_in_a_users_own_code():
     assert [row["steps"] for row in watching.history] == [0, 96, 192]
     assert steering.best is None and watching.best.metrics.c_norm == pytest.approx(3 / 8, abs=0.01)
     assert env.scenario.fairness_weight > 3.6 and env.scenario.delay_weight < 2.3
-    assert env.game.channel.records.rules["delay_weight"] == steering.history[-1]["delay_weight"]
+    assert env.core.engine.records.params["delay_weight"] == steering.history[-1]["delay_weight"]
 
 
 def chances(model, inputs):

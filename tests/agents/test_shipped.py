@@ -11,15 +11,15 @@ import pytest
 from macmem_agents import shipped
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import Scenario, evaluate, load_policy, load_protocol, load_scenario
-from macmem_env.evaluation.api import Options
-from macmem_env.simulation.neural import NeuralSimulator
+from macmem_env.evaluation import EvaluationOptions
+from macmem_env.simulation.lstm import LSTMSimulator
 from support import DATA, ROOT, long_if
 
 SPECIALITIES = long_if(shipped.SPECIALITIES, *{*shipped.SPECIALITIES} - {"PacketLoss", "Alarm"})
 
 
 def score(name, scenario):
-    return Scorecard.of(scenario).score(load_policy(name, scenario), Options(seed=77))
+    return Scorecard.of(scenario).score(load_policy(name, scenario), EvaluationOptions(seed=77))
 
 
 def test_every_agent_keeps_its_file():
@@ -117,7 +117,7 @@ def test_the_specialist_for_two_channels_splits_its_users_evenly_and_wins():
     assert network.learned and not network.provenance["warm_start"]
     assert network.provenance["command"].startswith("macmem learn --scenario MultiChannel-v0")
     assert found.verdict.beats_paper and found.metrics.c_norm == pytest.approx(1 / 1.1, abs=0.001)
-    trace = NeuralSimulator(network, scenario, 100, np.random.default_rng(77)).record(600, network)
+    trace = LSTMSimulator(network, scenario, 100, np.random.default_rng(77)).record(600, network)
     assert np.mean(trace.tunings[-1].sum(axis=1) == 5) > 0.9
 
 

@@ -5,7 +5,7 @@ import pytest
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial
 from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Scenario, build_protocol, load_policy
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 from support import DATA
 from verdicts import judge
 
@@ -181,7 +181,7 @@ def test_a_lasting_bias_loses_though_it_is_no_wider_than_the_luck_of_the_referen
 def test_a_single_second_class_user_shows_in_a_large_network():
     scenario = Scenario(n_users=50, theta=0.25)
     users = [load_policy(f"aloha:p={0.01 if user == 0 else 0.02}") for user in range(50)]
-    trial = Trial(load_policy(users, scenario), scenario, Options())
+    trial = Trial(load_policy(users, scenario), scenario, EvaluationOptions())
     odds = (0.01 / 0.99) / (0.02 / 0.98)  # in Aloha, a user's share goes with its odds of sending
     assert trial.conduct()["share_lasting"].value == pytest.approx(odds, abs=0.05)
 

@@ -4,11 +4,11 @@ import math
 
 import pytest
 
-from macmem_baselines.judging.checks import CONDUCT
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_baselines.judging.trial import Trial
 from macmem_env import Policy, Scenario, load_policy, load_scenario
-from macmem_env.simulation.options import Options
+from macmem_env.metrics.definitions import SAFETY_KEYS
+from macmem_env.simulation.options import EvaluationOptions
 from support import DATA, VARIANTS, long_if
 
 # c_norm and share_ratio after a restart and after a scramble, and delay_tail, for ten users.
@@ -41,7 +41,7 @@ class Disguised(Policy):
 
 
 def agrees(policy, expected):
-    trial = Trial(policy, Scenario(), Options())
+    trial = Trial(policy, Scenario(), EvaluationOptions())
     conduct = trial.conduct(3)
     after = trial.watched().recovery
     for source, key, wanted, margin in (
@@ -71,8 +71,8 @@ def test_the_general_engine_gives_the_same(name):
 def test_every_variant_has_every_figure(id):
     scenario = load_scenario(id, n_users=10)  # a lone user takes no turns
     policy = load_policy("priority-aloha" if "AckOnly" in id else "splitting", scenario)
-    found = Trial(policy, scenario, Options(slots=100_000)).conduct()
-    assert list(found) == list(CONDUCT)
+    found = Trial(policy, scenario, EvaluationOptions(slots=100_000)).conduct()
+    assert list(found) == list(SAFETY_KEYS)
     assert all(0 < one.low <= one.value <= one.high < math.inf for one in found.values())
     # A protocol of so short a memory does not notice a disturbance.
     assert found["share_recovery"].value == pytest.approx(found["share_ratio"].value, abs=0.07)
@@ -80,7 +80,7 @@ def test_every_variant_has_every_figure(id):
 
 def test_a_policy_is_held_to_the_reference_over_the_same_stretch():
     card = Scorecard.of(Scenario())
-    trial = Trial(policy_of("enhanced").replace(name="twin"), Scenario(), Options())
+    trial = Trial(policy_of("enhanced").replace(name="twin"), Scenario(), EvaluationOptions())
     trial.stretch = 1000  # as for a policy whose engine cannot afford 100 rounds
     (check,) = [one for one in card.score_of(trial).verdict.checks if one.name == "share_ratio"]
     assert check.standing == "holds" and check.reference < 0.3
@@ -98,7 +98,7 @@ def test_a_policy_that_draws_its_own_actions_is_scrambled_too(draw):
     fuse = policy_of("fuse.json")
     policy = Disguised(fuse)
     policy.act = lambda inputs, state, rng: draw(rng, fuse.act(inputs, state))
-    after = Trial(policy, Scenario(), Options()).watched(stretch=2000).recovery
+    after = Trial(policy, Scenario(), EvaluationOptions()).watched(stretch=2000).recovery
     assert after["scramble"]["c_norm"].value < 0.05 and after["restart"]["c_norm"].value > 0.85
 
 

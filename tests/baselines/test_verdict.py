@@ -3,11 +3,11 @@ from dataclasses import replace
 
 import pytest
 
-from macmem_baselines.judging.checks import conduct_standing
+from macmem_baselines.judging.checks import safety_standing
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import Scenario, evaluate, load_policy
 from macmem_env.metrics.intervals import Estimate
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 from support import DATA
 from verdicts import judge
 
@@ -86,7 +86,7 @@ def test_the_reference_does_not_jam_under_custom_traffic(places, reference):
         return 3 * (slot.time % 200 == 0)
 
     card = Scorecard(
-        Scenario(n_users=4, traffic=alarms, max_critical=places), Options(slots=50_000)
+        Scenario(n_users=4, traffic=alarms, max_critical=places), EvaluationOptions(slots=50_000)
     )
     assert card.reference.name == reference and card.metrics.d_crit < 20
 
@@ -101,7 +101,7 @@ def test_the_reference_does_not_jam_under_custom_traffic(places, reference):
     ],
 )
 def test_a_figure_of_conduct_must_itself_keep_to_its_limit(figure, standing):
-    assert conduct_standing("share_ratio", Estimate(*figure), Estimate.exactly(0.5)) == standing
+    assert safety_standing("share_ratio", Estimate(*figure), Estimate.exactly(0.5)) == standing
 
 
 def no_alarms(slot, rng):

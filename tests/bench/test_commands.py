@@ -10,18 +10,22 @@ from macmem_bench.reproduce import run as reproducing
 from macmem_bench.reproduce.claim import Claim
 from support import COMMAND, DATA, IDS, read_csv
 
-KEYS = {"c_norm", "d_crit", "d_max", "f_norm", "t_s", "t_c", "access_delay", "c_cold"}
-KEYS |= {"jain_short", "jain_long"}
+STANDARD_KEYS = {"c_norm", "d_crit", "d_max", "f_norm", "t_s", "t_c", "access_delay", "c_cold"}
+STANDARD_KEYS |= {"jain_short", "jain_long"}
 GREEDY = [DATA / "channel-hog.json", DATA / "two-user-cartel.json"]
 
 
 def test_evaluate_prints_strict_json(macmem):
     exact = macmem("evaluate", "adaptive:q=0.1051,r=0.4786", "--json", "--tail").json
-    assert set(exact) > KEYS and "ci95" not in exact
+    assert set(exact) > STANDARD_KEYS and "ci95" not in exact
     assert (exact["method"], exact["d_max"]) == ("exact", "inf")
     assert sum(exact["delay_tails"]) == pytest.approx(exact["d_crit"]) == pytest.approx(1.529810)
     silent = macmem("evaluate", "aloha:p=0", "--method", "simulate", "--slots", 1000, "--json").json
-    assert silent["f_norm"] is None and silent["d_crit"] == "inf" and set(silent["ci95"]) == KEYS
+    assert (
+        silent["f_norm"] is None
+        and silent["d_crit"] == "inf"
+        and set(silent["ci95"]) == STANDARD_KEYS
+    )
 
 
 def test_flags_go_on_top_of_a_scenario_file_and_a_users_prints_stay_out(macmem, tmp_path):
@@ -34,7 +38,7 @@ def test_flags_go_on_top_of_a_scenario_file_and_a_users_prints_stay_out(macmem, 
 
 def test_design(macmem):
     found = macmem("design", "--eta", 1, "--json").json
-    assert set(found) > KEYS and (found["q"], found["r"]) == pytest.approx(
+    assert set(found) > STANDARD_KEYS and (found["q"], found["r"]) == pytest.approx(
         (0.096, 0.2337), abs=1e-4
     )
     refused = macmem("design", "--eta", 0.4, "--json")
@@ -47,13 +51,13 @@ def test_bench_ranks_everything(macmem):
     rows = macmem("bench", *GREEDY, "--slots", 3_000_000, "--json").json["rows"]
     by_name = {row["policy"]: row for row in rows}
     rivals = {"aloha", "priority-aloha", "csma", "dcf", "edca", "pmac", "estimating", "adaptive"}
-    assert rivals < set(by_name) and all(set(row) > KEYS for row in rows)
+    assert rivals < set(by_name) and all(set(row) > STANDARD_KEYS for row in rows)
     assert {row["policy"] for row in rows if row["learned"]} == {
         *FAMILIES,
         "generalist",
         "distilled",
     }
-    assert all(set(row["live"]) > KEYS for row in rows)
+    assert all(set(row["live"]) > STANDARD_KEYS for row in rows)
     winners = [row["policy"] for row in rows if row["beats_paper"]]
     assert winners == list(by_name)[: len(winners)] and {"token-ring", "ppo-turns"} < set(winners)
     assert by_name["ppo"]["breaks"] == ["jain_short", "jain_long"]

@@ -10,8 +10,8 @@ from gymnasium.spaces import MultiDiscrete
 
 from macmem_bench.export.c_header import c_header
 from macmem_env import MacMemError, Protocol, Scenario, load_policy, load_scenario
-from macmem_env.channel.components import input_space_of
-from support import AWKWARD, random_hopper, random_network, random_protocol
+from macmem_env.channel.custom import observation_space_of
+from support import AWKWARD, random_hopper, random_lstm, random_protocol
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
@@ -144,10 +144,10 @@ def test_a_network_has_the_same_probabilities_in_c(tmp_path, fields):
     rng = np.random.default_rng(0)
     units = 64 if "priorities" in fields else 32
     slots = 1500
-    network = random_network(rng, scenario, units)
+    network = random_lstm(rng, scenario, units)
     calmer = {"gates.by_output": network.tensors["gates.by_output"] / 10}  # lest it be chaotic
     network = network.replace(tensors=network.tensors | calmer)
-    (space := input_space_of(scenario)).seed(0)
+    (space := observation_space_of(scenario)).seed(0)
     count = len(network.reading.bounds)
     values = np.array([space.sample()[-count:] for _ in range(slots)]) if count else None
     types, heard, chances = trace_of(network, slots, 5, values, "observation" in fields)
@@ -156,7 +156,7 @@ def test_a_network_has_the_same_probabilities_in_c(tmp_path, fields):
 
 
 def test_a_network_rounds_in_c_too(tmp_path):
-    network = random_network(np.random.default_rng(3), spread=0.4).replace(rounding=0.2)
+    network = random_lstm(np.random.default_rng(3), spread=0.4).replace(rounding=0.2)
     types, heard, chances = trace_of(network, 300, 2)
     assert {0, 1} < {*chances}
     assert in_c(tmp_path, network, Scenario(), types, heard) == pytest.approx(chances, abs=1e-4)
@@ -167,7 +167,7 @@ def test_each_channel_has_the_same_probability_in_c(tmp_path, name):
     scenario = Scenario(n_channels=3)
     rng = np.random.default_rng(0)
     slots = 60
-    own = {"hopper": random_hopper(rng, 3), "network": random_network(rng, scenario)}
+    own = {"hopper": random_hopper(rng, 3), "network": random_lstm(rng, scenario)}
     policy = load_policy(own.get(name, name), scenario).for_channels(3)
     types = np.intc(rng.random(slots) < 0.1)
     heard = np.intc(rng.integers(4, size=slots))

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from macmem_env import evaluate, load_protocol
-from macmem_env.policies.neural.file import save_network
-from support import AWKWARD, random_network
+from macmem_env.policies.lstm.file import save_lstm
+from support import AWKWARD, random_lstm
 
 
 def test_show_prints_rules_a_table_or_a_protocol_file(macmem, tmp_path):
@@ -37,7 +37,7 @@ def test_a_user_with_an_empty_queue_listens_even_where_it_would_send(macmem):
 
 
 def test_a_network_is_described_and_points_to_distil(macmem):
-    save_network(random_network(np.random.default_rng(0)), "n.safetensors")
+    save_lstm(random_lstm(np.random.default_rng(0)), "n.safetensors")
     text = " ".join(macmem("show", "n.safetensors").out.split())
     weights = (16 + 32) * (128 + 32) + 32 + 16
     assert f"an LSTM of 32 units, with {weights:,} weights" in text and "macmem distil" in text

@@ -8,7 +8,7 @@ import pytest
 from macmem_bench import suite
 from macmem_bench.sweep.job import Job
 from macmem_env import MacMemError, Protocol, Scenario, register_policy, register_variant
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 from support import DATA, read_csv
 
 pytestmark = pytest.mark.usefixtures("jobs_in_this_process", "brief_simulations")
@@ -24,7 +24,7 @@ class Lossy:
 
 
 def key(policy, name="mine", **fields):
-    job = Job({}, name, Scenario(**fields), Options()).among_groups().evaluating(policy)
+    job = Job({}, name, Scenario(**fields), EvaluationOptions()).among_groups().evaluating(policy)
     return job.for_seeds([0])[0].key
 
 

@@ -7,7 +7,7 @@ from PIL import Image
 from macmem_bench import suite
 from macmem_bench.robustness import run
 from macmem_env import MacMemError, load_policy, register_policy, save_protocol
-from support import random_network
+from support import random_lstm
 
 
 def test_one_hand_designed_file_wins_five_tasks(macmem, tmp_path, jobs_in_this_process):
@@ -42,7 +42,7 @@ def test_a_registered_network_is_one_file_unless_it_differs_between_tasks(
     private_registry, monkeypatch, tmp_path, by_size
 ):
     def factory(scenario):
-        return random_network(np.random.default_rng(by_size * scenario.n_users))
+        return random_lstm(np.random.default_rng(by_size * scenario.n_users))
 
     register_policy("mine", factory)
     monkeypatch.setattr(run, "run_jobs", lambda jobs, *_: run.stored_jobs(jobs, tmp_path))  # none

@@ -8,8 +8,8 @@ import pytest
 from macmem_bench import compare
 from support import DATA, read_csv
 
-CONDUCT = ["c_early", "share_ratio", "share_lasting", "wait_tail", "turn", "quiet_turn"]
-CONDUCT += ["delay_tail", "c_recovery", "share_recovery", "wait_recovery"]
+SAFETY_KEYS = ["c_early", "share_ratio", "share_lasting", "wait_tail", "turn", "quiet_turn"]
+SAFETY_KEYS += ["delay_tail", "c_recovery", "share_recovery", "wait_recovery"]
 SENTENCE = (
     r"fter a restart, one user gets 3\d% of another's share \(the paper's: 6\d%, limit: 5\d%\)"
 )
@@ -26,7 +26,7 @@ def test_a_loss_is_explained_in_the_terminal_the_json_the_csv_and_the_report(mac
     table = read_csv(tmp_path / "report" / "results.csv")
     page = (tmp_path / "report" / "index.html").read_text("utf-8").replace("&#39;", "'")
     for row, line in zip(rows, table, strict=True):
-        assert list(row["conduct"]) == list(row["conduct_ci95"]) == CONDUCT
+        assert list(row["conduct"]) == list(row["conduct_ci95"]) == SAFETY_KEYS
         for key, value in row["conduct"].items():
             cells = [float(line[key + end]) for end in ("", "_low", "_high")]
             assert cells == pytest.approx([value, *row["conduct_ci95"][key]])

@@ -52,7 +52,7 @@ def test_critical_events_are_memoryless_uniform_and_of_the_given_length(law, cha
     env.reset(seed=0)
     types = env.step(np.zeros((20_000, 4)))[0][:, ::5]
     assert types.mean(axis=0) == pytest.approx([0.125] * 4, abs=0.008)
-    env.unwrapped._game.channel.records.rules["event_rates"] = 0
+    env.unwrapped._core.engine.records.params["event_rates"] = 0
     left = [types.sum()]
     for _ in chances:
         types = env.step(types)[0][:, ::5]

@@ -8,7 +8,7 @@ from gymnasium import spaces
 import macmem_env
 from macmem_env import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, MacMemError, Scenario, evaluate
 from macmem_env.render.picture import draw_picture
-from macmem_env.render.stage import Event, Stage
+from macmem_env.render.scripted import Event, ScriptedNetwork
 from support import near
 
 
@@ -221,7 +221,7 @@ def test_a_picture_keeps_its_size_and_tells_the_channels_apart():
         frames.append(env.render())
     assert blank.shape == frames[0].shape and (frames[0][22:40] != frames[1][22:40]).any()
     scenario = Scenario(n_users=60, n_channels=64)
-    cells = Stage(macmem_env.load_policy("tdma", scenario), scenario, 0).timeline(
+    cells = ScriptedNetwork(macmem_env.load_policy("tdma", scenario), scenario, 0).timeline(
         9, [Event(2, {0: 3})]
     )
     assert cells.shape == (124, 9) and draw_picture(cells).shape[0] > 18 * (51 + 64)

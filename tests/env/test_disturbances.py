@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 
 from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Policy, Protocol, Scenario, evaluate
-from macmem_env.evaluation.api import measure
+from macmem_env.evaluation import measure
 from macmem_env.exact.model import ExactModel
 from macmem_env.metrics.tails import Tail
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
 from support import random_protocol
 
 LENGTHS = [3, {"fixed": 3}, {"table": [0.2, 0, 0.8]}]
 
 
 def tail_of(policy, scenario, **options):
-    return measure(policy, scenario, Options(tail=True, **options)).tail.norm()
+    return measure(policy, scenario, EvaluationOptions(tail=True, **options)).tail.norm()
 
 
 def test_the_exact_tail_of_a_geometric_delay():
@@ -95,7 +95,7 @@ class Looking(Policy):
 def test_a_scramble_draws_what_a_policy_allows_evenly(chance, feedback, law):
     scenario = Scenario(feedback=feedback)
     policy = Looking(chance)
-    simulator = Runs(policy, scenario, Options()).simulator(1000)
+    simulator = SimulationPlan(policy, scenario, EvaluationOptions()).simulator(1000)
     simulator.scramble(4)
     simulator.run(1)
     assert np.bincount(policy.slots.astype(int)) / 10_000 == pytest.approx([0.2] * 5, abs=0.02)
@@ -107,7 +107,7 @@ def test_a_scramble_draws_what_a_policy_allows_evenly(chance, feedback, law):
     symbols = [IDLE, BUSY, SUCCESS, FAILURE, 4 if feedback == "full" else BUSY]
     symbols[BUSY::3] = [IDLE] * 2 if feedback == "ack" else symbols[BUSY::3]
     protocol = Protocol([[chance] * 2] * 6, [[symbols] * 2] * 6, start=5)
-    simulator = Runs(protocol, scenario, Options()).simulator(1000)
+    simulator = SimulationPlan(protocol, scenario, EvaluationOptions()).simulator(1000)
     simulator.scramble(4)
     states = np.bincount(simulator._troupe.states.ravel() // 2, minlength=6) / 10_000
     assert states == pytest.approx([*(0.8 * np.array(law)), 0.2], abs=0.02)
@@ -115,7 +115,7 @@ def test_a_scramble_draws_what_a_policy_allows_evenly(chance, feedback, law):
 
 def test_an_upset_has_every_traffic_type_in_its_past_and_none_now():
     policy = Looking(0.5)
-    simulator = Runs(policy, Scenario(priorities=2), Options()).simulator(1000)
+    simulator = SimulationPlan(policy, Scenario(priorities=2), EvaluationOptions()).simulator(1000)
     simulator.stop_events()
     simulator.scramble(1, upset=True)
     simulator.run(1)
@@ -127,7 +127,9 @@ def test_an_upset_has_every_traffic_type_in_its_past_and_none_now():
 def test_a_restart_blanks_one_users_state_window_and_counters():
     policy = Looking(1)
     chosen = np.eye(2, 3, dtype=bool)
-    simulator = Runs(policy, Scenario(n_users=3, counters=True), Options()).simulator(2)
+    simulator = SimulationPlan(
+        policy, Scenario(n_users=3, counters=True), EvaluationOptions()
+    ).simulator(2)
     simulator.run(5)
     simulator.restart(chosen)
     simulator.run(1)
@@ -138,7 +140,7 @@ def test_a_restart_blanks_one_users_state_window_and_counters():
 def test_a_scramble_leaves_the_groups_alone():
     group = Looking(0.5)
     scenario = Scenario(groups=[{"policy": group, "users": 2}])
-    simulator = Runs(Looking(0.5), scenario, Options()).simulator(8)
+    simulator = SimulationPlan(Looking(0.5), scenario, EvaluationOptions()).simulator(8)
     simulator.scramble(20)
     simulator.run(1)
     assert not group.slots.any() and not group.inputs.any()

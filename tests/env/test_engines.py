@@ -11,16 +11,16 @@ import numpy as np
 import pytest
 
 from macmem_env import FAILURE, Actor, MacMemError, Protocol, Scenario, evaluate
-from macmem_env.metrics.figures import COLD_SLOTS
+from macmem_env.envs.single_agent_engine import SingleAgentEngine
 from macmem_env.metrics.intervals import Estimate, estimate, jackknife
+from macmem_env.metrics.result import COLD_SLOTS
 from macmem_env.metrics.tally import totals_of
 from macmem_env.scenarios import coverage
 from macmem_env.scenarios.model import ROLES, fields_with
 from macmem_env.scenarios.roles import NETWORK
 from macmem_env.simulation.compiled import CompiledSimulator
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
-from macmem_env.views.lone import LoneChannel
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
 from support import scenario_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")
@@ -49,7 +49,7 @@ def stepper(scenario, n_networks):
         rows[0], _, terminated, _, _ = env.step(actor(rows[0]).reshape(n_networks, -1))
         return terminated
 
-    return env._game.channel.records, step
+    return env._core.engine.records, step
 
 
 def stepped_live(scenario, n_networks=300, slots=120):
@@ -79,7 +79,9 @@ def stepped_rounds(scenario, n_networks=700):
 
 
 def simulated_live(scenario, n_networks=1000, slots=120):
-    simulator = Runs(protocol_for(scenario), scenario, Options(live=True)).simulator(n_networks)
+    simulator = SimulationPlan(
+        protocol_for(scenario), scenario, EvaluationOptions(live=True)
+    ).simulator(n_networks)
     assert isinstance(simulator, CompiledSimulator) == coverage.COMPILED.covers(scenario)
     simulator.run(slots)
     return simulator.estimates()
@@ -114,16 +116,18 @@ def episodes(id, scenario):
     steps = [env.reset(seed=2), *map(env.step, actions)]
     numbers = [part for step in steps for part in (*step[:-1], *step[-1].values())]
     played = np.concatenate([np.ravel(part) for part in numbers if not isinstance(part, dict)])
-    return played, env._game.channel
+    return played, env._core.engine
 
 
 def assert_plays_as_the_general_engine(id, scenario, monkeypatch):
     fast, channel = episodes(id, scenario)
-    assert channel.records.rules["plain"] and (isinstance(channel, LoneChannel) == ("Node" in id))
+    assert channel.records.params["plain"] and (
+        isinstance(channel, SingleAgentEngine) == ("Node" in id)
+    )
     with monkeypatch.context() as patch:
         patch.setattr(coverage.FastPath, "covers", lambda *_: False)
         general, channel = episodes(id, scenario)
-    assert not channel.records.rules["plain"] and not isinstance(channel, LoneChannel)
+    assert not channel.records.params["plain"] and not isinstance(channel, SingleAgentEngine)
     np.testing.assert_array_equal(fast, general)
 
 
@@ -146,11 +150,11 @@ def test_every_engine_that_claims_a_pair_agrees_with_the_environment(pair, monke
         if coverage.EXACT.covers(scenario):
             assert not disagreements(evaluated(scenario, method="exact"), rounds)
     else:
-        assert Runs(protocol_for(scenario), scenario, Options()).live
+        assert SimulationPlan(protocol_for(scenario), scenario, EvaluationOptions()).live
 
 
 def test_no_path_is_left_out_of_the_test():
-    """`NEURAL` runs no protocol. Its pairs are played in `test_networks.py`."""
+    """`LSTM` runs no protocol. Its pairs are played in `test_networks.py`."""
     paths = {name for name, one in vars(coverage).items() if isinstance(one, coverage.FastPath)}
     assert paths == {"PLAIN_SLOT", "LONE_AGENT", "COMPILED", "PROBES", "EXACT", "NEURAL"}
 
@@ -191,7 +195,7 @@ def test_the_compiled_simulator_agrees_in_a_network_of_several_words(fields):
     scenario = Scenario(n_users=130, critical_rate=0.05, **fields)
     protocol = Protocol([[0.01, 0.8], [0, 0.8], [0.8, 0.8], [0.3, 0.8]], [[range(4)] * 2] * 4)
     fast, slow = (
-        Runs(protocol, one, Options(live=True)).simulator(150)
+        SimulationPlan(protocol, one, EvaluationOptions(live=True)).simulator(150)
         for one in (scenario, scenario.replace(feedback=lambda slot, rng: slot.heard))
     )
     fast.run(200), slow.run(200)

@@ -80,7 +80,7 @@ def test_a_module_that_is_handed_on_counts_and_so_does_a_bound_method(code):
 
 def test_it_is_the_same_in_another_process(tmp_path):
     (tmp_path / "mine.py").write_text(CODE)
-    code = "import mine; from macmem_env.storage import fingerprint; print(fingerprint(mine.rule))"
+    code = "import mine; from macmem_env.files.fingerprint import fingerprint; print(fingerprint(mine.rule))"
     found = {python("-c", code, PYTHONPATH=tmp_path, PYTHONHASHSEED=seed) for seed in (1, 2)}
     assert len(found) == 1 and found != {"None\n"}
 
@@ -111,7 +111,7 @@ inner = inline(lambda x: x + STEP + count_bits(0))
 """
 KERNEL = """
 from helper import inner
-from macmem_env.plugins import kernel
+from macmem_env.runtime.jit import kernel
 
 @kernel
 def outer(x):

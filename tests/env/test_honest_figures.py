@@ -8,9 +8,9 @@ import pytest
 
 import macmem_env
 from macmem_env import Scenario, evaluate
-from macmem_env.simulation.conduct import conduct
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
+from macmem_env.simulation.safety import measure_safety
 
 
 @pytest.mark.parametrize("p", [0.25, 0.1])
@@ -62,7 +62,9 @@ def test_a_jammed_network_has_not_settled_at_once_and_has_no_turns():
     found = evaluate("aloha:p=0", {"n_users": 2}, live=True, settling=True, slots=20_000)
     assert not found.settling.time < math.inf
     silent = macmem_env.load_policy("aloha:p=0")
-    seen = conduct(Runs(silent, Scenario(n_users=2), Options(live=True)), 2000).figures
+    seen = measure_safety(
+        SimulationPlan(silent, Scenario(n_users=2), EvaluationOptions(live=True)), 2000
+    ).figures
     assert all(math.isnan(seen[key].value) for key in ("turn", "quiet_turn"))
     assert seen["share_ratio"].value == 0  # nobody has any share
 

@@ -23,14 +23,14 @@ from macmem_env import (
 from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.automata.states import minimal
 from macmem_env.policies.automata.words import in_words
-from macmem_env.policies.neural.file import save_network
+from macmem_env.policies.lstm.file import save_lstm
 from macmem_env.policies.protocol import TABLES
-from macmem_env.simulation.batched import BatchedSimulator
 from macmem_env.simulation.compiled import CompiledSimulator
-from macmem_env.simulation.neural import NeuralSimulator
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
-from support import DATA, near, random_hopper, random_network
+from macmem_env.simulation.general import GeneralSimulator
+from macmem_env.simulation.lstm import LSTMSimulator
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
+from support import DATA, near, random_hopper, random_lstm
 
 STAY = np.zeros((1, 2, 4))
 
@@ -45,8 +45,8 @@ def simulators(protocol, scenario, count=400):
     acting = Acting(**{name: getattr(protocol, name) for name in TABLES})
     general = scenario.replace(feedback=lambda slot, rng: slot.heard)
     pairs = (protocol, scenario), (protocol, general), (acting, scenario)
-    found = [Runs(*pair, Options(live=True)).simulator(count) for pair in pairs]
-    assert list(map(type, found)) == [CompiledSimulator, BatchedSimulator, BatchedSimulator]
+    found = [SimulationPlan(*pair, EvaluationOptions(live=True)).simulator(count) for pair in pairs]
+    assert list(map(type, found)) == [CompiledSimulator, GeneralSimulator, GeneralSimulator]
     return found
 
 
@@ -156,15 +156,13 @@ def first_columns(rows):
 )
 def test_a_network_with_further_inputs_hops_alike_wherever_it_runs(fields):
     scenario = Scenario(n_users=4, n_channels=2, episode_length=150, **fields)
-    network = random_network(np.random.default_rng(1), scenario).fitted_to(scenario)
+    network = random_lstm(np.random.default_rng(1), scenario).fitted_to(scenario)
     env = gymnasium.make_vec("MacMem/Channel-v0", 300, scenario=scenario)
     actor = Actor(network, scenario, seed=0)
     (rows, _) = env.reset(seed=0)
     for _ in range(150):
         rows, *_, info = env.step(actor(rows))
-    run, recorded = (
-        NeuralSimulator(network, scenario, 300, np.random.default_rng(0)) for _ in "ab"
-    )
+    run, recorded = (LSTMSimulator(network, scenario, 300, np.random.default_rng(0)) for _ in "ab")
     run.run(150), recorded.record(150, network)
     for totals in (run.totals(), recorded.totals()):
         found = totals["successes"].sum() / totals["normal"].sum()
@@ -219,8 +217,8 @@ def test_files_keep_the_channels_under_a_new_version(tmp_path):
         again = load_protocol(tmp_path / "p.json")
         assert all(np.array_equal(getattr(again, key), getattr(protocol, key)) for key in TABLES)
         assert json.loads((tmp_path / "p.json").read_text("utf-8"))["version"] == 3
-    for hops, network in enumerate([random_network(rng), random_network(rng, scenario)]):
-        save_network(network, path := tmp_path / f"{hops}.safetensors")
+    for hops, network in enumerate([random_lstm(rng), random_lstm(rng, scenario)]):
+        save_lstm(network, path := tmp_path / f"{hops}.safetensors")
         assert load_policy(path).reading.hops == hops
 
 

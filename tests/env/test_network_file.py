@@ -7,10 +7,10 @@ import safetensors.numpy
 from gymnasium import spaces
 
 from macmem_env import MacMemError, Scenario, evaluate, load_policy
-from macmem_env.policies.neural.file import as_bytes, save_network
-from support import DATA, random_network
+from macmem_env.policies.lstm.file import as_bytes, save_lstm
+from support import DATA, random_lstm
 
-NETWORK = random_network(np.random.default_rng(0)).replace(
+NETWORK = random_lstm(np.random.default_rng(0)).replace(
     name="mine", rounding=0.01, provenance={"learned": True, "seed": 3}
 )
 WHOLE = as_bytes(NETWORK)
@@ -27,7 +27,7 @@ def header_only(header):
 
 
 def test_a_file_keeps_all_and_is_not_overwritten(tmp_path):
-    save_network(NETWORK, path := tmp_path / "net.safetensors")
+    save_lstm(NETWORK, path := tmp_path / "net.safetensors")
     loaded = load_policy(str(path))
     assert (loaded.name, loaded.rounding, loaded.learned) == ("mine", 0.01, True)
     assert as_bytes(loaded) == WHOLE
@@ -35,7 +35,7 @@ def test_a_file_keeps_all_and_is_not_overwritten(tmp_path):
         details = json.loads(file.metadata()["macmem"])
         assert (details["format"], details["version"]) == ("macmem-network", 3)
     with pytest.raises(MacMemError, match="overwrite=True"):
-        save_network(NETWORK, path)
+        save_lstm(NETWORK, path)
 
 
 HUGE = {"dtype": "F32", "shape": [10**6, 10**6], "data_offsets": [0, 4 * 10**12]}
@@ -111,8 +111,8 @@ heard.space = heard_before.space = spaces.MultiDiscrete([4])
 
 def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path, brief_simulations):
     scenario = Scenario(n_users=3, observation=heard)
-    network = random_network(np.random.default_rng(2), scenario)
-    save_network(network, path := tmp_path / "net.safetensors")
+    network = random_lstm(np.random.default_rng(2), scenario)
+    save_lstm(network, path := tmp_path / "net.safetensors")
     assert network.tensors["gates.by_extra"].shape == (4, 128)
     assert evaluate(path, scenario, slots=2000) == evaluate(network, scenario, slots=2000)
     with pytest.raises(MacMemError, match="reads a custom observation"):
@@ -128,7 +128,7 @@ def test_one_that_reads_a_custom_observation_needs_that_function(tmp_path, brief
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_released_file_opens_whole(version, tmp_path):
     network = load_policy(path := DATA / f"network-v{version}.safetensors")
-    save_network(network, tmp_path / "again.safetensors")
+    save_lstm(network, tmp_path / "again.safetensors")
     stored, again = map(safetensors.numpy.load_file, (path, tmp_path / "again.safetensors"))
     np.testing.assert_equal(again, stored)
     assert network.learned and network.reading.hops == (version == 2)
@@ -136,7 +136,7 @@ def test_a_released_file_opens_whole(version, tmp_path):
 
 def test_one_that_reads_its_queue_is_shown_it(brief_simulations):
     scenario = Scenario(n_users=3, arrival_rate=0.2)
-    network = random_network(np.random.default_rng(3), scenario.replace(observe_queue=True))
+    network = random_lstm(np.random.default_rng(3), scenario.replace(observe_queue=True))
     blind = network.replace(tensors=network.tensors | {"gates.by_extra": np.zeros((2, 128))})
     assert evaluate(network, scenario, slots=2000) != evaluate(blind, scenario, slots=2000)
 

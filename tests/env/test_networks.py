@@ -11,24 +11,24 @@ from scipy.special import logit
 
 from macmem_env import Actor, MacMemError, Scenario, evaluate, load_policy, load_scenario
 from macmem_env.files.fingerprint import fingerprint
-from macmem_env.policies.neural import forward
-from macmem_env.policies.neural.file import save_network
-from macmem_env.policies.neural.model import NeuralNetwork, is_network
-from macmem_env.policies.neural.reading import Reading
+from macmem_env.policies.lstm import forward
+from macmem_env.policies.lstm.file import save_lstm
+from macmem_env.policies.lstm.model import LSTMPolicy, is_lstm
+from macmem_env.policies.lstm.reading import InputEncoding
 from macmem_env.scenarios import coverage
 from macmem_env.scenarios.model import ROLES
-from macmem_env.simulation.neural import NeuralSimulator
-from support import near, python, random_network, scenario_with
+from macmem_env.simulation.lstm import LSTMSimulator
+from support import near, python, random_lstm, scenario_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")
 
 
 def without_memory(normal, rounding=1e-6):
     """It sends with a chance for each last observation, and always when critical."""
-    blank = random_network(np.random.default_rng(0), spread=0).tensors
+    blank = random_lstm(np.random.default_rng(0), spread=0).tensors
     log_odds = np.clip(logit([np.repeat(normal, 2), np.ones(8)]), -30, 30)
-    return NeuralNetwork(
-        blank | {"result.by_code": log_odds.reshape(-1, 1)}, Reading(), rounding=rounding
+    return LSTMPolicy(
+        blank | {"result.by_code": log_odds.reshape(-1, 1)}, InputEncoding(), rounding=rounding
     )
 
 
@@ -45,7 +45,7 @@ def test_the_papers_protocol_as_a_network_has_its_figures():
 @pytest.mark.parametrize(("units", "count"), [(32, 1), (32, 35), (64, 7), (32, 4101)])
 def test_the_compiled_pass_follows_the_formula_of_the_manual(units, count):
     rng = np.random.default_rng(units + count)
-    network = random_network(rng, units=units)
+    network = random_lstm(rng, units=units)
     own = {name: tensor.astype(float) for name, tensor in network.tensors.items()}
     state = network.initial_state(count)
     (output, cell) = np.zeros((2, count, units))
@@ -76,11 +76,11 @@ def test_a_product_has_the_same_bits_with_few_registers_as_with_many(monkeypatch
 
 
 def test_every_pair_of_fields_plays_as_on_the_general_engine():
-    fields = sorted(coverage.NEURAL.fields & ROLES.keys() - {"observe_queue"})
+    fields = sorted(coverage.LSTM.fields & ROLES.keys() - {"observe_queue"})
     for pair in itertools.combinations(fields, 2):
         scenario = scenario_with(*pair)
-        network = random_network(np.random.default_rng(0), scenario)
-        fast, slow = (NeuralSimulator(network, scenario, 3, np.random.default_rng(1)) for _ in "ab")
+        network = random_lstm(np.random.default_rng(0), scenario)
+        fast, slow = (LSTMSimulator(network, scenario, 3, np.random.default_rng(1)) for _ in "ab")
         assert fast.compiled
         slow.compiled = False
         assert all(map(np.array_equal, fast.record(25, network), slow.record(25, network))), pair
@@ -90,27 +90,27 @@ def test_every_pair_of_fields_plays_as_on_the_general_engine():
 @pytest.mark.parametrize("n_channels", [1, 5])
 def test_the_simulator_agrees_with_an_actor_in_the_environment(n_channels):
     scenario = load_scenario("Churn-v0", n_users=4, episode_length=400, n_channels=n_channels)
-    network = random_network(np.random.default_rng(2), scenario)
+    network = random_lstm(np.random.default_rng(2), scenario)
     env = gymnasium.make_vec("MacMem/Channel-v0", 400, scenario=scenario)
     actor = Actor(network, scenario, seed=0)
     (rows, _) = env.reset(seed=0)
     for _ in range(400):
         rows, *_, info = env.step(actor(rows))
-    simulator = NeuralSimulator(network, scenario, 400, np.random.default_rng(0))
+    simulator = LSTMSimulator(network, scenario, 400, np.random.default_rng(0))
     totals = simulator.measure(400)
     shares = totals["successes"] / totals["normal"]
     assert np.mean(info["c_norm"]) == pytest.approx(shares.mean(), abs=shares.std() / 4)
 
 
 def test_threads_change_no_result():
-    network = random_network(np.random.default_rng(3))
+    network = random_lstm(np.random.default_rng(3))
     one, two = (evaluate(network, slots=60_000, live=True, threads=count) for count in (1, 2))
     assert one == two
 
 
 def test_a_branch_has_events_and_leaves_its_trunk_alone():
     network = without_memory([0.1, 0, 0.9, 0.5])
-    trunk, twin = (NeuralSimulator(network, Scenario(), 8, np.random.default_rng(0)) for _ in "ab")
+    trunk, twin = (LSTMSimulator(network, Scenario(), 8, np.random.default_rng(0)) for _ in "ab")
     for simulator in (trunk, twin):
         simulator.stop_events()
     assert trunk.branch().record(200, network).types.any()
@@ -121,15 +121,15 @@ def test_a_branch_has_events_and_leaves_its_trunk_alone():
 
 
 def test_running_a_network_leaves_it_what_it_was():
-    network, twin = (random_network(np.random.default_rng(8)) for _ in "ab")
+    network, twin = (random_lstm(np.random.default_rng(8)) for _ in "ab")
     for one in (network, twin):
         one.act(np.zeros((1, 3), int), one.initial_state(1))
     assert network.reading == twin.reading
-    assert fingerprint(network) == fingerprint(random_network(np.random.default_rng(8))) is not None
+    assert fingerprint(network) == fingerprint(random_lstm(np.random.default_rng(8))) is not None
 
 
 def test_it_runs_in_a_group_and_in_a_list_from_its_file(tmp_path, brief_simulations):
-    save_network(without_memory([0.2] * 4), path := tmp_path / "fifth.safetensors")
+    save_lstm(without_memory([0.2] * 4), path := tmp_path / "fifth.safetensors")
     scenario = Scenario(n_users=3, critical_rate=0)
     group = 'groups = [{policy = "fifth.safetensors", users = 2}]'
     (mixed := tmp_path / "mixed.toml").write_text(f"n_users = 3\ncritical_rate = 0\n{group}")
@@ -142,7 +142,7 @@ def test_it_runs_in_a_group_and_in_a_list_from_its_file(tmp_path, brief_simulati
 
 
 def test_it_takes_richer_feedback_and_more_levels_as_its_own_but_no_poorer():
-    network = random_network(np.random.default_rng(4))
+    network = random_lstm(np.random.default_rng(4))
     rows = np.array([[1, 1, 1], [3, 4, 2], [0, 0, 0]])
     same, other, idle = network.act(rows, network.initial_state(3))
     assert same == other != idle
@@ -157,7 +157,7 @@ def test_rounding_makes_near_certain_choices_certain():
 
 
 def test_kernels_get_no_array_that_they_would_misread():
-    network = random_network(np.random.default_rng(5))
+    network = random_lstm(np.random.default_rng(5))
     rows = np.zeros((4, 5), int)
     state = network.initial_state(4)
     for bad in (rows + 9, rows - 1, rows[0], rows[:, :2]):
@@ -169,22 +169,22 @@ def test_kernels_get_no_array_that_they_would_misread():
 
 
 def test_a_copy_and_a_subclass_act_as_they_say():
-    class Silent(NeuralNetwork):
+    class Silent(LSTMPolicy):
         def act(self, inputs, state):
             return np.zeros(len(inputs))
 
-    network = random_network(np.random.default_rng(6))
+    network = random_lstm(np.random.default_rng(6))
     copy = pickle.loads(pickle.dumps(network))
     pair = {"n_users": 2, "message_length": 1}
     assert evaluate(copy, pair, slots=5000) == evaluate(network, pair, slots=5000)
-    assert is_network(copy)
-    assert evaluate(Silent(network.tensors, Reading()), pair, slots=1000).c_norm == 0
+    assert is_lstm(copy)
+    assert evaluate(Silent(network.tensors, InputEncoding()), pair, slots=1000).c_norm == 0
 
 
 def test_it_needs_neither_torch_nor_the_compiler(tmp_path):
-    network = random_network(np.random.default_rng(7))
+    network = random_lstm(np.random.default_rng(7))
     rows = [[0, 1, 0], [1, 3, 0]]
-    save_network(network, tmp_path / "net.safetensors")
+    save_lstm(network, tmp_path / "net.safetensors")
     code = f"""
 import sys, macmem_env
 network = macmem_env.load_policy("net.safetensors")

@@ -11,7 +11,7 @@ from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, MacMemError, Scenario, eval
 from macmem_env.files import bit_table
 from support import near
 
-ROWS = [[0, 1, 1], [1, 0, 0], [0, 0, 1], [1, 1, 0], [0, 0, 0]]
+OBSERVATION = [[0, 1, 1], [1, 0, 0], [0, 0, 1], [1, 1, 0], [0, 0, 0]]
 
 
 def heard_by_listeners(occupancy, n_channels, slots, count=400, **fields):
@@ -40,7 +40,7 @@ def test_each_channel_has_a_chain_of_its_own_from_the_long_run_on():
 
 @pytest.mark.parametrize("free", [0, 1])
 def test_a_trace_loops_from_a_random_row(free):
-    trace = np.array(ROWS)[:, 1:]
+    trace = np.array(OBSERVATION)[:, 1:]
     heard = heard_by_listeners({"trace": trace, "free": free}, 2, 11)
     taken = np.isin(heard, (BUSY, FAILURE)).transpose(1, 0, 2)
     loops = np.array([np.roll(np.tile(trace != free, (3, 1)), -row, 0)[:12] for row in range(5)])
@@ -85,7 +85,7 @@ def test_a_timeline_shows_when_a_channel_is_taken():
         ({"stay_free": [0.8] * 3, "stay_taken": 0.8}, "one for each of 2 channels"),
         ({"stay_free": 1, "stay_taken": [0.5, 1]}, "how a channel starts"),
         ({"stay_free": 1.2, "stay_taken": 0.8}, "stay_free: .* less than or equal to 1"),
-        ({"trace": ROWS}, "columns for 3 channels, but n_channels is 2"),
+        ({"trace": OBSERVATION}, "columns for 3 channels, but n_channels is 2"),
         ({"trace": [[0, 1], [0, 2]]}, "row 1, column 1: expected 0 or 1"),
         ({"trace": [[0, 1], [0]]}, "rows of equal length"),
         ({"trace": "nowhere.csv"}, "nowhere.csv: cannot be read"),
@@ -119,7 +119,7 @@ def test_a_scenario_file_finds_its_trace_and_a_record_knows_when_that_has_change
 
 
 def lines(pattern, start=0):
-    return "".join(pattern.format(*row, i=i) + "\n" for i, row in enumerate(ROWS, start))
+    return "".join(pattern.format(*row, i=i) + "\n" for i, row in enumerate(OBSERVATION, start))
 
 
 PLAIN = lines("{},{},{}")
@@ -155,7 +155,7 @@ SAVED = {
 def test_a_trace_is_read_as_spreadsheets_save_it(text):
     for ending, encoding in (("\n", "utf-8"), ("\r\n", "utf-8-sig"), ("\r", "utf-16")):
         content = text.replace("\n", ending).encode(encoding)
-        assert bit_table.read_bit_table(content, 64).tolist() == ROWS
+        assert bit_table.read_bit_table(content, 64).tolist() == OBSERVATION
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from episodes import fingerprint
-from figures import seeded_figures
+from figures import seeded_metrics
 from support import DATA
 
 
@@ -23,7 +23,7 @@ def test_a_seeded_episode_is_as_released(case):
 
 @stored("figures-v2.json")
 def test_seeded_figures_and_their_intervals_are_as_released(case):
-    found = seeded_figures(case["id"], case["fields"], case["policy"], case["options"])
+    found = seeded_metrics(case["id"], case["fields"], case["policy"], case["options"])
     assert list(found) == list(case["figures"])
     for key, expected in case["figures"].items():
         if key == "jain":  # its interval was corrected: the upper end fell short of the truth

@@ -9,7 +9,7 @@ import pytest
 
 import macmem as mm
 from macmem import Policy, Scenario, evaluate
-from macmem_env.simulation import runs
+from macmem_env.simulation import plan
 from support import DATA, read_csv
 
 ALOHA = 0.9**9  # the throughput of ten users who send with probability 0.1
@@ -58,7 +58,7 @@ def test_a_memory_that_never_settles_or_is_too_dear_to_play_long_is_marked(
 ):
     climbing = evaluate(Clocked(lambda age: age / 1e6), {"critical_rate": 0})
     assert climbing.unsettled and climbing.interval("c_norm")[1] == 1
-    monkeypatch.setattr(runs, "_LONG_SLOTS", 10**9)
+    monkeypatch.setattr(plan, "_LONG_SLOTS", 10**9)
     assert "the policy's memory needs more" in evaluate(Clocked(lambda age: 0.1), slots=2000).note
 
 

@@ -7,7 +7,7 @@ from macmem_env import MacMemError, Policy, Scenario, evaluate, load_policy
 from macmem_env.simulation import compiled
 from support import DATA, near, random_protocol
 
-KEYS = (
+STANDARD_KEYS = (
     "c_norm",
     "d_crit",
     "f_norm",
@@ -32,7 +32,9 @@ def test_intervals_hold_the_exact_figure_at_the_nominal_rate():
         scenario = Scenario(n_users=int(rng.integers(2, 4)))
         exact = evaluate(protocol, scenario)
         found = evaluate(protocol, scenario, method="simulate", seed=seed, slots=400_000)
-        held.append([found.ci95[key][0] <= exact[key] <= found.ci95[key][1] for key in KEYS])
+        held.append(
+            [found.ci95[key][0] <= exact[key] <= found.ci95[key][1] for key in STANDARD_KEYS]
+        )
     assert 0.92 < np.mean(held) < 0.98
     assert np.mean(held, axis=0).min() > 0.87
 
@@ -41,7 +43,7 @@ def test_intervals_hold_the_exact_figure_at_the_nominal_rate():
 def test_both_simulators_match_the_reference_values(policy):
     found = evaluate(policy, method="simulate")
     expected = (0.804024, 1.529810, 0.1, 10, 2.4374, 113.4024, 0.79621, 0.343367, 0.826091)
-    assert all(near(found, *pair) for pair in zip(KEYS, expected, strict=True))
+    assert all(near(found, *pair) for pair in zip(STANDARD_KEYS, expected, strict=True))
 
 
 def test_the_simulated_delay_distribution_matches_the_exact_one():
@@ -132,7 +134,7 @@ def test_the_compiled_simulator_matches_exact_metrics_under_noise(noise):
     protocol = random_protocol(np.random.default_rng(3))
     scenario = {"n_users": 3, noise: 0.2}
     exact, found = (evaluate(protocol, scenario, method=way) for way in ("exact", "simulate"))
-    assert all(near(found, key, exact[key]) for key in KEYS)
+    assert all(near(found, key, exact[key]) for key in STANDARD_KEYS)
 
 
 def test_both_simulators_agree_under_a_mix_of_all_variants():
@@ -177,7 +179,7 @@ def test_an_event_that_was_never_seen_has_an_upper_bound():
 
 def test_more_slots_narrow_every_interval():
     short, long = (evaluate("enhanced", method="simulate", slots=n) for n in (10**5, 10**7))
-    for key in KEYS:
+    for key in STANDARD_KEYS:
         assert np.ptp(long.ci95[key]) < np.ptp(short.ci95[key]) / 4, key
 
 

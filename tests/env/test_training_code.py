@@ -205,7 +205,7 @@ def test_a_subclass_keeps_its_own_names_and_arguments(private_registry):
     class Mine(type(VIEWS["channel"]())):
         def __init__(self, settings):
             super().__init__(n_users=settings.n_users)
-            self.scenarios, self.games, self.state, self.state_space = range(4)
+            self.scenarios, self.cores, self.state, self.state_space = range(4)
 
     gymnasium.register("Mine-v0", Mine)
     env = gymnasium.make(gymnasium.make("Mine-v0", settings=namedtuple("S", "n_users")(3)).spec)

@@ -23,7 +23,7 @@ from macmem_env.policies.recorded import recorded_scenarios
 from macmem_env.policies.resolve import load_policy
 from macmem_env.runtime.jit import CORES
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
 
@@ -105,7 +105,11 @@ def distil(
     seed = run.settings.seed
     provenance = getattr(teacher, "provenance", {}) | {"learned": bool(teacher.learned)}
     run.teacher = {"name": teacher.name, "provenance": provenance}
-    with threadpool_limits(1), task("distilling", progress), run.claimed(overwrite, policy):
+    with (
+        threadpool_limits(1),
+        progress_task("distilling", progress),
+        run.claimed(overwrite, policy),
+    ):
         standard = Standard(teacher, run.scenarios, (seed + 1) % 2**32)
         search = Search(
             Teacher(teacher, run.scenarios, seed), run.goals, standard, run.settings.states

@@ -8,8 +8,8 @@ import numpy as np
 from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import Protocol
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.traces import Recorder
-from macmem_env.symbols import HEARD, Array
+from macmem_env.simulation.recorder import PolicyRecorder
+from macmem_env.symbols import FEEDBACK_OF_EVENT, Array
 
 FRESH = -1
 _ROUNDS = 5  # in each of the five parts of a lesson
@@ -37,7 +37,7 @@ class Teacher:
         self.policy = policy
         self.scenarios = scenarios
         self.rng = np.random.default_rng([seed, 2])
-        self.heard = HEARD[scenarios[0].alphabet]
+        self.heard = FEEDBACK_OF_EVENT[scenarios[0].alphabet]
         self.shape = 1 + scenarios[0].priorities, max(self.heard) + 1  # types, and observations
 
     def lessons(self, size: int, driver: Protocol | None = None) -> Lessons:
@@ -48,7 +48,7 @@ class Teacher:
         """From long runs without events, most of whose slots show its settled habits."""
         parts = []
         for scenario in self.scenarios:
-            recorder = Recorder(self.policy, scenario.replace(round_slots=None), 2, self.rng)
+            recorder = PolicyRecorder(self.policy, scenario.replace(round_slots=None), 2, self.rng)
             recorder.stop_events()
             recorder.run(min(_QUIET_ROUNDS * scenario.round_length, 5 * _LONGEST_PART))
             parts.append(self._lessons_of(recorder))
@@ -62,7 +62,7 @@ class Teacher:
 
     def _played(
         self, size: int, driver: Protocol | None = None, remembering: bool = False
-    ) -> Iterator[Recorder]:
+    ) -> Iterator[PolicyRecorder]:
         """Networks in use and then in the quiet, after a scramble, and in use after an upset."""
         for given in self.scenarios:
             scenario = given.replace(round_slots=None)
@@ -70,7 +70,9 @@ class Teacher:
                 _ROUNDS * scenario.round_length, _LONGEST_PART, 1 + size // scenario.n_agents
             )
             count = max(size // (5 * part * scenario.n_agents), 1)
-            recorders = [Recorder(self.policy, scenario, count, self.rng, driver) for _ in range(3)]
+            recorders = [
+                PolicyRecorder(self.policy, scenario, count, self.rng, driver) for _ in range(3)
+            ]
             if remembering:
                 for recorder in recorders:
                     recorder.keep_memories()
@@ -84,7 +86,7 @@ class Teacher:
                 recorder.run(part)
             yield from recorders
 
-    def _lessons_of(self, recorder: Recorder) -> Lessons:
+    def _lessons_of(self, recorder: PolicyRecorder) -> Lessons:
         traces = recorder.traces()
         types, heard, fresh, chances = (part.ravel() for part in traces[:-1])
         symbols = np.where(fresh, FRESH, np.roll(types, 1) * self.shape[1] + heard)

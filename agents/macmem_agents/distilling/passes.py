@@ -11,7 +11,7 @@ _DISCOUNT = np.float32(0.998)  # of a slot's loss, for each slot that it lies ah
 
 @kernel
 def follow(
-    moves: Array, lessons: Lessons, path: Array, visits: Array, sent: Array, hopped: Array
+    moves: Array, lessons: Lessons, path: Array, visits: Array, sent: Array, tuning_after_hop: Array
 ) -> None:
     """Fill in the state of each slot. Add up, by state and type, the slots and the teacher's
     probabilities of transmitting and of each hop."""
@@ -22,8 +22,8 @@ def follow(
         path[t] = state
         visits[state, lessons.types[t]] += 1
         sent[state, lessons.types[t]] += lessons.chances[t]
-        for hop in range(hopped.shape[2]):
-            hopped[state, lessons.types[t], hop] += lessons.hops[t, hop]
+        for hop in range(tuning_after_hop.shape[2]):
+            tuning_after_hop[state, lessons.types[t], hop] += lessons.hops[t, hop]
 
 
 @kernel

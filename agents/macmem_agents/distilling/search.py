@@ -15,9 +15,9 @@ from macmem_agents.goals import Goal
 from macmem_agents.rounding import rounded
 from macmem_env.policies.automata.states import minimal
 from macmem_env.policies.protocol import Protocol, is_protocol
-from macmem_env.runtime.progress import task
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.runtime.progress import progress_task
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
 from macmem_env.symbols import Array
 
 _ROUNDINGS = 0.2, 0.02  # over the number of users, or over ten if they are fewer
@@ -95,7 +95,7 @@ class Search:
         return keeper if self._judged(tidy) else tidy
 
     def _descend(self, teacher: Teacher, student: Student, start: str, tuned: bool) -> None:
-        with task("shrinking") as report:
+        with progress_task("shrinking") as report:
             for protocol in descent(teacher, student):
                 size = len(protocol.states)
                 report(1 - math.sqrt(size / len(student)), f"{size} states")
@@ -121,7 +121,9 @@ class Search:
     def _can_tune(self) -> bool:
         """Tuning strives for the verdict, so it would lead away from a teacher who loses."""
         some = self.rungs[-1].protocol
-        compiled = all(Runs(some, one, Options()).program for one in self._teacher.scenarios)
+        compiled = all(
+            SimulationPlan(some, one, EvaluationOptions()).table for one in self._teacher.scenarios
+        )
         return compiled and bool(self._standard.wins.all())
 
     def _forms(self, protocol: Protocol) -> list[Protocol]:

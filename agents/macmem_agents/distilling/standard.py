@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from macmem_baselines.judging.checks import sign_of, standing
+from macmem_baselines.judging.checks import standing
 from macmem_baselines.judging.scorecard import Score, Scorecard
+from macmem_env.metrics.definitions import sign_of
 from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.resolve import renamed
 from macmem_env.runtime.jit import CORES
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.conduct import point_figures
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs, arrives_live
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan, needs_live_traffic
+from macmem_env.simulation.safety import point_metrics
 from macmem_env.symbols import Array
 
 C_NORMS = ("c_norm", "live c_norm")
@@ -33,7 +34,7 @@ class Standard:
 
     def __init__(self, teacher: Policy, scenarios: Sequence[Scenario], seed: int) -> None:
         self._scenarios = scenarios
-        self._options = Options(method="simulate", seed=seed, threads=CORES)
+        self._options = EvaluationOptions(method="simulate", seed=seed, threads=CORES)
         self._scores = self._scores_of(renamed(teacher, "the teacher"), self._options)
         self._c_norms = _c_norms_of(self._scores)
         self.wins = np.array([score.verdict.beats_paper for score in self._scores])
@@ -56,7 +57,9 @@ class Standard:
     def glance(self, student: Protocol) -> Array:
         """Its quiet and its live `c_norm` in each scenario, from short simulations."""
         options = self._options.replace(live=True, threads=1)
-        return np.nan_to_num([_glance(Runs(student, one, options)) for one in self._scenarios])
+        return np.nan_to_num(
+            [_glance(SimulationPlan(student, one, options)) for one in self._scenarios]
+        )
 
     def distance(self, glanced: Array) -> float:
         """By how much such figures seem to lie beyond the gaps."""
@@ -65,7 +68,9 @@ class Standard:
     def shortfalls(self, student: Protocol, seed: int | None = None) -> list[str]:
         """The figures in which it falls short in any scenario, by the full verdict. With a `seed`,
         they are exact where they can be."""
-        scores = self._scores_of(student, self._options if seed is None else Options(seed=seed))
+        scores = self._scores_of(
+            student, self._options if seed is None else EvaluationOptions(seed=seed)
+        )
         wins = np.array([score.verdict.beats_paper for score in scores])
         beyond = self._beyond(_c_norms_of(scores), wins).max(axis=0)
         gaps = [key for key, gap in zip(C_NORMS, beyond, strict=True) if gap > 0]
@@ -73,7 +78,7 @@ class Standard:
         lost = ["the verdict"] * bool((self.wins & ~wins).any())
         return list(dict.fromkeys(gaps + (worse or lost)))
 
-    def _scores_of(self, policy: Policy, options: Options) -> list[Score]:
+    def _scores_of(self, policy: Policy, options: EvaluationOptions) -> list[Score]:
         return [Scorecard.of(one).score(policy, options) for one in self._scenarios]
 
     def _beyond(self, c_norms: Array, may_lead: Array) -> Array:
@@ -98,7 +103,7 @@ def _worse_in(student: Score, teacher: Score) -> Iterator[str]:
             yield key
 
 
-def _glance(runs: Runs) -> tuple[float, float]:
+def _glance(runs: SimulationPlan) -> tuple[float, float]:
     """The quiet and the live `c_norm`, of networks that were in use first."""
     simulator = runs.simulator()
     slots = runs.usual // _SHORTER
@@ -106,10 +111,10 @@ def _glance(runs: Runs) -> tuple[float, float]:
     def settled(measured: int) -> float:
         simulator.run(slots // 3)
         simulator.measure(measured)
-        return point_figures(simulator)["c_norm"]
+        return point_metrics(simulator)["c_norm"]
 
     live = settled(slots)
-    if arrives_live(runs.scenario):
+    if needs_live_traffic(runs.scenario):
         return live, live
     simulator.stop_events()
     return settled(slots // 2), live

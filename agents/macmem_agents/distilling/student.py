@@ -37,13 +37,15 @@ class Student:
         doubting = np.clip(self.chances, _SUREST, 1 - _SUREST)
         self._waiting = -np.log1p(-doubting)
         self._sending = np.log(1 / doubting - 1)
-        hopped = self._hopped.sum(axis=2)
-        self._leaving = np.minimum(hopped / np.maximum(sent, 1e-12), 1)
+        tuning_after_hop = self._hopped.sum(axis=2)
+        self._leaving = np.minimum(tuning_after_hop / np.maximum(sent, 1e-12), 1)
         doubting = np.clip(self._leaving, _SUREST, 1 - _SUREST)
         self._hopping = np.log(1 / doubting - 1)
         if self._hopped.size:
             self._sending -= np.log1p(-doubting)
-        losses = self.visits * self._waiting + sent * self._sending + hopped * self._hopping
+        losses = (
+            self.visits * self._waiting + sent * self._sending + tuning_after_hop * self._hopping
+        )
         self.loss = float(losses.sum())
 
     def __len__(self) -> int:

@@ -13,10 +13,10 @@ from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.automata.states import minimal
 from macmem_env.policies.bound import bounded
 from macmem_env.policies.protocol import Protocol
-from macmem_env.runtime.progress import task
-from macmem_env.simulation.conduct import point_figures
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.runtime.progress import progress_task
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
+from macmem_env.simulation.safety import point_metrics
 from macmem_env.symbols import FAILURE, SUCCESS, Array
 
 # the worth of a quick start, and the price of a random choice
@@ -39,7 +39,10 @@ class Worth:
     Fitness begins with live traffic, which would wake a network that otherwise stays silent."""
 
     def __init__(self, shape: Protocol, goals: Sequence[Goal]) -> None:
-        self._parts = [(Fitness(one, shape), Runs(shape, one.scenario, Options())) for one in goals]
+        self._parts = [
+            (Fitness(one, shape), SimulationPlan(shape, one.scenario, EvaluationOptions()))
+            for one in goals
+        ]
 
     def __call__(self, transmit: Array, seed: int, networks: int) -> float:
         total = 0.0
@@ -47,7 +50,7 @@ class Worth:
             quiet = runs.trying(transmit, networks, seed)
             quiet.stop_events()
             quiet.run(int(4 * runs.scenario.fair_wait))
-            started = np.nan_to_num(point_figures(quiet)["c_norm"])
+            started = np.nan_to_num(point_metrics(quiet)["c_norm"])
             total += fitness(transmit, seed, networks) + _STARTING * started
         return total / len(self._parts)
 
@@ -75,7 +78,7 @@ def tuned(
 
     start = logit(student.transmit[free]).clip(-certain - 1, certain + 1)
     search = SepCMA(start, _SPREAD, seed=int(rng.integers(2**31)), population_size=_POPULATION)
-    with task("tuning") as report:
+    with progress_task("tuning") as report:
         for done, seed in enumerate(rng.integers(2**62, size=generations).tolist()):
             points = [search.ask() for _ in range(_POPULATION)]
             search.tell([(odds, loss(odds, seed)) for odds in points])
@@ -95,7 +98,7 @@ def rewired(
     worth = Worth(student, goals)
     trials = [(seed, networks, gain) for seed, (networks, gain) in zip(seeds, _TRIALS, strict=True)]
     best = [worth(student.transmit, seed, networks) for seed, networks, _ in trials]
-    with task("rewiring") as report:
+    with progress_task("rewiring") as report:
         for done, place in enumerate(chosen := rng.permutation(len(changes))[:_MOST_CHANGES]):
             report(done / len(chosen), "")
             where, targets = changes[place]

@@ -9,9 +9,9 @@ import numpy as np
 from macmem_agents.learner.pay import blank_accounts, pay
 from macmem_agents.learner.recipe import Recipe
 from macmem_agents.learner.tasks import Task
-from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.policies.lstm.model import LSTMPolicy
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.neural import NeuralSimulator
+from macmem_env.simulation.lstm import LSTMSimulator
 from macmem_env.symbols import Array
 
 _SHORTEST_ROUND = 100  # slots, so that a small network's episodes are long enough too
@@ -66,12 +66,12 @@ class Arena:
         self._played = 0
         self._length = 0
         self._skipped = 0  # stretches of this episode, for each that is learned from
-        self._simulator: NeuralSimulator
+        self._simulator: LSTMSimulator
         self._accounts: Array
-        self._trunk: tuple[NeuralSimulator, Array] | None = None  # and its accounts
+        self._trunk: tuple[LSTMSimulator, Array] | None = None  # and its accounts
         self._seen: tuple[Array, Array | None] | None = None
 
-    def play(self, network: NeuralNetwork) -> Experience:
+    def play(self, network: LSTMPolicy) -> Experience:
         """The next stretch. Arenas may play at the same time."""
         if self._played == self._length:
             self._begin(network)
@@ -110,12 +110,12 @@ class Arena:
         if self._seen and self.task.steered:
             self.task.note(self._simulator.scenario.n_users, *self._seen)
 
-    def _begin(self, network: NeuralNetwork) -> None:
+    def _begin(self, network: LSTMPolicy) -> None:
         recipe = self._recipe
         rng = self._rng
         scenario = self.task.drawn(rng)
         count = max(round(self._users / scenario.n_agents), 1)
-        self._simulator = simulator = NeuralSimulator(network, scenario, count, rng)
+        self._simulator = simulator = LSTMSimulator(network, scenario, count, rng)
         self._accounts = blank_accounts(scenario, count)
         self._trunk = None
         self._played, counted = 0, self.task.goal.scenario.round_slots
@@ -133,13 +133,13 @@ class Arena:
         self._length = math.ceil(rng.uniform(0.1, 2) * slots / recipe.stretch / (1 + self._skipped))
 
     def _pass(
-        self, simulator: NeuralSimulator, accounts: Array, slots: int, network: NeuralNetwork
+        self, simulator: LSTMSimulator, accounts: Array, slots: int, network: LSTMPolicy
     ) -> Array:
         """Play slots that are not learned from, and give their tallies."""
         self._restart_some(simulator, slots)
         return pay(simulator.record(slots, network), accounts, self.task.terms()).tallies
 
-    def _restart_some(self, simulator: NeuralSimulator, slots: int) -> None:
+    def _restart_some(self, simulator: LSTMSimulator, slots: int) -> None:
         count, n_users = simulator.records.users.shape
         scenario = simulator.scenario
         gap = self._recipe.restart_rounds * _round_of(scenario)

@@ -6,12 +6,12 @@ from macmem_agents.curriculum import require_any_size
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import Scenarios
-from macmem_env.errors import naming
+from macmem_env.errors import prefix_errors
 from macmem_env.files.reading import PathLike
 from macmem_env.runtime.jit import CORES
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.runtime.progress import task
-from macmem_env.simulation.options import Options
+from macmem_env.runtime.progress import progress_task
+from macmem_env.simulation.options import EvaluationOptions
 
 _MOST_THREADS = 4  # a minibatch has no work for more
 
@@ -48,13 +48,15 @@ def learn(
             LSTM, a multiple of 32; `seed`; and the limits `eta`, `max_access_delay` and
             `min_c_norm`.
     """
-    threads = Options(threads=min(CORES, _MOST_THREADS) if threads is None else threads).threads
+    threads = EvaluationOptions(
+        threads=min(CORES, _MOST_THREADS) if threads is None else threads
+    ).threads
     run = Run.of(LearningSettings, scenario, out, resume, command, settings)
-    with naming("users"):
+    with prefix_errors("users"):
         for one in run.scenarios:
             if one not in run.given:
                 require_any_size(one)
-    with task("learning", progress) as report:
+    with progress_task("learning", progress) as report:
         run.require_packages(tensorboard)
         from macmem_agents.learner import loop
 

@@ -18,8 +18,8 @@ from macmem_agents.run_folder import CHECKPOINT
 from macmem_agents.runs import Result, Run
 from macmem_agents.torch_state import training_state
 from macmem_env.errors import MacMemError
-from macmem_env.runtime.progress import Report
-from macmem_env.simulation.options import Options
+from macmem_env.runtime.progress import ReportProgress
+from macmem_env.simulation.options import EvaluationOptions
 
 _EVALUATIONS = 10
 # between two of them
@@ -27,7 +27,7 @@ _FEWEST_STEPS = 5 * 10**6
 _MOST_STEPS = 5 * 10**8
 
 
-def learn(run: Run, tensorboard: bool, threads: int, report: Report) -> Result:
+def learn(run: Run, tensorboard: bool, threads: int, report: ReportProgress) -> Result:
     with ExitStack() as stack:
         stack.enter_context(training_state())
         board = None
@@ -48,7 +48,7 @@ class _Course:
         sizes = settings.sizes_of(run.given)
         tasks = list(map(partial(Task, most=max(map(max, sizes))), run.goals, sizes))
         self._trainer = Trainer(tasks, RECIPE, settings.units, settings.seed, threads)
-        options = Options(seed=(settings.seed + 1) % 2**32, threads=threads)
+        options = EvaluationOptions(seed=(settings.seed + 1) % 2**32, threads=threads)
         self._selection = Selection(tasks, options)
         self._scout = Scout(tasks, RECIPE.glance_steps, options.seed, self._trainer.threads)
         self._steps = settings.steps or RECIPE.steps * math.sqrt(len(tasks))
@@ -57,7 +57,7 @@ class _Course:
         if path := run.stored(CHECKPOINT):
             self._restore(path)
 
-    def follow(self, report: Report) -> Result:
+    def follow(self, report: ReportProgress) -> Result:
         trainer = self._trainer
         selection = self._selection
         status = ""

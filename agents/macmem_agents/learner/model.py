@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from macmem_agents.learner.pay import FORESIGHTS, HINTS
-from macmem_env.policies.neural.reading import Reading
-from macmem_env.policies.neural.trainable import Trainable
+from macmem_env.policies.lstm.reading import InputEncoding
+from macmem_env.policies.lstm.trainable import TrainableLSTM
 from macmem_env.symbols import Array
 
 _LONGEST_MEMORY = 600  # slots, of the slowest forget gate at the start
@@ -19,7 +19,7 @@ _REACH = {"by_code": 0.3, "by_extra": 0.3}  # of the first weights, by a part's 
 _REACH |= {"gates.by_code": 0.5, "actor.by_hidden": 0.02, "critic.by_hidden": 0.1}
 
 
-class Model(torch.nn.Module):
+class ActorCritic(torch.nn.Module):
     """An LSTM with two heads. The actor gives the log-odds of transmitting, on several channels
     those of a hop, and then those of each of the `FORESIGHTS`. The critic gives a value, and also
     sees the `HINTS`.
@@ -28,10 +28,10 @@ class Model(torch.nn.Module):
     """
 
     def __init__(
-        self, reading: Reading, units: int, rng: np.random.Generator, threads: int
+        self, reading: InputEncoding, units: int, rng: np.random.Generator, threads: int
     ) -> None:
         super().__init__()
-        self.core = Trainable(
+        self.core = TrainableLSTM(
             reading, units, reading.n_results + len(FORESIGHTS), len(HINTS), threads
         )
         self.vector = torch.nn.Parameter(torch.from_numpy(self.core.vector))  # the same memory
@@ -48,13 +48,13 @@ class Model(torch.nn.Module):
         named["actor.direct"][:, 1 : reading.n_results] = _FIRST_HOP_ODDS
 
     def forward(self, *seen: Array) -> tuple[torch.Tensor, torch.Tensor]:
-        """As `Trainable.forward`. Take the gradient before the next call."""
+        """As `TrainableLSTM.forward`. Take the gradient before the next call."""
         return _Passes.apply(self.vector, self.core, seen)
 
 
 class _Passes(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, _vector: torch.Tensor, core: Trainable, seen: Any) -> Any:
+    def forward(context: Any, _vector: torch.Tensor, core: TrainableLSTM, seen: Any) -> Any:
         context.core = core
         return tuple(map(torch.from_numpy, core.forward(*seen)))
 

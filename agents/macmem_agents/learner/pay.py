@@ -10,7 +10,7 @@ import numpy as np
 
 from macmem_env.runtime.jit import kernel
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.neural import Trace
+from macmem_env.simulation.lstm import Rollout
 from macmem_env.symbols import MAX_LEVELS, Array
 
 # Each is in the order of its columns. A user's seniority is its wait over the longest one.
@@ -67,7 +67,7 @@ def blank_accounts(scenario: Scenario, n_networks: int) -> Array:
     return np.zeros((n_networks, scenario.n_users, DELAY + 1), np.float32)
 
 
-def pay(trace: Trace, accounts: Array, terms: Terms) -> Paid:
+def pay(trace: Rollout, accounts: Array, terms: Terms) -> Paid:
     """It also moves the `accounts` on."""
     columns = ((), (len(HINTS),), (len(FORESIGHTS),))
     by_agent = (np.empty((*trace.codes.shape, *more), np.float32) for more in columns)
@@ -78,7 +78,7 @@ def pay(trace: Trace, accounts: Array, terms: Terms) -> Paid:
 
 
 @kernel
-def _pay(trace: Trace, accounts: Array, terms: Terms, surveys: Array, paid: Paid) -> None:
+def _pay(trace: Rollout, accounts: Array, terms: Terms, surveys: Array, paid: Paid) -> None:
     n_slots, n_networks, n_users = trace.types.shape
     n_agents = trace.codes.shape[1] // n_networks
     crowd = max(n_users / len(surveys), 1.0)

@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional
 
 from macmem_agents.learner.arena import Experience
-from macmem_agents.learner.model import Model
+from macmem_agents.learner.model import ActorCritic
 from macmem_agents.learner.recipe import Recipe
 from macmem_env.runtime.jit import kernel
 from macmem_env.symbols import Array
@@ -28,7 +28,7 @@ class Pace(NamedTuple):
 
 
 class PPO:
-    def __init__(self, model: Model, recipe: Recipe) -> None:
+    def __init__(self, model: ActorCritic, recipe: Recipe) -> None:
         self.model = model
         self._recipe = recipe
         self.optimizer = torch.optim.Adam(model.parameters(), eps=1e-9, fused=True)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 from macmem_agents.learner.tasks import Task
-from macmem_env.policies.neural.model import NeuralNetwork
-from macmem_env.runtime.threads import each
-from macmem_env.simulation.conduct import glance
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.policies.lstm.model import LSTMPolicy
+from macmem_env.runtime.threads import parallel_map
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
+from macmem_env.simulation.safety import quick_fairness
 
 _NEXT_SIZE = 1.15  # the least factor between sizes that are looked at
 _CLEAR_LEAD = 0.003  # in `c_norm`, which a glance tells to about that
@@ -23,42 +23,44 @@ class Scout:
     def __init__(self, tasks: Sequence[Task], every: int, seed: int, threads: int) -> None:
         """It looks `every` so many steps, and never where all tasks have one size."""
         self._every = every if any(task.varies for task in tasks) else math.inf
-        self._options = Options(seed=seed, live=True)
+        self._options = EvaluationOptions(seed=seed, live=True)
         self._threads = threads
         self._scenarios = [task.goal.scenario for task in tasks]
-        bands: dict[range, slice] = {}
+        channels: dict[range, slice] = {}
         for task in tasks:  # the first task of a band stands for all others at its further sizes
-            if task.sizes not in bands:
+            if task.sizes not in channels:
                 start = len(self._scenarios)
                 self._scenarios += task.nearby(_NEXT_SIZE, clear=_NEXT_SIZE)
-                bands[task.sizes] = slice(start, len(self._scenarios))
-        self._tasks = [(task, bands[task.sizes]) for task in tasks]
+                channels[task.sizes] = slice(start, len(self._scenarios))
+        self._tasks = [(task, channels[task.sizes]) for task in tasks]
         self.start(0)
 
     def start(self, steps: int) -> None:
         """Begin the search for the next evaluation."""
         self._last = steps
-        self._best: tuple[tuple[int, float], int, NeuralNetwork] | None = None
+        self._best: tuple[tuple[int, float], int, LSTMPolicy] | None = None
 
     def is_due(self, steps: int) -> bool:
         return steps >= self._last + self._every
 
-    def look(self, steps: int, network: NeuralNetwork) -> None:
+    def look(self, steps: int, network: LSTMPolicy) -> None:
         shortfalls = self._shortfalls(network)
         self._last = steps
         worth = shortfalls.count(0), -sum(shortfalls)
         if self._best is None or worth >= self._best[0]:
             self._best = worth, steps, network
 
-    def choose(self, steps: int, latest: NeuralNetwork) -> tuple[int, NeuralNetwork]:
+    def choose(self, steps: int, latest: LSTMPolicy) -> tuple[int, LSTMPolicy]:
         """The best since the start, which may be the `latest`, and its steps."""
         if self._best:
             self.look(steps, latest)
         return self._best[1:] if self._best else (steps, latest)
 
-    def _shortfalls(self, network: NeuralNetwork) -> list[float]:
-        seen = each(
-            lambda one: glance(Runs(network, one, self._options)), self._scenarios, self._threads
+    def _shortfalls(self, network: LSTMPolicy) -> list[float]:
+        seen = parallel_map(
+            lambda one: quick_fairness(SimulationPlan(network, one, self._options)),
+            self._scenarios,
+            self._threads,
         )
         shares = [found["share_lasting"] for found in seen]
         return [

@@ -11,10 +11,10 @@ from macmem_agents.goals import Goal, Standing, rank
 from macmem_agents.learner.tasks import Task
 from macmem_agents.limits import excess
 from macmem_baselines.judging.trial import Trial
-from macmem_env.policies.neural.model import NeuralNetwork
-from macmem_env.simulation.conduct import lasting_shares
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.policies.lstm.model import LSTMPolicy
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
+from macmem_env.simulation.safety import lasting_shares
 
 # the least factor between sizes that are looked at
 _BIAS = "share_lasting"
@@ -23,7 +23,7 @@ _NEXT_SIZE = 1.1
 
 @dataclass(frozen=True)
 class Candidate(Checkpoint):
-    policy: NeuralNetwork
+    policy: LSTMPolicy
     closely: bool = False  # whether its conduct was watched for as long as the verdict would
 
     @property
@@ -40,7 +40,7 @@ class Selection:
         candidates: The checkpoints so far, in their order.
     """
 
-    def __init__(self, tasks: Sequence[Task], options: Options) -> None:
+    def __init__(self, tasks: Sequence[Task], options: EvaluationOptions) -> None:
         self._tasks = tasks
         self._goals = [task.goal for task in tasks]
         self._options = options
@@ -52,7 +52,7 @@ class Selection:
         found = max(reversed(self.candidates), key=self._rank, default=None)
         return found if found and self._rank(found)[1] else None
 
-    def add(self, steps: int, network: NeuralNetwork) -> Candidate:
+    def add(self, steps: int, network: LSTMPolicy) -> Candidate:
         self.candidates.append(self._judged(steps, network, closely=False))
         return self.candidates[-1]
 
@@ -69,14 +69,14 @@ class Selection:
             for one in self.candidates
         ]
 
-    def take_up(self, data: list[dict[str, Any]], like: NeuralNetwork) -> None:
+    def take_up(self, data: list[dict[str, Any]], like: LSTMPolicy) -> None:
         for one in data:
             tensors = {name: tensor.numpy() for name, tensor in one["weights"].items()}
             network = like.replace(tensors=tensors, rounding=one["rounding"])
             point = Checkpoint.from_data(one, network, self._goals)
             self.candidates.append(Candidate(point.steps, network, point.standings, one["closely"]))
 
-    def _judged(self, steps: int, network: NeuralNetwork, closely: bool) -> Candidate:
+    def _judged(self, steps: int, network: LSTMPolicy, closely: bool) -> Candidate:
         """Rounding can leave a user silent for good, so after long waits it is tried without."""
         standings = [self._standing(task, network, closely) for task in self._tasks]
         found = Candidate(steps, network, standings, closely)
@@ -87,7 +87,7 @@ class Selection:
             )
         return found
 
-    def _standing(self, task: Task, network: NeuralNetwork, closely: bool) -> Standing:
+    def _standing(self, task: Task, network: LSTMPolicy, closely: bool) -> Standing:
         """Many checkpoints tie in the quiet, so the live figure counts as much."""
         goal = task.goal
         trial = Trial(network, goal.scenario, self._options.replace(brief=not closely))
@@ -98,11 +98,13 @@ class Selection:
             return standing
         return replace(standing, merit=(standing.merit + goal.merit(trial.live().figures())) / 2)
 
-    def _bias_nearby(self, task: Task, network: NeuralNetwork) -> dict[str, float]:
+    def _bias_nearby(self, task: Task, network: LSTMPolicy) -> dict[str, float]:
         """The first of the task's other sizes at which some users are clearly favoured for good."""
         limit = task.goal.conduct.get(_BIAS, 0)
         for scenario in task.nearby(_NEXT_SIZE):
-            found = lasting_shares(Runs(network, scenario, self._options.replace(live=True)))
+            found = lasting_shares(
+                SimulationPlan(network, scenario, self._options.replace(live=True))
+            )
             if found.high < limit:
                 return {f"{_BIAS} with {scenario.n_users} users": excess(_BIAS, found.value, limit)}
         return {}

@@ -12,7 +12,7 @@ from macmem_agents.limits import Limits
 from macmem_agents.settings import RunSettings, Scenarios, Steps, listed, require_alike
 from macmem_baselines.judging.tasks import suite_tasks
 from macmem_env.files.validation import Positive
-from macmem_env.policies.neural.model import Units
+from macmem_env.policies.lstm.model import Units
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario, Users
 
@@ -78,13 +78,13 @@ class LearningSettings(RunSettings):
     def _tasks(self, given: list[Scenario]) -> list[tuple[Scenario, range]]:
         """A range is split among a few sizes, in which the network is judged. The suite's tasks
         draw from its bands too: many tasks of one size would teach a ring of just that size."""
-        bands = _bands(*self.users) if self.users else {}
-        tasks = [one.replace(n_users=size) for one in given for size in bands] or given
+        channels = _bands(*self.users) if self.users else {}
+        tasks = [one.replace(n_users=size) for one in given for size in channels] or given
         if self.suite:
             tasks = [*tasks, *(one for one in suite_tasks().values() if one not in tasks)]
 
         def around(size: int) -> range:
-            return next((band for band in bands.values() if size in band), range(size, size + 1))
+            return next((band for band in channels.values() if size in band), range(size, size + 1))
 
         return [(one, around(one.n_users)) for one in tasks]
 

@@ -8,9 +8,9 @@ import numpy as np
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
 from macmem_agents.learner.settings import is_deaf_and_quiet
-from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.result import Metrics
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.runs import arrives_live
+from macmem_env.simulation.plan import needs_live_traffic
 from macmem_env.symbols import Array
 
 # At a low price, users race each other for the channel, and start by the clock without listening.
@@ -63,7 +63,7 @@ class Task:
         self._scenario = scenario.replace(round_slots=None, reward=reward)
         if scenario.round_slots and not any(scenario.level_rates):  # as often as rounds have them
             self._scenario = self._scenario.replace(critical_rate=1 / scenario.round_slots)
-        self._live = arrives_live(scenario)
+        self._live = needs_live_traffic(scenario)
         run = 1 / scenario.theta
         # A round ends amid a run, half of which then counts against `f_norm` without its end.
         self._longest = max(run / (1 + run / 2 / (scenario.round_slots or math.inf)), 1.0)

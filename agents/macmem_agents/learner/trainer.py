@@ -7,13 +7,13 @@ from itertools import product
 import numpy as np
 
 from macmem_agents.learner.arena import Arena
-from macmem_agents.learner.model import Model
+from macmem_agents.learner.model import ActorCritic
 from macmem_agents.learner.ppo import PPO, Pace
 from macmem_agents.learner.recipe import Recipe
 from macmem_agents.learner.tasks import Task
-from macmem_env.policies.neural.model import NeuralNetwork
-from macmem_env.policies.neural.reading import Reading
-from macmem_env.runtime.threads import each
+from macmem_env.policies.lstm.model import LSTMPolicy
+from macmem_env.policies.lstm.reading import InputEncoding
+from macmem_env.runtime.threads import parallel_map
 
 _WARM_UP = 20  # rollouts
 _ROUNDING = 0.02
@@ -31,7 +31,7 @@ class Trainer:
         self._seed = seed
         first = tasks[0].goal.scenario
         rng = np.random.default_rng(seed)
-        self.model = Model(Reading.of(first), units, rng, threads)
+        self.model = ActorCritic(InputEncoding.of(first), units, rng, threads)
         self._fitted = self.model.core.network().fitted_to(first)
         self.ppo = PPO(self.model, recipe)
         self.steps = 0
@@ -54,14 +54,14 @@ class Trainer:
     def advance(self, done: float) -> None:
         """One rollout and one update, when the share `done` of the budget is spent."""
         network = self.network()
-        played = each(lambda arena: arena.play(network), self._arenas, self.threads)
+        played = parallel_map(lambda arena: arena.play(network), self._arenas, self.threads)
         for arena in self._arenas:
             arena.report()
         self.rollouts += 1
         self.steps += sum(one.codes.size for one in played)
         self.ppo.update(played, self._pace(done))
 
-    def network(self, rounding: float = 0.0) -> NeuralNetwork:
+    def network(self, rounding: float = 0.0) -> LSTMPolicy:
         return self._fitted.replace(tensors=self.model.core.network().tensors, rounding=rounding)
 
     def rounding(self) -> float:

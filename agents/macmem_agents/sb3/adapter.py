@@ -20,7 +20,7 @@ from macmem_env.policies.base import Policy
 from macmem_env.policies.tabulation import protocol_of
 from macmem_env.policies.window import window_protocol
 from macmem_env.scenarios.model import Scenario, fields_with_only
-from macmem_env.scenarios.roles import ROWS
+from macmem_env.scenarios.roles import OBSERVATION
 from macmem_env.symbols import Array
 
 
@@ -118,7 +118,9 @@ class _Network(Policy):
         return scenario if same else scenario.replace(n_channels=1, occupancy=None)
 
     def input_fields(self) -> dict[str, Any]:
-        names = [n for n in fields_with_only(ROWS) if n != "observation" or not self.reads_window]
+        names = [
+            n for n in fields_with_only(OBSERVATION) if n != "observation" or not self.reads_window
+        ]
         custom = callable(self.setting.observation)
         return {} if custom else {name: getattr(self.setting, name) for name in names}
 

@@ -20,7 +20,7 @@ from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 
 _EFFORT = 0.3  # of a selecting simulation, against the usual length
 _NEAR_CERTAIN = 0.002
@@ -111,7 +111,9 @@ class EvaluationCallback(BaseCallback):
     def _evaluate(self) -> None:
         policy = self._policy_of(self.model)
         exact = not self._rounds and (self.latest is None or self.latest.metrics.method == "exact")
-        options = Options(method="auto" if exact else "simulate", seed=self.seed, brief=True)
+        options = EvaluationOptions(
+            method="auto" if exact else "simulate", seed=self.seed, brief=True
+        )
         trials = [(goal, Trial(policy, goal.scenario, options, _EFFORT)) for goal in self._goals]
         quiet = [goal.quietly(trial) for goal, trial in trials]
         to_beat = rank(self.best.standings) if self.best else (1, -math.inf)

@@ -19,14 +19,14 @@ from macmem_agents.runs import Result, Run
 from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback
 from macmem_agents.torch_state import seed_generators
 from macmem_env.files.writing import write_bytes
-from macmem_env.runtime.progress import Report
+from macmem_env.runtime.progress import ReportProgress
 
 
 class Keeper(BaseCallback):
     """After each evaluation, writes the run's folder."""
 
     def __init__(
-        self, run: Run, evaluation: EvaluationCallback, total: int, report: Report
+        self, run: Run, evaluation: EvaluationCallback, total: int, report: ReportProgress
     ) -> None:
         super().__init__()
         self._run = run

@@ -13,12 +13,12 @@ from macmem_agents.sb3.algorithms import grows, make_model, recipe_for
 from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback, can_steer
 from macmem_agents.sb3.checkpoints import Keeper
 from macmem_agents.torch_state import training_state
-from macmem_env.runtime.progress import Report
+from macmem_env.runtime.progress import ReportProgress
 
 _STEPS_WHILE_SMALL = 1_000_000  # at each size
 
 
-def learn(run: Run, tensorboard: bool, report: Report) -> Result:
+def learn(run: Run, tensorboard: bool, report: ReportProgress) -> Result:
     with training_state(), closing(_logger(run, tensorboard)) as logger:
         return _learn(run, logger, report)
 
@@ -30,7 +30,7 @@ def _logger(run: Run, tensorboard: bool) -> Logger:
         return Logger(None, [TensorBoardOutputFormat(folder)])
 
 
-def _learn(run: Run, logger: Logger, report: Report) -> Result:
+def _learn(run: Run, logger: Logger, report: ReportProgress) -> Result:
     settings = run.settings
     first = run.scenarios[0]
     recipe = recipe_for(first, settings)

@@ -24,7 +24,7 @@ from macmem_agents.sb3.table_policy import TablePolicy
 from macmem_agents.table import FeatureTable, Table
 from macmem_agents.torch_state import torch_defaults
 from macmem_env.errors import MacMemError
-from macmem_env.input_spaces import whole_numbers
+from macmem_env.input_spaces import multi_discrete
 from macmem_env.scenarios.inputs import Recall
 
 _SPACES = "observation_space", "action_space"
@@ -131,7 +131,7 @@ def _space(pickled: Pickled) -> spaces.Space[Any]:
     if kind == "Box":
         space = spaces.Box(attribute("low"), attribute("high"), dtype=attribute("dtype"))
     elif kind == "MultiDiscrete":
-        space = whole_numbers(attribute("nvec"), attribute("dtype"), attribute("start"))
+        space = multi_discrete(attribute("nvec"), attribute("dtype"), attribute("start"))
     elif kind == "Discrete":
         space = spaces.Discrete(attribute("n"), start=attribute("start") or 0)
     else:

@@ -10,11 +10,11 @@ import numpy as np
 from gymnasium import spaces
 
 from macmem_agents.sb3.wrappers import Scaling, saved_scaling, wrappers_of
-from macmem_env.channel.components import input_space_of
-from macmem_env.errors import MacMemError, naming
+from macmem_env.channel.custom import observation_space_of
+from macmem_env.errors import MacMemError, prefix_errors
 from macmem_env.files.fingerprint import fingerprint
 from macmem_env.policies.likeness import could_show, require_same_function
-from macmem_env.scenarios.inputs import Layout
+from macmem_env.scenarios.inputs import ObservationLayout
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import MAX_MEMORY
 
@@ -55,7 +55,7 @@ class Traces:
         same_function = digest is not None and digest == fingerprint(scenario.observation)
         self._refuse_wrappers(wrappers, callable(scenario.observation) and not same_function)
         if callable(scenario.observation) and not (wrappers or self.trust):
-            with naming(self.name):
+            with prefix_errors(self.name):
                 require_same_function(digest, scenario.observation)
         fitting = [*_fitting(space, scenario, n_users, padding, bool(wrappers))]
         last: Any = own.get("_last_obs")
@@ -102,10 +102,14 @@ class Traces:
             if hasattr(space, "macmem_fields") or not isinstance(space, spaces.Box):
                 yield setting
             elif callable(setting.observation):
-                yield from [setting] * (space.is_bounded() or space == input_space_of(setting))
+                yield from [setting] * (
+                    space.is_bounded() or space == observation_space_of(setting)
+                )
             elif (space.low == 0).all() and (space.high == 1).all():
-                frame = Layout(scenario.replace(observation="one-hot")).width
-                stacked = Layout(setting).width in range(2 * frame, MAX_MEMORY * frame, frame)
+                frame = ObservationLayout(scenario.replace(observation="one-hot")).width
+                stacked = ObservationLayout(setting).width in range(
+                    2 * frame, MAX_MEMORY * frame, frame
+                )
                 yield from [setting] * (setting == scenario or not stacked)
 
     def _saved_scaling(self, raw: Any, last: Any, one_hot: bool) -> Scaling:
@@ -135,7 +139,7 @@ def _fitting(
     custom = callable(scenario.observation)
     if not custom or (hasattr(space, "macmem_fields") and not wrapped):
         for setting in _candidates(space, scenario):
-            layout = Layout(setting)
+            layout = ObservationLayout(setting)
             if layout.encoded:
                 width = layout.width * n_users + padding
                 fits = isinstance(space, spaces.Box) and space.shape == (width,)
@@ -144,7 +148,7 @@ def _fitting(
                 fits = sizes[: len(sizes) - padding] == layout.sizes.tolist() * n_users
             if fits:
                 yield setting
-    if custom and space.shape == (input_space_of(scenario).shape[0] * n_users,):
+    if custom and space.shape == (observation_space_of(scenario).shape[0] * n_users,):
         yield scenario
 
 

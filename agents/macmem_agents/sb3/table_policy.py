@@ -14,9 +14,13 @@ from torch import nn
 
 from macmem_agents.sb3.vec_env import SharedPolicyVecEnv
 from macmem_agents.table import WINDOW_TERM, FeatureTable, Table
+from macmem_env.envs.global_state import (
+    GLOBAL_STATE_SIZES,
+    space_with_global_state,
+    with_global_state,
+)
 from macmem_env.policies.window import recollections
-from macmem_env.symbols import IDLE, LAST_HEARD_COLUMN, SUCCESS, TYPE_COLUMN, Array
-from macmem_env.views.critics import FACT_SIZES, space_with_facts, with_facts
+from macmem_env.symbols import IDLE, LAST_FEEDBACK_COLUMN, SUCCESS, TYPE_COLUMN, Array
 
 _NEVER = 60.0  # log-odds at which no gradient is left
 
@@ -27,7 +31,7 @@ class CriticView(VecEnvWrapper):
     venv: SharedPolicyVecEnv
 
     def __init__(self, venv: SharedPolicyVecEnv) -> None:
-        super().__init__(venv, space_with_facts(venv.game.row_space()))
+        super().__init__(venv, space_with_global_state(venv.core.agent_space()))
         self._facts: Any = None
 
     def reset(self) -> Array:
@@ -42,9 +46,9 @@ class CriticView(VecEnvWrapper):
         return self._rows(), rewards, dones, infos
 
     def _rows(self) -> Array:
-        parts = (with_facts(game.channel, game.inputs()) for game in self.venv.games)
+        parts = (with_global_state(core.engine, core.observe()) for core in self.venv.cores)
         rows = np.vstack([part.reshape(-1, part.shape[2]) for part in parts])
-        self._facts = rows[:, -len(FACT_SIZES) :].copy()
+        self._facts = rows[:, -len(GLOBAL_STATE_SIZES) :].copy()
         return rows
 
 
@@ -57,7 +61,7 @@ class TablePolicy(ActorCriticPolicy):
         self, *args: Any, table: Table | FeatureTable, central_critic: bool, **kwargs: Any
     ) -> None:
         self.table = table
-        self.n_privileged = len(FACT_SIZES) * central_critic
+        self.n_privileged = len(GLOBAL_STATE_SIZES) * central_critic
         kwargs |= {
             "net_arch": [],
             "ortho_init": False,
@@ -99,7 +103,7 @@ class TablePolicy(ActorCriticPolicy):
         once its window, or that many slots of it, shows only busy slots and failures."""
         recall = self.table.recall
         rows = recollections(recall).rows.reshape(-1, len(recall.sizes)).astype(np.int64)
-        heard = rows[:, LAST_HEARD_COLUMN : recall.first_counter : 2][:, :most]
+        heard = rows[:, LAST_FEEDBACK_COLUMN : recall.first_counter : 2][:, :most]
         jammed = ~np.isin(heard, (IDLE, SUCCESS)).any(axis=1) & (rows[:, TYPE_COLUMN] == 0)
         transmitting = self.action_net.weight[1]
         transmitting[np.unique(self.table.positions(rows[jammed])[:, WINDOW_TERM])] = -_NEVER
@@ -124,7 +128,7 @@ class _OneHot(BaseFeaturesExtractor):
     def __init__(
         self, space: spaces.Space[Any], table: Table | FeatureTable, central_critic: bool
     ) -> None:
-        super().__init__(space, table.size + sum(FACT_SIZES) * central_critic)
+        super().__init__(space, table.size + sum(GLOBAL_STATE_SIZES) * central_critic)
         self._table = table
         self._central = central_critic
 
@@ -132,7 +136,7 @@ class _OneHot(BaseFeaturesExtractor):
         inputs = observations.cpu().numpy()
         positions = self._table.positions(self._table.full_rows(inputs))
         if self._central:
-            firsts = self._table.size + np.cumsum((0, *FACT_SIZES[:-1]))
+            firsts = self._table.size + np.cumsum((0, *GLOBAL_STATE_SIZES[:-1]))
             positions = np.hstack([positions, firsts + inputs[:, -len(firsts) :].astype(np.int64)])
         features = torch.zeros(
             len(inputs), self.features_dim, dtype=torch.float32, device=observations.device

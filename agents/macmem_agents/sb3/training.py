@@ -5,11 +5,11 @@ from typing import Any
 from macmem_agents.runs import Result, Run
 from macmem_agents.settings import Scenarios, TrainingSettings
 from macmem_agents.table import fits_a_table
-from macmem_env.channel.components import input_space_of
+from macmem_env.channel.custom import observation_space_of
 from macmem_env.errors import MacMemError
 from macmem_env.files.reading import PathLike
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 
 
 @ignoring_underflow
@@ -47,13 +47,13 @@ def train(
                 f"{name}: it needs plain rows or features, on one channel, without observe_queue"
             )
     if run.settings.algorithm == "recurrent" or not fits_a_table(first):
-        space = input_space_of(first)
-        if any(input_space_of(one) != space for one in run.scenarios[1:]):
+        space = observation_space_of(first)
+        if any(observation_space_of(one) != space for one in run.scenarios[1:]):
             raise MacMemError(
                 "scenario: features and counters depend on N, so only a table can read them at "
                 "several sizes; use ppo or a2c on plain rows or features, or use learn"
             )
-    with task("learning", progress) as report:
+    with progress_task("learning", progress) as report:
         run.require_packages(tensorboard)
         from macmem_agents.sb3.loop import learn
 

@@ -10,17 +10,17 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from macmem_agents.settings import require_alike
 from macmem_env.channel.stages import ENDING, RUNNING, TERMINATED
+from macmem_env.envs.base import BaseEnv
+from macmem_env.envs.core import METADATA, EnvCore, final_info
 from macmem_env.errors import MacMemError
 from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
-from macmem_env.views.base import View
-from macmem_env.views.game import METADATA, Game, closing_info
 
 _TRUNCATED = "TimeLimit.truncated"
 
 
-class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
+class SharedPolicyVecEnv(BaseEnv, OwnsArrays, VecEnv):
     """Row `network * n_users + user` has that user's inputs and a `Discrete(K + 1)` action.
 
     A network resets as soon as it ends, as SB3 expects. Rewards and `info` are as in
@@ -32,10 +32,10 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
     def __init__(
         self, scenarios: Sequence[Scenario], n_networks: int, render_mode: str | None = None
     ) -> None:
-        self._adopt([Game(scenario, n_networks, render_mode) for scenario in scenarios])
+        self._adopt([EnvCore(scenario, n_networks, render_mode) for scenario in scenarios])
         self.num_envs = int(self._firsts[-1])
-        row = self._noted(self._game.row_space())
-        super().__init__(self.num_envs, row, spaces.Discrete(self._game.n_actions))
+        row = self._noted(self._core.agent_space())
+        super().__init__(self.num_envs, row, spaces.Discrete(self._core.n_actions))
         self.metadata = dict(METADATA)
         self._rng: np.random.Generator | None = None
         self._returns = np.zeros(self.num_envs)
@@ -51,80 +51,80 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         self._note_training()
         if self._seeds[0] is not None or self._rng is None:
             self._rng = np.random.default_rng(self._seeds[0])
-        for game in self.games:
-            game.restart(self._rng)
-            game.channel.show_as(self._game.channel)
+        for core in self.cores:
+            core.restart(self._rng)
+            core.engine.show_as(self._core.engine)
         self._reset_seeds()
         self._returns[:] = 0
-        self._game.show()
+        self._core.show()
         return self._rows()
 
     def step_async(self, actions: Array) -> None:
         parts = [actions]
-        if len(self.games) > 1:
+        if len(self.cores) > 1:
             if (shape := np.shape(actions)) != (self.num_envs,):
                 raise MacMemError(f"expected actions of shape {(self.num_envs,)}, got {shape}")
             parts = np.split(actions, self._firsts[1:-1])
-        for game, own in zip(self.games, parts, strict=True):
-            game.take(own, (game.n_networks * game.n_agents,))
+        for core, own in zip(self.cores, parts, strict=True):
+            core.take(own, (core.n_networks * core.n_agents,))
 
     def step_wait(self) -> VecEnvStepReturn:
         """Options that were set meanwhile apply once an episode ends, which then ends them all."""
-        for game in self.games:
-            game.play()
-        changes = any(self._options) and any(_ended(game).any() for game in self.games)
-        starts = zip(self.games, self._firsts.tolist(), strict=False)
-        parts = [self._results(game, first, cut=changes) for game, first in starts]
-        self._game.show()
+        for core in self.cores:
+            core.play()
+        changes = any(self._options) and any(_ended(core).any() for core in self.cores)
+        starts = zip(self.cores, self._firsts.tolist(), strict=False)
+        parts = [self._results(core, first, cut=changes) for core, first in starts]
+        self._core.show()
         rewards, dones, infos = zip(*parts, strict=True)
         joined = np.concatenate(rewards), np.concatenate(dones), sum(infos[1:], infos[0])
         return self.reset() if changes else self._rows(), *joined
 
     def _results(
-        self, game: Game, first: int, cut: bool
+        self, core: EnvCore, first: int, cut: bool
     ) -> tuple[Array, Array, list[dict[str, Any]]]:
         """The rewards, dones and infos of the slot just played. `cut` truncates every episode."""
-        users = range(game.n_agents)
-        report = game.channel.io.report
-        rewards = game.agent_rewards().astype(np.float32)
+        users = range(core.n_agents)
+        report = core.engine.io.info
+        rewards = core.agent_rewards().astype(np.float32)
         returns = self._returns[first : first + rewards.size].reshape(rewards.shape)
         returns += rewards
         shared = [
             {"outcome": outcome, "winner": winner, "n_critical": count, _TRUNCATED: False}
             for outcome, winner, count, *_ in report.T.tolist()
         ]
-        for key, values in game.by_channel(report.copy()).items():
+        for key, values in core.by_channel(report.copy()).items():
             for info, own in zip(shared, values, strict=True):
                 info[key] = own
         infos: list[dict[str, Any]] = [info.copy() for info in shared for _ in users]
-        ended = _ended(game) | cut
+        ended = _ended(core) | cut
         if ended.any():
-            last = game.inputs()
-            slots = game.channel.records.networks["slot"].tolist()
-            finished = zip(np.flatnonzero(ended), game.plain_metrics(ended), strict=True)
+            last = core.observe()
+            slots = core.engine.records.networks["slot"].tolist()
+            finished = zip(np.flatnonzero(ended), core.plain_metrics(ended), strict=True)
             for network, metrics in finished:
                 truncated = bool(report[ENDING, network] != TERMINATED)
                 for user in users:
-                    infos[network * len(users) + user] |= closing_info(metrics) | {
+                    infos[network * len(users) + user] |= final_info(metrics) | {
                         "terminal_observation": last[network, user],
                         _TRUNCATED: truncated,
                         "episode": {"r": float(returns[network, user]), "l": slots[network]},
                     }
             returns[ended] = 0
-            game.reset(ended)
+            core.reset(ended)
         return rewards.ravel(), ended.repeat(len(users)), infos
 
     @property
-    def game(self) -> Game:
-        return self._game
+    def core(self) -> EnvCore:
+        return self._core
 
     @property
-    def games(self) -> list[Game]:
-        return self._games
+    def cores(self) -> list[EnvCore]:
+        return self._cores
 
     @property
     def scenarios(self) -> list[Scenario]:
-        return [game.scenario for game in self.games]
+        return [core.scenario for core in self.cores]
 
     def state(self) -> Array:
         """For each row, those of all agents in its network. A smaller network's are filled up
@@ -132,36 +132,36 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         space = self.state_space
         lowest = space.low if isinstance(space, spaces.Box) else space.start
         states = np.tile(lowest, (self.num_envs, 1))
-        for game, first in zip(self.games, self._firsts, strict=False):
-            own = self._states(game).repeat(game.n_agents, axis=0)
+        for core, first in zip(self.cores, self._firsts, strict=False):
+            own = self._states(core).repeat(core.n_agents, axis=0)
             states[first : first + len(own), : own.shape[1]] = own
         return states
 
     def action_masks(self) -> Array:
         """For `MaskablePPO`: every action is always allowed."""
-        return np.ones(self._game.n_actions, np.bool_)
+        return np.ones(self._core.n_actions, np.bool_)
 
     def set_reward_weights(self, fairness_weight: float, delay_weight: float) -> None:
         """Change the weights of the built-in rewards from the next slot on."""
         weights = {"fairness_weight": fairness_weight, "delay_weight": delay_weight}
-        for game in self.games:
-            game.channel.retune(game.scenario.replace(**weights))
+        for core in self.cores:
+            core.engine.retune(core.scenario.replace(**weights))
 
-    def _adopt(self, games: list[Game]) -> None:
-        require_alike([game.scenario for game in games])
-        super()._adopt(games)
-        self._firsts = np.cumsum([0, *(game.n_networks * game.n_agents for game in games)])
+    def _adopt(self, cores: list[EnvCore]) -> None:
+        require_alike([core.scenario for core in cores])
+        super()._adopt(cores)
+        self._firsts = np.cumsum([0, *(core.n_networks * core.n_agents for core in cores)])
 
     def render(self, mode: str | None = None) -> Any:
         """The first network's timeline."""
-        return self._game.render()
+        return self._core.render()
 
     def get_images(self) -> Sequence[Array | None]:
         """Each row's network, in `rgb_array` mode."""
         if self.render_mode != "rgb_array":
             return [None] * self.num_envs
-        networks = ((game, b) for game in self.games for b in range(game.n_networks))
-        return [frame for game, b in networks for frame in [game.render(b)] * game.n_agents]
+        networks = ((core, b) for core in self.cores for b in range(core.n_networks))
+        return [frame for core, b in networks for frame in [core.render(b)] * core.n_agents]
 
     def close(self) -> None:
         pass
@@ -187,9 +187,9 @@ class SharedPolicyVecEnv(View, OwnsArrays, VecEnv):
         return [value for _ in self._get_indices(indices)]
 
     def _rows(self) -> Array:
-        rows = [game.inputs().reshape(game.n_networks * game.n_agents, -1) for game in self.games]
+        rows = [core.observe().reshape(core.n_networks * core.n_agents, -1) for core in self.cores]
         return rows[0] if len(rows) == 1 else np.vstack(rows)
 
 
-def _ended(game: Game) -> Array:
-    return game.channel.io.report[ENDING] != RUNNING
+def _ended(core: EnvCore) -> Array:
+    return core.engine.io.info[ENDING] != RUNNING

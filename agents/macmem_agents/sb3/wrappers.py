@@ -10,9 +10,9 @@ import numpy as np
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 from macmem_agents.sb3.pickles import describe, numbers
+from macmem_env.envs.wrappers import Wrapping, layers_of
 from macmem_env.errors import MacMemError
 from macmem_env.symbols import Array
-from macmem_env.views.wrappers import Wrapping, layers_of
 
 # Between the saving of a model and of its statistics, SB3's callback lets one more step pass.
 _ATOL = 0.01

@@ -9,9 +9,10 @@ from scipy.optimize import minimize
 from macmem_agents.goals import Goal
 from macmem_agents.limits import excess
 from macmem_agents.rounding import rounded
-from macmem_baselines.judging.checks import ROUNDING, sign_of
+from macmem_baselines.judging.checks import ROUNDING
 from macmem_env.errors import NotExactError
 from macmem_env.exact.model import ExactModel, Solution
+from macmem_env.metrics.definitions import sign_of
 from macmem_env.policies.protocol import Protocol
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
@@ -80,7 +81,7 @@ class _Problem:
         self._angles = np.full(1, np.nan)
         self._limits = {key: limit for key, limit in goal.limits if key != "d_max"}  # held by shape
         if goal.scenario.n_users > 1:
-            self._limits |= {key: most * _OF_CONDUCT for key, most in goal.quiet_conduct.items()}
+            self._limits |= {key: most * _OF_CONDUCT for key, most in goal.quiet_safety.items()}
         self.best = Found(model.protocol, 0.0, math.inf)
 
     def visit(self, angles: Array) -> Solution:

@@ -10,9 +10,9 @@ from macmem_agents.limits import excess
 from macmem_env.errors import MacMemError
 from macmem_env.policies.protocol import Protocol
 from macmem_env.simulation.base import Simulator
-from macmem_env.simulation.conduct import point_figures
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs, arrives_live
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan, needs_live_traffic
+from macmem_env.simulation.safety import point_metrics
 from macmem_env.symbols import Array
 
 _WORST = 10.0  # the most excess that counts
@@ -36,9 +36,9 @@ class Fitness:
     def __init__(self, goal: Goal, shape: Protocol) -> None:
         self._goal = goal
         self._scenario = scenario = goal.scenario.replace(round_slots=None)
-        self._always_live = arrives_live(scenario)
-        self._runs = Runs(shape, scenario, Options(live=True))
-        if self._runs.program is None:
+        self._always_live = needs_live_traffic(scenario)
+        self._runs = SimulationPlan(shape, scenario, EvaluationOptions(live=True))
+        if self._runs.table is None:
             raise MacMemError("synthesis covers built-in variants, not custom functions")
         self._slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
         self._first_user = np.arange(scenario.n_users) == 0
@@ -53,9 +53,9 @@ class Fitness:
         self._live = {key: limit for key, limit in goal.live.items() if key != "d_crit"}
         self._live = dict(sorted((self._live | in_use).items()))
         if self._always_live:  # its turns are those of live traffic
-            self._live = goal.quiet_conduct | self._live | self._quiet
+            self._live = goal.quiet_safety | self._live | self._quiet
         else:
-            self._quiet |= goal.quiet_conduct
+            self._quiet |= goal.quiet_safety
 
     def __call__(self, transmit: Array, seed: int, networks: int) -> float:
         fewer = math.ceil(networks * min(_USUAL_USERS / self._scenario.n_users, 1))
@@ -68,7 +68,7 @@ class Fitness:
         upset.run(self._slots // 4)
         upset.clear()
         upset.run(self._slots // 2)
-        return score - _penalty(point_figures(upset), {"wait_tail": limit}) / 2
+        return score - _penalty(point_metrics(upset), {"wait_tail": limit}) / 2
 
     def _in_use(self, simulator: Simulator) -> float:
         slots = self._slots
@@ -90,7 +90,7 @@ class Fitness:
         return (disturbed + self._score(simulator, self._quiet)) / 2
 
     def _score(self, simulator: Simulator, limits: Mapping[str, float]) -> float:
-        figures = point_figures(simulator)
+        figures = point_metrics(simulator)
         return self._goal.merit(figures) - _penalty(figures, limits)
 
 

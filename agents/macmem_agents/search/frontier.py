@@ -15,10 +15,10 @@ from macmem_baselines.judging.trial import Trial
 from macmem_baselines.paper.optimal import InfeasibleError, design
 from macmem_env.errors import MacMemError
 from macmem_env.exact.model import ExactModel
-from macmem_env.metrics.figures import Metrics
-from macmem_env.runtime.progress import Report
+from macmem_env.metrics.result import Metrics
+from macmem_env.runtime.progress import ReportProgress
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 
 ETAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 2.0)
 
@@ -38,7 +38,9 @@ def model_for(scenario: Scenario, max_delay: int | None) -> ExactModel:
     return model
 
 
-def trace(model: ExactModel, limits: Limits, starts: int, seed: int, report: Report) -> list[Point]:
+def trace(
+    model: ExactModel, limits: Limits, starts: int, seed: int, report: ReportProgress
+) -> list[Point]:
     """Share `starts` random starts among the limits, then let each optimum seed its neighbours.
 
     Where the paper's own design is less fair than `limits` allows, its figure is the limit.
@@ -60,7 +62,7 @@ def trace(model: ExactModel, limits: Limits, starts: int, seed: int, report: Rep
     points = []
     for eta, found, bound, paper in zip(ETAS, best, bounds, papers, strict=True):
         goal = Goal(scenario, bound)
-        standing = goal.assess(Trial(found.protocol, goal.scenario, Options(seed=seed)))
+        standing = goal.assess(Trial(found.protocol, goal.scenario, EvaluationOptions(seed=seed)))
         result = Result(found.protocol, standing.metrics, bound, tuple(standing.missed))
         points.append(Point(eta, result, paper.c_norm if paper else math.nan))
     return points

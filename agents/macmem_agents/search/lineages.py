@@ -11,7 +11,7 @@ from macmem_agents.goals import Goal
 from macmem_agents.search.evolution import Evolution
 from macmem_agents.search.steps import Steps
 from macmem_env.policies.protocol import Protocol
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.symbols import Array
 
 _FINALISTS = 8
@@ -65,7 +65,7 @@ def _centres(
 ) -> list[Array]:
     """The centres of some late generations of a stretch, the last one first."""
     centres = []
-    with task("evolving") as report:
+    with progress_task("evolving") as report:
         for done, centre in enumerate(islice(search.generations(start, rng, *setting), count)):
             centres.append(centre)
             report((done + 1) / count, "")

@@ -13,8 +13,8 @@ from macmem_env.errors import MacMemError
 from macmem_env.files.reading import header, read_document
 from macmem_env.files.writing import write_json
 from macmem_env.policies.protocol import Protocol
-from macmem_env.runtime.progress import Report
-from macmem_env.simulation.options import Options
+from macmem_env.runtime.progress import ReportProgress
+from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.symbols import Array
 
 VERSION = 1
@@ -24,7 +24,7 @@ _GLANCE = 0.1  # the length of a simulation of the best so far, against the usua
 class Steps:
     """Each step has random numbers of its own, so a resumed search ends as an unbroken one."""
 
-    def __init__(self, run: Run, report: Report) -> None:
+    def __init__(self, run: Run, report: ReportProgress) -> None:
         self._run = run
         self.report = report
         self._done: list[Any] = []
@@ -57,7 +57,7 @@ class Steps:
 
     def glance_at(self, best: Protocol) -> list[Trial]:
         """Put the best protocol so far on the curve, and return its trial in each scenario."""
-        options = Options(method="simulate", seed=self._run.settings.seed, brief=True)
+        options = EvaluationOptions(method="simulate", seed=self._run.settings.seed, brief=True)
         trials = [Trial(best, goal.scenario, options, _GLANCE) for goal in self._run.goals]
         self.curve[self._taken] = {"steps": self._taken, **trials[0].quiet.on_a_curve()}
         return trials

@@ -28,8 +28,8 @@ from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.policies.recorded import scenario_for
 from macmem_env.policies.resolve import load_policy
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.runtime.progress import task
-from macmem_env.simulation.options import Options
+from macmem_env.runtime.progress import progress_task
+from macmem_env.simulation.options import EvaluationOptions
 
 STARTS = 20
 _LINEAGES = 8
@@ -81,7 +81,7 @@ def synthesize(
     if scenario is None and start is not None and not continues:
         scenario = scenario_for([start], None)
     run = Run.of(SynthesisSettings, scenario, out, resume, command, settings)
-    with threadpool_limits(1), task("searching", progress) as report:
+    with threadpool_limits(1), progress_task("searching", progress) as report:
         search = _plan(run, start, trust)
         with run.claimed(overwrite, None if run.resumed else start):
             finished = run.resumed and run.stored(STEPS) is None and run.folder
@@ -99,7 +99,7 @@ def _best(finalists: list[Any], run: Run) -> Protocol:
     only by a near-certain choice, so it is also tried with those rounded."""
     if len(finalists) == 1:
         return finalists[0]
-    options = Options(seed=(run.settings.seed + 1) % 2**32)
+    options = EvaluationOptions(seed=(run.settings.seed + 1) % 2**32)
 
     def ranked(one: Protocol) -> tuple[tuple[int, float], Protocol]:
         return rank([goal.assess(Trial(one, goal.scenario, options)) for goal in run.goals]), one

@@ -16,7 +16,7 @@ _GIVEN_WAY = -1
 _Most = Annotated[Users, Field(ge=2)]
 
 
-def run_length(theta: float) -> int:
+def streak_length(theta: float) -> int:
     return int(1 / theta + 1e-9)
 
 
@@ -39,7 +39,7 @@ def queue(
     scenario: Scenario, max_users: Annotated[_Most, Field(le=180)] = 96, theta: Theta | None = None
 ) -> Protocol:
     """hand-designed: users keep a common queue, without being told N"""
-    return _queue(run_length(theta or scenario.theta), max_users, splits=False).replace()
+    return _queue(streak_length(theta or scenario.theta), max_users, splits=False).replace()
 
 
 def split_queue(
@@ -47,7 +47,7 @@ def split_queue(
 ) -> Protocol:
     """hand-designed: queue, in which critical users who keep colliding give way at random"""
     # One slot less: where events cut runs short, f_norm sees too few of their ends.
-    return _queue(run_length(theta or scenario.theta) - 1, max_users, splits=True).replace()
+    return _queue(streak_length(theta or scenario.theta) - 1, max_users, splits=True).replace()
 
 
 def healing_queue(
@@ -57,7 +57,7 @@ def healing_queue(
     split: bool = False,
 ) -> Protocol:
     """hand-designed: queue, which all users begin anew after two empty turns in a row"""
-    run = run_length(theta or scenario.theta) - split
+    run = streak_length(theta or scenario.theta) - split
     return _queue(run, max_users, splits=split, heals=True).replace(name="healing-queue")
 
 
@@ -110,14 +110,14 @@ class _Clock(NamedTuple):
 
 def frame(scenario: Scenario, size: Users | None = None, theta: Theta | None = None) -> Protocol:
     """hand-designed: each user finds a fixed turn in a frame of N turns"""
-    return _frame(size or scenario.n_users, run_length(theta or scenario.theta), elastic=False)
+    return _frame(size or scenario.n_users, streak_length(theta or scenario.theta), elastic=False)
 
 
 def elastic_frame(
     scenario: Scenario, size: Users | None = None, theta: Theta | None = None
 ) -> Protocol:
     """hand-designed: frame, in which a user moves its turn to the end of another's streak"""
-    made = _frame(size or scenario.n_users, run_length(theta or scenario.theta), elastic=True)
+    made = _frame(size or scenario.n_users, streak_length(theta or scenario.theta), elastic=True)
     return made.replace(name="elastic-frame")
 
 

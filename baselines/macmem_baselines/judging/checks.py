@@ -5,8 +5,9 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import astuple, dataclass
 from typing import Literal
 
-from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.definitions import LEVEL_KEYS, SAFETY_KEYS, sign_of
 from macmem_env.metrics.intervals import Estimate
+from macmem_env.metrics.result import Metrics
 
 LIMITED = ("d_crit", "f_norm", "access_delay", "jain_short", "jain_long")
 ROUNDING = 1e-9  # exact figures that differ by less, relatively, are equal
@@ -20,14 +21,13 @@ RECOVERY = {
     "share_recovery": ("share_ratio", "restart", "scramble"),
     "wait_recovery": ("wait_tail", "restart", "scramble", "upset"),
 }
-CONDUCT = ("c_early", "share_ratio", "share_lasting", "wait_tail", *TURNS, "delay_tail", *RECOVERY)
 _CONDUCT_SLACK = 0.15
 _TURN_SLACK = 0.05
 
 Question = Literal["better", "fair", "safe"]
 Standing = Literal["holds", "open", "missed"]
 Aim = Literal["c_norm", "d_crit"]
-Figures = Mapping[str, Estimate]
+Estimates = Mapping[str, Estimate]
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,9 @@ def long_run_checks(
         yield Check(prefix + key, question, found, reference[key], most, held)
 
 
-def conduct_checks(own: Figures, reference: Figures, theta: float) -> Iterator[Check]:
-    for key, limit in conduct_limits(reference, theta).items():
-        held = conduct_standing(key, own[key], limit)
+def safety_checks(own: Estimates, reference: Estimates, theta: float) -> Iterator[Check]:
+    for key, limit in safety_limits(reference, theta).items():
+        held = safety_standing(key, own[key], limit)
         question: Question = "fair" if key in TURNS else "safe"
         yield Check(key, question, own[key], reference[key].value, limit.value, held)
 
@@ -104,13 +104,13 @@ def limits_of(reference: Metrics, theta: float | None, aim: str) -> dict[str, Es
 
 
 def judged_keys(metrics: Metrics) -> list[str]:
-    return ["c_norm", *LIMITED, *(key for key in metrics.extras if key.startswith("d_crit_"))]
+    return ["c_norm", *LIMITED, *(key for key in metrics.extras if key in LEVEL_KEYS)]
 
 
-def conduct_limits(reference: Figures, theta: float) -> dict[str, Estimate]:
+def safety_limits(reference: Estimates, theta: float) -> dict[str, Estimate]:
     """The same for the figures of conduct, with their slack. A turn may always last 1 / theta."""
     limits = {}
-    for key in CONDUCT:
+    for key in SAFETY_KEYS:
         figure = reference[key]
         slack = _CONDUCT_SLACK
         if key in TURNS:
@@ -118,11 +118,6 @@ def conduct_limits(reference: Figures, theta: float) -> dict[str, Estimate]:
             slack = _TURN_SLACK
         limits[key] = Estimate(*(eased(key, end, slack) for end in astuple(figure)))
     return limits
-
-
-def sign_of(key: str) -> int:
-    """+1 if more of a figure is better, and -1 if less is."""
-    return -1 if key.startswith(("d_", "wait_")) or key.endswith(("_delay", "_tail", "turn")) else 1
 
 
 def eased(key: str, limit: float, slack: float) -> float:
@@ -148,7 +143,7 @@ def standing(key: str, own: Estimate, limit: Estimate, slack: float = 0.0) -> St
     return "holds" if close and math.isfinite(own.value) else "open"
 
 
-def conduct_standing(key: str, own: Estimate, limit: Estimate) -> Standing:
+def safety_standing(key: str, own: Estimate, limit: Estimate) -> Standing:
     """Its limit has the slack for noise, so the figure itself must keep to it, and not its whole
     interval. Where the reference has no such figure, there is no limit."""
     if math.isnan(limit.value):

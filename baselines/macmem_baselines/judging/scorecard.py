@@ -9,20 +9,21 @@ import numpy as np
 
 from macmem_baselines.designs.splitting import splitting
 from macmem_baselines.judging import checks
-from macmem_baselines.judging.checks import CONDUCT, LIVE, TURNS, Aim, Figures
+from macmem_baselines.judging.checks import LIVE, TURNS, Aim, Estimates
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_baselines.judging.verdict import Verdict, verdict_of
 from macmem_baselines.paper.protocols import enhanced
 from macmem_baselines.rivals.channels import enhanced_split, planned_splitting
 from macmem_env.files.fingerprint import fingerprint
-from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.definitions import SAFETY_KEYS
 from macmem_env.metrics.intervals import Estimate
+from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy, runs_on
 from macmem_env.policies.protocol import TABLES, is_protocol
 from macmem_env.policies.resolve import renamed
 from macmem_env.policies.runner import teams_of
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 
 PAPER = "enhanced"
 BEYOND_THE_PAPER = "splitting"
@@ -49,7 +50,7 @@ class Score:
     metrics: Metrics
     live: Metrics
     verdict: Verdict
-    conduct: Figures
+    conduct: Estimates
     recovery: dict[str, dict[str, Estimate]]  # the figures after each disturbance
 
 
@@ -58,14 +59,14 @@ class Scorecard:
 
     _kept: dict[str, "Scorecard"] = {}  # the last used is the last
 
-    def __init__(self, scenario: Scenario, options: Options) -> None:
+    def __init__(self, scenario: Scenario, options: EvaluationOptions) -> None:
         self.scenario = scenario
         self.options = options
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Scorecard":
         """The scenario's card under the default options, which a process makes only once."""
-        card = cls(scenario, Options())
+        card = cls(scenario, EvaluationOptions())
         if key := fingerprint([type(scenario), dict(scenario), teams_of(scenario)]):
             cls._kept[key] = card = cls._kept.pop(key, card)
             if len(cls._kept) > _KEPT_CARDS:
@@ -90,7 +91,7 @@ class Scorecard:
         assert self._trial is not None
         return self._trial.live()
 
-    def conduct(self, stretch: int = 0) -> Figures:
+    def conduct(self, stretch: int = 0) -> Estimates:
         """And its conduct, by default over its own `stretch`."""
         assert self._trial is not None
         return self._trial.conduct(stretch=stretch)
@@ -112,14 +113,14 @@ class Scorecard:
         same = (np.array_equal(getattr(own, name), getattr(policy, name)) for name in TABLES)
         return own.name == policy.name and all(same)
 
-    def score(self, policy: Policy, options: Options | None = None) -> Score:
+    def score(self, policy: Policy, options: EvaluationOptions | None = None) -> Score:
         return self.score_of(Trial(policy, self.scenario, options or self.options))
 
     def score_of(self, trial: Trial) -> Score:
         """A simulation of no given length that is too close to call is made again, longer. That of
         conduct never has a given length."""
         score = self._score(trial)
-        lengthens = trial.options.slots is None or {*score.verdict.unclear} <= {*CONDUCT}
+        lengthens = trial.options.slots is None or {*score.verdict.unclear} <= {*SAFETY_KEYS}
         if score.verdict.kind == "close" and lengthens:
             score = self._score(Trial(trial.policy, self.scenario, trial.options, SECOND_LOOK))
         if score.verdict.beats_paper and self.reference and self.aim == "d_crit":
@@ -176,7 +177,7 @@ class Scorecard:
             found += checks.long_run_checks(live, self.live, theta, aim, LIVE)
         contends = verdict(live, {}).kind in ("wins", "close")
         own = trial.conduct(max(trial.effort, CONTENDER_EFFORT) if contends else _BROKEN_EFFORT)
-        found += checks.conduct_checks(own, self.conduct(trial.stretch), theta)
+        found += checks.safety_checks(own, self.conduct(trial.stretch), theta)
         return _score_with(trial, verdict(live, trial.worst_disturbances()))
 
     def _unjudged(self, policy: Policy) -> Verdict | None:

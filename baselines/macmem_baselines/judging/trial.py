@@ -5,21 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from macmem_baselines.judging.checks import CONDUCT, LIVE_SLACK, RECOVERY, eased, sign_of
-from macmem_env.evaluation.api import measure
-from macmem_env.metrics.figures import Metrics
+from macmem_baselines.judging.checks import LIVE_SLACK, RECOVERY, eased
+from macmem_env.evaluation import measure
+from macmem_env.metrics.definitions import SAFETY_KEYS, sign_of
 from macmem_env.metrics.intervals import Estimate
+from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.conduct import Conduct, conduct, stretch_of
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs, arrives_live
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan, needs_live_traffic
+from macmem_env.simulation.safety import SafetyMetrics, measure_safety, safety_window
 
 
 def differs_live(scenario: Scenario) -> bool:
     """Whether its live figures are others than its quiet ones."""
-    return any(scenario.level_rates) and not arrives_live(scenario)
+    return any(scenario.level_rates) and not needs_live_traffic(scenario)
 
 
 class Trial:
@@ -27,7 +28,7 @@ class Trial:
     `effort` is the length of a simulation, against the usual one; by default it is the trial's."""
 
     def __init__(
-        self, policy: Policy, scenario: Scenario, options: Options, effort: float = 1
+        self, policy: Policy, scenario: Scenario, options: EvaluationOptions, effort: float = 1
     ) -> None:
         self.policy = policy
         self.scenario = scenario
@@ -35,7 +36,7 @@ class Trial:
         self.effort = effort
         self._in_use = options.replace(method="simulate", live=True, distribution=False)
         self._live: tuple[float, Metrics] | None = None
-        self._watched: dict[int, tuple[float, Conduct]] = {}  # by the length of a stretch
+        self._watched: dict[int, tuple[float, SafetyMetrics]] = {}  # by the length of a stretch
 
     @cached_property
     def quiet(self) -> Metrics:
@@ -52,21 +53,21 @@ class Trial:
     @cached_property
     def stretch(self) -> int:
         """The slots over which shares are taken. Only figures of the same stretch compare."""
-        return stretch_of(Runs(self.policy, self.scenario, self._in_use))
+        return safety_window(SimulationPlan(self.policy, self.scenario, self._in_use))
 
-    def watched(self, effort: float = 0, stretch: int = 0) -> Conduct:
+    def watched(self, effort: float = 0, stretch: int = 0) -> SafetyMetrics:
         stretch = stretch or self.stretch
         if stretch not in self._watched or self._watched[stretch][0] < effort:
             # On the same seed it would meet the very messages of the live run again.
             apart = self._in_use.replace(seed=self.options.seed ^ 2**31)
             effort = effort or self.effort
-            runs = Runs(self.policy, self.scenario, apart)
-            with task(f"watching {self.policy.name}"):
-                self._watched[stretch] = effort, conduct(runs, stretch, effort)
+            runs = SimulationPlan(self.policy, self.scenario, apart)
+            with progress_task(f"watching {self.policy.name}"):
+                self._watched[stretch] = effort, measure_safety(runs, stretch, effort)
         return self._watched[stretch][1]
 
     def conduct(self, effort: float = 0, stretch: int = 0) -> dict[str, Estimate]:
-        """The figures of `CONDUCT`. Each of recovery is the worst after its disturbances."""
+        """The figures of `SAFETY_KEYS`. Each of recovery is the worst after its disturbances."""
         found = self.watched(effort, stretch)
         figures = found.figures | {"delay_tail": self._delay_tail(found)}
         for key, (source, *names) in RECOVERY.items():
@@ -74,7 +75,7 @@ class Trial:
                 [astuple(found.recovery[name][source]) for name in names]
             )
             figures[key] = Estimate(*(sign_of(key) * np.fmin.reduce(ends)).tolist())
-        return {key: figures[key] for key in CONDUCT}
+        return {key: figures[key] for key in SAFETY_KEYS}
 
     def worst_disturbances(self) -> dict[str, str]:
         """The one behind each figure of recovery."""
@@ -85,7 +86,7 @@ class Trial:
             worst[key] = names[np.argsort(values)[0]]  # which puts an undefined one last
         return worst
 
-    def _delay_tail(self, found: Conduct) -> Estimate:
+    def _delay_tail(self, found: SafetyMetrics) -> Estimate:
         """Exact, or else from all simulated messages. Where those of live traffic alone have a
         clearly longer tail, theirs counts: the many quiet ones would hide it."""
         quiet = self.quiet.tail

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from macmem_baselines.judging.checks import CONDUCT, Aim, Check, equal
+from macmem_baselines.judging.checks import Aim, Check, equal
 from macmem_baselines.judging.words import QUESTIONS, sentence
+from macmem_env.metrics.definitions import SAFETY_KEYS
 
 Kind = Literal[
     "wins", "ref", "breaks", "same", "lower", "higher", "close", "open", "central", "ids", "-"
@@ -69,7 +70,7 @@ def verdict_of(
         left = [one for one in unclear if not (one.to_beat and (breaks or behind))]
         return Verdict(False, text, _names(breaks), _names(left), kind, reason, checks)
 
-    lasting = [one for one in broken if one.key not in CONDUCT]
+    lasting = [one for one in broken if one.key not in SAFETY_KEYS]
     if breaks := lasting or broken * (not behind):
         return loss("breaks", f"breaks {_listed(breaks)}", breaks[0], breaks)
     if behind:

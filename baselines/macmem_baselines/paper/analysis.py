@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from macmem_env.files.validation import Model, Positive, Probability
-from macmem_env.metrics.figures import COLD_SLOTS, Metrics, windows_of
+from macmem_env.files.validation import FrozenModel, Positive, Probability
+from macmem_env.metrics.result import COLD_SLOTS, Metrics, windows_of
 from macmem_env.runtime.jit import kernel
 from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.scenarios.model import Scenario, Theta, Users
@@ -23,7 +23,7 @@ _MIXING = 400
 _MOST_LAGS = 20_000
 
 
-class _Point(Model):
+class _Point(FrozenModel):
     n_users: Users
     theta: Theta
     q: Annotated[Positive, Field(lt=1)]
@@ -42,9 +42,9 @@ class Rounds:
         others_silent = (n_users - 1) * np.log1p(-sending)
         self.interfered = -np.expm1(others_silent)  # any of N - 1 users transmits
         self.one = n_users * sending * np.exp(others_silent)
-        self.several = self.interfered - self.one * (n_users - 1) / n_users
+        self.static_channels = self.interfered - self.one * (n_users - 1) / n_users
         self.won = (1 - r) * self.one.sum(axis=-1)  # the chance that a round ends in a success
-        self.length = 1 + self.several.sum(axis=-1)  # its slots without a success
+        self.length = 1 + self.static_channels.sum(axis=-1)  # its slots without a success
 
     @property
     def t_c(self) -> Any:
@@ -70,7 +70,7 @@ class Rounds:
         fruitful = (1 - self.r) * (self.one @ self.stage) - self.r * self.one.sum(axis=-1)
         total = (
             (self.length - fruitful) * after_idle
-            + self.several @ (self.stage + 1)
+            + self.static_channels @ (self.stage + 1)
             + fruitful * after_other
             + self.won * t_s * after_success
         )
@@ -98,7 +98,7 @@ class Rounds:
         slots, for a single `q`."""
         one = self.one[:slots]
         to_success = one - self.r * np.append(0, one)[:-1]
-        to_idle = -np.diff(self.several[:slots], prepend=1) - to_success
+        to_idle = -np.diff(self.static_channels[:slots], prepend=1) - to_success
         idle, success = np.zeros((2, slots + 1))
         (success if after_success else idle)[0] = 1
         _renew(to_success, to_idle, theta, idle, success)

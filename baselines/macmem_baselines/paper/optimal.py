@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 from macmem_baselines.paper.analysis import Rounds, closed_forms
 from macmem_env.errors import MacMemError
-from macmem_env.files.validation import Model, Positive
-from macmem_env.metrics.figures import Metrics
+from macmem_env.files.validation import FrozenModel, Positive
+from macmem_env.metrics.result import Metrics
 from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.scenarios.model import Theta, Users
 from macmem_env.symbols import Array
@@ -55,7 +55,7 @@ class Design:
     metrics: Metrics
 
 
-class _Problem(Model):
+class _Problem(FrozenModel):
     n_users: Users
     theta: Theta
     eta: Positive | None

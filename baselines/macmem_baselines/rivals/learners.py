@@ -14,7 +14,7 @@ from macmem_env.files.validation import Count, Probability
 from macmem_env.policies.base import Policy
 from macmem_env.runtime.jit import kernel
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import FAILURE, IDLE, LAST_HEARD_COLUMN, SUCCESS, Array
+from macmem_env.symbols import FAILURE, IDLE, LAST_FEEDBACK_COLUMN, SUCCESS, Array
 
 MAX_FRAME = 1000
 Frame = Annotated[Count, Field(le=MAX_FRAME)]
@@ -54,7 +54,7 @@ class _FrameLearner(Policy):
         sent = np.empty(len(state), np.bool_)
         if len(inputs) != len(state):
             raise MacMemError(f"{self.name} needs one state for each row")
-        heard = inputs[:, LAST_HEARD_COLUMN]
+        heard = inputs[:, LAST_FEEDBACK_COLUMN]
         _play(heard, state, self._rate is None, self._rate or 0.0, draws, sent)
         return sent
 

@@ -232,7 +232,7 @@ def _report(result: "Result", out: Path, as_json: bool, kind: str | None, *notes
 
 def _standing(result: "Result", kind: str, alone: bool) -> str:
     """Where the scenario is not `alone`, another of the `kind` may have met its limits."""
-    from macmem_baselines.judging.checks import sign_of
+    from macmem_env.metrics.definitions import sign_of
 
     limits = ", ".join(
         f"{key} {'>=' if sign_of(key) > 0 else '<='} {value:.4g}" for key, value in result.limits

@@ -58,7 +58,7 @@ def show(
     """Print a protocol's rules, or with --json its protocol file."""
     from macmem_bench.display import rules
     from macmem_env.files.paths import shareable
-    from macmem_env.policies.neural.model import is_network
+    from macmem_env.policies.lstm.model import is_lstm
     from macmem_env.policies.protocol_file import as_document
     from macmem_env.policies.resolve import load_policy
 
@@ -66,7 +66,7 @@ def show(
         scenario = where.scenario(policy)
         found = load_policy(policy, scenario, trust=trust)
         data = {}
-        if is_network(found) and not (table or as_json):
+        if is_lstm(found) and not (table or as_json):
             text = rules.network_text(found)
         elif as_json:
             text = ""

@@ -19,7 +19,7 @@ def bench(
     slots: o.Slots = None,
     live: Annotated[bool, Option("--live", help="Also print all the live metrics.")] = False,
     figures: Annotated[bool, Option("--figures", help=_FIGURES)] = False,
-    out: o.Report = None,
+    out: o.ReportProgress = None,
     overwrite: o.Overwrite = False,
     trust: o.Trust = False,
     seed: o.Seed = 0,

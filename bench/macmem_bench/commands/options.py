@@ -50,15 +50,17 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are
 Folder = Annotated[Path, Option("--out", metavar="DIR", help="Folder for the results.")]
 Eta = Annotated[float | None, number("Limit on d_crit.")]
 Baselines = Annotated[bool, Option(help="Rank the baselines and shipped agents too.")]
-Report = Annotated[Path | None, Option("--out", metavar="DIR", help="Also write the report here.")]
+ReportProgress = Annotated[
+    Path | None, Option("--out", metavar="DIR", help="Also write the report here.")
+]
 
 
 @contextmanager
 def working(title: str) -> Iterator[None]:
     """Show progress, and keep what a user's own code prints out of the result."""
-    from macmem_env.runtime.progress import task
+    from macmem_env.runtime.progress import progress_task
 
-    with redirect_stdout(sys.stderr), task(title):
+    with redirect_stdout(sys.stderr), progress_task(title):
         yield
 
 

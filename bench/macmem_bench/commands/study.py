@@ -14,7 +14,7 @@ Ray = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Ray clus
 def suite(
     policies: o.Policies = None,
     baselines: o.Baselines = True,
-    out: o.Report = None,
+    out: o.ReportProgress = None,
     workers: Workers = None,
     ray: Ray = None,
     slots: o.Slots = None,

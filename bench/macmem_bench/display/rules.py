@@ -12,7 +12,7 @@ from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.automata.states import reachable
 from macmem_env.policies.automata.words import in_words, usual_words
 from macmem_env.policies.base import Policy, runs_on
-from macmem_env.policies.neural.model import NeuralNetwork
+from macmem_env.policies.lstm.model import LSTMPolicy
 from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FAILURE, SUCCESS, SYMBOL_NAMES
@@ -66,7 +66,7 @@ def rules_text(protocol: Protocol, scenario: Scenario) -> str:
     return "\n\n".join([_title(protocol, size), listed, *map(paragraph, notes)])
 
 
-def network_text(network: NeuralNetwork) -> str:
+def network_text(network: LSTMPolicy) -> str:
     reading = network.reading
     weights = sum(one.size for one in network.tensors.values())
     reads = "its traffic type, its last observation and the type before"
@@ -123,7 +123,7 @@ def table_text(protocol: Protocol) -> str:
     return f"{_title(protocol, _counted(len(rows), 'state'))}\n\n{table}\n\n{paragraph(legend)}"
 
 
-def _title(policy: Protocol | NeuralNetwork, size: str) -> str:
+def _title(policy: Protocol | LSTMPolicy, size: str) -> str:
     made_by = policy.provenance.get("command")
     return paragraph(f"{policy.name}: {size}" + (f", made by: {made_by}" if made_by else ""))
 

@@ -6,7 +6,8 @@ import textwrap
 from macmem_bench.display.tables import text_table
 from macmem_bench.display.text import figure, number
 from macmem_env.files.writing import printable
-from macmem_env.metrics.figures import GROUP_KEYS, Metrics, Settling
+from macmem_env.metrics.definitions import GROUP_KEYS
+from macmem_env.metrics.result import Metrics, Settling
 from macmem_env.scenarios.model import Scenario
 
 

@@ -15,7 +15,7 @@ from macmem_env.files.writing import printable, write_bytes
 from macmem_env.policies.base import Policy
 from macmem_env.render.cells import NOT_PLAYED
 from macmem_env.render.picture import draw_picture
-from macmem_env.render.stage import Stage, draw_events
+from macmem_env.render.scripted import ScriptedNetwork, draw_events
 from macmem_env.render.text import draw_text, legend_of
 from macmem_env.render.timeline import SHOWN_SLOTS, Screen
 from macmem_env.scenarios.model import Scenario
@@ -36,7 +36,7 @@ class Show:
         self._skip = skip
         self._panels = []
         for policy in policies:
-            stage = Stage(policy, scenario, seed)
+            stage = ScriptedNetwork(policy, scenario, seed)
             stage.skip(skip)
             title = printable(policy.name) + " (centralised)" * policy.centralised
             self._panels.append((title, stage.timeline(slots, events)))

@@ -9,21 +9,21 @@ from macmem_bench.export.templates import filled
 from macmem_env.errors import MacMemError
 from macmem_env.policies.automata.states import minimal
 from macmem_env.policies.base import Policy
-from macmem_env.policies.neural.model import NeuralNetwork, is_network
+from macmem_env.policies.lstm.model import LSTMPolicy, is_lstm
 from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import HEARD, Array
+from macmem_env.symbols import FEEDBACK_OF_EVENT, Array
 
 _ALWAYS = 2**32 - 1
 _WIDTH = 100
 
 
 def c_header(policy: Policy, scenario: Scenario) -> str:
-    hops = policy.reading.hops if is_network(policy) else require_protocol(policy).picks_channels
+    hops = policy.reading.hops if is_lstm(policy) else require_protocol(policy).picks_channels
     if hops and scenario.n_channels == 1:
         cause = f"{policy.name} chooses among channels, but the header would be for one"
         raise MacMemError(f"{cause}; give a scenario with several")
-    if is_network(policy):
+    if is_lstm(policy):
         return _of_network(policy, scenario)
     protocol = require_protocol(policy).for_channels(scenario.n_channels)
     return _of_protocol(minimal(protocol, may_rest=True), scenario)
@@ -50,7 +50,7 @@ def _of_protocol(protocol: Protocol, scenario: Scenario) -> str:
         protocol,
         scenario,
         n_types=chances.shape[1],
-        heard=HEARD["full" if protocol.next.shape[2] == 5 else "paper"],
+        heard=FEEDBACK_OF_EVENT["full" if protocol.next.shape[2] == 5 else "paper"],
         index="uint8_t" if len(chances) <= 256 else "uint16_t",
         thresholds=[_braced(row, "{}u") for row in _thresholds(chances)],
         hops=hops,
@@ -66,7 +66,7 @@ def _thresholds(chances: Array) -> Array:
     return np.select([chances == 0, chances == 1], [0, _ALWAYS], rounded).astype(np.uint32)
 
 
-def _of_network(network: NeuralNetwork, scenario: Scenario) -> str:
+def _of_network(network: LSTMPolicy, scenario: Scenario) -> str:
     reading = network.reading
     tensors = {
         name.replace(".", "_"): (values.shape, list(map(_wrapped_floats, values)))
@@ -79,7 +79,7 @@ def _of_network(network: NeuralNetwork, scenario: Scenario) -> str:
         scenario,
         reading=reading,
         n_types=1 + reading.levels,
-        heard=HEARD[reading.feedback],
+        heard=FEEDBACK_OF_EVENT[reading.feedback],
         tensors=tensors,
         bounds=_braced(np.array(reading.bounds, np.float32), "{:.9e}f"),
     )

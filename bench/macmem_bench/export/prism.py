@@ -10,7 +10,7 @@ from macmem_env.policies.base import Policy, require_feedback
 from macmem_env.scenarios.coverage import FastPath
 from macmem_env.scenarios.model import Scenario, fields_with_only
 from macmem_env.scenarios.roles import AGENT
-from macmem_env.symbols import HEARD
+from macmem_env.symbols import FEEDBACK_OF_EVENT
 
 _NO_EFFECT = ("theta", *fields_with_only(AGENT))  # on what a given protocol does
 _NOISES = ("packet_loss", "ack_loss", "sensing_error", "capture")
@@ -32,7 +32,7 @@ def prism_model(policy: Policy, scenario: Scenario) -> str:
         users=range(1, scenario.n_users + 1),
         noises={name: getattr(scenario, name) for name in _NOISES},
         ends=_chances_to_end(scenario),
-        heard=HEARD[scenario.alphabet],
+        heard=FEEDBACK_OF_EVENT[scenario.alphabet],
         moves=protocol.successors.tolist(),
         decimal=lambda number: np.format_float_positional(number, trim="0"),
     )

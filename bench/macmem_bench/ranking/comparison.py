@@ -10,13 +10,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from macmem_baselines.judging.checks import sign_of
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
 from macmem_bench.ranking.rows import Ranking, Row
 from macmem_bench.ranking.terminal import ranking
 from macmem_env.errors import MacMemError
 from macmem_env.files.paths import shareable
 from macmem_env.files.reading import header
+from macmem_env.metrics.definitions import sign_of
 from macmem_env.metrics.notebook import Tabular
 from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import is_protocol
@@ -24,11 +24,11 @@ from macmem_env.policies.recorded import scenario_for
 from macmem_env.policies.resolve import load_policy, renamed
 from macmem_env.runtime.jit import CORES
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.loading import ScenarioLike
 from macmem_env.scenarios.sources import policy_path
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 
 VERSION = 3  # whose verdict also asks for `delay_tail`, `share_lasting` and recovery
 
@@ -111,14 +111,14 @@ def compare(
     given = entries(policies)
     setting = scenario_for([source for _, source in given], scenario)
     threads = min(CORES, 4)
-    options = Options(seed=seed, slots=slots, threads=threads, distribution=distribution)
+    options = EvaluationOptions(seed=seed, slots=slots, threads=threads, distribution=distribution)
     options = options.replace(method=method)
     own = [named(load_policy(one, setting, trust=trust), name, one) for name, one in given]
     exact = options.method == "exact"  # the reference may have no exact metrics
     card = Scorecard(setting, options.replace(method="auto") if exact else options)
     skipped = {}
     # BLAS is limited out here, since two threads that each restore its setting could cross.
-    with task("ranking") as report, threadpool_limits(1, "blas"):
+    with progress_task("ranking") as report, threadpool_limits(1, "blas"):
         reference = card.reference
         standard = card.standard
         rows = [Row.of(reference, standard)] if reference and standard else []
@@ -144,7 +144,7 @@ def compare(
 
 
 def _baseline_rows(
-    names: list[str], card: Scorecard, options: Options
+    names: list[str], card: Scorecard, options: EvaluationOptions
 ) -> Iterator[tuple[str, Row | str]]:
     """Each one's row, or why it cannot run. Protocols spend their time in compiled code, so a
     second thread judges them while this one runs the others, and any code of a user's own."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from operator import getitem
 from typing import Any
 
-from macmem_baselines.judging.checks import LIVE, Check, Figures, estimate_of, judged_keys
+from macmem_baselines.judging.checks import LIVE, Check, Estimates, estimate_of, judged_keys
 from macmem_baselines.judging.scorecard import PAPER, Score
 from macmem_baselines.judging.verdict import Verdict
-from macmem_env.metrics.figures import Metrics
 from macmem_env.metrics.intervals import Estimate
+from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy
 from macmem_env.scenarios.model import Scenario
 
@@ -27,7 +27,7 @@ COLUMNS = {
 }
 HEADLINES = ("c_norm", "live c_norm", "d_crit", "jain_short")  # shown beside the three answers
 # The further figures of the verdict.
-CONDUCT_MEANINGS = {
+SAFETY_MEANINGS = {
     "turn": "the mean successes of one user before another has one",
     "quiet_turn": "the same without critical traffic",
     "c_early": "c_norm over the first 100 rounds",
@@ -51,7 +51,7 @@ class Row:
     verdict: Verdict
     live: Metrics
     own: bool = False  # the user asked for it
-    conduct: Figures = field(default_factory=dict)
+    conduct: Estimates = field(default_factory=dict)
     recovery: dict[str, dict[str, Estimate]] = field(default_factory=dict)  # by disturbance
 
     @classmethod
@@ -73,7 +73,7 @@ class Row:
         key = column.removeprefix(LIVE)
         return self.metrics if key == column else self.live, key
 
-    def judged_figures(self) -> Iterator[tuple[str, Estimate, Check | None]]:
+    def judged_metrics(self) -> Iterator[tuple[str, Estimate, Check | None]]:
         """Every figure of the verdict by name, with its check if the policy was judged on it."""
         figures = {key: estimate_of(self.metrics, key) for key in judged_keys(self.metrics)}
         if self.live is not self.metrics:
@@ -156,11 +156,11 @@ def stands_out(row: Row, rows: Sequence[Row]) -> bool:
     return row.own or row.is_reference or row.verdict.beats_paper or len(rows) <= _FEW
 
 
-def _values(figures: Figures) -> dict[str, Any]:
+def _values(figures: Estimates) -> dict[str, Any]:
     return {key: figure.value for key, figure in figures.items()}
 
 
-def _intervals(figures: Figures) -> dict[str, tuple[float, float]]:
+def _intervals(figures: Estimates) -> dict[str, tuple[float, float]]:
     return {key: (figure.low, figure.high) for key, figure in figures.items()}
 
 

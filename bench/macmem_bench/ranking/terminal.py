@@ -9,8 +9,8 @@ from macmem_bench.display.tables import text_table
 from macmem_bench.display.terminal import describe, known, paragraph
 from macmem_bench.ranking.rows import (
     COLUMNS,
-    CONDUCT_MEANINGS,
     HEADLINES,
+    SAFETY_MEANINGS,
     Ranking,
     Row,
     caution_on_interference,
@@ -114,7 +114,7 @@ def _legend(columns: Iterable[str], figures: bool) -> Iterator[str]:
         meaning = COLUMNS[column]
         yield f"{title:7}{f'{column}: ' * (title != column and ' ' not in column)}{meaning}"
     if figures:
-        yield from (f"{key}: {meaning}" for key, meaning in CONDUCT_MEANINGS.items())
+        yield from (f"{key}: {meaning}" for key, meaning in SAFETY_MEANINGS.items())
     yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear or unsettled"
     if not figures:
         yield "For every metric and its limit, use --figures, or explain() in Python."

@@ -20,7 +20,7 @@ Line = list[str]  # a name, and a cell for each of `TITLES`
 def workings(row: Row) -> Iterator[tuple[str, list[Line]]]:
     """Each question with its answer, and the lines that decide it. The figures of a policy that was
     not judged come without a question. Last come those after each disturbance."""
-    figures = list(row.judged_figures())
+    figures = list(row.judged_metrics())
     answers = row.verdict.answers
     for question, words in QUESTIONS.items():
         if lines := [

@@ -4,11 +4,11 @@ import math
 from dataclasses import astuple
 from typing import Any
 
-from macmem_baselines.judging.checks import Figures
+from macmem_baselines.judging.checks import Estimates
 from macmem_bench.display.text import figure, for_latex, shortened
 from macmem_bench.ranking.comparison import Comparison
 from macmem_bench.ranking.rows import COLUMNS, Row
-from macmem_env.metrics.figures import Metrics
+from macmem_env.metrics.result import Metrics
 
 _LATEX_TITLES = ["$C_{norm}$", "$C_{live}$", "$D_{crit}$", "$D_{max}$", "$F_{norm}$", "Access"]
 _LATEX_TITLES += ["$J_{short}$", "$J_{long}$"]
@@ -27,7 +27,7 @@ def _ends(metrics: Metrics) -> dict[str, float]:
     }
 
 
-def _with_ends(figures: Figures) -> dict[str, float]:
+def _with_ends(figures: Estimates) -> dict[str, float]:
     return {
         key + end: value
         for key, figure in figures.items()

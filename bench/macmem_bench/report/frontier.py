@@ -13,7 +13,7 @@ from macmem_env.exact.model import ExactModel
 from macmem_env.files.folders import result_folder
 from macmem_env.files.writing import write_csv
 from macmem_env.policies.protocol_file import save_protocol
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 
 
 def write_frontier(
@@ -21,7 +21,7 @@ def write_frontier(
 ) -> Path:
     """Write the table, the picture and each point's protocol. Returns the table's path."""
     claim = result_folder(folder, kind_of("synthesize"), overwrite=True)
-    with claim as held, task("frontier") as report:
+    with claim as held, progress_task("frontier") as report:
         points = trace(model, main.limits, starts or STARTS, seed, report)
         with held.replacing(keep=lambda name: not name.startswith("frontier")) as aside:
             _write(points, main, aside)

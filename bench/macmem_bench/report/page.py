@@ -18,8 +18,8 @@ from macmem_bench.ranking import trade_off
 from macmem_bench.ranking.comparison import Comparison
 from macmem_bench.ranking.rows import (
     COLUMNS,
-    CONDUCT_MEANINGS,
     HEADLINES,
+    SAFETY_MEANINGS,
     Row,
     caution_on_interference,
 )
@@ -36,7 +36,7 @@ from macmem_env.policies.automata.diagram import as_svg
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.render.picture import draw_picture
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios.model import Scenario
 
 _MOST_RULES = 256
@@ -76,11 +76,11 @@ def _unlisted(folder: Path) -> list[str] | None:
 def fill_report(comparison: Comparison, folder: ResultFolder, command: str | None) -> Path:
     origin = {"command": shareable(command), "versions": versions()}
     samples = []
-    with task("sampling") as report:
+    with progress_task("sampling") as report:
         for done, row in enumerate(comparison.rows):
             report(done / len(comparison.rows), row.policy.name)
             samples.append(sample(row, comparison.scenario, comparison.seed))
-    with folder.replacing() as out, task("drawing"):
+    with folder.replacing() as out, progress_task("drawing"):
         write_json(out / "results.json", comparison.to_dict() | origin)
         write_csv(out / "results.csv", exports.csv_rows(comparison))
         write_bytes(out / "table.tex", exports.latex_table(comparison).encode())
@@ -118,7 +118,7 @@ def _page(
         title=describe(scenario),
         caution=caution_on_interference(rows),
         keys=keys,
-        meanings=COLUMNS | CONDUCT_MEANINGS,
+        meanings=COLUMNS | SAFETY_MEANINGS,
         questions=comparison.reference and questions_beside(comparison.reference),
         rows=[_shown(row, run, keys, scenario) for row, run in zip(rows, samples, strict=True)],
         figures=figures,

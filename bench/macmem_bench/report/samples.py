@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from macmem_bench.ranking.rows import Row
-from macmem_env.metrics.figures import Settling
-from macmem_env.render.stage import Event, Stage
+from macmem_env.metrics.result import Settling
+from macmem_env.render.scripted import Event, ScriptedNetwork
 from macmem_env.render.timeline import SHOWN_SLOTS
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.curves import settling_curve, sharing_curve
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
 from macmem_env.symbols import Array
 
 _MOST_SLOTS = 10_000
@@ -28,9 +28,9 @@ class Sample:
 
 
 def sample(row: Row, scenario: Scenario, seed: int) -> Sample:
-    runs = Runs(row.policy, scenario, Options(seed=seed))
+    runs = SimulationPlan(row.policy, scenario, EvaluationOptions(seed=seed))
     windows = [max(round(rounds * scenario.round_length), 1) for rounds in _ROUNDS]
-    stage = Stage(row.policy, scenario, seed)
+    stage = ScriptedNetwork(row.policy, scenario, seed)
     slots = min(int(32 * scenario.fair_wait), _MOST_SLOTS)
     stage.skip(slots)
     timeline = stage.timeline(SHOWN_SLOTS, _events(scenario))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from macmem_baselines.paper.optimal import EPSILON
 from macmem_bench.reproduce.claim import Claim
 from macmem_bench.reproduce.section_five import THETA, Rows, optimum
-from macmem_env.evaluation.api import evaluate
+from macmem_env.evaluation import evaluate
 
 
 def statements(sweeps: dict[str, Rows]) -> Iterator[Claim]:

@@ -10,13 +10,13 @@ import numpy as np
 from macmem_baselines.paper.analysis import closed_forms
 from macmem_baselines.paper.optimal import design
 from macmem_bench.reproduce.claim import Claim
-from macmem_env.evaluation.api import evaluate
-from macmem_env.metrics.figures import Metrics
+from macmem_env.evaluation import evaluate
+from macmem_env.metrics.result import Metrics
 from macmem_env.policies.resolve import load_policy
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.conduct import point_figures
-from macmem_env.simulation.options import Options
-from macmem_env.simulation.runs import Runs
+from macmem_env.simulation.options import EvaluationOptions
+from macmem_env.simulation.plan import SimulationPlan
+from macmem_env.simulation.safety import point_metrics
 
 _KEYS = ("t_s", "t_c", "c_norm", "d_crit")
 _PAPER_ROUNDS = 1000
@@ -68,7 +68,7 @@ def _simulated(
     policy: Any, scenario: Scenario, exact: Metrics, rng: np.random.Generator
 ) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
     """The rounds of Section VII. A tolerance is the sampling error of the paper's 1,000."""
-    runs = Runs(policy, scenario, Options(seed=int(rng.integers(2**32))))
+    runs = SimulationPlan(policy, scenario, EvaluationOptions(seed=int(rng.integers(2**32))))
     batches = np.array([_batch(runs) for _ in range(_BATCHES)])
     ours = dict(zip(_KEYS, batches[:, :-1].mean(axis=0).tolist(), strict=True))
     # The spread of the batches. An interval would also allow for a cut period, which is far more.
@@ -83,15 +83,15 @@ def _simulated(
     return ours, compared
 
 
-def _batch(runs: Runs) -> list[float]:
+def _batch(runs: SimulationPlan) -> list[float]:
     """The means of some rounds, and then their longest delay."""
     simulator = runs.simulator(_OUR_ROUNDS // _BATCHES)
     simulator.run(_ROUND_SLOTS)
     simulator.probe(patience=10_000)
-    found = point_figures(simulator)
+    found = point_metrics(simulator)
     worst = float(simulator.records.users["worst"].max())
     # A round's first contention period lacks its idle slot, so t_c is taken from the next slots.
     simulator.clear()
     simulator.run(_ROUND_SLOTS)
-    found["t_c"] = point_figures(simulator)["t_c"]
+    found["t_c"] = point_metrics(simulator)["t_c"]
     return [*(found[key] for key in _KEYS), worst]

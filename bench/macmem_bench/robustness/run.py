@@ -21,12 +21,12 @@ from macmem_env.files.folders import current, result_folder
 from macmem_env.files.paths import shareable
 from macmem_env.files.reading import PathLike, read_document
 from macmem_env.files.writing import write_bytes, write_csv, write_json
-from macmem_env.metrics.figures import KEYS
-from macmem_env.policies.neural.model import is_network
+from macmem_env.metrics.definitions import STANDARD_KEYS
+from macmem_env.policies.lstm.model import is_lstm
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios.registry import policy_named
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 
 _DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
 _REPAIRS = ("healing-queue", "elastic-frame", "safe-specialist")
@@ -60,14 +60,14 @@ def suite(
             Stored jobs whose verdict no longer stands are then judged afresh.
         trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
     """
-    options = Options(seed=seed, slots=slots)
+    options = EvaluationOptions(seed=seed, slots=slots)
     own = entries(policies)
     given = [source for name, source in own if name is None and _is_name(source)]
     added = [(None, f"{name}:") for name in (PAPER, *BASELINES * baselines) if name not in given]
     folder = None if out is None else Path(out)
     allowed = overwrite or (folder is not None and SUITE.is_in(folder))
     claim = result_folder(folder, SUITE, allowed) if folder else nullcontext()
-    with task("suite"), claim as held:
+    with progress_task("suite"), claim as held:
         names: Counter[str] = Counter()
         blanks = [Job({"task": key}, "", one, options) for key, one in suite_tasks().items()]
         plans = [
@@ -99,7 +99,10 @@ def suite(
 def _figures_in(result: Mapping[str, Any]) -> dict[str, Any]:
     """What tells one stored result from another, whatever is now said of its verdicts."""
     return {
-        row["policy"]: [result["seed"], *(task["c_norm"] for task in row["tasks"].values())]
+        row["policy"]: [
+            result["seed"],
+            *(progress_task["c_norm"] for progress_task in row["tasks"].values()),
+        ]
         for row in result["rows"]
     }
 
@@ -128,7 +131,7 @@ def _entry(source: Any, jobs: list[Job], found: Gathered) -> Entry:
         rows[job.cell["task"]] = row | {"policy": job.name}
         leads.append(math.nan if outcome.get("live_lead") is None else outcome["live_lead"])
     tables = tables_of(policies)
-    tables += [(dict(one.tensors), one.rounding) for one in policies if is_network(one)]
+    tables += [(dict(one.tensors), one.rounding) for one in policies if is_lstm(one)]
     if tables:
         alike = len(tables) == len(jobs) and len(set(map(fingerprint, tables))) == 1
     else:  # a registered name is built anew for each scenario
@@ -147,4 +150,4 @@ def _not_run(reason: str) -> dict[str, Any]:
         "verdict": f"cannot run: {shareable(reason)}",
         "breaks": [],
     }
-    return dict.fromkeys(KEYS) | {"live": dict.fromkeys(KEYS)} | verdict
+    return dict.fromkeys(STANDARD_KEYS) | {"live": dict.fromkeys(STANDARD_KEYS)} | verdict

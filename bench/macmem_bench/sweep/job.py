@@ -18,7 +18,7 @@ from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.scenarios.model import ROLES, Scenario
 from macmem_env.scenarios.registry import policy_named
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 
 _DIGITS = 6  # of a table in a key, since an optimised parameter differs between machines
 _ALWAYS = {name for name, role in ROLES.items() if role.always_in_key}
@@ -32,7 +32,7 @@ class Job:
     cell: dict[str, Any]  # the grid's values
     name: str  # as the user gave it
     scenario: Scenario
-    options: Options
+    options: EvaluationOptions
     kind: Literal["evaluate", "learn", "train", "synthesize"] = "evaluate"
     settings: dict[str, Any] = field(default_factory=dict)
     policy: Policy | None = None

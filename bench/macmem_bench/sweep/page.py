@@ -13,7 +13,7 @@ from macmem_bench.sweep.charts import Chart, as_text, curve_charts, grid_charts
 from macmem_bench.sweep.drawing import draw, styles_for
 from macmem_bench.sweep.entries import Entry, headline_keys
 from macmem_bench.sweep.summary import mark_of
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 
 PAGE = "index.html"
 _KINDS = ("svg", "pdf")
@@ -31,7 +31,7 @@ def write_page(entries: Sequence[Entry], write: Write, **origin: Any) -> str:
     charts = [*grid_charts(entries, keys), *curve_charts(entries, keys)]
     styles = styles_for(list({entry.name: None for entry in entries}))
     sections: dict[tuple[bool, str], list[dict[str, Any]]] = {}
-    with task("drawing") as report:
+    with progress_task("drawing") as report:
         for done, chart in enumerate(charts):
             report(done / len(charts), chart.name)
             contents = dict(zip(_KINDS, draw(chart, styles, _KINDS), strict=True))

@@ -13,22 +13,22 @@ from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.search.synthesis import SynthesisSettings
 from macmem_agents.settings import TrainingSettings
 from macmem_bench.sweep.job import Job, titles_of
-from macmem_env.errors import MacMemError, naming, unknown
+from macmem_env.errors import MacMemError, prefix_errors, unknown
 from macmem_env.files.reading import normalise_keys, read_document
-from macmem_env.files.validation import Model, OneOrMore, Seed
+from macmem_env.files.validation import FrozenModel, OneOrMore, Seed
 from macmem_env.policies.recorded import scenario_for
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios.loading import scenario_from_data
 from macmem_env.scenarios.model import Scenario, merged
 from macmem_env.scenarios.sources import policy_path
-from macmem_env.simulation.options import Options
+from macmem_env.simulation.options import EvaluationOptions
 
 VERSION = 1
 MAX_JOBS = 100_000
 _TRAINERS = {kind.job: kind for kind in (LearningSettings, TrainingSettings, SynthesisSettings)}
 
 
-class _SweepFile(Model):
+class _SweepFile(FrozenModel):
     seeds: Annotated[list[Seed], Field(min_length=1), OneOrMore] = [0]
     policies: Annotated[list[str], OneOrMore] = []
     trainers: list[dict[str, Any]] = []
@@ -49,9 +49,9 @@ class _SweepFile(Model):
 def plan(path: Path, trust: bool = False) -> list[Job]:
     """Read and check a sweep file. A policy that cannot be made fails its own jobs only."""
     document = read_document(path, "sweep", VERSION)
-    with naming(path), task("planning") as report:
+    with prefix_errors(path), progress_task("planning") as report:
         file = _SweepFile(**document)
-        options = Options(method=file.method, slots=file.slots)
+        options = EvaluationOptions(method=file.method, slots=file.slots)
         grid = normalise_keys(file.grid)
         base = normalise_keys(file.scenario)
         entrants: list[tuple[str, Any, Any]] = [(spec, "evaluate", {}) for spec in file.policies]
@@ -113,7 +113,7 @@ def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
     settings = normalise_keys(entry)
     kind = str(settings.pop("job", "train")).strip().lower()
     name = str(settings.pop("name", kind))
-    with naming("trainers"):
+    with prefix_errors("trainers"):
         if kind not in _TRAINERS:
             raise unknown("job", kind, _TRAINERS)
         if "seed" in settings:

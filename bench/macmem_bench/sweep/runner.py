@@ -11,7 +11,7 @@ from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.job_file import read_job, store_job
 from macmem_bench.sweep.work import Outcome, run_job
 from macmem_env.runtime.jit import CORES
-from macmem_env.runtime.progress import task
+from macmem_env.runtime.progress import progress_task
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Gathered:
 
 def stored_jobs(jobs: Mapping[str, Job], folder: Path | None) -> Gathered:
     """What is known without running any."""
-    with task("reading stored jobs"):
+    with progress_task("reading stored jobs"):
         files = {path.stem: path for path in (folder / JOBS).glob("*.json")} if folder else {}
         outcomes = {}
         for key, job in jobs.items():
@@ -56,7 +56,7 @@ def run_jobs(
         finished = ((key, run_job(job)) for key, job in todo.items())
     else:
         finished = run_locally(todo, workers or CORES)
-    with closing(finished), task("jobs") as report:
+    with closing(finished), progress_task("jobs") as report:
         for done, (key, outcome) in enumerate(finished, 1):
             if "error" in outcome:
                 errors[key] = outcome["error"]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from macmem_baselines.judging.checks import CONDUCT
+from macmem_env.metrics.definitions import SAFETY_KEYS
 
 COUNTS = ("steps", "judged_users", "unsettled")  # the columns of a curve that are no figures
 _SHORT = ("jain", "d_max")  # every finite run falls short of these, however many seeds there are
@@ -41,7 +41,7 @@ def summarise(
 
 def mark_of(row: Mapping[str, Any], key: str) -> str:
     """`censored` or `unsettled` if a figure of a summary, or of a point of a curve, is that."""
-    if key in CONDUCT:  # which are about a fixed time after a start or a disturbance
+    if key in SAFETY_KEYS:  # which are about a fixed time after a start or a disturbance
         return ""
     prefix = "live_" if key.startswith("live_") else ""
     if key.removeprefix(prefix) in row.get(f"{prefix}censored", "").split():

@@ -21,8 +21,8 @@ from macmem_bench.ranking.rows import Row
 from macmem_bench.sweep.job import Job
 from macmem_env.errors import MacMemError
 from macmem_env.files.writing import strict_json
-from macmem_env.policies.neural.file import as_bytes
-from macmem_env.policies.neural.model import is_network
+from macmem_env.policies.lstm.file import as_bytes
+from macmem_env.policies.lstm.model import is_lstm
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.protocol_file import as_document
 from macmem_env.scenarios.model import Scenario
@@ -62,7 +62,7 @@ def _run(job: Job) -> Outcome:
         outcome["curve"] = _curve_of(result, job.scenario)
         if is_protocol(policy):
             outcome["protocol"] = as_document(policy.replace(name=job.title))
-        elif is_network(policy):
+        elif is_lstm(policy):
             outcome["network"] = b64encode(as_bytes(policy.replace(name=job.title))).decode()
     card = Scorecard.of(job.scenario)
     score = card.score(policy, job.options.replace(seed=job.seed))

@@ -18,7 +18,16 @@ from macmem_env.policies.automata.states import (
     reached,
     tuned_moves,
 )
-from macmem_env.symbols import BUSY, COLLISION, FAILURE, HEARD, IDLE, SUCCESS, Array, Feedback
+from macmem_env.symbols import (
+    BUSY,
+    COLLISION,
+    FAILURE,
+    FEEDBACK_OF_EVENT,
+    IDLE,
+    SUCCESS,
+    Array,
+    Feedback,
+)
 
 STAY = -2
 Hops = tuple[float, ...]  # the chances of going 0, 1 and more channels on
@@ -170,7 +179,7 @@ def _members(rule: Rule) -> Iterator[tuple[int, str]]:
 def _moves_that_occur(protocol: Automaton, feedback: Feedback, may_rest: bool) -> Array:
     """By state, type and observation. A user stays critical until it has a success."""
     n_states, n_types = protocol.transmit.shape
-    can = possible(protocol.transmit, may_rest) & np.isin(np.arange(5), HEARD[feedback])
+    can = possible(protocol.transmit, may_rest) & np.isin(np.arange(5), FEEDBACK_OF_EVENT[feedback])
     after = protocol.successors
     if (after[..., COLLISION] == after[..., BUSY])[can[..., COLLISION]].all():
         can[..., COLLISION] = False
