@@ -77,7 +77,7 @@ class _Player(OwnsArrays):
 class _Tables(NamedTuple):
     """A protocol for the users from `first` up to `stop`."""
 
-    transmit: Array
+    thresholds: Array  # by state and type: a user transmits if its draw is below this
     successors: Array
     by_tuning: Array  # without rows, unless it reads the tuning
     start: int
@@ -93,7 +93,12 @@ class _ProtocolPlayer(_Player):
         own = self.runner.policy
         assert isinstance(own, Protocol)
         by_tuning = np.zeros((0, 0), np.int32) if own.by_tuning is None else own.by_tuning.copy()
-        tables = own.transmit.copy(), own.successors.copy(), by_tuning, own.start
+        tables = (
+            np.ceil(own.transmit * DRAW_RANGE).astype(np.int64),
+            own.successors.copy(),
+            by_tuning,
+            own.start,
+        )
         self._tables = _Tables(*tables, team.users.start, team.users.stop)
         self._hop_cdfs = None if own.hops is None else hop_cdfs_of(own.hops)
         self._draw = BoundKernel(_draw_actions)
@@ -113,26 +118,27 @@ class _ProtocolPlayer(_Player):
 
 
 @kernel
-def _draw_actions(own: _Tables, states: Array, networks: Array, rows: Array, sent: Array) -> None:
-    """Run a protocol in each network, on the network's own stream."""
+def _draw_actions(
+    tables: _Tables, states: Array, networks: Array, observations: Array, actions: Array
+) -> None:
+    """Run a protocol in each network, on the network's own random numbers."""
+    # Unsigned indices spare the test for negative ones.
+    last_type = np.uint8(tables.thresholds.shape[1] - 1)
     i = np.uint64(0)
-    lowest = own.transmit.shape[1] - 1
-    for b in range(len(networks)):
+    for b in range(np.uint64(len(networks))):
         rng_state = networks[b].rng_state
-        for u in range(np.uint64(own.first), np.uint64(own.stop)):
-            row = rows[b, u]
-            state = np.uint32(own.start)
-            if states[i] != BEFORE_FIRST_SLOT:  # unsigned indices spare the test for negative ones
-                before = min(row[LAST_TYPE_COLUMN], lowest)
-                heard = row[LAST_FEEDBACK_COLUMN]
-                moves = own.successors[np.uint32(states[i]), np.uint8(before)]
-                state = np.uint32(moves[np.uint8(heard)])
-            if len(own.by_tuning):
-                state = np.uint32(own.by_tuning[state, row[TUNING_COLUMN]])
+        for u in range(np.uint64(tables.first), np.uint64(tables.stop)):
+            state = np.uint32(tables.start)
+            if states[i] != BEFORE_FIRST_SLOT:
+                type_before = min(np.uint8(observations[b, u, LAST_TYPE_COLUMN]), last_type)
+                feedback = np.uint8(observations[b, u, LAST_FEEDBACK_COLUMN])
+                state = np.uint32(tables.successors[np.uint32(states[i]), type_before, feedback])
+            if len(tables.by_tuning):
+                state = np.uint32(tables.by_tuning[state, observations[b, u, TUNING_COLUMN]])
             states[i] = state
+            traffic_type = min(np.uint8(observations[b, u, TYPE_COLUMN]), last_type)
             rng_state += RNG_STEP
-            chance = own.transmit[state, np.uint8(min(row[TYPE_COLUMN], lowest))]
-            sent[b, u] = draw_at(rng_state) < chance * DRAW_RANGE
+            actions[b, u] = draw_at(rng_state) < tables.thresholds[state, traffic_type]
             i += np.uint64(1)
         networks[b].rng_state = rng_state
 
@@ -143,7 +149,7 @@ def _draw_hops(
 ) -> None:
     """Turn the 1 of each user who transmits into its channel."""
     i = 0
-    lowest = own.transmit.shape[1] - 1
+    lowest = own.thresholds.shape[1] - 1
     for b in range(len(sent)):
         net = network_at(batch, b)
         for u in range(own.first, own.stop):

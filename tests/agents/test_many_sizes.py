@@ -16,7 +16,7 @@ from macmem_agents.learner.tasks import Task
 from macmem_env import FAILURE, SUCCESS, Scenario, build_protocol, load_policy
 from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan
-from macmem_env.simulation.safety import glance
+from macmem_env.simulation.safety import quick_fairness
 from support import random_lstm
 
 THREE = Scenario(n_users=3)
@@ -89,7 +89,7 @@ def test_a_lasting_bias_is_looked_for_at_the_other_sizes_of_a_range(humbled, mis
 
 def test_a_glance_gives_alohas_throughput_and_sees_two_classes():
     fair, unfair = (
-        glance(SimulationPlan(two_classes(p), THREE, EvaluationOptions(live=True)))
+        quick_fairness(SimulationPlan(two_classes(p), THREE, EvaluationOptions(live=True)))
         for p in (0.3, 0.1)
     )
     assert fair["c_norm"] == pytest.approx(3 * 0.3 * 0.7**2, abs=0.005)

@@ -156,7 +156,7 @@ def test_every_engine_that_claims_a_pair_agrees_with_the_environment(pair, monke
 def test_no_path_is_left_out_of_the_test():
     """`LSTM` runs no protocol. Its pairs are played in `test_networks.py`."""
     paths = {name for name, one in vars(coverage).items() if isinstance(one, coverage.FastPath)}
-    assert paths == {"PLAIN_SLOT", "LONE_AGENT", "COMPILED", "PROBES", "EXACT", "NEURAL"}
+    assert paths == {"PLAIN_SLOT", "LONE_AGENT", "COMPILED", "PROBES", "EXACT", "LSTM"}
 
 
 @pytest.mark.parametrize("name", [name for name in fields_with(NETWORK) if name != "round_slots"])
