@@ -16,9 +16,6 @@ from macmem_env.scenarios.roles import AGENT
 FOLDER = Path(__file__).parent / "protocols"
 FAMILIES = {
     "ppo-turns": "learned: PPO on features; users take turns; it loses at theta 0.5",
-    "ppo": "learned: PPO on a 2-slot window; it loses",
-    "synthesized": "learned: exact gradients on a 2-slot window; it loses",
-    "evolved": "learned: evolution on a 2-slot window and a count of idle slots; it loses",
     "evolved-ring": "learned: as evolved, under half the limit on access_delay; it wins",
 }
 SPECIALITIES = (
@@ -33,30 +30,19 @@ def register() -> None:
     for family in FAMILIES:
         _register_family(family)
     ship_policy("specialist", specialist, in_bench=_has_specialist)
-    ship_policy("safe-specialist", safe_specialist, in_bench=_has_specialist)
     ship_policy("generalist", generalist, in_bench=_is_usual)
     ship_policy("distilled", distilled, in_bench=_is_usual)
     ship_policy("lstm", lstm, in_bench=False)  # too slow to judge there
 
 
 def specialist(scenario: Scenario, variant: str | None = None) -> Policy:
-    """learned: one for each of ten variants; only those for PacketLoss and MultiChannel are safe"""
-    return _for_variant("specialist", scenario, variant)
-
-
-def safe_specialist(scenario: Scenario, variant: str | None = None) -> Policy:
-    """learned: specialist, polished until it wins all ten; ppo-turns on the plain channel"""
-    return _for_variant("safe-specialist", scenario, variant)
-
-
-def _for_variant(family: str, scenario: Scenario, variant: str | None) -> Policy:
+    """learned: one for each of ten variants; ppo-turns on the plain channel"""
     if variant is None and not scenario.departures():
         return _member("ppo-turns", scenario.n_users, scenario.theta)
     if name := _speciality(scenario if variant is None else load_scenario({"variant": variant})):
         if name in NEURAL_SPECIALITIES:
             return load_policy(FOLDER / f"specialist-{name}.safetensors", scenario)
-        own = FOLDER / f"{family}-{name}.json"  # a specialist that was safe needed no polish
-        return macmem_env.load_protocol(own if own.exists() else FOLDER / f"specialist-{name}.json")
+        return macmem_env.load_protocol(FOLDER / f"specialist-{name}.json")
     if variant is not None:
         raise unknown("variant", variant, _ALL_SPECIALITIES)
     known = ", ".join(_ALL_SPECIALITIES)
