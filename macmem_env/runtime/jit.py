@@ -1,46 +1,98 @@
-"""How kernels are compiled and called."""
+"""How kernels are compiled and called. A kernel is a function that numba compiles.
+
+Kernels allocate nothing and release the GIL. Under `NUMBA_DISABLE_JIT=1` they run as plain Python.
+"""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack
 from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import event  # public: the "Event API" of numba's manual
 from numba.extending import intrinsic, register_jitable
 
-from macmem_env.runtime.cache import cache_of
+from macmem_env.runtime.numba_internals import UNDOCUMENTED_OPTIONS, enable_cache, entry_point
 from macmem_env.runtime.progress import progress_task
-from macmem_env.runtime.records import aligned
+from macmem_env.runtime.records import Index, aligned
 from macmem_env.runtime.uncompiled import uncompiled
+from macmem_env.symbols import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 CORES: int = numba.config.NUMBA_NUM_THREADS  # that this process may use, or that the user allows
 
-# Kernels allocate nothing, so they run without numba's reference counting, which would
-# otherwise cost more than the rules themselves.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_COMPILING = progress_task("compiling, on first use only")
+_OPTIONS = {"nogil": True, "error_model": "numpy", **UNDOCUMENTED_OPTIONS}
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it wherever a cache can be written."""
     if numba.config.DISABLE_JIT:
         return cast(Function, uncompiled(function))
-    compiled = numba.njit(**_OPTIONS)(function)
-    with suppress(OSError, RuntimeError):
-        compiled._cache = cache_of(function, _OPTIONS)
-    compiled._compiler.compile = _COMPILING(compiled._compiler.compile)
-    return cast(Function, compiled)
+
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    enable_cache(dispatcher, _OPTIONS)
+    _COMPILE_PROGRESS.kernels.add(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def inline(function: Function) -> Function:
+    """Compile a small helper into the kernels that call it. Python can still call it too."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def spliced(function: Function) -> Function:
+    """Paste a helper into its callers before they are compiled.
+
+    This is for a helper that returns records in a tuple, which no compiled function can do. Its
+    caller must not itself store into an array of that tuple, since numba drops that as dead code.
+    """
+    return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
+
+
+def inline_or(fallback: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator that makes an inlined helper, or gives `fallback` if numba is switched off."""
+    if numba.config.DISABLE_JIT:
+        return lambda _helper: fallback
+    return inline
+
+
+def intrinsic_or(fallback: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator that makes a numba intrinsic, or gives `fallback` if numba is switched off."""
+    if numba.config.DISABLE_JIT:
+        return lambda _definition: fallback
+    return intrinsic
+
+
+class _CompileProgress(event.Listener):
+    """Shows a progress task while numba compiles one of `kernels`."""
+
+    def __init__(self) -> None:
+        self.kernels: set[Any] = set()
+        self._tasks: dict[int, ExitStack] = {}  # by the data that a start and its end share
+
+    def on_start(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"] in self.kernels:
+            task = ExitStack()
+            self._tasks[id(compilation.data)] = task
+            task.enter_context(progress_task("compiling, on first use only"))
+
+    def on_end(self, compilation: Any) -> None:
+        task = self._tasks.pop(id(compilation.data), None)
+        if task is not None:
+            task.close()
+
+
+_COMPILE_PROGRESS = _CompileProgress()
+event.register("numba:compile", _COMPILE_PROGRESS)
 
 
 class BoundKernel:
-    """A kernel for one owner, who passes its own arrays and never changes their types.
+    """A kernel for one owner, who passes its own arrays to `call` and never changes their types.
 
-    Only the first call goes through numba's look at each argument, which takes longer than a
-    slot. A copy starts afresh, since the arrays of a copied owner may be of other types.
+    Only the first call works out the arguments' types, which takes longer than a slot. A copy
+    starts afresh, since the arrays of a copied owner may be of other types.
     """
 
     def __init__(self, compiled: Any) -> None:
@@ -48,78 +100,88 @@ class BoundKernel:
         self.call: Callable[..., Any] = compiled if numba.config.DISABLE_JIT else self._first_call
 
     def _first_call(self, *arguments: Any) -> Any:
-        self.call = self._kernel.compile(tuple(map(numba.typeof, arguments)))
+        self.call = entry_point(self._kernel, arguments)
         return self.call(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         function = getattr(self._kernel, "py_func", self._kernel)
-        return _direct, (function.__module__, function.__name__)
+        return _bind_by_name, (function.__module__, function.__name__)
 
 
-def _direct(module: str, name: str) -> BoundKernel:
+def _bind_by_name(module: str, name: str) -> BoundKernel:
     return BoundKernel(getattr(import_module(module), name))
 
 
 class OwnsArrays:
-    """Whatever writes to its arrays. A copy gets arrays of its own where it was handed read-only
-    or mapped ones, as joblib does for its workers."""
+    """A base for classes whose kernels write to their arrays.
+
+    An unpickled object copies any array that is read-only or a view of other memory, such as the
+    mapped ones that joblib hands to its workers.
+    """
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        copies: dict[int, Any] = {}  # what was one array stays one
+        copies: dict[int, Array] = {}  # by the original, so that a shared array stays shared
 
         def owned(value: Any) -> Any:
-            if isinstance(value, tuple) and hasattr(value, "_make"):
-                return value._make(map(owned, value))
-            if not isinstance(value, np.ndarray) or (value.flags.writeable and value.base is None):
+            is_named_tuple = isinstance(value, tuple) and hasattr(value, "_make")
+            if is_named_tuple:
+                return value._make(owned(field) for field in value)
+            if not isinstance(value, np.ndarray):
+                return value
+            if value.flags.writeable and value.base is None:
                 return value
             return copies.setdefault(id(value), aligned(value))
 
-        vars(self).update({name: owned(value) for name, value in attributes.items()})
+        for name, value in attributes.items():
+            vars(self)[name] = owned(value)
 
 
-def inline(function: Function) -> Function:
-    """Compile a small helper into the kernels that call it."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+# Processor instructions for which numba has no function. Only kernels can call them.
 
 
-def spliced(function: Function) -> Function:
-    """The same for one that returns records in a tuple, which no compiled function can.
-
-    Its caller must not itself store into an array of that tuple: numba drops that as dead code.
-    """
-    return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
+@inline_or(lambda array, index: None)
+def prefetch(array: Array, index: Index) -> None:
+    """Start to load `array.flat[index]` into the processor's cache. Any index is harmless."""
+    _prefetch_address(np.int64(array.ctypes.data) + np.int64(index) * array.itemsize)
 
 
-def intrinsic_or(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """An intrinsic, or `plain` where numba is switched off."""
-    return (lambda _: plain) if numba.config.DISABLE_JIT else intrinsic
+@intrinsic
+def _prefetch_address(_typing: Any, _address: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        int32 = ir.IntType(32)
+        pointer = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer())
+        function_type = ir.FunctionType(ir.VoidType(), [pointer.type, int32, int32, int32])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=function_type)
+
+        for_writing = int32(1)
+        into_nearest_cache = int32(3)
+        data_not_code = int32(1)
+        builder.call(function, [pointer, for_writing, into_nearest_cache, data_not_code])
+
+    return numba.void(numba.int64), generate
 
 
-@intrinsic_or(lambda array, index: None)
-def prefetch(_typing: Any, array: Any, index: Any) -> Any:
-    """In a kernel, start to load `array.flat[index]` into the processor's cache."""
-
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, *map(cgutils.int32_t, (1, 3, 1))])
-
-    return numba.void(array, index), generate
+def _lowest_bit_in_python(word: np.uint64) -> np.uint64:
+    zeros_below = ~word & (word - np.uint64(1))
+    return np.uint64(int(zeros_below).bit_count())
 
 
-@intrinsic_or(lambda word: np.uint64(int(~word & word - np.uint64(1)).bit_count()))
+@intrinsic_or(_lowest_bit_in_python)
 def lowest_bit(_typing: Any, _word: Any) -> Any:
-    """In a kernel, the place of the lowest one in a 64-bit word, or 64 if it has none."""
+    """The position of the lowest set bit of a 64-bit word, or 64 if none is set."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        return builder.cttz(given[0], cgutils.false_bit)
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        undefined_for_zero = ir.IntType(1)(0)
+        return builder.cttz(arguments[0], undefined_for_zero)
 
     return numba.uint64(numba.uint64), generate
 
 
 @intrinsic_or(lambda word: int(word).bit_count())
 def count_bits(_typing: Any, word: Any) -> Any:
-    """In a kernel, the number of ones in a 64-bit word."""
-    return numba.int64(word), lambda _context, builder, _signature, given: builder.ctpop(given[0])
+    """The number of set bits in a 64-bit word."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return numba.int64(word), generate

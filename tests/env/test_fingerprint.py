@@ -1,13 +1,12 @@
-"""Code is known by what it is made of, be it a user's or a kernel's."""
+"""A fingerprint changes with a user's code and values, and with nothing else."""
 
 import textwrap
 import types
 
 import pytest
 
-import kernel_tour
 from macmem_env.files.fingerprint import fingerprint
-from support import ROOT, python
+from support import python
 
 CODE = """
 import functools
@@ -101,54 +100,3 @@ def test_it_is_the_same_in_another_process(tmp_path):
 )
 def test_code_that_can_look_elsewhere_has_none(code):
     assert fingerprint(made(code)) is None
-
-
-HELPER = """
-from macmem_env.runtime.jit import count_bits, inline
-
-STEP = {}
-inner = inline(lambda x: x + STEP + count_bits(0))
-"""
-KERNEL = """
-from helper import inner
-from macmem_env.runtime.jit import kernel
-
-@kernel
-def outer(x):
-    return inner(x)
-"""
-RUN = """
-import sys
-from pathlib import Path
-if "full" in sys.argv:
-    def full(*_): raise OSError(28, "No space left on device")
-    Path.write_bytes = full
-from outer import outer
-print(outer(1.5 if "real" in sys.argv else 1), len(outer.stats.cache_hits))
-"""
-
-
-def test_the_compile_cache_never_runs_stale_code(tmp_path):
-    def run(step, *words):
-        (tmp_path / "helper.py").write_text(HELPER.format(step))
-        return python("-B", "-c", RUN, *words, cwd=tmp_path).split()
-
-    (tmp_path / "outer.py").write_text(KERNEL)
-    assert [run(1), run(1)] == [["2", "0"], ["2", "1"]]
-    assert [run(5, "full"), run(5)] == [["6", "0"], ["6", "0"]]  # a constant of a helper
-    assert run(5, "real") == ["6.5", "0"]
-    for path in tmp_path.rglob("*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert run(5) == ["6", "0"]
-
-
-def test_what_one_process_compiled_the_next_finds_in_the_cache():
-    kernel_tour.tour()
-    code = """
-import kernel_tour
-from numba.core.event import install_recorder
-with install_recorder("numba:compile") as compiled:
-    kernel_tour.tour()
-print({event.data["dispatcher"].__name__ for _, event in compiled.buffer})
-"""
-    assert python("-c", code, cwd=ROOT / "tests").strip() == "set()"

@@ -17,7 +17,7 @@ from macmem_env.runtime.simd import (
     if_above,
     load,
     store,
-    total,
+    sum_lanes,
 )
 from macmem_env.symbols import Array
 
@@ -98,7 +98,9 @@ def apply_head(head: Head, inputs: Inputs, memory: Array, hidden: Array, results
         for result in range(len(head.by_hidden)):
             value = entry(head.by_code, inputs.codes[user], result)
             for unit in range(0, hidden.shape[1], LANES):
-                value += total(relu(load(hidden, user, unit)) * load(head.by_hidden, result, unit))
+                value += sum_lanes(
+                    relu(load(hidden, user, unit)) * load(head.by_hidden, result, unit)
+                )
             results[user, result] = value
 
 
