@@ -1,143 +1,279 @@
-"""A digest of what an object is made of: its code, the values that the code uses, and its state."""
+"""Fingerprints: digests of an object's code, of the values that the code uses, and of its state.
+
+They tell whether a stored result or a compiled kernel came from the same code. Users' files hold
+fingerprints, so any change to what is hashed here, or to its order, makes those files look stale.
+"""
 
 import copyreg
 import dis
 import hashlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    EllipsisType,
+    FunctionType,
+    MappingProxyType,
+    MethodType,
+    ModuleType,
+    NoneType,
+)
 from typing import Any
 
 import numpy as np
 
-# Packages that only compute. What is theirs is known by its name.
-_COMPUTING = {
-    *("abc", "builtins", "collections", "copyreg", "dataclasses", "enum", "functools", "itertools"),
-    *("math", "operator", "random", "types", "typing", "_functools", "_operator", "_random"),
-    *("gymnasium", "numba", "numpy", "sb3_contrib", "scipy", "stable_baselines3", "torch"),
+_DIGEST_LENGTH = 20  # hexadecimal digits
+_PICKLE_PROTOCOL = 4
+_SCALAR_TYPES = (NoneType, EllipsisType, bool, int, float, complex, str, bytes)
+
+# Packages that only compute. Their functions and classes are hashed by name, not by code.
+_PURE_PACKAGES = {
+    "_functools",
+    "_operator",
+    "_random",
+    "abc",
+    "builtins",
+    "collections",
+    "copyreg",
+    "dataclasses",
+    "enum",
+    "functools",
+    "gymnasium",
+    "itertools",
+    "math",
+    "numba",
+    "numpy",
+    "operator",
+    "random",
     "reprlib",  # which wraps the `__repr__` of a dataclass
+    "sb3_contrib",
+    "scipy",
+    "stable_baselines3",
+    "torch",
+    "types",
+    "typing",
 }
-_OURS = {"macmem_env", "macmem_baselines", "macmem_agents", "macmem_bench"}
-# Names by which code can reach what no walk through its values finds, such as a file.
-_REACHING = {"__import__", "eval", "exec", "getattr", "globals", "input", "memmap", "vars"}
-_REACHING |= {"DataSource", "NpzFile"}
-_READING = ("load", "read", "open", "fromfile", "from_file", "fromregex", "genfromtxt", "mmread")
-_WRAPPED = ("fget", "fset", "__func__", "func", "__self__")
-_BOOKKEEPING = {
-    *("__annotations__", "__dataclass_fields__", "__dataclass_params__", "__dict__", "__doc__"),
-    *("__firstlineno__", "__orig_bases__", "__slotnames__", "__weakref__", "_abc_impl"),
-    *("__annotate_func__", "__annotations_cache__"),
+_MACMEM_PACKAGES = {"macmem_env", "macmem_baselines", "macmem_agents", "macmem_bench"}
+
+# Names by which code can reach data that is not among its values, such as a file's content.
+_IMPURE_NAMES = {
+    "DataSource",
+    "NpzFile",
+    "__import__",
+    "eval",
+    "exec",
+    "getattr",
+    "globals",
+    "input",
+    "memmap",
+    "vars",
+}
+_IMPURE_PREFIXES = (
+    "from_file",
+    "fromfile",
+    "fromregex",
+    "genfromtxt",
+    "load",
+    "mmread",
+    "open",
+    "read",
+)
+
+# Where properties and methods keep their functions, and the object that they are bound to.
+_DESCRIPTOR_ATTRIBUTES = ("fget", "fset", "__func__", "func", "__self__")
+# Python's own notes on a class, which do not change what it does.
+_IGNORED_CLASS_ATTRIBUTES = {
+    "__annotate_func__",
+    "__annotations__",
+    "__annotations_cache__",
+    "__dataclass_fields__",
+    "__dataclass_params__",
+    "__dict__",
+    "__doc__",
+    "__firstlineno__",
+    "__orig_bases__",
+    "__slotnames__",
+    "__weakref__",
+    "_abc_impl",
 }
 
 
 def fingerprint(value: Any) -> str | None:
-    """Two values with the same fingerprint do the same work. None if that cannot be told, as for
-    code that reads a file or imports a module while it runs."""
+    """A digest of a user's object. Two objects with the same fingerprint do the same work.
+
+    It is None if that cannot be told, as for code that reads a file or imports a module as it runs.
+    """
+    hasher = _Hasher(_PURE_PACKAGES | _MACMEM_PACKAGES, strict=True)
     try:
-        return _Walk(_COMPUTING | _OURS).digest(value)
+        return hasher.digest(value)
     except Exception:  # also whatever a user's object raises when it is taken apart
         return None
 
 
 def kernel_fingerprint(value: Any) -> str:
-    """The same for a kernel, in which macmem's own code counts too."""
-    return _Walk(_COMPUTING | {"llvmlite"}, doubting=False).digest(value)
+    """A digest of a kernel, which covers macmem's own code too. Kernels cannot read files."""
+    hasher = _Hasher(_PURE_PACKAGES | {"llvmlite"}, strict=False)
+    return hasher.digest(value)
 
 
-class _Walk:
-    def __init__(self, known: set[str], doubting: bool = True) -> None:
-        self._known = known
-        self._doubting = doubting
-        self._open: dict[int, str] = {}  # objects on the way here, for those that hold themselves
-        self._done: dict[int, tuple[Any, str]] = {}
+class _Hasher:
+    """Hashes an object by taking it apart into components, and hashing those in turn.
+
+    Args:
+        trusted_packages: The packages whose functions and classes are hashed by name.
+        strict: Whether to raise LookupError for code that may depend on more than its components.
+    """
+
+    def __init__(self, trusted_packages: set[str], *, strict: bool) -> None:
+        self._trusted_packages = trusted_packages
+        self._strict = strict
+        # A label for each object that is being hashed, by id, for objects that contain themselves.
+        self._ancestors: dict[int, str] = {}
+        # Each object that has been hashed and its digest. Holding the object keeps its id unique.
+        self._hashed: dict[int, tuple[Any, str]] = {}
 
     def digest(self, value: Any) -> str:
-        if value is None or type(value) in (bool, int, float, complex, str, bytes, type(...)):
+        if type(value) in _SCALAR_TYPES:
             return repr(value)
-        if id(value) not in self._done and id(value) not in self._open:
-            self._open[id(value)] = f"ancestor {len(self._open)}"
-            parts = repr([type(value).__qualname__, *self._parts(value)])
-            del self._open[id(value)]
-            self._done[id(value)] = value, hashlib.sha256(parts.encode()).hexdigest()[:20]
-        return self._open.get(id(value)) or self._done[id(value)][1]
+        if id(value) in self._ancestors:
+            return self._ancestors[id(value)]
+        if id(value) in self._hashed:
+            _, digest = self._hashed[id(value)]
+            return digest
 
-    def _parts(self, value: Any) -> list[str]:
+        self._ancestors[id(value)] = f"ancestor {len(self._ancestors)}"
+        description = repr([type(value).__qualname__, *self._component_digests(value)])
+        del self._ancestors[id(value)]
+
+        digest = hashlib.sha256(description.encode()).hexdigest()[:_DIGEST_LENGTH]
+        self._hashed[id(value)] = (value, digest)
+        return digest
+
+    def _component_digests(self, value: Any) -> list[str]:
         if type(value) in (set, frozenset):
-            return sorted(map(self.digest, value))
+            return sorted(self.digest(member) for member in value)
         if type(value) is np.ndarray and not value.dtype.hasobject:
             return [repr((value.dtype, value.shape)), hashlib.sha256(value.tobytes()).hexdigest()]
-        return list(map(self.digest, self._contents(value)))
+        return [self.digest(component) for component in self._components(value)]
 
-    def _contents(self, value: Any) -> Any:
+    def _components(self, value: Any) -> Iterable[Any]:
+        """The objects that together decide what `value` does."""
         if type(value) in (list, tuple):
             return value
-        if type(value) in (dict, type(vars(type))):  # or a read-only view of one
+        if type(value) in (dict, MappingProxyType):
             return value.items()
         if isinstance(value, CodeType):
-            counts = value.co_argcount, value.co_kwonlyargcount, value.co_flags
-            return value.co_code, value.co_consts, value.co_names, value.co_varnames, counts
+            signature = (value.co_argcount, value.co_kwonlyargcount, value.co_flags)
+            return value.co_code, value.co_consts, value.co_names, value.co_varnames, signature
         if isinstance(value, ModuleType):
-            return self._named(value.__name__, "")
+            return self._checked_name(value.__name__)
         if isinstance(value, property | classmethod | staticmethod | cached_property | MethodType):
-            return [getattr(value, name, None) for name in _WRAPPED]
-        if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+            return [getattr(value, name, None) for name in _DESCRIPTOR_ATTRIBUTES]
+
+        home_module = type(value).__module__
+        if home_module.startswith("numba.") and hasattr(value, "__wrapped__"):
             return value.__wrapped__, getattr(value, "targetoptions", None)
-        if type(value).__module__ == "llvmlite.ir.types":  # which note their text when first used
+        if home_module == "llvmlite.ir.types":  # their attributes change when they are first used
             return [str(value)]
         if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
             return [str(value.dtype), value.detach().cpu().double().numpy()]
+
         if isinstance(value, FunctionType):
-            return self._of_function(value)
-        if isinstance(value, type) and not self._is_known(value.__module__):
-            own = {key: part for key, part in vars(value).items() if key not in _BOOKKEEPING}
-            return value.__name__, value.__bases__, own
+            return self._function_components(value)
         if isinstance(value, type):
-            return value.__module__, value.__qualname__
-        reduce: Callable[..., Any] | None = copyreg.dispatch_table.get(type(value))
-        made = reduce(value) if reduce else value.__reduce_ex__(4)
-        if isinstance(made, str) or (isinstance(value, BuiltinFunctionType) and value.__module__):
-            return self._named(getattr(value, "__module__", None) or "numpy", value.__name__)
-        return [list(part) if isinstance(part, Iterator) else part for part in made]
+            return self._class_components(value)
+        return self._pickled_components(value)
 
-    def _of_function(self, function: FunctionType) -> Any:
-        cells = [cell.cell_contents for cell in function.__closure__ or ()]
-        if self._is_known(function.__globals__.get("__name__", "")):
-            return self._named(function.__globals__["__name__"], function.__qualname__), cells
-        steps = list(_instructions(function.__code__))
-        names = sorted({step.argval for step in steps if step.opcode in dis.hasname})
-        for step in steps if self._doubting else ():
-            if step.opname == "IMPORT_NAME":
-                self._named(step.argval, "")
-            elif step.opcode in dis.hasname:
-                self._named("builtins", step.argval)
-        used = self._used(function.__globals__, names, ())
-        defaults = function.__defaults__, function.__kwdefaults__
-        return function.__code__, defaults, cells, used, vars(function)
+    def _class_components(self, cls: type) -> Iterable[Any]:
+        if self._is_trusted(cls.__module__):
+            return cls.__module__, cls.__qualname__
+        attributes = {
+            name: attribute
+            for name, attribute in vars(cls).items()
+            if name not in _IGNORED_CLASS_ATTRIBUTES
+        }
+        return cls.__name__, cls.__bases__, attributes
 
-    def _used(self, space: dict[str, Any], names: list[str], within: tuple[Any, ...]) -> Any:
-        """The values of these names. A module among them counts whole, since it may be handed
-        on. For a kernel, only its values of the same names do."""
-        used = {name: space[name] for name in names if name in space}
-        for name, value in used.items():
-            home = value.__name__.partition(".")[0] if isinstance(value, ModuleType) else None
-            if home and home not in self._known | sys.stdlib_module_names:
-                own = names + [key for key in vars(value) if self._doubting and key[:2] != "__"]
-                used[name] = value in within or self._used(vars(value), own, (*within, value))
-        return used
+    def _pickled_components(self, value: Any) -> Iterable[Any]:
+        """What pickle would store of an object."""
+        reducer = copyreg.dispatch_table.get(type(value))
+        reduced = reducer(value) if reducer else value.__reduce_ex__(_PICKLE_PROTOCOL)
 
-    def _is_known(self, module: str) -> bool:
-        return module.partition(".")[0] in self._known
+        is_c_function = isinstance(value, BuiltinFunctionType) and value.__module__
+        if isinstance(reduced, str) or is_c_function:  # pickle stores only its name
+            module = getattr(value, "__module__", None) or "numpy"  # a ufunc may name no module
+            return self._checked_name(module, value.__name__)
+        return [list(item) if isinstance(item, Iterator) else item for item in reduced]
 
-    def _named(self, module: str, name: str) -> tuple[str, str]:
-        reaching = name in _REACHING or name.startswith(_READING)
-        if self._doubting and (reaching or not self._is_known(module)):
+    def _function_components(self, function: FunctionType) -> Iterable[Any]:
+        closure = [cell.cell_contents for cell in function.__closure__ or ()]
+        module = function.__globals__.get("__name__", "")
+        if self._is_trusted(module):
+            return self._checked_name(module, function.__qualname__), closure
+
+        names = set()
+        for instruction in _instructions(function.__code__):
+            if instruction.opcode not in dis.hasname:
+                continue
+            names.add(instruction.argval)
+            if instruction.opname == "IMPORT_NAME":
+                self._checked_name(module=instruction.argval)
+            else:
+                self._checked_name(module="builtins", name=instruction.argval)
+
+        used_globals = self._values_of(sorted(names), function.__globals__)
+        defaults = (function.__defaults__, function.__kwdefaults__)
+        return function.__code__, defaults, closure, used_globals, vars(function)
+
+    def _values_of(
+        self, names: list[str], namespace: dict[str, Any], enclosing: tuple[ModuleType, ...] = ()
+    ) -> dict[str, Any]:
+        """The values that these names have in a namespace, with users' modules opened up.
+
+        Strict hashing takes all of such a module, since code may hand it on to other code.
+        Otherwise it takes only the module's values of the same names.
+        """
+        values = {name: namespace[name] for name in names if name in namespace}
+        for name, value in values.items():
+            if not self._is_users_module(value):
+                continue
+            if value in enclosing:  # the modules import each other
+                values[name] = True
+                continue
+
+            inner_names = list(names)
+            if self._strict:
+                inner_names += [key for key in vars(value) if not key.startswith("__")]
+            values[name] = self._values_of(inner_names, vars(value), (*enclosing, value))
+        return values
+
+    def _is_users_module(self, value: Any) -> bool:
+        """Whether it is a module that is neither trusted nor in Python's standard library."""
+        if not isinstance(value, ModuleType):
+            return False
+        package = _package_of(value.__name__)
+        return package not in self._trusted_packages and package not in sys.stdlib_module_names
+
+    def _is_trusted(self, module: str) -> bool:
+        return _package_of(module) in self._trusted_packages
+
+    def _checked_name(self, module: str, name: str = "") -> tuple[str, str]:
+        """The components of what is hashed by name. Strict hashing refuses an impure one."""
+        is_impure = name in _IMPURE_NAMES or name.startswith(_IMPURE_PREFIXES)
+        if self._strict and (is_impure or not self._is_trusted(module)):
             raise LookupError(f"{module}.{name} can do what is not seen here")
         return module, name
 
 
+def _package_of(module: str) -> str:
+    return module.partition(".")[0]
+
+
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """The bytecode of a function, and of all the functions that are defined within it."""
     yield from dis.get_instructions(code)
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _instructions(inner)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _instructions(constant)

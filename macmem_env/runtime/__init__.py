@@ -1,1 +1,1 @@
-"""What long work needs: compiled kernels, and a display of progress."""
+"""What long computations need: compiled kernels, threads and progress bars."""

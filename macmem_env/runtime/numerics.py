@@ -1,6 +1,6 @@
-"""Working under whatever the user has told NumPy to do about floating-point errors."""
+"""Keeps macmem working under any setting of NumPy's floating-point errors."""
 
 import numpy as np
 
-# A decorator for the ways into macmem. Probabilities that round to 0 are ordinary here.
+# A decorator for macmem's entry points, where a probability that underflows to 0 is no error.
 ignoring_underflow = np.errstate(under="ignore")

@@ -5,12 +5,14 @@ import math
 from typing import Annotated, Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from macmem_env.symbols import Array
 
-_LINES = 128  # bytes: two cache lines, which processors fetch together
+_ALIGNMENT = 128  # bytes: two cache lines, which processors fetch together
 TALLY = "tally"  # marks a field that counts, and that is cleared before a measurement
 
+# The types of a record's fields: a Python type for mypy, and the NumPy type that is stored.
 Bool = Annotated[bool, np.bool_]
 Byte = Annotated[int, np.uint8]
 Int32 = Annotated[int, np.int32]
@@ -18,42 +20,59 @@ Int64 = Annotated[int, np.int64]
 Bits = Annotated[np.uint64, np.uint64]
 Real = Annotated[float, np.float64]
 Tally = Annotated[int, np.int64, TALLY]
+
 Index = Any  # an integer that may be unsigned, which spares a kernel the test for negative ones
 
 
 class Record:
-    """Each field is `Annotated` with its NumPy type. The fields lie in memory in their order."""
+    """The base of record declarations, whose fields are `Annotated` with their NumPy types.
+
+    Attributes:
+        dtype: The structured type, with the fields in the order of their declaration.
+        tallies: The names of the fields that are marked with `TALLY`.
+    """
 
     dtype: ClassVar[np.dtype[np.void]]
     tallies: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        notes = {name: hint.__metadata__ for name, hint in inspect.get_annotations(cls).items()}
-        cls.dtype = np.dtype([(name, note[0]) for name, note in notes.items()], align=True)
-        cls.tallies = tuple(name for name, note in notes.items() if TALLY in note[1:])
+        fields = []
+        tallies = []
+        for name, annotation in inspect.get_annotations(cls).items():
+            numpy_type, *marks = annotation.__metadata__
+            fields.append((name, numpy_type))
+            if TALLY in marks:
+                tallies.append(name)
+
+        cls.dtype = np.dtype(fields, align=True)
+        cls.tallies = tuple(tallies)
 
     @classmethod
     def zeros(cls, *shape: int) -> Array:
-        return _blank(shape, cls.dtype)
+        """An aligned array of these records, with every field at 0."""
+        return aligned_zeros(shape, cls.dtype)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Zeros that begin a cache line and share none with other data, which would slow threads."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.zeros(size + 2 * _ALIGNMENT, np.uint8)
+    offset = -buffer.ctypes.data % _ALIGNMENT
+    return np.ndarray(shape, dtype, buffer=buffer, offset=offset)
 
 
 def aligned(array: Array) -> Array:
-    """A copy that begins a cache line, and shares none with anything else."""
-    copy = _blank(array.shape, array.dtype)
+    """A C-contiguous copy that begins a cache line, and shares none with other data."""
+    copy = aligned_zeros(array.shape, array.dtype)
     copy[...] = array
     return copy
 
 
-def _blank(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    room = np.zeros(math.prod(shape) * dtype.itemsize + 2 * _LINES, np.uint8)
-    return np.ndarray(shape, dtype, room, -room.ctypes.data % _LINES)
+Record_co = TypeVar("Record_co", covariant=True)
 
 
-Kind_co = TypeVar("Kind_co", covariant=True)
+class RecordArray(Protocol[Record_co]):
+    """A one-dimensional array of records, as a kernel sees it. It only serves type checking."""
 
-
-class Each(Protocol[Kind_co]):
-    """A row of records, as a kernel sees it."""
-
-    def __getitem__(self, index: Index, /) -> Kind_co: ...
+    def __getitem__(self, index: Index, /) -> Record_co: ...
     def __len__(self) -> int: ...

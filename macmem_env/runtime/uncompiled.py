@@ -1,7 +1,8 @@
-"""Kernels as plain Python, under `NUMBA_DISABLE_JIT=1`, for debuggers and coverage.
+"""Runs kernels as plain Python under `NUMBA_DISABLE_JIT=1`, for debuggers and coverage.
 
-Compiled code reads a record's fields as attributes, reckons in 64 bits however small the type that
-it read, and wraps what does not fit where it is stored. Here arrays are made to do the same.
+Compiled code differs from NumPy in three ways, which the wrappers here imitate. It reads a record's
+fields as attributes. It computes with 64-bit integers, however small the type that it read. And it
+lets an integer wrap around if it does not fit where it is stored.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,15 +13,19 @@ import numpy as np
 
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a kernel, so that its arguments behave as they do in compiled code."""
+
     @wraps(function)
-    def kernel(*arguments: Any) -> Any:
+    def wrapper(*arguments: Any) -> Any:
         with np.errstate(all="ignore"):
             return function(*map(_as_read, arguments))
 
-    return kernel
+    return wrapper
 
 
-class _Cells(np.ndarray):
+class _KernelArray(np.ndarray):
+    """An array whose elements are read and stored as in compiled code."""
+
     def __getitem__(self, index: Any) -> Any:
         return _as_read(super().__getitem__(index))
 
@@ -28,11 +33,11 @@ class _Cells(np.ndarray):
         super().__setitem__(index, _as_stored(value, self.dtype))
 
     def __iter__(self) -> Iterator[Any]:
-        return map(self.__getitem__, range(len(self)))
+        return (self[index] for index in range(len(self)))
 
 
-class _Fields:
-    """One record of an array."""
+class _KernelRecord:
+    """One record of a structured array, with its fields as attributes."""
 
     __slots__ = ("record",)
 
@@ -48,25 +53,31 @@ class _Fields:
         self.record[name] = _as_stored(value, self.record.dtype[name])
 
     def __repr__(self) -> str:
-        return repr(dict(zip(self.record.dtype.names, self.record.tolist(), strict=True)))
+        fields = zip(self.record.dtype.names, self.record.tolist(), strict=True)
+        return repr(dict(fields))
 
 
 def _as_read(value: Any) -> Any:
-    kind = type(value)
-    if kind is np.ndarray:
-        return value.view(_Cells)
-    if kind is np.void:
-        return _Fields(value)
+    """A value as compiled code would see it."""
+    if type(value) is np.ndarray:
+        return value.view(_KernelArray)
+    if type(value) is np.void:
+        return _KernelRecord(value)
+    if type(value) is np.uint64:  # it must keep wrapping around, as random generators need
+        return value
     if isinstance(value, np.integer | np.bool_):
-        return value if kind is np.uint64 else value.item()
+        return value.item()
     if isinstance(value, tuple):
-        return getattr(kind, "_make", tuple)(map(_as_read, value))
+        make_tuple = getattr(value, "_make", tuple)  # a named tuple keeps its class
+        return make_tuple(map(_as_read, value))
     return value
 
 
 def _as_stored(value: Any, dtype: np.dtype[Any]) -> Any:
-    if type(value) is _Fields:
+    """A value as compiled code would store it in an element of type `dtype`."""
+    if type(value) is _KernelRecord:
         return value.record
-    if dtype.kind in "iu" and not isinstance(value, np.ndarray):
+    is_integer_type = dtype.kind in "iu"
+    if is_integer_type and not isinstance(value, np.ndarray):
         return dtype.type(np.uint64(int(value) % 2**64))
     return value
