@@ -1,6 +1,7 @@
-"""The simulator of neural networks, which can also record what a learner needs."""
+"""The simulator of LSTM policies, which can also record the rollouts that a learner needs."""
 
 import copy
+import math
 from collections import defaultdict
 from functools import partial
 from threading import Lock
@@ -15,8 +16,13 @@ from macmem_env.channel.rules import uniform
 from macmem_env.channel.stages import SlotBuffers
 from macmem_env.channel.state import Batch, NetworkRef, network_at, tuning_of
 from macmem_env.errors import MacMemError
-from macmem_env.policies.lstm.forward import Inputs, Scratch, Weights, advance
-from macmem_env.policies.lstm.model import LSTMPolicy, chance_of
+from macmem_env.policies.lstm.forward import Activations, LSTMInputs, LSTMWeights, forward_slot
+from macmem_env.policies.lstm.model import (
+    HOP_LOGIT,
+    TRANSMIT_LOGIT,
+    LSTMPolicy,
+    logit_to_probability,
+)
 from macmem_env.policies.runner import teams_of, with_observations_for
 from macmem_env.runtime.jit import BoundKernel, inline, kernel
 from macmem_env.runtime.records import Index
@@ -25,230 +31,315 @@ from macmem_env.scenarios.coverage import LSTM
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.fairness import read_slots
 from macmem_env.simulation.general import GeneralSimulator
-from macmem_env.symbols import TYPE_COLUMN, Array
+from macmem_env.symbols import (
+    LAST_FEEDBACK_COLUMN,
+    LAST_TYPE_COLUMN,
+    TUNING_COLUMN,
+    TYPE_COLUMN,
+    Array,
+)
 
-_USERS_IN_A_PART = 96  # which a thread plays for many slots on end
-_USER_SLOTS_PER_CALL = 2 * 10**6  # Ctrl-C is noticed between calls
-_WORTH_THREADS = 20_000  # user-slots
-_FEW_SLOTS = 16  # for which it is not worth making small parts
-_ADDING = Lock()
+_USERS_PER_SHARD = 96  # few enough to stay in the cache while a thread plays them for many slots
+_MAX_SLOTS_FOR_LARGE_SHARDS = 16  # so few slots do not repay the making of many small shards
+_MAX_USER_STEPS_PER_CALL = 2 * 10**6  # Ctrl-C is noticed between calls
+_MIN_USER_STEPS_FOR_THREADS = 20_000
+
+_DELAYS_LOCK = Lock()  # all shards add to one histogram of delays
 
 
 class Rollout(NamedTuple):
-    """Slots that were played. The first three are by (slots, agents of all networks), the next five
-    by (slots, networks, users), and the last by (slots, networks, channels)."""
+    """A record of slots that were played. `agents` counts those of all networks together."""
 
-    codes: Array
-    extras: Array
-    log_odds: Array  # with an axis for the network's results
-    types: Array
-    ready: Array  # whether it was there, with something to send
-    tunings: Array  # before the slot
-    actions: Array
-    rewards: Array  # the scenario's own
-    winners: Array
+    codes: Array  # (slots, agents)
+    extras: Array  # (slots, agents, extras)
+    logits: Array  # (slots, agents, logits)
+    types: Array  # (slots, networks, users)
+    ready: Array  # (slots, networks, users): whether the user was present, with a packet to send
+    tunings: Array  # (slots, networks, users): before the slot
+    actions: Array  # (slots, networks, users)
+    rewards: Array  # (slots, networks, users): as the scenario defines them, without shaping
+    winners: Array  # (slots, networks, channels)
 
 
-class _Part(NamedTuple):
+class _Shard(NamedTuple):
     """Some of the networks, with all that a thread needs to play them."""
 
     batch: Batch
     io: SlotBuffers
     fairness_counters: Array
-    memory: Array
-    own_reward_state: Array  # without columns, unless the own reward is paid
-    terms: Array
-    codes: Array  # of `InputEncoding`
-    own: Scratch
+    memory: Array  # (agents, 2 * units)
+    own_reward_state: Array  # without columns, unless the scenario's reward is "own"
+    own_reward_params: Array
+    code_table: Array  # `InputEncoding.codes`
+    activations: Activations
 
 
 class LSTMSimulator(GeneralSimulator):
-    """The agents run a neural network. Where `coverage.LSTM` allows, whole stretches are played
-    in one compiled call. Each network has its own random stream, so threads change no result.
+    """A simulator whose agents run an LSTM.
+
+    Where `coverage.LSTM` allows, one compiled call plays many slots of a *shard* of the networks.
+    Each network has its own random stream, so shards and threads change no result.
 
     Attributes:
-        memory: That of the agents, a row for each.
-        compiled: Whether whole stretches are played in one call.
+        memory: The LSTM's state for every agent, of shape (agents, 2 * units).
+        compiled: Whether one call plays many slots. If not, they are played one by one.
     """
 
     def __init__(
         self,
-        network: LSTMPolicy,
+        lstm: LSTMPolicy,
         scenario: Scenario,
-        count: int,
+        n_networks: int,
         rng: np.random.Generator,
         threads: int = 1,
     ) -> None:
-        scenario = with_observations_for(scenario, network)
-        super().__init__(teams_of(scenario, network), scenario, count, rng)
-        self._network = network
+        scenario = with_observations_for(scenario, lstm)
+        super().__init__(teams_of(scenario, lstm), scenario, n_networks, rng)
+        self._lstm = lstm
         self._threads = threads
-        self.compiled = LSTM.covers(scenario) and not network.reading.bounds
+        self.compiled = LSTM.covers(scenario) and lstm.encoding.n_extras == 0
         self.memory = self._population.memory_of(0)
 
     def branch(self) -> "LSTMSimulator":
-        """A copy with random numbers of its own, in which events arrive, be they stopped here."""
-        other = copy.deepcopy(self, {id(self.scenario): self.scenario})
-        other.rng = self.rng.spawn(1)[0]
-        engine = other._population.engine
-        other.records, other.memory = engine.records, other._population.memory_of(0)
-        engine.reseed(other.rng)
-        engine.retune(self.scenario)
-        return other
+        """A copy with its own random numbers. Critical events arrive there even if stopped here."""
+        not_copied = {id(self.scenario): self.scenario}
+        branch = copy.deepcopy(self, not_copied)
+        branch.rng = self.rng.spawn(1)[0]
 
-    def record(self, slots: int, network: LSTMPolicy) -> Rollout:
-        """Play on with the weights of another network of the same shape."""
-        if (network.reading, network.units) != (self._network.reading, self._network.units):
-            raise MacMemError(f"{network.name} has another shape than {self._network.name}")
-        trace = self._blank(slots, len(self.fairness_counters))
+        engine = branch._population.engine
+        branch.records = engine.records
+        branch.memory = branch._population.memory_of(0)
+        engine.reseed(branch.rng)
+        engine.retune(self.scenario)
+        return branch
+
+    def record(self, slots: int, lstm: LSTMPolicy) -> Rollout:
+        """Play on with the weights of `lstm`, which must have the shape of the first LSTM."""
+        if lstm.encoding != self._lstm.encoding or lstm.units != self._lstm.units:
+            raise MacMemError(f"{lstm.name} has another shape than {self._lstm.name}")
+
+        n_networks = len(self.records.networks)
+        rollout = self._empty_rollout(slots, n_networks)
         if self.compiled:
-            self._play_part(network, slots, slice(0, len(self.fairness_counters)), trace)
+            self._play_shard(lstm, slots, slice(0, n_networks), rollout)
         else:
-            weights = network.weights
-            scratch = Scratch.beside(network.weights)
-            for now in map(Rollout._make, zip(*trace, strict=True)):
-                self._record_slot(network, weights, scratch, now)
-        return trace
+            self._record_slot_by_slot(lstm, rollout)
+        return rollout
 
     def _play(self, slots: int) -> None:
         if not self.compiled:
             super()._play(slots)
             return
-        count, n_users = self.records.users.shape
-        threads = self._threads if slots * count * n_users >= _WORTH_THREADS else 1
-        size = max(_USERS_IN_A_PART // n_users, 1) if slots > _FEW_SLOTS else -(-count // threads)
-        parts = [slice(first, first + size) for first in range(0, count, size)]
-        stride = max(_USER_SLOTS_PER_CALL // (size * n_users), 1)
-        for first in range(0, slots, stride):
-            parallel_map(
-                partial(self._play_part, self._network, min(stride, slots - first)), parts, threads
-            )
 
-    def _play_part(
-        self, network: LSTMPolicy, slots: int, part: slice, trace: Rollout | None = None
+        n_networks, n_users = self.records.users.shape
+        user_steps = slots * n_networks * n_users
+        threads = self._threads if user_steps >= _MIN_USER_STEPS_FOR_THREADS else 1
+
+        if slots <= _MAX_SLOTS_FOR_LARGE_SHARDS:
+            shard_size = math.ceil(n_networks / threads)
+        else:
+            shard_size = max(_USERS_PER_SHARD // n_users, 1)
+        shards = [slice(start, start + shard_size) for start in range(0, n_networks, shard_size)]
+
+        slots_per_call = max(_MAX_USER_STEPS_PER_CALL // (shard_size * n_users), 1)
+        for played in range(0, slots, slots_per_call):
+            play = partial(self._play_shard, self._lstm, min(slots_per_call, slots - played))
+            parallel_map(play, shards, threads)
+
+    def _play_shard(
+        self, lstm: LSTMPolicy, slots: int, networks: slice, rollout: Rollout | None = None
     ) -> None:
+        """Play some of the networks in one compiled call, and fill `rollout` if there is one."""
+        weights = lstm.weights
+        shard = self._shard(networks, lstm.encoding.codes, Activations.for_weights(weights))
+        if rollout is None:  # the kernel still needs room for one slot
+            rollout = self._empty_rollout(slots=1, n_networks=len(shard.batch.networks))
+
+        play_slots = _PLAY_SLOTS[len(shard.batch.static_channels)]
+        play_slots.call(shard, weights, float(lstm.rounding), slots, rollout)
+        with _DELAYS_LOCK:
+            self.records.delays[:] += shard.batch.delays
+
+    def _shard(self, networks: slice, code_table: Array, activations: Activations) -> _Shard:
+        """Views of some networks' state. Only their `delays` and `info` are new arrays."""
         engine = self._population.engine
         n_users = self.scenario.n_users
-        weights = network.weights
-        batch = self.records.part(part)._replace(delays=np.zeros_like(self.records.delays))
-        report = np.zeros((len(engine.io.info), len(batch.networks)), engine.io.info.dtype)
-        io = SlotBuffers._make([*(one[part] for one in engine.io[:-1]), report])
-        memory = self.memory[part.start * n_users : part.stop * n_users]
-        paying = engine.own_reward_state[part], engine.own_reward_params
-        codes = network.reading.codes
-        scratch = Scratch.beside(weights)
-        own = _Part(batch, io, self.fairness_counters[part], memory, *paying, codes, scratch)
-        trace = trace or self._blank(1, len(batch.networks))
-        _PLAY[len(batch.static_channels)].call(own, weights, float(network.rounding), slots, trace)
-        with _ADDING:
-            self.records.delays[:] += batch.delays
+        batch = self.records.part(networks)._replace(delays=np.zeros_like(self.records.delays))
+        io = SlotBuffers(
+            actions=engine.io.actions[networks],
+            previous_observations=engine.io.previous_observations[networks],
+            observations=engine.io.observations[networks],
+            rewards=engine.io.rewards[networks],
+            info=np.zeros((len(engine.io.info), len(batch.networks)), engine.io.info.dtype),
+        )
+        return _Shard(
+            batch=batch,
+            io=io,
+            fairness_counters=self.fairness_counters[networks],
+            memory=self.memory[networks.start * n_users : networks.stop * n_users],
+            own_reward_state=engine.own_reward_state[networks],
+            own_reward_params=engine.own_reward_params,
+            code_table=code_table,
+            activations=activations,
+        )
 
-    def _record_slot(
-        self, network: LSTMPolicy, weights: Weights, scratch: Scratch, now: Rollout
-    ) -> None:
+    def _record_slot_by_slot(self, lstm: LSTMPolicy, rollout: Rollout) -> None:
+        """Fill `rollout` on the general engine, which plays any scenario."""
+        engine = self._population.engine
+        weights = lstm.weights
+        activations = Activations.for_weights(weights)
+        rounding = float(lstm.rounding)
+
+        for t in range(len(rollout.codes)):
+            slot = _slot_of(rollout, t)
+            inputs = lstm.encoding.encode(self._observe_agents(lstm))
+            slot.codes[:] = inputs.codes
+            slot.extras[:] = inputs.extras
+            forward_slot(weights, inputs, self.memory, slot.logits, activations)
+
+            actions = engine.io.actions
+            _draw_actions(self.records, engine.io.observations, rounding, slot, actions)
+            self._population.step(first=1)  # team 0, the agents, has acted already
+            self._read.call(self.records, self.fairness_counters, engine.io.info)
+
+            slot.actions[:] = actions
+            slot.winners[:] = self.records.channels["winner"]
+            user_rewards = engine.user_rewards
+            if user_rewards is None:
+                slot.rewards[:] = engine.io.rewards[:, None]
+            else:
+                slot.rewards[:] = user_rewards
+
+    def _observe_agents(self, lstm: LSTMPolicy) -> Array:
+        """The agents' observations without their tunings, of shape (agents, columns)."""
         engine = self._population.engine
         agents = slice(self.scenario.n_agents)
-        rows = engine.observe(agents, network.reads_window).reshape(len(self.memory), -1)
-        shows_tuning = self.records.static_channels and network.reads_window
-        now.codes[:], now.extras[:] = network.reading.inputs(rows[:, :-1] if shows_tuning else rows)
-        advance(weights, Inputs(now.codes, now.extras), self.memory, now.log_odds, scratch)
-        sent = engine.io.actions
-        _choose(self.records, engine.io.observations, float(network.rounding), now, sent)
-        self._population.step(first=1)
-        self._read.call(self.records, self.fairness_counters, engine.io.info)
-        now.actions[:] = sent
-        now.winners[:] = self.records.channels["winner"]
-        own = engine.user_rewards
-        now.rewards[:] = engine.io.rewards[:, None] if own is None else own
+        observations = engine.observe(agents, lstm.reads_window).reshape(len(self.memory), -1)
+        if self.records.static_channels and lstm.reads_window:
+            return observations[:, :TUNING_COLUMN]
+        return observations
 
-    def _blank(self, slots: int, count: int) -> Rollout:
-        agents = slots, count * self.scenario.n_agents
-        users = slots, count, self.scenario.n_users
+    def _empty_rollout(self, slots: int, n_networks: int) -> Rollout:
+        encoding = self._lstm.encoding
+        by_agent = (slots, n_networks * self.scenario.n_agents)
+        by_user = (slots, n_networks, self.scenario.n_users)
         return Rollout(
-            codes=np.zeros(agents, np.uint8),
-            extras=np.zeros((*agents, self._network.reading.n_extras), np.float32),
-            log_odds=np.zeros((*agents, self._network.reading.n_results), np.float32),
-            types=np.zeros(users, np.int8),
-            ready=np.zeros(users, np.bool_),
-            tunings=np.zeros(users, np.uint8),
-            actions=np.zeros(users, np.int8),
-            rewards=np.zeros(users, np.float32),
-            winners=np.zeros((slots, count, self.scenario.n_channels), np.int32),
+            codes=np.zeros(by_agent, np.uint8),
+            extras=np.zeros((*by_agent, encoding.n_extras), np.float32),
+            logits=np.zeros((*by_agent, encoding.n_logits), np.float32),
+            types=np.zeros(by_user, np.int8),
+            ready=np.zeros(by_user, np.bool_),
+            tunings=np.zeros(by_user, np.uint8),
+            actions=np.zeros(by_user, np.int8),
+            rewards=np.zeros(by_user, np.float32),
+            winners=np.zeros((slots, n_networks, self.scenario.n_channels), np.int32),
         )
 
 
+# The kernels below use unsigned indices where that spares the test for negative ones.
+
+
 @kernel
-def _play_stretch(
-    part: _Part, weights: Weights, rounding: float, slots: int, trace: Rollout
+def _play_slots(
+    shard: _Shard, weights: LSTMWeights, rounding: float, slots: int, rollout: Rollout
 ) -> None:
-    """A trace that is shorter than `slots` has its last slot written again and again."""
-    batch = part.batch
-    io = part.io
-    rows = io.observations.reshape(-1, io.observations.shape[2])
-    for slot in range(slots):
-        now = _slot_of(trace, min(slot, len(trace.winners) - 1))
-        for i in range(np.uint64(len(rows))):
-            kind = np.uint8(rows[i, 0])
-            heard = np.uint8(rows[i, 1])
-            before = np.uint8(rows[i, 2])
-            now.codes[i] = part.codes[kind, heard, before]
-        advance(weights, Inputs(now.codes, now.extras), part.memory, now.log_odds, part.own)
-        _choose(batch, io.observations, rounding, now, io.actions)
+    """Play and record `slots` slots. A shorter rollout has its last slot overwritten each time."""
+    batch = shard.batch
+    io = shard.io
+    observations = io.observations.reshape(-1, io.observations.shape[2])  # (agents, columns)
+
+    for t in range(slots):
+        slot = _slot_of(rollout, min(t, len(rollout.winners) - 1))
+        for agent in range(np.uint64(len(observations))):
+            traffic_type = np.uint8(observations[agent, TYPE_COLUMN])
+            last_feedback = np.uint8(observations[agent, LAST_FEEDBACK_COLUMN])
+            last_type = np.uint8(observations[agent, LAST_TYPE_COLUMN])
+            slot.codes[agent] = shard.code_table[traffic_type, last_feedback, last_type]
+
+        inputs = LSTMInputs(slot.codes, slot.extras)
+        forward_slot(weights, inputs, shard.memory, slot.logits, shard.activations)
+        _draw_actions(batch, io.observations, rounding, slot, io.actions)
+
         _copy(io.observations.reshape(-1), io.previous_observations.reshape(-1))
         stages.play(batch, io, WHOLE_SLOT)
-        read_slots(batch, part.fairness_counters, io.info)
-        _copy(io.actions.reshape(-1), now.actions.reshape(-1))
-        for b in range(len(now.winners)):
-            now.rewards[b] = io.rewards[b]
-            for c in range(now.winners.shape[1]):
-                now.winners[b, c] = batch.channels[b, c].winner
-        if part.own_reward_state.shape[1]:
+        read_slots(batch, shard.fairness_counters, io.info)
+
+        _copy(io.actions.reshape(-1), slot.actions.reshape(-1))
+        for network in range(len(slot.winners)):
+            slot.rewards[network] = io.rewards[network]
+            for channel in range(slot.winners.shape[1]):
+                slot.winners[network, channel] = batch.channels[network, channel].winner
+
+        has_own_reward = shard.own_reward_state.shape[1] > 0
+        if has_own_reward:
             own_reward(
-                part.terms, batch, io.actions, io.observations, part.own_reward_state, now.rewards
+                shard.own_reward_params,
+                batch,
+                io.actions,
+                io.observations,
+                shard.own_reward_state,
+                slot.rewards,
             )
 
 
+# The number of channels is part of a batch's type, so each number needs its own bound kernel. They
+# check no types: every array that they get is made in this module, by an engine or by an LSTM.
+_PLAY_SLOTS: dict[int, BoundKernel] = defaultdict(lambda: BoundKernel(_play_slots))
+
+
 @inline
-def _slot_of(trace: Rollout, t: int) -> Rollout:
+def _slot_of(rollout: Rollout, t: int) -> Rollout:
+    """Views of one slot of a rollout, without the first axis."""
     return Rollout(
-        trace.codes[t], trace.extras[t], trace.log_odds[t], trace.types[t], trace.ready[t],
-        trace.tunings[t], trace.actions[t], trace.rewards[t], trace.winners[t],
-    )  # fmt: skip
+        rollout.codes[t],
+        rollout.extras[t],
+        rollout.logits[t],
+        rollout.types[t],
+        rollout.ready[t],
+        rollout.tunings[t],
+        rollout.actions[t],
+        rollout.rewards[t],
+        rollout.winners[t],
+    )
 
 
 @kernel
-def _choose(batch: Batch, rows: Array, rounding: float, now: Rollout, sent: Array) -> None:
-    """Draw the agents' actions, and note how each user stands before the slot."""
-    n_agents = len(now.log_odds) // len(sent)
-    for b in range(np.uint64(len(sent))):
-        net = network_at(batch, b)
-        for u in range(len(net.users)):
-            now.types[b, u] = rows[b, u, TYPE_COLUMN]
-            now.ready[b, u] = traffic.is_ready(net, net.users[u])
-            now.tunings[b, u] = tuning_of(net, u)
-        for u in range(n_agents):
-            log_odds = now.log_odds[np.int64(b) * n_agents + u]
-            sent[b, u] = uniform(net.state) < chance_of(log_odds[0], rounding)
-            if len(net.static_channels) and sent[b, u]:
-                sent[b, u] = 1 + _tuning_for(net, u, log_odds, rounding)
+def _draw_actions(
+    batch: Batch, observations: Array, rounding: float, slot: Rollout, actions: Array
+) -> None:
+    """Draw the agents' `actions` from `slot.logits`, and record each user's state before that."""
+    n_networks = len(actions)
+    n_agents = len(slot.logits) // n_networks
+
+    for network in range(np.uint64(n_networks)):
+        net = network_at(batch, network)
+        for user in range(len(net.users)):
+            slot.types[network, user] = observations[network, user, TYPE_COLUMN]
+            slot.ready[network, user] = traffic.is_ready(net, net.users[user])
+            slot.tunings[network, user] = tuning_of(net, user)
+
+        for user in range(n_agents):
+            logits = slot.logits[np.int64(network) * n_agents + user]
+            transmits = uniform(net.state) < logit_to_probability(logits[TRANSMIT_LOGIT], rounding)
+            actions[network, user] = transmits
+            if len(net.static_channels) and transmits:  # on several channels, the action names one
+                actions[network, user] = 1 + _draw_channel(net, user, logits, rounding)
 
 
 @inline
-def _tuning_for(net: NetworkRef, user: Index, log_odds: Array, rounding: float) -> Index:
-    """That of a packet: the user's own, or after a hop any other."""
+def _draw_channel(net: NetworkRef, user: Index, logits: Array, rounding: float) -> Index:
+    """The channel of a user's packet: the tuned one, or after a hop any other at random."""
     tuning = np.int64(tuning_of(net, user))
-    n_channels = len(net.channels)
-    if len(log_odds) > 1 and uniform(net.state) < chance_of(log_odds[1], rounding):
-        return (tuning + 1 + int(uniform(net.state) * (n_channels - 1))) % n_channels
+    can_hop = len(logits) > HOP_LOGIT
+    if can_hop and uniform(net.state) < logit_to_probability(logits[HOP_LOGIT], rounding):
+        n_channels = len(net.channels)
+        distance = 1 + int(uniform(net.state) * (n_channels - 1))
+        return (tuning + distance) % n_channels
     return tuning
 
 
 @kernel
 def _copy(source: Array, target: Array) -> None:
+    """Copy a flat array. Assigning to a slice might allocate, which kernels cannot."""
     for i in range(np.uint64(len(source))):
         target[i] = source[i]
-
-
-# By the channels that the compiler knows of. Every array that they get is made here, by a channel,
-# or by a network.
-_PLAY: dict[int, BoundKernel] = defaultdict(lambda: BoundKernel(_play_stretch))

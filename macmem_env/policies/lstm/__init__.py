@@ -1,1 +1,1 @@
-"""Neural networks as policies: their layers, their compiled forward pass, and their file."""
+"""LSTM policies: their inputs, their compiled forward and backward passes, and their file."""

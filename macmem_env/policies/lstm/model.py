@@ -1,4 +1,4 @@
-"""A recurrent neural network as a policy."""
+"""An LSTM as a policy: its checked weights, and how it acts."""
 
 import copy
 import math
@@ -12,32 +12,45 @@ from pydantic import Field
 from macmem_env.errors import MacMemError
 from macmem_env.files.validation import Count
 from macmem_env.policies.hops import by_action, to_any_other
-from macmem_env.policies.lstm.forward import Head, Inputs, Layer, Scratch, Weights, advance
-from macmem_env.policies.lstm.reading import InputEncoding
+from macmem_env.policies.lstm.encoding import InputEncoding
+from macmem_env.policies.lstm.forward import (
+    N_GATES,
+    Activations,
+    Head,
+    Layer,
+    LSTMInputs,
+    LSTMWeights,
+    forward_slot,
+)
 from macmem_env.policies.provenance import StorablePolicy
 from macmem_env.runtime.jit import inline, kernel
-from macmem_env.runtime.records import aligned
+from macmem_env.runtime.records import aligned, aligned_zeros
 from macmem_env.runtime.simd import LANES
 from macmem_env.runtime.threads import parallel_slices
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import TUNING_COLUMN, Array
 
 MAX_UNITS = 512
-Units = Annotated[Count, Field(le=MAX_UNITS, multiple_of=LANES)]
-_LAYERS = "gates", "hidden"
-_LARGEST_WEIGHT = 1e4  # so that no sum can overflow
-_WORTH_A_THREAD = 2048  # users
+Units = Annotated[Count, Field(le=MAX_UNITS, multiple_of=LANES)]  # a size that the kernels take
+
+# The head's outputs. Only an LSTM whose encoding has `hops` gives the second.
+TRANSMIT_LOGIT = 0
+HOP_LOGIT = 1
+
+_MAX_WEIGHT = 1e4  # in absolute value, so that no sum can overflow
+_MAX_EXPONENT = 700.0  # of `math.exp`, which overflows soon after
+_MIN_USERS_PER_THREAD = 2048
 
 
 class LSTMPolicy(StorablePolicy):
-    """An LSTM with a small head, which every user runs on its own rows.
+    """An LSTM with a small head, which every user runs on its own observations.
 
-    On several channels, one whose reading `hops` has three actions: to wait, to send on the tuned
-    channel, and to send on another one at random.
+    On several channels, an LSTM whose encoding has `hops` chooses among three actions: to wait, to
+    send on the tuned channel, and to send on another one at random.
 
     Args:
-        tensors: The weights, by their names in a network file.
-        reading: What it reads of a row.
+        tensors: The weights, with the names and shapes of `tensor_shapes`.
+        encoding: How it turns observations into inputs.
         rounding: A probability that is within this of 0 or 1 counts as that.
         name: What rankings call it.
         provenance: How it was made. `"learned": True` marks it as learned.
@@ -48,7 +61,7 @@ class LSTMPolicy(StorablePolicy):
     def __init__(
         self,
         tensors: Mapping[str, ArrayLike],
-        reading: InputEncoding,
+        encoding: InputEncoding,
         *,
         rounding: float = 0.0,
         name: str = "network",
@@ -56,132 +69,180 @@ class LSTMPolicy(StorablePolicy):
     ) -> None:
         if not 0 <= rounding < 0.5:
             raise MacMemError(f"rounding: expected at least 0 and less than 0.5, got {rounding}")
-        self._tensors = _checked(tensors, reading)
-        self._reading = reading
+        self._tensors = _checked_tensors(tensors, encoding)
+        self._encoding = encoding
         super().__init__(name, provenance)
+
         self.rounding = rounding
-        self.feedback = reading.feedback
-        self.reads_window = reading.custom is None
-        self._fields: dict[str, Any] = {"observe_queue": True} if reading.queue else {}
+        self.feedback = encoding.feedback
+        self.reads_window = encoding.custom is None
+        self._input_fields: dict[str, Any] = {"observe_queue": True} if encoding.queue else {}
 
     @property
     def tensors(self) -> dict[str, Array]:
         return dict(self._tensors)
 
     @property
-    def reading(self) -> InputEncoding:
-        return self._reading
+    def encoding(self) -> InputEncoding:
+        return self._encoding
 
     @property
     def units(self) -> int:
+        """The size of the LSTM."""
         return len(self._tensors["gates.by_output"])
 
     @property
-    def weights(self) -> Weights:
-        """As the kernels take them."""
-        own = self._tensors
-        gates, hidden = (Layer(*(own[f"{x}.{part}"] for part in Layer._fields)) for x in _LAYERS)
-        return Weights(gates, Head(hidden, own["result.by_hidden"], own["result.by_code"]))
+    def weights(self) -> LSTMWeights:
+        """The tensors, grouped as the kernels take them."""
+        head = Head(
+            hidden=layer_from(self._tensors, "hidden"),
+            by_hidden=self._tensors["result.by_hidden"],
+            by_code=self._tensors["result.by_code"],
+        )
+        return LSTMWeights(gates=layer_from(self._tensors, "gates"), head=head)
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some of the constructor's arguments changed."""
-        names = ("tensors", "reading", "rounding", "name", "provenance")
-        other = copy.copy(self)
-        LSTMPolicy.__init__(other, **{name: getattr(self, name) for name in names} | changes)
-        other._fields = self._fields
-        return other
+        names = ("tensors", "encoding", "rounding", "name", "provenance")
+        arguments = {name: getattr(self, name) for name in names} | changes
+        policy = copy.copy(self)
+        LSTMPolicy.__init__(policy, **arguments)
+        policy._input_fields = self._input_fields
+        return policy
 
     def fitted_to(self, scenario: Scenario, trust: bool = False) -> Self:
         """A copy that knows the scenario's observation function, if it reads one."""
-        other = copy.copy(self)
-        other._fields = self.reading.fields_in(scenario, trust)
-        return other
+        policy = copy.copy(self)
+        policy._input_fields = self.encoding.scenario_fields(scenario, trust=trust)
+        return policy
 
     def for_channels(self, n_channels: int) -> Self:
-        """One whose `act` takes the rows of so many channels."""
+        """The policy for a scenario with so many channels, where observations end in a tuning."""
         if n_channels == self._n_channels:
             return self
-        other = copy.copy(self)
-        other._n_channels = n_channels
-        other._needs_tuning = n_channels > 1 and not self.reads_window
-        return other
+        policy = copy.copy(self)
+        policy._n_channels = n_channels
+        policy._needs_tuning = n_channels > 1 and not self.reads_window
+        return policy
 
     def input_fields(self) -> dict[str, Any]:
-        return dict(self._fields)
+        return dict(self._input_fields)
 
     def initial_state(self, n_rows: int) -> Array:
-        return aligned(np.zeros((n_rows, 2 * self.units), np.float32))
+        """Each user's memory, of shape (users, 2 * units): the LSTM's output, then its cells."""
+        return aligned_zeros((n_rows, 2 * self.units), np.float32)
 
     def act(self, inputs: Array, state: Array) -> Array:
-        rows = np.asarray(inputs)
-        several = self._n_channels > 1
-        read = self.reading.inputs(rows[..., :TUNING_COLUMN] if several else rows)
-        fits = state.shape == (len(read.codes), 2 * self.units) and state.dtype == np.float32
-        if not (fits and state.flags.c_contiguous and state.flags.writeable):
-            raise MacMemError(f"{self.name} needs a state from initial_state, for each row")
+        """Each user's probability of transmitting, or with hops its probability of each action."""
+        observations = np.asarray(inputs)
+        if self._n_channels == 1:
+            return self._step(observations, state)[:, TRANSMIT_LOGIT]
+
+        probabilities = self._step(observations[..., :TUNING_COLUMN], state)
+        transmit = probabilities[:, TRANSMIT_LOGIT]
+        if not self.encoding.hops:
+            return transmit
+        hops = to_any_other(probabilities[:, HOP_LOGIT], self._n_channels)
+        return by_action(transmit, hops, observations[:, TUNING_COLUMN])
+
+    def _step(self, observations: Array, memory: Array) -> Array:
+        """Update `memory` in place, and return the probabilities, of shape (users, logits)."""
+        inputs = self.encoding.encode(observations)
+        n_users = len(inputs.codes)
+        self._check_memory(memory, n_users)
         weights = self.weights
-        chances = np.empty((len(state), self.reading.n_results))
+        probabilities = np.empty((n_users, self.encoding.n_logits))
 
-        def work(part: slice) -> None:
-            log_odds = np.empty(chances[part].shape, np.float32)
-            own = Scratch.beside(weights)
-            advance(weights, Inputs(*(one[part] for one in read)), state[part], log_odds, own)
-            _to_chances(log_odds.ravel(), float(self.rounding), chances[part].ravel())
+        def step_users(users: slice) -> None:
+            user_inputs = LSTMInputs(inputs.codes[users], inputs.extras[users])
+            logits = np.empty(probabilities[users].shape, np.float32)
+            activations = Activations.for_weights(weights)
+            forward_slot(weights, user_inputs, memory[users], logits, activations)
+            _to_probabilities(logits.ravel(), float(self.rounding), probabilities[users].ravel())
 
-        parallel_slices(work, len(state), _WORTH_A_THREAD)
-        if not (several and self.reading.hops):
-            return chances[:, 0]
-        hops = to_any_other(chances[:, 1], self._n_channels)
-        return by_action(chances[:, 0], hops, rows[:, TUNING_COLUMN])
+        parallel_slices(step_users, n_users, min_length=_MIN_USERS_PER_THREAD)
+        return probabilities
+
+    def _check_memory(self, memory: Array, n_users: int) -> None:
+        """The kernels write to it without any check."""
+        fits = memory.shape == (n_users, 2 * self.units) and memory.dtype == np.float32
+        if not (fits and memory.flags.c_contiguous and memory.flags.writeable):
+            raise MacMemError(f"{self.name} needs a state from initial_state, for each row")
 
     def __repr__(self) -> str:
-        return f"NeuralNetwork({self.name!r}, {self.units} units)"
+        return f"LSTMPolicy({self.name!r}, {self.units} units)"
 
 
 def is_lstm(policy: object) -> TypeGuard[LSTMPolicy]:
-    """Whether its weights say all that it does, so that they can be run or stored in its place."""
-    return type(policy) is LSTMPolicy and not vars(policy).keys() & {"act", "initial_state"}
+    """Whether a policy is an LSTM that overrides nothing, so that its weights can stand for it."""
+    if type(policy) is not LSTMPolicy:
+        return False
+    return "act" not in vars(policy) and "initial_state" not in vars(policy)
 
 
 @inline
-def chance_of(log_odds: float, rounding: float) -> float:
-    chance = 1 / (1 + math.exp(min(-log_odds, 700.0)))
-    return 0.0 if chance < rounding else 1.0 if chance > 1 - rounding else chance
+def logit_to_probability(logit: float, rounding: float) -> float:
+    """The sigmoid of a logit. It is rounded to 0 or 1 if it is within `rounding` of that."""
+    probability = 1 / (1 + math.exp(min(-logit, _MAX_EXPONENT)))
+    if probability < rounding:
+        return 0.0
+    if probability > 1 - rounding:
+        return 1.0
+    return probability
 
 
 @kernel
-def _to_chances(log_odds: Array, rounding: float, chances: Array) -> None:
-    for i in range(len(chances)):
-        chances[i] = chance_of(log_odds[i], rounding)
+def _to_probabilities(logits: Array, rounding: float, probabilities: Array) -> None:
+    for i in range(len(probabilities)):
+        probabilities[i] = logit_to_probability(logits[i], rounding)
 
 
-def shapes_of(reading: InputEncoding, units: int, hidden: int) -> dict[str, tuple[int, int]]:
-    """Of the tensors."""
-    rows = dict(zip(Layer._fields, (reading.n_codes, reading.n_extras, units), strict=True))
-    widths = dict(zip(_LAYERS, (4 * units, hidden), strict=True))
-    layers = {f"{layer}.{part}": (rows[part], widths[layer]) for layer in widths for part in rows}
-    count = reading.n_results
-    return layers | {
-        "result.by_hidden": (count, hidden),
-        "result.by_code": (reading.n_codes, count),
+def layer_from(tensors: Mapping[str, Array], name: str) -> Layer:
+    """The layer whose tensors have names that begin with `name`."""
+    return Layer(
+        by_code=tensors[f"{name}.by_code"],
+        by_extra=tensors[f"{name}.by_extra"],
+        by_output=tensors[f"{name}.by_output"],
+    )
+
+
+def tensor_shapes(
+    encoding: InputEncoding, units: int, hidden_units: int
+) -> dict[str, tuple[int, int]]:
+    """The name and shape of each of a policy's tensors, as they stand in its file."""
+    return {
+        "gates.by_code": (encoding.n_codes, N_GATES * units),
+        "gates.by_extra": (encoding.n_extras, N_GATES * units),
+        "gates.by_output": (units, N_GATES * units),
+        "hidden.by_code": (encoding.n_codes, hidden_units),
+        "hidden.by_extra": (encoding.n_extras, hidden_units),
+        "hidden.by_output": (units, hidden_units),
+        "result.by_hidden": (encoding.n_logits, hidden_units),
+        "result.by_code": (encoding.n_codes, encoding.n_logits),
     }
 
 
-def _checked(tensors: Mapping[str, ArrayLike], reading: InputEncoding) -> dict[str, Array]:
-    """Kernels trust the shapes."""
-    if odd := sorted(tensors.keys() ^ shapes_of(reading, 0, 0).keys()):
-        raise MacMemError(
-            f"tensor {odd[0]!r:.60} is {'unknown' if odd[0] in tensors else 'missing'}"
-        )
+def _checked_tensors(tensors: Mapping[str, ArrayLike], encoding: InputEncoding) -> dict[str, Array]:
+    """Aligned float32 copies of valid tensors. The kernels trust their shapes."""
+    expected_names = tensor_shapes(encoding, units=0, hidden_units=0).keys()
+    wrong_names = tensors.keys() ^ expected_names
+    if wrong_names:
+        name = min(wrong_names)
+        fault = "unknown" if name in tensors else "missing"
+        raise MacMemError(f"tensor {name!r:.60} is {fault}")
+
     sizes = np.shape(tensors["hidden.by_output"])
     if len(sizes) != 2 or not all(0 < size <= MAX_UNITS and size % LANES == 0 for size in sizes):
-        wanted = f"two multiples of {LANES}, up to {MAX_UNITS}"
-        raise MacMemError(f"hidden.by_output: expected a shape of {wanted}, got {sizes}")
+        expected = f"two multiples of {LANES}, up to {MAX_UNITS}"
+        raise MacMemError(f"hidden.by_output: expected a shape of {expected}, got {sizes}")
+    units, hidden_units = sizes
+
     checked = {}
-    for name, shape in shapes_of(reading, *sizes).items():
-        if (values := np.asarray(tensors[name])).shape != shape:
-            raise MacMemError(f"{name}: expected shape {shape}, got {values.shape}")
-        if values.dtype.kind != "f" or not (np.abs(values.astype(float)) <= _LARGEST_WEIGHT).all():
-            raise MacMemError(f"{name}: expected floats within {_LARGEST_WEIGHT:g} of 0")
-        checked[name] = aligned(values.astype(np.float32))
+    for name, shape in tensor_shapes(encoding, units, hidden_units).items():
+        tensor = np.asarray(tensors[name])
+        if tensor.shape != shape:
+            raise MacMemError(f"{name}: expected shape {shape}, got {tensor.shape}")
+        if tensor.dtype.kind != "f" or not (np.abs(tensor.astype(float)) <= _MAX_WEIGHT).all():
+            raise MacMemError(f"{name}: expected floats within {_MAX_WEIGHT:g} of 0")
+        checked[name] = aligned(tensor.astype(np.float32))
     return checked
