@@ -1,4 +1,4 @@
-"""`NUMBA_DISABLE_JIT=1`. Plain Python is also a check on what the compiler makes of the kernels."""
+"""Under `NUMBA_DISABLE_JIT=1` kernels run as plain Python, which also checks the compiler."""
 
 import json
 
@@ -13,8 +13,8 @@ from support import COMMAND, python
 def test_kernels_give_the_same_results_without_the_compiler():
     plain = json.loads(python("-W", "error", kernel_tour.__file__, NUMBA_DISABLE_JIT=1))
     for name, compiled in kernel_tour.tour().items():
-        single = name.startswith(("network", "distilled"))  # whose sums are in 32 bits
-        tolerances = {"rtol": 1e-5, "atol": 1e-5} if single else {"rtol": 1e-12}
+        in_float32 = name.startswith(("lstm", "distilled"))
+        tolerances = {"rtol": 1e-5, "atol": 1e-5} if in_float32 else {"rtol": 1e-12}
         np.testing.assert_allclose(plain[name], compiled, **tolerances, err_msg=name)
 
 

@@ -41,7 +41,8 @@ rule.parts = [closing(0.18), functools.partial(helper, 0.19), np.random.default_
 """
 
 
-def made(code, extra="0.21"):
+def rule_of(code, extra="0.21"):
+    """The `rule` that some code defines, beside a module `helpers` whose function gives `extra`."""
     helpers = types.ModuleType("helpers")
     module = types.ModuleType(__name__)
     exec(f"def extra(): return {extra}", vars(helpers))
@@ -52,12 +53,13 @@ def made(code, extra="0.21"):
 
 @pytest.mark.parametrize("number", [f"0.{n}" for n in range(11, 20)] + ["20"])
 def test_any_change_of_code_settings_or_weights_changes_it(number):
-    assert fingerprint(made(CODE.replace(number, "3"))) not in (None, fingerprint(made(CODE)))
+    assert fingerprint(rule_of(CODE.replace(number, "3"))) not in (None, fingerprint(rule_of(CODE)))
 
 
 def test_code_in_another_module_counts_and_comments_do_not():
-    same = fingerprint(made(CODE))
-    assert same == fingerprint(made(f"# a remark\n\n{CODE}")) != fingerprint(made(CODE, "3"))
+    original = fingerprint(rule_of(CODE))
+    assert fingerprint(rule_of(f"# a remark\n\n{CODE}")) == original
+    assert fingerprint(rule_of(CODE, extra="3")) != original
 
 
 @pytest.mark.parametrize(
@@ -74,14 +76,19 @@ def test_code_in_another_module_counts_and_comments_do_not():
     ],
 )
 def test_a_module_that_is_handed_on_counts_and_so_does_a_bound_method(code):
-    assert fingerprint(made(code, "3")) not in (None, fingerprint(made(code)))
+    assert fingerprint(rule_of(code, extra="3")) not in (None, fingerprint(rule_of(code)))
 
 
 def test_it_is_the_same_in_another_process(tmp_path):
     (tmp_path / "mine.py").write_text(CODE)
-    code = "import mine; from macmem_env.files.fingerprint import fingerprint; print(fingerprint(mine.rule))"
-    found = {python("-c", code, PYTHONPATH=tmp_path, PYTHONHASHSEED=seed) for seed in (1, 2)}
-    assert len(found) == 1 and found != {"None\n"}
+    code = """
+import mine
+from macmem_env.files.fingerprint import fingerprint
+print(fingerprint(mine.rule))
+"""
+    outputs = {python("-c", code, PYTHONPATH=tmp_path, PYTHONHASHSEED=seed) for seed in (1, 2)}
+    assert len(outputs) == 1
+    assert outputs != {"None\n"}
 
 
 @pytest.mark.parametrize(
@@ -99,4 +106,4 @@ def test_it_is_the_same_in_another_process(tmp_path):
     ],
 )
 def test_code_that_can_look_elsewhere_has_none(code):
-    assert fingerprint(made(code)) is None
+    assert fingerprint(rule_of(code)) is None
