@@ -197,7 +197,7 @@ def _column_bounds(space: spaces.Box | spaces.MultiDiscrete) -> list[tuple[float
         lows = space.start
         highs = space.start + space.nvec - 1
 
-    bounds = []
+    bounds: list[tuple[float, float]] = []
     for low, high in zip(lows.tolist(), highs.tolist(), strict=True):
         is_bounded = high - low < _MAX_RANGE
         if not is_bounded:
