@@ -48,13 +48,13 @@ class ResultFolder:
     path: Path
     kind: ResultKind
 
-    def own_files(self) -> Digests:
-        return self.kind.own_files(self.path)
+    def written_files(self) -> Digests:
+        return self.kind.written_files(self.path)
 
     def mark(self) -> None:
         """Note the folder's kind before it has a result, so that stopped work is recognised."""
         if not (self.path / self.kind.list_name).exists():
-            self.kind.write_list(self.path, self.own_files())
+            self.kind.write_list(self.path, self.written_files())
 
     def free_name(self, wanted: str, own: Digests) -> str:
         """The name, or one with `.new` in it if a file that is not among `own` has that."""
@@ -96,7 +96,7 @@ class ResultFolder:
 
     def _prepare(self, aside: Path, keep: Callable[[str], bool], logs: Iterable[str]) -> Digests:
         """Add the list of the new result's files, and mark the old ones that are to go."""
-        own = self.own_files()
+        own = self.written_files()
         files = {name: digest for name, digest in own.items() if keep(name)}
         files |= dict.fromkeys(logs)
         for wanted in _files_in(aside):
@@ -152,7 +152,7 @@ def result_folder(
 
 
 def _require_room(folder: Path, kind: ResultKind, inputs: Iterable[Path]) -> None:
-    own = kind.own_files(folder)
+    own = kind.written_files(folder)
     require_no_input([folder / name for name in own], inputs)
     for name in matching(folder, kind.reserved):
         if name not in own:

@@ -17,14 +17,14 @@ def as_seen(text: str) -> str:
     return text if text.isascii() else _SPACE.sub(" ", _NOTHING.sub("", text))
 
 
-def bare(word: str) -> str:
+def clean_word(word: str) -> str:
     """A key, a name or a number as it looks, less its outer spaces. A word in another script
     stays whole, since it may need such characters."""
     seen = as_seen(word)
     return (seen if seen.isascii() else word).strip()
 
 
-def hint_of_invisible(subject: str, text: str) -> str:
+def invisible_character_hint(subject: str, text: str) -> str:
     """For the end of an error: the code and the name of the first one, or nothing."""
     if not (found := _ANY.search(text)):
         return ""

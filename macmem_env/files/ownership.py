@@ -44,7 +44,7 @@ class ResultKind:
         """Whether this kind of command has worked in the folder."""
         return self._listed(folder) is not None or self.unlisted(folder) is not None
 
-    def own_files(self, folder: Path) -> Digests:
+    def written_files(self, folder: Path) -> Digests:
         """Those that it wrote there, and that are as it left them."""
         listed = self._listed(folder)
         if not isinstance(listed, dict):
@@ -64,7 +64,7 @@ class ResultKind:
         path = folder / self.list_name
         if not path.exists():
             return None
-        if not peek(path, f"{self.name}-files"):
+        if not peek_document(path, f"{self.name}-files"):
             raise MacMemError(f"{path}: it is no list of a {self.name}'s files; move it away")
         files = read_document(path, f"{self.name}-files", VERSION).get("files")
         if not isinstance(files, dict | list) or not all(map(_stays_inside, files)):
@@ -83,7 +83,7 @@ def matching(folder: Path, patterns: Iterable[str]) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
-def peek(path: Path, kind: str) -> dict[str, Any]:
+def peek_document(path: Path, kind: str) -> dict[str, Any]:
     """The file's keys if it declares the format `macmem-<kind>`, and otherwise none."""
     try:  # a file that cannot be read gives a `MacMemError`, which is a `ValueError`
         document = json.loads(read_bytes(path))

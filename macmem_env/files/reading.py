@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from macmem_env.errors import MacMemError, prefix_errors
-from macmem_env.files.invisible import bare, hint_of_invisible
+from macmem_env.files.invisible import clean_word, invisible_character_hint
 from macmem_env.files.limits import MAX_FILE_BYTES
 from macmem_env.files.syntax import parse, without_repeats
 
@@ -43,7 +43,7 @@ def without_header(document: Any, kind: str, newest: int) -> dict[str, Any]:
 
 def normalise_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
     """Fold letter case, hyphens, outer spaces and invisible characters in keys."""
-    keys = (bare(str(key)).lower().replace("-", "_") for key in values)
+    keys = (clean_word(str(key)).lower().replace("-", "_") for key in values)
     return without_repeats(zip(keys, values.values(), strict=True))
 
 
@@ -52,7 +52,7 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        unseen = "" if os.path.exists(path) else hint_of_invisible("its name", str(path))
+        unseen = "" if os.path.exists(path) else invisible_character_hint("its name", str(path))
         raise MacMemError(f"cannot be read: {error.strerror}{unseen}") from None
     if len(content) > MAX_FILE_BYTES:
         raise MacMemError(f"file size is over the limit of {MAX_FILE_BYTES // 2**20} MiB")
@@ -61,11 +61,11 @@ def read_bytes(path: Path) -> bytes:
 
 def _check_header(document: dict[str, Any], expected: str, newest: int) -> None:
     found = document.pop("format", expected)
-    if bare(str(found)).lower() != expected:
+    if clean_word(str(found)).lower() != expected:
         raise MacMemError(f"format: expected {expected!r}, got {found!r:.60}")
     given = document.pop("version", 1)
     try:
-        version = float(bare(str(given)))
+        version = float(clean_word(str(given)))
     except ValueError:
         version = math.nan
     if not (version >= 1 and version.is_integer()):

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from macmem_env.errors import MacMemError
-from macmem_env.files.invisible import as_seen, hint_of_invisible
+from macmem_env.files.invisible import as_seen, invisible_character_hint
 from macmem_env.files.limits import MAX_NESTING, MAX_SLOW_VALUES, TOO_DEEP, TOO_MANY_SLOW
 
 _STRING = r'"(?:[^"\\\n]++|\\.)*+"?'  # an open one too, lest it be searched again from each quote
@@ -152,7 +152,7 @@ def _hint(text: str, error: str) -> str:
     line = lines[min(int(found[1]), len(lines)) - 1] if found else text.rstrip().split("\n")[-1]
     if _UNDECODED.search(line):
         return "; that line is in a legacy code page: save the file as UTF-8"
-    if unseen := hint_of_invisible("that line", line):
+    if unseen := invisible_character_hint("that line", line):
         return unseen
     if "cannot start any token" in error and re.match(r"[ -]*+\t", line):
         return "; that line is indented with a tab, where YAML needs spaces"

@@ -10,7 +10,7 @@ import pydantic
 from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
 
 from macmem_env.errors import MacMemError, unknown
-from macmem_env.files.invisible import bare
+from macmem_env.files.invisible import clean_word
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.syntax import without_repeats
 
@@ -43,7 +43,7 @@ def read_number(value: Any) -> Any:
     """Also take a decimal comma and a percent sign, where they can mean only one thing."""
     if not isinstance(value, str):
         return _refuse_bool(value)
-    value = bare(value)
+    value = clean_word(value)
     text = value.removesuffix("%").strip()
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
         choices = f"{text.replace(',', '')} or {text.replace(',', '.')}"
@@ -55,7 +55,7 @@ def read_number(value: Any) -> Any:
 
 def _read_whole(value: Any) -> Any:
     if isinstance(value, str):
-        return read_number(value) if "," in value else bare(value)
+        return read_number(value) if "," in value else clean_word(value)
     return _refuse_bool(value)
 
 
@@ -65,7 +65,7 @@ def _in_a_list(value: Any) -> Any:
 
 def fold_case(value: Any) -> Any:
     """Let a word be written in any letter case."""
-    return bare(value).lower() if isinstance(value, str) else value
+    return clean_word(value).lower() if isinstance(value, str) else value
 
 
 Whole = Annotated[int, BeforeValidator(_read_whole)]

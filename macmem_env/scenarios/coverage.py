@@ -17,7 +17,7 @@ class FastPath:
     functions: Collection[str] = ()  # those of them that may hold a custom function
     values: Mapping[str, Container[object]] = field(default_factory=dict)  # where not all will do
 
-    def beyond(self, scenario: Scenario) -> list[str]:
+    def uncovered_fields(self, scenario: Scenario) -> list[str]:
         """The fields that are set, and that it does not cover."""
         return [
             name
@@ -27,7 +27,7 @@ class FastPath:
         ]
 
     def covers(self, scenario: Scenario) -> bool:
-        return not self.beyond(scenario)
+        return not self.uncovered_fields(scenario)
 
 
 _AGENTS_OWN = fields_with_only(AGENT)  # no figure of a protocol depends on these
@@ -43,7 +43,7 @@ _ONE_MESSAGE = (
 PLAIN_SLOT = FastPath((*_PLAIN, *_AGENTS_OWN, "n_channels"), _AGENTS_OWN)
 # The course of `Node-v0`, which keeps only the agent's own window.
 _LONE: dict[str, Any] = {"reward": ("fair", "share", "throughput"), "n_users": range(65)}
-LONE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(OBSERVATION), _LONE)
+SINGLE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(OBSERVATION), _LONE)
 # One critical message at a time, branched off from an undisturbed normal phase.
 PROBES = FastPath(_ONE_MESSAGE, (*_AGENTS_OWN, "channel", "feedback"))
 # The simulator of protocols.

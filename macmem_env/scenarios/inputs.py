@@ -101,7 +101,7 @@ class ObservationLayout:
             }
         return space
 
-    def inputs(self, full_rows: Array) -> Array:
+    def observations(self, full_rows: Array) -> Array:
         """A new array of inputs, for full rows with any leading axes."""
         if not self.encoded:
             shown = np.minimum(full_rows[..., self.columns], self.sizes - 1)

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from macmem_env.errors import MacMemError, UnknownKeywordError, prefix_errors, unknown
-from macmem_env.files.invisible import bare
+from macmem_env.files.invisible import clean_word
 from macmem_env.files.reading import PathLike, normalise_keys, read_document
 from macmem_env.scenarios import registry
-from macmem_env.scenarios.model import Group, Scenario, merged
+from macmem_env.scenarios.model import Group, Scenario, merge_fields
 from macmem_env.scenarios.sources import policy_path
 
 VERSION = 1
@@ -38,11 +38,11 @@ def load_scenario(source: ScenarioLike = None, /, **changes: Any) -> Scenario:
     if isinstance(source, Scenario):
         scenario = source
     elif isinstance(source, Mapping):
-        return _on_its_variant(merged(source, changes))
+        return _on_its_variant(merge_fields(source, changes))
     elif not isinstance(source, str | os.PathLike):
         forms = "a Scenario, a dict, a file or an id"
         raise MacMemError(f"scenario: expected {forms}, got {source!r:.60}")
-    elif (match := _VARIANT_ID.fullmatch(bare(str(source)))) and not Path(source).is_file():
+    elif (match := _VARIANT_ID.fullmatch(clean_word(str(source)))) and not Path(source).is_file():
         if match["module"]:
             import_user_module(match["module"])
         scenario = registry.find_variant(match["id"]).scenario

@@ -242,7 +242,7 @@ class Scenario(FrozenModel):
         chosen = {name: getattr(self, name) for name in self.model_fields_set}
         if self.max_critical is None:
             del chosen["max_critical"]
-        return type(self)(**merged(chosen, changes))  # so that what was never set stays so
+        return type(self)(**merge_fields(chosen, changes))  # so that what was never set stays so
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -291,14 +291,14 @@ class Scenario(FrozenModel):
         return rate if isinstance(rate, tuple) else (rate,) * self.priorities
 
     @property
-    def most_events(self) -> int:
+    def max_events(self) -> int:
         """`max_critical` or, where there is no such cap, one event for each user."""
         return self.max_critical or self.n_users
 
     @property
     def most_critical(self) -> int:
         """How many users can be critical at once."""
-        return min(self.most_events * self.alarm_size * self.priorities, self.n_users)
+        return min(self.max_events * self.alarm_size * self.priorities, self.n_users)
 
     @property
     def users_per_channel(self) -> float:
@@ -353,7 +353,7 @@ class Scenario(FrozenModel):
         """And for the tuning, which it has if there are several channels."""
         return (self.n_channels,) * (self.n_channels > 1)
 
-    def require_reward_for_its_agents(self) -> None:
+    def require_suitable_reward(self) -> None:
         """For training. `Node-v0` first gives the other users to a group."""
         if self.reward == "share" and self.n_agents > 1:
             raise MacMemError("reward: share is for a single agent, as in Node-v0; use own")
@@ -399,7 +399,7 @@ class Scenario(FrozenModel):
         """The part of `record` that differs from the defaults."""
         return _unusual(self.record())
 
-    def for_a_spec(self) -> "Scenario | dict[str, Any]":
+    def for_env_spec(self) -> "Scenario | dict[str, Any]":
         """As plain data if that can hold it, so that Gymnasium's spec has a JSON form."""
         if not self.is_plain_data():
             return self
@@ -420,7 +420,7 @@ ROLES: dict[str, Role] = {
 }
 
 
-def merged(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def merge_fields(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Some fields of a scenario, with others on top. Durations that those do not name stay."""
     fields = normalise_keys(fields)
     changes = normalise_keys(changes)

@@ -90,10 +90,10 @@ class Occupancy(FrozenModel):
             if isinstance(own := getattr(self, name), tuple) and len(own) != n_channels:
                 each = f"one for each of {n_channels} channels"
                 raise ValueError(f"occupancy.{name}: give one chance, or {each}")
-        if (self.staying(n_channels) == 1).all(axis=1).any():
+        if (self.stay_probabilities(n_channels) == 1).all(axis=1).any():
             raise ValueError("occupancy: if both chances are 1, nothing says how a channel starts")
 
-    def staying(self, n_channels: int) -> Array:
+    def stay_probabilities(self, n_channels: int) -> Array:
         """Each channel's chances to stay free and to stay taken; 0 under a trace."""
         chances = (self.stay_free or 0.0, self.stay_taken or 0.0)
         return np.column_stack([np.broadcast_to(one, n_channels) for one in chances])

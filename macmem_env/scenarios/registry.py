@@ -17,7 +17,7 @@ import cloudpickle
 import gymnasium
 
 from macmem_env.errors import MacMemError, unknown
-from macmem_env.files.invisible import bare
+from macmem_env.files.invisible import clean_word
 from macmem_env.files.reading import normalise_keys
 from macmem_env.scenarios.model import Scenario
 from macmem_env.scenarios.spec import HorizonSpec
@@ -116,7 +116,7 @@ def add_variant(variant: Variant) -> None:
         variant.id,
         entry_point="macmem_env.envs.single:ChannelEnv",
         vector_entry_point="macmem_env.envs.vector:ChannelVectorEnv",
-        kwargs={"scenario": scenario.for_a_spec()},
+        kwargs={"scenario": scenario.for_env_spec()},
     )
     _variants[variant.id.lower()] = variant
 
@@ -208,7 +208,7 @@ def policies() -> dict[str, NamedPolicy]:
 
 def find_variant(id: str) -> Variant:
     """By its id in any letter case. Without a version, the name stands for the newest."""
-    full_id = _with_namespace(bare(id))
+    full_id = _with_namespace(clean_word(id))
     known = variants()
     if full_id.lower() in _variants:
         return _variants[full_id.lower()]
@@ -222,7 +222,7 @@ def policy_named(spec: str) -> NamedPolicy | None:
     """The one that `name` or `name:parameters` stands for. A name may be in any letter case, and
     have an underscore for a hyphen."""
     known = policies()
-    key = bare(spec.partition(":")[0]).lower()
+    key = clean_word(spec.partition(":")[0]).lower()
     return known.get(key) or known.get(key.replace("_", "-"))
 
 
@@ -248,10 +248,10 @@ def _pending_plugins() -> list[Any]:
     return sorted(found, key=lambda point: (not _is_own(point), point.name))
 
 
-def load_plugins(*, own: bool = True) -> None:
+def load_plugins(*, built_in: bool = True) -> None:
     """Run each installed package's hook once: a module to import, or a function to call."""
     pending = _pending_plugins()
-    for point in [point for point in pending if own or not _is_own(point)]:
+    for point in [point for point in pending if built_in or not _is_own(point)]:
         if point not in pending:  # an earlier hook used the registry, and so ran this one
             continue
         pending.remove(point)

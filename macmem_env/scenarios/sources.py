@@ -8,7 +8,7 @@ from typing import Any
 
 from macmem_env.errors import MacMemError
 from macmem_env.files.folders import contents
-from macmem_env.files.invisible import bare
+from macmem_env.files.invisible import clean_word
 from macmem_env.files.saved_policies import POLICY_FILES, RECORD, saved_under
 from macmem_env.files.validation import is_sequence
 from macmem_env.scenarios import registry
@@ -25,7 +25,7 @@ def policy_path(source: Any, folder: Path = Path()) -> Path | None:
     if not isinstance(source, str) or not (text := source.strip()):
         return None
     if not os.path.exists(folder / text):
-        text = bare(text)
+        text = clean_word(text)
     path = saved_under(folder / text)
     if registry.policy_named(text):
         if ":" not in text and (os.path.isfile(path) or contents(path)):
