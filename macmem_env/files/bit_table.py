@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.errors import MacMemError
-from macmem_env.files.syntax import decode
+from macmem_env.files.text import decode
 from macmem_env.symbols import Array
 
 MAX_ROWS = 1_000_000
@@ -73,7 +73,7 @@ def _lines_of(content: bytes) -> list[_Line]:
     """Those that are neither empty nor a comment."""
     if content.startswith(_WORKBOOKS):
         raise MacMemError("it is a workbook or an archive; save the sheet as CSV")
-    text = decode(content)[0].replace("\xa0", " ").rstrip("\x1a")
+    text = decode(content).replace("\xa0", " ").rstrip("\x1a")
     if "\0" in text:
         raise MacMemError("it is no text file; save it as CSV")
     _limit_rows(text.count("\n") // 2 - _MOST_HEADINGS)  # every other line may be empty

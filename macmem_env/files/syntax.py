@@ -1,63 +1,58 @@
-"""From the bytes of a JSON, TOML or YAML file, as people save and type it, to plain data."""
+"""From the bytes of a JSON, TOML or YAML file to plain data, each by its library."""
 
-import codecs
+import datetime
+import io
 import json
 import re
 import tomllib
 from collections.abc import Iterable
-from contextlib import suppress
 from itertools import islice
 from typing import Any
 
+import rapidjson
+
 from macmem_env.errors import MacMemError
 from macmem_env.files.invisible import as_seen, invisible_character_hint
-from macmem_env.files.limits import MAX_NESTING, MAX_SLOW_VALUES, TOO_DEEP, TOO_MANY_SLOW
-
-_STRING = r'"(?:[^"\\\n]++|\\.)*+"?'  # an open one too, lest it be searched again from each quote
-_QUOTED = rf"{_STRING}|'[^'\n]*+'?"
-_JSON_COMMENT = re.compile(rf"({_STRING})|//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)", re.S)
-_TRAILING_COMMA = re.compile(rf"({_STRING})|,(?=\s*+[\]}}])")
-# After a key, a decimal comma or a percent sign can mean nothing else.
-_LOCAL_NUMBER = re.compile(
-    rf"({_QUOTED})|([:=][ \t]*+)(\d++(?:[.,]\d++)?[ \t]*+%|\d++,\d++)(?=[ \t]*+(?:[,}}#\n]|\Z))"
+from macmem_env.files.limits import (
+    MAX_NESTING,
+    MAX_VALUES,
+    check_nesting,
+    check_value_count,
+    nesting_error,
 )
-_NOT_ASCII = re.compile(rf"({_QUOTED})|[^\0-\x7f]++")
-_KEY_PART = rf"\.[ \t]*+(?:[\w-]++|{_QUOTED})[ \t]*+"
-_DOTTED_TOO_DEEP = re.compile(rf"(?:{_KEY_PART}){{{4 * MAX_NESTING}}}")
+from macmem_env.files.text import UNDECODED, decode
+from macmem_env.files.typed_forms import clean_outside_quotes, quote_local_numbers
+
+# What follows a dot in a key of TOML: a word, or text in either kind of quotes.
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?)[ \t]*+"""
+_VERY_LONG_KEY = re.compile(rf"(?:{_KEY_PART}){{{4 * MAX_NESTING}}}")
 _NEW_TABLE = re.compile(rf"{_KEY_PART}(?=[.=])|\n\[")
-_TABLE_COST = 4  # in values
-_MOST_MENDED = MAX_SLOW_VALUES // 2  # places; a file with more was not typed
-_UNDECODED = re.compile("\ufffd(\\d+)\ufffd")
+_VALUES_PER_TABLE = 4  # tomllib takes as long for a table as for this many values
+
+_COMMENT_START = re.compile(r"#|//|/\*")
+_CURLY_QUOTE = re.compile("[\u2018\u2019\u201c\u201d\u201e]")
 
 
 def parse(content: bytes, suffix: str) -> Any:
-    """The file's data. `suffix` tells its language, unless it plainly holds JSON."""
-    text, whole = decode(content)
+    """The data of a file, whose language is told by `suffix`, unless it plainly holds JSON."""
+    text = decode(content)
     if not text.strip():
         raise MacMemError("the file is empty")
-    opens_as_json = as_seen(text[:1000]).lstrip().startswith(("{", "//", "/*"))
-    if suffix in (".yaml", ".yml"):
-        language = "YAML"
-        read = _read_yaml
-    elif suffix in (".json", ".jsonc") or opens_as_json:
-        language = "JSON"
-        read = _read_json
-    else:
-        language = "TOML"
-        read = _read_toml
+
     try:
-        data = read(text)
+        data = _read(text, suffix)
     except RecursionError:
-        raise MacMemError(TOO_DEEP) from None
-    except ValueError as error:
-        raise MacMemError(f"not valid {language}: {error}{_hint(text, str(error))}") from None
-    _check_nesting(data)
-    if not whole and (found := _UNDECODED.search(repr(data))):
-        raise MacMemError(f"line {found[1]} is in a legacy code page; save the file as UTF-8")
+        raise nesting_error() from None
+    check_nesting(data)
+
+    if UNDECODED in text and UNDECODED in repr(data):
+        line = _first_undecoded_line(text)
+        raise MacMemError(f"line {line} is in a legacy code page; save the file as UTF-8")
     return data
 
 
 def without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """A dict of the pairs, in which no key may be given twice."""
     values: dict[str, Any] = {}
     for key, value in pairs:
         if key in values:
@@ -66,106 +61,108 @@ def without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def decode(content: bytes) -> tuple[str, bool]:
-    """The text, and whether all of it was decoded. Bytes that were not stand as their line's
-    number between two marks, which does no harm in a comment."""
-    encoding = json.detect_encoding(content)  # by byte-order mark or by the pattern of zero bytes
-    text = codecs.decode(content, encoding, "replace")
-    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        codecs.decode(content, encoding)
-    except UnicodeDecodeError:
-        return _with_line_numbers(text), False
-    return text, True
-
-
-def _with_line_numbers(text: str) -> str:
-    line = 1
-    counted = 0
-
-    def numbered(found: re.Match[str]) -> str:
-        nonlocal line, counted
-        line = line + text.count("\n", counted, found.start())
-        counted = found.start()
-        return f"\ufffd{line}\ufffd"
-
-    return re.sub("\ufffd+", numbered, text, count=_MOST_MENDED)
-
-
-def _read_json(text: str) -> Any:
-    try:
+def _read(text: str, suffix: str) -> Any:
+    try:  # macmem stores strict JSON, under whatever name the user gives
         return json.loads(text, object_pairs_hook=without_repeats)
-    except json.JSONDecodeError:
-        text = _as_seen_outside_quotes(text)
-        for extra in (_JSON_COMMENT, _TRAILING_COMMA):  # blanked, so that lines keep their numbers
-            text = extra.sub(lambda found: found[1] or _blank(found[0]), text, _MOST_MENDED)
-        return json.loads(_quote_local_numbers(text), object_pairs_hook=without_repeats)
+    except MacMemError:
+        raise
+    except ValueError:
+        language = _language_of(text, suffix)
+
+    try:
+        return _READERS[language](clean_outside_quotes(text))
+    except MacMemError:
+        raise
+    except ValueError as error:
+        raise MacMemError(f"not valid {language}: {error}{_hint(text, str(error))}") from None
+
+
+def _language_of(text: str, suffix: str) -> str:
+    if suffix in (".yaml", ".yml"):
+        return "YAML"
+    if suffix in (".json", ".jsonc") or as_seen(text).lstrip().startswith(("{", "//", "/*")):
+        return "JSON"
+    return "TOML"
+
+
+class _JsonDecoder(rapidjson.Decoder):
+    """It collects the pairs of each object in a list, so that a repeated key shows."""
+
+    def start_object(self) -> list[tuple[str, Any]]:
+        return []
+
+    def end_object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        return without_repeats(pairs)
+
+
+def _read_json_with_comments(text: str) -> Any:
+    content = quote_local_numbers(text).encode()
+    decoder = _JsonDecoder(parse_mode=rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS)
+    try:
+        return decoder(content)
+    except rapidjson.JSONDecodeError as error:
+        place, _, cause = str(error).partition(": ")  # "Parse error at offset 12: Invalid value."
+        line = content.count(b"\n", 0, int(place.split()[-1])) + 1
+        raise ValueError(f"{cause.rstrip('.')} (at line {line})") from None
 
 
 def _read_toml(text: str) -> Any:
-    if _DOTTED_TOO_DEEP.search(text):  # the parser's time grows with the square of such a key
-        raise RecursionError
-    tables = sum(1 for _ in islice(_NEW_TABLE.finditer(text), MAX_SLOW_VALUES // _TABLE_COST))
-    if sum(map(text.count, ",\n[{=\\")) + _TABLE_COST * tables > MAX_SLOW_VALUES:
-        raise ValueError(TOO_MANY_SLOW)
-    try:
-        return _with_dates_as_text(tomllib.loads(text))
-    except tomllib.TOMLDecodeError:
-        if (mended := _quote_local_numbers(_as_seen_outside_quotes(text))) == text:
-            raise
-        return _with_dates_as_text(tomllib.loads(mended))
+    _check_toml_size(text)
+    return _dates_as_text(tomllib.loads(quote_local_numbers(text)))
 
 
-def _with_dates_as_text(data: Any) -> Any:
+def _check_toml_size(text: str) -> None:
+    """Refuse what would keep tomllib busy for long. The values are estimated by punctuation."""
+    if _VERY_LONG_KEY.search(text):  # the time grows with the square of a dotted key's length
+        raise nesting_error()
+
+    n_marks = sum(text.count(mark) for mark in ",\n[{=\\")
+    tables = islice(_NEW_TABLE.finditer(text), MAX_VALUES)
+    check_value_count(n_marks + _VALUES_PER_TABLE * sum(1 for _ in tables))
+
+
+def _dates_as_text(data: Any) -> Any:
     if isinstance(data, dict):
-        return {key: _with_dates_as_text(value) for key, value in data.items()}
+        return {key: _dates_as_text(value) for key, value in data.items()}
     if isinstance(data, list):
-        return list(map(_with_dates_as_text, data))
-    return data.isoformat() if hasattr(data, "isoformat") else data
+        return [_dates_as_text(item) for item in data]
+    if isinstance(data, datetime.date | datetime.time):
+        return data.isoformat()
+    return data
 
 
 def _read_yaml(text: str) -> Any:
-    from macmem_env.files.yaml_data import read_yaml
+    from macmem_env.files.yaml_reader import read_yaml  # slow to import, and seldom needed
 
-    with suppress(json.JSONDecodeError):  # as `save_protocol` writes, under any name
-        return json.loads(text, object_pairs_hook=without_repeats)
     return read_yaml(text)
 
 
-def _blank(text: str) -> str:
-    return "\n".join(" " * len(line) for line in text.split("\n"))
-
-
-def _as_seen_outside_quotes(text: str) -> str:
-    if text.isascii():
-        return text
-    return _NOT_ASCII.sub(lambda found: found[1] or as_seen(found[0]), text, _MOST_MENDED)
-
-
-def _quote_local_numbers(text: str) -> str:
-    return _LOCAL_NUMBER.sub(lambda m: m[1] or f'{m[2]}"{m[3]}"', text, _MOST_MENDED)
+_READERS = {"JSON": _read_json_with_comments, "TOML": _read_toml, "YAML": _read_yaml}
 
 
 def _hint(text: str, error: str) -> str:
-    found = re.search(r"line (\d+)", error)
-    lines = text.split("\n")
-    line = lines[min(int(found[1]), len(lines)) - 1] if found else text.rstrip().split("\n")[-1]
-    if _UNDECODED.search(line):
+    """For the end of a parser's error: a likely cause that is hard to see in the faulty line."""
+    lines = text.rstrip().split("\n")
+    line = lines[-1]
+    if match := re.search(r"at line (\d+)", error):
+        line = lines[min(int(match[1]), len(lines)) - 1]
+
+    if UNDECODED in line:
         return "; that line is in a legacy code page: save the file as UTF-8"
-    if unseen := invisible_character_hint("that line", line):
-        return unseen
+    if hint := invisible_character_hint("that line", line):
+        return hint
     if "cannot start any token" in error and re.match(r"[ -]*+\t", line):
         return "; that line is indented with a tab, where YAML needs spaces"
-    if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
+    if _CURLY_QUOTE.search(line):
         return "; that line has curly quotes, where straight ones are needed"
-    return "; a percent sign in a list needs quotes" if re.search(r"\d *+%", line) else ""
+    if re.search(r"\d *+%", line):
+        return "; a percent sign in a list needs quotes"
+    return ""
 
 
-def _check_nesting(data: Any) -> None:
-    nested = (dict, list)
-    level = [data] if isinstance(data, nested) else []
-    for _ in range(MAX_NESTING):
-        children = (one.values() if isinstance(one, dict) else one for one in level)
-        level = [child for own in children for child in own if isinstance(child, nested)]
-    if level:
-        raise MacMemError(TOO_DEEP)
+def _first_undecoded_line(text: str) -> int:
+    """The number of the first line with an undecoded byte, outside comments if there is one."""
+    for number, line in enumerate(io.StringIO(text), start=1):
+        if UNDECODED in line and UNDECODED in _COMMENT_START.split(line, maxsplit=1)[0]:
+            return number
+    return text.partition(UNDECODED)[0].count("\n") + 1

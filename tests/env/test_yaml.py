@@ -15,7 +15,7 @@ from macmem_env import (
     load_scenario,
     save_protocol,
 )
-from macmem_env.files import syntax, yaml_data
+from macmem_env.files import limits
 from macmem_env.files.syntax import parse
 
 TABLES = "transmit: [[0.1, 1]]\nnext: [[[0, 0, 0, 0], [0, 0, 0, 0]]]\n"
@@ -45,30 +45,26 @@ def test_what_pyyaml_writes_is_read_back(data, flow):
         ("2026-01-05 10:00:00 +01:00", "2026-01-05 10:00:00 +01:00"),
         ("2026-13-45", "2026-13-45"),
         (
-            "[1e-3, 1_000, 010, 0o10, 0x1F, -.5, 1., 12:30]",
-            [0.001, 1000, 10, 8, 31, -0.5, 1, "12:30"],
+            "[1e-3, 010, 0o10, 0x1F, -.5, 1., 12:30]",
+            [0.001, 10, 8, 31, -0.5, 1, "12:30"],
         ),
         (
             "[no, off, True, ~, NULL, '1', !!str 2, !!float 3]",
             ["no", "off", True, None, None, "1", "2", 3],
         ),
-        (
-            "{1: a, 2.50: b, true: c, ~: d, 2026-01-05: e}",
-            {"1": "a", "2.50": "b", "true": "c", "~": "d", "2026-01-05": "e"},
-        ),
+        ("{1: a, 2.5: b, 2026-01-05: c}", {"1": "a", "2.5": "b", "2026-01-05": "c"}),
         ("!!python/tuple [1, 2]", [1, 2]),
-        ("!!set {a, b}", ["a", "b"]),
-        ("!!omap [{a: 1}, {b: 2}]", {"a": 1, "b": 2}),
-        ("!!pairs [{a: 1}, {a: 2}]", [["a", 1], ["a", 2]]),
-        ("!!binary aGk=", "hi"),
-        ("[!!bool yes, &a.b/\xf6 1, *a.b/\xf6, \u2764\ufe0f]", [True, 1, 1, "\u2764\ufe0f"]),
+        ("[&a-b 1, *a-b, \u2764\ufe0f]", [1, 1, "\u2764\ufe0f"]),
+        ("[aloha:p=0.5, csma]", ["aloha:p=0.5", "csma"]),
+        ("1\t# after a tab", 1),
+        ("\u0645\u06cc\u200c\u0631\u0648\u0645", "\u0645\u06cc\u200c\u0631\u0648\u0645"),
         ("{a:\xa01,\xa0b:\xa0c\xa0}", {"a": 1, "b": "c"}),
-        ("un, deux:\xa0trois", "un, deux:\xa0trois"),
+        ("un,\xa0deux", "un, deux"),
         (
             "[&x {a: 1, b: 2}, {b: 3, <<: [*x, {a: 9, c: 4}]}]",
             [{"a": 1, "b": 2}, {"a": 1, "b": 3, "c": 4}],
         ),
-        ("un mot\xa0:\xa0'a\xa0, b'", "un mot\xa0:\xa0'a\xa0, b'"),
+        ("'un mot\xa0:\xa0a'", "un mot\xa0:\xa0a"),
     ],
 )
 def test_a_value_keeps_its_meaning_through_a_saved_protocol(tmp_path, text, meaning):
@@ -77,8 +73,12 @@ def test_a_value_keeps_its_meaning_through_a_saved_protocol(tmp_path, text, mean
     assert load_protocol(tmp_path / "again.yaml").provenance == {"made": meaning}
 
 
-def test_yaml_1_1_has_octal_numbers_and_toml_has_dates():
-    assert parse(b"%YAML 1.1\n---\na: [010, 09]", ".yaml") == {"a": [8, 9]}
+def test_digits_may_be_grouped_in_yaml(tmp_path):
+    (tmp_path / "s.yaml").write_text("episode_length: 10_000\ndelay_weight: 1_000.5")
+    assert load_scenario(tmp_path / "s.yaml") == Scenario(episode_length=10000, delay_weight=1000.5)
+
+
+def test_dates_in_toml_are_text():
     assert parse(b"a = [2026-01-05, 10:30:00]", ".toml") == {"a": ["2026-01-05", "10:30:00"]}
 
 
@@ -87,21 +87,25 @@ def test_yaml_1_1_has_octal_numbers_and_toml_has_dates():
     [
         ("message_length:\n  1: 0.5\n  2: 0.5", "message_length: unknown key '1'"),
         ("groups:\n- 1: aloha", r"groups\[0\]: unknown key '1'"),
-        ("? [1, 2]\n: 3", "a key must be a word"),
+        ("? [1, 2]\n: 3", "unhashable key.*line 1"),
         ("n_users: 2026-01-05", "n_users.*2026-01-05"),
         ("theta: .nan", "theta.*finite"),
-        ("n_users: " + "9" * 5000, "n_users"),
-        ("n_users: !!int three", "does not fit its tag"),
-        ("a: 1\nn_users: !!binary /w==", "holds no text.*line 2"),
+        ("n_users: " + "9" * 5000, "5000 digits"),
+        ("n_users: !!int three", "not valid YAML.*'three'"),
+        ("counters: !!bool maybe", "does not fit its tag"),
+        ("a: {<<: {b: 1}, c: 1,\n  c: 2}", "duplicate key.*line 2"),
+        ("a: {1: 0, '1': 0}", "given twice"),
+        ("a: !!set {b}", "tag.*set"),
+        ("a: 1\nn_users: !!binary /w==", "tag.*binary.*line 2"),
         (
             "theta: !!python/object/apply:numpy.float64 [0.1]",
-            "tag.*numpy.float64 is not plain data",
+            "tag.*numpy.float64",
         ),
-        ("theta: !include other.yaml", "tag !include"),
-        ("theta: *gone", "no anchor"),
+        ("theta: !include other.yaml", "tag '!include"),
+        ("theta: *gone", "undefined alias"),
         ("durations:\n\tidle: 2", "line 2.*indented with a tab"),
         ("<<: 3", "merges a mapping"),
-        ("n_users: 3\n---\nn_users: 4", "second document.*line 2"),
+        ("n_users: 3\n---\nn_users: 4", "second document"),
         ("theta: ${base.theta}", r"theta.*\$\{base.theta\}"),
         ("a: 1\ntheta: 0.1\x07", "line 2.*U\\+0007"),
     ],
@@ -165,8 +169,7 @@ def test_pasted_names_are_read_and_curly_quotes_are_named(tmp_path):
 )
 def test_slow_languages_have_a_limit_that_json_has_not(monkeypatch, suffix, text):
     assert parse(text.encode(), suffix)
-    for module in (syntax, yaml_data):
-        monkeypatch.setattr(module, "MAX_SLOW_VALUES", 1000)
+    monkeypatch.setattr(limits, "MAX_VALUES", 1000)
     with pytest.raises(MacMemError, match=r"over the limit.*JSON can hold more"):
         parse(text.encode(), suffix)
     assert len(parse(json.dumps({"a": [1] * 2000}).encode(), ".yaml")["a"]) == 2000
@@ -175,3 +178,49 @@ def test_slow_languages_have_a_limit_that_json_has_not(monkeypatch, suffix, text
 def test_aliases_cannot_multiply_a_long_text():
     with pytest.raises(MacMemError, match="over the limit"):
         parse(f"a: &a {'x' * 10**6}\nb: [{'*a, ' * 20}]".encode(), ".yaml")
+
+
+@pytest.mark.parametrize("template", ["a{0}: &a{0} [{1}]", "a{0}: &a{0} {{<<: [{1}]}}"])
+def test_aliases_of_aliases_are_refused_without_being_written_out(template):
+    levels = [template.format(level, f"*a{level - 1}, " * 50) for level in range(1, 7)]
+    with pytest.raises(MacMemError, match="over the limit"):
+        parse("\n".join(["a0: &a0 {x: 1}", *levels]).encode(), ".yaml")
+
+
+@pytest.mark.parametrize(("suffix", "start"), [(".yaml", "a: "), (".json", "//\n"), (".json", "")])
+def test_very_deep_nesting_is_refused_without_a_crash(suffix, start):
+    with pytest.raises(MacMemError, match="nesting"):
+        parse((start + "[" * 10**6).encode(), suffix)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "text"),
+    [
+        (".json", '// it\'s "odd\n{"a": "x = 0,25, // y", "b": 0,25 /* c */, }'),
+        (".toml", 'a = """\nx = 0,25, // y"""\nb = 0,25 # c'),
+        (".toml", "a = 'x = 0,25, // y'\nb = 0,25"),
+    ],
+)
+def test_typed_numbers_and_comments_are_left_alone_within_strings(suffix, text):
+    assert parse(text.encode(), suffix) == {"a": "x = 0,25, // y", "b": "0,25"}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('// \u65e5\u672c\u8a9e\u65e5\u672c\u8a9e\n{"a" 1,\n"b": 2}'.encode(), "colon.*line 2"),
+        (b'// a\n{"a": {"b": 1, "b": 2}}', "'b' is given twice"),
+        (b'{"a": 1, "a": 2}', "'a' is given twice"),
+        (b'// caf\xe9\n{\n"a": "caf\xe9"}', "line 3 is in a legacy code page"),
+    ],
+)
+def test_a_fault_in_json_is_named(content, message):
+    with pytest.raises(MacMemError, match=message):
+        parse(content, ".json")
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "utf-32-be"])
+def test_every_language_opens_in_every_unicode_encoding(tmp_path, name, encoding):
+    (tmp_path / name).write_bytes(TEXTS[name].replace("\n", "\r").encode(encoding))
+    assert load_scenario(tmp_path / name) == CLEAN
