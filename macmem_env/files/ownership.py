@@ -26,10 +26,10 @@ class ResultKind:
     """What one kind of command writes.
 
     Attributes:
-        name: Such as `report`.
+        name: The name of the kind, such as `report`.
         reserved: Patterns of the files that cannot go by another name.
-        unlisted: For a folder of a release that kept no digests, the patterns of the files that it
-            wrote there. None unless their contents show that it holds this kind of result.
+        unlisted: Recognises a folder that has no digests, as an earlier release left it. It returns
+            the patterns of the result's files, or None if the folder holds no such result.
     """
 
     name: str
@@ -38,63 +38,77 @@ class ResultKind:
 
     @property
     def list_name(self) -> str:
-        return f"{self.name}-files.json"
+        """The name of the file that lists the result's files."""
+        return f"{self._list_format}.json"
+
+    @property
+    def _list_format(self) -> str:
+        return f"{self.name}-files"
 
     def is_in(self, folder: Path) -> bool:
         """Whether this kind of command has worked in the folder."""
-        return self._listed(folder) is not None or self.unlisted(folder) is not None
+        return self._read_list(folder) is not None or self.unlisted(folder) is not None
 
     def written_files(self, folder: Path) -> Digests:
-        """Those that it wrote there, and that are as it left them."""
-        listed = self._listed(folder)
-        if not isinstance(listed, dict):
-            names = [*(listed or ()), *matching(folder, self.unlisted(folder) or ())]
-            return {name: digest_of(folder / name) for name in names if (folder / name).is_file()}
-        return {
-            name: digest
-            for name, digest in listed.items()
-            if (folder / name).is_file() and digest in (None, digest_of(folder / name))
-        }
+        """The files that this kind of command wrote in the folder, and that are as it left them."""
+        listed = self._read_list(folder)
+        if isinstance(listed, dict):
+            return {
+                name: digest
+                for name, digest in listed.items()
+                if _is_unchanged(folder / name, digest)
+            }
+
+        # Without digests, the files count as they are now.
+        patterns = self.unlisted(folder) or []
+        names = (listed or []) + matching(folder, patterns)
+        return {name: digest_of(folder / name) for name in names if (folder / name).is_file()}
 
     def write_list(self, folder: Path, files: Digests) -> None:
-        document = header(f"{self.name}-files", VERSION) | {"files": dict(sorted(files.items()))}
+        document = header(self._list_format, VERSION) | {"files": dict(sorted(files.items()))}
         write_json(folder / self.list_name, document)
 
-    def _listed(self, folder: Path) -> Digests | list[str] | None:
+    def _read_list(self, folder: Path) -> Digests | list[str] | None:
+        """The listed files, which in version 1 are only names. None if there is no list."""
         path = folder / self.list_name
         if not path.exists():
             return None
-        if not peek_document(path, f"{self.name}-files"):
+        if not peek_document(path, self._list_format):
             raise MacMemError(f"{path}: it is no list of a {self.name}'s files; move it away")
-        files = read_document(path, f"{self.name}-files", VERSION).get("files")
-        if not isinstance(files, dict | list) or not all(map(_stays_inside, files)):
+
+        files = read_document(path, self._list_format, VERSION).get("files")
+        if not isinstance(files, dict | list) or not all(map(_stays_inside_folder, files)):
             raise MacMemError(f"{path}: its list of files is damaged; move it away")
         return files
 
 
 def digest_of(path: Path) -> str:
-    """Line endings do not count, since git may convert them."""
-    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()[:16]
+    """A hash of a file. Line endings do not count, since git may convert them."""
+    content = path.read_bytes().replace(b"\r\n", b"\n")
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def matching(folder: Path, patterns: Iterable[str]) -> list[str]:
-    """The paths within a folder that fit any of the patterns."""
-    paths = (path for pattern in patterns for path in folder.glob(pattern))
-    return sorted(path.relative_to(folder).as_posix() for path in paths)
+    """The paths within a folder that fit any of the glob patterns, sorted and relative to it."""
+    names = []
+    for pattern in patterns:
+        names += [path.relative_to(folder).as_posix() for path in folder.glob(pattern)]
+    return sorted(names)
 
 
 def peek_document(path: Path, kind: str) -> dict[str, Any]:
-    """The file's keys if it declares the format `macmem-<kind>`, and otherwise none."""
-    try:  # a file that cannot be read gives a `MacMemError`, which is a `ValueError`
+    """The data of a JSON file of the format `macmem-<kind>`, or {} for any other file or none."""
+    try:
         document = json.loads(read_bytes(path))
-    except (ValueError, RecursionError):
+    except (MacMemError, ValueError, RecursionError):
         return {}
-    declared = isinstance(document, dict) and document.get("format") == f"macmem-{kind}"
-    return document if declared else {}
+    if isinstance(document, dict) and document.get("format") == f"macmem-{kind}":
+        return document
+    return {}
 
 
 def has_column(path: Path, column: str) -> bool:
-    """Whether it is a CSV file with this in its header."""
+    """Whether the path is a CSV file whose header names this column."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -102,7 +116,7 @@ def has_column(path: Path, column: str) -> bool:
 
 
 def require_unused(path: PathLike, overwrite: bool, remedy: str = "--overwrite") -> None:
-    """Refuse a file that is there already, unless asked to overwrite."""
+    """Refuse a path that exists already, unless asked to overwrite."""
     if Path(path).exists() and not overwrite:
         raise MacMemError(f"{path} already exists; choose another path or pass {remedy}")
 
@@ -110,22 +124,36 @@ def require_unused(path: PathLike, overwrite: bool, remedy: str = "--overwrite")
 def require_replaceable(
     path: Path, overwrite: bool, signatures: Sequence[bytes], inputs: Iterable[Path]
 ) -> None:
-    """The same for a command's single file. Only one that has any of the `signatures` is taken for
-    an earlier output, and none of its `inputs` is."""
+    """Refuse to write a command's single file over anything but an earlier output.
+
+    Args:
+        path: The file to be written.
+        overwrite: Whether an earlier output may be replaced.
+        signatures: Bytes, of which every output of the command holds at least one.
+        inputs: Files that the command reads, and so must not replace.
+    """
     require_no_input([path], inputs)
-    require_unused(path, overwrite)
-    if path.exists() and not any(signature in path.read_bytes() for signature in signatures):
+    require_unused(path, overwrite=overwrite)
+    if not path.exists():
+        return
+    content = path.read_bytes()
+    if not any(signature in content for signature in signatures):
         raise MacMemError(f"{path} is not from this command; move it away, or choose another path")
 
 
-def require_no_input(replaced: Sequence[Path], inputs: Iterable[Path]) -> None:
-    for given in filter(os.path.isfile, inputs):
-        for path in replaced:
-            if path.exists() and path.samefile(given):
-                raise MacMemError(f"{path} is an input of this command; choose another output")
+def require_no_input(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
+    """Refuse an output that is the same file as one of the inputs."""
+    for input_file in filter(os.path.isfile, inputs):
+        for output in outputs:
+            if output.exists() and output.samefile(input_file):
+                raise MacMemError(f"{output} is an input of this command; choose another output")
 
 
-def _stays_inside(name: object) -> bool:
+def _is_unchanged(path: Path, digest: str | None) -> bool:
+    return path.is_file() and (digest is None or digest == digest_of(path))
+
+
+def _stays_inside_folder(name: object) -> bool:
     if not isinstance(name, str):
         return False
     return not PurePath(name).anchor and ".." not in PurePath(name).parts

@@ -1,4 +1,4 @@
-"""A frozen pydantic base that forgives spelling of keys and reports faults in one line."""
+"""Types and a base class for pydantic, which forgive spelling and report a fault in one line."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,23 +14,59 @@ from macmem_env.files.invisible import clean_word
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.syntax import without_repeats
 
-_LONGEST_LIST = 100_000  # of rates or of inner models; more than any field can use
+_MAX_LIST_LENGTH = 100_000  # of rates or of inner models; more than any field can use
+_THOUSANDS_OR_DECIMAL = re.compile(r"[1-9]\d{0,2},\d{3}")  # such as 1,000
+_PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
 
 
 def is_sequence(value: Any) -> TypeGuard[Sequence[Any]]:
-    """Whether it can stand for a list, as those of Hydra and other settings libraries do."""
+    """Whether a value can stand for a list, as those of Hydra and other settings libraries do."""
     return isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray)
 
 
 def as_plain(value: Any) -> Any:
-    """With a dict for every mapping in it, and a list for every sequence but a tuple or a range."""
+    """A copy with a dict for each mapping, and a list for each sequence but a tuple or a range."""
     if isinstance(value, str | int | float | range) or callable(value):
         return value
     if isinstance(value, Mapping):
         return {key: as_plain(value[key]) for key in value}
-    if not is_sequence(value):
-        return value
-    return (tuple if isinstance(value, tuple) else list)(map(as_plain, value))
+    if isinstance(value, tuple):
+        return tuple(as_plain(item) for item in value)
+    if is_sequence(value):
+        return [as_plain(item) for item in value]
+    return value
+
+
+def read_number(value: Any) -> Any:
+    """Read text such as `0,25` or `25%` as a number. Any other value is left to pydantic."""
+    if not isinstance(value, str):
+        return _refuse_bool(value)
+
+    text = clean_word(value)
+    digits = text.removesuffix("%").strip()
+    if _THOUSANDS_OR_DECIMAL.fullmatch(digits):
+        choices = f"{digits.replace(',', '')} or {digits.replace(',', '.')}"
+        raise ValueError(f"the comma in {text!r} is ambiguous; write {choices}")
+    if not _PLAIN_NUMBER.fullmatch(digits):
+        return text
+
+    number = digits.replace(",", ".")
+    if text.endswith("%"):
+        return float(f"{number}e-2")  # a division by 100 could round otherwise
+    return float(number)
+
+
+def fold_case(value: Any) -> Any:
+    """Let a word be written in any letter case."""
+    return clean_word(value).lower() if isinstance(value, str) else value
+
+
+def _read_whole_number(value: Any) -> Any:
+    if not isinstance(value, str):
+        return _refuse_bool(value)
+    if "," in value:
+        return read_number(value)
+    return clean_word(value)
 
 
 def _refuse_bool(value: Any) -> Any:
@@ -39,43 +75,31 @@ def _refuse_bool(value: Any) -> Any:
     return value
 
 
-def read_number(value: Any) -> Any:
-    """Also take a decimal comma and a percent sign, where they can mean only one thing."""
-    if not isinstance(value, str):
-        return _refuse_bool(value)
-    value = clean_word(value)
-    text = value.removesuffix("%").strip()
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
-        choices = f"{text.replace(',', '')} or {text.replace(',', '.')}"
-        raise ValueError(f"the comma in {value!r} is ambiguous; write {choices}")
-    if not re.fullmatch(r"\d+([.,]\d+)?", text):
-        return value
-    return float(text.replace(",", ".") + "e-2" * ("%" in value))
-
-
-def _read_whole(value: Any) -> Any:
-    if isinstance(value, str):
-        return read_number(value) if "," in value else clean_word(value)
-    return _refuse_bool(value)
-
-
-def _in_a_list(value: Any) -> Any:
+def _scalar_as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
-def fold_case(value: Any) -> Any:
-    """Let a word be written in any letter case."""
-    return clean_word(value).lower() if isinstance(value, str) else value
+def _read_rates(value: Any) -> float | tuple[float, ...]:
+    """One probability for all users, levels or channels, or a tuple with one for each."""
+    with one_line_errors():
+        if not is_sequence(value) and np.ndim(value) == 0:
+            return _PROBABILITY.validate_python(value)
+        if len(value) > _MAX_LIST_LENGTH:
+            raise ValueError(f"{len(value):,} probabilities are too many")
+        return tuple(_PROBABILITY.validate_python(item) for item in value)
 
 
-Whole = Annotated[int, BeforeValidator(_read_whole)]
+Whole = Annotated[int, BeforeValidator(_read_whole_number)]
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(read_number)]
 Count = Annotated[Whole, Field(ge=1)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
 Positive = Annotated[Number, Field(gt=0)]
 Probability = Annotated[Number, Field(ge=0, le=1)]
+Rates = Annotated[float | tuple[float, ...], PlainValidator(_read_rates)]
 AnyCase = BeforeValidator(fold_case)
-OneOrMore = BeforeValidator(_in_a_list)
+OneOrMore = BeforeValidator(_scalar_as_list)
+
+_PROBABILITY = TypeAdapter(Probability)
 
 
 @contextmanager
@@ -85,41 +109,28 @@ def one_line_errors() -> Iterator[None]:
         yield
     except pydantic.ValidationError as report:
         fault = report.errors(include_url=False)[0]
-        field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
-        if fault["type"] == "value_error":
-            reason = str(fault["ctx"]["error"])
-        elif fault["type"].startswith("missing"):
-            reason = "missing"
-        else:
-            reason = f"{fault['msg'][0].lower()}{fault['msg'][1:]}, got {fault['input']!r:.60}"
-        raise MacMemError(f"{field.lstrip('.')}: {reason}" if field else reason) from None
+        field = _field_path(fault["loc"])
+        reason = _reason(fault)
+        raise MacMemError(f"{field}: {reason}" if field else reason) from None
 
 
-def _one_or_each(value: Any) -> Any:
-    """One chance for all, or a list with one for each."""
-    with one_line_errors():
-        if is_sequence(value) or np.ndim(value):
-            if len(value) > _LONGEST_LIST:
-                raise ValueError(f"{len(value):,} chances are too many")
-            return tuple(_PROBABILITY.validate_python(item) for item in value)
-        return _PROBABILITY.validate_python(value)
+def _field_path(location: Sequence[int | str]) -> str:
+    """Pydantic's location of a fault, written as `groups[0].users`."""
+    steps = [f"[{step}]" if isinstance(step, int) else f".{step}" for step in location]
+    return "".join(steps).lstrip(".")
 
 
-_PROBABILITY = TypeAdapter(Probability)
-Rates = Annotated[float | tuple[float, ...], PlainValidator(_one_or_each)]
-
-
-def _with_text_keys(value: Any) -> Any:
-    """Pydantic hands the keys of an inner model to its constructor, as keywords."""
-    if isinstance(value, Mapping) and not callable(value):
-        return without_repeats((str(key), item) for key, item in value.items())
-    if is_sequence(value) and 0 < len(value) <= _LONGEST_LIST and isinstance(value[0], Mapping):
-        return list(map(_with_text_keys, value))
-    return value
+def _reason(fault: Mapping[str, Any]) -> str:
+    if fault["type"] == "value_error":  # from one of our validators
+        return str(fault["ctx"]["error"])
+    if fault["type"].startswith("missing"):
+        return "missing"
+    message = fault["msg"]
+    return f"{message[0].lower()}{message[1:]}, got {fault['input']!r:.60}"
 
 
 class FrozenModel(pydantic.BaseModel):
-    """Frozen, validated settings."""
+    """Frozen, validated settings, whose keys may be in any letter case."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
@@ -132,6 +143,7 @@ class FrozenModel(pydantic.BaseModel):
     def _check_keys(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
+
         values = normalise_keys(values)
         for key in values:
             if key not in cls.model_fields:
@@ -140,4 +152,14 @@ class FrozenModel(pydantic.BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
-        return type(self)(**{**dict(self), **normalise_keys(changes)})
+        fields = dict(self) | normalise_keys(changes)
+        return type(self)(**fields)
+
+
+def _with_text_keys(value: Any) -> Any:
+    """Make text of the keys of inner models, which pydantic passes on as keyword arguments."""
+    if isinstance(value, Mapping) and not callable(value):
+        return without_repeats((str(key), item) for key, item in value.items())
+    if is_sequence(value) and 0 < len(value) <= _MAX_LIST_LENGTH and isinstance(value[0], Mapping):
+        return [_with_text_keys(item) for item in value]
+    return value

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from macmem_env.errors import MacMemError, unknown
-from macmem_env.files.paths import as_seen_from
+from macmem_env.files.paths import relative_path
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.saved_policies import policy_digest
 from macmem_env.files.validation import (
@@ -385,7 +385,7 @@ class Scenario(FrozenModel):
         Args:
             folder: Where the record is stored, if the paths of files must lead from there.
         """
-        record = self.record_with(partial(as_seen_from, folder))
+        record = self.record_with(partial(relative_path, folder))
         for group, entry in zip(self.groups, record["groups"], strict=True):
             if _is_a_path(group.policy):
                 entry["digest"] = policy_digest(Path(group.policy))

@@ -9,7 +9,7 @@ from typing import Any
 from macmem_env.errors import MacMemError
 from macmem_env.files.folders import contents
 from macmem_env.files.invisible import clean_word
-from macmem_env.files.saved_policies import POLICY_FILES, RECORD, saved_under
+from macmem_env.files.saved_policies import POLICY_FILES, RECORD, find_saved_policy
 from macmem_env.files.validation import is_sequence
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.model import Scenario
@@ -21,12 +21,12 @@ _LIKE_A_PATH = re.compile(r"[/\\]|\.(json|toml|ya?ml|zip|safetensors)$", re.I)
 def policy_path(source: Any, folder: Path = Path()) -> Path | None:
     """The file or folder that a policy's source names, as seen from `folder`, if it names one."""
     if isinstance(source, os.PathLike):
-        return saved_under(folder / source)
+        return find_saved_policy(folder / source)
     if not isinstance(source, str) or not (text := source.strip()):
         return None
     if not os.path.exists(folder / text):
         text = clean_word(text)
-    path = saved_under(folder / text)
+    path = find_saved_policy(folder / text)
     if registry.policy_named(text):
         if ":" not in text and (os.path.isfile(path) or contents(path)):
             raise MacMemError(
@@ -48,7 +48,7 @@ def input_files(*sources: Any) -> list[Path]:
             trace = source.occupancy and source.occupancy.trace
             files += input_files(trace and trace.path, [group.policy for group in source.groups])
         elif isinstance(source, str | os.PathLike):
-            path = saved_under(Path(str(source).strip()))
+            path = find_saved_policy(Path(str(source).strip()))
             files += [path, *(path / name for name in (*POLICY_FILES, RECORD))]
             module = sys.modules.get(str(source).partition(":")[0])
             if code := getattr(module, "__file__", None):
