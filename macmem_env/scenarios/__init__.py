@@ -1,1 +1,1 @@
-"""Scenarios: their fields, their names, and the inputs that they give a user."""
+"""Scenarios: their fields, their names, and the observations that they give a user."""

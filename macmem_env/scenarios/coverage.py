@@ -1,6 +1,6 @@
 """Which fields each fast path covers. Any other field sends the work to the general engine.
 
-The tests play every pair of fields that a path names here, beside the environment.
+The tests play every pair of fields that a path names here, and compare it with the environment.
 """
 
 from collections.abc import Collection, Container, Mapping
@@ -13,43 +13,62 @@ from macmem_env.scenarios.roles import AGENT, OBSERVATION
 
 @dataclass(frozen=True)
 class FastPath:
-    fields: Collection[str]
-    functions: Collection[str] = ()  # those of them that may hold a custom function
-    values: Mapping[str, Container[object]] = field(default_factory=dict)  # where not all will do
+    """The scenarios that a fast path can play.
 
-    def uncovered_fields(self, scenario: Scenario) -> list[str]:
-        """The fields that are set, and that it does not cover."""
-        return [
-            name
-            for name, value in scenario.in_force().items()
-            if name not in (self.functions if callable(value) else self.fields)
-            or (name in self.values and value not in self.values[name])
-        ]
+    Attributes:
+        fields: The fields that may differ from their defaults.
+        functions: The fields that may hold a custom function.
+        values: For a field of which not every value is covered, the values that are.
+    """
+
+    fields: Collection[str]
+    functions: Collection[str] = ()
+    values: Mapping[str, Container[object]] = field(default_factory=dict)
 
     def covers(self, scenario: Scenario) -> bool:
         return not self.uncovered_fields(scenario)
 
+    def uncovered_fields(self, scenario: Scenario) -> list[str]:
+        """The fields that the scenario sets, and that this path does not cover."""
+        fields = scenario.in_force()
+        return [name for name, value in fields.items() if not self._covers_field(name, value)]
 
-_AGENTS_OWN = fields_with_only(AGENT)  # no figure of a protocol depends on these
-_PAPER = ("n_users", "theta", "critical_rate", "message_length", "feedback", "durations")
-_NOISES = ("packet_loss", "ack_loss", "sensing_error", "capture")
-_PLAIN = (*_PAPER, "deadline", "groups")
-_ONE_MESSAGE = (
-    *(*_PLAIN, *_AGENTS_OWN, *_NOISES, "round_slots", "hears", "leave_rate", "join_rate"),
-    *("arrival_rate", "queue_size", "burst_length", "packet_deadline", "n_channels", "occupancy"),
-)
+    def _covers_field(self, name: str, value: Any) -> bool:
+        if name in self.values and value not in self.values[name]:
+            return False
+        if callable(value):
+            return name in self.functions
+        return name in self.fields
+
+
+_AGENT_FIELDS = set(fields_with_only(AGENT))  # no metric of a protocol depends on these
+_PAPER = {"n_users", "theta", "critical_rate", "message_length", "feedback", "durations"}
+_PLAIN = _PAPER | _AGENT_FIELDS | {"deadline", "groups"}
+_NOISE = {"packet_loss", "ack_loss", "sensing_error", "capture"}
+_CHURN = {"leave_rate", "join_rate"}
+_QUEUES = {"arrival_rate", "queue_size", "burst_length", "packet_deadline"}
+_CHANNELS = {"n_channels", "occupancy"}
+_ONE_MESSAGE = _PLAIN | _NOISE | _CHURN | _QUEUES | _CHANNELS | {"round_slots", "hears"}
+_MANY_MESSAGES = _ONE_MESSAGE | {"max_critical", "alarm_size", "priorities"}
 
 # A slot from which the compiler has dropped every step that plain channels lack.
-PLAIN_SLOT = FastPath((*_PLAIN, *_AGENTS_OWN, "n_channels"), _AGENTS_OWN)
-# The course of `Node-v0`, which keeps only the agent's own window.
-_LONE: dict[str, Any] = {"reward": ("fair", "share", "throughput"), "n_users": range(65)}
-SINGLE_AGENT = FastPath((*_PLAIN, *_AGENTS_OWN), fields_with_only(OBSERVATION), _LONE)
+PLAIN_SLOT = FastPath(fields=_PLAIN | {"n_channels"}, functions=_AGENT_FIELDS)
+
+# The engine of `Node-v0`, which keeps only the agent's observation, for up to 64 users.
+SINGLE_AGENT = FastPath(
+    fields=_PLAIN,
+    functions=fields_with_only(OBSERVATION),
+    values={"reward": ("fair", "share", "throughput"), "n_users": range(1, 65)},
+)
+
 # One critical message at a time, branched off from an undisturbed normal phase.
-PROBES = FastPath(_ONE_MESSAGE, (*_AGENTS_OWN, "channel", "feedback"))
+PROBES = FastPath(fields=_ONE_MESSAGE, functions=_AGENT_FIELDS | {"channel", "feedback"})
+
 # The simulator of protocols.
-COMPILED = FastPath((*_ONE_MESSAGE, "max_critical", "alarm_size", "priorities"), _AGENTS_OWN)
-# Whole stretches of a neural network in one call. No group can act in between, nor any function.
-_BUILT_IN = {*COMPILED.fields} - {"groups", "round_slots"}
-LSTM = FastPath(_BUILT_IN)
-# The Markov chain, whose users are exchangeable and have no state but their machine's.
-EXACT = FastPath((*_PAPER, *_AGENTS_OWN, *_NOISES), _AGENTS_OWN)
+COMPILED = FastPath(fields=_MANY_MESSAGES, functions=_AGENT_FIELDS)
+
+# Whole rollouts of an LSTM in one call. No group can act in between, nor any custom function.
+LSTM = FastPath(fields=_MANY_MESSAGES - {"groups", "round_slots"})
+
+# The Markov chain, whose users are exchangeable and have no state but their protocol's.
+EXACT = FastPath(fields=_PAPER | _AGENT_FIELDS | _NOISE, functions=_AGENT_FIELDS)

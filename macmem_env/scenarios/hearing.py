@@ -1,44 +1,63 @@
-"""Who hears whom, in the three ways to write it."""
+"""Who hears whom, written as a number of equal clusters, a list of clusters, or a matrix."""
 
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import FailFast, TypeAdapter
+from pydantic import FailFast, PlainValidator, TypeAdapter
 
 from macmem_env.files.validation import Count, is_sequence, one_line_errors
 from macmem_env.symbols import Array
 
 MAX_HEARING_USERS = 256
-Hears = int | tuple[tuple[int, ...], ...]
 
+_Rows = tuple[tuple[int, ...], ...]  # the users of each cluster, or the rows of a matrix
 _COUNT = TypeAdapter(Count)
 _ROWS = TypeAdapter(Annotated[tuple[Annotated[tuple[int, ...], FailFast()], ...], FailFast()])
 
 
-def read_hears(value: Any) -> Hears:
-    value = value.tolist() if isinstance(value, np.ndarray) else value
+def _read_hears(value: Any) -> int | _Rows:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     with one_line_errors():
-        return (_ROWS if is_sequence(value) else _COUNT).validate_python(value)
+        if is_sequence(value):
+            return _ROWS.validate_python(value)
+        return _COUNT.validate_python(value)
+
+
+Hears = Annotated[int | _Rows, PlainValidator(_read_hears)]
 
 
 def hearing_matrix(hears: Hears, n_users: int) -> Array:
-    """Entry (i, j) says whether user i hears user j. N rows of N zeros and ones are a matrix."""
+    """Booleans of shape (users, users), whose entry (i, j) says whether user i hears user j."""
     if n_users > MAX_HEARING_USERS:
         raise ValueError(f"hears: it covers up to {MAX_HEARING_USERS} users, not {n_users}")
+
     if isinstance(hears, int):
-        cluster = np.arange(n_users) * min(hears, n_users) // n_users
-        return cluster[:, None] == cluster
-    if len(hears) == n_users and all(len(row) == n_users and set(row) <= {0, 1} for row in hears):
+        n_clusters = min(hears, n_users)
+        cluster_of_user = np.arange(n_users) * n_clusters // n_users
+        return cluster_of_user[:, None] == cluster_of_user
+    if _is_matrix(hears, n_users):
         return np.array(hears, np.bool_)
-    named = {user for cluster in hears for user in cluster}
-    advice = f"give clusters of users 0 to {n_users - 1}, or a matrix of {n_users} by {n_users}"
-    if strangers := named - set(range(n_users)):
-        raise ValueError(f"hears: there is no user {min(strangers)}; {advice}")
-    if missing := set(range(n_users)) - named:
-        raise ValueError(f"hears: user {min(missing)} is in no cluster; {advice}")
+
+    _check_clusters(hears, n_users)
     matrix = np.zeros((n_users, n_users), np.bool_)
-    for members in hears:
-        if len(set(members)) < len(members):
-            raise ValueError(f"hears: a cluster names a user twice; {advice}")
-        matrix[np.ix_(members, members)] = True
+    for cluster in hears:
+        matrix[np.ix_(cluster, cluster)] = True
     return matrix
+
+
+def _is_matrix(rows: _Rows, n_users: int) -> bool:
+    """Whether there are N rows of N zeros and ones."""
+    return len(rows) == n_users and all(len(row) == n_users and set(row) <= {0, 1} for row in rows)
+
+
+def _check_clusters(clusters: _Rows, n_users: int) -> None:
+    users = set(range(n_users))
+    members = set[int]().union(*clusters)
+    advice = f"give clusters of users 0 to {n_users - 1}, or a matrix of {n_users} by {n_users}"
+    if members - users:
+        raise ValueError(f"hears: there is no user {min(members - users)}; {advice}")
+    if users - members:
+        raise ValueError(f"hears: user {min(users - members)} is in no cluster; {advice}")
+    if any(len(set(cluster)) < len(cluster) for cluster in clusters):
+        raise ValueError(f"hears: a cluster names a user twice; {advice}")

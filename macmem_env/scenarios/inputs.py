@@ -1,4 +1,9 @@
-"""What a user remembers, and which of it an agent is shown."""
+"""What a user remembers of its past, and which of it goes into an agent's observation.
+
+A user's *history* is a vector of whole numbers: its traffic type, then the feedback and the type of
+each past slot from the newest, and then four counters. The queue's length, its age and the tuning
+follow, if the scenario shows them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,12 +13,13 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from macmem_env import symbols
 from macmem_env.input_spaces import ObservationSpace, multi_discrete
 from macmem_env.runtime.jit import kernel
 from macmem_env.scenarios.model import Scenario, fields_with
 from macmem_env.scenarios.roles import OBSERVATION
 from macmem_env.symbols import (
+    FAILURE_COUNTER,
+    IDLE_COUNTER,
     LAST_FEEDBACK_COLUMN,
     N_COUNTERS,
     OBSERVATION_DTYPE,
@@ -21,106 +27,155 @@ from macmem_env.symbols import (
     Array,
 )
 
-MAX_FAILURES = 3  # that `features` tells apart
-_LONGEST_RUN = 256
+MAX_FAILURES = 3  # that the observation `features` tells apart
+_MAX_STREAK = 256  # slots that `features` tells apart, however small theta is
+_N_PLAIN_COUNTERS = STREAK_COUNTER  # `counters=True` shows all that come before the streak's
 
 
 @dataclass(frozen=True)
 class Recall:
-    """What a user keeps of its past, as a *full row*: the type, the window and four counters.
+    """How much of its history a user keeps. Whatever is not kept stands as 0.
 
-    Whatever is not kept stands as 0.
+    Attributes:
+        memory: The number of past slots.
+        n_symbols: The number of kinds of feedback.
+        n_types: The number of traffic types.
+        typed_slots: The number of the newest past slots whose traffic type is kept.
+        caps: The highest value of each counter.
+        deaf: Whether it is for ACK-only feedback, so that a busy slot is taken for an idle one.
     """
 
     memory: int
     n_symbols: int = 4
     n_types: int = 2
-    typed_slots: int = 0  # the newest slots of the window, whose traffic type is kept
-    caps: tuple[int, ...] = (0,) * N_COUNTERS  # the highest value of each counter
-    deaf: bool = False  # made for ACK-only feedback, so a busy slot is taken for an idle one
+    typed_slots: int = 0
+    caps: tuple[int, ...] = (0,) * N_COUNTERS
+    deaf: bool = False
 
     @property
     def first_counter(self) -> int:
+        """The column of the history at which the counters begin."""
         return 1 + 2 * self.memory
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """How many values each column can take."""
-        types = [self.n_types if age < self.typed_slots else 1 for age in range(self.memory)]
-        window = [size for kept in types for size in (self.n_symbols, kept)]
-        return (self.n_types, *window, *(cap + 1 for cap in self.caps))
+        """How many values each column of the history can take, up to the last counter."""
+        sizes = [self.n_types]
+        for age in range(self.memory):
+            sizes.append(self.n_symbols)
+            sizes.append(self.n_types if age < self.typed_slots else 1)
+        sizes += [cap + 1 for cap in self.caps]
+        return tuple(sizes)
 
     @property
     def feature_columns(self) -> list[int]:
-        """The columns that `features` shows: the type, the window, and three counters."""
-        older = range(LAST_FEEDBACK_COLUMN + 2, self.first_counter, 2)
-        counters = (STREAK_COUNTER, symbols.IDLE_COUNTER, symbols.FAILURE_COUNTER)
-        return [0, 1, 2, *older, *(self.first_counter + counter for counter in counters)]
+        """The columns of the history that the observation `features` shows."""
+        type_and_last_slot = [0, LAST_FEEDBACK_COLUMN, LAST_FEEDBACK_COLUMN + 1]
+        older_feedback = list(range(LAST_FEEDBACK_COLUMN + 2, self.first_counter, 2))
+        counters = [
+            self.first_counter + counter
+            for counter in (STREAK_COUNTER, IDLE_COUNTER, FAILURE_COUNTER)
+        ]
+        return type_and_last_slot + older_feedback + counters
 
 
 class ObservationLayout:
-    """The built-in inputs of a scenario: columns of a full row, as they are or one-hot.
+    """The built-in observation of a scenario: columns of the history, as they are or one-hot.
 
-    The backlog, its age and the tuning, where they are shown, follow the counters.
+    Attributes:
+        encoded: Whether the columns are one-hot.
+        recall: What a user must keep of its history to give the observation.
+        columns: The columns of the history that are shown. Shape (columns,).
+        sizes: How many values each of those can take. Shape (columns,).
     """
 
-    def __init__(self, scenario: Scenario, plain: bool = False) -> None:
+    def __init__(self, scenario: Scenario, *, plain: bool = False) -> None:
+        """With `plain`, lay out the plain observation, whichever the scenario asks for."""
         self._scenario = scenario
-        word = None if plain or callable(scenario.observation) else scenario.observation
-        self.encoded = word is not None
-        sizes = scenario.input_sizes
-        memory = scenario.memory
-        first = 1 + 2 * memory
-        typed = memory
-        caps = (0,) * N_COUNTERS
-        if word == "features":
-            run = min(math.ceil(2 / scenario.theta), _LONGEST_RUN)
-            typed = 1
-            caps = (0, 2 * scenario.n_users, MAX_FAILURES, run)
+        encoding = None if plain or callable(scenario.observation) else scenario.observation
+        self.encoded = encoding is not None
+        self.recall = _recall_of(scenario, features=encoding == "features")
+
+        if encoding == "features":
+            columns = self.recall.feature_columns
         elif scenario.counters:
-            caps = (*(size - 1 for size in sizes[first : first + STREAK_COUNTER]), 0)
-        deaf = scenario.alphabet == "ack"
-        self.recall = Recall(memory, sizes[LAST_FEEDBACK_COLUMN], sizes[0], typed, caps, deaf)
-        own = range(first + STREAK_COUNTER * scenario.counters)
-        further = (*scenario.queue_sizes, *scenario.tuning_sizes)
-        shown = self.recall.feature_columns if word == "features" else own
-        self.columns = np.array([*shown, *first + N_COUNTERS + np.arange(len(further))])
-        self.sizes = np.array([*self.recall.sizes, *further])[self.columns]
+            columns = list(range(self.recall.first_counter + _N_PLAIN_COUNTERS))
+        else:
+            columns = list(range(self.recall.first_counter))
+
+        sizes = self.recall.sizes + scenario.queue_sizes + scenario.tuning_sizes
+        queue_and_tuning = list(range(len(self.recall.sizes), len(sizes)))
+        self.columns = np.array(columns + queue_and_tuning)
+        self.sizes = np.array(sizes)[self.columns]
 
     @cached_property
     def width(self) -> int:
+        """The length of one user's observation."""
         return int(self.sizes.sum()) if self.encoded else len(self.sizes)
 
     def space(self) -> ObservationSpace:
-        """The space of one row. It carries the fields that shaped it, and so does a saved model."""
-        one_hot = spaces.Box(0, 1, (self.width,), np.float32)
-        space: Any = one_hot if self.encoded else multi_discrete(self.sizes)
+        """The space of one user's observation.
+
+        It carries the fields that shaped it, so that a model which is saved with it does too.
+        """
+        space: Any
+        if self.encoded:
+            space = spaces.Box(low=0, high=1, shape=(self.width,), dtype=np.float32)
+        else:
+            space = multi_discrete(self.sizes)
+
         if not callable(self._scenario.observation):
-            space.macmem_fields = {
-                key: getattr(self._scenario, key) for key in fields_with(OBSERVATION)
-            }
+            names = fields_with(OBSERVATION)
+            space.macmem_fields = {name: getattr(self._scenario, name) for name in names}
         return space
 
-    def observations(self, full_rows: Array) -> Array:
-        """A new array of inputs, for full rows with any leading axes."""
+    def observations(self, histories: Array) -> Array:
+        """A new array of shape (..., width), for histories with any leading axes."""
         if not self.encoded:
-            shown = np.minimum(full_rows[..., self.columns], self.sizes - 1)
-            return shown.astype(OBSERVATION_DTYPE, order="C")
-        inputs = np.zeros((*full_rows.shape[:-1], self.width), np.float32)
-        rows = np.ascontiguousarray(full_rows, OBSERVATION_DTYPE).reshape(-1, full_rows.shape[-1])
-        _one_hot(rows, self.columns, self.sizes, inputs.reshape(len(rows), -1))
-        return inputs
+            capped = np.minimum(histories[..., self.columns], self.sizes - 1)
+            return capped.astype(OBSERVATION_DTYPE, order="C")
 
-    def decoded(self, inputs: Array) -> Array:
-        """The whole numbers behind one-hot inputs, a column for each of `columns`."""
-        parts = np.split(inputs, np.cumsum(self.sizes)[:-1], axis=-1)
-        return np.stack([part.argmax(axis=-1) for part in parts], axis=-1).astype(OBSERVATION_DTYPE)
+        observations = np.zeros((*histories.shape[:-1], self.width), np.float32)
+        flat = np.ascontiguousarray(histories, OBSERVATION_DTYPE).reshape(-1, histories.shape[-1])
+        _one_hot(flat, self.columns, self.sizes, observations.reshape(len(flat), -1))
+        return observations
+
+    def decoded(self, observations: Array) -> Array:
+        """The whole numbers behind one-hot observations. Shape (..., columns)."""
+        blocks = np.split(observations, np.cumsum(self.sizes)[:-1], axis=-1)
+        values = [block.argmax(axis=-1) for block in blocks]
+        return np.stack(values, axis=-1).astype(OBSERVATION_DTYPE)
+
+
+def _recall_of(scenario: Scenario, *, features: bool) -> Recall:
+    """What a user keeps for the observation `features`, or else for the plain or one-hot one."""
+    sizes = scenario.input_sizes
+    caps = [0] * N_COUNTERS
+    if features:
+        caps[IDLE_COUNTER] = 2 * scenario.n_users
+        caps[FAILURE_COUNTER] = MAX_FAILURES
+        caps[STREAK_COUNTER] = min(math.ceil(2 / scenario.theta), _MAX_STREAK)
+    elif scenario.counters:
+        first_counter = Recall(scenario.memory).first_counter
+        for counter in range(_N_PLAIN_COUNTERS):
+            caps[counter] = sizes[first_counter + counter] - 1
+
+    return Recall(
+        memory=scenario.memory,
+        n_symbols=sizes[LAST_FEEDBACK_COLUMN],
+        n_types=sizes[0],
+        typed_slots=1 if features else scenario.memory,
+        caps=tuple(caps),
+        deaf=scenario.alphabet == "ack",
+    )
 
 
 @kernel
-def _one_hot(rows: Array, columns: Array, sizes: Array, inputs: Array) -> None:
-    for i in range(len(rows)):
-        first = 0
-        for c in range(len(columns)):
-            inputs[i, first + min(rows[i, columns[c]], sizes[c] - 1)] = 1
-            first += sizes[c]
+def _one_hot(histories: Array, columns: Array, sizes: Array, observations: Array) -> None:
+    """Set the ones in `observations`, of shape (users, width), which must hold only zeros."""
+    for user in range(len(histories)):
+        block_start = 0
+        for block in range(len(columns)):
+            value = min(histories[user, columns[block]], sizes[block] - 1)
+            observations[user, block_start + value] = 1
+            block_start += sizes[block]

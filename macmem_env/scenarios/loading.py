@@ -10,14 +10,17 @@ from typing import Any
 from macmem_env.errors import MacMemError, UnknownKeywordError, prefix_errors, unknown
 from macmem_env.files.invisible import clean_word
 from macmem_env.files.reading import PathLike, normalise_keys, read_document
-from macmem_env.scenarios import registry
-from macmem_env.scenarios.model import Group, Scenario, merge_fields
+from macmem_env.scenarios.fields import Group
+from macmem_env.scenarios.model import Scenario, merge_fields
+from macmem_env.scenarios.policy_registry import find_policy
 from macmem_env.scenarios.sources import policy_path
+from macmem_env.scenarios.variant_registry import find_variant
 
 VERSION = 1
 ScenarioLike = Scenario | Mapping[str, Any] | PathLike | None
 
-_MAY_BE_FUNCTIONS = "channel", "feedback", "traffic", "observation", "reward"
+_FUNCTION_FIELDS = ("channel", "feedback", "traffic", "observation", "reward")
+# [module:][Namespace/]Name-v0, or a name without its version, which then has no dot.
 _VARIANT_ID = re.compile(r"(?i)(?:(?P<module>[\w.]+):)?(?P<id>([\w-]+/)?([\w.-]+-v\d+|[\w -]+))")
 
 
@@ -29,83 +32,127 @@ def load_scenario(source: ScenarioLike = None, /, **changes: Any) -> Scenario:
             None for the defaults. An id may name the module that registers it, as in
             `module:Name-v0`.
         **changes: Fields that replace those of the result.
+
+    Returns:
+        The validated scenario.
+
+    Example:
+        >>> import macmem
+        >>> macmem.load_scenario("PacketLoss-v0", n_users=4).changes()
+        {'n_users': 4, 'packet_loss': 0.05}
+        >>> macmem.load_scenario({"sensing_error": "2%"}).sensing_error
+        0.02
     """
-    for key in normalise_keys(changes).keys() - Scenario.model_fields.keys():
-        hint = unknown("key", key, Scenario.model_fields)
-        raise UnknownKeywordError(f"got an unexpected keyword argument {key!r}: {hint}")
+    _check_keywords(changes)
     if source is None:
         return Scenario(**changes)
+    if isinstance(source, Mapping):
+        return _from_fields(merge_fields(source, changes))
+
     if isinstance(source, Scenario):
         scenario = source
-    elif isinstance(source, Mapping):
-        return _on_its_variant(merge_fields(source, changes))
-    elif not isinstance(source, str | os.PathLike):
+    elif isinstance(source, str | os.PathLike):
+        scenario = _from_id_or_file(source)
+    else:
         forms = "a Scenario, a dict, a file or an id"
         raise MacMemError(f"scenario: expected {forms}, got {source!r:.60}")
-    elif (match := _VARIANT_ID.fullmatch(clean_word(str(source)))) and not Path(source).is_file():
-        if match["module"]:
-            import_user_module(match["module"])
-        scenario = registry.find_variant(match["id"]).scenario
-    else:
-        fields = read_document(source, "scenario", VERSION)
-        with prefix_errors(source):
-            scenario = scenario_from_data(fields, Path(source).parent)
     return scenario.replace(**changes) if changes else scenario
-
-
-def _on_its_variant(fields: dict[str, Any]) -> Scenario:
-    own = {key: value for key, value in fields.items() if key != "variant"}
-    if fields.get("variant") is None:
-        return Scenario(**own)
-    return registry.find_variant(str(fields["variant"])).scenario.replace(**own)
 
 
 def scenario_from_data(fields: dict[str, Any], folder: Path) -> Scenario:
     """Build a scenario from the keys of a file in `folder`. `variant` names one to start from."""
-    if isinstance(occupancy := fields.get("occupancy"), Mapping):
-        occupancy = normalise_keys(occupancy)
-        if isinstance(trace := occupancy.get("trace"), str):
-            fields = fields | {
-                "occupancy": occupancy | {"trace": folder / Path(trace).expanduser()}
-            }
-    scenario = _on_its_variant(fields)
+    scenario = _from_fields(_locate_trace(fields, folder))
     if "groups" not in fields:
         return scenario
-    return scenario.replace(groups=[_as_data_only(group, folder) for group in scenario.groups])
+    return scenario.replace(groups=[_locate_policy(group, folder) for group in scenario.groups])
 
 
 def scenario_from_record(fields: Mapping[str, Any], folder: Path) -> Scenario:
-    """The scenario whose `record` was stored in `folder`. That has only the names of functions."""
-    if any(":" in str(fields.get(name)) for name in _MAY_BE_FUNCTIONS):
+    """The scenario whose `record` was stored in `folder`."""
+    # A record has only the `module:name` of a function, and reading it must import nothing.
+    if any(":" in str(fields.get(name)) for name in _FUNCTION_FIELDS):
         raise MacMemError("its scenario has custom functions; give the same scenario again")
     try:
-        groups = [dict(group) for group in fields.get("groups", ())]
-        digests = [group.pop("digest", None) for group in groups]
-        scenario = scenario_from_data(
-            {**fields, "groups": groups} if groups else {**fields}, folder
-        )
-        for digest, found in zip(digests, scenario.record()["groups"], strict=False):
-            if digest not in (None, found.get("digest")):
-                raise MacMemError(f"groups: {found['policy']} is not the policy that it had")
-        return scenario
+        return _restore(dict(fields), folder)
     except (ValueError, TypeError) as error:  # since anyone may have written the record
-        cause = f"its scenario cannot be restored ({error})"
-        raise MacMemError(f"{cause}; give the same scenario again") from None
-
-
-def _as_data_only(group: Group, folder: Path) -> Group:
-    """Opening a scenario file must run no code, so a group cannot name `module:object`."""
-    with prefix_errors("groups"):
-        if path := policy_path(str(group.policy), folder):
-            if not path.exists():
-                raise MacMemError(f"{path}: no such file or folder")
-            return group.replace(policy=str(path.resolve()))
-        registry.find_policy(str(group.policy))
-    return group
+        raise MacMemError(
+            f"its scenario cannot be restored ({error}); give the same scenario again"
+        ) from None
 
 
 def import_user_module(module: str) -> None:
+    """Import a module that the user has named, for the variants and policies that it registers."""
     try:
         importlib.import_module(module)
     except ImportError as error:
         raise MacMemError(f"cannot import {module!r}: {error}") from None
+
+
+def _check_keywords(keywords: Mapping[str, Any]) -> None:
+    for key in normalise_keys(keywords):
+        if key not in Scenario.model_fields:
+            hint = unknown("key", key, Scenario.model_fields)
+            raise UnknownKeywordError(f"got an unexpected keyword argument {key!r}: {hint}")
+
+
+def _from_id_or_file(source: PathLike) -> Scenario:
+    match = _VARIANT_ID.fullmatch(clean_word(str(source)))
+    if match and not Path(source).is_file():
+        if match["module"]:
+            import_user_module(match["module"])
+        return find_variant(match["id"]).scenario
+
+    fields = read_document(source, "scenario", VERSION)
+    with prefix_errors(source):
+        return scenario_from_data(fields, Path(source).parent)
+
+
+def _from_fields(fields: Mapping[str, Any]) -> Scenario:
+    """The scenario of these fields, on top of the variant that the key `variant` may name."""
+    changes = dict(fields)
+    variant_id = changes.pop("variant", None)
+    if variant_id is None:
+        return Scenario(**changes)
+    return find_variant(str(variant_id)).scenario.replace(**changes)
+
+
+def _restore(fields: dict[str, Any], folder: Path) -> Scenario:
+    """Build a recorded scenario, and check that its groups' saved policies have not changed."""
+    groups = [dict(group) for group in fields.get("groups", ())]
+    recorded_digests = [group.pop("digest", None) for group in groups]
+    if groups:
+        fields["groups"] = groups
+    scenario = scenario_from_data(fields, folder)
+
+    for digest, group in zip(recorded_digests, scenario.record()["groups"], strict=False):
+        if digest is not None and digest != group.get("digest"):
+            raise MacMemError(f"groups: {group['policy']} is not the policy that it had")
+    return scenario
+
+
+def _locate_trace(fields: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The fields, with the path of a trace taken as relative to `folder`."""
+    if not isinstance(fields.get("occupancy"), Mapping):
+        return fields
+    occupancy = normalise_keys(fields["occupancy"])
+    if not isinstance(occupancy.get("trace"), str):
+        return fields
+
+    occupancy["trace"] = folder / Path(occupancy["trace"]).expanduser()
+    return fields | {"occupancy": occupancy}
+
+
+def _locate_policy(group: Group, folder: Path) -> Group:
+    """The group, with the path of a saved policy taken as relative to `folder`.
+
+    Any other policy must be registered. Opening a scenario file must run no code, so a group cannot
+    name `module:object`.
+    """
+    with prefix_errors("groups"):
+        path = policy_path(str(group.policy), folder)
+        if path is None:
+            find_policy(str(group.policy))
+            return group
+        if not path.exists():
+            raise MacMemError(f"{path}: no such file or folder")
+        return group.replace(policy=str(path.resolve()))

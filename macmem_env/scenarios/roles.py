@@ -1,8 +1,10 @@
-"""What a field of a scenario says about itself. Every list of fields follows from this."""
+"""The role of a field of a scenario: what it changes, and how it depends on other fields.
 
-from dataclasses import dataclass
+Other modules take their lists of fields from these roles, so a new field joins them by itself.
+"""
+
+from dataclasses import KW_ONLY, dataclass
 from enum import Flag, auto
-from functools import partial
 from typing import Any
 
 
@@ -13,39 +15,77 @@ class Changes(Flag):
     FEEDBACK = auto()  # what users are told of a slot
     TRAFFIC = auto()  # who is there, and what each has to send
     OBSERVATION = auto()  # what an agent is shown of its past
-    REWARD = auto()
-    EPISODE = auto()  # when it is truncated
+    REWARD = auto()  # what an agent earns
+    EPISODE = auto()  # when an episode is truncated
     METRICS = auto()  # what is counted
 
 
-CHANNEL, FEEDBACK, TRAFFIC, OBSERVATION, REWARD, EPISODE, METRICS = Changes
+CHANNEL = Changes.CHANNEL
+FEEDBACK = Changes.FEEDBACK
+TRAFFIC = Changes.TRAFFIC
+OBSERVATION = Changes.OBSERVATION
+REWARD = Changes.REWARD
+EPISODE = Changes.EPISODE
+METRICS = Changes.METRICS
+
 NETWORK = CHANNEL | FEEDBACK | TRAFFIC
 AGENT = OBSERVATION | REWARD | EPISODE  # a field with no other role leaves the network as it is
 
 
 @dataclass(frozen=True, eq=False)
 class Role:
-    """The annotation that every field carries.
+    """The annotation that every field of `Scenario` carries.
 
     Attributes:
-        changes: What it can change.
+        changes: What the field can change.
         example: A value that clearly changes that in a network of four users. The engines are
             tested with it.
-        in_paper: Whether the paper's model has it, so that only a custom function departs from it.
-        needs: A field without which it has no effect.
-        yields_to: A field whose custom function takes its place.
-        strict: Whether setting it to no effect is an error, and not just a warning.
-        always_in_key: Whether it enters the key of a stored job even at its default.
+        in_paper: Whether the paper's model has the field, so that only a custom function in it
+            departs from that model.
+        needs: Another field, without which this one has no effect.
+        yields_to: Another field, whose custom function takes the place of this one.
+        strict: Whether setting the field to no effect is an error, and not just a warning.
     """
 
     changes: Changes
+    _: KW_ONLY
     example: Any
     in_paper: bool = False
     needs: str = ""
     yields_to: str = ""
     strict: bool = True
-    always_in_key: bool = False
 
 
-# The role of a field of the first release. A new field that had it would rename every stored job.
-First = partial(Role, always_in_key=True)
+# These fields enter the key of a stored job even at their defaults, and later ones only when set.
+# Adding a field here would rename every stored job.
+FIRST_RELEASE_FIELDS = frozenset(
+    {
+        "n_users",
+        "theta",
+        "episode_length",
+        "critical_rate",
+        "message_length",
+        "max_critical",
+        "deadline",
+        "round_slots",
+        "memory",
+        "counters",
+        "feedback",
+        "reward",
+        "fairness_weight",
+        "delay_weight",
+        "packet_loss",
+        "ack_loss",
+        "sensing_error",
+        "capture",
+        "durations",
+        "arrival_rate",
+        "queue_size",
+        "leave_rate",
+        "join_rate",
+        "groups",
+        "channel",
+        "traffic",
+        "observation",
+    }
+)

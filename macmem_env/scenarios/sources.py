@@ -11,46 +11,70 @@ from macmem_env.files.folders import contents
 from macmem_env.files.invisible import clean_word
 from macmem_env.files.saved_policies import POLICY_FILES, RECORD, find_saved_policy
 from macmem_env.files.validation import is_sequence
-from macmem_env.scenarios import registry
 from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.policy_registry import policy_named
 
-IMPORT_PATH = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
-_LIKE_A_PATH = re.compile(r"[/\\]|\.(json|toml|ya?ml|zip|safetensors)$", re.I)
+IMPORT_PATH = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")  # module:object
+_LOOKS_LIKE_A_PATH = re.compile(r"[/\\]|\.(json|toml|ya?ml|zip|safetensors)$", re.IGNORECASE)
 
 
 def policy_path(source: Any, folder: Path = Path()) -> Path | None:
     """The file or folder that a policy's source names, as seen from `folder`, if it names one."""
     if isinstance(source, os.PathLike):
         return find_saved_policy(folder / source)
-    if not isinstance(source, str) or not (text := source.strip()):
+    if not isinstance(source, str) or not source.strip():
         return None
-    if not os.path.exists(folder / text):
-        text = clean_word(text)
-    path = find_saved_policy(folder / text)
-    if registry.policy_named(text):
-        if ":" not in text and (os.path.isfile(path) or contents(path)):
-            raise MacMemError(
-                f"{text} is both a registered policy and the name of {path}; "
-                f"write '{text}:' for the policy, or './{path.name}' for yours"
-            )
+
+    name = source.strip()
+    if not os.path.exists(folder / name):
+        name = clean_word(name)
+    path = find_saved_policy(folder / name)
+
+    if policy_named(name):
+        _refuse_ambiguous_name(name, path)
         return None
-    return path if os.path.exists(path) or _LIKE_A_PATH.search(text) else None
+    if os.path.exists(path) or _LOOKS_LIKE_A_PATH.search(name):
+        return path
+    return None
 
 
 def input_files(*sources: Any) -> list[Path]:
-    """The files behind policies and scenarios, or behind their names, which no command replaces.
-    A module counts once it has been imported."""
+    """The files behind policies and scenarios, or behind their names, which no command replaces."""
     files: list[Path] = []
     for source in sources:
         if is_sequence(source):
             files += input_files(*source)
         elif isinstance(source, Scenario):
-            trace = source.occupancy and source.occupancy.trace
-            files += input_files(trace and trace.path, [group.policy for group in source.groups])
+            files += _files_of_scenario(source)
         elif isinstance(source, str | os.PathLike):
-            path = find_saved_policy(Path(str(source).strip()))
-            files += [path, *(path / name for name in (*POLICY_FILES, RECORD))]
-            module = sys.modules.get(str(source).partition(":")[0])
-            if code := getattr(module, "__file__", None):
-                files.append(Path(code))
+            files += _files_of_name(str(source))
+    return files
+
+
+def _refuse_ambiguous_name(name: str, path: Path) -> None:
+    """Refuse a registered name that is also the user's file or folder, unless a colon follows."""
+    if ":" not in name and (os.path.isfile(path) or contents(path)):
+        raise MacMemError(
+            f"{name} is both a registered policy and the name of {path}; "
+            f"write '{name}:' for the policy, or './{path.name}' for yours"
+        )
+
+
+def _files_of_scenario(scenario: Scenario) -> list[Path]:
+    files = []
+    if scenario.occupancy and scenario.occupancy.trace:
+        files += input_files(scenario.occupancy.trace.path)
+    for group in scenario.groups:
+        files += input_files(group.policy)
+    return files
+
+
+def _files_of_name(name: str) -> list[Path]:
+    """What a name may stand for: a file, a training folder's files, or an imported module."""
+    path = find_saved_policy(Path(name.strip()))
+    files = [path] + [path / file for file in (*POLICY_FILES, RECORD)]
+
+    module = sys.modules.get(name.partition(":")[0])
+    if module_file := getattr(module, "__file__", None):
+        files.append(Path(module_file))
     return files
