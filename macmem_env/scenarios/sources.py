@@ -1,8 +1,10 @@
 """What the name of a policy stands for: a registered policy, a file or folder, or Python code."""
 
+import inspect
 import os
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +51,28 @@ def input_files(*sources: Any) -> list[Path]:
         elif isinstance(source, str | os.PathLike):
             files += _files_of_name(str(source))
     return files
+
+
+def refuse_policy_factory(function: Callable[..., Any]) -> None:
+    """Refuse a function that was given as a policy, but whose signature asks for a scenario."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # as for some built-in functions
+        return
+    if not parameters:
+        return
+
+    first = parameters[0]
+    if first.name == "scenario" or first.annotation in (Scenario, "Scenario", "macmem.Scenario"):
+        raise policy_factory_error(getattr(function, "__name__", type(function).__name__))
+
+
+def policy_factory_error(name: str) -> MacMemError:
+    """The error for a function that makes a policy, where a policy itself is needed."""
+    return MacMemError(
+        f"{name} takes a scenario, but a policy is called with observations; "
+        "give what it returns, or give it a name with register_policy"
+    )
 
 
 def _refuse_ambiguous_name(name: str, path: Path) -> None:

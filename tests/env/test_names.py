@@ -122,3 +122,21 @@ def test_a_sweep_varies_the_recorded_scenario_and_survives_a_bad_file(tmp_path):
     (tmp_path / "sweep.toml").write_text(text)
     mine, bad = plan(tmp_path / "sweep.toml")
     assert mine.scenario == mm.Scenario(n_users=3, packet_loss=0.2) and bad.fault and not mine.fault
+
+
+def annotated_factory(setting: mm.Scenario):
+    return "aloha"
+
+
+@pytest.mark.parametrize(
+    "factory",
+    [
+        lambda scenario: "aloha",
+        lambda scenario, p: f"aloha:p={p}",
+        lambda setting: f"aloha:p={setting.theta}",
+        annotated_factory,
+    ],
+)
+def test_a_factory_given_as_a_policy_is_refused_with_the_remedy(factory):
+    with pytest.raises(MacMemError, match=r"takes a scenario.*register_policy"):
+        evaluate(factory, {"n_users": 2}, slots=2000)
