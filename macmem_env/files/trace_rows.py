@@ -137,7 +137,8 @@ def _skip_headings(rows: list[list[str]], width: int) -> tuple[list[str], int]:
     header: list[str] = []
     for index, index_below in zip(top, [*top[1:], top[-1]], strict=True):
         row = [cell.strip() for cell in rows[index]]
-        if _is_numbered_header(row, rows[index_below]):
+        has_header = bool(header) and all(header[1:])  # a title leaves the other cells empty
+        if not has_header and _is_numbered_header(row, rows[index_below]):
             return row, index + 1
         if not _is_heading(row, width):
             return header, index

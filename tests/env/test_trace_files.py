@@ -117,6 +117,7 @@ def test_short_and_narrow_traces(content, rows):
         ("slot,ch,busy\n0,0,1\n0,1,0\n1,0,1\n1,1,1", "line 3, column 1: '0' repeats"),
         ("time,busy\nnoon,1\nlater,0", "line 2, column 1: 'noon' cannot be read"),
         ("busy,dBm\n0,-90\n1,-60\n0,-88", "line 4, column 2: .*only 0 and 1, or times"),
+        ("seconds,busy\n,0\n0.25,1\n0.5,0", "line 2, column 1: '' cannot be read"),
         ("PK\x03\x04", "save the sheet as CSV"),
     ],
     ids=lambda text: text[:24],
