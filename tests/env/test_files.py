@@ -1,3 +1,5 @@
+"""Scenario and protocol files, as people save and type them."""
+
 import json
 
 import pytest
@@ -18,7 +20,7 @@ JSON = """{"version": 1, "n_users": 12, "theta": 0.2,
 "feedback": "full", "message_length": {"fixed": 3}}"""
 CLEAN = Scenario(n_users=12, theta=0.2, feedback="full", message_length={"fixed": 3})
 PROTOCOL = json.loads((DATA / "intrusive.json").read_text("utf-8"))
-SAVINGS = {
+WAYS_TO_SAVE = {
     "plain": lambda text: text.encode(),
     "marked": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
@@ -30,14 +32,14 @@ SAVINGS = {
 }
 
 
-@pytest.mark.parametrize("saving", SAVINGS)
-def test_files_as_people_save_them_read_like_clean_ones(tmp_path, saving):
+@pytest.mark.parametrize("way", WAYS_TO_SAVE)
+def test_files_as_people_save_them_read_like_clean_ones(tmp_path, way):
     for name, text in (
         ("a.toml", TOML),
         ("a.json", JSON),
         ("p.json", json.dumps(PROTOCOL, indent=1)),
     ):
-        (tmp_path / name).write_bytes(SAVINGS[saving](text))
+        (tmp_path / name).write_bytes(WAYS_TO_SAVE[way](text))
     assert load_scenario(tmp_path / "a.toml") == load_scenario(tmp_path / "a.json") == CLEAN
     assert load_protocol(tmp_path / "p.json").transmit.tolist() == PROTOCOL["transmit"]
 
@@ -98,8 +100,8 @@ def test_a_file_may_start_from_a_variant_and_name_a_protocol_beside_it(tmp_path)
     text = 'version = 1\nvariant = "Timed-v0"\nn_users = 2\n'
     text += 'groups = [{policy = "half.json", users = 1}]'
     (tmp_path / "s.toml").write_text(text)
-    found = evaluate("aloha:p=1", tmp_path / "s.toml", slots=50_000)
-    assert found["throughput"] == pytest.approx(0.5, abs=0.02)
+    metrics = evaluate("aloha:p=1", tmp_path / "s.toml", slots=50_000)
+    assert metrics["throughput"] == pytest.approx(0.5, abs=0.02)
 
 
 def test_saving_loses_nothing_and_overwrites_only_when_asked(tmp_path, monkeypatch):
@@ -111,7 +113,8 @@ def test_saving_loses_nothing_and_overwrites_only_when_asked(tmp_path, monkeypat
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr("os.fsync", lambda _: 1 / 0)
         save_protocol(load_policy("aloha"), path, overwrite=True)
-    assert evaluate(path) == evaluate(protocol) and list(tmp_path.iterdir()) == [path]
+    assert evaluate(path) == evaluate(protocol)
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_scenario_is_frozen():

@@ -25,13 +25,14 @@ def feedback_of_listeners(occupancy, n_channels, slots, count=400, **fields):
 
 def test_each_channel_has_a_chain_of_its_own_from_the_long_run_on():
     feedback = feedback_of_listeners({"stay_free": [0.9, 0.5], "stay_taken": 0.7}, 2, 60, 2000)
-    assert {*feedback[0].ravel()} == {SUCCESS, FAILURE} and {*feedback[1:].ravel()} == {IDLE, BUSY}
+    assert {*feedback[0].ravel()} == {SUCCESS, FAILURE}
+    assert {*feedback[1:].ravel()} == {IDLE, BUSY}
     taken = np.isin(feedback, (BUSY, FAILURE))
     assert taken[0].mean(axis=0) == pytest.approx([0.25, 0.625], abs=0.03)
     for channel, stay_free in enumerate([0.9, 0.5]):
         now = taken[:-1, :, channel]
-        then = taken[1:, :, channel]
-        assert [1 - then[~now].mean(), then[now].mean()] == pytest.approx(
+        following = taken[1:, :, channel]
+        assert [1 - following[~now].mean(), following[now].mean()] == pytest.approx(
             [stay_free, 0.7], abs=0.01
         )
     assert taken.all(axis=2).mean() == pytest.approx(0.25 * 0.625, abs=0.01)
@@ -44,7 +45,8 @@ def test_a_trace_loops_from_a_random_row(free):
     taken = np.isin(feedback, (BUSY, FAILURE)).transpose(1, 0, 2)
     loops = np.array([np.roll(np.tile(trace != free, (3, 1)), -row, 0)[:12] for row in range(5)])
     starts = (taken[:, None] == loops).all(axis=(2, 3))
-    assert (starts.sum(axis=1) == 1).all() and starts.mean(axis=0) == pytest.approx(0.2, abs=0.07)
+    assert (starts.sum(axis=1) == 1).all()
+    assert starts.mean(axis=0) == pytest.approx(0.2, abs=0.07)
 
 
 @pytest.mark.parametrize(
@@ -58,13 +60,15 @@ def test_a_trace_loops_from_a_random_row(free):
 )
 def test_nothing_gets_through_a_taken_channel_and_all_who_can_listen_hear_it(fields, expected):
     feedback = feedback_of_listeners({"trace": [[1, 1]]}, 2, 1, 3, **fields)
-    assert (feedback[0] == FAILURE).all() and (feedback[1] == expected).all()
+    assert (feedback[0] == FAILURE).all()
+    assert (feedback[1] == expected).all()
 
 
 def test_it_works_on_one_channel_and_counts_the_interference():
     scenario = Scenario(n_users=3, occupancy={"stay_free": 0.9, "stay_taken": 0.7})
     metrics = evaluate("aloha", scenario, slots=400_000)
-    assert near(metrics, "sum_rate", 0.75 * 4 / 9) and near(metrics, "interference", 1 - 8 / 27)
+    assert near(metrics, "sum_rate", 0.75 * 4 / 9)
+    assert near(metrics, "interference", 1 - 8 / 27)
 
 
 def test_a_timeline_shows_when_a_channel_is_taken():
@@ -106,7 +110,8 @@ def test_a_scenario_file_finds_its_trace_and_a_record_knows_when_that_has_change
     (tmp_path / "s.toml").write_text('n_channels = 2\noccupancy = { Trace = "band.csv" }')
     scenario = load_scenario(tmp_path / "s.toml")
     record = json.loads(json.dumps(scenario.record()))
-    assert Scenario(**record) == scenario and scenario.is_plain_data()
+    assert Scenario(**record) == scenario
+    assert scenario.is_plain_data()
     trace.write_text("0,1\n1,0\n")
     assert load_scenario(tmp_path / "s.toml").record() != record
     with pytest.raises(MacMemError, match="csv has changed"):
@@ -117,4 +122,5 @@ def test_a_scenario_file_finds_its_trace_and_a_record_knows_when_that_has_change
     from_array = Scenario(occupancy={"trace": [0, 1]})
     with pytest.raises(MacMemError, match="give the scenario again"):
         Scenario(**from_array.record())
-    assert not from_array.is_plain_data() and Scenario(**from_array.model_dump()) == from_array
+    assert not from_array.is_plain_data()
+    assert Scenario(**from_array.model_dump()) == from_array

@@ -1,4 +1,4 @@
-"""YAML's values, pasted characters, and files that are large or built to be slow."""
+"""YAML, JSON and TOML: their values, pasted characters, and files past a limit."""
 
 import json
 
@@ -28,7 +28,7 @@ TEXTS = {
 _SCALARS = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False)
 _WORDS = st.text("abc xyz:#-'\"\n\xa0\xe9\u200b", max_size=8)
 _DATA = st.recursive(
-    _SCALARS | _WORDS, lambda one: st.lists(one) | st.dictionaries(_WORDS, one), max_leaves=12
+    _SCALARS | _WORDS, lambda inner: st.lists(inner) | st.dictionaries(_WORDS, inner), max_leaves=12
 )
 
 
@@ -124,25 +124,25 @@ def test_a_number_as_a_key_is_refused_in_python_too():
 
 
 @pytest.mark.parametrize("name", TEXTS)
-@pytest.mark.parametrize("unseen", "\xa0\u202f\u2003\u3000")
-def test_any_space_is_a_space(tmp_path, name, unseen):
-    (tmp_path / name).write_text(TEXTS[name].replace(" ", unseen), "utf-8")
+@pytest.mark.parametrize("character", "\xa0\u202f\u2003\u3000")
+def test_any_space_is_a_space(tmp_path, name, character):
+    (tmp_path / name).write_text(TEXTS[name].replace(" ", character), "utf-8")
     assert load_scenario(tmp_path / name) == CLEAN
 
 
 @pytest.mark.parametrize("name", TEXTS)
-@pytest.mark.parametrize("unseen", "\u200b\u200e\xad\ufeff\u2060")
-def test_a_character_without_width_is_read_or_named_wherever_it_is(tmp_path, name, unseen):
+@pytest.mark.parametrize("character", "\u200b\u200e\xad\ufeff\u2060")
+def test_a_character_without_width_is_read_or_named_wherever_it_is(tmp_path, name, character):
     text = TEXTS[name]
-    named = 0
+    n_refused = 0
     for place in range(len(text) + 1):
-        (tmp_path / name).write_text(text[:place] + unseen + text[place:], "utf-8")
+        (tmp_path / name).write_text(text[:place] + character + text[place:], "utf-8")
         try:
             assert load_scenario(tmp_path / name) == CLEAN
         except MacMemError as error:
-            assert f"{ord(unseen):02x}" in str(error).lower()
-            named += 1
-    assert named <= 2
+            assert f"{ord(character):02x}" in str(error).lower()
+            n_refused += 1
+    assert n_refused <= 2
 
 
 def test_pasted_names_are_read_and_curly_quotes_are_named(tmp_path):

@@ -24,15 +24,16 @@ def test_a_policy_that_draws_its_own_numbers_repeats_under_a_seed():
 
 
 def test_a_list_has_a_policy_and_a_share_for_each_user():
-    found = evaluate(["aloha:p=0.5", "aloha:p=0.2", lambda rows: 0.1], {"n_users": 3})
-    assert found.shares == pytest.approx((0.36, 0.09, 0.04), abs=0.004)
+    metrics = evaluate(["aloha:p=0.5", "aloha:p=0.2", lambda observations: 0.1], {"n_users": 3})
+    assert metrics.shares == pytest.approx((0.36, 0.09, 0.04), abs=0.004)
     with pytest.raises(MacMemError, match="2 policies for 3 users"):
         evaluate(["aloha", "aloha"], {"n_users": 3})
 
 
 def test_the_settling_curve_rises_to_the_long_run():
     slow, quick = (evaluate(name, settling=True).settling for name in ("token-ring", "aloha"))
-    assert slow.high[0] < 0.85 and slow.c_norm[-1] == pytest.approx(0.909, abs=0.003)
+    assert slow.high[0] < 0.85
+    assert slow.c_norm[-1] == pytest.approx(0.909, abs=0.003)
     assert quick.time < 100 < slow.time < 10_000
 
 
@@ -42,16 +43,16 @@ def test_one_user_with_deadlines_matches_the_closed_form():
     p = 0.4
     scenario = Scenario(n_users=1, arrival_rate=rate, queue_size=1, packet_deadline=3)
     delivered = 1 - (1 - p) ** 3
-    found = evaluate(f"aloha:p={p}", scenario)
-    assert near(found, "timely_throughput", delivered / (delivered / p + 1 / rate - 1))
-    assert found["energy"] == 1
+    metrics = evaluate(f"aloha:p={p}", scenario)
+    assert near(metrics, "timely_throughput", delivered / (delivered / p + 1 / rate - 1))
+    assert metrics["energy"] == 1
 
 
 def test_aloha_with_a_deadline_of_one_slot_matches_the_closed_form():
-    found = evaluate("aloha:p=0.5", {"n_users": 4, "arrival_rate": 0.3, "packet_deadline": 1})
+    metrics = evaluate("aloha:p=0.5", {"n_users": 4, "arrival_rate": 0.3, "packet_deadline": 1})
     load = 0.15
-    assert near(found, "timely_throughput", 4 * load * (1 - load) ** 3)
-    assert near(found, "energy", (1 - load) ** -3)
+    assert near(metrics, "timely_throughput", 4 * load * (1 - load) ** 3)
+    assert near(metrics, "energy", (1 - load) ** -3)
 
 
 def test_arrivals_differ_by_user_and_come_in_bursts():
@@ -66,18 +67,20 @@ def test_arrivals_differ_by_user_and_come_in_bursts():
     assert served.sum() / (served[1:] & ~served[:-1]).sum() == pytest.approx(4, rel=0.06)
 
 
-def test_a_row_can_show_the_backlog_and_its_age():
+def test_an_observation_can_show_the_backlog_and_its_age():
     fields = {"arrival_rate": 1, "queue_size": 3, "packet_deadline": 4, "observe_queue": True}
     env = gymnasium.make("MacMem/Channel-v0", n_users=1, critical_rate=0, **fields)
     env.reset(seed=0)
-    shown = [env.step([sent])[0][-2:].tolist() for sent in (0, 0, 0, 0, 0, 1)]
-    assert shown == [[1, 1], [2, 2], [3, 3], [3, 4], [3, 4], [3, 4]]
+    lengths_and_ages = [env.step([action])[0][-2:].tolist() for action in (0, 0, 0, 0, 0, 1)]
+    assert lengths_and_ages == [[1, 1], [2, 2], [3, 3], [3, 4], [3, 4], [3, 4]]
 
 
 def test_hidden_terminals_match_the_reference_values():
-    found = evaluate("enhanced", "Hidden-v0")
-    assert (found.c_norm, found.access_delay) == pytest.approx((0.488, 39.1), rel=0.01)
-    assert found.d_crit == pytest.approx(9.0, rel=0.03)  # itself simulated, and given to two digits
+    metrics = evaluate("enhanced", "Hidden-v0")
+    assert (metrics.c_norm, metrics.access_delay) == pytest.approx((0.488, 39.1), rel=0.01)
+    assert metrics.d_crit == pytest.approx(
+        9.0, rel=0.03
+    )  # itself simulated, and given to two digits
 
 
 @pytest.mark.parametrize("hears", [[[0, 1], [2]], [[1, 1, 0], [1, 1, 0], [0, 0, 1]], 2])

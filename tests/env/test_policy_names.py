@@ -20,7 +20,8 @@ def test_a_name_of_both_a_policy_and_a_file_is_refused(macmem, tmp_path, name, f
     shipped = len(load_policy(name).states)
     save_protocol(load_policy("aloha:p=0.25"), tmp_path / file.format(name))
     error = macmem("evaluate", name).err
-    assert f"'{name}:'" in error and f"'./{name}" in error
+    assert f"'{name}:'" in error
+    assert f"'./{name}" in error
     assert len(load_policy(f"{name}:").states) == shipped
     if not file.endswith(".zip"):
         assert load_policy(f"./{name}").transmit.max() == 0.25
@@ -63,8 +64,8 @@ print({{float(macmem.load_policy(name).transmit[0, 0]) for name in names}})
 def test_the_reference_stays_the_papers(private_registry, brief_simulations):
     mm.register_policy("enhanced", lambda scenario: "aloha:p=0.01")
     rows = mm.compare(["enhanced"], {"n_users": 3}, baselines=False).rows
-    found = {row.is_reference: row.metrics.c_norm for row in rows}
-    assert found == pytest.approx({True: 0.819809, False: 3 * 0.01 * 0.99**2}, abs=1e-4)
+    throughputs = {row.is_reference: row.metrics.c_norm for row in rows}
+    assert throughputs == pytest.approx({True: 0.819809, False: 3 * 0.01 * 0.99**2}, abs=1e-4)
 
 
 def made_for(path, **fields):
@@ -89,9 +90,9 @@ def test_a_saved_policy_is_judged_in_its_own_scenario(macmem, tmp_path, brief_si
 
 
 def test_others_beside_it_still_get_plain_observations(tmp_path, brief_simulations):
-    def after_idle(rows):
-        assert rows.shape[1] == 5
-        return 0.3 * (rows[:, 1] == mm.IDLE)
+    def after_idle(observations):
+        assert observations.shape[1] == 5
+        return 0.3 * (observations[:, 1] == mm.IDLE)
 
     path = made_for(tmp_path / "mine.json", n_users=2, observation="features", reward="own")
     assert mm.compare([path, after_idle], baselines=False).scenario == mm.Scenario(n_users=2)
@@ -112,7 +113,8 @@ def test_a_scenario_that_is_not_known_is_asked_for(tmp_path):
 def test_a_recorded_scenario_imports_nothing(macmem, tmp_path, policy):
     (tmp_path / "marker.py").write_text("open('ran', 'w').close()")
     made_for(tmp_path / "mine.json", groups=[{"policy": policy, "users": 1}])
-    assert macmem("evaluate", "mine.json").status == 1 and not (tmp_path / "ran").exists()
+    assert macmem("evaluate", "mine.json").status == 1
+    assert not (tmp_path / "ran").exists()
 
 
 def test_a_sweep_varies_the_recorded_scenario_and_survives_a_bad_file(tmp_path):
@@ -121,7 +123,9 @@ def test_a_sweep_varies_the_recorded_scenario_and_survives_a_bad_file(tmp_path):
     text = 'policies = ["mine.json", "bad.json"]\n[grid]\nn_users = [3]'
     (tmp_path / "sweep.toml").write_text(text)
     mine, bad = plan(tmp_path / "sweep.toml")
-    assert mine.scenario == mm.Scenario(n_users=3, packet_loss=0.2) and bad.fault and not mine.fault
+    assert mine.scenario == mm.Scenario(n_users=3, packet_loss=0.2)
+    assert bad.fault
+    assert not mine.fault
 
 
 def annotated_factory(setting: mm.Scenario):
