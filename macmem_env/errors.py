@@ -26,8 +26,8 @@ class NotExactError(MacMemError):
         >>> try:
         ...     macmem.evaluate("aloha", {"arrival_rate": 0.05}, method="exact")
         ... except macmem.NotExactError as error:
-        ...     print("arrival_rate" in str(error))
-        True
+        ...     print(error)
+        exact metrics do not cover arrival_rate
     """
 
 
