@@ -210,16 +210,12 @@ def _choose(net: NetworkRef, own: _Own, plain: bool) -> None:
     for w in range(np.uint64(len(machines.extent))):
         awake = machines.words[w].awake
         sending = NONE
-        place = rng_state
         left = awake if plain else awake & machines.words[w].ready
         while left:
             bit = lowest_bit(left)
             left = left & (left - ONE)
-            if not plain:  # each user who is awake has a place in the stream, ready or not
-                place = rng_state + np.uint64(count_bits(awake & (ONE << bit) - ONE)) * RNG_STEP
-            place += RNG_STEP
-            sending |= np.uint64(draw_at(place) < machines.thresholds[w * WORD + bit]) << bit
-        rng_state += np.uint64(count_bits(awake)) * RNG_STEP
+            rng_state += RNG_STEP
+            sending |= np.uint64(draw_at(rng_state) < machines.thresholds[w * WORD + bit]) << bit
         senders += count_bits(sending)
         machines.words[w].sending = sending
         last = w * WORD + lowest_bit(sending) if sending else last
