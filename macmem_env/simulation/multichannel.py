@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel import rules
-from macmem_env.channel.state import FEW_CHANNELS, NetworkRef, channel_count, tuning_of
-from macmem_env.runtime.jit import count_bits, inline, lowest_bit
+from macmem_env.channel.state import NetworkRef, channel_count, tuning_of
+from macmem_env.runtime.jit import inline, lowest_bit
 from macmem_env.runtime.records import Index, aligned
 from macmem_env.simulation.hop_tables import UNPLANNED, HopTables
 from macmem_env.simulation.protocol_table import NONE, ONE, WORD, ProtocolTable, UserMachines, among
@@ -51,11 +51,9 @@ def follow_tunings(net: NetworkRef, machines: UserMachines, radios: TuningSets) 
 def send_all(net: NetworkRef, machines: UserMachines, radios: TuningSets) -> None:
     """Put the packet of each user who is sending on its channel."""
     hop_tables = radios.hop_tables
-    many = channel_count(net) > FEW_CHANNELS
     rules.clear_channels(net)
     for w in range(np.uint64(len(machines.extent))):
-        sending = machines.words[w].sending
-        left = sending if many or len(hop_tables.hop_cdfs) else sending & radios.astray[w]
+        left = machines.words[w].sending
         while left:
             bit = lowest_bit(left)
             left = left & (left - ONE)
@@ -69,16 +67,7 @@ def send_all(net: NetworkRef, machines: UserMachines, radios: TuningSets) -> Non
                     net, tuning_of(net, user), hop_tables.hop_cdfs[state]
                 )
                 _retune(net, radios, user, tuning)
-            if many:
-                rules.send(net, user, tuning_of(net, user))
-        for c in range(NONE if many else channel_count(net)):  # for so few, sets are quicker
-            channel = net.channels[c]
-            own = sending & radios.tuned[w, c]
-            channel.senders += count_bits(own)
-            # Within one word the first user is always noted, which needs no branch.
-            channel.decoded = (
-                w * WORD + lowest_bit(own) if own or not w else np.uint64(channel.decoded)
-            )
+            rules.send(net, user, tuning_of(net, user))
 
 
 @inline

@@ -5,7 +5,7 @@ highest chance that any user has. A user with a lower chance takes up only that 
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from macmem_env.symbols import Array
 ERROR, SWITCH, ARRIVAL, PROBE = range(4)
 UNDRAWN = -1
 _BURSTS = -1.0  # as a rate: arrivals depend on each other, and are drawn slot by slot
-_BINS = 4096
 
 
 class Law(Record):
@@ -30,7 +29,6 @@ class Law(Record):
 
     rate: Real
     scale: Real  # 1 / log(1 - rate)
-    known: Annotated[Array, (np.int16, _BINS)]  # for each bin of draws, their gap if it is one
 
 
 class Gaps(NamedTuple):
@@ -46,8 +44,6 @@ def laws_of(scenario: Scenario) -> Array:
     for law in (one for one in laws if one["rate"] > 0):
         with np.errstate(all="ignore"):
             law["scale"] = 1 / np.log1p(-law["rate"])
-            edges = np.floor(np.log(np.linspace(1, 0, _BINS + 1)) * law["scale"])
-        law["known"] = np.where((edges[:-1] == edges[1:]) & (edges[1:] < _BINS), edges[1:], UNDRAWN)
     return laws
 
 
@@ -58,9 +54,7 @@ def draw_gap(net: NetworkRef, gaps: Gaps, kind: int) -> None:
     gap = NEVER
     if law.rate > 0:
         draw = uniform(net.state)
-        gap = law.known[np.uint32(draw * _BINS)]
-        if gap == UNDRAWN:
-            gap = int(min(math.log(1 - draw) * law.scale, float(NEVER)))
+        gap = int(min(math.log(1 - draw) * law.scale, float(NEVER)))
     gaps.until[kind] += 1 + gap
 
 
