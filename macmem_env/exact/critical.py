@@ -1,7 +1,9 @@
 """The critical phase: the moments and the distribution of the tagged user's delay.
 
-With Q the moves in which it loses the slot and S those in which it succeeds, a geometric
-message is one chain, Q + (1 - 1 / mean) S. Any other law is one stage of Q for each packet.
+Let Q be the transitions in which it loses the slot, and S those in which it succeeds. The delay is
+the number of steps in Q before the message is through. A message is played in *stages*. One of
+geometric length has a single stage, with the matrix Q + (1 - 1 / mean) S. Any other has a stage
+with the matrix Q for each packet, and S leads from one stage to the next.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,123 +15,156 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from macmem_env.errors import NotExactError
-from macmem_env.exact.linear import Fundamental
-from macmem_env.exact.paths import Paths
-from macmem_env.exact.weights import Moves
+from macmem_env.exact.linear import FundamentalMatrix
+from macmem_env.exact.paths import PossiblePaths
+from macmem_env.exact.weights import Transitions
 from macmem_env.metrics.result import DelayDistribution
 from macmem_env.scenarios.model import MessageLength
 from macmem_env.symbols import Array
 
 MAX_STAGED_EDGES = 3 * 10**8  # transitions, times the packets of the longest message
 
-# A distribution is listed until what is left is negligible, or one of these runs out.
-_NEGLIGIBLE = 1e-12
+# A distribution is listed until the rest of it is negligible, or one of these limits is reached.
+_NEGLIGIBLE_MASS = 1e-12
 _MAX_LISTED_STEPS = 200_000
 _MAX_LISTED_EDGES = 2 * 10**9
 
 
 class CriticalPhase:
-    """A message that starts from the law `start` over the critical chain's states."""
+    """A message that starts from the distribution `start` over the critical chain's states."""
 
-    def __init__(self, moves: Moves, paths: Paths, length: MessageLength, start: Array) -> None:
-        self.moves = moves
+    def __init__(
+        self, transitions: Transitions, paths: PossiblePaths, length: MessageLength, start: Array
+    ) -> None:
+        self._transitions = transitions
         self._paths = paths
         self._start = start
-        self._goes_on = 1 - 1 / length.geometric if length.geometric else 0.0
-        self._ends = np.ones(1) if length.geometric else length.probabilities
-        self._needed = np.cumsum(self._ends[::-1])[::-1]  # the chance that each stage is played
-        if len(self._ends) * len(moves.weights) > MAX_STAGED_EDGES:
+
+        # The probabilities that a stage goes on after a success, that each stage is the last, and
+        # that each is played at all.
+        self._p_continue = 1 - 1 / length.geometric if length.geometric else 0.0
+        self._p_last = np.ones(1) if length.geometric else length.probabilities
+        self._p_played = np.cumsum(self._p_last[::-1])[::-1]
+        self._n_stages = len(self._p_last)
+        if self._n_stages * len(transitions.weights) > MAX_STAGED_EDGES:
             limit = f"{MAX_STAGED_EDGES:,} transitions over the packets of the longest message"
             raise NotExactError(f"the exact chain has more than the limit of {limit}")
-        self._wins = moves.win_matrix
-        self._losses = moves.matrix(win_share=0)
-        self._loss = self._losses @ np.ones(len(start))
+
+        self._wins = transitions.win_matrix  # S
+        self._losses = transitions.matrix(win_scale=0)  # Q
+        self._p_stage_ends = transitions.win_probability * (1 - self._p_continue)  # (states,)
 
     def mean_delay(self) -> float:
         if self._paths.endless:
             return np.inf
-        return float(self._needed @ [visits @ self._loss for visits in self._visits()])
+        loss_probability = self._losses @ np.ones(len(self._start))
+        delay_by_stage = [visits @ loss_probability for visits in self._visits_by_stage()]
+        return float(self._p_played @ delay_by_stage)
 
     def moment(self, power: int) -> float:
         """The mean of a power of the delay."""
         if self._paths.endless:
             return np.inf
-        return max(float(self._start @ self._moments(power)[0][power]), 0.0)
+        first_stage = self._moments_by_stage(power)[0]
+        return max(float(self._start @ first_stage[power]), 0.0)
 
     def moment_gradient(self, power: int) -> tuple[Array, Array]:
-        """By the transmit probabilities, and by the start law."""
-        moves = self.moves
-        stages = self._moments(power)
-        nothing = np.zeros(len(self._start))
-        by_edge = np.zeros(len(moves.weights))
-        by_win = np.zeros(len(moves.chain.wins))
-        # How much of each lower power, from each state, goes into the result.
-        entering = {k: self._start * (k == power) for k in range(power, 0, -1)}
-        for own, later in zip(stages, [*stages[1:], [nothing] * (power + 1)], strict=True):
+        """The gradients of `moment` by the transmit probabilities, and by the start distribution.
+
+        This is the reverse pass of `_moments_by_stage`: from the first stage to the last, and from
+        the highest power to the lowest.
+        """
+        transitions = self._transitions
+        zeros = np.zeros(len(self._start))
+        by_edge = np.zeros(len(transitions.weights))
+        by_win = np.zeros(len(transitions.chain.wins))
+        stages = self._moments_by_stage(power)
+        next_stages = [*stages[1:], [zeros] * (power + 1)]
+
+        # How much the stage's moment of each power, from each state, counts in the result.
+        entering = dict.fromkeys(range(power, 0, -1), zeros)
+        entering[power] = self._start
+
+        for moments, next_moments in zip(stages, next_stages, strict=True):
             visits: dict[int, Array] = {}
-            for k in entering:
-                higher = sum((comb(j, k) * visits[j] for j in visits), nothing)
-                visits[k] = self._stage.visits(entering[k] + self._losses.T @ higher)
-                on_loss = own[k] + _lower_terms(own, k)
-                by_edge += moves.on_edges(visits[k], on_loss)
-                by_win += moves.on_wins(visits[k], self._goes_on * own[k] + later[k] - on_loss)
+            for k in range(power, 0, -1):
+                from_higher_powers = sum((comb(j, k) * visits[j] for j in visits), zeros)
+                visits[k] = self._stage.visits(entering[k] + self._losses.T @ from_higher_powers)
+
+                after_loss = moments[k] + _lower_terms(moments, k)
+                after_win = self._p_continue * moments[k] + next_moments[k]
+                by_edge += transitions.on_edges(visits[k], after_loss)
+                by_win += transitions.on_wins(visits[k], after_win - after_loss)
             entering = {k: self._wins.T @ visits[k] for k in visits}
-        return moves.pull_back(by_edge, by_win), stages[0][power]
+
+        return transitions.backward(by_edge, by_win), stages[0][power]
 
     def distribution(self) -> DelayDistribution:
-        losses = self._losses.T
-        stages = len(self._ends)
-        win_through = self._run_of_wins()
-        wins = self._wins.T
-        finishing = self.moves.win * (1 - self._goes_on)
-        limit = min(_MAX_LISTED_STEPS, _MAX_LISTED_EDGES // losses.nnz) // stages
-        mass = np.zeros((len(self._start), stages))  # after so many losses, by state and stage
+        """The probability of each delay, found by following the message one lost slot at a time."""
+        after_loss = self._losses.T
+        after_win = self._wins.T
+        add_streaks = self._streak_solver()
+        can_finish = ~self._paths.stuck
+        max_delay = min(_MAX_LISTED_STEPS, _MAX_LISTED_EDGES // after_loss.nnz) // self._n_stages
+
+        # The probability of being in each state and stage after the lost slots so far.
+        mass = np.zeros((len(self._start), self._n_stages))
         mass[:, 0] = self._start
+
         probabilities: list[float] = []
-        going = ~self._paths.stuck
-        while len(probabilities) <= limit and going @ mass @ self._needed > _NEGLIGIBLE:
-            mass = win_through(mass)
-            for stage in range(1, stages):
-                mass[:, stage] += wins @ mass[:, stage - 1]
-            probabilities.append(float(finishing @ mass @ self._ends))
-            mass = losses @ mass
-        beyond = float(mass.sum(axis=0) @ self._needed)
+        for _ in range(max_delay + 1):
+            if not can_finish @ mass @ self._p_played > _NEGLIGIBLE_MASS:
+                break
+            mass = add_streaks(mass)
+            for stage in range(1, self._n_stages):
+                mass[:, stage] += after_win @ mass[:, stage - 1]
+            probabilities.append(float(self._p_stage_ends @ mass @ self._p_last))
+            mass = after_loss @ mass
+
+        beyond = float(mass.sum(axis=0) @ self._p_played)
         return DelayDistribution(np.array(probabilities or [0.0]), beyond, self._paths.endless)
 
-    def _run_of_wins(self) -> Callable[[Array], Array]:
-        if not self._goes_on:
+    def _streak_solver(self) -> Callable[[Array], Array]:
+        """A function that adds to a mass all that it reaches by successes within one stage."""
+        if not self._p_continue:
             return lambda mass: mass
         identity = sparse.eye_array(len(self._start))
-        return splu((identity - self._goes_on * self._wins.T).tocsc()).solve
+        return splu((identity - self._p_continue * self._wins.T).tocsc()).solve
 
     @cached_property
-    def _stage(self) -> Fundamental:
+    def _stage(self) -> FundamentalMatrix:
+        """Stuck states exit at once here. They are out of reach whenever the delay is finite."""
         stuck = self._paths.stuck
-        moves = self.moves.matrix(self._goes_on)
-        moves.data *= ~stuck[self.moves.chain.sources]  # out of reach, since the delay is finite
-        return Fundamental(moves, np.where(stuck, 1, self.moves.win * (1 - self._goes_on)))
+        matrix = self._transitions.matrix(win_scale=self._p_continue)
+        matrix.data *= ~stuck[self._transitions.chain.sources]
+        return FundamentalMatrix(matrix, exit_probability=np.where(stuck, 1, self._p_stage_ends))
 
-    def _moments(self, power: int) -> list[list[Array]]:
-        """For each stage and each power up to this one, its mean for the delay still to come from
-        each state, times the chance that the stage is played."""
-        size = len(self._start)
-        stages = list[list[Array]]()
-        for needed in self._needed[::-1]:
-            own = [np.full(size, needed)]
+    def _moments_by_stage(self, power: int) -> list[list[Array]]:
+        """The moments of the delay that is still to come, indexed by [stage][power][state].
+
+        Each is multiplied by the probability that its stage is played.
+        """
+        stages: list[list[Array]] = []
+        for p_played in self._p_played[::-1]:
+            moments = [np.full(len(self._start), p_played)]
             for k in range(1, power + 1):
-                later = self._wins @ stages[-1][k] if stages else 0
-                own.append(self._stage.total(self._losses @ _lower_terms(own, k) + later))
-            stages.append(own)
+                rewards = self._losses @ _lower_terms(moments, k)
+                if stages:
+                    next_stage = stages[-1]
+                    rewards += self._wins @ next_stage[k]
+                moments.append(self._stage.total(rewards))
+            stages.append(moments)
         return stages[::-1]
 
-    def _visits(self) -> Iterator[Array]:
+    def _visits_by_stage(self) -> Iterator[Array]:
+        """The expected visits to each state in each stage, given that the stage is played."""
         entering = self._start
-        for _ in self._needed:
+        for _ in range(self._n_stages):
             visits = self._stage.visits(entering)
             yield visits
             entering = self._wins.T @ visits
 
 
 def _lower_terms(moments: list[Array], power: int) -> Array:
-    """The mean of (1 + D)^power - D^power, from the lower moments of D."""
+    """The mean of (1 + D)^power - D^power, from the lower moments of D by the binomial theorem."""
     return sum((comb(power, k) * moments[k] for k in range(1, power)), moments[0])
