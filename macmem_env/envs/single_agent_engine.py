@@ -1,8 +1,11 @@
-"""A quicker course for one agent among protocols, under the fields of `coverage.LONE_AGENT`.
+"""A quicker engine for one agent among protocols, in the scenarios of `coverage.LONE_AGENT`.
 
-It draws the same numbers as the general engine, but keeps only the agent's window. It draws for 64
-networks at once, and then plays those together whose slots are alike, so that the processor
-foresees their branches. Sets of networks are bits, as sets of users are.
+It draws the same random numbers as the general engine, but keeps only the agent's observation. The
+other users move through a `ProtocolTable`, and all of them fit in one word of bits.
+
+Networks are played in *blocks* of 64. The engine first draws the actions for a whole block, and
+then plays those networks together whose slots are alike, so that the processor predicts their
+branches. Sets of networks are bits too, as `simulation.bit_sets` describes for users.
 """
 
 from typing import NamedTuple
@@ -17,136 +20,190 @@ from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at
 from macmem_env.runtime.jit import BoundKernel, count_bits, inline, kernel, lowest_bit, prefetch
 from macmem_env.runtime.records import Index
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.protocol_table import (
-    NONE,
+from macmem_env.simulation.bit_sets import (
+    EMPTY,
+    FULL,
     ONE,
-    WORD,
+    WORD_BITS,
+    bit_if,
+    full_if,
+    has_several,
+    only_user,
+    without_lowest,
+)
+from macmem_env.simulation.protocol_table import (
+    ONE_WORD,
     ProtocolTable,
     UserMachines,
-    among,
-    move_on,
-    wake,
+    advance_users,
+    refresh_users,
 )
 from macmem_env.symbols import TYPE_COLUMN, Array
 
+_AGENT = 0  # its index among the users
+_FIRST = np.uint64(0)  # as an unsigned index
 
-class _Others(NamedTuple):
-    steps: Array
+
+class _OtherUsers(NamedTuple):
+    """The `UserMachines` of all networks, and room for the block that is being played."""
+
+    rows: Array  # of the `ProtocolTable`
     states: Array  # (networks, users)
-    thresholds: Array  # (users, networks)
-    words: Array  # (networks, 1)
-    streams: Array  # these two for the 64 networks at hand
-    sending: Array
+    thresholds: Array  # (users, networks), so that one user's draws are a vector operation
+    sets: Array  # (networks, 1) of `UserSets`
+    rng_states: Array  # (block,)
+    sending: Array  # (block,): the set of users who transmit, the agent included
+
+
+class _AgentContext(NamedTuple):
+    """What the hooks need of the network that is being played, beside its `NetworkRef`."""
+
+    io: SlotBuffers
+    machines: UserMachines
+    sending: np.uint64
 
 
 class SingleAgentEngine(Engine):
-    """A channel that plays all users but the first by itself."""
+    """An engine that plays all users but the first by itself."""
 
     def __init__(
         self, scenario: Scenario, n_networks: int, rng: np.random.Generator, table: ProtocolTable
     ) -> None:
-        self._program = table
-        states, words = (np.tile(one, (n_networks, 1)) for one in (table.starts, table.words))
-        thresholds = np.zeros(states.T.shape, np.int64)
-        at_hand = np.zeros((2, 64), np.uint64)
-        self._detail = _Others(table.steps, states, thresholds, words, *at_hand)
+        self._table = table
+        self._detail = _OtherUsers(
+            rows=table.rows,
+            states=np.tile(table.start_states, (n_networks, 1)),
+            thresholds=np.zeros((scenario.n_users, n_networks), np.int64),
+            sets=np.tile(table.start_sets, (n_networks, 1)),
+            rng_states=np.zeros(WORD_BITS, np.uint64),
+            sending=np.zeros(WORD_BITS, np.uint64),
+        )
         super().__init__(scenario, n_networks, rng, watched=1)
         self._kernel = BoundKernel(_play)
 
     def reset(self, chosen: Array) -> None:
         super().reset(chosen)
         others = self._detail
-        table = self._program
-        others.states[chosen] = table.starts
-        others.words[chosen] = table.words
-        others.thresholds[:, chosen] = table.steps["threshold"][table.starts, None]
-
-
-class _Own(NamedTuple):
-    io: SlotBuffers
-    machines: UserMachines
-    sending: np.uint64
+        table = self._table
+        others.states[chosen] = table.start_states
+        others.sets[chosen] = table.start_sets
+        others.thresholds[:, chosen] = table.rows["threshold"][table.start_states, None]
 
 
 @kernel
-def _play(batch: Batch, io: SlotBuffers, others: _Others) -> None:
-    steps, states, thresholds, words, _, sending = others
+def _play(batch: Batch, io: SlotBuffers, others: _OtherUsers) -> None:
+    """Play one slot in every network."""
     age_windows(io)
-    for first in range(NONE, np.uint64(len(states)), WORD):
-        for alike in _draw(batch, io, others, first):
-            while alike:
-                i = lowest_bit(alike)
-                alike = alike & (alike - ONE)
+    n_networks = np.uint64(len(others.states))
+    for first in range(_FIRST, n_networks, WORD_BITS):
+        block_size = min(WORD_BITS, n_networks - first)
+        for pending in _prepare_block(batch, io, others, first, block_size):
+            while pending:
+                i = lowest_bit(pending)
+                pending = without_lowest(pending)
                 b = first + i
-                machines = UserMachines(steps, states[b], thresholds[:, b], words[b], (0,))
-                _play_slot(network_at(batch, b), _Own(io, machines, sending[i]), WHOLE_SLOT, True)
+                machines = UserMachines(
+                    others.rows, others.states[b], others.thresholds[:, b], others.sets[b], ONE_WORD
+                )
+                context = _AgentContext(io, machines, others.sending[i])
+                _play_slot(network_at(batch, b), context, WHOLE_SLOT, plain=True)
 
 
 @inline
-def _draw(batch: Batch, io: SlotBuffers, others: _Others, first: Index) -> tuple[np.uint64, ...]:
-    """Find who sends in the networks from `first` on, and sort them by the kind of their slot."""
-    streams = others.streams
+def _prepare_block(
+    batch: Batch, io: SlotBuffers, others: _OtherUsers, first: Index, block_size: Index
+) -> tuple[np.uint64, ...]:
+    """Find who sends in each network of a block. Returns a set of networks for each kind of slot.
+
+    It also starts to load the records that the slot will change: the critical user's and the
+    winner's.
+    """
     sending = others.sending
-    count = min(WORD, np.uint64(len(io.actions)) - first)
-    stirring = critical = idle = failed = NONE
-    for i in range(count):
+    several_awake = EMPTY
+    critical = EMPTY
+    for i in range(block_size):
         network = batch.networks[first + i]
-        streams[i] = network.rng_state
-        sending[i] = io.actions[first + i, 0]
-        stirring |= _several(others.words[first + i, 0].awake) << i
-        critical |= np.uint64(network.n_critical) << i
+        others.rng_states[i] = network.rng_state
+        sending[i] = io.actions[first + i, _AGENT]
+        several_awake |= bit_if(has_several(others.sets[first + i, 0].awake), i)
+        critical |= bit_if(network.n_critical, i)
+        # Without a critical user this loads from network 0, which is cheaper than a branch.
         prefetch(batch.users[(first + i) * np.uint64(network.n_critical)], network.critical_sum)
-    for u in range(ONE, np.uint64(len(others.thresholds))):
-        for i in range(count):
-            sends = draw_at(streams[i] + u * RNG_STEP) < others.thresholds[u, first + i]
-            sending[i] |= np.uint64(sends) << u
-    for i in range(count):
-        idle |= np.uint64(sending[i] == NONE) << i
-        failed |= _several(sending[i]) << i
-    left = won = ~NONE >> (WORD - count) & ~(idle | failed)
-    while left:
-        winning = lowest_bit(left)
-        left = left & (left - ONE)
-        prefetch(batch.users[first + winning], lowest_bit(sending[winning]))
-    held = won & ~stirring
-    contested = failed & stirring, won & stirring
-    return (idle, *contested, failed & ~stirring, held & critical, held & ~critical)
 
+    _draw_actions(others, first, block_size)
 
-@inline
-def _several(users: np.uint64) -> np.uint64:
-    return np.uint64(users & (users - ONE) != NONE)
+    idle = EMPTY
+    collided = EMPTY
+    for i in range(block_size):
+        idle |= bit_if(sending[i] == EMPTY, i)
+        collided |= bit_if(has_several(sending[i]), i)
+    whole_block = FULL >> (WORD_BITS - block_size)
+    won = whole_block & ~(idle | collided)
 
+    pending = won
+    while pending:
+        i = lowest_bit(pending)
+        pending = without_lowest(pending)
+        prefetch(batch.users[first + i], lowest_bit(sending[i]))
 
-@inline
-def _choose(net: NetworkRef, own: _Own, _plain: bool) -> None:
-    own.machines.words[0].sending = own.sending
-    net.state.rng_state += np.uint64(len(net.users) - 1) * RNG_STEP
-    net.channels[0].senders = count_bits(own.sending)
-    net.channels[0].decoded = lowest_bit(own.sending)
-
-
-@inline
-def _hear(net: NetworkRef, own: _Own, _plain: bool) -> None:
-    channel = net.channels[0]
-    noisy = channel.senders > 0
-    clear = channel.decoded != NOBODY
-    move_on(own.machines, NONE, -np.uint64(noisy), -np.uint64(clear), among(channel.winner, NONE))
-    head_windows(net, own.io, 1, True)
-
-
-@inline
-def _measure(net: NetworkRef, own: _Own, plain: bool) -> None:
-    pay_and_report(net, own.io, plain)
-
-
-@inline
-def _close(net: NetworkRef, own: _Own, changed: bool, plain: bool) -> None:
-    own.io.observations[net.id, 0, TYPE_COLUMN] = net.state.n_critical * (
-        net.state.critical_sum == 0
+    return (
+        idle,
+        collided & several_awake,
+        won & several_awake,
+        collided & ~several_awake,
+        won & ~several_awake & critical,
+        won & ~several_awake & ~critical,
     )
+
+
+@inline
+def _draw_actions(others: _OtherUsers, first: Index, block_size: Index) -> None:
+    """Add the other users to `others.sending`. User u takes the u-th next random number."""
+    rng_states = others.rng_states
+    sending = others.sending
+    for u in range(ONE, np.uint64(len(others.thresholds))):
+        for i in range(block_size):
+            draw = draw_at(rng_states[i] + u * RNG_STEP)
+            sending[i] |= bit_if(draw < others.thresholds[u, first + i], u)
+
+
+# The hooks of a slot, in the order in which they are called.
+
+
+@inline
+def _choose(net: NetworkRef, context: _AgentContext, _plain: bool) -> None:
+    """Put the packets on the channel, and pass over the random numbers that chose them."""
+    n_others = np.uint64(len(net.users) - 1)
+    context.machines.sets[0].sending = context.sending
+    net.state.rng_state += n_others * RNG_STEP
+    net.channels[0].senders = count_bits(context.sending)
+    net.channels[0].decoded = lowest_bit(context.sending)
+
+
+@inline
+def _hear(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
+    """Give the other users and the agent their feedback."""
+    channel = net.channels[0]
+    hear_activity = full_if(channel.senders > 0)
+    hear_packet = full_if(channel.decoded != NOBODY)
+    winners = only_user(channel.winner, _FIRST)
+    advance_users(context.machines, _FIRST, hear_activity, hear_packet, winners)
+    head_windows(net, context.io, 1, plain)
+
+
+@inline
+def _measure(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
+    pay_and_report(net, context.io, plain)
+
+
+@inline
+def _close(net: NetworkRef, context: _AgentContext, changed: bool, plain: bool) -> None:
+    """Show the agent its traffic type, and give the other users theirs if any has `changed`."""
+    network = net.state
+    agent_is_critical = (network.n_critical > 0) & (network.critical_sum == _AGENT)  # no branch
+    context.io.observations[net.id, _AGENT, TYPE_COLUMN] = agent_is_critical
     if changed:
-        wake(net, own.machines, plain)
+        refresh_users(net, context.machines, plain)
 
 
-_play_slot = make_play_slot(EngineHooks(_choose, _hear, _measure, _close))
+_play_slot = make_play_slot(EngineHooks(choose=_choose, hear=_hear, measure=_measure, close=_close))

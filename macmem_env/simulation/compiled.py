@@ -1,96 +1,126 @@
-"""The fast simulator: protocols, under the fields that `coverage.COMPILED` names."""
+"""The compiled simulator, which plays protocols in the scenarios of `coverage.COMPILED`.
+
+This file holds its state and shares out the work. The loops themselves are in `kernels`.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.random import Generator
 
 from macmem_env.channel.batches import make_batch
 from macmem_env.channel.state import Batch
 from macmem_env.runtime.jit import BoundKernel
 from macmem_env.runtime.threads import parallel_map
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation import kernels
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.histories import Histories
-from macmem_env.simulation.kernels import RunArguments, Scratch, SimulatorState
+from macmem_env.simulation.kernels import RunArguments, SimulatorState, Workspace, run_networks
 from macmem_env.simulation.multichannel import TuningSets
-from macmem_env.simulation.protocol_table import ProtocolTable, wander
-from macmem_env.simulation.rare_events import PROBE, UNDRAWN, laws_of
+from macmem_env.simulation.protocol_table import ProtocolTable
+from macmem_env.simulation.rare_events import N_EVENT_KINDS, UNDRAWN, gap_distributions
+from macmem_env.simulation.replay import replay_histories
 from macmem_env.symbols import Array
 
-# By whether there are several words of users, and by the channels that the compiler knows of.
-# Every array that they get is made here, or by `ProtocolTable`.
-_RUNS: dict[tuple[bool, int], BoundKernel] = defaultdict(lambda: BoundKernel(kernels.run))
-_USER_SLOTS_PER_CALL = 10**8  # Ctrl-C is noticed between calls
-_WORTH_THREADS = 10**6  # user-slots
-_SHARES = 16  # of the networks for each thread, so that a slower one can take fewer
+_MAX_USER_SLOTS_PER_CALL = 10**8  # Ctrl-C is noticed between calls
+_MIN_USER_SLOTS_FOR_THREADS = 10**6
+_SPANS_PER_THREAD = 16  # so that a slower thread can take fewer
+
+# A `BoundKernel` needs arguments whose types never change. Ours are all made here or by the table,
+# and their types depend only on whether there are several words, and on the `static_channels`.
+_BOUND_KERNELS: dict[tuple[bool, int], BoundKernel] = defaultdict(lambda: BoundKernel(run_networks))
 
 
 class CompiledSimulator(Simulator):
-    """Each network has its own random stream, so the number of threads changes no result."""
+    """Each network has its own random numbers, so the number of threads changes no result."""
 
     def __init__(
         self,
-        program: ProtocolTable,
+        table: ProtocolTable,
         scenario: Scenario,
-        count: int,
-        rng: Generator,
+        n_networks: int,
+        rng: np.random.Generator,
         threads: int = 1,
     ) -> None:
-        super().__init__(scenario, make_batch(scenario, count), rng)
-        self.records.restart(np.ones(count, np.bool_), rng)
-        self._program = program
-        self._threads = min(threads, count)
-        states = np.tile(program.starts, (count, 1))
-        until = np.full((count, 4), UNDRAWN)
-        self._troupe = SimulatorState(
-            states, self.fairness_counters, laws_of(scenario), until, self.unfinished
+        super().__init__(scenario, make_batch(scenario, n_networks), rng)
+        self.records.restart(np.ones(n_networks, np.bool_), rng)
+        self._table = table
+        self._threads = min(threads, n_networks)
+        self._state = SimulatorState(
+            user_states=np.tile(table.start_states, (n_networks, 1)),
+            fairness_counters=self.fairness_counters,
+            gaps=gap_distributions(scenario),
+            next_trials=np.full((n_networks, N_EVENT_KINDS), UNDRAWN),
+            slots_to_probe=np.full(n_networks, UNDRAWN),
+            unfinished=self.unfinished,
         )
-        self._scratch = self._scratch_for(self.records)  # a search makes many short calls
+        self._workspace = self._new_workspace(self.records)  # a search makes many short calls
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
-        stride = max(_USER_SLOTS_PER_CALL // self.unfinished.size, 1)
-        for first in range(0, slots, stride):
-            self._call(RunArguments(int(min(stride, slots - first)), float(spacing), int(patience)))
+        slots_per_call = max(_MAX_USER_SLOTS_PER_CALL // self.total_users, 1)
+        for played in range(0, slots, slots_per_call):
+            length = min(slots_per_call, slots - played)
+            self._call(RunArguments(int(length), float(spacing), int(patience)))
 
     def probe(self, patience: int) -> None:
-        self._troupe.until[:, PROBE] = 0
-        self._call(RunArguments(0, 1.0, int(patience)))
-        self._troupe.until[:, PROBE] = UNDRAWN
+        # This is a run of no slots, in which a probe is due at once.
+        self._state.slots_to_probe[:] = 0
+        self._call(RunArguments(slots=0, spacing=1.0, patience=int(patience)))
+        self._state.slots_to_probe[:] = UNDRAWN
 
     def restart(self, chosen: Array) -> None:
-        np.copyto(self._troupe.states, self._program.starts, where=chosen)
+        np.copyto(self._state.user_states, self._table.start_states, where=chosen)
         self.records.switch_on(chosen, self.rng)
 
-    def _imagine(self, histories: Histories) -> None:
-        program = self._program
-        wander(program.steps, program.hop_tables, histories, self._troupe.states, self.records)
+    def _replay(self, histories: Histories) -> None:
+        table = self._table
+        states = self._state.user_states
+        replay_histories(self.records, table.rows, table.hop_tables, histories, states)
 
-    def _scratch_for(self, batch: Batch) -> Scratch:
-        program = self._program
-        radios = TuningSets.of(self._program, self.scenario.n_channels)
-        return Scratch(program.machines(), program.machines(), batch.spare(), radios)
+    def _new_workspace(self, batch: Batch) -> Workspace:
+        return Workspace(
+            machines=self._table.new_machines(),
+            tuning_sets=TuningSets.empty(self._table, self.scenario.n_channels),
+            probe_machines=self._table.new_machines(),
+            probe_batch=batch.spare(),
+        )
 
-    def _call(self, stint: RunArguments) -> None:
-        count = len(self.fairness_counters)
-        program = self._program
-        threads = self._threads
-        run = _RUNS[len(program.words) > 1, len(self.records.static_channels)]
+    def _call(self, arguments: RunArguments) -> None:
+        kernel = _BOUND_KERNELS[self._table.n_words > 1, len(self.records.static_channels)]
+        user_slots = arguments.slots * self.total_users
+        if self._threads > 1 and user_slots >= _MIN_USER_SLOTS_FOR_THREADS:
+            self._call_in_threads(kernel, arguments)
+        else:
+            all_networks = (0, self.n_networks)
+            kernel.call(self.records, self._state, self._workspace, arguments, all_networks)
 
-        def play(spans: Iterable[tuple[int, int]]) -> Array:
+    def _call_in_threads(self, kernel: BoundKernel, arguments: RunArguments) -> None:
+        """The threads take spans of networks from one queue. The histogram of delays belongs to no
+        single network, so each thread fills one of its own."""
+
+        def play_spans(queue: Iterator[tuple[int, int]]) -> Array:
             batch = self.records._replace(delays=np.zeros_like(self.records.delays))
-            scratch = self._scratch_for(batch)
-            for span in spans:
-                run.call(batch, self._troupe, scratch, stint, span)
+            workspace = self._new_workspace(batch)
+            for span in queue:
+                kernel.call(batch, self._state, workspace, arguments, span)
             return batch.delays
 
-        if threads == 1 or stint.slots * self.unfinished.size < _WORTH_THREADS:
-            run.call(self.records, self._troupe, self._scratch, stint, (0, count))
-            return
-        spans = list(pairwise(np.linspace(0, count, threads * _SHARES + 1).astype(int).tolist()))
-        # Those that are played at the same time lie far apart in memory.
-        waiting = iter([span for first in range(_SHARES) for span in spans[first::_SHARES]])
-        self.records.delays[:] += sum(parallel_map(play, [waiting] * threads, threads))
+        shared_queue = iter(_spans(self.n_networks, self._threads))
+        histograms = parallel_map(play_spans, [shared_queue] * self._threads, self._threads)
+        self.records.delays[:] += sum(histograms)
+
+
+def _spans(n_networks: int, threads: int) -> list[tuple[int, int]]:
+    """Split the networks into (first, end) pairs.
+
+    Neighbours in this list are played at the same time. They lie far apart in memory, so that no
+    two threads write to the same cache line.
+    """
+    bounds = np.linspace(0, n_networks, threads * _SPANS_PER_THREAD + 1).astype(int)
+    in_order = list(pairwise(bounds.tolist()))
+
+    interleaved = []
+    for offset in range(_SPANS_PER_THREAD):
+        interleaved += in_order[offset::_SPANS_PER_THREAD]
+    return interleaved

@@ -1,76 +1,98 @@
-"""Whether a network has settled: whether chance explains how two stretches differ."""
+"""Whether networks have settled: whether noise explains how two segments of a run differ."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from macmem_env.metrics.tally import Totals
 from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.fairness import SHORT_WINDOW
 from macmem_env.symbols import Array
 
-# standard errors, and the share, by which two stretches must differ
-_ERRORS = 4
-_LEAST = 0.002
-_RELAXATIONS = 5
+# A drift is a change of at least so many standard errors, and of at least this size.
+_MIN_STANDARD_ERRORS = 4
+_MIN_CHANGE = 0.002  # absolute for a value below 1, and otherwise relative
+
+_FEW_NETWORKS = 4  # with so few, the errors count twice, much as in Student's t
+_CUT_SLOTS = 2  # by which a segment can cut the period of a periodic protocol
+_RELAXATION_TIMES = 5  # after which a start is forgotten
 
 
 class Drift(NamedTuple):
-    figure: str
-    change: float
+    quantity: str  # the key of a metric, or a phrase for what is no metric
+    change: float  # from one segment to the next
 
 
 class _Ratio(NamedTuple):
-    """Something that is watched, by each network's tallies in one stretch."""
+    """A quantity in one segment, from the tallies of each network. All are (networks,)."""
 
-    name: str
-    top: Array
-    bottom: Array
-    samples: Array  # how many values it is the mean of
+    numerator: Array
+    denominator: Array
+    n_samples: Array  # how many values the quantity is the mean of
+
+    def value(self) -> float:
+        return float(self.numerator.sum() / self.denominator.sum())
+
+    def deviations(self) -> Array:
+        """How far each network lies from the value of all."""
+        return (self.numerator - self.value() * self.denominator) / self.denominator.mean()
 
 
-def drift_of(scenario: Scenario, before: Totals, after: Totals) -> Drift | None:
-    """Of `c_norm`, or of what can go on changing under a steady `c_norm`."""
-    for early, late in zip(_watched(scenario, before), _watched(scenario, after), strict=True):
-        if not (early.bottom.any() and late.bottom.any()):
+def drift_between(scenario: Scenario, before: Totals, after: Totals) -> Drift | None:
+    """The first watched quantity that differs clearly between two segments, if any."""
+    later_ratios = _watched_ratios(scenario, after)
+    for quantity, early in _watched_ratios(scenario, before).items():
+        late = later_ratios[quantity]
+        if not (early.denominator.any() and late.denominator.any()):
             continue
-        first, first_deviations = _mean(early)
-        second, second_deviations = _mean(late)
-        n_networks = len(early.top)
-        error = (second_deviations - first_deviations).std(ddof=1) / math.sqrt(n_networks)
-        by_chance = _ERRORS * error * (1 + 4 / n_networks)
-        # A periodic protocol has no spread, but a stretch can cut its period by a slot or two.
-        by_cutting = 2 / max(min(early.samples.mean(), late.samples.mean()), 1)
-        if abs(second - first) > max(by_chance, (_LEAST + by_cutting) * max(second, 1)):
-            return Drift(late.name, second - first)
+
+        change = late.value() - early.value()
+        if abs(change) > _tolerance(early, late):
+            return Drift(quantity, change)
     return None
 
 
-def _watched(scenario: Scenario, totals: Totals) -> Iterator[_Ratio]:
-    channels = scenario.n_channels  # slots are counted on each
-    users = scenario.n_users / channels
+def turnover_slots(scenario: Scenario) -> int:
+    """The slots until who is away no longer depends on the start, at which all are present.
+
+    Users may come and go too seldom for any drift to show. It is 0 if hardly anyone is ever away.
+    """
+    rate = scenario.leave_rate + scenario.join_rate
+    if scenario.leave_rate > _MIN_CHANGE * rate:
+        return int(_RELAXATION_TIMES / rate)
+    return 0
+
+
+def _tolerance(early: _Ratio, late: _Ratio) -> float:
+    """The largest change that is no drift."""
+    n_networks = len(early.numerator)
+    standard_error = (late.deviations() - early.deviations()).std(ddof=1) / math.sqrt(n_networks)
+    noise = _MIN_STANDARD_ERRORS * standard_error * (1 + _FEW_NETWORKS / n_networks)
+
+    # A periodic protocol has no noise, but its values depend on where a segment cuts its period.
+    n_samples = max(min(early.n_samples.mean(), late.n_samples.mean()), 1)
+    too_small = (_MIN_CHANGE + _CUT_SLOTS / n_samples) * max(late.value(), 1)
+    return max(noise, too_small)
+
+
+def _watched_ratios(scenario: Scenario, totals: Totals) -> dict[str, _Ratio]:
+    """`c_norm`, and the quantities that can go on changing while it is steady."""
+    n_channels = scenario.n_channels  # the tallies count a slot once for each
+    users_per_channel = scenario.n_users / n_channels
     normal = totals["normal"]
     slots = totals["slots"]
     followed = totals["followed"]
-    yield _Ratio("c_norm", totals["successes"], normal, normal / channels)
-    yield _Ratio("the length of queues", totals["backlog"] / users, slots, slots / channels)
-    yield _Ratio(
-        "the share of inactive users", totals["unready"] / users, normal, normal / channels
-    )
-    yield _Ratio("f_norm", followed - totals["repeats"], followed, followed / channels)
-    rounds = normal / (channels * scenario.round_length)
-    yield _Ratio(
-        "jain_short", totals["totals_squared"][:, 0], totals["shares_squared"][:, 0], rounds
-    )
-
-
-def turnover(scenario: Scenario) -> int:
-    """The slots until who is away no longer depends on the start, at which all are there. Users
-    may come and go too seldom for any drift to show."""
-    rate = scenario.leave_rate + scenario.join_rate
-    return int(_RELAXATIONS / rate) if scenario.leave_rate > _LEAST * rate else 0
-
-
-def _mean(ratio: _Ratio) -> tuple[float, Array]:
-    """Its value over all networks, and each network's deviation from that."""
-    value = float(ratio.top.sum() / ratio.bottom.sum())
-    return value, (ratio.top - value * ratio.bottom) / ratio.bottom.mean()
+    return {
+        "c_norm": _Ratio(totals["successes"], normal, n_samples=normal / n_channels),
+        "the length of queues": _Ratio(
+            totals["backlog"] / users_per_channel, slots, n_samples=slots / n_channels
+        ),
+        "the share of inactive users": _Ratio(
+            totals["unready"] / users_per_channel, normal, n_samples=normal / n_channels
+        ),
+        "f_norm": _Ratio(followed - totals["repeats"], followed, n_samples=followed / n_channels),
+        "jain_short": _Ratio(
+            totals["totals_squared"][:, SHORT_WINDOW],
+            totals["shares_squared"][:, SHORT_WINDOW],
+            n_samples=normal / (n_channels * scenario.round_length),
+        ),
+    }

@@ -1,4 +1,5 @@
-"""What a simulation measures beyond the channel's own tallies: windows, waits and turns."""
+"""What a simulation counts beyond the engine's own tallies: turns, windows of Jain's index, and
+the tail of users' waits."""
 
 from typing import Annotated
 
@@ -18,63 +19,80 @@ from macmem_env.runtime.jit import inline, kernel
 from macmem_env.runtime.records import TALLY, Each, Int64, Record, Tally
 from macmem_env.symbols import MAX_CHANNELS, Array
 
-NEVER = 2**62
+NEVER = 2**62  # a number of slots that no run reaches
+
+N_WINDOWS = 2
+SHORT_WINDOW, LONG_WINDOW = range(N_WINDOWS)
 
 
 class FairnessCounters(Record):
-    """Each pair is for the short window of fairness and the long one."""
+    """The counters of one network. Times are by its clock, which counts normal slots only.
 
-    next_close: Int64
+    With x the successes of each of N users in a window, Jain's index is sum(x)^2 / (N sum(x^2)).
+    `totals_squared` adds up sum(x)^2 / N over the windows, and `shares_squared` adds up sum(x^2).
+    """
+
+    next_window_end: Int64  # the earlier of `window_ends`
     turns: Tally
-    waits_seen: Tally
-    waits_fourth: Annotated[float, np.float64, TALLY]
-    span: Annotated[Array, (np.int64, 2)]
-    closes: Annotated[Array, (np.int64, 2)]  # by the clock
-    whole: Annotated[Array, (np.int64, 2)]  # whether the window that is open began at a close
-    totals_squared: Annotated[Array, (np.float64, 2), TALLY]
-    shares_squared: Annotated[Array, (np.float64, 2), TALLY]
-    holders: Annotated[Array, (np.int16, MAX_CHANNELS)]  # the last user to succeed on each channel
+    waits_seen: Tally  # each user's wait is sampled whenever a window ends
+    waits_fourth: Annotated[float, np.float64, TALLY]  # the sum of their fourth powers
+    window_lengths: Annotated[Array, (np.int64, N_WINDOWS)]
+    window_ends: Annotated[Array, (np.int64, N_WINDOWS)]
+    window_is_whole: Annotated[Array, (np.int64, N_WINDOWS)]  # if not, it is not counted
+    totals_squared: Annotated[Array, (np.float64, N_WINDOWS), TALLY]
+    shares_squared: Annotated[Array, (np.float64, N_WINDOWS), TALLY]
+    last_winners: Annotated[Array, (np.int16, MAX_CHANNELS)]  # on each channel
 
 
 @inline
-def read_normal_slot(net: NetworkRef, fairness: FairnessCounters) -> None:
+def count_fairness(net: NetworkRef, counters: FairnessCounters) -> None:
+    """Count the normal slot that a network has just played."""
+    several_channels = len(net.static_channels) > 0
     for c in range(channel_count(net)):
         winner = net.channels[c].winner
-        holder = fairness.holders[c]
-        if (
-            len(net.static_channels) or winner != NOBODY
-        ):  # among several, a branch is hard to foresee
-            new = (winner != NOBODY) & (winner != holder)
-            fairness.turns += new
-            fairness.holders[c] = winner if new else holder
-    if net.state.clock == fairness.next_close:
-        _close_windows(fairness, net.state, net.users)
+        last_winner = counters.last_winners[c]
+        # One channel skips a slot without a winner. Among several, the processor could not
+        # predict that branch, so the lines below do without any.
+        if several_channels or winner != NOBODY:
+            is_new_turn = (winner != NOBODY) & (winner != last_winner)
+            counters.turns += is_new_turn
+            counters.last_winners[c] = winner if is_new_turn else last_winner
+
+    if net.state.clock == counters.next_window_end:
+        _end_windows(counters, net.state, net.users)
 
 
 @kernel
-def read_slots(batch: Batch, fairness_counters: Array, report: Array) -> None:
-    """Read the slot that a channel has just played."""
+def read_slots(batch: Batch, fairness_counters: Array, info: Array) -> None:
+    """Count the slot that an `Engine` has just played in each network, where it was normal."""
     for b in range(len(fairness_counters)):
-        if report[CRITICAL, b] == 0:
-            read_normal_slot(network_at(batch, b), fairness_counters[b])
+        if info[CRITICAL, b] == 0:
+            count_fairness(network_at(batch, b), fairness_counters[b])
 
 
 @kernel
-def _close_windows(
-    fairness: FairnessCounters, network: NetworkState, users: Each[UserState]
-) -> None:
-    for kind in range(2):
-        if network.clock == fairness.closes[kind]:
-            total = squares = 0.0
-            for u in range(len(users)):
-                share = float(users[u].successes - users[u].successes_at_window_start[kind])
-                users[u].successes_at_window_start[kind] = users[u].successes
-                total += share
-                squares += share * share
-                fairness.waits_fourth += float(network.clock - users[u].last_success) ** 4
-            fairness.waits_seen += len(users)
-            fairness.totals_squared[kind] += total * total / len(users) * fairness.whole[kind]
-            fairness.shares_squared[kind] += squares * fairness.whole[kind]
-            fairness.whole[kind] = True
-            fairness.closes[kind] += fairness.span[kind]
-    fairness.next_close = min(fairness.closes[0], fairness.closes[1])
+def _end_windows(counters: FairnessCounters, network: NetworkState, users: Each[UserState]) -> None:
+    """Tally each window that ends in this slot, and open the next."""
+    for window in range(N_WINDOWS):
+        if network.clock != counters.window_ends[window]:
+            continue
+
+        total = 0.0
+        sum_of_squares = 0.0
+        for u in range(len(users)):
+            user = users[u]
+            successes = float(user.successes - user.successes_at_window_start[window])
+            user.successes_at_window_start[window] = user.successes
+            total += successes
+            sum_of_squares += successes * successes
+            counters.waits_fourth += float(network.clock - user.last_success) ** 4
+        counters.waits_seen += len(users)
+
+        if counters.window_is_whole[window]:
+            counters.totals_squared[window] += total * total / len(users)
+            counters.shares_squared[window] += sum_of_squares
+        counters.window_is_whole[window] = True
+        counters.window_ends[window] += counters.window_lengths[window]
+
+    ends = counters.window_ends
+    counters.next_window_end = min(ends[SHORT_WINDOW], ends[LONG_WINDOW])

@@ -1,10 +1,11 @@
-"""The general simulator: any policies and custom functions, all networks a slot at a time."""
+"""The general simulator, which plays any policies and custom functions one slot at a time."""
 
 import copy
 
 import numpy as np
 
 from macmem_env.channel.engine import Engine
+from macmem_env.channel.state import Batch
 from macmem_env.policies.population import Population
 from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import BoundKernel
@@ -12,19 +13,19 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.fairness import read_slots
 from macmem_env.simulation.histories import (
-    ACTION,
-    OUTCOME,
-    OVERHEARD,
-    TYPE,
-    Extremes,
+    ACTION_DRAW,
+    FEEDBACK_DRAW,
+    OUTCOME_DRAW,
+    TYPE_DRAW,
+    ExtremeGenerator,
     Histories,
-    choice,
+    skewed_choice,
 )
 from macmem_env.symbols import FAILURE, SUCCESS, TYPE_COLUMN, Array
 
 
 class GeneralSimulator(Simulator):
-    """It plays the channel that the environments use."""
+    """It steps the same `Engine` as the environments do."""
 
     def __init__(
         self, teams: list[Team], scenario: Scenario, n_networks: int, rng: np.random.Generator
@@ -34,69 +35,94 @@ class GeneralSimulator(Simulator):
         super().__init__(scenario, self._population.engine.records, rng)
 
     def run(self, slots: int, spacing: float = 0, patience: int = 0) -> None:
-        probing = self.rng.random(slots) * spacing < 1 if spacing else np.zeros(slots, np.bool_)
-        probing[-1:] |= bool(spacing) and not probing.any()  # as a short run may have drawn none
         played = 0
-        for due in (np.flatnonzero(probing) + 1).tolist():
-            self._play(due - played)
-            played = due
-            if not self.unfinished.any():
+        for probe_time in self._draw_probe_times(slots, spacing):
+            self._play(probe_time - played)
+            played = probe_time
+            if not self.unfinished.any():  # otherwise the delay is already known to be censored
                 self.probe(patience)
         self._play(slots - played)
+
+    def probe(self, patience: int) -> None:
+        branch = copy.deepcopy(self._population)
+        branch.engine.reseed(self.rng.spawn(1)[0])
+        if not self.scenario.round_slots:  # after a round, the engine has begun the message itself
+            branch.engine.start_message_at_random()
+
+        records = branch.engine.records
+        played = 0
+        while records.networks["n_critical"].any():
+            if played >= patience and records.users["delay"].max() >= patience:
+                break
+            branch.step()
+            played += 1
+        self._take_critical_tallies(records)
+
+    def restart(self, chosen: Array) -> None:
+        self._population.forget(chosen)
 
     def _play(self, slots: int) -> None:
         for _ in range(slots):
             self._population.step()
             self._read.call(self.records, self.fairness_counters, self._population.engine.io.info)
 
-    def probe(self, patience: int) -> None:
-        """In a scenario with rounds, the channel has begun the critical phase by itself."""
-        branch = copy.deepcopy(self._population)
-        branch.engine.reseed(self.rng.spawn(1)[0])
-        if not self.scenario.round_slots:
-            branch.engine.start_message_at_random()
-        played = branch.engine.records
-        spent = 0
-        while played.networks["n_critical"].any() and (
-            spent < patience or played.users["delay"].max() < patience
-        ):
-            branch.step()
-            spent += 1
+    def _draw_probe_times(self, slots: int, spacing: float) -> list[int]:
+        """The numbers of played slots after which to probe. A short run gets one at its end."""
+        if not spacing or not slots:
+            return []
+        is_due = self.rng.random(slots) * spacing < 1
+        return (np.flatnonzero(is_due) + 1).tolist() or [slots]
+
+    def _take_critical_tallies(self, branch: Batch) -> None:
+        """Keep what a probe has counted of its critical messages, and nothing else."""
         for name in ("messages", "lost", "max_delay", "missed"):
-            self.records.users[name] = played.users[name]
+            self.records.users[name] = branch.users[name]
         for name in ("level_lost", "delay_fourth_power"):
-            self.records.variant_states[name] = played.variant_states[name]
-        self.records.delays[:] = played.delays
-        self.unfinished += played.users["remaining"] > 0
+            self.records.variant_states[name] = branch.variant_states[name]
+        self.records.delays[:] = branch.delays
+        self.unfinished += branch.users["remaining"] > 0
         self.records.users["remaining"] = 0
 
-    def restart(self, chosen: Array) -> None:
-        self._population.forget(chosen)
-
-    def _imagine(self, histories: Histories) -> None:
+    def _replay(self, histories: Histories) -> None:
         population = self._population
-        (lengths, skews, n_types, overheard) = histories
+        lengths = histories.lengths
+        listener_feedback = histories.listener_feedback
         types = population.engine.io.observations[..., TYPE_COLUMN]
-        extremes = Extremes(self.rng.bit_generator)
+        extreme_rng = ExtremeGenerator(self.rng.bit_generator)
 
-        def draw(what: int, n_choices: int) -> Array:
-            return choice(self.rng.random(lengths.shape), skews[..., what], n_choices).astype(int)
+        def draw(kind: int, n_choices: int) -> Array:
+            draws = self.rng.random(lengths.shape)
+            return skewed_choice(draws, histories.skews[..., kind], n_choices).astype(int)
 
-        for left in range(lengths.max(), 0, -1):  # all histories end in the same slot
-            population.forget(lengths == left)
-            types[:] = draw(TYPE, n_types)
-            actions = self._any_allowed(population.chances(extremes), draw(ACTION, 2))
-            own = np.where(draw(OUTCOME, 2), SUCCESS, FAILURE)
-            heard = np.where(actions, own, overheard[draw(OVERHEARD, len(overheard))])
-            population.engine.tell(actions, heard)
+        # All histories end in the same slot. A user forgets whatever came before its own began.
+        for slots_to_go in range(lengths.max(), 0, -1):
+            population.forget(lengths == slots_to_go)
+            types[:] = draw(TYPE_DRAW, histories.n_types)
+
+            probabilities = population.chances(extreme_rng)
+            wants_to_send = draw(ACTION_DRAW, n_choices=2) > 0
+            actions = self._allowed_actions(probabilities, wants_to_send)
+
+            if_sending = np.where(draw(OUTCOME_DRAW, n_choices=2), SUCCESS, FAILURE)
+            if_waiting = listener_feedback[draw(FEEDBACK_DRAW, len(listener_feedback))]
+            population.engine.tell(actions, np.where(actions, if_sending, if_waiting))
+
         population.forget(lengths == 0)
         types[:] = 0
 
-    def _any_allowed(self, chances: Array, sends: Array) -> Array:
-        """Actions by `sends` where users have the choice, each on any channel that has a chance."""
-        if chances.ndim == 2:
-            return np.where(chances % 1 == 0, chances, sends).astype(int)
-        may_wait = chances[..., 0] > 0
-        channels = chances[..., 1:] > 0
-        picked = 1 + (channels * (1 + self.rng.random(channels.shape))).argmax(axis=2)
-        return picked * (channels.any(axis=2) & ((sends > 0) | ~may_wait))
+    def _allowed_actions(self, probabilities: Array, wants_to_send: Array) -> Array:
+        """Each user does as it wants if its policy allows that, on any channel that is allowed.
+
+        `probabilities` are those of transmitting, (networks, users), or with several channels those
+        of each action, (networks, users, actions).
+        """
+        if probabilities.ndim == 2:
+            is_certain = probabilities % 1 == 0
+            return np.where(is_certain, probabilities, wants_to_send).astype(int)
+
+        may_wait = probabilities[..., 0] > 0
+        may_use = probabilities[..., 1:] > 0
+        scores = np.where(may_use, 1 + self.rng.random(may_use.shape), 0)
+        random_channel = 1 + scores.argmax(axis=2)
+        sends = may_use.any(axis=2) & (wants_to_send | ~may_wait)
+        return np.where(sends, random_channel, 0)

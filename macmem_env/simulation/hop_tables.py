@@ -1,4 +1,8 @@
-"""How the users of a program pick their channels, as tables beside its steps."""
+"""How the users of a `ProtocolTable` pick their channels.
+
+A radio's *tuning* is its channel, counted from 0. A *hop* of h moves it h channels further, and
+from the last channel on to the first.
+"""
 
 from typing import NamedTuple
 
@@ -17,58 +21,72 @@ UNPLANNED = -1
 
 
 class HopTables(NamedTuple):
-    """A table that no team needs has no rows."""
+    """The last two have the rows of the `ProtocolTable`, or none if no team needs them."""
 
-    plan: Array  # (users,): the tuning on which each sends, or UNPLANNED
-    hop_cdfs: Array  # by step: those of its hops
-    by_tuning: Array  # by step and tuning: the step that a user goes on with
+    planned_tunings: Array  # (users,): the fixed tuning on which each sends, or UNPLANNED
+    hop_cdfs: Array  # (rows, hops): the cumulative distribution of the hop before a packet
+    by_tuning: Array  # (rows, tunings): the row that a user goes on with, given its tuning
 
     @classmethod
     def of(cls, teams: list[Team], scenario: Scenario) -> "HopTables":
-        """For teams that all run protocols."""
-        plan = np.full(scenario.n_users, UNPLANNED, np.int8)
+        """The tables of teams that all run protocols."""
+        planned_tunings = np.full(scenario.n_users, UNPLANNED, np.int8)
         for team in teams:
-            if (own := team.plan(scenario.n_channels)) is not None:
-                plan[team.users] = own
+            team_plan = team.plan(scenario.n_channels)
+            if team_plan is not None:
+                planned_tunings[team.users] = team_plan
+
         protocols = [team.policy for team in teams if isinstance(team.policy, Protocol)]
-        return cls(plan, _hop_cdfs(protocols, scenario), _by_tuning(protocols, scenario))
+        return cls(planned_tunings, _hop_cdfs(protocols, scenario), _by_tuning(protocols, scenario))
 
 
 @inline
 def hop_anywhere(net: NetworkRef, user: int, hop_cdf: Array) -> None:
-    """Each hop that has any chance is equally likely."""
-    old = net.tunings[user]
-    allowed = 0
-    below = 0.0
+    """Make one of the possible hops, all being equally likely (by reservoir sampling)."""
+    old_tuning = net.tunings[user]
+    n_possible = 0
+    previous_cdf = 0.0
     for hop in range(len(net.channels)):
-        if hop_cdf[hop] > below:
-            allowed = allowed + 1
-            below = hop_cdf[hop]
-            if uniform(net.state) * allowed < 1:
-                net.tunings[user] = (old + hop) % len(net.channels)
+        if hop_cdf[hop] > previous_cdf:
+            previous_cdf = hop_cdf[hop]
+            n_possible += 1
+            if uniform(net.state) * n_possible < 1:
+                net.tunings[user] = (old_tuning + hop) % len(net.channels)
 
 
 def _hop_cdfs(protocols: list[Protocol], scenario: Scenario) -> Array:
-    if all(one.hops is None for one in protocols):
+    if all(protocol.hops is None for protocol in protocols):
         return np.zeros((0, 0))
-    parts = []
-    count = scenario.n_channels
-    for one in protocols:
-        staying = np.broadcast_to(np.eye(1, count), (*one.transmit.shape, count))
-        known = np.minimum(np.arange(1 + scenario.priorities), one.transmit.shape[1] - 1)
-        parts.append(hop_cdfs_of((staying if one.hops is None else one.hops)[:, known]))
-    return np.concatenate(parts).reshape(-1, parts[0].shape[2])
+
+    types = np.arange(1 + scenario.priorities)
+    never_hops = np.eye(1, scenario.n_channels)
+    cdfs = []
+    for protocol in protocols:
+        hops = protocol.hops
+        if hops is None:
+            hops = np.broadcast_to(never_hops, (*protocol.transmit.shape, scenario.n_channels))
+        last_type = protocol.transmit.shape[1] - 1  # it stands for the levels that it lacks
+        cdfs.append(hop_cdfs_of(hops[:, np.minimum(types, last_type)]))
+
+    by_state_and_type = np.concatenate(cdfs)
+    return by_state_and_type.reshape(-1, by_state_and_type.shape[2])
 
 
 def _by_tuning(protocols: list[Protocol], scenario: Scenario) -> Array:
-    if all(one.by_tuning is None for one in protocols):
+    if all(protocol.by_tuning is None for protocol in protocols):
         return np.zeros((0, 0), np.uint32)
-    parts = []
-    size = 0
-    types = np.arange(1 + scenario.priorities)
-    for one in protocols:
-        same = np.arange(len(one.transmit))[:, None].repeat(scenario.n_channels, axis=1)
-        parts.append(size + (same if one.by_tuning is None else one.by_tuning))
-        size += len(same)
-    steps = len(types) * np.concatenate(parts)[:, None] + types[:, None]
-    return steps.reshape(-1, scenario.n_channels).astype(np.uint32)
+
+    next_states = []
+    first_state = 0
+    for protocol in protocols:
+        n_states = len(protocol.transmit)
+        by_tuning = protocol.by_tuning
+        if by_tuning is None:  # each state stays as it is
+            by_tuning = np.arange(n_states)[:, None].repeat(scenario.n_channels, axis=1)
+        next_states.append(first_state + by_tuning)
+        first_state += n_states
+
+    # From (states, tunings) to (states, types, tunings), since each state has a row for each type.
+    n_types = 1 + scenario.priorities
+    rows = n_types * np.concatenate(next_states)[:, None] + np.arange(n_types)[:, None]
+    return rows.reshape(-1, scenario.n_channels).astype(np.uint32)

@@ -1,5 +1,8 @@
-"""The loops of the compiled simulator. They skip users who are not awake, and draw the gaps
-between rare events."""
+"""The loops of the compiled simulator: many slots of one network, and the probes between them.
+
+A slot is played by `channel.order`, as in every engine. The hooks at the end of this file tell it
+how users act and observe: they move through a `ProtocolTable`, and sleepers are skipped.
+"""
 
 from typing import NamedTuple
 
@@ -11,40 +14,51 @@ from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at
 from macmem_env.channel.traffic import start_message_at_random, sync_waits
 from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit
 from macmem_env.runtime.records import Index
-from macmem_env.simulation import multichannel, protocol_table
-from macmem_env.simulation.fairness import NEVER, FairnessCounters, read_normal_slot
+from macmem_env.simulation import multichannel
+from macmem_env.simulation.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, only_user, without_lowest
+from macmem_env.simulation.fairness import NEVER, FairnessCounters, count_fairness
 from macmem_env.simulation.multichannel import TuningSets
-from macmem_env.simulation.protocol_table import NONE, ONE, WON, WORD, UserMachines
+from macmem_env.simulation.protocol_table import (
+    COLUMN_OF_EVENT,
+    UserMachines,
+    advance_users,
+    enter_state,
+    n_words_of,
+    refresh_users,
+)
 from macmem_env.simulation.rare_events import (
-    ERROR,
-    PROBE,
+    N_EVENT_KINDS,
+    SENSING_ERROR,
     UNDRAWN,
-    Gaps,
-    draw_gap,
+    RareEvents,
+    draw_next_trial,
     update_traffic_by_gaps,
 )
-from macmem_env.symbols import Array
+from macmem_env.symbols import SUCCESS, Array
 
-Span = tuple[int, int]
+_NO_LIMIT = np.int64(NEVER)  # not a Python int, for which numba would compile `_play` once more
+_WITHOUT_EVENTS = WHOLE_SLOT & ~EVENTS
+_SUCCESS_COLUMN = COLUMN_OF_EVENT[SUCCESS]
 
 
 class SimulatorState(NamedTuple):
-    """What the simulator keeps of each network, beside its records."""
+    """What the simulator keeps from one call to the next, beside its `Batch`."""
 
-    states: Array  # (networks, users)
-    fairness_counters: Array
-    laws: Array
-    until: Array
+    user_states: Array  # (networks, users): rows of the `ProtocolTable`
+    fairness_counters: Array  # (networks,)
+    gaps: Array  # (kinds of rare event,), as in `RareEvents`
+    next_trials: Array  # (networks, kinds of rare event)
+    slots_to_probe: Array  # (networks,): until the next one, or UNDRAWN
     unfinished: Array  # (networks, users): probes that were given up
 
 
-class Scratch(NamedTuple):
-    """What one thread works in."""
+class Workspace(NamedTuple):
+    """The memory in which one thread plays a network, since kernels allocate none."""
 
-    main: UserMachines
-    branch: UserMachines  # for probes
-    spare: Batch  # the same, of one network
-    radios: TuningSets
+    machines: UserMachines
+    tuning_sets: TuningSets
+    probe_machines: UserMachines
+    probe_batch: Batch  # of one network
 
 
 class RunArguments(NamedTuple):
@@ -55,234 +69,329 @@ class RunArguments(NamedTuple):
     patience: int
 
 
-class _Own(NamedTuple):
+class _SlotContext(NamedTuple):
+    """What the hooks need of the network that is being played, beside its `NetworkRef`."""
+
     machines: UserMachines
     fairness: FairnessCounters
-    gaps: Gaps
-    radios: TuningSets
+    events: RareEvents
+    tuning_sets: TuningSets
 
 
 @kernel
-def run(
-    batch: Batch, troupe: SimulatorState, scratch: Scratch, stint: RunArguments, span: Span
+def run_networks(
+    batch: Batch,
+    state: SimulatorState,
+    workspace: Workspace,
+    arguments: RunArguments,
+    span: tuple[int, int],
 ) -> None:
-    """Play the networks from the first of `span` up to the second."""
+    """`Simulator.run` for the networks in `range(*span)`, one after another."""
     for b in range(span[0], span[1]):
         net = network_at(batch, b)
-        gaps = Gaps(troupe.laws, troupe.until[b])
-        own = _Own(scratch.main, troupe.fairness_counters[b], gaps, scratch.radios)
-        until = own.gaps.until
-        left = stint.slots
-        probing = stint.spacing > 0
-        _copy(troupe.states[b], own.machines.states)
-        for kind in range(PROBE):
-            if until[kind] == UNDRAWN:
-                draw_gap(net, own.gaps, kind)
-        for u in range(len(net.users)):
-            probing &= troupe.unfinished[b, u] == 0
-        while probing:
-            if until[PROBE] == UNDRAWN:
-                until[PROBE] = 1 + int(2 * stint.spacing * uniform(net.state))
-            if until[PROBE] > left:
-                until[PROBE] -= left
+        events = RareEvents(state.gaps, state.next_trials[b])
+        context = _SlotContext(
+            workspace.machines, state.fairness_counters[b], events, workspace.tuning_sets
+        )
+        _copy(state.user_states[b], workspace.machines.states)
+        for kind in range(N_EVENT_KINDS):
+            if events.next_trials[kind] == UNDRAWN:
+                draw_next_trial(net, events, kind)
+
+        # Once a probe was given up, the delay is censored and further probes would tell nothing.
+        slots_left = arguments.slots
+        while arguments.spacing > 0 and not _any(state.unfinished[b]):
+            if state.slots_to_probe[b] == UNDRAWN:
+                state.slots_to_probe[b] = 1 + int(2 * arguments.spacing * uniform(net.state))
+            if state.slots_to_probe[b] > slots_left:
+                state.slots_to_probe[b] -= slots_left
                 break
-            _play(net, own, until[PROBE], np.int64(NEVER))
-            left = left - until[PROBE]
-            until[PROBE] = UNDRAWN
-            probing = _probe(batch, net, own, scratch, troupe.unfinished[b], stint.patience)
-        _play(net, own, left, np.int64(NEVER))
+
+            _play(net, context, state.slots_to_probe[b], _NO_LIMIT)
+            slots_left -= state.slots_to_probe[b]
+            state.slots_to_probe[b] = UNDRAWN
+            _probe(batch, net, context, workspace, state.unfinished[b], arguments.patience)
+
+        _play(net, context, slots_left, _NO_LIMIT)
         sync_waits(net)
-        _copy(own.machines.states, troupe.states[b])
+        _copy(workspace.machines.states, state.user_states[b])
 
 
 @inline
 def _probe(
-    batch: Batch, net: NetworkRef, own: _Own, scratch: Scratch, unfinished: Array, patience: int
-) -> bool:
-    """Play a critical message in the spare network. False if it was given up."""
-    spare = scratch.spare
-    users = batch.users[net.id]
-    arrival_times = net.arrival_times
+    batch: Batch,
+    net: NetworkRef,
+    context: _SlotContext,
+    workspace: Workspace,
+    unfinished: Array,
+    patience: int,
+) -> None:
+    """Play a critical message in a copy of the network, and keep only the tallies of its delay."""
+    spare = workspace.probe_batch
     spare.networks[0] = net.state
     spare.variant_states[0] = net.variant_state
-    _copy(own.machines.states, scratch.branch.states)
-    if net.params.intermittent:  # otherwise only the critical user's record will change
+    _copy(context.machines.states, workspace.probe_machines.states)
+    if len(net.static_channels):
+        _copy(net.tunings, spare.tunings[0])
+
+    # A critical phase changes only the critical user's record, so the copy can share the users'
+    # records. That does not hold if they have queues, or come and go.
+    users = batch.users[net.id]
+    arrival_times = net.arrival_times
+    if net.params.intermittent:
         _copy(users, spare.users[0])
         _copy(arrival_times.reshape(-1), spare.arrival_times[0].reshape(-1))
         users = spare.users[0]
         arrival_times = spare.arrival_times[0]
-    if len(net.static_channels):
-        _copy(net.tunings, spare.tunings[0])
+
     branch = NetworkRef(
-        net.id, net.params, net.user_params, net.length_cdf, net.delays, net.trace, net.static_channels,
-        spare.networks[0], spare.variant_states[0], spare.channels[0], users, spare.tunings[0],
-        arrival_times, net.listeners, net.channel_times,
-    )  # fmt: skip
-    start_message_at_random(branch, 1)
-    if branch.state.n_critical > 0:
-        struck = branch.state.critical_sum
-        branched = _Own(scratch.branch, own.fairness, own.gaps, own.radios)
-        _play(branch, branched, np.int64(NEVER), patience)
-        user = branch.users[struck]
-        kept = net.users[struck]
-        kept.messages = user.messages
-        kept.lost = user.lost
-        kept.max_delay = user.max_delay
-        kept.missed = user.missed
-        kept.remaining = 0
-        net.variant_state.delay_fourth_power = branch.variant_state.delay_fourth_power
-        unfinished[struck] += branch.state.n_critical
-    net.state.rng_state = branch.state.rng_state
-    return branch.state.n_critical == 0
+        id=net.id,
+        params=net.params,
+        user_params=net.user_params,
+        length_cdf=net.length_cdf,
+        delays=net.delays,
+        trace=net.trace,
+        static_channels=net.static_channels,
+        state=spare.networks[0],
+        variant_state=spare.variant_states[0],
+        channels=spare.channels[0],
+        users=users,
+        tunings=spare.tunings[0],
+        arrival_times=arrival_times,
+        listeners=net.listeners,
+        channel_times=net.channel_times,
+    )
+    start_message_at_random(branch, level=1)
 
-
-@kernel
-def _play(net: NetworkRef, own: _Own, slots: Index, patience: Index) -> None:
-    if net.params.plain:  # the same call, in which the compiler drops what a plain channel lacks
-        _play_slots(net, own, slots, patience, True)
-    else:
-        _play_slots(net, own, slots, patience, False)
+    if branch.state.n_critical > 0:  # unless all users are away
+        critical_user = branch.state.critical_sum
+        branch_context = _SlotContext(
+            workspace.probe_machines, context.fairness, context.events, context.tuning_sets
+        )
+        _play(branch, branch_context, _NO_LIMIT, patience)
+        _take_critical_tallies(net, branch, critical_user)
+        unfinished[critical_user] += branch.state.n_critical
+    net.state.rng_state = branch.state.rng_state  # so that no random number is used twice
 
 
 @inline
-def _play_slots(net: NetworkRef, own: _Own, slots: int, patience: int, plain: bool) -> None:
-    """Play `slots` slots or, given `patience`, the lone critical user's message."""
+def _take_critical_tallies(net: NetworkRef, branch: NetworkRef, critical_user: Index) -> None:
+    user = net.users[critical_user]
+    probed = branch.users[critical_user]
+    user.messages = probed.messages
+    user.lost = probed.lost
+    user.max_delay = probed.max_delay
+    user.missed = probed.missed
+    user.remaining = 0
+    net.variant_state.delay_fourth_power = branch.variant_state.delay_fourth_power
+
+
+@kernel
+def _play(net: NetworkRef, context: _SlotContext, slots: Index, patience: Index) -> None:
+    """Play `slots` slots or, in a probe, a message of up to `patience` lost slots.
+
+    One of the two is `_NO_LIMIT`.
+    """
+    # With `plain` as a constant, the compiler drops all that a plain channel lacks.
+    if net.params.plain:
+        _play_slots(net, context, slots, patience, plain=True)
+    else:
+        _play_slots(net, context, slots, patience, plain=False)
+
+
+@inline
+def _play_slots(
+    net: NetworkRef, context: _SlotContext, slots: int, patience: int, plain: bool
+) -> None:
     network = net.state
-    users = net.users
-    probing = patience != NEVER
-    undisturbed = (
-        plain and not len(net.static_channels) and (probing or net.params.event_rates[0] == 0)
-    )
+    probing = patience != _NO_LIMIT
+    stages = _WITHOUT_EVENTS if probing else WHOLE_SLOT
+    no_events = probing or net.params.event_rates[0] == 0
+    can_play_streaks = plain and len(net.static_channels) == 0 and no_events
+
     if len(net.static_channels):
-        multichannel.gather(net, own.radios)
-        multichannel.follow_tunings(net, own.machines, own.radios)
-    protocol_table.wake(net, own.machines, plain)
+        multichannel.fill_tuning_sets(net, context.tuning_sets)
+        multichannel.show_tunings(net, context.machines, context.tuning_sets)
+    refresh_users(net, context.machines, plain)
+
     while slots > 0:
-        _play_slot(net, own, WHOLE_SLOT & ~(EVENTS * probing), plain)
+        _play_slot(net, context, stages, plain)
         slots -= 1
-        if undisturbed and network.n_critical == probing and _holds_alone(net, own.machines):
-            slots -= _play_run(net, own, slots)
-        if probing and (not network.n_critical or users[network.critical_sum].delay >= patience):
+        same_phase = network.n_critical == probing
+        if can_play_streaks and same_phase and _winner_is_alone(net, context.machines):
+            slots -= _play_streak(net, context, slots)
+        if probing and _probe_is_over(net, patience):
             return
 
 
 @inline
-def _holds_alone(net: NetworkRef, machines: UserMachines) -> bool:
+def _winner_is_alone(net: NetworkRef, machines: UserMachines) -> bool:
     """Whether the winner of the only channel alone is awake, and nobody else is critical."""
     network = net.state
     winner = net.channels[0].winner
     alone = winner != NOBODY and network.critical_sum == winner * network.n_critical
-    for w in range(np.uint64(len(machines.extent))):
-        alone &= machines.words[w].awake == protocol_table.among(winner, w)
+    for w in range(n_words_of(machines)):
+        alone &= machines.sets[w].awake == only_user(winner, w)
     return alone
 
 
 @inline
-def _play_run(net: NetworkRef, own: _Own, most: int) -> int:
-    """Play the slots that such a user goes on to win, with its state in a register. Most slots
-    of a good protocol are of this kind. Returns their number."""
+def _play_streak(net: NetworkRef, context: _SlotContext, max_slots: int) -> int:
+    """Play the slots that a winner who is alone goes on to win, and return their number.
+
+    Most slots of a good protocol are of this kind. Here the user's state stays in a register.
+    """
     network = net.state
-    machines = own.machines
-    steps = own.machines.steps
+    machines = context.machines
     user = np.uint64(net.channels[0].winner)
-    critical = network.n_critical
-    played = 0
+    n_critical = network.n_critical
     state = machines.states[user]
     rng_state = network.rng_state
-    while played < most and network.n_critical == critical:
-        if draw_at(rng_state + RNG_STEP) >= steps[state].threshold:
+
+    played = 0
+    while played < max_slots and network.n_critical == n_critical:
+        if draw_at(rng_state + RNG_STEP) >= machines.rows[state].threshold:
             break
-        _play_slot(net, own, ACCOUNT, True)
-        state = steps[state].next[WON]
-        rng_state = rng_state + RNG_STEP
-        played = played + 1
+        _play_slot(net, context, ACCOUNT, plain=True)
+        state = machines.rows[state].next[_SUCCESS_COLUMN]
+        rng_state += RNG_STEP
+        played += 1
+
     network.rng_state = rng_state
-    machines.words[user // WORD].awake *= protocol_table.enter(machines, user, state)
+    machines.sets[user // WORD_BITS].awake = enter_state(machines, user, state) << user % WORD_BITS
     return played
 
 
 @inline
-def _choose(net: NetworkRef, own: _Own, plain: bool) -> None:
-    machines = own.machines
-    rng_state = net.state.rng_state
-    senders = 0
-    last = NONE
-    for w in range(np.uint64(len(machines.extent))):
-        awake = machines.words[w].awake
-        sending = NONE
-        left = awake if plain else awake & machines.words[w].ready
-        while left:
-            bit = lowest_bit(left)
-            left = left & (left - ONE)
-            rng_state += RNG_STEP
-            sending |= np.uint64(draw_at(rng_state) < machines.thresholds[w * WORD + bit]) << bit
-        senders += count_bits(sending)
-        machines.words[w].sending = sending
-        last = w * WORD + lowest_bit(sending) if sending else last
-    net.state.rng_state = rng_state
-    if len(net.static_channels):
-        multichannel.send_all(net, machines, own.radios)
-    else:
-        net.channels[0].senders = senders
-        net.channels[0].decoded = last
-
-
-@inline
-def _capture(net: NetworkRef, own: _Own) -> None:
-    for w in range(np.uint64(len(own.machines.extent))):
-        left = own.machines.words[w].sending
-        while left:
-            offer_for_capture(net, np.int64(w * WORD + lowest_bit(left)))
-            left &= left - ONE
-
-
-@inline
-def _hear(net: NetworkRef, own: _Own, plain: bool) -> None:
-    words = own.machines.words
-    until = own.gaps.until
-    for w in range(np.uint64(len(own.machines.extent))):
-        noisy, clear, won = multichannel.sounds(net, own.radios, w, plain)
-        if not plain:
-            if net.params.hidden:
-                noisy, clear = multichannel.within_earshot(net, own.machines, own.radios, w)
-            while until[ERROR] < min(np.int64((w + ONE) * WORD), len(net.users)):
-                mistaken = ONE << (np.uint64(until[ERROR]) % WORD)  # it swaps idle and busy
-                noisy = noisy ^ mistaken
-                clear = clear | mistaken
-                draw_gap(net, own.gaps, ERROR)
-            noisy &= ~words[w].away
-        protocol_table.move_on(own.machines, w, noisy, clear, won)
-    if not plain:
-        until[ERROR] -= len(net.users)
-
-
-@inline
-def _measure(net: NetworkRef, own: _Own, plain: bool) -> None:
-    if net.state.n_critical == 0:
-        if not plain and net.params.intermittent and net.state.clock == own.fairness.next_close:
-            sync_waits(net)
-        read_normal_slot(net, own.fairness)
-
-
-@inline
-def _update_traffic(net: NetworkRef, own: _Own) -> bool:
-    return update_traffic_by_gaps(net, own.machines, own.gaps)
-
-
-@inline
-def _close(net: NetworkRef, own: _Own, changed: bool, plain: bool) -> None:
-    if (
-        len(net.static_channels) > 0 and multichannel.follow_tunings(net, own.machines, own.radios)
-    ) or changed:
-        protocol_table.wake(net, own.machines, plain)
+def _probe_is_over(net: NetworkRef, patience: int) -> bool:
+    network = net.state
+    return network.n_critical == 0 or net.users[network.critical_sum].delay >= patience
 
 
 @inline
 def _copy(source: Array, target: Array) -> None:
+    """`target[:] = source`, which in numba may allocate."""
     for i in range(min(len(source), len(target))):
         target[i] = source[i]
 
 
+@inline
+def _any(values: Array) -> bool:
+    for i in range(len(values)):  # noqa: SIM110 (numba has no generator expressions)
+        if values[i]:
+            return True
+    return False
+
+
+# The hooks of a slot, in the order in which they are called.
+
+
+@inline
+def _choose(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
+    """Draw the action of each user who is awake and ready, and put the packets on the channels."""
+    machines = context.machines
+    rng_state = net.state.rng_state  # kept in a register during the loop
+    n_senders = 0
+    any_sender = EMPTY
+
+    for w in range(n_words_of(machines)):
+        sets = machines.sets[w]
+        first_user = w * WORD_BITS
+        sending = EMPTY
+
+        pending = sets.awake if plain else sets.awake & sets.ready
+        while pending:
+            bit = lowest_bit(pending)
+            pending = without_lowest(pending)
+            rng_state += RNG_STEP
+            sending |= bit_if(draw_at(rng_state) < machines.thresholds[first_user + bit], bit)
+
+        sets.sending = sending
+        n_senders += count_bits(sending)
+        any_sender = first_user + lowest_bit(sending) if sending else any_sender
+    net.state.rng_state = rng_state
+
+    if len(net.static_channels):
+        multichannel.send_on_channels(net, machines, context.tuning_sets)
+    else:
+        net.channels[0].senders = n_senders
+        net.channels[0].decoded = any_sender
+
+
+@inline
+def _capture(net: NetworkRef, context: _SlotContext) -> None:
+    """Offer each sender in turn as the one that the receiver captures."""
+    for w in range(n_words_of(context.machines)):
+        pending = context.machines.sets[w].sending
+        while pending:
+            offer_for_capture(net, np.int64(w * WORD_BITS + lowest_bit(pending)))
+            pending = without_lowest(pending)
+
+
+@inline
+def _hear(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
+    """Give each user its feedback, which moves it to its next state."""
+    machines = context.machines
+    tuning_sets = context.tuning_sets
+    for w in range(n_words_of(machines)):
+        hear_activity, hear_packet, winners = multichannel.who_hears(net, tuning_sets, w, plain)
+        if not plain:
+            if net.params.hidden:
+                hear_activity, hear_packet = multichannel.who_hears_in_range(
+                    net, machines, tuning_sets, w
+                )
+            mistaken = _sensing_errors(net, context.events, w)  # they swap idle and busy
+            hear_activity = (hear_activity ^ mistaken) & ~machines.sets[w].away
+            hear_packet |= mistaken
+        advance_users(machines, w, hear_activity, hear_packet, winners)
+
+    if not plain:
+        context.events.next_trials[SENSING_ERROR] -= len(net.users)
+
+
+@inline
+def _sensing_errors(net: NetworkRef, events: RareEvents, w: Index) -> Index:
+    """The users of word `w` who mishear this slot."""
+    end_of_word = min(np.int64((w + ONE) * WORD_BITS), len(net.users))
+    mistaken = EMPTY
+    while events.next_trials[SENSING_ERROR] < end_of_word:
+        user = np.uint64(events.next_trials[SENSING_ERROR])
+        mistaken |= ONE << (user % WORD_BITS)
+        draw_next_trial(net, events, SENSING_ERROR)
+    return mistaken
+
+
+@inline
+def _measure(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
+    """Count a normal slot for the metrics of fairness."""
+    if net.state.n_critical == 0:
+        window_ends = net.state.clock == context.fairness.next_window_end
+        if not plain and net.params.intermittent and window_ends:
+            sync_waits(net)  # since the users' waits are about to be read
+        count_fairness(net, context.fairness)
+
+
+@inline
+def _update_traffic(net: NetworkRef, context: _SlotContext) -> bool:
+    return update_traffic_by_gaps(net, context.machines, context.events)
+
+
+@inline
+def _close(net: NetworkRef, context: _SlotContext, changed: bool, plain: bool) -> None:
+    """Prepare the users for the next slot. `changed` says that a type or a presence may have."""
+    if len(net.static_channels):
+        changed |= multichannel.show_tunings(net, context.machines, context.tuning_sets)
+    if changed:
+        refresh_users(net, context.machines, plain)
+
+
 _play_slot = make_play_slot(
-    EngineHooks(_choose, _hear, _measure, _close, _capture, _update_traffic)
+    EngineHooks(
+        choose=_choose,
+        capture=_capture,
+        hear=_hear,
+        measure=_measure,
+        update_traffic=_update_traffic,
+        close=_close,
+    )
 )

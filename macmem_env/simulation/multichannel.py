@@ -1,4 +1,4 @@
-"""Several channels in the compiled simulator: who is tuned to which, and how senders hop."""
+"""Channels in the compiled simulator: who is tuned where, how senders hop, and who hears what."""
 
 from typing import NamedTuple
 
@@ -8,114 +8,136 @@ from macmem_env.channel import rules
 from macmem_env.channel.state import NetworkRef, channel_count, tuning_of
 from macmem_env.runtime.jit import inline, lowest_bit
 from macmem_env.runtime.records import Index, aligned
+from macmem_env.simulation.bit_sets import (
+    EMPTY,
+    FULL,
+    ONE,
+    WORD_BITS,
+    bit_if,
+    full_if,
+    only_user,
+    without_lowest,
+)
 from macmem_env.simulation.hop_tables import UNPLANNED, HopTables
-from macmem_env.simulation.protocol_table import NONE, ONE, WORD, ProtocolTable, UserMachines, among
+from macmem_env.simulation.protocol_table import ProtocolTable, UserMachines, n_words_of
 from macmem_env.symbols import Array
 
 
 class TuningSets(NamedTuple):
-    """Those of one network."""
+    """The tunings of one network's users, as sets. With a single channel they are not used."""
 
     hop_tables: HopTables
-    tuned: Array  # (words, channels): the users who are tuned to each
-    astray: Array  # (words,): those who are not on their planned channel yet
+    tuned: Array  # (words, channels): the users who are tuned to each channel
+    off_plan: Array  # (words,): the users who are not yet on their planned channel
 
     @classmethod
-    def of(cls, program: ProtocolTable, n_channels: int) -> "TuningSets":
-        sets = np.zeros((len(program.words), n_channels), np.uint64)
-        return cls(program.hop_tables, aligned(sets), aligned(sets[:, 0]))
-
-
-@inline
-def gather(net: NetworkRef, radios: TuningSets) -> None:
-    """Fill in the sets of users."""
-    radios.tuned[:] = radios.astray[:] = 0
-    for u in range(np.uint64(len(net.users))):
-        radios.tuned[u // WORD, tuning_of(net, u)] |= ONE << u % WORD
-        astray = (
-            radios.hop_tables.plan[u] != UNPLANNED and radios.hop_tables.plan[u] != net.tunings[u]
+    def empty(cls, table: ProtocolTable, n_channels: int) -> "TuningSets":
+        return cls(
+            hop_tables=table.hop_tables,
+            tuned=aligned(np.zeros((table.n_words, n_channels), np.uint64)),
+            off_plan=aligned(np.zeros(table.n_words, np.uint64)),
         )
-        radios.astray[u // WORD] |= np.uint64(astray) << u % WORD
 
 
 @inline
-def follow_tunings(net: NetworkRef, machines: UserMachines, radios: TuningSets) -> bool:
-    """Let the protocols that read the tuning do so. Returns whether there are any."""
-    by_tuning = radios.hop_tables.by_tuning
-    for u in range(len(net.users) if len(by_tuning) else 0):
+def fill_tuning_sets(net: NetworkRef, tuning_sets: TuningSets) -> None:
+    tuning_sets.tuned[:] = 0
+    tuning_sets.off_plan[:] = 0
+    for u in range(np.uint64(len(net.users))):
+        w = u // WORD_BITS
+        bit = u % WORD_BITS
+        planned = tuning_sets.hop_tables.planned_tunings[u]
+        tuning_sets.tuned[w, tuning_of(net, u)] |= ONE << bit
+        tuning_sets.off_plan[w] |= bit_if(planned != UNPLANNED and planned != net.tunings[u], bit)
+
+
+@inline
+def show_tunings(net: NetworkRef, machines: UserMachines, tuning_sets: TuningSets) -> bool:
+    """Move users by their tuning, if any protocol reads it. Returns whether one does."""
+    by_tuning = tuning_sets.hop_tables.by_tuning
+    if len(by_tuning) == 0:
+        return False
+
+    for u in range(len(net.users)):
         machines.states[u] = by_tuning[machines.states[u], tuning_of(net, u)]
-    return len(by_tuning) > 0
+    return True
 
 
 @inline
-def send_all(net: NetworkRef, machines: UserMachines, radios: TuningSets) -> None:
-    """Put the packet of each user who is sending on its channel."""
-    hop_tables = radios.hop_tables
+def send_on_channels(net: NetworkRef, machines: UserMachines, tuning_sets: TuningSets) -> None:
+    """Let each sender go to its planned channel or hop, and put its packet on that channel."""
+    hop_tables = tuning_sets.hop_tables
     rules.clear_channels(net)
-    for w in range(np.uint64(len(machines.extent))):
-        left = machines.words[w].sending
-        while left:
-            bit = lowest_bit(left)
-            left = left & (left - ONE)
-            user = w * WORD + bit
-            state = machines.states[w * WORD + bit]
-            if radios.astray[w] >> bit & ONE:
-                radios.astray[w] ^= ONE << bit
-                _retune(net, radios, user, np.uint64(hop_tables.plan[user]))
-            elif len(hop_tables.hop_cdfs) and machines.steps[state].hops:
-                tuning = rules.tuning_after_hop(
-                    net, tuning_of(net, user), hop_tables.hop_cdfs[state]
-                )
-                _retune(net, radios, user, tuning)
+
+    for w in range(n_words_of(machines)):
+        pending = machines.sets[w].sending
+        while pending:
+            bit = lowest_bit(pending)
+            pending = without_lowest(pending)
+            user = w * WORD_BITS + bit
+            state = machines.states[user]
+
+            if (tuning_sets.off_plan[w] >> bit) & ONE:
+                tuning_sets.off_plan[w] ^= ONE << bit
+                _retune(net, tuning_sets, user, np.uint64(hop_tables.planned_tunings[user]))
+            elif len(hop_tables.hop_cdfs) and machines.rows[state].hops:
+                hop_cdf = hop_tables.hop_cdfs[state]
+                tuning = rules.tuning_after_hop(net, tuning_of(net, user), hop_cdf)
+                _retune(net, tuning_sets, user, tuning)
             rules.send(net, user, tuning_of(net, user))
 
 
 @inline
-def _retune(net: NetworkRef, radios: TuningSets, user: Index, tuning: Index) -> None:
-    radios.tuned[user // WORD, tuning_of(net, user)] ^= ONE << user % WORD
-    radios.tuned[user // WORD, tuning] ^= ONE << user % WORD
+def who_hears(
+    net: NetworkRef, tuning_sets: TuningSets, w: Index, plain: bool
+) -> tuple[Index, Index, Index]:
+    """The three sets that `advance_users` takes for word `w`, if all users hear each other."""
+    hear_activity = EMPTY
+    hear_packet = EMPTY
+    winners = EMPTY
+    for c in range(channel_count(net)):
+        tuned = _tuned_to(net, tuning_sets, w, c)
+        has_activity, has_packet = rules.channel_activity(net, c, plain)
+        hear_activity |= tuned & full_if(has_activity)
+        hear_packet |= tuned & full_if(has_packet)
+        winners |= only_user(net.channels[c].winner, w)
+    return hear_activity, hear_packet, winners
+
+
+@inline
+def who_hears_in_range(
+    net: NetworkRef, machines: UserMachines, tuning_sets: TuningSets, w: Index
+) -> tuple[Index, Index]:
+    """The first two sets of `who_hears`, if some users are hidden from each other."""
+    hear_activity: Index = EMPTY
+    hear_packet: Index = EMPTY
+    for sender_word in range(n_words_of(machines)):
+        pending = machines.sets[sender_word].sending
+        while pending:
+            sender = sender_word * WORD_BITS + lowest_bit(pending)
+            pending = without_lowest(pending)
+            c = tuning_of(net, sender)
+            listeners = net.user_params[sender].heard_by[w] & _tuned_to(net, tuning_sets, w, c)
+            hear_activity |= listeners
+            hear_packet |= listeners & full_if(net.channels[c].decoded == sender)
+
+    if net.params.occupied:  # a primary user is in range of all, and sounds like a packet
+        for c in range(channel_count(net)):
+            listeners = _tuned_to(net, tuning_sets, w, c) & full_if(rules.is_taken(net, c))
+            hear_activity |= listeners
+            hear_packet |= listeners
+    return hear_activity, hear_packet
+
+
+@inline
+def _retune(net: NetworkRef, tuning_sets: TuningSets, user: Index, tuning: Index) -> None:
+    w = user // WORD_BITS
+    user_bit = ONE << (user % WORD_BITS)
+    tuning_sets.tuned[w, tuning_of(net, user)] ^= user_bit
+    tuning_sets.tuned[w, tuning] ^= user_bit
     net.tunings[user] = tuning
 
 
 @inline
-def sounds(
-    net: NetworkRef, radios: TuningSets, w: Index, plain: bool
-) -> tuple[Index, Index, Index]:
-    """Those of a word whose channel is noisy, those whose channel is clear, and the winners."""
-    noisy = clear = won = NONE
-    for c in range(channel_count(net)):
-        tuned = _tuned_to(net, radios, w, c)
-        some, one = rules.channel_activity(net, c, plain)
-        noisy |= tuned & -np.uint64(some)
-        clear |= tuned & -np.uint64(one)
-        won |= among(net.channels[c].winner, w)
-    return noisy, clear, won
-
-
-@inline
-def within_earshot(
-    net: NetworkRef, machines: UserMachines, radios: TuningSets, w: Index
-) -> tuple[Index, Index]:
-    """Those of a word who can hear anyone on their channel, and those who can hear the one who is
-    decoded there. All hear a primary user."""
-    reached: Index = NONE
-    clear: Index = NONE
-    for other in range(np.uint64(len(machines.extent))):
-        left = machines.words[other].sending
-        while left:
-            sender = other * WORD + lowest_bit(left)
-            left = left & (left - ONE)
-            c = tuning_of(net, sender)
-            near = net.user_params[sender].heard_by[w] & _tuned_to(net, radios, w, c)
-            reached |= near
-            clear |= near & -np.uint64(net.channels[c].decoded == sender)
-    for c in range(channel_count(net) if net.params.occupied else NONE):
-        tuned = _tuned_to(net, radios, w, c) & -np.uint64(rules.is_taken(net, c))
-        reached = reached | tuned
-        clear = clear | tuned
-    return reached, clear
-
-
-@inline
-def _tuned_to(net: NetworkRef, radios: TuningSets, w: Index, tuning: Index) -> Index:
-    return radios.tuned[w, tuning] if len(net.static_channels) else ~NONE
+def _tuned_to(net: NetworkRef, tuning_sets: TuningSets, w: Index, tuning: Index) -> Index:
+    return tuning_sets.tuned[w, tuning] if len(net.static_channels) else FULL

@@ -1,4 +1,4 @@
-"""How to measure."""
+"""The options of an evaluation, checked once and then passed on as one object."""
 
 from typing import Annotated, Literal
 
@@ -8,7 +8,7 @@ from macmem_env.files.validation import AnyCase, Count, FrozenModel, Seed, Whole
 
 
 class EvaluationOptions(FrozenModel):
-    """The keyword arguments of `evaluate`, and two more.
+    """The keyword arguments of `evaluate`, which describes them, and two for internal use.
 
     Attributes:
         tail: Whether exact metrics need the tail of the critical delay too.

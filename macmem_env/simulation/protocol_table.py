@@ -1,234 +1,252 @@
-"""The protocols of a network's teams as one table of steps, and how its users move through it.
+"""The protocols of a network's teams as one table, and how its users move through that table.
 
-Sets of users are bits, 64 to a word, so that users who are not awake cost nothing.
+Each row of the table is a state of one protocol under one traffic type. A user's whole memory is
+the number of its row.
+
+In a good protocol most users just wait while another has the channel. A user *sleeps* if it does
+not transmit in its state, and only an idle slot takes it out of that state. All others are *awake*.
+Sets of users are bits (see `bit_sets`), so a slot that is not idle costs nothing for a sleeper.
 """
 
+import math
 from collections.abc import Sized
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from macmem_env.channel.rules import (
-    DRAW_RANGE,
-    listener_event,
-    sender_event,
-    traffic_type,
-    uniform,
-)
-from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at, tuning_of
+from macmem_env.channel.rules import DRAW_RANGE, traffic_type
+from macmem_env.channel.state import NOBODY, NetworkRef
 from macmem_env.channel.traffic import is_ready
 from macmem_env.policies.base import require_feedback
-from macmem_env.policies.machine import lower
+from macmem_env.policies.machine import Machine, lower
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team
-from macmem_env.runtime.jit import inline, kernel, lowest_bit
+from macmem_env.runtime.jit import inline, lowest_bit
 from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record, aligned
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.histories import ACTION, OUTCOME, OVERHEARD, TYPE, Histories, choice
-from macmem_env.simulation.hop_tables import UNPLANNED, HopTables, hop_anywhere
-from macmem_env.symbols import BUSY, COLLISION, IDLE, SUCCESS, Array
+from macmem_env.simulation.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, without_lowest
+from macmem_env.simulation.hop_tables import HopTables
+from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
 
-NONE = np.uint64(0)
-ONE = np.uint64(1)
-WORD = np.uint64(64)
-# The events in the order of `Step.next`. In the first four, one bit says whether the user sent,
-# and the other whether the packet got through.
-_COLUMNS = [
-    *(listener_event(1, good) for good in (False, True)),
-    *(sender_event(good) for good in (False, True)),
-    listener_event(0, False),
-]
-_COLUMN_OF = tuple(map(_COLUMNS.index, range(len(_COLUMNS))))
-WON = _COLUMN_OF[SUCCESS]
-_QUIET = _COLUMN_OF[IDLE]
+# The events in the order of `StateRow.next`. If the slot is not idle, the column is
+# 2 * (the user sent) + (a packet got through), so that `advance_users` needs no branch.
+_EVENTS = (COLLISION, BUSY, FAILURE, SUCCESS, IDLE)
+COLUMN_OF_EVENT = tuple(_EVENTS.index(event) for event in range(len(_EVENTS)))
+_IDLE_COLUMN = COLUMN_OF_EVENT[IDLE]
+
+# As `UserMachines.static_words`, it tells the compiler that there is just one word of users.
+ONE_WORD = (0,)
 
 
-class Step(Record):
-    """A protocol's state under one traffic type. Those of its other types lie next to it."""
+class StateRow(Record):
+    """A protocol's state under one traffic type. Its rows for types 0, 1, ... lie side by side."""
 
-    threshold: Int64  # a user transmits if its draw is below this
-    next: Annotated[Array, (np.uint32, 5)]
-    traffic: Byte
-    restless: Bool  # a slot that is not idle moves it on
-    awake: Byte  # if not, a user stays silent and stays here until it next hears an idle slot
+    threshold: Int64  # a user transmits if its draw, a whole number below DRAW_RANGE, is less
+    next: Annotated[Array, (np.uint32, len(_EVENTS))]  # the row after each event
+    traffic_type: Byte
+    listens: Bool  # another user's transmission can take a user out of this state
+    awake: Byte  # it listens, or may transmit
     hops: Bool  # its packet may go on another channel
 
 
-class Word(Record):
-    users: Bits  # those who run the program
+class UserSets(Record):
+    """One word of each set of users that a slot needs."""
+
+    members: Bits  # those who run a protocol of the table
     awake: Bits
     away: Bits  # they count as awake, since they hear an idle slot whatever the others hear
-    ready: Bits  # those who are there, and have something to send
-    sending: Bits
+    ready: Bits  # those who are present, and have something to send
+    sending: Bits  # in the current slot
 
 
 class UserMachines(NamedTuple):
-    """The users of one network."""
+    """Where the users of one network are in the table."""
 
-    steps: Each[Step]
-    states: Array
-    thresholds: Array  # those of their states
-    words: Each[Word]
-    extent: Sized  # as long as `words`: a tuple for one word, so that loops over it vanish
+    rows: Each[StateRow]  # the table
+    states: Array  # (users,): each user's row
+    thresholds: Array  # (users,): that row's threshold, copied here for speed
+    sets: Each[UserSets]  # (words,)
+    static_words: Sized  # as long as `sets`; if it is ONE_WORD, loops over words are compiled away
 
 
 @dataclass(frozen=True)
 class ProtocolTable:
-    steps: Array
-    starts: Array  # (users,)
-    words: Array  # at the start, when all count as awake
+    """All that the compiled simulator needs to know of the users' protocols."""
+
+    rows: Array  # of `StateRow`
+    start_states: Array  # (users,)
+    start_sets: Array  # (words,) of `UserSets`, in which all count as awake
     hop_tables: HopTables
 
     @classmethod
     def of(cls, teams: list[Team], scenario: Scenario) -> "ProtocolTable | None":
-        """None unless every team runs a protocol."""
+        """The table of these teams, or None unless every one of them runs a protocol."""
         n_types = 1 + scenario.priorities
-        parts = []
-        size = 0
-        starts = np.zeros(scenario.n_users, np.uint32)
-        words = Word.zeros((scenario.n_users + 63) // 64)
-        members = np.zeros(64 * len(words), np.bool_)
+        n_words = math.ceil(scenario.n_users / WORD_BITS)
+        start_states = np.zeros(scenario.n_users, np.uint32)
+        is_member = np.zeros(n_words * int(WORD_BITS), np.bool_)
+
+        team_rows = []
+        first_row = 0
         for team in teams:
             if not is_protocol(team.policy):
                 return None
             require_feedback(team.policy, scenario)
             machine = lower(team.policy, scenario.alphabet, n_types)
-            steps = Step.zeros(len(machine.transmit))
-            own = np.arange(len(machine.transmit))
-            steps["next"] = machine.successors[:, _COLUMNS] + size
-            steps["traffic"] = own % n_types
-            steps["restless"] = (machine.successors[:, [BUSY, COLLISION]] != own[:, None]).any(1)
-            _set_chances(steps, machine.transmit)
-            starts[team.users] = machine.start + size
-            members[team.users] = True
-            parts.append(steps)
-            size += len(steps)
-        words["users"] = words["awake"] = np.packbits(members, bitorder="little").view("<u8")
-        steps = np.concatenate(parts, dtype=Step.dtype)
+            team_rows.append(_rows_of(machine, n_types, first_row))
+            start_states[team.users] = first_row + machine.start
+            is_member[team.users] = True
+            first_row += len(machine.transmit)
+
+        rows = np.concatenate(team_rows, dtype=StateRow.dtype)
         hop_tables = HopTables.of(teams, scenario)
         if len(hop_tables.hop_cdfs):
-            steps["hops"] = hop_tables.hop_cdfs[:, 0] < 1
-        return cls(steps, starts, words, hop_tables)
+            stay_probability = hop_tables.hop_cdfs[:, 0]
+            rows["hops"] = stay_probability < 1
 
-    def machines(self) -> UserMachines:
-        """Room for the users of one network."""
-        states = aligned(self.starts)
-        words = aligned(self.words)
-        extent = self.words if len(words) > 1 else (0,)
+        start_sets = UserSets.zeros(n_words)
+        start_sets["members"] = np.packbits(is_member, bitorder="little").view("<u8")
+        start_sets["awake"] = start_sets["members"]
+        return cls(rows, start_states, start_sets, hop_tables)
+
+    @property
+    def n_words(self) -> int:
+        return len(self.start_sets)
+
+    def new_machines(self) -> UserMachines:
+        """The users of one network at their start."""
         return UserMachines(
-            self.steps, states, aligned(self.steps["threshold"][states]), words, extent
+            rows=self.rows,
+            states=aligned(self.start_states),
+            thresholds=aligned(self.rows["threshold"][self.start_states]),
+            sets=aligned(self.start_sets),
+            static_words=self.start_sets if self.n_words > 1 else ONE_WORD,
         )
 
     def with_transmit(self, transmit: Array) -> "ProtocolTable":
-        """The program with another table, (states, types), for its first team."""
-        steps = self.steps.copy()
-        _set_chances(steps[: transmit.size], transmit.ravel())
-        return replace(self, steps=steps)
+        """A copy in which the first team has another transmit table, (states, types)."""
+        rows = self.rows.copy()
+        _set_probabilities(rows[: transmit.size], transmit.ravel())
+        return replace(self, rows=rows)
 
 
-@kernel
-def wander(
-    steps: Array, hop_tables: HopTables, histories: Histories, states: Array, batch: Batch
+def _rows_of(machine: Machine, n_types: int, first_row: int) -> Array:
+    """The rows of one protocol, for a table in which they begin at `first_row`."""
+    states = np.arange(len(machine.transmit))
+    after_transmission = machine.successors[:, [BUSY, COLLISION]]
+
+    rows = StateRow.zeros(len(states))
+    rows["next"] = first_row + machine.successors[:, _EVENTS]
+    rows["traffic_type"] = states % n_types
+    rows["listens"] = (after_transmission != states[:, None]).any(axis=1)
+    _set_probabilities(rows, machine.transmit)
+    return rows
+
+
+def _set_probabilities(rows: Array, transmit: Array) -> None:
+    rows["threshold"] = np.ceil(transmit * DRAW_RANGE)
+    rows["awake"] = (transmit > 0) | rows["listens"]
+
+
+@inline
+def n_words_of(machines: UserMachines) -> np.uint64:
+    return np.uint64(len(machines.static_words))
+
+
+@inline
+def with_type(rows: Each[StateRow], state: Index, new_type: Index) -> Index:
+    """The row of the same protocol state under another traffic type."""
+    return np.int64(state) - rows[state].traffic_type + new_type
+
+
+@inline
+def enter_state(machines: UserMachines, user: Index, state: Index) -> np.uint64:
+    """Put a user into a state. Returns 1 if it is awake there, and otherwise 0."""
+    row = machines.rows[state]
+    threshold = row.threshold
+    machines.states[user] = state
+    machines.thresholds[user] = threshold
+    return np.uint64(row.awake)
+
+
+@inline
+def refresh_users(net: NetworkRef, machines: UserMachines, plain: bool) -> None:
+    """Move each user to the row of its current traffic type, and rebuild the sets of users.
+
+    A `plain` channel has at most one critical user, and all are ready, so no user's record is read.
+    """
+    network = net.state
+    critical_user = np.uint64(np.int64(network.critical_sum if network.n_critical else NOBODY))
+
+    for w in range(n_words_of(machines)):
+        sets = machines.sets[w]
+        awake = EMPTY
+        away = EMPTY
+        ready = EMPTY
+
+        pending = sets.members
+        while pending:
+            bit = lowest_bit(pending)
+            pending = without_lowest(pending)
+            u = w * WORD_BITS + bit
+            new_type = int(u == critical_user) if plain else traffic_type(net.users[u])
+            state = np.uint32(with_type(machines.rows, machines.states[u], new_type))
+            awake |= enter_state(machines, u, state) << bit
+            away |= bit_if(not plain and net.users[u].away, bit)
+            ready |= bit_if(plain or is_ready(net, net.users[u]), bit)
+
+        sets.awake = awake | away
+        sets.away = away
+        sets.ready = ready
+
+
+@inline
+def refresh_ready(net: NetworkRef, machines: UserMachines, user: Index) -> None:
+    """Find again whether one user is ready, after a packet has entered or left its queue."""
+    sets = machines.sets[np.uint64(user) // WORD_BITS]
+    bit = np.uint64(user) % WORD_BITS
+    others_ready = sets.ready & ~(ONE << bit)
+    sets.ready = others_ready | bit_if(is_ready(net, net.users[user]), bit)
+
+
+@inline
+def advance_users(
+    machines: UserMachines, w: Index, hear_activity: Index, hear_packet: Index, winners: Index
 ) -> None:
-    """Move each user's state, (networks, users), and its tuning through its history."""
-    lengths, skews, n_types, overheard = histories
-    for b in range(len(states)):
-        net = network_at(batch, b)
-        network = net.state
-        for u in range(states.shape[1]):
-            for _ in range(lengths[b, u]):
-                if len(hop_tables.by_tuning):
-                    states[b, u] = hop_tables.by_tuning[states[b, u], tuning_of(net, u)]
-                normal = np.int64(states[b, u]) - steps[states[b, u]].traffic
-                now = normal + int(choice(uniform(network), skews[b, u, TYPE], n_types))
-                sends = choice(uniform(network), skews[b, u, ACTION], 2) > 0
-                if steps[now].threshold >= DRAW_RANGE or (steps[now].threshold > 0 and sends):
-                    event = sender_event(choice(uniform(network), skews[b, u, OUTCOME], 2) > 0)
-                    if hop_tables.plan[u] != UNPLANNED:
-                        batch.tunings[b, u] = hop_tables.plan[u]
-                    elif steps[now].hops:
-                        hop_anywhere(net, u, hop_tables.hop_cdfs[now])
-                else:
-                    place = choice(uniform(network), skews[b, u, OVERHEARD], len(overheard))
-                    event = overheard[int(place)]
-                states[b, u] = steps[now].next[_COLUMN_OF[event]]
+    """Move the users of word `w` to their next states, by their feedback. Each argument is a set.
 
-
-def _set_chances(steps: Array, chances: Array) -> None:
-    steps["threshold"], steps["awake"] = (
-        np.ceil(chances * DRAW_RANGE),
-        (chances > 0) | steps["restless"],
-    )
-
-
-@inline
-def enter(machines: UserMachines, user: Index, state: Index) -> np.uint64:
-    """Put a user into a state. Returns 1 if it is awake there."""
-    machines.states[user], machines.thresholds[user] = state, machines.steps[state].threshold
-    return np.uint64(machines.steps[state].awake)
-
-
-@inline
-def wake(net: NetworkRef, machines: UserMachines, plain: bool) -> None:
-    """Give each state its user's traffic type, and find who is awake. On a plain channel, that
-    needs no look at the users' records."""
-    critical = np.uint64(np.int64(net.state.critical_sum if net.state.n_critical else NOBODY))
-    for w in range(np.uint64(len(machines.extent))):
-        word = machines.words[w]
-        left = word.users
-        awake = NONE
-        away = NONE
-        ready = NONE
-        while left:
-            bit = lowest_bit(left)
-            left = left & (left - ONE)
-            u = w * WORD + bit
-            traffic = int(u == critical) if plain else traffic_type(net.users[u])
-            normal = np.int64(machines.states[u]) - machines.steps[machines.states[u]].traffic
-            awake |= enter(machines, u, np.uint32(normal + traffic)) << bit
-            away |= np.uint64(not plain and net.users[u].away) << bit
-            ready |= np.uint64(plain or is_ready(net, net.users[u])) << bit
-        word.awake = awake | away
-        word.away = away
-        word.ready = ready
-
-
-@inline
-def note_queue(net: NetworkRef, machines: UserMachines, user: Index) -> None:
-    """After a packet has come or gone, find again whether a user is ready."""
-    word = machines.words[np.uint64(user) // WORD]
-    bit = np.uint64(user) % WORD
-    word.ready = word.ready & ~(ONE << bit) | np.uint64(is_ready(net, net.users[user])) << bit
-
-
-@inline
-def move_on(machines: UserMachines, w: Index, noisy: Index, clear: Index, won: Index) -> None:
-    """Give a word's users their observations. Those of `noisy` hear that someone sent, those of
-    `clear` that a packet was decoded, and those of `won` that it was theirs."""
-    word = machines.words[w]
-    steps = machines.steps
+    Args:
+        hear_activity: The users who hear that someone sent.
+        hear_packet: The users who hear that a packet was decoded.
+        winners: The users whose own packet was acknowledged.
+    """
+    sets = machines.sets[w]
+    rows = machines.rows
     states = machines.states
-    first = w * WORD
-    sent = word.sending
-    awake = word.away
-    left = word.awake & (noisy | sent)
-    quiet = word.users & ~(noisy | sent)
-    good = clear & ~sent | won
-    while quiet:
-        bit = lowest_bit(quiet)
-        quiet = quiet & (quiet - ONE)
-        awake |= enter(machines, first + bit, steps[states[first + bit]].next[_QUIET]) << bit
-    while left:
-        bit = lowest_bit(left)
-        left = left & (left - ONE)
-        column = (sent >> bit & ONE) << ONE | good >> bit & ONE
-        awake |= enter(machines, first + bit, steps[states[first + bit]].next[column]) << bit
-    word.awake = awake
+    first_user = w * WORD_BITS
+    sending = sets.sending
+    not_idle = hear_activity | sending
+    got_through = (hear_packet & ~sending) | winners
+    awake = sets.away
 
+    # An idle slot moves every user on.
+    pending = sets.members & ~not_idle
+    while pending:
+        bit = lowest_bit(pending)
+        pending = without_lowest(pending)
+        user = first_user + bit
+        awake |= enter_state(machines, user, rows[states[user]].next[_IDLE_COLUMN]) << bit
 
-@inline
-def among(user: int, w: Index) -> np.uint64:
-    """A user, or NOBODY, as a set within a word."""
-    place = np.uint64(np.int64(user))
-    return np.uint64(place // WORD == w) << place % WORD
+    # Any other slot moves only those who are awake.
+    pending = sets.awake & not_idle
+    while pending:
+        bit = lowest_bit(pending)
+        pending = without_lowest(pending)
+        user = first_user + bit
+        sent = (sending >> bit) & ONE
+        through = (got_through >> bit) & ONE
+        column = (sent << ONE) | through
+        awake |= enter_state(machines, user, rows[states[user]].next[column]) << bit
+
+    sets.awake = awake

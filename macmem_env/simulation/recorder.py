@@ -1,4 +1,4 @@
-"""What a policy's users saw, slot by slot, and how likely it was to transmit."""
+"""Recording what a policy's users observe in each slot, and how likely they are to transmit."""
 
 from typing import NamedTuple
 
@@ -12,24 +12,25 @@ from macmem_env.policies.protocol import BEFORE_FIRST_SLOT, Protocol
 from macmem_env.policies.runner import Runner, teams_of, with_observations_for
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.general import GeneralSimulator
-from macmem_env.symbols import LAST_TYPE_COLUMN, Array
-
-_NEWEST = LAST_TYPE_COLUMN + 1
+from macmem_env.symbols import LAST_FEEDBACK_COLUMN, TYPE_COLUMN, Array
 
 
 class PolicyRecording(NamedTuple):
-    """Each has a row for each user, and a column for each slot."""
+    """Arrays of (agents of all networks, slots)."""
 
-    types: Array  # of its traffic
-    heard: Array  # in the slot before
-    fresh: Array  # whether its memory is at its start
-    chances: Array  # of transmitting
-    hops: Array  # on a further axis: those of transmitting 1, 2 and more channels on
+    types: Array  # of the user's traffic
+    feedback: Array  # from the slot before
+    fresh: Array  # whether the user's memory is at its start
+    probabilities: Array  # of transmitting
+    hops: Array  # (agents, slots, channels - 1): those of transmitting 1, 2, ... channels further
 
 
 class PolicyRecorder(GeneralSimulator):
-    """It records a policy in every slot, in those of a scramble too. Given a `driver`, the users
-    run that protocol, and the policy only says what it would do in their place."""
+    """A simulator that records a policy in every slot, and in those of a scramble too.
+
+    Given a `driver`, the users run that protocol, and the policy only says what it would do in
+    their place.
+    """
 
     def __init__(
         self,
@@ -39,68 +40,95 @@ class PolicyRecorder(GeneralSimulator):
         rng: np.random.Generator,
         driver: Protocol | None = None,
     ) -> None:
-        setting = with_observations_for(scenario, policy)
-        own = Runner(teams_of(setting, policy)[0], setting, n_networks, rng)
-        self._watcher = _Watcher(own, driver and driver.for_channels(setting.n_channels), rng)
-        super().__init__(teams_of(setting, self._watcher), setting, n_networks, rng)
-        self._watcher.engine = self._population.engine
+        scenario = with_observations_for(scenario, policy)
+        agents = teams_of(scenario, policy)[0]
+        runner = Runner(agents, scenario, n_networks, rng)
+        if driver is not None:
+            driver = driver.for_channels(scenario.n_channels)
+
+        self._wrapper = _RecordingPolicy(runner, driver, rng)
+        super().__init__(teams_of(scenario, self._wrapper), scenario, n_networks, rng)
+        self._wrapper.engine = self._population.engine
 
     def keep_memories(self) -> None:
-        """Record the policy's inputs and its state too. Call it before the first slot."""
-        self._watcher.memories = []
+        """Record the policy's observations and its state too. Call it before the first slot."""
+        self._wrapper.memories = []
 
     def memories(self) -> Array:
-        """Those after each choice, as numbers: (users, slots, numbers)."""
-        return np.stack(self._watcher.memories or [], axis=1)
+        """The observation and the state after each choice, as (agents, slots, numbers)."""
+        return np.stack(self._wrapper.memories or [], axis=1)
 
-    def traces(self) -> PolicyRecording:
-        return PolicyRecording(
-            *(np.stack(part, axis=1) for part in zip(*self._watcher.slots, strict=True))
-        )
+    def recording(self) -> PolicyRecording:
+        """All slots so far."""
+        by_field = zip(*self._wrapper.slots, strict=True)
+        return PolicyRecording(*(np.stack(arrays, axis=1) for arrays in by_field))
 
 
-class _Watcher(Policy):
-    """Its state is the driver's, which also shows who has restarted."""
+class _RecordingPolicy(Policy):
+    """It wraps the policy that is recorded, whose state stays in `runner`.
+
+    Its own state is that of the driver. Even without one, it shows which users have restarted.
+    """
 
     engine: Engine
     memories: list[Array] | None = None
 
     def __init__(self, runner: Runner, driver: Protocol | None, rng: np.random.Generator) -> None:
-        self.runner = runner
+        self._runner = runner
         self._driver = driver
         self._rng = rng
         self.name = runner.policy.name
         self.reads_window = runner.policy.reads_window
-        self.slots: list[PolicyRecording] = []
+        self.slots: list[PolicyRecording] = []  # each without an axis of slots
 
     def initial_state(self, n_rows: int) -> Array:
         return np.full(n_rows, BEFORE_FIRST_SLOT, np.int32)
 
     def act(self, inputs: Array, state: Array) -> Array:
-        rows = self.engine.io.observations[:, self.runner.users]
+        runner = self._runner
+        n_rows = len(state)
+        tunings = self.engine.records.tunings[:, runner.users]
+        windows = self.engine.io.observations[:, runner.users].reshape(n_rows, -1)
+
         fresh = state == BEFORE_FIRST_SLOT
         if fresh.any():
-            self.runner.reset(fresh.reshape(rows.shape[:2]), self._rng)
-        tunings = self.engine.records.tunings[:, self.runner.users]
-        given = self.runner.chances(inputs.reshape(*tunings.shape, -1), tunings, self._rng)
-        chances = given = given.reshape(len(state), *given.shape[2:])
-        hops = np.zeros((len(state), 0))
-        if given.ndim == 2:
-            chances, hops = by_hop(given, tunings.ravel())
-            hops = chances[:, None] * hops[:, 1:]
+            runner.reset(fresh.reshape(tunings.shape), self._rng)
+        probabilities = runner.chances(inputs.reshape(*tunings.shape, -1), tunings, self._rng)
+        probabilities = probabilities.reshape(n_rows, *probabilities.shape[2:])
+
+        self.slots.append(_one_slot(windows, fresh, probabilities, tunings.ravel()))
         if self.memories is not None:
-            self.memories.append(np.hstack([_as_numbers(inputs), _as_numbers(self.runner.state)]))
-        newest = rows[..., :_NEWEST].reshape(-1, _NEWEST).copy()
-        taught = chances.astype(np.float32), hops.astype(np.float32)
-        self.slots.append(PolicyRecording(newest[:, 0], newest[:, 1], fresh, *taught))
+            self.memories.append(np.hstack([_as_numbers(inputs), _as_numbers(runner.state)]))
+
         if self._driver is not None:
-            return self._driver.act(rows.reshape(len(state), -1), state)
-        state[:] = 0
-        return given
+            return self._driver.act(windows, state)
+        state[:] = 0  # no longer fresh
+        return probabilities
 
 
-def _as_numbers(rows: Array) -> Array:
-    """What is no number is left out."""
-    plain = structured_to_unstructured(rows) if rows.dtype.names else rows
-    flat = plain.reshape(len(rows), -1) if plain.dtype.kind in "biuf" else np.empty((len(rows), 0))
-    return np.nan_to_num(flat.astype(np.float32), posinf=-1, neginf=-1)
+def _one_slot(
+    windows: Array, fresh: Array, probabilities: Array, tunings: Array
+) -> PolicyRecording:
+    """`probabilities` are those of transmitting, or with a second axis those of each action."""
+    hops = np.zeros((len(fresh), 0))
+    if probabilities.ndim == 2:
+        probabilities, hops_if_sending = by_hop(probabilities, tunings)
+        hops = probabilities[:, None] * hops_if_sending[:, 1:]
+
+    return PolicyRecording(
+        types=windows[:, TYPE_COLUMN].copy(),
+        feedback=windows[:, LAST_FEEDBACK_COLUMN].copy(),
+        fresh=fresh,
+        probabilities=probabilities.astype(np.float32),
+        hops=hops.astype(np.float32),
+    )
+
+
+def _as_numbers(values: Array) -> Array:
+    """Each user's values as a row of finite floats. The rows are empty if they are no numbers."""
+    if values.dtype.names:
+        values = structured_to_unstructured(values)
+    if values.dtype.kind not in "biuf":
+        return np.empty((len(values), 0), np.float32)
+    numbers = values.reshape(len(values), -1).astype(np.float32)
+    return np.nan_to_num(numbers, posinf=-1, neginf=-1)

@@ -1,7 +1,10 @@
-"""Figures of a network in use, and after a disturbance, that means over the long run can hide."""
+"""Safety metrics: faults of a network in use, or after a disturbance, that long-run means hide.
+
+They are taken over a *window* of `ROUNDS` rounds. `metrics.definitions` says what each one means.
+"""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,166 +16,227 @@ from macmem_env.simulation.plan import SimulationPlan
 from macmem_env.symbols import Array
 
 ROUNDS = 100
-# So many networks tell a clear case over so long a stretch. A shorter one takes more, and a longer
-# one, which has more users, gains less from effort.
-_NETWORKS = 32
-_USUAL_STRETCH = 10_000
-_FEW_NETWORKS = 8
-_GLANCED_USERS = 64
-_MORE_UPSETS = 8  # where that is cheap, since a lock-out may follow only one in hundreds
+
+# So many networks tell a clear case over a window of so many slots. A shorter window takes more
+# networks. A longer one has more users, and so gains less from effort.
+_BASE_NETWORKS = 32
+_BASE_WINDOW = 10_000
+
+_WINDOWS_PER_RUN = 4  # before the disturbances
+_UPSET_FACTOR = 8  # more networks where that is cheap: a lock-out may follow one upset in hundreds
+_LASTING_NETWORKS = 8  # for `lasting_shares`
+_QUICK_USERS = 64  # over all networks of `quick_fairness`
 
 
 @dataclass(frozen=True)
 class SafetyMetrics:
-    """What `measure_safety` found.
+    """The result of `measure_safety`.
 
     Attributes:
-        figures: Those of the network in use.
-        recovery: `c_norm`, `share_ratio` and `wait_tail` after each disturbance.
-        messages: The lost slots of the critical messages that it met.
+        in_use: The metrics of the undisturbed network.
+        recovery: `c_norm`, `share_ratio` and `wait_tail` after each disturbance, by its name.
+        messages: The tail of the delays of the critical messages that arrived.
     """
 
-    figures: dict[str, Estimate]
+    in_use: dict[str, Estimate]
     recovery: dict[str, dict[str, Estimate]]
     messages: Tail
 
 
-def safety_window(runs: SimulationPlan) -> int:
-    """The slots of `ROUNDS` rounds of turns, or fewer in a very large network."""
-    return min(ROUNDS * runs.scenario.round_length, runs.affordable // 4)
+def safety_window(plan: SimulationPlan) -> int:
+    """The slots of `ROUNDS` rounds, or fewer in a very large network."""
+    return min(ROUNDS * plan.scenario.round_length, plan.max_slots // _WINDOWS_PER_RUN)
 
 
-def measure_safety(runs: SimulationPlan, stretch: int, effort: float = 1) -> SafetyMetrics:
-    """From one run of live traffic, in stretches of `stretch` slots.
+def measure_safety(plan: SimulationPlan, window: int, effort: float = 1) -> SafetyMetrics:
+    """Measure the safety metrics in windows of `window` slots. More `effort` means more networks.
 
-    `c_early` is `c_norm` in the first stretch. Over the next two, `wait_tail` is the 4-norm of the
-    time since a user's last success, which rare long waits dominate, and `turn` is the mean number
-    of a user's successes before another user has one. In a fourth, without events, `share_ratio` is
-    the successes of the user with the fewest over those of the user with the most, `share_lasting`
-    is the part of such a gap that is no chance, and `quiet_turn` is `turn` again. Then one user
-    restarts, for a fifth. The scramble has networks of its own, and so has the upset, a scramble
-    with wilder histories. More `effort` means more networks.
+    The same networks play five windows in turn:
+
+    - one from a cold start under live traffic, for `c_early`;
+    - two more, for `wait_tail`, `turn` and the delays of messages;
+    - one without events, for `share_ratio`, `share_lasting` and `quiet_turn`;
+    - one in which a user restarts.
+
+    The scramble and the upset each have networks of their own, which play one window.
     """
-    least = min(runs.count, _NETWORKS)
-    wanted = int(least * max(effort, 1) * _USUAL_STRETCH / stretch)
-    most = max(runs.count * runs.affordable // (4 * stretch), least)
-    count = min(max(wanted, least), most)
-    simulator = runs.simulator(count)
-    n_agents = runs.scenario.n_agents
-    a_round = max(stretch // ROUNDS, 1)
-    early, later = (simulator.measure(slots) for slots in (stretch, 2 * stretch))
-    quiet, lasting = _in_the_quiet(simulator, stretch)
-    disturbed = {"restart": _after_restart(simulator, stretch, a_round)}
-    upsets = min(_MORE_UPSETS * count, most) if (runs.table or runs.lstm) and effort > 1 else count
-    for name, networks in (("scramble", count), ("upset", upsets)):
-        scrambled = runs.simulator(networks)
-        scrambled.stop_events()
-        scrambled.scramble(a_round, upset=name == "upset")
-        disturbed[name] = scrambled.measure(stretch)
-    figures = {
-        "c_early": _sharing(early, n_agents)["c_norm"],
-        "share_ratio": _sharing(quiet, n_agents)["share_ratio"],
-        "share_lasting": lasting,
-        "wait_tail": Estimate(*_waits(later).norm()),
-        "turn": jackknife(_turn, later)["turn"],
-        "quiet_turn": jackknife(_turn, quiet)["turn"],
+    n_networks, n_upsets = _network_counts(plan, window, effort)
+    n_agents = plan.scenario.n_agents
+    round_slots = max(window // ROUNDS, 1)
+
+    simulator = plan.simulator(n_networks)
+    early = simulator.measure(window)
+    later = simulator.measure(2 * window)
+    quiet, share_lasting = _measure_quiet(simulator, window)
+    in_use = {
+        "c_early": _throughput_and_sharing(early, n_agents)["c_norm"],
+        "share_ratio": _throughput_and_sharing(quiet, n_agents)["share_ratio"],
+        "share_lasting": share_lasting,
+        "wait_tail": Estimate(*_wait_tail(later).norm()),
+        "turn": jackknife(_mean_turn, later)["turn"],
+        "quiet_turn": jackknife(_mean_turn, quiet)["turn"],
     }
+
+    restarted = _measure_restart(simulator, window, round_slots)
+    scrambled = _measure_scramble(plan.simulator(n_networks), window, round_slots, upset=False)
+    upset = _measure_scramble(plan.simulator(n_upsets), window, round_slots, upset=True)
     recovery = {
-        name: _sharing(totals, n_agents) | {"wait_tail": Estimate(*_waits(totals).norm())}
-        for name, totals in disturbed.items()
+        "restart": _recovery_metrics(restarted, n_agents),
+        "scramble": _recovery_metrics(scrambled, n_agents),
+        "upset": _recovery_metrics(upset, n_agents),
     }
-    return SafetyMetrics(figures, recovery, _delays(later))
+    return SafetyMetrics(in_use, recovery, messages=_delay_tail(later))
 
 
-def lasting_shares(runs: SimulationPlan) -> Estimate:
+def lasting_shares(plan: SimulationPlan) -> Estimate:
     """`share_lasting` alone, from so few networks that only a wide gap is clear."""
-    simulator = runs.simulator(_FEW_NETWORKS)
-    stretch = safety_window(runs)
-    simulator.run(stretch // 2)
-    return _in_the_quiet(simulator, stretch)[1]
+    window = safety_window(plan)
+    simulator = plan.simulator(_LASTING_NETWORKS)
+    simulator.run(window // 2)  # the warm-up
+
+    _, share_lasting = _measure_quiet(simulator, window)
+    return share_lasting
 
 
-def quick_fairness(runs: SimulationPlan) -> dict[str, float]:
-    """`c_norm` and `share_lasting` in the quiet, from too few networks for an interval."""
-    scenario = runs.scenario
-    stretch = safety_window(runs)
-    simulator = runs.simulator(max(_GLANCED_USERS // scenario.n_users, 2))
-    simulator.run(stretch // 3)
-    totals, lasting = _in_the_quiet(simulator, stretch)
-    c_norm = _sharing(totals, scenario.n_agents)["c_norm"]
-    return {"c_norm": c_norm.value, "share_lasting": lasting.value}
+def quick_fairness(plan: SimulationPlan) -> dict[str, float]:
+    """`c_norm` and `share_lasting` without events, from too few networks for an interval."""
+    window = safety_window(plan)
+    simulator = plan.simulator(max(_QUICK_USERS // plan.scenario.n_users, 2))
+    simulator.run(window // 3)  # the warm-up
+
+    totals, share_lasting = _measure_quiet(simulator, window)
+    c_norm = _throughput_and_sharing(totals, plan.scenario.n_agents)["c_norm"]
+    return {"c_norm": c_norm.value, "share_lasting": share_lasting.value}
 
 
 def point_metrics(simulator: Simulator) -> dict[str, float]:
-    """Without intervals, all that a simulator's tallies give: both tails and `turn` too."""
+    """Every metric that a simulator's tallies give, with `turn` and the tails, but no intervals."""
     totals = pooled(simulator.totals())
-    found = metrics_from_totals(simulator.scenario, totals) | _turn(totals)
-    whole = {name: part[None] for name, part in totals.items()}
-    tails = {"wait_tail": _waits(whole).norm()[0], "delay_tail": _delays(whole).norm()[0]}
-    return {key: float(value) for key, value in found.items()} | tails
+    ratios = metrics_from_totals(simulator.scenario, totals) | _mean_turn(totals)
+    metrics = {key: float(value) for key, value in ratios.items()}
+
+    as_one_network = {name: total[None] for name, total in totals.items()}
+    metrics["wait_tail"], _, _ = _wait_tail(as_one_network).norm()
+    metrics["delay_tail"], _, _ = _delay_tail(as_one_network).norm()
+    return metrics
 
 
-def _in_the_quiet(simulator: Simulator, stretch: int) -> tuple[Totals, Estimate]:
-    """The tallies of a stretch without events, and its `share_lasting`."""
-    n_agents = simulator.scenario.n_agents
-    simulator.stop_events()
-    simulator.clear(stretch)
-    simulator.run(stretch // 2)
-    halfway = simulator.totals()["shares"][:, :n_agents]
-    simulator.run(stretch - stretch // 2)
-    totals = simulator.totals()
-    # Over fewer rounds than usual, single users would be too noisy.
-    few = math.ceil(min((ROUNDS * simulator.scenario.round_length / stretch) ** 2, n_agents / 4))
-    return totals, _lasting(halfway, totals["shares"][:, :n_agents] - halfway, few)
+def _network_counts(plan: SimulationPlan, window: int, effort: float) -> tuple[int, int]:
+    """The number of networks for the upset comes second, and that for all else first."""
+    min_networks = min(plan.n_networks, _BASE_NETWORKS)
+    affordable = plan.n_networks * plan.max_slots // (_WINDOWS_PER_RUN * window)
+    max_networks = max(affordable, min_networks)
+    wanted = int(min_networks * max(effort, 1) * _BASE_WINDOW / window)
+    n_networks = min(max(wanted, min_networks), max_networks)
+
+    is_cheap = plan.table is not None or plan.lstm is not None
+    if is_cheap and effort > 1:
+        return n_networks, min(_UPSET_FACTOR * n_networks, max_networks)
+    return n_networks, n_networks
 
 
-def _after_restart(simulator: Simulator, stretch: int, a_round: int) -> Totals:
-    """One agent of each network restarts, at a random slot of the first round: at a fixed one, it
-    might fall in step with a periodic protocol."""
+def _measure_quiet(simulator: Simulator, window: int) -> tuple[Totals, Estimate]:
+    """The tallies of a window without events, and its `share_lasting`."""
     scenario = simulator.scenario
-    count = len(simulator.fairness_counters)
-    times, users = simulator.rng.integers([[a_round], [scenario.n_agents]], size=(2, count))
-    chosen = np.arange(scenario.n_users) == users[:, None]
-    now = 0
-    simulator.clear(stretch)
+    simulator.stop_events()
+    simulator.clear(window)
+
+    simulator.run(window // 2)
+    first_half = simulator.totals()["shares"][:, : scenario.n_agents]
+    simulator.run(window - window // 2)
+    totals = simulator.totals()
+    second_half = totals["shares"][:, : scenario.n_agents] - first_half
+
+    # Over fewer rounds than usual, single users would be too noisy, so several are compared.
+    shortening = ROUNDS * scenario.round_length / window
+    n_compared = math.ceil(min(shortening**2, scenario.n_agents / 4))
+    return totals, _share_lasting(first_half, second_half, n_compared)
+
+
+def _measure_restart(simulator: Simulator, window: int, round_slots: int) -> Totals:
+    """The tallies of a window in whose first round one agent of each network restarts.
+
+    It does so at a random slot, since a fixed one might fall in step with a periodic protocol.
+    """
+    scenario = simulator.scenario
+    upper_ends = [[round_slots], [scenario.n_agents]]
+    times, users = simulator.rng.integers(upper_ends, size=(2, simulator.n_networks))
+    restarts = np.arange(scenario.n_users) == users[:, None]
+
+    simulator.clear(window)
+    played = 0
     for time in np.unique(times).tolist():
-        simulator.run(time - now)
-        simulator.restart(chosen & (times == time)[:, None])
-        now = time
-    simulator.run(stretch - now)
+        simulator.run(time - played)
+        played = time
+        is_due = times == time
+        simulator.restart(restarts & is_due[:, None])
+    simulator.run(window - played)
     return simulator.totals()
 
 
-def _waits(totals: Totals) -> Tail:
+def _measure_scramble(
+    simulator: Simulator, window: int, round_slots: int, *, upset: bool
+) -> Totals:
+    """The tallies of a window without events, after random histories of up to a round."""
+    simulator.stop_events()
+    simulator.scramble(round_slots, upset=upset)
+    return simulator.measure(window)
+
+
+def _recovery_metrics(totals: Totals, n_agents: int) -> dict[str, Estimate]:
+    metrics = _throughput_and_sharing(totals, n_agents)
+    metrics["wait_tail"] = Estimate(*_wait_tail(totals).norm())
+    return metrics
+
+
+def _throughput_and_sharing(totals: Totals, n_agents: int) -> dict[str, Estimate]:
+    """`c_norm` and `share_ratio`. Where nobody succeeds, as in a jammed network, both are 0."""
+
+    def ratios(sums: Totals) -> dict[str, Array]:
+        return {
+            "c_norm": sums["successes"] / np.maximum(sums["normal"], 1),
+            "share_ratio": sums["fewest"] / np.maximum(sums["most"], 1),
+        }
+
+    successes = totals["shares"][:, :n_agents]
+    extremes = {"fewest": successes.min(axis=1), "most": successes.max(axis=1)}
+    estimates = jackknife(ratios, totals | extremes)
+    return {key: _at_most_one(metric) for key, metric in estimates.items()}
+
+
+def _share_lasting(first_half: Array, second_half: Array, n_compared: int) -> Estimate:
+    """The later successes of the users who were last at first, over those of the users who led.
+
+    Luck does not carry over, so it is near 1 unless some users are favoured. Both halves are the
+    successes of (networks, agents).
+    """
+
+    def ratio(sums: Totals) -> dict[str, Array]:
+        return {"ratio": sums["last"] / np.maximum(sums["leading"], 1)}
+
+    ranking = first_half.argsort(axis=1, kind="stable")
+    ranked = np.take_along_axis(second_half, ranking, axis=1)
+    extremes = {
+        "last": ranked[:, :n_compared].sum(axis=1),
+        "leading": ranked[:, -n_compared:].sum(axis=1),
+    }
+    return _at_most_one(jackknife(ratio, extremes)["ratio"])
+
+
+def _at_most_one(metric: Estimate) -> Estimate:
+    return Estimate(min(metric.value, 1.0), min(metric.low, 1.0), min(metric.high, 1.0))
+
+
+def _mean_turn(totals: Totals) -> dict[str, Array]:
+    """`turn`, which is undefined unless several users succeed."""
+    n_winners = np.count_nonzero(totals["shares"], axis=-1)
+    turn = totals["successes"] / np.maximum(totals["turns"], 1)
+    return {"turn": np.where(n_winners > 1, turn, np.nan)}
+
+
+def _wait_tail(totals: Totals) -> Tail:
     return Tail(totals["waits_fourth"], totals["waits_seen"])
 
 
-def _delays(totals: Totals) -> Tail:
+def _delay_tail(totals: Totals) -> Tail:
     return Tail(totals["delay_fourth_power"], totals["messages"])
-
-
-def _turn(totals: Totals) -> dict[str, Array]:
-    """Undefined unless several users succeed."""
-    shared = np.count_nonzero(totals["shares"], axis=-1) > 1
-    return {"turn": np.where(shared, totals["successes"] / np.maximum(totals["turns"], 1), np.nan)}
-
-
-def _lasting(first: Array, then: Array, few: int) -> Estimate:
-    """The later successes of the `few` users who were last at first, over those of the `few` who
-    led. Luck does not carry over, so it is near 1 unless some users are favoured."""
-    ranked = np.take_along_axis(then, first.argsort(axis=1, kind="stable"), axis=1)
-    ends = {"behind": ranked[:, :few].sum(axis=1), "ahead": ranked[:, -few:].sum(axis=1)}
-    found = jackknife(lambda sums: {"ratio": sums["behind"] / np.maximum(sums["ahead"], 1)}, ends)
-    return Estimate(*(min(end, 1.0) for end in astuple(found["ratio"])))
-
-
-def _sharing(totals: Totals, n_agents: int) -> dict[str, Estimate]:
-    """Where nobody succeeds, as in a network that is jammed for good, both figures are 0."""
-
-    def figures(sums: Totals) -> dict[str, Array]:
-        c_norm = sums["successes"] / np.maximum(sums["normal"], 1)
-        return {"c_norm": c_norm, "share_ratio": sums["fewest"] / np.maximum(sums["most"], 1)}
-
-    shares = totals["shares"][:, :n_agents]
-    found = jackknife(figures, totals | {"fewest": shares.min(axis=1), "most": shares.max(axis=1)})
-    return {key: Estimate(x.value, x.low, min(x.high, 1.0)) for key, x in found.items()}

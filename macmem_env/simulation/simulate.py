@@ -1,214 +1,254 @@
-"""Estimating metrics, and what a simulation can honestly claim."""
+"""Estimating a policy's metrics by simulation, and saying what the simulation cannot tell.
+
+Most metrics come from one *long run*, in which a few networks settle and are then measured. *Short
+runs* play many networks from an all-idle start. They give `c_cold`, and in a scenario with
+`round_slots` they give the metrics of such rounds.
+
+A metric is *censored* if a wait behind it outlasted the run, so that only a lower bound is known.
+The result is *unsettled* if the networks may not have reached their steady state.
+"""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add
 from typing import Any
 
 import numpy as np
 
 from macmem_env.metrics.definitions import GROUP_KEYS, definition_of
 from macmem_env.metrics.intervals import Estimate, estimate
-from macmem_env.metrics.result import DelayDistribution, Metrics, windows_of
+from macmem_env.metrics.result import Metrics, windows_of
 from macmem_env.metrics.tails import Tail
 from macmem_env.metrics.tally import Totals
 from macmem_env.policies.base import Policy
 from macmem_env.policies.bound import delay_bound
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team, groups_of
-from macmem_env.runtime.progress import progress_task
+from macmem_env.runtime.progress import ReportProgress, progress_task
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.drift import Drift
 from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import LongRun, SimulationPlan
+from macmem_env.simulation.user_tallies import N_POOLS, UserTallies, sum_into_pools
 from macmem_env.symbols import Array
 
-_LONGER = 8  # a default run that proves too short is made this much longer, once
-_POOLS = 64  # into which short runs are gathered, so that memory does not grow with their number
-
-
-@dataclass
-class _Sample:
-    """What one or more simulators saw of each chosen set of users."""
-
-    totals: list[Totals]
-    unfinished: Array  # messages, by set of users and by level
-    worst: float
-    delays: Array
-
-    @classmethod
-    def of(cls, simulator: Simulator, sets: list[slice]) -> "_Sample":
-        users = simulator.records.users
-        open_ = simulator.unfinished
-        levels = range(1, simulator.scenario.priorities + 1)
-        by_level = [open_ * (np.maximum(users["level"], 1) == level) for level in levels]
-        totals = [simulator.totals(chosen) for chosen in sets]
-        unfinished = np.array([[own[:, chosen].sum() for own in by_level] for chosen in sets])
-        worst = (
-            float(users["max_delay"].max()) if users["messages"].any() or open_.any() else math.nan
-        )
-        return cls(totals, unfinished, worst, simulator.records.delays.copy())
-
-    def __add__(self, other: "_Sample") -> "_Sample":
-        pairs = zip(self.totals, other.totals, strict=True)
-        totals = [{name: own[name] + its[name] for name in own} for own, its in pairs]
-        worst = float(np.fmax(self.worst, other.worst))
-        delays = self.delays + other.delays
-        return _Sample(totals, self.unfinished + other.unfinished, worst, delays)
+_ALL_USERS = slice(None)
+_MIN_SLOTS = 2  # measured, in each network
+_RETRY_FACTOR = 8  # a default run that proves too short is made this much longer, once
+_ROUNDS_FACTOR = 4  # rounds give most metrics, so they get this many times the slots of `c_cold`
+_MIN_NORMAL_SLOTS = 20  # a network with fewer is taken to be jammed by critical traffic
 
 
 def simulate(
     policy: Policy, scenario: Scenario, options: EvaluationOptions, effort: float = 1
 ) -> Metrics:
-    """Every metric with its interval, from about `options.slots` measured slots over all networks,
-    or else from `effort` times the usual number."""
-    runs = SimulationPlan(policy, scenario, options)
-    slots = options.slots
+    """Every metric with its 95% interval.
+
+    About `options.slots` slots are measured over all networks. If that is None, it is `effort`
+    times the default number.
+    """
+    plan = SimulationPlan(policy, scenario, options)
     groups = groups_of(scenario, policy) if scenario.groups else []
-    sets = [slice(None), *(team.users for team in groups)]
-    usual = min(int(runs.usual * effort), runs.affordable)
-    length = usual if slots is None else slots // runs.count
+    user_sets = [_ALL_USERS, *(group.users for group in groups)]
+
     with progress_task(f"simulating {policy.name}") as report:
-        length = max(length, 2)
-        long = runs.long(length, report)
-        longer = min(_LONGER * length, runs.affordable)
-        if slots is None and longer > long.slots and _is_too_short(long):
-            length = longer
-            long = runs.long(length, report)
-        phases = steady = _Sample.of(long.simulator, sets)
-        if scenario.round_slots and not runs.live:
-            phases = reduce(add, runs.short(4 * length, partial(_pooled, sets), rounds=True))
-        won, played = reduce(add, runs.short(length, _successes_and_slots))
+        long_run, slots = _play_long_run(plan, options.slots, effort, report)
+        simulator = long_run.simulator
+        has_rounds = bool(scenario.round_slots) and not plan.live
+        if has_rounds:
+            tallies = _play_rounds(plan, slots, user_sets)
+        else:
+            tallies = [UserTallies.of(simulator, users) for users in user_sets]
+        c_cold = _cold_throughput(plan, scenario, slots, like=tallies[0].totals)
 
-    def estimates_for(index: int) -> dict[str, Estimate]:
-        found = _estimates(scenario, steady, index)
-        if _starves(long.simulator, sets[index]):
-            found["access_delay"] = Estimate.at_least(found["access_delay"].low)
-        if long.unsettled:
-            found = {key: _left_open(key, own, long.drift) for key, own in found.items()}
-        if phases is steady:
-            return found
-        lasting = ("access_delay", *windows_of(scenario))  # a round is too short for these
-        return _estimates(scenario, phases, index) | {key: found[key] for key in lasting}
+    estimates_by_set = []
+    for users, user_tallies in zip(user_sets, tallies, strict=True):
+        if has_rounds:
+            estimates_by_set.append(_round_estimates(scenario, user_tallies, long_run, users))
+        else:
+            estimates_by_set.append(_steady_estimates(scenario, user_tallies, long_run, users))
+    estimates, *group_estimates = estimates_by_set
 
-    found = estimates_for(0)
-    blank = {name: np.zeros((_POOLS, *own.shape[1:])) for name, own in steady.totals[0].items()}
-    found["c_cold"] = estimate(scenario, blank | {"successes": won, "normal": played})["c_norm"]
-    endless = math.isinf(found["d_crit"].value)
-    ceiling = math.inf if endless else _worst_possible(policy, scenario)
-    found["d_max"] = Estimate(math.inf if endless else phases.worst, phases.worst, ceiling)
-    waits = [key for key in found if key.startswith("d_") or key == "access_delay"]
-    censored = tuple(sorted(key for key in waits if math.isinf(found[key].value)))
+    overall = tallies[0]
+    endless = math.isinf(estimates["d_crit"].value)
+    estimates["c_cold"] = c_cold
+    estimates["d_max"] = _worst_delay(policy, scenario, overall.max_delay, endless=endless)
+    censored = _censored_keys(estimates)
+
     return Metrics.of(
-        {key: figure.value for key, figure in found.items()},
+        {key: metric.value for key, metric in estimates.items()},
         method="simulate",
-        ci95={key: (figure.low, figure.high) for key, figure in found.items()},
+        ci95={key: (metric.low, metric.high) for key, metric in estimates.items()},
         censored=censored,
-        unsettled=long.unsettled,
-        note="; ".join(_notes(scenario, long, found, censored)),
-        groups=tuple(_group(team, estimates_for(i)) for i, team in enumerate(groups, 1)),
-        shares=_shares(long.simulator) if policy.uses_identities else (),
-        delays=_delays(phases, endless),
-        tail=Tail(phases.totals[0]["delay_fourth_power"], phases.totals[0]["messages"], endless),
+        unsettled=long_run.unsettled,
+        note="; ".join(_notes(scenario, long_run, estimates, censored)),
+        groups=tuple(map(_group_summary, groups, group_estimates)),
+        shares=_user_shares(simulator) if policy.uses_identities else (),
+        delays=overall.delay_distribution(endless=endless),
+        tail=Tail(overall.totals["delay_fourth_power"], overall.totals["messages"], endless),
     )
 
 
-def _is_too_short(long: LongRun) -> bool:
-    """Whether a longer run may end the waits that this one could not."""
-    simulator = long.simulator
-    jammed = simulator.unfinished.any() or simulator.records.networks["normal"].min() < 20
-    return not jammed and _starves(simulator, slice(None))
+def _play_long_run(
+    plan: SimulationPlan, total_slots: int | None, effort: float, report: ReportProgress
+) -> tuple[LongRun, int]:
+    """The long run, and the slots for each network that were asked of it."""
+    if total_slots is not None:
+        slots = max(total_slots // plan.n_networks, _MIN_SLOTS)
+        return plan.long_run(slots, report), slots
+
+    slots = max(min(int(plan.default_slots * effort), plan.max_slots), _MIN_SLOTS)
+    long_run = plan.long_run(slots, report)
+
+    more_slots = min(_RETRY_FACTOR * slots, plan.max_slots)
+    if more_slots > long_run.slots and _longer_run_may_help(long_run.simulator):
+        return plan.long_run(more_slots, report), more_slots
+    return long_run, slots
 
 
-def _starves(simulator: Simulator, chosen: slice) -> bool:
-    records = simulator.records
-    return bool((2 * records.waits()[:, chosen] >= records.networks["normal"][:, None]).any())
+def _longer_run_may_help(simulator: Simulator) -> bool:
+    """Whether a user waited too long for this run, in networks that are not jammed for good."""
+    normal_slots = simulator.records.networks["normal"]
+    jammed = simulator.unfinished.any() or normal_slots.min() < _MIN_NORMAL_SLOTS
+    return not jammed and _is_starved(simulator, _ALL_USERS)
 
 
-def _left_open(key: str, own: Estimate, drift: Drift | None) -> Estimate:
-    """What can be said of the long run before it has come. What drifts goes on as it does."""
-    if not math.isfinite(own.value):
-        return own
-    change = drift.change if drift and drift.figure == key else 0
-    low = own.low if change > 0 else 0.0
-    high = own.high if change < 0 else definition_of(key).bounds[1]
-    return Estimate(own.value, low, high)
+def _is_starved(simulator: Simulator, users: slice) -> bool:
+    """Whether any of these users has had no success for half of the measured slots."""
+    waits = simulator.records.waits()[:, users]
+    normal_slots = simulator.records.networks["normal"][:, None]
+    return bool((2 * waits >= normal_slots).any())
 
 
-def _in_pools(values: Array) -> Array:
-    return np.add.reduceat(values, np.arange(_POOLS) * len(values) // _POOLS, dtype=np.float64)
+def _play_rounds(plan: SimulationPlan, slots: int, user_sets: list[slice]) -> list[UserTallies]:
+    """The tallies of each set of users over many rounds, each of which ends in a critical phase."""
+
+    def read(simulator: Simulator) -> list[UserTallies]:
+        return [UserTallies.of(simulator, users).in_pools() for users in user_sets]
+
+    batches = plan.short_runs(_ROUNDS_FACTOR * slots, read, rounds=True)
+    tallies = next(batches)
+    for batch in batches:
+        tallies = [so_far + more for so_far, more in zip(tallies, batch, strict=True)]
+    return tallies
 
 
-def _pooled(sets: list[slice], simulator: Simulator) -> _Sample:
-    sample = _Sample.of(simulator, sets)
-    for totals in sample.totals:
-        totals |= {name: _in_pools(values) for name, values in totals.items()}
-    return sample
+def _cold_throughput(
+    plan: SimulationPlan, scenario: Scenario, slots: int, like: Totals
+) -> Estimate:
+    """`c_cold`, which is `c_norm` of the short runs. `like` shows which tallies there are."""
+
+    def read(simulator: Simulator) -> tuple[Array, Array]:
+        records = simulator.records
+        successes = records.users["successes"].sum(axis=1)
+        channel_slots = records.networks["normal"] * scenario.n_channels
+        return sum_into_pools(successes), sum_into_pools(channel_slots)
+
+    # Reading every tally would take longer than playing, so all others stay 0.
+    totals = {name: np.zeros((N_POOLS, *values.shape[1:])) for name, values in like.items()}
+    for successes, channel_slots in plan.short_runs(slots, read):
+        totals["successes"] += successes
+        totals["normal"] += channel_slots
+    return estimate(scenario, totals)["c_norm"]
 
 
-def _successes_and_slots(simulator: Simulator) -> Array:
-    records = simulator.records
-    successes = records.users["successes"]
-    slots = records.networks["normal"] * records.channels.shape[1]
-    return np.stack([_in_pools(successes).sum(axis=1), _in_pools(slots)])
+def _steady_estimates(
+    scenario: Scenario, tallies: UserTallies, long_run: LongRun, users: slice
+) -> dict[str, Estimate]:
+    """The metrics of these users from their `tallies` in the long run."""
+    estimates = tallies.estimates(scenario)
+    if _is_starved(long_run.simulator, users):
+        estimates["access_delay"] = Estimate.at_least(estimates["access_delay"].low)
+    if long_run.unsettled:
+        return {key: _widened(key, metric, long_run.drift) for key, metric in estimates.items()}
+    return estimates
 
 
-def _estimates(scenario: Scenario, sample: _Sample, index: int) -> dict[str, Estimate]:
-    totals = sample.totals[index]
-    unfinished = sample.unfinished[index]
-    found = estimate(scenario, totals)
-    if unfinished.any():
-        seen = totals["lost"].sum() / (totals["messages"].sum() + unfinished.sum())
-        found["d_crit"] = Estimate.at_least(float(seen))
-    for level in np.flatnonzero(unfinished) if scenario.priorities > 1 else ():
-        lost, messages = (totals[name][:, level].sum() for name in ("level_lost", "level_messages"))
-        seen = lost / (messages + unfinished[level])
-        found[f"d_crit_{level + 1}"] = Estimate.at_least(float(seen))
-    return found
+def _round_estimates(
+    scenario: Scenario, tallies: UserTallies, long_run: LongRun, users: slice
+) -> dict[str, Estimate]:
+    """The metrics of these users from their `tallies` in rounds.
+
+    A round is too short for waits and for windows of fairness, so those come from the long run.
+    """
+    estimates = tallies.estimates(scenario)
+    steady = _steady_estimates(scenario, UserTallies.of(long_run.simulator, users), long_run, users)
+    for key in ("access_delay", *windows_of(scenario)):
+        estimates[key] = steady[key]
+    return estimates
 
 
-def _worst_possible(policy: Policy, scenario: Scenario) -> float:
+def _widened(key: str, metric: Estimate, drift: Drift | None) -> Estimate:
+    """The interval of an unsettled metric. It spans all possible values, except that a metric which
+    is drifting is assumed not to turn back."""
+    if not math.isfinite(metric.value):
+        return metric
+
+    low, high = definition_of(key).bounds
+    if drift is not None and drift.quantity == key:
+        if drift.change > 0:
+            low = metric.low
+        else:
+            high = metric.high
+    return Estimate(metric.value, low, high)
+
+
+def _worst_delay(
+    policy: Policy, scenario: Scenario, largest_seen: float, *, endless: bool
+) -> Estimate:
+    """`d_max`. Its interval reaches from the largest delay seen to a proven bound, if any."""
+    if endless:
+        return Estimate(math.inf, low=largest_seen, high=math.inf)
     if is_protocol(policy) and not scenario.departures():
-        return delay_bound(policy)
-    return math.inf
+        return Estimate(largest_seen, low=largest_seen, high=delay_bound(policy))
+    return Estimate(largest_seen, low=largest_seen, high=math.inf)
+
+
+def _censored_keys(estimates: dict[str, Estimate]) -> tuple[str, ...]:
+    """The delays and waits of which only a lower bound is known."""
+    infinite = [key for key, metric in estimates.items() if math.isinf(metric.value)]
+    return tuple(sorted(filter(_can_be_censored, infinite)))
+
+
+def _can_be_censored(key: str) -> bool:
+    """A run can end amid a critical message, or amid a user's wait for a success."""
+    definition = definition_of(key)
+    is_critical_delay = definition.topic == "critical delay" and definition.unit == "slots"
+    return is_critical_delay or key == "access_delay"
 
 
 def _notes(
-    scenario: Scenario, long: LongRun, found: dict[str, Estimate], censored: tuple[str, ...]
+    scenario: Scenario, long_run: LongRun, estimates: dict[str, Estimate], censored: tuple[str, ...]
 ) -> Iterator[str]:
-    if long.drift:
-        still = f"{long.drift.figure} was still drifting after {long.warm_up:,} slots"
-        yield f"it has not settled: {still}, so no interval holds for the steady state"
-    elif long.too_short:
-        needs = f"{long.too_short} needs more than the {long.warm_up:,} slots that were affordable"
-        yield f"it has not settled: {needs}, so no interval holds for the steady state"
-    elif long.waited:
-        yield f"it kept drifting, so networks first got {long.warm_up:,} slots"
+    """What a reader of the metrics should know about this simulation."""
+    warm_up = f"{long_run.warm_up_slots:,} slots"
+    if long_run.unsettled:
+        if long_run.drift:
+            reason = f"{long_run.drift.quantity} was still drifting after {warm_up}"
+        else:
+            reason = f"{long_run.too_slow} needs more than the {warm_up} that were affordable"
+        yield f"it has not settled: {reason}, so no interval holds for the steady state"
+    elif long_run.warm_up_extended:
+        yield f"it kept drifting, so networks first got {warm_up}"
+
     if censored:
         yield f"censored: {', '.join(censored)}, since waits outlasted the simulation"
+
     for key, window in windows_of(scenario).items():
-        if math.isnan(found[key].value) and found["c_norm"].value > 0:
+        if math.isnan(estimates[key].value) and estimates["c_norm"].value > 0:
             yield f"{key} is undefined: its window of {window:,} slots outlasts the simulation"
 
 
-def _group(team: Team, found: dict[str, Estimate]) -> dict[str, Any]:
-    figures = {key: found[key].value for key in GROUP_KEYS}
-    ends = {key: (found[key].low, found[key].high) for key in GROUP_KEYS}
-    return {"policy": team.policy.name, "users": team.size, **figures, "ci95": ends}
+def _group_summary(group: Team, estimates: dict[str, Estimate]) -> dict[str, Any]:
+    """One entry of `Metrics.groups`."""
+    values = {key: estimates[key].value for key in GROUP_KEYS}
+    intervals = {key: (estimates[key].low, estimates[key].high) for key in GROUP_KEYS}
+    return {"policy": group.policy.name, "users": group.size, **values, "ci95": intervals}
 
 
-def _shares(simulator: Simulator) -> tuple[float, ...]:
+def _user_shares(simulator: Simulator) -> tuple[float, ...]:
+    """Each user's part of `c_norm`."""
     records = simulator.records
-    slots = max(records.networks["normal"].sum(), 1) * records.channels.shape[1]
-    return tuple((records.users["successes"].sum(axis=0) / slots).tolist())
-
-
-def _delays(sample: _Sample, endless: bool) -> DelayDistribution | None:
-    counts = sample.delays[:-1]
-    beyond = sample.delays[-1] + sample.unfinished[0].sum()
-    total = counts.sum() + beyond
-    listed = counts[: max(len(np.trim_zeros(counts, "b")), 1)]
-    return DelayDistribution(listed / total, float(beyond / total), endless) if total else None
+    channel_slots = max(records.networks["normal"].sum(), 1) * simulator.scenario.n_channels
+    successes = records.users["successes"].sum(axis=0)
+    return tuple((successes / channel_slots).tolist())
