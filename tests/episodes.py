@@ -9,6 +9,7 @@ import macmem_env  # noqa: F401  (registers the ids)
 
 
 def fingerprint(id, **fields):
+    """A hash of all that an environment and its vector form return for seeded random actions."""
     digest = hashlib.sha256()
     for env in (gymnasium.make(id, **fields), gymnasium.make_vec(id, 3, **fields)):
         rng = np.random.default_rng(0)

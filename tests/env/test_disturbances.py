@@ -9,6 +9,7 @@ from macmem_env.exact.model import ExactModel
 from macmem_env.metrics.tails import Tail
 from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan
+from macmem_env.symbols import COLLISION
 from support import random_protocol
 
 LENGTHS = [3, {"fixed": 3}, {"table": [0.2, 0, 0.8]}]
@@ -16,6 +17,10 @@ LENGTHS = [3, {"fixed": 3}, {"table": [0.2, 0, 0.8]}]
 
 def tail_of(policy, scenario, **options):
     return measure(policy, scenario, EvaluationOptions(tail=True, **options)).tail.norm()
+
+
+def simulator_of(policy, scenario, n_networks):
+    return SimulationPlan(policy, scenario, EvaluationOptions()).simulator(n_networks)
 
 
 def test_the_exact_tail_of_a_geometric_delay():
@@ -26,33 +31,35 @@ def test_the_exact_tail_of_a_geometric_delay():
 
 
 @pytest.mark.parametrize("length", LENGTHS)
-def test_it_is_that_of_the_distribution_and_of_both_simulators(length):
+def test_the_tail_is_that_of_the_distribution_and_of_both_simulators(length):
     protocol = random_protocol(np.random.default_rng(1))
     scenario = Scenario(n_users=2, message_length=length)
-    chances = evaluate(protocol, scenario, distribution=True).delays.probabilities
-    wanted = (chances @ np.arange(len(chances)) ** 4.0) ** 0.25
-    assert tail_of(protocol, scenario)[0] == pytest.approx(wanted, rel=1e-5)
+    probabilities = evaluate(protocol, scenario, distribution=True).delays.probabilities
+    expected = (probabilities @ np.arange(len(probabilities)) ** 4.0) ** 0.25
+    assert tail_of(protocol, scenario)[0] == pytest.approx(expected, rel=1e-5)
     general = scenario.replace(feedback=lambda slot, rng: slot.heard)
-    for setting in (scenario, general):
-        value, low, high = tail_of(protocol, setting, method="simulate", slots=400_000)
-        assert abs(value - wanted) < high - low < 0.2 * wanted
+    for variant in (scenario, general):
+        value, low, high = tail_of(protocol, variant, method="simulate", slots=400_000)
+        assert abs(value - expected) < high - low < 0.2 * expected
 
 
 @pytest.mark.parametrize("length", LENGTHS)
-def test_its_gradient_is_that_of_finite_differences(length):
+def test_the_gradient_of_the_tail_is_that_of_finite_differences(length):
     protocol = random_protocol(np.random.default_rng(2))
     model = ExactModel(protocol, Scenario(n_users=3, message_length=length), free=True)
     step = 1e-6 * np.random.default_rng(0).normal(size=protocol.transmit.shape)
-    up, down = (model.solve(protocol.transmit + s).value("delay_tail") for s in (step, -step))
-    slope = model.solve().gradient("delay_tail")
-    assert (slope * step).sum() == pytest.approx((up - down) / 2, rel=1e-5)
+    up = model.solve(protocol.transmit + step).value("delay_tail")
+    down = model.solve(protocol.transmit - step).value("delay_tail")
+    gradient = model.solve().gradient("delay_tail")
+    assert (gradient * step).sum() == pytest.approx((up - down) / 2, rel=1e-5)
 
 
 def test_one_long_delay_keeps_the_interval_away_from_the_usual_ones():
     powers = np.full(32, 1000.0)
     powers[0] += 300**4
     value, low, _ = Tail(powers, np.full(32, 1000.0)).norm()
-    assert value == pytest.approx(22.4, abs=0.1) and 6 < low < 10
+    assert value == pytest.approx(22.4, abs=0.1)
+    assert 6 < low < 10
 
 
 def test_the_interval_covers_a_tail_that_rare_delays_make():
@@ -64,26 +71,26 @@ def test_the_interval_covers_a_tail_that_rare_delays_make():
     assert covered > 0.93 * 400
 
 
-class Looking(Policy):
-    """It keeps its last inputs, and counts its slots."""
+class Spy(Policy):
+    """It keeps its last observations, and counts its slots."""
 
     reads_window = True
 
-    def __init__(self, chance):
-        self.chance = chance
+    def __init__(self, probability):
+        self.probability = probability
 
     def initial_state(self, n_rows):
         return np.zeros(n_rows)
 
     def act(self, inputs, state):
-        self.inputs = inputs.copy()
+        self.observations = inputs.copy()
         self.slots = state.copy()
         state += 1
-        return self.chance
+        return self.probability
 
 
 @pytest.mark.parametrize(
-    ("chance", "feedback", "law"),
+    ("probability", "feedback", "distribution"),
     [
         (1e-9, "paper", [1 / 4] * 4 + [0]),
         (0, "paper", [1 / 2, 1 / 2, 0, 0, 0]),
@@ -92,55 +99,60 @@ class Looking(Policy):
         (0.5, "full", [1 / 6, 1 / 6, 1 / 4, 1 / 4, 1 / 6]),
     ],
 )
-def test_a_scramble_draws_what_a_policy_allows_evenly(chance, feedback, law):
+def test_a_scramble_draws_what_a_policy_allows_evenly(probability, feedback, distribution):
     scenario = Scenario(feedback=feedback)
-    policy = Looking(chance)
-    simulator = SimulationPlan(policy, scenario, EvaluationOptions()).simulator(1000)
+    policy = Spy(probability)
+    simulator = simulator_of(policy, scenario, n_networks=1000)
     simulator.scramble(4)
     simulator.run(1)
     assert np.bincount(policy.slots.astype(int)) / 10_000 == pytest.approx([0.2] * 5, abs=0.02)
-    heard = policy.inputs[policy.slots > 0, 1]
-    assert np.bincount(heard, minlength=5) / len(heard) == pytest.approx(law, abs=0.02)
-    assert not policy.inputs[:, ::2].any() and not policy.inputs[policy.slots == 0].any()
+    last_feedback = policy.observations[policy.slots > 0, 1]
+    assert np.bincount(last_feedback, minlength=5) / len(last_feedback) == pytest.approx(
+        distribution, abs=0.02
+    )
+    assert not policy.observations[:, ::2].any()
+    assert not policy.observations[policy.slots == 0].any()
 
     # The state of this protocol is its last observation, or 5 at the start.
-    symbols = [IDLE, BUSY, SUCCESS, FAILURE, 4 if feedback == "full" else BUSY]
-    symbols[BUSY::3] = [IDLE] * 2 if feedback == "ack" else symbols[BUSY::3]
-    protocol = Protocol([[chance] * 2] * 6, [[symbols] * 2] * 6, start=5)
-    simulator = SimulationPlan(protocol, scenario, EvaluationOptions()).simulator(1000)
+    symbols = {
+        "ack": [IDLE, IDLE, SUCCESS, FAILURE, IDLE],
+        "paper": [IDLE, BUSY, SUCCESS, FAILURE, BUSY],
+        "full": [IDLE, BUSY, SUCCESS, FAILURE, COLLISION],
+    }[feedback]
+    protocol = Protocol([[probability] * 2] * 6, [[symbols] * 2] * 6, start=5)
+    simulator = simulator_of(protocol, scenario, n_networks=1000)
     simulator.scramble(4)
-    states = np.bincount(simulator._troupe.states.ravel() // 2, minlength=6) / 10_000
-    assert states == pytest.approx([*(0.8 * np.array(law)), 0.2], abs=0.02)
+    states = np.bincount(simulator._state.user_states.ravel() // 2, minlength=6) / 10_000
+    assert states == pytest.approx([*(0.8 * np.array(distribution)), 0.2], abs=0.02)
 
 
 def test_an_upset_has_every_traffic_type_in_its_past_and_none_now():
-    policy = Looking(0.5)
-    simulator = SimulationPlan(policy, Scenario(priorities=2), EvaluationOptions()).simulator(1000)
+    policy = Spy(0.5)
+    simulator = simulator_of(policy, Scenario(priorities=2), n_networks=1000)
     simulator.stop_events()
     simulator.scramble(1, upset=True)
     simulator.run(1)
-    types = policy.inputs[policy.slots > 0, 2]
+    types = policy.observations[policy.slots > 0, 2]
     assert np.bincount(types, minlength=3).min() > 0.1 * len(types)
-    assert not policy.inputs[:, 0].any()
+    assert not policy.observations[:, 0].any()
 
 
 def test_a_restart_blanks_one_users_state_window_and_counters():
-    policy = Looking(1)
+    policy = Spy(1)
     chosen = np.eye(2, 3, dtype=bool)
-    simulator = SimulationPlan(
-        policy, Scenario(n_users=3, counters=True), EvaluationOptions()
-    ).simulator(2)
+    simulator = simulator_of(policy, Scenario(n_users=3, counters=True), n_networks=2)
     simulator.run(5)
     simulator.restart(chosen)
     simulator.run(1)
     assert policy.slots.tolist() == [0, 5, 5, 5, 0, 5]
-    assert policy.inputs.any(axis=1).tolist() == (~chosen).ravel().tolist()
+    assert policy.observations.any(axis=1).tolist() == (~chosen).ravel().tolist()
 
 
 def test_a_scramble_leaves_the_groups_alone():
-    group = Looking(0.5)
+    group = Spy(0.5)
     scenario = Scenario(groups=[{"policy": group, "users": 2}])
-    simulator = SimulationPlan(Looking(0.5), scenario, EvaluationOptions()).simulator(8)
+    simulator = simulator_of(Spy(0.5), scenario, n_networks=8)
     simulator.scramble(20)
     simulator.run(1)
-    assert not group.slots.any() and not group.inputs.any()
+    assert not group.slots.any()
+    assert not group.observations.any()

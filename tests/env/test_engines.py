@@ -12,6 +12,7 @@ import pytest
 
 from macmem_env import FAILURE, Actor, MacMemError, Protocol, Scenario, evaluate
 from macmem_env.envs.single_agent_engine import SingleAgentEngine
+from macmem_env.metrics.definitions import JAIN_KEYS
 from macmem_env.metrics.intervals import Estimate, estimate, jackknife
 from macmem_env.metrics.result import COLD_SLOTS
 from macmem_env.metrics.tally import totals_of
@@ -26,27 +27,29 @@ from support import scenario_with
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no effect|place taken):RuntimeWarning")
 
 PAIRS = list(itertools.combinations(ROLES, 2))
-STANDARD_ERRORS = 4.5  # thousands of figures are compared
+STANDARD_ERRORS = 4.5  # thousands of metrics are compared
 
 
 def protocol_for(scenario):
     """It acts on every observation and level, sleeps while another user holds the channel, and
     may leave it after a failure."""
     normal = [0.35, 0, 0.8, 0.3, 0.5]  # after idle, busy, success, failure and a collision
-    heard = range(5 if scenario.alphabet == "full" else 4)
-    hops = [[[0.4, 0.6] if y == FAILURE else [1, 0]] * 3 for y in heard]
-    transmit = [[normal[y], 0.8, 0.4] for y in heard]
-    return Protocol(transmit, [[heard] * 3 for _ in heard], hops=hops)
+    symbols = range(5 if scenario.alphabet == "full" else 4)
+    hops = [[[0.4, 0.6] if symbol == FAILURE else [1, 0]] * 3 for symbol in symbols]
+    transmit = [[normal[symbol], 0.8, 0.4] for symbol in symbols]
+    return Protocol(transmit, [[symbols] * 3 for _ in symbols], hops=hops)
 
 
 def stepper(scenario, n_networks):
     """The environment's records, and a function that plays a slot."""
     env = gymnasium.make_vec("MacMem/Channel-v0", n_networks, scenario=scenario)
     actor = Actor(protocol_for(scenario), scenario, seed=1)
-    rows = [env.reset(seed=1)[0]]
+    observations, _ = env.reset(seed=1)
 
     def step():
-        rows[0], _, terminated, _, _ = env.step(actor(rows[0]).reshape(n_networks, -1))
+        nonlocal observations
+        actions = actor(observations).reshape(n_networks, -1)
+        observations, _, terminated, _, _ = env.step(actions)
         return terminated
 
     return env._core.engine.records, step
@@ -66,68 +69,80 @@ def stepped_rounds(scenario, n_networks=700):
     for _ in range(slots):
         step()
     totals = {name: records.users[name].sum(axis=1) for name in ("successes", "messages", "lost")}
-    going = totals["messages"] > 0
     totals["slots"] = np.full(n_networks, slots * scenario.n_channels)
-    while going.any():
-        ended = step() & going
+
+    running = totals["messages"] > 0
+    while running.any():
+        ended = step() & running
         totals["lost"][ended] = records.users["lost"][ended].sum(axis=1)
-        going = going & ~ended
-    share = "c_norm" if scenario.round_slots else "c_cold"
-    return jackknife(
-        lambda t: {share: t["successes"] / t["slots"], "d_crit": t["lost"] / t["messages"]}, totals
-    )
+        running &= ~ended
+
+    throughput_key = "c_norm" if scenario.round_slots else "c_cold"
+
+    def ratios(sums):
+        return {
+            throughput_key: sums["successes"] / sums["slots"],
+            "d_crit": sums["lost"] / sums["messages"],
+        }
+
+    return jackknife(ratios, totals)
+
+
+def live_simulator(protocol, scenario, n_networks):
+    return SimulationPlan(protocol, scenario, EvaluationOptions(live=True)).simulator(n_networks)
 
 
 def simulated_live(scenario, n_networks=1000, slots=120):
-    simulator = SimulationPlan(
-        protocol_for(scenario), scenario, EvaluationOptions(live=True)
-    ).simulator(n_networks)
+    simulator = live_simulator(protocol_for(scenario), scenario, n_networks)
     assert isinstance(simulator, CompiledSimulator) == coverage.COMPILED.covers(scenario)
     simulator.run(slots)
     return simulator.estimates()
 
 
 def evaluated(scenario, **options):
-    found = evaluate(protocol_for(scenario), scenario, **options)
-    return {key: Estimate(found[key], *found.interval(key)) for key in found.figures()}
+    metrics = evaluate(protocol_for(scenario), scenario, **options)
+    return {key: Estimate(metrics[key], *metrics.interval(key)) for key in metrics.figures()}
 
 
-def disagreements(found, stepped):
-    def error(one):
-        return max(one.high - one.value, one.value - one.low) / 2
+def standard_error(metric):
+    return max(metric.high - metric.value, metric.value - metric.low) / 2
 
-    return {
-        key: (found[key].value, other.value)
-        for key, other in stepped.items()
-        if not math.isclose(
-            found[key].value,
-            other.value,
-            abs_tol=STANDARD_ERRORS * math.hypot(error(found[key]), error(other)),
-        )
-    }
+
+def disagreements(estimates, stepped):
+    """Both values of each metric of `stepped` on which the two differ by more than noise."""
+    differing = {}
+    for key, expected in stepped.items():
+        error = math.hypot(standard_error(estimates[key]), standard_error(expected))
+        if not math.isclose(estimates[key].value, expected.value, abs_tol=STANDARD_ERRORS * error):
+            differing[key] = (estimates[key].value, expected.value)
+    return differing
 
 
 def episodes(id, scenario):
-    """All that 70 networks give over an episode's end, and the channel that played them."""
+    """All that 70 networks return until past an episode's end, and the engine that played them."""
     others = {"others": protocol_for(scenario)} if "Node" in id else {}
     env = gymnasium.make_vec(id, 70, scenario=scenario, max_episode_steps=40, **others)
     draws = np.random.default_rng(0).random((48, *env.action_space.shape))
-    actions = (draws < 0.3) * (1 + (draws / 0.3 * scenario.n_channels).astype(int))
-    steps = [env.reset(seed=2), *map(env.step, actions)]
-    numbers = [part for step in steps for part in (*step[:-1], *step[-1].values())]
-    played = np.concatenate([np.ravel(part) for part in numbers if not isinstance(part, dict)])
-    return played, env._core.engine
+    channels = 1 + (draws / 0.3 * scenario.n_channels).astype(int)
+    actions = np.where(draws < 0.3, channels, 0)
+
+    outputs = []
+    for *arrays, info in [env.reset(seed=2), *map(env.step, actions)]:
+        outputs += arrays
+        outputs += [value for value in info.values() if not isinstance(value, dict)]
+    return np.concatenate([np.ravel(output) for output in outputs]), env._core.engine
 
 
 def assert_plays_as_the_general_engine(id, scenario, monkeypatch):
-    fast, channel = episodes(id, scenario)
-    assert channel.records.params["plain"] and (
-        isinstance(channel, SingleAgentEngine) == ("Node" in id)
-    )
+    fast, engine = episodes(id, scenario)
+    assert engine.records.params["plain"]
+    assert isinstance(engine, SingleAgentEngine) == ("Node" in id)
+
     with monkeypatch.context() as patch:
         patch.setattr(coverage.FastPath, "covers", lambda *_: False)
-        general, channel = episodes(id, scenario)
-    assert not channel.records.params["plain"] and not isinstance(channel, SingleAgentEngine)
+        general, engine = episodes(id, scenario)
+    assert not engine.records.params["plain"]
+    assert not isinstance(engine, SingleAgentEngine)
     np.testing.assert_array_equal(fast, general)
 
 
@@ -136,7 +151,8 @@ def test_every_engine_that_claims_a_pair_agrees_with_the_environment(pair, monke
     try:
         scenario = scenario_with(*pair)
     except MacMemError:
-        assert any(ROLES[one].yields_to == other for one, other in (pair, pair[::-1]))
+        first, second = pair
+        assert ROLES[first].yields_to == second or ROLES[second].yields_to == first
         return
     if coverage.PLAIN_SLOT.covers(scenario):
         assert_plays_as_the_general_engine("MacMem/Channel-v0", scenario, monkeypatch)
@@ -155,7 +171,7 @@ def test_every_engine_that_claims_a_pair_agrees_with_the_environment(pair, monke
 
 def test_no_path_is_left_out_of_the_test():
     """`LSTM` runs no protocol. Its pairs are played in `test_networks.py`."""
-    paths = {name for name, one in vars(coverage).items() if isinstance(one, coverage.FastPath)}
+    paths = {name for name, path in vars(coverage).items() if isinstance(path, coverage.FastPath)}
     assert paths == {"PLAIN_SLOT", "LONE_AGENT", "COMPILED", "PROBES", "EXACT", "LSTM"}
 
 
@@ -166,10 +182,12 @@ def test_an_engine_that_forgot_a_field_would_be_caught(name):
     needs = ROLES[name].needs
     if needs and ROLES[needs].needs == name:  # neither does anything alone
         needs = ""
-    without = scenario_with(*[needs] * bool(needs))
-    found = simulated_live(without)
+    without = scenario_with(needs) if needs else scenario_with()
+    estimates = simulated_live(without)
     stepped = stepped_live(scenario)
-    assert disagreements(found, {key: stepped[key] for key in stepped.keys() & found.keys()})
+    assert disagreements(
+        estimates, {key: stepped[key] for key in stepped.keys() & estimates.keys()}
+    )
 
 
 def test_a_field_that_no_path_names_goes_to_the_general_engine():
@@ -194,10 +212,13 @@ def test_a_round_ends_with_a_whole_alarm():
 def test_the_compiled_simulator_agrees_in_a_network_of_several_words(fields):
     scenario = Scenario(n_users=130, critical_rate=0.05, **fields)
     protocol = Protocol([[0.01, 0.8], [0, 0.8], [0.8, 0.8], [0.3, 0.8]], [[range(4)] * 2] * 4)
-    fast, slow = (
-        SimulationPlan(protocol, one, EvaluationOptions(live=True)).simulator(150)
-        for one in (scenario, scenario.replace(feedback=lambda slot, rng: slot.heard))
-    )
-    fast.run(200), slow.run(200)
-    stepped = {key: one for key, one in slow.estimates().items() if not key.startswith("jain")}
-    assert not disagreements(fast.estimates(), stepped)
+    not_compiled = scenario.replace(feedback=lambda slot, rng: slot.heard)
+    compiled = live_simulator(protocol, scenario, n_networks=150)
+    general = live_simulator(protocol, not_compiled, n_networks=150)
+    compiled.run(200)
+    general.run(200)
+
+    stepped = general.estimates()
+    for key in JAIN_KEYS:  # no window has ended
+        del stepped[key]
+    assert not disagreements(compiled.estimates(), stepped)

@@ -1,3 +1,5 @@
+"""Exact metrics and their gradients, against reference values and a brute-force chain."""
+
 import math
 
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 import brute_force
 from macmem_env import NotExactError, Protocol, Scenario, evaluate, gradients, load_policy
 from macmem_env.exact import linear
+from macmem_env.exact.model import ExactModel
 from macmem_env.policies.window import window_protocol
 from macmem_env.scenarios.inputs import Recall
 from support import DATA, random_protocol
@@ -20,13 +23,13 @@ PAPER = [  # N, theta, q, r; adaptive c_norm, d_crit, access_delay, c_cold; enha
     (10, 0.5, 0.1051, 0.4786, 0.450711, 1.175891, 42.2418, 0.45011, 0.450411, 0.948808),
     (50, 0.1, 0.0213, 0.4754, 0.799119, 1.647120, 614.6650, 0.79094, 0.798908, 0.992267),
 ]
-OTHERS = [
+OTHERS = [  # policy, c_norm, f_norm, d_crit, access_delay
     (DATA / "intrusive.json", 0.712364, 0.177834, 2.908141, 80.220295),
     (DATA / "channel-hog.json", 0.806093, 0.1, 0.939491, 231.178158),
     (DATA / "two-user-cartel.json", 0.990327, 1.0, 1.781689, 2181.859783),
     ("priority-aloha:p=0.1", 0.387420, 0.961258, 15.811748, 25.811748),
 ]
-LENGTHS = [
+LENGTHS = [  # as a scenario takes them, and as `brute_force` does
     (4, 4),
     (1, 1),
     ({"fixed": 1}, [1]),
@@ -35,31 +38,36 @@ LENGTHS = [
 ]
 
 
+def assert_agrees(metrics, expected):
+    values = {key: metrics[key] for key in expected}
+    assert values == pytest.approx(expected, rel=1e-7, abs=1e-9, nan_ok=True)
+
+
 @pytest.mark.parametrize("row", PAPER)
 def test_the_papers_protocols_match_the_reference_values(row):
     n_users, theta, q, r, *expected = row
     scenario = Scenario(n_users=n_users, theta=theta)
-    plain, better = (
-        evaluate(f"{name}:q={q},r={r}", scenario, method="exact")
-        for name in ("adaptive", "enhanced")
-    )
-    found = [plain.c_norm, plain.d_crit, plain.access_delay, plain.c_cold]
-    assert [*found, better.c_norm, better.d_crit] == pytest.approx(expected, rel=1e-5, abs=1e-5)
-    assert (plain.d_max, better.d_max) == (math.inf, 5)
+    adaptive = evaluate(f"adaptive:q={q},r={r}", scenario, method="exact")
+    enhanced = evaluate(f"enhanced:q={q},r={r}", scenario, method="exact")
+    values = [adaptive.c_norm, adaptive.d_crit, adaptive.access_delay, adaptive.c_cold]
+    values += [enhanced.c_norm, enhanced.d_crit]
+    assert values == pytest.approx(expected, rel=1e-5, abs=1e-5)
+    assert (adaptive.d_max, enhanced.d_max) == (math.inf, 5)
 
 
 @pytest.mark.parametrize("row", OTHERS)
 def test_other_protocols_match_the_reference_values(row):
-    found = evaluate(row[0], method="exact")
-    figures = [found.c_norm, found.f_norm, found.d_crit, found.access_delay]
-    assert figures == pytest.approx(row[1:], rel=1e-5)
+    policy, *expected = row
+    metrics = evaluate(policy, method="exact")
+    values = [metrics.c_norm, metrics.f_norm, metrics.d_crit, metrics.access_delay]
+    assert values == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("bound", [1, 2, 9])
 def test_the_worst_delay_of_enhanced_is_its_bound(bound):
-    found = evaluate(f"enhanced:bound={bound}", distribution=True)
-    assert found.d_max == found.delays.quantile(1) == bound
-    assert found.delays.tail(bound) == 0 < found.delays.tail(bound - 1)
+    metrics = evaluate(f"enhanced:bound={bound}", distribution=True)
+    assert metrics.d_max == metrics.delays.quantile(1) == bound
+    assert metrics.delays.tail(bound) == 0 < metrics.delays.tail(bound - 1)
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
@@ -73,9 +81,9 @@ def test_random_protocols_match_a_chain_over_all_users(seed, n_users, certain, l
     protocol = random_protocol(np.random.default_rng(seed), certain)
     expected, delays = brute_force.metrics(protocol, n_users, lengths[1])
     scenario = Scenario(n_users=n_users, message_length=lengths[0])
-    found = evaluate(protocol, scenario, method="exact", distribution=True)
-    assert {key: found[key] for key in expected} == pytest.approx(expected, 1e-7, 1e-9, True)
-    tails = [found.delays.tail(delay) for delay in range(len(delays))]
+    metrics = evaluate(protocol, scenario, method="exact", distribution=True)
+    assert_agrees(metrics, expected)
+    tails = [metrics.delays.tail(delay) for delay in range(len(delays))]
     assert tails == pytest.approx(1 - np.cumsum(delays), abs=1e-9)
 
 
@@ -94,8 +102,10 @@ def test_random_protocols_under_noise_match_a_chain_over_all_users(seed, noise):
     protocol = random_protocol(np.random.default_rng(seed), seed % 3 * 0.3)
     n_users = 2 + seed % 2
     expected, _ = brute_force.metrics(protocol, n_users, 3, **noise)
-    found = evaluate(protocol, Scenario(n_users=n_users, message_length=3, **noise), method="exact")
-    assert {key: found[key] for key in expected} == pytest.approx(expected, 1e-7, 1e-9, True)
+    metrics = evaluate(
+        protocol, Scenario(n_users=n_users, message_length=3, **noise), method="exact"
+    )
+    assert_agrees(metrics, expected)
 
 
 @pytest.mark.parametrize(
@@ -108,8 +118,8 @@ def test_random_protocols_under_noise_match_a_chain_over_all_users(seed, noise):
     ],
 )
 def test_fairness_matches_the_reference_values(policy, n_users, theta, expected):
-    found = evaluate(policy, Scenario(n_users=n_users, theta=theta), method="exact")
-    assert (found.jain_short, found.jain_long) == pytest.approx(expected, abs=1e-5)
+    metrics = evaluate(policy, Scenario(n_users=n_users, theta=theta), method="exact")
+    assert (metrics.jain_short, metrics.jain_long) == pytest.approx(expected, abs=1e-5)
 
 
 def two_endings():
@@ -119,11 +129,11 @@ def two_endings():
     return Protocol(transmit, [[row, row] for row in table])
 
 
-def test_closed_classes_are_weighted_by_their_chance():
-    found = evaluate(two_endings(), Scenario(n_users=2))
+def test_closed_classes_are_weighted_by_their_probability():
+    metrics = evaluate(two_endings(), Scenario(n_users=2))
     alone = 2 * 0.3 * 0.7 / (1 - 0.7**2)
-    assert found.c_norm == pytest.approx(alone * 0.9 + (1 - alone) * 2 * 0.4 * 0.6)
-    assert found.access_delay == math.inf
+    assert metrics.c_norm == pytest.approx(alone * 0.9 + (1 - alone) * 2 * 0.4 * 0.6)
+    assert metrics.access_delay == math.inf
 
 
 @pytest.mark.parametrize(
@@ -134,37 +144,35 @@ def test_gradients_match_finite_differences(seed, fields):
     rng = np.random.default_rng(seed)
     protocol = two_endings() if seed == 0 else random_protocol(rng, certain=seed % 2 * 0.3)
     scenario = Scenario(n_users=2 + seed % 3, **fields)
-    found = gradients(protocol, scenario)
+    gradient_of = gradients(protocol, scenario)
     centre = evaluate(protocol, scenario)
     for entry in np.ndindex(protocol.transmit.shape):
         if protocol.transmit[entry] in (0, 1):
-            assert all(np.isnan(table[entry]) for table in found.values())
+            assert all(np.isnan(table[entry]) for table in gradient_of.values())
             continue
         step = np.zeros(protocol.transmit.shape)
         step[entry] = 1e-6
-        up, down = (
-            evaluate(protocol.replace(transmit=protocol.transmit + sign * step), scenario)
-            for sign in (1, -1)
-        )
-        for key, table in found.items():
+        up = evaluate(protocol.replace(transmit=protocol.transmit + step), scenario)
+        down = evaluate(protocol.replace(transmit=protocol.transmit - step), scenario)
+        for key, table in gradient_of.items():
             slope = (up[key] - down[key]) / 2e-6 if math.isfinite(centre[key]) else math.nan
             assert table[entry] == pytest.approx(slope, rel=1e-4, abs=1e-5, nan_ok=True), key
 
 
 def free_window(memory, seed=0):
     rng = np.random.default_rng(seed)
-    return window_protocol(lambda rows: rng.uniform(0.05, 0.4, len(rows)), Recall(memory))
+    return window_protocol(lambda windows: rng.uniform(0.05, 0.4, len(windows)), Recall(memory))
 
 
 def test_the_iterative_and_the_dense_solver_agree(monkeypatch):
     iterative = evaluate(free_window(2), method="exact").figures()
-    monkeypatch.setattr(linear, "_ALWAYS_DENSE", 10**6)
+    monkeypatch.setattr(linear, "_ALWAYS_DENSE_STATES", 10**6)
     assert iterative == pytest.approx(evaluate(free_window(2)).figures(), rel=1e-8)
 
 
 def test_rare_successes_lose_no_digits():
-    found = evaluate("aloha:p=0.9", Scenario(n_users=30, message_length=1))
-    assert found.access_delay == pytest.approx(1 / (0.9 * 0.1**29), rel=1e-9)
+    metrics = evaluate("aloha:p=0.9", Scenario(n_users=30, message_length=1))
+    assert metrics.access_delay == pytest.approx(1 / (0.9 * 0.1**29), rel=1e-9)
     sticky = Protocol([[1e-12, 1], [1 - 1e-12, 1]], [[[0, 0, 1, 1]] * 2, [[0, 0, 1, 1]] * 2])
     assert evaluate(sticky, Scenario(n_users=1)).c_norm == pytest.approx(0.5, rel=1e-3)
 
@@ -173,13 +181,12 @@ def test_too_large_a_chain_is_refused_or_simulated():
     scenario = Scenario(n_users=50)
     with pytest.raises(NotExactError, match="limit of 30,000,000 transitions"):
         evaluate(free_window(3), scenario, method="exact")
-    found = evaluate(free_window(3), scenario, slots=10_000)
-    assert found.method == "simulate" and "limit" in found.note
+    metrics = evaluate(free_window(3), scenario, slots=10_000)
+    assert metrics.method == "simulate"
+    assert "limit" in metrics.note
 
 
 def test_solving_refuses_to_move_a_certain_entry():
-    from macmem_env.exact.model import ExactModel
-
     protocol = load_policy("adaptive")
     with pytest.raises(ValueError, match="only free entries"):
         ExactModel(protocol, free=True).solve(np.full((4, 2), 0.5))
@@ -187,12 +194,11 @@ def test_solving_refuses_to_move_a_certain_entry():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_mean_turn_and_its_gradient(seed):
-    from macmem_env.exact.model import ExactModel
-
     assert ExactModel(load_policy("adaptive")).solve().value("turn") == pytest.approx(10 / 0.9)
     rng = np.random.default_rng(seed)
     protocol = random_protocol(rng)
     step = 1e-6 * rng.normal(size=(3, 2))
     model = ExactModel(protocol, {"n_users": 3, "ack_loss": 0.1 * seed}, free=True)
-    up, down = (model.solve(protocol.transmit + sign * step).value("turn") for sign in (1, -1))
-    assert (model.solve().gradient("turn") * step).sum() == pytest.approx((up - down) / 2, 1e-4)
+    up = model.solve(protocol.transmit + step).value("turn")
+    down = model.solve(protocol.transmit - step).value("turn")
+    assert (model.solve().gradient("turn") * step).sum() == pytest.approx((up - down) / 2, rel=1e-4)

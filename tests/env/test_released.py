@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from episodes import fingerprint
-from figures import seeded_metrics
 from macmem_env import load_scenario
+from seeded_metrics import seeded_metrics
 from support import DATA
 
 STANDARD_ERRORS = 3  # about 120 metrics are compared

@@ -1,3 +1,5 @@
+"""Simulated metrics and their intervals, against exact ones and reference values."""
+
 import math
 
 import numpy as np
@@ -7,7 +9,8 @@ from macmem_env import MacMemError, Policy, Scenario, evaluate, load_policy
 from macmem_env.simulation import compiled
 from support import DATA, near, random_protocol
 
-STANDARD_KEYS = (
+EVOLVED = DATA / "retired" / "evolved.json"  # it takes long to settle
+COMPARED_KEYS = (
     "c_norm",
     "d_crit",
     "f_norm",
@@ -20,38 +23,39 @@ STANDARD_KEYS = (
 )
 
 
-def adaptive(rows):
-    return np.where(rows[:, 0], 1, np.array([0.1051, 0, 0.9, 0.4786])[rows[:, 1]])
+def adaptive(observations):
+    """The protocol as a function, which the general simulator plays."""
+    after_feedback = np.array([0.1051, 0, 0.9, 0.4786])
+    return np.where(observations[:, 0], 1, after_feedback[observations[:, 1]])
 
 
-def test_intervals_hold_the_exact_figure_at_the_nominal_rate():
+def test_intervals_hold_the_exact_metric_at_the_nominal_rate():
     rng = np.random.default_rng(1)
-    held = []
+    covered = []
     for seed in range(120):
         protocol = random_protocol(rng)
         scenario = Scenario(n_users=int(rng.integers(2, 4)))
         exact = evaluate(protocol, scenario)
-        found = evaluate(protocol, scenario, method="simulate", seed=seed, slots=400_000)
-        held.append(
-            [found.ci95[key][0] <= exact[key] <= found.ci95[key][1] for key in STANDARD_KEYS]
+        metrics = evaluate(protocol, scenario, method="simulate", seed=seed, slots=400_000)
+        covered.append(
+            [metrics.ci95[key][0] <= exact[key] <= metrics.ci95[key][1] for key in COMPARED_KEYS]
         )
-    assert 0.92 < np.mean(held) < 0.98
-    assert np.mean(held, axis=0).min() > 0.87
+    assert 0.92 < np.mean(covered) < 0.98
+    assert np.mean(covered, axis=0).min() > 0.87
 
 
 @pytest.mark.parametrize("policy", ["adaptive:q=0.1051,r=0.4786", adaptive])
 def test_both_simulators_match_the_reference_values(policy):
-    found = evaluate(policy, method="simulate")
+    metrics = evaluate(policy, method="simulate")
     expected = (0.804024, 1.529810, 0.1, 10, 2.4374, 113.4024, 0.79621, 0.343367, 0.826091)
-    assert all(near(found, *pair) for pair in zip(STANDARD_KEYS, expected, strict=True))
+    assert all(near(metrics, *pair) for pair in zip(COMPARED_KEYS, expected, strict=True))
 
 
 def test_the_simulated_delay_distribution_matches_the_exact_one():
-    exact, found = (
-        evaluate(DATA / "intrusive.json", method=method, distribution=True).delays
-        for method in ("exact", "simulate")
-    )
-    assert found.tails()[:10] == pytest.approx(exact.tails()[:10], abs=0.006)
+    policy = DATA / "intrusive.json"
+    exact = evaluate(policy, method="exact", distribution=True).delays
+    simulated = evaluate(policy, method="simulate", distribution=True).delays
+    assert simulated.tails()[:10] == pytest.approx(exact.tails()[:10], abs=0.006)
 
 
 def test_a_seed_fixes_the_result_whatever_the_threads_and_calls(monkeypatch):
@@ -60,17 +64,18 @@ def test_a_seed_fixes_the_result_whatever_the_threads_and_calls(monkeypatch):
 
     first = run()
     assert first == run(threads=3) != run(seed=1)
-    monkeypatch.setattr(compiled, "_USER_SLOTS_PER_CALL", 50_000)
+    monkeypatch.setattr(compiled, "_MAX_USER_SLOTS_PER_CALL", 50_000)
     assert run().d_crit == pytest.approx(first.d_crit, abs=0.05)
 
 
 @pytest.mark.parametrize(
-    "policy", ["priority-aloha:critical=0", lambda rows: 0.3 * (1 - rows[:, 0])]
+    "policy", ["priority-aloha:critical=0", lambda observations: 0.3 * (1 - observations[:, 0])]
 )
 def test_a_critical_user_who_never_gets_through_is_censored(policy):
-    found = evaluate(policy, Scenario(n_users=3), method="simulate", slots=100_000)
-    assert found.d_crit == found.d_max == found.ci95["d_crit"][1] == math.inf
-    assert found.censored == ("d_crit", "d_max") and found.ci95["d_crit"][0] > 1000
+    metrics = evaluate(policy, Scenario(n_users=3), method="simulate", slots=100_000)
+    assert metrics.d_crit == metrics.d_max == metrics.ci95["d_crit"][1] == math.inf
+    assert metrics.censored == ("d_crit", "d_max")
+    assert metrics.ci95["d_crit"][0] > 1000
 
 
 def test_a_delay_that_is_only_sometimes_endless_is_not_averaged_away():
@@ -79,14 +84,17 @@ def test_a_delay_that_is_only_sometimes_endless_is_not_averaged_away():
 
 
 def test_a_starved_user_is_censored():
-    found = evaluate("one-slot:success=1", method="simulate", slots=100_000)
-    assert found.c_norm == 1 and found.access_delay == math.inf
-    assert "access_delay" in found.censored
+    metrics = evaluate("one-slot:success=1", method="simulate", slots=100_000)
+    assert metrics.c_norm == 1
+    assert metrics.access_delay == math.inf
+    assert "access_delay" in metrics.censored
 
 
 def test_silence_has_undefined_fairness():
-    found = evaluate(lambda rows: 0, Scenario(n_users=2, message_length=1), slots=10_000)
-    assert found.c_norm == 0 and math.isnan(found.f_norm) and found.d_crit == math.inf
+    metrics = evaluate(lambda observations: 0, Scenario(n_users=2, message_length=1), slots=10_000)
+    assert metrics.c_norm == 0
+    assert math.isnan(metrics.f_norm)
+    assert metrics.d_crit == math.inf
 
 
 def test_a_policy_with_memory_of_its_own():
@@ -99,8 +107,9 @@ def test_a_policy_with_memory_of_its_own():
         def act(self, inputs, state):
             return self.protocol.act(inputs, state)
 
-    found = evaluate(Stateful, slots=500_000)
-    assert near(found, "d_crit", 0.9175) and found.d_max <= 5
+    metrics = evaluate(Stateful, slots=500_000)
+    assert near(metrics, "d_crit", 0.9175)
+    assert metrics.d_max <= 5
 
 
 @pytest.mark.parametrize(
@@ -109,32 +118,34 @@ def test_a_policy_with_memory_of_its_own():
 )
 def test_a_function_that_returns_no_probabilities_is_refused(result, message):
     with pytest.raises(MacMemError, match=message):
-        evaluate(lambda rows: result)
+        evaluate(lambda observations: result)
 
 
 @pytest.mark.parametrize(
     ("policy", "expected"),
     [
         ("enhanced", (0.804, 0.343, 0.826, 0.788, 106, 0.357)),
-        ("ppo", (0.832, 0.234, 0.711, 0.836, 102, 0.262)),
-        ("evolved", (0.945, 0.309, 0.849, 0.882, 108, 0.312)),
+        (DATA / "retired" / "ppo.json", (0.832, 0.234, 0.711, 0.836, 102, 0.262)),
+        (EVOLVED, (0.945, 0.309, 0.849, 0.882, 108, 0.312)),
         ("token-ring", (0.909, 0.505, 0.917, 0.900, 47, 0.528)),
         (DATA / "one-hog.json", (0.905, 0.111, 0.111, 0.892, 96, 0.112)),
     ],
 )
-def test_quiet_and_live_figures_match_the_reference_values(policy, expected):
-    quiet, live = (evaluate(policy, live=live) for live in (False, True))
-    found = [quiet.c_norm, quiet.jain_short, quiet.jain_long]
-    found += [live.c_norm, live.access_delay, live.jain_short]
-    assert found == pytest.approx(expected, rel=0.02)
+def test_quiet_and_live_metrics_match_the_reference_values(policy, expected):
+    quiet = evaluate(policy)
+    live = evaluate(policy, live=True)
+    values = [quiet.c_norm, quiet.jain_short, quiet.jain_long]
+    values += [live.c_norm, live.access_delay, live.jain_short]
+    assert values == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize("noise", ["packet_loss", "ack_loss", "sensing_error", "capture"])
 def test_the_compiled_simulator_matches_exact_metrics_under_noise(noise):
     protocol = random_protocol(np.random.default_rng(3))
     scenario = {"n_users": 3, noise: 0.2}
-    exact, found = (evaluate(protocol, scenario, method=way) for way in ("exact", "simulate"))
-    assert all(near(found, key, exact[key]) for key in STANDARD_KEYS)
+    exact = evaluate(protocol, scenario, method="exact")
+    metrics = evaluate(protocol, scenario, method="simulate")
+    assert all(near(metrics, key, exact[key]) for key in COMPARED_KEYS)
 
 
 def test_both_simulators_agree_under_a_mix_of_all_variants():
@@ -164,25 +175,29 @@ def test_both_simulators_agree_under_a_mix_of_all_variants():
 def test_a_default_run_is_long_enough_and_a_short_one_says_at_least(macmem):
     assert near(evaluate("aloha", "TwoCritical-v0"), "access_delay", 25.8)
     short = macmem("evaluate", "dcf", "--slots", 2000).out
-    assert "at least" in short and "censored" in short
+    assert "at least" in short
+    assert "censored" in short
 
 
 def test_a_run_that_is_too_short_to_settle_does_not_mislead():
-    found = evaluate("evolved", method="simulate", slots=10_000)
-    assert found.ci95["c_norm"][0] <= 0.9456 <= found.ci95["c_norm"][1] and not found.unsettled
+    metrics = evaluate(EVOLVED, method="simulate", slots=10_000)
+    assert metrics.ci95["c_norm"][0] <= 0.9456 <= metrics.ci95["c_norm"][1]
+    assert not metrics.unsettled
 
 
 def test_an_event_that_was_never_seen_has_an_upper_bound():
-    found = evaluate("enhanced", {"deadline": 500}, slots=100_000)
-    assert found["miss_rate"] == 0 < found.ci95["miss_rate"][1] < 0.01
+    metrics = evaluate("enhanced", {"deadline": 500}, slots=100_000)
+    assert metrics["miss_rate"] == 0 < metrics.ci95["miss_rate"][1] < 0.01
 
 
 def test_more_slots_narrow_every_interval():
-    short, long = (evaluate("enhanced", method="simulate", slots=n) for n in (10**5, 10**7))
-    for key in STANDARD_KEYS:
+    short = evaluate("enhanced", method="simulate", slots=10**5)
+    long = evaluate("enhanced", method="simulate", slots=10**7)
+    for key in COMPARED_KEYS:
         assert np.ptp(long.ci95[key]) < np.ptp(short.ci95[key]) / 4, key
 
 
 def test_a_window_too_long_for_the_run_is_undefined_and_says_so():
-    found = evaluate("enhanced", method="simulate", slots=10_000)
-    assert math.isnan(found.jain_long) and "jain_long is undefined" in found.note
+    metrics = evaluate("enhanced", method="simulate", slots=10_000)
+    assert math.isnan(metrics.jain_long)
+    assert "jain_long is undefined" in metrics.note

@@ -1,4 +1,4 @@
-"""An interval covers the truth, and an undefined figure never reads as a perfect one."""
+"""An interval covers the truth, and an undefined metric never reads as a perfect one."""
 
 import math
 
@@ -18,9 +18,10 @@ def test_the_interval_of_jain_covers_the_long_run(p):
     scenario = Scenario(n_users=4, groups=[{"policy": "aloha:p=0.25", "users": 2}])
     odds = np.array([p / (1 - p), 1 / 3])  # to which each user's share is in proportion
     truth = odds.sum() ** 2 / (2 * (odds**2).sum())
-    found = [evaluate(f"aloha:p={p}", scenario, slots=20_000, seed=seed) for seed in range(40)]
-    low, high = np.transpose([one.interval("jain") for one in found])
-    assert np.mean((low <= truth) & (truth <= high)) >= 0.9 and np.median(high - low) < 0.05
+    results = [evaluate(f"aloha:p={p}", scenario, slots=20_000, seed=seed) for seed in range(40)]
+    low, high = np.transpose([metrics.interval("jain") for metrics in results])
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.9
+    assert np.median(high - low) < 0.05
 
 
 @pytest.mark.parametrize(
@@ -38,38 +39,38 @@ def test_what_settles_slowly_under_a_steady_c_norm_is_waited_for_or_left_open(fi
     assert low <= truth <= high
 
 
-@pytest.mark.parametrize("view", ["single", "batch", "parallel"])
-def test_flat_info_has_no_delay_without_a_message(view):
+@pytest.mark.parametrize("api", ["single", "batch", "parallel"])
+def test_flat_info_has_no_delay_without_a_message(api):
     fields = {"n_users": 1, "episode_length": 3, "info": "flat", "message_length": {"fixed": 5}}
-    ends = []
+    final_values = []
     for rate in (0, 1):
-        if view == "parallel":
+        if api == "parallel":
             env = macmem_env.parallel_env(critical_rate=rate, **fields)
             action = {"user_0": 0}
         else:
-            make = gymnasium.make if view == "single" else gymnasium.make_vec
+            make = gymnasium.make if api == "single" else gymnasium.make_vec
             env = make("MacMem/Channel-v0", critical_rate=rate, **fields)
             action = np.zeros(env.action_space.shape)
         env.reset(seed=0)
         infos = [env.step(action)[4] for _ in range(3)]
         infos = [info.get("user_0", info) for info in infos]
-        assert infos[0].keys() == infos[2].keys() and infos[1]["messages"] == 0
-        ends.append([infos[2][key].item() for key in ("messages", "d_crit", "f_norm")])
-    np.testing.assert_equal(ends, [[0, math.nan, math.nan], [1, 2, math.nan]])
+        assert infos[0].keys() == infos[2].keys()
+        assert infos[1]["messages"] == 0
+        final_values.append([infos[2][key].item() for key in ("messages", "d_crit", "f_norm")])
+    np.testing.assert_equal(final_values, [[0, math.nan, math.nan], [1, 2, math.nan]])
 
 
 def test_a_jammed_network_has_not_settled_at_once_and_has_no_turns():
-    found = evaluate("aloha:p=0", {"n_users": 2}, live=True, settling=True, slots=20_000)
-    assert not found.settling.time < math.inf
+    metrics = evaluate("aloha:p=0", {"n_users": 2}, live=True, settling=True, slots=20_000)
+    assert not metrics.settling.time < math.inf
     silent = macmem_env.load_policy("aloha:p=0")
-    seen = measure_safety(
-        SimulationPlan(silent, Scenario(n_users=2), EvaluationOptions(live=True)), 2000
-    ).figures
-    assert all(math.isnan(seen[key].value) for key in ("turn", "quiet_turn"))
-    assert seen["share_ratio"].value == 0  # nobody has any share
+    plan = SimulationPlan(silent, Scenario(n_users=2), EvaluationOptions(live=True))
+    safety = measure_safety(plan, window=2000).in_use
+    assert all(math.isnan(safety[key].value) for key in ("turn", "quiet_turn"))
+    assert safety["share_ratio"].value == 0  # nobody has any share
 
 
-def test_a_short_run_of_the_general_engine_always_meets_messages():
+def test_a_short_run_of_the_general_simulator_always_meets_messages():
     """Among three users, a message loses 1 slot on average, and 2 more for its second packet."""
     scenario = Scenario(n_users=3, message_length={"fixed": 2})
     delays = [evaluate("tdma", scenario, slots=2000, seed=seed).d_crit for seed in range(60)]
