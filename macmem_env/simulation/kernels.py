@@ -378,7 +378,7 @@ def _update_traffic(net: NetworkRef, context: _SlotContext) -> bool:
 
 @inline
 def _close(net: NetworkRef, context: _SlotContext, changed: bool, plain: bool) -> None:
-    """Prepare the users for the next slot. `changed` says that a type or a presence may have."""
+    """Prepare the users for the next slot. `changed`: whether a type or readiness may be new."""
     if len(net.static_channels):
         changed |= multichannel.show_tunings(net, context.machines, context.tuning_sets)
     if changed:

@@ -31,6 +31,7 @@ from macmem_env.simulation.warm_up import PROGRESS_SHARE, WarmUp
 from macmem_env.symbols import Array
 
 Tallies = TypeVar("Tallies")
+Number = TypeVar("Number", int, float)
 
 
 class _Budget(NamedTuple):
@@ -311,9 +312,6 @@ class SimulationPlan:
         thinning = _clamp(relative_length / _MAX_PROBE_THINNING, 1, _MAX_PROBE_THINNING)
         spacing = self._budget.probe_spacing * probe_length * thinning
         return min(spacing, max(slots / _MIN_PROBES, 1))
-
-
-Number = TypeVar("Number", int, float)
 
 
 def _clamp(value: Number, low: Number, high: Number) -> Number:

@@ -214,12 +214,14 @@ def refresh_ready(net: NetworkRef, machines: UserMachines, user: Index) -> None:
 def advance_users(
     machines: UserMachines, w: Index, hear_activity: Index, hear_packet: Index, winners: Index
 ) -> None:
-    """Move the users of word `w` to their next states, by their feedback. Each argument is a set.
+    """Move the users of word `w` to their next states, by their feedback.
 
     Args:
-        hear_activity: The users who hear that someone sent.
-        hear_packet: The users who hear that a packet was decoded.
-        winners: The users whose own packet was acknowledged.
+        machines: The users of the network.
+        w: The index of the word.
+        hear_activity: The set of users who hear that someone sent.
+        hear_packet: The set of users who hear that a packet was decoded.
+        winners: The set of users whose own packet was acknowledged.
     """
     sets = machines.sets[w]
     rows = machines.rows

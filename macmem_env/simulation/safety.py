@@ -122,7 +122,7 @@ def point_metrics(simulator: Simulator) -> dict[str, float]:
 
 
 def _network_counts(plan: SimulationPlan, window: int, effort: float) -> tuple[int, int]:
-    """The number of networks for the upset comes second, and that for all else first."""
+    """The number of networks for most windows, and the number for the upset."""
     min_networks = min(plan.n_networks, _BASE_NETWORKS)
     affordable = plan.n_networks * plan.max_slots // (_WINDOWS_PER_RUN * window)
     max_networks = max(affordable, min_networks)

@@ -59,15 +59,14 @@ def simulate(
             tallies = _play_rounds(plan, slots, user_sets)
         else:
             tallies = [UserTallies.of(simulator, users) for users in user_sets]
-        c_cold = _cold_throughput(plan, scenario, slots, like=tallies[0].totals)
+        c_cold = _cold_throughput(plan, scenario, slots, template=tallies[0].totals)
 
+    estimates_of = _round_estimates if has_rounds else _steady_estimates
     estimates_by_set = []
     for users, user_tallies in zip(user_sets, tallies, strict=True):
-        if has_rounds:
-            estimates_by_set.append(_round_estimates(scenario, user_tallies, long_run, users))
-        else:
-            estimates_by_set.append(_steady_estimates(scenario, user_tallies, long_run, users))
-    estimates, *group_estimates = estimates_by_set
+        estimates_by_set.append(estimates_of(scenario, user_tallies, long_run, users))
+    estimates = estimates_by_set[0]
+    group_estimates = estimates_by_set[1:]
 
     overall = tallies[0]
     endless = math.isinf(estimates["d_crit"].value)
@@ -134,9 +133,9 @@ def _play_rounds(plan: SimulationPlan, slots: int, user_sets: list[slice]) -> li
 
 
 def _cold_throughput(
-    plan: SimulationPlan, scenario: Scenario, slots: int, like: Totals
+    plan: SimulationPlan, scenario: Scenario, slots: int, template: Totals
 ) -> Estimate:
-    """`c_cold`, which is `c_norm` of the short runs. `like` shows which tallies there are."""
+    """`c_cold`, which is `c_norm` of the short runs. `template` shows which tallies there are."""
 
     def read(simulator: Simulator) -> tuple[Array, Array]:
         records = simulator.records
@@ -145,7 +144,7 @@ def _cold_throughput(
         return sum_into_pools(successes), sum_into_pools(channel_slots)
 
     # Reading every tally would take longer than playing, so all others stay 0.
-    totals = {name: np.zeros((N_POOLS, *values.shape[1:])) for name, values in like.items()}
+    totals = {name: np.zeros((N_POOLS, *values.shape[1:])) for name, values in template.items()}
     for successes, channel_slots in plan.short_runs(slots, read):
         totals["successes"] += successes
         totals["normal"] += channel_slots

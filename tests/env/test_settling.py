@@ -46,9 +46,8 @@ def covers(metrics, key, truth, *, within):
     ids=["a climb", "a late step"],
 )
 def test_a_memory_that_changes_late_is_waited_for(probability):
-    assert covers(
-        evaluate(Clocked(probability), {"critical_rate": 0}), "c_norm", ALOHA, within=0.004
-    )
+    metrics = evaluate(Clocked(probability), {"critical_rate": 0})
+    assert covers(metrics, "c_norm", ALOHA, within=0.004)
 
 
 def test_lstm_is_given_the_throughput_at_which_it_ends():
