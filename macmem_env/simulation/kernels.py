@@ -8,21 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env.channel.order import ACCOUNT, EVENTS, WHOLE_SLOT, EngineHooks, make_play_slot
+from macmem_env.channel.order import EVENTS, WHOLE_SLOT, EngineHooks, make_play_slot
 from macmem_env.channel.rules import RNG_STEP, draw_at, offer_for_capture, uniform
-from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at
+from macmem_env.channel.state import Batch, NetworkRef, network_at
 from macmem_env.channel.traffic import start_message_at_random, sync_waits
 from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit
 from macmem_env.runtime.records import Index
 from macmem_env.simulation import multichannel
-from macmem_env.simulation.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, only_user, without_lowest
+from macmem_env.simulation.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, without_lowest
 from macmem_env.simulation.fairness import NEVER, FairnessCounters, count_fairness
 from macmem_env.simulation.multichannel import TuningSets
 from macmem_env.simulation.protocol_table import (
-    COLUMN_OF_EVENT,
     UserMachines,
     advance_users,
-    enter_state,
     n_words_of,
     refresh_users,
 )
@@ -34,11 +32,10 @@ from macmem_env.simulation.rare_events import (
     draw_next_trial,
     update_traffic_by_gaps,
 )
-from macmem_env.symbols import SUCCESS, Array
+from macmem_env.symbols import Array
 
 _NO_LIMIT = np.int64(NEVER)  # not a Python int, for which numba would compile `_play` once more
 _WITHOUT_EVENTS = WHOLE_SLOT & ~EVENTS
-_SUCCESS_COLUMN = COLUMN_OF_EVENT[SUCCESS]
 
 
 class SimulatorState(NamedTuple):
@@ -203,63 +200,18 @@ def _play(net: NetworkRef, context: _SlotContext, slots: Index, patience: Index)
 def _play_slots(
     net: NetworkRef, context: _SlotContext, slots: int, patience: int, plain: bool
 ) -> None:
-    network = net.state
     probing = patience != _NO_LIMIT
     stages = _WITHOUT_EVENTS if probing else WHOLE_SLOT
-    no_events = probing or net.params.event_rates[0] == 0
-    can_play_streaks = plain and len(net.static_channels) == 0 and no_events
 
     if len(net.static_channels):
         multichannel.fill_tuning_sets(net, context.tuning_sets)
         multichannel.show_tunings(net, context.machines, context.tuning_sets)
     refresh_users(net, context.machines, plain)
 
-    while slots > 0:
+    for _ in range(slots):
         _play_slot(net, context, stages, plain)
-        slots -= 1
-        same_phase = network.n_critical == probing
-        if can_play_streaks and same_phase and _winner_is_alone(net, context.machines):
-            slots -= _play_streak(net, context, slots)
         if probing and _probe_is_over(net, patience):
             return
-
-
-@inline
-def _winner_is_alone(net: NetworkRef, machines: UserMachines) -> bool:
-    """Whether the winner of the only channel alone is awake, and nobody else is critical."""
-    network = net.state
-    winner = net.channels[0].winner
-    alone = winner != NOBODY and network.critical_sum == winner * network.n_critical
-    for w in range(n_words_of(machines)):
-        alone &= machines.sets[w].awake == only_user(winner, w)
-    return alone
-
-
-@inline
-def _play_streak(net: NetworkRef, context: _SlotContext, max_slots: int) -> int:
-    """Play the slots that a winner who is alone goes on to win, and return their number.
-
-    Most slots of a good protocol are of this kind. Here the user's state stays in a register.
-    """
-    network = net.state
-    machines = context.machines
-    user = np.uint64(net.channels[0].winner)
-    n_critical = network.n_critical
-    state = machines.states[user]
-    rng_state = network.rng_state
-
-    played = 0
-    while played < max_slots and network.n_critical == n_critical:
-        if draw_at(rng_state + RNG_STEP) >= machines.rows[state].threshold:
-            break
-        _play_slot(net, context, ACCOUNT, plain=True)
-        state = machines.rows[state].next[_SUCCESS_COLUMN]
-        rng_state += RNG_STEP
-        played += 1
-
-    network.rng_state = rng_state
-    machines.sets[user // WORD_BITS].awake = enter_state(machines, user, state) << user % WORD_BITS
-    return played
 
 
 @inline
