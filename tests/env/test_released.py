@@ -11,7 +11,7 @@ from macmem_env import load_scenario
 from seeded_metrics import seeded_metrics
 from support import DATA
 
-STANDARD_ERRORS = 3  # about 120 metrics are compared
+STANDARD_ERRORS = 3  # over a hundred metrics are compared
 INTERVAL_WIDTH = 4  # of a 95% interval, in standard errors
 
 
@@ -59,8 +59,8 @@ def test_metrics_from_new_draws_agree_with_the_released_ones(case):
     metrics = metrics_of(case)
     for key, (expected, expected_low, expected_high) in case["figures"].items():
         value, low, high = metrics[key]
-        if key == "d_max":  # the largest delay seen has no standard error
-            assert expected / 2 <= value <= 2 * expected
+        if key == "d_max":  # the largest delay seen varies eightfold by seed, but not its bound
+            assert 0 < value <= high == expected_high
             continue
         error = math.hypot(high - low, expected_high - expected_low) / INTERVAL_WIDTH
         assert math.isfinite(error), key
