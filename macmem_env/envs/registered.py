@@ -1,80 +1,147 @@
-"""What the views that Gymnasium makes from an id have in common."""
+"""The base of the environments that Gymnasium makes from an id: their spec and their time limit."""
 
-import inspect
 import os
 from typing import Any
 
-import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from macmem_env.envs import call_stack
 from macmem_env.envs.base import BaseEnv
 from macmem_env.envs.core import EnvCore
 from macmem_env.errors import MacMemError
 from macmem_env.files.reading import normalise_keys
-from macmem_env.files.validation import as_plain
+from macmem_env.files.validation import as_plain, is_sequence
+from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.spec import HorizonSpec, Present, limit_of
+from macmem_env.scenarios.spec import LiveSpec, SpecSource
 
-_SETTINGS = {"scenario", *Scenario.model_fields}
+_SCENARIO_KEYWORDS = {"scenario", *Scenario.model_fields}
+_DATA_KEYWORDS = {*_SCENARIO_KEYWORDS, "others", "num_envs"}  # which a spec holds as plain data
+_OWN_ENTRY_POINTS = ("macmem_env.", "macmem_env:", "macmem:")
 
 
 class RegisteredEnv(BaseEnv):
-    _spec: HorizonSpec | None = None
-    _wrapper_limit: int | None = None  # of the `TimeLimit` that Gymnasium has put around it
+    """It takes `max_episode_steps` as the length of its episodes, and keeps its `spec` true."""
+
+    _spec: EnvSpec | None = None
+    _spec_source: SpecSource | None = None
+    _spec_defaults: dict[str, Any] = {}  # keywords that its spec always has
+    _time_limit: int | None = None  # of the `TimeLimit` that `gymnasium.make` has put around it
 
     @property
     def spec(self) -> EnvSpec | None:
-        """It makes the environment as it is now. Its `max_episode_steps` is the present length of
-        an episode, or of the longest."""
+        """The spec that makes the environment as it is now. Its `max_episode_steps` is the length
+        of an episode, or in a batch that of the longest."""
         return self._spec
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec
+        self._spec_source = None
         if not isinstance(spec, EnvSpec):
-            self._spec = spec
             return
-        own = HorizonSpec.of(spec)
-        for key in spec.kwargs.keys() & {*_SETTINGS, "others", "num_envs"}:
-            own.kwargs[key] = _as_data(as_plain(spec.kwargs[key]))
-        if limit := _time_limit(self):
-            if "episode_length" in spec.kwargs and self.scenario.episode_length != limit:
-                raise MacMemError(f"episode_length: it differs from max_episode_steps, {limit}")
-            self._limit = self._wrapper_limit = limit
+
+        for key in spec.kwargs.keys() & _DATA_KEYWORDS:
+            spec.kwargs[key] = _as_json_data(as_plain(spec.kwargs[key]))
+
+        # Another entry point may have other keywords, and steps that are not slots.
+        if str(spec.entry_point).startswith(_OWN_ENTRY_POINTS):
+            self._spec_source = SpecSource(
+                kwargs=self._spec_defaults | spec.kwargs, episode_length=self._longest_episode()
+            )
+            self._spec = LiveSpec.of(spec, self._spec_source)
+
+        if make_call := call_stack.find_make_call(self):
+            self._take_time_limit(make_call, spec.kwargs)
+        elif _is_spec_of_one_network(spec) and self._limit == spec.max_episode_steps:
+            _require_episode_length(spec.kwargs, spec.max_episode_steps)  # for `make_vec`
+
+    def _take_time_limit(self, make_call: call_stack.MakeCall, kwargs: dict[str, Any]) -> None:
+        """Make episodes as long as the `TimeLimit` that `gymnasium.make` is about to add."""
+        limit = make_call.max_episode_steps
+        if limit is None:
+            limit = make_call.spec.max_episode_steps
+            if _is_spec_of_one_network(make_call.spec):
+                _require_episode_length(kwargs, limit)
+        if limit is None or limit < 1:  # -1 asks Gymnasium for no wrapper
+            return
+
+        differs = self.scenario.episode_length != limit
+        if differs and "episode_length" in kwargs:
+            raise length_conflict(limit)
+
+        self._limit = limit
+        self._time_limit = limit
+        if self._spec_source:
+            self._spec_source.time_limit = limit
+        if differs:
             self.scenario = self.scenario.replace(episode_length=limit)
-        self._present = Present(self._horizon() if hasattr(self, "_core") else None)
-        own.present = self._present
-        own.kwargs = own.kwargs
-        self._spec = own
 
     def _adopt(self, cores: list[EnvCore]) -> None:
-        limit = self._wrapper_limit
+        limit = self._time_limit
         if limit and cores[0].scenario.episode_length > limit:
             raise MacMemError(f"episode_length: it cannot be over max_episode_steps, {limit}")
         super()._adopt(cores)
-        if isinstance(self._spec, HorizonSpec):
-            self._present.horizon = self._horizon()
-            if str(self._spec.entry_point).startswith("macmem_env."):  # whose keywords are known
-                self._present.kwargs = self._keywords(self._spec.kwargs)
 
-    def _horizon(self) -> int:
+        if source := self._spec_source:
+            source.episode_length = self._longest_episode()
+            source.kwargs = self._present_kwargs(source.kwargs)
+            source.revision += 1
+
+    def _longest_episode(self) -> int:
         return max(core.scenario.episode_length for core in self._cores)
 
-    def _keywords(self, earlier: dict[str, Any]) -> dict[str, Any]:
-        """Those that would make this environment."""
-        kept = {key: earlier[key] for key in earlier if normalise_keys({key: 0}).keys() - _SETTINGS}
-        kept.pop("max_episode_steps", None)
-        if self.render_mode or "render_mode" in kept:
-            kept["render_mode"] = self.render_mode
-        each = [self._as_given(core.scenario).for_a_spec() for core in self._cores]
-        if len(each) == 1:
-            return kept | {"scenario": each[0]}
-        pairs = zip(each, self._cores, strict=True)
-        return kept | {"scenario": [one for one, core in pairs for _ in range(core.n_networks)]}
+    def _present_kwargs(self, earlier: dict[str, Any]) -> dict[str, Any]:
+        """The `earlier` keywords, with the scenario and the render mode as they are now."""
+        kwargs = {key: value for key, value in earlier.items() if not _is_scenario_keyword(key)}
+        kwargs |= self._spec_defaults
+        if self.render_mode or "render_mode" in kwargs:
+            kwargs["render_mode"] = self.render_mode
+
+        by_network = []
+        for core in self._cores:
+            by_network += [self._as_given(core.scenario).for_a_spec()] * core.n_networks
+        kwargs["scenario"] = by_network if len(self._cores) > 1 else by_network[0]
+        return kwargs
 
 
-def _as_data(value: Any) -> Any:
-    """In a form that JSON can hold, if it has one."""
+def length_conflict(limit: int | None) -> MacMemError:
+    """The error for an `episode_length` and a `max_episode_steps` that contradict each other."""
+    return MacMemError(
+        f"episode_length: it differs from max_episode_steps, {limit}; give both the same value"
+    )
+
+
+def _is_spec_of_one_network(spec: EnvSpec) -> bool:
+    """Whether it is the `env.spec` of an environment that is no batch, with no limit assigned."""
+    if not isinstance(spec, LiveSpec) or spec.has_assigned_limit:
+        return False
+    return spec.source.episode_length is not None and "max_episode_steps" not in spec.source.kwargs
+
+
+def _require_episode_length(kwargs: dict[str, Any], length: int | None) -> None:
+    """Refuse keywords that ask for episodes of another length.
+
+    Gymnasium turns the length in an `env.spec` into a limit for what it makes from that spec. The
+    user never gave this limit, so it must not silently replace the length in a new scenario.
+    """
+    keywords = normalise_keys(kwargs)
+    fields = {key: keywords[key] for key in keywords.keys() & Scenario.model_fields.keys()}
+    sources: Any = keywords.get("scenario")
+    for source in sources if is_sequence(sources) else [sources]:
+        scenario = load_scenario(source, **fields)
+        if "episode_length" in scenario.model_fields_set and scenario.episode_length != length:
+            raise length_conflict(length)
+
+
+def _is_scenario_keyword(key: str) -> bool:
+    (usual_spelling,) = normalise_keys({key: None})
+    return usual_spelling in _SCENARIO_KEYWORDS
+
+
+def _as_json_data(value: Any) -> Any:
+    """The value in a form that JSON can hold, if it has one."""
     if isinstance(value, Scenario):
         return value.for_a_spec()
     if isinstance(value, np.generic | np.ndarray):
@@ -82,22 +149,7 @@ def _as_data(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, dict):
-        return {key: _as_data(item) for key, item in value.items()}
-    return type(value)(map(_as_data, value)) if type(value) in (list, tuple) else value
-
-
-def _time_limit(view: BaseEnv) -> int | None:
-    """The `max_episode_steps` of the `gymnasium.make` that is setting the spec.
-
-    Gymnasium gives it only to a wrapper around the environment, which could neither lengthen an
-    episode nor ask for its metrics. A wrapper of our own in the spec could see it, but
-    `make_vec` refuses such a spec. So it is read from the caller's arguments.
-    """
-    frame = inspect.currentframe()
-    while frame and frame.f_code is not gymnasium.make.__code__:
-        frame = frame.f_back
-    if frame is None or frame.f_locals.get("env") is not view:  # a wrapper's steps are no slots
-        return None
-    given = frame.f_locals.get("max_episode_steps")
-    limit = limit_of(frame.f_locals.get("env_spec")) if given is None else given
-    return None if limit is None or limit < 1 else limit
+        return {key: _as_json_data(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_as_json_data, value))
+    return value

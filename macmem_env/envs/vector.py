@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 from macmem_env.channel import stages
 from macmem_env.envs import scenario_changes
 from macmem_env.envs.core import INFO_KEYS, METADATA, EnvCore, require_networks, shaped
-from macmem_env.envs.registered import RegisteredEnv
+from macmem_env.envs.registered import RegisteredEnv, length_conflict
 from macmem_env.errors import MacMemError
 from macmem_env.input_spaces import ObservationSpace
 from macmem_env.runtime.jit import OwnsArrays
@@ -30,6 +30,7 @@ class ChannelVectorEnv(RegisteredEnv, OwnsArrays, VectorEnv[Array, Array, Array]
     """
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
+    _spec_defaults = {"max_episode_steps": None}
 
     def __init__(
         self,
@@ -43,7 +44,9 @@ class ChannelVectorEnv(RegisteredEnv, OwnsArrays, VectorEnv[Array, Array, Array]
         **fields: Any,
     ) -> None:
         if max_episode_steps is not None:
-            fields["episode_length"] = self._limit = max_episode_steps
+            if fields.setdefault("episode_length", max_episode_steps) != max_episode_steps:
+                raise length_conflict(max_episode_steps)
+            self._limit = max_episode_steps
         require_networks(num_envs)
         sources, size = scenario_changes.shared_out(scenario, num_envs)
         played = (self._played(source, **fields) for source in sources)

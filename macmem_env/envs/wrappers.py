@@ -6,15 +6,13 @@ other actions, than it learned with.
 """
 
 import copy
-import inspect
-import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import islice
-from types import FrameType
 from typing import Any
 
 import gymnasium
 import numpy as np
+
+from macmem_env.envs import call_stack
 
 # The methods through which observations, actions and masks pass.
 _METHODS = (
@@ -42,8 +40,6 @@ _HARMLESS = {
 _BY_FUNCTION = {"ObservationWrapper", "aec_observation_lambda", "gym_observation_lambda"}
 # Under these names, wrappers and batches hold what they wrap.
 _INNER = "venv", "envs", "vec_envs", "par_env", "aec_env", "env"
-_TRAINING = "_setup_learn", "collect_rollouts"  # the methods of a model that reset its environment
-_DEEPEST = 40  # calls above a view
 _SAMPLES = 8
 
 
@@ -70,9 +66,8 @@ class Wrapping(Mapping[str, bool]):
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker of `SubprocVecEnv` sees no model, so its wrappers are found as it sends this."""
         found = self._examined()
-        for frame in _callers():
-            if frame.f_code.co_name == "_worker" and _package_of(frame) == "stable_baselines3":
-                found = found or dict(Wrapping(layers_of(frame.f_locals["env"])))
+        if not found and (worker_env := call_stack.find_worker_env()) is not None:
+            found = dict(Wrapping(layers_of(worker_env)))
         return dict, (found,)
 
     def _examined(self) -> dict[str, bool]:
@@ -105,29 +100,13 @@ def note_training(notes: Callable[[], Mapping[str, Any]]) -> None:
 
     No library tells an environment who wraps or uses it, so they are found among the callers.
     """
-    frames = _callers()
-    training = (frame for frame in frames if frame.f_code.co_name in _TRAINING)
-    frame = next((frame for frame in training if _package_of(frame) in _LIBRARIES), None)
-    if frame is None:
+    call = call_stack.find_training_call()
+    if call is None:
         return
-    model = frame.f_locals["self"]
-    callers = [below.f_locals.get("self") for below in frames[: frames.index(frame)]]
-    if not any(caller is model.env for caller in callers):  # a callback's own environment
-        return
-    space = model.observation_space = copy.copy(model.observation_space)
+    space = call.model.observation_space = copy.copy(call.model.observation_space)
     vars(space).update(notes())
-    if frame.f_code.co_name == _TRAINING[0]:
-        layers = [caller for caller in callers if hasattr(caller, "observation_space")]
-        space.macmem_wrappers = Wrapping([*layers, *layers_of(model.env)])
-
-
-def _callers() -> list[FrameType]:
-    stack = traceback.walk_stack(inspect.currentframe())
-    return [frame for frame, _ in islice(stack, 2, _DEEPEST)]
-
-
-def _package_of(frame: FrameType) -> str:
-    return str(frame.f_globals.get("__name__")).partition(".")[0]
+    if call.is_starting:
+        space.macmem_wrappers = Wrapping([*call.wrappers, *layers_of(call.model.env)])
 
 
 def _attributes(wrapper: Any) -> dict[str, Any]:

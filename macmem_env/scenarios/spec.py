@@ -1,99 +1,81 @@
-"""A Gymnasium spec that follows its environment's scenario, and leaves the end of an episode to
-the environment."""
+"""A Gymnasium spec that stays true when its environment's scenario changes.
+
+Each of Gymnasium's wrappers caches a deep copy of the spec. So the environment writes its changes
+to one `SpecSource`, which all those copies share and read.
+"""
 
 import copy
-import inspect
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
 
-from macmem_env.files.reading import normalise_keys
-from macmem_env.scenarios.model import Scenario
-
-_USUAL = Scenario.model_fields["episode_length"].default
-_COPIERS = EnvSpec.__module__, "dataclasses", __name__
-
 
 @dataclass
-class Present:
-    """How an environment stands now. It keeps this up to date for its spec.
+class SpecSource:
+    """What an environment tells its specs about itself."""
 
-    Attributes:
-        horizon: The length of an episode, or of the longest.
-        kwargs: The keywords that make it, once those of its making no longer do.
+    kwargs: dict[str, Any] = field(default_factory=dict)  # that would make it as it is now
+    revision: int = 0  # counts the changes of `kwargs`
+    episode_length: int | None = None  # the longest, in a batch
+    time_limit: int | None = None  # of the `TimeLimit` that `gymnasium.make` put around it
+
+
+class LiveSpec(EnvSpec):
+    """An `EnvSpec` whose `kwargs` and `max_episode_steps` follow its `source`.
+
+    Both can still be assigned, as in any spec. That changes only this copy.
     """
 
-    horizon: int | None = None
-    kwargs: dict[str, Any] | None = None
-
-
-class HorizonSpec(EnvSpec):
-    """Libraries read the horizon from `max_episode_steps`. But Gymnasium's `make` and `make_vec`
-    would turn it into a fixed limit, which cuts any longer `episode_length`. So they, and what
-    copies a spec, see only a limit that was set on purpose."""
-
-    present = Present()
-    _taken_up: dict[str, Any] | None = None  # the last keywords that came from `present`
+    source = SpecSource()
 
     @classmethod
-    def of(cls, spec: EnvSpec) -> "HorizonSpec":
-        return spec if isinstance(spec, cls) else cls(**_arguments(spec))
+    def of(cls, spec: EnvSpec, source: SpecSource | None = None) -> "LiveSpec":
+        """A copy of `spec` that follows `source`, if one is given."""
+        live = cls(**_init_arguments(spec))
+        if source is not None:
+            live.source = source
+            live.kwargs = dict(source.kwargs)
+            live.max_episode_steps = None
+        return live
 
     @property
     def max_episode_steps(self) -> int | None:
-        frame = inspect.currentframe()
-        caller = frame.f_back.f_globals.get("__name__") if frame and frame.f_back else None
-        if self.limit is not None or caller in _COPIERS:
-            return self.limit
-        return self.present.horizon or _length_in(self.kwargs)
+        """The limit that was assigned, or else the present length of an episode."""
+        return self._assigned_limit or self.source.episode_length
 
     @max_episode_steps.setter
     def max_episode_steps(self, limit: int | None) -> None:
-        self.limit = limit
+        # The `TimeLimit` from `make` assigns its limit, though episodes may since have got shorter.
+        self._assigned_limit = None if limit == self.source.time_limit else limit
+
+    @property
+    def has_assigned_limit(self) -> bool:
+        return self._assigned_limit is not None
 
     @property
     def kwargs(self) -> dict[str, Any]:
-        if self.present.kwargs is not self._taken_up:
-            self.kwargs = dict(self.present.kwargs or {})
+        """A dict of this copy's own, since `make_vec` takes keys out of it."""
+        if self._revision != self.source.revision:
+            self.kwargs = dict(self.source.kwargs)
         return self._kwargs
 
     @kwargs.setter
     def kwargs(self, kwargs: dict[str, Any]) -> None:
-        self._kwargs, self._taken_up = kwargs, self.present.kwargs
+        self._kwargs = kwargs
+        self._revision = self.source.revision
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "HorizonSpec":
-        """Each wrapper keeps a copy, which must go on following the environment. If that is being
-        copied too, the copy follows the new one."""
-        memo.setdefault(id(self.present), self.present)
-        if memo[id(self.present)] is self.present:
-            memo.setdefault(id(self.present.kwargs), self.present.kwargs)
-        other = copy.copy(self)
-        vars(other).update(copy.deepcopy(vars(self), memo))
-        return other
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LiveSpec":
+        """A copy keeps the source, unless the environment is being copied too, and with it that."""
+        memo.setdefault(id(self.source), self.source)
+        duplicate = copy.copy(self)
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, EnvSpec) and _arguments(self) == _arguments(other)
+        return isinstance(other, EnvSpec) and _init_arguments(self) == _init_arguments(other)
 
 
-def limit_of(spec: EnvSpec | None) -> int | None:
-    """The one that was set on purpose."""
-    return spec.max_episode_steps if spec else None
-
-
-def _arguments(spec: EnvSpec) -> dict[str, Any]:
-    return {field.name: getattr(spec, field.name) for field in fields(spec) if field.init}
-
-
-def _length_in(keywords: Mapping[str, Any]) -> int | None:
-    """None where it would take a file or a variant to tell."""
-    given = normalise_keys(keywords)
-    if length := given.get("max_episode_steps") or given.get("episode_length"):
-        return length if isinstance(length, int) else None
-    scenario = given.get("scenario")
-    if isinstance(scenario, Mapping):
-        return _length_in(scenario)
-    if scenario is None:
-        return None if given.get("variant") else _USUAL
-    return getattr(scenario, "episode_length", None)
+def _init_arguments(spec: EnvSpec) -> dict[str, Any]:
+    names = [spec_field.name for spec_field in fields(spec) if spec_field.init]
+    return {name: getattr(spec, name) for name in names}
