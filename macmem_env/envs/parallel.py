@@ -14,7 +14,7 @@ from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
 from macmem_env.envs.base import BaseEnv
 from macmem_env.envs.core import METADATA, EnvCore
 from macmem_env.errors import MacMemError
-from macmem_env.policies.actor import SlotRows
+from macmem_env.policies.agent_tags import tag_observations
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
@@ -106,7 +106,7 @@ class ChannelParallelEnv(BaseEnv, ParallelEnv):
         return self._core.render()
 
     def _rows(self) -> dict[str, Array]:
-        return self._by_agent(SlotRows.owning(self._core.observe()[0]))
+        return self._by_agent(tag_observations(self._core.observe()[0]))
 
     def _by_agent(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, values, strict=True))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from macmem_env.channel.custom import observation_space_of
 from macmem_env.errors import MacMemError, unknown
+from macmem_env.policies.agent_tags import tag_of
 from macmem_env.policies.base import Policy
 from macmem_env.policies.plain_rows import PlainRows
 from macmem_env.policies.resolve import load_policy
@@ -15,27 +16,6 @@ from macmem_env.policies.runner import Runner, Team, spelt_out
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FAILURE, SUCCESS, Array
-
-
-class SlotRows(np.ndarray):
-    """The base of the rows that a PettingZoo view hands out for one slot. They are plain arrays,
-    and by it an `Actor` still knows whose each is."""
-
-    @classmethod
-    def owning(cls, rows: Array) -> Array:
-        owner = cls(rows.shape, rows.dtype)
-        owner[...] = rows
-        return np.asarray(owner)
-
-    @classmethod
-    def behind(cls, row: Any) -> "tuple[SlotRows, int] | None":
-        """The rows of its slot and the number of its user, for a row that came from such a view."""
-        base = row
-        while isinstance(base, np.ndarray) and not isinstance(base, cls):
-            base = base.base
-        if not isinstance(base, cls) or row.shape != base.shape[1:]:
-            return None
-        return base, (row.ctypes.data - base.ctypes.data) // base.strides[0]
 
 
 class Actor:
@@ -63,14 +43,15 @@ class Actor:
         # A child stream, so that the same seed as the environment's shares no numbers with it.
         self._rng = np.random.default_rng(seed).spawn(1)[0]
         self._users: dict[str | None, _Users] = {}  # by agent, and under None all at once
-        self._chosen: tuple[SlotRows, Array] | None = None  # by a centralised policy, for a slot
+        self._chosen: tuple[Array, Array] | None = None  # by a centralised policy, for a slot
 
     def __call__(self, observation: Any, agent: str | None = None) -> Any:
         """The actions for a view's observation, or the action for one PettingZoo `agent`'s."""
         if isinstance(observation, Mapping):
             return self._for_agents(observation)
-        if found := SlotRows.behind(observation):
-            slot, user = found
+        if (tag := tag_of(observation)) is not None:
+            slot = tag.all_observations
+            user = tag.user
             agent = agent or f"user_{user}"
             if self._policy.centralised:  # it chooses for all when the first is asked
                 if self._chosen is None or self._chosen[0] is not slot:
