@@ -1,7 +1,5 @@
 """Recording what really happened in recent slots."""
 
-import shutil
-import sys
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,8 @@ from macmem_env.render.cells import (
     SUCCEEDED,
     TAKEN,
 )
-from macmem_env.render.text import LABEL_WIDTH, draw_text
+from macmem_env.render.terminal import Screen
+from macmem_env.render.text import draw_text, lines_with_legend
 from macmem_env.symbols import LAST_TYPE_COLUMN, MAX_LEVELS, Array
 
 SHOWN_SLOTS = 64
@@ -68,36 +67,8 @@ class TimelineRecorder:
             return draw_picture(cells, first)
         if mode == "ansi":
             return draw_text(cells, first)
-        width, height = self._screen.room()
+        width, height = self._screen.frame_size(SHOWN_SLOTS)
         hidden = max(min(int(self._slots[network]), SHOWN_SLOTS) - width, 0)
         shown = cells[:, hidden : hidden + width]
-        self._screen.draw(draw_text(shown, first + hidden, sys.stdout.isatty(), height=height))
+        self._screen.draw(lines_with_legend(shown, first + hidden, height))
         return None
-
-
-class Screen:
-    """Prints frames: in a terminal each over the one before, and elsewhere one after another."""
-
-    _lines = 0
-
-    def room(self) -> tuple[int, int | None]:
-        """The slots and the lines that a frame may have. One that scrolled or wrapped could not
-        be drawn over."""
-        if not sys.stdout.isatty():
-            return SHOWN_SLOTS, None
-        columns, lines = shutil.get_terminal_size()
-        return min(max(columns - LABEL_WIDTH - 1, 1), SHOWN_SLOTS), max(lines - 1, 1)
-
-    def draw(self, frame: str) -> None:
-        if sys.stdout.isatty():
-            from rich.cells import set_cell_size
-
-            columns = shutil.get_terminal_size().columns
-            lines = frame.split("\n")[: self.room()[1]]
-            frame = "\n".join(  # those with colours are rows of slots, which fit
-                line if "\x1b" in line else set_cell_size(line, columns - 1).rstrip()
-                for line in lines
-            )
-        back_up = f"\x1b[{self._lines}F\x1b[J" if self._lines else ""
-        print(back_up + frame, flush=True)
-        self._lines = frame.count("\n") + 1 if sys.stdout.isatty() else 0

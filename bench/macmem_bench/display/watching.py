@@ -16,8 +16,9 @@ from macmem_env.policies.base import Policy
 from macmem_env.render.cells import NOT_PLAYED
 from macmem_env.render.picture import draw_picture
 from macmem_env.render.scripted import ScriptedNetwork, draw_events
-from macmem_env.render.text import draw_text, legend_of
-from macmem_env.render.timeline import SHOWN_SLOTS, Screen
+from macmem_env.render.terminal import Screen
+from macmem_env.render.text import TextLine, legend_lines, timeline_lines
+from macmem_env.render.timeline import SHOWN_SLOTS
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
@@ -46,17 +47,17 @@ class Show:
 
     def play(self, fps: float) -> None:
         """Animate in a terminal; anywhere else, print the whole run in pages."""
-        legend = legend_of(np.vstack([cells for _, cells in self._panels]))
+        legend = legend_lines(np.vstack([cells for _, cells in self._panels]))
+        screen = Screen()
         if not sys.stdout.isatty():
             for first in range(0, self._slots, SHOWN_SLOTS):
-                print(self._text(first, min(first + SHOWN_SLOTS, self._slots), False), end="\n\n")
-            print(legend)
+                screen.draw([*self._lines(first, first + SHOWN_SLOTS), TextLine("")])
+            screen.draw(legend)
             return
-        screen = Screen()
         for stop in range(1, self._slots + 1):
-            width, lines = screen.room()  # anew, since the window may be resized
-            height = lines and (lines - legend.count("\n") - 1) // len(self._panels) - 1
-            screen.draw(f"{self._text(max(stop - width, 0), stop, True, height)}\n{legend}")
+            width, lines = screen.frame_size(SHOWN_SLOTS)  # anew, since the window may be resized
+            height = lines and (lines - len(legend)) // len(self._panels) - 1
+            screen.draw(self._lines(max(stop - width, 0), stop, height) + legend)
             time.sleep(1 / fps)
 
     def save(self, path: Path, fps: float) -> None:
@@ -81,12 +82,12 @@ class Show:
             )
         write_bytes(path, file.getvalue())
 
-    def _text(self, first: int, stop: int, colour: bool, height: int | None = None) -> str:
-        slot = self._skip + first
-        return "\n".join(
-            f"{title}\n{draw_text(cells[:, first:stop], slot, colour, False, height)}"
-            for title, cells in self._panels
-        )
+    def _lines(self, first: int, stop: int, height: int | None = None) -> list[TextLine]:
+        lines = []
+        for title, cells in self._panels:
+            lines.append(TextLine(title))
+            lines += timeline_lines(cells[:, first:stop], self._skip + first, height)
+        return lines
 
     def _picture(self, first: int, stop: int, width: int) -> Image.Image:
         def padded(cells: Array) -> Array:
