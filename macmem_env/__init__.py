@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from macmem_env.channel.custom import Slot
 from macmem_env.envs.checker import check_variant
+from macmem_env.envs.single import ChannelEnv, NodeEnv
+from macmem_env.envs.tuples import TupleEnv
 from macmem_env.errors import MacMemError, NotExactError
 from macmem_env.evaluation import evaluate, gradients
 from macmem_env.metrics.result import Metrics
@@ -26,13 +28,16 @@ from macmem_env.scenarios.registry import register_policy, register_variant
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS
 
 if TYPE_CHECKING:
+    from pettingzoo import AECEnv
+
     from macmem_env.envs.parallel import ChannelParallelEnv
 
 __all__ = [
-    "BUSY", "COLLISION", "FAILURE", "IDLE", "SUCCESS", "Actor", "MacMemError", "Metrics",
-    "NotExactError", "Policy", "Protocol", "Scenario", "Slot", "build_protocol", "check_variant",
-    "env", "evaluate", "gradients", "load_policy", "load_protocol", "load_scenario", "parallel_env",
-    "register_policy", "register_variant", "save_protocol", "tabulate",
+    "BUSY", "COLLISION", "FAILURE", "IDLE", "SUCCESS", "Actor", "ChannelEnv", "MacMemError",
+    "Metrics", "NodeEnv", "NotExactError", "Policy", "Protocol", "Scenario", "Slot", "TupleEnv",
+    "build_protocol", "check_variant", "env", "evaluate", "gradients", "load_policy",
+    "load_protocol", "load_scenario", "parallel_env", "register_policy", "register_variant",
+    "save_protocol", "tabulate",
 ]  # fmt: skip
 
 
@@ -47,7 +52,7 @@ def parallel_env(
     """The PettingZoo environment in which all users act at once.
 
     Agents are `user_0`, `user_1`, ... Each has its own observation, and its action is 0 to wait or
-    the channel to transmit on, from 1. Rewards, episode ends and `info` are those of `Engine-v0`,
+    the channel to transmit on, from 1. Rewards, episode ends and `info` are those of `Channel-v0`,
     for each agent.
 
     Args:
@@ -56,6 +61,18 @@ def parallel_env(
         max_cycles: PettingZoo's name for `episode_length`.
         info: `flat` for the same NumPy scalars in every slot, and nothing nested.
         **fields: `Scenario` fields, on top of `scenario`.
+
+    Returns:
+        A PettingZoo `ParallelEnv`.
+
+    Example:
+        >>> import macmem
+        >>> env = macmem.parallel_env(n_users=2, reward="throughput", critical_rate=0)
+        >>> observations, infos = env.reset(seed=0)
+        >>> actions = {"user_0": 0, "user_1": 1}
+        >>> observations, rewards, terminated, truncated, infos = env.step(actions)
+        >>> rewards, infos["user_0"]["winner"]
+        ({'user_0': 1.0, 'user_1': 1.0}, 1)
     """
     from macmem_env.envs.parallel import ChannelParallelEnv
 
@@ -64,17 +81,41 @@ def parallel_env(
     return ChannelParallelEnv(load_scenario(scenario, **fields), render_mode, info)
 
 
-def env(scenario: _ScenarioLike = None, render_mode: str | None = None, **options: Any) -> Any:
+def env(
+    scenario: _ScenarioLike = None,
+    render_mode: str | None = None,
+    *,
+    max_cycles: int | None = None,
+    info: str = "nested",
+    **fields: Any,
+) -> "AECEnv":
     """The PettingZoo environment in which agents act in turn. A slot is played once all have.
 
     Args:
         scenario: Anything that `load_scenario` takes.
         render_mode: `ansi`, `rgb_array` or `human`.
-        **options: Those of `parallel_env`.
+        max_cycles: PettingZoo's name for `episode_length`.
+        info: `flat` for the same NumPy scalars in every slot, and nothing nested.
+        **fields: `Scenario` fields, on top of `scenario`.
+
+    Returns:
+        A PettingZoo `AECEnv`, with the agents, observations and rewards of `parallel_env`.
+
+    Example:
+        >>> import macmem
+        >>> env = macmem.env(n_users=2, critical_rate=0)
+        >>> env.reset(seed=0)
+        >>> env.step(1)  # user_0 transmits
+        >>> env.agent_selection
+        'user_1'
+        >>> env.step(0)  # user_1 waits, and the slot is played
+        >>> env.infos["user_0"]["winner"]
+        0
     """
     from pettingzoo.utils import parallel_to_aec
 
-    return parallel_to_aec(parallel_env(scenario, render_mode, **options))
+    parallel = parallel_env(scenario, render_mode, max_cycles=max_cycles, info=info, **fields)
+    return parallel_to_aec(parallel)
 
 
 _built_in.register_built_in()
