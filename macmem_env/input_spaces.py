@@ -1,4 +1,4 @@
-"""The Gymnasium spaces of input rows."""
+"""The Gymnasium spaces of observations. Saved models name this module, so it keeps its name."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -23,28 +23,36 @@ class Sizes(np.ndarray):
         return iter(self.tolist())
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """Arithmetic on it gives plain arrays and scalars."""
         return array[()] if return_scalar else np.asarray(array)
 
 
 def multi_discrete(
     sizes: ArrayLike, dtype: Any = OBSERVATION_DTYPE, start: Any = None
 ) -> spaces.MultiDiscrete:
+    """A `MultiDiscrete` whose `nvec` is a `Sizes`."""
     space = spaces.MultiDiscrete(np.array(sizes), dtype=dtype, start=start)
     space.nvec = space.nvec.view(Sizes)
     return space
 
 
-def concatenated_space(row: ObservationSpace, count: int) -> ObservationSpace:
-    """The space of `count` rows in one flat array. It keeps macmem's notes on a row."""
+def concatenated_space(agent_space: ObservationSpace, count: int) -> ObservationSpace:
+    """The space of `count` observations in one flat array, with the notes of `agent_space`."""
     space: ObservationSpace
-    if isinstance(row, spaces.Box):
-        low, high = (np.tile(bound, count) for bound in (row.low, row.high))
+    if isinstance(agent_space, spaces.Box):
+        low = np.tile(agent_space.low, count)
+        high = np.tile(agent_space.high, count)
         space = spaces.Box(low, high, dtype=low.dtype.type)
     else:
-        space = multi_discrete(np.tile(row.nvec, count), row.dtype, np.tile(row.start, count))
-    vars(space).update(notes_on(row))
+        sizes = np.tile(agent_space.nvec, count)
+        start = np.tile(agent_space.start, count)
+        space = multi_discrete(sizes, agent_space.dtype, start)
+    copy_notes(agent_space, space)
     return space
 
 
-def notes_on(space: ObservationSpace) -> dict[str, Any]:
-    return {key: one for key, one in vars(space).items() if key.startswith("macmem_")}
+def copy_notes(source: ObservationSpace, target: ObservationSpace) -> None:
+    """Copy the `macmem_*` attributes, by which a saved model remembers what it was trained on."""
+    for name, note in vars(source).items():
+        if name.startswith("macmem_"):
+            setattr(target, name, note)

@@ -1,1 +1,1 @@
-"""The Gymnasium and PettingZoo faces of the channel."""
+"""The Gymnasium and PettingZoo environments. Start with `single`, whose `step` calls `core`."""

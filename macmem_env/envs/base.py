@@ -1,7 +1,7 @@
-"""The base of every view, with the attributes that a user may set."""
+"""The base of every environment: the attributes that a user may set, its spaces and its state."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,175 +9,191 @@ from gymnasium import spaces
 
 from macmem_env.envs import scenario_changes
 from macmem_env.envs.core import RENDER_MODES, EnvCore
-from macmem_env.envs.global_state import space_with_global_state, with_global_state
-from macmem_env.envs.wrappers import Wrapping, note_training
-from macmem_env.errors import MacMemError, UnknownKeywordError, unknown
+from macmem_env.envs.wrappers import UnknownWrappers, update_notes_of_learning_model
+from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.validation import is_sequence
 from macmem_env.input_spaces import ObservationSpace, concatenated_space
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
+_ACTION_SPACE_KINDS = ("multi-binary", "multi-discrete")
+_SETTINGS = {*Scenario.model_fields, "others"}
+
 
 class BaseEnv:
-    """`scenario`, each of its fields and `render_mode` belong to the game, so that setting them
-    takes effect."""
+    """What the Gymnasium, PettingZoo and Stable-Baselines3 environments share.
 
-    _cores: list[EnvCore]  # one for each run of networks with the same scenario
-    _core: EnvCore  # the first
-    _others: tuple[Any, ...] = ()  # in a view of user 0, the policy of the other free users
-    _limit: int | None = None  # Gymnasium's `max_episode_steps`, which outlasts a scenario
-    _own_mode: str | None = None  # a way of rendering that a subclass adds
-    _last_notes: tuple[Scenario, dict[str, Any]] | None = None
+    `scenario`, each of its fields and `render_mode` are attributes that the cores hold, so that
+    setting one takes effect, or is refused.
+    """
+
+    _cores: list[EnvCore]  # neighbouring networks with the same scenario share one
+    _core: EnvCore  # the first, and usually the only one
+    _fixed_length: int | None = None  # Gymnasium's `max_episode_steps`, which outlasts a scenario
+    _subclass_render_mode: str | None = None  # a mode that a user's subclass has added
+    _cached_notes: tuple[Scenario, dict[str, Any]] | None = None
+
+    def _set_cores(self, cores: list[EnvCore]) -> None:
+        """The one way to install or replace the cores, which subclasses extend."""
+        self._cores = cores
+        self._core = cores[0]
+
+    # The scenario
 
     @property
     def scenario(self) -> Scenario:
-        """A new one must keep the spaces. Weights and the episode's length change at once, and
-        anything else needs a `reset`."""
+        """A new scenario must keep the spaces. Reward weights and the episode's length change at
+        once, and anything else needs a `reset`."""
         return self._core.scenario
 
     @scenario.setter
     def scenario(self, source: Any) -> None:
-        if not hasattr(self, "_core"):  # before that, the constructor's argument decides
+        if not hasattr(self, "_core"):  # until there is one, the constructor's argument decides
             return
         if is_sequence(source):
-            self._adopt(
-                scenario_changes.recast(self._cores, source, lambda _, one: self._played(one))
+            cores = scenario_changes.cores_after_change(
+                self._cores, source, lambda _old, new: self._load_scenario(new)
             )
+            self._set_cores(cores)
         elif len(self._cores) == 1:
-            self._adopt([self._core.changed_to(self._played(source), self._core.render_mode)])
+            scenario = self._load_scenario(source)
+            self._set_cores([self._core.changed_to(scenario, self._core.render_mode)])
         elif source is not self.scenario:
             raise MacMemError("scenario: this batch has several; give a list of them")
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Assigning a field changes the scenario. In a user's subclass it does not, since that may
+        have attributes of its own under such names."""
+        if name not in _SETTINGS or not type(self).__module__.startswith("macmem_"):
+            super().__setattr__(name, value)
+            return
+
+        scenario_changes.require_changeable(name)
+        cores = []
+        for core in self._cores:
+            scenario = self._changed_scenario(core.scenario, {name: value})
+            cores.append(core.changed_to(scenario, core.render_mode))
+        self._set_cores(cores)
+
+    def _apply_reset_options(
+        self, options: Mapping[str, Any] | None, own_options: Sequence[str] = ()
+    ) -> None:
+        """Change the scenario as the options of a `reset` ask, passing over its `own_options`."""
+        change = scenario_changes.change_in_options(options, own_options)
+        if change is not None:
+            cores = scenario_changes.cores_after_change(self._cores, change, self._changed_scenario)
+            self._set_cores(cores)
+
+    def _changed_scenario(self, scenario: Scenario, change: Any) -> Scenario:
+        original = self._without_added_group(scenario)
+        changed = scenario_changes.apply_change(original, change, self._fixed_length)
+        return self._load_scenario(changed)
+
+    def _load_scenario(self, source: Any, **fields: Any) -> Scenario:
+        """The scenario for the cores. `OneAgentMixin` adds a group of the other users to it."""
+        return load_scenario(source, **fields)
+
+    def _without_added_group(self, scenario: Scenario) -> Scenario:
+        """A core's scenario as the user gave it, without any group from `_load_scenario`."""
+        return scenario
+
+    # Rendering
+
     @property
     def render_mode(self) -> str | None:
-        """A new one needs a `reset`."""
-        return self._own_mode or self._core.render_mode
+        """A new mode needs a `reset`."""
+        return self._subclass_render_mode or self._core.render_mode
 
     @render_mode.setter
     def render_mode(self, mode: str | None) -> None:
-        added = {*getattr(self, "metadata", {}).get("render_modes", ())} - {*RENDER_MODES}
-        self._own_mode = mode if mode in added else None
-        if hasattr(self, "_core") and mode not in (self._core.render_mode, *added):
-            self._adopt([core.changed_to(core.scenario, mode) for core in self._cores])
+        declared_modes = getattr(self, "metadata", {}).get("render_modes", ())
+        if mode in declared_modes and mode not in RENDER_MODES:
+            self._subclass_render_mode = mode
+            return
+
+        self._subclass_render_mode = None
+        if hasattr(self, "_core") and mode != self._core.render_mode:
+            self._set_cores([core.changed_to(core.scenario, mode) for core in self._cores])
 
     def render(self) -> Any:
         return self._core.render()
 
+    # Actions, and the state for a central critic
+
+    def _make_action_space(self, kind: str | None) -> spaces.Space[Any]:
+        """The space of all agents' actions. `kind` is the user's keyword `actions`."""
+        n_agents = self._core.n_agents
+        has_one_channel = self.scenario.n_channels == 1
+        if kind is None:
+            kind = "multi-binary" if has_one_channel else "multi-discrete"
+
+        usual_spelling = re.sub(r"^multi[-_ ]?", "multi-", str(kind).strip().lower())
+        if usual_spelling not in _ACTION_SPACE_KINDS:
+            raise unknown("action space", str(kind), _ACTION_SPACE_KINDS)
+        if usual_spelling == "multi-discrete":
+            return spaces.MultiDiscrete([self._core.n_actions] * n_agents)
+        if not has_one_channel:
+            raise MacMemError("actions: multi-binary cannot name a channel; use multi-discrete")
+        return spaces.MultiBinary(n_agents)
+
     @cached_property
     def state_space(self) -> Any:
-        return self._state_space()
+        return self._network_state_space()
 
     def state(self) -> Array:
-        """For a central critic: the rows of all agents, end to end. In a view of user 0, its row
-        and three facts about the network."""
-        return self._states(self._core)[0]
+        """For a central critic: the observations of all agents, concatenated. In `Node-v0` it is
+        the agent's observation, and three numbers that describe the network."""
+        return self._network_states(self._core)[0]
 
-    def _states(self, core: EnvCore) -> Array:
-        rows = with_global_state(core.engine, core.observe()) if self._others else core.observe()
-        return rows.reshape(core.n_networks, -1)
+    def _network_states(self, core: EnvCore) -> Array:
+        """The state of each network of a core: (networks, features)."""
+        return core.observe().reshape(core.n_networks, -1)
 
-    def _state_space(self) -> ObservationSpace:
-        """Of one network: the largest, where they differ."""
-        largest = max(self._cores, key=lambda core: core.n_agents)
-        row = self._core.agent_space()
-        return (
-            space_with_global_state(row)
-            if self._others
-            else concatenated_space(row, largest.n_agents)
-        )
+    def _network_state_space(self) -> ObservationSpace:
+        """The space of one network's state. Where networks differ, it is that of the largest."""
+        max_agents = max(core.n_agents for core in self._cores)
+        return concatenated_space(self._core.agent_space(), max_agents)
 
-    def _action_space(self, kind: str | None) -> spaces.Space[Any]:
-        """Of user 0 in a view of it, and otherwise of all agents at once."""
-        if self._others and kind is not None:
-            raise UnknownKeywordError("got an unexpected keyword argument 'actions'")
-        n_agents = self.scenario.n_agents
-        n_actions = self._core.n_actions
-        kinds: dict[str, spaces.Space[Any]] = {"multi-binary": spaces.MultiBinary(n_agents)}
-        kinds["multi-discrete"] = spaces.MultiDiscrete([n_actions] * n_agents)
-        usual = "multi-binary" if n_actions == 2 else "multi-discrete"
-        given = str(usual if kind is None else kind)
-        word = re.sub(r"^multi[-_ ]?", "multi-", given.strip().lower())
-        if word not in kinds:
-            raise unknown("action space", str(kind), kinds)
-        if word == "multi-binary" != usual:
-            raise MacMemError("actions: multi-binary cannot name a channel; use multi-discrete")
-        return spaces.Discrete(n_actions) if self._others else kinds[word]
+    # Notes on the observation space, which is all that a saved model keeps of its environment
 
     @property
-    def macmem_wrappers(self) -> Wrapping:
-        """Asked for from another process, these are the wrappers that it has in its own."""
-        return Wrapping()
+    def macmem_wrappers(self) -> UnknownWrappers:
+        """Empty here. A worker of `SubprocVecEnv` adds its wrappers as it sends this back."""
+        return UnknownWrappers()
 
-    def _noted(self, space: ObservationSpace) -> ObservationSpace:
-        """The observation space, with what a saved model should remember of this view."""
-        vars(space).update(self._notes(), macmem_wrappers=Wrapping())
+    def _with_model_notes(self, space: ObservationSpace) -> ObservationSpace:
+        """Put on the observation space what a saved model should remember of this environment."""
+        vars(space).update(self._model_notes(), macmem_wrappers=UnknownWrappers())
         return space
 
-    def _note_training(self) -> None:
-        """For a `reset`: tell a model that is learning here what it now learns on."""
-        note_training(self._notes)
+    def _update_model_notes(self) -> None:
+        """For a `reset`: tell a model that is learning here its present scenario and wrappers."""
+        update_notes_of_learning_model(self._model_notes)
 
-    def _notes(self) -> dict[str, Any]:
+    def _model_notes(self) -> dict[str, Any]:
         scenario = self.scenario
-        if self._last_notes is None or self._last_notes[0] is not scenario:
-            notes = {"macmem_scenario": self._as_given(scenario).record()}
-            function = getattr(self._core.agent_space(), "macmem_function", None)
-            self._last_notes = scenario, notes | {"macmem_function": function}
-        return self._last_notes[1]
-
-    def _played(self, source: Any, **fields: Any) -> Scenario:
-        """What this view makes of a scenario."""
-        if not self._others:
-            return load_scenario(source, **fields)
-        return scenario_changes.with_one_agent(
-            scenario_changes.for_one_agent(source, **fields), *self._others
-        )
-
-    def _as_given(self, scenario: Scenario) -> Scenario:
-        """The scenario without the group that a view of user 0 adds."""
-        return (
-            scenario_changes.without_others(scenario, *self._others) if self._others else scenario
-        )
-
-    def _take_options(self, options: Mapping[str, Any] | None, *own: str) -> None:
-        """For a `reset`, which may know some options of its `own`."""
-        change = scenario_changes.change_in(options, *own)
-        if change is not None:
-            self._adopt(scenario_changes.recast(self._cores, change, self._changed))
-
-    def _changed(self, scenario: Scenario, change: Any) -> Scenario:
-        changed = scenario_changes.on_top_of(self._as_given(scenario), change, self._limit)
-        return self._played(changed)
-
-    def _adopt(self, cores: list[EnvCore]) -> None:
-        self._cores = cores
-        self._core = cores[0]
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        """A user's subclass may have attributes of its own under the names of fields."""
-        if name not in _SETTINGS or not type(self).__module__.startswith("macmem_"):
-            super().__setattr__(name, value)
-        elif name == "others":
-            raise MacMemError("others: it cannot be changed; make a new environment")
-        else:
-            cores = [
-                core.changed_to(self._changed(core.scenario, {name: value}), core.render_mode)
-                for core in self._cores
-            ]
-            self._adopt(cores)
+        if self._cached_notes is None or self._cached_notes[0] is not scenario:
+            notes = {
+                "macmem_scenario": self._without_added_group(scenario).record(),
+                "macmem_function": getattr(self._core.agent_space(), "macmem_function", None),
+            }
+            self._cached_notes = (scenario, notes)
+        return self._cached_notes[1]
 
 
-class _Field:
-    """A field of the scenario as an attribute, by which wrappers find where to set it."""
+class _ScenarioField:
+    """Reads a field of the scenario as an attribute of the environment. Gymnasium's
+    `set_wrapper_attr` only reaches an attribute that exists."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __get__(self, view: BaseEnv | None, _owner: type) -> Any:
-        return self if view is None else getattr(view._as_given(view.scenario), self._name)
+    def __get__(self, env: BaseEnv | None, _owner: type) -> Any:
+        if env is None:
+            return self
+        return getattr(env._without_added_group(env.scenario), self._name)
 
 
-_SETTINGS = {*Scenario.model_fields, "others"}
 for _name in Scenario.model_fields:
-    setattr(BaseEnv, _name, _Field(_name))
+    setattr(BaseEnv, _name, _ScenarioField(_name))

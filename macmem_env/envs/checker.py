@@ -16,12 +16,14 @@ from macmem_env.envs.vector import ChannelVectorEnv
 from macmem_env.errors import MacMemError
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
+from macmem_env.symbols import Array
 
-_SLOTS = 150
+_ROLLOUT_SLOTS = 150
+_EPISODE_SLOTS = _ROLLOUT_SLOTS // 2  # so that a rollout crosses the end of an episode
 
 
 def check_variant(variant: ScenarioLike) -> None:
-    """Raise `MacMemError`, naming the fault, unless a variant is sound.
+    """Check that a variant is sound, which matters most if it has custom functions.
 
     It must pass Gymnasium's checker without warnings, keep observations inside their space,
     repeat itself under a seed, and go on identically after pickling: alone, in a batch, across
@@ -29,11 +31,28 @@ def check_variant(variant: ScenarioLike) -> None:
 
     Args:
         variant: Anything that `load_scenario` takes.
-    """
-    from macmem_env.envs.parallel import ChannelParallelEnv
 
+    Raises:
+        MacMemError: If it is not sound. The message names the check and the fault.
+
+    Example:
+        >>> import macmem
+        >>> def fading(slot, rng):
+        ...     return slot.transmitting & (rng.random(slot.transmitting.shape) < 0.9)
+        >>> macmem.check_variant({"n_users": 1, "channel": fading})
+
+        A function that draws from a generator of its own does not repeat under a seed.
+
+        >>> import os
+        >>> def noisy_reward(slot, rng):
+        ...     return slot.delivered.sum(axis=1) + int.from_bytes(os.urandom(3))
+        >>> macmem.check_variant({"n_users": 1, "reward": noisy_reward})  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        macmem_env.errors.MacMemError: the variant fails in Gymnasium's checker: ...
+    """
     scenario = load_scenario(variant)
-    short = scenario.replace(episode_length=(scenario.round_slots or 0) + _SLOTS // 2)
+    short = scenario.replace(episode_length=(scenario.round_slots or 0) + _EPISODE_SLOTS)
+
     with _checking("Gymnasium's checker"):
         for env in (ChannelEnv(scenario), NodeEnv(scenario)):
             check_env(env, skip_render_check=True)
@@ -41,45 +60,63 @@ def check_variant(variant: ScenarioLike) -> None:
         with _checking(f"a batch of {n_networks}"):
             _check_batch(short, n_networks)
     with _checking("the PettingZoo view"):
-        parallel = ChannelParallelEnv(short)
-        parallel.reset(seed=0)
-        while parallel.agents:
-            parallel.step(dict.fromkeys(parallel.agents, 0) | {parallel.agents[0]: 1})
+        _check_pettingzoo(short)
 
 
 @contextmanager
-def _checking(stage: str) -> Iterator[None]:
+def _checking(check_name: str) -> Iterator[None]:
+    """Turn any error or `UserWarning` into a `MacMemError` that names the check."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
             yield
     except Exception as error:
         reason = str(error).strip().partition("\n")[0] or type(error).__name__
-        raise MacMemError(f"the variant fails in {stage}: {reason}") from error
+        raise MacMemError(f"the variant fails in {check_name}: {reason}") from error
 
 
 def _check_batch(scenario: Scenario, n_networks: int) -> None:
     env = ChannelVectorEnv(n_networks, scenario)
-    shape = (2, _SLOTS, n_networks, scenario.n_agents)
-    draws = np.random.default_rng(0).integers(scenario.n_agents + scenario.n_channels, size=shape)
-    before, after = (draws + 1) * (draws < scenario.n_channels)
+    rng = np.random.default_rng(0)
+    first_actions, later_actions = _sparse_actions(scenario, (2, _ROLLOUT_SLOTS, n_networks), rng)
+
     env.reset(seed=0)
-    first = _play(env, before)
-    twin = pickle.loads(cloudpickle.dumps(env))
-    if not data_equivalence(_play(env, after), _play(twin, after), exact=True):
+    first_rollout = _rollout(env, first_actions)
+
+    clone = pickle.loads(cloudpickle.dumps(env))
+    later_rollout = _rollout(env, later_actions)
+    if not data_equivalence(later_rollout, _rollout(clone, later_actions), exact=True):
         raise MacMemError(
             "a copy goes on differently; draw only from `rng`, and keep state on self"
         )
+
     env.reset(seed=0)
-    if not data_equivalence(first, _play(env, before), exact=True):
+    if not data_equivalence(first_rollout, _rollout(env, first_actions), exact=True):
         raise MacMemError("one seed gives two different episodes; draw all randomness from `rng`")
 
 
-def _play(env: ChannelVectorEnv, actions: Any) -> list[Any]:
+def _check_pettingzoo(scenario: Scenario) -> None:
+    """Play an episode in which only the first agent transmits."""
+    from macmem_env.envs.parallel import ChannelParallelEnv
+
+    env = ChannelParallelEnv(scenario)
+    env.reset(seed=0)
+    while env.agents:
+        env.step(dict.fromkeys(env.agents, 0) | {env.agents[0]: 1})
+
+
+def _sparse_actions(scenario: Scenario, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Random actions, (*shape, agents), with about one sender on each channel."""
+    draws = rng.integers(scenario.n_agents + scenario.n_channels, size=(*shape, scenario.n_agents))
+    return np.where(draws < scenario.n_channels, draws + 1, 0)
+
+
+def _rollout(env: ChannelVectorEnv, actions_by_slot: Array) -> list[Any]:
+    """The observations, rewards and winners of each slot."""
     steps = []
-    for action in actions:
-        observation, reward, *_, info = env.step(action)
-        if observation not in env.observation_space:
+    for actions in actions_by_slot:
+        observations, rewards, *_, info = env.step(actions)
+        if observations not in env.observation_space:
             raise MacMemError("an observation lies outside its declared space")
-        steps.append(copy.deepcopy((observation, reward, info["winner"])))
+        steps.append(copy.deepcopy((observations, rewards, info["winner"])))
     return steps

@@ -4,31 +4,41 @@ import numpy as np
 from gymnasium import spaces
 
 from macmem_env.channel.engine import Engine
-from macmem_env.input_spaces import ObservationSpace, multi_discrete, notes_on
+from macmem_env.input_spaces import ObservationSpace, copy_notes, multi_discrete
 from macmem_env.symbols import Array
 
-GLOBAL_STATE_SIZES = (2, 4, 16)
-_STEPS_A_FAIR_WAIT = 8
+GLOBAL_STATE_SIZES = (2, 4, 16)  # how many values each of its three numbers can take
+_HIGHEST_VALUES = np.array(GLOBAL_STATE_SIZES) - 1
+_LEVELS_PER_FAIR_WAIT = 8  # the mean wait is counted in eighths of a fair one
 
 
-def with_global_state(engine: Engine, rows: Array) -> Array:
-    """Rows of (networks, agents, features), each with three more numbers: whether anyone is
-    critical, how many sent in the last slot, and how long users have waited on average."""
+def with_global_state(engine: Engine, observations: Array) -> Array:
+    """Observations (networks, agents, features), each with three more numbers: whether anyone is
+    critical, how many transmitted in the last slot, and how long users have waited on average."""
     records = engine.records
-    wait = records.waits().mean(axis=1) * _STEPS_A_FAIR_WAIT / engine.scenario.fair_wait
-    senders = records.channels["senders"].sum(axis=1) * (records.networks["slot"] > 0)
-    facts = np.column_stack([records.networks["n_critical"], senders, wait])
-    whole = np.minimum(facts, np.array(GLOBAL_STATE_SIZES) - 1).astype(np.int8).astype(rows.dtype)
-    return np.concatenate([rows, whole[:, None].repeat(rows.shape[1], axis=1)], axis=2)
+    n_critical = records.networks["n_critical"]
+    has_played = records.networks["slot"] > 0
+    n_senders = np.where(has_played, records.channels["senders"].sum(axis=1), 0)
+    mean_wait = records.waits().mean(axis=1) * _LEVELS_PER_FAIR_WAIT / engine.scenario.fair_wait
+
+    state = np.minimum(np.column_stack([n_critical, n_senders, mean_wait]), _HIGHEST_VALUES)
+    state = np.floor(state).astype(observations.dtype)
+    for_each_agent = state[:, None].repeat(observations.shape[1], axis=1)
+    return np.concatenate([observations, for_each_agent], axis=2)
 
 
-def space_with_global_state(row: ObservationSpace) -> ObservationSpace:
+def space_with_global_state(agent_space: ObservationSpace) -> ObservationSpace:
+    """The space of one observation from `with_global_state`."""
+    dtype = agent_space.dtype
+    zeros = np.zeros(len(GLOBAL_STATE_SIZES), dtype)
+
     space: ObservationSpace
-    zeros = np.zeros(len(GLOBAL_STATE_SIZES), row.dtype)
-    if isinstance(row, spaces.Box):
-        highest = (np.array(GLOBAL_STATE_SIZES) - 1).astype(row.dtype)
-        space = spaces.Box(np.r_[row.low, zeros], np.r_[row.high, highest], dtype=zeros.dtype.type)
+    if isinstance(agent_space, spaces.Box):
+        low = np.concatenate([agent_space.low, zeros])
+        high = np.concatenate([agent_space.high, _HIGHEST_VALUES.astype(dtype)])
+        space = spaces.Box(low, high, dtype=zeros.dtype.type)
     else:
-        space = multi_discrete([*row.nvec, *GLOBAL_STATE_SIZES], row.dtype, np.r_[row.start, zeros])
-    vars(space).update(notes_on(row))
+        start = np.concatenate([agent_space.start, zeros])
+        space = multi_discrete([*agent_space.nvec, *GLOBAL_STATE_SIZES], dtype, start)
+    copy_notes(agent_space, space)
     return space

@@ -22,7 +22,8 @@ _OWN_ENTRY_POINTS = ("macmem_env.", "macmem_env:", "macmem:")
 
 
 class RegisteredEnv(BaseEnv):
-    """It takes `max_episode_steps` as the length of its episodes, and keeps its `spec` true."""
+    """An environment that takes `max_episode_steps` as the length of its episodes, and whose `spec`
+    follows changes of its scenario."""
 
     _spec: EnvSpec | None = None
     _spec_source: SpecSource | None = None
@@ -37,8 +38,10 @@ class RegisteredEnv(BaseEnv):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec
+        # In this order, a deep copy of the environment copies the source before the spec, so that
+        # the copied spec follows the copied source. See `LiveSpec.__deepcopy__`.
         self._spec_source = None
+        self._spec = spec
         if not isinstance(spec, EnvSpec):
             return
 
@@ -54,8 +57,9 @@ class RegisteredEnv(BaseEnv):
 
         if make_call := call_stack.find_make_call(self):
             self._take_time_limit(make_call, spec.kwargs)
-        elif _is_spec_of_one_network(spec) and self._limit == spec.max_episode_steps:
-            _require_episode_length(spec.kwargs, spec.max_episode_steps)  # for `make_vec`
+        elif _is_spec_of_one_network(spec) and self._fixed_length == spec.max_episode_steps:
+            # `make_vec` has given that spec's length to the constructor, as `max_episode_steps`.
+            _require_episode_length(spec.kwargs, spec.max_episode_steps)
 
     def _take_time_limit(self, make_call: call_stack.MakeCall, kwargs: dict[str, Any]) -> None:
         """Make episodes as long as the `TimeLimit` that `gymnasium.make` is about to add."""
@@ -71,18 +75,18 @@ class RegisteredEnv(BaseEnv):
         if differs and "episode_length" in kwargs:
             raise length_conflict(limit)
 
-        self._limit = limit
+        self._fixed_length = limit
         self._time_limit = limit
         if self._spec_source:
             self._spec_source.time_limit = limit
         if differs:
             self.scenario = self.scenario.replace(episode_length=limit)
 
-    def _adopt(self, cores: list[EnvCore]) -> None:
+    def _set_cores(self, cores: list[EnvCore]) -> None:
         limit = self._time_limit
         if limit and cores[0].scenario.episode_length > limit:
             raise MacMemError(f"episode_length: it cannot be over max_episode_steps, {limit}")
-        super()._adopt(cores)
+        super()._set_cores(cores)
 
         if source := self._spec_source:
             source.episode_length = self._longest_episode()
@@ -101,7 +105,7 @@ class RegisteredEnv(BaseEnv):
 
         by_network = []
         for core in self._cores:
-            by_network += [self._as_given(core.scenario).for_a_spec()] * core.n_networks
+            by_network += [self._without_added_group(core.scenario).for_a_spec()] * core.n_networks
         kwargs["scenario"] = by_network if len(self._cores) > 1 else by_network[0]
         return kwargs
 

@@ -1,8 +1,8 @@
-"""Which wrappers stand between a model and a view, other than those known to be harmless.
+"""Finding the wrappers between a model and its environment that are not known to be harmless.
 
-A saved model keeps its observation space and little else of its environment. So a view notes such
-wrappers on that space, and the model can be refused instead of being run on other inputs, or with
-other actions, than it learned with.
+A saved model keeps its observation space and little else of its environment. So the environment
+notes such wrappers on that space, and the model can be refused instead of being run on other
+observations, or with other actions, than it learned with.
 """
 
 import copy
@@ -14,139 +14,167 @@ import numpy as np
 
 from macmem_env.envs import call_stack
 
-# The methods through which observations, actions and masks pass.
-_METHODS = (
-    *("step", "step_async", "step_wait", "observe", "action_masks"),
-    *("_modify_action", "_modify_observation"),  # SuperSuit's
-)
-_LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}
-# Their classes whose own versions of those methods change no observation and no action.
-_HARMLESS = {
+# The methods through which observations, actions and masks pass. The last two are SuperSuit's.
+_DATA_METHODS = (
+    "step", "step_async", "step_wait", "observe", "action_masks",
+    "_modify_action", "_modify_observation",
+)  # fmt: skip
+_KNOWN_LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo", "supersuit"}
+
+# The classes of those libraries whose methods change no observation and no action.
+_HARMLESS_CLASSES = {
     # Gymnasium
-    *("Wrapper", "RewardWrapper", "NormalizeReward", "TimeLimit", "Autoreset", "OrderEnforcing"),
-    *("PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"),
+    "Wrapper", "RewardWrapper", "NormalizeReward", "TimeLimit", "Autoreset", "OrderEnforcing",
+    "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection",
     "HumanRendering",
     # Stable-Baselines3. What `VecNormalize` does is repeated when a model is judged.
-    *("Monitor", "VecEnv", "VecEnvWrapper", "DummyVecEnv", "SubprocVecEnv", "VecMonitor"),
-    *("VecNormalize", "VecCheckNan", "VecVideoRecorder"),
+    "Monitor", "VecEnv", "VecEnvWrapper", "DummyVecEnv", "SubprocVecEnv", "VecMonitor",
+    "VecNormalize", "VecCheckNan", "VecVideoRecorder",
     # PettingZoo
-    *("BaseWrapper", "BaseParallelWrapper", "OrderEnforcingWrapper", "AssertOutOfBoundsWrapper"),
-    *("aec_to_parallel_wrapper", "parallel_to_aec_wrapper"),
+    "BaseWrapper", "BaseParallelWrapper", "OrderEnforcingWrapper", "AssertOutOfBoundsWrapper",
+    "aec_to_parallel_wrapper", "parallel_to_aec_wrapper",
     # SuperSuit
-    *("MarkovVectorEnv", "ConcatVecEnv", "ProcConcatVec", "SingleVecEnv", "SB3VecEnvWrapper"),
-    *("aec_reward_lambda", "gym_reward_lambda"),
-}
-# Those that apply a function to each observation, which may or may not change it.
-_BY_FUNCTION = {"ObservationWrapper", "aec_observation_lambda", "gym_observation_lambda"}
-# Under these names, wrappers and batches hold what they wrap.
-_INNER = "venv", "envs", "vec_envs", "par_env", "aec_env", "env"
-_SAMPLES = 8
+    "MarkovVectorEnv", "ConcatVecEnv", "ProcConcatVec", "SingleVecEnv", "SB3VecEnvWrapper",
+    "aec_reward_lambda", "gym_reward_lambda",
+}  # fmt: skip
+
+# The classes that apply a function to each observation, which may or may not change it.
+_MAPPING_CLASSES = {"ObservationWrapper", "aec_observation_lambda", "gym_observation_lambda"}
+
+# The attributes in which wrappers and batches hold what they wrap.
+_INNER_ATTRIBUTES = ("venv", "envs", "vec_envs", "par_env", "aec_env", "env")
+_TRIAL_OBSERVATIONS = 8  # on which a wrapper's function is tried
 
 
-class Wrapping(Mapping[str, bool]):
-    """The names of those among some wrappers that are not known to be harmless. Each maps to False
-    if it only applies a function to each observation, and to True if it may do more.
+class UnknownWrappers(Mapping[str, bool]):
+    """The names of those among some wrappers that are not known to be harmless.
 
-    Finding out runs their code, so it waits until this is read or saved.
+    A name maps to False if the wrapper only applies a function to each observation, and to True if
+    it may do more. Finding out runs the wrappers' code, so it waits until this is read or saved.
     """
 
     def __init__(self, wrappers: Iterable[Any] = ()) -> None:
         self._suspects = [wrapper for wrapper in wrappers if _unknown_classes(wrapper)]
-        self._found: dict[str, bool] | None = None
+        self._findings: dict[str, bool] | None = None
 
     def __getitem__(self, name: str) -> bool:
-        return self._examined()[name]
+        return self._examine()[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._examined())
+        return iter(self._examine())
 
     def __len__(self) -> int:
-        return len(self._examined())
+        return len(self._examine())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker of `SubprocVecEnv` sees no model, so its wrappers are found as it sends this."""
-        found = self._examined()
-        if not found and (worker_env := call_stack.find_worker_env()) is not None:
-            found = dict(Wrapping(layers_of(worker_env)))
-        return dict, (found,)
+        """It is saved as a plain dict. A worker of `SubprocVecEnv` sees no model, so its wrappers
+        are found at this moment, as it sends its observation space."""
+        findings = self._examine()
+        if not findings:
+            worker_env = call_stack.find_worker_env()
+            if worker_env is not None:
+                findings = dict(UnknownWrappers(layers_of(worker_env)))
+        return dict, (findings,)
 
-    def _examined(self) -> dict[str, bool]:
-        if self._found is None:
-            self._found = {}  # first, since to copy a wrapper is to copy its space, and so this
-            found = {}
+    def _examine(self) -> dict[str, bool]:
+        if self._findings is None:
+            # Trying a wrapper copies it, and so its space and this note, which must not recurse.
+            self._findings = {}
+            findings = {}
             for wrapper in self._suspects:
-                does_more = not _unknown_classes(wrapper) <= _BY_FUNCTION
-                if does_more or _changes_values(wrapper):
-                    found[_name_of(wrapper)] = does_more
-            self._found = found
-        return self._found
+                may_do_more = not _unknown_classes(wrapper) <= _MAPPING_CLASSES
+                if may_do_more or _changes_observations(wrapper):
+                    findings[_name_of(wrapper)] = may_do_more
+            self._findings = findings
+        return self._findings
 
 
 def layers_of(env: Any) -> list[Any]:
-    """An environment and all that it wraps, down to the views. What wraps nothing and is no view
-    is a simulator of the user's own, and is left out."""
-    own = _attributes(env)
-    inner = next((own[name] for name in _INNER if name in own), None)
-    parts = inner if isinstance(inner, list) else [inner]
-    wrapped = [part for part in parts if hasattr(part, "step")]
-    if not wrapped and "_core" not in own and _unknown_classes(env):
+    """An environment and all that it wraps, down to macmem's own environments. An innermost one
+    that is a simulator of the user's own is left out, since it is no wrapper."""
+    inner_envs = _inner_envs(env)
+    is_macmem_env = "_core" in _own_attributes(env)
+    if not inner_envs and not is_macmem_env and _unknown_classes(env):
         return []
-    return [env, *(layer for part in wrapped for layer in layers_of(part))]
+
+    layers = [env]
+    for inner_env in inner_envs:
+        layers += layers_of(inner_env)
+    return layers
 
 
-def note_training(notes: Callable[[], Mapping[str, Any]]) -> None:
-    """For a view's `reset`. If an SB3 model is being trained on it, that gets a space of its own,
-    with the view's `notes` and its wrappers.
-
-    No library tells an environment who wraps or uses it, so they are found among the callers.
-    """
+def update_notes_of_learning_model(make_notes: Callable[[], Mapping[str, Any]]) -> None:
+    """For an environment's `reset`: if an SB3 model is learning on it, give that model an
+    observation space of its own, with the environment's notes and the model's wrappers."""
     call = call_stack.find_training_call()
     if call is None:
         return
-    space = call.model.observation_space = copy.copy(call.model.observation_space)
-    vars(space).update(notes())
+
+    space = copy.copy(call.model.observation_space)
+    vars(space).update(make_notes())
     if call.is_starting:
-        space.macmem_wrappers = Wrapping([*call.wrappers, *layers_of(call.model.env)])
+        space.macmem_wrappers = UnknownWrappers([*call.wrappers, *layers_of(call.model.env)])
+    call.model.observation_space = space
 
 
-def _attributes(wrapper: Any) -> dict[str, Any]:
-    """Its own. Others may be those of what it wraps."""
+def _inner_envs(wrapper: Any) -> list[Any]:
+    """The environments that it wraps directly."""
+    attributes = _own_attributes(wrapper)
+    for name in _INNER_ATTRIBUTES:
+        if name in attributes:
+            inner = attributes[name]
+            candidates = inner if isinstance(inner, list) else [inner]
+            return [env for env in candidates if hasattr(env, "step")]
+    return []
+
+
+def _own_attributes(wrapper: Any) -> dict[str, Any]:
+    """Unlike `getattr`, this finds none that a wrapper forwards from what it wraps."""
     return getattr(wrapper, "__dict__", {})
 
 
 def _unknown_classes(wrapper: Any) -> set[str]:
-    """The names of those that supply its methods, and are not known to be harmless."""
-    unknown = {f"its own {method}" for method in _METHODS if method in _attributes(wrapper)}
-    for method in _METHODS:
-        owner = next((kind for kind in type(wrapper).__mro__ if method in vars(kind)), None)
+    """The names of the classes that supply its data methods, and are not known to be harmless."""
+    names = set()
+    for method in _DATA_METHODS:
+        if method in _own_attributes(wrapper):  # it was assigned on the instance
+            names.add(f"its own {method}")
+
+        owner = next((cls for cls in type(wrapper).__mro__ if method in vars(cls)), None)
         if owner is None or owner.__module__.startswith(("macmem_env.", "macmem_agents.")):
             continue
-        if owner.__module__.partition(".")[0] not in _LIBRARIES:
-            unknown.add(f"{owner.__module__}.{owner.__name__}")
-        elif owner.__name__ not in _HARMLESS:
-            unknown.add(owner.__name__)
-    return unknown
+        if owner.__module__.partition(".")[0] not in _KNOWN_LIBRARIES:
+            names.add(f"{owner.__module__}.{owner.__name__}")
+        elif owner.__name__ not in _HARMLESS_CLASSES:
+            names.add(owner.__name__)
+    return names
 
 
 def _name_of(wrapper: Any) -> str:
-    """That of its class or, for one of SuperSuit's, of the part which does the work."""
-    own = _attributes(wrapper)
-    return (own.get("modifier_class") or type(own.get("modifier", wrapper))).__name__
+    """The name of its class or, for one of SuperSuit's, of the modifier that does the work."""
+    attributes = _own_attributes(wrapper)
+    cls = attributes.get("modifier_class") or type(attributes.get("modifier", wrapper))
+    return cls.__name__
 
 
-def _changes_values(wrapper: Any) -> bool:
-    """Whether its function does more than change the type or the shape, or make whole numbers
-    one-hot. What SuperSuit's own functions do shows in the space."""
+def _changes_observations(wrapper: Any) -> bool:
+    """Whether its function does more than change the type or the shape of an observation, or make
+    whole numbers one-hot."""
     if not isinstance(wrapper, gymnasium.ObservationWrapper):
-        return not getattr(wrapper.change_observation_fn, "__module__", "").startswith("supersuit")
+        # It is SuperSuit's, and what that library's own functions do shows in the space.
+        function_module = getattr(wrapper.change_observation_fn, "__module__", "")
+        return not function_module.startswith("supersuit")
+
     try:
         space: Any = copy.deepcopy(wrapper.env.observation_space)
-        trial = copy.deepcopy(wrapper, {id(wrapper.env): wrapper.env})  # it may have a state
         space.seed(0)
-        for row in (np.round(space.sample()) for _ in range(_SAMPLES)):
-            after = np.ravel(trial.observation(row.copy()))
-            same: list[Any] = [row.ravel(), gymnasium.spaces.flatten(space, row)]
-            if not any(np.array_equal(after, one) for one in same):
+        # The wrapper may have a state, so a copy is tried, around the same environment.
+        trial_wrapper = copy.deepcopy(wrapper, memo={id(wrapper.env): wrapper.env})
+        for _ in range(_TRIAL_OBSERVATIONS):
+            observation = np.round(space.sample())
+            result = np.ravel(trial_wrapper.observation(observation.copy()))
+            one_hot: Any = gymnasium.spaces.flatten(space, observation)
+            if not (np.array_equal(result, observation.ravel()) or np.array_equal(result, one_hot)):
                 return True
     except Exception:  # a user's code that cannot be tried must not keep a model from being saved
         return True

@@ -20,13 +20,18 @@ class TaggedObservation(np.ndarray):
     all_observations: Array  # (agents, features): one array for all tags of a slot
 
 
+def agent_name(user: int) -> str:
+    """The name of a user's agent in PettingZoo."""
+    return f"user_{user}"
+
+
 def tag_observations(observations: Array) -> list[Array]:
     """Split the (agents, features) of one slot into a plain array for each, with its tag."""
     plain_views = []
     for user, tagged in enumerate(observations.view(TaggedObservation)):
         tagged.user = user
         tagged.all_observations = observations
-        plain_views.append(np.asarray(tagged))
+        plain_views.append(tagged.__array__())  # the view that `np.asarray` gives, but quicker
     return plain_views
 
 

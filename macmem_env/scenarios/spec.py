@@ -66,7 +66,7 @@ class LiveSpec(EnvSpec):
         self._revision = self.source.revision
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "LiveSpec":
-        """A copy keeps the source, unless the environment is being copied too, and with it that."""
+        """A copy shares the source, unless a copy of the environment has just made a new one."""
         memo.setdefault(id(self.source), self.source)
         duplicate = copy.copy(self)
         vars(duplicate).update(copy.deepcopy(vars(self), memo))

@@ -1,4 +1,8 @@
-"""Which inputs an SB3 model was trained on, from what the model itself has kept."""
+"""Working out which observations an SB3 model was trained on, from what the model has kept.
+
+The model's observation space narrows them down to a few candidate scenarios, and its last
+observations decide among those. A model that fits none is refused.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -9,17 +13,17 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from macmem_agents.sb3.wrappers import Scaling, saved_scaling, wrappers_of
+from macmem_agents.sb3.wrappers import Normalisation, saved_normalisation, unknown_wrappers_of
 from macmem_env.channel.custom import observation_space_of
 from macmem_env.errors import MacMemError, prefix_errors
 from macmem_env.files.fingerprint import fingerprint
 from macmem_env.policies.likeness import could_show, require_same_function
 from macmem_env.scenarios.inputs import ObservationLayout
 from macmem_env.scenarios.model import Scenario
-from macmem_env.symbols import MAX_MEMORY
+from macmem_env.symbols import MAX_MEMORY, Array
 
-_AS_A_FUNCTION = "give the same change as the scenario's observation function"
-_UNKNOWN_WRAPPER = (
+_FUNCTION_REMEDY = "give the same change as the scenario's observation function"
+_UNKNOWN_WRAPPER_REMEDY = (
     "which may change its inputs or its actions; train without it. Use the field memory for a "
     "frame stack, the scenario's observation function for other inputs, and the field reward or a "
     "RewardWrapper for other rewards. If it changed neither, copy the weights with set_parameters "
@@ -28,12 +32,12 @@ _UNKNOWN_WRAPPER = (
 
 
 @dataclass(frozen=True)
-class Traces:
-    """What a model has kept of its training: its space, its last inputs, and perhaps more.
+class TrainingEvidence:
+    """What a model has kept of its training: its space, its last observations, and perhaps more.
 
     Attributes:
         name: What errors call the model.
-        attributes: Its own, or those that were saved.
+        attributes: Those of the live model, or those that were saved.
         path: Its file, if it was loaded from one.
         trust: Whether a custom observation function that has changed counts as the same.
     """
@@ -45,125 +49,195 @@ class Traces:
 
     def inputs(
         self, scenario: Scenario, n_users: int, padding: int
-    ) -> tuple[Scenario, Scaling | None]:
-        """A scenario that gives the model's inputs, for `n_users` users and less `padding` columns,
-        and what `VecNormalize` then did to them."""
-        space = self.attributes["observation_space"]
-        own = self.attributes
-        wrappers = {**getattr(space, "macmem_wrappers", {}), **wrappers_of(own.get("env"))}
-        digest = getattr(space, "macmem_function", None)
-        same_function = digest is not None and digest == fingerprint(scenario.observation)
-        self._refuse_wrappers(wrappers, callable(scenario.observation) and not same_function)
-        if callable(scenario.observation) and not (wrappers or self.trust):
-            with prefix_errors(self.name):
-                require_same_function(digest, scenario.observation)
-        fitting = [*_fitting(space, scenario, n_users, padding, bool(wrappers))]
-        last: Any = own.get("_last_obs")
-        raw = own.get("_last_original_obs")
+    ) -> tuple[Scenario, Normalisation | None]:
+        """A scenario that gives the model's observations, and what `VecNormalize` did to them.
 
-        def giving(inputs: Any, surely: bool = False) -> Scenario | None:
-            if inputs is None:
-                return None if surely else next(self._by_space_alone(fitting, scenario), None)
-            for setting in fitting:
-                shown = np.reshape(inputs, (len(inputs), -1))[:, : space.shape[0] - padding]
-                likely = could_show(setting, shown.reshape(len(shown) * n_users, -1))
-                if likely or (likely is None and not surely):
-                    return setting
+        Args:
+            scenario: The scenario in which the model is to run.
+            n_users: How many users' observations the model reads at once.
+            padding: How many further columns it has, which only a central critic reads.
+        """
+        space = self.attributes["observation_space"]
+        wrappers = dict(getattr(space, "macmem_wrappers", {}))
+        wrappers |= unknown_wrappers_of(self.attributes.get("env"))
+
+        function: Any = scenario.observation
+        is_custom = callable(function)
+        digest = getattr(space, "macmem_function", None)
+        is_same_function = digest is not None and digest == fingerprint(function)
+        self._refuse_wrappers(wrappers, has_new_function=is_custom and not is_same_function)
+        if is_custom and not wrappers and not self.trust:
+            with prefix_errors(self.name):
+                require_same_function(digest, function)
+
+        candidates = _CandidateScenarios(space, scenario, n_users, padding, wrapped=bool(wrappers))
+        normalisation = self._find_normalisation(candidates)
+        if is_same_function and candidates.scenarios:
+            return scenario, normalisation
+
+        raw_attribute = "_last_original_obs" if normalisation else "_last_obs"
+        match = candidates.likely_source_of(self.attributes.get(raw_attribute))
+        if match is None:
+            raise self._mismatch(scenario, has_same_width=bool(candidates.scenarios))
+        return match, normalisation
+
+    def _refuse_wrappers(self, wrappers: dict[str, bool], *, has_new_function: bool) -> None:
+        """A new observation function can stand for a wrapper that only maps each observation."""
+        for wrapper_name, may_do_more in wrappers.items():
+            cause = f"{self.name} was trained behind {wrapper_name}"
+            if may_do_more:
+                raise MacMemError(f"{cause}, {_UNKNOWN_WRAPPER_REMEDY}")
+            if not has_new_function:
+                raise MacMemError(
+                    f"{cause}, which changes its inputs; train without it, or {_FUNCTION_REMEDY}"
+                )
+
+    def _find_normalisation(self, candidates: "_CandidateScenarios") -> Normalisation | None:
+        """What a `VecNormalize` did to the model's observations, or None if nothing did."""
+        live_wrapper = self.attributes.get("_vec_normalize_env")
+        if live_wrapper is not None:
+            return Normalisation.of(live_wrapper)
+
+        raw = self.attributes.get("_last_original_obs")
+        if raw is None or not isinstance(self.attributes["observation_space"], spaces.Box):
+            return None
+        if self._saw_raw_observations(raw, candidates):
+            return None
+        source = candidates.likely_source_of(raw)
+        if source is None:
             return None
 
-        normaliser = own.get("_vec_normalize_env")
-        scaling = Scaling.of(normaliser)
-        if normaliser is None and raw is not None and isinstance(space, spaces.Box):
-            # SB3 keeps raw inputs behind VecNormalize, which may have scaled only the rewards. An
-            # off-policy model keeps them always, and is trusted if its environment has none.
-            trusted = "buffer_size" in own and (last is None or own.get("env") is not None)
-            unscaled = np.array_equal(raw, last) or giving(last, surely=not trusted)
-            if not unscaled and (source := giving(raw)):
-                scaling = self._saved_scaling(raw, last, not callable(source.observation))
-        known = scenario if same_function and fitting else None
-        if setting := known or giving(raw if scaling else last):
-            return setting, scaling
-        raise MacMemError(self._mismatch(bool(fitting), scenario))
-
-    def _refuse_wrappers(self, wrappers: dict[str, bool], replaced: bool) -> None:
-        """A new custom observation can stand for one that changes each row by itself."""
-        for name, does_more in wrappers.items():
-            behind = f"{self.name} was trained behind {name}"
-            if does_more:
-                raise MacMemError(f"{behind}, {_UNKNOWN_WRAPPER}")
-            if not replaced:
-                cause = f"{behind}, which changes its inputs"
-                raise MacMemError(f"{cause}; train without it, or {_AS_A_FUNCTION}")
-
-    def _by_space_alone(self, fitting: list[Scenario], scenario: Scenario) -> Iterator[Scenario]:
-        """Without any inputs to go by, those that the space leaves no doubt about."""
-        space = self.attributes["observation_space"]
-        for setting in fitting:
-            if hasattr(space, "macmem_fields") or not isinstance(space, spaces.Box):
-                yield setting
-            elif callable(setting.observation):
-                yield from [setting] * (
-                    space.is_bounded() or space == observation_space_of(setting)
-                )
-            elif (space.low == 0).all() and (space.high == 1).all():
-                frame = ObservationLayout(scenario.replace(observation="one-hot")).width
-                stacked = ObservationLayout(setting).width in range(
-                    2 * frame, MAX_MEMORY * frame, frame
-                )
-                yield from [setting] * (setting == scenario or not stacked)
-
-    def _saved_scaling(self, raw: Any, last: Any, one_hot: bool) -> Scaling:
-        if self.path and (found := saved_scaling(self.path, raw, last, one_hot)):
-            return found
+        if self.path:
+            last = self.attributes.get("_last_obs")
+            is_one_hot = not callable(source.observation)
+            normalisation = saved_normalisation(self.path, raw, last, is_one_hot=is_one_hot)
+            if normalisation:
+                return normalisation
         raise MacMemError(
             f"{self.name} was trained behind VecNormalize, whose statistics are not at hand: save "
             "them as vecnormalize.pkl beside the model, or load the model with that environment"
         )
 
-    def _mismatch(self, same_width: bool, scenario: Scenario) -> str:
+    def _saw_raw_observations(self, raw: Array, candidates: "_CandidateScenarios") -> bool:
+        """Whether a model that has kept `raw` observations saw them as they are.
+
+        SB3 keeps them behind a `VecNormalize`, which may have scaled only the rewards. An
+        off-policy model keeps them always, and is trusted if its environment has no such wrapper.
+        """
+        last: Any = self.attributes.get("_last_obs")
+        if np.array_equal(raw, last):
+            return True
+
+        is_off_policy = "buffer_size" in self.attributes
+        if is_off_policy and (last is None or self.attributes.get("env") is not None):
+            return candidates.likely_source_of(last) is not None
+        return last is not None and candidates.certainly_give(last)
+
+    def _mismatch(self, scenario: Scenario, *, has_same_width: bool) -> MacMemError:
         cause = f"{self.name} was trained on other inputs than this scenario gives"
-        if same_width:
+        if has_same_width:
             cause += ", though of the same width"
+
         if callable(scenario.observation):
-            return f"{cause}; give the observation function that it was trained on, with no wrapper"
-        return (
-            f"{cause}; for a frame stack use the field memory, for another wrapper "
-            f"{_AS_A_FUNCTION}, and otherwise set observation as in training"
+            remedy = "give the observation function that it was trained on, with no wrapper"
+        else:
+            remedy = (
+                f"for a frame stack use the field memory, for another wrapper {_FUNCTION_REMEDY}, "
+                "and otherwise set observation as in training"
+            )
+        return MacMemError(f"{cause}; {remedy}")
+
+
+class _CandidateScenarios:
+    """The variations of a scenario whose observations have the form of a model's space."""
+
+    def __init__(
+        self, space: Any, scenario: Scenario, n_users: int, padding: int, *, wrapped: bool
+    ) -> None:
+        self._space = space
+        self._scenario = scenario
+        self._n_users = n_users
+        self._padding = padding
+
+        self.scenarios: list[Scenario] = []
+        is_custom = callable(scenario.observation)
+        was_built_in = hasattr(space, "macmem_fields") and not wrapped
+        if not is_custom or was_built_in:
+            self.scenarios += filter(self._fits_space, _built_in_variations(space, scenario))
+        if is_custom and space.shape == (observation_space_of(scenario).shape[0] * n_users,):
+            self.scenarios.append(scenario)
+
+    def likely_source_of(self, observations: Array | None) -> Scenario | None:
+        """The first candidate that may have given a model's observations. Without any observations
+        to go by, it is the first that the space leaves no doubt about."""
+        if observations is None:
+            return next(filter(self._is_clear_from_space, self.scenarios), None)
+
+        for candidate in self.scenarios:
+            could_give = could_show(candidate, self._by_user(observations))
+            if could_give or could_give is None:  # None says that there is no telling
+                return candidate
+        return None
+
+    def certainly_give(self, observations: Array) -> bool:
+        """Whether some candidate is known to give observations like these."""
+        return any(
+            could_show(candidate, self._by_user(observations)) for candidate in self.scenarios
         )
 
+    def _by_user(self, observations: Array) -> Array:
+        """A model's observations as (users of all environments, features), without the padding."""
+        n_envs = len(observations)
+        width = self._space.shape[0] - self._padding
+        unpadded = np.reshape(observations, (n_envs, -1))[:, :width]
+        return unpadded.reshape(n_envs * self._n_users, -1)
 
-def _fitting(
-    space: Any, scenario: Scenario, n_users: int, padding: int, wrapped: bool
-) -> Iterator[Scenario]:
-    """The scenarios whose inputs have the form of the space."""
-    custom = callable(scenario.observation)
-    if not custom or (hasattr(space, "macmem_fields") and not wrapped):
-        for setting in _candidates(space, scenario):
-            layout = ObservationLayout(setting)
-            if layout.encoded:
-                width = layout.width * n_users + padding
-                fits = isinstance(space, spaces.Box) and space.shape == (width,)
-            else:
-                sizes = list(getattr(space, "nvec", ()))
-                fits = sizes[: len(sizes) - padding] == layout.sizes.tolist() * n_users
-            if fits:
-                yield setting
-    if custom and space.shape == (observation_space_of(scenario).shape[0] * n_users,):
-        yield scenario
+    def _fits_space(self, candidate: Scenario) -> bool:
+        layout = ObservationLayout(candidate)
+        if layout.encoded:
+            width = layout.width * self._n_users + self._padding
+            return isinstance(self._space, spaces.Box) and self._space.shape == (width,)
+        sizes = list(getattr(self._space, "nvec", ()))
+        return sizes[: len(sizes) - self._padding] == layout.sizes.tolist() * self._n_users
+
+    def _is_clear_from_space(self, candidate: Scenario) -> bool:
+        """Whether the space alone shows that the model was trained on this candidate."""
+        space = self._space
+        if hasattr(space, "macmem_fields") or not isinstance(space, spaces.Box):
+            return True
+        if callable(candidate.observation):
+            return space.is_bounded() or space == observation_space_of(candidate)
+        if not ((space.low == 0).all() and (space.high == 1).all()):
+            return False
+        if candidate == self._scenario:
+            return True
+
+        # A stack of one-hot frames has the same bounds, and may have the same width.
+        frame_width = ObservationLayout(self._scenario.replace(observation="one-hot")).width
+        stack_widths = [n_frames * frame_width for n_frames in range(2, MAX_MEMORY)]
+        return ObservationLayout(candidate).width not in stack_widths
 
 
-def _candidates(space: Any, scenario: Scenario) -> Iterator[Scenario]:
-    if fields := getattr(space, "macmem_fields", None):
-        rows = Scenario(feedback=scenario.alphabet)
+def _built_in_variations(space: Any, scenario: Scenario) -> Iterator[Scenario]:
+    """The scenario with each built-in observation that the space may be of, the likeliest first."""
+    noted_fields = getattr(space, "macmem_fields", None)
+    if noted_fields:
+        # Only a queue's columns depend on further fields of the scenario.
+        base = scenario if noted_fields["observe_queue"] else Scenario(feedback=scenario.alphabet)
         with suppress(MacMemError):
-            yield (scenario if fields["observe_queue"] else rows).replace(**fields)
-        return
-    words: list[Any] = [None]
-    if isinstance(space, spaces.Box):  # of whole numbers after Gymnasium's FlattenObservation
-        whole = space.dtype.kind in "iu"
-        words = ["one-hot"] if whole else [scenario.observation, "features", "one-hot"]
-    for word in words:
-        yield scenario.replace(observation=word)
-    for memory in range(1, MAX_MEMORY + 1) if len(words) == 1 else ():
+            yield base.replace(**noted_fields)
+    elif not isinstance(space, spaces.Box):
+        yield from _with_any_memory(scenario, observation=None)
+    elif space.dtype.kind in "iu":  # whole numbers, from Gymnasium's FlattenObservation
+        yield from _with_any_memory(scenario, observation="one-hot")
+    else:
+        for observation in (scenario.observation, "features", "one-hot"):
+            yield scenario.replace(observation=observation)
+
+
+def _with_any_memory(scenario: Scenario, observation: str | None) -> Iterator[Scenario]:
+    """The scenario with this observation: first with its own memory, and then with every other."""
+    yield scenario.replace(observation=observation)
+    for memory in range(1, MAX_MEMORY + 1):
         for counters in (False, True):
-            yield scenario.replace(observation=words[0], memory=memory, counters=counters)
+            yield scenario.replace(observation=observation, memory=memory, counters=counters)
