@@ -1,5 +1,6 @@
-"""Running a policy slot by slot."""
+"""Running a policy slot by slot, on the observations that an environment returns."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from macmem_env.channel.custom import observation_space_of
 from macmem_env.errors import MacMemError, unknown
-from macmem_env.policies.agent_tags import tag_of
+from macmem_env.policies.agent_tags import TaggedObservation, agent_name, tag_of
 from macmem_env.policies.base import Policy
-from macmem_env.policies.plain_rows import PlainRows
+from macmem_env.policies.plain_observations import ObservationDecoder
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.runner import Runner, Team, spelt_out
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
@@ -29,7 +30,22 @@ class Actor:
     Args:
         policy: Anything that `load_policy` takes.
         scenario: The environment's scenario.
-        seed: Of the draws that turn probabilities into actions.
+        seed: The seed of the draws that turn probabilities into actions.
+
+    Example:
+        Under `tdma`, the users take turns.
+
+        >>> import macmem
+        >>> env = macmem.parallel_env(n_users=3, critical_rate=0)
+        >>> actor = macmem.Actor("tdma", env.scenario, seed=0)
+        >>> observations, infos = env.reset(seed=0)
+        >>> for slot in range(3):
+        ...     actions = actor(observations)
+        ...     observations, *_ = env.step(actions)
+        ...     print(actions)
+        {'user_0': 1, 'user_1': 0, 'user_2': 0}
+        {'user_0': 0, 'user_1': 1, 'user_2': 0}
+        {'user_0': 0, 'user_1': 0, 'user_2': 1}
     """
 
     def __init__(self, policy: Any, scenario: ScenarioLike = None, seed: int | None = None) -> None:
@@ -38,145 +54,213 @@ class Actor:
         for member in getattr(self._policy, "members", [self._policy]):
             if member.reads_window and callable(self._scenario.observation):
                 raise MacMemError(f"{member.name} cannot read a custom observation")
-        self._agents = [f"user_{user}" for user in range(self._scenario.n_agents)]
-        self._width = observation_space_of(self._scenario).shape[0]
+
+        self._agents = [agent_name(user) for user in range(self._scenario.n_agents)]
+        self._n_features = observation_space_of(self._scenario).shape[0]  # of one user
         # A child stream, so that the same seed as the environment's shares no numbers with it.
         self._rng = np.random.default_rng(seed).spawn(1)[0]
-        self._users: dict[str | None, _Users] = {}  # by agent, and under None all at once
-        self._chosen: tuple[Array, Array] | None = None  # by a centralised policy, for a slot
+
+        # One batch for each agent that acts alone, and under None one for users who act together.
+        self._batches: dict[str | None, _UserBatch] = {}
+        # Where agents take turns under a centralised policy: a slot's observations and actions.
+        self._slot_observations: Array | None = None
+        self._slot_actions: Any = None
 
     def __call__(self, observation: Any, agent: str | None = None) -> Any:
-        """The actions for a view's observation, or the action for one PettingZoo `agent`'s."""
+        """Choose the actions for one slot.
+
+        Args:
+            observation: What an environment returned, or one PettingZoo agent's observation.
+            agent: The name of that agent, which is only needed if its observation was copied.
+
+        Returns:
+            The actions, in the form that the environment's `step` takes.
+        """
         if isinstance(observation, Mapping):
-            return self._for_agents(observation)
-        if (tag := tag_of(observation)) is not None:
-            slot = tag.all_observations
-            user = tag.user
-            agent = agent or f"user_{user}"
-            if self._policy.centralised:  # it chooses for all when the first is asked
-                if self._chosen is None or self._chosen[0] is not slot:
-                    self._chosen = slot, self._act(np.array(slot))
-                return self._chosen[1][user]
+            return self._act_for_agents(observation)
+
+        tag = tag_of(observation)
+        if tag is not None:
+            if self._policy.centralised:
+                return self._centralised_action(tag)
+            agent = agent or agent_name(tag.user)
         return self._act(np.array(observation), agent)
 
     def reset(self, done: ArrayLike | None = None) -> None:
-        """Forget the past: everywhere, or in the rows of a batch for which `done` is true."""
+        """Forget the past, for a new episode.
+
+        Args:
+            done: For a batch, whether each of its environments has ended. By default, all have.
+        """
         if done is None or np.all(done):
-            self._users = {}
-            self._chosen = None
-        elif None in self._users and np.any(done):
-            self._users[None].forget(np.asarray(done), self._rng)
+            self._batches = {}
+            self._slot_observations = None
+        elif None in self._batches and np.any(done):
+            self._batches[None].reset_networks(np.asarray(done), self._rng)
 
-    def _for_agents(self, rows: Mapping[Any, Any]) -> dict[Any, Any]:
-        """PettingZoo's agents may come in any order, or only some of them."""
-        known = [name for name in self._agents if name in rows]
-        if len(known) == len(rows) < len(self._agents):
-            return {name: self(row, name).tolist() for name, row in rows.items()}
-        order = known if len(known) == len(rows) else list(rows)
-        actions = self._act(np.stack([rows[name] for name in order])).tolist()
-        return dict.fromkeys(rows) | dict(zip(order, actions, strict=True))
+    def _act_for_agents(self, observations: Mapping[Any, Any]) -> dict[Any, Any]:
+        """For a dict, in which PettingZoo's agents may come in any order, or only some of them."""
+        agents = [agent for agent in self._agents if agent in observations]
+        if len(agents) < len(observations):  # other keys stand for the users in their own order
+            agents = list(observations)
+        elif len(agents) < len(self._agents):
+            return {agent: self(observations[agent], agent).tolist() for agent in observations}
 
-    def _act(self, inputs: Array, agent: str | None = None) -> Any:
-        if inputs.ndim == 0 or inputs.shape[-1] % self._width:
-            raise MacMemError(f"expected rows of {self._width} values, got shape {inputs.shape}")
-        if agent not in self._users:
-            self._users[agent] = self._users_for(inputs.shape, agent)
-        users = self._users[agent]
-        if inputs.shape != users.shape:
-            raise MacMemError(f"observation shape changed from {users.shape}; call reset() first")
-        actions = users.actions(inputs.reshape(*users.batch, self._width), self._rng)
-        per_row = () if inputs.shape[-1] == self._width else (-1,)
-        return actions.astype(np.int8).reshape(inputs.shape[:-1] + per_row)[()]
+        actions = self._act(np.stack([observations[agent] for agent in agents])).tolist()
+        by_agent = dict(zip(agents, actions, strict=True))
+        return {agent: by_agent[agent] for agent in observations}
 
-    def _users_for(self, shape: tuple[int, ...], agent: str | None) -> "_Users":
-        policy = self._policy
+    def _centralised_action(self, tag: TaggedObservation) -> Any:
+        """One user's action. The policy chooses for all when the first of a slot is asked."""
+        if tag.all_observations is not self._slot_observations:
+            self._slot_actions = self._act(np.array(tag.all_observations))
+            self._slot_observations = tag.all_observations
+        return self._slot_actions[tag.user]
+
+    def _act(self, observations: Array, agent: str | None = None) -> Any:
+        """The last axis of `observations` has one user's features, or several users' in a row."""
+        shape = observations.shape
+        if not shape or shape[-1] % self._n_features:
+            raise MacMemError(f"expected rows of {self._n_features} values, got shape {shape}")
+
+        if agent not in self._batches:
+            self._batches[agent] = self._make_batch(shape, agent)
+        batch = self._batches[agent]
+        if shape != batch.observation_shape:
+            raise MacMemError(
+                f"observation shape changed from {batch.observation_shape}; call reset() first"
+            )
+
+        by_user = observations.reshape(*batch.shape, self._n_features)
+        actions = batch.act(by_user, self._rng).astype(np.int8)
+        if shape[-1] > self._n_features:
+            return actions.reshape(*shape[:-1], -1)
+        return actions.reshape(shape[:-1])[()]  # for one user, a scalar
+
+    def _make_batch(self, observation_shape: tuple[int, ...], agent: str | None) -> "_UserBatch":
         scenario = self._scenario
-        total = np.prod(shape) // self._width
-        if agent is not None and hasattr(policy, "members") and not policy.centralised:
-            members = dict(zip(self._agents, policy.members, strict=False))
-            if agent not in members:
-                raise MacMemError(f"{policy.name} has no policy for {agent!r}")
-            policy = members[agent]
-        plan = Team(policy, slice(0, scenario.n_agents)).plan(scenario.n_channels)
-        if plan is not None and total == 1:  # a lone row is that of its agent, or else of user 0
-            users = _Users(policy, scenario, shape, (1, 1), self._rng)
-            users.runners[0].plan = plan[[self._number_of(agent)]]
-            return users
-        whole = policy.centralised or policy.uses_identities
-        n_users = scenario.n_agents if whole else shape[-1] // self._width
-        if total % n_users:
+        policy = self._policy_of(agent)
+        n_observations = math.prod(observation_shape) // self._n_features
+
+        # A planned protocol sends on a channel that depends on the user's number.
+        planned_tunings = Team(policy, slice(0, scenario.n_agents)).plan(scenario.n_channels)
+        if planned_tunings is not None and n_observations == 1:
+            batch = _UserBatch(policy, scenario, observation_shape, (1, 1), self._rng)
+            batch.runners[0].plan = planned_tunings[[self._user_of(agent)]]
+            return batch
+
+        if policy.centralised or policy.uses_identities:
+            n_users = scenario.n_agents
+        else:
+            n_users = observation_shape[-1] // self._n_features
+        if n_observations % n_users:
             raise MacMemError(f"{policy.name} is centralised and must see all users")
-        return _Users(policy, scenario, shape, (int(total) // n_users, n_users), self._rng)
+        n_networks = n_observations // n_users
+        return _UserBatch(policy, scenario, observation_shape, (n_networks, n_users), self._rng)
 
-    def _number_of(self, agent: str | None) -> int:
-        if agent is not None and agent not in self._agents:
+    def _policy_of(self, agent: str | None) -> Policy:
+        """The whole policy, or from a list of policies that of one agent."""
+        policy = self._policy
+        if agent is None or not hasattr(policy, "members") or policy.centralised:
+            return policy
+        members = dict(zip(self._agents, policy.members, strict=False))
+        if agent not in members:
+            raise MacMemError(f"{policy.name} has no policy for {agent!r}")
+        return members[agent]
+
+    def _user_of(self, agent: str | None) -> int:
+        """The number of an agent's user. An observation without an agent is that of user 0."""
+        if agent is None:
+            return 0
+        if agent not in self._agents:
             raise unknown("agent", agent, self._agents)
-        return self._agents.index(agent) if agent else 0
+        return self._agents.index(agent)
 
 
-class _Users:
-    """The memory of those whose observations come together, in one `shape`. They are a `batch` of
-    (networks, users)."""
+class _UserBatch:
+    """Users whose observations arrive in one array, and their memory.
+
+    Attributes:
+        observation_shape: The shape in which the caller gives that array.
+        shape: (networks, users).
+    """
 
     def __init__(
         self,
         policy: Policy,
         scenario: Scenario,
-        shape: tuple[int, ...],
-        batch: tuple[int, int],
+        observation_shape: tuple[int, ...],
+        shape: tuple[int, int],
         rng: np.random.Generator,
     ) -> None:
+        n_networks, n_users = shape
+        self.observation_shape = observation_shape
         self.shape = shape
-        self.batch = batch
-        teams = spelt_out(Team(policy, slice(0, batch[1])), scenario)
-        self.runners = [Runner(team, scenario, batch[0], rng) for team in teams]
-        self._plain = PlainRows(scenario, batch)
-        # A lone row may be any user's, which matters to a policy with a memory.
-        self._in_doubt = len(shape) == 1 == batch[1] < scenario.n_agents
-        self._in_doubt &= self.runners[0].state.size > 0 and not callable(scenario.observation)
+
+        teams = spelt_out(Team(policy, slice(0, n_users)), scenario)
+        self.runners = [Runner(team, scenario, n_networks, rng) for team in teams]
+        self._decoder = ObservationDecoder(scenario, shape)
+
         # A custom observation may hide the tunings. Then they are guessed, until a user has sent.
+        self._is_custom = callable(scenario.observation)
         self._n_channels = scenario.n_channels
-        self._guesses = callable(scenario.observation)
-        self._tunings = np.zeros(batch, np.intp)
-        self._guess_tunings(np.ones(batch[0], np.bool_), rng)
-        self._last: tuple[Array, bool] | None = None
+        self._tunings = np.zeros(shape, np.intp)
+        self._guess_tunings(np.ones(n_networks, np.bool_), rng)
 
-    def forget(self, done: Array, rng: np.random.Generator) -> None:
-        chosen = np.count_nonzero(done.reshape(self.batch[0], -1), axis=1) > 0
+        # A single observation may be any user's, which matters to a policy with a memory.
+        is_single = len(observation_shape) == 1 and n_users == 1
+        may_mix_users = is_single and scenario.n_agents > 1 and self.runners[0].state.size > 0
+        self._checks_continuity = may_mix_users and not self._is_custom
+        self._last_feedback: Array | None = None
+        self._last_transmitted = False
+
+    def reset_networks(self, done: Array, rng: np.random.Generator) -> None:
+        """Forget the past of some networks. `done` has an entry for each, or for each user."""
+        mask = np.count_nonzero(done.reshape(self.shape[0], -1), axis=1) > 0
         for runner in self.runners:
-            runner.reset(chosen[:, None], rng)
-        self._plain.forget(chosen)
-        self._guess_tunings(chosen, rng)
+            runner.reset(mask[:, None], rng)
+        self._decoder.reset_networks(mask)
+        self._guess_tunings(mask, rng)
 
-    def _guess_tunings(self, chosen: Array, rng: np.random.Generator) -> None:
-        if self._guesses and self._n_channels > 1:
-            self._tunings[chosen] = rng.integers(self._n_channels, size=self._tunings[chosen].shape)
+    def act(self, observations: Array, rng: np.random.Generator) -> Array:
+        """Actions (networks, users), for observations (networks, users, features)."""
+        plain_observations = observations
+        if any(runner.policy.reads_window for runner in self.runners):
+            plain_observations = self._decoder.next_plain(observations)
+        if self._n_channels > 1 and not self._is_custom:
+            self._tunings = self._decoder.tunings(observations)
 
-    def actions(self, inputs: Array, rng: np.random.Generator) -> Array:
-        reads_window = any(one.policy.reads_window for one in self.runners)
-        plain = self._plain(inputs) if reads_window else inputs
-        if self._n_channels > 1 and not self._guesses:
-            self._tunings = self._plain.tunings(inputs)
-        parts = []
-        for one in self.runners:
-            own = (plain if one.policy.reads_window else inputs)[:, one.users]
-            parts.append(one.actions(own, self._tunings[:, one.users], rng))
-        actions = np.hstack(parts)
-        if self._guesses:
+        team_actions = []
+        for runner in self.runners:
+            readable = plain_observations if runner.policy.reads_window else observations
+            users = runner.users
+            team_actions.append(runner.actions(readable[:, users], self._tunings[:, users], rng))
+        actions = np.hstack(team_actions)
+
+        if self._is_custom:  # a user who transmits is then tuned to that channel
             self._tunings = np.where(actions, actions.astype(np.intp) - 1, self._tunings)
-        if self._in_doubt:
-            self._check_order(self._plain.observations(inputs).ravel(), bool(actions.any()))
+        if self._checks_continuity:
+            feedback = self._decoder.feedback(observations).ravel()
+            self._require_same_user(feedback)
+            self._last_feedback = feedback
+            self._last_transmitted = bool(actions.any())
         return actions
 
-    def _check_order(self, heard: Array, sends: bool) -> None:
-        """One user's window moves on by one slot, unless a new episode leaves it blank. A window of
-        one slot must at least fit the last action."""
-        if self._last is not None and heard.any():
-            before, sent = self._last
-            unsent = len(heard) == 1 and heard[0] in (SUCCESS, FAILURE) and not sent
-            if unsent or (heard[1:] != before[:-1]).any():
-                raise MacMemError(
-                    "this observation does not follow the last, so users would share one memory; "
-                    "call actor(observation, agent), or actor.reset() for a new episode"
-                )
-        self._last = heard, sends
+    def _guess_tunings(self, mask: Array, rng: np.random.Generator) -> None:
+        if self._is_custom and self._n_channels > 1:
+            self._tunings[mask] = rng.integers(self._n_channels, size=self._tunings[mask].shape)
+
+    def _require_same_user(self, feedback: Array) -> None:
+        """Refuse feedback that cannot be the next of the user whose observation came last."""
+        if self._last_feedback is None or not feedback.any():  # a new episode starts all idle
+            return
+
+        if len(feedback) == 1:  # with a memory of one slot, it must at least fit the last action
+            follows = self._last_transmitted or feedback[0] not in (SUCCESS, FAILURE)
+        else:  # the window moves on by one slot
+            follows = np.array_equal(feedback[1:], self._last_feedback[:-1])
+        if not follows:
+            raise MacMemError(
+                "this observation does not follow the last, so users would share one memory; "
+                "call actor(observation, agent), or actor.reset() for a new episode"
+            )
