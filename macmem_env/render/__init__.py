@@ -1,1 +1,1 @@
-"""Timelines of recent slots, as text and as pictures."""
+"""Timelines of recent slots, as text, as pictures and live in the terminal."""

@@ -1,10 +1,11 @@
-"""Timelines of one or two policies, in the terminal or in a file."""
+"""`macmem watch`: the timelines of one or two policies, in the terminal or in a file."""
 
 import io
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -26,79 +27,115 @@ MAX_SAVED_SLOTS = 1000
 SIGNATURE = "Drawn by macmem watch"  # the comment in a saved picture
 
 
-class Show:
-    """The policies on the same critical events, one above the other on one time axis."""
+class _TitledTimeline(NamedTuple):
+    title: str
+    cells: Array  # (rows, slots)
+
+
+class PolicyTimelines:
+    """Several policies on the same critical events, one above the other on one time axis.
+
+    Each plays `skip` normal slots first, and then the `slots` that are shown.
+    """
 
     def __init__(
         self, policies: Sequence[Policy], scenario: Scenario, slots: int, skip: int, seed: int
     ) -> None:
+        self._n_slots = slots
+        self._n_skipped = skip
+        self._timelines = []
+
         events = draw_events(scenario, slots, seed)
-        self._slots = slots
-        self._skip = skip
-        self._panels = []
         for policy in policies:
-            stage = ScriptedNetwork(policy, scenario, seed)
-            stage.skip(skip)
-            title = printable(policy.name) + " (centralised)" * policy.centralised
-            self._panels.append((title, stage.timeline(slots, events)))
+            title = printable(policy.name)
+            if policy.centralised:
+                title += " (centralised)"
+            network = ScriptedNetwork(policy, scenario, seed)
+            network.skip(skip)
+            self._timelines.append(_TitledTimeline(title, network.timeline(slots, events)))
 
     def cells(self) -> list[dict[str, object]]:
-        return [{"policy": title, "cells": cells} for title, cells in self._panels]
+        """The timelines as data, for `--json`."""
+        return [{"policy": title, "cells": cells} for title, cells in self._timelines]
 
     def play(self, fps: float) -> None:
-        """Animate in a terminal; anywhere else, print the whole run in pages."""
-        legend = legend_lines(np.vstack([cells for _, cells in self._panels]))
-        screen = Screen()
-        if not sys.stdout.isatty():
-            for first in range(0, self._slots, SHOWN_SLOTS):
-                screen.draw([*self._lines(first, first + SHOWN_SLOTS), TextLine("")])
-            screen.draw(legend)
-            return
-        for stop in range(1, self._slots + 1):
-            width, lines = screen.frame_size(SHOWN_SLOTS)  # anew, since the window may be resized
-            height = lines and (lines - len(legend)) // len(self._panels) - 1
-            screen.draw(self._lines(max(stop - width, 0), stop, height) + legend)
-            time.sleep(1 / fps)
+        """Animate the timelines in a terminal. Anywhere else, print all their slots in pages."""
+        legend = legend_lines(np.vstack([timeline.cells for timeline in self._timelines]))
+        if sys.stdout.isatty():
+            self._animate(legend, fps)
+        else:
+            self._print_pages(legend)
 
     def save(self, path: Path, fps: float) -> None:
-        file = io.BytesIO()
-        if path.suffix.lower() == ".png":
-            texts = PngInfo()
-            texts.add_text("Comment", SIGNATURE)
-            self._picture(0, self._slots, self._slots).save(file, "png", pnginfo=texts)
-        else:
-            stops = range(1, self._slots + 1)
-            frames = (self._picture(max(end - SHOWN_SLOTS, 0), end, SHOWN_SLOTS) for end in stops)
-            first = next(frames)
-            pause = 1000 / fps
-            first.save(
-                file,
-                "gif",
-                save_all=True,
-                append_images=frames,
-                duration=pause,
-                loop=0,
-                comment=SIGNATURE,
-            )
-        write_bytes(path, file.getvalue())
+        """Write all slots as one PNG, or an animation as a GIF."""
+        is_png = path.suffix.lower() == ".png"
+        write_bytes(path, self._png() if is_png else self._gif(fps))
 
-    def _lines(self, first: int, stop: int, height: int | None = None) -> list[TextLine]:
+    def _animate(self, legend: list[TextLine], fps: float) -> None:
+        screen = Screen()
+        for stop in range(1, self._n_slots + 1):
+            size = screen.frame_size(SHOWN_SLOTS)  # each time, since the window may be resized
+            height = None
+            if size.lines is not None:
+                height = (size.lines - len(legend)) // len(self._timelines) - 1  # less the title
+
+            start = max(stop - size.slots, 0)
+            screen.draw(self._text_lines(start, stop, height) + legend)
+            time.sleep(1 / fps)
+
+    def _print_pages(self, legend: list[TextLine]) -> None:
+        screen = Screen()
+        for start in range(0, self._n_slots, SHOWN_SLOTS):
+            screen.draw([*self._text_lines(start, start + SHOWN_SLOTS, height=None), TextLine("")])
+        screen.draw(legend)
+
+    def _text_lines(self, start: int, stop: int, height: int | None) -> list[TextLine]:
+        """The slots from `start` up to `stop`, in at most `height` lines below each title."""
         lines = []
-        for title, cells in self._panels:
+        for title, cells in self._timelines:
             lines.append(TextLine(title))
-            lines += timeline_lines(cells[:, first:stop], self._skip + first, height)
+            lines += timeline_lines(cells[:, start:stop], self._n_skipped + start, height)
         return lines
 
-    def _picture(self, first: int, stop: int, width: int) -> Image.Image:
-        def padded(cells: Array) -> Array:
-            empty = ((0, 0), (0, width - stop + first))
-            return np.pad(cells[:, first:stop], empty, constant_values=NOT_PLAYED)
+    def _png(self) -> bytes:
+        metadata = PngInfo()
+        metadata.add_text("Comment", SIGNATURE)
+        picture = self._picture(start=0, stop=self._n_slots, n_columns=self._n_slots)
 
-        panels = [draw_picture(padded(c), self._skip + first, title) for title, c in self._panels]
-        return Image.fromarray(np.vstack(panels))
+        file = io.BytesIO()
+        picture.save(file, "png", pnginfo=metadata)
+        return file.getvalue()
+
+    def _gif(self, fps: float) -> bytes:
+        frames = (
+            self._picture(start=max(stop - SHOWN_SLOTS, 0), stop=stop, n_columns=SHOWN_SLOTS)
+            for stop in range(1, self._n_slots + 1)
+        )
+        first_frame = next(frames)
+
+        file = io.BytesIO()
+        first_frame.save(
+            file,
+            "gif",
+            save_all=True,
+            append_images=frames,
+            duration=1000 / fps,  # milliseconds
+            loop=0,  # for ever
+            comment=SIGNATURE,
+        )
+        return file.getvalue()
+
+    def _picture(self, start: int, stop: int, n_columns: int) -> Image.Image:
+        """The slots from `start` up to `stop`, and blank columns up to `n_columns`."""
+        padding = ((0, 0), (0, n_columns - (stop - start)))
+        pictures = []
+        for title, cells in self._timelines:
+            padded = np.pad(cells[:, start:stop], padding, constant_values=NOT_PLAYED)
+            pictures.append(draw_picture(padded, self._n_skipped + start, title))
+        return Image.fromarray(np.vstack(pictures))
 
 
-def check_picture(path: Path, slots: int) -> None:
+def require_saveable_picture(path: Path, slots: int) -> None:
     if path.suffix.lower() not in (".png", ".gif"):
         raise MacMemError(f"{path}: expected a .png or a .gif file")
     if slots > MAX_SAVED_SLOTS:
