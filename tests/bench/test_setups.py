@@ -2,6 +2,7 @@
 
 import errno
 import json
+import pickle
 import re
 import sys
 from collections import UserDict, UserList
@@ -13,6 +14,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import macmem as mm
+from macmem_env import NodeEnv
 from macmem_env.files import locking
 from macmem_env.files.folders import result_folder
 from macmem_env.files.ownership import ResultKind
@@ -30,13 +32,17 @@ FIELDS = {
     "occupancy": {"stay_free": [0.9, 0.8], "stay_taken": 0.5},
     "groups": [{"policy": ["aloha", "aloha:p=0.1"], "users": 2}],
 }
+CURSOR_UP = "\x1b[1A"
+ERASE_LINE = "\x1b[2K"
+HIDE_CURSOR = "\x1b[?25l"
+SHOW_CURSOR = "\x1b[?25h"
 BENCH = ["bench", "aloha", "--no-baselines", "--users", "2", "--slots", "20000", "--out"]
 
 
 def nested(mapping, sequence):
     def convert(value):
         if isinstance(value, dict):
-            return mapping({key: convert(one) for key, one in value.items()})
+            return mapping({key: convert(item) for key, item in value.items()})
         return sequence(list(map(convert, value))) if isinstance(value, list) else value
 
     return convert
@@ -57,7 +63,7 @@ def test_any_mapping_or_sequence_serves(foreign, tmp_path, private_registry, bri
     assert mm.evaluate(foreign(pair), two, **quick).c_norm == mm.evaluate(pair, two, **quick).c_norm
     ranking = mm.compare(foreign({"x": "aloha"}), foreign(two), baselines=False, **quick)
     assert "x" in [row.policy.name for row in ranking.rows]
-    made = foreign(
+    arguments = foreign(
         {
             "transmit": [[0.5, 1]],
             "next": [[[0] * 4] * 2],
@@ -65,7 +71,7 @@ def test_any_mapping_or_sequence_serves(foreign, tmp_path, private_registry, bri
             "provenance": {"by": [{"a": 1}]},
         }
     )
-    mm.save_protocol(mm.Protocol(**made), tmp_path / "p.json")
+    mm.save_protocol(mm.Protocol(**arguments), tmp_path / "p.json")
     assert mm.load_protocol(tmp_path / "p.json").provenance == {"by": [{"a": 1}]}
     assert mm.make_vec_env(1, foreign([two, {"n_users": 3}])).num_envs == 5
     batch = gymnasium.make_vec("MacMem/Node-v0", 2, scenario=foreign([two, {"n_users": 3}]))
@@ -94,24 +100,29 @@ def test_a_hydra_run(tmp_path):
     assert agents == "3" and float(c_norm) == pytest.approx(4 / 9)
 
 
-def test_figures_ignore_the_users_settings_and_leave_them(macmem, tmp_path, brief_simulations):
+def test_plots_ignore_the_users_settings_and_leave_them(macmem, tmp_path, brief_simulations):
     assert macmem(*BENCH, "usual").status == 0
-    own = {"text.usetex": True, "font.size": 30, "savefig.bbox": "tight", "axes.facecolor": "k"}
-    with matplotlib.rc_context(own):
+    my_settings = {
+        "text.usetex": True,
+        "font.size": 30,
+        "savefig.bbox": "tight",
+        "axes.facecolor": "k",
+    }
+    with matplotlib.rc_context(my_settings):
         before = dict.copy(matplotlib.rcParams)
         assert macmem(*BENCH, "own").status == 0
         assert dict.copy(matplotlib.rcParams) == before
     pictures = list((tmp_path / "usual").glob("*.svg"))
-    assert pictures and all(
-        one.read_bytes() == (tmp_path / "own" / one.name).read_bytes() for one in pictures
-    )
+    assert pictures
+    for picture in pictures:
+        assert picture.read_bytes() == (tmp_path / "own" / picture.name).read_bytes()
 
 
 @pytest.mark.parametrize(
     ("backend", "use"),
     [("inline-missing", "macmem.make_vec_env(1)"), ("inline-missing", ""), ("pdf", "")],
 )
-def test_figures_come_out_under_any_backend_which_stays_the_users(backend, use):
+def test_plots_come_out_under_any_backend_which_stays_the_users(backend, use):
     code = f"""
 import os, macmem
 {use}
@@ -121,12 +132,13 @@ with canvas() as figure:
 import matplotlib
 print(matplotlib.get_backend(auto_select=False))
 """
-    kept = "pdf" if backend == "pdf" else "None"
-    assert python("-c", code, MPLBACKEND=backend).split() == ["PNG", backend, kept]
+    expected = "pdf" if backend == "pdf" else "None"
+    assert python("-c", code, MPLBACKEND=backend).split() == ["PNG", backend, expected]
 
 
 def test_a_folder_of_clutter_is_empty_and_keeps_it(macmem, tmp_path):
-    (out := tmp_path / "out").mkdir()
+    out = tmp_path / "out"
+    out.mkdir()
     for name in (".DS_Store", "._out", "Thumbs.db", "Desktop.ini", ".nfs00ab", ".gitkeep"):
         (out / name).touch()
     (out / "lost+found").mkdir()
@@ -152,18 +164,48 @@ def test_a_file_system_without_locks_takes_one_run_at_a_time(tmp_path, monkeypat
     monkeypatch.setattr("os.fsync", refuse(errno.EINVAL))
     monkeypatch.setattr(locking, "_LEASE_SECONDS", 0.6)
     kind = ResultKind("test", ["a"], lambda folder: None)
-    with result_folder(tmp_path, kind, False) as folder:
+    with result_folder(tmp_path, kind, overwrite=False) as folder:
         left_by_a_kill = re.sub(
             r"host=.*", "host=other", (tmp_path / locking.LEASE).read_text("utf-8")
         )
-        with pytest.raises(mm.MacMemError, match="in use"), result_folder(tmp_path, kind, True):
+        with (
+            pytest.raises(mm.MacMemError, match="in use"),
+            result_folder(tmp_path, kind, overwrite=True),
+        ):
             pass
         with folder.replacing() as aside:
             (aside / "a").write_text("whole")
     (tmp_path / locking.LEASE).write_text(left_by_a_kill)
-    with result_folder(tmp_path, kind, True):
+    with result_folder(tmp_path, kind, overwrite=True):
         assert (tmp_path / "a").read_text("utf-8") == "whole"
     assert not (tmp_path / locking.LEASE).exists()
+
+
+def pretend_terminal(monkeypatch, columns, lines, kind="xterm"):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", str(columns))
+    monkeypatch.setenv("LINES", str(lines))
+    monkeypatch.setenv("TERM", kind)
+    for name in ("NO_COLOR", "TTY_INTERACTIVE"):
+        monkeypatch.delenv(name, raising=False)
+
+
+def final_screen(output):
+    """The lines that a terminal shows after this output, without their colours."""
+    lines = [""]
+    cursor = 0
+    for piece in re.split(r"(\x1b\[[\d;?]*\w|\r|\n)", output):
+        if piece == "\n":
+            cursor += 1
+            if cursor == len(lines):
+                lines.append("")
+        elif piece == CURSOR_UP:
+            cursor -= 1
+        elif piece == ERASE_LINE:
+            lines[cursor] = ""
+        elif not piece.startswith(("\x1b", "\r")):
+            lines[cursor] += piece
+    return "\n".join(lines).rstrip().splitlines()
 
 
 @pytest.mark.parametrize("size", [(80, 24), (50, 14)])
@@ -174,31 +216,55 @@ def test_a_file_system_without_locks_takes_one_run_at_a_time(tmp_path, monkeypat
 @pytest.mark.parametrize("policies", [["aloha"], ["aloha", "scheduler"]])
 def test_watch_fits_the_terminal(macmem, monkeypatch, tmp_path, size, fields, policies):
     (tmp_path / "s.json").write_text(json.dumps(fields))
-    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
-    monkeypatch.setenv("COLUMNS", str(size[0]))
-    monkeypatch.setenv("LINES", str(size[1]))
-    shown = macmem("watch", *policies, "--scenario", "s.json", "--slots", 70, "--fps", 1000).out
-    *_, back_up, last = re.split(r"\x1b\[(\d+)F\x1b\[J", shown)
-    lines = re.sub(r"\x1b\[[\d;]*m", "", last).splitlines()
-    assert int(back_up) == len(lines) < size[1] and max(map(len, lines)) < size[0]
+    pretend_terminal(monkeypatch, *size)
+    output = macmem("watch", *policies, "--scenario", "s.json", "--slots", 70, "--fps", 1000).out
+
+    lines = final_screen(output)  # of one frame, since each is drawn over the one before
+    assert len(lines) < size[1] and max(map(len, lines)) < size[0]
     assert set(policies) <= {line.split()[0] for line in lines if line}
-    assert sum(line.startswith("ch") for line in lines) >= len(policies) and "silent" in last
+    assert sum(line.startswith("ch") for line in lines) >= len(policies)
+    assert sum(line.startswith(". silent") for line in lines) == 1
     if size == (80, 24) and not fields:
-        assert sum(line.startswith("user") for line in lines) == (14 if policies[1:] else 10)
+        assert sum(line.startswith("user") for line in lines) == (14 if len(policies) == 2 else 10)
 
 
 def test_human_rendering_fits_too(monkeypatch, capsys):
-    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
-    monkeypatch.setenv("COLUMNS", "40")
-    monkeypatch.setenv("LINES", "24")
+    pretend_terminal(monkeypatch, columns=40, lines=24)
     env = gymnasium.make(
         "MacMem/Node-v0", n_users=40, others="aloha:p=0", critical_rate=0, render_mode="human"
     )
     env.reset(seed=0)
     for slot in range(50):
         env.step(int(slot == 49))
-    lines = re.sub(r"\x1b\[[\d;]*m", "", capsys.readouterr().out.split("\x1b[J")[-1]).splitlines()
+
+    output = capsys.readouterr().out
+    lines = final_screen(output)
     assert len(lines) == 23 and lines[1] == "user 0   " + "." * 29 + "#"
+    assert "\x1b[34m#" in output  # a success is blue
+
+
+def test_human_rendering_needs_no_close_and_can_be_copied(monkeypatch, capsys):
+    pretend_terminal(monkeypatch, columns=80, lines=24)
+    stdout = sys.stdout
+    env = NodeEnv(n_users=2, render_mode="human")
+    env.reset(seed=0)
+    env.step(1)
+    print("my own line")
+
+    output = capsys.readouterr().out
+    assert sys.stdout is stdout and output.rfind(SHOW_CURSOR) >= output.rfind(HIDE_CURSOR)
+    assert final_screen(output)[-1] == "my own line"
+    pickle.loads(pickle.dumps(env)).step(0)
+    assert "user 1" in capsys.readouterr().out
+
+
+def test_a_dumb_terminal_gets_plain_frames(monkeypatch, capsys):
+    pretend_terminal(monkeypatch, columns=80, lines=24, kind="dumb")
+    env = NodeEnv(n_users=2, render_mode="human")
+    env.reset(seed=0)
+    env.step(1)
+    output = capsys.readouterr().out
+    assert output.count("user 1") == 2 and "\x1b" not in output
 
 
 @needs_a_terminal

@@ -1,3 +1,5 @@
+"""Timelines as text, as pictures and as videos."""
+
 import gymnasium
 import numpy as np
 import pytest
@@ -33,7 +35,7 @@ def test_cells_differ_without_colour():
 
 
 @pytest.mark.parametrize("mode", ["ansi", "rgb_array", "human"])
-def test_every_view_renders(mode, capsys):
+def test_every_environment_renders(mode, capsys):
     from macmem_agents import make_vec_env
 
     envs = [

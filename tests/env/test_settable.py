@@ -11,19 +11,19 @@ from gymnasium.error import ResetNeeded
 import macmem_env
 from macmem_env import MacMemError, Protocol, Scenario, evaluate, load_policy, save_protocol
 
-ALONE = {"n_users": 2, "critical_rate": 0}
-VIEWS = {
+TWO_QUIET_USERS = {"n_users": 2, "critical_rate": 0}
+ENV_MAKERS = {
     "single": lambda **fields: gymnasium.make("MacMem/Channel-v0", **fields).unwrapped,
     "node": lambda **fields: gymnasium.make("MacMem/Node-v0", **fields).unwrapped,
     "batch": lambda **fields: gymnasium.make_vec("MacMem/Channel-v0", 1, **fields),
     "nodes": lambda **fields: gymnasium.make_vec("MacMem/Node-v0", 1, **fields),
     "parallel": macmem_env.parallel_env,
 }
-every_view = pytest.mark.parametrize("make", VIEWS.values(), ids=VIEWS)
+every_environment = pytest.mark.parametrize("make", ENV_MAKERS.values(), ids=ENV_MAKERS)
 
 
 def step(env, action=0):
-    """The slot's info, and whether the episode was cut."""
+    """The slot's info, and whether the episode was truncated."""
     if hasattr(env, "possible_agents"):
         *_, truncated, info = env.step(dict.fromkeys(env.possible_agents, action))
         return info["user_0"], truncated["user_0"]
@@ -31,9 +31,9 @@ def step(env, action=0):
     return info, truncated
 
 
-@every_view
+@every_environment
 def test_a_new_scenario_takes_effect_or_is_refused(make):
-    env = make(**ALONE)
+    env = make(**TWO_QUIET_USERS)
     env.reset(seed=0)
     env.scenario = env.scenario.replace(episode_length=2)
     assert [bool(step(env)[1]) for _ in range(2)] == [False, True]
@@ -47,9 +47,9 @@ def test_a_new_scenario_takes_effect_or_is_refused(make):
         env.scenario = Scenario(n_users=2, memory=3)
 
 
-@every_view
+@every_environment
 def test_an_assigned_field_takes_effect_or_is_refused(make):
-    env = make(**ALONE)
+    env = make(**TWO_QUIET_USERS)
     env.reset(seed=0)
     env.critical_rate = 1
     with pytest.raises(ResetNeeded):
@@ -68,15 +68,16 @@ def test_a_field_is_set_through_wrappers_and_the_spec_follows():
     env.set_wrapper_attr("packet_loss", 0.5)
     env.reset(options={"episode_length": 70})
     twin.reset(options={"theta": 0.5})
-    for one, changes in ((env, (0.5, 70, 0.1)), (twin, (0, 1000, 0.5))):
-        again = gymnasium.make(EnvSpec.from_json(one.spec.to_json())).unwrapped
-        assert again.scenario == one.unwrapped.scenario and one.spec.max_episode_steps == changes[1]
-        assert (again.packet_loss, again.episode_length, again.theta) == changes
+    for changed, expected in ((env, (0.5, 70, 0.1)), (twin, (0, 1000, 0.5))):
+        again = gymnasium.make(EnvSpec.from_json(changed.spec.to_json())).unwrapped
+        assert again.scenario == changed.unwrapped.scenario
+        assert (again.packet_loss, again.episode_length, again.theta) == expected
+        assert changed.spec.max_episode_steps == again.episode_length
 
 
 def test_the_spec_of_a_batch_follows_its_scenarios():
     env = gymnasium.make_vec("MacMem/Channel-v0", 4, n_users=2)
-    env.reset(options={"scenario": [{}, {"packet_loss": 0.5}]})
+    env.reset(options={"scenario": [{"episode_length": 7}, {"packet_loss": 0.5}]})
     assert gymnasium.make_vec(env.spec).call("scenario") == env.call("scenario")
 
 
@@ -87,9 +88,9 @@ def test_one_duration_leaves_the_others_of_a_variant(tmp_path):
         assert dict(scenario.durations) == {"idle": 2, "success": 20, "collision": 20}
 
 
-@every_view
+@every_environment
 def test_a_new_render_mode_takes_effect(make):
-    env = make(**ALONE)
+    env = make(**TWO_QUIET_USERS)
     env.render_mode = "ansi"
     env.reset(seed=0)
     step(env, 1)
@@ -98,7 +99,7 @@ def test_a_new_render_mode_takes_effect(make):
         env.render_mode = "movie"
 
 
-@every_view
+@every_environment
 def test_a_copy_goes_on_with_the_generator_that_it_is_given(make):
     env = make(n_users=1, critical_rate=0.3, message_length=1)
     env.reset(seed=0)
@@ -119,7 +120,7 @@ def test_new_settings_of_a_custom_function_come_with_its_scenario():
             return slot.transmitting & self.open
 
     gate = Gate()
-    env = VIEWS["single"](n_users=1, channel=gate)
+    env = ENV_MAKERS["single"](n_users=1, channel=gate)
     gate.open = False
     env.scenario = env.scenario
     env.reset()
@@ -129,7 +130,7 @@ def test_new_settings_of_a_custom_function_come_with_its_scenario():
 @pytest.mark.parametrize("fields", [{}, {"packet_loss": 1e-9}])
 def test_new_tables_of_the_others_count_from_the_next_reset(fields):
     others = load_policy("aloha:p=0")
-    env = VIEWS["node"](others=others, **ALONE, **fields)
+    env = ENV_MAKERS["node"](others=others, **TWO_QUIET_USERS, **fields)
     env.reset(seed=0)
     assert step(env)[0]["winner"] == -1
     others.transmit = [[1, 1]]
@@ -152,17 +153,18 @@ def halved_by_an_attribute():
 def test_a_protocol_that_overrides_how_it_acts_is_run_by_that(
     protocol, tmp_path, brief_simulations
 ):
-    for one in (protocol, protocol.replace(name="copy")):
-        found = evaluate(one, {"n_users": 2}, slots=40_000)
-        assert found.method == "simulate" and found.c_norm == pytest.approx(0.5, abs=0.01)
+    for policy in (protocol, protocol.replace(name="copy")):
+        metrics = evaluate(policy, {"n_users": 2}, slots=40_000)
+        assert metrics.method == "simulate" and metrics.c_norm == pytest.approx(0.5, abs=0.01)
     among = {"n_users": 2, "groups": [{"policy": protocol, "users": 1}]}
     assert evaluate("aloha:p=0", among, slots=40_000).c_norm == pytest.approx(0.5, abs=0.01)
-    env = gymnasium.make_vec("MacMem/Node-v0", 4000, others=protocol, **ALONE)
+    env = gymnasium.make_vec("MacMem/Node-v0", 4000, others=protocol, **TWO_QUIET_USERS)
     env.reset(seed=0)
     assert np.mean(step(env)[0]["winner"] == 1) == pytest.approx(0.5, abs=0.03)
-    for refused in (macmem_env.gradients, lambda one: save_protocol(one, tmp_path / "p.json")):
-        with pytest.raises(MacMemError):
-            refused(protocol)
+    with pytest.raises(MacMemError):
+        macmem_env.gradients(protocol)
+    with pytest.raises(MacMemError):
+        save_protocol(protocol, tmp_path / "p.json")
 
 
 def test_the_flags_of_a_policy_count(tmp_path):
@@ -176,8 +178,8 @@ def test_the_flags_of_a_policy_count(tmp_path):
     save_protocol(protocol, tmp_path / "p.json")
     assert macmem_env.load_protocol(tmp_path / "p.json").learned
 
-    def first_user(rows):
-        return np.broadcast_to(np.arange(rows.shape[1]) == 0, rows.shape[:2])
+    def first_user(observations):
+        return np.broadcast_to(np.arange(observations.shape[1]) == 0, observations.shape[:2])
 
     first_user.centralised = True
     assert evaluate(first_user, {"n_users": 2, "message_length": 1}, slots=2000).c_norm == 1
@@ -193,29 +195,30 @@ def test_the_flags_of_a_policy_count(tmp_path):
     ],
 )
 def test_a_field_without_effect_draws_a_warning(fields):
-    with pytest.warns(RuntimeWarning, match=f"{next(iter(fields))} has no effect"):
-        assert not Scenario(**fields).in_force().keys() & {next(iter(fields))}
+    name = next(iter(fields))
+    with pytest.warns(RuntimeWarning, match=f"{name} has no effect"):
+        assert name not in Scenario(**fields).in_force()
 
 
 def test_new_settings_of_a_function_come_along_with_a_new_episode_length():
-    class Wage:
+    class FixedReward:
         amount = 1
 
         def __call__(self, slot, rng):
             return np.full(len(slot.time), self.amount)
 
-    wage = Wage()
-    wage.amount = 2
-    env = VIEWS["single"](reward=wage, **ALONE)
+    fixed_reward = FixedReward()
+    fixed_reward.amount = 2
+    env = ENV_MAKERS["single"](reward=fixed_reward, **TWO_QUIET_USERS)
     env.reset(seed=0)
-    wage.amount = 5
-    env.scenario = env.scenario.replace(reward=wage, episode_length=50)
+    fixed_reward.amount = 5
+    env.scenario = env.scenario.replace(reward=fixed_reward, episode_length=50)
     env.reset()
     assert env.step([0, 0])[1] == 5
 
 
 def test_a_subclass_keeps_a_render_mode_of_its_own():
-    class Drawn(type(VIEWS["single"]())):
+    class Drawn(type(ENV_MAKERS["single"]())):
         metadata = {"render_modes": ["mine", "ansi"]}
 
     env = Drawn()

@@ -1,3 +1,5 @@
+"""Every environment keeps the contract of its library."""
+
 import copy
 import multiprocessing
 import pickle
@@ -13,7 +15,7 @@ import macmem_env
 from macmem_env import Actor, MacMemError, Scenario
 from support import IDS, VARIANTS, python
 
-BASIC = ["MacMem/Channel-v0", "MacMem/Node-v0"]
+BASIC_IDS = ["MacMem/Channel-v0", "MacMem/Node-v0"]
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -28,7 +30,7 @@ def play(env, steps, seed=0):
     return results
 
 
-def views(id, **fields):
+def single_and_batch(id, **fields):
     return gymnasium.make(id, **fields), gymnasium.make_vec(id, 3, **fields)
 
 
@@ -49,7 +51,7 @@ def test_pettingzoo_tests_and_our_own_check_pass(id):
 
 @pytest.mark.parametrize("id", IDS)
 def test_a_copy_in_mid_episode_goes_on_identically(id):
-    for env in views(id, episode_length=120):
+    for env in single_and_batch(id, episode_length=120):
         env.reset(seed=3)
         play(env, 70)
         copies = [copy.deepcopy(env), pickle.loads(pickle.dumps(env))]
@@ -58,28 +60,28 @@ def test_a_copy_in_mid_episode_goes_on_identically(id):
             np.testing.assert_equal(play(twin, 120), expected)
 
 
-@pytest.mark.parametrize("id", BASIC)
+@pytest.mark.parametrize("id", BASIC_IDS)
 def test_what_is_returned_stays_the_callers_own(id):
-    for env in views(id, episode_length=20, critical_rate=0.2):
+    for env in single_and_batch(id, episode_length=20, critical_rate=0.2):
         env.reset(seed=0)
         twin = copy.deepcopy(env)
-        kept = []
+        results = []
         snapshots = []
         for step in range(50):
             (result,) = play(env, 1, step)
             assert result[0] in env.observation_space
             assert result[0].dtype == env.observation_space.dtype
-            kept.append(result)
+            results.append(result)
             snapshots.append(copy.deepcopy(result))
             (spoiled,) = play(twin, 1, step)
             np.testing.assert_equal(spoiled, result)
             spoiled[0][...] = 99
-        np.testing.assert_equal(kept, snapshots)
+        np.testing.assert_equal(results, snapshots)
 
 
 def test_unseeded_copies_differ_and_neighbouring_seeds_share_nothing():
     def traffic(seed):
-        env = gymnasium.make_vec(BASIC[0], 4, critical_rate=0.3, message_length=1, n_users=1)
+        env = gymnasium.make_vec(BASIC_IDS[0], 4, critical_rate=0.3, message_length=1, n_users=1)
         env.reset(seed=seed)
         types = np.array([env.step(np.ones((4, 1), int))[0][:, 0] for _ in range(100)])
         return {column.tobytes() for column in types.T}
@@ -89,7 +91,7 @@ def test_unseeded_copies_differ_and_neighbouring_seeds_share_nothing():
 
 
 def test_a_time_limit_is_a_truncation_and_the_next_step_resets():
-    env = gymnasium.make_vec(BASIC[0], 2, episode_length=3, n_users=2, critical_rate=0)
+    env = gymnasium.make_vec(BASIC_IDS[0], 2, episode_length=3, n_users=2, critical_rate=0)
     assert env.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP
     first, _ = env.reset(seed=0)
     steps = [env.step([[1, 0], [1, 1]]) for _ in range(7)]
@@ -102,13 +104,13 @@ def test_a_time_limit_is_a_truncation_and_the_next_step_resets():
 
 def test_the_native_batch_works_under_gymnasiums_wrappers_and_masks():
     env = gymnasium.wrappers.vector.RecordEpisodeStatistics(
-        gymnasium.make_vec(BASIC[0], 2, max_episode_steps=4, n_users=1, critical_rate=0)
+        gymnasium.make_vec(BASIC_IDS[0], 2, max_episode_steps=4, n_users=1, critical_rate=0)
     )
     env.reset(seed=[1, 2])
     infos = [env.step([[1], [0]])[4] for _ in range(9)]
     assert infos[8]["episode"]["r"].tolist() == [4, 0]
-    rows, _ = env.unwrapped.reset(options={"reset_mask": np.array([False, True])})
-    assert rows[:, 1].tolist() == [macmem_env.SUCCESS, macmem_env.IDLE]
+    observations, _ = env.unwrapped.reset(options={"reset_mask": np.array([False, True])})
+    assert observations[:, 1].tolist() == [macmem_env.SUCCESS, macmem_env.IDLE]
 
 
 def test_a_paper_round_terminates_with_its_critical_phase():
@@ -125,12 +127,12 @@ def test_a_paper_round_terminates_with_its_critical_phase():
 
 @pytest.mark.parametrize("kind", [bool, int, float, np.uint8, np.int32, np.float16, np.float32])
 def test_zero_and_one_are_taken_in_any_type(kind):
-    channel, node = (gymnasium.make(id, n_users=2, critical_rate=0) for id in BASIC)
+    channel, node = (gymnasium.make(id, n_users=2, critical_rate=0) for id in BASIC_IDS)
     channel.reset()
     for action in ([kind(0), kind(1)], np.array([0, 1], kind), np.array([1, 0], kind)[::-1]):
         assert channel.step(action)[4]["winner"] == 1
     node.reset()
-    assert [node.step(kind(sent))[0][1] >= 2 for sent in (0, 1)] == [False, True]
+    assert [node.step(kind(action))[0][1] >= 2 for action in (0, 1)] == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -151,7 +153,7 @@ def test_zero_and_one_are_taken_in_any_type(kind):
     ],
 )
 def test_any_other_action_is_refused(action):
-    env = gymnasium.make(BASIC[0], n_users=2).unwrapped
+    env = gymnasium.make(BASIC_IDS[0], n_users=2).unwrapped
     env.reset()
     with pytest.raises(MacMemError, match="actions"):
         env.step(action)
@@ -159,7 +161,7 @@ def test_any_other_action_is_refused(action):
 
 @pytest.mark.parametrize("action", [2, -1, 0.5, [1], np.array([0]), None])
 def test_any_other_action_is_refused_for_one_user(action):
-    node = gymnasium.make(BASIC[1]).unwrapped
+    node = gymnasium.make(BASIC_IDS[1]).unwrapped
     parallel = macmem_env.parallel_env(n_users=2)
     node.reset()
     parallel.reset()
@@ -171,12 +173,12 @@ def test_any_other_action_is_refused_for_one_user(action):
         parallel.step({"user_0": 0})
 
 
-def test_a_baseline_can_be_stepped_in_every_view():
+def test_a_baseline_can_be_stepped_in_every_environment():
     scenario = Scenario(episode_length=6000)
-    envs = [view for id in BASIC for view in views(id, scenario=scenario)]
+    envs = [env for id in BASIC_IDS for env in single_and_batch(id, scenario=scenario)]
     for env in [*envs, macmem_env.parallel_env(scenario)]:
         actor = Actor("enhanced", scenario, seed=0)
-        (observation, _) = env.reset(seed=0)
+        observation, _ = env.reset(seed=0)
         for _ in range(scenario.episode_length):
             observation, *_, info = env.step(actor(observation))
         metrics = info.get("user_0", info)["metrics"]
@@ -188,8 +190,8 @@ def test_ids_work_in_other_processes(context):
     code = f"""
 import gymnasium, macmem_env
 macmem_env.evaluate("enhanced", method="simulate", slots=1000, threads=2)
-own = macmem_env.register_variant("Mine-v0", n_users=3, feedback=lambda slot, rng: slot.heard)
-for id in ("macmem_env:MacMem/Node-v0", own):
+my_id = macmem_env.register_variant("Mine-v0", n_users=3, feedback=lambda slot, rng: slot.heard)
+for id in ("macmem_env:MacMem/Node-v0", my_id):
     env = gymnasium.make_vec(id, 2, "async", vector_kwargs={{"context": "{context}"}})
     env.reset(seed=0)
     print(env.step(env.action_space.sample())[0].shape)
@@ -198,7 +200,7 @@ for id in ("macmem_env:MacMem/Node-v0", own):
     assert python("-c", code).split("\n")[:2] == ["(2, 5)", "(2, 15)"]
 
 
-@pytest.mark.parametrize("id", BASIC)
+@pytest.mark.parametrize("id", BASIC_IDS)
 @pytest.mark.parametrize("limit", [40, 1500])
 def test_gymnasiums_time_limit_sets_the_episode_and_gives_metrics(id, limit):
     env = gymnasium.make(id, max_episode_steps=limit)
@@ -208,7 +210,7 @@ def test_gymnasiums_time_limit_sets_the_episode_and_gives_metrics(id, limit):
     assert steps[-1][4]["c_norm"] == steps[-1][4]["metrics"]["c_norm"] > 0
 
 
-@pytest.mark.parametrize("id", BASIC)
+@pytest.mark.parametrize("id", BASIC_IDS)
 def test_a_step_after_the_end_warns_once(id):
     env = gymnasium.make(id, episode_length=1).unwrapped
     env.reset(seed=0)
@@ -219,13 +221,13 @@ def test_a_step_after_the_end_warns_once(id):
 
 
 def test_what_other_libraries_need():
-    env = gymnasium.make(BASIC[0], actions="multi-discrete", info="flat", episode_length=3)
+    env = gymnasium.make(BASIC_IDS[0], actions="multi-discrete", info="flat", episode_length=3)
     assert env.action_space == gymnasium.spaces.MultiDiscrete([2] * 10)
     infos = [env.reset(seed=0)[1], *(step[4] for step in play(env, 3))]
     assert len({tuple((key, type(value)) for key, value in info.items()) for info in infos}) == 1
     assert all(isinstance(value, np.generic) for value in infos[0].values())
     with pytest.raises(TypeError, match="unexpected keyword argument 'from_pixels'") as caught:
-        gymnasium.make(BASIC[0], from_pixels=False)
+        gymnasium.make(BASIC_IDS[0], from_pixels=False)
     assert isinstance(caught.value, MacMemError)
 
 
@@ -237,7 +239,7 @@ def test_a_spec_goes_through_json(id):
 
 
 def test_lists_of_seeds():
-    env = gymnasium.make_vec(BASIC[1], 2)
+    env = gymnasium.make_vec(BASIC_IDS[1], 2)
     env.reset(seed=[None, None])
     assert env.step(np.ones((2, 1), int))[0].shape == (2, 5)
     assert env.call("render") == (None, None) and gymnasium.vector.VectorEnv in type(env).__bases__
@@ -257,7 +259,7 @@ def test_the_rest_of_pettingzoos_kit():
     )
 
 
-def test_unseeded_copies_of_the_pettingzoo_view_differ():
+def test_unseeded_copies_of_the_pettingzoo_environment_differ():
     def traffic(env):
         env.reset()
         return tuple(env.step({"user_0": 1})[0]["user_0"][0] for _ in range(100))
@@ -268,11 +270,22 @@ def test_unseeded_copies_of_the_pettingzoo_view_differ():
 
 @pytest.mark.parametrize("others", ["enhanced", "dcf", "token-ring"])
 @pytest.mark.parametrize("n_users", [2, 64])
-def test_the_quick_course_of_node_plays_as_the_general_one(others, n_users):
+def test_the_fast_path_of_node_plays_as_the_general_engine(others, n_users):
     fields = {"others": others, "n_users": n_users, "critical_rate": 0.3, "message_length": 2}
     results = []
     for render_mode in (None, "ansi"):  # a timeline needs every user's window
-        env = gymnasium.make_vec(BASIC[1], 4, render_mode=render_mode, episode_length=90, **fields)
+        env = gymnasium.make_vec(
+            BASIC_IDS[1], 4, render_mode=render_mode, episode_length=90, **fields
+        )
         env.reset(seed=0)
         results.append(play(env, 200))
     np.testing.assert_equal(*results)
+
+
+def test_the_classes_are_public():
+    for name, id in (
+        ("ChannelEnv", BASIC_IDS[0]),
+        ("NodeEnv", BASIC_IDS[1]),
+        ("TupleEnv", "MacMemTuple-v0"),
+    ):
+        assert type(gymnasium.make(id).unwrapped) is getattr(macmem_env, name)

@@ -1,4 +1,4 @@
-"""A model is run on exactly the inputs that it was trained on, or refused with a remedy."""
+"""A model is run on exactly the observations that it was trained on, or refused with a remedy."""
 
 import gymnasium
 import numpy as np
@@ -43,31 +43,35 @@ def trained(env, kind=PPO):
     torch.manual_seed(0)
     options = {"n_steps": 16, "batch_size": 16, "n_epochs": 1} if kind is PPO else {}
     model = kind("MlpPolicy", env, policy_kwargs={"net_arch": [8]}, **options).learn(16)
-    if kind is PPO:  # so that the action depends on the inputs
+    if kind is PPO:  # so that the action depends on the observations
         torch.nn.init.normal_(model.policy.action_net.weight)
     return model
 
 
 def forms_of(model, folder):
-    """Live, saved, and loaded again."""
+    """The model in three forms: live, saved, and loaded again."""
     model.save(folder / "model.zip")
     return model, folder / "model.zip", type(model).load(folder / "model.zip")
 
 
 def acts_as(policy, model, scenario):
-    """Whether it does what the model does on the inputs of this scenario."""
-    shown = scenario.replace(observation=None) if policy.reads_window else scenario
-    envs = [make_vec_env(1, one, seed=0) for one in (shown, scenario)]
-    (rows, inputs) = (env.reset() for env in envs)
+    """Whether it does what the model does on the observations of this scenario."""
+    policy_scenario = scenario.replace(observation=None) if policy.reads_window else scenario
+    policy_env = make_vec_env(1, policy_scenario, seed=0)
+    model_env = make_vec_env(1, scenario, seed=0)
+    for_policy = policy_env.reset()
+    for_model = model_env.reset()
+
     state = policy.initial_state(9)
     for actions in np.random.default_rng(0).random((40, 9)) < 0.1:
         if isinstance(model, DQN):
-            wanted = model.predict(inputs, deterministic=True)[0]
+            expected = model.predict(for_model, deterministic=True)[0]
         else:
-            law = model.policy.get_distribution(torch.as_tensor(inputs))
-            wanted = law.distribution.probs[:, 1].detach().numpy()
-        assert policy.act(rows, state) == pytest.approx(wanted, abs=1e-5)
-        rows, inputs = (env.step(actions)[0] for env in envs)
+            distribution = model.policy.get_distribution(torch.as_tensor(for_model)).distribution
+            expected = distribution.probs[:, 1].detach().numpy()
+        assert policy.act(for_policy, state) == pytest.approx(expected, abs=1e-5)
+        for_policy = policy_env.step(actions)[0]
+        for_model = model_env.step(actions)[0]
     return True
 
 
@@ -89,9 +93,9 @@ class OwnDelay(gymnasium.Wrapper):
         return self.last, info
 
     def step(self, action):
-        shown = self.last
+        delayed = self.last
         self.last, *rest = self.env.step(action)
-        return shown, *rest
+        return delayed, *rest
 
 
 class Inverted(type(node().unwrapped)):
@@ -113,9 +117,13 @@ class InvertedBatch(VecEnvWrapper):
 CHANGING = {
     "rescale": lambda: wrappers.RescaleObservation(node(), np.float32(-5), np.float32(1)),
     "normalize": lambda: wrappers.NormalizeObservation(node()),
-    "complement": lambda: wrappers.TransformObservation(node(), lambda row: 1 - row, None),
-    # A reversed one-hot row is a valid one.
-    "reversed": lambda: wrappers.TransformObservation(node(), lambda row: row[::-1], UNIT),
+    "complement": lambda: wrappers.TransformObservation(
+        node(), lambda observation: 1 - observation, None
+    ),
+    # A reversed one-hot observation is a valid one.
+    "reversed": lambda: wrappers.TransformObservation(
+        node(), lambda observation: observation[::-1], UNIT
+    ),
     "delay": lambda: wrappers.DelayObservation(node(), 1),
     "flat delay": lambda: wrappers.FlattenObservation(wrappers.DelayObservation(node(None), 1)),
     "skip": lambda: wrappers.MaxAndSkipObservation(node(None), 2),
@@ -145,7 +153,7 @@ CHANGING = {
     "suit range": lambda: parallel(["normalize_obs_v0", -1, 1]),
     "suit identity": lambda: parallel(["agent_indicator_v0"]),
     "suit reversed": lambda: parallel(
-        ["observation_lambda_v0", lambda row, _: row[::-1], lambda s: s]
+        ["observation_lambda_v0", lambda observation, _: observation[::-1], lambda s: s]
     ),
 }
 HARMLESS = {
@@ -164,7 +172,7 @@ HARMLESS = {
 
 
 @pytest.mark.parametrize("name", CHANGING)
-def test_a_model_behind_a_wrapper_that_changes_its_inputs_is_refused(name, tmp_path):
+def test_a_model_behind_a_wrapper_that_changes_its_observations_is_refused(name, tmp_path):
     for source in forms_of(trained(CHANGING[name]()), tmp_path):
         for observation in (None, "features"):
             with pytest.raises(MacMemError, match=r"field memory|observation function"):
@@ -173,7 +181,7 @@ def test_a_model_behind_a_wrapper_that_changes_its_inputs_is_refused(name, tmp_p
 
 @pytest.mark.parametrize("kind", [PPO, DQN])
 @pytest.mark.parametrize("name", HARMLESS)
-def test_one_behind_a_harmless_wrapper_is_judged(name, kind, tmp_path):
+def test_a_model_behind_a_harmless_wrapper_is_judged(name, kind, tmp_path):
     model = trained(HARMLESS[name](), kind)
     for source in forms_of(model, tmp_path):
         assert acts_as(load_policy(source, NINE), model, NINE.replace(observation="one-hot"))
@@ -199,31 +207,35 @@ def test_the_weights_of_a_refused_model_can_be_vouched_for():
 
 
 def test_a_changed_observation_function_is_refused_though_its_values_look_alike(tmp_path):
-    model = trained(node(lambda rows: rows[:, 1::2]))
+    model = trained(node(lambda observations: observations[:, 1::2]))
     for source in forms_of(model, tmp_path):
         with pytest.raises(MacMemError, match="has changed since training"):
-            load_policy(source, NINE.replace(observation=lambda rows: rows[:, [3, 1]]))
+            load_policy(
+                source, NINE.replace(observation=lambda observations: observations[:, [3, 1]])
+            )
 
 
 def test_the_remedy_works_and_another_function_does_not(tmp_path):
-    scaled = wrappers.TransformObservation(node(None), lambda row: row / 4, spaces.Box(0, 1, (5,)))
+    scaled = wrappers.TransformObservation(
+        node(None), lambda observation: observation / 4, spaces.Box(0, 1, (5,))
+    )
     model = trained(scaled)
-    right = NINE.replace(observation=lambda rows: rows / 4)
+    right = NINE.replace(observation=lambda observations: observations / 4)
     for source in forms_of(model, tmp_path):
         assert acts_as(load_policy(source, right), model, right)
         with pytest.raises(MacMemError, match="function that it was trained on"):
-            load_policy(source, NINE.replace(observation=lambda rows: rows - 7.5))
+            load_policy(source, NINE.replace(observation=lambda observations: observations - 7.5))
 
 
-def test_a_custom_row_of_a_built_in_width_is_not_taken_for_it(tmp_path):
-    model = trained(node(lambda rows: np.tile(rows, 3)[:, :14] / 3))
+def test_a_custom_observation_of_a_built_in_width_is_not_taken_for_it(tmp_path):
+    model = trained(node(lambda observations: np.tile(observations, 3)[:, :14] / 3))
     for source in forms_of(model, tmp_path):
         with pytest.raises(MacMemError, match="though of the same width"):
             load_policy(source, NINE)
 
 
-def test_a_dqn_on_scaled_rows_is_told_from_one_behind_vec_normalize(tmp_path):
-    scenario = NINE.replace(counters=True, observation=lambda rows: rows / 10)
+def test_a_dqn_on_scaled_observations_is_told_from_one_behind_vec_normalize(tmp_path):
+    scenario = NINE.replace(counters=True, observation=lambda observations: observations / 10)
     env = gymnasium.make("MacMem/Node-v0", scenario=scenario)
     model = trained(env, DQN)
     for source in (*forms_of(model, tmp_path), DQN.load(tmp_path / "model.zip", env)):
@@ -241,7 +253,7 @@ def test_statistics_of_another_model_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["rescale", "sb3 stack"])
-def test_a_file_without_its_last_inputs_is_refused_by_its_space(name, tmp_path):
+def test_a_file_without_its_last_observations_is_refused_by_its_space(name, tmp_path):
     PPO("MlpPolicy", CHANGING[name]()).save(tmp_path / "model.zip")
     with pytest.raises(MacMemError, match="other inputs"):
         load_policy(tmp_path / "model.zip", NINE)
@@ -256,8 +268,8 @@ def test_using_the_environment_after_training_does_no_harm():
 class Smoothed:
     """An observation that may keep a state, so that nothing is known of its values."""
 
-    def __call__(self, rows):
-        return rows / 4
+    def __call__(self, observations):
+        return observations / 4
 
     def reset(self, restarting, rng):
         pass
@@ -276,12 +288,18 @@ def test_a_saved_dqn_keeps_its_statistics_whatever_its_observation(tmp_path):
     )
 
 
-def busy_share(rows):
-    return np.column_stack([rows[:, 0], (rows[:, 1::2] == 1).mean(1), (rows[:, 1::2] == 0).mean(1)])
+def busy_share(observations):
+    return np.column_stack(
+        [
+            observations[:, 0],
+            (observations[:, 1::2] == 1).mean(1),
+            (observations[:, 1::2] == 0).mean(1),
+        ]
+    )
 
 
-@pytest.mark.parametrize("judged", [busy_share, lambda rows: busy_share(rows)])
-def test_a_window_that_chance_would_not_give_is_no_reason_to_refuse(judged):
+@pytest.mark.parametrize("judged", [busy_share, lambda observations: busy_share(observations)])
+def test_a_window_that_random_samples_would_miss_is_no_reason_to_refuse(judged):
     model = trained(node(busy_share, memory=32))
     for busy in range(33):
         model._last_obs = np.float32([[0, busy / 32, 1 - busy / 32]])
@@ -290,8 +308,12 @@ def test_a_window_that_chance_would_not_give_is_no_reason_to_refuse(judged):
 
 def test_a_wrapper_on_top_of_a_custom_observation_is_not_taken_for_it(tmp_path):
     space = spaces.Box(0, 9, (3,))
-    model = trained(wrappers.TransformObservation(node(busy_share), lambda row: row[::-1], space))
-    whole = NINE.replace(observation=lambda rows: busy_share(rows)[:, ::-1])
+    model = trained(
+        wrappers.TransformObservation(
+            node(busy_share), lambda observation: observation[::-1], space
+        )
+    )
+    whole = NINE.replace(observation=lambda observations: busy_share(observations)[:, ::-1])
     for source in forms_of(model, tmp_path):
         with pytest.raises(MacMemError, match="behind TransformObservation"):
             load_policy(source, NINE.replace(observation=busy_share))
