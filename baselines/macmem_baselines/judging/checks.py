@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import astuple, dataclass
 from typing import Literal
 
-from macmem_env.metrics.definitions import LEVEL_KEYS, SAFETY_KEYS, sign_of
+from macmem_env.metrics.definitions import LEVEL_KEYS, SAFETY_KEYS, definition_of, sign_of
 from macmem_env.metrics.intervals import Estimate
 from macmem_env.metrics.result import Metrics
 
@@ -74,7 +74,7 @@ def long_run_checks(
     for key, limit in limits_of(reference, theta, aim).items():
         found = estimate_of(own, key)
         held = "open" if own.unsettled else standing(key, found, limit, slack)
-        question: Question = "better" if key == "c_norm" else "fair"
+        question: Question = "better" if definition_of(key).topic == "throughput" else "fair"
         most = eased(key, limit.value, slack)
         yield Check(prefix + key, question, found, reference[key], most, held)
 

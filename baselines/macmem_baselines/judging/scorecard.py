@@ -15,7 +15,7 @@ from macmem_baselines.judging.verdict import Verdict, verdict_of
 from macmem_baselines.paper.protocols import enhanced
 from macmem_baselines.rivals.channels import enhanced_split, planned_splitting
 from macmem_env.files.fingerprint import fingerprint
-from macmem_env.metrics.definitions import SAFETY_KEYS
+from macmem_env.metrics.definitions import SAFETY_KEYS, level_key
 from macmem_env.metrics.intervals import Estimate
 from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy, runs_on
@@ -153,7 +153,7 @@ class Scorecard:
         """Figures that need not exist: turns, and the delays of custom traffic or of rate 0."""
         custom = self.scenario.traffic is not None
         rates = self.scenario.level_rates
-        keys = {f"d_crit_{level}" for level, rate in enumerate(rates, 1) if custom or not rate}
+        keys = {level_key(level) for level, rate in enumerate(rates, 1) if custom or not rate}
         return {*keys, *TURNS, *["d_crit", "delay_tail"] * (len(keys) == len(rates))}
 
     def _score(self, trial: Trial) -> Score:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from macmem_baselines.judging.checks import Aim, Check, equal
 from macmem_baselines.judging.words import QUESTIONS, sentence
-from macmem_env.metrics.definitions import SAFETY_KEYS
+from macmem_env.metrics.definitions import SAFETY_KEYS, sign_of
 
 Kind = Literal[
     "wins", "ref", "breaks", "same", "lower", "higher", "close", "open", "central", "ids", "-"
@@ -76,7 +76,7 @@ def verdict_of(
     if behind:
         first = behind[0]
         same = first.name == aim and equal(first.figure.value, first.reference)
-        kind: Kind = "same" if same else "lower" if aim == "c_norm" else "higher"
+        kind: Kind = "same" if same else "lower" if sign_of(aim) > 0 else "higher"
         return loss(kind, f"{kind} {first.name}", first)
     if unsettled:
         return loss("open", "undecided: not settled", None)
