@@ -27,10 +27,6 @@ from macmem_env.simulation.options import EvaluationOptions
 
 PAPER = "enhanced"
 BEYOND_THE_PAPER = "splitting"
-# They are not looked up by name, since a user may have taken that.
-_ON_ONE_CHANNEL: dict[str, Callable[..., Policy]] = {PAPER: enhanced, BEYOND_THE_PAPER: splitting}
-_PLANNED = {PAPER: enhanced_split, BEYOND_THE_PAPER: planned_splitting}
-_BEYOND = BEYOND_THE_PAPER, "planned-splitting"
 # Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
 _REFERENCE_EFFORT = 3
 _LIVE_EFFORT = 0.5
@@ -43,6 +39,36 @@ _THE_REFERENCE = Verdict(False, "the reference", kind="ref")
 _CENTRALISED = "it needs a shared clock, or more than a user's own observations"
 _IDENTITIES = "its users differ from the start, so it can hard-wire a schedule"
 _NO_REFERENCE = "the paper's protocol cannot run where users cannot listen"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ReferenceChoice:
+    name: str
+    on_one_channel: Callable[[Scenario], Policy]
+    on_several_channels: Callable[[Scenario], Policy]
+    aim: Aim
+
+    def policy_for(self, scenario: Scenario) -> Policy:
+        if scenario.n_channels > 1:
+            return self.on_several_channels(scenario)
+        return renamed(self.on_one_channel(scenario), self.name)
+
+
+_ENHANCED = _ReferenceChoice(
+    name=PAPER, on_one_channel=enhanced, on_several_channels=enhanced_split, aim="c_norm"
+)
+_SPLITTING = _ReferenceChoice(
+    name=BEYOND_THE_PAPER,
+    on_one_channel=splitting,
+    on_several_channels=planned_splitting,
+    aim="d_crit",
+)
+
+
+@dataclass(frozen=True)
+class _Reference:
+    trial: Trial
+    aim: Aim
 
 
 @dataclass(frozen=True)
@@ -98,8 +124,7 @@ class Scorecard:
 
     @property
     def aim(self) -> Aim:
-        beyond = self.reference is not None and self.reference.name in _BEYOND
-        return "d_crit" if beyond else "c_norm"
+        return self._reference.aim if self._reference else "c_norm"
 
     @cached_property
     def standard(self) -> Score | None:
@@ -129,24 +154,29 @@ class Scorecard:
             )
         return score
 
-    @cached_property
+    @property
     def _trial(self) -> Trial | None:
+        return self._reference.trial if self._reference else None
+
+    @cached_property
+    def _reference(self) -> _Reference | None:
         scenario = self.scenario
         several = scenario.most_critical > 1
         # Only a simulation can tell whether the messages of custom traffic pile up.
         few = scenario.most_critical <= 2 or scenario.max_critical is None
         covered = few and scenario.priorities == 1
-        for name in (PAPER, BEYOND_THE_PAPER)[not covered :]:
-            policy = _reference_for(name, scenario)
+        for choice in (_ENHANCED, _SPLITTING)[not covered :]:
+            policy = choice.policy_for(scenario)
             if not runs_on(policy, scenario):
                 return None
             trial = Trial(policy, scenario, self.options, _REFERENCE_EFFORT)
             if math.isnan(trial.quiet.d_crit) and not covered:  # no message ever comes
-                return Trial(_reference_for(PAPER, scenario), scenario, self.options, trial.effort)
+                paper = Trial(_ENHANCED.policy_for(scenario), scenario, self.options, trial.effort)
+                return _Reference(paper, _ENHANCED.aim)
             least = trial.quiet.interval("d_crit")[0]
             if not (several and math.isinf(trial.quiet.d_crit) and least > 10 * scenario.fair_wait):
                 break
-        return trial
+        return _Reference(trial, choice.aim)
 
     @cached_property
     def _optional(self) -> set[str]:
@@ -190,12 +220,6 @@ class Scorecard:
         if self.reference is None:
             return Verdict(False, "no reference", reason=_NO_REFERENCE)
         return None
-
-
-def _reference_for(name: str, scenario: Scenario) -> Policy:
-    if scenario.n_channels > 1:
-        return _PLANNED[name](scenario)
-    return renamed(_ON_ONE_CHANNEL[name](scenario), name)
 
 
 def _score_with(trial: Trial, verdict: Verdict) -> Score:
