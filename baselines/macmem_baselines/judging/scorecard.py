@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -83,8 +83,6 @@ class Score:
 class Scorecard:
     """Judges policies in one scenario. The reference is measured once, when first needed."""
 
-    _kept: dict[str, "Scorecard"] = {}  # the last used is the last
-
     def __init__(self, scenario: Scenario, options: EvaluationOptions) -> None:
         self.scenario = scenario
         self.options = options
@@ -92,12 +90,10 @@ class Scorecard:
     @classmethod
     def of(cls, scenario: Scenario) -> "Scorecard":
         """The scenario's card under the default options, which a process makes only once."""
-        card = cls(scenario, EvaluationOptions())
-        if key := fingerprint([type(scenario), dict(scenario), teams_of(scenario)]):
-            cls._kept[key] = card = cls._kept.pop(key, card)
-            if len(cls._kept) > _KEPT_CARDS:
-                del cls._kept[next(iter(cls._kept))]
-        return card
+        digest = fingerprint([type(scenario), dict(scenario), teams_of(scenario)])
+        if digest is None:
+            return cls(scenario, EvaluationOptions())
+        return cached_scorecard(_ScenarioKey(digest, scenario))
 
     @property
     def reference(self) -> Policy | None:
@@ -220,6 +216,17 @@ class Scorecard:
         if self.reference is None:
             return Verdict(False, "no reference", reason=_NO_REFERENCE)
         return None
+
+
+@dataclass(frozen=True)
+class _ScenarioKey:
+    digest: str
+    scenario: Scenario = field(compare=False)
+
+
+@lru_cache(maxsize=_KEPT_CARDS)
+def cached_scorecard(key: _ScenarioKey) -> Scorecard:
+    return Scorecard(key.scenario, EvaluationOptions())
 
 
 def _score_with(trial: Trial, verdict: Verdict) -> Score:
