@@ -1,4 +1,4 @@
-"""What every policy offers."""
+"""The base class of all policies, and the two plain kinds: a function, and a list of policies."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -10,10 +10,12 @@ from macmem_env.errors import MacMemError
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FEEDBACK_OF_EVENT, Array, Feedback
 
-_MISSING = {
+_WHAT_FEEDBACK_LACKS = {
     "ack": "a user who waits hears nothing",
     "paper": "a user who waits cannot tell a success from a collision",
 }
+_FLAGS_OF_A_FUNCTION = ("feedback", "learned", "centralised", "uses_identities", "reads_window")
+_MAX_NAMES_SHOWN = 3  # in the name of a list of policies
 
 
 class Policy:
@@ -36,6 +38,23 @@ class Policy:
         reads_window: If so, it gets plain observations, whatever the scenario's `observation`.
         finite_memory: Whether its `state` has few values, and so cannot drift slowly. A policy with
             any other state is simulated for at least 200,000 slots.
+
+    Example:
+        A user who transmits in every second slot, and remembers which slot is next:
+
+        >>> import numpy as np
+        >>> import macmem
+        >>> class EveryOtherSlot(macmem.Policy):
+        ...     def initial_state(self, n_rows):
+        ...         return np.zeros(n_rows, bool)
+        ...
+        ...     def act(self, inputs, state):
+        ...         state[:] = ~state
+        ...         return state.astype(float)
+        >>> actor = macmem.Actor(EveryOtherSlot(), {"n_users": 1}, seed=0)
+        >>> observation = np.zeros(5, int)
+        >>> [int(actor(observation)) for _ in range(4)]
+        [1, 0, 1, 0]
     """
 
     name: str = "policy"
@@ -45,15 +64,29 @@ class Policy:
     feedback: Feedback = "ack"
     reads_window: bool = False
     finite_memory: bool = False
-    _needs_tuning = False  # whether it gets that as a last column even of a custom observation
+    _needs_tuning = False  # if so, even a custom observation gets the tuning as its last column
 
     def initial_state(self, n_rows: int) -> Array:
-        """Memory at the start of an episode, with one entry per row on its first axis."""
+        """The memory at the start of an episode.
+
+        Args:
+            n_rows: The number of users in the batch, or of networks for a centralised policy.
+
+        Returns:
+            An array with `n_rows` entries on its first axis.
+        """
         return np.zeros((n_rows, 0))
 
     def act(self, inputs: Array, state: Array) -> Any:
-        """Probabilities for `inputs`, which has an observation in each row. Update `state` in
-        place."""
+        """Give the probabilities for the next slot, and update `state` in place.
+
+        Args:
+            inputs: The observations, as (rows, features).
+            state: The memory of each row, in the form that `initial_state` gave.
+
+        Returns:
+            A transmit probability for each row, or (rows, K + 1) probabilities of the actions.
+        """
         raise NotImplementedError
 
     def input_fields(self) -> dict[str, Any]:
@@ -69,21 +102,27 @@ class Policy:
         return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """All that changes is in `state`, so copies of a network can share their policy."""
         return self
 
 
+# The names and the order of the attributes of these two classes enter the keys of stored jobs.
 class FunctionPolicy(Policy):
-    """A plain function from inputs to transmit probabilities. It may carry a policy's flags."""
+    """A plain function from observations to transmit probabilities. The function may have a
+    policy's flags, such as `learned`, as its attributes."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.name = getattr(function, "__name__", type(function).__name__)
-        for flag in ("feedback", "learned", "centralised", "uses_identities", "reads_window"):
-            setattr(self, flag, getattr(function, flag, getattr(self, flag)))
+        for flag in _FLAGS_OF_A_FUNCTION:
+            default = getattr(self, flag)
+            setattr(self, flag, getattr(function, flag, default))
         self._draws = takes_rng(function)
 
     def act(self, inputs: Array, state: Array, rng: np.random.Generator | None = None) -> Any:
-        return self.function(inputs, rng=rng) if self._draws else self.function(inputs)
+        if self._draws:
+            return self.function(inputs, rng=rng)
+        return self.function(inputs)
 
 
 class PolicyList(Policy):
@@ -93,13 +132,10 @@ class PolicyList(Policy):
 
     def __init__(self, members: Sequence[Policy]) -> None:
         self.members = tuple(members)
-        names = list(dict.fromkeys(member.name for member in members))
-        self.name = f"[{', '.join(names[:3])}{', ...' * (len(names) > 3)}]"
+        self.name = _name_of_list(members)
         self.learned = all(member.learned for member in members)
         self.centralised = any(member.centralised for member in members)
-        self.feedback = max(
-            (member.feedback for member in members), key=list(FEEDBACK_OF_EVENT).index
-        )
+        self.feedback = max((member.feedback for member in members), key=richness_of)
 
     def input_fields(self) -> dict[str, Any]:
         fields: dict[str, Any] = {}
@@ -110,22 +146,36 @@ class PolicyList(Policy):
         return fields
 
 
+def _name_of_list(members: Sequence[Policy]) -> str:
+    names = list(dict.fromkeys(member.name for member in members))
+    if len(names) > _MAX_NAMES_SHOWN:
+        names = [*names[:_MAX_NAMES_SHOWN], "..."]
+    return f"[{', '.join(names)}]"
+
+
 def takes_rng(function: Callable[..., Any]) -> bool:
-    """Whether it has a parameter `rng` that it did not fill with a generator of its own."""
+    """Whether a function has a parameter `rng`, and no generator of its own as the default."""
     try:
         parameter = inspect.signature(function).parameters.get("rng")
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # some built-in functions have no signature
         return False
-    return parameter is not None and any(parameter.default is x for x in (None, parameter.empty))
+    if parameter is None:
+        return False
+    return parameter.default is None or parameter.default is parameter.empty
+
+
+def richness_of(feedback: Feedback) -> int:
+    """The rank of a kind of feedback, from 0 for the poorest."""
+    return list(FEEDBACK_OF_EVENT).index(feedback)
 
 
 def runs_on(policy: Policy, scenario: Scenario) -> bool:
     """Whether the scenario's feedback is as rich as the policy needs."""
-    order = list(FEEDBACK_OF_EVENT)
-    return order.index(policy.feedback) <= order.index(scenario.alphabet)
+    return richness_of(policy.feedback) <= richness_of(scenario.alphabet)
 
 
 def require_feedback(policy: Policy, scenario: Scenario) -> None:
+    """Refuse a policy that needs richer feedback than the scenario gives."""
     if not runs_on(policy, scenario):
-        lack = f"under {scenario.alphabet!r} feedback {_MISSING[scenario.alphabet]}"
+        lack = f"under {scenario.alphabet!r} feedback {_WHAT_FEEDBACK_LACKS[scenario.alphabet]}"
         raise MacMemError(f"{policy.name} needs {policy.feedback!r} feedback, but {lack}")

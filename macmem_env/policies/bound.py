@@ -2,6 +2,8 @@
 
 If a lone critical user always transmits, every normal user observes only busy slots and failures
 from then on. A slot can be lost only if some state that this leads to may transmit in it.
+
+A set of states is a boolean array of shape (states,).
 """
 
 import math
@@ -12,51 +14,70 @@ from macmem_env.policies.automata.states import reachable
 from macmem_env.policies.protocol import Protocol
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, Array
 
-_MOST_STEPS = 1000
+_MAX_SLOTS = 1000  # of a critical message, after which the search for a bound gives up
 
 
 def delay_bound(protocol: Protocol) -> float:
     """No message loses more slots than this on the plain channel. Infinite if nothing is proved."""
-    states = reachable(protocol)
+    states = reachable(protocol)  # in which a normal user may be, slot by slot of a message
     if (protocol.transmit[states, 1:] < 1).any():
         return math.inf
-    losses = 0
-    quiet = np.zeros(len(states), np.bool_)
-    for _ in range(_MOST_STEPS):
+
+    lost_slots = 0
+    silent_states = np.zeros(len(states), np.bool_)  # those met since the last lost slot
+    for _ in range(_MAX_SLOTS):
         if protocol.transmit[states, 0].any():
-            losses += 1
-            quiet[:] = False
-        elif not (states & ~quiet).any():  # only silent states, which lead to one another
-            return float(losses)
+            lost_slots += 1
+            silent_states[:] = False
+        elif _is_subset(states, silent_states):  # they lead only to one another
+            return float(lost_slots)
         else:
-            quiet |= states
-        states, before = _while_jammed(protocol.transmit, protocol.successors, states), states
-        if (states == before).all() and not quiet.any():
-            break
+            silent_states |= states
+
+        next_states = _after_critical_slot(protocol.transmit, protocol.successors, states)
+        if (next_states == states).all() and not silent_states.any():
+            break  # every further slot may be lost too
+        states = next_states
     return math.inf
 
 
-def bounded(protocol: Protocol, most: int) -> Protocol:
+def bounded(protocol: Protocol, max_delay: int) -> Protocol:
     """The protocol with critical users made to transmit, and normal users silenced in each state
-    that they can be in after `most` slots of a critical message."""
-    table = protocol.transmit.copy()
-    successors = protocol.successors
-    table[:, 1:] = 1
-    # First the states of users who only listened: that alone puts most others out of reach.
-    for chances in (np.zeros_like(table), table):
-        states = np.ones(len(table), np.bool_)
-        for _ in range(most):
-            states = _while_jammed(chances, successors, states)
-        while True:
-            table[states, 0] = 0
-            if not ((later := _while_jammed(table, successors, states)) & ~states).any():
-                break
-            states |= later
-    return protocol.replace(transmit=table)
+    that they can be in after `max_delay` slots of a critical message."""
+    transmit = protocol.transmit.copy()
+    transmit[:, 1:] = 1
+
+    # Users who only listened come first: silencing them puts most other states out of reach.
+    only_listening = np.zeros_like(transmit)
+    for behaviour in (only_listening, transmit):
+        states = np.ones(len(transmit), np.bool_)
+        for _ in range(max_delay):
+            states = _after_critical_slot(behaviour, protocol.successors, states)
+        _silence_from(states, transmit, protocol.successors)
+    return protocol.replace(transmit=transmit)
 
 
-def _while_jammed(transmit: Array, successors: Array, states: Array) -> Array:
-    after = np.zeros_like(states)
-    after[successors[states & (transmit[:, 0] < 1), 0][:, [BUSY, COLLISION]]] = True
-    after[successors[states & (transmit[:, 0] > 0), 0, FAILURE]] = True
-    return after
+def _silence_from(states: Array, transmit: Array, successors: Array) -> None:
+    """Change `transmit`, so that normal users in these states wait until the message ends."""
+    while True:
+        transmit[states, 0] = 0
+        next_states = _after_critical_slot(transmit, successors, states)
+        if _is_subset(next_states, states):
+            return
+        states = states | next_states
+
+
+def _after_critical_slot(transmit: Array, successors: Array, states: Array) -> Array:
+    """Where normal users in these states can be after a slot in which a critical user transmits."""
+    may_wait = states & (transmit[:, 0] < 1)
+    may_transmit = states & (transmit[:, 0] > 0)
+
+    next_states = np.zeros_like(states)
+    next_states[successors[may_wait, 0, BUSY]] = True
+    next_states[successors[may_wait, 0, COLLISION]] = True
+    next_states[successors[may_transmit, 0, FAILURE]] = True
+    return next_states
+
+
+def _is_subset(states: Array, others: Array) -> bool:
+    return not (states & ~others).any()

@@ -1,6 +1,7 @@
 """Writing a protocol as two small functions instead of two tables."""
 
 from collections.abc import Callable, Hashable, Sequence
+from itertools import chain
 from typing import Any, TypeVar
 
 from macmem_env.errors import MacMemError
@@ -34,27 +35,57 @@ def build_protocol(
             level: 0 for normal traffic, and 1 for the highest.
         hops: `hops(state, critical)` gives the probabilities of sending 0, 1, 2 or more channels
             after the tuned one. By default it goes on the tuned one.
+
+    Returns:
+        The protocol. Its states are numbered in the order in which they are reached.
+
+    Example:
+        A normal user halves its probability after each of up to two failures in a row:
+
+        >>> import macmem
+        >>> def transmit(failures, critical):
+        ...     return 1.0 if critical else 0.2 / 2**failures
+        >>> def advance(failures, critical, feedback):
+        ...     return min(failures + 1, 2) if feedback == macmem.FAILURE else 0
+        >>> protocol = macmem.build_protocol("halving", 0, transmit, advance)
+        >>> protocol.transmit.tolist()
+        [[0.2, 1.0], [0.1, 1.0], [0.05, 1.0]]
     """
     states = [start]
-    index = {start: 0}
+    numbers = {start: 0}
 
-    def number(state: State) -> int:
-        if state not in index:
+    def number_of(state: State) -> int:
+        if state not in numbers:
             if len(states) == MAX_STATES:
                 raise MacMemError(f"{name} would have more than the limit of {MAX_STATES} states")
-            index[state] = len(states)
+            numbers[state] = len(states)
             states.append(state)
-        return index[state]
+        return numbers[state]
+
+    def successors_of(state: State, critical: int) -> list[int]:
+        return [number_of(advance(state, critical, feedback)) for feedback in range(n_observations)]
 
     types = (False, True) if priorities == 1 else range(1 + priorities)
-    table = [  # `states` grows while it is walked
-        [[number(advance(state, z, y)) for y in range(n_observations)] for z in types]
-        for state in states
-    ]
-    probabilities = [[transmit(state, z) for z in types] for state in states]
-    chances = None
-    if hops:
-        given = [[list(hops(state, z)) for z in types] for state in states]
-        most = max(len(own) for row in given for own in row)
-        chances = [[own + [0] * (most - len(own)) for own in row] for row in given]
-    return Protocol(probabilities, table, states=list(map(label, states)), name=name, hops=chances)
+    successors = []
+    for state in states:  # `number_of` appends each new state, so this loop reaches them all
+        successors.append([successors_of(state, critical) for critical in types])
+
+    return Protocol(
+        [[transmit(state, critical) for critical in types] for state in states],
+        successors,
+        hops=_hop_table(hops, states, types) if hops else None,
+        states=[label(state) for state in states],
+        name=name,
+    )
+
+
+def _hop_table(
+    hops: Callable[[State, Any], Sequence[float]], states: Sequence[State], types: Sequence[int]
+) -> list[list[list[float]]]:
+    """The hops as (states, types, hops), with zeros after those that are shorter than others."""
+    table = [[list(hops(state, critical)) for critical in types] for state in states]
+    entries = list(chain.from_iterable(table))
+    width = max(map(len, entries))
+    for probabilities in entries:
+        probabilities.extend([0] * (width - len(probabilities)))
+    return table

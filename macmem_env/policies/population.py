@@ -1,4 +1,4 @@
-"""A channel on which teams act by themselves."""
+"""An engine together with the users who follow a fixed policy, and so choose their own actions."""
 
 from typing import NamedTuple
 
@@ -21,113 +21,142 @@ from macmem_env.symbols import (
 
 
 class Population:
-    """Users outside the given teams are played from outside, through the channel's `io.actions`."""
+    """Plays slots of an engine, in which each team follows its policy.
+
+    Users who are in no team, such as an environment's agents, are played by the caller. It writes
+    their actions into `engine.io.actions` before each `step`.
+    """
 
     def __init__(self, engine: Engine, teams: list[Team]) -> None:
         self.engine = engine
-        self._players = [
-            (_ProtocolPlayer if is_protocol(team.policy) else _Player)(team, engine)
-            for team in teams
-        ]
+        self._players = [_player_for(team, engine) for team in teams]
 
-    def reset(self, chosen: Array) -> None:
-        self.engine.reset(chosen)
+    def step(self, first_team: int = 0) -> None:
+        """Draw the teams' actions, and play a slot. The caller has written the actions of any
+        teams before `first_team`."""
+        for player in self._players[first_team:]:
+            player.write_actions(self.engine)
+        self.engine.step()
+
+    def reset(self, networks: Array) -> None:
+        """Start a new episode in the networks that this (networks,) mask selects."""
+        self.engine.reset(networks)
         for player in self._players:
-            player.runner.reset(chosen[:, None], self.engine.rng)
+            player.runner.reset(networks[:, None], self.engine.rng)
 
-    def forget(self, chosen: Array) -> None:
-        """Put the memory of the chosen (networks, users) back to its start."""
-        self.engine.forget(chosen)
+    def forget(self, users: Array) -> None:
+        """Erase the memory of the users that this (networks, users) mask selects."""
+        self.engine.forget(users)
         for player in self._players:
-            if (own := chosen[:, player.users]).any():
-                player.runner.reset(own, self.engine.rng)
+            members = users[:, player.users]
+            if members.any():
+                player.runner.reset(members, self.engine.rng)
 
-    def chances(self, rng: np.random.Generator) -> Array:
-        """In place of a `step`: the teams' probabilities, as `Runner.chances` gives them."""
-        engine = self.engine
-        parts = (one.runner.chances(*one.seen(engine), rng) for one in self._players)
-        return np.hstack(list(parts), dtype=np.float64)
+    def probabilities(self, rng: np.random.Generator) -> Array:
+        """All teams' probabilities for the next slot, as `Runner.probabilities` gives them. Their
+        memories move on, so the caller must play that slot by other means than `step`."""
+        by_team = []
+        for player in self._players:
+            observations, tunings = player.observe(self.engine)
+            by_team.append(player.runner.probabilities(observations, tunings, rng))
+        return np.hstack(by_team, dtype=np.float64)
 
     def memory_of(self, team: int) -> Array:
-        """Its live state."""
+        """The state of a team's policy: the array itself, and no copy."""
         return self._players[team].runner.state
 
-    def step(self, first: int = 0) -> None:
-        """Draw the actions of the teams from the `first` on, and play a slot."""
-        for player in self._players[first:]:
-            player.choose(self.engine)
-        self.engine.step()
+
+def _player_for(team: Team, engine: Engine) -> "_Player":
+    if is_protocol(team.policy):
+        return _ProtocolPlayer(team, engine)
+    return _Player(team, engine)
 
 
 class _Player(OwnsArrays):
+    """Chooses the actions of one team, by calling its policy."""
+
     def __init__(self, team: Team, engine: Engine) -> None:
         self.users = team.users
         n_networks = len(engine.io.actions)
         self.runner = Runner(team, engine.scenario, n_networks, engine.rng)
 
-    def seen(self, engine: Engine) -> tuple[Array, Array]:
-        """Its users' inputs and tunings."""
-        inputs = engine.observe(self.users, self.runner.policy.reads_window)
-        return inputs, engine.records.tunings[:, self.users]
+    def observe(self, engine: Engine) -> tuple[Array, Array]:
+        """The team's observations, (networks, users, features), and tunings, (networks, users)."""
+        observations = engine.observe(self.users, self.runner.policy.reads_window)
+        return observations, engine.records.tunings[:, self.users]
 
-    def choose(self, engine: Engine) -> None:
-        engine.io.actions[:, self.users] = self.runner.actions(*self.seen(engine), engine.rng)
+    def write_actions(self, engine: Engine) -> None:
+        observations, tunings = self.observe(engine)
+        engine.io.actions[:, self.users] = self.runner.actions(observations, tunings, engine.rng)
 
 
-class _Tables(NamedTuple):
-    """A protocol for the users from `first` up to `stop`."""
+class _TeamTables(NamedTuple):
+    """A team's protocol, in the form that the kernels below take."""
 
-    thresholds: Array  # by state and type: a user transmits if its draw is below this
-    successors: Array
-    by_tuning: Array  # without rows, unless it reads the tuning
+    thresholds: Array  # (states, types): a user transmits if its random integer is below this
+    successors: Array  # (states, types, feedback)
+    by_tuning: Array  # (states, channels), or empty if the protocol does not read the tuning
     start: int
-    first: int
-    stop: int
+    first_user: int
+    stop_user: int  # one past the last
 
 
 class _ProtocolPlayer(_Player):
-    """It runs its own copy of the tables, which nobody can change under the kernel."""
+    """Chooses the actions of a team that runs a protocol, in compiled code.
+
+    The kernels check no index, so they get a copy of the tables, which nobody else can change.
+    """
 
     def __init__(self, team: Team, engine: Engine) -> None:
         super().__init__(team, engine)
-        own = self.runner.policy
-        assert isinstance(own, Protocol)
-        by_tuning = np.zeros((0, 0), np.int32) if own.by_tuning is None else own.by_tuning.copy()
-        tables = (
-            np.ceil(own.transmit * DRAW_RANGE).astype(np.int64),
-            own.successors.copy(),
-            by_tuning,
-            own.start,
-        )
-        self._tables = _Tables(*tables, team.users.start, team.users.stop)
-        self._hop_cdfs = None if own.hops is None else hop_cdfs_of(own.hops)
-        self._draw = BoundKernel(_draw_actions)
-        self._hop = BoundKernel(_draw_hops)
+        protocol = self.runner.policy
+        assert isinstance(protocol, Protocol)
 
-    def choose(self, engine: Engine) -> None:
+        by_tuning: Array = np.zeros((0, 0), np.int32)
+        if protocol.by_tuning is not None:
+            by_tuning = protocol.by_tuning.copy()
+        self._tables = _TeamTables(
+            thresholds=np.ceil(protocol.transmit * DRAW_RANGE).astype(np.int64),
+            successors=protocol.successors.copy(),
+            by_tuning=by_tuning,
+            start=protocol.start,
+            first_user=team.users.start,
+            stop_user=team.users.stop,
+        )
+        self._hop_cdfs = None if protocol.hops is None else hop_cdfs_of(protocol.hops)
+        self._draw_actions = BoundKernel(_draw_actions)
+        self._draw_hops = BoundKernel(_draw_hops)
+
+    def write_actions(self, engine: Engine) -> None:
         io = engine.io
         records = engine.records
         states = self.runner.state
-        self._draw.call(self._tables, states, records.networks, io.observations, io.actions)
+
+        # First each action becomes 0 or 1. On several channels, a 1 then becomes the channel.
+        self._draw_actions.call(self._tables, states, records.networks, io.observations, io.actions)
         if self._hop_cdfs is not None:
-            self._hop.call(
+            self._draw_hops.call(
                 self._tables, self._hop_cdfs, states, records, io.observations, io.actions
             )
-        elif records.static_channels:
-            io.actions[:, self.users] *= 1 + self.runner.aims(records.tunings[:, self.users])
+        elif records.static_channels:  # there are several
+            tunings = self.runner.default_tunings(records.tunings[:, self.users])
+            io.actions[:, self.users] *= 1 + tunings
 
 
 @kernel
 def _draw_actions(
-    tables: _Tables, states: Array, networks: Array, observations: Array, actions: Array
+    tables: _TeamTables, states: Array, networks: Array, observations: Array, actions: Array
 ) -> None:
-    """Run a protocol in each network, on the network's own random numbers."""
-    # Unsigned indices spare the test for negative ones.
+    """Move each user of a team to its next state, and draw whether it transmits.
+
+    `states` is flat, (networks * team size,). Each network draws from its own generator.
+    """
+    # All indices are cast to unsigned types, which spares numba's test for negative ones.
     last_type = np.uint8(tables.thresholds.shape[1] - 1)
     i = np.uint64(0)
     for b in range(np.uint64(len(networks))):
         rng_state = networks[b].rng_state
-        for u in range(np.uint64(tables.first), np.uint64(tables.stop)):
+        for u in range(np.uint64(tables.first_user), np.uint64(tables.stop_user)):
             state = np.uint32(tables.start)
             if states[i] != BEFORE_FIRST_SLOT:
                 type_before = min(np.uint8(observations[b, u, LAST_TYPE_COLUMN]), last_type)
@@ -136,6 +165,7 @@ def _draw_actions(
             if len(tables.by_tuning):
                 state = np.uint32(tables.by_tuning[state, observations[b, u, TUNING_COLUMN]])
             states[i] = state
+
             traffic_type = min(np.uint8(observations[b, u, TYPE_COLUMN]), last_type)
             rng_state += RNG_STEP
             actions[b, u] = draw_at(rng_state) < tables.thresholds[state, traffic_type]
@@ -145,15 +175,21 @@ def _draw_actions(
 
 @kernel
 def _draw_hops(
-    own: _Tables, hop_cdfs: Array, states: Array, batch: Batch, rows: Array, sent: Array
+    tables: _TeamTables,
+    hop_cdfs: Array,
+    states: Array,
+    batch: Batch,
+    observations: Array,
+    actions: Array,
 ) -> None:
-    """Turn the 1 of each user who transmits into its channel."""
+    """Draw a channel for each user of a team who transmits, and make that its action."""
+    last_type = tables.thresholds.shape[1] - 1
     i = 0
-    lowest = own.thresholds.shape[1] - 1
-    for b in range(len(sent)):
+    for b in range(len(actions)):
         net = network_at(batch, b)
-        for u in range(own.first, own.stop):
-            if sent[b, u]:
-                hop_cdf = hop_cdfs[states[i], min(rows[b, u, TYPE_COLUMN], lowest)]
-                sent[b, u] = tuning_after_hop(net, tuning_of(net, u), hop_cdf) + np.uint64(1)
+        for u in range(tables.first_user, tables.stop_user):
+            if actions[b, u]:
+                traffic_type = min(observations[b, u, TYPE_COLUMN], last_type)
+                tuning = tuning_after_hop(net, tuning_of(net, u), hop_cdfs[states[i], traffic_type])
+                actions[b, u] = tuning + np.uint64(1)
             i += 1

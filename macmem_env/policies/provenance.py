@@ -1,4 +1,4 @@
-"""What the policies that a file can hold say of how they were made."""
+"""A policy's provenance: the record of how it was made, which its file keeps."""
 
 import warnings
 from collections.abc import Mapping
@@ -13,29 +13,31 @@ _YES_OR_NO = TypeAdapter(bool)
 
 
 class StorablePolicy(Policy):
+    """The base of the policies that a file can hold: protocols and LSTMs."""
+
     def __init__(self, name: str, provenance: Mapping[str, Any] | None) -> None:
         self.name = name
         self.provenance = as_plain(provenance or {})
         if self.provenance.get("learned") is not None:
-            self._read_learned(self.provenance["learned"])
+            self._parse_learned(self.provenance["learned"])
 
     @property
     def learned(self) -> bool:
-        """As its provenance says, so that a file or a copy keeps it."""
+        """Whether training made it. This is kept in the provenance, so files and copies have it."""
         return self.provenance.get("learned") is True
 
     @learned.setter
     def learned(self, learned: bool) -> None:
         self.provenance = self.provenance | {"learned": bool(learned)}
 
-    def _read_learned(self, given: Any) -> None:
-        """As people write it: `yes`, `"true"` or 1. Other words are free-form, and stay."""
+    def _parse_learned(self, value: Any) -> None:
+        """Take it as people write it: `yes`, `"true"` or 1. Other words stay, with a warning."""
+        stripped = value.strip() if type(value) is str else value
         try:
-            self.learned = _YES_OR_NO.validate_python(
-                given.strip() if type(given) is str else given
-            )
+            self.learned = _YES_OR_NO.validate_python(stripped)
         except ValidationError:
-            text = (
-                f"{self.name} counts as not learned, since learned: {given!r:.40} is no yes or no"
+            warnings.warn(
+                f"{self.name} counts as not learned, since learned: {value!r:.40} is no yes or no",
+                RuntimeWarning,
+                stacklevel=1,
             )
-            warnings.warn(text, RuntimeWarning, stacklevel=1)

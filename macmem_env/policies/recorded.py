@@ -1,4 +1,4 @@
-"""The scenario in which policies are judged: the one that is named, or else their own."""
+"""The scenarios that saved policies record, in which they are judged unless another is named."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,7 +12,7 @@ from macmem_env.files.validation import is_sequence
 from macmem_env.policies.base import PolicyList
 from macmem_env.policies.lstm.file import is_lstm_file, load_lstm
 from macmem_env.policies.protocol_file import load_protocol
-from macmem_env.policies.resolve import imported
+from macmem_env.policies.resolve import import_object
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario, scenario_from_record
 from macmem_env.scenarios.model import Scenario, fields_with_only
@@ -30,21 +30,25 @@ def scenario_for(sources: Iterable[Any], scenario: ScenarioLike, **changes: Any)
     """
     if scenario is not None:
         return load_scenario(scenario, **changes)
-    usual = load_scenario(**changes)
-    recorded = [found for source in sources for found in recorded_scenarios(source, **changes)]
-    if not recorded:
-        return usual
-    shared = [one for one in (usual, *recorded[0]) if all(one in own for own in recorded)]
-    if not shared:
-        raise MacMemError("these policies were made for different scenarios; name one for them all")
-    return shared[0]
+
+    default = load_scenario(**changes)
+    scenarios_by_policy: list[list[Scenario]] = []
+    for source in sources:
+        scenarios_by_policy.extend(recorded_scenarios(source, **changes))
+    if not scenarios_by_policy:
+        return default
+
+    for candidate in (default, *scenarios_by_policy[0]):
+        if all(candidate in scenarios for scenarios in scenarios_by_policy):
+            return candidate
+    raise MacMemError("these policies were made for different scenarios; name one for them all")
 
 
 def recorded_scenarios(source: Any, **changes: Any) -> Iterator[list[Scenario]]:
     """For each saved policy in a source, the scenarios that it was made for.
 
-    Observations and rewards are left at their defaults. A policy asks for its own inputs, and
-    others beside it expect plain ones.
+    Observations and rewards are left at their defaults. A policy asks for the observations that it
+    needs, and other policies beside it expect plain ones.
     """
     if isinstance(source, PolicyList):
         source = source.members
@@ -52,32 +56,40 @@ def recorded_scenarios(source: Any, **changes: Any) -> Iterator[list[Scenario]]:
         for member in source:
             yield from recorded_scenarios(member, **changes)
         return
+
     provenance, folder = origin_of(source)
     if not isinstance(provenance.get("scenario"), Mapping):
         return
+
+    agent_fields = fields_with_only(AGENT)
     scenarios = []
-    of_the_agent = fields_with_only(AGENT)
     for entry in (provenance, *provenance.get("others", ())):
         fields = normalise_keys(entry["scenario"])
-        network = {key: fields[key] for key in fields if key not in of_the_agent}
+        network_fields = {key: fields[key] for key in fields if key not in agent_fields}
         with prefix_errors(_name_of(source)):
-            scenarios.append(scenario_from_record(network | changes, folder))
+            scenarios.append(scenario_from_record(network_fields | changes, folder))
     yield scenarios
 
 
 def origin_of(source: Any) -> tuple[Mapping[str, Any], Path]:
-    """A policy's provenance, and the folder from which the paths in that lead."""
-    if path := policy_path(source):
+    """A policy's provenance, and the folder to which the paths in it are relative."""
+    path = policy_path(source)
+    if path:
         if not path.exists():
             return {}, path
         source = path
-    elif isinstance(source, str):  # a registered policy is made for whichever scenario it is given
-        code = imported(bare(source))
-        return ({}, Path()) if code is None else origin_of(code)
+    elif isinstance(source, str):
+        imported = import_object(bare(source))
+        if imported is None:  # a registered policy is made for whichever scenario it is given
+            return {}, Path()
+        return origin_of(imported)
+
     registry.load_plugins()
     for adapter in registry.adapters:
-        if (origin := adapter.origin(source)) is not None:
+        origin = adapter.origin(source)
+        if origin is not None:
             return origin
+
     if path:
         saved = load_lstm(path) if is_lstm_file(path) else load_protocol(path)
         return saved.provenance, path.parent

@@ -1,10 +1,13 @@
-"""From whatever a user calls a policy to a `Policy`."""
+"""Turning whatever a user passes as a policy, such as a name, file or function, into a `Policy`."""
 
 import copy
 import importlib
 import inspect
 import os
 import re
+import typing
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -25,37 +28,64 @@ from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.scenarios.sources import IMPORT_PATH, policy_path
 
+_PARAMETER_SEPARATOR = re.compile(r",(?!\d)")  # a comma before a digit is a decimal one
+_BOOLEANS = {"true": True, "false": False}
+
+
+class SupportsPredict(typing.Protocol):
+    """The type of a Stable-Baselines3 model, for this package, which does not import it."""
+
+    def predict(self, observation: Any) -> Any: ...
+
+
+_OnePolicyLike = Policy | str | os.PathLike[str] | Callable[..., Any] | SupportsPredict
+PolicyLike = _OnePolicyLike | Sequence[_OnePolicyLike]
+
 
 @ignoring_underflow
-def load_policy(source: Any, scenario: ScenarioLike = None, *, trust: bool = False) -> Policy:
+def load_policy(
+    source: PolicyLike, scenario: ScenarioLike = None, *, trust: bool = False
+) -> Policy:
     """Get a policy for a scenario. Reading a file runs no code.
 
     Args:
         source: A registered name with optional parameters (`enhanced:bound=3`), a protocol file,
-            a network file, a training folder, a saved SB3 model, `module:object`, a `Policy`, a
-            function from observations to transmit probabilities, an SB3 model, or a list with one
-            of these for each user.
+            a neural network's file, a training folder, a saved SB3 model, `module:object`, a
+            `Policy`, a function from observations to transmit probabilities, an SB3 model, or a
+            list with one of these for each user.
         scenario: Anything that `load_scenario` takes. Baselines are tuned to it.
         trust: Whether a saved SB3 model may bring classes of its own, which runs its code. It also
             accepts an observation function that has changed since a policy was trained.
+
+    Returns:
+        The policy. A `Policy` that is passed in comes back as it is.
+
+    Example:
+        >>> import macmem
+        >>> macmem.load_policy("aloha", {"n_users": 4}).transmit.tolist()  # p = 1 / N
+        [[0.25, 0.25]]
+        >>> macmem.load_policy("priority-aloha:p=0.2").transmit.tolist()
+        [[0.2, 1.0]]
     """
     if isinstance(source, Policy):
         return source
-    setting = load_scenario(scenario)
+    scenario = load_scenario(scenario)
+
     if is_sequence(source) and not callable(source):
-        members = [load_policy(one, setting, trust=trust) for one in source]
-        if not members or any(isinstance(member, PolicyList) for member in members):
-            raise MacMemError("a list of policies must hold one policy for each user, and no list")
-        return PolicyList(members)
+        return _from_list(source, scenario, trust=trust)
+
     if isinstance(source, str | os.PathLike):
         if path := policy_path(source):
-            found = _from_path(path, setting, trust)
+            policy = _from_path(path, scenario, trust=trust)
         else:
-            found = _from_text(bare(str(source)), setting, trust)
-        return found.for_channels(setting.n_channels) if setting.n_channels > 1 else found
+            policy = _from_name(bare(str(source)), scenario, trust=trust)
+        if scenario.n_channels > 1:
+            return policy.for_channels(scenario.n_channels)
+        return policy
+
     if isinstance(source, type) and issubclass(source, Policy):
         return source()
-    if (adapted := _adapt(source, setting, trust)) is not None:
+    if (adapted := _from_adapter(source, scenario, trust=trust)) is not None:
         return adapted
     if callable(source):
         return FunctionPolicy(source)
@@ -63,16 +93,20 @@ def load_policy(source: Any, scenario: ScenarioLike = None, *, trust: bool = Fal
 
 
 def renamed(policy: Policy, name: str) -> Policy:
-    other = copy.copy(policy)
-    other.name = shareable(name)
-    return other
+    """A shallow copy of the policy under another name, from which absolute paths are removed."""
+    duplicate = copy.copy(policy)
+    duplicate.name = shareable(name)
+    return duplicate
 
 
-def imported(text: str) -> Any:
+def import_object(text: str) -> Any:
     """The object that `module:object` names, or None if the text is no such name."""
-    match = None if registry.policy_named(text) else IMPORT_PATH.fullmatch(text)
+    if registry.policy_named(text):
+        return None
+    match = IMPORT_PATH.fullmatch(text)
     if match is None:
         return None
+
     module, attribute = match.groups()
     try:
         return reduce(getattr, attribute.split("."), importlib.import_module(module))
@@ -80,67 +114,87 @@ def imported(text: str) -> Any:
         raise MacMemError(f"cannot import {text}: {error}") from None
 
 
-def _adapt(source: Any, scenario: Scenario, trust: bool) -> Policy | None:
+def _from_list(sources: Sequence[Any], scenario: Scenario, *, trust: bool) -> Policy:
+    members = [load_policy(source, scenario, trust=trust) for source in sources]
+    if not members or any(isinstance(member, PolicyList) for member in members):
+        raise MacMemError("a list of policies must hold one policy for each user, and no list")
+    return PolicyList(members)
+
+
+def _from_path(path: Path, scenario: Scenario, *, trust: bool) -> Policy:
+    if not path.exists():
+        raise MacMemError(f"{path}: no such file or folder{hint_of_invisible('it', str(path))}")
+    if is_lstm_file(path):
+        lstm = load_lstm(path)
+        with prefix_errors(path):
+            return lstm.fitted_to(scenario, trust=trust)
+    return _from_adapter(path, scenario, trust=trust) or load_protocol(path)
+
+
+def _from_adapter(source: Any, scenario: Scenario, *, trust: bool) -> Policy | None:
+    """Ask the plugins, which know training folders and SB3 models. None if no plugin takes it."""
     registry.load_plugins()
     for adapter in registry.adapters:
-        if (policy := adapter.load(source, scenario, trust)) is not None:
+        policy = adapter.load(source, scenario, trust)
+        if policy is not None:
             return policy
     return None
 
 
-def _from_text(text: str, scenario: Scenario, trust: bool) -> Policy:
-    if (code := imported(text)) is not None:
-        return renamed(load_policy(code, scenario, trust=trust), text)
-    entry = registry.find_policy(text)
-    parameters = text.partition(":")[2]
-    with prefix_errors(entry.name):
-        made = _call_factory(entry, scenario, _parse_parameters(parameters))
-    return renamed(load_policy(made, scenario, trust=trust), text if parameters else entry.name)
+def _from_name(text: str, scenario: Scenario, *, trust: bool) -> Policy:
+    """Load `module:object`, or a registered `name` or `name:key=value,key=value`."""
+    imported = import_object(text)
+    if imported is not None:
+        return renamed(load_policy(imported, scenario, trust=trust), text)
+
+    registered = registry.find_policy(text)
+    _, _, parameters = text.partition(":")
+    with prefix_errors(registered.name):
+        source = _call_factory(registered, scenario, _parse_arguments(parameters))
+    name = text if parameters else registered.name
+    return renamed(load_policy(source, scenario, trust=trust), name)
 
 
-def _from_path(path: Path, scenario: Scenario, trust: bool) -> Policy:
-    if not path.exists():
-        raise MacMemError(f"{path}: no such file or folder{hint_of_invisible('it', str(path))}")
-    if is_lstm_file(path):
-        network = load_lstm(path)
-        with prefix_errors(path):
-            return network.fitted_to(scenario, trust)
-    return _adapt(path, scenario, trust) or load_protocol(path)
-
-
-def _parse_parameters(text: str) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    # A comma before a digit is a decimal one.
-    for item in filter(str.strip, re.split(r",(?!\d)", text)):
-        key, equals, value = map(str.strip, item.partition("="))
-        if not equals:
-            raise MacMemError(f"expected key=value, got {item!r}")
-        if key in values:
-            raise MacMemError(f"parameter {key!r} is given twice")
-        values[key] = _literal(value)
-    return normalise_keys(values)
-
-
-def _literal(text: str) -> Any:
-    for parse in (int, float):
-        try:
-            return parse(text)
-        except ValueError:
+def _parse_arguments(text: str) -> dict[str, Any]:
+    """Read `key=value,key=value`."""
+    arguments: dict[str, Any] = {}
+    for item in _PARAMETER_SEPARATOR.split(text):
+        if not item.strip():
             continue
-    return {"true": True, "false": False}.get(text.lower(), text)
+        key, equals_sign, value = map(str.strip, item.partition("="))
+        if not equals_sign:
+            raise MacMemError(f"expected key=value, got {item!r}")
+        if key in arguments:
+            raise MacMemError(f"parameter {key!r} is given twice")
+        arguments[key] = _parse_value(value)
+    return normalise_keys(arguments)
 
 
-def _call_factory(entry: registry.NamedPolicy, scenario: Scenario, values: dict[str, Any]) -> Any:
-    """Check the parameters against the factory's own signature and annotations."""
-    names = entry.parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in names.values()):
-        if "b" in values and "b" not in names and "bound" in set(names) - set(values):
-            values["bound"] = values.pop("b")  # the paper's symbol
-        for key in values:
-            if key not in names:
-                raise unknown("parameter", key, names)
-    factory = entry.factory
+def _parse_value(text: str) -> Any:
+    """A number or a boolean if the text is one, and otherwise the text."""
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        return float(text)
+    return _BOOLEANS.get(text.lower(), text)
+
+
+def _call_factory(
+    registered: registry.NamedPolicy, scenario: Scenario, arguments: dict[str, Any]
+) -> Any:
+    """Call a policy's factory, after checking the arguments against its annotated signature."""
+    parameters = registered.parameters
+    takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    if not takes_any_keyword:
+        b_means_bound = "bound" in parameters and "b" not in parameters  # B is the paper's symbol
+        if b_means_bound and "b" in arguments and "bound" not in arguments:
+            arguments["bound"] = arguments.pop("b")
+        for key in arguments:
+            if key not in parameters:
+                raise unknown("parameter", key, parameters)
+
+    factory = registered.factory
     if inspect.isfunction(factory):
         factory = validate_call(config=ConfigDict(arbitrary_types_allowed=True))(factory)
     with one_line_errors():
-        return factory(scenario, **values)
+        return factory(scenario, **arguments)

@@ -1,6 +1,6 @@
-"""Which users run which policy, and a policy together with its memory."""
+"""Which users follow which policy (`Team`), and a policy together with its memory (`Runner`)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -8,19 +8,19 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy, PolicyList, require_feedback, takes_rng
-from macmem_env.policies.hops import by_action
+from macmem_env.policies.hops import hops_to_actions
 from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.runtime.jit import OwnsArrays
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-_ROUNDING = 1e-4  # of a sum of probabilities, which may be 32-bit floats
+_SUM_TOLERANCE = 1e-4  # how far from 1 probabilities may sum, since they may be 32-bit floats
 
 
 @dataclass(frozen=True)
 class Team:
-    """Neighbouring users with one policy."""
+    """Users with consecutive numbers who follow one policy."""
 
     policy: Policy
     users: slice
@@ -30,141 +30,210 @@ class Team:
         return self.users.stop - self.users.start
 
     def plan(self, n_channels: int) -> Array | None:
-        """The tuning on which each of its users sends, if its protocol is planned: user u has
-        u mod K, so that every team is split evenly, and all together are too."""
+        """The fixed tuning of each of its users, or None unless its protocol is `planned`.
+
+        User u gets u mod K, so that every team is split evenly, and all teams together are too.
+        """
         if not (isinstance(self.policy, Protocol) and self.policy.planned):
             return None
         return (np.arange(self.users.start, self.users.stop) % n_channels).astype(np.int8)
 
 
 def groups_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
-    """The scenario's groups, after the agents' own team if they have a policy."""
-    teams = [] if agents is None else [Team(agents, slice(0, scenario.n_agents))]
-    first = scenario.n_agents
+    """A team for each of the scenario's groups. If the agents' policy is given, theirs is first."""
+    teams = []
+    if agents is not None:
+        teams.append(Team(agents, slice(0, scenario.n_agents)))
+
+    first_user = scenario.n_agents
     for group in scenario.groups:
-        teams.append(Team(load_policy(group.policy, scenario), slice(first, first + group.users)))
-        first += group.users
+        policy = load_policy(group.policy, scenario)
+        teams.append(Team(policy, slice(first_user, first_user + group.users)))
+        first_user += group.users
     return teams
 
 
 def teams_of(scenario: Scenario, agents: Policy | None = None) -> list[Team]:
-    """The same, ready to run: each policy of a list is a team, and knows its users and channels."""
-    return [team for group in groups_of(scenario, agents) for team in spelt_out(group, scenario)]
+    """The teams of `groups_of`, made ready to run by `expand_team`."""
+    teams = []
+    for group in groups_of(scenario, agents):
+        teams += expand_team(group, scenario)
+    return teams
 
 
-def spelt_out(team: Team, scenario: Scenario) -> list[Team]:
+def expand_team(team: Team, scenario: Scenario) -> list[Team]:
+    """Split a list of policies into teams of one user, and fit each policy to its users and to
+    the scenario's channels."""
     policy = team.policy
-    teams = [team]
-    if isinstance(policy, PolicyList):
-        if len(policy.members) != team.size:
-            count = len(policy.members)
-            raise MacMemError(f"{policy.name}: {count} policies for {team.size} users")
-        places = enumerate(policy.members, team.users.start)
-        teams = [Team(member, slice(user, user + 1)) for user, member in places]
-    placed = (one.policy.for_users(one.users, scenario.n_users) for one in teams)
-    fitted = (own.for_channels(scenario.n_channels) for own in placed)
-    return [replace(one, policy=own) for one, own in zip(teams, fitted, strict=True)]
+    if not isinstance(policy, PolicyList):
+        return [_fitted_team(policy, team.users, scenario)]
+
+    if len(policy.members) != team.size:
+        raise MacMemError(f"{policy.name}: {len(policy.members)} policies for {team.size} users")
+    return [
+        _fitted_team(member, slice(user, user + 1), scenario)
+        for user, member in enumerate(policy.members, start=team.users.start)
+    ]
+
+
+def _fitted_team(policy: Policy, users: slice, scenario: Scenario) -> Team:
+    policy = policy.for_users(users, scenario.n_users)
+    return Team(policy.for_channels(scenario.n_channels), users)
 
 
 def has_unbounded_memory(policy: Policy, scenario: Scenario) -> bool:
-    """Whether it, or the policy of a group, remembers more than a finite-state protocol can."""
-    observation_remembers = hasattr(scenario.observation, "reset")
+    """Whether this policy, or that of a group, remembers more than a finite-state protocol can."""
+    observation_has_state = hasattr(scenario.observation, "reset")
     for team in teams_of(scenario, policy):
-        member = team.policy
-        if observation_remembers and not member.reads_window:
+        if observation_has_state and not team.policy.reads_window:
             return True
-        if not (is_protocol(member) or member.finite_memory):
-            drawing = {"rng": np.random.default_rng(0)} if takes_rng(member.initial_state) else {}
-            if np.size(member.initial_state(1, **drawing)):
-                return True
+        is_finite = is_protocol(team.policy) or team.policy.finite_memory
+        if not is_finite and _has_state(team.policy):
+            return True
     return False
 
 
+def _has_state(policy: Policy) -> bool:
+    rng_argument = {"rng": np.random.default_rng(0)} if takes_rng(policy.initial_state) else {}
+    return np.size(policy.initial_state(1, **rng_argument)) > 0
+
+
 def with_observations_for(scenario: Scenario, *policies: Policy) -> Scenario:
-    """The scenario with the rows that these policies, and those of its groups, need."""
-    members = [*policies, *(team.policy for team in groups_of(scenario))]
-    return scenario.replace(**PolicyList(members).input_fields()) if members else scenario
+    """The scenario with the observations that these policies, and those of its groups, need."""
+    all_policies = [*policies, *(team.policy for team in groups_of(scenario))]
+    if not all_policies:
+        return scenario
+    return scenario.replace(**PolicyList(all_policies).input_fields())
 
 
 class Runner(OwnsArrays):
-    """A policy and its memory, for a fixed number of networks and users."""
+    """Runs a team's policy in a batch of networks: it keeps the policy's memory, checks what the
+    policy returns, and draws the actions.
+
+    Its methods take the team's observations as (networks, users, features), and the team's tunings
+    as (networks, users). Each call of `probabilities` or `actions` is one slot for the memory.
+
+    Attributes:
+        state: The policy's memory, with an entry for each user of each network. A centralised
+            policy has one for each network.
+        plan: The team's fixed tunings, (users,), if it has any.
+    """
 
     def __init__(
         self, team: Team, scenario: Scenario, n_networks: int, rng: np.random.Generator
     ) -> None:
         policy = team.policy
-        n_users = team.size
         require_feedback(policy, scenario)
         for field, needed in policy.input_fields().items():
             if getattr(scenario, field) != needed:
                 raise MacMemError(f"{policy.name} needs a scenario with {field} = {needed}")
+
         self.policy = policy
         self.users = team.users
         self.plan = team.plan(scenario.n_channels)
         self._n_channels = scenario.n_channels
-        self._shape = (n_networks, n_users)
-        self._rows = self._shape if policy.centralised else (n_networks * n_users,)
-        self._acts_at_random = takes_rng(policy.act)
-        self._starts_at_random = takes_rng(policy.initial_state)
-        self.state = np.ascontiguousarray(self._initial_state(self._rows[0], rng))
+        self._team_shape = (n_networks, team.size)
+        # Only a centralised policy sees which users share a network. Others get one flat batch.
+        self._batch_shape = self._team_shape if policy.centralised else (n_networks * team.size,)
+        self._act_takes_rng = takes_rng(policy.act)
+        self._initial_state_takes_rng = takes_rng(policy.initial_state)
+        self.state = np.ascontiguousarray(self._initial_state(self._batch_shape[0], rng))
 
-    def reset(self, chosen: Array, rng: np.random.Generator) -> None:
-        """Forget the past of the chosen (networks, users), or (networks, 1) for all their users.
-        A centralised policy has one memory for a network, which any of its users takes along."""
-        users = np.broadcast_to(chosen, self._shape)
-        rows = users.any(axis=1) if self.policy.centralised else users.ravel()
-        self.state[rows] = self._initial_state(int(rows.sum()), rng)
+    def reset(self, mask: Array, rng: np.random.Generator) -> None:
+        """Erase the memory of the users in a (networks, users) mask, or of all users in a
+        (networks, 1) one. A centralised policy forgets a network if any of its users is masked."""
+        users = np.broadcast_to(mask, self._team_shape)
+        entries = users.any(axis=1) if self.policy.centralised else users.ravel()
+        self.state[entries] = self._initial_state(int(entries.sum()), rng)
 
-    def chances(self, inputs: Array, tunings: Array, rng: np.random.Generator) -> Array:
-        """For inputs (networks, users, features): transmit probabilities, (networks, users), or on
-        several channels those of each action, along a further axis."""
-        given = self._given(inputs, tunings, rng)
-        if self._n_channels == 1 or given.ndim == 3:
-            return given
-        return by_action(given * 1.0, np.eye(1, self._n_channels)[0], self.aims(tunings))
+    def probabilities(self, observations: Array, tunings: Array, rng: np.random.Generator) -> Array:
+        """On one channel, the transmit probabilities, (networks, users). On K channels, those of
+        all actions, (networks, users, K + 1)."""
+        probabilities = self._call_policy(observations, tunings, rng)
+        is_per_action = probabilities.ndim == 3
+        if is_per_action or self._n_channels == 1:
+            return probabilities
 
-    def actions(self, inputs: Array, tunings: Array, rng: np.random.Generator) -> Array:
-        """Drawn by those probabilities."""
-        given = self._given(inputs, tunings, rng)
-        if given.ndim == 2:
-            sends = given if given.dtype == np.bool_ else rng.random(given.shape) < given
-            return sends if self._n_channels == 1 else sends * (1 + self.aims(tunings))
-        if given.dtype == np.bool_:
-            return given.argmax(axis=2)
-        sums = np.moveaxis(given, 2, 0).astype(np.float64, order="C")
-        for lower, upper in pairwise(sums):  # NumPy's own sums are slow along so short an axis
-            upper += lower
-        return (rng.random(self._shape) * sums[-1] >= sums).sum(axis=0)
+        transmit = probabilities * 1.0  # booleans become floats, and floats keep their width
+        never_hop = np.eye(1, self._n_channels)[0]
+        return hops_to_actions(transmit, never_hop, self.default_tunings(tunings))
 
-    def aims(self, tunings: Array) -> Array:
-        """The tunings on which users send unless they choose."""
-        return tunings if self.plan is None else np.broadcast_to(self.plan, self._shape)
+    def actions(self, observations: Array, tunings: Array, rng: np.random.Generator) -> Array:
+        """Draw the actions, (networks, users). A policy that returns booleans needs no draw."""
+        probabilities = self._call_policy(observations, tunings, rng)
+        is_per_action = probabilities.ndim == 3
+        if is_per_action:
+            return _sample_actions(probabilities, rng)
 
-    def _given(self, inputs: Array, tunings: Array, rng: np.random.Generator) -> Array:
+        if probabilities.dtype == np.bool_:
+            transmits = probabilities
+        else:
+            transmits = rng.random(probabilities.shape) < probabilities
+        if self._n_channels == 1:
+            return transmits
+        channels = 1 + self.default_tunings(tunings)
+        return transmits * channels  # 0 for a user who waits; `np.where` would be slower
+
+    def default_tunings(self, tunings: Array) -> Array:
+        """Where users transmit if their policy picks no channel: by the plan, or as tuned."""
+        if self.plan is None:
+            return tunings
+        return np.broadcast_to(self.plan, self._team_shape)
+
+    def _call_policy(self, observations: Array, tunings: Array, rng: np.random.Generator) -> Array:
+        """The policy's checked answer, as (networks, users). It is (networks, users, K + 1) only
+        if there are several channels, and the policy chose among them."""
         if self.policy._needs_tuning:
-            inputs = np.concatenate([inputs, tunings[..., None]], axis=-1)
-        rows = inputs.reshape((*self._rows, -1))
-        drawing = {"rng": rng} if self._acts_at_random else {}
-        values = self._checked(self.policy.act(rows, self.state, **drawing))
-        if values.shape == self._rows:
-            return values.reshape(self._shape)
-        values = values.reshape(*self._shape, -1)
-        return values if self._n_channels > 1 else values[..., 1]
+            observations = np.concatenate([observations, tunings[..., None]], axis=-1)
+        batch = observations.reshape((*self._batch_shape, -1))
+        rng_argument = {"rng": rng} if self._act_takes_rng else {}
+        probabilities = self._checked(self.policy.act(batch, self.state, **rng_argument))
+
+        if probabilities.shape == self._batch_shape:
+            return probabilities.reshape(self._team_shape)
+        per_action = probabilities.reshape(*self._team_shape, -1)
+        return per_action if self._n_channels > 1 else per_action[..., 1]
 
     def _initial_state(self, n_rows: int, rng: np.random.Generator) -> Array:
-        return self.policy.initial_state(n_rows, **({"rng": rng} if self._starts_at_random else {}))
+        rng_argument = {"rng": rng} if self._initial_state_takes_rng else {}
+        return self.policy.initial_state(n_rows, **rng_argument)
 
-    def _checked(self, result: Any) -> Array:
-        values = np.asarray(result)
-        each = (*self._rows, self._n_channels + 1)
-        if values.dtype.kind not in "biuf" or values.shape not in ((), self._rows, each):
+    def _checked(self, answer: Any) -> Array:
+        """What `act` returned, as an array of probabilities. A single number is for all users."""
+        name = self.policy.name
+        values = np.asarray(answer)
+        n_actions = self._n_channels + 1
+        per_user = self._batch_shape
+        per_action = (*per_user, n_actions)
+
+        is_real = values.dtype.kind in "biuf"  # booleans, integers or floats
+        if not is_real or values.shape not in ((), per_user, per_action):
             raise MacMemError(
-                f"{self.policy.name} must return one transmit probability per user, shape "
-                f"{self._rows}, or one per action, shape {each}; got {values.dtype} of shape "
-                f"{values.shape}"
+                f"{name} must return one transmit probability per user, shape {per_user}, or one "
+                f"per action, shape {per_action}; got {values.dtype} of shape {values.shape}"
             )
         if values.dtype != np.bool_ and not (values.min() >= 0 and values.max() <= 1):
-            raise MacMemError(f"{self.policy.name} returned a probability outside [0, 1]")
-        if values.shape == each and np.abs(values @ np.ones(each[-1]) - 1).max() > _ROUNDING:
-            raise MacMemError(f"{self.policy.name}: the probabilities of actions must sum to 1")
-        return values if values.ndim else np.full(self._rows, values)
+            raise MacMemError(f"{name} returned a probability outside [0, 1]")
+        if values.shape == per_action:
+            sums = values @ np.ones(n_actions)  # faster than `sum` along so short an axis
+            if np.abs(sums - 1).max() > _SUM_TOLERANCE:
+                raise MacMemError(f"{name}: the probabilities of actions must sum to 1")
+
+        if values.ndim == 0:
+            return np.full(per_user, values)
+        return values
+
+
+def _sample_actions(probabilities: Array, rng: np.random.Generator) -> Array:
+    """Draw (networks, users) actions from their (networks, users, K + 1) probabilities."""
+    if probabilities.dtype == np.bool_:
+        return probabilities.argmax(axis=2)
+
+    # This loop is `np.cumsum`, which is slow along so short an axis.
+    cumulative = np.moveaxis(probabilities, 2, 0).astype(np.float64, order="C")
+    for previous, current in pairwise(cumulative):
+        current += previous
+
+    totals = cumulative[-1]
+    draws = rng.random(totals.shape) * totals
+    return (draws >= cumulative).sum(axis=0)

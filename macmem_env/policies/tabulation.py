@@ -1,10 +1,11 @@
-"""From a function of a scenario's inputs, written in any array library, to a protocol."""
+"""Turning a function of observations, written in any array library, into a protocol."""
 
 import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,15 +18,21 @@ from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-_BATCH = 8192
-_ROUNDING = 1e-4  # a network's float32 sums differ a little with a row's place in the batch
-_TRIED_ALONE = 32  # rows
-_NEEDS_A_BATCH = (
+_BATCH_SIZE = 8192
+_TOLERANCE = 1e-4  # a neural network's float32 sums differ a little with the place in the batch
+_N_TRIED_ALONE = 32  # observations that are also tried in a batch of nothing but themselves
+_DTYPES = (None, np.float32, np.int64, np.float64)  # None leaves the observations' own
+_DEPENDS_ON_BATCH = (
     "gives a row an answer that depends on the rest of its batch, which no user can see. Call "
     "eval() on a network with batch normalisation, and take no mean or softmax over rows"
 )
 
-_Form = tuple[Callable[[Array], Any], Any]  # what makes an array, and the type of its numbers
+
+class _ArrayFormat(NamedTuple):
+    """One way to hand observations to a function."""
+
+    convert: Callable[[Array], Any]  # to an array of NumPy, torch or JAX
+    dtype: Any
 
 
 def tabulate(
@@ -45,120 +52,163 @@ def tabulate(
         name: The protocol's name; by default the function's.
         learned: Whether to mark the protocol as learned.
 
+    Returns:
+        A protocol with a state for everything that a user's observation can recall.
+
     Raises:
         MacMemError: If the function is random, keeps state or looks at other rows of its batch, or
-            if its inputs are too many.
+            if the observations can take too many values.
+
+    Example:
+        >>> import numpy as np
+        >>> import macmem
+        >>> def after_idle(observations):
+        ...     return np.where(observations[:, 1] == macmem.IDLE, 0.5, 0.0)
+        >>> protocol = macmem.tabulate(after_idle, {"n_users": 2})
+        >>> metrics = macmem.evaluate(protocol, {"n_users": 2})
+        >>> metrics.method, round(metrics.c_norm, 4)  # 2 successes in 7 slots
+        ('exact', 0.2857)
     """
     if not callable(function):
         raise MacMemError(f"function: expected a function of input rows, got {function!r:.60}")
-    title = name or getattr(function, "__name__", type(function).__name__)
-    setting = load_scenario(scenario)
+    name = name or str(getattr(function, "__name__", type(function).__name__))
+    scenario = load_scenario(scenario)
 
-    def chances(inputs: Array) -> Array:
-        call = _Caller(function, title, 1 + setting.n_channels)
-        first = call.in_batches(inputs)
-        order = np.random.default_rng(0).permutation(len(inputs))
-        if np.abs(call.in_batches(inputs[order]) - first[order]).max() > _ROUNDING:
-            raise MacMemError(
-                f"{title} gave two answers for one row, so it is random or keeps state, or looks "
-                "at other rows. Return probabilities rather than sampled actions, and switch "
-                "dropout off; for memory of its own, subclass Policy"
-            )
-        for row in (0, *order[:_TRIED_ALONE]):  # in a batch of nothing but itself
-            if np.abs(call.in_batches(inputs[[row] * 3]) - first[row]).max() > _ROUNDING:
-                raise MacMemError(f"{title} {_NEEDS_A_BATCH}")
-        return first
-
-    protocol = protocol_of(chances, setting)
-    return protocol.replace(name=title, provenance={"learned": True} if learned else {})
+    checked = _CheckedFunction(function, name, n_actions=1 + scenario.n_channels)
+    protocol = protocol_of(checked.probabilities, scenario)
+    return protocol.replace(name=name, provenance={"learned": True} if learned else {})
 
 
-def protocol_of(chances: Callable[[Array], Array], scenario: Scenario) -> Protocol:
-    """Tabulate a trusted function of the scenario's inputs, or raise `NotExactError`."""
+def protocol_of(function: Callable[[Array], Array], scenario: Scenario) -> Protocol:
+    """Tabulate a trusted function of the scenario's observations, or raise `NotExactError`."""
     if scenario.observe_queue:
         raise NotExactError("observe_queue: a protocol's state cannot follow the queue")
     layout = ObservationLayout(scenario)
-    parts = CustomFunctions(scenario)
+    custom = CustomFunctions(scenario)
 
-    def of_full_rows(rows: Array) -> Array:
-        inputs = layout.inputs(rows)
-        return chances(parts.observation(inputs[None])[0] if "observation" in parts else inputs)
+    def probabilities(full_observations: Array) -> Array:
+        observations = layout.inputs(full_observations)
+        if "observation" in custom:
+            observations = custom.observation(observations[None])[0]
+        return function(observations)
 
-    return window_protocol(of_full_rows, layout.recall, scenario.n_channels)
+    return window_protocol(probabilities, layout.recall, scenario.n_channels)
 
 
-class _Caller:
-    """Finds the kind of array that a function takes, and checks what it returns."""
+class _CheckedFunction:
+    """A user's function. This finds the kind of array that it takes, and checks what it returns."""
 
     def __init__(self, function: Callable[[Any], Any], name: str, n_actions: int) -> None:
         self._function = function
         self._name = name
         self._n_actions = n_actions
-        # No imports: only the users of a library have loaded it.
-        self._torch: Any = sys.modules.get("torch")
-        self._forms: list[_Form] = []
-        jax: Any = sys.modules.get("jax.numpy")
-        makers: list[Any] = [np.array, self._torch and self._torch.tensor, jax and jax.asarray]
-        for make in filter(None, makers):
-            self._forms += [(make, kind) for kind in (None, np.float32, np.int64, np.float64)]
+        self._formats = _array_formats()
 
-    def in_batches(self, inputs: Array) -> Array:
-        batches = (inputs[first : first + _BATCH] for first in range(0, len(inputs), _BATCH))
-        return np.concatenate([self._checked(self._call(rows), len(rows)) for rows in batches])
+    def probabilities(self, observations: Array) -> Array:
+        """The function's answers for (n, features) observations, once it is clear that each answer
+        depends on its own observation alone."""
+        answers = self._call_in_batches(observations)
 
-    def _call(self, rows: Array) -> Any:
-        faults = []
-        whole = not (rows % 1).any()
-        for make, kind in (form for form in self._forms if whole or form[1] is not np.int64):
+        def answers_alike(indices: Array) -> bool:
+            again = self._call_in_batches(observations[indices])
+            return np.abs(again - answers[indices]).max() <= _TOLERANCE
+
+        shuffled = np.random.default_rng(0).permutation(len(observations))
+        if not answers_alike(shuffled):
+            raise MacMemError(
+                f"{self._name} gave two answers for one row, so it is random or keeps state, or "
+                "looks at other rows. Return probabilities rather than sampled actions, and switch "
+                "dropout off; for memory of its own, subclass Policy"
+            )
+        for index in (0, *shuffled[:_N_TRIED_ALONE]):
+            if not answers_alike(np.repeat(index, repeats=3)):
+                raise MacMemError(f"{self._name} {_DEPENDS_ON_BATCH}")
+        return answers
+
+    def _call_in_batches(self, observations: Array) -> Array:
+        answers = []
+        for start in range(0, len(observations), _BATCH_SIZE):
+            batch = observations[start : start + _BATCH_SIZE]
+            answers.append(self._checked(self._call(batch), len(batch)))
+        return np.concatenate(answers)
+
+    def _call(self, batch: Array) -> Any:
+        """Try each format until the function takes one, and try that one first from then on."""
+        has_fractions = (batch % 1).any()
+        errors = []
+        for array_format in self._formats:
+            if has_fractions and array_format.dtype is np.int64:
+                continue
             try:
-                with self._watching_torch():
-                    result = self._function(make(rows.astype(kind or rows.dtype)))
+                with self._guarding_torch():
+                    typed = batch.astype(array_format.dtype or batch.dtype)
+                    answer = self._function(array_format.convert(typed))
             except MacMemError:
                 raise
-            except Exception as fault:
-                faults.append(fault)
-            else:
-                self._forms = [(make, kind), *self._forms] if faults else self._forms
-                return result.detach().cpu().double() if hasattr(result, "detach") else result
-        furthest = max(faults, key=_progress)
-        furthest.add_note(f"tabulate tried {self._name} on every kind of array and of number")
-        raise furthest
+            except Exception as error:
+                errors.append(error)
+                continue
+
+            if errors:
+                self._formats = [array_format, *self._formats]
+            is_tensor = hasattr(answer, "detach")
+            return answer.detach().cpu().double() if is_tensor else answer
+
+        most_telling = max(errors, key=_how_telling)
+        most_telling.add_note(f"tabulate tried {self._name} on every kind of array and of number")
+        raise most_telling
 
     @contextmanager
-    def _watching_torch(self) -> Iterator[None]:
-        """Stop batch normalisation in training mode before our rows enter its statistics."""
-
-        def check(module: Any, _inputs: Any) -> None:
-            if module.training and getattr(module, "track_running_stats", False):
-                raise MacMemError(f"{self._name} {_NEEDS_A_BATCH}")
-
-        if self._torch is None:
+    def _guarding_torch(self) -> Iterator[None]:
+        """Stop batch normalisation in training mode before our batch enters its statistics."""
+        torch = sys.modules.get("torch")
+        if torch is None:
             yield
             return
-        hook = self._torch.nn.modules.module.register_module_forward_pre_hook(check)
-        with hook, self._torch.no_grad():
+
+        def refuse_training_mode(module: Any, _inputs: Any) -> None:
+            if module.training and getattr(module, "track_running_stats", False):
+                raise MacMemError(f"{self._name} {_DEPENDS_ON_BATCH}")
+
+        hook = torch.nn.modules.module.register_module_forward_pre_hook(refuse_training_mode)
+        with hook, torch.no_grad():
             yield
 
-    def _checked(self, result: Any, n_rows: int) -> Array:
+    def _checked(self, answer: Any, batch_size: int) -> Array:
+        """Transmit probabilities, (batch,), or on several channels perhaps (batch, actions)."""
         try:
-            values = np.asarray(result, np.float64)
+            values = np.asarray(answer, np.float64)
         except (TypeError, ValueError):
-            raise MacMemError(f"{self._name} must return an array, got {result!r:.60}") from None
-        by_action = values.shape == (n_rows, self._n_actions)
-        by_action = by_action and np.allclose(values.sum(axis=1), 1, atol=_ROUNDING)
-        if not by_action and values.shape not in ((), (n_rows,), (n_rows, 1)):
+            raise MacMemError(f"{self._name} must return an array, got {answer!r:.60}") from None
+
+        is_per_action = False
+        if values.shape == (batch_size, self._n_actions):
+            is_per_action = np.allclose(values.sum(axis=1), 1, atol=_TOLERANCE)
+        if not is_per_action and values.shape not in ((), (batch_size,), (batch_size, 1)):
             count = "two" if self._n_actions == 2 else self._n_actions
             raise MacMemError(
                 f"{self._name} must return a transmit probability for each row, or {count} that "
-                f"sum to 1; for {n_rows} rows it gave shape {values.shape}"
+                f"sum to 1; for {batch_size} rows it gave shape {values.shape}"
             )
         if not (values.min() >= 0 and values.max() <= 1):
             raise MacMemError(f"{self._name} returned a probability outside [0, 1]")
-        if by_action:
+
+        if is_per_action:
             return values if self._n_actions > 2 else values[:, 1]
-        return np.broadcast_to(values.ravel(), n_rows)
+        return np.broadcast_to(values.ravel(), batch_size)
 
 
-def _progress(fault: Exception) -> tuple[int, bool]:
+def _array_formats() -> list[_ArrayFormat]:
+    """The formats to try, in order. No library is imported: whoever uses one has loaded it."""
+    converters: list[Callable[[Array], Any]] = [np.array]
+    if torch := sys.modules.get("torch"):
+        converters.append(torch.tensor)
+    if jax_numpy := sys.modules.get("jax.numpy"):
+        converters.append(jax_numpy.asarray)
+    return [_ArrayFormat(convert, dtype) for convert, dtype in product(converters, _DTYPES)]
+
+
+def _how_telling(error: Exception) -> tuple[int, bool]:
     """The try that came furthest tells the most, and a wrong kind of array tells the least."""
-    return len(traceback.extract_tb(fault.__traceback__)), not isinstance(fault, TypeError)
+    depth = len(traceback.extract_tb(error.__traceback__))
+    return depth, not isinstance(error, TypeError)

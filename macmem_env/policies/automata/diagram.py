@@ -5,85 +5,148 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import NamedTuple
 
 from macmem_env.files.writing import printable
-from macmem_env.policies.automata.outline import STAY, Outline
-from macmem_env.policies.automata.words import action, cause, tuned_to, unusual_chances, usual_words
+from macmem_env.policies.automata.outline import STAY, Outline, OutlineRule
+from macmem_env.policies.automata.words import (
+    describe_cause,
+    describe_critical_actions,
+    describe_normal_action,
+    describe_tuning,
+    usual_words,
+)
 
-MOST_RULES = 20  # in a diagram that can be read
-_STANDARD_ERROR = 2
+MAX_RULES = 20  # a diagram with more boxes cannot be read
+_STDERR_FILENO = 2
+
 _FONT = 'fontname="Helvetica"'
-_SENDS = "#bfe3d0"
-_MAY_SEND = "#fdf0c2"
-_WAITS = "#eceff3"
-_CRITICAL = "#b3401b"
-# characters
-_NODE_WIDTH = 26
-_EDGE_WIDTH = 28
+_SEND_COLOUR = "#bfe3d0"
+_MAY_SEND_COLOUR = "#fdf0c2"
+_WAIT_COLOUR = "#eceff3"
+_CRITICAL_COLOUR = "#b3401b"
+_CRITICAL_STYLE = f', style=dashed, color="{_CRITICAL_COLOUR}", fontcolor="{_CRITICAL_COLOUR}"'
+
+# Widths of labels, in characters.
+_BOX_WIDTH = 26
+_ARROW_WIDTH = 28
 _CAPTION_WIDTH = 80
+
+# Graphviz reads escapes and HTML entities even between quotes.
+_ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
 
 
 def as_dot(outline: Outline) -> str:
-    """A box for each rule. Dashed arrows are the moves of critical users that are not the usual."""
-    caption = _label(_CAPTION_WIDTH, outline.protocol.name, usual_words(outline))
-    lines = [
-        f"graph [{_FONT}, fontsize=11, label={caption}, nodesep=0.3, ranksep=0.3]",
-        f'node [{_FONT}, fontsize=11, shape=box, style="rounded,filled"]',
-        f"edge [{_FONT}, fontsize=9]",
-        "start [shape=point]",
-    ]
-    box = {state: place for place, rule in enumerate(outline.rules) for state in rule.chain.states}
-
-    def entering(state: int) -> str:
-        first = outline.rules[box[state]].chain.states[0]
-        return "" if state == first else f" -> {outline.names[state]}"
-
-    lines.append(f"start -> 0 [label={_label(_EDGE_WIDTH, entering(outline.protocol.start))}]")
-    for place, rule in enumerate(outline.rules):
-        does = [action(rule)] * (not rule.name.startswith(action(rule)))
-        text = _label(_NODE_WIDTH, rule.name, *does, *unusual_chances(outline, rule))
-        colour = {0.0: _WAITS, 1.0: _SENDS}.get(rule.chances.get(0, 0), _MAY_SEND)
-        lines.append(f'{place} [label={text}, fillcolor="{colour}"]')
-        arrows = defaultdict(list)
-        if rule.chain.counted:
-            arrows[box[rule.end], False].append(f"done{entering(rule.end)}")
-        for tuning, state in rule.by_tuning.items():
-            arrows[box[state], False].append(f"first, {tuned_to(tuning)}{entering(state)}")
-        for move in rule.moves:
-            stays = move.target == STAY
-            words = cause(outline, move) + (" -> stay" if stays else entering(move.target))
-            arrows[place if stays else box[move.target], move.level > 0].append(words)
-        for (target, critical), causes in arrows.items():
-            style = f', style=dashed, color="{_CRITICAL}", fontcolor="{_CRITICAL}"' * critical
-            lines.append(f"{place} -> {target} [label={_label(_EDGE_WIDTH, *causes)}{style}]")
-    return "\n".join(["digraph protocol {", *(f"  {line};" for line in lines), "}"])
+    """The diagram in Graphviz's language, with a box for each rule. Dashed arrows are the moves of
+    critical users that are not the usual ones."""
+    return _StateDiagram(outline).as_dot()
 
 
 def as_svg(outline: Outline) -> str | None:
-    """None for one of too many rules."""
-    if len(outline.rules) > MOST_RULES:
+    """The diagram as an SVG element, or None if there are too many rules."""
+    if len(outline.rules) > MAX_RULES:
         return None
     from pygraphviz import AGraph
 
     with _without_native_warnings():
-        picture = AGraph(string=as_dot(outline)).draw(format="svg", prog="dot").decode()
-    return picture[picture.index("<svg") :]
+        document = AGraph(string=as_dot(outline)).draw(format="svg", prog="dot").decode()
+    return document[document.index("<svg") :]
+
+
+class _Arrow(NamedTuple):
+    target_box: int
+    is_critical: bool = False
+
+
+class _StateDiagram:
+    """The boxes are numbered as the outline's rules are."""
+
+    def __init__(self, outline: Outline) -> None:
+        self._outline = outline
+        self._box_of: dict[int, int] = {}  # by state
+        for box, rule in enumerate(outline.rules):
+            self._box_of.update(dict.fromkeys(rule.chain.states, box))
+
+    def as_dot(self) -> str:
+        outline = self._outline
+        caption = _label(_CAPTION_WIDTH, outline.protocol.name, usual_words(outline))
+        start_label = _label(_ARROW_WIDTH, self._entry_note(outline.protocol.start))
+        statements = [
+            f"graph [{_FONT}, fontsize=11, label={caption}, nodesep=0.3, ranksep=0.3]",
+            f'node [{_FONT}, fontsize=11, shape=box, style="rounded,filled"]',
+            f"edge [{_FONT}, fontsize=9]",
+            "start [shape=point]",
+            f"start -> 0 [label={start_label}]",
+        ]
+
+        for box, rule in enumerate(outline.rules):
+            statements.append(f'{box} [label={self._box_label(rule)}, fillcolor="{_colour(rule)}"]')
+            for arrow, causes in self._arrows_from(box, rule).items():
+                label = _label(_ARROW_WIDTH, *causes)
+                style = _CRITICAL_STYLE if arrow.is_critical else ""
+                statements.append(f"{box} -> {arrow.target_box} [label={label}{style}]")
+
+        body = "\n".join(f"  {statement};" for statement in statements)
+        return f"digraph protocol {{\n{body}\n}}"
+
+    def _box_label(self, rule: OutlineRule) -> str:
+        texts = [rule.name]
+        action = describe_normal_action(rule)
+        if not rule.name.startswith(action):
+            texts.append(action)
+        texts += describe_critical_actions(self._outline, rule)
+        return _label(_BOX_WIDTH, *texts)
+
+    def _arrows_from(self, box: int, rule: OutlineRule) -> dict[_Arrow, list[str]]:
+        """The arrows that leave a box, each with all its causes."""
+        causes = defaultdict(list)
+
+        def add(cause: str, target: int, *, is_critical: bool = False) -> None:
+            if target == STAY:
+                causes[_Arrow(box, is_critical)].append(f"{cause} -> stay")
+            else:
+                arrow = _Arrow(self._box_of[target], is_critical)
+                causes[arrow].append(cause + self._entry_note(target))
+
+        if rule.chain.counted:
+            add("done", rule.end)
+        for tuning, state in rule.by_tuning.items():
+            add(f"first, {describe_tuning(tuning)}", state)
+        for move in rule.moves:
+            add(describe_cause(self._outline, move), move.target, is_critical=move.level > 0)
+        return causes
+
+    def _entry_note(self, state: int) -> str:
+        """An arrow names the state that it leads to, unless that is the first of its box."""
+        rule = self._outline.rules[self._box_of[state]]
+        if state == rule.chain.states[0]:
+            return ""
+        return f" -> {self._outline.names[state]}"
+
+
+def _colour(rule: OutlineRule) -> str:
+    normal_probability = rule.probabilities.get(0, 0)
+    if normal_probability == 0:
+        return _WAIT_COLOUR
+    return _SEND_COLOUR if normal_probability == 1 else _MAY_SEND_COLOUR
+
+
+def _label(width: int, *texts: str) -> str:
+    """A quoted label, in which each text begins on a new line."""
+    lines = []
+    for text in texts:
+        lines += textwrap.wrap(printable(text), width)
+    return '"' + "\\n".join(line.translate(_ESCAPES) for line in lines) + '"'
 
 
 @contextmanager
 def _without_native_warnings() -> Iterator[None]:
-    """The font library in Graphviz's wheel complains of a system's newer settings, to no effect."""
-    with ExitStack() as stack, open(os.devnull, "wb") as nowhere:
+    """Discard what C code writes to standard error. The font library in Graphviz's wheel complains
+    of a system's newer settings, to no effect."""
+    with ExitStack() as stack, open(os.devnull, "wb") as devnull:
         with suppress(OSError):  # there may be no standard error
-            kept = os.dup(_STANDARD_ERROR)
-            stack.callback(os.close, kept)
-            stack.callback(os.dup2, kept, _STANDARD_ERROR)
-            os.dup2(nowhere.fileno(), _STANDARD_ERROR)
+            original = os.dup(_STDERR_FILENO)
+            stack.callback(os.close, original)
+            stack.callback(os.dup2, original, _STDERR_FILENO)
+            os.dup2(devnull.fileno(), _STDERR_FILENO)
         yield
-
-
-def _label(width: int, *texts: str) -> str:
-    """Graphviz reads escapes and HTML entities even between quotes."""
-    lines = (line for text in texts for line in textwrap.wrap(printable(text), width))
-    escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
-    return '"' + "\\n".join(line.translate(escapes) for line in lines) + '"'

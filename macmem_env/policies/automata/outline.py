@@ -1,4 +1,9 @@
-"""A protocol as a few named rules, which say all that it does."""
+"""A protocol as a few named rules, which say all that it does.
+
+Rules are short because they leave out what is usual: a normal user usually stays in its state, and
+a critical user usually does what it does in most states. A *level* here is a traffic type, so it
+is 0 for normal traffic.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
@@ -8,15 +13,17 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from macmem_env.policies.automata.chains import NOWHERE, Chain, chains_of
+from macmem_env.policies.automata.chains import NOWHERE, CountingChain, chains_of
 from macmem_env.policies.automata.states import (
-    Automaton,
-    Some,
+    N_EVENTS,
+    HasProtocolTables,
+    ProtocolT,
+    by_tuning_of,
     hops_of,
     minimal,
-    possible,
-    reached,
-    tuned_moves,
+    number_rows,
+    possible_events,
+    reachable_nodes,
 )
 from macmem_env.symbols import (
     BUSY,
@@ -29,196 +36,321 @@ from macmem_env.symbols import (
     Feedback,
 )
 
-STAY = -2
-Hops = tuple[float, ...]  # the chances of going 0, 1 and more channels on
+STAY = -2  # in place of a next state: whichever state the user is in
+_NEVER_OCCURS = -1  # in place of a probability, where no user in that state has that level
+_READING_ORDER = [SUCCESS, IDLE, BUSY, FAILURE, COLLISION]  # rules follow moves in this order
+
+Hops = tuple[float, ...]  # the probabilities of going 0, 1 and more channels on
 
 
 class Move(NamedTuple):
-    level: int  # 0 for normal traffic
-    heard: tuple[int, ...]
-    target: int  # a state, or STAY
-    sources: tuple[int, ...] = ()  # none if it holds for all of a rule's states that no other names
-
-
-@dataclass(frozen=True)
-class Rule:
-    """One state, or a chain of them.
+    """A change of state.
 
     Attributes:
-        chances: To transmit, by traffic type: the normal one, and those that are not the usual.
-        end: The state that follows a chain's last.
-        moves: Those that are neither steps of the chain nor the usual ones.
-        hops: For each of the `chances`.
+        level: The traffic type of the users who make it.
+        feedback: The kinds of feedback that cause it.
+        target: The next state, or `STAY`.
+        sources: The states in which it is made. If empty, these are all states of its rule that no
+            other move names.
+    """
+
+    level: int
+    feedback: tuple[int, ...]
+    target: int
+    sources: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutlineRule:
+    """What a user does in one state, or in a chain of states that count.
+
+    Attributes:
+        name: A word for what it does, such as `count` or `retry`.
+        chain: Its states.
+        probabilities: The transmit probability of normal traffic, and of each level that does not
+            act as usual.
+        hops: The hops of each level in `probabilities`.
+        end: The state that follows the last of a chain that counts.
+        moves: Those that are neither steps along the chain nor the usual ones.
         by_tuning: For each tuning under which it does not hold, the state that a user goes to.
     """
 
     name: str
-    chain: Chain
-    chances: dict[int, float]
+    chain: CountingChain
+    probabilities: dict[int, float]
+    hops: dict[int, Hops]
     end: int
     moves: tuple[Move, ...]
-    hops: dict[int, Hops]
     by_tuning: dict[int, int]
 
 
-class Outline(Generic[Some]):
-    """A normal user stays in its state unless a rule says otherwise.
+class Outline(Generic[ProtocolT]):
+    """The rules of a protocol, without the moves that cannot occur under the given feedback.
 
     Attributes:
         protocol: Its minimal form, to whose states all numbers refer.
-        rules: In the order in which a user meets them, from the start.
-        names: Of each state that can occur.
-        usual_chances: For each level of critical traffic.
-        usual_hops: The same.
-        usual_moves: Of critical users.
+        rules: The rules, in the order in which a user meets them from the start.
+        names: The name of each state that can occur.
+        usual_probabilities: The commonest transmit probability of each level of critical traffic.
+        usual_hops: The commonest hops that go with each of those probabilities.
+        usual_moves: The commonest moves of critical users.
     """
 
-    def __init__(self, protocol: Some, feedback: Feedback = "full", may_rest: bool = False) -> None:
-        self.protocol = small = minimal(protocol, may_rest)
-        self._moves = moves = _moves_that_occur(small, feedback, may_rest)
-        occurs = (moves != NOWHERE).any(axis=2)
-        self._chances = np.where(occurs, small.transmit, -1)
-        self._hops = hops_of(small) * occurs[..., None]
-        self._tuned = tuned_moves(small)
-        own = np.arange(len(moves))
-        apart = np.where((self._tuned != own[:, None]).any(axis=1), own, NOWHERE)  # in no chain
-        acts = np.c_[self._chances, self._hops.reshape(len(own), -1), apart]
-        outputs = np.unique(acts, axis=0, return_inverse=True)[1].ravel()
-        chains = _as_met(chains_of(outputs, moves[:, 0]), moves, self._tuned, small.start)
-        self._relative = np.where(moves == np.arange(len(moves))[:, None, None], STAY, moves)
+    def __init__(
+        self, protocol: ProtocolT, feedback: Feedback = "full", *, may_rest: bool = False
+    ) -> None:
+        self.protocol = protocol = minimal(protocol, may_rest=may_rest)
 
-        levels = range(1, occurs.shape[1])
-        self.usual_chances = {k: _commonest(small.transmit[occurs[:, k], k]) for k in levels}
-        self.usual_hops = {}
-        for level, chance in self.usual_chances.items():
-            alike = self._hops[self._chances[:, level] == chance, level].tolist()
-            self.usual_hops[level] = Counter(map(tuple, alike)).most_common(1)[0][0]
-        self._usual = {(0, heard): STAY for heard in range(5)}
-        for level, heard in np.argwhere((moves[:, 1:] != NOWHERE).any(axis=0)).tolist():
-            targets = moves[:, level + 1, heard]
-            relative = self._relative[:, level + 1, heard]
-            usual = _commonest(np.r_[targets[targets != NOWHERE], relative[relative == STAY]])
-            self._usual[level + 1, heard] = relative[targets == usual] = usual
-        self.usual_moves = _joined(
-            Move(level, (heard,), target) for (level, heard), target in self._usual.items() if level
+        self._successors = _successors_that_occur(protocol, feedback, may_rest=may_rest)
+        occurs = (self._successors != NOWHERE).any(axis=2)  # (states, levels)
+        self._transmit = np.where(occurs, protocol.transmit, _NEVER_OCCURS)
+        self._hops = np.where(occurs[..., None], hops_of(protocol), 0)
+        self._by_tuning = by_tuning_of(protocol)
+
+        self.usual_probabilities: dict[int, float] = {}
+        self.usual_hops: dict[int, Hops] = {}
+        for level in range(1, occurs.shape[1]):
+            probability = _commonest(protocol.transmit[occurs[:, level], level].tolist())
+            hops = self._hops[self._transmit[:, level] == probability, level]
+            self.usual_probabilities[level] = probability
+            self.usual_hops[level] = _commonest(map(tuple, hops.tolist()))
+
+        self._targets, self._usual_targets = _targets_and_usual_ones(self._successors)
+        self.usual_moves = _join_moves(
+            Move(level, (symbol,), target)
+            for (level, symbol), target in self._usual_targets.items()
+            if level > 0
         )
-        self.rules = list(map(self._rule, self._names_of(chains), chains))
-        self.names = {state: name for rule in self.rules for state, name in _members(rule)}
 
-    def _rule(self, name: str, chain: Chain) -> Rule:
-        first = chain.states[0]
-        last = chain.states[-1]
-        hops = list(map(tuple, self._hops[first].tolist()))
-        chances = {
-            level: chance
-            for level, chance in enumerate(self._chances[first].tolist())
-            if chance >= 0
-            and (chance, hops[level]) != (self.usual_chances.get(level), self.usual_hops.get(level))
-        }
-        end = int(self._moves[last, 0, chain.step_at(-1)[0]]) if chain.counted else NOWHERE
-        moves = _joined(self._exceptions(chain))
-        own = {level: hops[level] for level in chances}
-        tuned = {k: state for k, state in enumerate(self._tuned[first].tolist()) if state != first}
-        return Rule(name, chain, chances, end, moves, own, tuned)
+        chains = self._chains()
+        names = self._name_chains(chains)
+        self.rules = [self._rule(name, chain) for name, chain in zip(names, chains, strict=True)]
+        self.names: dict[int, str] = {}
+        for rule in self.rules:
+            self.names.update(_state_names(rule))
 
-    def _exceptions(self, chain: Chain) -> Iterator[Move]:
-        rows = self._relative[list(chain.states)].tolist()
-        for (level, heard), usual in self._usual.items():
-            sources = defaultdict(list)
-            for place, (state, row) in enumerate(zip(chain.states, rows, strict=True)):
-                if row[level][heard] != NOWHERE and (level or heard not in chain.step_at(place)):
-                    sources[row[level][heard]].append(state)
-            main = max(sources, key=lambda one: (len(sources[one]), one == usual), default=usual)
-            if not level and any(heard in step for step in chain.counted):
-                main = usual  # a move of the whole rule would seem to replace the step
-            if main != usual:
-                yield Move(level, (heard,), main)
-            for target in sorted(sources.keys() - {main}):
-                yield Move(level, (heard,), target, tuple(sources[target]))
+    def _chains(self) -> list[CountingChain]:
+        """The chains that a user can come to, in the order in which it meets them."""
+        states = np.arange(len(self._successors))
+        # A state that reads the tuning gets an output of its own, which keeps it out of any chain.
+        reads_tuning = (self._by_tuning != states[:, None]).any(axis=1)
+        unique_mark = np.where(reads_tuning, states, NOWHERE)
+        hops = self._hops.reshape(len(states), -1)
+        outputs = number_rows(np.column_stack([self._transmit, hops, unique_mark]))
 
-    def _names_of(self, chains: list[Chain]) -> Iterator[str]:
-        entries = defaultdict(set)  # whether a user was critical, and what it heard
-        for state, level, heard in np.argwhere(self._moves != NOWHERE).tolist():
-            if (target := int(self._moves[state, level, heard])) != state:
-                entries[target].add((level > 0, heard))
-        used = Counter[str]()
+        chains = chains_of(outputs, self._successors[:, 0])
+        return _in_order_met(chains, self._successors, self._by_tuning, self.protocol.start)
+
+    def _name_chains(self, chains: list[CountingChain]) -> Iterator[str]:
+        """A word for each chain, with a number after a word that an earlier chain has."""
+        ways_in = defaultdict(set)  # for each state, the (level, feedback) of moves that enter it
+        for state, level, feedback in np.argwhere(self._successors != NOWHERE).tolist():
+            target = int(self._successors[state, level, feedback])
+            if target != state:
+                ways_in[target].add((level, feedback))
+
+        uses = Counter[str]()
         for chain in chains:
-            first = chain.states[0]
-            came_by = set() if first == self.protocol.start else entries[first]
-            word = _word_for(chain, self._chances[first, 0], came_by)
-            used[word] += 1
-            yield word if used[word] == 1 else f"{word}-{used[word]}"
+            head = chain.states[0]
+            entered_by = set() if head == self.protocol.start else ways_in[head]
+            word = _word_for(chain, self._transmit[head, 0], entered_by)
+            uses[word] += 1
+            yield word if uses[word] == 1 else f"{word}-{uses[word]}"
+
+    def _rule(self, name: str, chain: CountingChain) -> OutlineRule:
+        head = chain.states[0]
+        probabilities = {}
+        hops = {}
+        for level, probability in enumerate(self._transmit[head].tolist()):
+            level_hops = tuple(self._hops[head, level].tolist())
+            usual = self.usual_probabilities.get(level), self.usual_hops.get(level)
+            if probability != _NEVER_OCCURS and (probability, level_hops) != usual:
+                probabilities[level] = probability
+                hops[level] = level_hops
+
+        end = NOWHERE
+        if chain.counted:
+            last_feedback = chain.step_at(-1)[0]
+            end = int(self._successors[chain.states[-1], 0, last_feedback])
+
+        by_tuning = enumerate(self._by_tuning[head].tolist())
+        return OutlineRule(
+            name=name,
+            chain=chain,
+            probabilities=probabilities,
+            hops=hops,
+            end=end,
+            moves=_join_moves(self._unusual_moves(chain)),
+            by_tuning={tuning: state for tuning, state in by_tuning if state != head},
+        )
+
+    def _unusual_moves(self, chain: CountingChain) -> Iterator[Move]:
+        """For each level and feedback: the move of most of a chain's states, unless that is the
+        usual one, and then the moves of the states that differ from most."""
+        targets = self._targets[list(chain.states)].tolist()
+        for (level, feedback), usual_target in self._usual_targets.items():
+            sources_of = defaultdict(list)
+            for position, state in enumerate(chain.states):
+                target = targets[position][level][feedback]
+                is_step = level == 0 and feedback in chain.step_at(position)
+                if target != NOWHERE and not is_step:
+                    sources_of[target].append(state)
+
+            is_counted = level == 0 and any(feedback in trigger for trigger in chain.counted)
+            main_target = _target_of_most(sources_of, usual_target)
+            if is_counted:  # a move of the whole rule would seem to replace the step
+                main_target = usual_target
+
+            if main_target != usual_target:
+                yield Move(level, (feedback,), main_target)
+            for target in sorted(sources_of.keys() - {main_target}):
+                yield Move(level, (feedback,), target, tuple(sources_of[target]))
 
 
-def _word_for(chain: Chain, chance: float, came_by: set[tuple[bool, int]]) -> str:
-    normal = {heard for critical, heard in came_by if not critical}
-    if chance < 0:
+def _successors_that_occur(
+    protocol: HasProtocolTables, feedback: Feedback, *, may_rest: bool
+) -> Array:
+    """The next states, (states, levels, feedback), with `NOWHERE` for a move that no user makes."""
+    successors = protocol.successors
+    is_in_alphabet = np.isin(np.arange(N_EVENTS), FEEDBACK_OF_EVENT[feedback])
+    is_possible = possible_events(protocol.transmit, may_rest=may_rest) & is_in_alphabet
+
+    collision_is_as_busy = successors[..., COLLISION] == successors[..., BUSY]
+    if collision_is_as_busy[is_possible[..., COLLISION]].all():  # then no rule need name it
+        is_possible[..., COLLISION] = False
+
+    occurs = _reachable_at_each_level(protocol, is_possible)
+    return np.where(is_possible & occurs[..., None], successors, NOWHERE)
+
+
+def _reachable_at_each_level(protocol: HasProtocolTables, is_possible: Array) -> Array:
+    """Which (states, levels) a user can come to, by a search of a graph with a node for each."""
+    n_states, n_levels = protocol.transmit.shape
+    nodes = np.arange(n_states * n_levels).reshape(n_states, n_levels)
+
+    # A slot changes the state. A user stays critical until it has a success.
+    states, levels, feedback = np.nonzero(is_possible)
+    next_states = protocol.successors[states, levels, feedback]
+    next_levels = np.where(feedback == SUCCESS, 0, levels)
+    sources = [nodes[states, levels]]
+    targets = [nodes[next_states, next_levels]]
+
+    # A normal user can turn critical in any state.
+    sources.append(nodes[:, 0].repeat(n_levels))
+    targets.append(nodes.ravel())
+
+    # The tuning changes the state, and leaves the level.
+    for tuned_states in by_tuning_of(protocol).T:
+        sources.append(nodes.ravel())
+        targets.append(nodes[tuned_states].ravel())
+
+    start = nodes[protocol.start, 0]
+    reached = reachable_nodes(np.concatenate(sources), np.concatenate(targets), start, nodes.size)
+    return reached.reshape(nodes.shape)
+
+
+def _targets_and_usual_ones(successors: Array) -> tuple[Array, dict[tuple[int, int], int]]:
+    """The successors with `STAY` where a user stays, and the usual one by (level, feedback)."""
+    stays = successors == np.arange(len(successors))[:, None, None]
+    targets = np.where(stays, STAY, successors)
+
+    usual_targets = {(0, feedback): STAY for feedback in range(N_EVENTS)}
+    for level, feedback in np.argwhere((successors != NOWHERE).any(axis=0)).tolist():
+        if level == 0:
+            continue
+        # A state that leads to itself votes twice: for staying, and for going to that state.
+        next_states = successors[:, level, feedback]
+        votes = next_states[next_states != NOWHERE].tolist()
+        votes += [STAY] * int(stays[:, level, feedback].sum())
+        usual_target = _commonest(votes)
+
+        usual_targets[level, feedback] = usual_target
+        targets[next_states == usual_target, level, feedback] = usual_target
+    return targets, usual_targets
+
+
+def _in_order_met(
+    chains: list[CountingChain], successors: Array, by_tuning: Array, start: int
+) -> list[CountingChain]:
+    """Search the chains breadth first: first all that a user meets while its traffic is normal."""
+    chain_of: dict[int, int] = {}
+    for index, chain in enumerate(chains):
+        chain_of.update(dict.fromkeys(chain.states, index))
+
+    order = [chain_of[start]]
+    visited = set(order)
+    normal_moves = successors[:, :1, _READING_ORDER]
+    all_moves = successors[:, :, _READING_ORDER]
+    for moves in (normal_moves, all_moves):
+        neighbours = np.column_stack([by_tuning, moves.reshape(len(moves), -1)])
+        for index in order:  # which grows meanwhile
+            for state in neighbours[list(chains[index].states)].ravel().tolist():
+                if state != NOWHERE and chain_of[state] not in visited:
+                    visited.add(chain_of[state])
+                    order.append(chain_of[state])
+    return [chains[index] for index in order]
+
+
+def _word_for(chain: CountingChain, probability: float, entered_by: set[tuple[int, int]]) -> str:
+    """Name a chain by a normal user's probability in it, and by the (level, feedback) that lead
+    to it."""
+    if probability == _NEVER_OCCURS:
         return "urgent"
+    is_silent = probability == 0
+
     if chain.counted:
-        return "count" if chance == 0 else "run" if SUCCESS in chain.counted[0] else "contend"
-    if came_by and not normal:
-        return "resume" if chance else "recover"
-    if normal == {FAILURE}:
-        return "retry" if chance else "yield"
-    if normal == {SUCCESS}:
-        return "hold" if chance else "release"
-    return "wait" if chance == 0 else "send" if chance == 1 else "try"
+        if is_silent:
+            return "count"
+        return "run" if SUCCESS in chain.counted[0] else "contend"
+
+    normal_feedback = {feedback for level, feedback in entered_by if level == 0}
+    if entered_by and not normal_feedback:  # it only follows a critical message
+        return "recover" if is_silent else "resume"
+    if normal_feedback == {FAILURE}:
+        return "yield" if is_silent else "retry"
+    if normal_feedback == {SUCCESS}:
+        return "release" if is_silent else "hold"
+
+    if is_silent:
+        return "wait"
+    return "send" if probability == 1 else "try"
 
 
-def _members(rule: Rule) -> Iterator[tuple[int, str]]:
-    """A chain's are numbered by its count, with a letter for each step if a count has several."""
-    period = len(rule.chain.counted)
-    for place, state in enumerate(rule.chain.states):
-        if not period:
-            yield state, rule.name
-        else:
-            count, step = divmod(place, period)
-            yield state, f"{rule.name}[{count + 1}{ascii_lowercase[step] * (period > 1)}]"
+def _state_names(rule: OutlineRule) -> dict[int, str]:
+    """The states of a chain are numbered by its count, as in `count[3]`. If a count has several
+    steps, each gets a letter, as in `count[3b]`."""
+    steps_per_count = len(rule.chain.counted)
+    if steps_per_count == 0:
+        return dict.fromkeys(rule.chain.states, rule.name)
+
+    names = {}
+    for position, state in enumerate(rule.chain.states):
+        count, step = divmod(position, steps_per_count)
+        letter = ascii_lowercase[step] if steps_per_count > 1 else ""
+        names[state] = f"{rule.name}[{count + 1}{letter}]"
+    return names
 
 
-def _moves_that_occur(protocol: Automaton, feedback: Feedback, may_rest: bool) -> Array:
-    """By state, type and observation. A user stays critical until it has a success."""
-    n_states, n_types = protocol.transmit.shape
-    can = possible(protocol.transmit, may_rest) & np.isin(np.arange(5), FEEDBACK_OF_EVENT[feedback])
-    after = protocol.successors
-    if (after[..., COLLISION] == after[..., BUSY])[can[..., COLLISION]].all():
-        can[..., COLLISION] = False
-    # A node is a state and a type. One of normal traffic leads to all others of its state.
-    states, types, heard = np.nonzero(can)
-    ends = n_types * after[states, types, heard] + types * (heard != SUCCESS)
-    nodes = np.arange(n_states * n_types)
-    sources = np.r_[n_types * states + types, nodes - nodes % n_types]
-    targets = np.r_[ends, nodes]
-    for tuned in tuned_moves(protocol).T:
-        sources = np.r_[sources, nodes]
-        targets = np.r_[targets, n_types * tuned.repeat(n_types) + nodes % n_types]
-    occurs = reached(sources, targets, n_types * protocol.start, len(nodes))
-    return np.where(can & occurs.reshape(n_states, n_types, 1), after, NOWHERE)
+def _target_of_most(sources_of: dict[int, list[int]], usual_target: int) -> int:
+    """The target that has the most sources. The usual one wins a tie."""
+
+    def rank(target: int) -> tuple[int, bool]:
+        return len(sources_of[target]), target == usual_target
+
+    return max(sources_of, key=rank, default=usual_target)
 
 
-def _as_met(chains: list[Chain], moves: Array, tuned: Array, start: int) -> list[Chain]:
-    """Those that a user can come to: first all that it meets while its traffic is normal."""
-    chain_of = {state: place for place, chain in enumerate(chains) for state in chain.states}
-    met = [chain_of[start]]
-    seen = set(met)
-    order = [SUCCESS, IDLE, BUSY, FAILURE, COLLISION]
-    for own in (moves[:, :1, order], moves[..., order]):
-        known = np.c_[tuned, own.reshape(len(own), -1)]
-        for place in met:  # which grows meanwhile
-            for state in known[list(chains[place].states)].ravel().tolist():
-                if state != NOWHERE and chain_of[state] not in seen:
-                    seen.add(chain_of[state])
-                    met.append(chain_of[state])
-    return [chains[place] for place in met]
+def _commonest(values: Iterable[Any]) -> Any:
+    value, _count = Counter(values).most_common(1)[0]
+    return value
 
 
-def _commonest(values: Array) -> Any:
-    return Counter(values.tolist()).most_common(1)[0][0]
-
-
-def _joined(moves: Iterable[Move]) -> tuple[Move, ...]:
-    """One move for all observations that have the same effect."""
-    heard = defaultdict[tuple[int, int, tuple[int, ...]], tuple[int, ...]](tuple)
+def _join_moves(moves: Iterable[Move]) -> tuple[Move, ...]:
+    """Make one move of all that differ only in their feedback."""
+    feedback_of: dict[tuple[int, int, tuple[int, ...]], tuple[int, ...]] = defaultdict(tuple)
     for move in moves:
-        heard[move.level, move.target, move.sources] += move.heard
-    return tuple(Move(level, own, to, sources) for (level, to, sources), own in heard.items())
+        feedback_of[move.level, move.target, move.sources] += move.feedback
+    return tuple(
+        Move(level, feedback, target, sources)
+        for (level, target, sources), feedback in feedback_of.items()
+    )

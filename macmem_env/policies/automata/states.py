@@ -1,4 +1,8 @@
-"""Which states a user can reach, and which of them nothing tells apart."""
+"""Which states of a protocol a user can reach, and which of them nothing tells apart.
+
+Several functions take `may_rest`. It says that a user sometimes has nothing to send, and so can
+listen even in a state in which it would always transmit.
+"""
 
 import typing
 from typing import Any, Self, TypeVar
@@ -7,15 +11,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from macmem_env.symbols import FAILURE, SUCCESS, Array
+from macmem_env.symbols import FAILURE, SUCCESS, SYMBOL_NAMES, Array
 
-# the second over all passes
-_MAX_REFINEMENTS = 1000
-_MAX_REFINED_STATES = 1_500_000
+N_EVENTS = len(SYMBOL_NAMES)  # that can happen to a user in a slot
+
+# Limits on the work of merging states.
+_MAX_PASSES = 1000
+_MAX_STATES_IN_ALL_PASSES = 1_500_000
 
 
-class Automaton(typing.Protocol):
-    """What this folder needs of a protocol."""
+class HasProtocolTables(typing.Protocol):
+    """What this folder needs of a `Protocol`, which it cannot import, since that draws itself."""
 
     name: str
     states: tuple[str, ...]
@@ -30,87 +36,115 @@ class Automaton(typing.Protocol):
     def replace(self, **changes: Any) -> Self: ...
 
 
-Some = TypeVar("Some", bound=Automaton)
+ProtocolT = TypeVar("ProtocolT", bound=HasProtocolTables)
 
 
-def possible(transmit: Array, may_rest: bool = False) -> Array:
-    """Which of the five observations can follow each probability. A user who `may_rest` sometimes
-    has nothing to send, and so can listen in any state."""
-    chances = transmit[..., None]
-    sending = np.isin(np.arange(5), (SUCCESS, FAILURE))
-    return np.where(sending, chances > 0, (chances < 1) | may_rest)
+def possible_events(transmit: Array, *, may_rest: bool = False) -> Array:
+    """Which of the five events can follow each transmit probability, along a further axis."""
+    may_transmit = transmit[..., None] > 0
+    may_listen = (transmit[..., None] < 1) | may_rest
+    follows_transmission = np.isin(np.arange(N_EVENTS), (SUCCESS, FAILURE))
+    return np.where(follows_transmission, may_transmit, may_listen)
 
 
-def reachable(protocol: Automaton, may_rest: bool = False) -> Array:
-    """Which states a user can come to."""
-    sources, types, heard = np.nonzero(possible(protocol.transmit, may_rest))
-    targets = protocol.successors[sources, types, heard]
-    tuned = tuned_moves(protocol)
-    sources = np.r_[sources, np.indices(tuned.shape)[0].ravel()]
-    targets = np.r_[targets, tuned.ravel()]
-    return reached(sources, targets, protocol.start, len(protocol.transmit))
+def reachable(protocol: HasProtocolTables, *, may_rest: bool = False) -> Array:
+    """Which states a user can come to, as a (states,) mask."""
+    sources, types, feedback = np.nonzero(possible_events(protocol.transmit, may_rest=may_rest))
+    targets = protocol.successors[sources, types, feedback]
+
+    by_tuning = by_tuning_of(protocol)
+    n_states, n_tunings = by_tuning.shape
+    sources = np.concatenate([sources, np.arange(n_states).repeat(n_tunings)])
+    targets = np.concatenate([targets, by_tuning.ravel()])
+    return reachable_nodes(sources, targets, protocol.start, n_states)
 
 
-def tuned_moves(protocol: Automaton) -> Array:
-    """Its `by_tuning`, or a table without columns."""
-    own = protocol.by_tuning
-    return np.zeros((len(protocol.transmit), 0), np.int32) if own is None else own
+def reachable_nodes(sources: Array, targets: Array, start: int, n_nodes: int) -> Array:
+    """Which nodes have a path from `start`, in the graph with an edge from each source to its
+    target."""
+    graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), shape=(n_nodes, n_nodes))
+    is_reached = np.zeros(n_nodes, np.bool_)
+    is_reached[breadth_first_order(graph, start, return_predecessors=False)] = True
+    return is_reached
 
 
-def hops_of(protocol: Automaton) -> Array:
-    """Its `hops`, by which a user who never transmits stays. Without any, there is one column."""
+def by_tuning_of(protocol: HasProtocolTables) -> Array:
+    """The protocol's `by_tuning`, or a table without columns if it has none."""
+    if protocol.by_tuning is None:
+        return np.zeros((len(protocol.transmit), 0), np.int32)
+    return protocol.by_tuning
+
+
+def hops_of(protocol: HasProtocolTables) -> Array:
+    """The protocol's `hops`, (states, types, hops), or a single column if it has none. A user who
+    never transmits stays on its channel."""
     if protocol.hops is None:
         return np.ones((*protocol.transmit.shape, 1))
-    staying = np.eye(1, protocol.hops.shape[2])[0]
-    return np.where(protocol.transmit[..., None] > 0, protocol.hops, staying)
+    never_hop = np.eye(1, protocol.hops.shape[2])[0]
+    return np.where(protocol.transmit[..., None] > 0, protocol.hops, never_hop)
 
 
-def reached(sources: Array, targets: Array, start: int, n_nodes: int) -> Array:
-    """Which nodes of a graph there is a path to."""
-    graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), (n_nodes, n_nodes))
-    found = np.zeros(n_nodes, np.bool_)
-    found[breadth_first_order(graph, start, return_predecessors=False)] = True
-    return found
+def number_rows(table: Array) -> Array:
+    """A number for each row of a table. Rows get the same number if they are equal."""
+    _, numbers = np.unique(table, axis=0, return_inverse=True)
+    return numbers.ravel()
 
 
-def equivalents(outputs: Array, links: Array) -> tuple[Array, Array] | None:
-    """The first member of each class, and each state's class, by Moore's refinement. It is None
-    for the rare machine that needs too many passes."""
-    _, members, classes = np.unique(outputs, return_index=True, return_inverse=True)
-    # A class and those that it links to are known by a sum of random 64-bit keys.
-    shape = 1 + links.shape[1], len(links)
-    keys = np.random.default_rng(0).integers(2**64, size=shape, dtype=np.uint64)
-    for _ in range(min(_MAX_REFINEMENTS, _MAX_REFINED_STATES // len(links))):
-        count = len(members)
-        linked = (key[classes][column] for key, column in zip(keys, links.T, strict=False))
-        sums = sum(linked, keys[-1][classes])
-        _, members, classes = np.unique(sums, return_index=True, return_inverse=True)
-        if len(members) == count:
-            return members, classes
+def equivalence_classes(outputs: Array, links: Array) -> tuple[Array, Array] | None:
+    """Group the states that nothing tells apart, by Moore's refinement.
+
+    Args:
+        outputs: What a user does in each state, as one number, (states,).
+        links: The states to which each state leads, (states, links).
+
+    Returns:
+        The first state of each class, and the class of each state. None for the rare machine that
+        needs too many passes.
+    """
+    n_states, n_links = links.shape
+    _, representatives, class_of = np.unique(outputs, return_index=True, return_inverse=True)
+
+    # A state's signature is a sum of random 64-bit keys: for its class, and for those it links to.
+    keys = np.random.default_rng(0).integers(2**64, size=(n_links + 1, n_states), dtype=np.uint64)
+    for _ in range(min(_MAX_PASSES, _MAX_STATES_IN_ALL_PASSES // n_states)):
+        signatures = keys[-1][class_of]
+        for link in range(n_links):
+            signatures += keys[link][class_of][links[:, link]]
+
+        n_classes = len(representatives)
+        _, representatives, class_of = np.unique(signatures, return_index=True, return_inverse=True)
+        if len(representatives) == n_classes:
+            return representatives, class_of
     return None
 
 
-def minimal(protocol: Some, may_rest: bool = False) -> Some:
+def minimal(protocol: ProtocolT, *, may_rest: bool = False) -> ProtocolT:
     """The same protocol without the states that no user reaches, and with those merged that nothing
     tells apart. States keep their order and their names, and a move that cannot occur stays put."""
-    kept = np.flatnonzero(reachable(protocol, may_rest))
-    place = np.zeros(len(protocol.states), np.intp)
-    place[kept] = own = np.arange(len(kept))
-    transmit = protocol.transmit[kept]
-    moves = place[protocol.next[kept]]
-    moves = np.where(possible(transmit, may_rest)[..., : moves.shape[2]], moves, own[:, None, None])
-    hops = hops_of(protocol)[kept]
-    tuned = place[tuned_moves(protocol)[kept]]
-    acts = np.c_[transmit, hops.reshape(len(kept), -1)]
-    links = np.c_[moves.reshape(len(kept), -1), tuned]
-    outputs = np.unique(acts, axis=0, return_inverse=True)[1]
-    members, classes = equivalents(outputs.ravel(), links) or (own, own)
-    firsts, classes = np.unique(members[classes], return_inverse=True)
+    # Number the reachable states from 0, and write the tables in those numbers.
+    reached = np.flatnonzero(reachable(protocol, may_rest=may_rest))
+    numbers = np.arange(len(reached))
+    number_of = np.zeros(len(protocol.states), np.intp)
+    number_of[reached] = numbers
+
+    transmit = protocol.transmit[reached]
+    hops = hops_of(protocol)[reached]
+    by_tuning = number_of[by_tuning_of(protocol)[reached]]
+    n_symbols = protocol.next.shape[2]
+    can_occur = possible_events(transmit, may_rest=may_rest)[..., :n_symbols]
+    successors = np.where(can_occur, number_of[protocol.next[reached]], numbers[:, None, None])
+
+    # Merge the equivalent ones, and number the classes in the order of their first states.
+    outputs = number_rows(np.column_stack([transmit, hops.reshape(len(reached), -1)]))
+    links = np.column_stack([successors.reshape(len(reached), -1), by_tuning])
+    representatives, class_of = equivalence_classes(outputs, links) or (numbers, numbers)
+    representatives, class_of = np.unique(representatives[class_of], return_inverse=True)
+
     return protocol.replace(
-        transmit=transmit[firsts],
-        next=classes[moves[firsts]],
-        start=classes[place[protocol.start]],
-        states=[protocol.states[state] for state in kept[firsts]],
-        hops=None if protocol.hops is None else hops[firsts],
-        by_tuning=classes[tuned[firsts]] if tuned.size else None,
+        transmit=transmit[representatives],
+        next=class_of[successors[representatives]],
+        start=class_of[number_of[protocol.start]],
+        states=[protocol.states[state] for state in reached[representatives]],
+        hops=None if protocol.hops is None else hops[representatives],
+        by_tuning=class_of[by_tuning[representatives]] if by_tuning.size else None,
     )
