@@ -1,4 +1,8 @@
-"""A hand-designed protocol in which users settle into turns by counting idle slots."""
+"""A hand-designed protocol in which users settle into turns by counting idle slots.
+
+An idle slot ends each turn. So a user who starts a streak at every N-th idle slot keeps its place
+in the ring. One whose start collides twice in a row searches for another place.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -7,43 +11,50 @@ from macmem_env.policies.protocol import Protocol
 from macmem_env.scenarios.model import Scenario, Theta, Users
 from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 
-# Runs end a little sooner than theta asks, so that a simulated f_norm clears it by its interval.
+# Streaks end a little sooner than theta asks, so that a simulated f_norm clears it by its interval.
 _FAIRNESS_MARGIN = 1.006
 
 
-class _Place(NamedTuple):
-    standing: Literal["settled", "warned", "searching"]
-    idles: int  # since its last start, modulo the size of the ring
+class _RingState(NamedTuple):
+    status: Literal["settled", "warned", "searching"]  # warned: its last start collided
+    idle_count: int  # idle slots since its last start, modulo the size of the ring
     moment: Literal["after idle", "in its run", "waiting"]
 
     def __str__(self) -> str:
-        return f"{self.standing}, count {self.idles}, {self.moment}"
+        return f"{self.status}, count {self.idle_count}, {self.moment}"
 
 
 def token_ring(
     scenario: Scenario, size: Users | None = None, theta: Theta | None = None
 ) -> Protocol:
     """hand-designed: users settle into turns by counting idle slots"""
-    turns = size or scenario.n_users
-    stop = theta or min(scenario.theta * _FAIRNESS_MARGIN, 1.0)
+    ring_size = size or scenario.n_users
+    stop_probability = theta or min(scenario.theta * _FAIRNESS_MARGIN, 1.0)
 
-    def transmit(place: _Place, critical: bool) -> float:
+    def transmit(state: _RingState, critical: bool) -> float:
         if critical:
             return 1.0
-        if place.moment != "after idle":
-            return 1 - stop if place.moment == "in its run" else 0.0
-        if place.standing == "searching":  # the hazard of a uniform draw among the next turns
-            return 1 / (-place.idles % turns + 1)
-        return float(place.idles == 0)
+        if state.moment == "in its run":
+            return 1 - stop_probability
+        if state.moment == "waiting":
+            return 0.0
 
-    def advance(place: _Place, critical: bool, heard: int) -> _Place:
-        if heard == IDLE:
-            return _Place(place.standing, (place.idles + 1) % turns, "after idle")
-        if not critical and heard == SUCCESS:
-            return _Place("settled", 0, "in its run")
-        if not critical and heard == FAILURE and place.moment == "after idle":
-            return _Place("warned" if place.standing == "settled" else "searching", 0, "waiting")
-        return place._replace(moment="waiting")
+        if state.status == "searching":  # this picks one of the next turns, each equally likely
+            later_turns = -state.idle_count % ring_size
+            return 1 / (later_turns + 1)
+        return 1.0 if state.idle_count == 0 else 0.0
 
-    start = _Place("searching", 1 % turns, "after idle")
+    def advance(state: _RingState, critical: bool, feedback: int) -> _RingState:
+        if feedback == IDLE:
+            idle_count = (state.idle_count + 1) % ring_size
+            return _RingState(state.status, idle_count, moment="after idle")
+        if not critical and feedback == SUCCESS:
+            return _RingState("settled", idle_count=0, moment="in its run")
+        if not critical and feedback == FAILURE and state.moment == "after idle":
+            if state.status == "settled":
+                return _RingState("warned", idle_count=0, moment="waiting")
+            return _RingState("searching", idle_count=0, moment="waiting")
+        return state._replace(moment="waiting")
+
+    start = _RingState("searching", idle_count=1 % ring_size, moment="after idle")
     return build_protocol("token-ring", start, transmit, advance)

@@ -1,15 +1,24 @@
-"""The full verdict: the one place that decides what to measure, and against which reference."""
+"""The full verdict: the one place that decides what to measure, against which reference, and in
+which metric a policy must beat that reference."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from macmem_baselines.designs.splitting import splitting
-from macmem_baselines.judging import checks
-from macmem_baselines.judging.checks import LIVE, TURNS, Aim, Estimates
+from macmem_baselines.judging.checks import (
+    PAPER_AIM,
+    TURN_KEYS,
+    Aim,
+    Check,
+    Estimates,
+    long_run_checks,
+    safety_checks,
+    without_absent,
+)
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_baselines.judging.verdict import Verdict, verdict_of
 from macmem_baselines.paper.protocols import enhanced
@@ -25,59 +34,57 @@ from macmem_env.policies.runner import teams_of
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.options import EvaluationOptions
 
+# The names of the two references on one channel.
 PAPER = "enhanced"
 BEYOND_THE_PAPER = "splitting"
-# Lengths of simulations, against the usual one. Limits are measured longer than what meets them.
-_REFERENCE_EFFORT = 3
+
+# Lengths of simulations, as multiples of the usual one.
+_REFERENCE_EFFORT = 3  # limits are measured longer than what must meet them
 _LIVE_EFFORT = 0.5
-_BROKEN_EFFORT = 0.15
-SECOND_LOOK = 6
-CONTENDER_EFFORT = 3  # for the conduct of a policy that may win
-_KEPT_CARDS = 64
+_LOSER_EFFORT = 0.15  # for what is left to measure of a policy that can no longer win
+CONTENDER_EFFORT = 3  # for the safety metrics of a policy that may win
+SECOND_LOOK_EFFORT = 6  # where the first look was too close to call
 
-_THE_REFERENCE = Verdict(False, "the reference", kind="ref")
-_CENTRALISED = "it needs a shared clock, or more than a user's own observations"
-_IDENTITIES = "its users differ from the start, so it can hard-wire a schedule"
-_NO_REFERENCE = "the paper's protocol cannot run where users cannot listen"
+_JAM_FAIR_WAITS = 10  # a message that loses more than so many fair waits has met a jam
+_MAX_CACHED_SCORECARDS = 64
 
-
-@dataclass(frozen=True, kw_only=True)
-class _ReferenceChoice:
-    name: str
-    on_one_channel: Callable[[Scenario], Policy]
-    on_several_channels: Callable[[Scenario], Policy]
-    aim: Aim
-
-    def policy_for(self, scenario: Scenario) -> Policy:
-        if scenario.n_channels > 1:
-            return self.on_several_channels(scenario)
-        return renamed(self.on_one_channel(scenario), self.name)
-
-
-_ENHANCED = _ReferenceChoice(
-    name=PAPER, on_one_channel=enhanced, on_several_channels=enhanced_split, aim="c_norm"
+_THE_REFERENCE = Verdict(beats_paper=False, text="the reference", kind="ref")
+_CENTRALISED = Verdict(
+    beats_paper=False,
+    text="centralised",
+    kind="central",
+    reason="it needs a shared clock, or more than a user's own observations",
 )
-_SPLITTING = _ReferenceChoice(
-    name=BEYOND_THE_PAPER,
-    on_one_channel=splitting,
-    on_several_channels=planned_splitting,
-    aim="d_crit",
+_USES_IDENTITIES = Verdict(
+    beats_paper=False,
+    text="uses identities",
+    kind="ids",
+    reason="its users differ from the start, so it can hard-wire a schedule",
 )
-
-
-@dataclass(frozen=True)
-class _Reference:
-    trial: Trial
-    aim: Aim
+_NO_REFERENCE = Verdict(
+    beats_paper=False,
+    text="no reference",
+    reason="the paper's protocol cannot run where users cannot listen",
+)
 
 
 @dataclass(frozen=True)
 class Score:
+    """A policy's verdict, with all that was measured for it.
+
+    Attributes:
+        metrics: The quiet long-run metrics.
+        live: The long-run metrics under live traffic.
+        verdict: How the policy stands to the reference.
+        safety: The safety metrics.
+        recovery: For each disturbance, the metrics after it.
+    """
+
     metrics: Metrics
     live: Metrics
     verdict: Verdict
-    conduct: Estimates
-    recovery: dict[str, dict[str, Estimate]]  # the figures after each disturbance
+    safety: Estimates
+    recovery: dict[str, dict[str, Estimate]]
 
 
 class Scorecard:
@@ -89,9 +96,9 @@ class Scorecard:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Scorecard":
-        """The scenario's card under the default options, which a process makes only once."""
+        """The scenario's scorecard under the default options. Equal scenarios share one."""
         digest = fingerprint([type(scenario), dict(scenario), teams_of(scenario)])
-        if digest is None:
+        if digest is None:  # there is no telling which scenarios are equal to this one
             return cls(scenario, EvaluationOptions())
         return cached_scorecard(_ScenarioKey(digest, scenario))
 
@@ -99,135 +106,214 @@ class Scorecard:
     def reference(self) -> Policy | None:
         """`enhanced` or, where that jams or has no rule for the traffic, `splitting`; on several
         channels, either on a planned split. None where users cannot listen."""
-        return self._trial.policy if self._trial else None
-
-    @property
-    def metrics(self) -> Metrics:
-        """The reference's quiet figures, where there is one."""
-        assert self._trial is not None
-        return self._trial.quiet
-
-    @property
-    def live(self) -> Metrics:
-        """And its live ones."""
-        assert self._trial is not None
-        return self._trial.live()
-
-    def conduct(self, stretch: int = 0) -> Estimates:
-        """And its conduct, by default over its own `stretch`."""
-        assert self._trial is not None
-        return self._trial.conduct(stretch=stretch)
+        return self._reference.trial.policy if self._reference else None
 
     @property
     def aim(self) -> Aim:
-        return self._reference.aim if self._reference else "c_norm"
+        """The key of the metric that rankings aim at: a policy must beat the reference in it."""
+        return self._reference.aim if self._reference else PAPER_AIM
+
+    @property
+    def reference_metrics(self) -> Metrics:
+        """The reference's quiet metrics. There must be a reference."""
+        return self._reference_trial.quiet
+
+    @property
+    def reference_live(self) -> Metrics:
+        """The reference's metrics under live traffic. There must be a reference."""
+        return self._reference_trial.live()
+
+    def reference_safety(self, window: int = 0) -> Estimates:
+        """The reference's safety metrics, by default over its own window."""
+        return self._reference_trial.safety(window=window)
 
     @cached_property
-    def standard(self) -> Score | None:
-        """The reference's own figures."""
-        return _score_with(self._trial, _THE_REFERENCE) if self._trial else None
+    def reference_score(self) -> Score | None:
+        """All that is measured of the reference, if there is one."""
+        return _score_with(self._reference.trial, _THE_REFERENCE) if self._reference else None
 
     def is_reference(self, policy: Policy) -> bool:
-        own = self.reference
-        if not (is_protocol(own) and is_protocol(policy)):
+        """Whether a policy has the reference's name and tables."""
+        reference = self.reference
+        if not (is_protocol(reference) and is_protocol(policy) and reference.name == policy.name):
             return False
-        same = (np.array_equal(getattr(own, name), getattr(policy, name)) for name in TABLES)
-        return own.name == policy.name and all(same)
+        return all(np.array_equal(getattr(reference, key), getattr(policy, key)) for key in TABLES)
 
     def score(self, policy: Policy, options: EvaluationOptions | None = None) -> Score:
+        """Measure and judge a policy, by default under the scorecard's options."""
         return self.score_of(Trial(policy, self.scenario, options or self.options))
 
     def score_of(self, trial: Trial) -> Score:
-        """A simulation of no given length that is too close to call is made again, longer. That of
-        conduct never has a given length."""
+        """Judge the policy of a trial. If it is too close to call, simulate it again, longer."""
         score = self._score(trial)
-        lengthens = trial.options.slots is None or {*score.verdict.unclear} <= {*SAFETY_KEYS}
-        if score.verdict.kind == "close" and lengthens:
-            score = self._score(Trial(trial.policy, self.scenario, trial.options, SECOND_LOOK))
-        if score.verdict.beats_paper and self.reference and self.aim == "d_crit":
-            return replace(
-                score, verdict=replace(score.verdict, text=f"beats {self.reference.name}")
-            )
+
+        # A length that the user gave is kept, but it never applies to the safety metrics.
+        only_safety_is_unclear = set(score.verdict.unclear) <= set(SAFETY_KEYS)
+        may_lengthen = trial.options.slots is None or only_safety_is_unclear
+        if score.verdict.kind == "close" and may_lengthen:
+            longer = Trial(trial.policy, self.scenario, trial.options, SECOND_LOOK_EFFORT)
+            score = self._score(longer)
+
+        if score.verdict.beats_paper and self.aim != PAPER_AIM:
+            text = f"beats {self._reference_trial.policy.name}"
+            return replace(score, verdict=replace(score.verdict, text=text))
         return score
 
+    @cached_property
+    def _reference(self) -> "_Reference | None":
+        return _choose_reference(self.scenario, self.options)
+
     @property
-    def _trial(self) -> Trial | None:
-        return self._reference.trial if self._reference else None
-
-    @cached_property
-    def _reference(self) -> _Reference | None:
-        scenario = self.scenario
-        several = scenario.most_critical > 1
-        # Only a simulation can tell whether the messages of custom traffic pile up.
-        few = scenario.most_critical <= 2 or scenario.max_critical is None
-        covered = few and scenario.priorities == 1
-        for choice in (_ENHANCED, _SPLITTING)[not covered :]:
-            policy = choice.policy_for(scenario)
-            if not runs_on(policy, scenario):
-                return None
-            trial = Trial(policy, scenario, self.options, _REFERENCE_EFFORT)
-            if math.isnan(trial.quiet.d_crit) and not covered:  # no message ever comes
-                paper = Trial(_ENHANCED.policy_for(scenario), scenario, self.options, trial.effort)
-                return _Reference(paper, _ENHANCED.aim)
-            least = trial.quiet.interval("d_crit")[0]
-            if not (several and math.isinf(trial.quiet.d_crit) and least > 10 * scenario.fair_wait):
-                break
-        return _Reference(trial, choice.aim)
-
-    @cached_property
-    def _optional(self) -> set[str]:
-        """Figures that need not exist: turns, and the delays of custom traffic or of rate 0."""
-        custom = self.scenario.traffic is not None
-        rates = self.scenario.level_rates
-        keys = {level_key(level) for level, rate in enumerate(rates, 1) if custom or not rate}
-        return {*keys, *TURNS, *["d_crit", "delay_tail"] * (len(keys) == len(rates))}
+    def _reference_trial(self) -> Trial:
+        assert self._reference is not None
+        return self._reference.trial
 
     def _score(self, trial: Trial) -> Score:
-        """What is left to measure of a policy that can no longer win is measured briefly."""
-        if unjudged := self._unjudged(trial.policy):
-            trial.live(_BROKEN_EFFORT if trial.policy.centralised else _LIVE_EFFORT * trial.effort)
-            return _score_with(trial, unjudged)
+        """Measure in three stages: quiet, live and safety. Once a policy can no longer win, the
+        later stages are brief."""
+        live_effort = _LIVE_EFFORT * trial.effort
+        if verdict := self._verdict_without_checks(trial.policy):
+            trial.live(_LOSER_EFFORT if trial.policy.centralised else live_effort)
+            return _score_with(trial, verdict)
+
         theta = self.scenario.theta
-        aim = self.aim
-        found = [*checks.long_run_checks(trial.quiet, self.metrics, theta, aim)]
+        quiet = trial.quiet
+        checks = list(long_run_checks(quiet, self.reference_metrics, theta, self.aim))
+        verdict = self._verdict(checks, unsettled=quiet.unsettled)
 
-        def verdict(metrics: Metrics, disturbances: dict[str, str]) -> Verdict:
-            unsettled = trial.quiet.unsettled or metrics.unsettled
-            return verdict_of(
-                checks.without_absent(found, self._optional), aim, unsettled, disturbances
-            )
-
-        hopeless = verdict(trial.quiet, {}).breaks
-        live = trial.live(_BROKEN_EFFORT if hopeless else _LIVE_EFFORT * trial.effort)
+        live = trial.live(_LOSER_EFFORT if verdict.breaks else live_effort)
         if differs_live(self.scenario):
-            found += checks.long_run_checks(live, self.live, theta, aim, LIVE)
-        contends = verdict(live, {}).kind in ("wins", "close")
-        own = trial.conduct(max(trial.effort, CONTENDER_EFFORT) if contends else _BROKEN_EFFORT)
-        found += checks.safety_checks(own, self.conduct(trial.stretch), theta)
-        return _score_with(trial, verdict(live, trial.worst_disturbances()))
+            checks += long_run_checks(live, self.reference_live, theta, self.aim, live=True)
+        unsettled = quiet.unsettled or live.unsettled
+        verdict = self._verdict(checks, unsettled=unsettled)
 
-    def _unjudged(self, policy: Policy) -> Verdict | None:
+        may_win = verdict.kind in ("wins", "close")
+        safety = trial.safety(max(trial.effort, CONTENDER_EFFORT) if may_win else _LOSER_EFFORT)
+        checks += safety_checks(safety, self.reference_safety(trial.window), theta)
+        disturbances = trial.worst_disturbances()
+        verdict = self._verdict(checks, unsettled=unsettled, disturbances=disturbances)
+        return _score_with(trial, verdict)
+
+    def _verdict(
+        self, checks: list[Check], *, unsettled: bool, disturbances: Mapping[str, str] | None = None
+    ) -> Verdict:
+        present = without_absent(checks, _optional_keys(self.scenario))
+        return verdict_of(present, self.aim, unsettled=unsettled, disturbances=disturbances or {})
+
+    def _verdict_without_checks(self, policy: Policy) -> Verdict | None:
+        """The verdict of a policy that is not compared with the reference, and None for others."""
         if self.is_reference(policy):
             return _THE_REFERENCE
         if policy.centralised:
-            return Verdict(False, "centralised", kind="central", reason=_CENTRALISED)
+            return _CENTRALISED
         if policy.uses_identities:
-            return Verdict(False, "uses identities", kind="ids", reason=_IDENTITIES)
+            return _USES_IDENTITIES
         if self.reference is None:
-            return Verdict(False, "no reference", reason=_NO_REFERENCE)
+            return _NO_REFERENCE
         return None
 
 
 @dataclass(frozen=True)
 class _ScenarioKey:
+    """A scenario as the key of a cache. It compares by a digest of its values and its code."""
+
     digest: str
     scenario: Scenario = field(compare=False)
 
 
-@lru_cache(maxsize=_KEPT_CARDS)
+@lru_cache(maxsize=_MAX_CACHED_SCORECARDS)
 def cached_scorecard(key: _ScenarioKey) -> Scorecard:
+    """The cache behind `Scorecard.of`."""
     return Scorecard(key.scenario, EvaluationOptions())
 
 
 def _score_with(trial: Trial, verdict: Verdict) -> Score:
-    return Score(trial.quiet, trial.live(), verdict, trial.conduct(), trial.watched().recovery)
+    return Score(
+        metrics=trial.quiet,
+        live=trial.live(),
+        verdict=verdict,
+        safety=trial.safety(),
+        recovery=trial.safety_simulation().recovery,
+    )
+
+
+def _optional_keys(scenario: Scenario) -> set[str]:
+    """The metrics that need not exist: turns, and the delays of traffic that may never come."""
+    has_custom_traffic = scenario.traffic is not None
+    levels = enumerate(scenario.level_rates, start=1)
+    absent_levels = [level for level, rate in levels if has_custom_traffic or rate == 0]
+
+    keys = {*TURN_KEYS, *map(level_key, absent_levels)}
+    if len(absent_levels) == len(scenario.level_rates):
+        keys |= {"d_crit", "delay_tail"}
+    return keys
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """The protocol to beat in a scenario, and the metric in which to beat it."""
+
+    trial: Trial
+    aim: Aim
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ReferenceChoice:
+    """A protocol that can be the reference. It holds the factories themselves, since a user may
+    have registered another policy under its name."""
+
+    name: str
+    on_one_channel: Callable[[Scenario], Policy]
+    on_several_channels: Callable[[Scenario], Policy]
+    aim: Aim
+
+    def reference_for(self, scenario: Scenario, options: EvaluationOptions) -> _Reference:
+        if scenario.n_channels > 1:
+            policy = self.on_several_channels(scenario)
+        else:
+            policy = renamed(self.on_one_channel(scenario), self.name)
+        return _Reference(Trial(policy, scenario, options, _REFERENCE_EFFORT), self.aim)
+
+
+_ENHANCED = _ReferenceChoice(
+    name=PAPER,
+    on_one_channel=enhanced,
+    on_several_channels=enhanced_split,
+    aim=PAPER_AIM,
+)
+_SPLITTING = _ReferenceChoice(
+    name=BEYOND_THE_PAPER,
+    on_one_channel=splitting,
+    on_several_channels=planned_splitting,
+    aim="d_crit",
+)
+
+
+def _choose_reference(scenario: Scenario, options: EvaluationOptions) -> _Reference | None:
+    """Take `enhanced` where it copes with the traffic, and otherwise `splitting`."""
+    # Only a simulation can tell whether the messages of custom traffic pile up.
+    may_have_few_critical = scenario.most_critical <= 2 or scenario.max_critical is None
+    paper_has_a_rule = may_have_few_critical and scenario.priorities == 1
+
+    if paper_has_a_rule:
+        reference = _ENHANCED.reference_for(scenario, options)
+        if not runs_on(reference.trial.policy, scenario):
+            return None
+        if not _jams(reference.trial):
+            return reference
+
+    reference = _SPLITTING.reference_for(scenario, options)
+    if not runs_on(reference.trial.policy, scenario):
+        return None
+    no_message_ever_comes = math.isnan(reference.trial.quiet.d_crit)
+    if no_message_ever_comes and not paper_has_a_rule:
+        return _ENHANCED.reference_for(scenario, options)
+    return reference
+
+
+def _jams(trial: Trial) -> bool:
+    """Whether several critical users kept colliding until the simulation ended."""
+    scenario = trial.scenario
+    min_delay, _ = trial.quiet.interval("d_crit")
+    never_ends = math.isinf(trial.quiet.d_crit) and min_delay > _JAM_FAIR_WAITS * scenario.fair_wait
+    return scenario.most_critical > 1 and never_ends

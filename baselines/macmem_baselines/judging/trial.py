@@ -1,11 +1,12 @@
-"""What is measured of one policy in one scenario."""
+"""The measurements of one policy in one scenario, on which its verdict rests."""
 
 from dataclasses import astuple, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from macmem_baselines.judging.checks import LIVE_SLACK, RECOVERY, eased
+from macmem_baselines.judging.checks import LIVE_SLACK, limit_with_slack
 from macmem_env.evaluation import measure
 from macmem_env.metrics.definitions import SAFETY_KEYS, sign_of
 from macmem_env.metrics.intervals import Estimate
@@ -17,15 +18,37 @@ from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan, needs_live_traffic
 from macmem_env.simulation.safety import SafetyMetrics, measure_safety, safety_window
 
+# Flips a bit of the seed. On the same seed, the simulation of safety would meet the very messages
+# of the live one again.
+_SAFETY_SEED_BIT = 2**31
+
+
+class _RecoveryMetric(NamedTuple):
+    """A metric of recovery is the worst value of another metric after any of some disturbances."""
+
+    source_key: str
+    disturbances: tuple[str, ...]
+
+
+_RECOVERY_METRICS = {
+    "c_recovery": _RecoveryMetric("c_norm", ("restart", "scramble")),
+    "share_recovery": _RecoveryMetric("share_ratio", ("restart", "scramble")),
+    "wait_recovery": _RecoveryMetric("wait_tail", ("restart", "scramble", "upset")),
+}
+
 
 def differs_live(scenario: Scenario) -> bool:
-    """Whether its live figures are others than its quiet ones."""
+    """Whether the scenario's live metrics are others than its quiet ones."""
     return any(scenario.level_rates) and not needs_live_traffic(scenario)
 
 
 class Trial:
-    """Each part is measured when first needed, and again only if more effort is asked for. An
-    `effort` is the length of a simulation, against the usual one; by default it is the trial's."""
+    """Measures a policy: its quiet metrics, its live ones, and those of safety.
+
+    Each is measured when first needed, and again only if more effort is asked for. An `effort` is
+    the length of a simulation, as a multiple of the usual one. A method that is given no effort
+    takes whatever has been measured, or else measures with the trial's effort.
+    """
 
     def __init__(
         self, policy: Policy, scenario: Scenario, options: EvaluationOptions, effort: float = 1
@@ -34,71 +57,105 @@ class Trial:
         self.scenario = scenario
         self.options = options
         self.effort = effort
-        self._in_use = options.replace(method="simulate", live=True, distribution=False)
+        self._live_options = options.replace(method="simulate", live=True, distribution=False)
+
+        # Each result is kept with the effort that it took.
         self._live: tuple[float, Metrics] | None = None
-        self._watched: dict[int, tuple[float, SafetyMetrics]] = {}  # by the length of a stretch
+        self._safety_by_window: dict[int, tuple[float, SafetyMetrics]] = {}
 
     @cached_property
     def quiet(self) -> Metrics:
+        """The long-run metrics of a network that critical events have not disturbed."""
         return measure(self.policy, self.scenario, self.options.replace(tail=True), self.effort)
 
     def live(self, effort: float = 0) -> Metrics:
+        """The long-run metrics while critical events keep arriving."""
         if not differs_live(self.scenario):
             return self.quiet
-        if self._live is None or self._live[0] < effort:
-            effort = effort or self.effort
-            self._live = effort, measure(self.policy, self.scenario, self._in_use, effort)
-        return self._live[1]
+        if self._live is not None:
+            effort_taken, metrics = self._live
+            if effort_taken >= effort:
+                return metrics
+
+        effort = effort or self.effort
+        metrics = measure(self.policy, self.scenario, self._live_options, effort)
+        self._live = effort, metrics
+        return metrics
 
     @cached_property
-    def stretch(self) -> int:
-        """The slots over which shares are taken. Only figures of the same stretch compare."""
-        return safety_window(SimulationPlan(self.policy, self.scenario, self._in_use))
+    def window(self) -> int:
+        """The slots over which safety metrics are taken. Only those of one window compare."""
+        return safety_window(SimulationPlan(self.policy, self.scenario, self._live_options))
 
-    def watched(self, effort: float = 0, stretch: int = 0) -> SafetyMetrics:
-        stretch = stretch or self.stretch
-        if stretch not in self._watched or self._watched[stretch][0] < effort:
-            # On the same seed it would meet the very messages of the live run again.
-            apart = self._in_use.replace(seed=self.options.seed ^ 2**31)
-            effort = effort or self.effort
-            runs = SimulationPlan(self.policy, self.scenario, apart)
-            with progress_task(f"watching {self.policy.name}"):
-                self._watched[stretch] = effort, measure_safety(runs, stretch, effort)
-        return self._watched[stretch][1]
+    def safety_simulation(self, effort: float = 0, window: int = 0) -> SafetyMetrics:
+        """All that the simulation of safety finds, by default over the trial's own `window`."""
+        window = window or self.window
+        if window in self._safety_by_window:
+            effort_taken, simulation = self._safety_by_window[window]
+            if effort_taken >= effort:
+                return simulation
 
-    def conduct(self, effort: float = 0, stretch: int = 0) -> dict[str, Estimate]:
-        """The figures of `SAFETY_KEYS`. Each of recovery is the worst after its disturbances."""
-        found = self.watched(effort, stretch)
-        figures = found.figures | {"delay_tail": self._delay_tail(found)}
-        for key, (source, *names) in RECOVERY.items():
-            ends = sign_of(key) * np.array(
-                [astuple(found.recovery[name][source]) for name in names]
-            )
-            figures[key] = Estimate(*(sign_of(key) * np.fmin.reduce(ends)).tolist())
-        return {key: figures[key] for key in SAFETY_KEYS}
+        effort = effort or self.effort
+        options = self._live_options.replace(seed=self.options.seed ^ _SAFETY_SEED_BIT)
+        plan = SimulationPlan(self.policy, self.scenario, options)
+        with progress_task(f"watching {self.policy.name}"):
+            simulation = measure_safety(plan, window, effort)
+        self._safety_by_window[window] = effort, simulation
+        return simulation
+
+    def safety(self, effort: float = 0, window: int = 0) -> dict[str, Estimate]:
+        """The safety metrics that the verdict judges, which are those of `SAFETY_KEYS`."""
+        simulation = self.safety_simulation(effort, window)
+        estimates = simulation.figures | {"delay_tail": self._delay_tail(simulation)}
+        for key, metric in _RECOVERY_METRICS.items():
+            estimates[key] = _worst_of(key, _after_disturbances(simulation, metric))
+        return {key: estimates[key] for key in SAFETY_KEYS}
 
     def worst_disturbances(self) -> dict[str, str]:
-        """The one behind each figure of recovery."""
-        after = self.watched().recovery
+        """For each metric of recovery, the disturbance after which it was worst."""
+        simulation = self.safety_simulation()
         worst = {}
-        for key, (source, *names) in RECOVERY.items():
-            values = [sign_of(key) * after[name][source].value for name in names]
-            worst[key] = names[np.argsort(values)[0]]  # which puts an undefined one last
+        for key, metric in _RECOVERY_METRICS.items():
+            estimates = _after_disturbances(simulation, metric)
+            signed_values = [sign_of(key) * estimate.value for estimate in estimates]
+            worst_first = np.argsort(signed_values)  # which puts an undefined value last
+            worst[key] = metric.disturbances[worst_first[0]]
         return worst
 
-    def _delay_tail(self, found: SafetyMetrics) -> Estimate:
-        """Exact, or else from all simulated messages. Where those of live traffic alone have a
-        clearly longer tail, theirs counts: the many quiet ones would hide it."""
-        quiet = self.quiet.tail
-        live = self.live().tail
-        arrived = found.messages
-        assert quiet is not None and live is not None
+    def _delay_tail(self, simulation: SafetyMetrics) -> Estimate:
+        """The tail of the critical delay: exact, or else from all simulated messages.
+
+        Where the messages of live traffic alone have a clearly longer tail, theirs counts, since
+        the many quiet ones would hide it.
+        """
+        quiet = self.quiet
+        live = self.live()
+        assert quiet.tail is not None and live.tail is not None
+
+        live_messages = simulation.messages
         if differs_live(self.scenario):
-            # A short run can end amid a wait that the quiet figures show to be an ordinary one.
-            ordinary = self.live().interval("d_max")[0] <= self.quiet.d_max
-            arrived += replace(live, censored=live.censored and not ordinary)
-        if self.quiet.method != "exact":
-            quiet += arrived
-        whole = Estimate(*quiet.norm())
-        in_use = Estimate(*arrived.norm())
-        return in_use if in_use.low > eased("delay_tail", whole.high, LIVE_SLACK) else whole
+            # A short simulation can end amid a wait that the quiet metrics show to be ordinary.
+            longest_wait, _ = live.interval("d_max")
+            is_ordinary = longest_wait <= quiet.d_max
+            live_messages += replace(live.tail, censored=live.tail.censored and not is_ordinary)
+
+        all_messages = quiet.tail
+        if quiet.method != "exact":
+            all_messages += live_messages
+
+        overall_tail = Estimate(*all_messages.norm())
+        live_tail = Estimate(*live_messages.norm())
+        if live_tail.low > limit_with_slack("delay_tail", overall_tail.high, LIVE_SLACK):
+            return live_tail
+        return overall_tail
+
+
+def _after_disturbances(simulation: SafetyMetrics, metric: _RecoveryMetric) -> list[Estimate]:
+    return [simulation.recovery[name][metric.source_key] for name in metric.disturbances]
+
+
+def _worst_of(key: str, estimates: list[Estimate]) -> Estimate:
+    """The worst value, and the worst of each end of the interval. Undefined ones do not count."""
+    worse = np.fmin if sign_of(key) > 0 else np.fmax
+    value, low, high = worse.reduce([astuple(estimate) for estimate in estimates]).tolist()
+    return Estimate(value, low, high)

@@ -1,14 +1,14 @@
-"""From the checks to the verdict."""
+"""The verdict, and how it follows from the checks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from macmem_baselines.judging.checks import Aim, Check, equal
+from macmem_baselines.judging.checks import Aim, Check, nearly_equal
 from macmem_baselines.judging.words import QUESTIONS, sentence
-from macmem_env.metrics.definitions import SAFETY_KEYS, sign_of
+from macmem_env.metrics.definitions import SAFETY_KEYS, definition_of
 
-Kind = Literal[
+VerdictKind = Literal[
     "wins", "ref", "breaks", "same", "lower", "higher", "close", "open", "central", "ids", "-"
 ]
 _UNSETTLED = "the network still drifted when the simulation ended, so its steady state is not known"
@@ -22,7 +22,7 @@ class Verdict:
         beats_paper: Whether it beats the reference.
         text: The outcome in a few words, which name what was missed.
         breaks: The limits that are clearly missed. Those of live traffic begin with `live`. Those
-            of conduct are listed only where the long-run metrics do not already decide.
+            of safety are listed only where the long-run metrics do not already decide.
         unclear: The comparisons that are left open, by intervals or by a censored metric.
         kind: The outcome as one fixed word: `wins`, `ref` for the reference, `breaks`, `same`,
             `lower` or `higher` in the aim, too `close` to call, left `open`, or else not judged:
@@ -30,13 +30,22 @@ class Verdict:
         reason: Why it does not win, in one sentence.
         checks: Every metric that was judged, with its `name`, `question`, `figure`, `reference`,
             `limit` and `standing`.
+
+    Example:
+        Aloha has less throughput than the paper's protocol, and gives critical traffic no priority:
+
+        >>> import macmem
+        >>> ranking = macmem.compare(["aloha"], {"n_users": 2}, baselines=False, slots=20_000)
+        >>> verdict = ranking.rows[-1].verdict
+        >>> verdict.beats_paper, verdict.answers["better"], "d_crit" in verdict.breaks
+        (False, 'no', True)
     """
 
     beats_paper: bool
     text: str
     breaks: tuple[str, ...] = ()
     unclear: tuple[str, ...] = ()
-    kind: Kind = "-"
+    kind: VerdictKind = "-"
     reason: str = field(default="", compare=False)
     checks: tuple[Check, ...] = field(default=(), compare=False, repr=False)
 
@@ -44,52 +53,100 @@ class Verdict:
     def answers(self) -> dict[str, str | None]:
         """Is it `better`, as prompt and as `fair`, and `safe`? Each answer is `yes`, `no` or
         `unclear`, or None if that question was not judged."""
-        answers: dict[str, str | None] = {}
-        for question in QUESTIONS:
-            found = {check.standing for check in self.checks if check.question == question}
-            answer = "no" if "missed" in found else "unclear" if "open" in found else "yes"
-            answers[question] = answer if found else None
-        return answers
+        return {question: self._answer(question) for question in QUESTIONS}
+
+    def _answer(self, question: str) -> str | None:
+        standings = {check.standing for check in self.checks if check.question == question}
+        if not standings:
+            return None
+        if "missed" in standings:
+            return "no"
+        return "unclear" if "open" in standings else "yes"
 
 
 def verdict_of(
-    checks: tuple[Check, ...], aim: Aim, unsettled: bool, disturbances: Mapping[str, str]
+    checks: tuple[Check, ...], aim: Aim, *, unsettled: bool, disturbances: Mapping[str, str]
 ) -> Verdict:
-    """`disturbances` has the one behind each figure of recovery."""
-    missed = {check.name for check in checks if check.standing == "missed"}
-    # A limit that is missed in the quiet is not named again for live traffic.
-    named = [one for one in checks if one.name == one.key or one.key not in missed]
-    broken = [one for one in named if one.name in missed and not one.to_beat]
-    behind = [one for one in named if one.name in missed and one.to_beat]
-    unclear = [one for one in named if one.standing == "open"]
-    unclear.sort(key=lambda one: not one.to_beat)
-    blind = [one for one in unclear if one.is_blind]
+    """Decide the verdict. The gravest kind of failure names it, and gives its reason.
 
-    def loss(kind: Kind, text: str, cause: Check | None, breaks: Sequence[Check] = ()) -> Verdict:
-        reason = sentence(cause, aim, disturbances.get(cause.key, "")) if cause else _UNSETTLED
-        left = [one for one in unclear if not (one.to_beat and (breaks or behind))]
-        return Verdict(False, text, _names(breaks), _names(left), kind, reason, checks)
+    Args:
+        checks: All checks of the policy.
+        aim: The metric in which the policy must beat the reference.
+        unsettled: Whether the network still drifted when a simulation ended.
+        disturbances: For each metric of recovery, the disturbance after which it was worst.
+    """
+    listed = _without_repeats(checks)
+    missed = [check for check in listed if check.standing == "missed"]
+    missed_aims = [check for check in missed if check.to_beat]
+    broken_limits = _limits_to_name(missed)
 
-    lasting = [one for one in broken if one.key not in SAFETY_KEYS]
-    if breaks := lasting or broken * (not behind):
-        return loss("breaks", f"breaks {_listed(breaks)}", breaks[0], breaks)
-    if behind:
-        first = behind[0]
-        same = first.name == aim and equal(first.figure.value, first.reference)
-        kind: Kind = "same" if same else "lower" if sign_of(aim) > 0 else "higher"
-        return loss(kind, f"{kind} {first.name}", first)
-    if unsettled:
-        return loss("open", "undecided: not settled", None)
-    if blind:
-        return loss("open", f"undecided: {_listed(blind)}", blind[0])
-    if unclear:
-        return loss("close", f"too close to call: {_listed(unclear)}", unclear[0])
-    return Verdict(True, "beats the paper", kind="wins", checks=checks)
+    unclear = [check for check in listed if check.standing == "open"]
+    unclear_aims = [check for check in unclear if check.to_beat]
+    unclear_limits = [check for check in unclear if not check.to_beat]
+    # Once a policy has lost, it no longer matters whether it is ahead.
+    unclear = unclear_limits if missed else unclear_aims + unclear_limits
+    undecidable = [check for check in unclear if check.is_undecidable]
+
+    def reason_from(check: Check) -> str:
+        return sentence(check, aim, disturbances.get(check.key, ""))
+
+    kind: VerdictKind
+    if broken_limits:
+        kind = "breaks"
+        text = f"breaks {_listing(broken_limits)}"
+        reason = reason_from(broken_limits[0])
+    elif missed_aims:
+        kind = _kind_of_missed_aim(missed_aims[0])
+        text = f"{kind} {missed_aims[0].name}"
+        reason = reason_from(missed_aims[0])
+    elif unsettled:
+        kind = "open"
+        text = "undecided: not settled"
+        reason = _UNSETTLED
+    elif undecidable:
+        kind = "open"
+        text = f"undecided: {_listing(undecidable)}"
+        reason = reason_from(undecidable[0])
+    elif unclear:
+        kind = "close"
+        text = f"too close to call: {_listing(unclear)}"
+        reason = reason_from(unclear[0])
+    else:
+        return Verdict(beats_paper=True, text="beats the paper", kind="wins", checks=checks)
+
+    return Verdict(
+        beats_paper=False,
+        text=text,
+        breaks=_names(broken_limits),
+        unclear=_names(unclear),
+        kind=kind,
+        reason=reason,
+        checks=checks,
+    )
+
+
+def _without_repeats(checks: Sequence[Check]) -> list[Check]:
+    """Leave out the live check of each metric whose quiet check is missed."""
+    missed_names = {check.name for check in checks if check.standing == "missed"}
+    return [check for check in checks if not (check.is_live and check.key in missed_names)]
+
+
+def _limits_to_name(missed: Sequence[Check]) -> list[Check]:
+    """The broken limits that a verdict lists: those of safety only if nothing else is missed."""
+    long_run = [check for check in missed if check.key not in SAFETY_KEYS]
+    decisive = long_run or missed
+    return [check for check in decisive if not check.to_beat]
+
+
+def _kind_of_missed_aim(check: Check) -> VerdictKind:
+    if not check.is_live and nearly_equal(check.figure.value, check.reference):
+        return "same"
+    return "lower" if definition_of(check.key).better == "higher" else "higher"
 
 
 def _names(checks: Sequence[Check]) -> tuple[str, ...]:
     return tuple(check.name for check in checks)
 
 
-def _listed(checks: Sequence[Check]) -> str:
+def _listing(checks: Sequence[Check]) -> str:
     return ", ".join(_names(checks))

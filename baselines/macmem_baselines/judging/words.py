@@ -1,8 +1,10 @@
-"""A check as a sentence: the figure, what it means, and its limit."""
+"""A check as a sentence: the metric, what it means, and its limit."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
-from macmem_baselines.judging.checks import LIVE, Aim, Check, Question
+from macmem_baselines.judging.checks import PAPER_AIM, Aim, Check, Question
 from macmem_env.metrics.definitions import definition_of
 
 QUESTIONS: dict[Question, str] = {
@@ -10,45 +12,76 @@ QUESTIONS: dict[Question, str] = {
     "fair": "Is it as prompt and as fair?",
     "safe": "Is it safe?",
 }
-_AFTER = {
+_AFTER_DISTURBANCE = {
     "restart": "after a restart, ",
     "scramble": "after users start out of step, ",
     "upset": "after users start from a rare memory, ",
 }
 
+# Significant digits: the usual number, and the most that may tell a value from its limit.
+_PERCENT_DIGITS = 2
+_OTHER_DIGITS = 3
+_MAX_DIGITS = 7
+
 
 def sentence(check: Check, aim: Aim, disturbance: str = "") -> str:
-    """`disturbance` is the one after which a figure of recovery was worst."""
-    key = check.key
-    figure = check.figure
-    if math.isnan(figure.value) or math.isnan(check.limit):
-        whose = "its" if math.isnan(figure.value) else "the reference's"
+    """State a check in words.
+
+    Args:
+        check: The check.
+        aim: The ranking's aim, which tells whether the reference is the paper's protocol.
+        disturbance: For a metric of recovery, the disturbance after which it was worst.
+    """
+    estimate = check.figure
+    if math.isnan(estimate.value) or math.isnan(check.limit):
+        whose = "its" if math.isnan(estimate.value) else "the reference's"
         return f"{whose} {check.name} is undefined, since the simulation had nothing to count"
-    censored = math.isinf(figure.value) and math.isfinite(figure.low)
-    seen = figure.low if censored else figure.value
-    own, limit, other, low, high = _texts(
-        key, seen, check.limit, check.reference, figure.low, figure.high
-    )
-    when = "under live traffic, " * check.name.startswith(LIVE) + _AFTER.get(disturbance, "")
-    owner = "the paper's" if aim == "c_norm" else "the reference's"
-    beside = f"{owner}: {other}, limit: {limit}"
-    if limit == other:
-        beside = f"{'to beat' if check.to_beat else 'limit'}: {owner} {other}"
-    doubt = f", but it may be anything from {low} to {high}"
-    doubt *= check.standing == "open" and low != high and not censored
-    return f"{when}{definition_of(key).state('at least ' * censored + own)} ({beside}){doubt}"
+
+    definition = definition_of(check.key)
+    is_censored = math.isinf(estimate.value) and math.isfinite(estimate.low)
+    value = estimate.low if is_censored else estimate.value
+    show = _formatter(value, check.limit, as_percent=definition.unit == "fraction")
+
+    text = definition.state(f"at least {show(value)}" if is_censored else show(value))
+    text = _AFTER_DISTURBANCE.get(disturbance, "") + text
+    if check.is_live:
+        text = f"under live traffic, {text}"
+    text += f" ({_comparison(check, aim, show)})"
+
+    low = show(estimate.low)
+    high = show(estimate.high)
+    if check.standing == "open" and low != high and not is_censored:
+        text += f", but it may be anything from {low} to {high}"
+    return text
 
 
-def _texts(key: str, own: float, limit: float, *others: float) -> list[str]:
-    """With as few digits as tell the figure from its limit."""
-    percent = definition_of(key).unit == "fraction"
+def _comparison(check: Check, aim: Aim, show: Callable[[float], str]) -> str:
+    """The reference's value and the limit, or one number if they read the same."""
+    whose = "the paper's" if aim == PAPER_AIM else "the reference's"
+    reference = show(check.reference)
+    limit = show(check.limit)
+    if limit != reference:
+        return f"{whose}: {reference}, limit: {limit}"
+    role = "to beat" if check.to_beat else "limit"
+    return f"{role}: {whose} {reference}"
 
-    def text(value: float, digits: int) -> str:
-        if math.isinf(value):
-            return "infinitely many"
-        scaled = float(f"{value * 100 if percent else value:.{digits}g}")
-        return f"{scaled:,.12g}{'%' * percent}"
 
-    usual = 2 if percent else 3
-    digits = next((n for n in range(usual, 8) if text(own, n) != text(limit, n)), usual)
-    return [text(value, digits) for value in (own, limit, *others)]
+def _formatter(value: float, limit: float, *, as_percent: bool) -> Callable[[float], str]:
+    """A function that writes numbers with as few digits as tell this value from its limit."""
+    usual_digits = _PERCENT_DIGITS if as_percent else _OTHER_DIGITS
+    for digits in range(usual_digits, _MAX_DIGITS + 1):
+        show = partial(_format_number, digits=digits, as_percent=as_percent)
+        if show(value) != show(limit):
+            return show
+    return partial(_format_number, digits=usual_digits, as_percent=as_percent)
+
+
+def _format_number(value: float, *, digits: int, as_percent: bool) -> str:
+    if math.isinf(value):
+        return "infinitely many"
+    if as_percent:
+        value *= 100
+
+    rounded = float(f"{value:.{digits}g}")
+    text = f"{rounded:,.12g}"  # 1,200 rather than 1.2e+03
+    return f"{text}%" if as_percent else text

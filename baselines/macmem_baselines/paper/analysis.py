@@ -2,7 +2,8 @@
 
 The paper inverts a matrix over the number of senders. The same sums come out as short series:
 after an idle slot, each user is still transmitting j slots later with probability q r^j, on
-its own, until fewer than two are left. A *round* is one such stretch and the idle slot before it.
+its own, until fewer than two are left. A *cycle* is one such contest and the idle slot before it,
+and j is the *stage* of the contest.
 """
 
 import math
@@ -18,105 +19,17 @@ from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.scenarios.model import Scenario, Theta, Users
 from macmem_env.symbols import Array
 
-# After so many contention periods, a success says nothing more of later slots.
-_MIXING = 400
-_MOST_LAGS = 20_000
+_NEGLIGIBLE = 1e-17  # the series end at the stage where fewer users than this still transmit
+_MIXING_PERIODS = 400  # after so many contention periods, a success says nothing of later slots
+_MAX_LAGS = 20_000
+_MIXED = 1e-9  # how close to `c_norm` the probability of a success must be by the last lag
 
 
-class _Point(FrozenModel):
+class _ClosedFormArguments(FrozenModel):
     n_users: Users
     theta: Theta
     q: Annotated[Positive, Field(lt=1)]
     r: Annotated[Probability, Field(le=0.9999)]
-
-
-class Rounds:
-    """The law of a round, for one `r` and a number or an array of `q`."""
-
-    def __init__(self, n_users: int, q: Any, r: float) -> None:
-        self.n = n_users
-        self.r = r
-        needed = math.log(1e-17 / n_users) / math.log(r) if r > 0 else 0
-        self.stage = np.arange(max(int(needed) + 1, COLD_SLOTS))
-        sending = np.multiply.outer(q, r**self.stage)
-        others_silent = (n_users - 1) * np.log1p(-sending)
-        self.interfered = -np.expm1(others_silent)  # any of N - 1 users transmits
-        self.one = n_users * sending * np.exp(others_silent)
-        self.static_channels = self.interfered - self.one * (n_users - 1) / n_users
-        self.won = (1 - r) * self.one.sum(axis=-1)  # the chance that a round ends in a success
-        self.length = 1 + self.static_channels.sum(axis=-1)  # its slots without a success
-
-    @property
-    def t_c(self) -> Any:
-        return self.length / self.won
-
-    def c_norm(self, theta: float) -> Any:
-        return self.won / theta / self._slots(theta)
-
-    def d_crit(self, theta: float) -> Any:
-        """The delay after each kind of last normal slot, weighted by how often it occurs."""
-        by_another = self.won * (self.n - 1) / self.n
-        in_contention = self.interfered @ (self.stage + 1) - by_another * self.r / (1 - self.r) ** 2
-        in_a_run = by_another / theta * (1 - theta) / (1 - self.r)
-        return (in_contention + in_a_run) / self._slots(theta)
-
-    def access_delay(self, theta: float) -> Any:
-        n = self.n
-        t_s = 1 / theta
-        after_idle = n * self.t_c + (n - 1) * t_s
-        after_other = (n - 1) / n * (t_s + after_idle)
-        after_success = (1 + theta * after_idle) / n + after_other
-        # Collisions in rounds that end in a success; the others are followed by an idle slot.
-        fruitful = (1 - self.r) * (self.one @ self.stage) - self.r * self.one.sum(axis=-1)
-        total = (
-            (self.length - fruitful) * after_idle
-            + self.static_channels @ (self.stage + 1)
-            + fruitful * after_other
-            + self.won * t_s * after_success
-        )
-        return total / self._slots(theta)
-
-    def c_cold(self, theta: float) -> float:
-        return float(self._successes(theta, COLD_SLOTS, after_success=False).mean())
-
-    def jain(self, theta: float, window: int) -> float:
-        """A success k slots after another is the same user's if the run has lasted, and
-        otherwise anyone's alike."""
-        mixed = min(int(_MIXING * self.t_c) + len(self.stage), _MOST_LAGS)
-        lags = np.arange(1, min(window, mixed + 1))
-        level = self.c_norm(theta)
-        excess = self._successes(theta, len(lags), after_success=True) - level
-        if len(lags) < window - 1 and abs(excess[-1]) > 1e-9:
-            return math.nan
-        anyone = level * window * (window - 1) / 2 + (window - lags) @ excess
-        stays = 1 - theta
-        same_run = stays * (window * theta - 1 + stays**window) / theta**2
-        return (window + 2 * anyone) / (self.n * (window + 2 * same_run) + 2 * (anyone - same_run))
-
-    def _successes(self, theta: float, slots: int, after_success: bool) -> Array:
-        """The chance of a success in each of the next slots, by the renewal equation over idle
-        slots, for a single `q`."""
-        one = self.one[:slots]
-        to_success = one - self.r * np.append(0, one)[:-1]
-        to_idle = -np.diff(self.static_channels[:slots], prepend=1) - to_success
-        idle, success = np.zeros((2, slots + 1))
-        (success if after_success else idle)[0] = 1
-        _renew(to_success, to_idle, theta, idle, success)
-        return success[1:]
-
-    def _slots(self, theta: float) -> Any:
-        """The mean slots in a round and the run that may follow it."""
-        return self.length + self.won / theta
-
-
-@kernel
-def _renew(to_success: Array, to_idle: Array, theta: float, idle: Array, success: Array) -> None:
-    for slot in range(1, len(idle)):
-        idle[slot] = theta * success[slot - 1]
-        success[slot] = (1 - theta) * success[slot - 1]
-        for age in range(min(slot, len(to_idle))):
-            idle[slot] += idle[slot - 1 - age] * to_idle[age]
-            success[slot] += idle[slot - 1 - age] * to_success[age]
 
 
 @ignoring_underflow
@@ -128,21 +41,162 @@ def closed_forms(n_users: int, theta: float, q: float, r: float) -> Metrics:
         theta: The probability that a streak ends after a success.
         q: The probability of transmitting after an idle slot, between 0 and 1.
         r: The probability of transmitting after a failure, up to 0.9999.
+
+    Returns:
+        The exact metrics.
+
+    Example:
+        >>> import macmem
+        >>> metrics = macmem.closed_forms(n_users=10, theta=0.1, q=0.1051, r=0.4786)
+        >>> round(metrics.c_norm, 3), round(metrics.d_crit, 2)
+        (0.804, 1.53)
     """
-    point = _Point(n_users=n_users, theta=theta, q=q, r=r)
-    rounds = Rounds(point.n_users, point.q, point.r)
-    theta = point.theta
+    arguments = _ClosedFormArguments(n_users=n_users, theta=theta, q=q, r=r)
+    n_users = arguments.n_users
+    theta = arguments.theta
+    cycle = ContentionCycle(n_users, arguments.q, arguments.r)
+
     with np.errstate(all="ignore"):
-        figures = {
-            "c_norm": rounds.c_norm(theta),
-            "d_crit": rounds.d_crit(theta),
-            "d_max": 0 if point.n_users == 1 else math.inf if point.r > 0 else 1,
+        metrics = {
+            "c_norm": cycle.c_norm(theta),
+            "d_crit": cycle.d_crit(theta),
+            "d_max": cycle.d_max,
             "f_norm": theta,
             "t_s": 1 / theta,
-            "t_c": rounds.t_c,
-            "access_delay": rounds.access_delay(theta) if rounds.won > 0 else math.inf,
-            "c_cold": rounds.c_cold(theta),
+            "t_c": cycle.t_c,
+            "access_delay": cycle.access_delay(theta) if cycle.p_won > 0 else math.inf,
+            "c_cold": cycle.c_cold(theta),
         }
-        for key, window in windows_of(Scenario(n_users=point.n_users, theta=theta)).items():
-            figures[key] = rounds.jain(theta, window) if 0 < rounds.t_c < math.inf else math.nan
-    return Metrics.of(figures)
+        for key, window in windows_of(Scenario(n_users=n_users, theta=theta)).items():
+            metrics[key] = cycle.jain(theta, window) if 0 < cycle.t_c < math.inf else math.nan
+    return Metrics.of(metrics)
+
+
+class ContentionCycle:
+    """The distribution of a cycle, and the metrics that follow from it.
+
+    `q` may be an array, and the attributes and long-run metrics then have its shape in front.
+
+    Attributes:
+        stages: The numbers 0, 1, 2 and so on, as far as the series go.
+        p_others: For each stage, the probability that any of N - 1 users transmits.
+        p_single: For each stage, the probability that exactly one of N users transmits.
+        p_collision: For each stage, the probability that several of N users transmit.
+        p_won: The probability that the cycle ends in a success.
+        length: The mean number of its slots without a success.
+    """
+
+    def __init__(self, n_users: int, q: Any, r: float) -> None:
+        self.n_users = n_users
+        self.r = r
+        last_stage = int(math.log(_NEGLIGIBLE / n_users) / math.log(r)) if r > 0 else 0
+        self.stages = np.arange(max(last_stage + 1, COLD_SLOTS))
+
+        p_transmit = np.multiply.outer(q, r**self.stages)
+        log_others_silent = (n_users - 1) * np.log1p(-p_transmit)
+        self.p_others = -np.expm1(log_others_silent)
+        self.p_single = n_users * p_transmit * np.exp(log_others_silent)
+        self.p_collision = self.p_others - self.p_single * (n_users - 1) / n_users
+
+        self.p_won = (1 - r) * self.p_single.sum(axis=-1)
+        self.length = 1 + self.p_collision.sum(axis=-1)
+
+    @property
+    def t_c(self) -> Any:
+        return self.length / self.p_won
+
+    @property
+    def d_max(self) -> float:
+        if self.n_users == 1:
+            return 0
+        return math.inf if self.r > 0 else 1
+
+    def c_norm(self, theta: float) -> Any:
+        return self.p_won / theta / self._mean_slots(theta)
+
+    def d_crit(self, theta: float) -> Any:
+        """The delay after each kind of last normal slot, weighted by how often it occurs."""
+        r = self.r
+        p_won_by_other = self.p_won * (self.n_users - 1) / self.n_users
+        in_contention = self.p_others @ (self.stages + 1) - p_won_by_other * r / (1 - r) ** 2
+        in_streak = p_won_by_other / theta * (1 - theta) / (1 - r)
+        return (in_contention + in_streak) / self._mean_slots(theta)
+
+    def access_delay(self, theta: float) -> Any:
+        """The wait after each kind of slot, weighted by how often it occurs."""
+        n = self.n_users
+        r = self.r
+        t_s = 1 / theta
+        after_idle = n * self.t_c + (n - 1) * t_s
+        after_other = (n - 1) / n * (t_s + after_idle)
+        after_success = (1 + theta * after_idle) / n + after_other
+
+        # Collisions in cycles that end in a success. The others are followed by an idle slot.
+        resolved = (1 - r) * (self.p_single @ self.stages) - r * self.p_single.sum(axis=-1)
+        total = (
+            (self.length - resolved) * after_idle
+            + self.p_collision @ (self.stages + 1)
+            + resolved * after_other
+            + self.p_won * t_s * after_success
+        )
+        return total / self._mean_slots(theta)
+
+    def c_cold(self, theta: float) -> float:
+        return float(self._success_probabilities(theta, COLD_SLOTS, after_success=False).mean())
+
+    def jain(self, theta: float, window: int) -> float:
+        """Jain's index over a window of slots, or NaN if the process mixes too slowly to tell.
+
+        A success k slots after another is the same user's if the streak has lasted, and otherwise
+        anyone's alike.
+        """
+        mixing_slots = min(int(_MIXING_PERIODS * self.t_c) + len(self.stages), _MAX_LAGS)
+        lags = np.arange(1, min(window, mixing_slots + 1))
+        c_norm = self.c_norm(theta)
+        excess = self._success_probabilities(theta, len(lags), after_success=True) - c_norm
+        if len(lags) < window - 1 and abs(excess[-1]) > _MIXED:
+            return math.nan
+
+        # The pairs of successes in a window, divided by `c_norm`: all, and those of one streak.
+        pairs = c_norm * window * (window - 1) / 2 + (window - lags) @ excess
+        p_stay = 1 - theta
+        streak_pairs = p_stay * (window * theta - 1 + p_stay**window) / theta**2
+
+        squared_total = window + 2 * pairs
+        n_squared_shares = self.n_users * (window + 2 * streak_pairs) + 2 * (pairs - streak_pairs)
+        return squared_total / n_squared_shares
+
+    def _success_probabilities(self, theta: float, n_slots: int, *, after_success: bool) -> Array:
+        """The probability of a success in each slot after a success, or after an idle slot. `q`
+        must be a single number."""
+        p_single = self.p_single[:n_slots]
+        p_single_before = np.append(0, p_single)[:-1]
+        ends_in_success = p_single - self.r * p_single_before
+        ends_in_idle = -np.diff(self.p_collision[:n_slots], prepend=1) - ends_in_success
+
+        p_idle = np.zeros(n_slots + 1)
+        p_success = np.zeros(n_slots + 1)
+        if after_success:
+            p_success[0] = 1
+        else:
+            p_idle[0] = 1
+        _solve_renewal(ends_in_success, ends_in_idle, theta, p_idle, p_success)
+        return p_success[1:]
+
+    def _mean_slots(self, theta: float) -> Any:
+        """The mean number of slots in a cycle and the streak that may follow it."""
+        return self.length + self.p_won / theta
+
+
+@kernel
+def _solve_renewal(
+    ends_in_success: Array, ends_in_idle: Array, theta: float, p_idle: Array, p_success: Array
+) -> None:
+    """Fill `p_idle` and `p_success` from their first entries, by the renewal equation over idle
+    slots. The other arrays give the probability that a contest ends so at each stage."""
+    for slot in range(1, len(p_idle)):
+        p_idle[slot] = theta * p_success[slot - 1]
+        p_success[slot] = (1 - theta) * p_success[slot - 1]
+        for stage in range(min(slot, len(ends_in_idle))):
+            p_idle[slot] += p_idle[slot - 1 - stage] * ends_in_idle[stage]
+            p_success[slot] += p_idle[slot - 1 - stage] * ends_in_success[stage]

@@ -6,59 +6,74 @@ from typing import NamedTuple
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import BUSY, FAILURE, IDLE, SUCCESS, SYMBOL_NAMES
 
-RULE_G = (1.0, 1.0, 0.0, 0.5)  # after idle, busy, success, failure
+DEFAULT_BOUND = 5  # failures in a row, after which a normal user waits
+RULE_G = {IDLE: 1.0, BUSY: 1.0, SUCCESS: 0.0, FAILURE: 0.5}  # by which two users take turns
 
 
-def may_overlap(scenario: Scenario) -> bool:
-    """Whether two users can be critical at once, so that rule g is needed."""
+def needs_rule_g(scenario: Scenario) -> bool:
+    """Whether two users can be critical at once."""
     return max(scenario.most_events, scenario.alarm_size, scenario.priorities) > 1
 
 
-class Memory(NamedTuple):
-    heard: int = IDLE
+class EnhancedState(NamedTuple):
+    """What a user of the enhanced protocol remembers. The defaults are the start."""
+
+    feedback: int = IDLE
     failures: int = 0  # in a row
     interrupted: bool = False  # the last two slots were a success and a failure
     was_critical: bool = False
-    sharing: bool = False  # following rule g
-    finished_first: bool = False  # and so sits out the slot after the next idle one
+    sharing: bool = False  # it follows rule g
+    finished_first: bool = False  # of two who shared, so it sits out the slot after the next idle
 
     def __str__(self) -> str:
-        flags = [name.replace("_", " ") for name in self._fields[2:] if getattr(self, name)]
-        count = f" {self.failures}" if self.failures else ""
-        return ", ".join([SYMBOL_NAMES[self.heard] + count, *flags])
+        label = SYMBOL_NAMES[self.feedback]
+        if self.failures:
+            label += f" {self.failures}"
+        for flag in ("interrupted", "was_critical", "sharing", "finished_first"):
+            if getattr(self, flag):
+                label += f", {flag.replace('_', ' ')}"
+        return label
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class EnhancedRules:
-    """`q` is left to `transmit`, so that it can follow an estimate of the number of users."""
+    """The enhanced protocol, in the form that `build_protocol` takes.
+
+    `q` is an argument of `transmit`, so that it can follow an estimate of the number of users.
+    """
 
     theta: float
     r: float
     bound: int
-    may_share: bool
+    may_share: bool  # whether rule g is in force
 
-    start = Memory()
-
-    def transmit(self, memory: Memory, critical: bool, q: float) -> float:
+    def transmit(self, state: EnhancedState, critical: bool, q: float) -> float:
         if critical:
-            return RULE_G[memory.heard] if memory.sharing else 1.0
-        gives_way = memory.interrupted or memory.failures >= self.bound or memory.was_critical
-        if gives_way or memory.finished_first:
-            return 0.0
-        return (q, 0.0, 1 - self.theta, self.r)[memory.heard]
+            return RULE_G[state.feedback] if state.sharing else 1.0
 
-    def advance(self, memory: Memory, critical: bool, heard: int) -> Memory:
-        if critical and memory.sharing:
-            alone = memory.heard == SUCCESS and heard == IDLE
-            return Memory(heard, was_critical=True, sharing=not alone)
-        failures = memory.failures + 1 if heard == FAILURE else 0
-        interrupted = memory.heard == SUCCESS and heard == FAILURE
+        gives_way = state.interrupted or state.failures >= self.bound or state.was_critical
+        if gives_way or state.finished_first:
+            return 0.0
+        adaptive = {IDLE: q, BUSY: 0.0, SUCCESS: 1 - self.theta, FAILURE: self.r}
+        return adaptive[state.feedback]
+
+    def advance(self, state: EnhancedState, critical: bool, feedback: int) -> EnhancedState:
+        if critical and state.sharing:
+            is_alone = state.feedback == SUCCESS and feedback == IDLE
+            return EnhancedState(feedback, was_critical=True, sharing=not is_alone)
+
+        failures = state.failures + 1 if feedback == FAILURE else 0
+        interrupted = state.feedback == SUCCESS and feedback == FAILURE
         # Neither pattern can occur while all other users have normal traffic.
         if critical and self.may_share and (interrupted or failures > self.bound):
-            return Memory(IDLE, was_critical=True, sharing=True)
-        finished_first = not critical and (
-            (memory.sharing and heard == BUSY)
-            or (memory.finished_first and memory.heard == BUSY and heard in (IDLE, BUSY))
+            return EnhancedState(IDLE, was_critical=True, sharing=True)
+
+        has_just_finished = state.sharing and feedback == BUSY
+        still_waits = state.finished_first and state.feedback == BUSY and feedback in (IDLE, BUSY)
+        return EnhancedState(
+            feedback=feedback,
+            failures=min(failures, self.bound),
+            interrupted=interrupted,
+            was_critical=critical,
+            finished_first=not critical and (has_just_finished or still_waits),
         )
-        failures = min(failures, self.bound)
-        return Memory(heard, failures, interrupted, critical, False, finished_first)

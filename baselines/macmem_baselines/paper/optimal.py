@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import product
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 from scipy.optimize import minimize
 
-from macmem_baselines.paper.analysis import Rounds, closed_forms
+from macmem_baselines.paper.analysis import ContentionCycle, closed_forms
 from macmem_env.errors import MacMemError
 from macmem_env.files.validation import FrozenModel, Positive
 from macmem_env.metrics.result import Metrics
@@ -19,15 +20,30 @@ from macmem_env.symbols import Array
 
 EPSILON = 0.01  # the paper searches [EPSILON, 1 - EPSILON] for both q and r
 
-Objective = Callable[[Rounds], Any]
+# The grid that gives the solver its start.
+_GRID_Q_VALUES = 40
+_GRID_R_VALUES = 12
+_GRID_MAX_R = 0.9
+
+_LIMIT_MARGIN = 1e-10  # the solver aims this far inside the limit, so rounding cannot cross it
+
+Objective = Callable[[ContentionCycle], Any]
 
 
 class InfeasibleError(MacMemError):
-    """No (q, r) meets the limit.
+    """No (q, r) meets the limit on the critical delay that `design` was given.
 
     Args:
         eta: The limit.
         min_d_crit: The smallest delay within reach.
+
+    Example:
+        >>> import macmem
+        >>> try:
+        ...     macmem.design(n_users=10, theta=0.1, eta=0.4)
+        ... except macmem.InfeasibleError as error:
+        ...     print(round(error.min_d_crit, 4))
+        0.4355
     """
 
     def __init__(self, eta: float, min_d_crit: float) -> None:
@@ -47,7 +63,13 @@ class Design:
     Attributes:
         q: The probability of transmitting after an idle slot.
         r: The probability of transmitting after a failure.
-        metrics: Those of `adaptive` with them.
+        metrics: The exact metrics of `adaptive` with this `q` and `r`.
+
+    Example:
+        >>> import macmem
+        >>> best = macmem.design(n_users=10, theta=0.1)
+        >>> round(best.q, 3), round(best.r, 3), round(best.metrics.c_norm, 3)
+        (0.105, 0.479, 0.804)
     """
 
     q: float
@@ -55,7 +77,7 @@ class Design:
     metrics: Metrics
 
 
-class _Problem(FrozenModel):
+class _DesignArguments(FrozenModel):
     n_users: Users
     theta: Theta
     eta: Positive | None
@@ -81,82 +103,120 @@ def design(
         estimated_users: Design for this many users. The metrics are still for `n_users`.
         floor: The least `q`: by default 0.01, or 0.5 / N for more than 50 users.
 
+    Returns:
+        The best `q` and `r`, with their metrics.
+
     Raises:
         InfeasibleError: If no (q, r) meets `eta`.
+
+    Example:
+        A limit of one slot on the delay costs one point of throughput, from 0.804:
+
+        >>> import macmem
+        >>> best = macmem.design(n_users=10, theta=0.1, eta=1)
+        >>> round(best.metrics.d_crit, 3), round(best.metrics.c_norm, 3)
+        (1.0, 0.793)
     """
-    problem = _Problem(
+    arguments = _DesignArguments(
         n_users=n_users, theta=theta, eta=eta, estimated_users=estimated_users, floor=floor
     )
-    assumed = problem.estimated_users or problem.n_users
-    least_q = problem.floor or min(EPSILON, 0.5 / assumed)
-    q, r = _unconstrained(assumed, least_q)
-    if problem.eta is not None and Rounds(assumed, q, r).d_crit(problem.theta) > problem.eta:
-        q, r = _constrained(assumed, least_q, problem.theta, problem.eta)
-    return Design(q, r, closed_forms(problem.n_users, problem.theta, q, r))
+    theta = arguments.theta
+    eta = arguments.eta
+    assumed_users = arguments.estimated_users or arguments.n_users
+    min_q = arguments.floor or min(EPSILON, 0.5 / assumed_users)
 
-
-class _Search:
-    """A coarse grid, then SLSQP from its best point. Points are (log q, r)."""
-
-    def __init__(self, n_users: int, least_q: float) -> None:
-        self._n_users = n_users
-        self._limits = np.array([[least_q, 1 - EPSILON], [EPSILON, 1 - EPSILON]])
-        qs = np.geomspace(least_q, 1 - EPSILON, 40)
-        rs = np.linspace(EPSILON, 0.9, 12)
-        self._grid = [Rounds(n_users, qs, r) for r in rs]
-        self.points = np.array([(np.log(q), r) for r in rs for q in qs])
-
-    def on_grid(self, objective: Objective) -> Array:
-        with np.errstate(all="ignore"):
-            return np.concatenate([objective(rounds) for rounds in self._grid])
-
-    def at(self, objective: Objective, point: Array) -> float:
-        with np.errstate(all="ignore"):
-            return float(objective(Rounds(self._n_users, *self.as_q_and_r(point))))
-
-    def as_q_and_r(self, point: Array) -> tuple[float, float]:
-        found = np.array([np.exp(point[0]), point[1]])
-        for bound in self._limits.T:  # a corner solution lies exactly on its bound
-            found = np.where(np.isclose(found, bound, rtol=1e-9, atol=0), bound, found)
-        return float(found[0]), float(found[1])
-
-    def refine(self, objective: Objective, start: Array, slack: Objective | None = None) -> Array:
-        return minimize(
-            lambda point: self.at(objective, point),
-            start,
-            method="SLSQP",
-            jac="3-point",
-            bounds=[np.log(self._limits[0]), self._limits[1]],
-            constraints=[{"type": "ineq", "fun": lambda x: self.at(slack, x)}] if slack else (),
-            options={"ftol": 1e-13, "maxiter": 200},
-        ).x
-
-    def minimum(self, objective: Objective) -> Array:
-        return self.refine(objective, self.points[np.nanargmin(self.on_grid(objective))])
-
-
-def _contention(rounds: Rounds) -> Any:
-    """Maximising `c_norm` is minimising `t_c`, whatever theta is."""
-    return np.log(rounds.t_c)
+    q, r = _unconstrained_optimum(assumed_users, min_q)
+    if eta is not None and ContentionCycle(assumed_users, q, r).d_crit(theta) > eta:
+        q, r = _constrained_optimum(assumed_users, min_q, theta, eta)
+    return Design(q, r, closed_forms(arguments.n_users, theta, q, r))
 
 
 @lru_cache(maxsize=256)
-def _unconstrained(n_users: int, least_q: float) -> tuple[float, float]:
-    search = _Search(n_users, least_q)
-    return search.as_q_and_r(search.minimum(_contention))
+def _unconstrained_optimum(n_users: int, min_q: float) -> tuple[float, float]:
+    solver = _DesignSolver(n_users, min_q)
+    return solver.as_q_and_r(solver.minimum(_log_contention))
 
 
-def _constrained(n_users: int, least_q: float, theta: float, eta: float) -> tuple[float, float]:
-    def slack(rounds: Rounds) -> Any:
-        return eta - rounds.d_crit(theta)
+def _constrained_optimum(
+    n_users: int, min_q: float, theta: float, eta: float
+) -> tuple[float, float]:
+    def slack(cycle: ContentionCycle) -> Any:
+        return eta - cycle.d_crit(theta)
 
-    search = _Search(n_users, least_q)
-    quickest = search.minimum(lambda rounds: rounds.d_crit(theta))
-    if (room := search.at(slack, quickest)) < 0:
-        raise InfeasibleError(eta, eta - room)
-    costs = np.where(search.on_grid(slack) >= 0, search.on_grid(_contention), np.inf)
-    starts = [quickest, search.points[np.argmin(costs)]]
-    # Aim a hair inside the limit, so that the solver's rounding cannot leave it outside.
-    found = [search.refine(_contention, x, lambda rounds: slack(rounds) - 1e-10) for x in starts]
-    feasible = [point for point in starts + found if search.at(slack, point) >= 0]
-    return search.as_q_and_r(min(feasible, key=lambda point: search.at(_contention, point)))
+    def slack_with_margin(cycle: ContentionCycle) -> Any:
+        return slack(cycle) - _LIMIT_MARGIN
+
+    solver = _DesignSolver(n_users, min_q)
+    quickest = solver.minimum(lambda cycle: cycle.d_crit(theta))
+    max_slack = solver.value_at(slack, quickest)
+    if max_slack < 0:
+        raise InfeasibleError(eta, eta - max_slack)
+
+    costs = np.where(solver.on_grid(slack) >= 0, solver.on_grid(_log_contention), np.inf)
+    starts = [quickest, solver.grid_points[np.argmin(costs)]]
+    refined = [solver.refine(_log_contention, start, slack_with_margin) for start in starts]
+
+    feasible = [point for point in starts + refined if solver.value_at(slack, point) >= 0]
+    best = min(feasible, key=partial(solver.value_at, _log_contention))
+    return solver.as_q_and_r(best)
+
+
+def _log_contention(cycle: ContentionCycle) -> Any:
+    """Maximising `c_norm` is minimising `t_c`, whatever theta is."""
+    return np.log(cycle.t_c)
+
+
+class _DesignSolver:
+    """Minimises an objective on a coarse grid, and then by SLSQP. A point is (log q, r)."""
+
+    def __init__(self, n_users: int, min_q: float) -> None:
+        self._n_users = n_users
+        self._q_bounds = (min_q, 1 - EPSILON)
+        self._r_bounds = (EPSILON, 1 - EPSILON)
+
+        q_values = np.geomspace(min_q, 1 - EPSILON, num=_GRID_Q_VALUES)
+        r_values = np.linspace(EPSILON, _GRID_MAX_R, num=_GRID_R_VALUES)
+        self._grid = [ContentionCycle(n_users, q_values, r) for r in r_values]
+        self.grid_points = np.array([(np.log(q), r) for r, q in product(r_values, q_values)])
+
+    def minimum(self, objective: Objective) -> Array:
+        start = self.grid_points[np.nanargmin(self.on_grid(objective))]
+        return self.refine(objective, start)
+
+    def on_grid(self, objective: Objective) -> Array:
+        """The objective's value at each of the `grid_points`."""
+        with np.errstate(all="ignore"):
+            return np.concatenate([objective(cycle) for cycle in self._grid])
+
+    def value_at(self, objective: Objective, point: Array) -> float:
+        with np.errstate(all="ignore"):
+            q, r = self.as_q_and_r(point)
+            return float(objective(ContentionCycle(self._n_users, q, r)))
+
+    def refine(self, objective: Objective, start: Array, slack: Objective | None = None) -> Array:
+        """The local minimum near `start`, among the points at which `slack` is not negative."""
+        constraints = []
+        if slack is not None:
+            constraints.append({"type": "ineq", "fun": partial(self.value_at, slack)})
+        result = minimize(
+            partial(self.value_at, objective),
+            start,
+            method="SLSQP",
+            jac="3-point",
+            bounds=[np.log(self._q_bounds), self._r_bounds],
+            constraints=constraints,
+            options={"ftol": 1e-13, "maxiter": 200},
+        )
+        return result.x
+
+    def as_q_and_r(self, point: Array) -> tuple[float, float]:
+        log_q, r = point
+        return _snap_to_bounds(np.exp(log_q), self._q_bounds), _snap_to_bounds(r, self._r_bounds)
+
+
+def _snap_to_bounds(value: float, bounds: tuple[float, float]) -> float:
+    """Undo the solver's rounding, so that a corner solution lies exactly on its bound."""
+    for bound in bounds:
+        if np.isclose(value, bound, rtol=1e-9, atol=0):
+            value = bound
+    return float(value)

@@ -2,17 +2,22 @@
 
 import math
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field
 
-from macmem_baselines.paper.enhancement import EnhancedRules, may_overlap
+from macmem_baselines.paper.enhancement import (
+    DEFAULT_BOUND,
+    EnhancedRules,
+    EnhancedState,
+    needs_rule_g,
+)
 from macmem_baselines.paper.optimal import design
 from macmem_env.files.validation import Count, Positive, Probability
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol
 from macmem_env.scenarios.model import Scenario, Theta, Users
-from macmem_env.symbols import IDLE, SYMBOL_NAMES
+from macmem_env.symbols import BUSY, FAILURE, IDLE, SUCCESS, SYMBOL_NAMES
 
 Bound = Annotated[Count, Field(le=1000)]
 
@@ -29,16 +34,24 @@ def one_slot(
     critical_failure: Probability = 1.0,
 ) -> Protocol:
     """the general protocol f(y, z) with one slot of memory"""
-    q, r = _contention(idle, failure, crowd_of(scenario), scenario.theta)
-    normal = (q, busy, 1 - scenario.theta if success is None else success, r)
-    critical = (critical_idle, critical_busy, critical_success, critical_failure)
-    return build_protocol(
-        "one-slot",
-        IDLE,
-        lambda heard, is_critical: (critical if is_critical else normal)[heard],
-        lambda _state, _is_critical, heard: heard,
-        label=SYMBOL_NAMES.__getitem__,
-    )
+    q, r = _complete_q_and_r(idle, failure, users_on_fullest_channel(scenario), scenario.theta)
+    if success is None:
+        success = 1 - scenario.theta
+    if_normal = {IDLE: q, BUSY: busy, SUCCESS: success, FAILURE: r}
+    if_critical = {
+        IDLE: critical_idle,
+        BUSY: critical_busy,
+        SUCCESS: critical_success,
+        FAILURE: critical_failure,
+    }
+
+    def transmit(last_feedback: int, critical: bool) -> float:
+        return if_critical[last_feedback] if critical else if_normal[last_feedback]
+
+    def advance(_last_feedback: int, _critical: bool, feedback: int) -> int:
+        return feedback
+
+    return build_protocol("one-slot", IDLE, transmit, advance, label=SYMBOL_NAMES.__getitem__)
 
 
 def adaptive(
@@ -51,7 +64,8 @@ def adaptive(
 ) -> Protocol:
     """the paper's theta-fair non-intrusive protocol"""
     theta = theta or scenario.theta
-    q, r = _contention(q, r, estimated_users or crowd_of(scenario), theta, eta)
+    n_users = estimated_users or users_on_fullest_channel(scenario)
+    q, r = _complete_q_and_r(q, r, n_users, theta, eta)
     return one_slot(scenario, idle=q, success=1 - theta, failure=r).replace(name="adaptive")
 
 
@@ -59,7 +73,7 @@ def enhanced(
     scenario: Scenario,
     q: Probability | None = None,
     r: Probability | None = None,
-    bound: Bound = 5,
+    bound: Bound = DEFAULT_BOUND,
     theta: Theta | None = None,
     eta: Positive | None = None,
     estimated_users: Users | None = None,
@@ -67,19 +81,26 @@ def enhanced(
 ) -> Protocol:
     """the paper's enhanced protocol, which bounds the delay"""
     theta = theta or scenario.theta
-    q, r = _contention(q, r, estimated_users or crowd_of(scenario), theta, eta)
-    rules = EnhancedRules(theta, r, bound, may_overlap(scenario) if sharing is None else sharing)
-    return build_protocol("enhanced", rules.start, partial(rules.transmit, q=q), rules.advance)
+    n_users = estimated_users or users_on_fullest_channel(scenario)
+    q, r = _complete_q_and_r(q, r, n_users, theta, eta)
+    if sharing is None:
+        sharing = needs_rule_g(scenario)
+
+    rules = EnhancedRules(theta=theta, r=r, bound=bound, may_share=sharing)
+    return build_protocol("enhanced", EnhancedState(), partial(rules.transmit, q=q), rules.advance)
 
 
-def crowd_of(scenario: Scenario) -> int:
-    """The users that a design is for: those of the fullest channel in an even split."""
+def users_on_fullest_channel(scenario: Scenario) -> int:
+    """The number of users that a design is for, if they are split evenly among the channels."""
     return math.ceil(scenario.users_per_channel)
 
 
-def _contention(q: float | None, r: float | None, *problem: Any) -> tuple[float, float]:
-    """What is left out comes from the `design` for this problem."""
-    if q is not None and r is not None:
-        return q, r
-    best = design(*problem)
-    return (best.q if q is None else q), (best.r if r is None else r)
+def _complete_q_and_r(
+    q: float | None, r: float | None, n_users: int, theta: float, eta: float | None = None
+) -> tuple[float, float]:
+    """Take whichever of the two is left out from the optimal `design`."""
+    if q is None or r is None:
+        best = design(n_users, theta, eta)
+        q = best.q if q is None else q
+        r = best.r if r is None else r
+    return q, r

@@ -19,30 +19,34 @@ from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 Window = Annotated[Whole, Field(ge=0, le=16_383)]  # CW: the counter is drawn from 0 to CW
 Aifsn = Annotated[Whole, Field(ge=2, le=15)]
 
+_MIN_AIFSN = 2  # each step above it is one idle slot to let pass
 
-class _Class(NamedTuple):
+
+class _AccessClass(NamedTuple):
     cw_min: int
     cw_max: int
     pause: int = 0  # idle slots to let pass after any transmission
 
 
-class _Counter(NamedTuple):
-    traffic: int  # the class that it was drawn for
+class _BackoffState(NamedTuple):
+    access_class: int  # the index of the class that the counter was drawn for
     cw: int
-    steps: int
-    quiet: int  # idle slots since the last transmission, as far as they matter
+    steps: int = 0  # that the counter has made
+    idle_slots: int = 0  # since the last transmission, as far as they matter
     frozen: bool = False
 
     def __str__(self) -> str:
-        parts = (f"class {self.traffic}", f"CW {self.cw}", f"step {self.steps}")
-        return ", ".join([*parts, f"quiet {self.quiet}", *["frozen"] * self.frozen])
+        label = (
+            f"class {self.access_class}, CW {self.cw}, step {self.steps}, quiet {self.idle_slots}"
+        )
+        return f"{label}, frozen" if self.frozen else label
 
 
 def dcf(
     scenario: Scenario, cw_min: Window = 31, cw_max: Window = 1023, freeze: bool = False
 ) -> Protocol:
     """802.11 DCF: binary exponential back-off, with no priority"""
-    return _backoff("dcf", [_Class(cw_min, cw_max)], freeze)
+    return _backoff_protocol("dcf", [_AccessClass(cw_min, cw_max)], freeze=freeze)
 
 
 def edca(
@@ -55,47 +59,68 @@ def edca(
     critical_aifsn: Aifsn = 2,
 ) -> Protocol:
     """802.11e EDCA: critical traffic as voice, normal as best effort"""
-    normal = _Class(cw_min, cw_max, aifsn - 2)
-    return _backoff("edca", [normal, _Class(critical_cw_min, critical_cw_max, critical_aifsn - 2)])
+    normal = _AccessClass(cw_min, cw_max, pause=aifsn - _MIN_AIFSN)
+    critical = _AccessClass(critical_cw_min, critical_cw_max, pause=critical_aifsn - _MIN_AIFSN)
+    return _backoff_protocol("edca", [normal, critical])
 
 
 def pmac(scenario: Scenario, weight: Positive | None = None) -> Protocol:
     """P-MAC: fixed windows from the number of users and the class weights"""
-    normal = best_persistence(scenario)
-    favoured = (weight or scenario.n_users) * normal  # a class's odds follow its weight
-    windows = [round(2 / p - 2) for p in (normal, favoured / (favoured + 1 - normal))]
-    return _backoff("pmac", [_Class(cw, cw) for cw in windows])
+    p_normal = best_persistence(scenario)
+    weighted = (weight or scenario.n_users) * p_normal
+    p_critical = weighted / (weighted + 1 - p_normal)  # a class's odds follow its weight
+    return _backoff_protocol("pmac", [_fixed_window(p_normal), _fixed_window(p_critical)])
 
 
-def _backoff(name: str, classes: list[_Class], freeze: bool = False) -> Protocol:
-    """`classes` has one entry for all traffic, or one for normal and one for critical."""
-    if any(kind.cw_min > kind.cw_max for kind in classes):
+def _fixed_window(p: float) -> _AccessClass:
+    """The class whose users transmit in the share `p` of all slots, which is 2 / (CW + 2)."""
+    cw = round(2 / p - 2)
+    return _AccessClass(cw_min=cw, cw_max=cw)
+
+
+def _backoff_protocol(name: str, classes: list[_AccessClass], *, freeze: bool = False) -> Protocol:
+    """Tabulate a back-off protocol.
+
+    Args:
+        name: The protocol's name.
+        classes: One for all traffic, or one for normal and one for critical traffic.
+        freeze: Whether the counter stops in busy slots.
+    """
+    if any(access.cw_min > access.cw_max for access in classes):
         raise MacMemError("cw_min must not be above cw_max")
-    longest_pause = max(kind.pause for kind in classes)
+    max_pause = max(access.pause for access in classes)
 
-    def current(counter: _Counter, critical: bool) -> _Counter:
-        traffic = min(int(critical), len(classes) - 1)
-        if traffic == counter.traffic:
-            return counter
-        return _Counter(traffic, classes[traffic].cw_min, 0, counter.quiet)
+    def for_traffic(state: _BackoffState, critical: bool) -> _BackoffState:
+        """A change of the access class restarts the counter."""
+        index = len(classes) - 1 if critical else 0
+        if index == state.access_class:
+            return state
+        return _BackoffState(index, cw=classes[index].cw_min, idle_slots=state.idle_slots)
 
-    def counts(counter: _Counter) -> bool:
-        return not counter.frozen and counter.quiet >= classes[counter.traffic].pause
+    def is_counting(state: _BackoffState) -> bool:
+        return not state.frozen and state.idle_slots >= classes[state.access_class].pause
 
-    def transmit(counter: _Counter, critical: bool) -> float:
-        counter = current(counter, critical)
-        return 1 / (counter.cw + 1 - counter.steps) if counts(counter) else 0.0
+    def transmit(state: _BackoffState, critical: bool) -> float:
+        state = for_traffic(state, critical)
+        return 1 / (state.cw + 1 - state.steps) if is_counting(state) else 0.0
 
-    def advance(counter: _Counter, critical: bool, heard: int) -> _Counter:
-        counter = current(counter, critical)
-        kind = classes[counter.traffic]
-        quiet = min(counter.quiet + 1, longest_pause) if heard == IDLE else 0
-        if heard in (SUCCESS, FAILURE):
-            cw = kind.cw_min if heard == SUCCESS else min(2 * counter.cw + 1, kind.cw_max)
-            return _Counter(counter.traffic, cw, 0, quiet)
-        frozen = freeze and heard != IDLE
-        moved = not frozen if freeze else counts(counter)
-        steps = min(counter.steps + moved, counter.cw)
-        return _Counter(counter.traffic, counter.cw, steps, quiet, frozen)
+    def advance(state: _BackoffState, critical: bool, feedback: int) -> _BackoffState:
+        state = for_traffic(state, critical)
+        access = classes[state.access_class]
+        if feedback == SUCCESS:
+            return _BackoffState(state.access_class, cw=access.cw_min)
+        if feedback == FAILURE:
+            return _BackoffState(state.access_class, cw=min(2 * state.cw + 1, access.cw_max))
 
-    return build_protocol(name, _Counter(0, classes[0].cw_min, 0, longest_pause), transmit, advance)
+        is_idle = feedback == IDLE
+        makes_step = is_idle if freeze else is_counting(state)
+        return _BackoffState(
+            access_class=state.access_class,
+            cw=state.cw,
+            steps=min(state.steps + 1, state.cw) if makes_step else state.steps,
+            idle_slots=min(state.idle_slots + 1, max_pause) if is_idle else 0,
+            frozen=freeze and not is_idle,
+        )
+
+    start = _BackoffState(access_class=0, cw=classes[0].cw_min, idle_slots=max_pause)
+    return build_protocol(name, start, transmit, advance)

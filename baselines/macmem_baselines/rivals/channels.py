@@ -1,6 +1,7 @@
 """Rivals for several channels."""
 
 from macmem_baselines.designs.splitting import splitting
+from macmem_baselines.paper.enhancement import DEFAULT_BOUND
 from macmem_baselines.paper.protocols import Bound, enhanced
 from macmem_env.files.validation import Probability
 from macmem_env.policies.builder import build_protocol
@@ -11,26 +12,30 @@ from macmem_env.symbols import FAILURE
 
 def myopic(scenario: Scenario) -> Protocol:
     """always transmits, and moves to the next channel after a failure"""
-    return build_protocol(
-        "myopic",
-        "stay",
-        lambda _state, _critical: 1.0,
-        lambda _state, _critical, heard: "move" if heard == FAILURE else "stay",
-        hops=lambda state, _critical: (0, 1) if state == "move" else (1,),
-    )
+
+    def transmit(_state: str, _critical: bool) -> float:
+        return 1.0
+
+    def advance(_state: str, _critical: bool, feedback: int) -> str:
+        return "move" if feedback == FAILURE else "stay"
+
+    def hops(state: str, _critical: bool) -> tuple[float, float]:
+        return (0, 1) if state == "move" else (1, 0)
+
+    return build_protocol("myopic", "stay", transmit, advance, hops=hops)
 
 
 def enhanced_split(
     scenario: Scenario,
     q: Probability | None = None,
     r: Probability | None = None,
-    bound: Bound = 5,
+    bound: Bound = DEFAULT_BOUND,
     theta: Theta | None = None,
     estimated_users: Users | None = None,
 ) -> Protocol:
     """enhanced, on a planned even split of the users among the channels"""
-    own = enhanced(scenario, q, r, bound, theta, estimated_users=estimated_users)
-    return _planned(own, "enhanced-split", scenario)
+    protocol = enhanced(scenario, q, r, bound, theta, estimated_users=estimated_users)
+    return _planned(protocol, "enhanced-split", scenario)
 
 
 def planned_splitting(scenario: Scenario) -> Protocol:
@@ -39,4 +44,5 @@ def planned_splitting(scenario: Scenario) -> Protocol:
 
 
 def _planned(protocol: Protocol, name: str, scenario: Scenario) -> Protocol:
+    """The protocol under a new name, with its users split evenly if there are several channels."""
     return protocol.replace(name=name, planned=scenario.n_channels > 1)

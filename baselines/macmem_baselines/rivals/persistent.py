@@ -9,8 +9,11 @@ from macmem_env.policies.protocol import Protocol
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import IDLE, SUCCESS
 
+_REST_SLOTS_PER_USER = 2.2  # the optimal threshold of threshold Aloha, divided by N
+_NO_SUCCESS_YET = 0  # in place of the age, which is the slots since the last success
 
-def best_persistence(scenario: Scenario, sensing: bool = False) -> float:
+
+def best_persistence(scenario: Scenario, *, sensing: bool = False) -> float:
     """The probability with the highest throughput over time: K / N for slots of equal length.
     With `sensing`, every transmission is followed by an idle slot."""
     n = scenario.users_per_channel
@@ -20,18 +23,22 @@ def best_persistence(scenario: Scenario, sensing: bool = False) -> float:
 
     def time_per_success(log_p: float) -> float:
         p = np.exp(log_p)
-        idle = (1 - p) ** n
-        success = n * p * (1 - p) ** (n - 1)
-        return (durations.mean(idle, success) + sensing * (1 - idle) * durations.idle) / success
+        p_idle = (1 - p) ** n
+        p_success = n * p * (1 - p) ** (n - 1)
+        time_per_slot = durations.mean(p_idle, p_success)
+        if sensing:
+            time_per_slot += (1 - p_idle) * durations.idle
+        return time_per_slot / p_success
 
-    bounds = np.log([1e-4 / n, min(10 / n, 0.99)])
-    return float(np.exp(minimize_scalar(time_per_success, bounds=bounds, method="bounded").x))
+    bounds = np.log([1e-4 / n, min(10 / n, 0.99)])  # from far below 1 / N to far above it
+    result = minimize_scalar(time_per_success, bounds=bounds, method="bounded")
+    return float(np.exp(result.x))
 
 
 def aloha(scenario: Scenario, p: Probability | None = None) -> Protocol:
     """slotted Aloha, with no priority"""
     p = best_persistence(scenario) if p is None else p
-    return _memoryless("aloha", p, p, scenario)
+    return _memoryless("aloha", scenario, normal=p, critical=p)
 
 
 def priority_aloha(
@@ -39,18 +46,20 @@ def priority_aloha(
 ) -> Protocol:
     """slotted Aloha in which a critical user always transmits"""
     p = best_persistence(scenario) if p is None else p
-    return _memoryless("priority-aloha", p, critical, scenario)
+    return _memoryless("priority-aloha", scenario, normal=p, critical=critical)
 
 
 def csma(scenario: Scenario, p: Probability | None = None) -> Protocol:
     """p-persistent CSMA: transmit only after an idle slot"""
-    chance = best_persistence(scenario, sensing=True) if p is None else p
-    return build_protocol(
-        "csma",
-        "idle",
-        lambda state, _: chance if state == "idle" else 0.0,
-        lambda _state, _critical, heard: "idle" if heard == IDLE else "busy",
-    )
+    p_after_idle = best_persistence(scenario, sensing=True) if p is None else p
+
+    def transmit(state: str, _critical: bool) -> float:
+        return p_after_idle if state == "idle" else 0.0
+
+    def advance(_state: str, _critical: bool, feedback: int) -> str:
+        return "idle" if feedback == IDLE else "busy"
+
+    return build_protocol("csma", "idle", transmit, advance)
 
 
 def threshold_aloha(
@@ -58,24 +67,36 @@ def threshold_aloha(
 ) -> Protocol:
     """slotted Aloha in which a user rests after a success until its age is 2.2 N"""
     n_users = scenario.n_users
-    oldest = threshold or round(2.2 * n_users)
+    max_age = threshold or round(_REST_SLOTS_PER_USER * n_users)
     # The optimum for large N is 4.69 / N, but a finite network then jams sooner or later.
     load = min(1.2 + 0.6 * np.log(n_users), 4.4)
-    chance = min(load / n_users, 1.0) if p is None else p
-    # All at once they would jam each other, so a user's first packet goes with a small chance.
-    first = min(0.5 / n_users, chance)
-    return build_protocol(
-        "threshold-aloha",
-        0,
-        lambda age, _: first if age == 0 else chance * (age == oldest),
-        lambda age, _, heard: 1 if heard == SUCCESS else age and min(age + 1, oldest),
-        label=lambda age: f"age {age}" if age else "starting",
-    )
+    p_rested = min(load / n_users, 1.0) if p is None else p
+    # All at once they would jam each other, so a user's first packet goes with a low probability.
+    p_first = min(0.5 / n_users, p_rested)
+
+    def transmit(age: int, _critical: bool) -> float:
+        if age == _NO_SUCCESS_YET:
+            return p_first
+        return p_rested if age == max_age else 0.0
+
+    def advance(age: int, _critical: bool, feedback: int) -> int:
+        if feedback == SUCCESS:
+            return 1
+        return age if age == _NO_SUCCESS_YET else min(age + 1, max_age)
+
+    def label(age: int) -> str:
+        return "starting" if age == _NO_SUCCESS_YET else f"age {age}"
+
+    return build_protocol("threshold-aloha", _NO_SUCCESS_YET, transmit, advance, label=label)
 
 
-def _memoryless(name: str, normal: float, critical: float, scenario: Scenario) -> Protocol:
-    """Each packet goes on a channel drawn afresh."""
-    hops = np.full((1, 2, scenario.n_channels), 1 / scenario.n_channels)
+def _memoryless(name: str, scenario: Scenario, *, normal: float, critical: float) -> Protocol:
+    """A protocol of one state, which sends each packet on a channel drawn afresh."""
+    n_channels = scenario.n_channels
     return Protocol(
-        [[normal, critical]], np.zeros((1, 2, 4)), states=["always"], name=name, hops=hops
+        transmit=[[normal, critical]],
+        next=np.zeros((1, 2, 4)),  # (states, types, feedback)
+        hops=np.full((1, 2, n_channels), 1 / n_channels),
+        states=["always"],
+        name=name,
     )

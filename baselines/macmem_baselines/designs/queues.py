@@ -1,0 +1,178 @@
+"""Hand-designed protocols in which users keep a common queue, without being told their number.
+
+The user at the front sends a streak of a fixed length. An idle slot ends each turn, and all users
+then update the queue from the busy slots that the turn had. A turn without any shortens the queue.
+A single one was a collision, which lengthens it: those who collided toss coins for the front.
+
+`queue` and `split-queue` rely on all users starting together. They are examples of what the verdict
+catches, and `healing-queue` repairs them.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from macmem_baselines.designs.turns import streak_length
+from macmem_env.policies.builder import build_protocol
+from macmem_env.policies.protocol import Protocol
+from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.symbols import FAILURE, IDLE, SUCCESS
+
+# What a turn has been, by its busy slots so far: none, one, or more.
+_EMPTY = 0
+_COLLIDED = 1
+_SERVED = 2
+
+_MIN_STREAK = 2  # since a single busy slot tells of a collision
+_SURE_TRIES = 3  # of a critical user, before it may give way
+_GIVEN_WAY = -1  # in place of the tries that are left
+
+_MaxUsers = Annotated[Users, Field(ge=2)]
+
+
+def queue(
+    scenario: Scenario,
+    max_users: Annotated[_MaxUsers, Field(le=180)] = 96,
+    theta: Theta | None = None,
+) -> Protocol:
+    """unsafe, an example of what the verdict catches: users keep a common queue"""
+    streak = streak_length(theta or scenario.theta)
+    return _queue_protocol(streak, max_users).replace(name="queue")
+
+
+def split_queue(
+    scenario: Scenario,
+    max_users: Annotated[_MaxUsers, Field(le=100)] = 64,
+    theta: Theta | None = None,
+) -> Protocol:
+    """unsafe, an example of what the verdict catches: queue, for many critical users"""
+    streak = _shortened(streak_length(theta or scenario.theta))
+    return _queue_protocol(streak, max_users, splits=True).replace(name="queue")
+
+
+def healing_queue(
+    scenario: Scenario,
+    max_users: Annotated[_MaxUsers, Field(le=70)] = 64,
+    theta: Theta | None = None,
+    split: bool = False,
+) -> Protocol:
+    """hand-designed: queue, which all users begin anew after two empty turns in a row"""
+    streak = streak_length(theta or scenario.theta)
+    if split:
+        streak = _shortened(streak)
+    protocol = _queue_protocol(streak, max_users, splits=split, heals=True)
+    return protocol.replace(name="healing-queue")
+
+
+def _shortened(streak: int) -> int:
+    """One slot less, since `f_norm` sees too few ends of streaks where events cut them short."""
+    return streak - 1
+
+
+@lru_cache(maxsize=4)
+def _queue_protocol(
+    streak: int, max_users: int, *, splits: bool = False, heals: bool = False
+) -> Protocol:
+    """The tables take long to build, so they are cached. Callers hand out copies."""
+    streak = max(streak, _MIN_STREAK)
+    rules = _QueueRules(streak=streak, max_length=max_users, splits=splits, heals=heals)
+    return build_protocol("queue", _START, rules.transmit, rules.advance)
+
+
+class _QueueState(NamedTuple):
+    ahead: int  # turns before the user's own
+    length: int  # of the queue
+    turn: int = _EMPTY  # what the current turn has been so far
+    streak: int = 0  # its successes in this turn, while it holds the channel
+    tosses_coin: bool = False  # it shares the front of the queue
+    tries: int = _SURE_TRIES  # that a critical user has left before it may give way
+    after_gap: bool = False  # the last turn was empty
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the user's own turn begins in the next slot."""
+        return self.ahead == 0 and self.turn == _EMPTY
+
+    def __str__(self) -> str:
+        words = [f"place {self.ahead} of {self.length}"]
+        if self.streak:
+            words.append(f"run {self.streak}")
+        elif self.tosses_coin:
+            words.append("coin")
+        else:
+            words.append(f"busy {self.turn}")
+
+        if self.tries != _SURE_TRIES:
+            words.append(f"tries {self.tries}")
+        if self.after_gap:
+            words.append("after a gap")
+        return ", ".join(words)
+
+
+_START = _QueueState(ahead=0, length=1, tosses_coin=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _QueueRules:
+    streak: int  # the successes in a turn
+    max_length: int  # of the queue
+    splits: bool  # critical users who keep colliding give way at random
+    heals: bool  # two empty turns in a row start a new queue
+
+    def transmit(self, state: _QueueState, critical: bool) -> float:
+        if critical:
+            if state.tries == _GIVEN_WAY:
+                return 0.0
+            return 1.0 if state.tries > 0 else 0.5
+
+        if state.streak:
+            return 1.0
+        if not state.is_due:
+            return 0.0
+        return 0.5 if state.tosses_coin else 1.0
+
+    def advance(self, state: _QueueState, critical: bool, feedback: int) -> _QueueState:
+        ahead = state.ahead
+        if state.is_due and feedback not in (SUCCESS, FAILURE):
+            ahead = 1  # it lost the toss, or had nothing to send, and so stands next
+        if feedback == IDLE:
+            return self._end_turn(state, ahead)
+
+        goes_on = feedback == SUCCESS and not critical and state.streak + 1 < self.streak
+        splits_now = self.splits and critical
+        return _QueueState(
+            ahead=ahead,
+            length=state.length,
+            turn=min(state.turn + 1, _SERVED),
+            streak=state.streak + 1 if goes_on else 0,
+            tries=_tries_after(state.tries, feedback) if splits_now else _SURE_TRIES,
+        )
+
+    def _end_turn(self, state: _QueueState, ahead: int) -> _QueueState:
+        was_at_front = ahead == 0
+        if state.turn == _COLLIDED:  # those who collided stay at the front, and the rest move back
+            length = min(state.length + 1, self.max_length)
+            ahead = 0 if was_at_front else min(ahead + 1, length - 1)
+            return _QueueState(ahead=ahead, length=length, tosses_coin=was_at_front)
+
+        is_gap = self.heals and state.turn == _EMPTY
+        if is_gap and state.after_gap:  # users who agree on the queue never leave two gaps
+            return _START
+
+        length = state.length
+        if state.turn == _EMPTY:
+            length = max(length - 1, 1)
+        back = length - 1
+        ahead = back if was_at_front else min(ahead - 1, back)
+        return _QueueState(ahead=ahead, length=length, after_gap=is_gap)
+
+
+def _tries_after(tries: int, feedback: int) -> int:
+    """The sure tries of a critical user after a slot that was not idle."""
+    if feedback == SUCCESS:
+        return _SURE_TRIES + 1  # so that it outlasts a newcomer
+    if feedback == FAILURE:
+        return max(tries - 1, 0)
+    return _GIVEN_WAY
