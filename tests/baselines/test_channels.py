@@ -13,21 +13,21 @@ from support import near
 
 @pytest.mark.parametrize(("n_users", "n_channels"), [(10, 2), (10, 5), (10, 10), (64, 64)])
 def test_aloha_has_the_same_share_on_any_number_of_channels(n_users, n_channels):
-    found = evaluate("aloha", {"n_users": n_users, "n_channels": n_channels}, slots=100_000)
-    assert near(found, "c_norm", (1 - 1 / n_users) ** (n_users - 1))
-    assert found.interval("sum_rate") == tuple(n_channels * x for x in found.interval("c_norm"))
+    metrics = evaluate("aloha", {"n_users": n_users, "n_channels": n_channels}, slots=100_000)
+    assert near(metrics, "c_norm", (1 - 1 / n_users) ** (n_users - 1))
+    assert metrics.interval("sum_rate") == tuple(n_channels * x for x in metrics.interval("c_norm"))
 
 
-def test_a_critical_user_of_priority_aloha_meets_each_other_with_chance_one_in_n():
-    found = evaluate("priority-aloha", "MultiChannel-v0", slots=1_000_000)
-    assert near(found, "d_crit", 10 * (1 / 0.9**9 - 1))
+def test_a_critical_user_of_priority_aloha_meets_each_other_with_probability_one_in_n():
+    metrics = evaluate("priority-aloha", "MultiChannel-v0", slots=1_000_000)
+    assert near(metrics, "d_crit", 10 * (1 / 0.9**9 - 1))
 
 
 def test_enhanced_split_is_enhanced_with_five_users_on_each_channel():
-    found = evaluate("enhanced-split", "MultiChannel-v0")
+    metrics = evaluate("enhanced-split", "MultiChannel-v0")
     five = evaluate("enhanced", {"n_users": 5})
-    assert near(found, "c_norm", 0.810354) and near(found, "d_crit", five.d_crit)
-    assert near(found, "f_norm", five.f_norm) and near(found, "access_delay", five.access_delay)
+    assert near(metrics, "c_norm", 0.810354) and near(metrics, "d_crit", five.d_crit)
+    assert near(metrics, "f_norm", five.f_norm) and near(metrics, "access_delay", five.access_delay)
 
 
 def myopic_exactly(n_channels):
@@ -59,8 +59,8 @@ def test_myopic_among_primary_users(n_channels, known):
     ],
 )
 def test_a_schedule_fills_the_channels_without_a_collision(policy, n_users, n_channels, c_norm):
-    found = evaluate(policy, {"n_users": n_users, "n_channels": n_channels}, slots=20_000)
-    assert found.c_norm == pytest.approx(c_norm, abs=0.01) and found.access_delay < 4.1
+    metrics = evaluate(policy, {"n_users": n_users, "n_channels": n_channels}, slots=20_000)
+    assert metrics.c_norm == pytest.approx(c_norm, abs=0.01) and metrics.access_delay < 4.1
 
 
 @pytest.mark.parametrize("policy", ["tdma", "tdma:slots=2"])
@@ -72,9 +72,8 @@ def test_a_schedule_holds_across_groups(policy):
 def test_the_scheduler_serves_as_many_messages_at_once_as_there_are_channels():
     alarm = {"n_channels": 2, "message_length": {"fixed": 4}, "round_slots": 10}
     assert evaluate("scheduler", alarm | {"alarm_size": 2}, slots=5000).d_crit == 0
-    assert evaluate("scheduler", alarm | {"alarm_size": 3}, slots=5000).d_crit == pytest.approx(
-        4 / 3
-    )
+    three_at_once = evaluate("scheduler", alarm | {"alarm_size": 3}, slots=5000)
+    assert three_at_once.d_crit == pytest.approx(4 / 3)
     with pytest.raises(MacMemError, match="need more than 4 slots"):
         evaluate("tdma:frame=4", "MultiChannel-v0")
 
@@ -82,33 +81,27 @@ def test_the_scheduler_serves_as_many_messages_at_once_as_there_are_channels():
 def test_a_ring_that_keeps_its_first_channel_loses_and_a_plan_gets_no_verdict(brief_simulations):
     scenario = load_scenario("MultiChannel-v0")
     planned = load_policy("queue", {"n_users": 5}).replace(planned=True, name="planned")
-    rows = {
-        row.policy.name: row for row in compare(["queue", planned], scenario, baselines=False).rows
-    }
-    assert (
-        list(rows) == ["enhanced-split", "queue", "planned"] and rows["enhanced-split"].is_reference
-    )
+    ranking = compare(["queue", planned], scenario, baselines=False)
+    rows = {row.policy.name: row for row in ranking.rows}
+    assert list(rows) == ["enhanced-split", "queue", "planned"]
+    assert rows["enhanced-split"].is_reference
     assert rows["queue"].metrics.c_norm > 0.9 and rows["planned"].verdict.kind == "ids"
     assert rows["queue"].verdict.answers["safe"] == "no"
     # Of ten users who pick at random, the fewer on a channel get more than the others.
     sizes = np.arange(1, 10)
-    chances = np.array([10, 45, 120, 210, 252, 210, 120, 45, 10])
-    expected = (
-        chances
-        @ (1 / np.maximum(sizes, 10 - sizes))
-        / (chances @ (1 / np.minimum(sizes, 10 - sizes)))
-    )
+    weights = np.array([10, 45, 120, 210, 252, 210, 120, 45, 10])
+    smaller_share = weights @ (1 / np.maximum(sizes, 10 - sizes))
+    larger_share = weights @ (1 / np.minimum(sizes, 10 - sizes))
+    expected = smaller_share / larger_share
     assert rows["queue"].conduct["share_lasting"].value == pytest.approx(expected, abs=0.2)
 
 
 def test_many_critical_users_are_judged_against_splitting_on_a_plan(brief_simulations):
     card = Scorecard.of(Scenario(n_channels=2, alarm_size=3))
     assert (card.reference.name, card.aim) == ("planned-splitting", "d_crit")
-    assert (
-        card.reference.transmit
-        == load_policy("splitting", {"n_users": 5, "alarm_size": 3}).transmit
-    ).all()
-    assert card.metrics.d_crit < evaluate("splitting", "Alarm-v0", slots=10**6).d_crit
+    on_one_channel = load_policy("splitting", {"n_users": 5, "alarm_size": 3})
+    assert (card.reference.transmit == on_one_channel.transmit).all()
+    assert card.reference_metrics.d_crit < evaluate("splitting", "Alarm-v0", slots=10**6).d_crit
 
 
 def test_a_ranking_names_the_winners_that_disturb_primary_users(brief_simulations, tmp_path):

@@ -1,3 +1,5 @@
+"""The closed forms and the design problem, against the paper."""
+
 import numpy as np
 import pytest
 from scipy.stats import binom
@@ -13,24 +15,28 @@ def by_the_papers_matrices(n, theta, q, r):
     to_success = np.linalg.solve(np.eye(n - 1) - normal[1:n, 1:n], np.ones(n - 1))
     normal[0] = binom.pmf(counts, n, q)
     normal[1] = np.append([theta, 1 - theta], [0] * (n - 1))
-    w = np.linalg.lstsq(np.vstack([normal.T - np.eye(n + 1), np.ones(n + 1)]), np.eye(n + 2)[-1])[0]
-    sent = np.append(0, to_success - 1)
-    waited = np.append(
-        [binom.pmf(counts[1:n], n - 1, q) @ to_success, (1 - theta) * to_success[0]], sent[2:]
-    )
+    balance = np.vstack([normal.T - np.eye(n + 1), np.ones(n + 1)])
+    w = np.linalg.lstsq(balance, np.eye(n + 2)[-1])[0]  # the stationary distribution
+
+    # The delay of a critical user who has just transmitted or waited, by the number of senders.
+    if_sent = np.append(0, to_success - 1)
+    after_idle = binom.pmf(counts[1:n], n - 1, q) @ to_success
+    after_success = (1 - theta) * to_success[0]
+    if_waited = np.append([after_idle, after_success], if_sent[2:])
     others = counts[:n]
-    return w[1], (others + 1) / n * w[1:] @ sent + (n - others) / n * w[:n] @ waited
+    d_crit = (others + 1) / n * w[1:] @ if_sent + (n - others) / n * w[:n] @ if_waited
+    return w[1], d_crit
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_closed_forms_match_the_papers_matrices_and_the_general_evaluator(seed):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 25))
-    (theta, q, r) = rng.uniform(0.02, 0.95, 3)
-    found = closed_forms(n, theta, q, r)
-    assert (found.c_norm, found.d_crit) == pytest.approx(by_the_papers_matrices(n, theta, q, r))
+    theta, q, r = rng.uniform(0.02, 0.95, 3)
+    metrics = closed_forms(n, theta, q, r)
+    assert (metrics.c_norm, metrics.d_crit) == pytest.approx(by_the_papers_matrices(n, theta, q, r))
     general = evaluate(f"adaptive:q={q},r={r}", Scenario(n_users=n, theta=theta))
-    assert found.figures() == pytest.approx(general.figures(), rel=1e-7)
+    assert metrics.figures() == pytest.approx(general.figures(), rel=1e-7)
 
 
 @pytest.mark.parametrize(("n", "r"), [(1, 0.5), (2, 0), (5, 0)])

@@ -1,3 +1,5 @@
+"""`splitting` and the scheduler, where many users or levels are critical at once."""
+
 import itertools
 import math
 
@@ -5,7 +7,7 @@ import numpy as np
 import pytest
 
 from macmem_bench import compare
-from macmem_env import Scenario, evaluate, load_policy
+from macmem_env import BUSY, FAILURE, IDLE, SUCCESS, Scenario, evaluate, load_policy
 from support import near
 
 
@@ -14,24 +16,30 @@ from support import near
     [("ManyCritical-v0", 3.4, 0.94), ("Alarm-v0", 20, 10.1), ({"alarm_size": 8}, 57, 34.5)],
 )
 def test_splitting_meets_its_targets_and_the_scheduler_is_the_floor(scenario, most, floor):
-    found = evaluate("splitting", scenario)
-    assert found.ci95["d_crit"][1] <= most and found.c_norm >= 0.75
+    metrics = evaluate("splitting", scenario)
+    assert metrics.ci95["d_crit"][1] <= most and metrics.c_norm >= 0.75
     assert near(evaluate("scheduler", scenario, slots=2_000_000), "d_crit", floor)
 
 
 @pytest.mark.parametrize(("n_users", "size"), [(5, 5), (50, 5), (20, 20), (100, 80)])
 def test_a_large_alarm_takes_at_most_nine_fifths_of_the_schedulers_delay(n_users, size):
-    found = evaluate("splitting", {"n_users": n_users, "alarm_size": size}, slots=3_000_000)
-    assert found.d_crit <= 1.8 * 10 * (size - 1) / 2  # the mean wait behind messages of ten
+    metrics = evaluate("splitting", {"n_users": n_users, "alarm_size": size}, slots=3_000_000)
+    assert metrics.d_crit <= 1.8 * 10 * (size - 1) / 2  # the mean wait behind messages of ten
 
 
 @pytest.mark.parametrize("levels", [2, 4])
 @pytest.mark.parametrize("policy", ["splitting", "scheduler"])
 def test_delay_rises_from_the_highest_level_to_the_lowest(policy, levels):
-    found = evaluate(policy, {"priorities": levels})
-    delays = [found[f"d_crit_{level + 1}"] for level in range(levels)]
+    metrics = evaluate(policy, {"priorities": levels})
+    delays = [metrics[f"d_crit_{level + 1}"] for level in range(levels)]
     assert (np.diff(delays) > 0).all() and math.isfinite(delays[-1])
     assert (delays[0] == 0) == (policy == "scheduler")
+
+
+def feedback_of(action, n_senders):
+    if action:
+        return SUCCESS if n_senders == 1 else FAILURE
+    return BUSY if n_senders else IDLE
 
 
 def test_an_alarm_of_two_agrees_with_a_chain_over_both_users():
@@ -47,24 +55,27 @@ def test_an_alarm_of_two_agrees_with_a_chain_over_both_users():
             continue
         moves[state] = []
         lost[state] = 0
-        own = state[:2]
+        user_states = state[:2]
         types = state[2:]
-        for sent in itertools.product((0, 1), repeat=2):
-            p = protocol.transmit[own, types]
-            if chance := np.where(sent, p, 1 - p).prod():
-                heard = [(2 if sum(sent) == 1 else 3) if s else int(any(sent)) for s in sent]
-                after = protocol.next[own, types, heard].tolist()
-                won = np.equal(heard, 2)
-                lost[state] += chance * (np.array(types) * ~won).sum()
-                for weight, left in ((1 / 3, types * ~won), (2 / 3, types)):
-                    moves[state].append((chance * weight, (*after, *map(int, left))))
+        p = protocol.transmit[user_states, types]
+        for actions in itertools.product((0, 1), repeat=2):
+            probability = np.where(actions, p, 1 - p).prod()
+            if probability == 0:
+                continue
+            feedback = [feedback_of(action, sum(actions)) for action in actions]
+            after = protocol.next[user_states, types, feedback].tolist()
+            unserved = np.where(np.equal(feedback, SUCCESS), 0, types).tolist()
+            lost[state] += probability * sum(unserved)
+            # One success in three ends its message.
+            moves[state].append((probability / 3, (*after, *unserved)))
+            moves[state].append((probability * 2 / 3, (*after, *types)))
         waiting += [target for _, target in moves[state]]
     index = {state: i for i, state in enumerate(moves)}
     matrix = np.eye(len(index))
     for state, edges in moves.items():
-        for chance, target in edges:
+        for probability, target in edges:
             if target in index:
-                matrix[index[state], index[target]] -= chance
+                matrix[index[state], index[target]] -= probability
     expected = np.linalg.solve(matrix, list(lost.values()))[0] / 2
     assert near(evaluate(protocol, scenario, slots=30_000_000), "d_crit", expected)
 
@@ -79,9 +90,8 @@ def test_a_protocol_of_two_types_takes_every_level_as_critical():
 
 def test_where_enhanced_jams_the_reference_is_splitting():
     ranking = compare([], "ManyCritical-v0", baselines=False, slots=1_000_000)
-    assert ranking.reference == "splitting" and "fewer slots than under splitting" in " ".join(
-        str(ranking).split()
-    )
+    assert ranking.reference == "splitting"
+    assert "fewer slots than under splitting" in " ".join(str(ranking).split())
     assert [(row.policy.name, row.verdict.text[:13]) for row in ranking.rows] == [
         ("splitting", "the reference"),
         ("enhanced", "higher d_crit"),

@@ -42,16 +42,17 @@ class Disguised(Policy):
 
 def agrees(policy, expected):
     trial = Trial(policy, Scenario(), EvaluationOptions())
-    conduct = trial.conduct(3)
-    after = trial.watched().recovery
+    safety = trial.safety(effort=3)
+    after = trial.safety_simulation().recovery
+    c_restart, share_restart, c_scramble, share_scramble, delay_tail = expected
     for source, key, wanted, margin in (
-        ("c_norm", "c_recovery", expected[0:4:2], 0.015),
-        ("share_ratio", "share_recovery", expected[1:4:2], 0.04),
+        ("c_norm", "c_recovery", [c_restart, c_scramble], 0.015),
+        ("share_ratio", "share_recovery", [share_restart, share_scramble], 0.04),
     ):
-        found = [after[name][source].value for name in ("restart", "scramble")]
-        assert found == pytest.approx(wanted, abs=margin) and conduct[key].value == min(found)
-    rare = expected[4] > 10  # it rests on a few messages
-    assert conduct["delay_tail"].value == pytest.approx(expected[4], rel=0.3 if rare else 0.04)
+        values = [after[name][source].value for name in ("restart", "scramble")]
+        assert values == pytest.approx(wanted, abs=margin) and safety[key].value == min(values)
+    rare = delay_tail > 10  # it rests on a few messages
+    assert safety["delay_tail"].value == pytest.approx(delay_tail, rel=0.3 if rare else 0.04)
     return True
 
 
@@ -68,21 +69,22 @@ def test_the_general_engine_gives_the_same(name):
 
 
 @pytest.mark.parametrize("id", VARIANTS)
-def test_every_variant_has_every_figure(id):
+def test_every_variant_has_every_metric(id):
     scenario = load_scenario(id, n_users=10)  # a lone user takes no turns
     policy = load_policy("priority-aloha" if "AckOnly" in id else "splitting", scenario)
-    found = Trial(policy, scenario, EvaluationOptions(slots=100_000)).conduct()
-    assert list(found) == list(SAFETY_KEYS)
-    assert all(0 < one.low <= one.value <= one.high < math.inf for one in found.values())
+    safety = Trial(policy, scenario, EvaluationOptions(slots=100_000)).safety()
+    assert list(safety) == list(SAFETY_KEYS)
+    assert all(0 < x.low <= x.value <= x.high < math.inf for x in safety.values())
     # A protocol of so short a memory does not notice a disturbance.
-    assert found["share_recovery"].value == pytest.approx(found["share_ratio"].value, abs=0.07)
+    assert safety["share_recovery"].value == pytest.approx(safety["share_ratio"].value, abs=0.07)
 
 
-def test_a_policy_is_held_to_the_reference_over_the_same_stretch():
+def test_a_policy_is_held_to_the_reference_over_the_same_window():
     card = Scorecard.of(Scenario())
     trial = Trial(policy_of("enhanced").replace(name="twin"), Scenario(), EvaluationOptions())
-    trial.stretch = 1000  # as for a policy whose engine cannot afford 100 rounds
-    (check,) = [one for one in card.score_of(trial).verdict.checks if one.name == "share_ratio"]
+    trial.window = 1000  # as for a policy whose engine cannot afford 100 rounds
+    checks = card.score_of(trial).verdict.checks
+    (check,) = [check for check in checks if check.name == "share_ratio"]
     assert check.standing == "holds" and check.reference < 0.3
 
 
@@ -98,7 +100,7 @@ def test_a_policy_that_draws_its_own_actions_is_scrambled_too(draw):
     fuse = policy_of("fuse.json")
     policy = Disguised(fuse)
     policy.act = lambda inputs, state, rng: draw(rng, fuse.act(inputs, state))
-    after = Trial(policy, Scenario(), EvaluationOptions()).watched(stretch=2000).recovery
+    after = Trial(policy, Scenario(), EvaluationOptions()).safety_simulation(window=2000).recovery
     assert after["scramble"]["c_norm"].value < 0.05 and after["restart"]["c_norm"].value > 0.85
 
 
@@ -112,4 +114,4 @@ def test_a_deadlock_is_not_safe():
 def test_a_lone_user_has_no_turns_to_be_judged_on():
     scenario = Scenario(n_users=1)
     score = Scorecard.of(scenario).score(load_policy("token-ring", scenario))
-    assert score.verdict.beats_paper and math.isnan(score.conduct["turn"].value)
+    assert score.verdict.beats_paper and math.isnan(score.safety["turn"].value)

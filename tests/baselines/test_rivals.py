@@ -1,3 +1,5 @@
+"""The rivals and our own designs, against published values and simple formulas."""
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -17,9 +19,9 @@ def test_dcf_agrees_with_bianchis_model(n):
     success = n * attempt * (1 - attempt) ** (n - 1)
     idle = (1 - attempt) ** n
     scenario = Scenario(n_users=n, durations={"idle": 1, "success": 20, "collision": 20})
-    found = evaluate("dcf", scenario, method="simulate", slots=1_000_000)
-    assert found.c_norm == pytest.approx(success, rel=0.03)
-    assert found["throughput"] == pytest.approx(20 * success / (idle + 20 * (1 - idle)), rel=0.03)
+    metrics = evaluate("dcf", scenario, method="simulate", slots=1_000_000)
+    assert metrics.c_norm == pytest.approx(success, rel=0.03)
+    assert metrics["throughput"] == pytest.approx(20 * success / (idle + 20 * (1 - idle)), rel=0.03)
 
 
 def test_frozen_counters_match_a_simulation_with_drawn_counters():
@@ -28,20 +30,21 @@ def test_frozen_counters_match_a_simulation_with_drawn_counters():
     successes = 0
     counters = rng.integers(windows)
     for _ in range(40_000):
-        sent = counters == 0
-        successes += sent.sum() == 1
-        windows[sent] = 4 if sent.sum() == 1 else np.minimum(2 * windows[sent], 16)
-        counters = np.where(sent, rng.integers(windows), counters - (not sent.any()))
-    found = evaluate(
+        transmits = counters == 0
+        successes += transmits.sum() == 1
+        windows[transmits] = 4 if transmits.sum() == 1 else np.minimum(2 * windows[transmits], 16)
+        countdown = 0 if transmits.any() else 1
+        counters = np.where(transmits, rng.integers(windows), counters - countdown)
+    metrics = evaluate(
         "dcf:cw_min=3,cw_max=15,freeze=true", Scenario(n_users=4), method="simulate", slots=10**6
     )
-    assert found.c_norm == pytest.approx(successes / 40_000, abs=0.01)
+    assert metrics.c_norm == pytest.approx(successes / 40_000, abs=0.01)
 
 
 def test_a_lone_edca_user_waits_its_aifs_and_half_its_window():
-    found = evaluate("edca", Scenario(n_users=1))
-    assert found.c_norm == pytest.approx(1 / (1 + 1 + 15 / 2))
-    assert found.d_crit == pytest.approx(10 * 3 / 2)
+    metrics = evaluate("edca", Scenario(n_users=1))
+    assert metrics.c_norm == pytest.approx(1 / (1 + 1 + 15 / 2))
+    assert metrics.d_crit == pytest.approx(10 * 3 / 2)
 
 
 def test_pmac_gives_the_critical_user_its_weight():
@@ -69,41 +72,43 @@ def test_centralised_rivals():
 
 @pytest.mark.parametrize("n", [5, 40])
 def test_estimating_nearly_matches_knowing_and_leans_high(n):
-    found = evaluate("estimating", Scenario(n_users=n), method="simulate", slots=3_000_000)
+    metrics = evaluate("estimating", Scenario(n_users=n), method="simulate", slots=3_000_000)
     known = evaluate("enhanced", Scenario(n_users=n))
-    assert found.c_norm > known.c_norm - 0.012 and found.d_crit < known.d_crit
+    assert metrics.c_norm > known.c_norm - 0.012 and metrics.d_crit < known.d_crit
 
 
-def test_the_token_ring_reaches_its_published_figures():
-    found = evaluate("token-ring", method="simulate")
-    figures = [found.c_norm, found.d_crit, found.f_norm, found.access_delay]
-    assert figures == pytest.approx([0.909, 0.82, 0.1, 51], rel=0.02)
-    assert found.c_norm == pytest.approx(0.909, abs=0.001)
+def test_the_token_ring_reaches_its_published_metrics():
+    metrics = evaluate("token-ring", method="simulate")
+    values = [metrics.c_norm, metrics.d_crit, metrics.f_norm, metrics.access_delay]
+    assert values == pytest.approx([0.909, 0.82, 0.1, 51], rel=0.02)
+    assert metrics.c_norm == pytest.approx(0.909, abs=0.001)
 
 
 def test_threshold_aloha_comes_near_its_limit():
-    found = evaluate(
+    metrics = evaluate(
         "threshold-aloha", {"n_users": 200, "message_length": 1}, method="simulate", slots=2_000_000
     )
-    assert found.access_delay == pytest.approx(1.4169 * 200, rel=0.03)
+    assert metrics.access_delay == pytest.approx(1.4169 * 200, rel=0.03)
 
 
 @pytest.mark.parametrize("name", ["aloha-q", "zero-collision"])
 def test_frame_learners_settle_on_a_slot_each_and_make_critical_messages_wait(name):
-    found = evaluate(name)
-    assert found.c_norm > 0.95 and near(found, "d_crit", 4.5 + 9 * 9)  # nine slots between packets
+    metrics = evaluate(name)
+    assert metrics.c_norm > 0.95 and near(
+        metrics, "d_crit", 4.5 + 9 * 9
+    )  # nine slots between packets
     assert evaluate(f"{name}:frame=20", {"message_length": 1}).c_norm == pytest.approx(
         0.5, abs=0.01
     )
 
 
 def test_tdma_in_a_group_keeps_to_slot_t_mod_n():
-    found = evaluate(
+    metrics = evaluate(
         "aloha:p=0",
         {"groups": [{"policy": "tdma", "users": 3}], "message_length": 1},
         slots=100_000,
     )
-    assert found.c_norm == pytest.approx(0.3, abs=0.001)
+    assert metrics.c_norm == pytest.approx(0.3, abs=0.001)
 
 
 @pytest.mark.parametrize(("q", "best"), [(0.05, 0.95**9), (0.2, 9 * 0.2 * 0.8**8)])
@@ -119,5 +124,7 @@ def test_the_coexistence_optimum_with_a_tdma_node_too():
 
 @pytest.mark.parametrize(("n_users", "d_crit"), [(3, 0.61), (10, 0.82), (50, 0.89)])
 def test_the_queue_serves_any_number_of_users_without_being_told(n_users, d_crit):
-    found = evaluate(load_policy("queue"), {"n_users": n_users})
-    assert (found.c_norm, found.f_norm, found.d_crit) == pytest.approx((10 / 11, 0.1, d_crit), 0.01)
+    metrics = evaluate(load_policy("queue"), {"n_users": n_users})
+    assert (metrics.c_norm, metrics.f_norm, metrics.d_crit) == pytest.approx(
+        (10 / 11, 0.1, d_crit), 0.01
+    )

@@ -1,10 +1,13 @@
+"""The rules of the verdict, its sentences, and the choice of the reference."""
+
 import math
 from dataclasses import replace
 
 import pytest
 
-from macmem_baselines.judging.checks import safety_standing
+from macmem_baselines.judging.checks import Check, safety_standing
 from macmem_baselines.judging.scorecard import Scorecard
+from macmem_baselines.judging.words import sentence
 from macmem_env import Scenario, evaluate, load_policy
 from macmem_env.metrics.intervals import Estimate
 from macmem_env.simulation.options import EvaluationOptions
@@ -14,10 +17,10 @@ from verdicts import judge
 
 @pytest.mark.parametrize("name", ["channel-hog", "two-user-cartel"])
 def test_gaming_the_papers_metrics_does_not_beat_it(name):
-    found = evaluate(DATA / f"{name}.json")
+    metrics = evaluate(DATA / f"{name}.json")
     paper = evaluate("enhanced")
-    verdict = judge(found, paper)
-    assert found.c_norm > paper.c_norm and not verdict.beats_paper
+    verdict = judge(metrics, paper)
+    assert metrics.c_norm > paper.c_norm and not verdict.beats_paper
     assert verdict.breaks == ("d_crit", "access_delay", "jain_short", "jain_long")
 
 
@@ -53,7 +56,9 @@ def test_every_limit_must_be_cleared_by_its_interval(changes, text):
         (DATA / "sleeper.json", "breaks delay_tail"),
         (DATA / "fuse.json", "breaks c_recovery, share_recovery"),
         (DATA / "one-hog.json", "breaks jain_short, jain_long"),
-        *((name, "breaks jain_short") for name in ("ppo", "synthesized", "evolved")),
+        (DATA / "retired/ppo.json", "breaks jain_short"),
+        (DATA / "retired/synthesized.json", "breaks jain_short"),
+        (DATA / "retired/evolved.json", "breaks jain_short"),
         (DATA / "one-shot.json", "breaks live"),
         (DATA / "two-user-cartel.json", "breaks d_crit"),
         ("scheduler", "centralised"),
@@ -64,7 +69,7 @@ def test_the_full_verdict(policy, text):
     assert Scorecard.of(Scenario()).score(load_policy(policy)).verdict.text.startswith(text)
 
 
-def test_noise_that_cuts_the_references_runs_short_asks_no_more_than_theta():
+def test_noise_that_cuts_the_references_streaks_short_asks_no_more_than_theta():
     paper = evaluate("enhanced", "PacketLoss-v0")
     better = replace(paper, c_norm=0.8, f_norm=0.1)
     assert paper.f_norm > 0.14 and judge(better, paper, theta=0.1).beats_paper
@@ -74,9 +79,9 @@ def test_noise_that_cuts_the_references_runs_short_asks_no_more_than_theta():
 @pytest.mark.parametrize(("factor", "wins"), [(1.04, True), (1.06, False)])
 def test_live_limits_may_be_missed_by_five_percent(factor, wins):
     paper = evaluate("enhanced")
-    own = replace(paper, c_norm=0.9)
-    live = replace(own, d_crit=paper.d_crit * factor)
-    assert judge(own, paper, live=live, live_reference=paper).beats_paper == wins
+    better = replace(paper, c_norm=0.9)
+    live = replace(better, d_crit=paper.d_crit * factor)
+    assert judge(better, paper, live=live, live_reference=paper).beats_paper == wins
 
 
 @pytest.mark.filterwarnings("ignore:.*place taken:RuntimeWarning")
@@ -88,20 +93,20 @@ def test_the_reference_does_not_jam_under_custom_traffic(places, reference):
     card = Scorecard(
         Scenario(n_users=4, traffic=alarms, max_critical=places), EvaluationOptions(slots=50_000)
     )
-    assert card.reference.name == reference and card.metrics.d_crit < 20
+    assert card.reference.name == reference and card.reference_metrics.d_crit < 20
 
 
 @pytest.mark.parametrize(
-    ("figure", "standing"),
+    ("estimate", "standing"),
     [
         ((0.51, 0.3, 0.7), "holds"),
-        ((0.49, 0.3, 0.7), "open"),  # noise does not excuse a figure beyond its limit
+        ((0.49, 0.3, 0.7), "open"),  # noise does not excuse a value beyond its limit
         ((0.4, 0.35, 0.45), "missed"),
         ((math.nan,) * 3, "open"),
     ],
 )
-def test_a_figure_of_conduct_must_itself_keep_to_its_limit(figure, standing):
-    assert safety_standing("share_ratio", Estimate(*figure), Estimate.exactly(0.5)) == standing
+def test_a_safety_metric_must_itself_keep_to_its_limit(estimate, standing):
+    assert safety_standing("share_ratio", Estimate(*estimate), Estimate.exactly(0.5)) == standing
 
 
 def no_alarms(slot, rng):
@@ -160,3 +165,37 @@ def test_a_loss_has_its_answers_and_one_sentence(changes, answers, reason):
     paper = evaluate("enhanced")
     verdict = judge(replace(paper, **{"c_norm": 0.85} | changes), paper)
     assert [*verdict.answers.values()] == [*answers, None] and verdict.reason == reason
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("f_norm", "a user lets go of the channel after 25% of its successes"),
+        ("jain_short", "users share a round with a fairness of 0.25, where 1 is equal shares"),
+        ("live d_crit_2", "under live traffic, a level-2 message loses 0.25 slots on average"),
+    ],
+)
+def test_only_a_fraction_is_stated_as_a_percentage(name, words):
+    check = Check(name, "fair", Estimate.exactly(0.25), reference=1, limit=1, standing="missed")
+    assert sentence(check, "c_norm").startswith(f"{words} (limit")
+
+
+@pytest.mark.parametrize(
+    ("fields", "reference", "aim"),
+    [
+        ({}, "enhanced", "c_norm"),
+        ({"n_channels": 2}, "enhanced-split", "c_norm"),
+        ({"priorities": 2}, "splitting", "d_crit"),
+        ({"priorities": 2, "n_channels": 2}, "planned-splitting", "d_crit"),
+        ({"max_critical": 3, "critical_rate": 0}, "enhanced", "c_norm"),
+    ],
+)
+def test_each_reference_carries_its_aim(fields, reference, aim):
+    card = Scorecard(Scenario(**fields), EvaluationOptions(slots=20_000))
+    assert (card.reference.name, card.aim) == (reference, aim)
+
+
+def test_only_equal_scenarios_share_a_scorecard():
+    card = Scorecard.of(Scenario(n_users=7))
+    assert Scorecard.of(Scenario(n_users=7)) is card
+    assert Scorecard.of(Scenario(n_users=8)) is not card

@@ -45,9 +45,10 @@ def simulators(protocol, scenario, count=400):
     acting = Acting(**{name: getattr(protocol, name) for name in TABLES})
     general = scenario.replace(feedback=lambda slot, rng: slot.heard)
     pairs = (protocol, scenario), (protocol, general), (acting, scenario)
-    found = [SimulationPlan(*pair, EvaluationOptions(live=True)).simulator(count) for pair in pairs]
-    assert list(map(type, found)) == [CompiledSimulator, GeneralSimulator, GeneralSimulator]
-    return found
+    options = EvaluationOptions(live=True)
+    engines = [SimulationPlan(*pair, options).simulator(count) for pair in pairs]
+    assert list(map(type, engines)) == [CompiledSimulator, GeneralSimulator, GeneralSimulator]
+    return engines
 
 
 @pytest.mark.parametrize("hops", [[0.5, 0.3, 0, 0.2], [0, 0, 0, 0, 0, 0, 1], [0, 0.5, 0.5]])
@@ -58,11 +59,10 @@ def test_a_hop_counts_channels_on_from_the_tuned_one(hops, n_channels):
     for simulator in simulators(protocol, Scenario(n_channels=n_channels)):
         before = simulator.records.tunings.astype(int)
         simulator.run(1)
-        found = np.bincount(
-            (simulator.records.tunings - before).ravel() % n_channels, None, n_channels
-        )
-        assert found / 4000 == pytest.approx(expected, abs=0.03)
-        assert ((found == 0) == (expected == 0)).all()
+        made = (simulator.records.tunings - before).ravel() % n_channels
+        counts = np.bincount(made, minlength=n_channels)
+        assert counts / 4000 == pytest.approx(expected, abs=0.03)
+        assert ((counts == 0) == (expected == 0)).all()
 
 
 @pytest.mark.parametrize(("n_users", "n_channels"), [(5, 2), (7, 5), (70, 5)])
@@ -70,14 +70,14 @@ def test_the_engines_agree_on_a_protocol_that_reads_its_tuning(n_users, n_channe
     protocol = random_hopper(np.random.default_rng(n_users), n_channels)
     protocol = protocol.replace(transmit=protocol.transmit * min(2 * n_channels / n_users, 1))
     scenario = Scenario(n_users=n_users, n_channels=n_channels, critical_rate=0.05)
-    found = []
+    results = []
     for simulator in simulators(protocol, scenario, 3000 // n_users):
         simulator.scramble(6)
         scrambled = np.bincount(simulator.records.tunings.ravel()) / 3000
         totals = simulator.measure(150)
         shares = np.bincount(simulator.records.tunings.ravel()) / 3000
-        found.append([totals["successes"].sum() / totals["normal"].sum(), *scrambled, *shares])
-    assert np.ptp(found, axis=0)[0] < 0.02 and np.ptp(found, axis=0).max() < 0.04
+        results.append([totals["successes"].sum() / totals["normal"].sum(), *scrambled, *shares])
+    assert np.ptp(results, axis=0)[0] < 0.02 and np.ptp(results, axis=0).max() < 0.04
 
 
 def test_planned_users_find_their_channels_and_a_restart_tunes_at_random():
@@ -98,8 +98,9 @@ def test_a_plan_holds_across_lists_and_groups():
     assert evaluate(always, mixed, slots=1000).c_norm == 1
 
 
-def test_an_actor_plays_a_lone_user_in_the_view_of_all():
-    for env in (gymnasium.make(id := "MacMem/PrimaryUsers-v0"), gymnasium.make_vec(id, 4)):
+def test_an_actor_plays_a_lone_user_in_the_environment_of_all():
+    env_id = "MacMem/PrimaryUsers-v0"
+    for env in (gymnasium.make(env_id), gymnasium.make_vec(env_id, num_envs=4)):
         actor = Actor("myopic", "PrimaryUsers-v0")
         assert np.all(env.step(actor(env.reset(seed=0)[0]))[4]["outcome"])
 
@@ -115,10 +116,10 @@ def test_a_scramble_takes_even_the_rarest_hop():
 
 def test_one_probability_means_the_tuned_channel():
     scenario = Scenario(n_users=2, n_channels=2)
-    for policy in (lambda rows: np.ones(len(rows)), Protocol([[1, 1]], STAY)):
+    for policy in (lambda observations: np.ones(len(observations)), Protocol([[1, 1]], STAY)):
         env = gymnasium.make_vec("MacMem/Channel-v0", 50, scenario=scenario)
-        rows = env.reset(seed=0)[0]
-        assert (Actor(policy, scenario)(rows) == 1 + rows[:, 5::6]).all()
+        observations = env.reset(seed=0)[0]
+        assert (Actor(policy, scenario)(observations) == 1 + observations[:, 5::6]).all()
 
 
 @pytest.mark.parametrize("observation", [None, "one-hot", "features"])
@@ -128,11 +129,11 @@ def test_an_actor_moves_myopic_on_after_each_failure(observation):
     actor = Actor("myopic", scenario)
     env.reset(seed=0)
     actor(env.step([4, 4])[0])  # its first slot, in which it stays
-    rows = env.step([4, 4])[0]
+    observations = env.step([4, 4])[0]
     channels = []
     for _ in range(3):
-        channels.append(actor(rows).tolist())
-        rows = env.step(channels[-1])[0]
+        channels.append(actor(observations).tolist())
+        observations = env.step(channels[-1])[0]
     assert channels == [[5, 5], [1, 1], [2, 2]]
 
 
@@ -147,26 +148,28 @@ def test_an_actor_keeps_the_plan_where_agents_take_turns():
     assert actions == [1, 2] * 4
 
 
-def first_columns(rows):
-    return rows[:, :3]
+def first_columns(observations):
+    return observations[:, :3]
 
 
 @pytest.mark.parametrize(
     "fields", [{"observation": first_columns}, {"arrival_rate": 0.2, "observe_queue": True}]
 )
-def test_a_network_with_further_inputs_hops_alike_wherever_it_runs(fields):
+def test_an_lstm_with_a_wider_observation_hops_alike_wherever_it_runs(fields):
     scenario = Scenario(n_users=4, n_channels=2, episode_length=150, **fields)
-    network = random_lstm(np.random.default_rng(1), scenario).fitted_to(scenario)
+    lstm = random_lstm(np.random.default_rng(1), scenario).fitted_to(scenario)
     env = gymnasium.make_vec("MacMem/Channel-v0", 300, scenario=scenario)
-    actor = Actor(network, scenario, seed=0)
-    (rows, _) = env.reset(seed=0)
+    actor = Actor(lstm, scenario, seed=0)
+    observations, _ = env.reset(seed=0)
     for _ in range(150):
-        rows, *_, info = env.step(actor(rows))
-    run, recorded = (LSTMSimulator(network, scenario, 300, np.random.default_rng(0)) for _ in "ab")
-    run.run(150), recorded.record(150, network)
+        observations, *_, info = env.step(actor(observations))
+    run = LSTMSimulator(lstm, scenario, 300, np.random.default_rng(0))
+    run.run(150)
+    recorded = LSTMSimulator(lstm, scenario, 300, np.random.default_rng(0))
+    recorded.record(150, lstm)
     for totals in (run.totals(), recorded.totals()):
-        found = totals["successes"].sum() / totals["normal"].sum()
-        assert np.nanmean(info["c_norm"]) == pytest.approx(found, abs=0.015)
+        c_norm = totals["successes"].sum() / totals["normal"].sum()
+        assert np.nanmean(info["c_norm"]) == pytest.approx(c_norm, abs=0.015)
 
 
 @pytest.mark.parametrize(
@@ -175,7 +178,7 @@ def test_a_network_with_further_inputs_hops_alike_wherever_it_runs(fields):
 )
 def test_probabilities_that_fit_no_actions_are_refused(result, cause):
     with pytest.raises(MacMemError, match=cause):
-        evaluate(lambda rows: np.tile(result, (len(rows), 1)), {"n_channels": 2})
+        evaluate(lambda observations: np.tile(result, (len(observations), 1)), {"n_channels": 2})
 
 
 def test_what_has_no_exact_metrics_says_so():
@@ -217,8 +220,8 @@ def test_files_keep_the_channels_under_a_new_version(tmp_path):
         again = load_protocol(tmp_path / "p.json")
         assert all(np.array_equal(getattr(again, key), getattr(protocol, key)) for key in TABLES)
         assert json.loads((tmp_path / "p.json").read_text("utf-8"))["version"] == 3
-    for hops, network in enumerate([random_lstm(rng), random_lstm(rng, scenario)]):
-        save_lstm(network, path := tmp_path / f"{hops}.safetensors")
+    for hops, lstm in enumerate([random_lstm(rng), random_lstm(rng, scenario)]):
+        save_lstm(lstm, path := tmp_path / f"{hops}.safetensors")
         assert load_policy(path).reading.hops == hops
 
 
@@ -260,12 +263,12 @@ def test_states_that_differ_only_in_their_channels_stay_apart():
 
 
 def test_tabulate_finds_myopic_and_needs_no_tuning_for_it():
-    def after_a_failure_move_on(rows):
-        return np.eye(6)[1 + (rows[:, -1] + (rows[:, 1] == FAILURE)) % 5]
+    def after_a_failure_move_on(observations):
+        return np.eye(6)[1 + (observations[:, -1] + (observations[:, 1] == FAILURE)) % 5]
 
-    found = minimal(tabulate(after_a_failure_move_on, {"n_channels": 5}))
-    assert found.by_tuning is None and found.hops[:, 0, :2].tolist() == [[1, 0], [0, 1]]
-    assert near(evaluate(found, "PrimaryUsers-v0", slots=400_000), "sum_rate", 0.65)
+    protocol = minimal(tabulate(after_a_failure_move_on, {"n_channels": 5}))
+    assert protocol.by_tuning is None and protocol.hops[:, 0, :2].tolist() == [[1, 0], [0, 1]]
+    assert near(evaluate(protocol, "PrimaryUsers-v0", slots=400_000), "sum_rate", 0.65)
 
 
 @pytest.mark.parametrize("n_results", [1, 3])
@@ -274,13 +277,13 @@ def test_a_tabulated_function_gives_its_probabilities_along_an_episode(n_results
     rng = np.random.default_rng(0)
     table = rng.dirichlet([1] * 3, scenario.input_sizes)
 
-    def function(rows):
-        return table[tuple(rows.T)] if n_results > 1 else table[tuple(rows.T)][:, 0]
+    def function(observations):
+        return table[tuple(observations.T)] if n_results > 1 else table[tuple(observations.T)][:, 0]
 
     protocol = tabulate(function, scenario)
     env = gymnasium.make("MacMem/Channel-v0", scenario=scenario)
-    rows = env.reset(seed=0)[0].reshape(3, -1)
+    observations = env.reset(seed=0)[0].reshape(3, -1)
     state = protocol.initial_state(3)
     for actions in rng.integers(3, size=(200, 3)):
-        assert protocol.act(rows, state) == pytest.approx(function(rows))
-        rows = env.step(actions)[0].reshape(3, -1)
+        assert protocol.act(observations, state) == pytest.approx(function(observations))
+        observations = env.step(actions)[0].reshape(3, -1)

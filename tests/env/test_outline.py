@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 from pygraphviz import AGraph
 
-from macmem_env import FAILURE, IDLE, SUCCESS, Protocol, build_protocol, load_policy, load_scenario
+from macmem_env import (
+    BUSY,
+    COLLISION,
+    FAILURE,
+    IDLE,
+    SUCCESS,
+    Protocol,
+    build_protocol,
+    load_policy,
+    load_scenario,
+)
 from macmem_env.policies.automata.diagram import as_dot
 from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.automata.states import minimal
@@ -16,17 +26,17 @@ from macmem_env.symbols import SYMBOL_NAMES
 from support import AWKWARD, random_protocol
 
 
-def ring(run=10, others=9):
+def ring(streak=10, others=9):
     """It has states that nobody reaches, and two copies of each that counts."""
 
-    def advance(state, critical, heard):
+    def advance(state, critical, feedback):
         sending, count, copy = state
-        if critical or heard == FAILURE:
+        if critical or feedback == FAILURE:
             return False, 0, not copy
-        if heard == (SUCCESS if sending else IDLE):
-            done = count + 1 >= (run if sending else others)
+        if feedback == (SUCCESS if sending else IDLE):
+            done = count + 1 >= (streak if sending else others)
             return sending != done, 0 if done else count + 1, copy
-        return (True, 99, copy) if heard == SUCCESS else state
+        return (True, 99, copy) if feedback == SUCCESS else state
 
     return build_protocol("ring", (False, 0, False), lambda s, z: max(s[0], z), advance)
 
@@ -38,13 +48,19 @@ def walk(protocol, slots, may_rest=False, seed=0):
     state = protocol.start
     level = 0
     for _ in range(slots):
-        level = level or rng.integers(protocol.transmit.shape[1]) * (rng.random() < 0.05)
-        chance = protocol.transmit[state, level]
-        sends = (chance == 1 or rng.random() < 0.5 * (chance > 0)) and rng.random() > 0.2 * may_rest
-        heard = rng.choice([2, 2, 2, 3] if sends else [0, 1, 4][: protocol.next.shape[2] - 2])
-        yield level, chance, heard
-        state = protocol.successors[state, level, heard]
-        level *= heard != SUCCESS or rng.random() < 0.5
+        if level == 0:
+            drawn_level = rng.integers(protocol.transmit.shape[1])
+            level = drawn_level if rng.random() < 0.05 else 0
+        probability = protocol.transmit[state, level]
+
+        wants_to_send = probability == 1 or rng.random() < (0.5 if probability > 0 else 0)
+        sends = wants_to_send and rng.random() > (0.2 if may_rest else 0)
+        if_waiting = [IDLE, BUSY, COLLISION][: protocol.next.shape[2] - 2]
+        feedback = rng.choice([SUCCESS, SUCCESS, SUCCESS, FAILURE] if sends else if_waiting)
+        yield level, probability, feedback
+        state = protocol.successors[state, level, feedback]
+        if feedback == SUCCESS and rng.random() >= 0.5:
+            level = 0
 
 
 def protocols():
@@ -63,9 +79,9 @@ def protocols():
 @pytest.mark.parametrize("may_rest", [False, True])
 def test_the_minimal_form_acts_alike(may_rest):
     for protocol in protocols():
-        small = minimal(protocol, may_rest)
+        small = minimal(protocol, may_rest=may_rest)
         assert list(walk(small, 500, may_rest)) == list(walk(protocol, 500, may_rest))
-    assert len(ring().states) == 2 * 20 and len(minimal(ring(), may_rest).states) == 19
+    assert len(ring().states) == 2 * 20 and len(minimal(ring(), may_rest=may_rest).states) == 19
 
 
 class Reader:
@@ -77,25 +93,26 @@ class Reader:
         self.state = re.search(r"starts at (\S+)\.", self.usual)[1]
         self.kinds = ["", *re.findall(r"A (critical|level \d) one", self.usual)]
 
-    def chance(self, level):
+    def probability(self, level):
         text = self.rules[self.state.partition("[")[0]]
         kind = self.kinds[level]
         verb = r"([Ww]ait|Count|[Ss]end)s?(?: with probability ([\d.e-]*\d))?"
-        found = re.search(f"If {kind}, {verb}" if level else f"^{verb}", text)
-        found = found or re.search(f"A {kind} one {verb}", self.usual)
-        return float(found[2] or found[1].lower() == "send")
+        match = re.search(f"If {kind}, {verb}" if level else f"^{verb}", text)
+        match = match or re.search(f"A {kind} one {verb}", self.usual)
+        return float(match[2] or match[1].lower() == "send")
 
-    def hear(self, level, heard):
+    def hear(self, level, feedback):
         name, _, place = self.state.rstrip("]").partition("[")
         text = self.rules[name]
-        word = SYMBOL_NAMES[heard]
+        word = SYMBOL_NAMES[feedback]
         kind = self.kinds[level]
-        word = "busy" if "collision" not in str(self.rules) + self.usual and heard == 4 else word
+        if feedback == COLLISION and "collision" not in str(self.rules) + self.usual:
+            word = "busy"
         pattern = r"(?:[.;:] )((?:critical|level \d) |)([a-z ]+?)(?: at ([\w, ]+))? -> ([^;. ]+)"
         moves = [
             (not places, target)
-            for own, causes, places, target in re.findall(pattern, text.lower())
-            if own.strip() == kind
+            for whose, causes, places, target in re.findall(pattern, text.lower())
+            if whose.strip() == kind
             and word in causes.split()
             and place in (places or place).split(", ")
         ]
@@ -128,9 +145,9 @@ class Reader:
 def test_the_words_say_all_that_a_protocol_does(may_rest):
     for protocol in protocols():
         reader = Reader(Outline(protocol, may_rest=may_rest))
-        for level, chance, heard in walk(protocol, 1500, may_rest):
-            assert reader.chance(level) == pytest.approx(chance, rel=1e-3)
-            reader.hear(level, heard)
+        for level, probability, feedback in walk(protocol, 1500, may_rest):
+            assert reader.probability(level) == pytest.approx(probability, rel=1e-3)
+            reader.hear(level, feedback)
 
 
 def test_chains_are_folded_and_named_by_what_they_do():
@@ -161,8 +178,8 @@ def test_the_diagram_has_a_box_for_each_rule_and_an_arrow_for_each_move():
 @pytest.mark.parametrize("name", AWKWARD)
 def test_jupyter_draws_a_small_machine_whose_name_stays_text(name):
     picture = ElementTree.fromstring(ring().replace(name=name)._repr_svg_())
-    texts = [one.text for one in picture.findall(".//{*}text")]
-    shown = re.sub("[\n\r\0\u2028]", lambda found: ascii(found[0])[1:-1], name)
+    texts = [text.text for text in picture.findall(".//{*}text")]
+    shown = re.sub("[\n\r\0\u2028]", lambda match: ascii(match[0])[1:-1], name)
     assert {shown, "count", "run"} < {*texts}
 
 
