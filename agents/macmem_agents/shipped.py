@@ -10,43 +10,75 @@ from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario, Theta, Users, fields_with_only
-from macmem_env.scenarios.registry import ship_policy
+from macmem_env.scenarios.registry import retire_policy, ship_policy
 from macmem_env.scenarios.roles import AGENT
 
 FOLDER = Path(__file__).parent / "protocols"
+
+# A family has one file for each number of users and theta. The values are for `macmem list`.
 FAMILIES = {
     "ppo-turns": "learned: PPO on features; users take turns; it loses at theta 0.5",
-    "evolved-ring": "learned: as evolved, under half the limit on access_delay; it wins",
+    "evolved-ring": "learned: evolution on a 2-slot window and a count of idle slots; it wins",
 }
-SPECIALITIES = (
-    *("SensingError", "PacketLoss", "Capture", "Churn", "TwoCritical"),
-    *("ManyCritical", "Alarm", "Priorities", "Hidden"),
+
+# The variants that have a `specialist`. It is a protocol in these, and an LSTM in the others.
+PROTOCOL_VARIANTS = (
+    "SensingError",
+    "PacketLoss",
+    "Capture",
+    "Churn",
+    "TwoCritical",
+    "ManyCritical",
+    "Alarm",
+    "Priorities",
+    "Hidden",
 )
-NEURAL_SPECIALITIES = ("MultiChannel",)
-_ALL_SPECIALITIES = SPECIALITIES + NEURAL_SPECIALITIES
+LSTM_VARIANTS = ("MultiChannel",)
+_SPECIALIST_VARIANTS = PROTOCOL_VARIANTS + LSTM_VARIANTS
+
+# Names that stored results may hold, each with what to write instead.
+RETIRED = {
+    "safe-specialist": "write 'specialist', which gives the same policies",
+    "ppo": "use 'ppo-turns', or train one with macmem train --no-features",
+    "synthesized": "use 'ppo-turns', or search for one with macmem synthesize",
+    "evolved": "use 'evolved-ring', or search for one with macmem synthesize --counters",
+}
 
 
 def register() -> None:
     for family in FAMILIES:
         _register_family(family)
     ship_policy("specialist", specialist, in_bench=_has_specialist)
-    ship_policy("generalist", generalist, in_bench=_is_usual)
-    ship_policy("distilled", distilled, in_bench=_is_usual)
+    ship_policy("generalist", generalist, in_bench=_has_default_size_and_theta)
+    ship_policy("distilled", distilled, in_bench=_has_default_size_and_theta)
     ship_policy("lstm", lstm, in_bench=False)  # too slow to judge there
+
+    for name, advice in RETIRED.items():
+        retire_policy(name, advice)
+
+
+# The docstring of each of these four factories is its line in `macmem list`.
 
 
 def specialist(scenario: Scenario, variant: str | None = None) -> Policy:
-    """learned: one for each of ten variants; ppo-turns on the plain channel"""
-    if variant is None and not scenario.departures():
-        return _member("ppo-turns", scenario.n_users, scenario.theta)
-    if name := _speciality(scenario if variant is None else load_scenario({"variant": variant})):
-        if name in NEURAL_SPECIALITIES:
-            return load_policy(FOLDER / f"specialist-{name}.safetensors", scenario)
-        return macmem_env.load_protocol(FOLDER / f"specialist-{name}.json")
+    """learned: one for each of ten variants, which it wins; ppo-turns on the plain channel"""
     if variant is not None:
-        raise unknown("variant", variant, _ALL_SPECIALITIES)
-    known = ", ".join(_ALL_SPECIALITIES)
-    raise MacMemError(f"none was learned for this scenario; name one with variant=: {known}")
+        name = _specialist_variant(load_scenario({"variant": variant}))
+        if name is None:
+            raise unknown("variant", variant, _SPECIALIST_VARIANTS)
+    elif scenario.departures():
+        name = _specialist_variant(scenario)
+        if name is None:
+            names = ", ".join(_SPECIALIST_VARIANTS)
+            raise MacMemError(
+                f"none was learned for this scenario; name one with variant=: {names}"
+            )
+    else:
+        return _load_member("ppo-turns", scenario.n_users, scenario.theta)
+
+    if name in LSTM_VARIANTS:
+        return load_policy(FOLDER / f"specialist-{name}.safetensors", scenario)
+    return macmem_env.load_protocol(FOLDER / f"specialist-{name}.json")
 
 
 def generalist(scenario: Scenario) -> Protocol:
@@ -64,43 +96,50 @@ def lstm(scenario: Scenario) -> Policy:
     return load_policy(FOLDER / "lstm.safetensors", scenario)
 
 
-def _is_usual(scenario: Scenario) -> bool:
-    return (scenario.n_users, scenario.theta) == (10, 0.1)
-
-
-def files_of(family: str) -> dict[tuple[int, float], Path]:
-    """The family's files, by number of users and theta."""
-    pattern = re.compile(rf"{family}-n(\d+)-theta([\d.]+)\.json")
-    matches = (pattern.fullmatch(path.name) for path in FOLDER.glob("*.json"))
-    return {(int(match[1]), float(match[2])): FOLDER / match[0] for match in matches if match}
+def _has_default_size_and_theta(scenario: Scenario) -> bool:
+    return scenario.n_users == 10 and scenario.theta == 0.1
 
 
 def _has_specialist(scenario: Scenario) -> bool:
-    return bool(_speciality(scenario))
+    return _specialist_variant(scenario) is not None
 
 
-def _speciality(scenario: Scenario) -> str | None:
-    own = {k: v for k, v in scenario.changes().items() if k not in fields_with_only(AGENT)}
-    fitting = (name for name in _ALL_SPECIALITIES if load_scenario(f"{name}-v0").changes() == own)
-    return next(fitting, None)
-
-
-def _member(family: str, n_users: int, theta: float) -> Protocol:
-    files = files_of(family)
-    if (n_users, theta) not in files:
-        known = "; ".join(f"users={n},theta={level:g}" for n, level in sorted(files))
-        wanted = f"{n_users} users and theta {theta:g}"
-        raise MacMemError(f"none was learned for {wanted}; name one after a colon: {known}")
-    return macmem_env.load_protocol(files[n_users, theta])
+def _specialist_variant(scenario: Scenario) -> str | None:
+    """The variant with a specialist that equals the scenario, but for observations and rewards."""
+    agent_fields = fields_with_only(AGENT)
+    changes = {key: value for key, value in scenario.changes().items() if key not in agent_fields}
+    for name in _SPECIALIST_VARIANTS:
+        if load_scenario(f"{name}-v0").changes() == changes:
+            return name
+    return None
 
 
 def _register_family(family: str) -> None:
     def load(
         scenario: Scenario, users: Users | None = None, theta: Theta | None = None
     ) -> Protocol:
-        return _member(family, users or scenario.n_users, theta or scenario.theta)
+        return _load_member(family, users or scenario.n_users, theta or scenario.theta)
 
-    def fits(scenario: Scenario) -> bool:
-        return (scenario.n_users, scenario.theta) in files_of(family)
+    def has_member(scenario: Scenario) -> bool:
+        return (scenario.n_users, scenario.theta) in _family_files(family)
 
-    ship_policy(family, load, description=FAMILIES[family], in_bench=fits)
+    ship_policy(family, load, description=FAMILIES[family], in_bench=has_member)
+
+
+def _load_member(family: str, n_users: int, theta: float) -> Protocol:
+    files = _family_files(family)
+    if (n_users, theta) not in files:
+        choices = "; ".join(f"users={n},theta={level:g}" for n, level in sorted(files))
+        wanted = f"{n_users} users and theta {theta:g}"
+        raise MacMemError(f"none was learned for {wanted}; name one after a colon: {choices}")
+    return macmem_env.load_protocol(files[n_users, theta])
+
+
+def _family_files(family: str) -> dict[tuple[int, float], Path]:
+    """The family's files, by number of users and theta."""
+    pattern = re.compile(rf"{family}-n(?P<users>\d+)-theta(?P<theta>[\d.]+)\.json")
+    files = {}
+    for path in FOLDER.glob("*.json"):
+        if match := pattern.fullmatch(path.name):
+            files[int(match["users"]), float(match["theta"])] = path
+    return files
