@@ -1,9 +1,11 @@
 """Training options combine, or are refused before any work."""
 
+import inspect
+
 import numpy as np
 import pytest
 
-from macmem import MacMemError, Scenario, evaluate, learn, load_policy, synthesize, train
+from macmem import Limits, MacMemError, Scenario, evaluate, learn, load_policy, synthesize, train
 from macmem_agents import curriculum
 from macmem_agents.settings import TrainingSettings
 
@@ -29,7 +31,7 @@ def at_any_size(slot, rng):
 
 def test_a_curriculum_shrinks_only_what_runs_at_any_size():
     def sizes(**fields):
-        return [one.n_users for one in curriculum.smaller(Scenario(**fields))]
+        return [stage.n_users for stage in curriculum.smaller_scenarios(Scenario(**fields))]
 
     assert sizes(traffic=at_any_size) == sizes() == [3, 4, 5, 7, 9]
     assert sizes(traffic=late_at_user_4) == sizes(n_users=5, traffic=replay) == []
@@ -38,16 +40,18 @@ def test_a_curriculum_shrinks_only_what_runs_at_any_size():
 
 def test_features_are_learned_on_a_recorded_trace():
     scenario = Scenario(n_users=5, traffic=replay, max_critical=2)
-    found = train(scenario, features=True, steps=40_000)
-    assert found.scenario.traffic is replay and found.metrics.d_crit < 2  # from 30 at the start
+    result = train(scenario, features=True, steps=40_000)
+    assert result.scenario.traffic is replay and result.metrics.d_crit < 2  # from 30 at the start
 
 
 @pytest.mark.parametrize("scenario", [{"n_users": 4}, SIZES])
 def test_a_central_critic_combines_with_features_sizes_and_a_bound(tmp_path, scenario):
-    found = train(scenario, tmp_path, features=True, central_critic=True, max_delay=5, steps=40_000)
-    assert found.metrics.c_norm > 0.5 and found.metrics.d_max <= 5
-    saved = load_policy(tmp_path / "model.zip", found.scenario)
-    assert evaluate(saved, found.scenario, method="simulate", slots=200_000).c_norm > 0.5
+    result = train(
+        scenario, tmp_path, features=True, central_critic=True, max_delay=5, steps=40_000
+    )
+    assert result.metrics.c_norm > 0.5 and result.metrics.d_max <= 5
+    saved = load_policy(tmp_path / "model.zip", result.scenario)
+    assert evaluate(saved, result.scenario, method="simulate", slots=200_000).c_norm > 0.5
 
 
 @pytest.mark.parametrize(
@@ -63,7 +67,7 @@ def test_a_central_critic_combines_with_features_sizes_and_a_bound(tmp_path, sce
         (train, SIZES, {"algorithm": "recurrent", "features": True}, "depend on N"),
         (
             train,
-            [one | {"counters": True} for one in SIZES],
+            [size | {"counters": True} for size in SIZES],
             {"algorithm": "recurrent"},
             "depend on N",
         ),
@@ -94,9 +98,16 @@ def test_features_replace_no_reward_that_was_chosen():
         ({"algorithm": "a2c"}, {"memory": 3, "reward": "own", "capture": 0.1}, True),
         ({"features": False}, {}, False),
         ({"algorithm": "recurrent"}, {}, False),
-        *(({}, fields, False) for fields in ({"reward": "fair"}, {"counters": True})),
-        *(({}, fields, False) for fields in ({"observation": "one-hot"}, {"n_channels": 2})),
+        ({}, {"reward": "fair"}, False),
+        ({}, {"counters": True}, False),
+        ({}, {"observation": "one-hot"}, False),
+        ({}, {"n_channels": 2}, False),
     ],
 )
 def test_train_uses_features_unless_that_would_replace_a_choice(settings, fields, features):
     assert TrainingSettings(**settings).for_scenarios(fields).features is features
+
+
+def test_the_signatures_name_every_setting_and_every_limit():
+    assert set(TrainingSettings.model_fields) <= set(inspect.signature(train).parameters)
+    assert list(inspect.signature(Limits).parameters) == list(Limits.model_fields)

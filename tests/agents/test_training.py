@@ -1,3 +1,5 @@
+"""`train`: what it learns, and how its runs are stored, repeated and resumed."""
+
 import json
 import shutil
 import subprocess
@@ -7,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from macmem_agents import Limits, train
-from macmem_agents.runs import Result
+from macmem_agents.result import Result
 from macmem_bench.commands.learn import _standing
 from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_scenario
 from support import (
@@ -29,31 +31,23 @@ def test_training_beats_the_paper_without_a_flag(macmem):
 
 
 def test_training_on_a_window_ends_inside_the_limits(macmem, tmp_path):
-    flags = [
-        "--no-features",
-        "--users",
-        3,
-        "--eta",
-        0.9,
-        "--steps",
-        8_000_000,
-        "--out",
-        "run",
-        "--json",
-    ]
-    found = macmem("train", *flags).json
+    flags = ["--no-features", "--users", 3, "--eta", 0.9, "--steps", 8_000_000]
+    flags += ["--out", "run", "--json"]
+    report = macmem("train", *flags).json
     paper = evaluate("enhanced", THREE)
     curve = read_csv(tmp_path / "run" / "curve.csv")
-    assert found["inside_limits"] and found["c_norm"] > 0.75 and found["d_crit"] <= 0.9
-    assert found["f_norm"] >= 0.1 and found["access_delay"] <= paper.access_delay
+    assert report["inside_limits"] and report["c_norm"] > 0.75 and report["d_crit"] <= 0.9
+    assert report["f_norm"] >= 0.1 and report["access_delay"] <= paper.access_delay
     assert float(curve[0]["c_norm"]) == pytest.approx(4 / 9)  # Aloha with p = 1/3
-    assert found["c_norm"] == max(float(r["c_norm"]) for r in curve if r["inside_limits"] == "True")
+    assert report["c_norm"] == max(
+        float(r["c_norm"]) for r in curve if r["inside_limits"] == "True"
+    )
     for source in ("run", "run/model.zip", "run/protocol.json"):
-        assert evaluate(tmp_path / source, THREE).c_norm == pytest.approx(found["c_norm"])
+        assert evaluate(tmp_path / source, THREE).c_norm == pytest.approx(report["c_norm"])
     record = json.loads((tmp_path / "run" / "run.json").read_text("utf-8"))
     assert record["finished"] and record["settings"]["seed"] == 0 and "torch" in record["versions"]
     assert record["command"].startswith("macmem train --no-features --users 3")
-    assert found["jain_short"] >= paper.jain_short and found["jain_long"] >= paper.jain_long
+    assert report["jain_short"] >= paper.jain_short and report["jain_long"] >= paper.jain_long
     for command in ("evaluate", "watch"):
         assert "made for n_users = 3" in macmem(command, "run", "--users", 4).err
 
@@ -75,8 +69,10 @@ def test_a_short_run_says_that_nothing_is_inside_the_limits(
     stored = json.loads((tmp_path / "run" / "run.json").read_text("utf-8"))
     assert stored["steps"] >= 4000 and "d_crit" in stored["result"]["missed"]
     for source in ("run", "run/model.zip"):
-        found = macmem("evaluate", source, "--scenario", "s.toml", "--slots", 20_000, "--json").json
-        assert found["c_norm"] == pytest.approx(stored["result"]["c_norm"], abs=0.02)
+        report = macmem(
+            "evaluate", source, "--scenario", "s.toml", "--slots", 20_000, "--json"
+        ).json
+        assert report["c_norm"] == pytest.approx(stored["result"]["c_norm"], abs=0.02)
     assert ("--tensorboard" in flags) == any((tmp_path / "run").glob("tensorboard/events*"))
 
 
@@ -86,9 +82,9 @@ def test_a_short_run_says_that_nothing_is_inside_the_limits(
 )
 def test_the_last_words_of_a_run_claim_only_what_was_seen(unsettled, alone, start):
     metrics = replace(evaluate("aloha", THREE), unsettled=unsettled)
-    result = Result(load_policy("aloha"), metrics, Limits.of(THREE), ("d_crit",))
-    said = _standing(result, "checkpoint", alone)
-    assert said.startswith(start) and said.endswith("misses d_crit.") != unsettled
+    result = Result(load_policy("aloha"), metrics, Limits.of(THREE), missed=("d_crit",))
+    sentence = _standing(result, "checkpoint", alone)
+    assert sentence.startswith(start) and sentence.endswith("misses d_crit.") != unsettled
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -124,11 +120,8 @@ def test_a_run_is_not_resumed_under_other_custom_code(tmp_path, brief_simulation
 
 def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path, brief_simulations):
     first = train(THREE, tmp_path, steps=5000, seed=3)
-    assert (
-        first.metrics
-        == train(THREE, steps=5000, seed=3).metrics
-        != train(THREE, steps=5000).metrics
-    )
+    assert train(THREE, steps=5000, seed=3).metrics == first.metrics
+    assert train(THREE, steps=5000).metrics != first.metrics
     with pytest.raises(MacMemError, match="--resume or --overwrite"):
         train(THREE, tmp_path)
     with pytest.raises(MacMemError, match="trained with n_users = 3, not 4"):
@@ -137,15 +130,15 @@ def test_a_seed_repeats_a_run_and_results_are_not_overwritten(tmp_path, brief_si
 
 
 @pytest.mark.parametrize(
-    "how", [subprocess.Popen.kill, pytest.param(press_ctrl_c, marks=needs_ctrl_c)]
+    "stop", [subprocess.Popen.kill, pytest.param(press_ctrl_c, marks=needs_ctrl_c)]
 )
-def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, how, brief_simulations):
+def test_a_stopped_run_resumes_from_its_last_checkpoint(macmem, tmp_path, stop, brief_simulations):
     curve = tmp_path / "run" / "curve.csv"
     flags = ["train", "--users", "2", "--out", "run"]
     with in_the_foreground(*flags) as process:
         wait_until(lambda: curve.exists() and len(read_csv(curve)) >= 4, process)
         assert "in use by another run" in macmem(*flags, "--resume").err
-        how(process)
+        stop(process)
         assert "Traceback" not in process.communicate()[1] and process.returncode != 0
     before = read_csv(curve)
     steps = int(before[-1]["steps"]) + 300_000
@@ -168,6 +161,24 @@ def test_a_released_training_folder_opens_and_resumes(tmp_path, name, brief_simu
     assert load_policy(folder).learned
 
 
+def test_a_resumed_run_keeps_each_setting_that_is_not_given(tmp_path, brief_simulations):
+    chosen = {"algorithm": "a2c", "seed": 3, "features": False, "central_critic": True, "eta": 2.0}
+    train(THREE, tmp_path, steps=2000, **chosen)
+    resumed = train(out=tmp_path, resume=True, steps=4000, seed=None)
+    assert resumed.policy.provenance["settings"].items() >= (chosen | {"steps": 4000}).items()
+    with pytest.raises(MacMemError, match="trained with seed = 3, not 0"):
+        train(out=tmp_path, resume=True, seed=0)
+
+
+def test_a_record_with_damaged_limits_is_refused(tmp_path):
+    folder = shutil.copytree(DATA / "training-v2", tmp_path / "run")
+    record = json.loads((folder / "run.json").read_text("utf-8"))
+    del record["limits"]["f_norm"]
+    (folder / "run.json").write_text(json.dumps(record))
+    with pytest.raises(MacMemError, match=r"run\.json: limits: .*f_norm"):
+        train(out=folder, resume=True)
+
+
 def test_a_missing_extra_is_one_line(macmem, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
     ended = macmem("train", "--out", "run")
@@ -178,22 +189,22 @@ def test_a_missing_extra_is_one_line(macmem, monkeypatch, tmp_path):
 @pytest.mark.long
 def test_features_grow_into_turns_with_a_bounded_delay(macmem, tmp_path):
     flags = ["--users", 4, "--max-delay", 5, "--steps", 2_500_000, "--out", "run"]
-    found = macmem("train", *flags, "--json").json
-    assert found["beats_paper"] and found["c_norm"] >= 0.88 and found["d_max"] <= 5
+    report = macmem("train", *flags, "--json").json
+    assert report["beats_paper"] and report["c_norm"] >= 0.88 and report["d_max"] <= 5
     assert load_policy(tmp_path / "run").provenance["rounding"]["max_delay"] == 5
 
 
 def test_one_policy_is_trained_on_several_scenarios_and_resumed(macmem, brief_simulations):
     flags = ["--scenario", "Capture-v0", "--scenario", "Churn-v0", "--users", 2, "--features"]
     macmem("train", *flags, "--steps", 3000, "--out", "run")
-    found = macmem("train", "--out", "run", "--resume", "--steps", 6000, "--json").json
-    assert found["c_norm"] != found["others"][0]["c_norm"] and "verdict" in found["others"][0]
+    report = macmem("train", "--out", "run", "--resume", "--steps", 6000, "--json").json
+    assert report["c_norm"] != report["others"][0]["c_norm"] and "verdict" in report["others"][0]
 
 
 def test_a_stop_before_the_first_checkpoint_gives_no_false_advice(macmem, monkeypatch, tmp_path):
-    def stop(*_):
+    def stop(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("macmem_agents.sb3.loop.learn", stop)
+    monkeypatch.setattr("macmem_agents.sb3.loop.run_training", stop)
     ended = macmem("train", "--users", 2, "--out", "run")
     assert ended.status == 130 and "--resume" not in ended.err and not (tmp_path / "run").exists()
