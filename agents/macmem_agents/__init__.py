@@ -1,5 +1,5 @@
-"""Learning protocols: by recurrent PPO, with Stable-Baselines3, or by direct search. The first two
-need torch. `distil` makes a small protocol of any policy."""
+"""The trainers: `learn` (recurrent PPO), `train` (Stable-Baselines3) and `synthesize` (direct
+search). The first two need torch. `distil` makes a small protocol of any policy."""
 
 from contextlib import suppress as _suppress
 from importlib import import_module as _import_module
@@ -10,7 +10,7 @@ from macmem_agents.distilling.distillation import distil
 from macmem_agents.extras import require_extra as _require_extra
 from macmem_agents.learner.learning import learn
 from macmem_agents.limits import Limits
-from macmem_agents.runs import Result
+from macmem_agents.result import Result
 from macmem_agents.sb3.training import train
 from macmem_agents.search.synthesis import synthesize
 from macmem_agents.settings import Scenarios as _Scenarios
@@ -24,9 +24,12 @@ __all__ = [
     "ConstraintCallback", "EvaluationCallback", "Limits", "Result", "distil", "distill", "learn",
     "make_vec_env", "synthesize", "train",
 ]  # fmt: skip
+
+# These import SB3, so they are loaded on first use. Without SB3 they are not listed, or else
+# `import *` would fail.
 _CALLBACKS = "ConstraintCallback", "EvaluationCallback"
-with _suppress(ImportError, ValueError):  # from an import hook or a mock
-    if not TYPE_CHECKING and not _find_spec("stable_baselines3"):  # or `import *` would fail
+with _suppress(ImportError, ValueError):  # which an import hook or a mock may raise
+    if not TYPE_CHECKING and not _find_spec("stable_baselines3"):
         __all__ = [name for name in __all__ if name not in _CALLBACKS]
 
 distill = distil
@@ -40,18 +43,34 @@ def make_vec_env(
     render_mode: str | None = None,
     **fields: Any,
 ) -> "SharedPolicyVecEnv":
-    """An SB3 `VecEnv` with one environment for each user, so that all users share one policy.
+    """Make an SB3 `VecEnv` with one environment for each user, so that all share one policy.
 
-    Each has that user's observation, and its action is `Discrete(2)`, 1 to transmit.
-    Rewards and `info` are as in `Engine-v0`. A network resets as soon as it ends.
+    Each environment has its user's observation. Its action is `Discrete(2)`, where 1 transmits.
+    Rewards and `info` are as in `Channel-v0`. A network resets as soon as its episode ends.
 
     Args:
-        n_networks: Networks of each scenario.
+        n_networks: The number of networks of each scenario.
         scenario: Anything that `load_scenario` takes, or a list of those. All give the kind of
             observation that the first has.
-        seed: Of the first reset.
+        seed: The seed of the first reset.
         render_mode: `ansi`, `rgb_array` or `human`.
         **fields: `Scenario` fields, on top of each scenario.
+
+    Returns:
+        The `VecEnv`. Its environments are the users of the first network, then those of the
+        second, and so on.
+
+    Example:
+        In the first of two networks one user transmits alone, and in the second two collide.
+
+        >>> import macmem
+        >>> import numpy as np
+        >>> env = macmem.make_vec_env(2, n_users=3, seed=0)
+        >>> env.reset().shape
+        (6, 5)
+        >>> observations, rewards, dones, infos = env.step(np.array([0, 1, 0, 1, 1, 0]))
+        >>> [info["winner"] for info in infos]
+        [1, 1, 1, -1, -1, -1]
     """
     _require_extra("train", "make_vec_env")
     from macmem_agents.sb3.vec_env import SharedPolicyVecEnv

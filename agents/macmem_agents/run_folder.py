@@ -1,86 +1,67 @@
-"""The files of a training folder, and reading its record."""
+"""The layout of a training folder: the names of its files, and which run they belong to.
+
+A run that is to replace an earlier result keeps its files under `unfinished/` until it ends. The
+*prefix* of a run is what the names of its files begin with: that subfolder, or nothing.
+"""
 
 from pathlib import Path
-from typing import Any
 
-from macmem_env.errors import MacMemError, prefix_errors
-from macmem_env.files.folders import contents, current
+from macmem_env.files.folders import current
 from macmem_env.files.ownership import ResultKind, peek
-from macmem_env.files.reading import read_document
+from macmem_env.files.reading import PathLike
 from macmem_env.files.saved_policies import POLICY_FILES, RECORD
-from macmem_env.scenarios.loading import scenario_from_record
-from macmem_env.scenarios.model import Scenario
 
-VERSION = 3  # whose paths lead from the folder, and are no longer absolute
-PROTOCOL, NETWORK, MODEL = POLICY_FILES
+PROTOCOL, LSTM_WEIGHTS, SB3_MODEL = POLICY_FILES
 CHECKPOINT = "checkpoint.pt"
 CURVE = "curve.csv"
-STEPS = "search.json"
+SEARCH_STATE = "search.json"
 SIZES = "sizes.csv"
-BOARD = "tensorboard"
-LOGS = f"{BOARD}/events.out.tfevents.*"
-UNFINISHED = "unfinished/"  # where a run keeps its files until it can replace an earlier result
+TENSORBOARD = "tensorboard"
+TENSORBOARD_LOGS = f"{TENSORBOARD}/events.out.tfevents.*"
+UNFINISHED = "unfinished/"
 
 _FRONTIER = "frontier.csv", "frontier.png", "frontier.pdf", "frontier/eta-*.json"
-# What each job writes beside its record and its logs.
-_FILES = {
-    "learn": (NETWORK, CHECKPOINT, CURVE),
-    "train": (PROTOCOL, MODEL, CHECKPOINT, CURVE),
-    "synthesize": (PROTOCOL, STEPS, *_FRONTIER),
+# What each trainer writes beside its record and its logs.
+_FILES_OF_JOB = {
+    "learn": (LSTM_WEIGHTS, CHECKPOINT, CURVE),
+    "train": (PROTOCOL, SB3_MODEL, CHECKPOINT, CURVE),
+    "synthesize": (PROTOCOL, SEARCH_STATE, *_FRONTIER),
     "distil": (PROTOCOL, SIZES, "sizes.png", "sizes.pdf"),
 }
 
 
 def kind_of(job: str) -> ResultKind:
-    """A user's protocol or neural network in the folder would be read in place of the result."""
-    names = RECORD, PROTOCOL, NETWORK, *_FILES[job]
-    return ResultKind("run", [*names, *(UNFINISHED + name for name in names)], _unlisted)
+    """The kind of result that a trainer writes, with the file names that it reserves."""
+    # Every job reserves both policy files, since a user's own would be read in place of the result.
+    names = [RECORD, PROTOCOL, LSTM_WEIGHTS, *_FILES_OF_JOB[job]]
+    unfinished_names = [UNFINISHED + name for name in names]
+    return ResultKind("run", names + unfinished_names, _unlisted_files)
 
 
-def _unlisted(folder: Path) -> list[str] | None:
+def _unlisted_files(folder: Path) -> list[str] | None:
+    """The patterns of a run's files, in a folder from a release that kept no list of them."""
     patterns = []
-    for place in ("", UNFINISHED):
-        job = peek(folder / place / RECORD, "run").get("job")
-        if isinstance(job, str) and job in _FILES:
-            logs = [LOGS] if CURVE in _FILES[job] else []
-            patterns += [place + name for name in (RECORD, *_FILES[job], *logs)]
+    for prefix in ("", UNFINISHED):
+        job = peek(folder / prefix / RECORD, "run").get("job")
+        if not (isinstance(job, str) and job in _FILES_OF_JOB):
+            continue
+        names = [RECORD, *_FILES_OF_JOB[job]]
+        if CURVE in names:
+            names.append(TENSORBOARD_LOGS)
+        patterns += [prefix + name for name in names]
     return patterns or None
 
 
-def last_place(folder: Path) -> str:
-    """What the names of the last run's files begin with."""
+def last_prefix(folder: Path) -> str:
+    """The prefix of the last run in a folder."""
     return UNFINISHED if current(folder, UNFINISHED + RECORD).is_file() else ""
 
 
 def last_record(folder: Path) -> Path:
     """Where the record of the last run in a folder is, if there was one."""
-    return current(folder, last_place(folder) + RECORD)
+    return current(folder, last_prefix(folder) + RECORD)
 
 
-def read_record(folder: Path, place: str = "") -> dict[str, Any]:
-    path = current(folder, place + RECORD)
-    if not path.is_file():
-        raise MacMemError(f"{folder}: not a training folder, since it has no {RECORD}")
-    return read_document(path, "run", VERSION)
-
-
-def given_scenarios(folder: Path) -> list[Scenario]:
-    """Those given to the last run in a folder, unless they have functions of a user's own."""
-    record = read_record(folder, last_place(folder))
-    scenarios = []
-    with prefix_errors(folder / RECORD):
-        for entry in record.get("given") or (record, *record.get("others", ())):
-            if not isinstance(fields := entry.get("scenario"), dict):
-                raise MacMemError("scenario: missing")
-            scenarios.append(scenario_from_record(fields, folder))
-    return scenarios
-
-
-def holds_only_a_record(folder: Path) -> bool:
-    """As a run leaves it that was stopped before it had any result."""
-    names = {name for name in contents(folder) if not name.startswith(".")}
-    if not names <= {RECORD, BOARD}:
-        return False
-    if any(current(folder, name).exists() for name in POLICY_FILES):
-        return False
-    return not current(folder, RECORD).exists() or read_record(folder).get("result") is None
+def has_run_to_resume(folder: PathLike | None) -> bool:
+    """Whether a folder is given, and holds a run. Otherwise `resume` starts a new one."""
+    return folder is not None and last_record(Path(folder)).is_file()
