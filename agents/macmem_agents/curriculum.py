@@ -1,4 +1,4 @@
-"""Reaching a large network by way of smaller ones."""
+"""A curriculum in the number of users: reaching a large network by way of smaller ones."""
 
 import warnings
 from collections.abc import Sequence
@@ -10,61 +10,82 @@ from macmem_agents.goals import Goal
 from macmem_agents.limits import Limits
 from macmem_env.envs.core import EnvCore
 from macmem_env.errors import MacMemError
+from macmem_env.metrics.definitions import definition_of
 from macmem_env.scenarios.model import Scenario
 
-FIRST_SIZE = 3
-_GROWTH = 1.42
-_TRIAL_NETWORKS = 16
-_TRIAL_SLOTS = 1000
+FIRST_SIZE = 3  # users
+_GROWTH_FACTOR = 1.42  # so that the number of users about doubles in two stages
+
+# The size of the random play that shows whether custom functions run at another number of users.
+_TEST_NETWORKS = 16
+_TEST_SLOTS = 1000
 
 
 def require_any_size(scenario: Scenario) -> None:
-    """For a scenario that was given another number of users. Its custom functions may be tied to
-    the first, as a recorded trace is, and only playing them shows that."""
+    """Refuse a resized scenario whose custom functions fail with its new number of users.
+
+    They may be tied to the original number, as a recorded trace is, and only playing shows that.
+    """
     if not scenario.functions():
         return
-    rng = np.random.default_rng(0)
-    shape = (_TRIAL_NETWORKS, scenario.n_agents)
     try:
         with warnings.catch_warnings(action="ignore"):
-            core = EnvCore(scenario, _TRIAL_NETWORKS, None)
-            core.restart(rng)
-            for _ in range(min(scenario.episode_length, _TRIAL_SLOTS)):
-                core.take(rng.random(shape) * scenario.n_users < 1, shape)
-                core.play()
-                core.observe()
+            _play_at_random(scenario)
     except Exception as error:
-        own = f"its custom {' or '.join(scenario.functions())}"
-        raise MacMemError(f"{own} does not run with {scenario.n_users} users: {error}") from error
+        functions = " or ".join(scenario.functions())
+        raise MacMemError(
+            f"its custom {functions} does not run with {scenario.n_users} users: {error}"
+        ) from error
 
 
-def smaller(scenario: Scenario, first: int = FIRST_SIZE) -> list[Scenario]:
-    """The scenario with `first` users, and with more and more, short of its own number. Sizes
-    that its other fields do not allow are left out, and all if its functions are tied to N."""
-    found = []
-    size = first
+def _play_at_random(scenario: Scenario) -> None:
+    rng = np.random.default_rng(0)
+    shape = (_TEST_NETWORKS, scenario.n_agents)
+    core = EnvCore(scenario, _TEST_NETWORKS, None)
+    core.restart(rng)
+    for _ in range(min(scenario.episode_length, _TEST_SLOTS)):
+        actions = rng.random(shape) * scenario.n_users < 1  # each with probability 1 / N
+        core.take(actions, shape)
+        core.play()
+        core.observe()
+
+
+def smaller_scenarios(scenario: Scenario, first_size: int = FIRST_SIZE) -> list[Scenario]:
+    """The scenario with `first_size` users, and with more and more, short of its own number.
+
+    Sizes that its other fields do not allow are left out. If its custom functions are tied to the
+    number of users, there are none.
+    """
+    scenarios = []
+    size = first_size
     while size < scenario.n_users:
         with suppress(MacMemError):
-            found.append(scenario.replace(n_users=size))
-        size = max(int(size * _GROWTH), size + 1)
+            scenarios.append(scenario.replace(n_users=size))
+        size = max(int(size * _GROWTH_FACTOR), size + 1)
+
     try:
-        for one in found:
-            require_any_size(one)
+        for smaller in scenarios:
+            require_any_size(smaller)
     except MacMemError:
         return []
-    return found
+    return scenarios
 
 
-def stages(goals: Sequence[Goal], first: int) -> list[Sequence[Goal]]:
-    """Goals in growing networks of the first scenario, and at last the goals themselves."""
-    return [*([_scaled(goals[0], one)] for one in smaller(goals[0].scenario, first)), goals]
+def stages(goals: Sequence[Goal], first_size: int) -> list[Sequence[Goal]]:
+    """The goals of each stage: the first goal in growing networks, and at last all the goals."""
+    first_goal = goals[0]
+    scenarios = smaller_scenarios(first_goal.scenario, first_size)
+    early_stages = [[_scaled_goal(first_goal, scenario)] for scenario in scenarios]
+    return [*early_stages, goals]
 
 
-def _scaled(goal: Goal, scenario: Scenario) -> Goal:
-    """The limits stand to the reference's as they do at full size."""
-    full = dict(Limits.of(goal.scenario))
-    own = dict(Limits.of(scenario))
-    scaled = own.keys() & full.keys()
-    moved = {key: limit * own[key] / full[key] for key, limit in goal.limits if key in scaled}
-    shares = {key: min(moved[key], 1) for key in moved.keys() - {"d_crit", "access_delay"}}
-    return Goal(scenario, goal.limits.replace(**moved | shares))
+def _scaled_goal(goal: Goal, scenario: Scenario) -> Goal:
+    """The goal in a smaller scenario. Each limit keeps its ratio to the verdict's limit."""
+    at_full_size = dict(Limits.of(goal.scenario))
+    at_this_size = dict(Limits.of(scenario))
+    scaled = {}
+    for key, limit in goal.limits:
+        if key in at_full_size and key in at_this_size:
+            _, upper_bound = definition_of(key).bounds
+            scaled[key] = min(limit * at_this_size[key] / at_full_size[key], upper_bound)
+    return Goal(scenario, goal.limits.replace(**scaled))

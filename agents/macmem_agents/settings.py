@@ -1,12 +1,13 @@
-"""What a user can choose about any run, whether it trains or searches."""
+"""What a user can choose about a run: its scenarios, the settings that all trainers share, and
+those of `train`."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 
-from macmem_agents.extras import PACKAGES
-from macmem_agents.limits import Limits, Share
+from macmem_agents.extras import PACKAGES_OF_EXTRA
+from macmem_agents.limits import Limits, PositiveFraction
 from macmem_agents.table import fits_a_table
 from macmem_env.errors import MacMemError
 from macmem_env.files.validation import AnyCase, Count, FrozenModel, Positive, Seed, is_sequence
@@ -14,92 +15,111 @@ from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario, fields_with
 from macmem_env.scenarios.roles import OBSERVATION
 
-Scenarios = ScenarioLike | Sequence[Any]
-Steps = Annotated[Count, pydantic.Field(le=10**12)]  # user-steps
+Scenarios = ScenarioLike | Sequence[Any]  # one scenario in any form, or a list of those
+StepCount = Annotated[Count, pydantic.Field(le=10**12)]  # user-steps
 
 MAX_SCENARIOS = 64
-_ROWS = fields_with(OBSERVATION)
-# Only the number of users may differ among what shapes a row.
-_SHARED = (*(name for name in _ROWS if name != "n_users"), "alphabet", "queue_sizes")
-_FEATURES = {"observation": "features", "reward": "own"}
+
+# Scenarios for one policy must agree in all that shapes an observation, but the number of users.
+_OBSERVATION_ATTRIBUTES = (
+    *(name for name in fields_with(OBSERVATION) if name != "n_users"),
+    "alphabet",
+    "queue_sizes",
+)
+# The fields of a scenario that the setting `features` replaces.
+_FEATURE_FIELDS = {"observation": "features", "reward": "own"}
 
 
 def load_scenarios(source: Scenarios, **fields: Any) -> list[Scenario]:
-    """One scenario, or several for one policy, which must give a user the same kind of row."""
-    scenarios = [load_scenario(one, **fields) for one in listed(source)]
+    """Load one scenario, or several for one policy, which must have the same observations."""
+    scenarios = [load_scenario(item, **fields) for item in scenario_sources(source)]
     require_alike(scenarios)
     return scenarios
 
 
-def listed(source: Scenarios) -> list[Any]:
+def scenario_sources(source: Scenarios) -> list[Any]:
+    """One scenario or several as a list, each still in the form in which it was given."""
     sources = list(source) if is_sequence(source) else [source]
     if not 1 <= len(sources) <= MAX_SCENARIOS:
         raise MacMemError(f"scenario: expected from 1 to {MAX_SCENARIOS}, got {len(sources)}")
     return sources
 
 
-def require_alike(scenarios: list[Scenario], names: tuple[str, ...] = _SHARED) -> None:
+def require_alike(
+    scenarios: list[Scenario], names: tuple[str, ...] = _OBSERVATION_ATTRIBUTES
+) -> None:
+    """Refuse scenarios that differ in any of the named attributes."""
     for name in names:
-        if any(getattr(one, name) != getattr(scenarios[0], name) for one in scenarios):
+        if any(getattr(scenario, name) != getattr(scenarios[0], name) for scenario in scenarios):
             raise MacMemError(f"scenario: one policy cannot serve several that differ in {name}")
 
 
 class RunSettings(FrozenModel):
-    job: ClassVar[str]  # the command that takes them
-    budget: ClassVar[tuple[str, ...]] = ()  # those that may change when a run is resumed
-    packages: ClassVar[tuple[str, ...]] = ()  # of the `train` extra, that it needs
+    """The settings that every trainer has. Each has a subclass, whose fields its record stores."""
+
+    job: ClassVar[str]  # the name of the trainer
+    budget: ClassVar[tuple[str, ...]] = ()  # the fields that may change when a run is resumed
+    packages: ClassVar[tuple[str, ...]] = ()  # what the trainer needs of the `train` extra
 
     seed: Seed = 0
     eta: Positive | None = None
     max_access_delay: Positive | None = None
     max_delay: Count | None = None
-    min_c_norm: Share | None = None
+    min_c_norm: PositiveFraction | None = None
     features: bool | None = False
 
-    def for_scenarios(self, source: Scenarios) -> Self:
-        """With the choices made that depend on the scenarios."""
+    def for_scenarios(self, source: Scenarios, /) -> Self:
+        """These settings, with the defaults filled in that depend on the scenarios."""
         return self
 
-    def scenarios(self, source: Scenarios) -> list[Scenario]:
+    def scenarios(self, source: Scenarios, /) -> list[Scenario]:
+        """Load the user's scenarios, with the observation and reward that `features` asks for."""
         if not self.features:
             return load_scenarios(source)
-        given = [load_scenario(one) for one in listed(source)]
-        for name, value in _FEATURES.items():
-            if any(_has_another(one, name, value) for one in given):
-                raise MacMemError(
-                    f"features: it would replace the scenario's {name}; leave one out"
-                )
-        return load_scenarios(given, **_FEATURES)
 
-    def expanded(self, given: list[Scenario]) -> list[Scenario]:
-        """All in which the run is judged."""
-        return given
+        scenarios = [load_scenario(item) for item in scenario_sources(source)]
+        if name := _field_that_features_would_replace(scenarios):
+            raise MacMemError(f"features: it would replace the scenario's {name}; leave one out")
+        return load_scenarios(scenarios, **_FEATURE_FIELDS)
 
-    def limits(self, scenario: Scenario) -> Limits:
-        return Limits.of(scenario, self.eta, self.max_access_delay, self.max_delay, self.min_c_norm)
+    def expanded(self, given_scenarios: list[Scenario], /) -> list[Scenario]:
+        """All scenarios in which the run is judged. A trainer may add to those that were given."""
+        return given_scenarios
+
+    def limits(self, scenario: Scenario, /) -> Limits:
+        return Limits.of(
+            scenario,
+            eta=self.eta,
+            max_access_delay=self.max_access_delay,
+            max_delay=self.max_delay,
+            min_c_norm=self.min_c_norm,
+        )
 
 
 class TrainingSettings(RunSettings):
+    """The settings of `train`, whose docstring describes them."""
+
     job = "train"
     budget = ("steps",)
-    packages = PACKAGES["train"]
+    packages = PACKAGES_OF_EXTRA["train"]
 
     algorithm: Annotated[Literal["ppo", "a2c", "recurrent"], AnyCase] = "ppo"
-    steps: Steps | None = None
+    steps: StepCount | None = None
     central_critic: bool = False
     features: bool | None = None
 
-    def for_scenarios(self, source: Scenarios) -> Self:
-        """Only a table on features learns turns. So that is the default, unless the user has
-        chosen other inputs or another reward."""
+    def for_scenarios(self, source: Scenarios, /) -> Self:
+        """Turn `features` on, unless the user has chosen another observation or reward.
+
+        It is the default because only a table on features learns to take turns.
+        """
         if self.features is not None:
             return self
-        scenarios = map(load_scenario, listed(source))
-        suits = all(map(_suits_features, scenarios))
-        return self.replace(features=suits and self.algorithm != "recurrent")
+        all_suit = all(_suits_features(load_scenario(item)) for item in scenario_sources(source))
+        return self.replace(features=all_suit and self.algorithm != "recurrent")
 
     @pydantic.model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_algorithm(self) -> Self:
         if self.central_critic and self.algorithm == "recurrent":
             raise ValueError("central_critic: it is for ppo and a2c")
         if self.max_delay and self.algorithm == "recurrent":
@@ -108,11 +128,16 @@ class TrainingSettings(RunSettings):
 
 
 def _suits_features(scenario: Scenario) -> bool:
-    agrees = not any(_has_another(scenario, name, value) for name, value in _FEATURES.items())
-    counts_idle_slots = scenario.alphabet != "ack"
-    return agrees and counts_idle_slots and fits_a_table(scenario) and not scenario.counters
+    if _field_that_features_would_replace([scenario]) or scenario.counters:
+        return False
+    hears_idle_slots = scenario.alphabet != "ack"
+    return hears_idle_slots and fits_a_table(scenario)
 
 
-def _has_another(scenario: Scenario, name: str, value: str) -> bool:
-    """Whether the user gave a field another value."""
-    return name in scenario.model_fields_set and getattr(scenario, name) not in (None, value)
+def _field_that_features_would_replace(scenarios: list[Scenario]) -> str | None:
+    """The first field to which the user gave another value than `features` needs, if any."""
+    for name, value in _FEATURE_FIELDS.items():
+        for scenario in scenarios:
+            if name in scenario.model_fields_set and getattr(scenario, name) not in (None, value):
+                return name
+    return None

@@ -11,12 +11,12 @@ from threadpoolctl import threadpool_limits
 
 @contextmanager
 def torch_defaults() -> Iterator[None]:
-    """32-bit floats on the CPU, with gradients. Torch's generator is put back afterwards."""
+    """Use 32-bit floats on the CPU, with gradients. Torch's generator is restored afterwards."""
     with ExitStack() as stack:
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
         stack.enter_context(torch.random.fork_rng(devices=[]))
-        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.inference_mode(mode=False))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(torch.autocast("cpu", enabled=False))
         if torch.get_default_device().type != "cpu":  # this context slows every call of torch
@@ -26,8 +26,10 @@ def torch_defaults() -> Iterator[None]:
 
 @contextmanager
 def training_state() -> Iterator[None]:
-    """Those defaults on one thread, which is quicker for so small a policy and the same on every
-    machine. The global generators of Python and NumPy are put back too."""
+    """Use `torch_defaults` on one thread, and restore the generators of Python and NumPy too.
+
+    One thread is quicker for so small a policy, and gives the same results on every machine.
+    """
     with ExitStack() as stack:
         stack.enter_context(torch_defaults())
         stack.callback(random.setstate, random.getstate())
@@ -39,6 +41,6 @@ def training_state() -> Iterator[None]:
 
 
 def seed_generators(seed: int) -> None:
-    """Those from which SB3 draws. Its own way would also seed those of every GPU."""
+    """Seed the global generators from which SB3 draws. Its own way would seed every GPU too."""
     np.random.seed(seed)  # noqa: NPY002
     torch.default_generator.manual_seed(seed)
