@@ -1,7 +1,7 @@
-"""An SB3 model as a macmem policy: a protocol if its inputs are few enough, else a network."""
+"""An SB3 model as a macmem policy: a protocol if it has few enough observations to tabulate, and
+otherwise a wrapper that runs its neural network."""
 
 import copy
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,179 +12,246 @@ from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BaseModel
 
-from macmem_agents.sb3.model_file import read_model
+from macmem_agents.sb3.model_file import provenance_of, read_model
 from macmem_agents.sb3.model_inputs import Traces
+from macmem_agents.sb3.table_policy import TablePolicy
 from macmem_agents.torch_state import torch_defaults
 from macmem_env.errors import MacMemError, NotExactError
 from macmem_env.policies.base import Policy
+from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.tabulation import protocol_of
 from macmem_env.policies.window import window_protocol
 from macmem_env.scenarios.model import Scenario, fields_with_only
 from macmem_env.scenarios.roles import OBSERVATION
 from macmem_env.symbols import Array
 
+_ONE_CHANNEL_ACTIONS = 2  # to wait, or to transmit
 
-def from_model(model: BaseAlgorithm, scenario: Scenario, trust: bool = False) -> Policy:
+
+def from_model(model: BaseAlgorithm, scenario: Scenario, *, trust: bool = False) -> Policy:
     """The model's policy as it is now. Later training does not change it."""
     name = type(model).__name__
     with torch_defaults():
-        network = _detached(model.policy)
-    return _from_network(network, name, scenario, Traces(name, vars(model), trust=trust))
+        module = _copy_to_cpu(model.policy)
+    return _as_policy(module, name, scenario, Traces(name, vars(model), trust=trust))
 
 
-def from_file(path: Path, scenario: Scenario, trust: bool) -> Policy:
+def from_file(path: Path, scenario: Scenario, *, trust: bool) -> Policy:
     """Load a saved model of any algorithm. With `trust`, it may bring classes of its own."""
-    network, attributes = read_model(path, trust)
+    module, attributes = read_model(path, trust=trust)
     name = path.stem if path.suffix.lower() == ".zip" else path.name
-    return _from_network(network, name, scenario, Traces(str(path), attributes, path, trust))
+    return _as_policy(module, name, scenario, Traces(str(path), attributes, path, trust=trust))
 
 
-def provenance_of(notes: Mapping[str, Any]) -> dict[str, Any]:
-    """From macmem's notes on a model's observation space. Those of earlier releases have only the
-    fields that shape an observation."""
-    scenario = notes.get("macmem_scenario") or notes.get("macmem_fields")
-    return {"learned": True} | ({"scenario": scenario} if scenario else {})
+def _copy_to_cpu(module: Any) -> Any:
+    # A distribution holds the tensors of the last forward pass, which cannot be deep-copied.
+    distribution = getattr(module, "action_dist", None)
+    memo = {id(distribution): copy.copy(distribution)}
+    return copy.deepcopy(module, memo).cpu().float()
 
 
-def _detached(network: Any) -> Any:
-    # A distribution holds the tensors of the last forward pass, which cannot be copied.
-    distribution = getattr(network, "action_dist", None)
-    return copy.deepcopy(network, {id(distribution): copy.copy(distribution)}).cpu().float()
-
-
-def _from_network(network: Any, name: str, scenario: Scenario, traces: Traces) -> Policy:
-    network.set_training_mode(False)
-    policy = _Network(network, name, scenario, traces)
-    if policy.centralised or policy.recurrent or callable(policy.setting.observation):
-        return policy.fitted_to(scenario)
-    try:
-        if hasattr(network, "table") and policy.scaling is None:
-            protocol = window_protocol(network.chances, network.table.recall)
-        else:
-            protocol = protocol_of(lambda rows: policy.act(rows, np.empty(0)), policy.setting)
-    except NotExactError:
-        return policy.fitted_to(scenario)
+def _as_policy(module: Any, name: str, scenario: Scenario, traces: Traces) -> Policy:
+    module.set_training_mode(mode=False)
+    policy = _SB3Policy(module, name, scenario, traces)
+    protocol = policy.tabulated()
+    if protocol is None:
+        policy.require_same_observations(scenario)
+        return policy
     return protocol.replace(name=name, provenance=policy.provenance)
 
 
-class _Network(Policy):
-    """Probabilities straight from the network. One that has none, as a Q-network, acts greedily."""
+class _SB3Policy(Policy):
+    """Runs `module`, the torch policy of an SB3 model, for its action probabilities.
+
+    A module that has none, such as a Q-network, acts greedily.
+
+    Attributes:
+        setting: A scenario that gives the observations on which the model was trained.
+        scaling: What `VecNormalize` then did to them, if anything.
+    """
 
     learned = True
 
-    def __init__(self, network: Any, name: str, scenario: Scenario, traces: Traces) -> None:
-        self._network = network
+    def __init__(self, module: Any, name: str, scenario: Scenario, traces: Traces) -> None:
+        self._module = module
         self.name = name
-        self.centralised = not isinstance(network.action_space, spaces.Discrete)
-        self.recurrent = isinstance(network, RecurrentActorCriticPolicy)
-        self._padding = getattr(network, "n_privileged", 0)
-        n_users = scenario.n_agents if self.centralised else 1
-        self._n_actions = _actions_in(network.action_space, n_users, scenario, name)
-        notes = vars(traces.attributes["observation_space"])
-        self.provenance = provenance_of(notes)
-        channels = self.provenance.get("scenario", {}).get("n_channels", self._n_actions - 1)
-        if channels != self._n_actions - 1:
-            raise MacMemError(
-                f"{name} has {self._n_actions} actions, but was trained on {channels} channels; "
-                "train it without a wrapper that changes actions"
-            )
-        self._unread = 0  # the last inputs of a row
-        own = self._as_trained(scenario)
-        self.setting, self.scaling = traces.inputs(own, n_users, self._padding)
+        self.centralised = not isinstance(module.action_space, spaces.Discrete)
+        self.recurrent = isinstance(module, RecurrentActorCriticPolicy)
+        self.provenance = provenance_of(vars(traces.attributes["observation_space"]))
+
+        n_users = scenario.n_agents if self.centralised else 1  # for whom one forward pass acts
+        self._n_actions = _actions_per_user(module.action_space, n_users, scenario, name)
+        self._require_unwrapped_actions()
+
+        # The last columns of the module's input, which only a central critic reads.
+        self._n_critic_columns = getattr(module, "n_critic_columns", 0)
+        # The last columns of an observation, which the module is not shown.
+        self._n_hidden_columns = 0
+        self.setting, self.scaling = traces.inputs(
+            self._with_trained_channels(scenario), n_users, self._n_critic_columns
+        )
         self.reads_window = self.setting.observation is None
 
-    def fitted_to(self, scenario: Scenario) -> "_Network":
-        """Unlike a protocol, a network needs the very rows that it was trained on."""
-        given = self._as_trained(scenario).replace(**self.input_fields())
-        if given.input_sizes != self.setting.input_sizes or (
-            self.setting.observation == "features" and self.setting.n_users != scenario.n_users
-        ):
-            raise MacMemError(f"{self.name} was trained on other inputs than this scenario gives")
-        return self
+    def _require_unwrapped_actions(self) -> None:
+        n_channels = self._n_actions - 1
+        trained_channels = self.provenance.get("scenario", {}).get("n_channels", n_channels)
+        if trained_channels != n_channels:
+            raise MacMemError(
+                f"{self.name} has {self._n_actions} actions, but was trained on {trained_channels} "
+                "channels; train it without a wrapper that changes actions"
+            )
 
-    def for_channels(self, n_channels: int) -> "_Network":
-        """One that was trained on one channel keeps to the tuned one, and is not shown which."""
-        if self._n_actions not in (2, 1 + n_channels):
+    def _with_trained_channels(self, scenario: Scenario) -> Scenario:
+        """The scenario, reduced to one channel if the model was trained on one."""
+        if self._n_actions == 1 + scenario.n_channels or callable(scenario.observation):
+            return scenario
+        return scenario.replace(n_channels=1, occupancy=None)
+
+    def tabulated(self) -> Protocol | None:
+        """The same policy as a protocol, or None if it has no such form of a workable size."""
+        if self.centralised or self.recurrent or callable(self.setting.observation):
+            return None
+
+        module = self._module
+        no_state = np.empty(0)
+        try:
+            if isinstance(module, TablePolicy) and self.scaling is None:
+                return window_protocol(module.transmit_probabilities, module.table.recall)
+            return protocol_of(lambda observations: self.act(observations, no_state), self.setting)
+        except NotExactError:
+            return None
+
+    def require_same_observations(self, scenario: Scenario) -> None:
+        """Unlike a protocol, a neural network needs the very observations of its training."""
+        offered = self._with_trained_channels(scenario).replace(**self.input_fields())
+        other_sizes = offered.input_sizes != self.setting.input_sizes
+        other_features = (
+            self.setting.observation == "features" and self.setting.n_users != scenario.n_users
+        )
+        if other_sizes or other_features:
+            raise MacMemError(f"{self.name} was trained on other inputs than this scenario gives")
+
+    def for_channels(self, n_channels: int) -> "_SB3Policy":
+        """A model trained on one channel keeps to the tuned one, and is not shown which."""
+        if self._n_actions not in (_ONE_CHANNEL_ACTIONS, 1 + n_channels):
             raise MacMemError(
                 f"{self.name} needs a scenario with n_channels = {self._n_actions - 1}"
             )
-        other = copy.copy(self)
-        if self.setting.n_channels == 1 < n_channels and not callable(self.setting.observation):
-            other._unread = n_channels if self.setting.observation else 1
-        return other
 
-    def _as_trained(self, scenario: Scenario) -> Scenario:
-        same = self._n_actions == 1 + scenario.n_channels or callable(scenario.observation)
-        return scenario if same else scenario.replace(n_channels=1, occupancy=None)
+        policy = copy.copy(self)
+        gains_channels = self.setting.n_channels == 1 and n_channels > 1
+        if gains_channels and not callable(self.setting.observation):
+            # The tuning is one column of a plain observation, and is otherwise one-hot.
+            policy._n_hidden_columns = 1 if self.setting.observation is None else n_channels
+        return policy
 
     def input_fields(self) -> dict[str, Any]:
-        names = [
-            n for n in fields_with_only(OBSERVATION) if n != "observation" or not self.reads_window
-        ]
-        custom = callable(self.setting.observation)
-        return {} if custom else {name: getattr(self.setting, name) for name in names}
+        if callable(self.setting.observation):
+            return {}
+        fields = {name: getattr(self.setting, name) for name in fields_with_only(OBSERVATION)}
+        if self.reads_window:
+            del fields["observation"]
+        return fields
 
     def initial_state(self, n_rows: int) -> Array:
+        """The hidden and cell states of a recurrent model: (batch, 2, layers, units)."""
         if not self.recurrent:
             return super().initial_state(n_rows)
-        layers, _, width = self._network.lstm_hidden_state_shape
-        return np.zeros((n_rows, 2, layers, width), np.float32)
+        n_layers, _, n_units = self._module.lstm_hidden_state_shape
+        return np.zeros((n_rows, 2, n_layers, n_units), np.float32)
 
     def act(self, inputs: Array, state: Array) -> Array:
+        module = self._module
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            return self._probabilities(inputs, state)
+            observations = self._as_module_input(inputs)
+            if not hasattr(module, "get_distribution"):
+                return self._greedy_probabilities(observations)
+            if type(module) is RecurrentActorCriticPolicy and not self.centralised:
+                logits = _lstm_step(module, observations, torch.from_numpy(state))
+                return self._probabilities_from_logits(logits)
+            return self._probabilities_from_distribution(self._distribution(observations, state))
 
-    def _probabilities(self, inputs: Array, state: Array) -> Array:
-        network = self._network
-        flat = inputs[..., : inputs.shape[-1] - self._unread].reshape(len(inputs), -1)
-        flat = self.scaling(flat) if self.scaling else flat
-        if self._padding:  # for the columns that only a central critic reads
-            flat = np.pad(flat, ((0, 0), (0, self._padding)))
-        rows = torch.tensor(flat, device="cpu")
-        if not hasattr(network, "get_distribution"):
-            greedy = network._predict(rows, deterministic=True).numpy()
-            return greedy if self._n_actions == 2 else np.eye(self._n_actions)[greedy]
-        if type(network) is RecurrentActorCriticPolicy and not self.centralised:
-            return self._chances(_step_of_lstm(network, rows, torch.from_numpy(state)))
-        if self.recurrent:
-            memory = tuple(torch.from_numpy(state).permute(1, 2, 0, 3).contiguous())
-            law, memory = network.get_distribution(rows, memory, memory[0].new_zeros(len(rows)))
-            state[:] = torch.stack(memory).permute(2, 0, 1, 3).numpy()
+    def _as_module_input(self, observations: Array) -> torch.Tensor:
+        n_shown = observations.shape[-1] - self._n_hidden_columns
+        flat = observations[..., :n_shown].reshape(len(observations), -1)
+        if self.scaling:
+            flat = self.scaling(flat)
+        if self._n_critic_columns:
+            flat = np.pad(flat, ((0, 0), (0, self._n_critic_columns)))
+        return torch.tensor(flat, device="cpu")
+
+    def _greedy_probabilities(self, observations: torch.Tensor) -> Array:
+        actions = self._module._predict(observations, deterministic=True).numpy()
+        if self._n_actions == _ONE_CHANNEL_ACTIONS:
+            return actions
+        return np.eye(self._n_actions)[actions]
+
+    def _distribution(self, observations: torch.Tensor, state: Array) -> Any:
+        """SB3's distribution of actions. A recurrent model's `state` is updated in place."""
+        if not self.recurrent:
+            return self._module.get_distribution(observations)
+
+        # SB3 takes the hidden and cell states as a pair of (layers, batch, units).
+        lstm_states = tuple(torch.from_numpy(state).permute(1, 2, 0, 3).contiguous())
+        episode_starts = lstm_states[0].new_zeros(len(observations))
+        distribution, lstm_states = self._module.get_distribution(
+            observations, lstm_states, episode_starts
+        )
+        state[:] = torch.stack(lstm_states).permute(2, 0, 1, 3).numpy()
+        return distribution
+
+    def _probabilities_from_distribution(self, sb3_distribution: Any) -> Array:
+        # This is one torch distribution or, for `MultiDiscrete` actions, a list with one a user.
+        inner = getattr(sb3_distribution, "distributions", None) or sb3_distribution.distribution
+        if isinstance(inner, torch.distributions.Bernoulli):
+            return torch.sigmoid(inner.logits.double()).numpy()
+        if self.centralised:
+            logits = torch.stack([categorical.logits for categorical in inner], dim=1)
         else:
-            law = network.get_distribution(rows)
-        parts = getattr(law, "distributions", None) or law.distribution
-        if isinstance(parts, torch.distributions.Bernoulli):
-            return torch.sigmoid(parts.logits.double()).numpy()
-        logits = torch.stack([one.logits for one in parts], 1) if self.centralised else parts.logits
-        return self._chances(logits)
+            logits = inner.logits
+        return self._probabilities_from_logits(logits)
 
-    def _chances(self, logits: torch.Tensor) -> Array:
-        if self._n_actions > 2:
-            return logits.double().softmax(-1).numpy()
-        return torch.sigmoid(logits[..., 1].double() - logits[..., 0].double()).numpy()
+    def _probabilities_from_logits(self, logits: torch.Tensor) -> Array:
+        """The probability of transmitting or, on several channels, that of each action."""
+        logits = logits.double()
+        if self._n_actions > _ONE_CHANNEL_ACTIONS:
+            return logits.softmax(dim=-1).numpy()
+        return torch.sigmoid(logits[..., 1] - logits[..., 0]).numpy()
 
 
-def _step_of_lstm(network: Any, rows: torch.Tensor, state: torch.Tensor) -> torch.Tensor:
-    """The logits of the stock recurrent policy, whose `state` is updated in place. Such a policy is
-    played long, and its own `get_distribution` takes twice the time for a single step."""
-    latent = BaseModel.extract_features(network, rows, network.pi_features_extractor)
-    for layer, weights in enumerate(network.lstm_actor.all_weights):
-        memory = state[:, :, layer]
-        latent, cell = torch.lstm_cell(latent, memory.unbind(1), *weights)
-        memory[:, 0] = latent
-        memory[:, 1] = cell
-    logits: torch.Tensor = network.action_net(network.mlp_extractor.forward_actor(latent))
+def _lstm_step(module: Any, observations: torch.Tensor, state: torch.Tensor) -> torch.Tensor:
+    """The logits of the stock recurrent policy, whose `state` is updated in place.
+
+    Such a policy is simulated for many slots, and its own `get_distribution` takes twice the time
+    for a single step.
+    """
+    latent = BaseModel.extract_features(module, observations, module.pi_features_extractor)
+    for layer, weights in enumerate(module.lstm_actor.all_weights):
+        layer_state = state[:, :, layer]  # (batch, 2, units)
+        latent, cell = torch.lstm_cell(latent, layer_state.unbind(dim=1), *weights)
+        layer_state[:, 0] = latent
+        layer_state[:, 1] = cell
+    logits: torch.Tensor = module.action_net(module.mlp_extractor.forward_actor(latent))
     return logits
 
 
-def _actions_in(space: Any, n_users: int, scenario: Scenario, name: str) -> int:
-    """Those of each user: the scenario's, or the two of one channel."""
-    count = 1 + scenario.n_channels
-    needed: list[tuple[Any, int]] = [(spaces.Discrete(n), n) for n in (count, 2)]
-    if not isinstance(space, spaces.Discrete):
-        needed = [(spaces.MultiDiscrete([n] * n_users), n) for n in (count, 2)]
-        needed.insert(0 if count == 2 else 2, (spaces.MultiBinary(n_users), 2))
-    for known, n_actions in needed:
-        if space == known:
-            return n_actions
-    raise MacMemError(f"{name} acts in {space}, but {needed[0][0]} is needed")
+def _actions_per_user(space: Any, n_users: int, scenario: Scenario, name: str) -> int:
+    """How many actions a user has in a model's space: the scenario's, or those of one channel."""
+    n_actions = 1 + scenario.n_channels
+    expected: spaces.Space[Any]
+    if isinstance(space, spaces.Discrete):
+        for count in (n_actions, _ONE_CHANNEL_ACTIONS):
+            if space == spaces.Discrete(count):
+                return count
+        expected = spaces.Discrete(n_actions)
+    else:
+        if space == spaces.MultiBinary(n_users):
+            return _ONE_CHANNEL_ACTIONS
+        for count in (n_actions, _ONE_CHANNEL_ACTIONS):
+            if space == spaces.MultiDiscrete([count] * n_users):
+                return count
+        if scenario.n_channels == 1:
+            expected = spaces.MultiBinary(n_users)
+        else:
+            expected = spaces.MultiDiscrete([n_actions] * n_users)
+    raise MacMemError(f"{name} acts in {space}, but {expected} is needed")

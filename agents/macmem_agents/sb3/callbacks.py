@@ -1,4 +1,4 @@
-"""Callbacks for any SB3 code: the real metrics during training, and rewards that follow them."""
+"""Callbacks for any SB3 code: the true metrics during training, and rewards that follow them."""
 
 import math
 from collections.abc import Sequence
@@ -9,33 +9,44 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
 from macmem_agents.checkpoints import Checkpoint
-from macmem_agents.goals import Goal, Standing, rank
+from macmem_agents.goals import Assessment, Goal, rank
 from macmem_agents.limits import Limits
 from macmem_agents.rounding import revived, rounded
 from macmem_agents.sb3.adapter import from_model
-from macmem_baselines.judging.checks import LIMITED
+from macmem_baselines.judging.checks import LIVE
 from macmem_baselines.judging.trial import Trial
 from macmem_env.errors import MacMemError
+from macmem_env.metrics.definitions import definition_of
 from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.options import EvaluationOptions
 
-_EFFORT = 0.3  # of a selecting simulation, against the usual length
-_NEAR_CERTAIN = 0.002
+_SELECTION_EFFORT = 0.3  # the length of a simulation during training, against the usual one
+_ROUNDING_TOLERANCE = 0.002  # `train` rounds a probability that is this close to 0 or 1
+# The first best checkpoint must rank above this, so it is inside the limits of some scenario.
+_MIN_RANK_OF_BEST = (1, -math.inf)
 
-# The controller, for the fairness weight and for the delay weight. The delay answers its weight
-# only weakly, so it gets the higher gains, on an error that is capped lower.
-_PROPORTIONAL = np.array([1.0, 4.0])
-_INTEGRAL = np.array([0.1, 0.6])
-_MARGIN = np.array([0.01, 0.01])
-_LARGEST_ERROR = np.array([0.2, 0.05])
-# The least and the most of each weight. A larger bonus for long waits pays for causing them.
-_LEVELS = {"fair": np.log([[0.02, 0.02], [7.0, 50.0]]), "own": np.log([[3.6, 2.3], [14.0, 9.0]])}
+# The controller's arrays have an entry for the fairness weight, and one for the delay weight. The
+# delay answers its weight only weakly, so it gets the higher gains, on an error that is capped
+# lower.
+_FAIRNESS = 0
+_DELAY = 1
+_PROPORTIONAL_GAIN = np.array([1.0, 4.0])
+_INTEGRAL_GAIN = np.array([0.1, 0.6])
+_TARGET_MARGIN = np.array([0.01, 0.01])  # how far inside its limit a metric is steered
+_MAX_ERROR = np.array([0.2, 0.05])
+
+# The range of the weights under each reward. A larger bonus for long waits would reward causing
+# them.
+_MIN_WEIGHTS = {"fair": [0.02, 0.02], "own": [3.6, 2.3]}
+_MAX_WEIGHTS = {"fair": [7.0, 50.0], "own": [14.0, 9.0]}
+_MIN_INITIAL_WEIGHT = 0.01  # so that it has a logarithm
+
 # A policy this far over the delay limit is fair only because it has learned nothing yet. Letting
 # the fairness weight fall then would push it into hogging the channel.
-_STILL_LEARNING = 0.1
+_UNTRAINED_DELAY_EXCESS = 0.1
 
 
 class EvaluationCallback(BaseCallback):
@@ -45,14 +56,27 @@ class EvaluationCallback(BaseCallback):
     quick looks, which do not wait for a recurrent model's memory to settle, as `evaluate` does.
 
     Args:
-        limits: By default those of the verdict.
+        limits: The limits that the best policy must meet, by default those of the verdict.
         interval: The fewest steps between two evaluations.
-        seed: Of the simulations that select a policy. Report its metrics on another.
+        seed: The seed of the simulations that select a policy. Report its metrics on another.
 
     Attributes:
         history: The metrics of each evaluation.
         latest: The last checkpoint, with `steps`, `policy` and `metrics`.
         best: The checkpoint with the highest `c_norm` inside the limits, or None.
+
+    Example:
+        An untrained model transmits half of the time, so three users succeed in 3 of 8 slots.
+
+        >>> import macmem
+        >>> from stable_baselines3 import PPO
+        >>> env = macmem.make_vec_env(1, n_users=3)
+        >>> callback = macmem.EvaluationCallback(interval=96)
+        >>> model = PPO("MlpPolicy", env, n_steps=16, batch_size=48, seed=0).learn(192, callback)
+        >>> [row["steps"] for row in callback.history]
+        [0, 96, 192]
+        >>> round(callback.history[0]["c_norm"], 1), callback.best
+        (0.4, None)
     """
 
     def __init__(
@@ -66,124 +90,186 @@ class EvaluationCallback(BaseCallback):
         self.latest: Checkpoint | None = None
         self.best: Checkpoint | None = None
         self._goals: Sequence[Goal] = ()
-        self._given = self._rounds = False
+        self._goals_are_fixed = False
+        self._rounding = False
 
-    def _pursue(self, goals: Sequence[Goal], rounds: bool) -> None:
-        """For `train`: a goal for each scenario, and whether to round near-certain choices."""
+    def _use_goals(self, goals: Sequence[Goal], *, rounding: bool) -> None:
+        """Let `train` set a goal for each scenario, and whether to round near-certain choices."""
         self._goals = goals
-        self._given = True
-        self._rounds = rounds
+        self._goals_are_fixed = True
+        self._rounding = rounding
 
     def _init_callback(self) -> None:
         env = self.training_env
         if not env.has_attr("scenario"):
             raise MacMemError("the callback needs a macmem environment")
-        self.scenario: Scenario = env.get_attr("scenario", 0)[0]
-        if not self._given:
-            several = env.has_attr("scenarios")
-            every = env.get_attr("scenarios", 0)[0] if several else [self.scenario]
-            self._goals = [Goal(one, self.limits or Limits.of(one)) for one in every]
+        self.scenario: Scenario = env.get_attr("scenario", indices=0)[0]
+        if self._goals_are_fixed:
+            return
 
-    def _on_rollout_start(self) -> None:
-        if not 0 <= self._steps_since_evaluation() < self.interval:
-            self._evaluate()
-
-    def _on_training_end(self) -> None:
-        if self._steps_since_evaluation():
-            self._evaluate()
-
-    def _steps_since_evaluation(self) -> int:
-        """Negative before the first, and when a new call of `learn` has reset the count."""
-        return self.model.num_timesteps - self.history[-1]["steps"] if self.history else -1
+        scenarios = [self.scenario]
+        if env.has_attr("scenarios"):
+            scenarios = env.get_attr("scenarios", indices=0)[0]
+        self._goals = [Goal(scenario, self.limits or Limits.of(scenario)) for scenario in scenarios]
 
     def _on_step(self) -> bool:
         return True
 
+    def _on_rollout_start(self) -> None:
+        steps = self._steps_since_evaluation()
+        if steps < 0 or steps >= self.interval:
+            self._evaluate()
+
+    def _on_training_end(self) -> None:
+        if self._steps_since_evaluation() != 0:
+            self._evaluate()
+
+    def _steps_since_evaluation(self) -> int:
+        """Negative before the first evaluation, and when a new `learn` has reset the count."""
+        if not self.history:
+            return -1
+        return self.model.num_timesteps - self.history[-1]["steps"]
+
     def _policy_of(self, model: BaseAlgorithm) -> Policy:
-        policy = from_model(model, self._goals[0].scenario)
-        bound = self._goals[0].limits.d_max
-        if is_protocol(policy) and (self._rounds or bound):
-            plain = rounded(policy, _NEAR_CERTAIN * self._rounds, bound)
-            return revived(plain, 1 / self._goals[0].scenario.n_users) if self._rounds else plain
+        """The model's policy as it is evaluated: rounded, and bounded in its delay, if asked."""
+        goal = self._goals[0]
+        policy = from_model(model, goal.scenario)
+        if not is_protocol(policy):
+            return policy
+
+        max_delay = goal.limits.d_max
+        if self._rounding:
+            protocol = rounded(policy, within=_ROUNDING_TOLERANCE, max_delay=max_delay)
+            return revived(protocol, probability=1 / goal.scenario.n_users)
+        if max_delay:
+            return rounded(policy, within=0.0, max_delay=max_delay)
         return policy
 
     @ignoring_underflow
     def _evaluate(self) -> None:
         policy = self._policy_of(self.model)
-        exact = not self._rounds and (self.latest is None or self.latest.metrics.method == "exact")
-        options = EvaluationOptions(
-            method="auto" if exact else "simulate", seed=self.seed, brief=True
-        )
-        trials = [(goal, Trial(policy, goal.scenario, options, _EFFORT)) for goal in self._goals]
-        quiet = [goal.quietly(trial) for goal, trial in trials]
-        to_beat = rank(self.best.standings) if self.best else (1, -math.inf)
-        standings = [goal.assess(trial, closely=False) for goal, trial in trials]
-        if is_protocol(policy) and rank(standings) > to_beat:  # a rare lock-out needs a closer look
-            standings = [goal.assess(trial) for goal, trial in trials]
-        self.latest = Checkpoint(self.model.num_timesteps, policy, standings)
-        if rank(standings) > to_beat:
+        trials = self._trials_of(policy)
+        rank_to_beat = rank(self.best.assessments) if self.best else _MIN_RANK_OF_BEST
+
+        quiet_assessments = [goal.assess_quiet(trial) for goal, trial in trials]
+        assessments = [goal.assess(trial, closely=False) for goal, trial in trials]
+        if is_protocol(policy) and rank(assessments) > rank_to_beat:
+            # Before it becomes the best, look for a rare lock-out, which a short simulation misses.
+            assessments = [goal.assess(trial, closely=True) for goal, trial in trials]
+
+        self.latest = Checkpoint(self.model.num_timesteps, policy, assessments)
+        if rank(assessments) > rank_to_beat:
             self.best = self.latest
-        # What is missed in use steers the reward only where it kept a policy from being the best.
-        reaction = self._react(standings if rank(quiet) > to_beat else quiet)
+
+        # The live and safety limits steer the reward only if they alone decide on the best policy.
+        is_best_when_quiet = rank(quiet_assessments) > rank_to_beat
+        extra_columns = self._on_evaluation(
+            assessments if is_best_when_quiet else quiet_assessments
+        )
+        self._log(self.latest, extra_columns)
+
+    def _trials_of(self, policy: Policy) -> list[tuple[Goal, Trial]]:
+        # Exact metrics are not tried again once they have proved out of reach.
+        was_exact = self.latest is None or self.latest.metrics.method == "exact"
+        try_exact = was_exact and not self._rounding
+        options = EvaluationOptions(
+            method="auto" if try_exact else "simulate", seed=self.seed, brief=True
+        )
+        return [
+            (goal, Trial(policy, goal.scenario, options, _SELECTION_EFFORT)) for goal in self._goals
+        ]
+
+    def _on_evaluation(self, assessments: Sequence[Assessment]) -> dict[str, float]:
+        """A subclass acts on new metrics here, and returns any further values to log."""
+        return {}
+
+    def _log(self, checkpoint: Checkpoint, extra_columns: dict[str, float]) -> None:
         row = {
-            **self.latest.metrics.on_a_curve(),
-            "inside_limits": self.latest.inside_limits,
-            **reaction,
+            **checkpoint.metrics.on_a_curve(),
+            "inside_limits": checkpoint.inside_limits,
+            **extra_columns,
         }
         for key, value in row.items():
             if math.isfinite(value):
                 self.logger.record(f"macmem/{key}", float(value))
-        self.logger.dump(self.latest.steps)
-        self.history.append({"steps": self.latest.steps, **row})
-
-    def _react(self, standings: Sequence[Standing]) -> dict[str, float]:
-        """Act on new metrics, and return anything else to log."""
-        return {}
+        self.logger.dump(checkpoint.steps)
+        self.history.append({"steps": checkpoint.steps, **row})
 
 
 class ConstraintCallback(EvaluationCallback):
-    """Also steers the two weights of the `fair` or `own` reward, towards the limits.
+    """An `EvaluationCallback` that also steers the reward's two weights towards the limits.
 
     Each weight is under proportional-integral control of its logarithm: `delay_weight` by the
     excess of `d_crit`, and `fairness_weight` by the greatest excess of the metrics of fairness.
-    It needs an environment from `make_vec_env`.
+    It needs an environment from `make_vec_env`, with the reward `fair` or `own`.
 
     Args:
-        limits: By default those of the verdict.
+        limits: The limits to steer towards, by default those of the verdict.
         interval: The fewest steps between two evaluations.
-        seed: Of the simulations that select a policy.
+        seed: The seed of the simulations that select a policy.
+
+    Example:
+        An untrained model's delay is far over its limit, so the weight of the delay rises.
+
+        >>> import macmem
+        >>> from stable_baselines3 import PPO
+        >>> env = macmem.make_vec_env(1, n_users=3, reward="own", delay_weight=4)
+        >>> callback = macmem.ConstraintCallback(interval=96)
+        >>> model = PPO("MlpPolicy", env, n_steps=16, batch_size=48, seed=0).learn(192, callback)
+        >>> [round(row["delay_weight"], 2) for row in callback.history]
+        [5.03, 5.19, 5.35]
     """
 
     def _init_callback(self) -> None:
         super()._init_callback()
-        if not self.training_env.has_attr("set_reward_weights") or not can_steer(self.scenario):
+        can_set_weights = self.training_env.has_attr("set_reward_weights")
+        if not (can_set_weights and has_reward_weights(self.scenario)):
             raise MacMemError("ConstraintCallback needs make_vec_env, and a fair or own reward")
         if not self.history:
             weights = [self.scenario.fairness_weight, self.scenario.delay_weight]
-            self.levels = np.log(np.maximum(weights, 0.01))
+            self.log_weights = np.log(np.maximum(weights, _MIN_INITIAL_WEIGHT))  # the integral term
 
-    def _react(self, standings: Sequence[Standing]) -> dict[str, float]:
-        pairs = zip(self._goals, standings, strict=True)
-        worst = np.max([_errors(goal, one) for goal, one in pairs], axis=0)
-        errors = np.clip(worst + _MARGIN, -_LARGEST_ERROR, _LARGEST_ERROR)
-        if worst[1] > _STILL_LEARNING:
-            errors[0] = max(errors[0], 0)
-        least, most = _LEVELS[str(self.scenario.reward)]
-        self.levels = np.clip(self.levels + _INTEGRAL * errors, least, most)
-        floor = least if self.scenario.reward == "own" else -np.inf
-        fairness, delay = np.exp(np.maximum(self.levels + _PROPORTIONAL * errors, floor)).tolist()
-        self.training_env.env_method("set_reward_weights", fairness, delay)
-        return {"fairness_weight": fairness, "delay_weight": delay}
+    def _on_evaluation(self, assessments: Sequence[Assessment]) -> dict[str, float]:
+        excesses = [
+            _fairness_and_delay_excess(goal, assessment)
+            for goal, assessment in zip(self._goals, assessments, strict=True)
+        ]
+        worst_excess = np.max(excesses, axis=0)
+        errors = np.clip(worst_excess + _TARGET_MARGIN, -_MAX_ERROR, _MAX_ERROR)
+        if worst_excess[_DELAY] > _UNTRAINED_DELAY_EXCESS:
+            errors[_FAIRNESS] = max(errors[_FAIRNESS], 0)
+
+        reward = str(self.scenario.reward)
+        lowest = np.log(_MIN_WEIGHTS[reward])
+        highest = np.log(_MAX_WEIGHTS[reward])
+        self.log_weights = np.clip(self.log_weights + _INTEGRAL_GAIN * errors, lowest, highest)
+        output = self.log_weights + _PROPORTIONAL_GAIN * errors
+        if reward == "own":
+            output = np.maximum(output, lowest)
+
+        fairness_weight, delay_weight = np.exp(output).tolist()
+        self.training_env.env_method("set_reward_weights", fairness_weight, delay_weight)
+        return {"fairness_weight": fairness_weight, "delay_weight": delay_weight}
 
 
-def can_steer(scenario: Scenario) -> bool:
-    return scenario.reward in tuple(_LEVELS)
+def has_reward_weights(scenario: Scenario) -> bool:
+    """Whether the scenario's reward has the two weights that `ConstraintCallback` steers."""
+    return isinstance(scenario.reward, str) and scenario.reward in _MIN_WEIGHTS
 
 
-def _errors(goal: Goal, standing: Standing) -> tuple[float, float]:
-    """Where the aim is a low delay, its weight rises for as long as `c_norm` has room."""
-    quiet = goal.limits.excess(standing.metrics)
-    excess = {key: max(quiet[key], standing.missed.get(f"live {key}", -math.inf)) for key in quiet}
-    unfair = max(excess[key] for key in LIMITED if key != "d_crit" and key in excess)
-    late = max(excess.get("d_crit", -math.inf), standing.missed.get("delay_tail", -math.inf))
-    return unfair, max(late, -excess.get("c_norm", math.inf))
+def _fairness_and_delay_excess(goal: Goal, assessment: Assessment) -> tuple[float, float]:
+    """The worst excess over the limits that each weight answers for, be they quiet or live."""
+    missed = assessment.missed
+    excess = {
+        key: max(quiet_excess, missed.get(LIVE + key, -math.inf))
+        for key, quiet_excess in goal.limits.excess(assessment.metrics).items()
+    }
+
+    fairness_keys = [key for key in excess if definition_of(key).topic in ("fairness", "waiting")]
+    fairness_excess = max(excess[key] for key in fairness_keys)
+
+    delay_excess = max(excess.get("d_crit", -math.inf), missed.get("delay_tail", -math.inf))
+    if "c_norm" in excess:
+        # The aim is a low delay, so its weight rises for as long as the throughput has room.
+        delay_excess = max(delay_excess, -excess["c_norm"])
+    return fairness_excess, delay_excess

@@ -1,4 +1,4 @@
-"""The course of a training run: smaller networks first, where that helps, then the real one."""
+"""The loop of `train`: smaller networks first, where that helps, and then the real one."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -8,58 +8,88 @@ from stable_baselines3.common.callbacks import CallbackList
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from macmem_agents import curriculum
-from macmem_agents.runs import Result, Run
-from macmem_agents.sb3.algorithms import grows, make_model, recipe_for
-from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback, can_steer
-from macmem_agents.sb3.checkpoints import Keeper
+from macmem_agents.result import Result
+from macmem_agents.runs import Run
+from macmem_agents.sb3.algorithms import hyperparameters_for, make_model, uses_feature_table
+from macmem_agents.sb3.callbacks import ConstraintCallback, EvaluationCallback, has_reward_weights
+from macmem_agents.sb3.checkpoints import SaveRunCallback
 from macmem_agents.torch_state import training_state
 from macmem_env.runtime.progress import ReportProgress
+from macmem_env.scenarios.model import Scenario
 
-_STEPS_WHILE_SMALL = 1_000_000  # at each size
-
-
-def learn(run: Run, tensorboard: bool, report: ReportProgress) -> Result:
-    with training_state(), closing(_logger(run, tensorboard)) as logger:
-        return _learn(run, logger, report)
+_STEPS_PER_STAGE = 1_000_000  # user-steps at each smaller size
+_MAX_CURRICULUM_SHARE = 0.75  # of the budget, for all smaller sizes together
 
 
-def _logger(run: Run, tensorboard: bool) -> Logger:
+def run_training(run: Run, report: ReportProgress, *, tensorboard: bool) -> Result:
+    with training_state(), closing(_make_logger(run, tensorboard=tensorboard)) as logger:
+        return _train(run, logger, report)
+
+
+def _make_logger(run: Run, *, tensorboard: bool) -> Logger:
     if not tensorboard:
-        return Logger(None, [])
+        return Logger(folder=None, output_formats=[])
     with run.opening_log() as folder:
-        return Logger(None, [TensorBoardOutputFormat(folder)])
+        return Logger(folder=None, output_formats=[TensorBoardOutputFormat(folder)])
 
 
-def _learn(run: Run, logger: Logger, report: ReportProgress) -> Result:
+def _train(run: Run, logger: Logger, report: ReportProgress) -> Result:
     settings = run.settings
-    first = run.scenarios[0]
-    recipe = recipe_for(first, settings)
-    growing = grows(first, settings)
-    smaller = curriculum.smaller(first) if growing else []
-    total = settings.steps or recipe.steps + _STEPS_WHILE_SMALL * len(smaller)
-    stint = min(_STEPS_WHILE_SMALL, total * 3 // (4 * len(smaller) or 1))
-    model: Any = make_model(run.scenarios, settings, total)
-    kind = ConstraintCallback if can_steer(first) else EvaluationCallback
-    evaluation = kind(None, min(recipe.interval, total // 2), seed=(settings.seed + 1) % 2**32)
-    evaluation._pursue(run.goals, rounds=growing)
-    keeper = Keeper(run, evaluation, total, report)
-    callbacks = CallbackList([evaluation, keeper])
+    scenario = run.scenarios[0]
+    stages = []
+    if uses_feature_table(scenario, settings):
+        stages = curriculum.smaller_scenarios(scenario)
+    default_steps = hyperparameters_for(scenario, settings).steps + _STEPS_PER_STAGE * len(stages)
+    total_steps = settings.steps or default_steps
+
+    model = make_model(run.scenarios, settings, total_steps)
     model.set_logger(logger)
+    evaluator = _make_evaluator(run, total_steps)
+    saver = SaveRunCallback(run, evaluator, total_steps, report)
+    callbacks = CallbackList([evaluator, saver])
     callbacks.init_callback(model)
-    keeper.restore()
-    for done, scenario in enumerate(smaller):
-        if model.num_timesteps <= done * stint:
-            small: Any = make_model([scenario], settings, stint)
-            small.set_logger(Logger(None, []))
-            if done:
-                small.policy.take_over(model.policy)
-            model.policy.take_over(small.learn(stint).policy)
-            model.num_timesteps = (done + 1) * stint
-            callbacks.on_training_end()  # tries these weights at full size, and stores them
-    if total > model.num_timesteps:
-        model.learn(total - model.num_timesteps, callbacks, 1, reset_num_timesteps=False)
-    logger.close()
-    chosen: Any = evaluation.best or evaluation.latest
+    saver.restore()
+
+    if stages:
+        _train_on_curriculum(model, stages, run, total_steps, callbacks)
+    remaining_steps = total_steps - model.num_timesteps
+    if remaining_steps > 0:
+        model.learn(remaining_steps, callbacks, log_interval=1, reset_num_timesteps=False)
+    logger.close()  # before the finished run's logs are moved
+
+    chosen = evaluator.best or evaluator.latest
+    assert chosen is not None
     result = run.final_result(chosen.policy)
-    keeper.publish(result, finished=True)
-    return replace(result, curve=tuple(evaluation.history))
+    saver.save(result, finished=True)
+    return replace(result, curve=tuple(evaluator.history))
+
+
+def _make_evaluator(run: Run, total_steps: int) -> EvaluationCallback:
+    scenario = run.scenarios[0]
+    interval = hyperparameters_for(scenario, run.settings).evaluation_interval
+    selection_seed = (run.settings.seed + 1) % 2**32  # the result is reported on the run's seed
+
+    callback_class = ConstraintCallback if has_reward_weights(scenario) else EvaluationCallback
+    evaluator = callback_class(interval=min(interval, total_steps // 2), seed=selection_seed)
+    evaluator._use_goals(run.goals, rounding=uses_feature_table(scenario, run.settings))
+    return evaluator
+
+
+def _train_on_curriculum(
+    model: Any, stages: list[Scenario], run: Run, total_steps: int, callbacks: CallbackList
+) -> None:
+    """Train a model for each smaller network in turn, and hand its weights to the full `model`."""
+    stage_steps = min(_STEPS_PER_STAGE, int(_MAX_CURRICULUM_SHARE * total_steps) // len(stages))
+    for index, scenario in enumerate(stages):
+        if model.num_timesteps > index * stage_steps:  # a resumed run is past this stage
+            continue
+
+        stage_model: Any = make_model([scenario], run.settings, stage_steps)
+        stage_model.set_logger(Logger(folder=None, output_formats=[]))
+        if index > 0:
+            stage_model.policy.load_weights_from(model.policy)
+        stage_model.learn(stage_steps)
+
+        model.policy.load_weights_from(stage_model.policy)
+        model.num_timesteps = (index + 1) * stage_steps
+        callbacks.on_training_end()  # evaluates these weights at full size, and stores them

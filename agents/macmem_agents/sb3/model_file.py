@@ -1,4 +1,7 @@
-"""A saved SB3 model. Only what judging needs is read, and by default none of its code runs."""
+"""Reading a saved SB3 model, from any release of macmem.
+
+Only what judging needs is read, and by default none of the file's code runs.
+"""
 
 import base64
 import inspect
@@ -6,7 +9,7 @@ import json
 import pickle
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
@@ -19,7 +22,14 @@ from gymnasium import spaces
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.utils import ConstantSchedule
 
-from macmem_agents.sb3.pickles import Builders, NotAllowedError, Pickled, describe, numbers, plain
+from macmem_agents.sb3.pickles import (
+    Builders,
+    NotAllowedError,
+    Pickled,
+    build_allowed,
+    describe,
+    numbers,
+)
 from macmem_agents.sb3.table_policy import TablePolicy
 from macmem_agents.table import FeatureTable, Table
 from macmem_agents.torch_state import torch_defaults
@@ -27,39 +37,52 @@ from macmem_env.errors import MacMemError
 from macmem_env.input_spaces import multi_discrete
 from macmem_env.scenarios.inputs import Recall
 
-_SPACES = "observation_space", "action_space"
-_NEEDED = "policy_class", "policy_kwargs", *_SPACES, "_last_obs", "_last_original_obs"
-_FOR_TRAINING = "optimizer_class", "optimizer_kwargs"  # among the `policy_kwargs`
-_PICKLE = ":serialized:"
+_NEEDED_ATTRIBUTES = (
+    "policy_class",
+    "policy_kwargs",
+    "observation_space",
+    "action_space",
+    "_last_obs",
+    "_last_original_obs",
+)
+_OPTIMIZER_KEYS = "optimizer_class", "optimizer_kwargs"  # among the `policy_kwargs`
+_PICKLE_KEY = ":serialized:"  # under which SB3 stores an attribute that has no JSON form
 
 
-def read_model(path: Path, trust: bool) -> tuple[torch.nn.Module, dict[str, Any]]:
-    """The model's policy, and those of its attributes that say what it was trained on."""
-    with _opened(path) as archive, torch_defaults():
+def read_model(path: Path, *, trust: bool) -> tuple[torch.nn.Module, dict[str, Any]]:
+    """The model's torch policy, and those of its attributes that say what it was trained on."""
+    with _open_archive(path) as archive, torch_defaults():
         data = json.loads(archive.read("data"))
-        attributes = {key: _decoded(data.get(key), trust) for key in _NEEDED}
+        attributes = {key: _decode(data.get(key), trust=trust) for key in _NEEDED_ATTRIBUTES}
         if "buffer_size" in data:  # which marks an off-policy model
             attributes["buffer_size"] = data["buffer_size"]
-        kind = attributes["policy_class"]
-        arguments = [attributes[key] for key in _SPACES]
-        if "lr_schedule" in inspect.signature(kind).parameters or hasattr(kind, "get_distribution"):
-            arguments.append(ConstantSchedule(0.0))
+
         with warnings.catch_warnings(action="ignore"), archive.open("policy.pth") as weights:
-            network = kind(*arguments, **attributes["policy_kwargs"])
-            network.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
-    return network, attributes
+            module = _make_policy(attributes)
+            module.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
+    return module, attributes
 
 
-def recorded_space(path: Path) -> dict[str, Any]:
-    """What macmem noted on the model's observation space."""
-    with _opened(path) as archive:
+def read_provenance(path: Path) -> dict[str, Any]:
+    """The provenance of a saved model, without building its policy."""
+    with _open_archive(path) as archive:
         entry = json.loads(archive.read("data"))["observation_space"]
-        return _notes(describe(base64.b64decode(entry[_PICKLE])))
+        space = describe(base64.b64decode(entry[_PICKLE_KEY]))
+        return provenance_of(_macmem_notes(space))
+
+
+def provenance_of(notes: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's provenance, from the notes that macmem left on its observation space."""
+    provenance: dict[str, Any] = {"learned": True}
+    # The notes of earlier releases have only the fields that shape an observation.
+    if scenario := notes.get("macmem_scenario") or notes.get("macmem_fields"):
+        provenance["scenario"] = scenario
+    return provenance
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
-    """Whatever goes wrong with its contents is put down to the file."""
+def _open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
+    """Yield the model's archive. Any error in the block is reported as a fault of the file."""
     if not zipfile.is_zipfile(path):
         raise MacMemError(f"{path}: not a zip file")
     try:
@@ -75,82 +98,104 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
         raise MacMemError(f"{path}: {reason}: {error!r:.80}") from None
 
 
-def _decoded(entry: Any, trust: bool) -> Any:
-    """SB3 stores an attribute as JSON if it can, and otherwise as a pickle."""
-    if not (isinstance(entry, dict) and _PICKLE in entry):
-        return _for_judging(entry)
-    content = base64.b64decode(entry[_PICKLE])
+def _make_policy(attributes: dict[str, Any]) -> Any:
+    """A torch policy of the saved shape, with fresh weights."""
+    policy_class = attributes["policy_class"]
+    arguments = [attributes["observation_space"], attributes["action_space"]]
+    names_schedule = "lr_schedule" in inspect.signature(policy_class).parameters
+    is_actor_critic = hasattr(policy_class, "get_distribution")  # a subclass may take *args
+    if names_schedule or is_actor_critic:
+        arguments.append(ConstantSchedule(0.0))
+    return policy_class(*arguments, **attributes["policy_kwargs"])
+
+
+def _decode(entry: Any, *, trust: bool) -> Any:
+    """An attribute of the model. SB3 stores it as JSON if it can, and otherwise as a pickle."""
+    if not (isinstance(entry, dict) and _PICKLE_KEY in entry):
+        return _without_optimizer(entry)
+
+    content = base64.b64decode(entry[_PICKLE_KEY])
     try:
-        return plain(_for_judging(_described(content)), _BUILDERS, _classes())
+        description = _without_optimizer(_describe_attribute(content))
+        return build_allowed(description, builders=_BUILDERS, classes=_allowed_classes())
     except NotAllowedError:
         if not trust:
             raise
-    return _for_judging(pickle.loads(content))
+    return _without_optimizer(pickle.loads(content))
 
 
-def _described(content: bytes) -> Any:
+def _describe_attribute(content: bytes) -> Any:
     try:
         return describe(content)
     except (TypeError, pickle.UnpicklingError):
         if b"cloudpickle" not in content:
             raise
+        # cloudpickle has stored a whole class, whose objects cannot even be described.
         raise NotAllowedError("an object of a class that is stored in it") from None
 
 
-def _for_judging(value: Any) -> Any:
+def _without_optimizer(value: Any) -> Any:
+    """Drop the optimiser from `policy_kwargs`. Judging needs none, and its class may be gone."""
     if not isinstance(value, dict):
         return value
-    return {key: item for key, item in value.items() if key not in _FOR_TRAINING}
+    return {key: item for key, item in value.items() if key not in _OPTIMIZER_KEYS}
 
 
 @cache
-def _classes() -> dict[str, type]:
+def _allowed_classes() -> dict[str, type]:
     """The policies of SB3, sb3-contrib and `train`, and the parts that their keywords name."""
-    algorithms = (*vars(stable_baselines3).values(), *vars(sb3_contrib).values())
-    policies = [kind for one in algorithms for kind in getattr(one, "policy_aliases", {}).values()]
-    module = torch.nn.modules.activation
-    activations = [getattr(module, name) for name in module.__all__]
-    allowed = (*policies, *activations, torch.nn.Identity, FlattenExtractor, TablePolicy)
-    by_origin = {f"{kind.__module__}.{kind.__name__}": kind for kind in allowed}
-    return by_origin | {"macmem_agents.table_policy.TablePolicy": TablePolicy}  # the first release
+    classes: list[type] = [TablePolicy, FlattenExtractor, torch.nn.Identity]
+    for library in (stable_baselines3, sb3_contrib):
+        for algorithm in vars(library).values():
+            classes += getattr(algorithm, "policy_aliases", {}).values()
+    activations = torch.nn.modules.activation
+    classes += [getattr(activations, name) for name in activations.__all__]
+
+    by_origin = {f"{cls.__module__}.{cls.__name__}": cls for cls in classes}
+    by_origin["macmem_agents.table_policy.TablePolicy"] = TablePolicy  # in the first release
+    return by_origin
 
 
-def _notes(space: Pickled) -> dict[str, Any]:
+def _macmem_notes(space: Pickled) -> dict[str, Any]:
+    """The attributes that macmem has set on a space, which hold only plain data."""
     notes = {key: value for key, value in space.state.items() if key.startswith("macmem_")}
-    return plain(
-        notes, {"builtins.dict": lambda pickled: plain(dict(*pickled.arguments), {}, {})}, {}
-    )
+    return build_allowed(notes, builders={"builtins.dict": _build_dict}, classes={})
 
 
-def _space(pickled: Pickled) -> spaces.Space[Any]:
+def _build_dict(pickled: Pickled) -> Any:
+    return build_allowed(dict(*pickled.arguments), builders={}, classes={})
+
+
+def _build_space(pickled: Pickled) -> spaces.Space[Any]:
     def attribute(name: str) -> Any:
         return numbers(pickled.state.get(name))
 
-    kind = pickled.origin.rpartition(".")[2]
+    class_name = pickled.origin.rpartition(".")[2]
     space: spaces.Space[Any]
-    if kind == "Box":
+    if class_name == "Box":
         space = spaces.Box(attribute("low"), attribute("high"), dtype=attribute("dtype"))
-    elif kind == "MultiDiscrete":
+    elif class_name == "MultiDiscrete":
         space = multi_discrete(attribute("nvec"), attribute("dtype"), attribute("start"))
-    elif kind == "Discrete":
+    elif class_name == "Discrete":
         space = spaces.Discrete(attribute("n"), start=attribute("start") or 0)
     else:
         space = spaces.MultiBinary(attribute("n"))
-    vars(space).update(_notes(pickled))
+    vars(space).update(_macmem_notes(pickled))
     return space
 
 
-def _dataclass(kind: Any, pickled: Pickled) -> Any:
+def _build_dataclass(cls: Any, pickled: Pickled) -> Any:
+    # The private attributes are cached properties, which are computed again.
     fields = {key: value for key, value in pickled.state.items() if not key.startswith("_")}
-    return kind(**plain(fields, _BUILDERS, {}))
+    return cls(**build_allowed(fields, builders=_BUILDERS, classes={}))
 
 
 _BUILDERS: Builders = {
-    "gymnasium.spaces.box.Box": _space,
-    "gymnasium.spaces.discrete.Discrete": _space,
-    "gymnasium.spaces.multi_binary.MultiBinary": _space,
-    "gymnasium.spaces.multi_discrete.MultiDiscrete": _space,
-    "macmem_agents.table.Table": partial(_dataclass, Table),
-    "macmem_agents.table.FeatureTable": partial(_dataclass, FeatureTable),
-    "macmem_env.scenarios.inputs.Recall": partial(_dataclass, Recall),
+    "gymnasium.spaces.box.Box": _build_space,
+    "gymnasium.spaces.discrete.Discrete": _build_space,
+    "gymnasium.spaces.multi_binary.MultiBinary": _build_space,
+    "gymnasium.spaces.multi_discrete.MultiDiscrete": _build_space,
+    "macmem_agents.table.Table": partial(_build_dataclass, Table),
+    "macmem_agents.table.FeatureTable": partial(_build_dataclass, FeatureTable),
+    "macmem_env.scenarios.inputs.Recall": partial(_build_dataclass, Recall),
 }

@@ -1,7 +1,8 @@
 """Reading a pickle without running any of it.
 
 Every class or function that a pickle names is replaced by an inert `Pickled`, which only notes what
-it was given. `plain` then builds data from those notes, for the few kinds of object that it knows.
+it was given. `build_allowed` then builds data from those notes, for the few kinds of object that
+are on an allow-list.
 """
 
 import io
@@ -13,7 +14,9 @@ import numpy as np
 
 from macmem_env.symbols import Array
 
-Builders = Mapping[str, Callable[["Pickled"], Any]]
+Builders = Mapping[str, Callable[["Pickled"], Any]]  # by the origin of the object that each makes
+
+_NUMERIC_KINDS = "biuf"  # NumPy's codes for booleans, integers with and without sign, and floats
 
 
 class NotAllowedError(Exception):
@@ -45,10 +48,10 @@ class Pickled:
         return self
 
     def __setitem__(self, _key: Any, _value: Any) -> None:
-        """Of an unknown mapping, such as an `OrderedDict`, whose items nobody needs."""
+        """Ignore an item of an unknown mapping, such as an `OrderedDict`."""
 
     def append(self, _item: Any) -> None:
-        """The same for an unknown sequence."""
+        """Ignore an item of an unknown sequence."""
 
 
 class _InertUnpickler(pickle.Unpickler):
@@ -61,24 +64,26 @@ def describe(content: bytes) -> Any:
     return _InertUnpickler(io.BytesIO(content)).load()
 
 
-def plain(value: Any, builders: Builders, classes: Mapping[str, type]) -> Any:
-    """Build what `describe` gave.
+def build_allowed(value: Any, builders: Builders, classes: Mapping[str, type]) -> Any:
+    """Build the objects of a description, or raise `NotAllowedError`.
 
     Args:
-        value: The description.
+        value: What `describe` gave.
         builders: For each allowed origin beside NumPy's arrays, a function that makes the object.
         classes: The classes that may be named, but never called, by their origin.
     """
     if isinstance(value, dict):
-        return {key: plain(item, builders, classes) for key, item in value.items()}
+        return {key: build_allowed(item, builders, classes) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return type(value)(plain(item, builders, classes) for item in value)
+        return type(value)(build_allowed(item, builders, classes) for item in value)
+
     if isinstance(value, Pickled):
         if value.origin.startswith("numpy."):
             return numbers(value)
         if value.origin not in builders:
             raise NotAllowedError(value.origin)
         return builders[value.origin](value)
+
     if isinstance(value, type) and issubclass(value, Pickled):
         if value.origin not in classes:
             raise NotAllowedError(value.origin)
@@ -87,27 +92,30 @@ def plain(value: Any, builders: Builders, classes: Mapping[str, type]) -> Any:
 
 
 def numbers(value: Any) -> Any:
-    """One of NumPy's arrays, scalars or dtypes, or else a plain number."""
+    """Build a described NumPy array, scalar or dtype of numbers. Plain data is passed through."""
     if not isinstance(value, Pickled):
         return value
-    function = value.origin.rpartition(".")[2]
-    if function == "dtype":
-        dtype = np.dtype(str(value.arguments[0])).newbyteorder(value.state[1])
-        if dtype.kind not in "biuf":
+
+    constructor = value.origin.rpartition(".")[2]
+    if constructor == "dtype":
+        byte_order = value.state[1]
+        dtype = np.dtype(str(value.arguments[0])).newbyteorder(byte_order)
+        if dtype.kind not in _NUMERIC_KINDS:
             raise NotAllowedError(f"an array of {dtype}")
         return dtype
-    if function == "scalar":
+    if constructor == "scalar":
         dtype, data = value.arguments
-        return _array(data, dtype, (), "C")[()]
-    if function == "_frombuffer":
-        return _array(*value.arguments[:4])
-    if function == "_reconstruct":
-        _, shape, dtype, by_column, data = value.state
-        return _array(data, dtype, shape, "F" if by_column else "C")
+        return _build_array(data, dtype, shape=(), order="C")[()]
+    if constructor == "_frombuffer":
+        data, dtype, shape, order = value.arguments[:4]
+        return _build_array(data, dtype, shape, order)
+    if constructor == "_reconstruct":
+        _, shape, dtype, is_fortran, data = value.state
+        return _build_array(data, dtype, shape, order="F" if is_fortran else "C")
     raise NotAllowedError(value.origin)
 
 
-def _array(data: Any, dtype: Any, shape: Any, order: Any) -> Array:
+def _build_array(data: Any, dtype: Any, shape: Any, order: Any) -> Array:
     if not isinstance(dtype, Pickled):
         raise NotAllowedError(f"an array of {dtype!r:.40}")
     return np.frombuffer(data, numbers(dtype)).reshape(shape, order=order).copy()
