@@ -17,8 +17,8 @@ SMALL = Scenario(n_users=3, n_channels=2, memory=1)
 
 
 def test_one_user_learns_what_myopic_does(brief_simulations, tmp_path):
-    found = learn("PrimaryUsers-v0", tmp_path / "run", steps=2_500_000)
-    assert found.metrics.sum_rate == pytest.approx(0.65, abs=0.01)
+    result = learn("PrimaryUsers-v0", tmp_path / "run", steps=2_500_000)
+    assert result.metrics.sum_rate == pytest.approx(0.65, abs=0.01)
     assert load_policy(tmp_path / "run").reading.hops
 
 
@@ -36,7 +36,7 @@ def frequencies(policy, scenario, observation):
     return np.stack([np.mean(actions == k, axis=0) for k in range(3)], axis=-1)
 
 
-def scattered(model):
+def with_random_weights(model):
     with torch.no_grad():
         for weights in model.policy.parameters():
             weights.normal_(0, 0.2)
@@ -47,16 +47,18 @@ def scattered(model):
 def test_an_sb3_model_keeps_its_probabilities(kind, tmp_path):
     env = gymnasium.make("MacMem/Channel-v0", scenario=SMALL) if kind == "centralised" else None
     algorithm = {"recurrent": RecurrentPPO, "greedy": DQN}.get(kind, PPO)
-    network = "MlpLstmPolicy" if kind == "recurrent" else "MlpPolicy"
-    model = scattered(algorithm(network, env or make_vec_env(1, scenario=SMALL), seed=0))
+    policy_name = "MlpLstmPolicy" if kind == "recurrent" else "MlpPolicy"
+    model = with_random_weights(
+        algorithm(policy_name, env or make_vec_env(1, scenario=SMALL), seed=0)
+    )
     model.save(tmp_path / "model.zip")
     policy = load_policy(tmp_path / "model.zip", SMALL)
     assert is_protocol(policy) == (kind in ("shared", "greedy"))
-    for row in ([0, 0, 0, 0], [1, 0, 0, 1]):
-        rows = np.tile(row, (4000, 3 if env else 1))
-        actions = model.predict(rows, deterministic=kind == "greedy")[0]
+    for observation in ([0, 0, 0, 0], [1, 0, 0, 1]):
+        observations = np.tile(observation, (4000, 3 if env else 1))
+        actions = model.predict(observations, deterministic=kind == "greedy")[0]
         expected = np.stack([np.mean(actions == k, axis=0) for k in range(3)], axis=-1)
-        assert frequencies(policy, SMALL, rows[0]) == pytest.approx(expected, abs=0.04)
+        assert frequencies(policy, SMALL, observations[0]) == pytest.approx(expected, abs=0.04)
     with pytest.raises(MacMemError, match="acts in"):
         load_policy(model, SMALL.replace(n_channels=5))
 
@@ -64,19 +66,21 @@ def test_an_sb3_model_keeps_its_probabilities(kind, tmp_path):
 @pytest.mark.parametrize("observation", [None, "one-hot"])
 @pytest.mark.parametrize("algorithm", [PPO, RecurrentPPO])
 def test_a_model_of_one_channel_keeps_to_the_tuned_one(algorithm, observation):
-    two = SMALL.replace(observation=observation)
-    one = two.replace(n_channels=1)
-    network = "MlpPolicy" if algorithm is PPO else "MlpLstmPolicy"
-    model = scattered(algorithm(network, make_vec_env(1, scenario=one), seed=0))
-    row = make_vec_env(1, scenario=one).reset()[0]
-    waits, sends, _ = frequencies(model, one, row)
-    tuned = np.append(row, [0, 1] if observation else 1).astype(row.dtype)
-    assert frequencies(model, two, tuned) == pytest.approx([waits, 0, sends], abs=0.04)
+    two_channels = SMALL.replace(observation=observation)
+    one_channel = two_channels.replace(n_channels=1)
+    policy_name = "MlpPolicy" if algorithm is PPO else "MlpLstmPolicy"
+    model = with_random_weights(
+        algorithm(policy_name, make_vec_env(1, scenario=one_channel), seed=0)
+    )
+    first = make_vec_env(1, scenario=one_channel).reset()[0]
+    waits, sends, _ = frequencies(model, one_channel, first)
+    tuned = np.append(first, [0, 1] if observation else 1).astype(first.dtype)
+    assert frequencies(model, two_channels, tuned) == pytest.approx([waits, 0, sends], abs=0.04)
 
 
 def test_train_gives_a_protocol_that_chooses_channels(brief_simulations):
-    found = train(SMALL, steps=4000)
-    assert is_protocol(found.policy) and found.policy.hops is not None
+    result = train(SMALL, steps=4000)
+    assert is_protocol(result.policy) and result.policy.hops is not None
     with pytest.raises(MacMemError, match="one channel"):
         train(SMALL, central_critic=True)
 
@@ -88,11 +92,11 @@ def test_a_search_keeps_to_the_tuned_channel_and_refuses_a_start_that_does_not(b
 
 
 def test_a_student_hops_as_its_teacher_does(brief_simulations, short_lessons):
-    def myopic(rows):
-        return np.eye(6)[1 + (rows[:, -1] + (rows[:, 1] == 3)) % 5]
+    def myopic(observations):
+        return np.eye(6)[1 + (observations[:, -1] + (observations[:, 1] == 3)) % 5]
 
     scenario = load_scenario("PrimaryUsers-v0", n_channels=5)
-    found = distil(myopic, scenario)
-    assert found.states == 2 and not found.shortfalls
-    assert sorted(found.policy.hops[:, 0].tolist()) == [[0, 1, 0, 0, 0], [1, 0, 0, 0, 0]]
-    assert near(found.metrics, "sum_rate", evaluate("myopic", scenario).sum_rate)
+    result = distil(myopic, scenario)
+    assert result.states == 2 and not result.shortfalls
+    assert sorted(result.policy.hops[:, 0].tolist()) == [[0, 1, 0, 0, 0], [1, 0, 0, 0, 0]]
+    assert near(result.metrics, "sum_rate", evaluate("myopic", scenario).sum_rate)

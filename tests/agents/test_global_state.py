@@ -50,9 +50,9 @@ def unusual_settings():
 def test_global_state_changes_nothing_and_is_not_changed(name, brief_simulations):
     with unusual_settings():
         before = global_state()
-        found = WORK[name]()
+        result = WORK[name]()
         assert global_state() == before
-    assert found == WORK[name]()
+    assert result == WORK[name]()
 
 
 def test_a_limit_on_threads_is_kept():
@@ -64,7 +64,7 @@ def test_a_limit_on_threads_is_kept():
 def logged(folder):
     """The steps and values of `c_norm`, as TensorBoard reads them."""
     events = EventAccumulator(str(folder), purge_orphaned_data=False).Reload()
-    return [(one.step, pytest.approx(one.value)) for one in events.Scalars("macmem/c_norm")]
+    return [(event.step, pytest.approx(event.value)) for event in events.Scalars("macmem/c_norm")]
 
 
 @pytest.mark.parametrize("trainer", [mm.train, mm.learn])

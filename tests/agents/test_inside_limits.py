@@ -16,11 +16,20 @@ from support import DATA
 
 # The second keeps every quiet limit, but its turns are far too long.
 CASES = [("ppo-turns", True), (DATA / "long-quiet-turns.json", False)]
-UNSAFE = {DATA / "sleeper.json": "delay_tail", DATA / "fuse.json": "c_recovery"}
-UNSAFE["queue"] = "share_recovery"
+UNSAFE = {
+    DATA / "sleeper.json": "delay_tail",
+    DATA / "fuse.json": "c_recovery",
+    "queue": "share_recovery",
+}
 
 
-def test_the_quiet_figures_alone_would_let_both_in():
+def final_result(source):
+    run = Run.of(TrainingSettings, scenario=None, out=None, resume=False, command=None, settings={})
+    with run.claimed(overwrite=False):
+        return run.final_result(load_policy(source))
+
+
+def test_the_quiet_metrics_alone_would_let_both_in():
     first, second = (evaluate(source) for source, _ in CASES)
     assert Limits.of().broken_by(first) == Limits.of().broken_by(second) == []
     assert first.d_crit < second.d_crit
@@ -45,41 +54,40 @@ def test_on_the_frontier(monkeypatch, source, inside):
 
 @pytest.mark.parametrize(("source", "inside"), CASES)
 def test_in_the_result(source, inside):
-    run = Run.of(TrainingSettings, None, None, False, None, {})
-    with run.claimed(overwrite=False):
-        assert run.final_result(load_policy(source)).inside_limits is inside
+    assert final_result(source).inside_limits is inside
 
 
 @pytest.mark.parametrize("source", UNSAFE)
 def test_an_unsafe_protocol_is_not_inside(source):
-    run = Run.of(TrainingSettings, None, None, False, None, {})
-    with run.claimed(overwrite=False):
-        result = run.final_result(load_policy(source))
+    result = final_result(source)
     assert UNSAFE[source] in result.missed and result.verdict.answers["safe"] == "no"
 
 
 def test_gradient_search_shortens_a_tail_that_is_too_long():
     scenario = Scenario(n_users=3)
     goal = Goal(scenario, Limits(d_crit=5, f_norm=0.1, access_delay=1000))
-    vars(goal)["conduct"] = {"delay_tail": 1.6}
+    vars(goal)["safety_limits"] = {"delay_tail": 1.6}
     start = load_policy("adaptive", scenario)
     model = model_of(start, scenario)
     assert model.solve().value("delay_tail") > 2
-    found = climb(model, start.transmit, goal).protocol
-    delays = evaluate(found, scenario, distribution=True).delays.probabilities
+    protocol = climb(model, start.transmit, goal).protocol
+    delays = evaluate(protocol, scenario, distribution=True).delays.probabilities
     assert (delays @ np.arange(len(delays)) ** 4) ** 0.25 == pytest.approx(0.95 * 1.6, rel=1e-3)
 
 
 def test_a_user_whom_rounding_would_silence_for_good_is_revived():
-    def transmit(state, critical):  # it has one chance, after the first idle slot
-        return 1.0 if critical else 0.5 * (state == (1, IDLE))
+    def transmit(state, critical):  # it has one opportunity, after the first idle slot
+        if critical:
+            return 1.0
+        return 0.5 if state == (1, IDLE) else 0.0
 
-    def advance(state, critical, heard):
-        return (
-            (0, heard)
-            if heard in (SUCCESS, FAILURE)
-            else (min(state[0] + (heard == IDLE), 2), heard)
-        )
+    def advance(state, critical, feedback):
+        idle_count, _ = state
+        if feedback in (SUCCESS, FAILURE):
+            return 0, feedback
+        if feedback == IDLE:
+            return min(idle_count + 1, 2), feedback
+        return idle_count, feedback
 
     timid = build_protocol("timid", (0, IDLE), transmit, advance)
     two = Scenario(n_users=2)

@@ -35,11 +35,11 @@ def trained(env=None, steps=64, callback=None, **options):
     return model
 
 
-def table_of(source, **options):
+def transmit_table(source, **options):
     return load_policy(source, SMALL, **options).transmit
 
 
-class Mark:
+class MakesFolder:
     """Unpickling it makes a folder."""
 
     def __init__(self, path):
@@ -63,24 +63,26 @@ def test_no_entry_of_a_model_runs(tmp_path, key):
     model = trained()
     model.save(tmp_path / "plain.zip")
     data = json.loads(zipfile.Path(tmp_path / "plain.zip", "data").read_bytes())
-    data[key] = {":serialized:": base64.b64encode(pickle.dumps(Mark(tmp_path / "ran"))).decode()}
+    data[key] = {
+        ":serialized:": base64.b64encode(pickle.dumps(MakesFolder(tmp_path / "ran"))).decode()
+    }
     copy_with(tmp_path / "plain.zip", tmp_path / "marked.zip", "data", json.dumps(data))
     if key in ("note", "lr_schedule"):  # which judging does not need
-        assert (table_of(tmp_path / "marked.zip") == table_of(model)).all()
+        assert (transmit_table(tmp_path / "marked.zip") == transmit_table(model)).all()
     else:
         with pytest.raises(MacMemError, match="--trust"):
-            table_of(tmp_path / "marked.zip")
+            transmit_table(tmp_path / "marked.zip")
     assert not (tmp_path / "ran").exists()
 
 
 def test_neither_weights_nor_statistics_run(tmp_path):
-    marked = pickle.dumps(Mark(tmp_path / "ran"), protocol=2)
+    marked = pickle.dumps(MakesFolder(tmp_path / "ran"), protocol=2)
     trained(VecNormalize(make_vec_env(4, **SMALL))).save(tmp_path / "model.zip")
     (tmp_path / "vecnormalize.pkl").write_bytes(marked)
     copy_with(tmp_path / "model.zip", tmp_path / "weights.zip", "policy.pth", marked)
     for name, cause in (("model.zip", "not a saved VecNormalize"), ("weights.zip", "be loaded")):
         with pytest.raises(MacMemError, match=cause):
-            table_of(tmp_path / name)
+            transmit_table(tmp_path / name)
     assert not (tmp_path / "ran").exists()
 
 
@@ -93,22 +95,23 @@ def test_neither_weights_nor_statistics_run(tmp_path):
 def test_a_stock_model_loads_as_it_is(tmp_path, library, name, observation):
     scenario = {"n_users": 3, "memory": 1, "observation": observation}
     env = gymnasium.make("MacMem/Node-v0", **scenario)
-    kind = "MlpLstmPolicy" if name == "RecurrentPPO" else "MlpPolicy"
+    policy_name = "MlpLstmPolicy" if name == "RecurrentPPO" else "MlpPolicy"
     options = {"activation_fn": torch.nn.ELU, "net_arch": [8]}
-    model = getattr(library, name)(kind, env, policy_kwargs=options, seed=0)
+    model = getattr(library, name)(policy_name, env, policy_kwargs=options, seed=0)
     model.save(tmp_path / "model")
     policies = [load_policy(source, scenario) for source in (model, tmp_path / "model.zip")]
-    shown = scenario | {"observation": None} if policies[0].reads_window else scenario
-    rows = make_vec_env(1, shown, seed=0).reset()
-    live, saved = (one.act(rows, one.initial_state(3)) for one in policies)
+    if policies[0].reads_window:
+        scenario["observation"] = None
+    observations = make_vec_env(1, scenario, seed=0).reset()
+    live, saved = (policy.act(observations, policy.initial_state(3)) for policy in policies)
     assert np.array_equal(live, saved)
 
 
 def test_the_models_of_released_trainers_load_as_they_are():
     """The first two releases' are in the training folders, which have their own test."""
     saved = PPO.load(DATA / "features-model-v2.zip")
-    found = load_policy(DATA / "features-model-v2.zip", {"n_users": 2})
-    assert (found.transmit == load_policy(saved, {"n_users": 2}).transmit).all()
+    protocol = load_policy(DATA / "features-model-v2.zip", {"n_users": 2})
+    assert (protocol.transmit == load_policy(saved, {"n_users": 2}).transmit).all()
 
 
 def test_a_class_of_its_own_needs_trust(macmem, tmp_path):
@@ -131,41 +134,45 @@ def test_a_schedule_and_an_optimiser_need_not_be_at_hand(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.syspath_prepend(tmp_path)
         module = importlib.import_module("on_the_server")
-        own = {"optimizer_class": module.Mine}
-        model = trained(learning_rate=module.falling, policy_kwargs=own)
+        policy_kwargs = {"optimizer_class": module.Mine}
+        model = trained(learning_rate=module.falling, policy_kwargs=policy_kwargs)
         model.save(tmp_path / "model")
         del sys.modules["on_the_server"]
-    assert (table_of(tmp_path / "model.zip") == table_of(model)).all()
+    assert (transmit_table(tmp_path / "model.zip") == transmit_table(model)).all()
 
 
 @pytest.mark.parametrize("saved", ["mine", "mine.zip", "mine_lr0.01"])
 @pytest.mark.parametrize("suffix", ["", ".zip"])
 def test_a_model_is_found_under_the_name_that_saved_it(macmem, saved, suffix):
-    (model := trained()).save(saved)
-    found = load_policy(saved.removesuffix(".zip") + suffix, SMALL)
-    assert (found.transmit == table_of(model)).all() and found.name == saved.removesuffix(".zip")
+    model = trained()
+    model.save(saved)
+    protocol = load_policy(saved.removesuffix(".zip") + suffix, SMALL)
+    assert (
+        protocol.transmit == transmit_table(model)
+    ).all() and protocol.name == saved.removesuffix(".zip")
 
 
 def test_a_model_is_judged_in_the_scenario_that_it_learned_in(tmp_path):
     lossy = SMALL | {"packet_loss": 0.3}
     for env in (make_vec_env(4, **lossy), gymnasium.make("MacMem/Node-v0", **lossy)):
-        (model := trained(env)).save(tmp_path / "model")
+        model = trained(env)
+        model.save(tmp_path / "model")
         truth = evaluate(model, lossy).c_norm
         assert evaluate(model).c_norm == evaluate(tmp_path / "model.zip").c_norm == truth
 
 
 @pytest.mark.parametrize("kind", ["PPO", "DQN"])
 def test_statistics_must_be_the_models_own(tmp_path, kind):
-    models = {}
+    tables = {}
     for name, size in (("few", 3), ("many", 20)):
         env = VecNormalize(make_vec_env(4, **SMALL | {"n_users": size}, seed=0))
         model = trained(env, 2000) if kind == "PPO" else DQN("MlpPolicy", env, seed=0).learn(2000)
         model.save(tmp_path / name)
         env.save(tmp_path / "vecnormalize.pkl")
-        models[name] = table_of(model)
-        assert (table_of(tmp_path / name) == models[name]).all()
+        tables[name] = transmit_table(model)
+        assert (transmit_table(tmp_path / name) == tables[name]).all()
     with pytest.raises(MacMemError, match=r"not those that few\.zip was trained with"):
-        table_of(tmp_path / "few")
+        transmit_table(tmp_path / "few")
 
 
 def test_the_statistics_of_a_checkpoint_are_its_own(tmp_path):
@@ -206,4 +213,4 @@ def test_a_model_keeps_the_note_of_its_wrappers(tmp_path):
     evaluate_policy(model, env, 1, warn=False)
     model.save(tmp_path / "model")
     with pytest.raises(MacMemError, match="behind TransformAction"):
-        table_of(tmp_path / "model")
+        transmit_table(tmp_path / "model")

@@ -1,4 +1,4 @@
-"""The shared-policy view, and SB3 models as policies."""
+"""The shared-policy environment, and SB3 models as policies."""
 
 import copy
 import pickle
@@ -24,21 +24,26 @@ THREE = Scenario(n_users=3)
 def test_episode_ends_follow_sb3s_conventions():
     env = VecMonitor(make_vec_env(2, n_users=2, episode_length=2, critical_rate=0))
     env.reset()
-    first, last = (env.step(np.array([1, 0, 1, 1])) for _ in range(2))
-    assert not first[2].any() and last[2].all() and not last[0].any()
-    assert [info["terminal_observation"][1] for info in last[3]] == [2, 1, 3, 3]
-    assert all(info["TimeLimit.truncated"] for info in last[3])
-    assert [info["episode"]["r"] for info in last[3]] == [2, 2, 0, 0]
-    assert first[0][:, 1].tolist() == [2, 1, 3, 3] and "terminal_observation" not in first[3][0]
+    actions = np.array([1, 0, 1, 1])
+
+    observations, _, dones, infos = env.step(actions)
+    assert not dones.any() and "terminal_observation" not in infos[0]
+    assert observations[:, 1].tolist() == [2, 1, 3, 3]
+
+    observations, _, dones, infos = env.step(actions)
+    assert dones.all() and not observations.any()
+    assert [info["terminal_observation"][1] for info in infos] == [2, 1, 3, 3]
+    assert all(info["TimeLimit.truncated"] for info in infos)
+    assert [info["episode"]["r"] for info in infos] == [2, 2, 0, 0]
 
 
 def test_a_finished_round_is_not_a_time_limit():
     env = make_vec_env(1, "PaperRounds-v0", seed=0)
     actor = Actor("enhanced", seed=0)
-    rows = env.reset()
+    observations = env.reset()
     dones = [False]
     while not dones[0]:
-        rows, _, dones, infos = env.step(actor(rows))
+        observations, _, dones, infos = env.step(actor(observations))
     assert not infos[0]["TimeLimit.truncated"] and infos[0]["metrics"]["d_max"] <= 5
 
 
@@ -48,10 +53,11 @@ def test_the_whole_vec_env_interface():
     assert env.get_attr("note", [0, 4]) == [5, 5] and not env.has_attr("nothing")
     assert env.env_is_wrapped(gymnasium.Wrapper) == [False] * 6 and len(env.get_images()) == 6
     VecNormalize(env, norm_obs=False).reset()
-    twins = [copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env]
-    np.testing.assert_equal(
-        *([twin.step(np.eye(6)[i % 6])[:2] for i in range(30)] for twin in twins[:2])
-    )
+    copied = copy.deepcopy(env)
+    unpickled = pickle.loads(pickle.dumps(env))
+    for slot in range(30):
+        actions = np.eye(6)[slot % 6]
+        np.testing.assert_equal(copied.step(actions)[:2], unpickled.step(actions)[:2])
     with pytest.raises(MacMemError, match="actions must be 0"):
         env.step(np.full(6, 2))
 
@@ -71,9 +77,11 @@ def test_options_set_during_training_apply_when_an_episode_ends(fields):
     actions = np.ones(4)
     env.reset()
     env.set_options({"scenario": {"packet_loss": 1}})
-    while not (step := env.step(actions))[2].any():
-        assert {info["winner"] for info in step[3]} == {0}
-    assert step[2].all() and all("terminal_observation" in info for info in step[3])
+    _, _, dones, infos = env.step(actions)
+    while not dones.any():
+        assert {info["winner"] for info in infos} == {0}
+        _, _, dones, infos = env.step(actions)
+    assert dones.all() and all("terminal_observation" in info for info in infos)
     assert {info["winner"] for info in env.step(actions)[3]} == {-1}
 
 
@@ -93,22 +101,19 @@ def test_a_scenario_with_a_lambda_comes_back_from_another_process():
 def test_every_variant_steps_inside_its_space(id):
     env = make_vec_env(2, id, seed=0)
     env.reset()
-    rows = env.step(np.arange(env.num_envs) % 7 == 0)[0]
-    assert (
-        all(row in env.observation_space for row in rows)
-        and rows.dtype == env.observation_space.dtype
-    )
+    observations = env.step(np.arange(env.num_envs) % 7 == 0)[0]
+    assert all(observation in env.observation_space for observation in observations)
+    assert observations.dtype == env.observation_space.dtype
 
 
-@pytest.mark.parametrize("view", ["shared", "Channel", "Node"])
-def test_ppo_repeats_under_a_seed(view):
+@pytest.mark.parametrize("env_name", ["shared", "Channel", "Node"])
+def test_ppo_repeats_under_a_seed(env_name):
     def weights(seed):
         options = {"n_users": 3, "critical_rate": 0.2}
-        env = (
-            make_vec_env(1, **options)
-            if view == "shared"
-            else gymnasium.make(f"MacMem/{view}-v0", **options)
-        )
+        if env_name == "shared":
+            env = make_vec_env(1, **options)
+        else:
+            env = gymnasium.make(f"MacMem/{env_name}-v0", **options)
         model = PPO("MlpPolicy", env, **SMALL | {"seed": seed, "n_steps": 48}).learn(200)
         return model.policy.parameters_to_vector().tolist()
 
@@ -123,12 +128,14 @@ def test_a_window_model_is_tabulated_without_loss(tmp_path):
     assert isinstance(protocol, Protocol) and protocol.learned
     env = make_vec_env(2, THREE, memory=3, critical_rate=0.2, seed=0)
     rng = np.random.default_rng(0)
-    rows = env.reset()
+    observations = env.reset()
     state = protocol.initial_state(6)
     for _ in range(300):
-        direct = model.policy.get_distribution(torch.as_tensor(rows)).distribution.probs[:, 1]
-        assert protocol.act(rows, state) == pytest.approx(direct.detach().numpy(), abs=1e-5)
-        rows = env.step(rng.random(6) < 0.4)[0]
+        direct = model.policy.get_distribution(torch.as_tensor(observations)).distribution.probs[
+            :, 1
+        ]
+        assert protocol.act(observations, state) == pytest.approx(direct.detach().numpy(), abs=1e-5)
+        observations = env.step(rng.random(6) < 0.4)[0]
     assert evaluate(model, THREE) == evaluate(protocol, THREE, method="exact")
 
 
@@ -137,20 +144,22 @@ def test_a_window_model_is_tabulated_without_loss(tmp_path):
 def test_a_recurrent_model_remembers_as_it_does_in_sb3(layers, observation):
     env = make_vec_env(2, THREE, observation=observation, seed=0)
     sizes = {"lstm_hidden_size": 5, "n_lstm_layers": layers}
-    network = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=sizes, **SMALL)
+    model = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=sizes, **SMALL)
     with torch.no_grad():
-        for weights in network.policy.parameters():
+        for weights in model.policy.parameters():
             weights.normal_(0, 0.4)
-    policy = load_policy(network, env.scenario)
+    policy = load_policy(model, env.scenario)
     rng = np.random.default_rng(0)
-    rows = env.reset()
+    observations = env.reset()
     state = policy.initial_state(6)
     memory = (torch.zeros(layers, 6, 5),) * 2
     for _ in range(30):
-        law, memory = network.policy.get_distribution(torch.as_tensor(rows), memory, torch.zeros(6))
-        expected = law.distribution.probs[:, 1].detach().numpy()
-        assert policy.act(rows, state) == pytest.approx(expected, abs=1e-5)
-        rows = env.step(rng.random(6) < 0.4)[0]
+        distribution, memory = model.policy.get_distribution(
+            torch.as_tensor(observations), memory, torch.zeros(6)
+        )
+        expected = distribution.distribution.probs[:, 1].detach().numpy()
+        assert policy.act(observations, state) == pytest.approx(expected, abs=1e-5)
+        observations = env.step(rng.random(6) < 0.4)[0]
 
 
 def test_other_models_are_simulated_or_marked(brief_simulations):
@@ -163,8 +172,8 @@ def test_other_models_are_simulated_or_marked(brief_simulations):
     choosing = gymnasium.make("MacMem/Channel-v0", n_users=3, actions="multi-discrete")
     models = joint, PPO("MlpPolicy", choosing, seed=0), recurrent.learn(48), counting
     for model in models:  # each still transmits half of the time
-        found = evaluate(model, short, slots=20_000)
-        assert found.method == "simulate" and found.c_norm == pytest.approx(3 / 8, abs=0.02)
+        metrics = evaluate(model, short, slots=20_000)
+        assert metrics.method == "simulate" and metrics.c_norm == pytest.approx(3 / 8, abs=0.02)
     assert load_policy(joint, THREE).centralised and not load_policy(recurrent, THREE).centralised
     with pytest.raises(MacMemError, match=r"MultiBinary\(10\) is needed"):
         load_policy(joint)
@@ -194,40 +203,44 @@ def test_the_callbacks_work_in_a_users_own_code():
     assert env.core.engine.records.params["delay_weight"] == steering.history[-1]["delay_weight"]
 
 
-def chances(model, inputs):
+def model_probabilities(model, observations):
     """What the model itself would do."""
     if not hasattr(model.policy, "get_distribution"):
-        return model.predict(inputs, deterministic=True)[0]
+        return model.predict(observations, deterministic=True)[0]
     with torch.no_grad():
         return (
-            model.policy.get_distribution(torch.as_tensor(inputs)).distribution.probs[:, 1].numpy()
+            model.policy.get_distribution(torch.as_tensor(observations))
+            .distribution.probs[:, 1]
+            .numpy()
         )
 
 
-def agrees(policy, model, fields, transform=lambda inputs: inputs):
-    """Whether a protocol on plain rows acts as the model does on its own inputs."""
-    plain, own = (make_vec_env(2, THREE, seed=0, critical_rate=0.1, **f) for f in ({}, fields))
-    rows = plain.reset()
-    inputs = own.reset()
+def agrees(policy, model, fields, transform=lambda observations: observations):
+    """Whether a protocol on plain observations acts as the model does on those of `fields`."""
+    plain_env = make_vec_env(2, THREE, seed=0, critical_rate=0.1)
+    model_env = make_vec_env(2, THREE, seed=0, critical_rate=0.1, **fields)
+    plain_observations = plain_env.reset()
+    model_observations = model_env.reset()
     state = policy.initial_state(6)
     for actions in np.random.default_rng(0).random((100, 6)) < 0.3:
-        assert policy.act(rows, state) == pytest.approx(chances(model, transform(inputs)), abs=1e-5)
-        rows = plain.step(actions)[0]
-        inputs = own.step(actions)[0]
+        expected = model_probabilities(model, transform(model_observations))
+        assert policy.act(plain_observations, state) == pytest.approx(expected, abs=1e-5)
+        plain_observations = plain_env.step(actions)[0]
+        model_observations = model_env.step(actions)[0]
     return True
 
 
-@pytest.mark.parametrize("kind", [A2C, PPO, DQN, ARS, MaskablePPO, QRDQN, TRPO])
-def test_every_algorithm_trains_is_saved_and_becomes_a_protocol(kind, tmp_path):
+@pytest.mark.parametrize("algorithm", [A2C, PPO, DQN, ARS, MaskablePPO, QRDQN, TRPO])
+def test_every_algorithm_trains_is_saved_and_becomes_a_protocol(algorithm, tmp_path):
     fields = {"observation": "features", "reward": "own"}
-    short = {"n_steps": 32} if kind in (PPO, MaskablePPO, TRPO) else {}
-    options = {"zero_policy": False, "n_delta": 2} if kind is ARS else short
+    short = {"n_steps": 32} if algorithm in (PPO, MaskablePPO, TRPO) else {}
+    options = {"zero_policy": False, "n_delta": 2} if algorithm is ARS else short
     env = make_vec_env(4, THREE, episode_length=20, **fields)
-    model = kind("MlpPolicy", env, seed=0, **options).learn(800)
+    model = algorithm("MlpPolicy", env, seed=0, **options).learn(800)
     model.save(tmp_path / "model.zip")
     for source in (model, tmp_path / "model.zip"):
         assert agrees(load_policy(source, THREE), model, fields)
-    assert kind is ARS or len(model.ep_info_buffer) > 0  # which gives ep_rew_mean
+    assert algorithm is ARS or len(model.ep_info_buffer) > 0  # which gives ep_rew_mean
 
 
 def test_a_model_trained_behind_flatten_observation_is_understood():
@@ -262,29 +275,29 @@ def test_a_model_can_play_the_other_users():
     env = gymnasium.make("MacMem/Node-v0", n_users=3, others=model)
     env.reset(seed=0)
     assert {copy.deepcopy(env).step(0)[4]["winner"] for _ in range(2)} < {-1, 1, 2}
-    found = evaluate(
+    metrics = evaluate(
         "aloha:p=0",
         THREE.replace(groups=[{"policy": model, "users": 2}], message_length=1),
         slots=50_000,
     )
-    assert found.c_norm == pytest.approx(0.5, abs=0.02)
+    assert metrics.c_norm == pytest.approx(0.5, abs=0.02)
 
 
-def test_a_stock_model_of_the_first_release_keeps_its_figures():
+def test_a_stock_model_of_the_first_release_keeps_its_metrics():
     assert evaluate(DATA / "stock-ppo-v1.zip", THREE).c_norm == pytest.approx(0.37282706, rel=1e-6)
 
 
-def test_sb3s_monitor_reaches_the_figures_of_an_episode():
+def test_sb3s_monitor_reaches_the_metrics_of_an_episode():
     env = VecMonitor(make_vec_env(1, n_users=1, episode_length=1), info_keywords=("c_norm",))
     env.reset()
     assert env.step(np.ones(1))[3][0]["episode"]["c_norm"] == 1
 
 
-def test_several_scenarios_share_the_rows_of_the_first():
+def test_several_scenarios_share_the_observation_of_the_first():
     env = make_vec_env(1, [{"n_users": 4}, {"n_users": 2}], observation="features", critical_rate=0)
     env.reset()
-    rows = [env.step(np.zeros(6))[0] for _ in range(7)][-1]
-    assert rows.shape == (6, 46) and (rows == rows[0]).all()
+    observations = [env.step(np.zeros(6))[0] for _ in range(7)][-1]
+    assert observations.shape == (6, 46) and (observations == observations[0]).all()
 
 
 def test_a_variant_of_the_users_script_reaches_sb3s_workers(tmp_path):
