@@ -114,9 +114,8 @@ class Table:
     memory: int
     n_symbols: int
     n_counts: int
-    # Models that were saved by the first release lack these two.
-    deaf: bool = False
-    n_types: int = 2
+    deaf: bool
+    n_types: int = 2  # the default is for models that the first release saved, which lack it
 
     @property
     def recall(self) -> Recall:
