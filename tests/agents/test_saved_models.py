@@ -63,9 +63,8 @@ def test_no_entry_of_a_model_runs(tmp_path, key):
     model = trained()
     model.save(tmp_path / "plain.zip")
     data = json.loads(zipfile.Path(tmp_path / "plain.zip", "data").read_bytes())
-    data[key] = {
-        ":serialized:": base64.b64encode(pickle.dumps(MakesFolder(tmp_path / "ran"))).decode()
-    }
+    marked = pickle.dumps(MakesFolder(tmp_path / "ran"))
+    data[key] = {":serialized:": base64.b64encode(marked).decode()}
     copy_with(tmp_path / "plain.zip", tmp_path / "marked.zip", "data", json.dumps(data))
     if key in ("note", "lr_schedule"):  # which judging does not need
         assert (transmit_table(tmp_path / "marked.zip") == transmit_table(model)).all()
@@ -147,9 +146,8 @@ def test_a_model_is_found_under_the_name_that_saved_it(macmem, saved, suffix):
     model = trained()
     model.save(saved)
     protocol = load_policy(saved.removesuffix(".zip") + suffix, SMALL)
-    assert (
-        protocol.transmit == transmit_table(model)
-    ).all() and protocol.name == saved.removesuffix(".zip")
+    assert (protocol.transmit == transmit_table(model)).all()
+    assert protocol.name == saved.removesuffix(".zip")
 
 
 def test_a_model_is_judged_in_the_scenario_that_it_learned_in(tmp_path):

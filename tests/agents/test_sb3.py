@@ -131,10 +131,8 @@ def test_a_window_model_is_tabulated_without_loss(tmp_path):
     observations = env.reset()
     state = protocol.initial_state(6)
     for _ in range(300):
-        direct = model.policy.get_distribution(torch.as_tensor(observations)).distribution.probs[
-            :, 1
-        ]
-        assert protocol.act(observations, state) == pytest.approx(direct.detach().numpy(), abs=1e-5)
+        expected = model_probabilities(model, observations)
+        assert protocol.act(observations, state) == pytest.approx(expected, abs=1e-5)
         observations = env.step(rng.random(6) < 0.4)[0]
     assert evaluate(model, THREE) == evaluate(protocol, THREE, method="exact")
 
@@ -208,11 +206,8 @@ def model_probabilities(model, observations):
     if not hasattr(model.policy, "get_distribution"):
         return model.predict(observations, deterministic=True)[0]
     with torch.no_grad():
-        return (
-            model.policy.get_distribution(torch.as_tensor(observations))
-            .distribution.probs[:, 1]
-            .numpy()
-        )
+        categorical = model.policy.get_distribution(torch.as_tensor(observations)).distribution
+    return categorical.probs[:, 1].numpy()
 
 
 def agrees(policy, model, fields, transform=lambda observations: observations):
