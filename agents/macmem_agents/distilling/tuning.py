@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from macmem_agents.goals import Goal
+from macmem_agents.search.cma import minimise_with_cma
 from macmem_agents.search.fitness import Fitness
 from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.automata.states import minimal
@@ -22,7 +23,6 @@ from macmem_env.symbols import FAILURE, SUCCESS, Array
 # the worth of a quick start, and the price of a random choice
 _STARTING = 0.1
 _UNCERTAIN = 2e-4
-_POPULATION = 32
 _NETWORKS = 4
 _SPREAD = 1.0
 _CERTAIN = 5.0  # log-odds beyond which a choice is taken as certain, in a network of ten
@@ -59,8 +59,6 @@ def tuned(
     student: Protocol, goals: Sequence[Goal], generations: int, rng: np.random.Generator
 ) -> Protocol:
     """With the probabilities that an evolution strategy finds. A certain choice stays."""
-    from cmaes import SepCMA  # slow to import, and most commands never need it
-
     free = (student.transmit > 0) & (student.transmit < 1)
     if np.count_nonzero(free) < 2:
         return student
@@ -77,13 +75,17 @@ def tuned(
         return _UNCERTAIN * doubt - worth(table(odds), seed, _NETWORKS)
 
     start = logit(student.transmit[free]).clip(-certain - 1, certain + 1)
-    search = SepCMA(start, _SPREAD, seed=int(rng.integers(2**31)), population_size=_POPULATION)
-    with progress_task("tuning") as report:
-        for done, seed in enumerate(rng.integers(2**62, size=generations).tolist()):
-            points = [search.ask() for _ in range(_POPULATION)]
-            search.tell([(odds, loss(odds, seed)) for odds in points])
-            report(done / generations, "")
-    return minimal(student.replace(transmit=table(search.mean)), may_rest=True)
+    means = minimise_with_cma(
+        loss,
+        start,
+        rng,
+        sigma=_SPREAD,
+        generations=generations,
+        separable=True,
+        seed_limit=2**62,
+        title="tuning",
+    )
+    return minimal(student.replace(transmit=table(means[-1])), may_rest=True)
 
 
 def rewired(

@@ -1,6 +1,6 @@
 """Evolution strategies (CMA-ES) on the compiled simulator, for chains too large to solve."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from macmem_agents.goals import Goal
+from macmem_agents.search.cma import minimise_with_cma
 from macmem_agents.search.fitness import Fitness
 from macmem_agents.table import open_protocol, table_of
 from macmem_env.errors import MacMemError
@@ -16,7 +17,6 @@ from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.window import recollections
 from macmem_env.symbols import Array
 
-_POPULATION = 32
 _CERTAIN = 7.0  # log-odds beyond which a choice is taken as certain, which lets users lie dormant
 _DECAY = 4e-6  # keeps weights that do not matter from drifting away
 _LIKENESS = 0.01  # the mean difference in probability up to which a table stands for a protocol
@@ -67,24 +67,26 @@ class Evolution:
         return self._shape.replace(transmit=self._transmit(weights))
 
     def generations(
-        self, start: Array, rng: np.random.Generator, spread: float, networks: int
-    ) -> Iterator[Array]:
-        """The weights at the centre of each generation, without end."""
-        from cmaes import CMA  # slow to import, and most commands never need it
-
-        seed = int(rng.integers(2**31))
-        search = CMA(start[self._searched], spread, seed=seed, population_size=_POPULATION)
+        self, start: Array, count: int, rng: np.random.Generator, spread: float, networks: int
+    ) -> list[Array]:
+        """The weights at the centre of each generation."""
 
         def complete(searched: Array) -> Array:
             weights = start.copy()
             weights[self._searched] = searched
             return weights
 
-        while True:
-            shared_seed = int(rng.integers(2**63))
-            points = [search.ask() for _ in range(_POPULATION)]
-            search.tell([(x, -self.fitness(complete(x), shared_seed, networks)) for x in points])
-            yield complete(search.mean)
+        means = minimise_with_cma(
+            lambda x, seed: -self.fitness(complete(x), seed, networks),
+            start[self._searched],
+            rng,
+            sigma=spread,
+            generations=count,
+            separable=False,
+            seed_limit=2**63,
+            title="evolving",
+        )
+        return list(map(complete, means))
 
     def fitness(self, weights: Array, seed: int, networks: int) -> float:
         transmit = self._transmit(weights)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import islice
 
 from numpy.random import Generator
 
@@ -11,7 +10,6 @@ from macmem_agents.goals import Goal
 from macmem_agents.search.evolution import Evolution
 from macmem_agents.search.steps import Steps
 from macmem_env.policies.protocol import Protocol
-from macmem_env.runtime.progress import progress_task
 from macmem_env.symbols import Array
 
 _FINALISTS = 8
@@ -64,9 +62,5 @@ def _centres(
     search: Evolution, start: Array, count: int, setting: tuple[float, int], rng: Generator
 ) -> list[Array]:
     """The centres of some late generations of a stretch, the last one first."""
-    centres = []
-    with progress_task("evolving") as report:
-        for done, centre in enumerate(islice(search.generations(start, rng, *setting), count)):
-            centres.append(centre)
-            report((done + 1) / count, "")
+    centres = search.generations(start, count, rng, *setting)
     return centres[:: -max(count // (2 * _FINALISTS), 1)][:_FINALISTS]
