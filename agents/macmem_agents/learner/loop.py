@@ -78,7 +78,7 @@ class _Course:
         selection.confirm()
         chosen = selection.best or selection.candidates[-1]
         result = self._run.final_result(chosen.policy, self._threads)
-        result = replace(result, missed=(*result.missed, *chosen.biases))
+        result = replace(result, missed=(*result.missed, *selection.biases(chosen)))
         if self._board:
             self._board.close()
         self._publish(result, finished=True)

@@ -11,6 +11,7 @@ from macmem_agents.goals import Goal, Standing, rank
 from macmem_agents.learner.tasks import Task
 from macmem_agents.limits import excess
 from macmem_baselines.judging.trial import Trial
+from macmem_env.metrics.definitions import SAFETY_KEYS, definition_of
 from macmem_env.policies.lstm.model import LSTMPolicy
 from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan
@@ -19,6 +20,8 @@ from macmem_env.simulation.safety import lasting_shares
 # the least factor between sizes that are looked at
 _BIAS = "share_lasting"
 _NEXT_SIZE = 1.1
+_WAIT_TAILS = {key for key in SAFETY_KEYS if definition_of(key).topic == "waiting"}
+_SIGNS_OF_SILENCE = _WAIT_TAILS | {"c_recovery", "share_recovery"}
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,8 @@ class Candidate(Checkpoint):
     closely: bool = False  # whether its conduct was watched for as long as the verdict would
 
     @property
-    def biases(self) -> list[str]:
-        """What it misses at sizes that the verdict will not see."""
-        missed = (key for one in self.standings for key in one.missed)
-        return sorted({key for key in missed if key.startswith(f"{_BIAS} with")})
+    def missed(self) -> set[str]:
+        return {name for standing in self.standings for name in standing.missed}
 
 
 class Selection:
@@ -62,6 +63,11 @@ class Selection:
             judged = self._judged(best.steps, best.policy, closely=True)
             self.candidates = [judged if one is best else one for one in self.candidates]
 
+    def biases(self, candidate: Candidate) -> list[str]:
+        """What it misses at sizes that the verdict will not see."""
+        names = {_bias_name(size) for task in self._tasks for size in task.sizes}
+        return sorted(names & candidate.missed)
+
     def as_data(self) -> list[dict[str, Any]]:
         return [
             one.as_data({name: torch.tensor(x) for name, x in one.policy.tensors.items()})
@@ -80,8 +86,7 @@ class Selection:
         """Rounding can leave a user silent for good, so after long waits it is tried without."""
         standings = [self._standing(task, network, closely) for task in self._tasks]
         found = Candidate(steps, network, standings, closely)
-        missed = (key for one in standings for key in one.missed)
-        if network.rounding and any("wait_" in key or "_recovery" in key for key in missed):
+        if network.rounding and found.missed & _SIGNS_OF_SILENCE:
             return max(
                 found, self._judged(steps, network.replace(rounding=0), closely), key=self._rank
             )
@@ -106,8 +111,12 @@ class Selection:
                 SimulationPlan(network, scenario, self._options.replace(live=True))
             )
             if found.high < limit:
-                return {f"{_BIAS} with {scenario.n_users} users": excess(_BIAS, found.value, limit)}
+                return {_bias_name(scenario.n_users): excess(_BIAS, found.value, limit)}
         return {}
 
     def _rank(self, candidate: Candidate) -> tuple[int, int, float]:
         return sum(map(Goal.is_won, self._goals, candidate.standings)), *rank(candidate.standings)
+
+
+def _bias_name(n_users: int) -> str:
+    return f"{_BIAS} with {n_users} users"

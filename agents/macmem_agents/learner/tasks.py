@@ -8,6 +8,8 @@ import numpy as np
 from macmem_agents.goals import Goal, Standing
 from macmem_agents.learner import pay
 from macmem_agents.learner.settings import is_deaf_and_quiet
+from macmem_baselines.judging.checks import LIVE
+from macmem_env.metrics.definitions import DEFINITIONS
 from macmem_env.metrics.result import Metrics
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.plan import needs_live_traffic
@@ -35,6 +37,7 @@ _STRICT_ORDER = {"seniority_weight": 8.0, "usual_seniority": 0.8}
 _IDLE_PRICE = 1.5
 _CROWDED = 0.2  # of the episodes, lest the order break down just beyond the sizes of most tasks
 _USUAL_REWARD = 0.3  # the root mean square to which a reward of the user's own choice is scaled
+_DELAY_KEYS = [key for key, metric in DEFINITIONS.items() if metric.topic == "critical delay"]
 
 
 @dataclass
@@ -120,16 +123,13 @@ class Task:
         """Steer by what only an evaluation shows: tails, fairness, and the effect of rounding.
         `done` is the share of the budget that is spent. Where the network is `shared` with other
         tasks, shorter runs cost throughput in all, so only one with some to spare asks for them."""
-        # A figure of an unsettled run is missed even where it is inside its limit.
-        beyond = (key for key, excess in standing.missed.items() if excess > 0)
         own = self.steering
-        missed = {key.removeprefix("live ") for key in beyond}
-        late = any(key.startswith(("d_crit", "delay_")) for key in missed)
+        late = any(_exceeds_limit(standing, key) for key in _DELAY_KEYS)
         least = 1.3 * own.delay_price if late else 0.97 * own.least_price
         usual = self._least * (1 + _RISE * done)
         own.least_price = min(max(least, usual), _HIGHEST_PRICE)
         may_shorten = not shared or self.goal.is_ahead(standing.metrics)
-        self._correct_runs(standing.metrics, "f_norm" in missed, may_shorten)
+        self._correct_runs(standing.metrics, _exceeds_limit(standing, "f_norm"), may_shorten)
 
     def _correct_runs(self, metrics: Metrics, too_long: bool, may_shorten: bool) -> None:
         own = self.steering
@@ -164,3 +164,8 @@ class Task:
         moved = own.longest_run * math.exp(0.03 * np.clip(f_norm / wanted - 1, -0.3, 0.3))
         own.longest_run = min(max(moved, 1.0), self._longest)
         self._runs[:] = 0
+
+
+def _exceeds_limit(standing: Standing, key: str) -> bool:
+    """A figure of an unsettled run is missed even where it is inside its limit."""
+    return any(standing.missed.get(name, 0) > 0 for name in (key, LIVE + key))
