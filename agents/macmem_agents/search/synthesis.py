@@ -52,41 +52,83 @@ def synthesize(
     out: PathLike | None = None,
     *,
     start: Any = None,
+    search: str | None = None,
+    starts: int | None = None,
+    generations: int | None = None,
+    curriculum: bool | None = None,
+    features: bool | None = None,
+    seed: int | None = None,
+    eta: float | None = None,
+    max_access_delay: float | None = None,
+    max_delay: int | None = None,
+    min_c_norm: float | None = None,
     resume: bool = False,
     overwrite: bool = False,
     trust: bool = False,
     progress: bool = False,
     command: str | None = None,
-    **settings: Any,
 ) -> Result:
-    """Search the protocols on a scenario's inputs for the best one inside the limits.
+    """Search the protocols on a scenario's observations for the best one inside the limits.
+
+    A setting that is None has its default or, in a resumed run, its recorded value.
 
     Args:
         scenario: Anything that `load_scenario` takes, or a list of those to find one protocol for.
         out: The folder for the result. It holds the best so far while the search runs.
-        start: A protocol to improve, instead of searching from scratch. The scenario is then by
-            default the one that it records.
+        start: A protocol to improve, in any form that `load_policy` takes, instead of searching
+            from scratch. The scenario is then by default the one that it records.
+        search: `gradient` follows exact gradients, and `evolution` runs CMA-ES on the simulator.
+            The default, `auto`, takes gradients for a window of slots with exact metrics.
+        starts: The number of tables to start from: by default 20 random ones for gradients, and
+            8 blank ones for evolution.
+        generations: The generations of evolution at each number of users, by default 400.
+        curriculum: Whether evolution starts with 3 users and adds more, as it does by default.
+        features: Whether users observe their streak and the counters, so that they can take turns.
+        seed: The seed of all random numbers, by default 0.
+        eta: The limit on `d_crit`, by default that of the verdict.
+        max_access_delay: The limit on `access_delay`, by default that of the verdict.
+        max_delay: A limit on `d_max`.
+        min_c_norm: A limit on `c_norm`. With it, the aim is the lowest `d_crit`.
         resume: Whether to go on with the stopped search in `out`, if there is one.
         overwrite: Whether to replace a result in `out`, once the new one is finished.
         trust: Whether `start` may be an SB3 model with classes of its own, which runs its code.
         progress: Whether to show progress in a terminal.
-        command: What to record as the command.
-        **settings: `search` is `gradient` (exact, from `starts` random tables), `evolution`
-            (CMA-ES on the simulator, from `starts` blank tables, for `generations` at each size
-            of a `curriculum` in N) or `auto`, which takes gradients for a window with exact
-            metrics. Also `features`, `seed`, and the limits `eta`, `max_access_delay`,
-            `max_delay` and `min_c_norm`.
+        command: The command line to record with the result.
+
+    Returns:
+        The best protocol, with its metrics, its verdict and the curve of the search.
+
+    Example:
+        >>> import macmem
+        >>> result = macmem.synthesize({"n_users": 3, "memory": 1}, starts=2, seed=0)
+        >>> round(result.metrics.c_norm, 2), result.metrics.method
+        (0.82, 'exact')
     """
     continues = resume and out is not None and last_record(Path(out)).is_file()
     if scenario is None and start is not None and not continues:
         scenario = scenario_for([start], None)
-    run = Run.of(SynthesisSettings, scenario, out, resume, command, settings)
+
+    settings = {
+        "search": search,
+        "starts": starts,
+        "generations": generations,
+        "curriculum": curriculum,
+        "features": features,
+        "seed": seed,
+        "eta": eta,
+        "max_access_delay": max_access_delay,
+        "max_delay": max_delay,
+        "min_c_norm": min_c_norm,
+    }
+    explicit = {name: value for name, value in settings.items() if value is not None}
+    run = Run.of(SynthesisSettings, scenario, out, resume, command, explicit)
+
     with threadpool_limits(1), progress_task("searching", progress) as report:
-        search = _plan(run, start, trust)
+        find_finalists = _plan(run, start, trust)
         with run.claimed(overwrite, None if run.resumed else start):
             finished = run.resumed and run.stored(STEPS) is None and run.folder
             steps = Steps(run, report)
-            best = _best([load_policy(finished)] if finished else search(steps), run)
+            best = _best([load_policy(finished)] if finished else find_finalists(steps), run)
             result = run.final_result(best)
             if not finished:
                 steps.glance_at(best)
