@@ -5,9 +5,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from macmem_agents.distilling.lessons import Teacher
+from macmem_agents.distilling.teacher import Teacher
 from macmem_agents.distilling.search import Rung, Search
-from macmem_agents.distilling.standard import Standard
+from macmem_agents.distilling.acceptance import Standard
 from macmem_agents.limits import Limits
 from macmem_agents.run_folder import SIZES
 from macmem_agents.runs import Result, Run

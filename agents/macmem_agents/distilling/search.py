@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from macmem_agents.distilling.ladder import descent
-from macmem_agents.distilling.lessons import Teacher
-from macmem_agents.distilling.standard import C_NORMS, Standard
-from macmem_agents.distilling.starts import OWN_STATES, PLAIN_COUNT, anchored, first_students
+from macmem_agents.distilling.shrinking import descent
+from macmem_agents.distilling.teacher import Teacher
+from macmem_agents.distilling.acceptance import C_NORMS, Standard
+from macmem_agents.distilling.initial_students import OWN_STATES, PLAIN_COUNT, anchored, first_students
 from macmem_agents.distilling.student import Student
-from macmem_agents.distilling.tidying import tidied
+from macmem_agents.distilling.simplifying import tidied
 from macmem_agents.distilling.tuning import rewired, tuned
 from macmem_agents.goals import Goal
 from macmem_agents.rounding import rounded
@@ -72,7 +72,7 @@ class Search:
             own.shortfalls = []
             own.is_teacher = True
         students = first_students(self._teacher)
-        start = min(students, key=lambda name: students[name].reaimed().loss)
+        start = min(students, key=lambda name: students[name].redirected().loss)
         self._descend(self._teacher, students[start], start, tuned=False)
         if not self._smallest_keeper() and self._can_tune():
             start = PLAIN_COUNT if PLAIN_COUNT in students else start

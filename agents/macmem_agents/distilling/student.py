@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from macmem_agents.distilling.lessons import FRESH, Lessons, Teacher
-from macmem_agents.distilling.passes import follow, look_back
+from macmem_agents.distilling.teacher import RESET, Demonstrations, Teacher
+from macmem_agents.distilling.kernels import follow, look_back
 from macmem_env.policies.protocol import Protocol
 from macmem_env.symbols import Array
 
@@ -25,7 +25,7 @@ class Student:
         n_types: Of traffic.
     """
 
-    def __init__(self, moves: Array, lessons: Lessons, n_types: int) -> None:
+    def __init__(self, moves: Array, lessons: Demonstrations, n_types: int) -> None:
         self.moves = np.ascontiguousarray(moves, np.uint32)
         self.lessons = lessons
         self._path = np.empty(len(lessons.types), np.uint32)
@@ -51,7 +51,7 @@ class Student:
     def __len__(self) -> int:
         return len(self.moves)
 
-    def on(self, lessons: Lessons) -> "Student":
+    def on(self, lessons: Demonstrations) -> "Student":
         return Student(self.moves, lessons, self.chances.shape[1])
 
     def protocol(self, teacher: Teacher) -> Protocol:
@@ -80,7 +80,7 @@ class Student:
         kept = np.zeros(n_states, np.bool_)
         kept[np.r_[0, 1 + np.argsort(-visits[1:], kind="stable")][:most]] = True
         kept &= visits > 0
-        counted = (self.lessons.symbols != FRESH) & kept[self._path]
+        counted = (self.lessons.symbols != RESET) & kept[self._path]
         arrivals = self._path[counted].astype(np.intp) * n_symbols + self.lessons.symbols[counted]
         usual = (
             np.bincount(arrivals, minlength=self.moves.size).reshape(n_states, -1).argmax(axis=0)
@@ -88,7 +88,7 @@ class Student:
         moves = np.where(kept[self.moves], self.moves, usual)
         return self._with((np.cumsum(kept) - 1)[moves[kept]])
 
-    def reaimed(self) -> "Student":
+    def redirected(self) -> "Student":
         """One step of policy iteration: moves go where the loss to come is least. Staying, and
         going where the symbol leads from most states, count as better, since they read better."""
         own = np.arange(len(self))

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from macmem_agents import checkpoints
-from macmem_agents.learner.recipe import RECIPE
-from macmem_agents.learner.scouting import Scout
+from macmem_agents.learner.hyperparameters import DEFAULT_HYPERPARAMETERS
+from macmem_agents.learner.screening import Scout
 from macmem_agents.learner.selection import Candidate, Selection
 from macmem_agents.learner.tasks import Steering, Task
 from macmem_agents.learner.trainer import Trainer
@@ -47,11 +47,11 @@ class _Course:
         settings = run.settings
         sizes = settings.sizes_of(run.given)
         tasks = list(map(partial(Task, most=max(map(max, sizes))), run.goals, sizes))
-        self._trainer = Trainer(tasks, RECIPE, settings.units, settings.seed, threads)
+        self._trainer = Trainer(tasks, DEFAULT_HYPERPARAMETERS, settings.units, settings.seed, threads)
         options = EvaluationOptions(seed=(settings.seed + 1) % 2**32, threads=threads)
         self._selection = Selection(tasks, options)
-        self._scout = Scout(tasks, RECIPE.glance_steps, options.seed, self._trainer.threads)
-        self._steps = settings.steps or RECIPE.steps * math.sqrt(len(tasks))
+        self._scout = Scout(tasks, DEFAULT_HYPERPARAMETERS.glance_steps, options.seed, self._trainer.threads)
+        self._steps = settings.steps or DEFAULT_HYPERPARAMETERS.steps * math.sqrt(len(tasks))
         self._began = time.monotonic()
         self._notes: list[dict[str, float]] = []  # for each candidate, what else the curve shows
         if path := run.stored(CHECKPOINT):
@@ -67,8 +67,8 @@ class _Course:
             self._scout.start(since)
             while not self._is_due(trainer.steps - since, before):
                 if self._scout.is_due(trainer.steps):
-                    self._scout.look(trainer.steps, trainer.network(trainer.rounding()))
-                trainer.advance(self._done())
+                    self._scout.look(trainer.steps, trainer.lstm(trainer.rounding()))
+                trainer.run_iteration(self._done())
                 report(self._done(), status)
             latest = self._evaluate()
             chosen = selection.best or latest
@@ -102,7 +102,7 @@ class _Course:
     def _evaluate(self) -> Candidate:
         trainer = self._trainer
         note = {}
-        scouted = self._scout.choose(trainer.steps, trainer.network(trainer.rounding()))
+        scouted = self._scout.choose(trainer.steps, trainer.lstm(trainer.rounding()))
         latest = self._selection.add(*scouted)
         for place, (task, one) in enumerate(zip(trainer.tasks, latest.standings, strict=True)):
             for key in ("delay_price", "longest_run") if task.steered else ():
@@ -144,7 +144,7 @@ class _Course:
             trainer.ppo.optimizer.load_state_dict(saved["optimizer"])
             for task, steering in zip(trainer.tasks, saved["steering"], strict=True):
                 task.steering = Steering(**steering)
-            selection.take_up(saved["candidates"], trainer.network())
+            selection.take_up(saved["candidates"], trainer.lstm())
             trainer.steps = saved["steps"]
             trainer.rollouts = saved["rollouts"]
             self._notes = saved["notes"]

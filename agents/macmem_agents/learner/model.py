@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from macmem_agents.learner.pay import FORESIGHTS, HINTS
+from macmem_agents.learner.shaping import FORESIGHTS, HINTS
 from macmem_env.policies.lstm.reading import InputEncoding
 from macmem_env.policies.lstm.trainable import TrainableLSTM
 from macmem_env.symbols import Array

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from macmem_agents.learner.arena import Experience
+from macmem_agents.learner.collector import Experience
 from macmem_agents.learner.model import ActorCritic
-from macmem_agents.learner.recipe import Recipe
+from macmem_agents.learner.hyperparameters import Recipe
 from macmem_env.runtime.jit import kernel
 from macmem_env.symbols import Array
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from macmem_agents.goals import Goal, Standing
-from macmem_agents.learner import pay
+from macmem_agents.learner import shaping
 from macmem_agents.learner.settings import is_deaf_and_quiet
 from macmem_baselines.judging.checks import LIVE
 from macmem_env.metrics.definitions import DEFINITIONS
@@ -77,7 +77,7 @@ class Task:
 
     def forget(self) -> None:
         """Drop the tallies that it has not yet steered by."""
-        self._delays, self._runs = np.zeros((2, len(pay.TALLIES)))
+        self._delays, self._runs = np.zeros((2, len(shaping.TALLIES)))
         self._allowed = 0.0  # lost slots, for the messages among those
 
     def drawn(self, rng: np.random.Generator) -> Scenario:
@@ -95,12 +95,12 @@ class Task:
                 found.append(own.replace(n_users=(last := size)))
         return found
 
-    def terms(self) -> pay.Terms:
+    def terms(self) -> shaping.ShapingParams:
         own = self.steering
         scenario = self._scenario
         scale = 0.0 if self.steered else _USUAL_REWARD / (own.reward_size or 1.0)
         long_delay = max(scenario.message_length.mean * scenario.alarm_size, _LONG_DELAY)
-        terms = pay.Terms(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
+        terms = shaping.ShapingParams(1 / scenario.theta, own.longest_run, own.delay_price, long_delay, scale)
         terms = terms._replace(idle_price=_IDLE_PRICE * is_deaf_and_quiet(scenario))
         return terms._replace(**_STRICT_ORDER) if self.varies else terms
 
@@ -110,13 +110,13 @@ class Task:
             return
         # A message loses no slot if it comes to the user who has the channel.
         drawn, own = (1 - 1 / max(size, 2) for size in (n_users, self._scenario.n_users))
-        if live[pay.MESSAGES]:
-            self._allowed += live[pay.MESSAGES] * self.goal.limits.most_delay * drawn / own
+        if live[shaping.MESSAGES]:
+            self._allowed += live[shaping.MESSAGES] * self.goal.limits.most_delay * drawn / own
         self._delays += live
         self._runs += live if self._live else 0 if quiet is None else quiet
-        if self._delays[pay.MESSAGES] >= _ENOUGH_MESSAGES:
+        if self._delays[shaping.MESSAGES] >= _ENOUGH_MESSAGES:
             self._steer_delay()
-        if self._runs[pay.FOLLOWED] >= _ENOUGH_SUCCESSES:
+        if self._runs[shaping.FOLLOWED] >= _ENOUGH_SUCCESSES:
             self._steer_runs()
 
     def correct(self, standing: Standing, done: float, shared: bool = False) -> None:
@@ -150,16 +150,16 @@ class Task:
         own = self.steering
         seen = self._delays
         least_c_norm = self.goal.limits.c_norm
-        error = math.log(max(seen[pay.LOST], 1) / (self._allowed * _DELAY_MARGIN))
+        error = math.log(max(seen[shaping.LOST], 1) / (self._allowed * _DELAY_MARGIN))
         if least_c_norm:
-            error = max(error, seen[pay.SUCCESSES] / max(seen[pay.NORMAL], 1) / least_c_norm - 1.01)
+            error = max(error, seen[shaping.SUCCESSES] / max(seen[shaping.NORMAL], 1) / least_c_norm - 1.01)
         moved = own.delay_price * math.exp(np.clip(error, -0.05, 0.05))
         own.delay_price = float(np.clip(moved, own.least_price, _HIGHEST_PRICE))
         self._delays[:] = self._allowed = 0
 
     def _steer_runs(self) -> None:
         own = self.steering
-        f_norm = 1 - self._runs[pay.REPEATS] / self._runs[pay.FOLLOWED]
+        f_norm = 1 - self._runs[shaping.REPEATS] / self._runs[shaping.FOLLOWED]
         wanted = self.goal.limits.f_norm * _RUN_MARGINS[self._live] * own.run_margin
         moved = own.longest_run * math.exp(0.03 * np.clip(f_norm / wanted - 1, -0.3, 0.3))
         own.longest_run = min(max(moved, 1.0), self._longest)

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from macmem_agents.learner.arena import Arena
+from macmem_agents.learner.collector import Arena
 from macmem_agents.learner.model import ActorCritic
 from macmem_agents.learner.ppo import PPO, Pace
-from macmem_agents.learner.recipe import Recipe
+from macmem_agents.learner.hyperparameters import Recipe
 from macmem_agents.learner.tasks import Task
 from macmem_env.policies.lstm.model import LSTMPolicy
 from macmem_env.policies.lstm.reading import InputEncoding

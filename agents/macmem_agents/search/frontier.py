@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from macmem_agents.goals import Goal
 from macmem_agents.limits import Limits
 from macmem_agents.runs import Result
-from macmem_agents.search.climbing import Found, climb
+from macmem_agents.search.gradient import LocalOptimum, optimise_locally
 from macmem_agents.search.multistart import affordable_model, random_start
 from macmem_baselines.judging.trial import Trial
 from macmem_baselines.paper.optimal import InfeasibleError, design
@@ -24,13 +24,13 @@ ETAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 2.0)
 
 
 @dataclass(frozen=True)
-class Point:
+class FrontierPoint:
     eta: float
     result: Result
     paper_c_norm: float  # of the optimal (q, r); NaN where eta is infeasible
 
 
-def model_for(scenario: Scenario, max_delay: int | None) -> ExactModel:
+def frontier_model(scenario: Scenario, max_delay: int | None) -> ExactModel:
     too_large = scenario.counters or scenario.observation
     model = None if too_large else affordable_model(scenario, max_delay)
     if model is None or model.scenario.n_users < scenario.n_users:
@@ -38,9 +38,9 @@ def model_for(scenario: Scenario, max_delay: int | None) -> ExactModel:
     return model
 
 
-def trace(
+def trace_frontier(
     model: ExactModel, limits: Limits, starts: int, seed: int, report: ReportProgress
-) -> list[Point]:
+) -> list[FrontierPoint]:
     """Share `starts` random starts among the limits, then let each optimum seed its neighbours.
 
     Where the paper's own design is less fair than `limits` allows, its figure is the limit.
@@ -53,18 +53,18 @@ def trace(
     jobs = [(i % count, None) for i in range(max(starts, count))]
     upwards = [(i, i - 1) for i in range(1, count)]
     neighbours = upwards + [(below, i) for i, below in reversed(upwards)]
-    best = [Found(model.protocol, 0.0, math.inf)] * count
+    best = [LocalOptimum(model.protocol, 0.0, math.inf)] * count
     with threadpool_limits(1):
         for done, (i, source) in enumerate([*jobs, *neighbours], 1):
             start = random_start(model, rng) if source is None else best[source].protocol.transmit
-            best[i] = max(best[i], climb(model, start, Goal(scenario, bounds[i])), key=Found.rank)
+            best[i] = max(best[i], optimise_locally(model, start, Goal(scenario, bounds[i])), key=LocalOptimum.rank)
             report(done / (len(jobs) + len(neighbours)), f"eta = {ETAS[i]:g}")
     points = []
     for eta, found, bound, paper in zip(ETAS, best, bounds, papers, strict=True):
         goal = Goal(scenario, bound)
         standing = goal.assess(Trial(found.protocol, goal.scenario, EvaluationOptions(seed=seed)))
         result = Result(found.protocol, standing.metrics, bound, tuple(standing.missed))
-        points.append(Point(eta, result, paper.c_norm if paper else math.nan))
+        points.append(FrontierPoint(eta, result, paper.c_norm if paper else math.nan))
     return points
 
 

@@ -9,8 +9,8 @@ from scipy.special import expit
 from macmem_agents import curriculum
 from macmem_agents.goals import Goal
 from macmem_agents.rounding import rounded
-from macmem_agents.search.climbing import NEAR_CERTAIN, Found, climb, model_of, polish
-from macmem_agents.search.steps import Steps
+from macmem_agents.search.gradient import NEAR_CERTAIN, LocalOptimum, optimise_locally, differentiable_model, polish
+from macmem_agents.search.journal import Steps
 from macmem_agents.table import open_protocol, table_of
 from macmem_env.errors import NotExactError
 from macmem_env.exact.model import ExactModel
@@ -33,29 +33,29 @@ def search(goal: Goal, starts: int, steps: Steps) -> tuple[list[Protocol], bool]
     stages = [stage[0] for stage in curriculum.stages([goal], model.scenario.n_users)]
     share = 1 if len(stages) == 1 else 0.5
 
-    def step(work: Callable[[np.random.Generator], Found | None]) -> Found | None:
+    def step(work: Callable[[np.random.Generator], LocalOptimum | None]) -> LocalOptimum | None:
         numbers = steps.take(lambda rng: _as_numbers(work(rng)))
         if len(numbers) == 0:
             return None
         table = numbers[2:].reshape(model.free.shape)
-        return Found(model.protocol.replace(transmit=table), *numbers[:2].tolist())
+        return LocalOptimum(model.protocol.replace(transmit=table), *numbers[:2].tolist())
 
-    def tell(found: list[Found], done: float, scenario: Scenario) -> None:
-        best = max(found, key=Found.rank)
+    def tell(found: list[LocalOptimum], done: float, scenario: Scenario) -> None:
+        best = max(found, key=LocalOptimum.rank)
         steps.keep(best.protocol)
         steps.report(done, f"N = {scenario.n_users}: {goal.aim} {abs(best.merit):.4f}")
 
-    found: list[Found] = []
+    found: list[LocalOptimum] = []
     for done in range(starts):
-        found += filter(None, [step(lambda rng: climb(model, random_start(model, rng), stages[0]))])
+        found += filter(None, [step(lambda rng: optimise_locally(model, random_start(model, rng), stages[0]))])
         tell(found, share * (done + 1) / starts, model.scenario)
-    optima = {round(one.merit, 3): one for one in sorted(found, key=Found.rank)}
-    kept = sorted(optima.values(), key=Found.rank)[-_CARRIED:]
+    optima = {round(one.merit, 3): one for one in sorted(found, key=LocalOptimum.rank)}
+    kept = sorted(optima.values(), key=LocalOptimum.rank)[-_CARRIED:]
     for done, stage in enumerate(stages):
         work = partial(_carry, stage, done == 0)
         carried = list(filter(None, (step(partial(work, one.protocol)) for one in kept)))
         if not carried:
-            return [max(kept, key=Found.rank).protocol], False
+            return [max(kept, key=LocalOptimum.rank).protocol], False
         kept = carried
         tell(kept, min(share + share * (done + 1) / len(stages), 1), stage.scenario)
     return [one.protocol for one in kept], True
@@ -71,7 +71,7 @@ def random_start(model: ExactModel, rng: np.random.Generator) -> Array:
 def affordable_model(scenario: Scenario, max_delay: int | None) -> ExactModel:
     free = open_protocol(table_of(scenario), lone_critical=True, max_delay=max_delay)
     sizes = sorted({min(size, scenario.n_users) for size in _FIRST_SIZES})
-    model = model_of(free, scenario.replace(n_users=sizes[0]))
+    model = differentiable_model(free, scenario.replace(n_users=sizes[0]))
     for n_users in sizes[1:]:
         try:
             setting = scenario.replace(n_users=n_users)
@@ -84,15 +84,15 @@ def affordable_model(scenario: Scenario, max_delay: int | None) -> ExactModel:
     return model
 
 
-def _carry(goal: Goal, first: bool, protocol: Protocol, _: np.random.Generator) -> Found | None:
+def _carry(goal: Goal, first: bool, protocol: Protocol, _: np.random.Generator) -> LocalOptimum | None:
     try:
         if first:
-            return polish(model_of(protocol, goal.scenario), goal)
+            return polish(differentiable_model(protocol, goal.scenario), goal)
         start = rounded(protocol, NEAR_CERTAIN)
-        return climb(model_of(start, goal.scenario), start.transmit, goal, iterations=40)
+        return optimise_locally(differentiable_model(start, goal.scenario), start.transmit, goal, iterations=40)
     except NotExactError:
         return None
 
 
-def _as_numbers(found: Found | None) -> list[float]:
+def _as_numbers(found: LocalOptimum | None) -> list[float]:
     return [found.merit, found.excess, *found.protocol.transmit.flat] if found else []

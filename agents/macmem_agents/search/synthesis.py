@@ -13,10 +13,10 @@ from macmem_agents.goals import rank
 from macmem_agents.rounding import rounded
 from macmem_agents.run_folder import STEPS, last_record
 from macmem_agents.runs import Result, Run
-from macmem_agents.search import lineages, multistart
-from macmem_agents.search.climbing import model_of, polish
+from macmem_agents.search import halving, multistart
+from macmem_agents.search.gradient import differentiable_model, polish
 from macmem_agents.search.evolution import Evolution
-from macmem_agents.search.steps import Steps
+from macmem_agents.search.journal import Steps
 from macmem_agents.settings import RunSettings, Scenarios
 from macmem_agents.table import table_of
 from macmem_baselines.judging.trial import Trial
@@ -31,7 +31,7 @@ from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import progress_task
 from macmem_env.simulation.options import EvaluationOptions
 
-STARTS = 20
+DEFAULT_GRADIENT_STARTS = 20
 _LINEAGES = 8
 _NEARLY_CERTAIN = 0.02
 _COUNTERS = "counters make the exact chain too large"  # though not that of every protocol
@@ -173,7 +173,7 @@ def _plan(run: Run, start: Any, trust: bool) -> Callable[[Steps], list[Any]]:
     if warm and settings.search != "evolution" and obstacle in ("", _COUNTERS):
         try:
             bounded = rounded(warm, 0, settings.max_delay) if settings.max_delay else warm
-            model = model_of(bounded, first)
+            model = differentiable_model(bounded, first)
             return lambda _: [polish(model, run.goals[0]).protocol]
         except NotExactError as reason:
             if not obstacle:
@@ -185,16 +185,16 @@ def _plan(run: Run, start: Any, trust: bool) -> Callable[[Steps], list[Any]]:
         if run.warm_start:
             evolution = Evolution(run.goals)
             weights = steps.take(lambda _: warm and evolution.weights_of(warm))
-            return lineages.adapt(evolution, weights, generations, steps)
+            return halving.adapt(evolution, weights, generations, steps)
         if evolves:
             lines = settings.starts or _LINEAGES
-            return lineages.evolve(run.goals, lines, generations, steps, settings.curriculum)
-        found, full_size = multistart.search(run.goals[0], settings.starts or STARTS, steps)
+            return halving.evolve(run.goals, lines, generations, steps, settings.curriculum)
+        found, full_size = multistart.search(run.goals[0], settings.starts or DEFAULT_GRADIENT_STARTS, steps)
         if full_size:
             return found
         evolution = Evolution(run.goals)
         weights = evolution.weights_of(found[0])
-        return lineages.adapt(evolution, weights, generations // 4 + 1, steps)
+        return halving.adapt(evolution, weights, generations // 4 + 1, steps)
 
     return search
 

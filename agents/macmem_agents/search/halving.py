@@ -8,7 +8,7 @@ from numpy.random import Generator
 from macmem_agents import curriculum
 from macmem_agents.goals import Goal
 from macmem_agents.search.evolution import Evolution
-from macmem_agents.search.steps import Steps
+from macmem_agents.search.journal import Steps
 from macmem_env.policies.protocol import Protocol
 from macmem_env.symbols import Array
 

@@ -25,7 +25,7 @@ MOST_TRANSITIONS = 6_000_000  # of a chain to climb on
 
 
 @dataclass(frozen=True)
-class Found:
+class LocalOptimum:
     """A protocol, its `c_norm` or else minus its `d_crit`, and its greatest excess."""
 
     protocol: Protocol
@@ -37,7 +37,7 @@ class Found:
         return -max(self.excess, 0.0), self.merit
 
 
-def climb(model: ExactModel, start: Array, goal: Goal, iterations: int = 120) -> Found:
+def optimise_locally(model: ExactModel, start: Array, goal: Goal, iterations: int = 120) -> LocalOptimum:
     """The best transmit table met on the way from `start` to a local optimum."""
     problem = _Problem(model, start, goal)
     angles = np.clip(np.arcsin(np.sqrt(start[model.used])), _EDGE, np.pi / 2 - _EDGE)
@@ -58,15 +58,15 @@ def climb(model: ExactModel, start: Array, goal: Goal, iterations: int = 120) ->
     return problem.best
 
 
-def model_of(protocol: Protocol, scenario: Scenario) -> ExactModel:
+def differentiable_model(protocol: Protocol, scenario: Scenario) -> ExactModel:
     return ExactModel(protocol, scenario, free=True, most=MOST_TRANSITIONS)
 
 
-def polish(model: ExactModel, goal: Goal) -> Found:
+def polish(model: ExactModel, goal: Goal) -> LocalOptimum:
     """Climb from the model's protocol. Then round what is nearly 0 or 1, if that does no harm."""
-    found = climb(model, model.protocol.transmit, goal)
+    found = optimise_locally(model, model.protocol.transmit, goal)
     plain = rounded(found.protocol, NEAR_CERTAIN)
-    tidy = climb(model_of(plain, model.scenario), plain.transmit, goal)
+    tidy = optimise_locally(differentiable_model(plain, model.scenario), plain.transmit, goal)
     harmless = tidy.rank() >= (found.rank()[0], found.merit - 1e-5)
     return tidy if harmless else found
 
@@ -82,7 +82,7 @@ class _Problem:
         self._limits = {key: limit for key, limit in goal.limits if key != "d_max"}  # held by shape
         if goal.scenario.n_users > 1:
             self._limits |= {key: most * _OF_CONDUCT for key, most in goal.quiet_safety.items()}
-        self.best = Found(model.protocol, 0.0, math.inf)
+        self.best = LocalOptimum(model.protocol, 0.0, math.inf)
 
     def visit(self, angles: Array) -> Solution:
         if not np.array_equal(angles, self._angles):
@@ -95,8 +95,8 @@ class _Problem:
             self._excess = np.array([excess(key, self._values[key], most) for key, most in limits])
             protocol = self._model.protocol.replace(transmit=self._table)
             merit = sign_of(self._aim) * figures[self._aim]
-            found = Found(protocol, merit, self._excess.max() - ROUNDING / 2)
-            self.best = max(self.best, found, key=Found.rank)
+            found = LocalOptimum(protocol, merit, self._excess.max() - ROUNDING / 2)
+            self.best = max(self.best, found, key=LocalOptimum.rank)
         return self._solution
 
     def loss(self, angles: Array) -> float:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 
-from macmem_agents.distilling.lessons import Lessons, Teacher
+from macmem_agents.distilling.teacher import Demonstrations, Teacher
 from macmem_agents.distilling.student import Student
 from macmem_env.policies.protocol import Protocol
 
@@ -17,10 +17,10 @@ def descent(teacher: Teacher, student: Student) -> Iterator[Protocol]:
     """Ever smaller protocols, down to one state. At every other size the student drives and the
     teacher comments, so that the lessons hold the student's own mistakes."""
     own = student.lessons
-    driven = deque[Lessons](maxlen=_KEPT_DRIVES)
+    driven = deque[Demonstrations](maxlen=_KEPT_DRIVES)
     due = False
     while True:
-        student = student.reaimed().reaimed().pruned()
+        student = student.redirected().redirected().pruned()
         yield student.protocol(teacher)
         if len(student) == 1:
             return
@@ -28,4 +28,4 @@ def descent(teacher: Teacher, student: Student) -> Iterator[Protocol]:
         student = student.merged(max(len(student) // share, 1))
         if due := not due:
             driven.append(teacher.lessons(_DRIVEN, student.protocol(teacher)))
-            student = student.on(Lessons.joined([own, *driven]))
+            student = student.on(Demonstrations.joined([own, *driven]))

@@ -33,4 +33,4 @@ class Recipe:
     restart_rounds: float = 20  # between restarts of a user in one network
 
 
-RECIPE = Recipe()
+DEFAULT_HYPERPARAMETERS = Recipe()

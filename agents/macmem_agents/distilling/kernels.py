@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macmem_agents.distilling.lessons import FRESH, Lessons
+from macmem_agents.distilling.teacher import RESET, Demonstrations
 from macmem_env.runtime.jit import kernel
 from macmem_env.symbols import Array
 
@@ -11,14 +11,14 @@ _DISCOUNT = np.float32(0.998)  # of a slot's loss, for each slot that it lies ah
 
 @kernel
 def follow(
-    moves: Array, lessons: Lessons, path: Array, visits: Array, sent: Array, tuning_after_hop: Array
+    moves: Array, lessons: Demonstrations, path: Array, visits: Array, sent: Array, tuning_after_hop: Array
 ) -> None:
     """Fill in the state of each slot. Add up, by state and type, the slots and the teacher's
     probabilities of transmitting and of each hop."""
     state = np.uint32(0)
     for t in range(len(path)):
         symbol = lessons.symbols[t]
-        state = np.uint32(0 if symbol == FRESH else moves[state, np.uint8(symbol)])
+        state = np.uint32(0 if symbol == RESET else moves[state, np.uint8(symbol)])
         path[t] = state
         visits[state, lessons.types[t]] += 1
         sent[state, lessons.types[t]] += lessons.chances[t]
@@ -28,7 +28,7 @@ def follow(
 
 @kernel
 def look_back(
-    targets: Array, losses: Array, lessons: Lessons, path: Array, ahead: Array, costs: Array
+    targets: Array, losses: Array, lessons: Demonstrations, path: Array, ahead: Array, costs: Array
 ) -> None:
     """Add to `costs[state, symbol, other]` the loss to come if that move led to `other`, less that
     of where it leads. A further last state has one move, which is the start.
@@ -49,7 +49,7 @@ def look_back(
         leaves = lessons.hops[t].sum()
         for state in range(n_states if leaves else 0):
             now[state] += leaves * hopping[state]
-        if t + 1 < len(path) and lessons.symbols[t + 1] != FRESH:
+        if t + 1 < len(path) and lessons.symbols[t + 1] != RESET:
             after = targets[lessons.symbols[t + 1]]
             for state in range(n_states):
                 now[state] += _DISCOUNT * later[after[state]]
@@ -57,6 +57,6 @@ def look_back(
         for state in range(n_states):
             later[state] = now[state] - own
         symbol = lessons.symbols[t]
-        cost = costs[n_states, 0] if symbol == FRESH else costs[path[t - 1], symbol]
+        cost = costs[n_states, 0] if symbol == RESET else costs[path[t - 1], symbol]
         for state in range(n_states):
             cost[state] += later[state]

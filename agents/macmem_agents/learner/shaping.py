@@ -63,7 +63,7 @@ class Paid(NamedTuple):
     tallies: Array
 
 
-def blank_accounts(scenario: Scenario, n_networks: int) -> Array:
+def initial_user_stats(scenario: Scenario, n_networks: int) -> Array:
     return np.zeros((n_networks, scenario.n_users, DELAY + 1), np.float32)
 
 

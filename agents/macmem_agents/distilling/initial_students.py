@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 
-from macmem_agents.distilling.lessons import FRESH, Teacher
+from macmem_agents.distilling.teacher import RESET, Teacher
 from macmem_agents.distilling.student import Student, starting_at
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol, is_protocol
@@ -96,7 +96,7 @@ def _clusters(teacher: Teacher) -> Array:
     n_symbols = int(np.prod(teacher.shape))
     clusters = vq(scaled, centres)[0]
     symbols = lessons.symbols.astype(np.intp)
-    states = np.where(symbols == FRESH, 0, 1 + np.roll(clusters, 1) * n_symbols + symbols)
+    states = np.where(symbols == RESET, 0, 1 + np.roll(clusters, 1) * n_symbols + symbols)
     votes = np.zeros((1 + len(centres) * n_symbols, teacher.shape[0], len(centres)))
     np.add.at(votes, (states, lessons.types, clusters), 1)
     votes += votes.sum(axis=0) / (1 + len(clusters))  # for what was not seen, less than one vote

@@ -11,13 +11,13 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.recorder import PolicyRecorder
 from macmem_env.symbols import FEEDBACK_OF_EVENT, Array
 
-FRESH = -1
+RESET = -1
 _ROUNDS = 5  # in each of the five parts of a lesson
 _QUIET_ROUNDS = 100
 _LONGEST_PART = 4000  # slots
 
 
-class Lessons(NamedTuple):
+class Demonstrations(NamedTuple):
     """Histories end to end, with an entry for each slot."""
 
     symbols: Array  # the type and the observation of the slot before, as one number, or FRESH
@@ -40,11 +40,11 @@ class Teacher:
         self.heard = FEEDBACK_OF_EVENT[scenarios[0].alphabet]
         self.shape = 1 + scenarios[0].priorities, max(self.heard) + 1  # types, and observations
 
-    def lessons(self, size: int, driver: Protocol | None = None) -> Lessons:
+    def lessons(self, size: int, driver: Protocol | None = None) -> Demonstrations:
         """Of about `size` user-slots in each scenario. A `driver` runs in the teacher's place."""
-        return Lessons.joined(map(self._lessons_of, self._played(size, driver)))
+        return Demonstrations.joined(map(self._lessons_of, self._played(size, driver)))
 
-    def quiet_lessons(self) -> Lessons:
+    def quiet_lessons(self) -> Demonstrations:
         """From long runs without events, most of whose slots show its settled habits."""
         parts = []
         for scenario in self.scenarios:
@@ -52,13 +52,13 @@ class Teacher:
             recorder.stop_events()
             recorder.run(min(_QUIET_ROUNDS * scenario.round_length, 5 * _LONGEST_PART))
             parts.append(self._lessons_of(recorder))
-        return Lessons.joined(parts)
+        return Demonstrations.joined(parts)
 
-    def lessons_with_memories(self, size: int) -> tuple[Lessons, Array]:
+    def lessons_with_memories(self, size: int) -> tuple[Demonstrations, Array]:
         """Also what the teacher had in mind in each slot, as a row of numbers."""
         played = list(self._played(size, remembering=True))
         memories = np.vstack([user for one in played for user in one.memories()])
-        return Lessons.joined(map(self._lessons_of, played)), memories
+        return Demonstrations.joined(map(self._lessons_of, played)), memories
 
     def _played(
         self, size: int, driver: Protocol | None = None, remembering: bool = False
@@ -86,11 +86,11 @@ class Teacher:
                 recorder.run(part)
             yield from recorders
 
-    def _lessons_of(self, recorder: PolicyRecorder) -> Lessons:
+    def _lessons_of(self, recorder: PolicyRecorder) -> Demonstrations:
         traces = recorder.traces()
         types, heard, fresh, chances = (part.ravel() for part in traces[:-1])
-        symbols = np.where(fresh, FRESH, np.roll(types, 1) * self.shape[1] + heard)
-        return Lessons(
+        symbols = np.where(fresh, RESET, np.roll(types, 1) * self.shape[1] + heard)
+        return Demonstrations(
             symbols.astype(np.int8),
             types.astype(np.uint8),
             chances,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macmem_agents.learner.pay import blank_accounts, pay
-from macmem_agents.learner.recipe import Recipe
+from macmem_agents.learner.shaping import initial_user_stats, pay
+from macmem_agents.learner.hyperparameters import Recipe
 from macmem_agents.learner.tasks import Task
 from macmem_env.policies.lstm.model import LSTMPolicy
 from macmem_env.scenarios.model import Scenario
@@ -116,7 +116,7 @@ class Arena:
         scenario = self.task.drawn(rng)
         count = max(round(self._users / scenario.n_agents), 1)
         self._simulator = simulator = LSTMSimulator(network, scenario, count, rng)
-        self._accounts = blank_accounts(scenario, count)
+        self._accounts = initial_user_stats(scenario, count)
         self._trunk = None
         self._played, counted = 0, self.task.goal.scenario.round_slots
         skips = self.task.varies and not self._short and simulator.compiled
