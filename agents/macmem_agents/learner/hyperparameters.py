@@ -1,36 +1,40 @@
-"""The settings of `learn` that no user needs to choose."""
+"""The hyperparameters of `learn`, which no user needs to choose."""
 
 from dataclasses import dataclass
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """The sizes of a batch, then PPO's settings, then what happens in the arenas."""
+@dataclass(frozen=True, kw_only=True)
+class Hyperparameters:
+    """The sizes of a batch, the settings of PPO, and the mix of episodes."""
 
-    steps: int = 160_000_000  # times the root of the number of tasks
-    glance_steps: int = 15_000_000  # between two glances at the network, where N varies
-    stretch: int = 64  # slots of a rollout, through which gradients flow
-    arena_users: int = 96  # over all networks of an arena
-    fewest_users: int = 768  # over all arenas
+    total_timesteps: int = 160_000_000  # user-steps, times the root of the number of tasks
+    screening_interval: int = 15_000_000  # user-steps between two screenings, where N varies
+    num_steps: int = 64  # slots of a rollout, through which gradients flow
+    min_collector_users: int = 96  # in all networks of one collector
+    min_batch_users: int = 768  # in all collectors together
     minibatch_users: int = 256
-    fewest_minibatches: int = 4
+    min_minibatches: int = 4
 
     gamma: float = 0.9
     gae_lambda: float = 0.8
     learning_rate: float = 0.012
-    last_rate: float = 0.02  # as a share of the first
-    entropy_weight: float = 0.005
-    foresight_weight: float = 0.3
+    final_lr_fraction: float = 0.02
+    clip_coef: float = 0.2
+    ent_coef: float = 0.005
+    vf_coef: float = 0.5
+    aux_coef: float = 0.3  # the weight of predicting the auxiliary targets
+    logit_coef: float = 0.001  # the weight of the penalty on extreme logits
 
-    # On average, in the two arenas of a task. Short episodes teach how to start. Without long ones,
-    # the users' memories drift apart over a hundred rounds, until a few have most of the channel.
-    short_rounds: int = 8
-    long_rounds: int = 200
-    skipped: int = 7  # stretches of a long episode for each that is learned from, where N varies
-    quiet_share: float = 0.35  # of the episodes
-    scrambled_share: float = 0.4
-    upset_share: float = 0.75  # of those
-    restart_rounds: float = 20  # between restarts of a user in one network
+    # The mean lengths of a task's two kinds of episode. Short episodes teach how to start. Without
+    # long ones, the users' memories drift apart over a hundred rounds, until a few users have most
+    # of the channel.
+    short_episode_rounds: int = 8
+    long_episode_rounds: int = 200
+    skip_ratio: int = 7  # slots skipped for each one learned from, in a long episode where N varies
+    quiet_probability: float = 0.35  # that an episode has no critical events
+    scramble_probability: float = 0.4  # that an episode begins with scrambled memories
+    upset_probability: float = 0.75  # that such a scramble is an upset
+    restart_interval_rounds: float = 20  # the mean time between restarts in one network
 
 
-DEFAULT_HYPERPARAMETERS = Recipe()
+DEFAULT_HYPERPARAMETERS = Hyperparameters()

@@ -106,4 +106,4 @@ def learn(
         from macmem_agents.learner import loop  # which imports torch
 
         with run.claimed(overwrite):
-            return loop.learn(run, tensorboard, threads, report)
+            return loop.run_training(run, report, threads=threads, tensorboard=tensorboard)

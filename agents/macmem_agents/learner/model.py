@@ -1,5 +1,7 @@
-"""The network as a torch module. Its two passes are compiled, since torch's own LSTM takes several
-times as long."""
+"""The LSTM as a torch module.
+
+Its forward and backward passes are compiled, since torch's own LSTM takes several times as long.
+"""
 
 import math
 from typing import Any
@@ -7,57 +9,95 @@ from typing import Any
 import numpy as np
 import torch
 
-from macmem_agents.learner.shaping import FORESIGHTS, HINTS
+from macmem_agents.learner.shaping import AUXILIARY_TARGETS, CRITIC_INPUTS
 from macmem_env.policies.lstm.reading import InputEncoding
 from macmem_env.policies.lstm.trainable import TrainableLSTM
 from macmem_env.symbols import Array
 
-_LONGEST_MEMORY = 600  # slots, of the slowest forget gate at the start
-_FIRST_LOG_ODDS = -2.0, 4.0  # of normal users and of critical ones, lest all fall silent
-_FIRST_HOP_ODDS = -2.0
-_REACH = {"by_code": 0.3, "by_extra": 0.3}  # of the first weights, by a part's name or a whole one
-_REACH |= {"gates.by_code": 0.5, "actor.by_hidden": 0.02, "critic.by_hidden": 0.1}
+_MAX_TIME_SCALE = 600  # slots, of the slowest forget gate at the start
+
+# Critical users start out transmitting, or all users would learn to fall silent.
+_INITIAL_NORMAL_LOGIT = -2.0
+_INITIAL_CRITICAL_LOGIT = 4.0
+_INITIAL_HOP_LOGIT = -2.0
 
 
 class ActorCritic(torch.nn.Module):
-    """An LSTM with two heads. The actor gives the log-odds of transmitting, on several channels
-    those of a hop, and then those of each of the `FORESIGHTS`. The critic gives a value, and also
-    sees the `HINTS`.
+    """An LSTM with two heads.
+
+    The actor gives the logit of transmitting, on several channels the logit of a hop, and then a
+    logit for each of the `AUXILIARY_TARGETS`. The critic also reads the `CRITIC_INPUTS`, and gives
+    a value.
 
     All weights lie in one `vector`, since torch spends more time on a tensor than on its numbers.
     """
 
     def __init__(
-        self, reading: InputEncoding, units: int, rng: np.random.Generator, threads: int
+        self, encoding: InputEncoding, units: int, rng: np.random.Generator, threads: int
     ) -> None:
         super().__init__()
-        self.core = TrainableLSTM(
-            reading, units, reading.n_results + len(FORESIGHTS), len(HINTS), threads
-        )
+        n_actor_outputs = encoding.n_results + len(AUXILIARY_TARGETS)
+        self.core = TrainableLSTM(encoding, units, n_actor_outputs, len(CRITIC_INPUTS), threads)
         self.vector = torch.nn.Parameter(torch.from_numpy(self.core.vector))  # the same memory
-        named = self.core.named(self.core.vector)
-        reach = _REACH | {"by_output": units**-0.5}
-        for name, view in named.items():
-            most = reach.get(name) or reach.get(name.partition(".")[2], 0)
-            view[:] = rng.uniform(-most, most, view.shape)
-        lasting = rng.uniform(0, math.log(_LONGEST_MEMORY), units)
-        named["gates.bias"][0, : 2 * units] = np.concatenate([-lasting / 2, lasting])
-        log_odds = named["actor.direct"][:, 0]
-        normal = np.arange(len(log_odds)) * (1 + reading.levels) < len(log_odds)
-        log_odds[:] = np.where(normal, *_FIRST_LOG_ODDS)
-        named["actor.direct"][:, 1 : reading.n_results] = _FIRST_HOP_ODDS
+        _initialise(self.core.named(self.core.vector), encoding, units, rng)
 
-    def forward(self, *seen: Array) -> tuple[torch.Tensor, torch.Tensor]:
-        """As `TrainableLSTM.forward`. Take the gradient before the next call."""
-        return _Passes.apply(self.vector, self.core, seen)
+    def forward(
+        self, codes: Array, extras: Array, critic_inputs: Array, initial_memory: Array
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The outputs of the actor and the critic, each of shape (slots, agents, outputs).
+
+        The arguments are as in `RolloutBuffer`. Take the gradient before the next call.
+        """
+        inputs = (codes, extras, critic_inputs, initial_memory)
+        return _CompiledPasses.apply(self.vector, self.core, inputs)
 
 
-class _Passes(torch.autograd.Function):
+class _CompiledPasses(torch.autograd.Function):
+    """Makes the compiled LSTM one node of torch's graph."""
+
     @staticmethod
-    def forward(context: Any, _vector: torch.Tensor, core: TrainableLSTM, seen: Any) -> Any:
+    def forward(context: Any, _vector: torch.Tensor, core: TrainableLSTM, inputs: Any) -> Any:
         context.core = core
-        return tuple(map(torch.from_numpy, core.forward(*seen)))
+        return tuple(torch.from_numpy(output) for output in core.forward(*inputs))
 
     @staticmethod
-    def backward(context: Any, *slopes: torch.Tensor) -> Any:
-        return torch.from_numpy(context.core.backward(*(one.numpy() for one in slopes))), None, None
+    def backward(context: Any, *output_gradients: torch.Tensor) -> Any:
+        gradient = context.core.backward(*(tensor.numpy() for tensor in output_gradients))
+        return torch.from_numpy(gradient), None, None  # `core` and `inputs` have no gradients
+
+
+def _initialise(
+    weights: dict[str, Array], encoding: InputEncoding, units: int, rng: np.random.Generator
+) -> None:
+    """Set the first weights, in place."""
+    bounds = {
+        "gates.by_code": 0.5,
+        "gates.by_extra": 0.3,
+        "gates.by_output": units**-0.5,
+        "gates.bias": 0,
+        "actor.by_code": 0.3,
+        "actor.by_extra": 0.3,
+        "actor.by_output": units**-0.5,
+        "actor.bias": 0,
+        "actor.by_hidden": 0.02,
+        "actor.direct": 0,
+        "critic.by_code": 0.3,
+        "critic.by_extra": 0.3,
+        "critic.by_output": units**-0.5,
+        "critic.bias": 0,
+        "critic.by_hidden": 0.1,
+        "critic.direct": 0,
+    }
+    for name, matrix in weights.items():
+        matrix[:] = rng.uniform(-bounds[name], bounds[name], matrix.shape)
+
+    # Each unit gets a time scale of its own. The input gates come first, and then the forget gates.
+    log_time_scales = rng.uniform(0, math.log(_MAX_TIME_SCALE), units)
+    weights["gates.bias"][0, :units] = -log_time_scales / 2
+    weights["gates.bias"][0, units : 2 * units] = log_time_scales
+
+    # Codes are sorted by traffic type, with normal traffic first.
+    logits = weights["actor.direct"]  # (codes, outputs)
+    is_normal = np.arange(len(logits)) * (1 + encoding.levels) < len(logits)
+    logits[:, 0] = np.where(is_normal, _INITIAL_NORMAL_LOGIT, _INITIAL_CRITICAL_LOGIT)
+    logits[:, 1 : encoding.n_results] = _INITIAL_HOP_LOGIT

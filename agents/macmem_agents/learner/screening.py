@@ -1,76 +1,102 @@
-"""Finding the network that is worth an evaluation, among those that a run passes through."""
+"""Screening the policies that a run passes through, for the one that is worth an evaluation."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from macmem_agents.goals import Goal
 from macmem_agents.learner.tasks import Task
 from macmem_env.policies.lstm.model import LSTMPolicy
 from macmem_env.runtime.threads import parallel_map
+from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan
 from macmem_env.simulation.safety import quick_fairness
 
-_NEXT_SIZE = 1.15  # the least factor between sizes that are looked at
-_CLEAR_LEAD = 0.003  # in `c_norm`, which a glance tells to about that
-_LEAD_WEIGHT = 10  # of a shortfall in `c_norm`, against one in `share_lasting`
+_SIZE_SPACING = 1.15  # the least factor between two numbers of users that are screened
+_CLEAR_LEAD = 0.003  # in `c_norm`, which a screening measures to about that
+_C_NORM_WEIGHT = 10  # of a shortfall in `c_norm`, against one in `share_lasting`
 
 
-class Scout:
-    """How a network for many sizes behaves over a hundred rounds is beyond the reach of its
-    gradients, and so comes and goes as it learns. An evaluation takes too long to make often, so
-    the scout glances at the network in between, and keeps the best that it has seen."""
+class Snapshot(NamedTuple):
+    """The policy after so many user-steps."""
 
-    def __init__(self, tasks: Sequence[Task], every: int, seed: int, threads: int) -> None:
-        """It looks `every` so many steps, and never where all tasks have one size."""
-        self._every = every if any(task.varies for task in tasks) else math.inf
+    steps: int
+    lstm: LSTMPolicy
+
+
+class Screener:
+    """Keeps the best policy that short simulations find between two evaluations.
+
+    How a policy for many sizes behaves over a hundred rounds is beyond the reach of its gradients,
+    and so comes and goes as it learns. An evaluation takes too long to catch the good moments.
+
+    Args:
+        tasks: The tasks of the run. If each has only one size, no screening is ever due.
+        interval: The user-steps between two screenings.
+        seed: The seed of the simulations.
+        threads: How many simulations may run at once.
+    """
+
+    def __init__(self, tasks: Sequence[Task], *, interval: int, seed: int, threads: int) -> None:
+        self._tasks = tasks
+        self._interval = interval if any(task.size_varies for task in tasks) else math.inf
         self._options = EvaluationOptions(seed=seed, live=True)
         self._threads = threads
-        self._scenarios = [task.goal.scenario for task in tasks]
-        channels: dict[range, slice] = {}
-        for task in tasks:  # the first task of a band stands for all others at its further sizes
-            if task.sizes not in channels:
-                start = len(self._scenarios)
-                self._scenarios += task.nearby(_NEXT_SIZE, clear=_NEXT_SIZE)
-                channels[task.sizes] = slice(start, len(self._scenarios))
-        self._tasks = [(task, channels[task.sizes]) for task in tasks]
-        self.start(0)
 
-    def start(self, steps: int) -> None:
-        """Begin the search for the next evaluation."""
-        self._last = steps
-        self._best: tuple[tuple[int, float], int, LSTMPolicy] | None = None
+        # Each task's own scenario comes first. At the other sizes of a range, the first task with
+        # that range stands in for all that have it.
+        self._scenarios = [task.goal.scenario for task in tasks]
+        self._nearby: dict[range, slice] = {}  # where in `_scenarios` those of each range are
+        for task in tasks:
+            if task.sizes not in self._nearby:
+                start = len(self._scenarios)
+                self._scenarios += task.nearby_scenarios(_SIZE_SPACING, clearance=_SIZE_SPACING)
+                self._nearby[task.sizes] = slice(start, len(self._scenarios))
+        self.reset(steps=0)
+
+    def reset(self, steps: int) -> None:
+        """Forget the best policy, to screen for the next evaluation."""
+        self._last_steps = steps
+        self._best: Snapshot | None = None
+        self._best_score = (0, -math.inf)
 
     def is_due(self, steps: int) -> bool:
-        return steps >= self._last + self._every
+        return steps >= self._last_steps + self._interval
 
-    def look(self, steps: int, network: LSTMPolicy) -> None:
-        shortfalls = self._shortfalls(network)
-        self._last = steps
-        worth = shortfalls.count(0), -sum(shortfalls)
-        if self._best is None or worth >= self._best[0]:
-            self._best = worth, steps, network
+    def screen(self, steps: int, lstm: LSTMPolicy) -> None:
+        """Keep the policy if it falls short in the fewest tasks so far, and then by the least."""
+        shortfalls = self._shortfalls(lstm)
+        score = (shortfalls.count(0), -sum(shortfalls))
+        self._last_steps = steps
+        if self._best is None or score >= self._best_score:
+            self._best = Snapshot(steps, lstm)
+            self._best_score = score
 
-    def choose(self, steps: int, latest: LSTMPolicy) -> tuple[int, LSTMPolicy]:
-        """The best since the start, which may be the `latest`, and its steps."""
-        if self._best:
-            self.look(steps, latest)
-        return self._best[1:] if self._best else (steps, latest)
+    def choose(self, steps: int, latest: LSTMPolicy) -> Snapshot:
+        """The best policy since the last reset, which may be the `latest`."""
+        if self._best is None:
+            return Snapshot(steps, latest)
+        self.screen(steps, latest)
+        return self._best
 
-    def _shortfalls(self, network: LSTMPolicy) -> list[float]:
-        seen = parallel_map(
-            lambda one: quick_fairness(SimulationPlan(network, one, self._options)),
-            self._scenarios,
-            self._threads,
-        )
-        shares = [found["share_lasting"] for found in seen]
-        return [
-            _shortfall(task, seen[place]["c_norm"], min([shares[place], *shares[band]]))
-            for place, (task, band) in enumerate(self._tasks)
-        ]
+    def _shortfalls(self, lstm: LSTMPolicy) -> list[float]:
+        """For each task, how far the policy is from being ahead, and fair at all its sizes."""
+
+        def measure(scenario: Scenario) -> dict[str, float]:
+            return quick_fairness(SimulationPlan(lstm, scenario, self._options))
+
+        metrics = parallel_map(measure, self._scenarios, self._threads)
+        shares = [scenario_metrics["share_lasting"] for scenario_metrics in metrics]
+
+        shortfalls = []
+        for index, task in enumerate(self._tasks):
+            worst_share = min([shares[index], *shares[self._nearby[task.sizes]]])
+            shortfalls.append(_shortfall(task.goal, metrics[index]["c_norm"], worst_share))
+        return shortfalls
 
 
-def _shortfall(task: Task, c_norm: float, share_lasting: float) -> float:
-    goal = task.goal
-    behind = goal.c_norm_to_reach + _CLEAR_LEAD - c_norm
-    unequal = goal.conduct.get("share_lasting", 0) - share_lasting
-    return _LEAD_WEIGHT * max(behind, 0) + max(unequal, 0)
+def _shortfall(goal: Goal, c_norm: float, share_lasting: float) -> float:
+    c_norm_gap = goal.c_norm_to_reach + _CLEAR_LEAD - c_norm
+    share_gap = goal.conduct.get("share_lasting", 0) - share_lasting
+    return _C_NORM_WEIGHT * max(c_norm_gap, 0) + max(share_gap, 0)

@@ -1,8 +1,8 @@
-"""Choosing among the checkpoints of a run."""
+"""Evaluating the checkpoints of a run, and choosing the best."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -17,28 +17,40 @@ from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan
 from macmem_env.simulation.safety import lasting_shares
 
-# the least factor between sizes that are looked at
-_BIAS = "share_lasting"
-_NEXT_SIZE = 1.1
-_WAIT_TAILS = {key for key in SAFETY_KEYS if definition_of(key).topic == "waiting"}
-_SIGNS_OF_SILENCE = _WAIT_TAILS | {"c_recovery", "share_recovery"}
+_BIAS_KEY = "share_lasting"
+_SIZE_SPACING = 1.1  # the least factor between two numbers of users that are checked for a bias
+
+# The limits that a policy misses if rounding leaves a user silent for good.
+_WAIT_TAIL_KEYS = {key for key in SAFETY_KEYS if definition_of(key).topic == "waiting"}
+_SIGNS_OF_SILENCE = _WAIT_TAIL_KEYS | {"c_recovery", "share_recovery"}
 
 
 @dataclass(frozen=True)
 class Candidate(Checkpoint):
+    """An evaluated checkpoint of the LSTM."""
+
     policy: LSTMPolicy
-    closely: bool = False  # whether its conduct was watched for as long as the verdict would
+    confirmed: bool = False  # whether its safety was measured for as long as the verdict would
 
     @property
     def missed(self) -> set[str]:
+        """The names of the limits that it misses in any scenario."""
         return {name for standing in self.standings for name in standing.missed}
 
 
+class _Rank(NamedTuple):
+    """Orders candidates. Higher is better."""
+
+    scenarios_won: int
+    scenarios_inside: int
+    merit: float
+
+
 class Selection:
-    """Each checkpoint gets a quick look, and only the best in the end a long and close one.
+    """Each checkpoint gets a quick evaluation, and in the end only the best gets a long one.
 
     Attributes:
-        candidates: The checkpoints so far, in their order.
+        candidates: The checkpoints so far, from the oldest.
     """
 
     def __init__(self, tasks: Sequence[Task], options: EvaluationOptions) -> None:
@@ -49,74 +61,92 @@ class Selection:
 
     @property
     def best(self) -> Candidate | None:
-        """Among those that are inside the limits in any scenario."""
-        found = max(reversed(self.candidates), key=self._rank, default=None)
-        return found if found and self._rank(found)[1] else None
+        """The best candidate, if it is inside the limits in any scenario. Ties go to the newest."""
+        best = max(reversed(self.candidates), key=self._rank, default=None)
+        if best is None or not self._rank(best).scenarios_inside:
+            return None
+        return best
 
-    def add(self, steps: int, network: LSTMPolicy) -> Candidate:
-        self.candidates.append(self._judged(steps, network, closely=False))
-        return self.candidates[-1]
+    def add(self, steps: int, lstm: LSTMPolicy) -> Candidate:
+        """Evaluate a checkpoint quickly, and make it a candidate."""
+        candidate = self._evaluate(steps, lstm, closely=False)
+        self.candidates.append(candidate)
+        return candidate
 
-    def confirm(self) -> None:
-        """Look closely at the best, until that leaves it the best."""
-        while (best := self.best) and not best.closely:
-            judged = self._judged(best.steps, best.policy, closely=True)
-            self.candidates = [judged if one is best else one for one in self.candidates]
+    def confirm_best(self) -> None:
+        """Evaluate the best candidate at length, until one is still the best after that."""
+        while (best := self.best) and not best.confirmed:
+            confirmed = self._evaluate(best.steps, best.policy, closely=True)
+            self.candidates = [confirmed if other is best else other for other in self.candidates]
 
     def biases(self, candidate: Candidate) -> list[str]:
-        """What it misses at sizes that the verdict will not see."""
-        names = {_bias_name(size) for task in self._tasks for size in task.sizes}
+        """The limits that a candidate misses at sizes that the verdict will not see."""
+        names: set[str] = set()
+        for task in self._tasks:
+            names.update(_bias_name(size) for size in task.sizes)
         return sorted(names & candidate.missed)
 
     def as_data(self) -> list[dict[str, Any]]:
-        return [
-            one.as_data({name: torch.tensor(x) for name, x in one.policy.tensors.items()})
-            | {"rounding": one.policy.rounding, "closely": one.closely}
-            for one in self.candidates
-        ]
+        """The candidates, as a checkpoint file stores them."""
+        entries = []
+        for candidate in self.candidates:
+            lstm = candidate.policy
+            weights = {name: torch.tensor(array) for name, array in lstm.tensors.items()}
+            entry = candidate.as_data(weights)
+            entries.append(entry | {"rounding": lstm.rounding, "closely": candidate.confirmed})
+        return entries
 
-    def take_up(self, data: list[dict[str, Any]], like: LSTMPolicy) -> None:
-        for one in data:
-            tensors = {name: tensor.numpy() for name, tensor in one["weights"].items()}
-            network = like.replace(tensors=tensors, rounding=one["rounding"])
-            point = Checkpoint.from_data(one, network, self._goals)
-            self.candidates.append(Candidate(point.steps, network, point.standings, one["closely"]))
-
-    def _judged(self, steps: int, network: LSTMPolicy, closely: bool) -> Candidate:
-        """Rounding can leave a user silent for good, so after long waits it is tried without."""
-        standings = [self._standing(task, network, closely) for task in self._tasks]
-        found = Candidate(steps, network, standings, closely)
-        if network.rounding and found.missed & _SIGNS_OF_SILENCE:
-            return max(
-                found, self._judged(steps, network.replace(rounding=0), closely), key=self._rank
+    def restore(self, entries: list[dict[str, Any]], template: LSTMPolicy) -> None:
+        """Add the candidates from `as_data`. Each is the `template` with its own weights."""
+        for entry in entries:
+            tensors = {name: tensor.numpy() for name, tensor in entry["weights"].items()}
+            lstm = template.replace(tensors=tensors, rounding=entry["rounding"])
+            checkpoint = Checkpoint.from_data(entry, lstm, self._goals)
+            self.candidates.append(
+                Candidate(checkpoint.steps, lstm, checkpoint.standings, confirmed=entry["closely"])
             )
-        return found
 
-    def _standing(self, task: Task, network: LSTMPolicy, closely: bool) -> Standing:
-        """Many checkpoints tie in the quiet, so the live figure counts as much."""
+    def _evaluate(self, steps: int, lstm: LSTMPolicy, *, closely: bool) -> Candidate:
+        """Evaluate a policy in all tasks, and also without rounding if that may silence users."""
+        standings = [self._standing(task, lstm, closely=closely) for task in self._tasks]
+        candidate = Candidate(steps, lstm, standings, confirmed=closely)
+        if lstm.rounding and candidate.missed & _SIGNS_OF_SILENCE:
+            unrounded = self._evaluate(steps, lstm.replace(rounding=0), closely=closely)
+            return max(candidate, unrounded, key=self._rank)
+        return candidate
+
+    def _standing(self, task: Task, lstm: LSTMPolicy, *, closely: bool) -> Standing:
         goal = task.goal
-        trial = Trial(network, goal.scenario, self._options.replace(brief=not closely))
-        standing = goal.assess(trial, closely)
+        trial = Trial(lstm, goal.scenario, self._options.replace(brief=not closely))
+        standing = goal.assess(trial, closely=closely)
         if closely or not standing.missed:
-            standing = replace(standing, missed=standing.missed | self._bias_nearby(task, network))
+            standing = replace(standing, missed=standing.missed | self._find_bias(task, lstm))
         if standing.missed:
             return standing
-        return replace(standing, merit=(standing.merit + goal.merit(trial.live().figures())) / 2)
 
-    def _bias_nearby(self, task: Task, network: LSTMPolicy) -> dict[str, float]:
-        """The first of the task's other sizes at which some users are clearly favoured for good."""
-        limit = task.goal.conduct.get(_BIAS, 0)
-        for scenario in task.nearby(_NEXT_SIZE):
-            found = lasting_shares(
-                SimulationPlan(network, scenario, self._options.replace(live=True))
-            )
-            if found.high < limit:
-                return {_bias_name(scenario.n_users): excess(_BIAS, found.value, limit)}
+        # Many checkpoints tie in the quiet, so the live metric counts as much.
+        live_merit = goal.merit(trial.live().figures())
+        return replace(standing, merit=(standing.merit + live_merit) / 2)
+
+    def _find_bias(self, task: Task, lstm: LSTMPolicy) -> dict[str, float]:
+        """Look for another size of the task at which some users are clearly favoured for good.
+
+        Returns the first such size as an entry for `Standing.missed`, or no entry.
+        """
+        limit = task.goal.conduct.get(_BIAS_KEY, 0)
+        options = self._options.replace(live=True)
+        for scenario in task.nearby_scenarios(_SIZE_SPACING):
+            share = lasting_shares(SimulationPlan(lstm, scenario, options))
+            if share.high < limit:
+                return {_bias_name(scenario.n_users): excess(_BIAS_KEY, share.value, limit)}
         return {}
 
-    def _rank(self, candidate: Candidate) -> tuple[int, int, float]:
-        return sum(map(Goal.is_won, self._goals, candidate.standings)), *rank(candidate.standings)
+    def _rank(self, candidate: Candidate) -> _Rank:
+        scenarios_won = sum(map(Goal.is_won, self._goals, candidate.standings))
+        scenarios_inside, merit = rank(candidate.standings)
+        return _Rank(scenarios_won, scenarios_inside, merit)
 
 
 def _bias_name(n_users: int) -> str:
-    return f"{_BIAS} with {n_users} users"
+    """How a result names the limit on lasting shares at one size."""
+    return f"{_BIAS_KEY} with {n_users} users"

@@ -1,4 +1,4 @@
-"""What a user can choose about a run of `learn`, and the tasks that follow from it."""
+"""What a user can choose about a run of `learn`, and the scenarios that follow from it."""
 
 import math
 import re
@@ -16,30 +16,46 @@ from macmem_env.policies.lstm.model import Units
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario, Users
 
-_SHARED = "theta", "priorities", "alphabet", "queue_sizes", "n_channels"
-_CUSTOM_ROWS = "observation", "memory", "counters"
-_GROWTH = 2.1  # the most from one size that is judged to the next
+# The fields in which all scenarios of a run must agree, and those that a custom observation adds.
+_SHARED_FIELDS = ("theta", "priorities", "alphabet", "queue_sizes", "n_channels")
+_CUSTOM_OBSERVATION_FIELDS = ("observation", "memory", "counters")
+
+_MAX_SIZE_RATIO = 2.1  # from one number of users that is judged to the next
+
+_RANGE = re.compile(
+    r"""
+    \s* (?P<fewest> [1-9]\d* ) \s*
+    (?:
+        (?: [-\u2010-\u2015:] | \.\. )  # any dash, a colon or two dots
+        \s* (?P<most> \d+ ) \s*
+    )?
+    """,
+    re.VERBOSE,
+)
 
 
-def _as_range(value: Any) -> Any:
+def _parse_range(value: Any) -> Any:
+    """Both ends of a `range`, a number or a text such as `3-50`. The rest is left to pydantic."""
     if isinstance(value, range) and value.step == 1:
         return value.start, value.stop - 1
     if not isinstance(value, str | Integral):
         return value
-    match = re.fullmatch(r"\s*([1-9]\d*)\s*(?:(?:[-\u2010-\u2015:]|\.\.)\s*(\d+)\s*)?", str(value))
+    match = _RANGE.fullmatch(str(value))
     if not match:
         raise ValueError(f"expected a number from 1, or a range such as 3-50, got {value!r:.40}")
-    return int(match[1]), int(match[2] or match[1])
+    return int(match["fewest"]), int(match["most"] or match["fewest"])
 
 
 class LearningSettings(RunSettings):
+    """The validated settings of `learn`, whose docstring describes them."""
+
     job = "learn"
     budget = ("steps", "minutes")
     packages = ("torch",)
 
     steps: Steps | None = None
     minutes: Annotated[Positive, Field(le=10**6)] | None = None
-    users: Annotated[tuple[Users, Users] | None, BeforeValidator(_as_range)] = None
+    users: Annotated[tuple[Users, Users] | None, BeforeValidator(_parse_range)] = None
     suite: bool = False
     units: Units = 32
 
@@ -56,50 +72,71 @@ class LearningSettings(RunSettings):
         return self
 
     def scenarios(self, source: Scenarios) -> list[Scenario]:
-        return [load_scenario(one) for one in listed(source)]
+        return [load_scenario(entry) for entry in listed(source)]
 
-    def expanded(self, given: list[Scenario]) -> list[Scenario]:
-        scenarios = listed([scenario for scenario, _ in self._tasks(given)])
-        custom = any(callable(one.observation) for one in scenarios)
-        require_alike(scenarios, _SHARED + _CUSTOM_ROWS * custom)
+    def expanded(self, requested: list[Scenario]) -> list[Scenario]:
+        """All scenarios in which the run is judged, which one policy must be able to serve."""
+        scenarios = listed(self._judged_scenarios(requested))  # which refuses too many
+        require_alike(scenarios, _SHARED_FIELDS)
+        if any(callable(scenario.observation) for scenario in scenarios):
+            require_alike(scenarios, _CUSTOM_OBSERVATION_FIELDS)
         return scenarios
 
     def limits(self, scenario: Scenario) -> Limits:
-        """Users who cannot listen get no verdict. Without critical traffic, nothing else asks for
-        a short delay."""
+        """The usual limits, but none on `d_crit` where nothing asks for a short delay.
+
+        Users who cannot listen get no verdict, so there only critical traffic or a setting does.
+        """
         limits = super().limits(scenario)
-        wanted = self.eta or self.min_c_norm
-        return limits.replace(d_crit=None) if is_deaf_and_quiet(scenario) and not wanted else limits
+        delay_was_asked_for = self.eta or self.min_c_norm
+        if is_deaf_and_quiet(scenario) and not delay_was_asked_for:
+            return limits.replace(d_crit=None)
+        return limits
 
-    def sizes_of(self, given: list[Scenario]) -> list[range]:
-        """For each scenario of the run, the numbers of users that its episodes have."""
-        return [sizes for _, sizes in self._tasks(given)]
+    def episode_sizes(self, requested: list[Scenario]) -> list[range]:
+        """For each of the `expanded` scenarios, the numbers of users that its episodes have.
 
-    def _tasks(self, given: list[Scenario]) -> list[tuple[Scenario, range]]:
-        """A range is split among a few sizes, in which the network is judged. The suite's tasks
-        draw from its bands too: many tasks of one size would teach a ring of just that size."""
-        channels = _bands(*self.users) if self.users else {}
-        tasks = [one.replace(n_users=size) for one in given for size in channels] or given
+        The suite's tasks draw from the range too, since many tasks of one size would teach the
+        users a ring of just that size.
+        """
+        bands = self._size_bands().values()
+        sizes = []
+        for scenario in self._judged_scenarios(requested):
+            n_users = scenario.n_users
+            only_its_own = range(n_users, n_users + 1)
+            sizes.append(next((band for band in bands if n_users in band), only_its_own))
+        return sizes
+
+    def _judged_scenarios(self, requested: list[Scenario]) -> list[Scenario]:
+        """The requested scenarios at a few sizes of the range, and then the suite's tasks."""
+        scenarios = []
+        for scenario in requested:
+            if self.users:
+                scenarios += [scenario.replace(n_users=size) for size in self._size_bands()]
+            else:
+                scenarios.append(scenario)
         if self.suite:
-            tasks = [*tasks, *(one for one in suite_tasks().values() if one not in tasks)]
+            scenarios += [task for task in suite_tasks().values() if task not in scenarios]
+        return scenarios
 
-        def around(size: int) -> range:
-            return next((band for band in channels.values() if size in band), range(size, size + 1))
+    def _size_bands(self) -> dict[int, range]:
+        """The sizes at which the range is judged, each with the band of sizes nearest to it.
 
-        return [(one, around(one.n_users)) for one in tasks]
+        They are both ends of the range, and sizes in even ratios between them.
+        """
+        if not self.users:
+            return {}
+        fewest, most = self.users
+        ratio = most / fewest
+        n_gaps = max(math.ceil(math.log(ratio) / math.log(_MAX_SIZE_RATIO)), 1)
+        sizes = sorted({round(fewest * ratio ** (index / n_gaps)) for index in range(n_gaps + 1)})
+
+        inner_edges = [math.isqrt(smaller * larger) + 1 for smaller, larger in pairwise(sizes)]
+        bands = [range(start, stop) for start, stop in pairwise([fewest, *inner_edges, most + 1])]
+        return dict(zip(sizes, bands, strict=True))
 
 
 def is_deaf_and_quiet(scenario: Scenario) -> bool:
     """Whether users cannot listen, and no critical message ever comes."""
-    events = (*scenario.level_rates, scenario.round_slots, scenario.traffic)
-    return scenario.alphabet == "ack" and not any(events)
-
-
-def _bands(fewest: int, most: int) -> dict[int, range]:
-    """Both ends and sizes in even ratios between them, each with the sizes that are nearest."""
-    count = math.ceil(math.log(most / fewest) / math.log(_GROWTH))
-    sizes = sorted(
-        {round(fewest * (most / fewest) ** (i / (count or 1))) for i in range(count + 1)}
-    )
-    edges = [fewest, *(math.isqrt(a * b) + 1 for a, b in pairwise(sizes)), most + 1]
-    return {size: range(*ends) for size, ends in zip(sizes, pairwise(edges), strict=True)}
+    has_events = any(scenario.level_rates) or scenario.round_slots or scenario.traffic
+    return scenario.alphabet == "ack" and not has_events

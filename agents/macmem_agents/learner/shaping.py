@@ -1,6 +1,6 @@
-"""What the learner is paid, what its critic is told, and what its actor learns to foresee.
+"""The learner's shaped rewards, its critic's inputs, and its actor's auxiliary targets.
 
-All three may use what no user can see. The policy reads none of them.
+All three may use what no user can observe. The policy reads none of them.
 """
 
 import math
@@ -8,214 +8,332 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from macmem_env.runtime.jit import kernel
+from macmem_env.runtime.jit import inline, kernel
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.lstm import Rollout
 from macmem_env.symbols import MAX_LEVELS, Array
 
-# Each is in the order of its columns. A user's seniority is its wait over the longest one.
-# All are of the user's own channel.
-HINTS = (
-    *("others send", "two others send", "another is critical", "seniority", "size"),
-    *("wait", "run", "price"),
+# The columns of the two arrays, which all describe the user's own channel. A user's seniority is
+# its wait as a fraction of the longest wait.
+CRITIC_INPUTS = (
+    "others send",
+    "two others send",
+    "another is critical",
+    "seniority",
+    "size",
+    "wait",
+    "streak",
+    "price",
 )
-FORESIGHTS = "others send", "another is critical", "seniority", "size"
-# What `_survey` finds of the users on a channel.
-_SENDERS, _CRITICAL, _BEGUN, _HIGHEST, _LONGEST, _USERS = _SURVEYED = range(6)
-_LOG_CROWD = 4.3  # of the number of users from which the size is 1
+AUXILIARY_TARGETS = ("others send", "another is critical", "seniority", "size")
 
-WAIT, RUN, LAST_TYPE, DELAY = range(4)  # what is kept of each user between stretches
-TALLIES = LOST, MESSAGES, REPEATS, FOLLOWED, SUCCESSES, NORMAL = range(6)
+# The entries of the tallies: slots that critical users lost, critical messages, successes that
+# continued a streak, normal slots that followed a success, successes, and normal slots.
+TALLIES = range(6)
+LOST, MESSAGES, REPEATS, FOLLOWED, SUCCESSES, NORMAL = TALLIES
 
-_CROWDING = 0.25  # of the size, on several channels, for each user beyond an even split
+# The columns of `user_stats`, which carry over between rollouts: the slots since the user's last
+# normal success, its streak, its traffic type in the last slot, and the slots its message has lost.
+_USER_COLUMNS = range(4)
+_WAIT, _STREAK, _LAST_TYPE, _DELAY = _USER_COLUMNS
+
+# The columns of `channel_stats`, which are for one slot. The first four count users.
+_CHANNEL_COLUMNS = range(6)
+_N_READY, _N_SENDING, _N_CRITICAL, _N_NEW_MESSAGES, _TOP_LEVEL, _LONGEST_WAIT = _CHANNEL_COLUMNS
+
 _COLLISION_FACTOR = 1.75  # in a crowd, users would otherwise contend too eagerly
-_OVERRUN = 3.0
-# For a hop, times the users that it leaves behind less those that it joins. A hop mostly collides,
-# and what it gains lies rounds ahead, so without this users would keep their first, uneven split.
-_BALANCE = 8.0
-# the second in long delays
-_LATENESS = 0.4
-_MOST_LATE = 3.0
-# the second in rounds
-_OVERDUE = 3.0
-_MOST_OVERDUE = 3.0
+_LONG_STREAK_PENALTY = 3.0
+_LATENESS_PENALTY = 0.4
+_MAX_LATENESS = 3.0  # multiples of `long_delay`
+_OVERDUE_BONUS = 3.0  # for each round of waiting after the first
+_MAX_OVERDUE_ROUNDS = 3.0
+# A hop earns this for each user that it leaves behind, and costs it for each user that it joins. A
+# hop mostly collides, and its gain lies rounds ahead, so users would keep their first uneven split.
+_BALANCE_BONUS = 8.0
+
+# The scales of the critic's inputs.
+_MAX_LOG_USERS = 4.3  # on one channel, "size" is log N as a fraction of this
+_SIZE_PER_EXTRA_USER = 0.25  # on several, it is 0.5 plus this for each user beyond an even split
+_MAX_WAIT_ROUNDS = 4.0
+_MAX_RELATIVE_STREAK = 2.0
 
 
-class Terms(NamedTuple):
-    """Of the changes to the own reward. With a `scale`, a reward is only multiplied by that."""
+class ShapingParams(NamedTuple):
+    """How the scenario's individual reward is shaped."""
 
-    run: float  # 1 / theta
-    longest_run: float
-    delay_price: float  # a factor on the charges of critical slots
-    long_delay: float  # slots
-    scale: float = 0.0
+    fair_streak: float  # 1 / theta
+    max_streak: float  # successes beyond it are penalised
+    delay_price: float  # the factor on penalties in critical slots
+    long_delay: float  # slots, the unit of a message's lateness
+    reward_scale: float = 0.0  # unless 0, rewards are multiplied by it, in place of the shaping
     seniority_weight: float = 1.5
-    usual_seniority: float = 0.6  # at which a turn pays no more and no less
-    idle_price: float = 0.0  # for a user who waits while its channel is idle
+    neutral_seniority: float = 0.6  # a turn that starts at it earns no bonus and no penalty
+    idle_penalty: float = 0.0  # for a user who waits while its channel is idle
 
 
-class Paid(NamedTuple):
-    """By (slots, agents of all networks), and the tallies."""
+class ShapedRollout(NamedTuple):
+    """What shaping makes of a rollout. The agents are those of all networks."""
 
+    rewards: Array  # (slots, agents)
+    critic_inputs: Array  # (slots, agents, CRITIC_INPUTS)
+    auxiliary_targets: Array  # (slots, agents, AUXILIARY_TARGETS)
+    tallies: Array  # (TALLIES,)
+
+
+class _NetworkSlot(NamedTuple):
+    """One slot of one network in a `Rollout`. `winners` is by channel, and the rest by user."""
+
+    types: Array
+    ready: Array
+    tunings: Array
+    actions: Array
     rewards: Array
-    hints: Array
-    foresights: Array
-    tallies: Array
+    winners: Array
 
 
 def initial_user_stats(scenario: Scenario, n_networks: int) -> Array:
-    return np.zeros((n_networks, scenario.n_users, DELAY + 1), np.float32)
+    """The `user_stats` at the start of an episode, of shape (networks, users, columns)."""
+    return np.zeros((n_networks, scenario.n_users, len(_USER_COLUMNS)), np.float32)
 
 
-def pay(trace: Rollout, accounts: Array, terms: Terms) -> Paid:
-    """It also moves the `accounts` on."""
-    columns = ((), (len(HINTS),), (len(FORESIGHTS),))
-    by_agent = (np.empty((*trace.codes.shape, *more), np.float32) for more in columns)
-    paid = Paid._make([*by_agent, np.zeros(len(TALLIES))])
-    surveys = np.zeros((trace.winners.shape[2], len(_SURVEYED)))
-    _pay(trace, accounts, Terms._make(map(float, terms)), surveys, paid)
-    return paid
+def shape_rewards(rollout: Rollout, user_stats: Array, params: ShapingParams) -> ShapedRollout:
+    """Shape a rollout, and update `user_stats` in place to the end of it."""
+    n_slots, n_agents = rollout.codes.shape
+    shaped = ShapedRollout(
+        rewards=np.empty((n_slots, n_agents), np.float32),
+        critic_inputs=np.empty((n_slots, n_agents, len(CRITIC_INPUTS)), np.float32),
+        auxiliary_targets=np.empty((n_slots, n_agents, len(AUXILIARY_TARGETS)), np.float32),
+        tallies=np.zeros(len(TALLIES)),
+    )
+    n_channels = rollout.winners.shape[2]
+    channel_stats = np.zeros((n_channels, len(_CHANNEL_COLUMNS)))
+    float_params = ShapingParams._make(map(float, params))  # so that the kernel compiles only once
+    _shape_rollout(rollout, user_stats, float_params, channel_stats, shaped)
+    return shaped
 
 
 @kernel
-def _pay(trace: Rollout, accounts: Array, terms: Terms, surveys: Array, paid: Paid) -> None:
-    n_slots, n_networks, n_users = trace.types.shape
-    n_agents = trace.codes.shape[1] // n_networks
-    crowd = max(n_users / len(surveys), 1.0)
-    a_round = crowd * (terms.run + 1)
-    price = math.log(1 + terms.delay_price) / 2
-    size = min(math.log(n_users) / _LOG_CROWD, 1.0)
+def _shape_rollout(
+    rollout: Rollout,
+    all_user_stats: Array,
+    params: ShapingParams,
+    channel_stats: Array,
+    shaped: ShapedRollout,
+) -> None:
+    """Fill in `shaped`. `channel_stats` is scratch space, of shape (channels, columns)."""
+    n_slots, n_networks, n_users = rollout.types.shape
+    n_agents = rollout.codes.shape[1] // n_networks
+    n_channels = len(channel_stats)
+    users_per_channel = max(n_users / n_channels, 1.0)
+    round_slots = users_per_channel * (params.fair_streak + 1)
+    log_price = math.log(1 + params.delay_price) / 2
+    size = min(math.log(n_users) / _MAX_LOG_USERS, 1.0)
+
     for t in range(n_slots):
-        for b in range(n_networks):
-            types = trace.types[t, b]
-            actions = trace.actions[t, b]
-            ready = trace.ready[t, b]
-            kept = accounts[b]
-            winners = trace.winners[t, b]
-            tunings = trace.tunings[t, b]
-            any_critical = _survey(types, actions, tunings, ready, kept, surveys)
-            for u in range(n_agents):
-                c = _tuning(actions[u], tunings[u])
-                sent = actions[u] > 0
-                senders = surveys[c, _SENDERS]
-                critical = surveys[c, _CRITICAL]
-                users = surveys[c, _USERS]
-                wait = kept[u, WAIT]
-                run = kept[u, RUN]
-                row = b * n_agents + u
-                seniority = min((wait + 1) / (surveys[c, _LONGEST] + 1), 1.0)
-                reward = trace.rewards[t, b, u]
-                if terms.scale:
-                    reward *= terms.scale
-                elif critical:  # nobody else can know of a message in its first slot
-                    begins = _begins(types[u], kept[u, LAST_TYPE])
-                    reward *= terms.delay_price * (surveys[c, _BEGUN] == begins or c != tunings[u])
-                    if types[u] == surveys[c, _HIGHEST] and u != winners[c]:
-                        reward -= _for_a_lost_slot(terms, kept[u, DELAY])
-                elif u == winners[c]:
-                    reward += _for_a_success(terms, run, wait / a_round, seniority)
-                elif senders:
-                    reward *= _COLLISION_FACTOR
-                else:
-                    reward -= terms.idle_price * ready[u]
-                if c != tunings[u]:  # a critical user gains nothing, lest it interrupt its message
-                    evening = surveys[tunings[u], _USERS] + 1 - users
-                    reward += _BALANCE * (min(evening, 0.0) if types[u] else evening)
-                paid.rewards[t, row] = reward
-                one = 1.0 * (senders > sent)
-                two = 1.0 * (senders > sent + 1)
-                warned = 1.0 * (critical > (types[u] > 0))
-                waited = min(wait / a_round, 4.0) / 2
-                ran = min(run / terms.run, 2.0)
-                if len(surveys) > 1:
-                    size = min(max(0.5 + _CROWDING * (users - crowd), 0.0), 1.0)
-                hints = one, two, warned, seniority, size, waited, ran, price * (critical > 0)
-                _fill(paid.hints[t, row], hints)
-                _fill(paid.foresights[t, row], (one, warned, seniority, size))
-            paid.tallies[NORMAL] += len(surveys) * (not any_critical)
-            for u in range(n_users):
-                c = _tuning(actions[u], tunings[u])
-                quiet = surveys[c, _CRITICAL] == 0
-                _move_on(
-                    kept[u],
-                    types[u],
-                    ready[u],
-                    u == winners[c],
-                    quiet,
-                    not any_critical,
-                    paid.tallies,
+        for network in range(n_networks):
+            slot = _slot_of(rollout, t, network)
+            user_stats = all_user_stats[network]
+            any_critical = _count_channels(slot, user_stats, channel_stats)
+
+            for user in range(n_agents):
+                agent = network * n_agents + user
+                stats = channel_stats[_channel_of(slot, user)]
+                wait = user_stats[user, _WAIT]
+                seniority = min((wait + 1) / (stats[_LONGEST_WAIT] + 1), 1.0)
+                rounds_waited = wait / round_slots
+                shaped.rewards[t, agent] = _shaped_reward(
+                    slot, user, user_stats[user], channel_stats, params, rounds_waited, seniority
                 )
 
+                if n_channels > 1:
+                    extra_users = stats[_N_READY] - users_per_channel
+                    size = _clip(0.5 + _SIZE_PER_EXTRA_USER * extra_users, 0.0, 1.0)
+                other_senders = stats[_N_SENDING] - int(slot.actions[user] > 0)
+                other_critical = stats[_N_CRITICAL] - int(slot.types[user] > 0)
+                others_send = 1.0 if other_senders > 0 else 0.0
+                another_is_critical = 1.0 if other_critical > 0 else 0.0
+                critic_inputs = (
+                    others_send,
+                    1.0 if other_senders > 1 else 0.0,
+                    another_is_critical,
+                    seniority,
+                    size,
+                    min(rounds_waited, _MAX_WAIT_ROUNDS) / 2,
+                    min(user_stats[user, _STREAK] / params.fair_streak, _MAX_RELATIVE_STREAK),
+                    log_price if stats[_N_CRITICAL] > 0 else 0.0,
+                )
+                auxiliary_targets = (others_send, another_is_critical, seniority, size)
+                _store(shaped.critic_inputs[t, agent], critic_inputs)
+                _store(shaped.auxiliary_targets[t, agent], auxiliary_targets)
 
-@kernel
-def _tuning(action: Any, before: Any) -> Any:
-    return np.uint8(action - 1 if action else before)
-
-
-@kernel
-def _survey(
-    types: Array, actions: Array, tunings: Array, ready: Array, kept: Array, surveys: Array
-) -> bool:
-    """On each channel: how many send, are critical, and begin a message; the highest level; the
-    longest wait; and how many are ready. Returns whether anyone is critical."""
-    surveys[:] = 0
-    critical = False
-    surveys[:, _HIGHEST] = MAX_LEVELS
-    for u in range(np.uint64(len(types))):
-        own = surveys[_tuning(actions[u], tunings[u])]
-        own[_SENDERS] += actions[u] > 0
-        own[_USERS] += ready[u]
-        own[_LONGEST] = max(own[_LONGEST], kept[u, WAIT] * ready[u])
-        if types[u] > 0:
-            own[_CRITICAL] = own[_CRITICAL] + 1
-            critical = True
-            own[_BEGUN] += _begins(types[u], kept[u, LAST_TYPE])
-            own[_HIGHEST] = min(own[_HIGHEST], types[u])
-    return critical
-
-
-@kernel
-def _begins(now: Any, before: Any) -> bool:
-    return (now > 0) & (now != before)
+            if not any_critical:
+                shaped.tallies[NORMAL] += n_channels
+            for user in range(n_users):
+                _tally_user(slot, user, user_stats[user], any_critical, shaped.tallies)
+                _update_user(slot, user, user_stats[user], channel_stats)
 
 
-@kernel
-def _for_a_success(terms: Terms, run: float, rounds_waited: float, seniority: float) -> float:
-    """A turn is worth more to a user who is next in line, and more still to one who is overdue."""
-    if run > 0:
-        return -_OVERRUN * min(max(run + 1 - terms.longest_run, 0.0), 1.0)
-    overdue = min(max(rounds_waited - 1, 0.0), _MOST_OVERDUE)
-    return terms.seniority_weight * (seniority - terms.usual_seniority) + _OVERDUE * overdue
+@inline
+def _slot_of(rollout: Rollout, t: int, network: int) -> _NetworkSlot:
+    return _NetworkSlot(
+        types=rollout.types[t, network],
+        ready=rollout.ready[t, network],
+        tunings=rollout.tunings[t, network],
+        actions=rollout.actions[t, network],
+        rewards=rollout.rewards[t, network],
+        winners=rollout.winners[t, network],
+    )
 
 
-@kernel
-def _for_a_lost_slot(terms: Terms, delay: float) -> float:
-    """Without this charge, a message would wait for all of another, however long that is."""
-    return _LATENESS * terms.delay_price * min(delay / terms.long_delay, _MOST_LATE) ** 2
+@inline
+def _channel_of(slot: _NetworkSlot, user: Any) -> Any:
+    """The channel on which a user sends, or else listens. An unsigned index is quicker."""
+    action = slot.actions[user]
+    return np.uint8(action - 1 if action else slot.tunings[user])
 
 
-@kernel
-def _fill(row: Array, values: Any) -> None:
-    for column in range(len(values)):
-        row[column] = values[column]
+@inline
+def _starts_message(traffic_type: Any, last_type: Any) -> bool:
+    return (traffic_type > 0) & (traffic_type != last_type)
 
 
-@kernel
-def _move_on(
-    kept: Array, kind: Any, ready: bool, won: bool, quiet: bool, counted: bool, tallies: Array
+@inline
+def _count_channels(slot: _NetworkSlot, user_stats: Array, channel_stats: Array) -> bool:
+    """Fill in `channel_stats` for a slot, and return whether any user is critical."""
+    channel_stats[:] = 0
+    channel_stats[:, _TOP_LEVEL] = MAX_LEVELS
+    any_critical = False
+    for user in range(np.uint64(len(slot.types))):
+        stats = channel_stats[_channel_of(slot, user)]
+        stats[_N_SENDING] += slot.actions[user] > 0
+        if slot.ready[user]:
+            stats[_N_READY] += 1
+            stats[_LONGEST_WAIT] = max(stats[_LONGEST_WAIT], user_stats[user, _WAIT])
+
+        level = slot.types[user]
+        if level > 0:
+            any_critical = True
+            stats[_N_CRITICAL] += 1
+            stats[_N_NEW_MESSAGES] += _starts_message(level, user_stats[user, _LAST_TYPE])
+            stats[_TOP_LEVEL] = min(stats[_TOP_LEVEL], level)
+    return any_critical
+
+
+@inline
+def _shaped_reward(
+    slot: _NetworkSlot,
+    user: int,
+    user_stats: Array,
+    channel_stats: Array,
+    params: ShapingParams,
+    rounds_waited: float,
+    seniority: float,
+) -> float:
+    """One user's reward for one slot. `user_stats` is that user's alone."""
+    channel = _channel_of(slot, user)
+    stats = channel_stats[channel]
+    traffic_type = slot.types[user]
+    hopped = channel != slot.tunings[user]
+    won = user == slot.winners[channel]
+
+    reward = slot.rewards[user]
+    if params.reward_scale:
+        reward *= params.reward_scale
+    elif stats[_N_CRITICAL]:
+        own_new_messages = int(_starts_message(traffic_type, user_stats[_LAST_TYPE]))
+        if stats[_N_NEW_MESSAGES] > own_new_messages and not hopped:
+            reward = 0.0  # nobody can know of another user's message in its first slot
+        else:
+            reward *= params.delay_price
+        if traffic_type == stats[_TOP_LEVEL] and not won:
+            reward -= _lateness_penalty(params, user_stats[_DELAY])
+    elif won:
+        reward += _success_bonus(params, user_stats[_STREAK], rounds_waited, seniority)
+    elif stats[_N_SENDING]:
+        reward *= _COLLISION_FACTOR
+    elif slot.ready[user]:
+        reward -= params.idle_penalty
+
+    if hopped:
+        left_behind = channel_stats[slot.tunings[user], _N_READY]
+        joined = stats[_N_READY] - 1
+        balance_gain = left_behind - joined
+        if traffic_type > 0:  # a critical user gains nothing, or it would interrupt its message
+            balance_gain = min(balance_gain, 0.0)
+        reward += _BALANCE_BONUS * balance_gain
+    return reward
+
+
+@inline
+def _success_bonus(
+    params: ShapingParams, streak: float, rounds_waited: float, seniority: float
+) -> float:
+    """What a normal success earns besides its reward.
+
+    A turn is worth more to a user who is next in line, and more still to one who is overdue. A
+    later success of a streak is penalised once the streak is too long.
+    """
+    if streak > 0:
+        return -_LONG_STREAK_PENALTY * _clip(streak + 1 - params.max_streak, 0.0, 1.0)
+    seniority_bonus = params.seniority_weight * (seniority - params.neutral_seniority)
+    rounds_overdue = _clip(rounds_waited - 1, 0.0, _MAX_OVERDUE_ROUNDS)
+    return seniority_bonus + _OVERDUE_BONUS * rounds_overdue
+
+
+@inline
+def _lateness_penalty(params: ShapingParams, delay: float) -> float:
+    """The cost of a lost slot. Without it, a message would wait for another of any length."""
+    lateness = min(delay / params.long_delay, _MAX_LATENESS)
+    return _LATENESS_PENALTY * params.delay_price * lateness**2
+
+
+@inline
+def _tally_user(
+    slot: _NetworkSlot, user: int, user_stats: Array, any_critical: bool, tallies: Array
 ) -> None:
-    """For one user. `quiet` says that nobody on its channel is critical, and `counted` that nobody
-    at all is."""
-    normal_win = won & quiet
-    if kind > 0:
+    """Add one user's slot to the tallies. `any_critical` is about all channels."""
+    won = user == slot.winners[_channel_of(slot, user)]
+    if slot.types[user] > 0:
         tallies[LOST] += not won
-        tallies[MESSAGES] += _begins(kind, kept[LAST_TYPE])
-    elif counted and kept[RUN] > 0:
+        tallies[MESSAGES] += _starts_message(slot.types[user], user_stats[_LAST_TYPE])
+    if any_critical:
+        return
+    if user_stats[_STREAK] > 0:
         tallies[FOLLOWED] += 1
         tallies[REPEATS] += won
-    if won and counted:
+    if won:
         tallies[SUCCESSES] += 1
-    kept[WAIT] = (kept[WAIT] + (ready & quiet)) * (not normal_win)
-    kept[DELAY] = (kept[DELAY] + (not won)) * (kind > 0)
-    kept[RUN] = (kept[RUN] + 1) * normal_win
-    kept[LAST_TYPE] = kind
+
+
+@inline
+def _update_user(slot: _NetworkSlot, user: int, user_stats: Array, channel_stats: Array) -> None:
+    """Move one user's stats past a slot."""
+    channel = _channel_of(slot, user)
+    won = user == slot.winners[channel]
+    is_normal_slot = channel_stats[channel, _N_CRITICAL] == 0
+
+    if won and is_normal_slot:
+        user_stats[_WAIT] = 0
+        user_stats[_STREAK] += 1
+    else:
+        user_stats[_STREAK] = 0
+        if is_normal_slot and slot.ready[user]:
+            user_stats[_WAIT] += 1
+
+    if slot.types[user] == 0:
+        user_stats[_DELAY] = 0
+    elif not won:
+        user_stats[_DELAY] += 1
+    user_stats[_LAST_TYPE] = slot.types[user]
+
+
+@inline
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@inline
+def _store(vector: Array, values: Any) -> None:
+    """Copy a tuple of floats into an array."""
+    for index in range(len(values)):
+        vector[index] = values[index]
