@@ -1,4 +1,4 @@
-"""Evolution strategies (CMA-ES) on the compiled simulator, for chains too large to solve."""
+"""Evolving a table's weights on the compiled simulator, for Markov chains too large to solve."""
 
 from collections.abc import Sequence
 
@@ -17,99 +17,125 @@ from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.window import recollections
 from macmem_env.symbols import Array
 
-_CERTAIN = 7.0  # log-odds beyond which a choice is taken as certain, which lets users lie dormant
-_DECAY = 4e-6  # keeps weights that do not matter from drifting away
-_LIKENESS = 0.01  # the mean difference in probability up to which a table stands for a protocol
+_CERTAIN_LOGIT = 7.0  # beyond it a choice is taken as certain, which lets users lie dormant
+_WEIGHT_DECAY = 4e-6  # keeps weights that do not matter from drifting away
+_MAX_FIT_ERROR = 0.01  # the mean error in probability up to which weights stand for a protocol
 
 
 class Evolution:
-    """Searches the weights of the first goal's table, for the mean fitness over all goals.
-    Unless several users can be critical at once, a critical user always transmits."""
+    """Searches the weights of the first goal's table, for the best mean fitness over all goals.
+
+    The logit of each free entry of the protocol is a sum of some weights. Unless several users can
+    be critical at once, a critical user always transmits, so its entries are not free.
+    """
 
     def __init__(self, goals: Sequence[Goal]) -> None:
-        self.goals = goals
         self.table = table_of(goals[0].scenario)
-        lone = all(goal.scenario.most_critical == 1 and not goal.scenario.groups for goal in goals)
-        self._shape = open_protocol(self.table, lone, goals[0].limits.d_max)
-        self._open = (self._shape.transmit == 0.5) & reachable(self._shape)[:, None]
-        rows = recollections(self.table.recall).rows[self._open]
-        positions = self.table.positions(rows.astype(np.int64))
-        # Many states share all their weights.
-        distinct, kinds = np.unique(positions, axis=0, return_inverse=True)
-        self._kinds = kinds.ravel()  # NumPy 2.0.0 gives a column
-        terms = np.zeros((len(distinct), self.table.size))
-        np.put_along_axis(terms, distinct, 1, axis=1)
-        self._terms = sparse.csr_array(terms)
-        self._searched = np.unique(distinct)
-        self._fitnesses = [Fitness(goal, self._shape) for goal in goals]
+        self._n_users = goals[0].scenario.n_users
+        lone_critical = all(
+            goal.scenario.most_critical == 1 and not goal.scenario.groups for goal in goals
+        )
+        self._template = open_protocol(self.table, lone_critical, goals[0].limits.d_max)
+        self._fitnesses = [Fitness(goal, self._template) for goal in goals]
 
-    def blank(self) -> Array:
-        """The weights of a normal user who transmits with probability 1 / (N + 1), whatever it
-        hears."""
-        return -np.log(self.goals[0].scenario.n_users) * np.eye(1, self.table.size)[0]
+        # The template has 0.5 in its free entries. The mask is of shape (states, traffic types).
+        self._is_free = (self._template.transmit == 0.5) & reachable(self._template)[:, None]
+        observations = recollections(self.table.recall).rows[self._is_free]
+        weight_indices = self.table.positions(observations.astype(np.int64))
+
+        # Many entries share all their weights, and so form a group with one logit.
+        group_indices, group_of_entry = np.unique(weight_indices, axis=0, return_inverse=True)
+        self._group_of_entry = group_of_entry.ravel()  # NumPy 2.0.0 gives a column
+        design_matrix = np.zeros((len(group_indices), self.table.size))
+        np.put_along_axis(design_matrix, group_indices, values=1, axis=1)
+        self._design_matrix = sparse.csr_array(design_matrix)  # (groups, weights)
+        self._used_weights = np.unique(group_indices)
+
+    def blank_weights(self) -> Array:
+        """The weights with which a normal user always transmits with probability 1 / (N + 1)."""
+        bias_only = np.eye(1, self.table.size)[0]
+        return -np.log(self._n_users) * bias_only
 
     def weights_of(self, protocol: Protocol) -> Array:
-        """The weights that act as a protocol on the same inputs does, by logistic regression."""
-        chances = _on_states_of(self._shape, protocol)[self._open]
-        wanted = np.bincount(self._kinds, chances) / np.bincount(self._kinds)
+        """The weights that act like a protocol on the same observations, by logistic regression."""
+        probabilities = _transmit_on_states_of(self._template, protocol)[self._is_free]
+        groups = self._group_of_entry
+        targets = np.bincount(groups, probabilities) / np.bincount(groups)
 
-        def loss(weights: Array) -> tuple[float, Array]:
-            odds = self._terms @ weights
-            value = (np.logaddexp(0, odds) - wanted * odds).sum() + _DECAY * weights @ weights
-            return value, self._terms.T @ (expit(odds) - wanted) + 2 * _DECAY * weights
+        def loss_and_gradient(weights: Array) -> tuple[float, Array]:
+            logits = self._design_matrix @ weights
+            cross_entropy = (np.logaddexp(0, logits) - targets * logits).sum()
+            loss = cross_entropy + _WEIGHT_DECAY * weights @ weights
+            gradient = self._design_matrix.T @ (expit(logits) - targets)
+            return loss, gradient + 2 * _WEIGHT_DECAY * weights
 
-        weights = minimize(loss, self.blank(), jac=True, method="L-BFGS-B", tol=1e-12).x
-        if np.abs(self._transmit(weights)[self._open] - chances).mean() > _LIKENESS:
+        start = self.blank_weights()
+        weights = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", tol=1e-12).x
+        if np.abs(self._transmit(weights)[self._is_free] - probabilities).mean() > _MAX_FIT_ERROR:
             raise MacMemError(f"{protocol.name} is no table on these inputs, and cannot evolve")
         return weights
 
     def protocol(self, weights: Array) -> Protocol:
-        return self._shape.replace(transmit=self._transmit(weights))
+        return self._template.replace(transmit=self._transmit(weights))
 
-    def generations(
-        self, start: Array, count: int, rng: np.random.Generator, spread: float, networks: int
+    def evolve(
+        self,
+        start: Array,
+        rng: np.random.Generator,
+        *,
+        generations: int,
+        sigma: float,
+        n_networks: int,
     ) -> list[Array]:
-        """The weights at the centre of each generation."""
+        """Run CMA-ES from the weights `start`, and return the mean weights of each generation."""
 
-        def complete(searched: Array) -> Array:
+        def all_weights(used_weights: Array) -> Array:
             weights = start.copy()
-            weights[self._searched] = searched
+            weights[self._used_weights] = used_weights
             return weights
 
+        def loss(used_weights: Array, seed: int) -> float:
+            return -self.fitness(all_weights(used_weights), seed, n_networks)
+
         means = minimise_with_cma(
-            lambda x, seed: -self.fitness(complete(x), seed, networks),
-            start[self._searched],
+            loss,
+            start[self._used_weights],
             rng,
-            sigma=spread,
-            generations=count,
+            sigma=sigma,
+            generations=generations,
             separable=False,
             seed_limit=2**63,
             title="evolving",
         )
-        return list(map(complete, means))
+        return [all_weights(mean) for mean in means]
 
-    def fitness(self, weights: Array, seed: int, networks: int) -> float:
+    def fitness(self, weights: Array, seed: int, n_networks: int) -> float:
+        """The mean fitness over the goals, less the weight decay."""
         transmit = self._transmit(weights)
-        scores = [fitness(transmit, seed, networks) for fitness in self._fitnesses]
-        return sum(scores) / len(scores) - _DECAY * float(weights @ weights)
+        scores = [fitness(transmit, seed, n_networks) for fitness in self._fitnesses]
+        return sum(scores) / len(scores) - _WEIGHT_DECAY * float(weights @ weights)
 
     def _transmit(self, weights: Array) -> Array:
-        odds = self._terms @ weights
-        table = self._shape.transmit.round()
-        table[self._open] = np.where(np.abs(odds) > _CERTAIN, odds > 0, expit(odds))[self._kinds]
-        return table
+        """The transmit table for some weights, of shape (states, traffic types)."""
+        logits = self._design_matrix @ weights
+        probabilities = np.where(np.abs(logits) > _CERTAIN_LOGIT, logits > 0, expit(logits))
+        transmit = self._template.transmit.round()
+        transmit[self._is_free] = probabilities[self._group_of_entry]
+        return transmit
 
 
-def _on_states_of(shape: Protocol, protocol: Protocol) -> Array:
-    """What `protocol` does after the shortest history that leads to each state of `shape`."""
-    types = np.minimum(np.arange(shape.transmit.shape[1]), protocol.transmit.shape[1] - 1)
-    twins = np.full(len(shape.transmit), -1)
-    twins[shape.start] = protocol.start
-    newest = np.array([shape.start])
+def _transmit_on_states_of(template: Protocol, protocol: Protocol) -> Array:
+    """What `protocol` does after the shortest history that leads to each state of `template`."""
+    types = np.minimum(np.arange(template.transmit.shape[1]), protocol.transmit.shape[1] - 1)
+
+    # A breadth-first search through both protocols in step. -1 marks a state not yet reached.
+    counterparts = np.full(len(template.transmit), -1)
+    counterparts[template.start] = protocol.start
+    newest = np.array([template.start])
     while len(newest):
-        after = shape.successors[newest].ravel()
-        theirs = protocol.successors[twins[newest]][:, types].ravel()
-        new = twins[after] < 0
-        twins[after[new]] = theirs[new]
-        newest = np.unique(after[new])
-    return protocol.transmit[twins][:, types]
+        successors = template.successors[newest].ravel()
+        their_counterparts = protocol.successors[counterparts[newest]][:, types].ravel()
+        is_new = counterparts[successors] < 0
+        counterparts[successors[is_new]] = their_counterparts[is_new]
+        newest = np.unique(successors[is_new])
+    return protocol.transmit[counterparts][:, types]

@@ -1,4 +1,4 @@
-"""A quick, noisy score of a transmit table by the whole scorecard, for evolution to climb."""
+"""A quick, noisy score of a transmit table by the whole scorecard, for evolution to maximise."""
 
 import math
 from collections.abc import Mapping
@@ -15,85 +15,112 @@ from macmem_env.simulation.plan import SimulationPlan, needs_live_traffic
 from macmem_env.simulation.safety import point_metrics
 from macmem_env.symbols import Array
 
-_WORST = 10.0  # the most excess that counts
-# Aim this far inside a limit, since the score is noisy. Runs and c_norm are measured closely.
-_MARGIN = 0.02
+_MAX_PENALTY = 10.0  # for one limit
+# Aim this far inside a limit, since the score is noisy. Streaks and `c_norm` are measured closely.
+_DEFAULT_MARGIN = 0.02
 _MARGINS = {"f_norm": 0.0, "c_norm": 0.005, "turn": 0.0}
-_SLOTS_PER_TURN = 24  # measured slots in a network, in units of the fair wait
+
+_WINDOW_FAIR_WAITS = 24  # the length of a measured window, in units of the fair wait
+_ALWAYS_LIVE_WINDOWS = 3  # where everything is measured under live traffic
 _USUAL_USERS = 10  # larger networks run longer, so fewer of them are needed
-_PROBES = 15  # in a network, for each user
-_MESSAGES_FOR_A_TAIL = 10  # in a network; that of fewer would be only noise
-_LIVE_STRETCHES = 3  # where all is measured under live traffic
+_PROBES_PER_USER = 15
+_MIN_MESSAGES_FOR_A_TAIL = 10  # in one network; the tail of fewer would be only noise
 
 
 class Fitness:
-    """The mean of two scores: from a cold start under live traffic, and then in the quiet long
+    """Scores transmit tables for the states of one protocol, the `template`.
+
+    The score is the mean of two: from a cold start under live traffic, and then in the quiet long
     run. The second alone favours protocols that take very long to settle, and never do in use.
 
     Recovery counts twice: one user restarts before the quiet run, and long waits after an upset are
-    taken off the score."""
+    taken off the score.
+    """
 
-    def __init__(self, goal: Goal, shape: Protocol) -> None:
+    def __init__(self, goal: Goal, template: Protocol) -> None:
+        scenario = goal.scenario.replace(round_slots=None)
         self._goal = goal
-        self._scenario = scenario = goal.scenario.replace(round_slots=None)
+        self._scenario = scenario
         self._always_live = needs_live_traffic(scenario)
-        self._runs = SimulationPlan(shape, scenario, EvaluationOptions(live=True))
-        if self._runs.table is None:
+        self._plan = SimulationPlan(template, scenario, EvaluationOptions(live=True))
+        if self._plan.table is None:
             raise MacMemError("synthesis covers built-in variants, not custom functions")
-        self._slots = int(_SLOTS_PER_TURN * scenario.fair_wait)
-        self._first_user = np.arange(scenario.n_users) == 0
-        self._patience = int(20 + 10 * goal.limits.most_delay)
-        names = {"wait_tail", "turn"}
-        if self._slots * sum(scenario.level_rates) >= _MESSAGES_FOR_A_TAIL:
-            names.add("delay_tail")
-        in_use = {key: goal.conduct[key] for key in goal.conduct.keys() & names}
-        self._quiet = {key: limit for key, limit in goal.quiet.items() if key != "d_max"}
-        self._quiet.pop(goal.aim, None)
-        # Few events arrive in so short a run: they would say little of the mean delay.
-        self._live = {key: limit for key, limit in goal.live.items() if key != "d_crit"}
-        self._live = dict(sorted((self._live | in_use).items()))
-        if self._always_live:  # its turns are those of live traffic
-            self._live = goal.quiet_safety | self._live | self._quiet
+
+        self._window = int(_WINDOW_FAIR_WAITS * scenario.fair_wait)  # slots
+        self._is_first_user = np.arange(scenario.n_users) == 0
+        self._probe_patience = int(20 + 10 * goal.limits.most_delay)  # lost slots
+
+        self._quiet_limits = dict(goal.quiet)
+        self._quiet_limits.pop("d_max", None)
+        self._quiet_limits.pop(goal.aim, None)
+        self._live_limits = self._measurable_live_limits()
+        if self._always_live:  # then the quiet limits are held to live traffic too
+            self._live_limits = goal.quiet_safety | self._live_limits | self._quiet_limits
         else:
-            self._quiet |= goal.quiet_safety
+            self._quiet_limits |= goal.quiet_safety
 
-    def __call__(self, transmit: Array, seed: int, networks: int) -> float:
-        fewer = math.ceil(networks * min(_USUAL_USERS / self._scenario.n_users, 1))
-        score = self._in_use(self._runs.trying(transmit, fewer, seed))
-        if (limit := self._goal.conduct.get("wait_recovery")) is None:
+    def __call__(self, transmit: Array, seed: int, n_networks: int) -> float:
+        """The score of a table. Beyond ten users, fewer than `n_networks` are simulated."""
+        n_networks = math.ceil(n_networks * min(_USUAL_USERS / self._scenario.n_users, 1))
+        score = self._score_in_use(self._plan.trying(transmit, n_networks, seed))
+
+        wait_limit = self._goal.conduct.get("wait_recovery")
+        if wait_limit is None:
             return score
-        upset = self._runs.trying(transmit, fewer, seed + 1)
-        upset.stop_events()
-        upset.scramble(self._scenario.round_length, upset=True)
-        upset.run(self._slots // 4)
-        upset.clear()
-        upset.run(self._slots // 2)
-        return score - _penalty(point_metrics(upset), {"wait_tail": limit}) / 2
+        metrics = self._metrics_after_upset(self._plan.trying(transmit, n_networks, seed + 1))
+        return score - _penalty(metrics, {"wait_tail": wait_limit}) / 2
 
-    def _in_use(self, simulator: Simulator) -> float:
-        slots = self._slots
-        simulator.run(slots // 8)
-        live = slots * (_LIVE_STRETCHES if self._always_live else 1)
-        simulator.clear(live)
-        simulator.run(live)
-        disturbed = self._score(simulator, self._live)
+    def _measurable_live_limits(self) -> dict[str, float]:
+        """The limits under live traffic that so short a simulation can check."""
+        limits = dict(self._goal.live)
+        limits.pop("d_crit", None)  # the few events that arrive say little of the mean delay
+
+        safety_keys = ["wait_tail", "turn"]
+        if self._window * sum(self._scenario.level_rates) >= _MIN_MESSAGES_FOR_A_TAIL:
+            safety_keys.append("delay_tail")
+        limits |= {key: limit for key, limit in self._goal.conduct.items() if key in safety_keys}
+        return dict(sorted(limits.items()))
+
+    def _score_in_use(self, simulator: Simulator) -> float:
+        """The mean score of a live window, and of a quiet one after a user has restarted."""
+        window = self._window
+        simulator.run(window // 8)  # a warm-up
+        live_slots = window * _ALWAYS_LIVE_WINDOWS if self._always_live else window
+        simulator.clear(live_slots)
+        simulator.run(live_slots)
+        live_score = self._score(simulator, self._live_limits)
         if self._always_live:
-            return disturbed
+            return live_score
+
         simulator.stop_events()
-        simulator.restart(np.broadcast_to(self._first_user, simulator.unfinished.shape))
-        simulator.run(slots // 4)
-        if simulator.records.networks["n_critical"].any():
-            return disturbed / 2 - _WORST
-        simulator.clear(slots)
-        probes = _PROBES * max(self._scenario.n_users, _USUAL_USERS)
-        simulator.run(slots, max(slots / probes, 1), self._patience)
-        return (disturbed + self._score(simulator, self._quiet)) / 2
+        simulator.restart(np.broadcast_to(self._is_first_user, simulator.unfinished.shape))
+        simulator.run(window // 4)
+        if simulator.records.networks["n_critical"].any():  # a message is stuck
+            return live_score / 2 - _MAX_PENALTY
+
+        n_probes = _PROBES_PER_USER * max(self._scenario.n_users, _USUAL_USERS)
+        probe_spacing = max(window / n_probes, 1)
+        simulator.clear(window)
+        simulator.run(window, probe_spacing, self._probe_patience)
+        return (live_score + self._score(simulator, self._quiet_limits)) / 2
+
+    def _metrics_after_upset(self, simulator: Simulator) -> Mapping[str, float]:
+        simulator.stop_events()
+        simulator.scramble(self._scenario.round_length, upset=True)
+        simulator.run(self._window // 4)  # time to recover
+        simulator.clear()
+        simulator.run(self._window // 2)
+        return point_metrics(simulator)
 
     def _score(self, simulator: Simulator, limits: Mapping[str, float]) -> float:
-        figures = point_metrics(simulator)
-        return self._goal.merit(figures) - _penalty(figures, limits)
+        metrics = point_metrics(simulator)
+        return self._goal.merit(metrics) - _penalty(metrics, limits)
 
 
-def _penalty(figures: Mapping[str, float], limits: Mapping[str, float]) -> float:
-    beyond = [excess(k, figures[k], limits[k]) + _MARGINS.get(k, _MARGIN) for k in limits]
-    return float(np.clip(beyond, 0, _WORST).sum())
+def _penalty(metrics: Mapping[str, float], limits: Mapping[str, float]) -> float:
+    """The sum of the metrics' excesses over their limits, each with a margin."""
+    excesses = [
+        excess(key, metrics[key], limit) + _MARGINS.get(key, _DEFAULT_MARGIN)
+        for key, limit in limits.items()
+    ]
+    return float(np.clip(excesses, 0, _MAX_PENALTY).sum())

@@ -1,6 +1,7 @@
-"""The best `c_norm` for each limit on `d_crit`, beside the paper's."""
+"""The best `c_norm` for each limit on `d_crit`, beside that of the paper's design."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,64 +21,93 @@ from macmem_env.runtime.progress import ReportProgress
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.options import EvaluationOptions
 
-ETAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 2.0)
+ETAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 2.0)  # the limits on `d_crit`
+_EASED_KEYS = ("access_delay", "jain_short", "jain_long")
 
 
 @dataclass(frozen=True)
 class FrontierPoint:
+    """The best protocol under one limit on `d_crit`."""
+
     eta: float
     result: Result
-    paper_c_norm: float  # of the optimal (q, r); NaN where eta is infeasible
+    paper_c_norm: float  # of the paper's optimal (q, r), or NaN if none meets the limit
 
 
 def frontier_model(scenario: Scenario, max_delay: int | None) -> ExactModel:
-    too_large = scenario.counters or scenario.observation
-    model = None if too_large else affordable_model(scenario, max_delay)
-    if model is None or model.scenario.n_users < scenario.n_users:
-        raise MacMemError("frontier: the exact chain is too large; use fewer users or less memory")
-    return model
+    """The model to trace a frontier on, which must be affordable at the scenario's full size."""
+    if not scenario.counters and not scenario.observation:
+        model = affordable_model(scenario, max_delay)
+        if model.scenario.n_users >= scenario.n_users:
+            return model
+    raise MacMemError("frontier: the exact chain is too large; use fewer users or less memory")
 
 
 def trace_frontier(
     model: ExactModel, limits: Limits, starts: int, seed: int, report: ReportProgress
 ) -> list[FrontierPoint]:
-    """Share `starts` random starts among the limits, then let each optimum seed its neighbours.
+    """Find a point for each of the `ETAS`, from `starts` random tables in all.
 
-    Where the paper's own design is less fair than `limits` allows, its figure is the limit.
+    Where the paper's own design is less fair than `limits` allows, its metric is the limit.
     """
     scenario = model.scenario
-    rng = np.random.default_rng([seed, 2])
-    papers = [_paper(scenario, eta) for eta in ETAS]
-    bounds = [_eased(limits, *pair) for pair in zip(ETAS, papers, strict=True)]
-    count = len(ETAS)
-    jobs = [(i % count, None) for i in range(max(starts, count))]
-    upwards = [(i, i - 1) for i in range(1, count)]
-    neighbours = upwards + [(below, i) for i, below in reversed(upwards)]
-    best = [LocalOptimum(model.protocol, 0.0, math.inf)] * count
+    paper_metrics = [_paper_metrics(scenario, eta) for eta in ETAS]
+    goals = [
+        Goal(scenario, _limits_at(eta, limits, paper))
+        for eta, paper in zip(ETAS, paper_metrics, strict=True)
+    ]
     with threadpool_limits(1):
-        for done, (i, source) in enumerate([*jobs, *neighbours], 1):
-            start = random_start(model, rng) if source is None else best[source].protocol.transmit
-            best[i] = max(best[i], optimise_locally(model, start, Goal(scenario, bounds[i])), key=LocalOptimum.rank)
-            report(done / (len(jobs) + len(neighbours)), f"eta = {ETAS[i]:g}")
+        optima = _optimise_all(model, goals, starts, np.random.default_rng([seed, 2]), report)
+
     points = []
-    for eta, found, bound, paper in zip(ETAS, best, bounds, papers, strict=True):
-        goal = Goal(scenario, bound)
-        standing = goal.assess(Trial(found.protocol, goal.scenario, EvaluationOptions(seed=seed)))
-        result = Result(found.protocol, standing.metrics, bound, tuple(standing.missed))
+    for eta, goal, optimum, paper in zip(ETAS, goals, optima, paper_metrics, strict=True):
+        standing = goal.assess(Trial(optimum.protocol, scenario, EvaluationOptions(seed=seed)))
+        result = Result(optimum.protocol, standing.metrics, goal.limits, tuple(standing.missed))
         points.append(FrontierPoint(eta, result, paper.c_norm if paper else math.nan))
     return points
 
 
-def _paper(scenario: Scenario, eta: float) -> Metrics | None:
+def _optimise_all(
+    model: ExactModel,
+    goals: Sequence[Goal],
+    starts: int,
+    rng: np.random.Generator,
+    report: ReportProgress,
+) -> list[LocalOptimum]:
+    """Share the random starts among the goals. Then start each from its neighbours' optima."""
+    n_goals = len(goals)
+    # Each job is the index of a goal, and that of the optimum to start from, if any.
+    from_random = [(index % n_goals, None) for index in range(max(starts, n_goals))]
+    from_below = [(index, index - 1) for index in range(1, n_goals)]
+    from_above = [(index, index + 1) for index in reversed(range(n_goals - 1))]
+    jobs = [*from_random, *from_below, *from_above]
+
+    optima = [LocalOptimum.unsolved(model.protocol)] * n_goals
+    for n_done, (index, neighbour) in enumerate(jobs, start=1):
+        if neighbour is None:
+            start = random_start(model, rng)
+        else:
+            start = optima[neighbour].protocol.transmit
+        optimum = optimise_locally(model, start, goals[index])
+        optima[index] = max(optima[index], optimum, key=LocalOptimum.rank)
+        report(n_done / len(jobs), f"eta = {ETAS[index]:g}")
+    return optima
+
+
+def _paper_metrics(scenario: Scenario, eta: float) -> Metrics | None:
+    """The metrics of the paper's optimal design, if any design meets the limit `eta`."""
     try:
         return design(scenario.n_users, scenario.theta, eta).metrics
     except InfeasibleError:
         return None
 
 
-def _eased(limits: Limits, eta: float, paper: Metrics | None) -> Limits:
+def _limits_at(eta: float, limits: Limits, paper: Metrics | None) -> Limits:
+    """The limits of one point, with those on fairness eased as far as the paper's design needs."""
     limits = limits.replace(d_crit=eta, c_norm=None)
     if paper is None:
         return limits
-    keys = {"access_delay", "jain_short", "jain_long"} & dict(limits).keys()
-    return limits.replace(**{k: paper[k] for k in keys if limits.excess_of(k, paper[k]) > 0})
+    for key in _EASED_KEYS:
+        if key in dict(limits) and limits.excess_of(key, paper[key]) > 0:
+            limits = limits.replace(**{key: paper[key]})
+    return limits

@@ -1,66 +1,108 @@
-"""Several lines of evolution through a curriculum, of which the weaker half ends at each size."""
+"""Successive halving: several runs of evolution, of which the weaker half ends at each size."""
 
 from collections.abc import Sequence
-from functools import partial
+from typing import NamedTuple
 
-from numpy.random import Generator
+import numpy as np
 
 from macmem_agents import curriculum
 from macmem_agents.goals import Goal
 from macmem_agents.search.evolution import Evolution
-from macmem_agents.search.journal import Steps
+from macmem_agents.search.journal import SearchJournal
 from macmem_env.policies.protocol import Protocol
 from macmem_env.symbols import Array
 
-_FINALISTS = 8
-
-# The first spread of a stretch of generations, and the networks that one fitness simulates.
-_FROM_BLANK = (2.0, 4)
-_CARRIED_OVER = (1.0, 4)
-_SETTLING = (0.3, 16)
+_MAX_FINALISTS = 8
+_RANKING_NETWORKS = 128  # simulated to tell which half is weaker
 
 
-def evolve(
-    goals: Sequence[Goal], lines: int, generations: int, steps: Steps, grow: bool
+class _Phase(NamedTuple):
+    """The settings of some generations in a row."""
+
+    sigma: float  # the first standard deviation of the population
+    n_networks: int  # simulated for one fitness
+
+
+_FROM_BLANK = _Phase(sigma=2.0, n_networks=4)
+_FROM_EARLIER_WEIGHTS = _Phase(sigma=1.0, n_networks=4)
+_FINE_TUNING = _Phase(sigma=0.3, n_networks=16)
+
+
+class _Contender(NamedTuple):
+    fitness: float
+    weights: Array
+
+
+def evolve_from_blank(
+    goals: Sequence[Goal],
+    journal: SearchJournal,
+    *,
+    starts: int,
+    generations: int,
+    use_curriculum: bool,
 ) -> list[Protocol]:
-    """Evolve from blank tables: with `grow` from three users up, and otherwise at full size."""
-    stages = curriculum.stages(goals, curriculum.FIRST_SIZE) if grow else [goals]
-    search = Evolution(stages[0])
-    kept = [search.blank()] * lines
+    """Evolve `starts` blank tables, and return the finalists.
+
+    A curriculum goes from three users up to the goals' size, with `generations` at each size.
+    """
+    stages = curriculum.stages(goals, curriculum.FIRST_SIZE) if use_curriculum else [goals]
+    evolution = Evolution(stages[0])
+    survivors = [evolution.blank_weights()] * starts
+
     for index, stage in enumerate(stages):
-        source = search.table
-        search = Evolution(stage) if index else search
-        ends: list[tuple[float, Array]] = []
-        for weights in kept:
-            start = search.table.carried_over(weights, source)
-            setting = _CARRIED_OVER if index else _FROM_BLANK
-            work = partial(_centres, search, start, generations, setting)
-            end = steps.take(work)[0]
-            ends.append((search.fitness(end, index, networks=128), end))
-            ends.sort(key=lambda scored: -scored[0])
-            steps.keep(search.protocol(ends[0][1]))
-            done = (index + len(ends) / len(kept)) / (len(stages) + 1)
-            steps.report(done, f"N = {stage[0].scenario.n_users}")
-        kept = [end for _, end in ends[: (len(ends) + 1) // 2]]
-    return _settle(search, kept[0], generations // 2 + 1, steps)
+        previous_table = evolution.table
+        phase = _FROM_BLANK
+        if index > 0:
+            evolution = Evolution(stage)
+            phase = _FROM_EARLIER_WEIGHTS
+
+        contenders: list[_Contender] = []
+        for weights in survivors:
+            start = evolution.table.carried_over(weights, previous_table)
+            evolved = _run_phase(evolution, start, generations, phase, journal)[0]
+            fitness = evolution.fitness(evolved, seed=index, n_networks=_RANKING_NETWORKS)
+            contenders.append(_Contender(fitness, evolved))
+            contenders.sort(key=lambda contender: -contender.fitness)
+            journal.save(evolution.protocol(contenders[0].weights))
+
+            stages_done = index + len(contenders) / len(survivors)
+            journal.report(stages_done / (len(stages) + 1), f"N = {stage[0].scenario.n_users}")
+
+        better_half = contenders[: (len(contenders) + 1) // 2]
+        survivors = [contender.weights for contender in better_half]
+    return _fine_tune(evolution, survivors[0], generations, journal)
 
 
-def adapt(search: Evolution, start: Array, generations: int, steps: Steps) -> list[Protocol]:
-    """Fit weights that were found elsewhere to the goals."""
-    weights = steps.take(partial(_centres, search, start, generations, _CARRIED_OVER))[0]
-    steps.keep(search.protocol(weights))
-    return _settle(search, weights, generations // 2 + 1, steps)
+def evolve_from(
+    evolution: Evolution, start: Array, generations: int, journal: SearchJournal
+) -> list[Protocol]:
+    """Evolve weights that were found elsewhere, and return the finalists."""
+    weights = _run_phase(evolution, start, generations, _FROM_EARLIER_WEIGHTS, journal)[0]
+    journal.save(evolution.protocol(weights))
+    return _fine_tune(evolution, weights, generations, journal)
 
 
-def _settle(search: Evolution, start: Array, generations: int, steps: Steps) -> list[Protocol]:
-    """A last, quieter stretch."""
-    centres = steps.take(partial(_centres, search, start, generations, _SETTLING))
-    return list(map(search.protocol, centres))
+def _fine_tune(
+    evolution: Evolution, start: Array, generations: int, journal: SearchJournal
+) -> list[Protocol]:
+    """The finalists of a last phase, half as long as the others, with small steps."""
+    means = _run_phase(evolution, start, generations // 2 + 1, _FINE_TUNING, journal)
+    return [evolution.protocol(weights) for weights in means]
 
 
-def _centres(
-    search: Evolution, start: Array, count: int, setting: tuple[float, int], rng: Generator
-) -> list[Array]:
-    """The centres of some late generations of a stretch, the last one first."""
-    centres = search.generations(start, count, rng, *setting)
-    return centres[:: -max(count // (2 * _FINALISTS), 1)][:_FINALISTS]
+def _run_phase(
+    evolution: Evolution, start: Array, generations: int, phase: _Phase, journal: SearchJournal
+) -> Array:
+    """Evolve as one step of the journal.
+
+    Returns the mean weights of a few late generations, the last first: (finalists, weights).
+    """
+
+    def evolve(rng: np.random.Generator) -> list[Array]:
+        means = evolution.evolve(
+            start, rng, generations=generations, sigma=phase.sigma, n_networks=phase.n_networks
+        )
+        spacing = max(generations // (2 * _MAX_FINALISTS), 1)  # so that they span the second half
+        return means[::-spacing][:_MAX_FINALISTS]
+
+    return journal.step(evolve)

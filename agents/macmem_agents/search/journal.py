@@ -1,4 +1,4 @@
-"""A search as a row of steps, each of which is stored, so that a stopped search can go on."""
+"""The stored results of a search's steps, from which a stopped search can go on."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -17,50 +17,64 @@ from macmem_env.runtime.progress import ReportProgress
 from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.symbols import Array
 
-VERSION = 1
-_GLANCE = 0.1  # the length of a simulation of the best so far, against the usual one
+VERSION = 1  # of the file's format
+_CURVE_EFFORT = 0.1  # the length of a simulation for the curve, as a fraction of the usual one
 
 
-class Steps:
-    """Each step has random numbers of its own, so a resumed search ends as an unbroken one."""
+class SearchJournal:
+    """Runs the steps of a search, or replays those that a stopped search had finished.
+
+    Each step has random numbers of its own, so a resumed search ends as an unbroken one does.
+
+    Attributes:
+        report: Shows the search's progress.
+        curve: By the number of steps taken, a row with the metrics of the best protocol by then.
+    """
 
     def __init__(self, run: Run, report: ReportProgress) -> None:
         self._run = run
         self.report = report
-        self._done: list[Any] = []
-        self._taken = 0
-        self._fresh = False
-        self.curve: dict[int, dict[str, Any]] = {}  # a row for the best after so many steps
-        if path := run.stored(STEPS):
-            self._done = read_document(path, "search", VERSION).get("steps", ())
-            if not isinstance(self._done, list):
+        self.curve: dict[int, dict[str, Any]] = {}
+        self._results: list[Any] = []
+        self._steps_taken = 0
+        self._has_unsaved_steps = False
+
+        path = run.stored(STEPS)
+        if path:
+            self._results = read_document(path, "search", VERSION).get("steps", ())
+            if not isinstance(self._results, list):
                 raise MacMemError(f"{path}: it holds no steps, so it cannot be resumed from")
 
-    def take(self, work: Callable[[np.random.Generator], Any]) -> Array:
-        """The numbers that `work` gives, or gave before the search was stopped."""
-        if self._taken == len(self._done):
-            rng = np.random.default_rng([self._run.settings.seed, 1, self._taken])
-            self._done.append(np.array(work(rng), np.float64))
-            self._fresh = True
-        self._taken += 1
-        return np.array(self._done[self._taken - 1], np.float64)
+    def step(self, work: Callable[[np.random.Generator], Any]) -> Array:
+        """The numbers that `work` returns, or returned before the search was stopped."""
+        index = self._steps_taken
+        if index == len(self._results):
+            rng = np.random.default_rng([self._run.settings.seed, 1, index])
+            self._results.append(np.array(work(rng), np.float64))
+            self._has_unsaved_steps = True
+        self._steps_taken += 1
+        return np.array(self._results[index], np.float64)
 
-    def keep(self, best: Protocol) -> None:
-        """Store the steps so far, with the best protocol that they found."""
+    def save(self, best: Protocol) -> None:
+        """Add the best protocol so far to the curve, and store it with the steps so far."""
         run = self._run
-        trials = self.glance_at(best)
-        if run.folder and self._fresh:
-            pairs = zip(run.goals, trials, strict=True)
-            standings = [goal.assess(trial, closely=False) for goal, trial in pairs]
-            run.save(run.result(best, standings), False, self._write)
-            self._fresh = False
+        trials = self.add_to_curve(best)
+        if run.folder and self._has_unsaved_steps:
+            standings = [
+                goal.assess(trial, closely=False)
+                for goal, trial in zip(run.goals, trials, strict=True)
+            ]
+            run.save(run.result(best, standings), finished=False, add=self._write)
+            self._has_unsaved_steps = False
 
-    def glance_at(self, best: Protocol) -> list[Trial]:
+    def add_to_curve(self, best: Protocol) -> list[Trial]:
         """Put the best protocol so far on the curve, and return its trial in each scenario."""
         options = EvaluationOptions(method="simulate", seed=self._run.settings.seed, brief=True)
-        trials = [Trial(best, goal.scenario, options, _GLANCE) for goal in self._run.goals]
-        self.curve[self._taken] = {"steps": self._taken, **trials[0].quiet.on_a_curve()}
+        trials = [Trial(best, goal.scenario, options, _CURVE_EFFORT) for goal in self._run.goals]
+        steps = self._steps_taken
+        self.curve[steps] = {"steps": steps, **trials[0].quiet.on_a_curve()}
         return trials
 
     def _write(self, folder: Path) -> None:
-        write_json(folder / STEPS, header("search", VERSION) | {"steps": self._done}, indent=None)
+        document = header("search", VERSION) | {"steps": self._results}
+        write_json(folder / STEPS, document, indent=None)

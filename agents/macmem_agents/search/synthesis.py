@@ -1,10 +1,10 @@
-"""Finding a protocol by direct search, without torch."""
+"""`synthesize`, which finds a protocol by direct search, without torch."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import itemgetter
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 from threadpoolctl import threadpool_limits
@@ -13,10 +13,11 @@ from macmem_agents.goals import rank
 from macmem_agents.rounding import rounded
 from macmem_agents.run_folder import STEPS, last_record
 from macmem_agents.runs import Result, Run
-from macmem_agents.search import halving, multistart
-from macmem_agents.search.gradient import differentiable_model, polish
 from macmem_agents.search.evolution import Evolution
-from macmem_agents.search.journal import Steps
+from macmem_agents.search.gradient import differentiable_model, polish
+from macmem_agents.search.halving import evolve_from, evolve_from_blank
+from macmem_agents.search.journal import SearchJournal
+from macmem_agents.search.multistart import multistart_search
 from macmem_agents.settings import RunSettings, Scenarios
 from macmem_agents.table import table_of
 from macmem_baselines.judging.trial import Trial
@@ -24,6 +25,7 @@ from macmem_env.errors import MacMemError, NotExactError
 from macmem_env.exact.model import require_coverage
 from macmem_env.files.reading import PathLike
 from macmem_env.files.validation import AnyCase, Count
+from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.policies.recorded import scenario_for
 from macmem_env.policies.resolve import load_policy
@@ -32,12 +34,16 @@ from macmem_env.runtime.progress import progress_task
 from macmem_env.simulation.options import EvaluationOptions
 
 DEFAULT_GRADIENT_STARTS = 20
-_LINEAGES = 8
-_NEARLY_CERTAIN = 0.02
-_COUNTERS = "counters make the exact chain too large"  # though not that of every protocol
+_DEFAULT_EVOLUTION_STARTS = 8
+_FINAL_ROUNDING = 0.02  # a finalist's probabilities this near to 0 or 1 may be rounded
+_COUNTERS_OBSTACLE = "counters make the exact chain too large"  # though not that of every protocol
+
+_FindFinalists = Callable[[SearchJournal], list[Protocol]]
 
 
 class SynthesisSettings(RunSettings):
+    """The validated settings of `synthesize`, whose docstring describes them."""
+
     job = "synthesize"
 
     search: Annotated[Literal["auto", "gradient", "evolution"], AnyCase] = "auto"
@@ -122,91 +128,139 @@ def synthesize(
     }
     explicit = {name: value for name, value in settings.items() if value is not None}
     run = Run.of(SynthesisSettings, scenario, out, resume, command, explicit)
+    if run.resumed:
+        start = None  # the journal holds what became of it
 
     with threadpool_limits(1), progress_task("searching", progress) as report:
-        find_finalists = _plan(run, start, trust)
-        with run.claimed(overwrite, None if run.resumed else start):
-            finished = run.resumed and run.stored(STEPS) is None and run.folder
-            steps = Steps(run, report)
-            best = _best([load_policy(finished)] if finished else find_finalists(steps), run)
-            result = run.final_result(best)
-            if not finished:
-                steps.glance_at(best)
-                run.save(result, True, lambda _: None)
-    return replace(result, curve=tuple(steps.curve.values()))
+        find_finalists = _plan_search(run, start, trust=trust)
+        with run.claimed(overwrite, start):
+            return _complete_run(run, find_finalists, SearchJournal(run, report))
 
 
-def _best(finalists: list[Any], run: Run) -> Protocol:
-    """Chosen on another seed than the one that is reported. One that misses a limit may do so
-    only by a near-certain choice, so it is also tried with those rounded."""
+def _complete_run(run: Run, find_finalists: _FindFinalists, journal: SearchJournal) -> Result:
+    """Search, and store the best protocol as the result."""
+    if run.folder and run.resumed and run.stored(STEPS) is None:  # it had finished already
+        return run.final_result(load_policy(run.folder))
+
+    best = _choose_finalist(find_finalists(journal), run)
+    result = run.final_result(best)
+    journal.add_to_curve(best)
+    run.save(result, finished=True, add=lambda folder: None)
+    return replace(result, curve=tuple(journal.curve.values()))
+
+
+class _RankedProtocol(NamedTuple):
+    rank: tuple[int, float]  # the scenarios in which it is inside the limits, and its merit
+    protocol: Protocol
+
+
+def _choose_finalist(finalists: list[Protocol], run: Run) -> Protocol:
+    """The best finalist, on another seed than the one that is reported. Ties go to the last."""
     if len(finalists) == 1:
         return finalists[0]
     options = EvaluationOptions(seed=(run.settings.seed + 1) % 2**32)
 
-    def ranked(one: Protocol) -> tuple[tuple[int, float], Protocol]:
-        return rank([goal.assess(Trial(one, goal.scenario, options)) for goal in run.goals]), one
+    def ranked(protocol: Protocol) -> _RankedProtocol:
+        standings = [goal.assess(Trial(protocol, goal.scenario, options)) for goal in run.goals]
+        return _RankedProtocol(rank(standings), protocol)
 
-    best = max(map(ranked, reversed(finalists)), key=itemgetter(0))
-    if best[0][0] < len(run.goals):
-        best = max(best, ranked(rounded(best[1], _NEARLY_CERTAIN)), key=itemgetter(0))
-    return best[1]
+    best = max(map(ranked, reversed(finalists)), key=lambda finalist: finalist.rank)
+    scenarios_inside, _ = best.rank
+    if scenarios_inside < len(run.goals):  # perhaps only because of a nearly certain choice
+        alternative = ranked(rounded(best.protocol, _FINAL_ROUNDING))
+        if alternative.rank > best.rank:
+            return alternative.protocol
+    return best.protocol
 
 
-def _plan(run: Run, start: Any, trust: bool) -> Callable[[Steps], list[Any]]:
+def _plan_search(run: Run, start: Any, *, trust: bool) -> _FindFinalists:
     """The search that fits the run. What cannot be done is refused here, before any work."""
     settings = run.settings
-    first = run.scenarios[0]
-    generations = run.settings.generations
-    warm = None if start is None or run.resumed else load_policy(start, first, trust=trust)
-    if warm is not None and not is_protocol(warm):
-        raise MacMemError(f"{warm.name} is not a finite-state protocol, so it cannot be polished")
-    if warm and first.n_channels > 1 and warm.picks_channels:
-        raise MacMemError(f"{warm.name} chooses channels, which a search would not keep; use learn")
-    if warm and settings.starts:
-        raise MacMemError("starts: a search from a protocol has only that start")
-    if warm:
-        run.warm_start = {"name": warm.name, "provenance": warm.provenance}
+    scenario = run.scenarios[0]
+    protocol = None
+    if start is not None:
+        protocol = _require_valid_start(load_policy(start, scenario, trust=trust), run)
+        run.warm_start = {"name": protocol.name, "provenance": protocol.provenance}
+
     obstacle = _obstacle_to_gradients(run)
     if obstacle and settings.search == "gradient":
         raise MacMemError(f"search: {obstacle}; use evolution")
-    evolves = bool(obstacle) or settings.search == "evolution"
-    if warm and settings.search != "evolution" and obstacle in ("", _COUNTERS):
+
+    if protocol and settings.search != "evolution" and obstacle in (None, _COUNTERS_OBSTACLE):
         try:
-            bounded = rounded(warm, 0, settings.max_delay) if settings.max_delay else warm
-            model = differentiable_model(bounded, first)
-            return lambda _: [polish(model, run.goals[0]).protocol]
+            return _plan_polish(run, protocol)
         except NotExactError as reason:
             if not obstacle:
                 advice = f"{reason}; try --search evolution"
-                raise MacMemError(f"{warm.name} cannot be polished here: {advice}") from None
-    table_of(first)
+                raise MacMemError(f"{protocol.name} cannot be polished here: {advice}") from None
 
-    def search(steps: Steps) -> list[Protocol]:
-        if run.warm_start:
-            evolution = Evolution(run.goals)
-            weights = steps.take(lambda _: warm and evolution.weights_of(warm))
-            return halving.adapt(evolution, weights, generations, steps)
-        if evolves:
-            lines = settings.starts or _LINEAGES
-            return halving.evolve(run.goals, lines, generations, steps, settings.curriculum)
-        found, full_size = multistart.search(run.goals[0], settings.starts or DEFAULT_GRADIENT_STARTS, steps)
-        if full_size:
-            return found
-        evolution = Evolution(run.goals)
-        weights = evolution.weights_of(found[0])
-        return halving.adapt(evolution, weights, generations // 4 + 1, steps)
-
-    return search
+    table_of(scenario)  # which refuses observations that fit no table
+    if run.warm_start:
+        return partial(_evolve_warm_start, run, protocol)
+    if obstacle or settings.search == "evolution":
+        return partial(_evolve_blank_tables, run)
+    return partial(_search_by_gradients, run)
 
 
-def _obstacle_to_gradients(run: Run) -> str:
-    first = run.scenarios[0]
+def _require_valid_start(policy: Policy, run: Run) -> Protocol:
+    """Return the policy if the run can start from it."""
+    if not is_protocol(policy):
+        raise MacMemError(f"{policy.name} is not a finite-state protocol, so it cannot be polished")
+    if run.scenarios[0].n_channels > 1 and policy.picks_channels:
+        raise MacMemError(
+            f"{policy.name} chooses channels, which a search would not keep; use learn"
+        )
+    if run.settings.starts:
+        raise MacMemError("starts: a search from a protocol has only that start")
+    return policy
+
+
+def _obstacle_to_gradients(run: Run) -> str | None:
+    """Why exact gradients cannot serve the run, if they cannot."""
+    scenario = run.scenarios[0]
     if len(run.scenarios) > 1:
         return "gradients are for one scenario"
-    if first.observation == "features":
+    if scenario.observation == "features":
         return "features make the exact chain too large"
     try:
-        require_coverage(first)
+        require_coverage(scenario)
     except NotExactError as reason:
         return str(reason)
-    return _COUNTERS * first.counters
+    return _COUNTERS_OBSTACLE if scenario.counters else None
+
+
+def _plan_polish(run: Run, protocol: Protocol) -> _FindFinalists:
+    """A gradient search from one protocol. Raises `NotExactError` if its chain is too large."""
+    if run.settings.max_delay:
+        protocol = rounded(protocol, within=0, max_delay=run.settings.max_delay)
+    model = differentiable_model(protocol, run.scenarios[0])
+    return lambda journal: [polish(model, run.goals[0]).protocol]
+
+
+def _evolve_warm_start(run: Run, start: Protocol | None, journal: SearchJournal) -> list[Protocol]:
+    """Evolve from a protocol. A resumed run has no `start`, but its weights are in the journal."""
+    evolution = Evolution(run.goals)
+    weights = journal.step(lambda rng: evolution.weights_of(start) if start else None)
+    return evolve_from(evolution, weights, run.settings.generations, journal)
+
+
+def _evolve_blank_tables(run: Run, journal: SearchJournal) -> list[Protocol]:
+    return evolve_from_blank(
+        run.goals,
+        journal,
+        starts=run.settings.starts or _DEFAULT_EVOLUTION_STARTS,
+        generations=run.settings.generations,
+        use_curriculum=run.settings.curriculum,
+    )
+
+
+def _search_by_gradients(run: Run, journal: SearchJournal) -> list[Protocol]:
+    """Search from random starts. Evolution takes over if the chain grows too large on the way."""
+    starts = run.settings.starts or DEFAULT_GRADIENT_STARTS
+    finalists = multistart_search(run.goals[0], starts, journal)
+    if finalists.at_full_size:
+        return finalists.protocols
+
+    evolution = Evolution(run.goals)
+    weights = evolution.weights_of(finalists.protocols[0])
+    return evolve_from(evolution, weights, run.settings.generations // 4 + 1, journal)
