@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from macmem_baselines.judging.checks import standing
+from macmem_baselines.judging.checks import Check, standing
 from macmem_baselines.judging.scorecard import Score, Scorecard
 from macmem_env.metrics.definitions import sign_of
 from macmem_env.policies.base import Policy
@@ -18,108 +18,150 @@ from macmem_env.simulation.plan import SimulationPlan, needs_live_traffic
 from macmem_env.simulation.safety import point_metrics
 from macmem_env.symbols import Array
 
-C_NORMS = ("c_norm", "live c_norm")
-_GAPS = (0.01, 0.02)
-_FOLLOWED = ("d_crit", "access_delay", "f_norm", "jain_short")
-_SLACK = 1.15
-_BOUNDS = 2, 5  # the least and the most that a bound on the delay may be
-# a glance is so many times shorter than a usual run; its error
-_SHORTER = 16
-_NOISE = 0.002
+# An array of throughputs is of shape (scenarios, 2). These are the names of its two columns, and
+# the most that a student may differ from its teacher in each.
+THROUGHPUT_NAMES = ("c_norm", "live c_norm")
+_MAX_THROUGHPUT_GAPS = (0.01, 0.02)
+
+# Where the teacher misses a limit on one of these, or there is none, its own value sets a limit.
+_INHERITED_KEYS = ("d_crit", "access_delay", "f_norm", "jain_short")
+_INHERITED_SLACK = 1.15  # a factor on the teacher's value
+
+_MIN_DELAY_BOUND = 2  # slots
+_MAX_DELAY_BOUND = 5
+
+_ESTIMATE_SPEEDUP = 16  # a quick estimate simulates so many times fewer slots than usual
+_ESTIMATE_NOISE = 0.002  # in `c_norm`
 
 
-class Standard:
-    """A student keeps its teacher's verdict if it wins where that does, misses no further check,
-    and has a `c_norm` as near as the gaps allow. That of a winner may be higher."""
+class AcceptanceCriteria:
+    """Tells whether a student keeps its teacher's verdict.
+
+    It does if it wins where the teacher wins, misses no further check, and has nearly the teacher's
+    throughput. The throughput of a winner may be higher.
+
+    Attributes:
+        teacher_wins: Whether the teacher beats the reference, of shape (scenarios,).
+    """
 
     def __init__(self, teacher: Policy, scenarios: Sequence[Scenario], seed: int) -> None:
         self._scenarios = scenarios
         self._options = EvaluationOptions(method="simulate", seed=seed, threads=CORES)
-        self._scores = self._scores_of(renamed(teacher, "the teacher"), self._options)
-        self._c_norms = _c_norms_of(self._scores)
-        self.wins = np.array([score.verdict.beats_paper for score in self._scores])
+        self._teacher_scores = self._scores_of(renamed(teacher, "the teacher"), self._options)
+        self._teacher_throughputs = _throughputs_of(self._teacher_scores)
+        self.teacher_wins = _wins_of(self._teacher_scores)
 
     @property
     def max_delay(self) -> int | None:
-        """A bound on `d_max` that the teacher seems to keep, where tables can prove one. Rare long
-        delays escape a short simulation, so a student is made to keep it too."""
-        worst = np.max([score.metrics.d_max for score in self._scores])
-        plain = not any(one.departures() for one in self._scenarios)
-        return max(int(worst), _BOUNDS[0]) if plain and worst <= _BOUNDS[1] else None
+        """A bound on `d_max` that the teacher seems to keep, where tables can prove one.
 
-    def figures(self) -> list[dict[str, Any]]:
-        """The teacher's, in each scenario."""
+        Rare long delays escape a short simulation, so a student is made to keep the bound too.
+        """
+        worst_delay = np.max([score.metrics.d_max for score in self._teacher_scores])
+        is_plain_channel = not any(scenario.departures() for scenario in self._scenarios)
+        if is_plain_channel and worst_delay <= _MAX_DELAY_BOUND:
+            return max(int(worst_delay), _MIN_DELAY_BOUND)
+        return None
+
+    def teacher_summary(self) -> list[dict[str, Any]]:
+        """The teacher's throughputs and verdict in each scenario."""
+        throughputs = self._teacher_throughputs.tolist()
         return [
             {"c_norm": quiet, "live_c_norm": live, "verdict": score.verdict.text}
-            for (quiet, live), score in zip(self._c_norms.tolist(), self._scores, strict=True)
+            for (quiet, live), score in zip(throughputs, self._teacher_scores, strict=True)
         ]
 
-    def glance(self, student: Protocol) -> Array:
-        """Its quiet and its live `c_norm` in each scenario, from short simulations."""
+    def estimate_throughputs(self, student: Protocol) -> Array:
+        """A student's throughputs, from short simulations."""
         options = self._options.replace(live=True, threads=1)
-        return np.nan_to_num(
-            [_glance(SimulationPlan(student, one, options)) for one in self._scenarios]
-        )
+        plans = (SimulationPlan(student, scenario, options) for scenario in self._scenarios)
+        return np.nan_to_num([_estimate_throughputs(plan) for plan in plans])
 
-    def distance(self, glanced: Array) -> float:
-        """By how much such figures seem to lie beyond the gaps."""
-        return max(float(self._beyond(glanced, self.wins).max()) - _NOISE, 0)
+    def throughput_excess(self, estimates: Array) -> float:
+        """How far estimated throughputs are clearly beyond the allowed gaps, or 0."""
+        excesses = self._beyond_gaps(estimates, may_lead=self.teacher_wins)
+        return max(float(excesses.max()) - _ESTIMATE_NOISE, 0)
 
     def shortfalls(self, student: Protocol, seed: int | None = None) -> list[str]:
-        """The figures in which it falls short in any scenario, by the full verdict. With a `seed`,
-        they are exact where they can be."""
-        scores = self._scores_of(
-            student, self._options if seed is None else EvaluationOptions(seed=seed)
-        )
-        wins = np.array([score.verdict.beats_paper for score in scores])
-        beyond = self._beyond(_c_norms_of(scores), wins).max(axis=0)
-        gaps = [key for key, gap in zip(C_NORMS, beyond, strict=True) if gap > 0]
-        worse = [key for pair in zip(scores, self._scores, strict=True) for key in _worse_in(*pair)]
-        lost = ["the verdict"] * bool((self.wins & ~wins).any())
-        return list(dict.fromkeys(gaps + (worse or lost)))
+        """The names of what a student falls short in, by the full verdict in every scenario.
+
+        With a `seed`, the student is evaluated on that seed, and exactly where it can be.
+        """
+        options = self._options if seed is None else EvaluationOptions(seed=seed)
+        scores = self._scores_of(student, options)
+        wins = _wins_of(scores)
+
+        excesses = self._beyond_gaps(_throughputs_of(scores), may_lead=wins).max(axis=0)
+        gaps = [name for name, excess in zip(THROUGHPUT_NAMES, excesses, strict=True) if excess > 0]
+
+        regressions: list[str] = []
+        for score, teacher_score in zip(scores, self._teacher_scores, strict=True):
+            regressions += _regressions(score, teacher_score)
+        if not regressions and (self.teacher_wins & ~wins).any():
+            regressions = ["the verdict"]
+        return list(dict.fromkeys(gaps + regressions))
 
     def _scores_of(self, policy: Policy, options: EvaluationOptions) -> list[Score]:
-        return [Scorecard.of(one).score(policy, options) for one in self._scenarios]
+        return [Scorecard.of(scenario).score(policy, options) for scenario in self._scenarios]
 
-    def _beyond(self, c_norms: Array, may_lead: Array) -> Array:
-        behind = self._c_norms - c_norms
-        return np.where(may_lead[:, None], behind, np.abs(behind)) - _GAPS
+    def _beyond_gaps(self, throughputs: Array, may_lead: Array) -> Array:
+        """By how much each throughput is too far from the teacher's. `may_lead` is by scenario."""
+        behind = self._teacher_throughputs - throughputs
+        gaps = np.where(may_lead[:, None], behind, np.abs(behind))
+        return gaps - _MAX_THROUGHPUT_GAPS
 
 
-def _worse_in(student: Score, teacher: Score) -> Iterator[str]:
-    """A miss counts if the teacher passes, or leaves the check open with a clearly better figure.
-    Where the teacher misses a limit or there is none, its own figure sets one."""
-    taught = {one.name: one for one in teacher.verdict.checks}
-    for one in student.verdict.checks:
-        if one.standing == "missed" and (same := taught.get(one.name)):
-            as_good = standing(one.key, one.figure, same.figure) != "missed"
-            if same.standing == "holds" or not (same.standing == "missed" or as_good):
-                yield one.name
-    for key in _FOLLOWED:
-        own = student.metrics[key]
-        other = teacher.metrics[key]
-        worse = own < other / _SLACK if sign_of(key) > 0 else own > other * _SLACK
-        if worse and (key not in taught or taught[key].standing == "missed"):
+def _regressions(student: Score, teacher: Score) -> Iterator[str]:
+    """The names of the checks and metrics in which a student is worse, in one scenario."""
+    teacher_checks = {check.name: check for check in teacher.verdict.checks}
+    for check in student.verdict.checks:
+        teacher_check = teacher_checks.get(check.name)
+        if teacher_check and _is_new_miss(check, teacher_check):
+            yield check.name
+
+    for key in _INHERITED_KEYS:
+        teacher_sets_limit = key not in teacher_checks or teacher_checks[key].standing == "missed"
+        if teacher_sets_limit and _is_much_worse(key, student.metrics[key], teacher.metrics[key]):
             yield key
 
 
-def _glance(runs: SimulationPlan) -> tuple[float, float]:
-    """The quiet and the live `c_norm`, of networks that were in use first."""
-    simulator = runs.simulator()
-    slots = runs.usual // _SHORTER
+def _is_new_miss(check: Check, teacher_check: Check) -> bool:
+    """Whether a check is missed that the teacher passes, or leaves open with a better value."""
+    if check.standing != "missed":
+        return False
+    if teacher_check.standing == "open":
+        return standing(check.key, check.figure, teacher_check.figure) == "missed"
+    return teacher_check.standing == "holds"
 
-    def settled(measured: int) -> float:
+
+def _is_much_worse(key: str, value: float, teacher_value: float) -> bool:
+    if sign_of(key) > 0:
+        return value < teacher_value / _INHERITED_SLACK
+    return value > teacher_value * _INHERITED_SLACK
+
+
+def _estimate_throughputs(plan: SimulationPlan) -> tuple[float, float]:
+    """The quiet and the live `c_norm`, of networks that meet live traffic first."""
+    simulator = plan.simulator()
+    slots = plan.usual // _ESTIMATE_SPEEDUP
+
+    def warm_up_and_measure(measured_slots: int) -> float:
         simulator.run(slots // 3)
-        simulator.measure(measured)
+        simulator.measure(measured_slots)
         return point_metrics(simulator)["c_norm"]
 
-    live = settled(slots)
-    if needs_live_traffic(runs.scenario):
+    live = warm_up_and_measure(slots)
+    if needs_live_traffic(plan.scenario):
         return live, live
     simulator.stop_events()
-    return settled(slots // 2), live
+    quiet = warm_up_and_measure(slots // 2)
+    return quiet, live
 
 
-def _c_norms_of(scores: Sequence[Score]) -> Array:
-    """A jammed network has no normal slots, and counts as 0."""
+def _throughputs_of(scores: Sequence[Score]) -> Array:
+    """The throughputs in some scores. A jammed network has no normal slots, and counts as 0."""
     return np.nan_to_num([(score.metrics.c_norm, score.live.c_norm) for score in scores])
+
+
+def _wins_of(scores: Sequence[Score]) -> Array:
+    return np.array([score.verdict.beats_paper for score in scores])

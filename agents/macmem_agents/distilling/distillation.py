@@ -1,13 +1,14 @@
 """`distil`: its settings, its result and its folder."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from macmem_agents.distilling.acceptance import AcceptanceCriteria
+from macmem_agents.distilling.search import StudentCandidate, StudentSearch
 from macmem_agents.distilling.teacher import Teacher
-from macmem_agents.distilling.search import Rung, Search
-from macmem_agents.distilling.acceptance import Standard
 from macmem_agents.limits import Limits
 from macmem_agents.run_folder import SIZES
 from macmem_agents.runs import Result, Run
@@ -29,12 +30,14 @@ from macmem_env.scenarios.model import Scenario
 
 
 class DistillationSettings(RunSettings):
+    """The validated settings of `distil`, whose docstring describes them."""
+
     job = "distil"
 
     states: Count | None = None
 
     def scenarios(self, source: Scenarios) -> list[Scenario]:
-        scenarios = list(map(load_scenario, listed(source)))
+        scenarios = [load_scenario(entry) for entry in listed(source)]
         require_alike(scenarios, ("alphabet", "priorities", "n_channels"))
         return scenarios
 
@@ -42,7 +45,8 @@ class DistillationSettings(RunSettings):
         try:
             return super().limits(scenario)
         except MacMemError as error:
-            raise MacMemError(f"there is no verdict to keep: {str(error).split(';')[0]}") from None
+            cause, _, _ = str(error).partition(";")  # the advice after it is for other commands
+            raise MacMemError(f"there is no verdict to keep: {cause}") from None
 
 
 @dataclass(frozen=True)
@@ -61,12 +65,18 @@ class Distillation(Result):
 
     @property
     def states(self) -> int:
+        """The number of the student's states."""
         assert isinstance(self.policy, Protocol)
         return len(self.policy.states)
 
     def to_dict(self) -> dict[str, Any]:
-        outcome = {"keeps_verdict": not self.shortfalls, "shortfalls": self.shortfalls}
-        return super().to_dict() | {"states": self.states, "teacher": self.teacher} | outcome
+        """The object that `macmem distil --json` prints, less the verdict."""
+        return super().to_dict() | {
+            "states": self.states,
+            "teacher": self.teacher,
+            "keeps_verdict": not self.shortfalls,
+            "shortfalls": self.shortfalls,
+        }
 
 
 @ignoring_underflow
@@ -82,56 +92,55 @@ def distil(
     progress: bool = False,
     command: str | None = None,
 ) -> Distillation:
-    """Find the smallest protocol that keeps a policy's verdict, and its `c_norm` within 0.01 in the
-    quiet and 0.02 live. If none does, the result has the best one, and names its `shortfalls`.
+    """Find the smallest protocol, the student, that keeps the verdict of a policy, the teacher.
+
+    The student's `c_norm` is within 0.01 of the teacher's in the quiet, and within 0.02 live.
 
     Args:
         policy: The teacher: anything that `load_policy` takes, for the first scenario.
         scenario: Anything that `load_scenario` takes, or a list of those to find one protocol for.
             By default, those that a saved teacher records.
-        out: The folder for the result.
+        out: The folder for the result. Without it, nothing is stored.
         states: The most states that the protocol may have.
-        seed: Of all random numbers.
+        seed: The seed of all random numbers.
         overwrite: Whether to replace a result in `out`, once the new one is finished.
         trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
         progress: Whether to show progress in a terminal.
-        command: What to record as the command.
+        command: The command line to record with the result.
+
+    Returns:
+        The student, with its metrics and its verdict. If no student keeps the teacher's verdict,
+        the result has the best one, and names its `shortfalls`.
+
+    Example:
+        >>> import macmem
+        >>> result = macmem.distil("aloha", {"n_users": 3}, seed=0)
+        >>> result.states, result.shortfalls
+        (1, ())
     """
-    settings = {"states": states, "seed": seed}
     if scenario is None:
         scenario = next(recorded_scenarios(policy), None)
-    run = Run.of(DistillationSettings, scenario, out, False, command, settings)
-    teacher = _teacher_for(policy, run.scenarios[0], trust)
-    seed = run.settings.seed
+    settings = {"states": states, "seed": seed}
+    run = Run.of(
+        DistillationSettings, scenario, out, resume=False, command=command, settings=settings
+    )
+
+    teacher = _load_teacher(policy, run.scenarios[0], trust=trust)
     provenance = getattr(teacher, "provenance", {}) | {"learned": bool(teacher.learned)}
     run.teacher = {"name": teacher.name, "provenance": provenance}
+
     with (
         threadpool_limits(1),
         progress_task("distilling", progress),
         run.claimed(overwrite, policy),
     ):
-        standard = Standard(teacher, run.scenarios, (seed + 1) % 2**32)
-        search = Search(
-            Teacher(teacher, run.scenarios, seed), run.goals, standard, run.settings.states
-        )
-        best = search.best()
-        shortfalls = [] if best.is_teacher else standard.shortfalls(best.protocol, seed)
-        if shortfalls and (itself := search.itself()):
-            best = itself
-            shortfalls = []
-        run.teacher |= {"student": {"start": best.start, "tuned": best.tuned}}
-        found = run.final_result(_named(best.protocol), CORES)
-        result = Distillation(
-            **{one.name: getattr(found, one.name) for one in fields(found)},
-            shortfalls=tuple(shortfalls),
-            teacher={"name": teacher.name, "scenarios": standard.figures()},
-            sizes=tuple(row for rung in search.rungs for row in _rows(rung, rung is best)),
-        )
-        run.save(result, True, lambda folder: write_csv(folder / SIZES, result.sizes))
+        result = _find_student(run, teacher)
+        run.save(result, finished=True, add=lambda folder: write_csv(folder / SIZES, result.sizes))
     return result
 
 
-def _teacher_for(source: Any, scenario: Scenario, trust: bool) -> Policy:
+def _load_teacher(source: Any, scenario: Scenario, *, trust: bool) -> Policy:
+    """Load a policy, and refuse it if no protocol could stand in for it."""
     policy = load_policy(source, scenario, trust=trust)
     if policy.centralised or policy.uses_identities:
         needs = "more than a user's own observations" if policy.centralised else "users who differ"
@@ -140,16 +149,49 @@ def _teacher_for(source: Any, scenario: Scenario, trust: bool) -> Policy:
     return policy
 
 
-def _named(protocol: Protocol) -> Protocol:
-    """With the names that `show` gives its states."""
+def _find_student(run: Run, policy: Policy) -> Distillation:
+    """Choose a student on one seed, and report it on the run's own."""
+    seed = run.settings.seed
+    criteria = AcceptanceCriteria(policy, run.scenarios, seed=(seed + 1) % 2**32)
+    teacher = Teacher(policy, run.scenarios, seed)
+    search = StudentSearch(teacher, run.goals, criteria, max_states=run.settings.states)
+    chosen = search.find_best()
+
+    shortfalls = [] if chosen.is_teacher else criteria.shortfalls(chosen.protocol, seed)
+    teacher_itself = search.teacher_candidate()
+    if shortfalls and teacher_itself:
+        chosen = teacher_itself
+        shortfalls = []
+
+    assert run.teacher is not None
+    run.teacher["student"] = {"start": chosen.start, "tuned": chosen.tuned}
+    result = run.final_result(_with_state_names(chosen.protocol), CORES)
+    return Distillation(
+        **{attribute.name: getattr(result, attribute.name) for attribute in fields(result)},
+        shortfalls=tuple(shortfalls),
+        teacher={"name": policy.name, "scenarios": criteria.teacher_summary()},
+        sizes=tuple(_size_rows(search.candidates, chosen)),
+    )
+
+
+def _with_state_names(protocol: Protocol) -> Protocol:
+    """The protocol in its minimal form, with the names that `macmem show` gives its states."""
     outline = Outline(protocol, may_rest=True)
-    names = (outline.names.get(state, "unused") for state in range(len(outline.protocol.states)))
-    return outline.protocol.replace(states=list(names), provenance={})
+    names = [outline.names.get(state, "unused") for state in range(len(outline.protocol.states))]
+    return outline.protocol.replace(states=names, provenance={})
 
 
-def _rows(rung: Rung, chosen: bool) -> list[dict[str, Any]]:
-    own = {"states": rung.size, "tuned": rung.tuned, "chosen": chosen}
-    return [
-        {"scenario": place, **own, "c_norm": quiet, "live_c_norm": live}
-        for place, (quiet, live) in enumerate(rung.c_norms.tolist(), 1)
-    ]
+def _size_rows(
+    candidates: list[StudentCandidate], chosen: StudentCandidate
+) -> Iterator[dict[str, Any]]:
+    """The table of sizes, with a row for each student in each scenario."""
+    for candidate in candidates:
+        for number, (quiet, live) in enumerate(candidate.throughputs.tolist(), start=1):
+            yield {
+                "scenario": number,
+                "states": candidate.n_states,
+                "tuned": candidate.tuned,
+                "chosen": candidate is chosen,
+                "c_norm": quiet,
+                "live_c_norm": live,
+            }

@@ -2,103 +2,152 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 
-from macmem_agents.distilling.teacher import RESET, Teacher
 from macmem_agents.distilling.student import Student, starting_at
+from macmem_agents.distilling.teacher import RESET, Teacher
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
 
-OWN_STATES = "the teacher's states"
-PLAIN_COUNT = "a count of idle slots"
-_LESSONS = 600_000  # user-slots, in each scenario
-_MOST_STATES = 1000  # the work of a pass grows with their square
-_BUSY_RUNS = (0, 1, 2, 3)
-_LONGEST_COUNT = 256
-_HABIT = 0.05  # the most that a probability of one may be from 0 or 1
-# the last two are user-slots
-_CLUSTERS = 100
-_REMEMBERED = 150_000
-_CLUSTERED = 10_000
+# The names of the machines, as a result's provenance records them.
+TEACHER_STATES = "the teacher's states"
+IDLE_COUNTER = "a count of idle slots"
+_MEMORY_CLUSTERS = "clusters of the teacher's memory"
+
+_DATASET_SIZE = 600_000  # user-steps, in each scenario
+_MAX_STATES = 1000  # the work of a pass grows with their square
+_HABIT_TOLERANCE = 0.05  # the most that the probability of a habit may be from 0 or 1
+
+_BUSY_SLOTS_BEFORE_IDLE = (0, 1, 2, 3)  # there is a counting machine for each
+_MAX_COUNT = 256
+
+_MAX_CLUSTERS = 100
+_MEMORY_DATASET_SIZE = 150_000  # user-steps, in all scenarios together
+_CLUSTERING_SAMPLE_SIZE = 10_000  # user-steps
 
 
-def first_students(teacher: Teacher) -> dict[str, Student]:
-    """Each start, by what it is, with its probabilities fitted."""
-    lessons = teacher.lessons(_LESSONS)
-    n_types = teacher.shape[0]
+def initial_students(teacher: Teacher) -> dict[str, Student]:
+    """Each machine that suits the teacher, by its name, fitted to the same demonstrations."""
+    demonstrations = teacher.demonstrate(_DATASET_SIZE)
     return {
-        name: Student(moves, lessons, n_types).pruned(_MOST_STATES)
-        for name, moves in _machines(teacher)
+        name: Student(transitions, demonstrations, teacher.n_types).pruned(_MAX_STATES)
+        for name, transitions in _machines(teacher)
     }
 
 
-def anchored(student: Student, teacher: Teacher) -> Protocol:
-    """With the teacher's habits made certain: the choices that it nearly always makes in states
-    that it passes in most quiet rounds. Tuning then changes only how the student gets there."""
-    quiet = student.on(teacher.quiet_lessons())
+def with_certain_habits(student: Student, teacher: Teacher) -> Protocol:
+    """The student's protocol, with the teacher's habits made certain.
+
+    A habit is a choice that the teacher nearly always makes, in a state that it passes in most
+    quiet rounds. Tuning leaves certain choices alone, and so only changes the way to the habits.
+    """
+    quiet = student.refitted(teacher.demonstrate_quietly())
+    n_rounds = quiet.visits.sum() / max(scenario.round_length for scenario in teacher.scenarios)
+    is_frequent = quiet.visits > n_rounds / 2 / len(teacher.scenarios)
+    is_nearly_certain = np.minimum(quiet.transmit, 1 - quiet.transmit) < _HABIT_TOLERANCE
+
     protocol = student.protocol(teacher)
-    rounds = quiet.visits.sum() / max(one.round_length for one in teacher.scenarios)
-    sure = np.minimum(quiet.chances, 1 - quiet.chances) < _HABIT
-    habit = sure & (quiet.visits > rounds / 2 / len(teacher.scenarios))
-    return protocol.replace(transmit=np.where(habit, quiet.chances.round(), protocol.transmit))
+    is_habit = is_frequent & is_nearly_certain
+    return protocol.replace(transmit=np.where(is_habit, quiet.transmit.round(), protocol.transmit))
+
+
+def transitions_of(protocol: Protocol, teacher: Teacher) -> Array:
+    """A protocol's transitions as a student takes them, of shape (states, symbols)."""
+    types = np.minimum(np.arange(teacher.n_types), protocol.transmit.shape[1] - 1)
+    successors = protocol.successors[:, types, : teacher.n_feedbacks]
+    return starting_at(successors.reshape(len(successors), -1), protocol.start)
 
 
 def _machines(teacher: Teacher) -> Iterator[tuple[str, Array]]:
+    """Yield the name and the transitions of each machine to try."""
     if is_protocol(teacher.policy):
-        yield OWN_STATES, moves_of(teacher.policy, teacher)
+        yield TEACHER_STATES, transitions_of(teacher.policy, teacher)
         return
-    yield "clusters of the teacher's memory", _clusters(teacher)
-    for run in _BUSY_RUNS:
-        name = PLAIN_COUNT + f", each after {run} busy ones" * (run > 0)
-        yield name, moves_of(_counter(teacher, run), teacher)
+
+    yield _MEMORY_CLUSTERS, _clustered_machine(teacher)
+    for busy_slots in _BUSY_SLOTS_BEFORE_IDLE:
+        name = f"{IDLE_COUNTER}, each after {busy_slots} busy ones" if busy_slots else IDLE_COUNTER
+        yield name, transitions_of(_counting_machine(teacher, busy_slots), teacher)
 
 
-def moves_of(protocol: Protocol, teacher: Teacher) -> Array:
-    types = np.minimum(np.arange(teacher.shape[0]), protocol.transmit.shape[1] - 1)
-    table = protocol.successors[:, types, : teacher.shape[1]]
-    return starting_at(table.reshape(len(table), -1), protocol.start)
+class _CounterState(NamedTuple):
+    idle_slots: int  # counted since the user's last normal success
+    feedback: int  # of the last slot
+    repeats: int  # how many slots in a row had that feedback and traffic type
+    traffic_type: int  # of the last slot
 
 
-def _counter(teacher: Teacher, busy_run: int) -> Protocol:
-    """Clusters blur a count, so here it is built in. Since its last normal success, a user counts
-    the idle slots that follow `busy_run` busy ones. It also keeps its run, its last observation,
-    and whether that came twice."""
-    most = min(2 * max(one.n_users for one in teacher.scenarios), _LONGEST_COUNT)
-    longest = min(round(2 / min(one.theta for one in teacher.scenarios)), _LONGEST_COUNT)
-    State = tuple[int, int, int, int]  # the count, the last observation, its repeats, and its type
+def _counting_machine(teacher: Teacher, busy_slots: int) -> Protocol:
+    """A machine that counts the idle slots that follow at least `busy_slots` busy ones.
 
-    def advance(state: State, level: int, heard: int) -> State:
-        count, last, repeats, last_level = state
-        repeats = repeats + 1 if (heard, level) == (last, last_level) else 1
-        if heard == SUCCESS and not level:
-            return 0, heard, min(repeats, longest), 0
-        if heard == IDLE:
-            count += busy_run == 0 or (last in (BUSY, COLLISION) and state[2] >= busy_run)
-        told = {IDLE: 2, FAILURE: 2, BUSY: max(busy_run, 1), COLLISION: max(busy_run, 1)}
-        return min(count, most), heard, min(repeats, told.get(heard, 1)), int(level)
+    Clusters blur a count, so here it is built in. The machine also keeps the user's streak, its
+    last feedback, and whether that came twice.
+    """
+    max_idle_slots = min(2 * max(scenario.n_users for scenario in teacher.scenarios), _MAX_COUNT)
+    max_streak = min(round(2 / min(scenario.theta for scenario in teacher.scenarios)), _MAX_COUNT)
+    max_repeats = {IDLE: 2, FAILURE: 2, BUSY: max(busy_slots, 1), COLLISION: max(busy_slots, 1)}
 
-    sizes: dict[str, Any] = {"priorities": teacher.shape[0] - 1, "n_observations": teacher.shape[1]}
-    return build_protocol("counter", (0, IDLE, 0, 0), lambda *_: 0.5, advance, **sizes)
+    def advance(state: _CounterState, traffic_type: int, feedback: int) -> _CounterState:
+        is_repeat = feedback == state.feedback and traffic_type == state.traffic_type
+        repeats = state.repeats + 1 if is_repeat else 1
+        if feedback == SUCCESS and not traffic_type:
+            streak = min(repeats, max_streak)
+            return _CounterState(idle_slots=0, feedback=feedback, repeats=streak, traffic_type=0)
+
+        idle_slots = state.idle_slots
+        was_busy = state.feedback in (BUSY, COLLISION) and state.repeats >= busy_slots
+        if feedback == IDLE and (busy_slots == 0 or was_busy):
+            idle_slots += 1
+        return _CounterState(
+            idle_slots=min(idle_slots, max_idle_slots),
+            feedback=feedback,
+            repeats=min(repeats, max_repeats.get(feedback, 1)),
+            traffic_type=int(traffic_type),
+        )
+
+    return build_protocol(
+        "counter",
+        _CounterState(idle_slots=0, feedback=IDLE, repeats=0, traffic_type=0),
+        lambda state, traffic_type: 0.5,  # a placeholder, since a student fits its own
+        advance,
+        priorities=teacher.n_types - 1,
+        n_observations=teacher.n_feedbacks,
+    )
 
 
-def _clusters(teacher: Teacher) -> Array:
-    """A state is a cluster of the teacher's memory, and the symbol that followed."""
-    lessons, memories = teacher.lessons_with_memories(_REMEMBERED // len(teacher.scenarios))
-    scaled = (memories - memories.min(axis=0)) / (np.ptp(memories, axis=0) + 1e-6)
-    sample = teacher.rng.choice(scaled, _CLUSTERED)
-    firsts = np.sort(np.unique(sample, axis=0, return_index=True)[1])[:_CLUSTERS]
-    with warnings.catch_warnings(action="ignore"):  # of an empty cluster
-        centres = kmeans2(sample, sample[firsts], minit="matrix")[0]
-    n_symbols = int(np.prod(teacher.shape))
-    clusters = vq(scaled, centres)[0]
-    symbols = lessons.symbols.astype(np.intp)
+def _clustered_machine(teacher: Teacher) -> Array:
+    """The transitions of a machine whose states follow the teacher's memory.
+
+    Each state but the start stands for a cluster of that memory and the symbol that came next. Its
+    number is `1 + cluster * n_symbols + symbol`.
+    """
+    size = _MEMORY_DATASET_SIZE // len(teacher.scenarios)
+    demonstrations, memories = teacher.demonstrate_with_memories(size)
+    clusters, n_clusters = _cluster(memories, teacher.rng)
+
+    n_symbols = teacher.n_types * teacher.n_feedbacks
+    symbols = demonstrations.symbols.astype(np.intp)
     states = np.where(symbols == RESET, 0, 1 + np.roll(clusters, 1) * n_symbols + symbols)
-    votes = np.zeros((1 + len(centres) * n_symbols, teacher.shape[0], len(centres)))
-    np.add.at(votes, (states, lessons.types, clusters), 1)
-    votes += votes.sum(axis=0) / (1 + len(clusters))  # for what was not seen, less than one vote
-    after = np.repeat(votes.argmax(axis=2), teacher.shape[1], axis=1)
-    return 1 + after * n_symbols + np.arange(n_symbols)
+
+    # The slots vote on the cluster that follows each state and traffic type.
+    votes = np.zeros((1 + n_clusters * n_symbols, teacher.n_types, n_clusters))
+    np.add.at(votes, (states, demonstrations.types, clusters), 1)
+    votes += votes.sum(axis=0) / (1 + len(clusters))  # less than one vote, for what never occurred
+    next_clusters = np.repeat(votes.argmax(axis=2), teacher.n_feedbacks, axis=1)
+    return 1 + next_clusters * n_symbols + np.arange(n_symbols)
+
+
+def _cluster(memories: Array, rng: np.random.Generator) -> tuple[Array, int]:
+    """The k-means cluster of each memory, of shape (slots,), and the number of clusters."""
+    scaled = (memories - memories.min(axis=0)) / (np.ptp(memories, axis=0) + 1e-6)
+    sample = rng.choice(scaled, _CLUSTERING_SAMPLE_SIZE)
+    _, first_occurrences = np.unique(sample, axis=0, return_index=True)
+    initial_centres = sample[np.sort(first_occurrences)[:_MAX_CLUSTERS]]
+    with warnings.catch_warnings(action="ignore"):  # SciPy warns of an empty cluster
+        centres, _ = kmeans2(sample, initial_centres, minit="matrix")
+    clusters, _ = vq(scaled, centres)
+    return clusters, len(centres)

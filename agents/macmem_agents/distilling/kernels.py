@@ -1,4 +1,4 @@
-"""The compiled passes over lessons. `moves` is by state and symbol, and the start is state 0."""
+"""The compiled passes of a student over its demonstrations. A student starts in state 0."""
 
 import numpy as np
 
@@ -10,53 +10,89 @@ _DISCOUNT = np.float32(0.998)  # of a slot's loss, for each slot that it lies ah
 
 
 @kernel
-def follow(
-    moves: Array, lessons: Demonstrations, path: Array, visits: Array, sent: Array, tuning_after_hop: Array
+def forward_pass(
+    transitions: Array,
+    demonstrations: Demonstrations,
+    path: Array,
+    visits: Array,
+    transmit_sums: Array,
+    hop_sums: Array,
 ) -> None:
-    """Fill in the state of each slot. Add up, by state and type, the slots and the teacher's
-    probabilities of transmitting and of each hop."""
-    state = np.uint32(0)
+    """Follow the demonstrations through a student's states, and add up what the teacher did there.
+
+    Args:
+        transitions: The next state, of shape (states, symbols).
+        demonstrations: The histories to follow.
+        path: Receives the state in each slot: (slots,).
+        visits: Counts the slots: (states, types).
+        transmit_sums: Adds up the teacher's probabilities of transmitting: (states, types).
+        hop_sums: Adds up its probabilities of each hop: (states, types, channels - 1).
+    """
+    state = np.uint32(0)  # unsigned indices are quicker
     for t in range(len(path)):
-        symbol = lessons.symbols[t]
-        state = np.uint32(0 if symbol == RESET else moves[state, np.uint8(symbol)])
+        symbol = demonstrations.symbols[t]
+        state = np.uint32(0 if symbol == RESET else transitions[state, np.uint8(symbol)])
         path[t] = state
-        visits[state, lessons.types[t]] += 1
-        sent[state, lessons.types[t]] += lessons.chances[t]
-        for hop in range(tuning_after_hop.shape[2]):
-            tuning_after_hop[state, lessons.types[t], hop] += lessons.hops[t, hop]
+
+        traffic_type = demonstrations.types[t]
+        visits[state, traffic_type] += 1
+        transmit_sums[state, traffic_type] += demonstrations.transmit[t]
+        for hop in range(hop_sums.shape[2]):
+            hop_sums[state, traffic_type, hop] += demonstrations.hops[t, hop]
 
 
 @kernel
-def look_back(
-    targets: Array, losses: Array, lessons: Demonstrations, path: Array, ahead: Array, costs: Array
+def backward_pass(
+    transitions_by_symbol: Array,
+    losses: Array,
+    demonstrations: Demonstrations,
+    path: Array,
+    scratch: Array,
+    costs: Array,
 ) -> None:
-    """Add to `costs[state, symbol, other]` the loss to come if that move led to `other`, less that
-    of where it leads. A further last state has one move, which is the start.
+    """Add up how much the future loss would change if a transition led to another state.
 
-    `targets` is `moves` transposed. `losses[type]` has three rows: each state's loss if the teacher
-    waits, what is added if it sends, and then if it hops. `ahead` is room for two rows of the loss
-    to come.
+    Args:
+        transitions_by_symbol: The transposed transitions, of shape (symbols, states).
+        losses: Of shape (types, 3, states). Its three rows are each state's loss if the teacher
+            waits, what is added if it transmits, and what is added to that if it hops.
+        demonstrations: The histories to follow, from their ends.
+        path: The state in each slot, from `forward_pass`.
+        scratch: Room for the future losses from two slots on: (2, states).
+        costs: Receives the changes, of shape (states + 1, symbols, other states). `costs[-1, 0]`
+            is for the choice of the start.
     """
-    later = ahead[0]
-    now = ahead[1]
-    n_states = targets.shape[1]
+    next_future_loss = scratch[0]
+    future_loss = scratch[1]
+    n_states = transitions_by_symbol.shape[1]
     for t in range(len(path) - 1, -1, -1):
-        waiting = losses[lessons.types[t], 0]
-        sending = losses[lessons.types[t], 1]
+        # The loss in this slot, for each state that the student might be in.
+        traffic_type = demonstrations.types[t]
+        wait_loss = losses[traffic_type, 0]
+        transmit_loss = losses[traffic_type, 1]
         for state in range(n_states):
-            now[state] = waiting[state] + lessons.chances[t] * sending[state]
-        hopping = losses[lessons.types[t], 2]
-        leaves = lessons.hops[t].sum()
-        for state in range(n_states if leaves else 0):
-            now[state] += leaves * hopping[state]
-        if t + 1 < len(path) and lessons.symbols[t + 1] != RESET:
-            after = targets[lessons.symbols[t + 1]]
+            future_loss[state] = (
+                wait_loss[state] + demonstrations.transmit[t] * transmit_loss[state]
+            )
+
+        hop_loss = losses[traffic_type, 2]
+        hop_probability = demonstrations.hops[t].sum()
+        if hop_probability:
             for state in range(n_states):
-                now[state] += _DISCOUNT * later[after[state]]
-        own = now[path[t]]
+                future_loss[state] += hop_probability * hop_loss[state]
+
+        # The discounted loss in the rest of this history.
+        if t + 1 < len(path) and demonstrations.symbols[t + 1] != RESET:
+            next_states = transitions_by_symbol[demonstrations.symbols[t + 1]]
+            for state in range(n_states):
+                future_loss[state] += _DISCOUNT * next_future_loss[next_states[state]]
+
+        # Only the differences from the state that the student was really in matter.
+        actual_loss = future_loss[path[t]]
         for state in range(n_states):
-            later[state] = now[state] - own
-        symbol = lessons.symbols[t]
+            next_future_loss[state] = future_loss[state] - actual_loss
+
+        symbol = demonstrations.symbols[t]
         cost = costs[n_states, 0] if symbol == RESET else costs[path[t - 1], symbol]
         for state in range(n_states):
-            cost[state] += later[state]
+            cost[state] += next_future_loss[state]
