@@ -48,9 +48,9 @@ class PPO:
         for index in range(num_minibatches):
             shards = [buffer.shard(index, num_minibatches) for buffer in buffers]
             loss = self.loss(RolloutBuffer.concatenate(shards), ent_coef)
-            (gradient,) = torch.autograd.grad(loss, self.model.vector)
-            scale = min(MAX_GRAD_NORM / (float(gradient.norm()) + 1e-12), 1)
-            self.model.vector.grad = gradient * scale
+            self.optimizer.zero_grad()
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(self.model.parameters(), MAX_GRAD_NORM)
             self.optimizer.step()
 
     def loss(self, batch: RolloutBuffer, ent_coef: float) -> torch.Tensor:
