@@ -48,7 +48,7 @@ class RolloutBuffer(NamedTuple):
         stop = (index + 1) * self.n_agents // n_shards
         *by_slot, initial_memory = self
         shards = [array[:, start:stop] for array in by_slot]
-        return self._make([*shards, initial_memory[start:stop]])
+        return RolloutBuffer._make([*shards, initial_memory[start:stop]])
 
     @classmethod
     def concatenate(cls, buffers: Sequence["RolloutBuffer"]) -> "RolloutBuffer":
@@ -142,10 +142,10 @@ class Collector:
     def update_controller(self) -> None:
         """Adapt the shaping to the last rollout. Collectors do so in turn, so that runs repeat."""
         controller = self._task.controller
-        n_users = self._networks.simulator.scenario.n_users
         if not controller.shapes_rewards:
             controller.observe_reward_rms(self._reward_rms)
         elif self._tallies is not None:
+            n_users = self._networks.simulator.scenario.n_users
             self._task.observe_tallies(n_users, self._tallies, self._quiet_tallies)
 
     def _start_episode(self, lstm: LSTMPolicy) -> None:

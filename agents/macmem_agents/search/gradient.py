@@ -105,6 +105,7 @@ class _ConstrainedProblem:
         self._transmit = start.copy()
         self._aim = goal.aim
         self._solved_angles = np.full(1, np.nan)
+        self._solution: Solution  # at those angles
         self.best = LocalOptimum.unsolved(model.protocol)
 
         self._limits = dict(goal.limits)

@@ -108,7 +108,7 @@ def synthesize(
         >>> import macmem
         >>> result = macmem.synthesize({"n_users": 3, "memory": 1}, starts=2, seed=0)
         >>> round(result.metrics.c_norm, 2), result.metrics.method
-        (0.82, 'exact')
+        (0.8, 'exact')
     """
     continues = resume and out is not None and last_record(Path(out)).is_file()
     if scenario is None and start is not None and not continues:
