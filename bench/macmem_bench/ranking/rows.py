@@ -8,40 +8,21 @@ from typing import Any
 from macmem_baselines.judging.checks import LIVE, Check, Estimates, estimate_of, judged_keys
 from macmem_baselines.judging.scorecard import PAPER, Score
 from macmem_baselines.judging.verdict import Verdict
+from macmem_env.metrics.definitions import JAIN_KEYS, definition_of
 from macmem_env.metrics.intervals import Estimate
 from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy
 from macmem_env.scenarios.model import Scenario
 
 _FEW = 6  # policies, which a picture can all tell apart
-# The columns of every ranking, and what each means.
-COLUMNS = {
-    "c_norm": "the share of normal slots with a success",
-    "live c_norm": "the same while critical events keep arriving",
-    "d_crit": "the mean slots that a critical message loses",
-    "d_max": "the most that one loses or, if simulated, was seen to lose",
-    "f_norm": "1 / the mean streak of one user's successes",
-    "access_delay": "the mean slots until a user's next success",
-    "jain_short": "how evenly users share one round of turns; 1 is even",
-    "jain_long": "the same over ten rounds",
-}
+COLUMNS = ("c_norm", "live c_norm", "d_crit", "d_max", "f_norm", "access_delay", *JAIN_KEYS)
 HEADLINES = ("c_norm", "live c_norm", "d_crit", "jain_short")  # shown beside the three answers
-# The further figures of the verdict.
-SAFETY_MEANINGS = {
-    "turn": "the mean successes of one user before another has one",
-    "quiet_turn": "the same without critical traffic",
-    "c_early": "c_norm over the first 100 rounds",
-    "share_ratio": "the fewest successes of any user over the most, in 100 quiet rounds",
-    "share_lasting": "the same ratio in the second half of those rounds, for the two users who "
-    "were last and first in the first half",
-    "wait_tail": "the 4-norm of the time since a user's last success; long waits dominate it",
-    "delay_tail": "the 4-norm of the slots that a critical message loses",
-    "c_recovery": "c_norm over the 100 quiet rounds after one user restarts, or after all start "
-    "from a scrambled memory, whichever is lower",
-    "share_recovery": "the same for share_ratio",
-    "wait_recovery": "the highest wait_tail after those two, and after an upset: a scramble with "
-    "critical slots and long repetitions in it",
-}
+
+
+def meaning_of(column: str) -> str:
+    if column.startswith(LIVE):
+        return f"{column.removeprefix(LIVE)} while critical events keep arriving"
+    return definition_of(column).meaning.replace("`", "")
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,14 @@ from macmem_bench.display.terminal import describe, known, paragraph
 from macmem_bench.ranking.rows import (
     COLUMNS,
     HEADLINES,
-    SAFETY_MEANINGS,
     Ranking,
     Row,
     caution_on_interference,
+    meaning_of,
 )
 from macmem_bench.ranking.workings import TITLES, outcome, questions_beside, workings
 from macmem_env.errors import MacMemError
+from macmem_env.metrics.definitions import SAFETY_KEYS
 
 _TITLES = {"live c_norm": "live", "access_delay": "access"}
 _TITLES |= {"jain_short": "short", "jain_long": "long"}
@@ -111,10 +112,10 @@ def _remarks(comparison: Ranking) -> Iterator[str]:
 def _legend(columns: Iterable[str], figures: bool) -> Iterator[str]:
     for column in columns:
         title = _TITLES.get(column, column)
-        meaning = COLUMNS[column]
+        meaning = meaning_of(column)
         yield f"{title:7}{f'{column}: ' * (title != column and ' ' not in column)}{meaning}"
     if figures:
-        yield from (f"{key}: {meaning}" for key, meaning in SAFETY_MEANINGS.items())
+        yield from (f"{key}: {meaning_of(key)}" for key in SAFETY_KEYS)
     yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear or unsettled"
     if not figures:
         yield "For every metric and its limit, use --figures, or explain() in Python."

@@ -19,9 +19,9 @@ from macmem_bench.ranking.comparison import Comparison
 from macmem_bench.ranking.rows import (
     COLUMNS,
     HEADLINES,
-    SAFETY_MEANINGS,
     Row,
     caution_on_interference,
+    meaning_of,
 )
 from macmem_bench.ranking.workings import questions_beside, workings
 from macmem_bench.report import curves, exports
@@ -32,6 +32,7 @@ from macmem_env.files.ownership import ResultKind, peek
 from macmem_env.files.paths import shareable
 from macmem_env.files.reading import PathLike
 from macmem_env.files.writing import strict_json, write_bytes, write_csv, write_json
+from macmem_env.metrics.definitions import SAFETY_KEYS
 from macmem_env.policies.automata.diagram import as_svg
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.render.picture import draw_picture
@@ -118,7 +119,7 @@ def _page(
         title=describe(scenario),
         caution=caution_on_interference(rows),
         keys=keys,
-        meanings=COLUMNS | SAFETY_MEANINGS,
+        meanings={key: meaning_of(key) for key in (*COLUMNS, *SAFETY_KEYS)},
         questions=comparison.reference and questions_beside(comparison.reference),
         rows=[_shown(row, run, keys, scenario) for row, run in zip(rows, samples, strict=True)],
         figures=figures,

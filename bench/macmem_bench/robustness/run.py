@@ -29,7 +29,7 @@ from macmem_env.scenarios.registry import policy_named
 from macmem_env.simulation.options import EvaluationOptions
 
 _DESIGNS = ("token-ring", "queue", "frame", "split-queue", "estimating")
-_REPAIRS = ("healing-queue", "elastic-frame", "safe-specialist")
+_REPAIRS = ("healing-queue", "elastic-frame")
 BASELINES = (*_DESIGNS, "ppo-turns", "specialist", "generalist", *_REPAIRS, "lstm")
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from macmem_bench.ranking.rows import HEADLINES, SAFETY_MEANINGS
+from macmem_bench.ranking.rows import HEADLINES
 from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.summary import COUNTS, summarise, summarise_curves
 from macmem_bench.sweep.work import Outcome
 from macmem_env.files.writing import strict_json
-from macmem_env.metrics.definitions import STANDARD_KEYS
+from macmem_env.metrics.definitions import SAFETY_KEYS, STANDARD_KEYS
 
 Rows = list[dict[str, Any]]
 
@@ -73,7 +73,7 @@ def headline_keys(entries: Sequence[Entry]) -> list[str]:
     """Those of a ranking, and the figures that the variants add."""
     found = {key: None for entry in entries for key in entry.keys}
     usual = [key.replace(" ", "_") for key in HEADLINES]
-    added = [key for key in found if key not in (*usual, *STANDARD_KEYS, *SAFETY_MEANINGS)]
+    added = [key for key in found if key not in (*usual, *STANDARD_KEYS, *SAFETY_KEYS)]
     return [key for key in usual if key in found] + added
 
 

@@ -8,7 +8,7 @@ from macmem_agents.runs import versions
 from macmem_bench.display.pages import render_page
 from macmem_bench.display.plotting import embedded
 from macmem_bench.display.text import number
-from macmem_bench.ranking.rows import COLUMNS
+from macmem_bench.ranking.rows import COLUMNS, meaning_of
 from macmem_bench.sweep.charts import Chart, as_text, curve_charts, grid_charts
 from macmem_bench.sweep.drawing import draw, styles_for
 from macmem_bench.sweep.entries import Entry, headline_keys
@@ -18,8 +18,7 @@ from macmem_env.runtime.progress import progress_task
 PAGE = "index.html"
 _KINDS = ("svg", "pdf")
 _MOST_ROWS = 500
-_MEANINGS = {key.replace(" ", "_"): words for key, words in COLUMNS.items()}
-_MEANINGS["live_c_norm"] = "c_norm while critical events keep arriving"
+_MEANINGS = {key.replace(" ", "_"): meaning_of(key) for key in COLUMNS}
 
 Write = Callable[[str, bytes], str]  # stores a file, and returns the name that it got
 

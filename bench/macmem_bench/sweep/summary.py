@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy import stats
 
 from macmem_env.metrics.definitions import SAFETY_KEYS
 
@@ -83,5 +83,5 @@ def mean_and_margin(values: Any) -> tuple[float, float]:
     values = np.asarray(values, float)
     margin = math.nan
     if (n := len(values)) > 1 and np.isfinite(values).all():
-        margin = float(stdtrit(n - 1, 0.975) * values.std(ddof=1) / math.sqrt(n))
+        margin = float(stats.t.ppf(0.975, df=n - 1) * values.std(ddof=1) / math.sqrt(n))
     return float(values.mean()), margin
