@@ -1,4 +1,4 @@
-"""The `macmem` command."""
+"""The `macmem` command: its list of subcommands, and how errors end it."""
 
 import io
 import os
@@ -7,8 +7,43 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from macmem_bench.commands import learn, look, measure, study
-from macmem_bench.commands.options import remark, with_groups
+from macmem_bench.commands.bench import bench
+from macmem_bench.commands.design import design
+from macmem_bench.commands.distil import distil
+from macmem_bench.commands.evaluate import evaluate
+from macmem_bench.commands.export import export
+from macmem_bench.commands.flags import expand_flag_groups
+from macmem_bench.commands.learn import learn
+from macmem_bench.commands.list_names import list_names
+from macmem_bench.commands.output import print_note
+from macmem_bench.commands.reproduce import reproduce
+from macmem_bench.commands.show import show
+from macmem_bench.commands.suite import suite
+from macmem_bench.commands.sweep import sweep
+from macmem_bench.commands.synthesize import synthesize
+from macmem_bench.commands.train import train
+from macmem_bench.commands.watch import watch
+
+_EXIT_ERROR = 1
+_EXIT_BAD_USAGE = 2
+_EXIT_INTERRUPTED = 130  # what shells report after Ctrl-C
+
+# In the order of `macmem --help`.
+_COMMANDS = (
+    bench,
+    evaluate,
+    design,
+    learn,
+    train,
+    synthesize,
+    distil,
+    suite,
+    sweep,
+    reproduce,
+    watch,
+    show,
+    export,
+)
 
 app = typer.Typer(
     help="Train, evaluate and compare protocols for a shared slotted channel.",
@@ -17,20 +52,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    *(measure.bench, measure.evaluate, measure.design),
-    *(learn.learn, learn.train, learn.synthesize, learn.distil),
-    *(study.suite, study.sweep, study.reproduce, look.watch, look.show, look.export),
-):
-    app.command()(with_groups(command))
-app.command("distill", hidden=True)(with_groups(learn.distil))
-app.command("list")(look.list_names)
-
-_INTERRUPTED = 130
+for command in _COMMANDS:
+    app.command()(expand_flag_groups(command))
+app.command("distill", hidden=True)(expand_flag_groups(distil))
+app.command("list")(list_names)
 
 
 @app.callback(invoke_without_command=True)
-def _options(
+def _global_flags(
     version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
 ) -> None:
     if version:
@@ -42,19 +71,24 @@ def _options(
 
 def main() -> None:
     """Run the command. Bad input ends in one line on standard error, not in a traceback."""
-    sys.path.append(os.getcwd())  # for module:object; last, so that it hides no installed package
+    # For `module:object`. It comes last, so that it hides no installed package.
+    sys.path.append(os.getcwd())
+
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # spell out what the console cannot encode
-            stream.reconfigure(errors="backslashreplace")
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # for what the console cannot encode
+
+    arguments = sys.argv[1:] or ["--help"]
     try:
-        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="macmem", standalone_mode=False))
+        sys.exit(app(arguments, prog_name="macmem", standalone_mode=False))
     except (KeyboardInterrupt, typer.Abort):
-        _fail("interrupted", _INTERRUPTED)
+        _fail("interrupted", _EXIT_INTERRUPTED)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except Exception as error:
-        if hasattr(error, "format_message"):  # a mistake in the flags
-            _fail(error.format_message(), 2)
+        if hasattr(error, "format_message"):  # Typer's error for a mistake in the flags
+            _fail(error.format_message(), _EXIT_BAD_USAGE)
+
         from macmem_env.errors import MacMemError
 
         if isinstance(error, MacMemError):
@@ -62,6 +96,7 @@ def main() -> None:
         raise
 
 
-def _fail(message: str, status: int = 1) -> NoReturn:
-    remark(f"macmem: {' '.join(message.split())}")
+def _fail(message: str, status: int = _EXIT_ERROR) -> NoReturn:
+    one_line = " ".join(message.split())
+    print_note(f"macmem: {one_line}")
     sys.exit(status)

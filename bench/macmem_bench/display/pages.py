@@ -1,4 +1,4 @@
-"""HTML pages that need no other file."""
+"""Rendering HTML pages that need no other file."""
 
 from typing import Any
 
@@ -8,11 +8,16 @@ from macmem_env.files.writing import printable
 
 
 def render_page(template: str, /, **values: Any) -> str:
-    """`template` is a path within this package. No value becomes markup."""
-    pages = Environment(
+    """Fill in the template at this path within the package. No value becomes markup."""
+    jinja = Environment(
         loader=PackageLoader("macmem_bench", "."),
         autoescape=True,
         undefined=StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
+        finalize=_escape_control_characters,
     )
-    return pages.get_template(template).render(**values)
+    return jinja.get_template(template).render(**values)
+
+
+def _escape_control_characters(value: Any) -> Any:
+    # Jinja's own `Markup` is a subclass of `str`, and must stay what it is.
+    return printable(value) if type(value) is str else value

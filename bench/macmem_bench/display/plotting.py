@@ -1,6 +1,6 @@
-"""One look for every figure, drawn without a screen, whatever the user's settings.
+"""One style for every plot, which is drawn without a screen, whatever the user's settings.
 
-Other files take the names of matplotlib from here, where it is loaded safely.
+Other modules import matplotlib's names from here, where it is loaded safely.
 """
 
 import base64
@@ -28,8 +28,10 @@ BLUE = "#1f5fa8"
 RED = "#b3261e"
 GREEN = "#1b7f4b"
 GREY = "#666666"
+PLAIN_NUMBERS = ticker.FuncFormatter(lambda value, _: f"{value:g}")  # for a logarithmic axis
+
+_DPI = 150
 _COLOURS = (BLUE, "#e08a00", GREEN, RED, "#7a4fb0", "#8a5a2b", "#2aa7c9")
-PLAIN_NUMBERS = ticker.FuncFormatter(lambda value, _: f"{value:g}")
 _DASHES = ("-", "--", ":", "-.")
 _STYLE: dict[Any, Any] = {
     "font.size": 10,
@@ -40,45 +42,49 @@ _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "legend.frameon": False,
     "legend.fontsize": 9,
-    "svg.hashsalt": "macmem",
-    "pdf.fonttype": 42,
+    "svg.hashsalt": "macmem",  # the same plot gives the same file
+    "pdf.fonttype": 42,  # TrueType, since publishers refuse Type 3 fonts
 }
-_NO_DATE = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
+_UNDATED_METADATA = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
 
 @contextmanager
 def canvas(width: float = 6.4, height: float = 4.2) -> Iterator[Figure]:
-    usual = {key: one for key, one in matplotlib.rcParamsDefault.items() if key != "backend"}
-    with matplotlib.rc_context(usual | _STYLE), warnings.catch_warnings():
+    """A new figure of this size in inches. Draw and render it inside the `with` block."""
+    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+    with matplotlib.rc_context(defaults | _STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
         yield Figure(figsize=(width, height), layout="constrained")
 
 
 def line_styles() -> Iterator[dict[str, Any]]:
-    """Colour and dashes both change from one line to the next."""
+    """Endless styles, in which colour and dashes both change from one line to the next."""
     for colour, dashes in zip(itertools.cycle(_COLOURS), itertools.cycle(_DASHES)):
         yield {"color": colour, "linestyle": dashes}
 
 
-def plain_legend(owner: Axes | Figure, named: Sequence[tuple[Any, str]], **place: Any) -> None:
-    """A legend of lines and their names, in which no name is taken for markup or left out."""
-    legend = owner.legend([line for line, _ in named], [" "] * len(named), **place)
-    for text, (_, name) in zip(legend.get_texts(), named, strict=True):
+def plain_legend(owner: Axes | Figure, entries: Sequence[tuple[Any, str]], **layout: Any) -> None:
+    """Add a legend of (line, name) pairs, with each name exactly as it is written."""
+    # The names are set afterwards, or matplotlib would drop `_name` and typeset `$name$`.
+    lines = [line for line, _ in entries]
+    legend = owner.legend(lines, [" "] * len(lines), **layout)
+    for text, (_, name) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=name, parse_math=False)
 
 
-def rendered(figure: Figure, kind: str) -> bytes:
-    """Call it inside `canvas`."""
+def rendered(figure: Figure, file_format: str) -> bytes:
+    """The content of a `png`, `svg` or `pdf` file. Call it inside `canvas`."""
     content = io.BytesIO()
-    figure.savefig(content, format=kind, dpi=150, metadata=_NO_DATE[kind])
+    figure.savefig(content, format=file_format, dpi=_DPI, metadata=_UNDATED_METADATA[file_format])
     return content.getvalue()
 
 
-def save(figure: Figure, stem: Path, *kinds: str) -> None:
-    for kind in kinds:
-        write_bytes(stem.with_suffix(f".{kind}"), rendered(figure, kind))
+def save_figure(figure: Figure, stem: Path, *file_formats: str) -> None:
+    """Write one file of each format, at the path `stem` with that suffix."""
+    for file_format in file_formats:
+        write_bytes(stem.with_suffix(f".{file_format}"), rendered(figure, file_format))
 
 
-def embedded(kind: str, content: bytes) -> str:
-    """A picture as an address that needs no file."""
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+def data_url(image_type: str, content: bytes) -> str:
+    """An image of the MIME type `image/<image_type>`, as an address that needs no file."""
+    return f"data:image/{image_type};base64,{base64.b64encode(content).decode()}"

@@ -1,12 +1,14 @@
-"""A policy for a person to read: a protocol as rules or as a table, and a network in brief."""
+"""A policy for a person to read: a protocol as rules or as a table, and an LSTM in brief."""
 
 import textwrap
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from macmem_bench.display.tables import text_table
+from macmem_bench.display.tables import TERMINAL_WIDTH, RightAligned, text_table
 from macmem_bench.display.terminal import paragraph
+from macmem_bench.display.text import counted
 from macmem_env.errors import MacMemError
 from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.automata.states import reachable
@@ -17,116 +19,177 @@ from macmem_env.policies.protocol import Protocol, is_protocol
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FAILURE, SUCCESS, SYMBOL_NAMES
 
-LEGEND = (
+TABLE_LEGEND = (
     "The first columns are transmit probabilities, by traffic type. The others give the next state "
     "after each observation: '-' where it cannot occur, and one for each type, between slashes, "
     "where they differ. In a learned state's name, letters are the last observations, oldest "
     "first, and * marks a critical slot. Numbers count since the user's last normal success: idle "
     "slots, f failures, t slots; r is its run."
 )
-_HOPS = " 'hop' is the probability that a packet leaves the tuned channel."
-_BY_TUNING = " Before each slot, a user on channel k goes to the state under 'on k'."
-_PLANNED = " Users are split evenly among the channels, and each sends only on its own."
-# of rules: past the most, only the first are shown
-_MOST_LINES = 100
-_FIRST_LINES = 30
-_TO_DISTIL = "macmem distil makes a small protocol of it, which can be read and exported"
+_HOPS_LEGEND = "'hop' is the probability that a packet leaves the tuned channel."
+_TUNING_LEGEND = "Before each slot, a user on channel k goes to the state under 'on k'."
+_PLANNED_LEGEND = "Users are split evenly among the channels, and each sends only on its own."
+_DISTIL_HINT = "macmem distil makes a small protocol of it, which can be read and exported"
+
+_MAX_RULE_LINES = 100  # of a protocol that has more, only an excerpt is shown
+_EXCERPT_LINES = 30
+_MAX_LABEL_LENGTH = 8  # if a state has a longer name, a table refers to states by number
+
+
+class RuleTable(NamedTuple):
+    titles: list[str]
+    rows: list[list[str]]
 
 
 def require_protocol(policy: Policy) -> Protocol:
-    if not is_protocol(policy):
-        hint = "" if policy.centralised or policy.uses_identities else f"; {_TO_DISTIL}"
-        raise MacMemError(f"{policy.name} is no finite-state protocol, and has no rule table{hint}")
-    return policy
+    if is_protocol(policy):
+        return policy
+
+    message = f"{policy.name} is no finite-state protocol, and has no rule table"
+    if not (policy.centralised or policy.uses_identities):
+        message += f"; {_DISTIL_HINT}"
+    raise MacMemError(message)
 
 
 def outline_of(protocol: Protocol, scenario: Scenario) -> Outline[Protocol]:
-    """Without the observations that cannot occur in the scenario."""
-    own = scenario.alphabet if runs_on(protocol, scenario) else protocol.feedback
-    idle_hands = {"arrival_rate", "leave_rate"} & scenario.in_force().keys()
-    return Outline(protocol, own, may_rest=bool(idle_hands or scenario.functions()))
+    """The protocol's rules, without the feedback that cannot occur in the scenario."""
+    alphabet = scenario.alphabet if runs_on(protocol, scenario) else protocol.feedback
+    may_lack_packets = {"arrival_rate", "leave_rate"} & scenario.in_force().keys()
+    return Outline(protocol, alphabet, may_rest=bool(may_lack_packets or scenario.functions()))
 
 
 def rules_text(protocol: Protocol, scenario: Scenario) -> str:
+    """The protocol's rules in words, or the first of them if there are many."""
     outline = outline_of(protocol, scenario)
-    indent = 2 + max(len(rule.name) for rule in outline.rules[:_MOST_LINES])
-    layout: dict[str, Any] = {"subsequent_indent": " " * indent, "break_on_hyphens": False}
-    rules = [
-        textwrap.wrap(rule.name.ljust(indent) + in_words(outline, rule), 80, **layout)
-        for rule in outline.rules[: 1 + _MOST_LINES]
+    indent = 2 + max(len(rule.name) for rule in outline.rules[:_MAX_RULE_LINES])
+    paragraphs = [
+        textwrap.fill(
+            rule.name.ljust(indent) + in_words(outline, rule),
+            TERMINAL_WIDTH,
+            subsequent_indent=" " * indent,
+            break_on_hyphens=False,
+        )
+        for rule in outline.rules[: _MAX_RULE_LINES + 1]
     ]
-    ends = np.cumsum(list(map(len, rules)))
+
     notes = [usual_words(outline)]
-    if ends[-1] > _MOST_LINES:
-        rules = rules[: 1 + np.searchsorted(ends, _FIRST_LINES)]
-        notes.append(f"These are the first {len(rules)} rules. --table prints every state, and ")
-        notes[-1] += f"{_TO_DISTIL}."
-    size = f"{_counted(len(outline.names), 'state')} in {_counted(len(outline.rules), 'rule')}"
-    listed = "\n".join(line for rule in rules for line in rule)
-    return "\n\n".join([_title(protocol, size), listed, *map(paragraph, notes)])
+    last_lines = np.cumsum([text.count("\n") + 1 for text in paragraphs])
+    if last_lines[-1] > _MAX_RULE_LINES:
+        n_shown = np.searchsorted(last_lines, _EXCERPT_LINES) + 1
+        paragraphs = paragraphs[:n_shown]
+        notes.append(
+            f"These are the first {n_shown} rules. --table prints every state, and {_DISTIL_HINT}."
+        )
+
+    size = f"{counted(len(outline.names), 'state')} in {counted(len(outline.rules), 'rule')}"
+    return "\n\n".join([_heading(protocol, size), "\n".join(paragraphs), *map(paragraph, notes)])
 
 
-def network_text(network: LSTMPolicy) -> str:
-    reading = network.reading
-    weights = sum(one.size for one in network.tensors.values())
-    reads = "its traffic type, its last observation and the type before"
-    reads += ", and its queue" * reading.queue
-    reads = "the values of a custom observation function" if reading.custom else reads
-    hops = " It sends on the tuned channel, or on another at random." * reading.hops
-    about = (
-        f"Every user runs its own copy, which reads {reads}.{hops} It has no rules to print, but "
-    )
-    size = f"an LSTM of {network.units} units, with {weights:,} weights"
-    return f"{_title(network, size)}\n\n{paragraph(f'{about}{_TO_DISTIL}.')}"
+def lstm_text(lstm: LSTMPolicy) -> str:
+    """The size of an LSTM, and what it reads."""
+    encoding = lstm.reading
+    if encoding.custom:
+        inputs = "the values of a custom observation function"
+    else:
+        inputs = "its traffic type, its last observation and the type before"
+        if encoding.queue:
+            inputs += ", and its queue"
 
+    sentences = [f"Every user runs its own copy, which reads {inputs}."]
+    if encoding.hops:
+        sentences.append("It sends on the tuned channel, or on another at random.")
+    sentences.append(f"It has no rules to print, but {_DISTIL_HINT}.")
 
-def rule_table(protocol: Protocol, most: int | None = None) -> tuple[list[str], list[list[str]]]:
-    """Column titles, and a row for each state that a user can reach, or for the first `most`."""
-    n_types, n_symbols = protocol.next.shape[1:]
-    reached = np.flatnonzero(reachable(protocol))[:most]
-    numbered = max(len(protocol.states[state]) for state in reached) > 8
-    labels = [str(i) for i in range(len(protocol.states))] if numbered else protocol.states
-
-    def after(chances: list[float], successors: list[list[int]], heard: int) -> str:
-        never = 0 if heard in (SUCCESS, FAILURE) else 1
-        states = (own[heard] for own, p in zip(successors, chances, strict=True) if p != never)
-        return "/".join(labels[state] for state in dict.fromkeys(states)) or "-"
-
-    tables = (part[reached].tolist() for part in (protocol.transmit, protocol.next))
-    tuned = np.zeros((len(labels), 0), int) if protocol.by_tuning is None else protocol.by_tuning
-    rows = []
-    for state, chances, successors in zip(reached.tolist(), *tables, strict=True):
-        name = f"{state}: " * numbered + protocol.states[state]
-        name += " (start)" * (state == protocol.start)
-        moves = (after(chances, successors, heard) for heard in range(n_symbols))
-        acts = [f"{chance:.4g}" for chance in chances]
-        if protocol.hops is not None:
-            acts.append("/".join(dict.fromkeys(f"{1 - x:.2g}" for x in protocol.hops[state, :, 0])))
-        rows.append([name, *acts, *moves, *(labels[other] for other in tuned[state])])
-    levels = ["critical"] if n_types == 2 else [f"level {level}" for level in range(1, n_types)]
-    channels = (f"on {tuning + 1}" for tuning in range(tuned.shape[1]))
-    return [
-        "state",
-        "normal",
-        *levels,
-        *["hop"] * (protocol.hops is not None),
-        *SYMBOL_NAMES[:n_symbols],
-        *channels,
-    ], rows
+    n_weights = sum(tensor.size for tensor in lstm.tensors.values())
+    size = f"an LSTM of {lstm.units} units, with {n_weights:,} weights"
+    return f"{_heading(lstm, size)}\n\n{paragraph(' '.join(sentences))}"
 
 
 def table_text(protocol: Protocol) -> str:
-    (first, *others), rows = rule_table(protocol)
-    table = text_table([first, *(f"> {title}" for title in others)], rows)
-    legend = LEGEND + _HOPS * (protocol.hops is not None)
-    legend += _BY_TUNING * (protocol.by_tuning is not None) + _PLANNED * protocol.planned
-    return f"{_title(protocol, _counted(len(rows), 'state'))}\n\n{table}\n\n{paragraph(legend)}"
+    """The protocol's whole rule table, with its legend."""
+    titles, rows = rule_table(protocol)
+    table = text_table([titles[0], *(RightAligned(f" {title}") for title in titles[1:])], rows)
+
+    legend = [TABLE_LEGEND]
+    if protocol.hops is not None:
+        legend.append(_HOPS_LEGEND)
+    if protocol.by_tuning is not None:
+        legend.append(_TUNING_LEGEND)
+    if protocol.planned:
+        legend.append(_PLANNED_LEGEND)
+
+    heading = _heading(protocol, counted(len(rows), "state"))
+    return f"{heading}\n\n{table}\n\n{paragraph(' '.join(legend))}"
 
 
-def _title(policy: Protocol | LSTMPolicy, size: str) -> str:
-    made_by = policy.provenance.get("command")
-    return paragraph(f"{policy.name}: {size}" + (f", made by: {made_by}" if made_by else ""))
+def rule_table(protocol: Protocol, max_rows: int | None = None) -> RuleTable:
+    """A table with a row for each state that a user can reach."""
+    states = np.flatnonzero(reachable(protocol))[:max_rows].tolist()
+    numbered = max(len(protocol.states[state]) for state in states) > _MAX_LABEL_LENGTH
+    labels: Sequence[str] = protocol.states
+    if numbered:
+        labels = [str(state) for state in range(len(protocol.states))]
+
+    rows = []
+    for state in states:
+        name = protocol.states[state]
+        if numbered:
+            name = f"{state}: {name}"
+        if state == protocol.start:
+            name += " (start)"
+        actions = _action_cells(protocol, state)
+        rows.append([name, *actions, *_next_state_cells(protocol, state, labels)])
+    return RuleTable(_column_titles(protocol), rows)
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+def _column_titles(protocol: Protocol) -> list[str]:
+    _, n_types, n_symbols = protocol.next.shape
+    titles = ["state", "normal"]
+    if n_types == 2:
+        titles.append("critical")
+    else:
+        titles += [f"level {level}" for level in range(1, n_types)]
+    if protocol.hops is not None:
+        titles.append("hop")
+
+    titles += SYMBOL_NAMES[:n_symbols]
+    if protocol.by_tuning is not None:
+        n_channels = protocol.by_tuning.shape[1]
+        titles += [f"on {channel}" for channel in range(1, n_channels + 1)]
+    return titles
+
+
+def _action_cells(protocol: Protocol, state: int) -> list[str]:
+    """The probability of transmitting for each traffic type, and then that of a hop."""
+    cells = [f"{probability:.4g}" for probability in protocol.transmit[state].tolist()]
+    if protocol.hops is not None:
+        stay_probabilities = protocol.hops[state, :, 0]
+        hop_probabilities = [f"{1 - stay:.2g}" for stay in stay_probabilities]
+        cells.append("/".join(dict.fromkeys(hop_probabilities)))
+    return cells
+
+
+def _next_state_cells(protocol: Protocol, state: int, labels: Sequence[str]) -> list[str]:
+    """The next state after each feedback, and then the state on each tuned channel."""
+    probabilities = protocol.transmit[state].tolist()  # by traffic type
+    cells = []
+    for feedback, next_states in enumerate(protocol.next[state].T.tolist()):
+        # A user who never transmits cannot succeed or fail. One who always does cannot listen.
+        excluding_probability = 0 if feedback in (SUCCESS, FAILURE) else 1
+        possible = [
+            next_state
+            for next_state, probability in zip(next_states, probabilities, strict=True)
+            if probability != excluding_probability
+        ]
+        cells.append("/".join(labels[next_state] for next_state in dict.fromkeys(possible)) or "-")
+
+    if protocol.by_tuning is not None:
+        cells += [labels[tuned_state] for tuned_state in protocol.by_tuning[state]]
+    return cells
+
+
+def _heading(policy: Protocol | LSTMPolicy, size: str) -> str:
+    heading = f"{policy.name}: {size}"
+    if command := policy.provenance.get("command"):
+        heading += f", made by: {command}"
+    return paragraph(heading)

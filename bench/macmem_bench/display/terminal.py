@@ -1,10 +1,11 @@
-"""One policy's figures as text that fits 80 columns."""
+"""One policy's metrics as text that fits a terminal."""
 
 import math
 import textwrap
+from typing import Any
 
-from macmem_bench.display.tables import text_table
-from macmem_bench.display.text import figure, number
+from macmem_bench.display.tables import TERMINAL_WIDTH, RightAligned, Title, text_table
+from macmem_bench.display.text import format_interval, format_metric, format_number
 from macmem_env.files.writing import printable
 from macmem_env.metrics.definitions import GROUP_KEYS
 from macmem_env.metrics.result import Metrics, Settling
@@ -12,52 +13,81 @@ from macmem_env.scenarios.model import Scenario
 
 
 def paragraph(text: str, indent: str = "") -> str:
-    return textwrap.fill(printable(text), 80, break_on_hyphens=False, subsequent_indent=indent)
+    """Wrap the text, with `indent` before every line but the first."""
+    return textwrap.fill(
+        printable(text), TERMINAL_WIDTH, break_on_hyphens=False, subsequent_indent=indent
+    )
 
 
-def describe(scenario: Scenario) -> str:
+def notable_fields(scenario: Scenario) -> dict[str, Any]:
     """The number of users, theta, and whatever else differs from the defaults."""
-    fields = {"n_users": scenario.n_users, "theta": scenario.theta} | scenario.changes()
-    return ", ".join(f"{key} = {value}" for key, value in fields.items())
+    return {"n_users": scenario.n_users, "theta": scenario.theta} | scenario.changes()
 
 
-def known(metrics: Metrics, key: str, digits: int = 4, at_least: str = "at least ") -> str:
-    """A figure or, if it is censored, what was seen of it. An unsettled one ends in `?`."""
+def describe_scenario(scenario: Scenario) -> str:
+    return ", ".join(f"{field} = {value}" for field, value in notable_fields(scenario).items())
+
+
+def marked_value(metrics: Metrics, key: str, digits: int = 4, at_least: str = "at least ") -> str:
+    """A metric's value. A censored one shows its lower bound, and an unsettled one ends in `?`."""
     if key in metrics.censored:
-        return at_least + figure(key, metrics.interval(key)[0], digits - 1)
-    return figure(key, metrics[key], digits) + ("?" if metrics.mark(key) else "")
+        lower_bound, _ = metrics.interval(key)
+        return at_least + format_metric(key, lower_bound, digits - 1)
+
+    text = format_metric(key, metrics[key], digits)
+    return f"{text}?" if metrics.mark(key) else text
 
 
 def metrics_text(title: str, metrics: Metrics) -> str:
-    def line(key: str) -> list[str]:
-        if not metrics.ci95:
-            return [key, known(metrics, key, 6)]
-        interval = " to ".join(figure(key, end) for end in metrics.interval(key))
-        return [key, known(metrics, key), f" {metrics.mark(key) or interval}"]
-
-    columns = ["metric", f">{metrics.method}", *[" 95% interval"] * bool(metrics.ci95)]
-    parts = [paragraph(title), text_table(columns, list(map(line, metrics.figures())))]
+    """The table of all metrics, and whatever else the evaluation has measured."""
+    blocks = [paragraph(title), _metrics_table(metrics)]
     if metrics.groups:
-        cells = [
-            [group["policy"], str(group["users"]), *(number(group[key]) for key in GROUP_KEYS)]
-            for group in metrics.groups
-        ]
-        parts.append(text_table(["group", ">users", *(f">{key}" for key in GROUP_KEYS)], cells))
+        blocks.append(_groups_table(metrics))
     if metrics.shares:
-        shares = ", ".join(number(share, 3) for share in metrics.shares)
-        parts.append(paragraph(f"Each user's share: {shares}"))
+        shares = ", ".join(format_number(share, digits=3) for share in metrics.shares)
+        blocks.append(paragraph(f"Each user's share: {shares}"))
     if metrics.settling:
-        parts.append(_settling_text(metrics.settling))
-    return "\n\n".join([*parts, *[paragraph(metrics.note)] * bool(metrics.note)])
+        blocks.append(_settling_text(metrics.settling))
+    if metrics.note:
+        blocks.append(paragraph(metrics.note))
+    return "\n\n".join(blocks)
+
+
+def settling_time_text(curve: Settling) -> str:
+    if math.isfinite(curve.time):
+        return f"{curve.time:,.0f}"
+    return f"over {curve.slots[-1]:,}"  # the network had not settled when the curve ends
+
+
+def _metrics_table(metrics: Metrics) -> str:
+    titles: list[Title] = ["metric", RightAligned(metrics.method)]
+    if not metrics.ci95:
+        rows = [[key, marked_value(metrics, key, digits=6)] for key in metrics.figures()]
+        return text_table(titles, rows)
+
+    rows = []
+    for key in metrics.figures():
+        interval = " to ".join(format_metric(key, end) for end in metrics.interval(key))
+        rows.append([key, marked_value(metrics, key), f" {metrics.mark(key) or interval}"])
+    return text_table([*titles, " 95% interval"], rows)
+
+
+def _groups_table(metrics: Metrics) -> str:
+    rows = []
+    for group in metrics.groups:
+        values = [format_number(group[key]) for key in GROUP_KEYS]
+        rows.append([group["policy"], str(group["users"]), *values])
+    return text_table(["group", RightAligned("users"), *map(RightAligned, GROUP_KEYS)], rows)
 
 
 def _settling_text(curve: Settling) -> str:
-    points = zip(curve.slots, curve.c_norm, curve.low, curve.high, strict=True)
-    rows = [[f"{t:,}", number(x, 3), f" {number(a, 3)} to {number(b, 3)}"] for t, x, a, b in points]
-    table = text_table([">up to slot", ">c_norm", " 95% interval"], rows)
-    return f"{table}\n\nTime to settle within 2% of the steady state: {settling_time(curve)} slots"
+    rows = []
+    for slot, c_norm, low, high in zip(
+        curve.slots, curve.c_norm, curve.low, curve.high, strict=True
+    ):
+        interval = format_interval(low, high, digits=3)
+        rows.append([f"{slot:,}", format_number(c_norm, digits=3), f" {interval}"])
 
-
-def settling_time(curve: Settling) -> str:
-    """If it is infinite or undefined, the network had not settled when the curve ends."""
-    return f"{curve.time:,.0f}" if math.isfinite(curve.time) else f"over {curve.slots[-1]:,}"
+    table = text_table([RightAligned("up to slot"), RightAligned("c_norm"), " 95% interval"], rows)
+    time = settling_time_text(curve)
+    return f"{table}\n\nTime to settle within 2% of the steady state: {time} slots"

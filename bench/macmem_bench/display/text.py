@@ -1,55 +1,63 @@
-"""Names and numbers as text. A name from a user's file never becomes markup."""
+"""Names and numbers as short text."""
 
 import math
-import unicodedata
+from collections import Counter
 
 from macmem_env.files.writing import printable
 
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"[": "{[}", "]": "{]}"}
-_NAMES = ["textbackslash", "textasciitilde", "textasciicircum", "textless", "textgreater"]
-_NAMES += ["textbar", "ss", "ae", "AE", "o", "O", "l", "L"]
-_LATEX |= {char: f"\\{name}{{}}" for char, name in zip("\\~^<>|ßæÆøØłŁ", _NAMES, strict=True)}
-_MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
-_ACCENTS = dict(zip(_MARKS, "`'^~=u.\"rHvc", strict=True))
-# Greek capitals that TeX has no name for, since they look like Latin ones.
-_GREEK = "\u0391\u0392\u0395\u0396\u0397\u0399\u039a\u039c\u039d\u039f\u03a1\u03a4\u03a7\u03bf"
-_LATIN_TWINS = dict(zip(_GREEK, "ABEZHIKMNOPTXo", strict=True))
+# The one metric that is a maximum and not a mean. It is a whole number of slots, and a simulation
+# only gives a lower bound on it.
+WORST_DELAY = "d_max"
+
+_MIN_FOR_EXPONENT = 1e6
 
 
-def for_latex(text: str) -> str:
-    """Plain ASCII that pdflatex takes without any package."""
-    return "".join(map(_latex_character, unicodedata.normalize("NFKC", printable(text))))
+class UniqueNames:
+    """Tells namesakes apart: the first `name` stays, and later ones become `name (2)` and so on."""
 
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
 
-def _latex_character(char: str) -> str:
-    parts = unicodedata.normalize("NFD", char)
-    base = parts[0]
-    marks = parts[1:]
-    if char in _LATEX or char.isascii():
-        return _LATEX.get(char, char)
-    if base.isascii() and base.isalpha() and marks in _ACCENTS:
-        return f"\\{_ACCENTS[marks]}{{{base}}}"
-    if "\u0391" <= base <= "\u03c9" and (name := unicodedata.name(base, "").split()[-1:]):
-        word = name[0].lower().replace("lamda", "lambda")
-        return _LATIN_TWINS.get(base) or f"$\\{word.capitalize() if base.isupper() else word}$"
-    return f"{{\\tiny U+{ord(char):04X}}}"
+    def add(self, name: str) -> str:
+        self._counts[name] += 1
+        count = self._counts[name]
+        return name if count == 1 else f"{name} ({count})"
 
 
 def shortened(name: str, width: int) -> str:
+    """The name in at most `width` printable characters."""
     text = printable(name)
     return text if len(text) <= width else f"{text[: width - 3]}..."
 
 
-def number(value: float, digits: int = 4) -> str:
-    """A figure in few characters: `digits` decimals below 1, and fewer as it grows."""
-    if not math.isfinite(value):
-        return "-" if math.isnan(value) else "inf"
-    if abs(value) >= 1e6:
+def capitalised(sentence: str) -> str:
+    """Unlike `str.capitalize`, it keeps the case of all but the first letter."""
+    return sentence[:1].upper() + sentence[1:]
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 state" or "1,200 states"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def format_number(value: float, digits: int = 4) -> str:
+    """A number with `digits` decimals below 10, and with fewer as it grows."""
+    if math.isnan(value):
+        return "-"
+    if math.isinf(value):
+        return "inf"
+    if abs(value) >= _MIN_FOR_EXPONENT:
         return f"{value:.1e}".replace("e+0", "e")
-    whole = len(str(int(abs(value))))
-    return f"{value:.{max(digits - whole + 1, 0)}f}"
+
+    whole_digits = len(str(int(abs(value))))
+    decimals = max(digits - whole_digits + 1, 0)
+    return f"{value:.{decimals}f}"
 
 
-def figure(key: str, value: float, digits: int = 4) -> str:
-    """A metric's value. The worst delay is a whole number of slots."""
-    return number(value, 0 if key == "d_max" else digits)
+def format_interval(low: float, high: float, digits: int = 4) -> str:
+    return f"{format_number(low, digits)} to {format_number(high, digits)}"
+
+
+def format_metric(key: str, value: float, digits: int = 4) -> str:
+    """A value of the metric `key`, with no decimals if that is a whole number."""
+    return format_number(value, digits=0 if key == WORST_DELAY else digits)

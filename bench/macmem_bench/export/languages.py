@@ -10,18 +10,21 @@ from macmem_env.policies.automata.diagram import as_dot
 from macmem_env.policies.base import Policy
 from macmem_env.scenarios.model import Scenario
 
-Writer = Callable[[Policy, Scenario], str]
-SIGNATURES = b", exported by macmem.", b"digraph protocol {"  # each export has one
+Exporter = Callable[[Policy, Scenario], str]
+
+# Every export holds one of these. `--overwrite` replaces no file that lacks them.
+SIGNATURES = (b", exported by macmem.", b"digraph protocol {")
 
 
-def _diagram(policy: Policy, scenario: Scenario) -> str:
+def _dot_diagram(policy: Policy, scenario: Scenario) -> str:
     return as_dot(outline_of(require_protocol(policy), scenario))
 
 
-_WRITERS: dict[str, Writer] = {"c": c_header, "prism": prism_model, "dot": _diagram}
+_EXPORTERS: dict[str, Exporter] = {"c": c_header, "prism": prism_model, "dot": _dot_diagram}
 
 
-def writer_of(language: str) -> Writer:
-    if (word := language.strip().lower()) not in _WRITERS:
-        raise unknown("language", language, _WRITERS)
-    return _WRITERS[word]
+def exporter_for(language: str) -> Exporter:
+    name = language.strip().lower()
+    if name not in _EXPORTERS:
+        raise unknown("language", language, _EXPORTERS)
+    return _EXPORTERS[name]

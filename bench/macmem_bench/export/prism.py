@@ -3,7 +3,7 @@
 import numpy as np
 
 from macmem_bench.display.rules import require_protocol
-from macmem_bench.export.templates import filled
+from macmem_bench.export.templates import fill_template
 from macmem_env.errors import MacMemError
 from macmem_env.policies.automata.states import minimal
 from macmem_env.policies.base import Policy, require_feedback
@@ -12,36 +12,47 @@ from macmem_env.scenarios.model import Scenario, fields_with_only
 from macmem_env.scenarios.roles import AGENT
 from macmem_env.symbols import FEEDBACK_OF_EVENT
 
-_NO_EFFECT = ("theta", *fields_with_only(AGENT))  # on what a given protocol does
-_NOISES = ("packet_loss", "ack_loss", "sensing_error", "capture")
-MODELLED = FastPath(
-    ("n_users", "critical_rate", "message_length", "feedback", *_NOISES, *_NO_EFFECT), _NO_EFFECT
-)
+_IGNORED_FIELDS = ("theta", *fields_with_only(AGENT))  # they do not change what a protocol does
+_NOISE_FIELDS = ("packet_loss", "ack_loss", "sensing_error", "capture")
+_BASIC_FIELDS = ("n_users", "critical_rate", "message_length", "feedback")
+
+# The fields of a scenario that a model can express.
+MODELLED = FastPath((*_BASIC_FIELDS, *_NOISE_FIELDS, *_IGNORED_FIELDS), _IGNORED_FIELDS)
 
 
 def prism_model(policy: Policy, scenario: Scenario) -> str:
     protocol = minimal(require_protocol(policy))
     require_feedback(protocol, scenario)
-    if beyond := MODELLED.beyond(scenario):
-        raise MacMemError(f"{', '.join(beyond)}: a PRISM model of macmem cannot express this")
+    if unsupported := MODELLED.beyond(scenario):
+        raise MacMemError(f"{', '.join(unsupported)}: a PRISM model of macmem cannot express this")
+
     protocol = protocol.for_channels(1)
-    return filled(
+    return fill_template(
         "model.prism.jinja",
         protocol,
         scenario,
         users=range(1, scenario.n_users + 1),
-        noises={name: getattr(scenario, name) for name in _NOISES},
-        ends=_chances_to_end(scenario),
-        heard=FEEDBACK_OF_EVENT[scenario.alphabet],
-        moves=protocol.successors.tolist(),
-        decimal=lambda number: np.format_float_positional(number, trim="0"),
+        noises={field: getattr(scenario, field) for field in _NOISE_FIELDS},
+        end_probabilities=_end_probabilities(scenario),
+        feedback_of_event=FEEDBACK_OF_EVENT[scenario.alphabet],
+        next_states=protocol.successors.tolist(),
+        decimal=_decimal,
     )
 
 
-def _chances_to_end(scenario: Scenario) -> list[float]:
-    """That a packet is its message's last, by the number of those before it. A geometric length
-    has one such chance for all."""
+def _end_probabilities(scenario: Scenario) -> list[float]:
+    """The probability that a packet is its message's last, by the number of packets before it.
+
+    A geometric length has one such probability for all packets.
+    """
     length = scenario.message_length
     if length.geometric:
         return [1 / length.geometric]
-    return (length.probabilities / np.cumsum(length.probabilities[::-1])[::-1]).tolist()
+
+    at_least_this_long = np.cumsum(length.probabilities[::-1])[::-1]
+    return (length.probabilities / at_least_this_long).tolist()
+
+
+def _decimal(number: float) -> str:
+    """The number with all its digits, and without an exponent."""
+    return np.format_float_positional(number, trim="0")

@@ -5,27 +5,36 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from macmem_bench.display.terminal import describe
+from macmem_bench.display.terminal import describe_scenario
 from macmem_env.files.paths import shareable
 from macmem_env.policies.base import Policy
 from macmem_env.scenarios.model import Scenario
 
 
-def filled(template: str, policy: Policy, scenario: Scenario, **values: Any) -> str:
-    templates = Environment(
+def fill_template(template: str, policy: Policy, scenario: Scenario, **values: Any) -> str:
+    """Render a template with its own `values`, and with those that every export has."""
+    jinja = Environment(
         loader=PackageLoader("macmem_bench.export", "."),
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters["quoted"] = _quoted
-    command = shareable(getattr(policy, "provenance", {}).get("command"))
-    origin: dict[str, Any] = {"policy": policy, "scenario": scenario, "setting": describe(scenario)}
-    origin["several"] = scenario.n_channels > 1
-    return templates.get_template(template).render(**origin, command=command, **values).rstrip()
+    jinja.filters["quoted"] = _quoted
+
+    text = jinja.get_template(template).render(
+        policy=policy,
+        scenario=scenario,
+        scenario_text=describe_scenario(scenario),
+        multichannel=scenario.n_channels > 1,
+        command=shareable(getattr(policy, "provenance", {}).get("command")),
+        **values,
+    )
+    return text.rstrip()
 
 
 def _quoted(text: Any) -> str:
-    """Text for a comment that ends with its line. It is ASCII, and its last character is a quote,
-    so it can neither end that line nor join the next one to it."""
+    """Text that is safe in a `//` comment.
+
+    It is ASCII and ends in a quote, so it can neither end its line nor join the next one to it.
+    """
     return json.dumps(str(text))

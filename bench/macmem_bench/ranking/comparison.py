@@ -1,18 +1,18 @@
 """Ranking policies against the baselines and the paper."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import starmap
-from typing import Any
+from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
 from macmem_baselines.judging.scorecard import PAPER, Scorecard
-from macmem_bench.ranking.rows import Ranking, Row
-from macmem_bench.ranking.terminal import ranking
+from macmem_bench.display.text import UniqueNames
+from macmem_bench.ranking.rows import Ranking, RankingRow
+from macmem_bench.ranking.sources import named_sources
+from macmem_bench.ranking.terminal import ranking_text
 from macmem_env.errors import MacMemError
 from macmem_env.files.paths import shareable
 from macmem_env.files.reading import header
@@ -27,26 +27,41 @@ from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios import registry
 from macmem_env.scenarios.loading import ScenarioLike
-from macmem_env.scenarios.sources import policy_path
+from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.options import EvaluationOptions
 
-VERSION = 3  # whose verdict also asks for `delay_tail`, `share_lasting` and recovery
+VERSION = 3  # of the `bench` format; its verdict asks for `delay_tail`, `share_lasting`, recovery
+
+_MAX_THREADS = 4  # of one simulation
+
+# Policies whose aims agree to this many decimals are ranked by their live throughput.
+_WINNER_DECIMALS = 3
+_OTHER_DECIMALS = 9
 
 
 @dataclass(frozen=True)
 class Comparison(Ranking, Tabular):
-    """A ranking. Print it for the table.
+    """The ranking that `compare` returns. Print it for the table.
 
     Winners come first, then policies that break no limit, then those that break one, then
-    centralised ones. Within each, the order is by `c_norm`, or by `d_crit` where that is the aim.
+    centralised ones. Within each group, the order is by the `aim`.
 
     Attributes:
-        scenario: Where they were ranked.
-        seed: Of the simulations.
-        rows: Each has `policy`, `metrics`, `live` metrics, `verdict`, and the further metrics of
-            the verdict in `conduct`.
+        scenario: The scenario in which the policies were ranked.
+        seed: The seed of the simulations.
+        rows: A row for each policy, with its `policy`, `metrics`, `live` metrics, `verdict`, and
+            its safety metrics in `conduct`.
         skipped: The reason for each baseline that could not run.
         reference: The name of the policy that the others are judged against, if any.
+
+    Example:
+        >>> import macmem
+        >>> ranking = macmem.compare(["aloha"], {"n_users": 2}, baselines=False, slots=20_000)
+        >>> ranking.reference, ranking.aim
+        ('enhanced', 'c_norm')
+        >>> aloha = ranking.rows[-1]
+        >>> round(aloha.metrics.c_norm, 3), aloha.verdict.beats_paper
+        (0.5, False)
     """
 
     def to_dict(self) -> dict[str, Any]:
@@ -65,20 +80,20 @@ class Comparison(Ranking, Tabular):
 
     def explain(self) -> str:
         """The table, and then every metric of each verdict with its interval and its limit."""
-        return ranking(self, figures=True)
+        return ranking_text(self, explain=True)
 
     def __str__(self) -> str:
-        return ranking(self)
+        return ranking_text(self)
 
     def _repr_html_(self) -> str:
-        from macmem_bench.display.plotting import canvas, embedded, rendered
-        from macmem_bench.ranking import trade_off
+        from macmem_bench.display.plotting import canvas, data_url, rendered
+        from macmem_bench.ranking.trade_off import draw_trade_off, paper_frontier
 
         with canvas() as figure:
-            frontier = trade_off.paper_frontier(self.scenario)
-            trade_off.draw(figure.subplots(), self.rows, frontier, False)
-            picture = embedded("png", rendered(figure, "png"))
-        image = f'<img src="{picture}" alt="c_norm against d_crit" width="600">'
+            frontier = paper_frontier(self.scenario)
+            draw_trade_off(figure.subplots(), self.rows, frontier, close_up=False)
+            url = data_url("png", rendered(figure, "png"))
+        image = f'<img src="{url}" alt="c_norm against d_crit" width="600">'
         return super()._repr_html_() + image
 
 
@@ -88,7 +103,7 @@ def compare(
     scenario: ScenarioLike = None,
     *,
     baselines: bool = True,
-    method: str = "auto",
+    method: Literal["auto", "exact", "simulate"] = "auto",
     seed: int = 0,
     slots: int | None = None,
     distribution: bool = False,
@@ -98,116 +113,166 @@ def compare(
 
     Args:
         policies: Each is anything that `load_policy` takes. A mapping gives them their names.
-        scenario: Anything that `load_scenario` takes. By default, that which the saved policies
-            among them record, or else the paper's.
+        scenario: Anything that `load_scenario` takes. The default is the scenario that the saved
+            policies among them record, or else the paper's.
         baselines: Whether to add the baselines and the shipped agents that fit the scenario.
             The reference is always added.
-        method: As for `evaluate`. Live metrics are always simulated.
-        seed: Of the simulations.
+        method: How to get the quiet metrics, as in `evaluate`. Live metrics are always simulated.
+        seed: The seed of the simulations.
         slots: The measured length of each simulation.
         distribution: Whether to add the distribution of the critical delay.
         trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
+
+    Returns:
+        The ranking, with the best policy first.
+
+    Example:
+        >>> import macmem
+        >>> policies = {"mine": "aloha:p=0.5"}
+        >>> ranking = macmem.compare(policies, {"n_users": 2}, baselines=False, slots=20_000)
+        >>> [(row.policy.name, row.verdict.kind) for row in ranking.rows]
+        [('enhanced', 'ref'), ('mine', 'breaks')]
     """
-    given = entries(policies)
-    setting = scenario_for([source for _, source in given], scenario)
-    threads = min(CORES, 4)
-    options = EvaluationOptions(seed=seed, slots=slots, threads=threads, distribution=distribution)
-    options = options.replace(method=method)
-    own = [named(load_policy(one, setting, trust=trust), name, one) for name, one in given]
-    exact = options.method == "exact"  # the reference may have no exact metrics
-    card = Scorecard(setting, options.replace(method="auto") if exact else options)
-    skipped = {}
+    sources = named_sources(policies)
+    scenario = scenario_for([named.source for named in sources], scenario)
+    options = EvaluationOptions(
+        method=method,
+        seed=seed,
+        slots=slots,
+        threads=min(CORES, _MAX_THREADS),
+        distribution=distribution,
+    )
+    requested = [
+        named.apply_name(load_policy(named.source, scenario, trust=trust)) for named in sources
+    ]
+
+    reference_options = options
+    if options.method == "exact":  # the reference may have no exact metrics
+        reference_options = options.replace(method="auto")
+    scorecard = Scorecard(scenario, reference_options)
+
     # BLAS is limited out here, since two threads that each restore its setting could cross.
-    with progress_task("ranking") as report, threadpool_limits(1, "blas"):
-        reference = card.reference
-        standard = card.standard
-        rows = [Row.of(reference, standard)] if reference and standard else []
-        known = registry.policies().items()
-        paper = PAPER if setting.n_channels == 1 else "enhanced-split"
-        wanted = [n for n, one in known if n == paper or (baselines and one.in_bench(setting))]
-        share = 1 / (len(own) + len(wanted))
-        for done, policy in enumerate(own):
-            report(done * share, policy.name)
-            if not card.is_reference(policy):
-                rows.append(Row.of(policy, card.score(policy, options), own=True))
-        others = [name for name in wanted if not (reference and name == reference.name)]
-        for done, (name, row) in enumerate(_baseline_rows(others, card, options), len(own)):
-            report(done * share, name)
-            if isinstance(row, Row):
-                rows.append(row)
-            else:
-                skipped[name] = shareable(row)
+    with threadpool_limits(limits=1, user_api="blas"):
+        baseline_names = _baseline_names(scenario, all_baselines=baselines)
+        rows, skipped = _judge_all(requested, baseline_names, scorecard, options)
     if not rows:
         raise MacMemError(next(iter(skipped.values())))
-    ranked = sorted(_with_distinct_names(rows), key=lambda row: _rank(row, card.aim))
-    return Comparison(setting, seed, tuple(ranked), skipped, reference.name if reference else None)
+
+    ranked = tuple(sorted(_with_unique_names(rows), key=_sort_key))
+    reference = scorecard.reference.name if scorecard.reference else None
+    return Comparison(scenario, seed, ranked, skipped, reference)
 
 
-def _baseline_rows(
-    names: list[str], card: Scorecard, options: EvaluationOptions
-) -> Iterator[tuple[str, Row | str]]:
-    """Each one's row, or why it cannot run. Protocols spend their time in compiled code, so a
-    second thread judges them while this one runs the others, and any code of a user's own."""
+def _baseline_names(scenario: Scenario, *, all_baselines: bool) -> list[str]:
+    """The registered policies to add to a ranking. The paper's protocol is always among them."""
+    paper = PAPER if scenario.n_channels == 1 else "enhanced-split"
+    return [
+        name
+        for name, entry in registry.policies().items()
+        if name == paper or (all_baselines and entry.in_bench(scenario))
+    ]
 
-    def row_of(name: str, policy: Policy) -> tuple[str, Row | str]:
+
+def _judge_all(
+    requested: list[Policy],
+    baseline_names: list[str],
+    scorecard: Scorecard,
+    options: EvaluationOptions,
+) -> tuple[list[RankingRow], dict[str, str]]:
+    """The rows in no special order, and the reason for each baseline that cannot run."""
+    rows = []
+    skipped = {}
+    total = len(requested) + len(baseline_names)
+    with progress_task("ranking") as report_progress:
+        reference = scorecard.reference
+        if reference and scorecard.standard:
+            rows.append(RankingRow.from_score(reference, scorecard.standard, scorecard.aim))
+            baseline_names = [name for name in baseline_names if name != reference.name]
+
+        for done, policy in enumerate(requested):
+            report_progress(done / total, policy.name)
+            if not scorecard.is_reference(policy):
+                score = scorecard.score(policy, options)
+                rows.append(RankingRow.from_score(policy, score, scorecard.aim, requested=True))
+
+        judged = _judge_baselines(baseline_names, scorecard, options)
+        for done, (name, outcome) in enumerate(judged, start=len(requested)):
+            report_progress(done / total, name)
+            if isinstance(outcome, MacMemError):
+                skipped[name] = shareable(str(outcome))
+            else:
+                rows.append(outcome)
+    return rows, skipped
+
+
+def _judge_baselines(
+    names: list[str], scorecard: Scorecard, options: EvaluationOptions
+) -> Iterator[tuple[str, RankingRow | MacMemError]]:
+    """Each baseline's name with its row, or with the reason why it cannot run.
+
+    Protocols spend their time in compiled code, so a second thread judges them. This thread runs
+    the other policies, and any code of the user's.
+    """
+
+    def judge(policy: Policy) -> RankingRow | MacMemError:
         try:
-            return name, Row.of(policy, card.score(policy, options))
-        except MacMemError as reason:
-            return name, str(reason)
+            return RankingRow.from_score(policy, scorecard.score(policy, options), scorecard.aim)
+        except MacMemError as error:
+            return error
 
-    compiled = CORES > 1 and card.scenario.is_plain_data() and not card.scenario.groups
-    pool = ThreadPoolExecutor(1)
-    beside = []
-    here = []
+    scenario = scorecard.scenario
+    use_second_thread = CORES > 1 and scenario.is_plain_data() and not scenario.groups
+    second_thread = ThreadPoolExecutor(max_workers=1)
+    futures = {}
+    for_this_thread = {}
     try:
         for name in names:
             try:
-                policy = load_policy(f"{name}:", card.scenario)  # and no folder of that name
-            except MacMemError as reason:
-                yield name, str(reason)
+                policy = load_policy(f"{name}:", scenario)  # the colon rules out a folder's name
+            except MacMemError as error:
+                yield name, error
                 continue
-            if compiled and is_protocol(policy):
-                beside.append(pool.submit(row_of, name, policy))
+            if use_second_thread and is_protocol(policy):
+                futures[name] = second_thread.submit(judge, policy)
             else:
-                here.append((name, policy))
-        yield from starmap(row_of, here)
-        yield from (future.result() for future in beside)
+                for_this_thread[name] = policy
+
+        for name, policy in for_this_thread.items():
+            yield name, judge(policy)
+        for name, future in futures.items():
+            yield name, future.result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        second_thread.shutdown(cancel_futures=True)
 
 
-def entries(policies: Any) -> list[tuple[str | None, Any]]:
-    """Each of a user's policies, with the name that was given to it, if any."""
-    if isinstance(policies, Mapping):
-        return [(str(name), source) for name, source in policies.items()]
-    single = isinstance(policies, str) or not isinstance(policies, Iterable)
-    return [(None, source) for source in ([policies] if single else policies)]
-
-
-def named(policy: Policy, name: str | None, source: Any) -> Policy:
-    """A file or folder whose policy is named like a baseline goes by its path."""
-    if name is None and policy_path(source) and policy.name in registry.policies():
-        name = str(source)
-    return policy if name is None else renamed(policy, name)
-
-
-def _with_distinct_names(rows: list[Row]) -> list[Row]:
-    """Drop repeats, and number namesakes. Baselines keep their names."""
-    seen: Counter[str] = Counter()
-    kept: dict[str, Row] = {}
-    for row in sorted(rows, key=lambda row: row.own):
-        name = row.policy.name
-        if (key := f"{name} {row.metrics.figures()}") in kept:
-            kept[key] = replace(kept[key], own=True)
+def _with_unique_names(rows: list[RankingRow]) -> list[RankingRow]:
+    """Merge rows of the same name and metrics, and number other namesakes."""
+    names = UniqueNames()
+    unique: dict[str, RankingRow] = {}
+    baselines_first = sorted(rows, key=lambda row: row.requested)  # so that they keep their names
+    for row in baselines_first:
+        identity = f"{row.policy.name} {row.metrics.figures()}"
+        if identity in unique:
+            unique[identity] = replace(unique[identity], requested=True)
             continue
-        seen[name] += 1
-        numbered = replace(row, policy=renamed(row.policy, f"{name} ({seen[name]})"))
-        kept[key] = numbered if seen[name] > 1 else row
-    return list(kept.values())
+
+        name = names.add(row.policy.name)
+        if name != row.policy.name:
+            row = replace(row, policy=renamed(row.policy, name))
+        unique[identity] = row
+    return list(unique.values())
 
 
-def _rank(row: Row, aim: str) -> tuple[Any, ...]:
-    worth = sign_of(aim) * row.metrics[aim]
-    worth = -math.inf if math.isnan(worth) else round(worth, 3 if row.verdict.beats_paper else 9)
-    standing = (not row.is_judged, bool(row.verdict.breaks), not row.verdict.beats_paper)
-    return *standing, -worth, -row.live.c_norm
+def _sort_key(row: RankingRow) -> tuple[Any, ...]:
+    """The key that puts the best row first."""
+    score = sign_of(row.aim) * row.metrics[row.aim]
+    if math.isnan(score):
+        score = -math.inf
+    decimals = _WINNER_DECIMALS if row.verdict.beats_paper else _OTHER_DECIMALS
+    return (
+        not row.is_judged,
+        bool(row.verdict.breaks),
+        not row.verdict.beats_paper,
+        -round(score, decimals),
+        -row.live.c_norm,
+    )

@@ -1,44 +1,54 @@
-"""One policy's line in a ranking."""
+"""The data of a ranking: a row for each policy, with its metrics and its verdict."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from operator import getitem
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
-from macmem_baselines.judging.checks import LIVE, Check, Estimates, estimate_of, judged_keys
+from macmem_baselines.judging.checks import Aim, Check, Estimates, estimate_of, judged_keys
 from macmem_baselines.judging.scorecard import PAPER, Score
 from macmem_baselines.judging.verdict import Verdict
-from macmem_env.metrics.definitions import JAIN_KEYS, definition_of
+from macmem_bench.ranking.columns import COLUMNS, Column, as_live_fields
 from macmem_env.metrics.intervals import Estimate
 from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy
 from macmem_env.scenarios.model import Scenario
 
-_FEW = 6  # policies, which a picture can all tell apart
-COLUMNS = ("c_norm", "live c_norm", "d_crit", "d_max", "f_norm", "access_delay", *JAIN_KEYS)
-HEADLINES = ("c_norm", "live c_norm", "d_crit", "jain_short")  # shown beside the three answers
 
+@dataclass(frozen=True, kw_only=True)
+class RankingRow:
+    """One policy in a ranking.
 
-def meaning_of(column: str) -> str:
-    if column.startswith(LIVE):
-        return f"{column.removeprefix(LIVE)} while critical events keep arriving"
-    return definition_of(column).meaning.replace("`", "")
+    Attributes:
+        policy: The policy, under its name in the ranking.
+        metrics: Its quiet metrics.
+        live: Its metrics under live traffic.
+        conduct: Its safety metrics.
+        recovery: Its metrics after each disturbance, by the disturbance's name.
+        verdict: How it stands to the reference.
+        aim: The metric in which it had to beat the reference.
+        requested: Whether the user named it, as opposed to a baseline that was added.
+    """
 
-
-@dataclass(frozen=True)
-class Row:
     policy: Policy
     metrics: Metrics
-    verdict: Verdict
     live: Metrics
-    own: bool = False  # the user asked for it
-    conduct: Estimates = field(default_factory=dict)
-    recovery: dict[str, dict[str, Estimate]] = field(default_factory=dict)  # by disturbance
+    conduct: Estimates
+    recovery: dict[str, dict[str, Estimate]]
+    verdict: Verdict
+    aim: Aim
+    requested: bool = False
 
     @classmethod
-    def of(cls, policy: Policy, score: Score, own: bool = False) -> "Row":
+    def from_score(cls, policy: Policy, score: Score, aim: Aim, *, requested: bool = False) -> Self:
         return cls(
-            policy, score.metrics, score.verdict, score.live, own, score.conduct, score.recovery
+            policy=policy,
+            metrics=score.metrics,
+            live=score.live,
+            conduct=score.conduct,
+            recovery=score.recovery,
+            verdict=score.verdict,
+            aim=aim,
+            requested=requested,
         )
 
     @property
@@ -49,38 +59,44 @@ class Row:
     def is_judged(self) -> bool:
         return self.is_reference or not (self.policy.centralised or self.policy.uses_identities)
 
-    def behind(self, column: str) -> tuple[Metrics, str]:
-        """The metrics and the key that a column, or the name of a limit, stands for."""
-        key = column.removeprefix(LIVE)
-        return self.metrics if key == column else self.live, key
+    def metrics_for(self, column: Column) -> Metrics:
+        """The quiet or the live metrics, whichever the column shows."""
+        return self.live if column.live else self.metrics
 
-    def judged_metrics(self) -> Iterator[tuple[str, Estimate, Check | None]]:
-        """Every figure of the verdict by name, with its check if the policy was judged on it."""
-        figures = {key: estimate_of(self.metrics, key) for key in judged_keys(self.metrics)}
+    def breaks_limit(self, column: Column) -> bool:
+        return column.name in self.verdict.breaks
+
+    def judged_estimates(self) -> dict[Column, Estimate]:
+        """Every metric that a verdict looks at: the quiet, the live, and those of safety."""
+        keys = list(judged_keys(self.metrics))
+        estimates = {Column(key): estimate_of(self.metrics, key) for key in keys}
         if self.live is not self.metrics:
-            figures |= {LIVE + key: estimate_of(self.live, key) for key in figures}
-        checks = {check.name: check for check in self.verdict.checks}
-        for name, figure in {**figures, **self.conduct}.items():
-            yield name, figure, checks.get(name)
+            estimates |= {Column(key, live=True): estimate_of(self.live, key) for key in keys}
+        return estimates | {Column(key): estimate for key, estimate in self.conduct.items()}
 
     def marks(self) -> dict[str, Any]:
-        """Which of its metrics are unsettled or censored, in the quiet and live."""
-        live = {f"live_{key}": value for key, value in self.live.marks().items()}
-        return self.metrics.marks() | live
+        """The fields of a table that say which quiet and live metrics are unsettled or censored."""
+        return self.metrics.marks() | as_live_fields(self.live.marks())
 
     def record(self) -> dict[str, Any]:
-        figures = {column.replace(" ", "_"): getitem(*self.behind(column)) for column in COLUMNS}
-        standing: dict[str, Any] = {"learned": self.policy.learned, "verdict": self.verdict.text}
-        standing |= self.verdict.answers | {"reason": self.verdict.reason}
+        """The row as a flat record, for a data frame."""
         return {
             "policy": self.policy.name,
-            **figures,
+            **{column.field: self.metrics_for(column)[column.key] for column in COLUMNS},
             **self.metrics.extras,
-            **standing,
+            "learned": self.policy.learned,
+            "verdict": self.verdict.text,
+            **self.verdict.answers,
+            "reason": self.verdict.reason,
             **self.marks(),
         }
 
     def to_dict(self) -> dict[str, Any]:
+        """An entry of `rows` in `macmem bench --json`."""
+        recovery = {
+            disturbance: _values(estimates) | {"ci95": _intervals(estimates)}
+            for disturbance, estimates in self.recovery.items()
+        }
         return {
             "policy": self.policy.name,
             **self.metrics.to_dict(),
@@ -95,56 +111,68 @@ class Row:
             "reason": self.verdict.reason,
             "conduct": _values(self.conduct),
             "conduct_ci95": _intervals(self.conduct),
-            "recovery": {
-                name: _values(figures) | {"ci95": _intervals(figures)}
-                for name, figures in self.recovery.items()
-            },
-            "checks": list(map(_plain, self.verdict.checks)),
+            "recovery": recovery,
+            "checks": [_check_as_dict(check) for check in self.verdict.checks],
         }
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """What a `Comparison` holds."""
+    """The fields of a `Comparison`, for the modules that it imports to print and draw itself."""
 
     scenario: Scenario
     seed: int
-    rows: tuple[Row, ...]
+    rows: tuple[RankingRow, ...]
     skipped: dict[str, str]
     reference: str | None = PAPER
 
+    @property
+    def aim(self) -> Aim:
+        """The metric in which a winner beats the reference: `c_norm` or `d_crit`."""
+        return self.rows[0].aim  # one scorecard has judged them all
 
-def caution_on_interference(rows: Sequence[Row]) -> str:
-    """Names the winners that clearly send into more of the primary users' slots than the reference
-    does, if there are any."""
+
+def interference_warning(rows: Sequence[RankingRow]) -> str:
+    """A paragraph on the winners that disturb primary users clearly more than the reference does.
+
+    It is empty if there are none.
+    """
     reference = next((row.metrics for row in rows if row.is_reference), None)
     if reference is None or "interference" not in reference.extras:
         return ""
-    most = reference.interval("interference")[1]
-    louder = ", ".join(
-        f"{row.policy.name} {row.metrics['interference']:.0%}"
-        for row in rows
-        if row.verdict.beats_paper and row.metrics.interval("interference")[0] > most
-    )
-    return louder and (
+
+    _, reference_high = reference.interval("interference")
+    offenders = []
+    for row in rows:
+        low, _ = row.metrics.interval("interference")
+        if row.verdict.beats_paper and low > reference_high:
+            offenders.append(f"{row.policy.name} {row.metrics['interference']:.0%}")
+    if not offenders:
+        return ""
+
+    return (
         "The verdict takes it that a packet does a primary user no harm. The reference sends in "
-        f"{reference['interference']:.0%} of their slots, and these winners in more: {louder}."
+        f"{reference['interference']:.0%} of their slots, and these winners in more: "
+        f"{', '.join(offenders)}."
     )
 
 
-def stands_out(row: Row, rows: Sequence[Row]) -> bool:
-    """Whether a picture of all these rows brings this one forward."""
-    return row.own or row.is_reference or row.verdict.beats_paper or len(rows) <= _FEW
+def _values(estimates: Estimates) -> dict[str, Any]:
+    return {key: estimate.value for key, estimate in estimates.items()}
 
 
-def _values(figures: Estimates) -> dict[str, Any]:
-    return {key: figure.value for key, figure in figures.items()}
+def _intervals(estimates: Estimates) -> dict[str, tuple[float, float]]:
+    return {key: (estimate.low, estimate.high) for key, estimate in estimates.items()}
 
 
-def _intervals(figures: Estimates) -> dict[str, tuple[float, float]]:
-    return {key: (figure.low, figure.high) for key, figure in figures.items()}
-
-
-def _plain(check: Check) -> dict[str, Any]:
-    against = {"limit": check.limit, "reference": check.reference, "standing": check.standing}
-    return {"name": check.name, "question": check.question, **vars(check.figure), **against}
+def _check_as_dict(check: Check) -> dict[str, Any]:
+    return {
+        "name": check.name,
+        "question": check.question,
+        "value": check.figure.value,
+        "low": check.figure.low,
+        "high": check.figure.high,
+        "limit": check.limit,
+        "reference": check.reference,
+        "standing": check.standing,
+    }

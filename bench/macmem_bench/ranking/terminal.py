@@ -1,121 +1,200 @@
-"""A ranking as text that fits 80 columns."""
+"""A ranking as text that fits a terminal."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from macmem_baselines.judging.words import QUESTIONS
 from macmem_baselines.rivals.coexistence import coexistence_optimum
-from macmem_bench.display.tables import text_table
-from macmem_bench.display.terminal import describe, known, paragraph
-from macmem_bench.ranking.rows import (
-    COLUMNS,
-    HEADLINES,
-    Ranking,
-    Row,
-    caution_on_interference,
-    meaning_of,
-)
-from macmem_bench.ranking.workings import TITLES, outcome, questions_beside, workings
+from macmem_bench.display.tables import RightAligned, Title, text_table
+from macmem_bench.display.terminal import describe_scenario, marked_value, paragraph
+from macmem_bench.display.text import WORST_DELAY
+from macmem_bench.ranking.columns import C_NORM, COLUMNS, HEADLINES, LIVE_C_NORM, Column
+from macmem_bench.ranking.explanation import explain_row, questions_of, verdict_with_reason
+from macmem_bench.ranking.rows import Ranking, RankingRow, interference_warning
 from macmem_env.errors import MacMemError
-from macmem_env.metrics.definitions import SAFETY_KEYS
+from macmem_env.metrics.definitions import SAFETY_KEYS, definition_of
 
-_TITLES = {"live c_norm": "live", "access_delay": "access"}
-_TITLES |= {"jain_short": "short", "jain_long": "long"}
+_SHORT_TITLES = {
+    LIVE_C_NORM: "live",
+    Column("access_delay"): "access",
+    Column("jain_short"): "short",
+    Column("jain_long"): "long",
+}
+_QUIET_COLUMNS = [column for column in COLUMNS if not column.live]
+_LIVE_COLUMNS = [Column(column.key, live=True) for column in _QUIET_COLUMNS]
+_EXPLANATION_TITLES = ("figure", "95% interval", "limit", "reference", "result")
 _ANSWERS = {"yes": "yes", "no": "NO", "unclear": "?", None: "-"}
 
-
-def ranking(comparison: Ranking, live: bool = False, figures: bool = False) -> str:
-    """`live` adds all live figures, and `figures` all that the verdict rests on."""
-    rows = comparison.rows
-    lines = [[str(rank), _name(row), *_summary(row)] for rank, row in enumerate(rows, 1)]
-    heads = (*(_TITLES.get(one, one) for one in HEADLINES), *(f" {one}?" for one in QUESTIONS))
-    titles = [">#", "policy", *(f">{head}" for head in heads), "> verdict"]
-    parts = [paragraph(describe(comparison.scenario)), _questions(comparison)]
-    parts.append(text_table(titles, lines))
-    quiet = [column for column in COLUMNS if " " not in column]
-    further = [list(rows[0].metrics.extras), *[quiet] * figures]
-    further += [[f"live {column}" for column in quiet]] * live
-    for columns in filter(None, further):
-        tops = (f">{_TITLES.get(key, key)}" for key in (c.removeprefix("live ") for c in columns))
-        cells = [[_name(row), *(_cell(row, column) for column in columns)] for row in rows]
-        parts.append(text_table(["live" if " " in columns[0] else "policy", *tops], cells))
-    parts += ["\n".join(_verdicts(rows)), *map(_workings, rows * figures)]
-    blocks = (_remarks(comparison), _legend(COLUMNS if live or figures else HEADLINES, figures))
-    parts += ["\n".join(paragraph(line, "  ") for line in block) for block in blocks]
-    return "\n\n".join(filter(None, parts))
+_LONG_DELAY = 10  # slots; from here on a delay is shown with one digit less
+_MAX_CELL_WIDTH = 5  # characters of the worst delay, which has no upper bound
 
 
-def _questions(comparison: Ranking) -> str:
-    if comparison.reference is None:
+def ranking_text(ranking: Ranking, *, live: bool = False, explain: bool = False) -> str:
+    """The ranked table, with each verdict's reason and a legend.
+
+    `live` adds all the live metrics, and `explain` all the metrics that the verdicts rest on.
+    """
+    rows = ranking.rows
+    blocks = [
+        paragraph(describe_scenario(ranking.scenario)),
+        _questions_text(ranking),
+        _main_table(rows),
+    ]
+
+    variant_columns = [Column(key) for key in rows[0].metrics.extras]
+    if variant_columns:
+        blocks.append(_metrics_table("policy", variant_columns, rows))
+    if explain:
+        blocks.append(_metrics_table("policy", _QUIET_COLUMNS, rows))
+    if live:
+        blocks.append(_metrics_table("live", _LIVE_COLUMNS, rows))
+
+    blocks.append(_hanging_lines(_verdicts(rows)))
+    if explain:
+        blocks += [_explanation_text(row) for row in rows]
+
+    blocks.append(_hanging_lines(_remarks(ranking)))
+    legend_columns = COLUMNS if live or explain else HEADLINES
+    blocks.append(_hanging_lines(_legend(legend_columns, explain=explain)))
+    return "\n\n".join(block for block in blocks if block)
+
+
+def _hanging_lines(lines: Iterable[str]) -> str:
+    return "\n".join(paragraph(line, indent="  ") for line in lines)
+
+
+def _questions_text(ranking: Ranking) -> str:
+    questions = questions_of(ranking)
+    if not questions:
         return ""
-    questions = enumerate(questions_beside(comparison.reference).values(), 1)
-    lines = (paragraph(f"{n}. {words} {takes}", "   ") for n, (words, takes) in questions)
-    return "\n".join(["To win, a policy needs a yes to three questions.", *lines])
+
+    lines = ["To win, a policy needs a yes to three questions."]
+    for number, (question, condition) in enumerate(questions, start=1):
+        lines.append(paragraph(f"{number}. {question} {condition}", indent="   "))
+    return "\n".join(lines)
 
 
-def _summary(row: Row) -> list[str]:
-    answers = (_ANSWERS[answer] for answer in row.verdict.answers.values())
-    return [*(_cell(row, column) for column in HEADLINES), *answers, row.verdict.kind]
+def _main_table(rows: Sequence[RankingRow]) -> str:
+    titles: list[Title] = [RightAligned("#"), "policy"]
+    titles += [RightAligned(_short_title(column)) for column in HEADLINES]
+    titles += [RightAligned(f" {question}?") for question in QUESTIONS]
+    titles.append(RightAligned(" verdict"))
+
+    lines = []
+    for rank, row in enumerate(rows, start=1):
+        values = [_cell(row, column) for column in HEADLINES]
+        answers = [_ANSWERS[answer] for answer in row.verdict.answers.values()]
+        lines.append([str(rank), _marked_name(row), *values, *answers, row.verdict.kind])
+    return text_table(titles, lines)
 
 
-def _workings(row: Row) -> str:
-    cells = []
-    for heading, lines in workings(row):
-        cells += [[heading, *[""] * len(TITLES)]] * bool(heading)
-        cells += [[" " * bool(heading) + name, *rest] for name, *rest in lines]
-    table = text_table(["", *(f">{title}" for title in TITLES)], cells)
-    return f"{paragraph(f'The metrics of {row.policy.name}')}\n{table}"
-
-
-def _name(row: Row) -> str:
-    return row.policy.name + "*" * row.policy.learned + "~" * (row.metrics.method != "exact")
-
-
-def _cell(row: Row, column: str) -> str:
-    metrics, key = row.behind(column)
-    long = key in ("access_delay", "d_crit") and metrics[key] >= 10
-    digits = 4 if column == "c_norm" else 2 if long else 3
-    text = known(metrics, key, digits, ">")
-    if key == "d_max" and len(text.removesuffix("?")) > 5:
-        text = ">9999"
-    return f"!{text.removeprefix('0')}" if column in row.verdict.breaks else text
-
-
-def _verdicts(rows: Sequence[Row]) -> Iterator[str]:
-    """Each outcome with its reason, and the policies that share both."""
-    alike: dict[str, list[str]] = {}
+def _metrics_table(corner: str, columns: Sequence[Column], rows: Sequence[RankingRow]) -> str:
+    """Further metrics of each policy. Only the title in the `corner` says if they are live."""
+    titles = [RightAligned(_short_title(Column(column.key))) for column in columns]
+    lines = []
     for row in rows:
-        alike.setdefault(outcome(row.verdict), []).append(row.policy.name)
-    for text, names in alike.items():
-        yield paragraph(f"{', '.join(names)}: {text}", "  ")
+        values = [_cell(row, column) for column in columns]
+        lines.append([_marked_name(row), *values])
+    return text_table([corner, *titles], lines)
 
 
-def _remarks(comparison: Ranking) -> Iterator[str]:
-    if caution := caution_on_interference(comparison.rows):
-        yield caution
-    for row in comparison.rows:
-        if censored := [key for key in row.metrics.censored if key != "d_max"]:
-            seen = ", ".join(f"{key} {known(row.metrics, key, 3)}" for key in censored)
-            yield f"{row.policy.name} is censored, since waits outlasted the simulation: {seen}"
-        if row.metrics.unsettled or row.live.unsettled:
-            traffic = "" if row.metrics.unsettled else " of live traffic"
-            yield f"{row.policy.name} was still unsettled at the end of the simulation{traffic}"
-        if row.metrics.shares and not row.is_reference:
-            yield f"{row.policy.name} by user: {', '.join(f'{x:.3f}' for x in row.metrics.shares)}"
-    with suppress(MacMemError):
-        best = coexistence_optimum(comparison.scenario)
-        yield f"The best c_norm that the agent can bring about is {best:.4f}."
-    for name, reason in comparison.skipped.items():
+def _explanation_text(row: RankingRow) -> str:
+    cells: list[Sequence[str]] = []
+    for heading, lines in explain_row(row):
+        indent = ""
+        if heading:
+            cells.append([heading] + [""] * len(_EXPLANATION_TITLES))
+            indent = " "
+        cells += [line._replace(name=indent + line.name) for line in lines]
+
+    title = paragraph(f"The metrics of {row.policy.name}")
+    table = text_table(["", *map(RightAligned, _EXPLANATION_TITLES)], cells)
+    return f"{title}\n{table}"
+
+
+def _short_title(column: Column) -> str:
+    return _SHORT_TITLES.get(column, column.name)
+
+
+def _marked_name(row: RankingRow) -> str:
+    name = row.policy.name
+    if row.policy.learned:
+        name += "*"
+    if row.metrics.method != "exact":
+        name += "~"
+    return name
+
+
+def _cell(row: RankingRow, column: Column) -> str:
+    metrics = row.metrics_for(column)
+    text = marked_value(metrics, column.key, _digits(column, metrics[column.key]), at_least=">")
+    if column.key == WORST_DELAY and len(text.removesuffix("?")) > _MAX_CELL_WIDTH:
+        text = ">9999"
+    if row.breaks_limit(column):
+        text = "!" + text.removeprefix("0")
+    return text
+
+
+def _digits(column: Column, value: float) -> int:
+    if column == C_NORM:
+        return 4
+    definition = definition_of(column.key)
+    if definition.kind == "standard" and definition.unit == "slots" and value >= _LONG_DELAY:
+        return 2
+    return 3
+
+
+def _verdicts(rows: Sequence[RankingRow]) -> Iterator[str]:
+    """Each verdict with its reason, after the names of all policies that share both."""
+    names_by_verdict: dict[str, list[str]] = {}
+    for row in rows:
+        names_by_verdict.setdefault(verdict_with_reason(row.verdict), []).append(row.policy.name)
+    for verdict, names in names_by_verdict.items():
+        yield f"{', '.join(names)}: {verdict}"
+
+
+def _remarks(ranking: Ranking) -> Iterator[str]:
+    if warning := interference_warning(ranking.rows):
+        yield warning
+    for row in ranking.rows:
+        yield from _remarks_on_policy(row)
+    with suppress(MacMemError):  # most scenarios have no known optimum
+        optimum = coexistence_optimum(ranking.scenario)
+        yield f"The best c_norm that the agent can bring about is {optimum:.4f}."
+    for name, reason in ranking.skipped.items():
         yield f"Skipped {name}: {reason}"
 
 
-def _legend(columns: Iterable[str], figures: bool) -> Iterator[str]:
+def _remarks_on_policy(row: RankingRow) -> Iterator[str]:
+    name = row.policy.name
+    metrics = row.metrics
+
+    censored = [key for key in metrics.censored if key != WORST_DELAY]
+    if censored:
+        bounds = ", ".join(f"{key} {marked_value(metrics, key, digits=3)}" for key in censored)
+        yield f"{name} is censored, since waits outlasted the simulation: {bounds}"
+
+    if metrics.unsettled:
+        yield f"{name} was still unsettled at the end of the simulation"
+    elif row.live.unsettled:
+        yield f"{name} was still unsettled at the end of the simulation of live traffic"
+
+    if metrics.shares and not row.is_reference:
+        shares = ", ".join(f"{share:.3f}" for share in metrics.shares)
+        yield f"{name} by user: {shares}"
+
+
+def _legend(columns: Iterable[Column], *, explain: bool) -> Iterator[str]:
     for column in columns:
-        title = _TITLES.get(column, column)
-        meaning = meaning_of(column)
-        yield f"{title:7}{f'{column}: ' * (title != column and ' ' not in column)}{meaning}"
-    if figures:
-        yield from (f"{key}: {meaning_of(key)}" for key in SAFETY_KEYS)
+        title = _short_title(column)
+        if title == column.key or column.live:
+            yield f"{title:7}{column.meaning}"
+        else:
+            yield f"{title:7}{column.key}: {column.meaning}"
+
+    if explain:
+        for key in SAFETY_KEYS:
+            yield f"{key}: {Column(key).meaning}"
     yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear or unsettled"
-    if not figures:
+    if not explain:
         yield "For every metric and its limit, use --figures, or explain() in Python."

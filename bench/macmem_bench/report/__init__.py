@@ -1,1 +1,1 @@
-"""The benchmark report: one offline page, with tables and figures for papers beside it."""
+"""The benchmark report, and the plots that `synthesize` and `distil` add to their folders."""

@@ -8,7 +8,7 @@ from macmem_agents.run_folder import kind_of
 from macmem_agents.runs import Result
 from macmem_agents.search.frontier import Point, trace
 from macmem_agents.search.synthesis import STARTS
-from macmem_bench.display.plotting import BLUE, GREY, canvas, save
+from macmem_bench.display.plotting import BLUE, GREY, canvas, save_figure
 from macmem_env.exact.model import ExactModel
 from macmem_env.files.folders import result_folder
 from macmem_env.files.writing import write_csv
@@ -17,37 +17,53 @@ from macmem_env.runtime.progress import progress_task
 
 
 def write_frontier(
-    model: ExactModel, main: Result, folder: Path, starts: int | None, seed: int
+    model: ExactModel, run: Result, folder: Path, starts: int | None, seed: int
 ) -> Path:
-    """Write the table, the picture and each point's protocol. Returns the table's path."""
-    claim = result_folder(folder, kind_of("synthesize"), overwrite=True)
-    with claim as held, progress_task("frontier") as report:
-        points = trace(model, main.limits, starts or STARTS, seed, report)
-        with held.replacing(keep=lambda name: not name.startswith("frontier")) as aside:
-            _write(points, main, aside)
+    """Add a table, a plot and each point's protocol to a run's folder. Returns the table's path."""
+    with (
+        result_folder(folder, kind_of("synthesize"), overwrite=True) as results,
+        progress_task("frontier") as report_progress,
+    ):
+        points = trace(model, run.limits, starts or STARTS, seed, report_progress)
+        with results.replacing(keep=lambda name: not name.startswith("frontier")) as staging:
+            for point in points:
+                _save_protocol(point, run, staging / "frontier")
+            write_csv(staging / "frontier.csv", [_table_row(point) for point in points])
+            _draw(points, staging / "frontier")
     return folder / "frontier.csv"
 
 
-def _write(points: list[Point], main: Result, folder: Path) -> None:
-    origin = getattr(main.policy, "provenance", {})
-    rows = []
-    for point in points:
-        name = f"eta-{point.eta:g}"
-        result = point.result
-        protocol: Any = result.policy
-        own = {"learned": True, "warm_start": None, "limits": dict(result.limits)}
-        stamped = protocol.replace(name=name, provenance=origin | own)
-        save_protocol(stamped, folder / "frontier" / f"{name}.json", overwrite=True)
-        outcome = {"inside_limits": result.inside_limits, "paper_c_norm": point.paper_c_norm}
-        rows.append({"eta": point.eta, **result.metrics.figures(), **outcome})
-    write_csv(folder / "frontier.csv", rows)
+def _save_protocol(point: Point, run: Result, folder: Path) -> None:
+    name = f"eta-{point.eta:g}"
+    provenance = getattr(run.policy, "provenance", {}) | {
+        "learned": True,
+        "warm_start": None,
+        "limits": dict(point.result.limits),
+    }
+    protocol: Any = point.result.policy
+    protocol = protocol.replace(name=name, provenance=provenance)
+    save_protocol(protocol, folder / f"{name}.json", overwrite=True)
+
+
+def _table_row(point: Point) -> dict[str, Any]:
+    return {
+        "eta": point.eta,
+        **point.result.metrics.figures(),
+        "inside_limits": point.result.inside_limits,
+        "paper_c_norm": point.paper_c_norm,
+    }
+
+
+def _draw(points: list[Point], stem: Path) -> None:
+    etas = [point.eta for point in points]
+    results = [point.result for point in points]
+    ours = [result.metrics.c_norm if result.inside_limits else math.nan for result in results]
+    paper = [point.paper_c_norm for point in points]
+
     with canvas() as figure:
         axes = figure.subplots()
-        etas = [point.eta for point in points]
-        found = [row["c_norm"] if row["inside_limits"] else math.nan for row in rows]
-        paper = [point.paper_c_norm for point in points]
-        axes.plot(etas, found, "o-", color=BLUE, label="synthesized")
+        axes.plot(etas, ours, "o-", color=BLUE, label="synthesized")
         axes.plot(etas, paper, "s--", color=GREY, label="the paper's optimal (q, r)")
         axes.set(xlabel="limit on $D_{crit}$ (slots)", ylabel="$C_{norm}$")
         axes.legend()
-        save(figure, folder / "frontier", "png", "pdf")
+        save_figure(figure, stem, "png", "pdf")

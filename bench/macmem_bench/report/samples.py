@@ -1,8 +1,8 @@
-"""Further runs of each policy, for the timelines and the figures on sharing and settling."""
+"""Further simulations of each policy, for the report's timelines and its curves."""
 
 from dataclasses import dataclass
 
-from macmem_bench.ranking.rows import Row
+from macmem_bench.ranking.rows import RankingRow
 from macmem_env.metrics.result import Settling
 from macmem_env.render.scripted import Event, ScriptedNetwork
 from macmem_env.render.timeline import SHOWN_SLOTS
@@ -12,38 +12,61 @@ from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan
 from macmem_env.symbols import Array
 
-_MOST_SLOTS = 10_000
-_EVENT_SLOT = 20
-_EVENT_LENGTH = 8
-_ROUNDS = (0.1, 0.3, 1, 3, 10, 20)  # the lengths of windows
+_WINDOW_ROUNDS = (0.1, 0.3, 1, 3, 10, 20)  # the windows of the sharing curve
+
+# A timeline starts after this warm-up.
+_WARM_UP_FAIR_WAITS = 32
+_MAX_WARM_UP_SLOTS = 10_000
+
+# The critical events of a timeline.
+_FIRST_EVENT_SLOT = 20
+_SLOTS_BETWEEN_EVENTS = 4
+_FIRST_CRITICAL_USER = 2
+_MESSAGE_PACKETS = 8
 
 
-@dataclass(frozen=True)
-class Sample:
-    windows: list[int]  # lengths, in slots
-    jain: list[float]  # of the users' successes in windows of each length
+@dataclass(frozen=True, kw_only=True)
+class PolicySample:
+    """What the report measures of a policy beyond its row in the ranking.
+
+    Attributes:
+        windows: Lengths of windows, in slots.
+        jain: Jain's index of the users' successes, for each length of window.
+        settling: The throughput over time from a cold start.
+        first_slot: The slot at which the timeline starts.
+        timeline: Its cells, by (user, slot).
+    """
+
+    windows: list[int]
+    jain: list[float]
     settling: Settling
     first_slot: int
     timeline: Array
 
 
-def sample(row: Row, scenario: Scenario, seed: int) -> Sample:
-    runs = SimulationPlan(row.policy, scenario, EvaluationOptions(seed=seed))
-    windows = [max(round(rounds * scenario.round_length), 1) for rounds in _ROUNDS]
-    stage = ScriptedNetwork(row.policy, scenario, seed)
-    slots = min(int(32 * scenario.fair_wait), _MOST_SLOTS)
-    stage.skip(slots)
-    timeline = stage.timeline(SHOWN_SLOTS, _events(scenario))
-    jain = sharing_curve(runs, windows)
-    settling = settling_curve(runs, row.metrics.c_norm)
-    return Sample(windows, jain, settling, slots, timeline)
+def sample_policy(row: RankingRow, scenario: Scenario, seed: int) -> PolicySample:
+    network = ScriptedNetwork(row.policy, scenario, seed)
+    warm_up = min(int(_WARM_UP_FAIR_WAITS * scenario.fair_wait), _MAX_WARM_UP_SLOTS)
+    network.skip(warm_up)
+    timeline = network.timeline(SHOWN_SLOTS, _critical_events(scenario))
+
+    plan = SimulationPlan(row.policy, scenario, EvaluationOptions(seed=seed))
+    windows = [max(round(rounds * scenario.round_length), 1) for rounds in _WINDOW_ROUNDS]
+    return PolicySample(
+        windows=windows,
+        jain=sharing_curve(plan, windows),
+        settling=settling_curve(plan, row.metrics.c_norm),
+        first_slot=warm_up,
+        timeline=timeline,
+    )
 
 
-def _events(scenario: Scenario) -> list[Event]:
-    """One of each level, the lowest first, so that each interrupts the one before."""
-    size = scenario.alarm_size
+def _critical_events(scenario: Scenario) -> list[Event]:
+    """One event of each level, the least urgent first, so that each interrupts the one before."""
     events = []
-    for turn, level in enumerate(range(scenario.priorities, 0, -1)):
-        users = ((2 + turn * size + i) % scenario.n_users for i in range(size))
-        events.append(Event(_EVENT_SLOT + 4 * turn, dict.fromkeys(users, _EVENT_LENGTH), level))
+    for index, level in enumerate(range(scenario.priorities, 0, -1)):
+        slot = _FIRST_EVENT_SLOT + index * _SLOTS_BETWEEN_EVENTS
+        first_user = _FIRST_CRITICAL_USER + index * scenario.alarm_size
+        users = [(first_user + offset) % scenario.n_users for offset in range(scenario.alarm_size)]
+        events.append(Event(slot, dict.fromkeys(users, _MESSAGE_PACKETS), level))
     return events

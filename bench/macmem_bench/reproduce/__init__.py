@@ -1,1 +1,1 @@
-"""The table, figures and stated numbers of the paper, computed afresh."""
+"""The table, plots and stated numbers of the paper, computed afresh."""

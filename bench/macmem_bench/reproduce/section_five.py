@@ -1,6 +1,7 @@
-"""The data behind the figures of Section V."""
+"""The data behind the plots of the paper's Section V."""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,42 +10,60 @@ from macmem_baselines.paper.analysis import Rounds
 from macmem_baselines.paper.optimal import InfeasibleError, design
 
 Rows = list[dict[str, Any]]
-USERS = 10
+
+# The paper's usual setting.
+N_USERS = 10
 THETA = 0.1
 
-
-def contours() -> Rows:
-    axis = np.linspace(0.01, 0.99, 99).round(2)
-    return [
-        {"q": q, "r": r, "c_norm": c_norm, "d_crit": d_crit}
-        for r in axis
-        for rounds in [Rounds(USERS, axis, r)]
-        for q, c_norm, d_crit in zip(axis, rounds.c_norm(THETA), rounds.d_crit(THETA), strict=True)
-    ]
+_NO_LIMIT = math.inf  # as a value of eta
+_METRIC_KEYS = ("c_norm", "d_crit", "t_c")
 
 
-def sweeps() -> dict[str, Rows]:
-    """Optimal designs by the quantity that varies. `eta` is infinite for no limit."""
+def contour_grid() -> Rows:
+    """The metrics at each point of a grid on the (q, r) plane. q varies fastest."""
+    probabilities = np.linspace(0.01, 0.99, num=99).round(2)
+    rows = []
+    for r in probabilities:
+        rounds = Rounds(N_USERS, probabilities, r)
+        by_q = zip(probabilities, rounds.c_norm(THETA), rounds.d_crit(THETA), strict=True)
+        for q, c_norm, d_crit in by_q:
+            rows.append({"q": q, "r": r, "c_norm": c_norm, "d_crit": d_crit})
+    return rows
+
+
+def optimum_sweeps() -> dict[str, Rows]:
+    """The optimal designs of each sweep, by the name of the quantity that it varies."""
+    etas = np.arange(10, 201) / 100
     thetas = [*np.arange(1, 10) / 100, *np.arange(10, 100, 5) / 100, 0.99]
+    sizes = range(3, 51)
+    estimates = range(5, 16)
     return {
-        "eta": [optimum(eta=eta) for eta in np.arange(10, 201) / 100],
-        "n_users": [optimum(n_users=n, eta=eta) for eta in (math.inf, 1) for n in range(3, 51)],
-        "theta": [optimum(theta=theta, eta=eta) for eta in (math.inf, 0.8) for theta in thetas],
+        "eta": [optimum(eta=eta) for eta in etas],
+        "n_users": [optimum(n_users=n, eta=eta) for eta, n in product((_NO_LIMIT, 1), sizes)],
+        "theta": [
+            optimum(theta=theta, eta=eta) for eta, theta in product((_NO_LIMIT, 0.8), thetas)
+        ],
         "estimated_users": [
-            optimum(estimated_users=n, eta=eta) for eta in (math.inf, 1) for n in range(5, 16)
+            optimum(estimated_users=n, eta=eta) for eta, n in product((_NO_LIMIT, 1), estimates)
         ],
     }
 
 
 def optimum(
-    n_users: int = USERS, theta: float = THETA, eta: float = math.inf, estimated_users: int = 0
+    *,
+    n_users: int = N_USERS,
+    theta: float = THETA,
+    eta: float = _NO_LIMIT,
+    estimated_users: int | None = None,
 ) -> dict[str, Any]:
-    assumed = estimated_users or n_users
-    row = {"n_users": n_users, "theta": theta, "eta": eta, "estimated_users": assumed}
+    """A table's row with the setting, its optimal (q, r) and their metrics."""
+    estimated_users = estimated_users or n_users
+    setting = {"n_users": n_users, "theta": theta, "eta": eta, "estimated_users": estimated_users}
+    limit = None if eta == _NO_LIMIT else eta
     try:
-        best = design(n_users, theta, eta if eta < math.inf else None, estimated_users=assumed)
+        best = design(n_users, theta, limit, estimated_users=estimated_users)
     except InfeasibleError:
-        undefined = dict.fromkeys(("q", "r", "c_norm", "d_crit", "t_c"), math.nan)
-        return row | {"feasible": False} | undefined
-    figures = {key: best.metrics[key] for key in ("c_norm", "d_crit", "t_c")}
-    return row | {"feasible": True, "q": best.q, "r": best.r} | figures
+        return setting | {"feasible": False} | dict.fromkeys(("q", "r", *_METRIC_KEYS), math.nan)
+
+    metrics = {key: best.metrics[key] for key in _METRIC_KEYS}
+    return setting | {"feasible": True, "q": best.q, "r": best.r} | metrics

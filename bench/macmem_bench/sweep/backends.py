@@ -1,4 +1,4 @@
-"""Where jobs run. Each backend yields (key, outcome) as jobs end."""
+"""Where jobs run: in local processes or on Ray. Each backend yields (key, outcome) as jobs end."""
 
 import logging
 import multiprocessing
@@ -19,26 +19,29 @@ import cloudpickle
 
 from macmem_agents.extras import require_extra
 from macmem_bench.sweep.job import Job
-from macmem_bench.sweep.work import Outcome, work
+from macmem_bench.sweep.work import Outcome, run_pickled_job
 from macmem_env.errors import MacMemError
 
-Finished = Generator[tuple[str, Outcome], None, None]
+FinishedJobs = Generator[tuple[str, Outcome], None, None]
+
+_CONNECT_TIMEOUT = 5  # seconds
 
 
-def run_locally(jobs: Mapping[str, Job], workers: int) -> Finished:
-    """Each worker is a pool of its own, so that a crash takes only its one job with it."""
+def run_locally(jobs: Mapping[str, Job], workers: int) -> FinishedJobs:
+    """Run jobs in processes. Each is a pool of its own, so that a crash fails only its one job."""
     waiting = deque(jobs)
     running: dict[Future[Outcome], tuple[str, ProcessPoolExecutor]] = {}
     idle: list[ProcessPoolExecutor] = []
-    others = set(multiprocessing.active_children())
-    spawn = multiprocessing.get_context("spawn")
+    unrelated_children = set(multiprocessing.active_children())
     try:
         while waiting or running:
             while waiting and len(running) < workers:
                 key = waiting.popleft()
-                pool = idle.pop() if idle else ProcessPoolExecutor(1, spawn, _end_with_parent)
-                with _deaf_to_ctrl_c():
-                    running[pool.submit(work, cloudpickle.dumps(jobs[key]))] = key, pool
+                pool = idle.pop() if idle else _new_worker()
+                with _ctrl_c_blocked():
+                    future = pool.submit(run_pickled_job, cloudpickle.dumps(jobs[key]))
+                    running[future] = (key, pool)
+
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 key, pool = running.pop(future)
                 try:
@@ -50,37 +53,46 @@ def run_locally(jobs: Mapping[str, Job], workers: int) -> Finished:
                 yield key, outcome
     finally:
         if running or waiting:  # interrupted: do not wait for long jobs
-            for child in set(multiprocessing.active_children()) - others:
+            for child in set(multiprocessing.active_children()) - unrelated_children:
                 child.terminate()
-        for pool in [*idle, *(pool for _, pool in running.values())]:
+        busy = [pool for _, pool in running.values()]
+        for pool in idle + busy:
             pool.shutdown()
 
 
+def _new_worker() -> ProcessPoolExecutor:
+    spawn = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(max_workers=1, mp_context=spawn, initializer=_set_up_worker)
+
+
 @contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
+def _ctrl_c_blocked() -> Iterator[None]:
     """A worker that starts in here leaves Ctrl-C to its parent, even while it is still loading."""
     if sys.platform == "win32":
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+
+    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
 
 
-def _end_with_parent() -> None:
+def _set_up_worker() -> None:
+    """Leave Ctrl-C to the parent process, and end as soon as that has ended."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
-    def watch(parent: Any) -> None:
+    def exit_after(parent: Any) -> None:
         parent.join()
         os._exit(1)
 
-    threading.Thread(target=watch, args=[multiprocessing.parent_process()], daemon=True).start()
+    parent = multiprocessing.parent_process()
+    threading.Thread(target=exit_after, args=[parent], daemon=True).start()
 
 
-def run_on_ray(jobs: Mapping[str, Job], address: str) -> Finished:
-    """Results come back through Ray's object store, so no disk needs to be shared."""
+def run_on_ray(jobs: Mapping[str, Job], address: str) -> FinishedJobs:
+    """Run jobs on a Ray cluster. Outcomes return through its object store, not a shared disk."""
     require_extra("ray", "A sweep on Ray")
     import ray
 
@@ -89,28 +101,30 @@ def run_on_ray(jobs: Mapping[str, Job], address: str) -> Finished:
         ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise MacMemError(f"ray: cannot join {address}: {error}") from None
+
     try:
-        remote = ray.remote(num_cpus=1, max_retries=1)(work)
-        running = {remote.remote(cloudpickle.dumps(job)): key for key, job in jobs.items()}
+        task = ray.remote(num_cpus=1, max_retries=1)(run_pickled_job)
+        running = {task.remote(cloudpickle.dumps(job)): key for key, job in jobs.items()}
         while running:
             (ended,), _ = ray.wait(list(running))
             try:
                 outcome = ray.get(ended)
             except ray.exceptions.RayError as error:
-                outcome = {"error": str(error).strip().rpartition("\n")[2]}
+                last_line = str(error).strip().split("\n")[-1]
+                outcome = {"error": last_line}
             yield running.pop(ended), outcome
     finally:
         ray.shutdown()
 
 
 def _require_reachable(address: str) -> None:
-    """Ray itself would try a wrong address for minutes."""
+    """Refuse a wrong address at once. Ray itself would keep trying it for minutes."""
     if address == "auto":
         return
     try:
-        parts = urlsplit(address if "://" in address else f"//{address}")
-        if not (parts.hostname and parts.port):
+        url = urlsplit(address if "://" in address else f"//{address}")
+        if not (url.hostname and url.port):
             raise ValueError("expected HOST:PORT, ray://HOST:PORT or auto")
-        socket.create_connection((parts.hostname, parts.port), timeout=5).close()
+        socket.create_connection((url.hostname, url.port), timeout=_CONNECT_TIMEOUT).close()
     except (OSError, ValueError) as error:
         raise MacMemError(f"ray: cannot reach {address}: {error}") from None

@@ -1,28 +1,34 @@
-"""What each picture of a sweep shows. Figures are never averaged over a field of the grid."""
+"""What each plot of a sweep shows. No metric is ever averaged over a field of the grid."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from macmem_bench.sweep.entries import Entry
-from macmem_bench.sweep.summary import mark_of
+from macmem_bench.sweep.groups import SeedGroup
+from macmem_bench.sweep.summary import estimate_in, mark_in
 from macmem_env.files.writing import strict_json
 
-# at most so many in a picture, and so many pictures of one kind
-_PANELS = 12
-_SHEETS = 4
-# What the steps of a trainer's curve are, and the end of its pictures' names.
-_STEPS = {
-    ("user-steps", "learning"): ("learn", "train"),
-    ("stages of the search", "search"): ("synthesize",),
-}
+_MAX_PANELS = 12  # in one file
+_MAX_FILES = 4  # for one metric against one quantity
 
 
-@dataclass(frozen=True)
-class Line:
-    """Means, with the ends of their intervals and their marks. A `level` one holds at every x."""
+class _CurveKind(NamedTuple):
+    name: str  # in the names of its files
+    unit: str  # of its steps
+    trainers: tuple[str, ...]
+
+
+_CURVE_KINDS = (
+    _CurveKind("learning", unit="user-steps", trainers=("learn", "train")),
+    _CurveKind("search", unit="stages of the search", trainers=("synthesize",)),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series:
+    """One policy's points in a panel: their means, the ends of their intervals, and their marks."""
 
     name: str
     x: Sequence[Any]
@@ -30,98 +36,145 @@ class Line:
     low: Sequence[float]
     high: Sequence[float]
     marks: Sequence[str]
-    level: bool = False
+    is_level: bool = False  # its one value holds at every x
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Chart:
-    """One figure against one quantity, with a panel for each setting of the grid's other fields.
+    """One metric against one quantity, with a panel for each setting of the grid's other fields.
 
     Attributes:
-        ticks: The values of the field that is on the x axis. A curve has none.
-        left_out: The panels that no chart of this kind has room for.
+        name: The stem of its files.
+        key: The metric on the y axis.
+        against: The quantity on the x axis.
+        panels: The series of each panel, by the panel's title.
+        ticks: The values of the grid's field that is on the x axis. A learning curve has none.
+        omitted_panels: How many further panels there was no room for.
     """
 
     name: str
     key: str
     against: str
-    panels: dict[str, list[Line]]
+    panels: dict[str, list[Series]]
     ticks: Sequence[Any] = ()
-    left_out: int = field(default=0, kw_only=True)
+    omitted_panels: int = 0
 
     @property
     def is_numeric(self) -> bool:
         return not any(isinstance(tick, str) for tick in self.ticks)
 
+    @property
+    def all_series(self) -> list[Series]:
+        return [series for panel in self.panels.values() for series in panel]
 
-def grid_charts(entries: Sequence[Entry], keys: Sequence[str]) -> Iterator[Chart]:
-    """Each figure against each field that has several values."""
-    fields = varying_fields(entries)
-    for name in fields:
-        values = [entry.cell[name] for entry in entries]
-        numeric = all(type(value) in (int, float) for value in values)
-        places = values if numeric else list(map(as_text, values))
-        ticks = sorted(set(places)) if numeric else list(dict.fromkeys(places))
-        others = [other for other in fields if other != name]
-        rows: dict[str, dict[str, dict[Any, Any]]] = {}
-        for entry, place in zip(entries, places, strict=True):
-            panel = rows.setdefault(_title(entry, others), {})
-            panel.setdefault(entry.name, {})[place] = entry.summary
+
+def grid_charts(groups: Sequence[SeedGroup], keys: Sequence[str]) -> Iterator[Chart]:
+    """Each metric against each field that has several values."""
+    fields = _varying_fields(groups)
+    for field in fields:
+        positions, ticks = _axis_values([group.cell[field] for group in groups])
+        other_fields = [other for other in fields if other != field]
+
+        # The summaries by the panel's title, then by policy, then by position on the x axis.
+        summaries: dict[str, dict[str, dict[Any, Any]]] = {}
+        for group, position in zip(groups, positions, strict=True):
+            panel = summaries.setdefault(_panel_title(group, other_fields), {})
+            panel.setdefault(group.name, {})[position] = group.summary
+
         for key in keys:
-            panels = {
-                title: [
-                    _line(policy, ticks, [found.get(tick, {}) for tick in ticks], key)
-                    for policy, found in panel.items()
-                    if any(key in row for row in found.values())
-                ]
-                for title, panel in rows.items()
-            }
-            yield from _sheets(Chart(f"{key}-by-{name}", key, name, panels, ticks))
+            panels = {title: _grid_panel(panel, ticks, key) for title, panel in summaries.items()}
+            name = f"{key}-by-{field}"
+            yield from _split(Chart(name=name, key=key, against=field, panels=panels, ticks=ticks))
 
 
-def curve_charts(entries: Sequence[Entry], keys: Sequence[str]) -> Iterator[Chart]:
-    """Each figure as the trainers learn, beside the levels of the sweep's fixed policies."""
-    fields = varying_fields(entries)
-    for (unit, suffix), kinds in _STEPS.items():
+def curve_charts(groups: Sequence[SeedGroup], keys: Sequence[str]) -> Iterator[Chart]:
+    """Each metric as the trainers learn, beside the levels of the sweep's fixed policies."""
+    fields = _varying_fields(groups)
+    for kind in _CURVE_KINDS:
         for key in keys:
-            panels: dict[str, list[Line]] = {}
-            for entry in entries:
-                if entry.kind in kinds and (rows := entry.mean_curve) and key in rows[0]:
-                    line = _line(entry.name, [row["steps"] for row in rows], rows, key)
-                    panels.setdefault(_title(entry, fields), []).append(line)
-            for entry in entries:
-                if entry.kind == "evaluate" and key in entry.summary:
-                    line = replace(_line(entry.name, [0], [entry.summary], key), level=True)
-                    panels.get(_title(entry, fields), []).append(line)
-            yield from _sheets(Chart(f"{key}-{suffix}-curve", key, unit, panels))
-
-
-def varying_fields(entries: Sequence[Entry]) -> list[str]:
-    names = entries[0].cell if entries else ()
-    return [name for name in names if len({as_text(one.cell[name]) for one in entries}) > 1]
+            panels = _curve_panels(groups, kind.trainers, key, fields)
+            name = f"{key}-{kind.name}-curve"
+            yield from _split(Chart(name=name, key=key, against=kind.unit, panels=panels))
 
 
 def as_text(value: Any) -> str:
+    """A value of a scenario's field, as it is shown."""
     return value if isinstance(value, str) else strict_json(value)
 
 
-def _title(entry: Entry, fields: Sequence[str]) -> str:
-    return ", ".join(f"{name} = {as_text(entry.cell[name])}" for name in fields)
+def _varying_fields(groups: Sequence[SeedGroup]) -> list[str]:
+    if not groups:
+        return []
+
+    def varies(field: str) -> bool:
+        return len({as_text(group.cell[field]) for group in groups}) > 1
+
+    return [field for field in groups[0].cell if varies(field)]
 
 
-def _line(name: str, x: Sequence[Any], rows: Sequence[Mapping[str, Any]], key: str) -> Line:
-    mean, low, high = (
-        [row.get(key + end, np.nan) for row in rows] for end in ("", "_low", "_high")
+def _axis_values(values: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Each value as it stands on an axis, and the ticks: sorted numbers, or else texts."""
+    if all(type(value) in (int, float) for value in values):
+        return values, sorted(set(values))
+
+    texts = [as_text(value) for value in values]
+    return texts, list(dict.fromkeys(texts))
+
+
+def _grid_panel(
+    summaries: Mapping[str, Mapping[Any, Any]], ticks: Sequence[Any], key: str
+) -> list[Series]:
+    """A series for each policy that has the metric. `summaries` are by policy and by tick."""
+    panel = []
+    for policy, by_tick in summaries.items():
+        rows = [by_tick.get(tick, {}) for tick in ticks]
+        if any(key in row for row in rows):
+            panel.append(_series(policy, ticks, rows, key))
+    return panel
+
+
+def _curve_panels(
+    groups: Sequence[SeedGroup], trainers: Sequence[str], key: str, fields: Sequence[str]
+) -> dict[str, list[Series]]:
+    panels: dict[str, list[Series]] = {}
+    for group in groups:
+        if group.kind in trainers and group.mean_curve and key in group.mean_curve[0]:
+            steps = [point["steps"] for point in group.mean_curve]
+            curve = _series(group.name, steps, group.mean_curve, key)
+            panels.setdefault(_panel_title(group, fields), []).append(curve)
+
+    for group in groups:
+        title = _panel_title(group, fields)
+        if group.kind == "evaluate" and key in group.summary and title in panels:
+            level = _series(group.name, [0], [group.summary], key)
+            panels[title].append(replace(level, is_level=True))
+    return panels
+
+
+def _panel_title(group: SeedGroup, fields: Sequence[str]) -> str:
+    return ", ".join(f"{field} = {as_text(group.cell[field])}" for field in fields)
+
+
+def _series(name: str, x: Sequence[Any], rows: Sequence[Mapping[str, Any]], key: str) -> Series:
+    estimates = [estimate_in(row, key) for row in rows]
+    return Series(
+        name=name,
+        x=x,
+        mean=[estimate.value for estimate in estimates],
+        low=[estimate.low for estimate in estimates],
+        high=[estimate.high for estimate in estimates],
+        marks=[mark_in(row, key) for row in rows],
     )
-    return Line(name, x, mean, low, high, [mark_of(row, key) for row in rows])
 
 
-def _sheets(chart: Chart) -> Iterator[Chart]:
-    """Many panels are dealt out over several pictures. Of too many, some are spread evenly."""
-    titles = [title for title, lines in chart.panels.items() if lines]
-    count = min(len(titles), _PANELS * _SHEETS)
-    shown = [titles[place] for place in np.linspace(0, len(titles) - 1, count).round().astype(int)]
-    for sheet, first in enumerate(range(0, count, _PANELS), 1):
-        panels = {title: chart.panels[title] for title in shown[first : first + _PANELS]}
-        name = f"{chart.name}-{sheet}" if count > _PANELS else chart.name
-        yield replace(chart, name=name, panels=panels, left_out=len(titles) - count)
+def _split(chart: Chart) -> Iterator[Chart]:
+    """Split a chart of many panels over several files. Of too many, keep an even sample."""
+    titles = [title for title, panel in chart.panels.items() if panel]
+    n_shown = min(len(titles), _MAX_PANELS * _MAX_FILES)
+    indices = np.linspace(0, len(titles) - 1, n_shown).round().astype(int)
+    shown = [titles[index] for index in indices]
+
+    for number, start in enumerate(range(0, n_shown, _MAX_PANELS), start=1):
+        panels = {title: chart.panels[title] for title in shown[start : start + _MAX_PANELS]}
+        name = f"{chart.name}-{number}" if n_shown > _MAX_PANELS else chart.name
+        yield replace(chart, name=name, panels=panels, omitted_panels=len(titles) - n_shown)

@@ -18,134 +18,207 @@ from macmem_bench.display.plotting import (
     ticker,
 )
 from macmem_bench.display.text import shortened
-from macmem_bench.sweep.charts import Chart, Line
+from macmem_bench.ranking.columns import LIVE_C_NORM, Column
+from macmem_bench.sweep.charts import Chart, Series
+from macmem_env.metrics.definitions import DEFINITIONS
+from macmem_env.symbols import Array
 
-_WIDE_RANGE = 15  # an axis whose values span this factor is logarithmic
-_MOST_TICKS = 8
-_LABELS = {
+Style = dict[str, Any]  # keywords of matplotlib's `plot`
+
+_AXIS_LABELS = {
     "c_norm": "throughput, $C_{norm}$",
-    "live_c_norm": "throughput under live traffic",
+    LIVE_C_NORM.field: "throughput under live traffic",
     "d_crit": "critical delay, $D_{crit}$ (slots)",
     "jain_short": "Jain's index over one round",
 }
-_MARKS: dict[str, dict[str, Any]] = {
-    "unsettled": {"marker": "o", "markersize": 11, "fillstyle": "none"},
-    "censored (at least)": {"marker": r"$\uparrow$", "markersize": 12},
-}
+_MARKERS = "os^DvPX<>*h"
+_UNSETTLED_STYLE: Style = {"marker": "o", "markersize": 11, "fillstyle": "none"}
+_CENSORED_STYLE: Style = {"marker": r"$\uparrow$", "markersize": 12}
+
+_MIN_LOG_RATIO = 15  # an axis whose values span this factor is logarithmic
+_MAX_RATIO_FOR_SUBTICKS = 1000  # below it, a logarithmic axis also has ticks at 2 and 5
+_LOG_MARGIN = 1.5  # the factor between the extreme values and the ends of a logarithmic axis
+_MARKERS_PER_CURVE = 12
+
+# What fits across the figure, to be shared by the panels of a row.
+_TITLE_CHARACTERS = 75
+_TICK_LABELS = 16
+_AUTOMATIC_TICKS = 9
+
+# Names and titles are shortened to these many characters.
+_MAX_TITLE_LENGTH = 120
+_MAX_LEGEND_NAME = 36
+_MAX_TICK_LENGTH = 24
+_MAX_NAME_IN_THREE_COLUMNS = 20  # a longer name makes the legend one of two columns
 
 
-def styles_for(names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """A policy looks the same in every picture, and can be told apart without colour."""
-    looks = zip(names, line_styles(), cycle("os^DvPX<>*h"), strict=False)
-    return {name: style | {"marker": marker} for name, style, marker in looks}
+def styles_for(names: Sequence[str]) -> dict[str, Style]:
+    """A style for each policy, for all charts alike, that can be told apart without colour."""
+    styles = zip(names, line_styles(), cycle(_MARKERS), strict=False)
+    return {name: style | {"marker": marker} for name, style, marker in styles}
 
 
-def draw(chart: Chart, styles: Mapping[str, dict[str, Any]], kinds: Sequence[str]) -> list[bytes]:
-    """The picture as a file of each kind."""
-    count = len(chart.panels)
-    across = 2 if count == 4 else min(count, 3)
-    down = math.ceil(count / across)
-    names = {x.name for one in chart.panels.values() for x in one}
-    beside = 3 if max(map(len, names)) <= 20 else 2  # names in a row of the legend
-    height = (3.4 if count == 1 else 0.4 + 2.3 * down) + 0.22 * math.ceil(len(names) / beside)
-    with canvas(6.4, height + 0.6 * (not chart.is_numeric)) as figure:
-        grid = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
-        handles: dict[str, Any] = {}
-        marks: dict[str, Any] = {}
-        for axes, (title, lines) in zip(grid, chart.panels.items(), strict=False):
-            for place, line in enumerate(lines):
-                shift = 0.5 * ((place + 0.5) / len(lines) - 0.5)
-                handles[line.name] = _plot(axes, chart, line, styles[line.name], shift)
-                marks |= _plot_marks(axes, chart, line, styles[line.name]["color"], shift)
-            words = textwrap.fill(shortened(title, 120), 75 // across)
-            axes.set_title(words, fontsize=9, parse_math=False)
-            _mark_x(axes, chart, across)
-        for axes in grid[count:]:
+def draw_chart(
+    chart: Chart, styles: Mapping[str, Style], file_formats: Sequence[str]
+) -> dict[str, bytes]:
+    """The chart as the content of a file in each format."""
+    n_panels = len(chart.panels)
+    n_columns = 2 if n_panels == 4 else min(n_panels, 3)
+    n_rows = math.ceil(n_panels / n_columns)
+
+    names = {series.name for series in chart.all_series}
+    legend_columns = 3 if max(map(len, names)) <= _MAX_NAME_IN_THREE_COLUMNS else 2
+    legend_rows = math.ceil(len(names) / legend_columns)
+
+    with canvas(height=_height(chart, n_rows, legend_rows)) as figure:
+        grid = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
+        policy_lines: dict[str, Any] = {}
+        mark_lines: dict[str, Any] = {}
+        for axes, (title, panel) in zip(grid, chart.panels.items(), strict=False):
+            for index, series in enumerate(panel):
+                style = styles[series.name]
+                x = _x_positions(chart, series, index, len(panel))
+                policy_lines[series.name] = _plot_series(axes, chart, series, x, style)
+                mark_lines |= _plot_marks(axes, series, x, style["color"])
+            _set_title(axes, title, n_columns)
+            _set_up_x_axis(axes, chart, n_columns)
+
+        for axes in grid[n_panels:]:
             axes.remove()
-        _mark_y(grid[0], chart)
-        for axes in grid[:count:across]:
-            axes.set_ylabel(_LABELS.get(chart.key, chart.key), fontsize=10 if count == 1 else 9)
-        named = [(handles[name], shortened(name, 36)) for name in styles if name in handles]
-        named += [(handle, words) for words, handle in marks.items()]
-        plain_legend(figure, named, loc="outside lower center", ncols=beside, handlelength=3)
-        return [rendered(figure, kind) for kind in kinds]
+        _set_up_y_axis(grid[0], chart)
+        y_label = _AXIS_LABELS.get(chart.key, chart.key)
+        for axes in grid[:n_panels:n_columns]:  # the first of each row
+            axes.set_ylabel(y_label, fontsize=10 if n_panels == 1 else 9)
+
+        legend = [
+            (policy_lines[name], shortened(name, _MAX_LEGEND_NAME))
+            for name in styles
+            if name in policy_lines
+        ]
+        legend += [(line, label) for label, line in mark_lines.items()]
+        plain_legend(
+            figure, legend, loc="outside lower center", ncols=legend_columns, handlelength=3
+        )
+        return {file_format: rendered(figure, file_format) for file_format in file_formats}
 
 
-def _plot(axes: Axes, chart: Chart, line: Line, style: dict[str, Any], shift: float) -> Any:
-    """An infinite figure leaves a gap. Points at a named value stand side by side, by `shift`."""
-    parts = np.array([line.mean, line.low, line.high], float)
-    mean, low, high = np.where(np.isfinite(parts), parts, np.nan)
-    low = np.maximum(low, 0)  # no figure is negative
-    if line.level:
+def _height(chart: Chart, n_rows: int, legend_rows: int) -> float:
+    """The figure's height in inches."""
+    panels = 3.4 if len(chart.panels) == 1 else 0.4 + 2.3 * n_rows
+    legend = 0.22 * legend_rows
+    slanted_ticks = 0 if chart.is_numeric else 0.6
+    return panels + legend + slanted_ticks
+
+
+def _x_positions(chart: Chart, series: Series, index: int, n_series: int) -> Array:
+    """Where a series has its points. At a named value, those of a panel stand side by side."""
+    if chart.is_numeric:
+        return np.array(series.x)
+    offset = (index + 0.5) / n_series - 0.5
+    return np.arange(len(series.x)) + offset / 2
+
+
+def _plot_series(axes: Axes, chart: Chart, series: Series, x: Array, style: Style) -> Any:
+    """Plot a series, with a gap at each infinite value. Returns its line for the legend."""
+    values = np.array([series.mean, series.low, series.high], float)
+    mean, low, high = np.where(np.isfinite(values), values, np.nan)
+    if definition := DEFINITIONS.get(Column.parse(chart.key).key):
+        lowest, _ = definition.bounds
+        low = np.maximum(low, lowest)
+
+    if series.is_level:
         style = style | {"marker": "", "linewidth": 1}
         return axes.axhline(mean[0], **style)
-    if not chart.ticks:
-        axes.fill_between(line.x, low, high, color=style["color"], alpha=0.18, linewidth=0)
-        return axes.plot(line.x, mean, markersize=3, markevery=len(mean) // 12 + 1, **style)[0]
-    x = _places(chart, line, shift)
-    style = style if chart.is_numeric else style | {"linestyle": ""}
-    bars = np.abs([mean - low, high - mean])
-    return axes.errorbar(x, mean, bars, markersize=4, capsize=2.5, elinewidth=1, **style)[0]
+
+    if not chart.ticks:  # a learning curve
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
+        marker_step = len(mean) // _MARKERS_PER_CURVE + 1
+        (line,) = axes.plot(x, mean, markersize=3, markevery=marker_step, **style)
+        return line
+
+    if not chart.is_numeric:
+        style = style | {"linestyle": ""}
+    errors = np.abs([mean - low, high - mean])
+    bars = axes.errorbar(x, mean, errors, markersize=4, capsize=2.5, elinewidth=1, **style)
+    return bars.lines[0]
 
 
-def _plot_marks(axes: Axes, chart: Chart, line: Line, colour: str, shift: float) -> dict[str, Any]:
-    """Ring each unsettled point, and show what was seen of a censored one. Returns what the legend
-    needs for the kinds that occur."""
-    handles = {}
-    for (words, look), heights in zip(_MARKS.items(), (line.mean, line.low), strict=True):
-        chosen = np.array([bool(mark) and words.startswith(mark) for mark in line.marks])
-        if chosen.any():
-            x = _places(chart, line, shift)[chosen]
-            y = np.array(heights)[chosen]
-            axes.plot(x, y, color=colour, linestyle="", **look)
-            handles[words] = axes.plot([], [], color="black", linestyle="", **look)[0]
-    return handles
+def _plot_marks(axes: Axes, series: Series, x: Array, colour: str) -> dict[str, Any]:
+    """Ring each unsettled point, and put an arrow at the lower bound of each censored one.
+
+    Returns the legend's line for each of those marks that occurs, by its label.
+    """
+    lines = {}
+    for mark, label, y, style in (
+        ("unsettled", "unsettled", series.mean, _UNSETTLED_STYLE),
+        ("censored", "censored (at least)", series.low, _CENSORED_STYLE),
+    ):
+        marked = np.array(series.marks) == mark
+        if marked.any():
+            axes.plot(x[marked], np.array(y)[marked], color=colour, linestyle="", **style)
+            (lines[label],) = axes.plot([], [], color="black", linestyle="", **style)
+    return lines
 
 
-def _places(chart: Chart, line: Line, shift: float) -> Any:
-    return np.array(line.x) if chart.is_numeric else np.arange(len(line.x)) + shift
+def _set_title(axes: Axes, title: str, n_columns: int) -> None:
+    wrapped = textwrap.fill(shortened(title, _MAX_TITLE_LENGTH), _TITLE_CHARACTERS // n_columns)
+    axes.set_title(wrapped, fontsize=9, parse_math=False)
 
 
-def _mark_x(axes: Axes, chart: Chart, across: int) -> None:
+def _set_up_x_axis(axes: Axes, chart: Chart, n_columns: int) -> None:
     axes.set_xlabel(chart.against, parse_math=False)
     ticks = chart.ticks
-    if not ticks:
+    max_ticks = _AUTOMATIC_TICKS // n_columns + 1
+
+    if not ticks:  # a learning curve
         axes.set_xlim(left=0)
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(9 // across + 1, integer=True))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(max_ticks, integer=True))
         axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-    elif not chart.is_numeric:
-        words = [shortened(tick, 24) for tick in ticks]
-        axes.set_xticks(range(len(ticks)), words, rotation=30, ha="right", parse_math=False)
+        return
+
+    if not chart.is_numeric:
+        labels = [shortened(tick, _MAX_TICK_LENGTH) for tick in ticks]
+        axes.set_xticks(range(len(ticks)), labels, rotation=30, ha="right", parse_math=False)
         axes.set_xlim(-0.5, len(ticks) - 0.5)
-    else:
-        if _is_wide(ticks):
-            axes.set_xscale("log")
-            axes.xaxis.set_minor_locator(ticker.NullLocator())
-        if _can_label(np.log(ticks) if _is_wide(ticks) else ticks, _MOST_TICKS * 2 / across):
-            axes.set_xticks(ticks)
-        elif not _is_wide(ticks):
-            whole = all(isinstance(tick, int) for tick in ticks)
-            axes.xaxis.set_major_locator(ticker.MaxNLocator(9 // across + 1, integer=whole))
-        axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
+        return
+
+    logarithmic = _needs_log_scale(ticks)
+    if logarithmic:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_locator(ticker.NullLocator())
+
+    positions = np.log(ticks) if logarithmic else ticks
+    if _labels_fit(positions, max_labels=_TICK_LABELS / n_columns):
+        axes.set_xticks(ticks)
+    elif not logarithmic:
+        whole = all(isinstance(tick, int) for tick in ticks)
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(max_ticks, integer=whole))
+    axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
 
 
-def _mark_y(axes: Axes, chart: Chart) -> None:
-    lines = [line for panel in chart.panels.values() for line in panel]
-    means = np.concatenate([np.where(np.isinf(line.mean), line.low, line.mean) for line in lines])
-    if _is_wide(means := means[np.isfinite(means)]) and means.max() > 1:
-        axes.set_yscale("log")
-        axes.set_ylim(means.min() / 1.5, means.max() * 1.5)
-        marks = (1, 2, 5) if means.max() < 1000 * means.min() else (1,)
-        axes.yaxis.set(major_locator=ticker.LogLocator(subs=marks), major_formatter=PLAIN_NUMBERS)
-        axes.yaxis.set_minor_locator(ticker.NullLocator())
-    else:
+def _set_up_y_axis(axes: Axes, chart: Chart) -> None:
+    # A censored mean is infinite, and is drawn at its lower bound.
+    heights = np.concatenate(
+        [np.where(np.isinf(series.mean), series.low, series.mean) for series in chart.all_series]
+    )
+    heights = heights[np.isfinite(heights)]
+    if not _needs_log_scale(heights) or heights.max() <= 1:
         axes.ticklabel_format(axis="y", useOffset=False)
+        return
+
+    axes.set_yscale("log")
+    axes.set_ylim(heights.min() / _LOG_MARGIN, heights.max() * _LOG_MARGIN)
+    subticks = (1, 2, 5) if heights.max() < _MAX_RATIO_FOR_SUBTICKS * heights.min() else (1,)
+    axes.yaxis.set(major_locator=ticker.LogLocator(subs=subticks), major_formatter=PLAIN_NUMBERS)
+    axes.yaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _is_wide(values: Any) -> bool:
-    return len(values) > 0 and 0 < _WIDE_RANGE * min(values) <= max(values)
+def _needs_log_scale(values: Any) -> bool:
+    if len(values) == 0 or min(values) <= 0:
+        return False
+    return bool(max(values) >= _MIN_LOG_RATIO * min(values))
 
 
-def _can_label(places: Any, room: float) -> bool:
-    """Whether no two places are closer than a label's width, of which the axis has `room`."""
-    return bool(np.diff(places).min() * room >= np.ptp(places))
+def _labels_fit(positions: Any, max_labels: float) -> bool:
+    """Whether no two positions are closer than one label, on an axis of `max_labels` labels."""
+    return bool(np.diff(positions).min() * max_labels >= np.ptp(positions))

@@ -1,41 +1,49 @@
-"""The folders of a sweep and of the suite, which keep their jobs in the same way."""
+"""The folders of a sweep and of the suite, which keep their jobs in the same way.
+
+A folder lists the files that its command wrote. One of an earlier release has no such list, and is
+recognised here by its contents.
+"""
 
 from pathlib import Path
 
 from macmem_env.files.ownership import ResultKind, has_column, peek
 
-JOBS = "jobs"
-RESULTS, SUMMARY = TABLES = "results.csv", "summary.csv"
-_SUITE_FILES = [f"suite.{kind}" for kind in ("json", "csv", "png", "svg", "pdf")]
+JOBS_FOLDER = "jobs"
+RESULTS_CSV = "results.csv"
+SUMMARY_CSV = "summary.csv"
+SUITE_JSON = "suite.json"
+
+_SWEEP_TABLES = (RESULTS_CSV, SUMMARY_CSV)
+_SUITE_FILES = (SUITE_JSON, "suite.csv", "suite.png", "suite.svg", "suite.pdf")
 
 
-def _unlisted_of_a_sweep(folder: Path) -> list[str] | None:
-    tables = [name for name in TABLES if _is_a_table(folder / name)]
+def _unlisted_sweep_files(folder: Path) -> list[str] | None:
     has_work = _has_jobs(folder) or peek(folder / "sweep-files.json", "sweep-files")
-    return tables if has_work and not _has_a_suite(folder) else None
+    has_a_suite = (folder / SUITE_JSON).exists() or (folder / SUITE.list_name).exists()
+    if not has_work or has_a_suite:
+        return None
+    return [name for name in _SWEEP_TABLES if _is_sweep_table(folder / name)]
 
 
-def _unlisted_of_a_suite(folder: Path) -> list[str] | None:
+def _unlisted_suite_files(folder: Path) -> list[str] | None:
     if not _has_jobs(folder):
         return None
-    if peek(folder / "suite.json", "suite"):
-        return _SUITE_FILES
-    has_a_sweep = (folder / SUMMARY).exists() or (folder / SWEEP.list_name).exists()
-    return None if has_a_sweep else []
+    if peek(folder / SUITE_JSON, "suite"):
+        return list(_SUITE_FILES)
+
+    has_a_sweep = (folder / SUMMARY_CSV).exists() or (folder / SWEEP.list_name).exists()
+    return None if has_a_sweep else []  # jobs alone are those of a suite that was stopped
 
 
 def _has_jobs(folder: Path) -> bool:
-    return any(peek(path, "sweep-job") for path in (folder / JOBS).glob("*.json"))
+    return any(peek(path, "sweep-job") for path in (folder / JOBS_FOLDER).glob("*.json"))
 
 
-def _has_a_suite(folder: Path) -> bool:
-    return (folder / "suite.json").exists() or (folder / SUITE.list_name).exists()
+def _is_sweep_table(path: Path) -> bool:
+    if has_column(path, "beats_paper"):
+        return True
+    return path.is_file() and not path.read_bytes().strip()  # it is empty if every job failed
 
 
-def _is_a_table(path: Path) -> bool:
-    """That of a sweep in which every job failed is empty."""
-    return has_column(path, "beats_paper") or (path.is_file() and not path.read_bytes().strip())
-
-
-SWEEP = ResultKind("sweep", TABLES, _unlisted_of_a_sweep)
-SUITE = ResultKind("suite", _SUITE_FILES, _unlisted_of_a_suite)
+SWEEP = ResultKind("sweep", _SWEEP_TABLES, _unlisted_sweep_files)
+SUITE = ResultKind("suite", _SUITE_FILES, _unlisted_suite_files)

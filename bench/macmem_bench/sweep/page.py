@@ -1,4 +1,4 @@
-"""The page of a sweep, with its pictures as files of their own."""
+"""The page of a sweep, and its plots as files of their own."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -6,102 +6,156 @@ from typing import Any
 
 from macmem_agents.runs import versions
 from macmem_bench.display.pages import render_page
-from macmem_bench.display.plotting import embedded
-from macmem_bench.display.text import number
-from macmem_bench.ranking.rows import COLUMNS, meaning_of
+from macmem_bench.display.plotting import data_url
+from macmem_bench.display.text import format_interval, format_number
+from macmem_bench.ranking.columns import Column
 from macmem_bench.sweep.charts import Chart, as_text, curve_charts, grid_charts
-from macmem_bench.sweep.drawing import draw, styles_for
-from macmem_bench.sweep.entries import Entry, headline_keys
-from macmem_bench.sweep.summary import mark_of
+from macmem_bench.sweep.drawing import draw_chart, styles_for
+from macmem_bench.sweep.groups import SeedGroup, headline_keys
+from macmem_bench.sweep.summary import estimate_in, mark_in
 from macmem_env.runtime.progress import progress_task
 
-PAGE = "index.html"
-_KINDS = ("svg", "pdf")
-_MOST_ROWS = 500
-_MEANINGS = {key.replace(" ", "_"): meaning_of(key) for key in COLUMNS}
+# It stores a file's content, and returns the name that the file got.
+WriteFile = Callable[[str, bytes], str]
 
-Write = Callable[[str, bytes], str]  # stores a file, and returns the name that it got
+_FILE_FORMATS = ("svg", "pdf")
+_MAX_ROWS = 500  # of the page's table
+_MIN_INTERVAL_WIDTH = 1e-9  # a narrower one is the rounding of an exact metric
 
 
-def write_page(entries: Sequence[Entry], write: Write, **origin: Any) -> str:
-    """Returns the page's name. `origin` is the sweep's `title`, its `fixed` fields, and the reason
-    for each job that `failed`."""
-    keys = headline_keys(entries)
-    charts = [*grid_charts(entries, keys), *curve_charts(entries, keys)]
-    styles = styles_for(list({entry.name: None for entry in entries}))
-    sections: dict[tuple[bool, str], list[dict[str, Any]]] = {}
-    with progress_task("drawing") as report:
-        for done, chart in enumerate(charts):
-            report(done / len(charts), chart.name)
-            contents = dict(zip(_KINDS, draw(chart, styles, _KINDS), strict=True))
-            files = {kind: write(f"{chart.name}.{kind}", one) for kind, one in contents.items()}
-            picture = {"chart": chart, "files": files, "gaps": _gaps(chart)}
-            picture["source"] = embedded("svg+xml", contents["svg"])
-            sections.setdefault((bool(chart.ticks), chart.against), []).append(picture)
+def write_page(
+    groups: Sequence[SeedGroup],
+    write_file: WriteFile,
+    *,
+    title: str,
+    command: str,
+    fixed_fields: Mapping[str, str],
+    failed: Mapping[str, str],
+) -> str:
+    """Write the plots and the page, and return the page's name.
+
+    Args:
+        groups: The finished jobs.
+        write_file: How to store each file.
+        title: The name of the sweep.
+        command: The command that runs it again.
+        fixed_fields: The notable fields of the scenario on which all jobs agree.
+        failed: The reason for each job that failed.
+    """
+    keys = headline_keys(groups)
+    seeds = {seed for group in groups for seed in group.outcomes}
     page = render_page(
         "sweep/page.html",
+        title=title,
+        fixed=fixed_fields,
+        seeds=sorted(seeds),
+        failed=failed,
+        sections=_write_plots(groups, keys, write_file),
+        remarks=list(dict.fromkeys(_remarks_on_curves(groups))),
+        fields=list(groups[0].cell) if groups else [],
         keys=keys,
-        meanings=_MEANINGS,
-        sections=sections,
-        seeds=sorted({seed for entry in entries for seed in entry.outcomes}),
-        fields=list(entries[0].cell) if entries else [],
-        rows=[_row(entry, keys) for entry in entries[:_MOST_ROWS]],
-        more_rows=len(entries[_MOST_ROWS:]),
-        remarks=list(dict.fromkeys(_remarks_on_curves(entries))),
+        rows=[_table_row(group, keys) for group in groups[:_MAX_ROWS]],
+        more_rows=max(len(groups) - _MAX_ROWS, 0),
+        command=command,
         versions=versions(),
-        **origin,
     )
-    return write(PAGE, page.encode())
+    return write_file("index.html", page.encode())
 
 
-def _gaps(chart: Chart) -> list[str]:
+def _write_plots(
+    groups: Sequence[SeedGroup], keys: Sequence[str], write_file: WriteFile
+) -> dict[tuple[bool, str], list[dict[str, Any]]]:
+    """Draw and store every chart.
+
+    Returns the plots of each section of the page. A section is known by whether a field of the
+    grid is on its x axis, and by the name of that axis.
+    """
+    charts = [*grid_charts(groups, keys), *curve_charts(groups, keys)]
+    styles = styles_for(list(dict.fromkeys(group.name for group in groups)))
+
+    sections: dict[tuple[bool, str], list[dict[str, Any]]] = {}
+    with progress_task("drawing") as report_progress:
+        for done, chart in enumerate(charts):
+            report_progress(done / len(charts), chart.name)
+            contents = draw_chart(chart, styles, _FILE_FORMATS)
+            files = {
+                file_format: write_file(f"{chart.name}.{file_format}", content)
+                for file_format, content in contents.items()
+            }
+            plot = {
+                "chart": chart,
+                "meaning": Column.parse(chart.key).meaning,
+                "url": data_url("svg+xml", contents["svg"]),
+                "files": files,
+                "gaps": _policies_with_gaps(chart),
+            }
+            on_grid = bool(chart.ticks)
+            sections.setdefault((on_grid, chart.against), []).append(plot)
+    return sections
+
+
+def _policies_with_gaps(chart: Chart) -> list[str]:
     """The policies of which a chart cannot show every point."""
-    lines = (line for panel in chart.panels.values() for line in panel)
-    gaps = (
-        line.name
-        for line in lines
-        for mean, mark in zip(line.mean, line.marks, strict=True)
-        if not math.isfinite(mean) and mark != "censored"
-    )
-    return list(dict.fromkeys(gaps))
+    names = []
+    for series in chart.all_series:
+        points = zip(series.mean, series.marks, strict=True)
+        if any(not math.isfinite(mean) and mark != "censored" for mean, mark in points):
+            names.append(series.name)
+    return list(dict.fromkeys(names))
 
 
-def _row(entry: Entry, keys: Sequence[str]) -> Mapping[str, Any]:
-    summary = entry.summary
+def _table_row(group: SeedGroup, keys: Sequence[str]) -> dict[str, Any]:
+    summary = group.summary
+    first_seed = group.results[0]
 
-    def cell(key: str) -> tuple[str, str]:
-        mean, low, high = (summary.get(key + end, math.nan) for end in ("", "_low", "_high"))
-        if mark := mark_of(summary, key):
-            return f">{number(low, 3)}" if mark == "censored" else f"{number(mean, 3)}?", mark
-        return number(mean, 3), f"{number(low, 3)} to {number(high, 3)}" * (high - low > 1e-9)
+    kind = ""
+    if first_seed.get("learned"):
+        kind = "learned"
+    elif first_seed.get("centralised"):
+        kind = "centralised"
 
-    first = entry.results[0]
-    wins = summary["beats_paper"]
-    if first.get("centralised") or first.get("verdict") == "the reference":
-        wins = None
+    is_reference = first_seed.get("verdict") == "the reference"
+    if is_reference or first_seed.get("centralised") or summary["beats_paper"] is None:
+        wins = "not judged"
+    else:
+        wins = f"{summary['beats_paper']} of {summary['seeds']} seeds"
+
     return {
-        "cell": list(map(as_text, entry.cell.values())),
-        "name": entry.name,
-        "kind": "learned"
-        if first.get("learned")
-        else "centralised" * bool(first.get("centralised")),
-        "figures": list(map(cell, keys)),
-        "marked": any(mark_of(summary, key) for key in keys),
-        "wins": "not judged" if wins is None else f"{wins} of {summary['seeds']} seeds",
-        "verdicts": list({str(row.get("verdict")): None for row in entry.results}),
+        "cell": [as_text(value) for value in group.cell.values()],
+        "name": group.name,
+        "kind": kind,
+        "metrics": [_metric_cell(summary, key) for key in keys],
+        "marked": any(mark_in(summary, key) for key in keys),
+        "wins": wins,
+        "verdicts": list(dict.fromkeys(str(row.get("verdict")) for row in group.results)),
     }
 
 
-def _remarks_on_curves(entries: Sequence[Entry]) -> Iterator[str]:
-    for entry in entries:
-        if entry.kind != "evaluate" and len(entry.curves) < len(entry.outcomes):
+def _metric_cell(summary: Mapping[str, Any], key: str) -> tuple[str, str]:
+    """A metric's mean, and its interval or its mark."""
+    estimate = estimate_in(summary, key)
+    mean = format_number(estimate.value, digits=3)
+    mark = mark_in(summary, key)
+    if mark == "censored":
+        return f">{format_number(estimate.low, digits=3)}", mark
+    if mark:
+        return f"{mean}?", mark
+    if estimate.high - estimate.low > _MIN_INTERVAL_WIDTH:
+        return mean, format_interval(estimate.low, estimate.high, digits=3)
+    return mean, ""
+
+
+def _remarks_on_curves(groups: Sequence[SeedGroup]) -> Iterator[str]:
+    for group in groups:
+        if group.kind != "evaluate" and len(group.curves) < len(group.outcomes):
             yield (
-                f"Some jobs of {entry.name} were stored before sweeps kept learning curves, and "
+                f"Some jobs of {group.name} were stored before sweeps kept learning curves, and "
                 "are in no curve. Use a new folder to train them again."
             )
-        for curve in entry.curves.values():
-            if (users := curve[0].get("judged_users", entry.n_users)) != entry.n_users:
+        for curve in group.curves.values():
+            judged_users = curve[0].get("judged_users", group.n_users)
+            if judged_users != group.n_users:
                 yield (
-                    f"{entry.name} learns on several sizes. Its curve for {entry.n_users} users "
-                    f"shows the nearest size at which it was evaluated, {users}."
+                    f"{group.name} learns on several sizes. Its curve for {group.n_users} users "
+                    f"shows the nearest size at which it was evaluated, {judged_users}."
                 )

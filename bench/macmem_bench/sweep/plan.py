@@ -1,19 +1,23 @@
-"""A sweep file, and the jobs that it stands for."""
+"""Reading a sweep file, and listing the jobs that it stands for."""
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
 from pydantic import Field, model_validator
 
 from macmem_agents.learner.settings import LearningSettings
 from macmem_agents.search.synthesis import SynthesisSettings
 from macmem_agents.settings import TrainingSettings
-from macmem_bench.sweep.job import Job, titles_of
+from macmem_bench.display.text import UniqueNames
+from macmem_bench.sweep.job import Job, JobKind
+from macmem_bench.sweep.job_key import seeded_jobs
 from macmem_env.errors import MacMemError, prefix_errors, unknown
+from macmem_env.files.paths import shareable
 from macmem_env.files.reading import normalise_keys, read_document
 from macmem_env.files.validation import FrozenModel, OneOrMore, Seed
 from macmem_env.policies.recorded import scenario_for
@@ -25,7 +29,11 @@ from macmem_env.simulation.options import EvaluationOptions
 
 VERSION = 1
 MAX_JOBS = 100_000
-_TRAINERS = {kind.job: kind for kind in (LearningSettings, TrainingSettings, SynthesisSettings)}
+
+_TRAINER_SETTINGS = {
+    settings.job: settings for settings in (LearningSettings, TrainingSettings, SynthesisSettings)
+}
+_SCENARIO_FLAGS = ("counters", "memory")  # flags of a trainer's command that are scenario fields
 
 
 class _SweepFile(FrozenModel):
@@ -46,85 +54,140 @@ class _SweepFile(FrozenModel):
         return self
 
 
-def plan(path: Path, trust: bool = False) -> list[Job]:
-    """Read and check a sweep file. A policy that cannot be made fails its own jobs only."""
+@dataclass(kw_only=True)
+class _Participant:
+    """A policy or a trainer of the sweep, which gets a job for each cell and seed."""
+
+    name: str
+    title: str = ""
+    kind: JobKind = "evaluate"
+    source: str | Path | None = None  # of a policy
+    settings: dict[str, Any] = field(default_factory=dict)  # of a trainer
+    error: str | None = None
+
+
+def plan(path: Path, *, trust: bool = False) -> list[Job]:
+    """Read and check a sweep file. A policy that cannot be loaded fails only its own jobs."""
     document = read_document(path, "sweep", VERSION)
-    with prefix_errors(path), progress_task("planning") as report:
-        file = _SweepFile(**document)
-        options = EvaluationOptions(method=file.method, slots=file.slots)
-        grid = normalise_keys(file.grid)
-        base = normalise_keys(file.scenario)
-        entrants: list[tuple[str, Any, Any]] = [(spec, "evaluate", {}) for spec in file.policies]
-        entrants += map(_trainer, file.trainers)
-        names = [name for name, _, _ in entrants]
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise MacMemError(f"{twice[0]!r} is listed twice; give each trainer its own name")
-        count = math.prod(map(len, grid.values())) * len(entrants) * len(file.seeds)
-        if count > MAX_JOBS:
+    with prefix_errors(path), progress_task("planning") as report_progress:
+        sweep = _SweepFile(**document)
+        options = EvaluationOptions(method=sweep.method, slots=sweep.slots)
+        grid = normalise_keys(sweep.grid)
+        fixed_fields = normalise_keys(sweep.scenario)
+        participants = _participants(sweep, path.parent)
+
+        n_cells = math.prod(len(values) for values in grid.values())
+        n_jobs = n_cells * len(participants) * len(sweep.seeds)
+        if n_jobs > MAX_JOBS:
             raise MacMemError(f"grid: it makes more than the limit of {MAX_JOBS:,} jobs")
-        sources = {spec: _located(spec, path.parent) for spec in file.policies}
-        titles = dict(zip(names, titles_of(names), strict=True))
-        faults: dict[str, str] = {}
-        if not base and "variant" not in grid:
-            base, faults = _recorded_fields(sources, grid)
+        if not fixed_fields and "variant" not in grid:
+            fixed_fields = _recorded_fields(participants, varying=grid.keys())
+
         jobs: list[Job] = []
-        for values in itertools.product(*grid.values()):
-            cell = dict(zip(grid, values, strict=True))
-            scenario = scenario_from_data(merged(base, cell), path.parent)
-            blank = Job(cell, "", scenario, options)
-            blank = blank.among_groups(trust)
-            record = blank.scenario.record()
-            cell = {key: record.get(key, value) for key, value in cell.items()}
-            for name, kind, settings in entrants:
-                fewest, most = settings.get("users") or (1, math.inf)
-                if not fewest <= blank.scenario.n_users <= most:
-                    raise MacMemError(f"{name}: its users leave out n_users = {record['n_users']}")
-                job = replace(blank, cell=cell, name=name, title=titles[name], kind=kind)
-                if name in faults:
-                    job = replace(job, fault=faults[name])
-                elif kind == "evaluate":
-                    job = job.evaluating(sources[name], trust)
-                else:
-                    chosen = _TRAINERS[kind](**settings).for_scenarios(scenario)
-                    job = replace(job, settings=chosen.model_dump(exclude_defaults=True))
-                jobs += job.for_seeds(file.seeds)
-            report(len(jobs) / count, f"{len(jobs):,} jobs")
+        for cell, scenario in _cells(fixed_fields, grid, path.parent):
+            template = Job(cell=cell, scenario=scenario, options=options)
+            template = _with_recorded_cell(template.with_loaded_groups(trust=trust))
+            for participant in participants:
+                job = _job_of(participant, template, scenario, trust=trust)
+                jobs += seeded_jobs(job, sweep.seeds)
+            report_progress(len(jobs) / n_jobs, f"{len(jobs):,} jobs")
         return jobs
 
 
-def _recorded_fields(
-    sources: Mapping[str, Any], varying: Collection[str]
-) -> tuple[dict[str, Any], dict[str, str]]:
-    """The fields that the saved policies record, other than those that the grid varies. Also the
-    fault of each policy whose record cannot be read."""
-    fields = Scenario.model_fields
-    unset = {name: fields[name].default for name in varying if name in fields}
-    faults = {}
-    for name, source in sources.items():
-        try:
-            scenario_for([source], None, **unset)
-        except MacMemError as error:
-            faults[name] = str(error)
-    readable = [source for name, source in sources.items() if name not in faults]
-    return dict(scenario_for(readable, None, **unset).for_a_spec()), faults
+def _participants(sweep: _SweepFile, folder: Path) -> list[_Participant]:
+    policies = [_Participant(name=name, source=_locate(name, folder)) for name in sweep.policies]
+    participants = policies + [_trainer(entry) for entry in sweep.trainers]
+
+    counts = Counter(participant.name for participant in participants)
+    titles = UniqueNames()
+    for participant in participants:
+        if counts[participant.name] > 1:
+            raise MacMemError(
+                f"{participant.name!r} is listed twice; give each trainer its own name"
+            )
+        participant.title = titles.add(shareable(participant.name))
+    return participants
 
 
-def _trainer(entry: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
+def _locate(name: str, folder: Path) -> str | Path:
+    """A policy of the sweep file in `folder`, in a form that means the same from any folder."""
+    if path := policy_path(name, folder):
+        return path
+    return name if ":" in name else f"{name}:"
+
+
+def _trainer(entry: dict[str, Any]) -> _Participant:
     settings = normalise_keys(entry)
     kind = str(settings.pop("job", "train")).strip().lower()
     name = str(settings.pop("name", kind))
+
     with prefix_errors("trainers"):
-        if kind not in _TRAINERS:
-            raise unknown("job", kind, _TRAINERS)
+        if kind not in _TRAINER_SETTINGS:
+            raise unknown("job", kind, _TRAINER_SETTINGS)
         if "seed" in settings:
             raise MacMemError("seed: it comes from the sweep's own seeds")
-        if fields := sorted(settings.keys() & {"memory", "counters"}):  # which are flags too
-            raise MacMemError(f"{fields[0]}: it is a field of the scenario; move it there")
-        return name, kind, _TRAINERS[kind](**settings).model_dump(exclude_defaults=True)
+        for flag in _SCENARIO_FLAGS:
+            if flag in settings:
+                raise MacMemError(f"{flag}: it is a field of the scenario; move it there")
+        checked = _TRAINER_SETTINGS[kind](**settings).model_dump(exclude_defaults=True)
+    return _Participant(name=name, kind=cast(JobKind, kind), settings=checked)
 
 
-def _located(spec: str, folder: Path) -> str | Path:
-    """In a form that means the same from any folder."""
-    if path := policy_path(spec, folder):
-        return path
-    return spec if ":" in spec else f"{spec}:"
+def _recorded_fields(participants: list[_Participant], varying: Collection[str]) -> dict[str, Any]:
+    """The fields that the saved policies record, other than those that the grid varies.
+
+    A policy whose record cannot be read gets its `error`, and is left out.
+    """
+    fields = Scenario.model_fields
+    defaults = {name: fields[name].default for name in varying if name in fields}
+
+    def shared_fields(policies: list[_Participant]) -> dict[str, Any]:
+        scenario = scenario_for([policy.source for policy in policies], None, **defaults)
+        return dict(scenario.for_a_spec())
+
+    policies = [participant for participant in participants if participant.kind == "evaluate"]
+    try:
+        return shared_fields(policies)
+    except MacMemError:
+        pass  # only now is each record read by itself, to find those at fault
+
+    for policy in policies:
+        try:
+            shared_fields([policy])
+        except MacMemError as error:
+            policy.error = str(error)
+    return shared_fields([policy for policy in policies if not policy.error])
+
+
+def _cells(
+    fixed_fields: Mapping[str, Any], grid: Mapping[str, list[Any]], folder: Path
+) -> Iterator[tuple[dict[str, Any], Scenario]]:
+    """Each combination of the grid's values, with its scenario."""
+    fields = dict(fixed_fields)
+    for values in itertools.product(*grid.values()):
+        cell = dict(zip(grid, values, strict=True))
+        scenario = scenario_from_data(merged(fields, cell), folder)
+        if "occupancy" in fields and "occupancy" not in grid:
+            fields["occupancy"] = scenario.occupancy  # so that its trace is read only once
+        yield cell, scenario
+
+
+def _with_recorded_cell(job: Job) -> Job:
+    """The job with its cell's values as its scenario records them, however they were typed."""
+    record = job.scenario.record()
+    return replace(job, cell={name: record.get(name, value) for name, value in job.cell.items()})
+
+
+def _job_of(participant: _Participant, template: Job, scenario: Scenario, *, trust: bool) -> Job:
+    """A participant's job in one cell. `scenario` is the cell's, before its groups were loaded."""
+    job = replace(template, name=participant.name, title=participant.title, kind=participant.kind)
+    if participant.error:
+        return replace(job, error=participant.error)
+    if participant.kind == "evaluate":
+        return job.with_policy(participant.source, trust=trust)
+
+    min_users, max_users = participant.settings.get("users") or (1, math.inf)
+    if not min_users <= scenario.n_users <= max_users:
+        raise MacMemError(f"{participant.name}: its users leave out n_users = {scenario.n_users}")
+    settings = _TRAINER_SETTINGS[participant.kind](**participant.settings).for_scenarios(scenario)
+    return replace(job, settings=settings.model_dump(exclude_defaults=True))

@@ -1,87 +1,158 @@
 """Means over seeds, with Student's t intervals, which stay honest for few seeds."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from macmem_bench.display.text import WORST_DELAY
+from macmem_bench.ranking.columns import Column, field_name
+from macmem_bench.sweep.job_file import EARLIER_VERDICT_COLUMNS
 from macmem_env.metrics.definitions import SAFETY_KEYS
+from macmem_env.metrics.intervals import Estimate
 
-COUNTS = ("steps", "judged_users", "unsettled")  # the columns of a curve that are no figures
-_SHORT = ("jain", "d_max")  # every finite run falls short of these, however many seeds there are
+Rows = list[dict[str, Any]]
+
+NON_METRIC_COLUMNS = ("steps", "judged_users", "unsettled")  # of a learning curve
+
+_CONFIDENCE = 0.95
+
+# Every finite simulation underestimates these metrics, however many seeds there are.
+_UNDERESTIMATED_KEYS = ("jain", WORST_DELAY)
 
 
 def summarise(
-    rows: list[dict[str, Any]], keys: list[str], intervals: Sequence[dict[str, Any]] = ()
+    rows: Rows, keys: Sequence[str], intervals: Sequence[dict[str, Any]] = ()
 ) -> dict[str, Any]:
-    """For the seeds of one policy in one scenario: each figure's mean and 95% interval.
-    `intervals` are the seeds' own, where they were simulated."""
-    verdicts = [row["beats_paper"] for row in rows if row["beats_paper"] is not None]
-    wins = sum(verdicts) if verdicts else None
-    summary: dict[str, Any] = {"seeds": len(rows), "beats_paper": wins}
-    for column in ("beats_paper_v1", "beats_paper_v2", "beats_paper_v3"):
-        if older := [row[column] for row in rows if column in row]:
-            summary[column] = sum(older)
+    """The wins, and each metric's mean and 95% interval, over the seeds of one policy in one cell.
+
+    Args:
+        rows: The row of each seed.
+        keys: The metrics to summarise.
+        intervals: Each seed's own intervals, for the metrics that it simulated.
+    """
+    marks = _merged_marks(rows)
+    summary = {"seeds": len(rows), **_wins(rows)}
     for key in keys:
-        mean, margin = mean_and_margin([row.get(key, math.nan) for row in rows])
-        highs = [float(one[key][1] or "nan") for one in intervals if key in one.keys() & _SHORT]
-        high = float(np.max([mean + margin, np.mean(highs or mean)]))
-        summary |= {key: mean, f"{key}_low": mean - margin, f"{key}_high": high}
-    summary |= _marks_of(rows)
-    for key in keys:
-        if mark_of(summary, key) == "unsettled":  # seeds agree on how far they got, and no more
-            summary[f"{key}_low"] = summary[f"{key}_high"] = math.nan
-        elif mark_of(summary, key) == "censored":
-            seen = [float(one[key][0] or 0) for one in intervals if key in one]
-            summary |= {f"{key}_low": float(np.mean(seen or 0)), f"{key}_high": math.inf}
-    return summary
+        values = [row.get(key, math.nan) for row in rows]
+        seed_intervals = [by_key[key] for by_key in intervals if key in by_key]
+        summary |= _as_fields(key, _estimate(key, values, seed_intervals, mark_in(marks, key)))
+    return summary | marks
 
 
-def mark_of(row: Mapping[str, Any], key: str) -> str:
-    """`censored` or `unsettled` if a figure of a summary, or of a point of a curve, is that."""
-    if key in SAFETY_KEYS:  # which are about a fixed time after a start or a disturbance
+def summarise_curves(curves: Sequence[Sequence[dict[str, Any]]]) -> Rows:
+    """The mean of some seeds' learning curves, with 95% intervals.
+
+    It has a point wherever any seed was evaluated, from the step by which all had been. A curve
+    counts as linear between its evaluations, and as level after its last.
+    """
+    start = max(curve[0]["steps"] for curve in curves)
+    points = [point for curve in curves for point in curve]
+    steps = sorted({point["steps"] for point in points if point["steps"] >= start})
+    rows: Rows = [{"steps": step, "seeds": len(curves)} for step in steps]
+
+    keys = [key for key in curves[0][0] if key not in NON_METRIC_COLUMNS]
+    for key in keys:
+        values = np.array([_interpolated(curve, key, steps) for curve in curves])  # (seed, step)
+        for row, seed_values in zip(rows, values.T, strict=True):
+            row |= _as_fields(key, _student_interval(seed_values))
+
+    unsettled_steps = {point["steps"] for point in points if point.get("unsettled")}
+    return [row | {"unsettled": row["steps"] in unsettled_steps} for row in rows]
+
+
+def estimate_in(row: Mapping[str, Any], key: str) -> Estimate:
+    """A metric's mean and interval in a summary's row. They are NaN if the row lacks it."""
+    return Estimate(
+        value=row.get(key, math.nan),
+        low=row.get(f"{key}_low", math.nan),
+        high=row.get(f"{key}_high", math.nan),
+    )
+
+
+def mark_in(row: Mapping[str, Any], field: str) -> str:
+    """`censored` or `unsettled` if a metric in a summary's row is that, and otherwise nothing."""
+    column = Column.parse(field)
+    if column.key in SAFETY_KEYS:  # they cover a fixed time after a start or a disturbance
         return ""
-    prefix = "live_" if key.startswith("live_") else ""
-    if key.removeprefix(prefix) in row.get(f"{prefix}censored", "").split():
+
+    unsettled = bool(row.get(field_name("unsettled", live=column.live)))
+    censored = row.get(field_name("censored", live=column.live), "").split()
+    return mark_of(column.key, unsettled=unsettled, censored=censored)
+
+
+def mark_of(key: str, *, unsettled: bool, censored: Collection[str]) -> str:
+    if key in censored:
         return "censored"
-    return "unsettled" if row.get(f"{prefix}unsettled") and key != "c_cold" else ""
+    return "unsettled" if unsettled and key != "c_cold" else ""
 
 
-def _marks_of(rows: list[dict[str, Any]]) -> dict[str, Any]:
+def _as_fields(key: str, estimate: Estimate) -> dict[str, float]:
+    return {key: estimate.value, f"{key}_low": estimate.low, f"{key}_high": estimate.high}
+
+
+def _wins(rows: Rows) -> dict[str, Any]:
+    """The number of seeds that win, under the present verdict and under each earlier one."""
+    verdicts = [row["beats_paper"] for row in rows if row["beats_paper"] is not None]
+    wins = {"beats_paper": sum(verdicts) if verdicts else None}
+    for column in EARLIER_VERDICT_COLUMNS:
+        verdicts = [row[column] for row in rows if column in row]
+        if verdicts:
+            wins[column] = sum(verdicts)
+    return wins
+
+
+def _merged_marks(rows: Rows) -> dict[str, Any]:
     """A mean has every mark that one of its seeds has."""
     marks: dict[str, Any] = {}
-    for prefix in ("", "live_"):
-        censored = {key for row in rows for key in row.get(f"{prefix}censored", "").split()}
-        marks[f"{prefix}unsettled"] = any(row.get(f"{prefix}unsettled") for row in rows)
-        marks[f"{prefix}censored"] = " ".join(sorted(censored))
+    for live in (False, True):
+        unsettled = field_name("unsettled", live=live)
+        marks[unsettled] = any(row.get(unsettled) for row in rows)
+
+        censored = field_name("censored", live=live)
+        censored_keys = " ".join(row.get(censored, "") for row in rows).split()
+        marks[censored] = " ".join(sorted(set(censored_keys)))
     return marks
 
 
-def summarise_curves(curves: Sequence[Sequence[dict[str, Any]]]) -> list[dict[str, Any]]:
-    """The same for the learning curves of some seeds, at each step at which any was evaluated once
-    all had been. A curve is linear between its evaluations, and level after its last."""
-    steps = [[row["steps"] for row in curve] for curve in curves]
-    first = max(own[0] for own in steps)
-    common = sorted({step for own in steps for step in own if step >= first})
-    rows: list[dict[str, Any]] = [{"steps": step, "seeds": len(curves)} for step in common]
-    for key in [key for key in curves[0][0] if key not in COUNTS]:
-        lines = [
-            np.interp(common, own, [row.get(key, math.nan) for row in curve])
-            for own, curve in zip(steps, curves, strict=True)
-        ]
-        for row, values in zip(rows, np.transpose(lines), strict=True):
-            mean, margin = mean_and_margin(values)
-            row |= {key: mean, f"{key}_low": mean - margin, f"{key}_high": mean + margin}
-    unsettled = {row["steps"] for curve in curves for row in curve if row.get("unsettled")}
-    return [row | {"unsettled": row["steps"] in unsettled} for row in rows]
+def _estimate(key: str, values: list[float], seed_intervals: list[Any], mark: str) -> Estimate:
+    """One metric over the seeds. The ends of `seed_intervals` are as JSON holds them."""
+    estimate = _student_interval(values)
+    if mark == "unsettled":  # that the seeds agree shows only how far they got
+        return Estimate(estimate.value, low=math.nan, high=math.nan)
+
+    if mark == "censored":
+        lower_bounds = [float(low or 0) for low, _ in seed_intervals]
+        return Estimate(estimate.value, low=float(np.mean(lower_bounds or 0)), high=math.inf)
+
+    if key in _UNDERESTIMATED_KEYS and seed_intervals:
+        seed_high = np.mean([float(high or math.nan) for _, high in seed_intervals])
+        high = float(np.maximum(estimate.high, seed_high))
+        return Estimate(estimate.value, low=estimate.low, high=high)
+    return estimate
 
 
-def mean_and_margin(values: Any) -> tuple[float, float]:
-    """The margin is half the 95% interval. One seed has none, nor have infinite figures."""
+def _student_interval(values: Any) -> Estimate:
+    """The mean and its 95% interval. The ends are NaN for one value, or if any is not finite."""
     values = np.asarray(values, float)
+    n = len(values)
+    mean = float(values.mean())
     margin = math.nan
-    if (n := len(values)) > 1 and np.isfinite(values).all():
-        margin = float(stats.t.ppf(0.975, df=n - 1) * values.std(ddof=1) / math.sqrt(n))
-    return float(values.mean()), margin
+    if n > 1 and np.isfinite(values).all():
+        margin = float(_t_quantile(n - 1) * values.std(ddof=1) / math.sqrt(n))
+    return Estimate(mean, low=mean - margin, high=mean + margin)
+
+
+@cache  # a large sweep asks a million times, and SciPy takes far longer than the rest
+def _t_quantile(degrees_of_freedom: int) -> float:
+    _, upper = stats.t.interval(_CONFIDENCE, degrees_of_freedom)
+    return upper
+
+
+def _interpolated(curve: Sequence[dict[str, Any]], key: str, steps: list[int]) -> Any:
+    known_steps = [point["steps"] for point in curve]
+    known_values = [point.get(key, math.nan) for point in curve]
+    return np.interp(steps, known_steps, known_values)

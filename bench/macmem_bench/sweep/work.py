@@ -1,4 +1,4 @@
-"""One job, wherever it runs."""
+"""Running one job, in whichever process it has been sent to."""
 
 import json
 import math
@@ -17,78 +17,109 @@ from macmem_agents.runs import Result
 from macmem_agents.sb3.training import train
 from macmem_agents.search.synthesis import synthesize
 from macmem_baselines.judging.scorecard import Scorecard
-from macmem_bench.ranking.rows import Row
+from macmem_bench.ranking.columns import LIVE_C_NORM
+from macmem_bench.ranking.rows import RankingRow
 from macmem_bench.sweep.job import Job
 from macmem_env.errors import MacMemError
 from macmem_env.files.writing import strict_json
+from macmem_env.metrics.definitions import definition_of, sign_of
+from macmem_env.metrics.result import Metrics
+from macmem_env.policies.base import Policy
 from macmem_env.policies.lstm.file import as_bytes
 from macmem_env.policies.lstm.model import is_lstm
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.protocol_file import as_document
 from macmem_env.scenarios.model import Scenario
 
-# Plain data: `figures`, `row` and `bench`, and from a trainer its `curve` and perhaps a `protocol`
-# or a `network`; or else `error`.
+# What a job gives, as plain data. A failed job has only `error`, and a finished one has:
+#   figures    its metrics by name
+#   row        its other columns in `results.csv`
+#   bench      its entry as in `macmem bench --json`
+#   live_lead  its lead over the reference under live traffic
+# A trainer adds its learning `curve`, and its policy as a `protocol` or a `network` if it is one.
 Outcome = dict[str, Any]
 
-_TRAINERS: dict[str, Callable[..., Result]] = {"train": train, "synthesize": synthesize}
-_TRAINERS["learn"] = partial(learn, threads=1)  # the other cores have jobs of their own
+_TRAINERS: dict[str, Callable[..., Result]] = {
+    "learn": partial(learn, threads=1),  # the other cores have jobs of their own
+    "train": train,
+    "synthesize": synthesize,
+}
+_ROW_COLUMNS = ("method", "learned", "centralised", "beats_paper", "verdict")
 
 
-def work(payload: bytes) -> Outcome:
-    """Run a pickled job. A failure is an outcome like any other."""
+def run_pickled_job(pickled: bytes) -> Outcome:
+    """Run a job in a worker, where any failure is an outcome like any other."""
     try:
-        return run_job(cloudpickle.loads(payload))
+        return run_job(cloudpickle.loads(pickled))
     except Exception as error:
         return {"error": repr(error)}
 
 
 def run_job(job: Job) -> Outcome:
+    """Run a job on one core. The outcome is exactly what its stored file will give back."""
     try:
-        with threadpool_limits(1), redirect_stdout(sys.stderr):
-            return json.loads(strict_json(_run(job)))
+        with threadpool_limits(limits=1), redirect_stdout(sys.stderr):
+            outcome = _train(job) if job.policy is None else _evaluate(job, job.policy)
+            return json.loads(strict_json(outcome))
     except MacMemError as error:
         return {"error": str(error)}
 
 
-def _run(job: Job) -> Outcome:
-    outcome: Outcome = {}
-    policy = job.policy
-    extra = {}
-    if policy is None:
-        result = _TRAINERS[job.kind](job.scenario, seed=job.seed, **job.settings)
-        policy = result.policy
-        extra = {"inside_limits": result.inside_limits}
-        outcome["curve"] = _curve_of(result, job.scenario)
-        if is_protocol(policy):
-            outcome["protocol"] = as_document(policy.replace(name=job.title))
-        elif is_lstm(policy):
-            outcome["network"] = b64encode(as_bytes(policy.replace(name=job.title))).decode()
-    card = Scorecard.of(job.scenario)
-    score = card.score(policy, job.options.replace(seed=job.seed))
-    ranked = Row.of(policy, score)
-    bench = ranked.to_dict()
-    shown = ("method", "learned", "centralised", "beats_paper", "verdict")
-    row = {key: bench[key] for key in shown} | extra | ranked.marks()
-    figures = score.metrics.figures() | {"live_c_norm": score.live.c_norm} | bench["conduct"]
-    served = 0.0 if math.isnan(score.live.c_norm) else score.live.c_norm  # if jammed for good
-    lead = served - card.live.c_norm if card.reference else None
-    return outcome | {"figures": figures, "row": row, "bench": bench, "live_lead": lead}
+def _train(job: Job) -> Outcome:
+    result = _TRAINERS[job.kind](job.scenario, seed=job.seed, **job.settings)
+    policy = result.policy
+
+    outcome: Outcome = {"curve": _learning_curve(result, job.scenario)}
+    if is_protocol(policy):
+        outcome["protocol"] = as_document(policy.replace(name=job.title))
+    elif is_lstm(policy):
+        outcome["network"] = b64encode(as_bytes(policy.replace(name=job.title))).decode()
+    return outcome | _evaluate(job, policy, inside_limits=result.inside_limits)
 
 
-def _curve_of(result: Result, scenario: Scenario) -> list[dict[str, Any]]:
-    """A run on several tasks has a curve for each. This is that of the task which is most like the
-    job's scenario, with its number of users."""
-    tasks = [one.scenario or scenario for one in (result, *result.others)]
+def _evaluate(job: Job, policy: Policy, **further_columns: Any) -> Outcome:
+    scorecard = Scorecard.of(job.scenario)
+    score = scorecard.score(policy, job.options.replace(seed=job.seed))
+    row = RankingRow.from_score(policy, score, scorecard.aim)
+    bench = row.to_dict()
 
-    def distance(place: int) -> tuple[bool, float]:
-        differs = tasks[place].changes().keys() - scenario.changes().keys() - {"n_users"}
-        return bool(differs), abs(math.log(tasks[place].n_users / scenario.n_users))
+    columns = {column: bench[column] for column in _ROW_COLUMNS}
+    return {
+        "figures": row.metrics.figures() | {LIVE_C_NORM.field: row.live.c_norm} | bench["conduct"],
+        "row": columns | further_columns | row.marks(),
+        "bench": bench,
+        "live_lead": _live_lead(row, scorecard.live) if scorecard.reference else None,
+    }
 
-    place = min(range(len(tasks)), key=distance)
-    columns = {key: f"{key}/{place + 1}" if place else key for key in result.metrics.on_a_curve()}
-    return [
-        {"steps": row["steps"], "judged_users": tasks[place].n_users}
-        | {key: row[column] for key, column in columns.items() if column in row}
-        for row in result.curve
-    ]
+
+def _live_lead(row: RankingRow, reference: Metrics) -> float:
+    """By how much the policy is better than the reference in the aim, under live traffic."""
+    sign = sign_of(row.aim)
+    value = row.live[row.aim]
+    if math.isnan(value):  # the network jammed for good, which counts as the worst value
+        lowest, highest = definition_of(row.aim).bounds
+        value = lowest if sign > 0 else highest
+    return sign * (value - reference[row.aim])
+
+
+def _learning_curve(result: Result, scenario: Scenario) -> list[dict[str, Any]]:
+    """The run's curve in the task that is most like the job's scenario."""
+    tasks = [outcome.scenario or scenario for outcome in (result, *result.others)]
+    nearest = min(tasks, key=lambda task: _distance(task, scenario))
+
+    # A run's curve names the metrics of its first task `key`, of its second `key/2`, and so on.
+    number = tasks.index(nearest) + 1
+    suffix = "" if number == 1 else f"/{number}"
+
+    keys = result.metrics.on_a_curve()
+    curve = []
+    for point in result.curve:
+        metrics = {key: point[key + suffix] for key in keys if key + suffix in point}
+        curve.append({"steps": point["steps"], "judged_users": nearest.n_users, **metrics})
+    return curve
+
+
+def _distance(task: Scenario, scenario: Scenario) -> tuple[bool, float]:
+    """Whether the task sets fields that the scenario does not, and how much their sizes differ."""
+    further_fields = task.changes().keys() - scenario.changes().keys() - {"n_users"}
+    return bool(further_fields), abs(math.log(task.n_users / scenario.n_users))

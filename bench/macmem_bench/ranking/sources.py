@@ -1,0 +1,34 @@
+"""The policies that a user passes to `compare` or `suite`, and the names that they go by."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from macmem_env.policies.base import Policy
+from macmem_env.policies.resolve import renamed
+from macmem_env.scenarios import registry
+from macmem_env.scenarios.sources import policy_path
+
+
+class NamedSource(NamedTuple):
+    source: Any  # anything that `load_policy` takes
+    name: str | None = None  # if the user gave it one
+
+    def apply_name(self, policy: Policy) -> Policy:
+        """The policy that was loaded from this source, under its name in results.
+
+        A file or folder whose policy is named like a baseline goes by its path.
+        """
+        if self.name is not None:
+            return renamed(policy, self.name)
+        if policy_path(self.source) and policy.name in registry.policies():
+            return renamed(policy, str(self.source))
+        return policy
+
+
+def named_sources(policies: Any) -> list[NamedSource]:
+    """From a mapping of names to policies, an iterable of policies, or a single policy."""
+    if isinstance(policies, Mapping):
+        return [NamedSource(source, str(name)) for name, source in policies.items()]
+    if isinstance(policies, str) or not isinstance(policies, Iterable):
+        return [NamedSource(policies)]
+    return [NamedSource(source) for source in policies]

@@ -1,0 +1,147 @@
+"""The ranked table as CSV and as LaTeX."""
+
+import math
+from typing import Any
+
+from macmem_baselines.judging.checks import Estimates
+from macmem_bench.display.latex import for_latex
+from macmem_bench.display.text import WORST_DELAY, format_metric, shortened
+from macmem_bench.ranking.columns import COLUMNS, as_live_fields
+from macmem_bench.ranking.rows import Ranking, RankingRow
+from macmem_env.metrics.result import Metrics
+
+# One for each of `COLUMNS`.
+_LATEX_TITLES = (
+    "$C_{norm}$",
+    "$C_{live}$",
+    "$D_{crit}$",
+    "$D_{max}$",
+    "$F_{norm}$",
+    "Access",
+    "$J_{short}$",
+    "$J_{long}$",
+)
+_MAX_NAME_LENGTH = 60
+_MAX_UNBROKEN_NAME = 15  # characters that fit one line of the first column
+
+# Half a 95% interval, in units of a value's last place.
+_MAX_ONE_DIGIT_MARGIN = 9.5
+_MIN_SHOWN_MARGIN = 0.5
+_MAX_SHOWN_MARGIN = 1000
+
+
+def csv_rows(ranking: Ranking) -> list[dict[str, Any]]:
+    return [_csv_row(rank, row) for rank, row in enumerate(ranking.rows, start=1)]
+
+
+def _csv_row(rank: int, row: RankingRow) -> dict[str, Any]:
+    return {
+        "rank": rank,
+        "policy": row.policy.name,
+        **row.metrics.figures(),
+        "method": row.metrics.method,
+        **_interval_fields(row.metrics),
+        "learned": row.policy.learned,
+        "centralised": row.policy.centralised,
+        "beats_paper": row.verdict.beats_paper,
+        "verdict": row.verdict.text,
+        **as_live_fields(row.live.figures()),
+        **row.verdict.answers,
+        "reason": row.verdict.reason,
+        **_estimate_fields(row.conduct),
+        **as_live_fields(_interval_fields(row.live)),
+        **row.marks(),
+    }
+
+
+def _interval_fields(metrics: Metrics) -> dict[str, float]:
+    """The ends of each metric's interval, which are NaN for an exact metric."""
+    fields = {}
+    for key in metrics.figures():
+        low, high = metrics.ci95.get(key, (math.nan, math.nan))
+        fields[f"{key}_low"] = low
+        fields[f"{key}_high"] = high
+    return fields
+
+
+def _estimate_fields(estimates: Estimates) -> dict[str, float]:
+    fields = {}
+    for key, estimate in estimates.items():
+        fields[key] = estimate.value
+        fields[f"{key}_low"] = estimate.low
+        fields[f"{key}_high"] = estimate.high
+    return fields
+
+
+def latex_table(ranking: Ranking) -> str:
+    """A `tabular` that fits the 345 pt of an article's page."""
+    lines = [
+        "% Needs booktabs. * is learned. An underlined value misses its limit. A digit in",
+        "% brackets is half a 95% interval, in units of the last place. A value with ? was",
+        "% unsettled at the end of its simulation, and one with > is censored.",
+        r"{\scriptsize\setlength{\tabcolsep}{2pt}%",
+        r"\begin{tabular}{@{}p{58pt}rrrrrrrrl@{}}",
+        r"\toprule",
+        _latex_line(["Policy", *_LATEX_TITLES, "Verdict"]),
+        r"\midrule",
+        *map(_latex_row, ranking.rows),
+        r"\bottomrule",
+        r"\end{tabular}}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _latex_line(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _latex_row(row: RankingRow) -> str:
+    cells = [_latex_name(row)]
+    for column in COLUMNS:
+        value = _latex_value(row.metrics_for(column), column.key)
+        if row.breaks_limit(column):
+            value = rf"\underline{{{value}}}"
+        cells.append(f"${value}$")
+    return _latex_line([*cells, row.verdict.kind])
+
+
+def _latex_name(row: RankingRow) -> str:
+    name = shortened(row.policy.name, _MAX_NAME_LENGTH)
+    if len(name) <= _MAX_UNBROKEN_NAME and name.isascii():
+        escaped = for_latex(name)
+    else:
+        escaped = r"\allowbreak{}".join(for_latex(char) for char in name)
+
+    cell = rf"\raggedright{{{escaped}}}"
+    return f"{cell}$^*$" if row.policy.learned else cell
+
+
+def _latex_value(metrics: Metrics, key: str) -> str:
+    """A metric's value, for math mode."""
+    value = metrics[key]
+    low, high = metrics.interval(key)
+    if key in metrics.censored:
+        return "{>}" + format_metric(key, low, digits=1)
+    if math.isnan(value):
+        return r"\mbox{--}"
+    if math.isinf(value):
+        return r"\infty"
+    if metrics.mark(key):
+        return format_metric(key, value, digits=2) + "^?"
+    if key == WORST_DELAY:
+        return format_metric(key, value)
+    return _with_margin(key, value, margin=(high - low) / 2)
+
+
+def _with_margin(key: str, value: float, margin: float) -> str:
+    """Such as `0.81(3)`, with as many decimals as leave a margin of one digit."""
+    for digits in (3, 2, 1, 0):
+        text = format_metric(key, value, digits)
+        decimals = len(text.partition(".")[2])
+        last_places = margin * 10**decimals
+        if last_places < _MAX_ONE_DIGIT_MARGIN or math.isinf(last_places):
+            break
+
+    if _MIN_SHOWN_MARGIN < last_places < _MAX_SHOWN_MARGIN:
+        return f"{text}({last_places:.0f})"
+    return text

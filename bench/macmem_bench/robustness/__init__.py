@@ -1,1 +1,0 @@
-"""The suite: one policy on eight fixed tasks."""

@@ -1,0 +1,110 @@
+"""The finished jobs of a sweep, grouped over their seeds."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from macmem_bench.ranking.columns import HEADLINES, as_live_fields
+from macmem_bench.sweep.job import Job
+from macmem_bench.sweep.summary import NON_METRIC_COLUMNS, Rows, summarise, summarise_curves
+from macmem_bench.sweep.work import Outcome
+from macmem_env.files.writing import strict_json
+from macmem_env.metrics.definitions import SAFETY_KEYS, STANDARD_KEYS
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeedGroup:
+    """One policy or trainer in one cell of the grid, with the outcome of each seed."""
+
+    cell: dict[str, Any]
+    name: str
+    kind: str
+    n_users: int
+    outcomes: dict[int, Outcome]
+
+    @property
+    def label(self) -> dict[str, Any]:
+        """The first columns of the group's rows in every table."""
+        return {**self.cell, "policy": self.name}
+
+    @cached_property
+    def results(self) -> Rows:
+        """A row of `results.csv` for each seed."""
+        return [
+            {"seed": seed, **_decoded(outcome["figures"]), **outcome["row"], "job": outcome["file"]}
+            for seed, outcome in self.outcomes.items()
+        ]
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """The metrics that any seed has."""
+        keys = []
+        for outcome in self.outcomes.values():
+            keys += outcome["figures"].keys()
+        return list(dict.fromkeys(keys))
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The group's row of `summary.csv`."""
+        intervals = [_intervals(outcome) for outcome in self.outcomes.values()]
+        return summarise(self.results, self.keys, intervals)
+
+    @cached_property
+    def curves(self) -> dict[int, Rows]:
+        """The learning curve of each seed. A job that an earlier release stored has none."""
+        curves = {}
+        for seed, outcome in self.outcomes.items():
+            if outcome.get("curve"):
+                curves[seed] = [_decoded(point) for point in outcome["curve"]]
+        return curves
+
+    @cached_property
+    def mean_curve(self) -> Rows:
+        return summarise_curves(list(self.curves.values())) if self.curves else []
+
+
+def seed_groups(jobs: Iterable[Job], outcomes: Mapping[str, Outcome]) -> list[SeedGroup]:
+    """The groups in the order of their jobs. A value that a grid lists twice counts once."""
+    groups: dict[str, SeedGroup] = {}
+    for job in jobs:
+        if job.key not in outcomes:
+            continue
+        empty = SeedGroup(
+            cell=job.cell, name=job.title, kind=job.kind, n_users=job.scenario.n_users, outcomes={}
+        )
+        group = groups.setdefault(strict_json(empty.label), empty)
+        group.outcomes[job.seed] = {"file": job.key} | outcomes[job.key]
+    return list(groups.values())
+
+
+def headline_keys(groups: Sequence[SeedGroup]) -> list[str]:
+    """The metrics to plot: the headlines of a ranking, and those that the variants add."""
+    measured: dict[str, None] = {}  # an ordered set
+    for group in groups:
+        measured |= dict.fromkeys(group.keys)
+
+    headlines = [column.field for column in HEADLINES if column.field in measured]
+    usual = {*headlines, *STANDARD_KEYS, *SAFETY_KEYS}
+    return headlines + [key for key in measured if key not in usual]
+
+
+def _intervals(outcome: Outcome) -> dict[str, Any]:
+    """The 95% interval of each metric that the job simulated."""
+    bench = outcome.get("bench", {})
+    live = bench.get("live", {})
+    return bench.get("ci95", {}) | as_live_fields(live.get("ci95", {}))
+
+
+def _decoded(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Metrics as floats. JSON holds an infinite one as text, and an undefined one as null."""
+    decoded = {}
+    for key, value in values.items():
+        if value is None:
+            decoded[key] = math.nan
+        elif key in NON_METRIC_COLUMNS:
+            decoded[key] = value
+        else:
+            decoded[key] = float(value)
+    return decoded

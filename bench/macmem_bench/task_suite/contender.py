@@ -1,0 +1,102 @@
+"""One policy in the suite: its job for each task, and the row that their outcomes give."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from macmem_bench.display.text import UniqueNames
+from macmem_bench.ranking.sources import NamedSource
+from macmem_bench.sweep.job import Job, is_registered
+from macmem_bench.sweep.job_key import protocol_tables, seeded_jobs
+from macmem_bench.sweep.runner import JobResults
+from macmem_bench.task_suite.result import SuiteRow
+from macmem_env.errors import MacMemError
+from macmem_env.files.fingerprint import fingerprint
+from macmem_env.files.paths import shareable
+from macmem_env.metrics.definitions import STANDARD_KEYS
+from macmem_env.policies.lstm.model import is_lstm
+from macmem_env.policies.protocol import is_protocol
+
+
+@dataclass(frozen=True)
+class Contender:
+    title: str
+    source: Any
+    jobs: dict[str, Job]  # by task
+
+    @classmethod
+    def plan(
+        cls, named: NamedSource, templates: Sequence[Job], titles: UniqueNames, *, trust: bool
+    ) -> Self:
+        """Load a policy for the job of each task. One that fits no task is a mistake.
+
+        An unknown name passes, since it may be that of a retired policy with stored jobs.
+        """
+        loaded = [
+            replace(template, name=named.name or "").with_policy(named.source, trust=trust)
+            for template in templates
+        ]
+        policies = [job.policy for job in loaded if job.policy]
+        if policies:
+            title = titles.add(named.apply_name(policies[0]).name)
+        elif loaded[0].policy_is_unknown:
+            title = titles.add(named.source.removesuffix(":"))
+        else:
+            raise MacMemError(loaded[0].error)
+
+        jobs = {}
+        for job in loaded:
+            (seeded,) = seeded_jobs(replace(job, name=title, title=title), [job.options.seed])
+            jobs[job.cell["task"]] = seeded
+        return cls(title, named.source, jobs)
+
+    @property
+    def is_unknown(self) -> bool:
+        """Whether its name stands for no policy, so that it has at most stored jobs."""
+        return all(job.policy_is_unknown for job in self.jobs.values())
+
+    def row(self, results: JobResults, *, stored_one_table: bool) -> SuiteRow:
+        """Its row of the result. Of a retired policy, only the stored row knows `one_table`."""
+        tasks = {}
+        leads = []
+        for task, job in self.jobs.items():
+            outcome = results.outcomes.get(job.key, {})
+            entry = outcome.get("bench") or _entry_not_run(results.errors.get(job.key, "no result"))
+            tasks[task] = entry | {"policy": self.title}
+            lead = outcome.get("live_lead")
+            leads.append(math.nan if lead is None else lead)
+
+        if self.is_unknown:
+            learned = any(entry.get("learned") for entry in tasks.values())
+            one_table = stored_one_table
+        else:
+            learned = all(job.policy.learned for job in self.jobs.values() if job.policy)
+            one_table = self._is_one_policy()
+        return SuiteRow(
+            policy=self.title, learned=learned, one_table=one_table, tasks=tasks, leads=tuple(leads)
+        )
+
+    def _is_one_policy(self) -> bool:
+        """Whether the very same policy serves all tasks, and none is built for each."""
+        fingerprints = []
+        for job in self.jobs.values():
+            if is_protocol(job.policy):
+                fingerprints.append(fingerprint(protocol_tables(job.policy)))
+            elif is_lstm(job.policy):
+                fingerprints.append(fingerprint((dict(job.policy.tensors), job.policy.rounding)))
+
+        if not fingerprints:
+            return not is_registered(self.source)  # a registered name is built for each scenario
+        return len(fingerprints) == len(self.jobs) and len(set(fingerprints)) == 1
+
+
+def _entry_not_run(reason: str) -> dict[str, Any]:
+    """What stands in for the `bench` entry of a task on which the policy could not run."""
+    return {
+        **dict.fromkeys(STANDARD_KEYS),
+        "live": dict.fromkeys(STANDARD_KEYS),
+        "beats_paper": False,
+        "verdict": f"cannot run: {shareable(reason)}",
+        "breaks": [],
+    }
