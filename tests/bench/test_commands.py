@@ -1,3 +1,5 @@
+"""Each command as a user runs it, and the one-line errors for mistakes."""
+
 import json
 import os
 import subprocess
@@ -13,54 +15,56 @@ from support import COMMAND, DATA, IDS, read_csv
 STANDARD_KEYS = {"c_norm", "d_crit", "d_max", "f_norm", "t_s", "t_c", "access_delay", "c_cold"}
 STANDARD_KEYS |= {"jain_short", "jain_long"}
 GREEDY = [DATA / "channel-hog.json", DATA / "two-user-cartel.json"]
+UNFAIR = DATA / "retired" / "ppo.json"
 
 
 def test_evaluate_prints_strict_json(macmem):
     exact = macmem("evaluate", "adaptive:q=0.1051,r=0.4786", "--json", "--tail").json
-    assert set(exact) > STANDARD_KEYS and "ci95" not in exact
+    assert set(exact) > STANDARD_KEYS
+    assert "ci95" not in exact
     assert (exact["method"], exact["d_max"]) == ("exact", "inf")
     assert sum(exact["delay_tails"]) == pytest.approx(exact["d_crit"]) == pytest.approx(1.529810)
     silent = macmem("evaluate", "aloha:p=0", "--method", "simulate", "--slots", 1000, "--json").json
-    assert (
-        silent["f_norm"] is None
-        and silent["d_crit"] == "inf"
-        and set(silent["ci95"]) == STANDARD_KEYS
-    )
+    assert silent["f_norm"] is None
+    assert silent["d_crit"] == "inf"
+    assert set(silent["ci95"]) == STANDARD_KEYS
 
 
 def test_flags_go_on_top_of_a_scenario_file_and_a_users_prints_stay_out(macmem, tmp_path):
     (tmp_path / "s.toml").write_text("version = 1\nn_users = 5\nmessage_length = 1")
     (tmp_path / "my_own.py").write_text("print('hello')\ndef half(rows): return 0.5")
     flags = ["--scenario", "s.toml", "--users", 2, "--slots", 50_000, "--json"]
-    found = macmem("evaluate", "my_own:half", *flags).json
-    assert (found["c_norm"], found["d_crit"]) == pytest.approx((0.5, 3), rel=0.05)
+    result = macmem("evaluate", "my_own:half", *flags).json
+    assert (result["c_norm"], result["d_crit"]) == pytest.approx((0.5, 3), rel=0.05)
 
 
 def test_design(macmem):
-    found = macmem("design", "--eta", 1, "--json").json
-    assert set(found) > STANDARD_KEYS and (found["q"], found["r"]) == pytest.approx(
-        (0.096, 0.2337), abs=1e-4
-    )
+    result = macmem("design", "--eta", 1, "--json").json
+    assert set(result) > STANDARD_KEYS
+    assert (result["q"], result["r"]) == pytest.approx((0.096, 0.2337), abs=1e-4)
     refused = macmem("design", "--eta", 0.4, "--json")
-    assert (
-        refused.status == 1 and "0.4355" in refused.err and not json.loads(refused.out)["feasible"]
-    )
+    assert refused.status == 1
+    assert "0.4355" in refused.err
+    assert not json.loads(refused.out)["feasible"]
 
 
 def test_bench_ranks_everything(macmem):
-    rows = macmem("bench", *GREEDY, "--slots", 3_000_000, "--json").json["rows"]
+    rows = macmem("bench", *GREEDY, UNFAIR, "--slots", 3_000_000, "--json").json["rows"]
     by_name = {row["policy"]: row for row in rows}
     rivals = {"aloha", "priority-aloha", "csma", "dcf", "edca", "pmac", "estimating", "adaptive"}
-    assert rivals < set(by_name) and all(set(row) > STANDARD_KEYS for row in rows)
+    assert rivals < set(by_name)
+    assert all(set(row) > STANDARD_KEYS for row in rows)
     assert {row["policy"] for row in rows if row["learned"]} == {
         *FAMILIES,
         "generalist",
         "distilled",
+        "ppo-0",
     }
     assert all(set(row["live"]) > STANDARD_KEYS for row in rows)
     winners = [row["policy"] for row in rows if row["beats_paper"]]
-    assert winners == list(by_name)[: len(winners)] and {"token-ring", "ppo-turns"} < set(winners)
-    assert by_name["ppo"]["breaks"] == ["jain_short", "jain_long"]
+    assert winners == list(by_name)[: len(winners)]
+    assert {"token-ring", "ppo-turns"} < set(winners)
+    assert by_name["ppo-0"]["breaks"] == ["jain_short", "jain_long"]
     assert {row["policy"] for row in rows if row["centralised"]} == {"scheduler", "tdma"}
     for name in ("channel-hog", "two-user-cartel", "enhanced", "scheduler"):
         assert not by_name[name]["beats_paper"]
@@ -69,8 +73,10 @@ def test_bench_ranks_everything(macmem):
 
 def test_the_table_fits_80_columns_and_names_broken_limits(macmem, brief_simulations):
     table = macmem("bench", *GREEDY, "enhanced", "--no-baselines").out
-    assert max(map(len, table.splitlines())) <= 80 and table.count("the reference") == 1
-    assert "two-user-cartel: breaks d_crit" in table and "beats the paper" not in table
+    assert max(map(len, table.splitlines())) <= 80
+    assert table.count("the reference") == 1
+    assert "two-user-cartel: breaks d_crit" in table
+    assert "beats the paper" not in table
 
 
 def test_a_file_named_like_a_baseline_keeps_its_own_row(macmem, tmp_path, brief_simulations):
@@ -81,9 +87,9 @@ def test_a_file_named_like_a_baseline_keeps_its_own_row(macmem, tmp_path, brief_
 
 def test_bench_skips_baselines_that_cannot_run(macmem, brief_simulations):
     flags = ["--scenario", "AckOnly-v0", "--users", 2, "--method", "simulate", "--slots", 5000]
-    found = macmem("bench", *flags, "--json").json
-    assert "hears nothing" in found["skipped"]["enhanced"]
-    assert not any(row["beats_paper"] for row in found["rows"])
+    result = macmem("bench", *flags, "--json").json
+    assert "hears nothing" in result["skipped"]["enhanced"]
+    assert not any(row["beats_paper"] for row in result["rows"])
 
 
 @pytest.mark.parametrize(
@@ -99,7 +105,7 @@ def test_bench_skips_baselines_that_cannot_run(macmem, brief_simulations):
         ("evaluate missing.json", "missing.json"),
         ("evaluate nowhere:policy", "cannot import"),
         ("evaluate .", "no protocol.json"),
-        ("evaluate ppo --users 7", "users=10"),
+        ("evaluate ppo-turns --users 7", "users=10"),
         ("evaluate enhanced --users 0", "n_users"),
         ("evaluate enhanced --users many", "--users"),
         ("evaluate enhanced --theta nan", "theta"),
@@ -121,8 +127,11 @@ def test_bench_skips_baselines_that_cannot_run(macmem, brief_simulations):
 )
 def test_a_mistake_gets_one_line(macmem, tmp_path, arguments, cause):
     ended = macmem(*arguments.split())
-    assert ended.status != 0 and ended.out == "" and not list(tmp_path.iterdir())
-    assert ended.err.count("\n") == 1 and cause in ended.err
+    assert ended.status != 0
+    assert ended.out == ""
+    assert not list(tmp_path.iterdir())
+    assert ended.err.count("\n") == 1
+    assert cause in ended.err
 
 
 def test_a_short_run_is_censored_and_breaks_no_limit_by_that(macmem):
@@ -130,13 +139,15 @@ def test_a_short_run_is_censored_and_breaks_no_limit_by_that(macmem):
     (row,) = [
         row for row in macmem("bench", *flags, "--json").json["rows"] if row["policy"] == "aloha"
     ]
-    assert "access_delay" in row["censored"] and "access_delay" not in row["breaks"]
+    assert "access_delay" in row["censored"]
+    assert "access_delay" not in row["breaks"]
     assert "censored" in macmem("bench", *flags).out
 
 
 def test_live_and_settling_flags(macmem):
-    found = macmem("evaluate", "enhanced", "--live", "--settling", "--theta", "0,1", "--json").json
-    assert found["c_norm"] == pytest.approx(0.788, abs=0.002) and found["settling"]["time"] < 200
+    result = macmem("evaluate", "enhanced", "--live", "--settling", "--theta", "0,1", "--json").json
+    assert result["c_norm"] == pytest.approx(0.788, abs=0.002)
+    assert result["settling"]["time"] < 200
 
 
 def test_a_name_that_the_console_cannot_encode_is_spelt_out():
@@ -144,7 +155,8 @@ def test_a_name_that_the_console_cannot_encode_is_spelt_out():
     printed = subprocess.check_output(
         [*COMMAND, "evaluate", path], env=os.environ | {"PYTHONIOENCODING": "ascii"}
     )
-    assert b"\\u" in printed and b"c_norm" in printed
+    assert b"\\u" in printed
+    assert b"c_norm" in printed
 
 
 def test_levels_show_in_rules_and_timelines(macmem):
@@ -154,7 +166,7 @@ def test_levels_show_in_rules_and_timelines(macmem):
 
 
 def test_list_has_every_id(macmem):
-    assert sorted(one["id"] for one in macmem("list", "--json").json["variants"]) == IDS
+    assert sorted(variant["id"] for variant in macmem("list", "--json").json["variants"]) == IDS
 
 
 def test_watch_gives_two_policies_the_same_critical_events(macmem, tmp_path):
@@ -162,8 +174,11 @@ def test_watch_gives_two_policies_the_same_critical_events(macmem, tmp_path):
     shown = macmem(
         "watch", "enhanced", "scheduler", "--scenario", "s.toml", "--slots", 400, "--json"
     )
-    sent = [[row.count(4) for row in one["cells"]] for one in shown.json["timelines"]]
-    assert sent[0] == sent[1] and sum(sent[0]) > 5  # 4 is a critical success
+    deliveries = [
+        [row.count(4) for row in timeline["cells"]] for timeline in shown.json["timelines"]
+    ]
+    assert deliveries[0] == deliveries[1]
+    assert sum(deliveries[0]) > 5  # 4 is a critical success
     assert macmem("watch", "enhanced", "--slots", 100).out.count("channel") == 2
     for name, frames in (("a.png", 1), ("a.gif", 30)):
         macmem("watch", "enhanced", "adaptive", "--slots", 30, "--out", name)
@@ -173,22 +188,24 @@ def test_watch_gives_two_policies_the_same_critical_events(macmem, tmp_path):
 
 
 def test_reproduce_agrees_with_the_paper(macmem, tmp_path):
-    found = macmem("reproduce", "--out", "paper", "--json").json
-    assert found["agrees"] and len(found["claims"]) > 150
+    result = macmem("reproduce", "--out", "paper", "--json").json
+    assert result["agrees"]
+    assert len(result["claims"]) > 150
     table = read_csv(tmp_path / "paper" / "table-1.csv")
     exact = [row for row in table if row["method"] == "exact"]
-    assert len(table) == 36 and float(exact[3]["d_crit"]) == pytest.approx(0.917421)
+    assert len(table) == 36
+    assert float(exact[3]["d_crit"]) == pytest.approx(0.917421)
     assert len(list((tmp_path / "paper").glob("*.png"))) == 7
     # Four standard errors of 1,000 rounds: 0.0086 by a plain NumPy loop, and for some 8,000
     # geometric streaks 4 sqrt(90 / 8000). Our own 20,000 rounds add 2.5%.
-    allowed = {one["what"]: one["tolerance"] for one in found["claims"]}
-    own = [allowed[f"N=10 theta=0.1 adaptive sim. {key}"] for key in ("c_norm", "t_s")]
-    assert own == pytest.approx([0.0088, 0.435], rel=0.2)
+    allowed = {claim["what"]: claim["tolerance"] for claim in result["claims"]}
+    tolerances = [allowed[f"N=10 theta=0.1 adaptive sim. {key}"] for key in ("c_norm", "t_s")]
+    assert tolerances == pytest.approx([0.0088, 0.435], rel=0.2)
 
 
 def test_reproduce_fails_on_a_disagreement(macmem, monkeypatch):
-    monkeypatch.setattr(
-        reproducing, "reproduce_paper", lambda *_: [Claim.printed("V", "q", "0.10", 0.12)]
-    )
+    wrong = Claim.printed("V", "q", paper="0.10", ours=0.12)
+    monkeypatch.setattr(reproducing, "reproduce_paper", lambda *_, **__: [wrong])
     ended = macmem("reproduce", "--out", "paper")
-    assert ended.status == 1 and "NO" in ended.out
+    assert ended.status == 1
+    assert "NO" in ended.out

@@ -39,7 +39,7 @@ void play(int slots, const int *types, const int *heard, const float *values, do
 """
 
 
-# And each channel's, by an even sweep. It goes on with the draw that `draws` has for the slot.
+# It finds each channel's probability by an even sweep. Each slot then uses its entry of `draws`.
 ON_CHANNELS = """
 #include "mac.h"
 void play(int slots, const int *types, const int *heard, const uint32_t *draws, double *chances,
@@ -67,33 +67,44 @@ def play(folder, header, driver, *arrays):
     command = ["cc", *STRICT, "-shared", "-fPIC", "driver.c", "-o", "driver.so", "-lm"]
     built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
-    pointers = (ctypes.c_void_p(one.ctypes.data) for one in arrays)
+    pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
     ctypes.CDLL(str(folder / "driver.so")).play(len(arrays[0]), *pointers)
 
 
-def in_c(folder, policy, scenario, types, heard, values=None):
+def probabilities_in_c(folder, policy, scenario, types, feedback, values=None):
     read = "(void)values" if values is None else "mac_read(&state, values + t * MAC_VALUES)"
-    chances = np.empty(len(types))
-    given = np.intc(types), np.intc(heard), np.float32([] if values is None else values), chances
-    play(folder, c_header(policy, scenario), DRIVER.replace("READ", read), *given)
-    return chances
+    probabilities = np.empty(len(types))
+    values = np.float32([] if values is None else values)
+    driver = DRIVER.replace("READ", read)
+    play(
+        folder,
+        c_header(policy, scenario),
+        driver,
+        np.intc(types),
+        np.intc(feedback),
+        values,
+        probabilities,
+    )
+    return probabilities
 
 
-def trace_of(policy, slots, n_types, values=None, custom=False):
+def random_history(policy, slots, n_types, values=None, *, custom=False):
     """A random history that the policy allows. Now and then it has nothing to send."""
     rng = np.random.default_rng(1)
     state = policy.initial_state(1)
     last = [0, 0]
     types = rng.integers(n_types, size=slots) * (rng.random(slots) < 0.1)
-    heard = np.zeros(slots, int)
-    chances = np.zeros(slots)
+    feedback = np.zeros(slots, int)
+    probabilities = np.zeros(slots)
     for t in range(slots):
-        row = [*[types[t], *last] * (not custom), *(() if values is None else values[t])]
-        chances[t] = policy.act(np.array([row]), state)[0]
-        sends = rng.random() < chances[t] ** 0.5 * 0.95
-        heard[t] = rng.choice([2, 2, 2, 3] if sends else [0, 1, 1, 1, 4])
-        last = [heard[t], types[t]]
-    return types, heard, chances
+        observation = [] if custom else [types[t], *last]
+        if values is not None:
+            observation += list(values[t])
+        probabilities[t] = policy.act(np.array([observation]), state)[0]
+        sends = rng.random() < probabilities[t] ** 0.5 * 0.95
+        feedback[t] = rng.choice([2, 2, 2, 3] if sends else [0, 1, 1, 1, 4])
+        last = [feedback[t], types[t]]
+    return types, feedback, probabilities
 
 
 @pytest.mark.parametrize(
@@ -103,26 +114,30 @@ def trace_of(policy, slots, n_types, values=None, custom=False):
 def test_a_protocol_has_the_same_probabilities_in_c(tmp_path, name, variant):
     scenario = load_scenario(variant)
     protocol = load_policy(name, scenario)
-    types, heard, chances = trace_of(protocol, 10_000, n_types=5)
-    assert in_c(tmp_path, protocol, scenario, types, heard) == pytest.approx(chances, abs=2**-32)
+    types, feedback, probabilities = random_history(protocol, 10_000, n_types=5)
+    assert probabilities_in_c(tmp_path, protocol, scenario, types, feedback) == pytest.approx(
+        probabilities, abs=2**-32
+    )
     assert "float" not in (tmp_path / "mac.h").read_text("utf-8")
 
 
 def test_rare_choices_stay_possible_and_a_collision_is_told_apart(tmp_path):
-    moves = np.random.default_rng(0).integers(4, size=(4, 2, 5))
-    protocol = Protocol([[1e-15, 1], [1 - 1e-15, 0], [0, 0.5], [1, 0.25]], moves, start=2)
-    types, heard, chances = trace_of(protocol, 2000, n_types=2)
-    found = in_c(tmp_path, protocol, Scenario(), types, heard)
-    assert len({*chances}) == 6 and found == pytest.approx(chances, abs=2**-31)
-    assert ((found == 0) == (chances == 0)).all() and ((found == 1) == (chances == 1)).all()
+    next_states = np.random.default_rng(0).integers(4, size=(4, 2, 5))
+    protocol = Protocol([[1e-15, 1], [1 - 1e-15, 0], [0, 0.5], [1, 0.25]], next_states, start=2)
+    types, feedback, probabilities = random_history(protocol, 2000, n_types=2)
+    exported = probabilities_in_c(tmp_path, protocol, Scenario(), types, feedback)
+    assert len({*probabilities}) == 6
+    assert exported == pytest.approx(probabilities, abs=2**-31)
+    assert ((exported == 0) == (probabilities == 0)).all()
+    assert ((exported == 1) == (probabilities == 1)).all()
 
 
-def newest_columns(rows):
-    return rows[..., :3] + 2
+def newest_columns(observations):
+    return observations[..., :3] + 2
 
 
-def scaled_columns(rows):
-    return rows[..., :3] / 4
+def scaled_columns(observations):
+    return observations[..., :3] / 4
 
 
 newest_columns.space = MultiDiscrete([2, 4, 2], start=[2, 2, 2])
@@ -139,27 +154,33 @@ newest_columns.space = MultiDiscrete([2, 4, 2], start=[2, 2, 2])
     ],
     ids=["plain", "levels", "queue", "one-hot", "custom"],
 )
-def test_a_network_has_the_same_probabilities_in_c(tmp_path, fields):
+def test_an_lstm_has_the_same_probabilities_in_c(tmp_path, fields):
     scenario = Scenario(**fields)
     rng = np.random.default_rng(0)
     units = 64 if "priorities" in fields else 32
     slots = 1500
-    network = random_lstm(rng, scenario, units)
-    calmer = {"gates.by_output": network.tensors["gates.by_output"] / 10}  # lest it be chaotic
-    network = network.replace(tensors=network.tensors | calmer)
-    (space := observation_space_of(scenario)).seed(0)
-    count = len(network.reading.bounds)
+    lstm = random_lstm(rng, scenario, units)
+    calmer = {"gates.by_output": lstm.tensors["gates.by_output"] / 10}  # lest it be chaotic
+    lstm = lstm.replace(tensors=lstm.tensors | calmer)
+    space = observation_space_of(scenario)
+    space.seed(0)
+    count = len(lstm.reading.bounds)
     values = np.array([space.sample()[-count:] for _ in range(slots)]) if count else None
-    types, heard, chances = trace_of(network, slots, 5, values, "observation" in fields)
-    found = in_c(tmp_path, network, scenario, types, heard, values)
-    assert chances.std() > 0.02 and found == pytest.approx(chances, abs=1e-4)
+    types, feedback, probabilities = random_history(
+        lstm, slots, n_types=5, values=values, custom="observation" in fields
+    )
+    exported = probabilities_in_c(tmp_path, lstm, scenario, types, feedback, values)
+    assert probabilities.std() > 0.02
+    assert exported == pytest.approx(probabilities, abs=1e-4)
 
 
-def test_a_network_rounds_in_c_too(tmp_path):
-    network = random_lstm(np.random.default_rng(3), spread=0.4).replace(rounding=0.2)
-    types, heard, chances = trace_of(network, 300, 2)
-    assert {0, 1} < {*chances}
-    assert in_c(tmp_path, network, Scenario(), types, heard) == pytest.approx(chances, abs=1e-4)
+def test_an_lstm_rounds_in_c_too(tmp_path):
+    lstm = random_lstm(np.random.default_rng(3), spread=0.4).replace(rounding=0.2)
+    types, feedback, probabilities = random_history(lstm, slots=300, n_types=2)
+    assert {0, 1} < {*probabilities}
+    assert probabilities_in_c(tmp_path, lstm, Scenario(), types, feedback) == pytest.approx(
+        probabilities, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["myopic", "aloha", "enhanced-split", "hopper", "network", "lstm"])
@@ -167,27 +188,37 @@ def test_each_channel_has_the_same_probability_in_c(tmp_path, name):
     scenario = Scenario(n_channels=3)
     rng = np.random.default_rng(0)
     slots = 60
-    own = {"hopper": random_hopper(rng, 3), "network": random_lstm(rng, scenario)}
-    policy = load_policy(own.get(name, name), scenario).for_channels(3)
+    random_policies = {"hopper": random_hopper(rng, 3), "network": random_lstm(rng, scenario)}
+    policy = load_policy(random_policies.get(name, name), scenario).for_channels(3)
     types = np.intc(rng.random(slots) < 0.1)
-    heard = np.intc(rng.integers(4, size=slots))
-    found = np.zeros((slots, 4))
+    feedback = np.intc(rng.integers(4, size=slots))
+    exported = np.zeros((slots, 4))
     channels = np.zeros(slots, np.intc)
     if name in ("enhanced-split", "lstm"):  # observations must fit their actions, which are rare
-        heard %= 2
+        feedback %= 2
     draws = rng.integers(2**26, size=slots, dtype=np.uint32)
-    play(tmp_path, c_header(policy, scenario), ON_CHANNELS, types, heard, draws, found, channels)
+    play(
+        tmp_path,
+        c_header(policy, scenario),
+        ON_CHANNELS,
+        types,
+        feedback,
+        draws,
+        exported,
+        channels,
+    )
     state = policy.initial_state(1)
     last = [0, 0]
     for t in range(slots):
         (expected,) = policy.act(np.array([[types[t], *last, channels[t] - 1]]), state)
         if np.ndim(expected) == 0:
             expected = [1 - expected, *expected * (np.arange(1, 4) == channels[t])]
-        assert found[t] == pytest.approx(expected, abs=0.003)
-        last = [heard[t], types[t]]
+        assert exported[t] == pytest.approx(expected, abs=0.003)
+        last = [feedback[t], types[t]]
     moved = np.diff(channels) != 0
-    assert channels[0] == 2 and moved.any() == (name not in ("enhanced-split", "lstm"))
-    assert not moved[heard[:-1] < 2].any()  # a radio that did not send has not moved
+    assert channels[0] == 2
+    assert moved.any() == (name not in ("enhanced-split", "lstm"))
+    assert not moved[feedback[:-1] < 2].any()  # a radio that did not send has not moved
 
 
 def test_a_header_is_for_the_policys_own_channels_unless_a_scenario_has_others(macmem):
@@ -199,11 +230,14 @@ def test_a_header_is_for_the_policys_own_channels_unless_a_scenario_has_others(m
 def test_names_stay_comments(tmp_path):
     plain = random_protocol(np.random.default_rng(0), n_states=len(AWKWARD))
     named = plain.replace(name="".join(AWKWARD), states=AWKWARD, provenance={"command": AWKWARD[0]})
-    types, heard, chances = trace_of(named, 200, 2)
-    assert in_c(tmp_path, named, Scenario(), types, heard) == pytest.approx(chances, abs=2**-32)
+    types, feedback, probabilities = random_history(named, slots=200, n_types=2)
+    assert probabilities_in_c(tmp_path, named, Scenario(), types, feedback) == pytest.approx(
+        probabilities, abs=2**-32
+    )
 
     def code(protocol):
         lines = c_header(protocol, Scenario()).splitlines()
-        return [own for line in lines if (own := line.partition("//")[0])]
+        before_comments = [line.partition("//")[0] for line in lines]
+        return [text for text in before_comments if text]
 
     assert code(named) == code(plain)

@@ -14,30 +14,33 @@ from support import AWKWARD, near, scenario_with
 
 
 @pytest.fixture
-def checked(macmem, tmp_path):
-    """The figures that the properties in a model's own comment give."""
+def storm_metrics(macmem, tmp_path):
+    """A function for the metrics that the properties in a model's own comment give."""
     stormpy = pytest.importorskip("stormpy")
 
-    def figures(policy, **fields):
+    def metrics(policy, **fields):
         (tmp_path / "s.json").write_text(json.dumps(fields))
         flags = ("--scenario", "s.json", "--to", "prism", "--out", "m.prism", "--overwrite")
-        assert (ended := macmem("export", policy, *flags)).status == 0, ended.err
+        ended = macmem("export", policy, *flags)
+        assert ended.status == 0, ended.err
         program = stormpy.parse_prism_program(str(tmp_path / "m.prism"))
         model = stormpy.build_model(program)
         assert not list(model.labeling.get_states("deadlock"))
 
         def value(text):
             (formula,) = stormpy.parse_properties(text, program)
-            found = stormpy.model_checking(model, formula)
-            return np.float64(found.get_value(model.initial_states[0]))
+            result = stormpy.model_checking(model, formula)
+            return np.float64(result.get_value(model.initial_states[0]))
 
         listed = re.findall(
             r"^// +(\w+): (R.*) over (R.*)$", Path("m.prism").read_text("utf-8"), re.M
         )
         with np.errstate(invalid="ignore"):
-            return {key: value(top) / value(bottom) for key, top, bottom in listed}
+            return {
+                key: value(numerator) / value(denominator) for key, numerator, denominator in listed
+            }
 
-    return figures
+    return metrics
 
 
 @pytest.mark.parametrize(
@@ -47,13 +50,13 @@ def checked(macmem, tmp_path):
         ("token-ring", 3, 0.908595, {"c_norm": 0.900309, "d_crit": 0.600217}),
     ],
 )
-def test_storm_finds_the_figures_of_an_independent_model_and_ours(
-    checked, name, n_users, quiet, live
+def test_storm_finds_the_metrics_of_an_independent_model_and_ours(
+    storm_metrics, name, n_users, quiet, live
 ):
-    found = checked(name, n_users=n_users, critical_rate=0)["c_norm"]
-    assert found == pytest.approx(quiet, abs=1e-6)
-    assert found == pytest.approx(evaluate(name, Scenario(n_users=n_users)).c_norm, abs=1e-7)
-    assert checked(name, n_users=n_users) == pytest.approx(live, abs=1e-6)
+    result = storm_metrics(name, n_users=n_users, critical_rate=0)["c_norm"]
+    assert result == pytest.approx(quiet, abs=1e-6)
+    assert result == pytest.approx(evaluate(name, Scenario(n_users=n_users)).c_norm, abs=1e-7)
+    assert storm_metrics(name, n_users=n_users) == pytest.approx(live, abs=1e-6)
     simulated = evaluate(name, Scenario(n_users=n_users), live=True)
     assert all(near(simulated, key, value) for key, value in live.items())
 
@@ -70,18 +73,22 @@ NOISY = {"packet_loss": 0.1, "ack_loss": 0.15, "sensing_error": 0.2, "capture": 
     ],
     ids=["full", "ack", "alone"],
 )
-def test_storm_agrees_under_noise_and_awkward_names(checked, fields):
+def test_storm_agrees_under_noise_and_awkward_names(storm_metrics, fields):
     rng = np.random.default_rng(2)
     fields = {"n_users": 3} | fields
-    heard = {"full": [0, 1, 2, 3, 4], "ack": [0, 0, 2, 3]}.get(fields.get("feedback"), [0, 1, 2, 3])
-    moves = rng.integers(3, size=(3, 2, 5))[..., heard]
+    feedback = {"full": [0, 1, 2, 3, 4], "ack": [0, 0, 2, 3]}.get(
+        fields.get("feedback"), [0, 1, 2, 3]
+    )
+    next_states = rng.integers(3, size=(3, 2, 5))[..., feedback]
     names = {"name": "".join(AWKWARD), "states": AWKWARD[:3]}
-    save_protocol(Protocol(rng.uniform(0.1, 0.9, (3, 2)), moves, start=1, **names), "p.json")
+    save_protocol(Protocol(rng.uniform(0.1, 0.9, (3, 2)), next_states, start=1, **names), "p.json")
     exact = evaluate("p.json", fields, method="exact").c_norm
-    assert checked("p.json", critical_rate=0, **fields)["c_norm"] == pytest.approx(exact, abs=1e-7)
+    assert storm_metrics("p.json", critical_rate=0, **fields)["c_norm"] == pytest.approx(
+        exact, abs=1e-7
+    )
     live = evaluate("p.json", fields | {"critical_rate": 0.2}, live=True)
-    found = checked("p.json", critical_rate=0.2, **fields)
-    assert all(near(live, key, value) for key, value in found.items())
+    result = storm_metrics("p.json", critical_rate=0.2, **fields)
+    assert all(near(live, key, value) for key, value in result.items())
 
 
 @pytest.mark.filterwarnings("ignore:.* has no effect")

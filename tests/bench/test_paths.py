@@ -59,7 +59,8 @@ def test_no_output_holds_an_absolute_path(macmem, tmp_path, private, line):
     macmem(*(str(word).replace("OUT", str(tmp_path / "out")) for word in words))
     written = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
     root = str(tmp_path.parent).encode()
-    assert written and not [path.name for path in written if root in contents_of(path)]
+    assert written
+    assert not [path.name for path in written if root in contents_of(path)]
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,8 @@ def test_only_absolute_paths_are_shortened(text, shown):
 
 
 def test_a_moved_project_resumes_is_judged_and_reuses_its_jobs(macmem, tmp_path):
-    (old := tmp_path / "old").mkdir()
+    old = tmp_path / "old"
+    old.mkdir()
     (old / "trace.csv").write_text("0\n0\n0\n1\n0\n")
     (old / "own.toml").write_text(TRACED)
     (old / "grid.toml").write_text(f'policies = "aloha"\nslots = 2000\n[scenario]\n{TRACED}')
@@ -101,17 +103,17 @@ def test_a_released_run_whose_trace_has_moved_resumes_with_its_scenario(macmem, 
     record.write_text(record.read_text("utf-8").replace("/tmp/project", str(tmp_path / "gone")))
     resume = ["synthesize", "--out", "run", "--resume"]
     assert "give the same scenario again" in macmem(*resume).err
-    found = macmem(*resume, "--scenario", "own.toml", "--json").json
+    resumed = macmem(*resume, "--scenario", "own.toml", "--json").json
     stored = json.loads(record.read_text("utf-8"))["result"]
-    assert found["c_norm"] == pytest.approx(stored["c_norm"], abs=0.01)
+    assert resumed["c_norm"] == pytest.approx(stored["c_norm"], abs=0.01)
 
 
 def test_another_policy_of_the_same_file_name_is_not_taken_for_a_groups(macmem, tmp_path):
     def among(folder):
         return {"n_users": 2, "groups": [{"policy": f"{folder}/protocol.json", "users": 1}]}
 
-    for folder, chance in (("rival", 0.2), ("other", 0.6)):
-        mm.save_protocol(mm.load_policy(f"aloha:p={chance}"), f"{folder}/protocol.json")
+    for folder, probability in (("rival", 0.2), ("other", 0.6)):
+        mm.save_protocol(mm.load_policy(f"aloha:p={probability}"), f"{folder}/protocol.json")
     mm.train(among("rival"), "run", steps=2000)
     assert mm.evaluate("run").groups
     with pytest.raises(mm.MacMemError, match="trained with groups"):

@@ -1,14 +1,17 @@
+"""The report of `macmem bench --out`."""
+
 import json
+import shutil
 from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
 
 from macmem_bench import compare
-from macmem_bench.display.text import for_latex
-from macmem_bench.report.samples import sample
+from macmem_bench.display.latex import for_latex
+from macmem_bench.report.samples import sample_policy
 from macmem_env import Scenario, load_policy, save_protocol
-from support import read_csv
+from support import DATA, read_csv
 
 NAME = "=<script>x</script> $\\input{y}$ & [red]_%\x1b[2J"
 
@@ -34,43 +37,38 @@ def test_the_report_is_whole_offline_and_keeps_names_as_text(macmem, tmp_path, b
         name=NAME, states=[NAME, *"abc"], provenance={"learned": True, "command": NAME}
     )
     save_protocol(hostile, tmp_path / "p.json")
-    flags = [
-        "bench",
-        "p.json",
-        "ppo",
-        "token-ring",
-        "--no-baselines",
-        "--slots",
-        10**6,
-        "--out",
-        "report",
-    ]
+    shutil.copy(DATA / "retired" / "ppo.json", tmp_path)
+    policies = ["p.json", "ppo.json", "token-ring"]
+    flags = ["bench", *policies, "--no-baselines", "--slots", 10**6, "--out", "report"]
     ended = macmem(*flags)
     folder = tmp_path / "report"
     assert f"Report: {Path('report', 'index.html')}" in ended.out
-    assert "\x1b" not in ended.out and "[red]" in ended.out
+    assert "\x1b" not in ended.out
+    assert "[red]" in ended.out
 
     page = Page((folder / "index.html").read_text("utf-8"))
-    assert (
-        "script" not in page.tags and "<script>x</script>" in page.text and "\x1b" not in page.text
-    )
+    assert "script" not in page.tags
+    assert "<script>x</script>" in page.text
+    assert "\x1b" not in page.text
     assert all(link.startswith(("data:", "#")) for link in page.links)
-    assert page.text.count("Rule table") == 2 and page.text.count("State diagram") == 3
+    assert page.text.count("Rule table") == 2
+    assert page.text.count("State diagram") == 3
     assert page.tags.count("img") == 5 + 4 + 3
-    assert "Beats the paper" in page.text and "macmem bench p.json ppo" in page.text
+    assert "Beats the paper" in page.text
+    assert "macmem bench p.json ppo.json" in page.text
 
     rows = read_csv(folder / "results.csv")
-    assert rows[-1]["policy"].startswith("'=") and float(rows[-1]["d_crit"]) == pytest.approx(
-        1.53, abs=1e-3
-    )
+    assert rows[-1]["policy"].startswith("'=")
+    assert float(rows[-1]["d_crit"]) == pytest.approx(1.53, abs=1e-3)
     assert json.loads((folder / "results.json").read_text("utf-8"))["rows"][-1]["policy"] == NAME
     latex = (folder / "table.tex").read_text("utf-8").replace("\\allowbreak{}", "")
-    assert "\\input" not in latex and r"\$\textbackslash{}input\{y\}\$ \& {[}red{]}\_\%" in latex
+    assert "\\input" not in latex
+    assert r"\$\textbackslash{}input\{y\}\$ \& {[}red{]}\_\%" in latex
     assert len(list(folder.glob("*.pdf"))) == len(list(folder.glob("*.svg"))) == 5
     assert "already exists" in macmem(*flags).err
 
 
-def test_a_report_survives_policies_with_no_finite_figures(macmem, tmp_path, brief_simulations):
+def test_a_report_survives_policies_with_no_finite_metrics(macmem, tmp_path, brief_simulations):
     flags = ["aloha:p=0", "aloha:p=1", "--no-baselines", "--scenario", "AckOnly-v0", "--users", 2]
     assert macmem("bench", *flags, "--out", "report").status == 0
     assert [row["d_crit"] for row in read_csv(tmp_path / "report" / "results.csv")] == ["inf"] * 2
@@ -78,10 +76,10 @@ def test_a_report_survives_policies_with_no_finite_figures(macmem, tmp_path, bri
 
 def test_the_fairness_plot_uses_the_metrics_own_definition():
     (row,) = compare(baselines=False).rows
-    run = sample(row, Scenario(), 0)
-    found = dict(zip(run.windows, run.jain, strict=True))
-    assert (found[100], found[1000]) == pytest.approx(
-        (row.metrics.jain_short, row.metrics.jain_long), 0.015
+    sample = sample_policy(row, Scenario(), seed=0)
+    jain = dict(zip(sample.windows, sample.jain, strict=True))
+    assert (jain[100], jain[1000]) == pytest.approx(
+        (row.metrics.jain_short, row.metrics.jain_long), rel=0.015
     )
 
 

@@ -13,9 +13,8 @@ from support import AWKWARD, random_lstm
 
 def test_show_prints_rules_a_table_or_a_protocol_file(macmem, tmp_path):
     rules = macmem("show", "adaptive:q=0.25,r=0.5").out
-    assert "4 states in 4 rules" in rules and "try Send with probability 0.25." in " ".join(
-        rules.split()
-    )
+    assert "4 states in 4 rules" in rules
+    assert "try Send with probability 0.25." in " ".join(rules.split())
     table = macmem("show", "adaptive:q=0.25,r=0.5", "--table").out
     assert ["busy", "0", "1", "idle", "busy", "success", "failure"] in map(
         str.split, table.splitlines()
@@ -26,24 +25,29 @@ def test_show_prints_rules_a_table_or_a_protocol_file(macmem, tmp_path):
 
 def test_a_large_protocol_is_cut_short_and_says_so(macmem):
     lines = macmem("show", "ppo-turns").out.splitlines()
-    assert len(lines) < 60 and max(map(len, lines)) <= 80 and "distil" in " ".join(lines[-3:])
+    assert len(lines) < 60
+    assert max(map(len, lines)) <= 80
+    assert "distil" in " ".join(lines[-3:])
     assert macmem("show", "ppo-turns", "--table").out.count("\n") > 1000
 
 
 def test_a_user_with_an_empty_queue_listens_even_where_it_would_send(macmem):
     saturated = macmem("show", "token-ring", "--users", 3).out
     queued = macmem("show", "token-ring", "--users", 3, "--scenario", "Unsaturated-v0").out
-    assert "Send. Idle" in queued and "Send. Idle" not in saturated
+    assert "Send. Idle" in queued
+    assert "Send. Idle" not in saturated
 
 
-def test_a_network_is_described_and_points_to_distil(macmem):
+def test_an_lstm_is_described_and_points_to_distil(macmem):
     save_lstm(random_lstm(np.random.default_rng(0)), "n.safetensors")
     text = " ".join(macmem("show", "n.safetensors").out.split())
     weights = (16 + 32) * (128 + 32) + 32 + 16
-    assert f"an LSTM of 32 units, with {weights:,} weights" in text and "macmem distil" in text
+    assert f"an LSTM of 32 units, with {weights:,} weights" in text
+    assert "macmem distil" in text
     for flags in (["show", "--json"], ["export", "--to", "prism"], ["export", "--to", "dot"]):
         ended = macmem(*flags, "n.safetensors")
-        assert ended.status == 1 and "no rule table; macmem distil" in ended.err
+        assert ended.status == 1
+        assert "no rule table; macmem distil" in ended.err
 
 
 @pytest.mark.parametrize(
@@ -53,14 +57,12 @@ def test_export_prints_or_writes_and_overwrites_only_if_asked(macmem, tmp_path, 
     flags = ("export", "enhanced", "--to", language)
     file = tmp_path / "new" / "file"
     assert macmem(*flags, "--out", file).status == 0
-    assert (
-        mark
-        in file.read_text("utf-8")
-        == macmem(*flags).out
-        == macmem(*flags, "--json").json["text"] + "\n"
-    )
+    written = file.read_text("utf-8")
+    assert mark in written
+    assert written == macmem(*flags).out == macmem(*flags, "--json").json["text"] + "\n"
     other = ("export", "adaptive", "--to", language, "--out", file)
-    assert "--overwrite" in macmem(*other).err and file.read_text("utf-8") == macmem(*flags).out
+    assert "--overwrite" in macmem(*other).err
+    assert file.read_text("utf-8") == macmem(*flags).out
     assert macmem(*other, "--overwrite").status == 0
     assert file.read_text("utf-8") == macmem(*other[:4]).out
     file.write_text("mine")
@@ -85,10 +87,11 @@ def test_no_name_or_description_in_a_file_changes_more_than_text(macmem, tmp_pat
 
     for language, quoted in (("c", "//.*"), ("prism", "//.*"), ("dot", r'"(?:[^"\\\n]|\\.)*"')):
         outputs = (printed(file, "export", "--to", language) for file in ("plain.json", "odd.json"))
-        code, odd_code = (re.sub(quoted, "", one) for one in outputs)
+        code, odd_code = (re.sub(quoted, "", output) for output in outputs)
         assert code == odd_code
     rules, odd_rules = (printed(file, "show").split("\n\n") for file in ("plain.json", "odd.json"))
-    assert rules[1:] == odd_rules[1:] and r"b\nendmodule" in odd_rules[0]
+    assert rules[1:] == odd_rules[1:]
+    assert r"b\nendmodule" in odd_rules[0]
     assert r"b\nendmodule" in printed("odd.json", "show", "--table")
 
 

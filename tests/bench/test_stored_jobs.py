@@ -7,6 +7,7 @@ import pytest
 
 from macmem_bench import suite
 from macmem_bench.sweep.job import Job
+from macmem_bench.sweep.job_key import seeded_jobs
 from macmem_env import MacMemError, Protocol, Scenario, register_policy, register_variant
 from macmem_env.simulation.options import EvaluationOptions
 from support import DATA, read_csv
@@ -24,21 +25,22 @@ class Lossy:
 
 
 def key(policy, name="mine", **fields):
-    job = Job({}, name, Scenario(**fields), EvaluationOptions()).among_groups().evaluating(policy)
-    return job.for_seeds([0])[0].key
+    job = Job(cell={}, name=name, scenario=Scenario(**fields), options=EvaluationOptions())
+    (seeded,) = seeded_jobs(job.with_loaded_groups().with_policy(policy), seeds=[0])
+    return seeded.key
 
 
-def steady(chance):
-    return Protocol([[chance, 1]], [[[0] * 4] * 2])
+def steady(probability):
+    return Protocol([[probability, 1]], [[[0] * 4] * 2])
 
 
 @pytest.mark.parametrize(
     "work",
     [
         lambda x: key("aloha", channel=Lossy(x)),
-        lambda x: key(lambda rows: x),
-        lambda x: key([lambda rows: x, "aloha"], n_users=2),
-        lambda x: key("aloha", groups=[{"policy": lambda rows: x, "users": 1}]),
+        lambda x: key(lambda observations: x),
+        lambda x: key([lambda observations: x, "aloha"], n_users=2),
+        lambda x: key("aloha", groups=[{"policy": lambda observations: x, "users": 1}]),
         lambda x: key(steady(x * 1e-8)),
         lambda x: key(f"aloha-q:rate={x}"),  # under one name of the user's
     ],
@@ -53,35 +55,37 @@ def test_other_weights_are_another_job():
     def weighted(seed):
         torch.manual_seed(seed)
         network = torch.nn.Sequential(torch.nn.Linear(5, 1), torch.nn.Sigmoid())
-        return key(lambda rows: network(torch.tensor(rows).float()).detach().ravel())
+        return key(
+            lambda observations: network(torch.tensor(observations).float()).detach().ravel()
+        )
 
     assert weighted(0) == weighted(0) != weighted(1)
 
 
 def test_a_users_registered_name_is_known_by_its_code(private_registry):
-    chance = [0.1]
-    register_policy("steady", lambda scenario: lambda rows: chance[0])
+    probability = [0.1]
+    register_policy("steady", lambda scenario: lambda observations: probability[0])
     before = key("steady", "steady")
-    chance[0] = 0.2
+    probability[0] = 0.2
     assert key("steady", "steady") != before
 
 
-def test_each_cell_of_a_grid_gets_its_own_figures(macmem, tmp_path, private_registry):
+def test_each_cell_of_a_grid_gets_its_own_metrics(macmem, tmp_path, private_registry):
     for name, loss in (("Mild", 0.2), ("Harsh", 0.6), ("Twin", 0.6)):
         register_variant(f"{name}-v0", n_users=2, message_length=1, channel=Lossy(loss))
     grid = 'policies = "aloha"\nslots = 20000\n[grid]\nvariant = ["Mild-v0", "Harsh-v0", "Twin-v0"]'
     (tmp_path / "s.toml").write_text(grid)
     assert macmem("sweep", "s.toml", "--json").json["ran"] == 2
-    found = [float(row["c_norm"]) for row in read_csv(tmp_path / "s-results" / "results.csv")]
-    assert found == pytest.approx([0.4, 0.2, 0.2], abs=0.01)
+    throughputs = [float(row["c_norm"]) for row in read_csv(tmp_path / "s-results" / "results.csv")]
+    assert throughputs == pytest.approx([0.4, 0.2, 0.2], abs=0.01)
 
 
-@pytest.mark.parametrize(("chance", "reruns"), [("{}", 0), ("float(open('p').read())", 1)])
-def test_a_rerun_follows_the_code(macmem, tmp_path, chance, reruns):
+@pytest.mark.parametrize(("probability", "reruns"), [("{}", 0), ("float(open('p').read())", 1)])
+def test_a_rerun_follows_the_code(macmem, tmp_path, probability, reruns):
     text = 'policies = "mine:rule"\nslots = 20000\n[scenario]\nn_users = 2\nmessage_length = 1'
     (tmp_path / "s.toml").write_text(text)
     for p, ran in ((0.1, 1), (0.5, 1), (0.5, reruns)):
-        (tmp_path / "mine.py").write_text(f"def rule(rows): return {chance.format(p)}")
+        (tmp_path / "mine.py").write_text(f"def rule(rows): return {probability.format(p)}")
         (tmp_path / "p").write_text(str(p))
         assert macmem("sweep", "s.toml", "--json").json["ran"] == ran
         (row,) = read_csv(tmp_path / "s-results" / "results.csv")
@@ -101,11 +105,9 @@ def test_a_sweep_of_the_second_release_is_reused_whole(macmem, tmp_path):
 
 def test_a_win_of_the_second_release_is_kept_apart_and_its_losses_stand(macmem, tmp_path):
     shutil.copytree(DATA / "sweep-v2-wins", tmp_path, dirs_exist_ok=True)
-    found = macmem("sweep", "grid.toml", "--json")
-    assert (found.json["reused"], found.json["unjudged"]) == (
-        2,
-        1,
-    ) and "beats_paper_v2" in found.err
+    ended = macmem("sweep", "grid.toml", "--json")
+    assert (ended.json["reused"], ended.json["unjudged"]) == (2, 1)
+    assert "beats_paper_v2" in ended.err
     before = read_csv(DATA / "sweep-v2-wins" / "grid-results" / "results.csv")
     queue, aloha = read_csv(tmp_path / "grid-results" / "results.csv")
     apart = {"beats_paper": "", "beats_paper_v2": "True", "verdict": "won an earlier verdict"}
@@ -118,13 +120,13 @@ def test_the_wins_of_a_stored_suite_do_not_count_and_are_judged_afresh_only_when
     jobs = {path: path.read_bytes() for path in folder.glob("jobs/*")}
     options = {"baselines": False, "slots": 400_000}
     stored = suite(["queue"], folder, **options)
-    assert not any(row.wins for row in stored.rows) and "asked for less" in " ".join(
-        str(stored).split()
-    )
+    assert not any(row.wins for row in stored.rows)
+    assert "asked for less" in " ".join(str(stored).split())
     assert "beats the paper" not in (folder / "suite.json").read_text("utf-8")
     assert {path: path.read_bytes() for path in folder.glob("jobs/*")} == jobs
     afresh = suite(["queue"], folder, overwrite=True, **options)
-    assert not any(row.wins for row in afresh.rows) and "asked" not in str(afresh)
+    assert not any(row.wins for row in afresh.rows)
+    assert "asked" not in str(afresh)
 
 
 def test_a_suite_is_replaced_only_when_asked(tmp_path):
@@ -136,9 +138,8 @@ def test_a_suite_is_replaced_only_when_asked(tmp_path):
     for other in ({"policies": ["csma"], "slots": 20_000}, {"slots": 20_000, "seed": 1}):
         with pytest.raises(MacMemError, match="--overwrite"):
             suite(out=folder, **options, **other)
-    assert (folder / "suite.json").read_text("utf-8") == before and sorted(
-        folder.glob("jobs/*")
-    ) == jobs
+    assert (folder / "suite.json").read_text("utf-8") == before
+    assert sorted(folder.glob("jobs/*")) == jobs
     suite(["csma"], folder, slots=20_000, overwrite=True, **options)
     assert "csma" in (folder / "suite.json").read_text("utf-8")
 
@@ -148,4 +149,5 @@ def test_a_summary_over_seeds_covers_what_no_finite_run_reaches(macmem, tmp_path
     (tmp_path / "s.toml").write_text(text + '[scenario]\nvariant = "Mixed-v0"')
     macmem("sweep", "s.toml")
     (row,) = read_csv(tmp_path / "s-results" / "summary.csv")
-    assert float(row["jain"]) < 0.999 < 1 <= float(row["jain_high"]) and row["d_max_high"] == "inf"
+    assert float(row["jain"]) < 0.999 < 1 <= float(row["jain_high"])
+    assert row["d_max_high"] == "inf"

@@ -1,3 +1,5 @@
+"""Running a sweep: in workers, after a kill, and on Ray."""
+
 import os
 import secrets
 import shutil
@@ -7,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -58,14 +61,16 @@ def uninterrupted(tmp_path_factory):
 
 def test_results_are_tidy(uninterrupted):
     results, summary = uninterrupted
-    assert len(results) == 9 and [row["seeds"] for row in summary] == ["3"] * 3
-    own = [
+    assert len(results) == 9
+    assert [row["seeds"] for row in summary] == ["3"] * 3
+    throughputs = [
         float(row["c_norm"])
         for row in results
         if (row["n_users"], row["policy"]) == ("3", "enhanced")
     ]
-    assert len(set(own)) == 3 and own == pytest.approx([0.8198] * 3, abs=0.003)
-    assert float(summary[0]["c_norm"]) == pytest.approx(sum(own) / 3)
+    assert len(set(throughputs)) == 3
+    assert throughputs == pytest.approx([0.8198] * 3, abs=0.003)
+    assert float(summary[0]["c_norm"]) == pytest.approx(sum(throughputs) / 3)
     assert float(summary[0]["c_norm_low"]) < 0.8198 < float(summary[0]["c_norm_high"])
 
 
@@ -76,7 +81,8 @@ def test_a_killed_sweep_does_only_what_is_missing(macmem, tmp_path, uninterrupte
         wait_until(lambda: len(list(jobs.glob("[!.]*.json"))) >= 3, process)
         process.kill()
     counts = macmem("sweep", "grid.toml", "--json").json
-    assert counts["reused"] >= 3 and counts["ran"] == 9 - counts["reused"] > 0
+    assert counts["reused"] >= 3
+    assert counts["ran"] == 9 - counts["reused"] > 0
     assert tables(jobs.parent) == uninterrupted
     shutil.copy(DATA / "channel-hog.json", tmp_path / "intrusive.json")
     assert macmem("sweep", "grid.toml", "--json").json["ran"] == 3
@@ -89,7 +95,8 @@ def test_a_failed_job_does_not_sink_the_rest(macmem, tmp_path):
     policies = '["faulty:dies", "faulty:fails", "nameless", "aloha"]'
     (tmp_path / "s.toml").write_text(f"version = 1\npolicies = {policies}")
     ended = macmem("sweep", "s.toml", "--workers", 1)
-    assert ended.status == 1 and "3 failed" in ended.out
+    assert ended.status == 1
+    assert "3 failed" in ended.out
     assert all(cause in ended.err for cause in ("abruptly", "ZeroDivisionError", "unknown policy"))
     assert [row["policy"] for row in read_csv(tmp_path / "s-results" / "results.csv")] == ["aloha"]
 
@@ -102,17 +109,19 @@ def test_a_folder_of_other_results_is_left_alone(macmem, tmp_path):
 @pytest.mark.parametrize("seeds", [2, 3, 5])
 def test_intervals_cover_the_truth_with_few_seeds(seeds):
     draws = np.random.default_rng(0).normal(size=(2000, seeds))
-    found = [summarise([{"x": x, "beats_paper": False} for x in row], ["x"]) for row in draws]
-    assert np.mean([one["x_low"] < 0 < one["x_high"] for one in found]) == pytest.approx(
-        0.95, abs=0.015
-    )
+    covered = []
+    for values in draws:
+        summary = summarise([{"x": x, "beats_paper": False} for x in values], ["x"])
+        covered.append(summary["x_low"] < 0 < summary["x_high"])
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
 
 
 def test_a_version_1_sweep_is_reused_and_its_verdict_is_kept_apart(macmem, tmp_path):
     shutil.copytree(DATA / "sweep-v1", tmp_path, dirs_exist_ok=True)
     before = read_csv(tmp_path / "grid-results" / "results.csv")
     ended = macmem("sweep", "grid.toml")
-    assert "4 already done" in ended.out and "predate" in ended.err
+    assert "4 already done" in ended.out
+    assert "predate" in ended.err
     results, summary = tables(tmp_path / "grid-results")
     assert [row["beats_paper_v1"] for row in results] == [row["beats_paper"] for row in before]
     assert [row["c_norm"] for row in results] == [row["c_norm"] for row in before]
@@ -124,7 +133,7 @@ def test_a_replaced_model_is_a_new_job(tmp_path):
 
     (tmp_path / "s.toml").write_text('policies = "model.zip"')
     keys = set()
-    for seed in (0, 1):  # on all users' rows, so that it has no tables to tell it by
+    for seed in (0, 1):  # on all users' observations, so that it has no tables to tell it by
         PPO("MlpPolicy", "MacMem/Channel-v0", seed=seed).save(tmp_path / "model.zip")
         keys |= {job.key for job in plan(tmp_path / "s.toml")}
     assert len(keys) == 2
@@ -138,13 +147,31 @@ def test_the_reference_is_measured_once_for_a_scenario(tmp_path, monkeypatch, br
     scorecard.Scorecard._kept.clear()  # an earlier test may have left this scenario's card
     measured = []
     measure = trial.measure
-    monkeypatch.setattr(
-        trial,
-        "measure",
-        lambda policy, *rest: measured.append(policy.name) or measure(policy, *rest),
+
+    def counting_measure(policy, *args, **kwargs):
+        measured.append(policy.name)
+        return measure(policy, *args, **kwargs)
+
+    monkeypatch.setattr(trial, "measure", counting_measure)
+    run_jobs({job.key: job for job in plan(tmp_path / "s.toml")})
+    assert measured.count("enhanced") == 2
+    assert len(measured) == 10  # each quiet and live
+
+
+def test_a_trace_is_read_once_for_the_whole_grid(tmp_path):
+    trace = tmp_path / "trace.csv"
+    trace.write_text("0\n0\n1\n")
+    (tmp_path / "s.toml").write_text(
+        'policies = ["aloha", "csma"]\nseeds = [0, 1]\n'
+        '[scenario]\noccupancy = { trace = "trace.csv" }\n[grid]\nn_users = [2, 3, 4]'
     )
-    run_jobs({job.key: job for job in plan(tmp_path / "s.toml")}, None, None, None)
-    assert measured.count("enhanced") == 2 and len(measured) == 10  # each quiet and live
+    jobs = plan(tmp_path / "s.toml")
+    assert len(jobs) == 12
+    assert len({id(job.scenario.occupancy) for job in jobs}) == 1
+
+    trace.unlink()  # a worker gets the trace with its job
+    in_a_worker = cloudpickle.loads(cloudpickle.dumps(jobs[-1]))
+    assert in_a_worker.scenario.replace(theta=0.2).occupancy == jobs[0].scenario.occupancy
 
 
 @needs_ctrl_c
@@ -153,7 +180,8 @@ def test_ctrl_c_ends_a_sweep_without_a_traceback(tmp_path):
     with in_the_foreground("sweep", "s.toml", cwd=tmp_path) as process:
         wait_until(lambda: any(tmp_path.glob("s-results/jobs/*.json")), process)
         press_ctrl_c(process)
-        assert "Traceback" not in process.communicate()[1] and process.returncode == 130
+        assert "Traceback" not in process.communicate()[1]
+        assert process.returncode == 130
 
 
 def test_ray_gives_the_same_results(tmp_path, uninterrupted):

@@ -28,7 +28,8 @@ _CHANGES = ("os.rename", "os.remove", "os.rmdir", "os.mkdir")
 def in_a_child(macmem, arguments, kill_at=None):
     """Run the command in a fork, which dies at its `kill_at`th change. Returns their number."""
     reader, writer = os.pipe()
-    if (child := os.fork()) == 0:
+    child = os.fork()
+    if child == 0:
         count = 0
 
         def hook(event, details):
@@ -55,7 +56,7 @@ def in_a_child(macmem, arguments, kill_at=None):
 @pytest.mark.usefixtures("brief_simulations", "jobs_in_this_process")
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_killed_command_leaves_the_old_result_or_the_new(macmem, tmp_path, name):
-    (line, files) = COMMANDS[name]
+    line, files = COMMANDS[name]
     out = tmp_path / "out"
 
     def arguments(seed):
@@ -73,11 +74,11 @@ def test_a_killed_command_leaves_the_old_result_or_the_new(macmem, tmp_path, nam
     shutil.copytree(out, tmp_path / "old")
     changes = in_a_child(macmem, arguments(2))
     new = result()
-    seen = []
+    after_kills = []
     assert new != old
     for kill_at in (random.Random(0).randint(1, changes), max(changes - 3, 1), changes - 1):
         shutil.rmtree(out)
         shutil.copytree(tmp_path / "old", out)
         assert in_a_child(macmem, arguments(2), kill_at) == 0
-        seen.append(result())
-    assert all(one in (old, new) for one in seen)
+        after_kills.append(result())
+    assert all(digests in (old, new) for digests in after_kills)
