@@ -1,69 +1,188 @@
-"""The file of a finished job, and what those of earlier releases still say."""
+"""The `sweep-job` format: writing a finished job's file, finding it, and reading every version."""
 
+import json
 from base64 import b64decode
+from collections import defaultdict
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from macmem_agents.runs import versions
-from macmem_bench.sweep.folder import JOBS
+from macmem_bench.ranking.columns import field_name
+from macmem_bench.sweep.folder import JOBS_FOLDER
 from macmem_bench.sweep.job import Job
+from macmem_bench.sweep.job_key import custom_parts
 from macmem_bench.sweep.work import Outcome
 from macmem_env.errors import MacMemError
+from macmem_env.files.ownership import peek
 from macmem_env.files.reading import header, read_document
-from macmem_env.files.writing import write_bytes, write_json
+from macmem_env.files.writing import strict_json, write_bytes, write_json
 from macmem_env.policies.runner import has_unbounded_memory
 
-VERSION = 4  # which waits for metrics to settle, and has their marks in `row`
+VERSION = 4  # its evaluations wait for metrics to settle, and `row` has their marks
 WON_EARLIER = "won an earlier verdict"
-# packets, and slots
-_SHORT_QUEUE = 10
-_SHORT_TRACE = 1000
+
+# The columns in which the verdicts of earlier versions stand, apart from `beats_paper`.
+EARLIER_VERDICT_COLUMNS = ("beats_paper_v1", "beats_paper_v2", "beats_paper_v3")
+
+# Up to these sizes, the brief warm-up of versions 1 to 3 was long enough.
+_MAX_SHORT_QUEUE = 10  # packets
+_MAX_SHORT_TRACE = 1000  # slots
 
 
 def store_job(folder: Path, job: Job, outcome: Outcome) -> None:
+    """Write a job's file. A trained policy moves out of `outcome`, into a file of its own."""
     if protocol := outcome.pop("protocol", None):
         write_json(folder / "protocols" / f"{job.key}.json", protocol, indent=None)
-    if network := outcome.pop("network", None):
-        write_bytes(folder / "networks" / f"{job.key}.safetensors", b64decode(network))
-    origin = {"policy": job.title, "seed": job.seed, "job": job.kind, "settings": job.settings}
-    record = header("sweep-job", VERSION) | origin | {"scenario": job.scenario.record()}
-    write_json(folder / JOBS / f"{job.key}.json", record | {"versions": versions()} | outcome)
+    if lstm := outcome.pop("network", None):
+        write_bytes(folder / "networks" / f"{job.key}.safetensors", b64decode(lstm))
+
+    description = {
+        "policy": job.title,
+        "seed": job.seed,
+        "job": job.kind,
+        "settings": job.settings,
+        "options": _recorded_options(job),
+        "scenario": job.scenario.record(),
+        "versions": versions(),
+    }
+    document = header("sweep-job", VERSION) | description | outcome
+    write_json(folder / JOBS_FOLDER / f"{job.key}.json", document)
+
+
+def _recorded_options(job: Job) -> dict[str, Any]:
+    return {"method": job.options.method, "slots": job.options.slots}
+
+
+class StoredJobs:
+    """The files of the finished jobs in one folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._paths = {path.stem: path for path in (folder / JOBS_FOLDER).glob("*.json")}
+
+    def find(self, job: Job) -> Path | None:
+        """The file that holds a job's result, if there is one.
+
+        Raises:
+            MacMemError: If the job is of a retired policy, and no single file holds its result.
+        """
+        for key in (job.key, *job.former_keys):
+            if key in self._paths:
+                return self._paths[key]
+
+        if job.policy_is_unknown and job.title in self._evaluations:
+            return self._find_retired(job)
+        return None
+
+    def _find_retired(self, job: Job) -> Path:
+        """A key covers the policy's tables. Those are gone, so go by what each file says it is."""
+        versions_by_path = {
+            path: document.get("version", 1)
+            for path, document in self._evaluations[job.title].get(job.seed, {}).items()
+            if _describes(document, job)
+        }
+        if not versions_by_path:
+            raise MacMemError("this policy no longer exists, and no stored job matches")
+
+        newest = max(versions_by_path.values())
+        paths = [path for path, version in versions_by_path.items() if version == newest]
+        if len(paths) > 1:
+            names = ", ".join(sorted(path.name for path in paths))
+            raise MacMemError(
+                f"this policy no longer exists, and several stored jobs match ({names}); "
+                "move all but one away"
+            )
+        return paths[0]
+
+    @cached_property
+    def _evaluations(self) -> dict[str, dict[int, dict[Path, dict[str, Any]]]]:
+        """What each stored evaluation says of itself, by policy, by seed and by file."""
+        index: dict[str, dict[int, dict[Path, dict[str, Any]]]] = defaultdict(dict)
+        for path in self._paths.values():
+            document = peek(path, "sweep-job")
+            policy = document.get("policy")
+            seed = document.get("seed")
+            if document.get("job") == "evaluate" and type(policy) is str and type(seed) is int:
+                document.pop("bench", None)  # most of its size
+                index[policy].setdefault(seed, {})[path] = document
+        return dict(index)
+
+
+def _describes(document: dict[str, Any], job: Job) -> bool:
+    """Whether a stored evaluation had the job's scenario and options, as far as it records them."""
+    if custom_parts(job):  # of which a file records at most the names
+        return False
+
+    if "options" in document:
+        same_options = document["options"] == _recorded_options(job)
+    else:  # an earlier release recorded only the method that it came to use
+        row = document.get("row")
+        same_options = isinstance(row, dict) and job.options.method in ("auto", row.get("method"))
+
+    stored = document.get("scenario")
+    if not same_options or not isinstance(stored, dict):
+        return False
+
+    # A field that is newer than the file must be at its default.
+    fields = stored.keys() | job.scenario.changes().keys()
+    for record in (job.scenario.record(), job.scenario.record_with(str)):
+        as_stored = json.loads(strict_json(record))
+        if {field: as_stored.get(field) for field in fields} == stored:
+            return True
+    return False
 
 
 def read_job(path: Path, job: Job) -> Outcome:
-    """A damaged file is an error, so that nobody's result is replaced unasked."""
-    stored = read_document(path, "sweep-job", VERSION)
-    if not all(isinstance(stored.get(part), dict) for part in ("figures", "row")):
+    """A stored job's outcome. A damaged file is an error, so that none is replaced unasked."""
+    outcome = read_document(path, "sweep-job", VERSION)
+    if not all(isinstance(outcome.get(key), dict) for key in ("figures", "row")):
         raise MacMemError(f"{path}: it holds no result; delete it to run the job again")
-    if not _is_curve(stored.get("curve", [])):
+
+    curve = outcome.get("curve", [])
+    if not isinstance(curve, list) or not all(map(_is_curve_point, curve)):
         raise MacMemError(f"{path}: its curve is damaged; delete it to run the job again")
-    if "unsettled" not in stored["row"]:
-        _migrate(stored, job)
-    return stored
+
+    if "unsettled" not in outcome["row"]:
+        _migrate(outcome, job)
+    return outcome
 
 
-def _migrate(stored: Outcome, job: Job) -> None:
-    """From versions 1 to 3. What they cannot vouch for is `outdated`: a win under a verdict that
-    asked for less, or metrics that may not have settled."""
-    row = stored["row"]
-    bench = stored.get("bench", {})
-    hasty = _settles_slowly(job)
-    for prefix, metrics in (("", bench), ("live_", bench.get("live", {}))):
-        if hasty and metrics:
+def _is_curve_point(point: Any) -> bool:
+    if not isinstance(point, dict) or not isinstance(point.get("steps"), int):
+        return False
+    return all(value in (None, "inf") or isinstance(value, Real) for value in point.values())
+
+
+def _migrate(outcome: Outcome, job: Job) -> None:
+    """Bring an outcome of versions 1 to 3 up to date, in place.
+
+    It becomes `outdated` if it has metrics that may not have settled, or a win under a verdict
+    that asked for less.
+    """
+    row = outcome["row"]
+    bench = outcome.get("bench", {})
+
+    may_be_unsettled = _settles_slowly(job)
+    outcome["outdated"] = may_be_unsettled
+    for live in (False, True):
+        metrics = bench.get("live", {}) if live else bench
+        if may_be_unsettled and metrics:
             metrics["unsettled"] = True
-        row[f"{prefix}unsettled"] = hasty or metrics.get("unsettled", False)
-        row[f"{prefix}censored"] = " ".join(metrics.get("censored", ()))
-    stored["outdated"] = hasty
-    if not bench:
+        unsettled = may_be_unsettled or metrics.get("unsettled", False)
+        row[field_name("unsettled", live=live)] = unsettled
+        row[field_name("censored", live=live)] = " ".join(metrics.get("censored", ()))
+
+    if not bench:  # version 1
         row["beats_paper_v1"] = row.get("beats_paper")
         row["beats_paper"] = None
         return
+
     version = 3 if "share_lasting" in bench.get("conduct", ()) else 2
-    if bench.get("beats_paper") and (hasty or version == 2):
+    if bench.get("beats_paper") and (may_be_unsettled or version == 2):
         row |= {f"beats_paper_v{version}": True, "beats_paper": None, "verdict": WON_EARLIER}
         bench |= {"beats_paper": False, "verdict": WON_EARLIER}
-        stored["outdated"] = True
+        outcome["outdated"] = True
 
 
 def _settles_slowly(job: Job) -> bool:
@@ -73,15 +192,8 @@ def _settles_slowly(job: Job) -> bool:
         return True
     if job.policy and has_unbounded_memory(job.policy, scenario):
         return True
-    long_queues = scenario.arrival_rate is not None and scenario.queue_size > _SHORT_QUEUE
-    trace = scenario.occupancy.taken_rows() if scenario.occupancy else ()
-    return long_queues or len(trace) > _SHORT_TRACE
-
-
-def _is_curve(rows: Any) -> bool:
-    def is_row(row: Any) -> bool:
-        if not isinstance(row, dict) or not isinstance(row.get("steps"), int):
-            return False
-        return all(value in (None, "inf") or isinstance(value, Real) for value in row.values())
-
-    return isinstance(rows, list) and all(map(is_row, rows))
+    if scenario.arrival_rate is not None and scenario.queue_size > _MAX_SHORT_QUEUE:
+        return True
+    return (
+        scenario.occupancy is not None and len(scenario.occupancy.taken_rows()) > _MAX_SHORT_TRACE
+    )
