@@ -1,4 +1,4 @@
-"""The vocabulary of a slot, and the columns of a user's input row."""
+"""The vocabulary of a slot, and the columns of a user's observation."""
 
 from typing import Any, Literal
 
@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Feedback = Literal["ack", "paper", "full"]
 
-# What can happen to a user in a slot. BUSY is another user's success, and COLLISION a
-# collision among others: only full feedback tells these two apart.
-IDLE, BUSY, SUCCESS, FAILURE, COLLISION = range(5)
+# The events that can happen to a user in a slot. Its feedback is one of the same symbols.
+IDLE = 0  # it waited, and nobody sent
+BUSY = 1  # it waited, and another user succeeded
+SUCCESS = 2
+FAILURE = 3
+COLLISION = 4  # it waited, and others collided
 SYMBOL_NAMES = ("idle", "busy", "success", "failure", "collision")
 
-# The symbol that a user reads for each event, from the poorest feedback to the richest.
+# The feedback that a user gets for each event, from the poorest kind of feedback to the richest.
 FEEDBACK_OF_EVENT: dict[Feedback, tuple[int, ...]] = {
     "ack": (IDLE, IDLE, SUCCESS, FAILURE, IDLE),
     "paper": (IDLE, BUSY, SUCCESS, FAILURE, BUSY),
@@ -23,18 +26,23 @@ FEEDBACK_OF_EVENT: dict[Feedback, tuple[int, ...]] = {
 # A traffic type is 0 for normal, and otherwise a level of critical traffic, of which 1 is highest.
 MAX_LEVELS = 4
 
-# Action 0 waits, and action k transmits on channel k. A radio's tuning is its channel less 1.
+# Action 0 waits, and action k transmits on channel k. A user's tuning is its channel less 1.
 MAX_CHANNELS = 64
 
-# A row is the current traffic type, then (observation, type) for each remembered slot, newest
-# first, then the counters and the queue if the scenario shows them, and the tuning if there are
-# several channels.
-TYPE_COLUMN, LAST_FEEDBACK_COLUMN, LAST_TYPE_COLUMN = range(3)
-TUNING_COLUMN = -1
+# A plain observation is the current traffic type, then (feedback, type) for each remembered slot,
+# newest first, then the counters and the queue if the scenario shows them, and the tuning if there
+# are several channels.
 OBSERVATION_DTYPE = np.int16
-MAX_MEMORY = 64
+TYPE_COLUMN = 0
+LAST_FEEDBACK_COLUMN = 1
+LAST_TYPE_COLUMN = 2
+TUNING_COLUMN = -1
+COLUMNS_PER_SLOT = 2
+MAX_MEMORY = 64  # remembered slots
 
-# What a user counts: slots, idle slots and failures since its last normal success, and the
-# normal successes in its current run. Plain rows with `counters` show the first three.
-SLOT_COUNTER, IDLE_COUNTER, FAILURE_COUNTER, STREAK_COUNTER = range(4)
+# What a user counts. An observation with `counters` shows the first three.
+SLOT_COUNTER = 0  # slots since its last normal success
+IDLE_COUNTER = 1  # idle slots since then
+FAILURE_COUNTER = 2  # failures since then
+STREAK_COUNTER = 3  # normal successes in its current streak
 N_COUNTERS = 4

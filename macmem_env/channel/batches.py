@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macmem_env.channel.rewards import set_share_terms
+from macmem_env.channel.rewards import set_share_reward_params
 from macmem_env.channel.state import (
     DELAY_BINS,
     FEW_CHANNELS,
@@ -21,80 +21,109 @@ from macmem_env.scenarios.hearing import MAX_HEARING_USERS, hearing_matrix
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FEEDBACK_OF_EVENT, Array
 
-MAX_BATCH_CELLS = 2**28
+MAX_BATCH_CELLS = 2**28  # numbers of 8 bytes, and so about 2 GB
+_CELLS_PER_USER = UserState.dtype.itemsize // 8
+_CELLS_PER_FURTHER_CHANNEL = 4
 
 
-def make_batch(scenario: Scenario, n_networks: int, width: int = 0) -> Batch:
-    """Blank records, beside which each user will have `width` more numbers."""
-    rules = make_params(scenario)
-    shape = (n_networks, scenario.n_users)
-    places = scenario.queue_size if rules["aged"][0] else 0
-    cells = shape[1] * (width + places + UserState.dtype.itemsize // 8) + 4 * (
-        scenario.n_channels - 1
-    )
+def make_batch(scenario: Scenario, n_networks: int, observation_width: int = 0) -> Batch:
+    """Allocate zeroed records for some networks, or refuse if they would take too much memory.
+
+    Args:
+        scenario: The scenario of every network.
+        n_networks: B.
+        observation_width: How many more numbers the caller will keep for each user.
+    """
+    n_users = scenario.n_users
+    n_channels = scenario.n_channels
+    multichannel = n_channels > 1
+    params = make_params(scenario)
+
+    # An array that the scenario does not need has an axis of length 0.
+    ring_size = scenario.queue_size if params["keeps_arrival_times"][0] else 0
+    hearing_words = HEARING_WORDS if scenario.hears is not None else 0
+    timed_channels = n_channels if scenario.durations and multichannel else 0
+
+    cells = n_users * (observation_width + ring_size + _CELLS_PER_USER)
+    cells += _CELLS_PER_FURTHER_CHANNEL * (n_channels - 1)
     if n_networks * cells > MAX_BATCH_CELLS:
-        raise MacMemError(f"{n_networks} networks of {scenario.n_users} users are too many")
-    words = HEARING_WORDS * (scenario.hears is not None)
-    timed_channels = scenario.n_channels if scenario.durations and scenario.n_channels > 1 else 0
+        raise MacMemError(f"{n_networks} networks of {n_users} users are too many")
+
+    static_count = min(n_channels, FEW_CHANNELS + 1) if multichannel else 0
     return Batch(
-        params=rules,
-        user_params=_user_params(scenario),
+        params=params,
+        user_params=_make_user_params(scenario),
         length_cdf=np.cumsum(scenario.message_length.probabilities),
         delays=np.zeros(DELAY_BINS, np.int64),
         trace=scenario.occupancy.taken_rows() if scenario.occupancy else np.zeros(0, np.uint64),
-        static_channels=(0,)
-        * min(scenario.n_channels, FEW_CHANNELS + 1)
-        * (scenario.n_channels > 1),
+        static_channels=(0,) * static_count,
         networks=NetworkState.zeros(n_networks),
         variant_states=VariantState.zeros(n_networks),
-        channels=ChannelState.zeros(n_networks, scenario.n_channels),
-        users=UserState.zeros(*shape),
-        tunings=np.zeros(shape, np.uint8),
-        arrival_times=np.zeros((*shape, places), np.int64),
-        listeners=np.zeros((n_networks, scenario.n_channels, words), np.uint64),
+        channels=ChannelState.zeros(n_networks, n_channels),
+        users=UserState.zeros(n_networks, n_users),
+        tunings=np.zeros((n_networks, n_users), np.uint8),
+        arrival_times=np.zeros((n_networks, n_users, ring_size), np.int64),
+        listeners=np.zeros((n_networks, n_channels, hearing_words), np.uint64),
         channel_times=np.zeros((n_networks, timed_channels, 2)),
     )
 
 
 def make_params(scenario: Scenario) -> Array:
-    rules = Params.zeros(1)
+    """The scenario as an array of one `Params` record."""
+    params = Params.zeros(1)
     for name in set(Params.dtype.names or ()) & Scenario.model_fields.keys():
-        rules[name] = getattr(scenario, name) or 0
-    rules["capacity"] = min(scenario.most_events * scenario.alarm_size, scenario.n_users)
+        params[name] = getattr(scenario, name) or 0
+    params["plain"] = PLAIN_SLOT.covers(scenario)
+
+    # Critical traffic
+    params["capacity"] = min(scenario.most_events * scenario.alarm_size, scenario.n_users)
     if scenario.traffic is None:
-        rules["event_rates"][0, : scenario.priorities] = scenario.level_rates
-    rules["mean_length"] = scenario.message_length.geometric or 0
-    rules["fair_wait"] = scenario.fair_wait
-    rules["users_per_channel"] = scenario.users_per_channel
-    rules["heard"] = FEEDBACK_OF_EVENT[scenario.alphabet]
-    rules["plain"] = PLAIN_SLOT.covers(scenario)
-    lone = scenario.most_critical == 1 == scenario.priorities
-    rules["lone_events"] = lone and not scenario.round_slots
-    rules["queued"] = scenario.arrival_rate is not None
-    rules["aged"] = bool(scenario.packet_deadline or scenario.observe_queue)
-    rules["intermittent"] = scenario.arrival_rate is not None or scenario.leave_rate > 0
-    rules["hidden"] = scenario.hears is not None
-    rules["fair_reward"] = scenario.reward == "fair"
-    if scenario.reward == "share":
-        set_share_terms(rules, scenario)
-    if durations := scenario.durations:
-        rules["slot_lengths"] = durations.idle, durations.success, durations.collision
+        params["event_rates"][0, : scenario.priorities] = scenario.level_rates
+    params["mean_length"] = scenario.message_length.geometric or 0
+    params["one_event_at_a_time"] = (
+        scenario.most_critical == 1 and scenario.priorities == 1 and not scenario.round_slots
+    )
+
+    # Normal traffic
+    queued = scenario.arrival_rate is not None
+    params["queued"] = queued
+    params["keeps_arrival_times"] = bool(scenario.packet_deadline or scenario.observe_queue)
+    params["intermittent"] = queued or scenario.leave_rate > 0
+
+    # The channel
+    params["heard"] = FEEDBACK_OF_EVENT[scenario.alphabet]
+    params["hidden"] = scenario.hears is not None
+    durations = scenario.durations
+    if durations:
+        params["slot_durations"] = (durations.idle, durations.success, durations.collision)
     if scenario.occupancy:
-        rules["occupied"] = True
-        rules["staying"][0, : scenario.n_channels] = scenario.occupancy.staying(scenario.n_channels)
-    return rules
+        n_channels = scenario.n_channels
+        params["has_primary_users"] = True
+        params["stay_probabilities"][0, :n_channels] = scenario.occupancy.staying(n_channels)
+
+    # The reward
+    params["fair_wait"] = scenario.fair_wait
+    params["users_per_channel"] = scenario.users_per_channel
+    params["fair_reward"] = scenario.reward == "fair"
+    if scenario.reward == "share":
+        set_share_reward_params(params, scenario)
+    return params
 
 
-def _user_params(scenario: Scenario) -> Array:
-    user_params = UserParams.zeros(scenario.n_users)
+def _make_user_params(scenario: Scenario) -> Array:
+    n_users = scenario.n_users
+    user_params = UserParams.zeros(n_users)
+
     rate = np.asarray(scenario.arrival_rate or 0.0)
-    burst = scenario.burst_length
-    user_params["arrival"] = rate[..., None]
-    if burst:  # a chain of two states, which spends `rate` of its time in bursts of that length
-        user_params["arrival"][:, 0] = rate / (burst * (1 - rate))
-        user_params["arrival"][:, 1] = 1 - 1 / burst
+    burst_length = scenario.burst_length
+    if burst_length:  # a chain of two states, which spends `rate` of its time in such bursts
+        user_params["arrival"][:, 0] = rate / (burst_length * (1 - rate))
+        user_params["arrival"][:, 1] = 1 - 1 / burst_length
+    else:
+        user_params["arrival"] = rate[..., None]
+
     if scenario.hears is not None:
-        bits = np.zeros((scenario.n_users, MAX_HEARING_USERS), np.bool_)
-        bits[:, : scenario.n_users] = hearing_matrix(scenario.hears, scenario.n_users).T
-        user_params["heard_by"] = np.packbits(bits, axis=1, bitorder="little").view("<u8")
+        heard_by = np.zeros((n_users, MAX_HEARING_USERS), np.bool_)
+        heard_by[:, :n_users] = hearing_matrix(scenario.hears, n_users).T
+        user_params["heard_by"] = np.packbits(heard_by, axis=1, bitorder="little").view("<u8")
     return user_params

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env.channel import counters, order, rewards, stages
+from macmem_env.channel import counters, order, stages
 from macmem_env.channel.batches import make_batch, make_params
+from macmem_env.channel.buffers import BY_CHANNEL, SlotBuffers
 from macmem_env.channel.custom import CustomFunctions, Slot
-from macmem_env.channel.stages import SlotBuffers
+from macmem_env.channel.own_reward import OwnRewardState, own_reward, own_reward_params
 from macmem_env.runtime.jit import BoundKernel, OwnsArrays
 from macmem_env.scenarios.inputs import ObservationLayout
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import (
+    COLUMNS_PER_SLOT,
     LAST_FEEDBACK_COLUMN,
     N_COUNTERS,
     OBSERVATION_DTYPE,
@@ -22,175 +24,263 @@ from macmem_env.symbols import (
 
 
 class Engine(OwnsArrays):
-    """Put actions in `io.actions`, then call `step`.
+    """Plays B networks of one scenario, a slot at a time.
 
-    Only the first `watched` users have actions and windows. Every array here is live and changes on
-    the next step: views copy what they hand out.
+    Write the actions into `io.actions`, call `step`, and then read `observe`, `io.rewards` and
+    `io.info`. The arrays of `io` change with the next step, so a caller copies what it hands on.
+
+    Args:
+        scenario: The scenario of every network.
+        n_networks: B.
+        rng: Seeds each network's own generator, and is passed to custom functions.
+        n_observed: If not 0, only so many users have actions and observations. It is for a subclass
+            whose kernel plays the other users by itself.
+
+    Attributes:
+        records: The state of the networks.
+        io: What goes into a slot and what comes out.
+        user_rewards: (B, N) if the reward differs from user to user, and otherwise None. Then
+            `io.rewards` is its mean over the agents.
     """
 
-    _detail: Any = order.WHOLE_SLOT  # the last argument of its kernel
+    # The last argument of the kernel. A subclass with a kernel of its own replaces it.
+    _detail: Any = order.WHOLE_SLOT
 
     def __init__(
-        self, scenario: Scenario, n_networks: int, rng: np.random.Generator, watched: int = 0
+        self, scenario: Scenario, n_networks: int, rng: np.random.Generator, n_observed: int = 0
     ) -> None:
         self.scenario = scenario
         self.rng = rng
-        self._shown = ObservationLayout(scenario)
-        self._plain = ObservationLayout(scenario, plain=True)
-        self.records = make_batch(scenario, n_networks, self._shown.width)
+        self._layout = ObservationLayout(scenario)
+        self._plain_layout = ObservationLayout(scenario, plain=True)
+        self.records = make_batch(scenario, n_networks, observation_width=self._layout.width)
         self.custom_functions = CustomFunctions(scenario)
-        shape = (n_networks, watched or scenario.n_users)
-        # Windows are kept as bytes, so that a large batch stays in the processor's cache.
-        self._window_end = 1 + 2 * scenario.memory
-        several = len(scenario.tuning_sizes)
-        rows = np.zeros((*shape, self._window_end + several), np.int8)
-        n_reported = stages.BY_CHANNEL + 2 * scenario.n_channels * several
-        report = np.zeros((n_reported, n_networks), np.int32)
-        self.io = SlotBuffers(
-            np.zeros(shape, np.int8), rows.copy(), rows, np.zeros(shape[0]), report
-        )
-        self._next_io = self.io._replace(
-            previous_observations=rows, observations=self.io.previous_observations
-        )
-        self._caps = np.maximum(self._shown.recall.caps, self._plain.recall.caps)
-        needs_full_rows = scenario.observe_queue or (several and self._shown.encoded)
-        self._counted = bool(self._caps.any() or needs_full_rows)
-        n_counts = (N_COUNTERS + len(scenario.queue_sizes)) * self._counted
-        self._counts = np.zeros((*shape, n_counts), OBSERVATION_DTYPE)
-        self.user_rewards: Array | None = None  # set by a reward that differs by user
-        self._own = scenario.reward == "own"
-        self.own_reward_params = rewards.own_reward_params(scenario)
-        self.own_reward_state = rewards.OwnRewardState.zeros(n_networks, shape[1] * self._own)
-        self._observed = "observation" in self.custom_functions
-        self._staged = bool(scenario.functions().keys() - {"observation"})
-        plain = self.records.params["plain"][0] and not self._staged
-        self._kernel = BoundKernel(stages.play_plain if plain else stages.play)
-        self._own_reward = BoundKernel(rewards.own_reward)
+        self._has_custom_observation = "observation" in self.custom_functions
+
+        n_users = n_observed or scenario.n_users
+        self._allocate_buffers(n_networks, n_users)
+        self._allocate_counters(n_networks, n_users)
+
+        self.user_rewards: Array | None = None
+        self._has_own_reward = scenario.reward == "own"
+        self.own_reward_params = own_reward_params(scenario)
+        n_rewarded = n_users if self._has_own_reward else 0
+        self.own_reward_state = OwnRewardState.zeros(n_networks, n_rewarded)
+        self._own_reward_kernel = BoundKernel(own_reward)
+
+        # Any custom function but that for observations runs between the stages of a slot.
+        self._plays_by_stages = bool(scenario.functions().keys() - {"observation"})
+        if self.records.params["plain"][0] and not self._plays_by_stages:
+            self._kernel = BoundKernel(stages.play_plain)
+        else:
+            self._kernel = BoundKernel(stages.play)
+
         self.reset(np.ones(n_networks, np.bool_))
 
-    def reset(self, chosen: Array) -> None:
-        """Put the chosen networks back to an all-idle start."""
-        self.records.restart(chosen, self.rng)
-        for array in (self.io.observations, self._counts, self.own_reward_state):
-            array[chosen] = 0
-        self._show_tunings()
-        self.custom_functions.reset(
-            np.broadcast_to(chosen[:, None], self.records.users.shape), self.rng
+    def _allocate_buffers(self, n_networks: int, n_users: int) -> None:
+        self._tuning_column = 1 + COLUMNS_PER_SLOT * self.scenario.memory
+        width = self._tuning_column
+        n_info_rows = BY_CHANNEL
+        if self.scenario.n_channels > 1:
+            width += 1
+            n_info_rows += 2 * self.scenario.n_channels
+
+        # Windows are kept as bytes, so that a large batch stays in the processor's cache.
+        self.io = SlotBuffers(
+            actions=np.zeros((n_networks, n_users), np.int8),
+            previous_observations=np.zeros((n_networks, n_users, width), np.int8),
+            observations=np.zeros((n_networks, n_users, width), np.int8),
+            rewards=np.zeros(n_networks),
+            info=np.zeros((n_info_rows, n_networks), np.int32),
+        )
+        # The same arrays with the two sets of windows swapped. Steps alternate between the two.
+        self._next_io = self.io._replace(
+            previous_observations=self.io.observations,
+            observations=self.io.previous_observations,
         )
 
-    def forget(self, chosen: Array) -> None:
-        """Blank the memory and the tuning of the chosen (networks, users). Their traffic stays."""
-        self.io.observations[chosen, LAST_FEEDBACK_COLUMN:] = self._counts[chosen, :N_COUNTERS] = 0
-        self.records.switch_on(chosen, self.rng)
-        self._show_tunings()
-        self.custom_functions.reset(chosen, self.rng, "observation")
+    def _allocate_counters(self, n_networks: int, n_users: int) -> None:
+        scenario = self.scenario
+        self._counter_caps = np.maximum(self._layout.recall.caps, self._plain_layout.recall.caps)
 
-    def tell(self, actions: Array, heard: Array) -> None:
-        """Let each user remember an action and an observation, both (networks, users), without
-        playing a slot."""
-        rows = self.io.observations
-        rows[..., 2:] = rows[..., :-2].copy()
-        rows[..., LAST_FEEDBACK_COLUMN] = heard
-        self.records.tunings[actions > 0] = actions[actions > 0] - 1
-        self._show_tunings()
-        if self._counted:
-            counters.count_since_success(self._caps, rows, self._counts)
+        # A layout looks for the queue and the tuning behind the counters, even if it shows none.
+        encodes_tuning = scenario.n_channels > 1 and self._layout.encoded
+        self._has_counters = bool(
+            self._counter_caps.any() or scenario.observe_queue or encodes_tuning
+        )
+        width = N_COUNTERS + len(scenario.queue_sizes) if self._has_counters else 0
+        self._counters = np.zeros((n_networks, n_users, width), OBSERVATION_DTYPE)
 
-    def reseed(self, rng: np.random.Generator) -> None:
-        """Go on from the same state with other random numbers."""
-        self.rng = rng
-        self.records.reseed(np.ones(len(self.io.actions), np.bool_), rng)
+    def reset(self, chosen: Array) -> None:
+        """Put the networks of the mask `chosen` back to an all-idle start."""
+        self.records.restart(chosen, self.rng)
+        self.io.observations[chosen] = 0
+        self._counters[chosen] = 0
+        self.own_reward_state[chosen] = 0
+        self._write_tunings()
 
-    def retune(self, scenario: Scenario) -> None:
-        """Go on under a scenario that differs only in weights or in the episode's length."""
-        self.scenario = scenario
-        self.own_reward_params = rewards.own_reward_params(scenario)
-        self.records.params[:] = make_params(scenario)
-
-    def show_as(self, other: "Engine") -> None:
-        """Give the same kind of inputs as a channel with another number of users."""
-        self._shown = other._shown
-        self._plain = other._plain
-        self._caps = other._caps
+        their_users = np.broadcast_to(chosen[:, None], self.records.users.shape)
+        self.custom_functions.reset(their_users, self.rng)
 
     def step(self) -> None:
         """Play one slot in every network."""
         self.io, self._next_io = self._next_io, self.io
-        if self._staged:
+        if self._plays_by_stages:
             self._play_by_stages()
         else:
             self._kernel.call(self.records, self.io, self._detail)
-        if self._counted:
-            counters.count_since_success(self._caps, self.io.observations, self._counts)
-            if sizes := self.scenario.queue_sizes:
-                counters.show_queues(self.records, self._counts, sizes[1] - 1)
-        if self._own:
-            io = self.io
-            paid = np.empty(self.io.actions.shape)
-            self._own_reward.call(
-                self.own_reward_params,
-                self.records,
-                io.actions,
-                io.observations,
-                self.own_reward_state,
-                paid,
-            )
-            self._share_out(paid)
+
+        if self._has_counters:
+            self._advance_counters()
+        if self._has_own_reward:
+            self._compute_own_rewards()
 
     def observe(self, users: slice, plain: bool = False) -> Array:
-        """A new array of what these users see: (networks, users, features). With `plain`, the
-        scenario's `observation` is left out."""
-        layout = self._plain if plain else self._shown
-        rows = self.io.observations[:, users].astype(OBSERVATION_DTYPE)
-        if self._counted:
-            window = rows[..., : self._window_end]
-            tuning = rows[..., self._window_end :]
-            rows = np.concatenate([window, self._counts[:, users], tuning], axis=2)
-        if self._counted or layout.encoded:
-            rows = layout.inputs(rows)
-        return self.custom_functions.observation(rows) if self._observed and not plain else rows
+        """A new array of the observations of some users: (B, users, features).
 
-    def start_message_at_random(self) -> None:
-        """Give one user of each network a critical message, from the next slot."""
-        stages.strike_all(self.records, self.io.observations)
+        Args:
+            users: Which users of each network.
+            plain: Whether to ignore the scenario's field `observation`.
+        """
+        layout = self._plain_layout if plain else self._layout
+        observations = self.io.observations[:, users].astype(OBSERVATION_DTYPE)
+        if self._has_counters:
+            history = observations[..., : self._tuning_column]
+            tuning = observations[..., self._tuning_column :]
+            observations = np.concatenate([history, self._counters[:, users], tuning], axis=2)
+        if self._has_counters or layout.encoded:
+            observations = layout.inputs(observations)
+        if self._has_custom_observation and not plain:
+            observations = self.custom_functions.observation(observations)
+        return observations
 
-    def admit(self, messages: Array, packets: Array, levels: Array) -> None:
-        """Add critical messages of given lengths and levels, and normal packets: all are
-        (networks, users)."""
-        stages.admit(self.records, self.io.observations, messages, packets, levels)
+    def _advance_counters(self) -> None:
+        counters.count_since_success(self._counter_caps, self.io.observations, self._counters)
+        if self.scenario.observe_queue:
+            _, n_ages = self.scenario.queue_sizes
+            counters.observe_queues(self.records, self._counters, n_ages - 1)
 
-    def _show_tunings(self) -> None:
+    def _compute_own_rewards(self) -> None:
+        rewards = np.empty(self.io.actions.shape)
+        self._own_reward_kernel.call(
+            self.own_reward_params,
+            self.records,
+            self.io.actions,
+            self.io.observations,
+            self.own_reward_state,
+            rewards,
+        )
+        self._set_rewards(rewards)
+
+    def _set_rewards(self, rewards: Array) -> None:
+        """Take the rewards of a slot, as (B, N), or as (B, 1) if a network has only one."""
+        self.io.rewards[:] = rewards[:, : self.scenario.n_agents].mean(axis=1)
+        self.user_rewards = rewards if rewards.shape[1] > 1 else None
+
+    def _write_tunings(self) -> None:
         if self.records.static_channels:
             self.io.observations[..., TUNING_COLUMN] = self.records.tunings
 
-    def _share_out(self, paid: Array) -> None:
-        self.io.rewards[:] = paid[:, : self.scenario.n_agents].mean(axis=1)
-        self.user_rewards = paid if paid.shape[1] > 1 else None
-
     def _play_by_stages(self) -> None:
-        """Each custom function runs after the stage whose result it replaces."""
-        parts = self.custom_functions
+        """Play a slot in which each custom function runs after the stage that it overrides."""
+        functions = self.custom_functions
         records = self.records
         io = self.io
-        wait = records.waits()
-        time = np.broadcast_to(records.networks["slot"][:, None].copy(), wait.shape)
+        waits = records.waits()
+        times = np.broadcast_to(records.networks["slot"][:, None].copy(), waits.shape)
 
-        def slot(decided: bool = True) -> Slot:
-            types = io.previous_observations[..., TYPE_COLUMN]
-            heard = io.observations[..., LAST_FEEDBACK_COLUMN] * decided
-            played = io.actions > 0, types > 0, records.won() & decided, heard
-            channels = records.tunings.view(np.int8) + 1
-            return Slot(*played, wait, time, types.copy(), channels, records.on_taken())
+        self._kernel.call(records, io, order.TRANSMIT)
+        if "channel" in functions:
+            slot = self._describe_slot(waits, times, decided=False)
+            records.channels["decoded"] = functions.channel(slot, self.rng)
 
-        self._kernel.call(self.records, io, order.TRANSMIT)
-        if "channel" in parts:
-            records.channels["decoded"] = parts.channel(slot(decided=False), self.rng)
-        self._kernel.call(self.records, io, order.LISTEN)
-        if "feedback" in parts:
-            io.observations[..., LAST_FEEDBACK_COLUMN] = parts.feedback(slot(), self.rng)
-        self._kernel.call(self.records, io, order.ACCOUNT)
-        if "reward" in parts:
-            self._share_out(parts.reward(slot(), self.rng))
-        self._kernel.call(self.records, io, order.PREPARE)
-        if "traffic" in parts:
-            self.admit(*parts.traffic(slot(), self.rng))
+        self._kernel.call(records, io, order.LISTEN)
+        if "feedback" in functions:
+            slot = self._describe_slot(waits, times, decided=True)
+            io.observations[..., LAST_FEEDBACK_COLUMN] = functions.feedback(slot, self.rng)
+
+        self._kernel.call(records, io, order.ACCOUNT)
+        if "reward" in functions:
+            slot = self._describe_slot(waits, times, decided=True)
+            self._set_rewards(functions.reward(slot, self.rng))
+
+        self._kernel.call(records, io, order.PREPARE)
+        if "traffic" in functions:
+            slot = self._describe_slot(waits, times, decided=True)
+            messages, packets, levels = functions.traffic(slot, self.rng)
+            self.admit(messages, packets, levels)
+
+    def _describe_slot(self, waits: Array, times: Array, *, decided: bool) -> Slot:
+        """The slot for a custom function. Until it is `decided`, all users seem to be idle."""
+        types = self.io.previous_observations[..., TYPE_COLUMN]
+        if decided:
+            delivered = self.records.succeeded()
+            feedback = self.io.observations[..., LAST_FEEDBACK_COLUMN].copy()
+        else:
+            delivered = np.zeros(types.shape, np.bool_)
+            feedback = np.zeros(types.shape, np.int8)
+        return Slot(
+            transmitting=self.io.actions > 0,
+            critical=types > 0,
+            delivered=delivered,
+            heard=feedback,
+            wait=waits,
+            time=times,
+            level=types.copy(),
+            channel=self.records.tunings.view(np.int8) + 1,
+            taken=self.records.on_taken_channel(),
+        )
+
+    # Changing the networks between two slots
+
+    def admit(self, messages: Array, packets: Array, levels: Array) -> None:
+        """Add traffic for the next slot.
+
+        Args:
+            messages: (B, N), the length of each user's new critical message, or 0.
+            packets: (B, N), each user's new normal packets.
+            levels: (B, N), the messages' levels of priority.
+        """
+        stages.admit(self.records, self.io.observations, messages, packets, levels)
+
+    def start_message_at_random(self) -> None:
+        """Give one random user of each network a critical message, from the next slot."""
+        stages.start_random_messages(self.records, self.io.observations)
+
+    def reset_users(self, chosen: Array) -> None:
+        """Clear the memory and the tuning of the users in a (B, N) mask. Their traffic stays."""
+        self.io.observations[chosen, LAST_FEEDBACK_COLUMN:] = 0
+        self._counters[chosen, :N_COUNTERS] = 0
+        self.records.randomize_tunings(chosen, self.rng)
+        self._write_tunings()
+        self.custom_functions.reset_observation(chosen, self.rng)
+
+    def inject_history(self, actions: Array, feedback: Array) -> None:
+        """Let users remember an action and its feedback, both (B, N), without playing a slot."""
+        windows = self.io.observations
+        windows[..., COLUMNS_PER_SLOT:] = windows[..., :-COLUMNS_PER_SLOT].copy()
+        windows[..., LAST_FEEDBACK_COLUMN] = feedback
+
+        transmitted = actions > 0
+        self.records.tunings[transmitted] = actions[transmitted] - 1
+        self._write_tunings()
+        if self._has_counters:
+            counters.count_since_success(self._counter_caps, windows, self._counters)
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Go on from the same state with other random numbers."""
+        self.rng = rng
+        all_networks = np.ones(len(self.io.actions), np.bool_)
+        self.records.reseed(all_networks, rng)
+
+    def update_params(self, scenario: Scenario) -> None:
+        """Go on under a scenario that differs only in weights or in the episode's length."""
+        self.scenario = scenario
+        self.own_reward_params = own_reward_params(scenario)
+        self.records.params[:] = make_params(scenario)
+
+    def copy_observation_layout(self, other: "Engine") -> None:
+        """Give observations of the same form as an engine with another number of users."""
+        self._layout = other._layout
+        self._plain_layout = other._plain_layout
+        self._counter_caps = other._counter_caps

@@ -1,90 +1,135 @@
-"""The order of a slot's steps. Every engine that draws slots plays them through `make_play_slot`."""
+"""The order of a slot's stages, which exists only here.
+
+An engine that draws slots supplies `EngineHooks`, which say how it keeps its users, and gets its
+function for a slot from `make_play_slot`.
+
+Many compiled functions take a flag `plain`. It is a constant at each call, and says that the
+scenario has none of the variants, so that the compiler drops all their branches.
+"""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from macmem_env.channel import primary_users, rules, traffic
+from macmem_env.channel import accounting, rules, traffic
+from macmem_env.channel.primary_users import advance_primary_users
 from macmem_env.channel.state import NOBODY, NetworkRef, channel_count
 from macmem_env.runtime.jit import inline
 
 # The stages, as bits. A caller may play some now and the rest later.
-TRANSMIT, LISTEN, ACCOUNT, ARRIVE, EVENTS = (1 << stage for stage in range(5))
-PREPARE = ARRIVE | EVENTS
+TRANSMIT = 1  # find whose packet is decoded on each channel
+LISTEN = 2  # give each user its feedback
+ACCOUNT = 4  # add the slot to the tallies, and compute the reward
+ARRIVE = 8  # users leave and join, and normal packets arrive
+EVENTS = 16  # critical messages begin
+PREPARE = ARRIVE | EVENTS  # all that draws the next slot's traffic
 WHOLE_SLOT = TRANSMIT | LISTEN | ACCOUNT | PREPARE
 
-Own = TypeVar("Own")
+EngineState = TypeVar("EngineState")
 
 
 @inline
-def _nothing(_net: NetworkRef, _own: object) -> None:
+def _do_nothing(_net: NetworkRef, _engine_state: object) -> None:
     pass
 
 
-class EngineHooks(NamedTuple, Generic[Own]):
-    """How an engine keeps its users, in a state of its `Own`. Each step is an `inline` function.
-    A last bool is `plain`: a constant, by which the compiler drops what a plain channel lacks."""
+class EngineHooks(NamedTuple, Generic[EngineState]):
+    """The steps of a slot that depend on how an engine keeps its users.
 
-    choose: Callable[
-        [NetworkRef, Own, bool], None
-    ]  # count each band's senders, and note one as decoded
-    hear: Callable[[NetworkRef, Own, bool], None]  # give each user its observation
-    measure: Callable[[NetworkRef, Own, bool], None]
-    close: Callable[
-        [NetworkRef, Own, bool, bool], None
-    ]  # given whether a type or a presence changed
-    capture: Callable[[NetworkRef, Own], None] = _nothing  # `offer_for_capture` each sender
-    update_traffic: Callable[[NetworkRef, Own], bool] = traffic.update_traffic
+    Each is an `inline` function of a network and the engine's own state. The first four take
+    `plain` last.
+
+    Attributes:
+        choose: Counts the senders on each channel, and notes one of them as decoded.
+        hear: Gives each user its feedback.
+        measure: Takes the engine's own measurements, such as the reward.
+        close: Gets the users ready for the next slot. Its third argument says whether any user's
+            traffic type or readiness to send may have changed.
+        capture: Calls `rules.offer_for_capture` for each sender.
+        update_traffic: Does the stage ARRIVE, and returns whether readiness may have changed.
+    """
+
+    choose: Callable[[NetworkRef, EngineState, bool], None]
+    hear: Callable[[NetworkRef, EngineState, bool], None]
+    measure: Callable[[NetworkRef, EngineState, bool], None]
+    close: Callable[[NetworkRef, EngineState, bool, bool], None]
+    capture: Callable[[NetworkRef, EngineState], None] = _do_nothing
+    update_traffic: Callable[[NetworkRef, EngineState], bool] = traffic.update_traffic
 
 
-def make_play_slot(course: EngineHooks[Own]) -> Callable[[NetworkRef, Own, int, bool], None]:
-    """An `inline` function that plays the given stages of one slot in one network."""
-    choose, hear, measure, close, capture, update_traffic = course
+def make_play_slot(
+    hooks: EngineHooks[EngineState],
+) -> Callable[..., None]:
+    """Build an engine's `play_slot(net, engine_state, stages, plain)`, an `inline` function that
+    plays the given stages of one slot in one network."""
+    choose, hear, measure, close, capture, update_traffic = hooks
 
     @inline
-    def play_slot(net: NetworkRef, own: Own, stages: int, plain: bool) -> None:
+    def play_slot(net: NetworkRef, engine_state: EngineState, stages: int, plain: bool) -> None:
         params = net.params
         network = net.state
-        critical = network.n_critical
+        n_critical_at_start = network.n_critical
+
         if stages & TRANSMIT:
-            if not plain and params.occupied:
-                primary_users.move_on(net)
-            choose(net, own, plain)
-            captured = False
-            for c in range(channel_count(net)):
-                channel = net.channels[c]
-                through = rules.gets_through(channel.senders)
-                if not plain:
-                    channel.rank = rules.decoded_rank(net, channel.senders)
-                    through = channel.rank != NOBODY
-                    captured |= through & (channel.senders > 1)
-                channel.decoded = channel.decoded if through else NOBODY
-            if captured:
-                capture(net, own)
+            if not plain and params.has_primary_users:
+                advance_primary_users(net)
+            choose(net, engine_state, plain)
+            if _decode(net, plain):
+                capture(net, engine_state)
+
         if stages & LISTEN:
-            for c in range(channel_count(net)):
-                channel = net.channels[c]
-                if not plain and rules.is_taken(net, c):
-                    channel.decoded = NOBODY
-                channel.winner = (
-                    channel.decoded if plain else rules.acknowledged(net, channel.decoded)
-                )
-            hear(net, own, plain)
+            _acknowledge(net, plain)
+            hear(net, engine_state, plain)
+
         if stages & ACCOUNT:
             network.slot += 1
-            if not critical:
-                rules.count_normal_slot(net, plain)
-            measure(net, own, plain)
+            if not n_critical_at_start:
+                accounting.count_normal_slot(net, plain)
+            measure(net, engine_state, plain)  # while finished messages still count as critical
             if not plain and params.queued:
                 traffic.serve_queues(net)
-            if critical:
-                rules.count_critical_slot(net)
-        left = network.n_critical
-        moved = False
+            if n_critical_at_start:
+                accounting.count_critical_slot(net)
+
+        n_still_critical = network.n_critical
+        readiness_changed = False
         if stages & ARRIVE and not plain and params.intermittent:
-            moved = update_traffic(net, own)
+            readiness_changed = update_traffic(net, engine_state)
         if stages & EVENTS:
             traffic.draw_events(net, plain)
         if stages & PREPARE:
-            close(net, own, moved | (left != critical) | (left != network.n_critical), plain)
+            message_ended = n_still_critical != n_critical_at_start
+            message_began = n_still_critical != network.n_critical
+            close(net, engine_state, readiness_changed | message_ended | message_began, plain)
 
     return play_slot
+
+
+@inline
+def _decode(net: NetworkRef, plain: bool) -> bool:
+    """Clear `decoded` on each channel where no packet gets through.
+
+    Returns whether a packet survived a collision, whose sender must then still be found.
+    """
+    captured = False
+    for c in range(channel_count(net)):
+        channel = net.channels[c]
+        through = rules.gets_through(channel.senders)
+        if not plain:
+            channel.rank = rules.decoded_rank(net, channel.senders)
+            through = channel.rank != NOBODY
+            captured |= through & (channel.senders > 1)
+        channel.decoded = channel.decoded if through else NOBODY
+    return captured
+
+
+@inline
+def _acknowledge(net: NetworkRef, plain: bool) -> None:
+    """Find each channel's winner: the user whose packet is decoded and acknowledged."""
+    for c in range(channel_count(net)):
+        channel = net.channels[c]
+        if plain:
+            channel.winner = channel.decoded
+        else:
+            if rules.is_taken(net, c):
+                channel.decoded = NOBODY
+            channel.winner = rules.acknowledged(net, channel.decoded)

@@ -1,26 +1,46 @@
-"""The records that kernels work on: the rules, each network, its channels, and each user."""
+"""The records that kernels work on: a scenario's parameters, and the state of each network.
+
+Each `Record` class declares the dtype of a structured array. A field of type `Tally` counts
+something for the metrics, and is cleared before a measurement.
+"""
 
 from collections.abc import Sized
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from macmem_env.runtime import records
 from macmem_env.runtime.jit import inline, spliced
-from macmem_env.runtime.records import Bool, Byte, Each, Index, Int32, Int64, Real, Record, Tally
+from macmem_env.runtime.records import (
+    TALLY,
+    Bits,
+    Bool,
+    Byte,
+    Each,
+    Index,
+    Int32,
+    Int64,
+    Real,
+    Record,
+    Tally,
+    aligned,
+)
 from macmem_env.scenarios.hearing import MAX_HEARING_USERS
-from macmem_env.symbols import MAX_CHANNELS, MAX_LEVELS, Array
+from macmem_env.symbols import MAX_CHANNELS, MAX_LEVELS, SYMBOL_NAMES, Array
 
-NOBODY = -1
+NOBODY = -1  # in place of a user's index
 DELAY_BINS = 4096  # the last bin of a delay histogram also holds everything longer
 FEW_CHANNELS = 4  # up to so many, each number of channels has kernels of its own
+HEARING_WORDS = MAX_HEARING_USERS // 64  # 64-bit words in a set with a bit for each user
 
-HEARING_WORDS = MAX_HEARING_USERS // 64  # of a set with a bit for each user
+IDLE_SLOT, SUCCESS_SLOT, COLLISION_SLOT = range(3)  # the entries of `Params.slot_durations`
+ELAPSED_TIME, SUCCESS_TIME = range(2)  # the last axis of `Batch.channel_times`
+LISTENER, SENDER = range(2)  # the entries of `ChannelState.feedback`
 
 
 class Params(Record):
-    """A scenario. Its fields of the same names are copied, with 0 for None."""
+    """A scenario, as kernels read it."""
 
+    # Copied from the scenario's fields of the same names, with 0 for None.
     packet_loss: Real
     ack_loss: Real
     sensing_error: Real
@@ -29,8 +49,6 @@ class Params(Record):
     join_rate: Real
     fairness_weight: Real
     delay_weight: Real
-    fair_wait: Real
-    users_per_channel: Real
     episode_length: Int64
     deadline: Int64
     round_slots: Int64
@@ -38,215 +56,258 @@ class Params(Record):
     alarm_size: Int64
     priorities: Int64
     packet_deadline: Int64
-    event_rates: Annotated[Array, (np.float64, MAX_LEVELS)]
-    mean_length: Real  # of a message, if its length is geometric
-    slot_lengths: Annotated[Array, (np.float64, 3)]  # idle, success and collision
-    capacity: Int64  # critical users of one level at once
-    heard: Annotated[Array, (np.int32, 5)]  # the symbol for each event
-    plain: Bool
-    lone_events: Bool
-    queued: Bool
-    aged: Bool  # the times at which packets arrived are kept
+
+    # Derived from the scenario by `batches.make_params`.
+    fair_wait: Real
+    users_per_channel: Real
+    event_rates: Annotated[Array, (np.float64, MAX_LEVELS)]  # of critical events, by level
+    mean_length: Real  # of a critical message if its length is geometric, and otherwise 0
+    slot_durations: Annotated[Array, (np.float64, 3)]
+    capacity: Int64  # the most critical users of one level at once
+    heard: Annotated[Array, (np.int32, len(SYMBOL_NAMES))]  # the feedback for each event
+    plain: Bool  # the fast path `PLAIN_SLOT` covers the scenario
+    one_event_at_a_time: Bool
+    queued: Bool  # users are not saturated, and have queues
+    keeps_arrival_times: Bool
     intermittent: Bool  # a user can be away, or have nothing to send
-    hidden: Bool
+    hidden: Bool  # some users cannot hear each other
+    has_primary_users: Bool
+
+    # The reward. Without either flag, it is the number of successes.
     fair_reward: Bool
     share_reward: Bool
-    forgetting: Real  # of the share reward's average
-    full_share: Real  # at which a success earns nothing under it
-    intrusion: Real  # what wrong conduct in a critical slot costs under it
-    occupied: Bool
-    staying: Annotated[Array, (np.float64, (MAX_CHANNELS, 2))]  # free, and taken
+    share_smoothing: Real  # the weight of one slot in user 0's recent share
+    full_share: Real  # the recent share at which a success earns nothing
+    intrusion_penalty: Real  # for a wrong action in a critical slot
+
+    # For each channel, the probabilities that it stays free and that it stays taken.
+    stay_probabilities: Annotated[Array, (np.float64, (MAX_CHANNELS, 2))]
 
 
 class UserParams(Record):
-    """What differs from user to user, in every network."""
+    """The parameters that differ from user to user."""
 
-    arrival: Annotated[Array, (np.float64, 2)]  # its chance after a slot without one, and with
-    heard_by: Annotated[Array, (np.uint64, HEARING_WORDS)]
+    # The probability that a packet arrives, after a slot without an arrival and after one with.
+    arrival: Annotated[Array, (np.float64, 2)]
+    heard_by: Annotated[Array, (np.uint64, HEARING_WORDS)]  # the set of users who hear this one
 
 
 class NetworkState(Record):
-    rng_state: records.Bits
-    slot: Int64
-    clock: Int64  # normal slots only
-    last_success_sum: Int64
+    """What every scenario keeps of a network."""
+
+    rng_state: Bits
+    slot: Int64  # slots since the episode began
+    clock: Int64  # normal slots since the episode began
+    last_success_sum: Int64  # of all users' `last_success`, which gives their total wait
     normal: Tally  # normal slots
-    idle: Tally  # in those, the channels on which nobody sent
-    carried: Tally  # and the packets that were decoded
-    followed: Tally  # normal successes that a normal slot came after
-    repeats: Tally  # of those, the ones whose user succeeded again
-    last_wins: Int32  # in the slot before, if that was normal
-    n_critical: Int32
-    critical_sum: Int32  # of the critical users' indices, which finds a lone one
+    idle: Tally  # channels on which nobody sent, in normal slots
+    carried: Tally  # packets that were decoded, in normal slots
+    followed: Tally  # normal successes that were followed by a normal slot
+    repeats: Tally  # of those, the ones whose user succeeded again in that slot
+    last_wins: Int32  # the successes of the slot before, if that was normal
+    n_critical: Int32  # users who are critical now
+    critical_sum: Int32  # the sum of their indices: if there is only one, that is its index
 
 
 class ChannelState(Record):
     """What happens on one channel in the current slot."""
 
-    senders: Int32
-    decoded: Annotated[Index, np.int32]
-    winner: Int32
-    wait: Int32  # how long a normal winner had waited, or 0
-    rank: Annotated[int, np.int16]  # under capture, that of the decoded one among the senders
-    symbols: Annotated[Array, (np.int8, 2)]  # that its listeners read, and its senders
+    senders: Int32  # how many users transmit
+    decoded: Annotated[Index, np.int32]  # the user whose packet is decoded, or NOBODY
+    winner: Int32  # the same user if it also gets its ACK, and otherwise NOBODY
+    wait: Int32  # how long the winner of a normal slot had waited, or 0
+    rank: Annotated[int, np.int16]  # under capture, the decoded user's place among the senders
+    feedback: Annotated[Array, (np.int8, 2)]  # for a listener and for a sender, if K > 1
 
 
 class VariantState(Record):
     """What only variants keep of a network. It stands apart, so that a plain batch stays small."""
 
-    slots: Tally  # of any kind, where there are queues
-    attempts: Tally  # transmissions of normal packets
+    # Queues
+    slots: Tally  # normal or critical
+    attempts: Tally  # transmissions in normal slots
     delivered: Tally  # normal packets
-    expired: Tally
+    expired: Tally  # normal packets
     backlog: Tally  # the sum, over slots, of the lengths of all queues
-    level_messages: Annotated[Array, (np.int64, MAX_LEVELS), records.TALLY]
-    level_lost: Annotated[Array, (np.int64, MAX_LEVELS), records.TALLY]
-    at_level: Annotated[Array, (np.int64, MAX_LEVELS)]  # critical users now, if there are levels
-    taken: records.Bits  # the channels that primary users have
+    n_waiting: Int64  # packets in all queues now
+
+    # Levels of priority
+    level_messages: Annotated[Array, (np.int64, MAX_LEVELS), TALLY]
+    level_lost: Annotated[Array, (np.int64, MAX_LEVELS), TALLY]
+    at_level: Annotated[Array, (np.int64, MAX_LEVELS)]  # critical users now
+
+    # Primary users
+    taken: Bits  # the set of channels that they have now
     trace_row: Int64
-    primary: Tally  # channels that were taken in normal slots
+    primary: Tally  # channels that they had, in normal slots
     interfered: Tally  # of those, the ones on which a user sent
-    n_waiting: Int64  # packets
+
     recent_share: Real  # of user 0, for the share reward
-    delay_fourth_power: Annotated[float, np.float64, records.TALLY]  # of each message's lost slots
+    delay_fourth_power: Annotated[float, np.float64, TALLY]  # summed over critical messages
 
 
 class UserState(Record):
-    """What a plain slot touches comes first, and shares one cache line."""
+    """One user. What a plain slot touches comes first, and shares one cache line."""
 
-    last_success: Int64  # the clock at its last success
+    last_success: Int64  # the clock at its last normal success
     successes: Tally  # in normal slots
     age: Tally  # the sum, over normal slots, of how long it had been waiting
-    lost: Tally  # critical slots without a success
-    remaining: Int32  # packets of its message
-    delay: Int32  # of its message so far
-    elapsed: Int32  # slots since its message began
-    max_delay: Annotated[int, np.int32, records.TALLY]  # the most slots lost by one message
+    lost: Tally  # slots in which it was critical and did not succeed
+    remaining: Int32  # packets left of its critical message; 0 if it is normal
+    delay: Int32  # slots that the message has lost so far
+    elapsed: Int32  # slots since the message began
+    max_delay: Annotated[int, np.int32, TALLY]  # the most slots lost by one message
     messages: Tally  # critical messages begun
     level: Byte  # of its current or last message
     away: Bool
-    bursting: Byte
-    streak_slot: Int32  # the slot in which a success would lengthen its run
+    just_arrived: Byte  # 1 if a packet arrived in the last slot
+    streak_slot: Int32  # the slot in which a success would lengthen its streak
+
     unready: Tally  # normal slots in which it was away or had nothing to send
-    missed: Tally  # messages that passed the deadline
+    missed: Tally  # critical messages that passed the deadline
     offered: Tally  # normal packets that arrived
     dropped: Tally  # of those, the ones that met a full queue
-    synced_clock: Int64  # the clock up to which `since` and `unready` are right
-    successes_at_window_start: Annotated[
-        Array, (np.int64, 2)
-    ]  # its successes when each window of fairness began
-    queue: Int32
-    head: Int32  # the oldest packet's place in its ring of births
+    synced_clock: Int64  # the clock up to which `traffic.sync_wait` has been done
+    successes_at_window_start: Annotated[Array, (np.int64, 2)]  # for each of Jain's indices
+    queue: Int32  # packets in its queue
+    head: Int32  # the oldest packet's place in its ring of arrival times
 
 
 class Batch(NamedTuple):
-    """The records of B independent networks of N users."""
+    """The records of B independent networks, each of N users on K channels.
 
-    params: Array  # (1,)
-    user_params: Array  # (N,)
-    length_cdf: Array  # the cumulative law of a message's length; empty if geometric
-    delays: Array  # (DELAY_BINS,): finished messages, by their lost slots
-    trace: Array  # the channels that are taken in each of its rows; empty without one
-    static_channels: (
-        Sized  # a tuple, whose length the compiler knows: 0 for one channel, or else K, capped
-    )
-    networks: Array  # (B,)
-    variant_states: Array  # (B,)
-    channels: Array  # (B, K)
-    users: Array  # (B, N)
-    tunings: Array  # (B, N)
-    arrival_times: Array  # (B, N, places): a ring of the slots in which each user's packets arrived
-    listeners: Array  # (B, K, words): who can hear a sender on each channel
-    channel_times: (
-        Array  # (B, K, 2): each channel's normal time, and that of its successes, if K > 1
-    )
+    Attributes:
+        params: (1,) of `Params`.
+        user_params: (N,) of `UserParams`.
+        length_cdf: The distribution of a critical message's length; empty if that is geometric.
+        delays: (DELAY_BINS,), a histogram of the slots lost by finished messages.
+        trace: The set of taken channels in each row of a trace; empty without one.
+        static_channels: A tuple that matters only by its length, which is part of its type and so
+            a constant to the compiler. It is 0 for one channel, and otherwise K, but at most
+            FEW_CHANNELS + 1. Kernels read it through `channel_count` and `is_multichannel`.
+        networks: (B,) of `NetworkState`. This and all later arrays are by network.
+        variant_states: (B,) of `VariantState`.
+        channels: (B, K) of `ChannelState`.
+        users: (B, N) of `UserState`.
+        tunings: (B, N), the channel that each user is tuned to, from 0.
+        arrival_times: (B, N, queue size or 0), a ring of the slots in which packets arrived.
+        listeners: (B, K, HEARING_WORDS or 0), the set of users who hear a sender on each channel.
+        channel_times: (B, K or 0, 2), each channel's normal time and the time of its successes.
+    """
 
-    def part(self, chosen: slice | Array) -> "Batch":
+    params: Array
+    user_params: Array
+    length_cdf: Array
+    delays: Array
+    trace: Array
+    static_channels: Sized
+    networks: Array
+    variant_states: Array
+    channels: Array
+    users: Array
+    tunings: Array
+    arrival_times: Array
+    listeners: Array
+    channel_times: Array
+
+    @property
+    def n_channels(self) -> int:
+        return self.channels.shape[1]
+
+    def select_networks(self, chosen: slice | Array) -> "Batch":
         """Some of the networks: a view for a slice, and otherwise a copy."""
-        return self._replace(**{name: getattr(self, name)[chosen] for name in _BY_NETWORK})
+        arrays = {name: getattr(self, name)[chosen] for name in _ARRAYS_BY_NETWORK}
+        return self._replace(**arrays)
 
-    def spare(self) -> "Batch":
-        """Room for one more network."""
-        own: dict[str, Any] = {
-            name: records.aligned(getattr(self, name)[:1]) for name in _BY_NETWORK
+    def copy_first_network(self) -> "Batch":
+        """A batch of one network with arrays of its own, to use as scratch space."""
+        arrays: dict[str, Any] = {
+            name: aligned(getattr(self, name)[:1]) for name in _ARRAYS_BY_NETWORK
         }
-        return self._replace(**own)
+        return self._replace(**arrays)
 
     def restart(self, chosen: Array, rng: np.random.Generator) -> None:
-        """Put the chosen networks before their first slot, each with a random stream of its own."""
-        for part in (self.users, self.variant_states[:, None], self.networks[:, None]):
-            part.view(np.uint8)[... if chosen.all() else chosen] = 0  # quicker than by field
+        """Put the networks of the mask `chosen` before their first slot, and seed them anew."""
+        index = ... if chosen.all() else chosen
+        for records in (self.users, self.variant_states[:, None], self.networks[:, None]):
+            records.view(np.uint8)[index] = 0  # as bytes, which is quicker than field by field
         self.channel_times[chosen] = 0
+
         self.reseed(chosen, rng)
-        self.switch_on(chosen, rng)
+        self.randomize_tunings(chosen, rng)
+        self._start_primary_users(chosen, rng)
+
+    def _start_primary_users(self, chosen: Array, rng: np.random.Generator) -> None:
+        """At a random row of the trace, or else from their chains' stationary distribution."""
+        n_chosen = chosen.sum()
         if len(self.trace):
-            self.variant_states["trace_row"][chosen] = rng.integers(
-                len(self.trace), size=chosen.sum()
-            )
-        elif self.params["occupied"][0]:  # as in the long run
-            to_taken, to_free = 1 - self.params["staying"][0, : self.channels.shape[1]].T
-            taken = rng.random((chosen.sum(), len(to_free))) * (to_taken + to_free) < to_taken
-            self.variant_states["taken"][chosen] = taken @ channel_bits(len(to_free))
+            self.variant_states["trace_row"][chosen] = rng.integers(len(self.trace), size=n_chosen)
+        elif self.params["has_primary_users"][0]:
+            to_taken, to_free = 1 - self.params["stay_probabilities"][0, : self.n_channels].T
+            taken = rng.random((n_chosen, self.n_channels)) * (to_taken + to_free) < to_taken
+            self.variant_states["taken"][chosen] = taken @ _channel_bits(self.n_channels)
+
+    def reseed(self, chosen: Array, rng: np.random.Generator) -> None:
+        seeds = rng.integers(2**64, size=chosen.sum(), dtype=np.uint64)
+        self.networks["rng_state"][chosen] = seeds
+
+    def randomize_tunings(self, chosen: Array, rng: np.random.Generator) -> None:
+        """Tune users to random channels. `chosen` is a mask of shape (B,) or (B, N)."""
+        if self.static_channels:
+            shape = self.tunings[chosen].shape
+            self.tunings[chosen] = rng.integers(self.n_channels, size=shape)
 
     def spread_over_trace(self) -> None:
-        """Move each network's random place in the trace into a part of its own, so that together
+        """Move each network's random place in the trace into a section of its own, so that together
         they miss none of it."""
         rows = self.variant_states["trace_row"]
-        count = len(self.variant_states)
-        rows[:] = (np.arange(count) * len(self.trace) + rows) // count
+        n_networks = len(rows)
+        rows[:] = (np.arange(n_networks) * len(self.trace) + rows) // n_networks
 
-    def switch_on(self, chosen: Array, rng: np.random.Generator) -> None:
-        """Tune the radios of the chosen networks, or (networks, users), to random channels."""
-        if self.static_channels:
-            self.tunings[chosen] = rng.integers(
-                self.channels.shape[1], size=self.tunings[chosen].shape
-            )
-
-    def won(self) -> Array:
-        """Who has succeeded in the current slot: (B, N)."""
+    def succeeded(self) -> Array:
+        """(B, N): who has succeeded in the current slot."""
         winners = self.channels["winner"]
         if self.static_channels:
             winners = np.take_along_axis(winners, self.tunings, axis=1)
         return winners == np.arange(self.users.shape[1])
 
-    def taken(self) -> Array:
-        """The channels that primary users have in it: (B, K)."""
-        return self.variant_states["taken"][:, None] & channel_bits(self.channels.shape[1]) > 0
+    def taken_channels(self) -> Array:
+        """(B, K): which channels primary users have in the current slot."""
+        taken = self.variant_states["taken"][:, None]
+        return (taken & _channel_bits(self.n_channels)) > 0
 
-    def on_taken(self) -> Array:
-        """Who is tuned to one of those: (B, N)."""
-        return (self.variant_states["taken"][:, None] >> self.tunings & 1).astype(np.bool_)
-
-    def reseed(self, chosen: Array, rng: np.random.Generator) -> None:
-        self.networks["rng_state"][chosen] = rng.integers(2**64, size=chosen.sum(), dtype=np.uint64)
+    def on_taken_channel(self) -> Array:
+        """(B, N): who is tuned to a channel that a primary user has."""
+        taken = self.variant_states["taken"][:, None]
+        return ((taken >> self.tunings) & 1).astype(np.bool_)
 
     def waits(self) -> Array:
-        """Normal slots that each user has waited since its last success: (B, N)."""
+        """(B, N): the normal slots that each user has waited since its last success."""
         return self.networks["clock"][:, None] - self.users["last_success"]
 
     def open_age(self) -> Array:
-        """The part of `age` that belongs to waits which have not ended yet."""
-        wait = self.waits()
-        return wait * (wait + 1) // 2
+        """(B, N): what each user's current wait would add to its `age` if it ended now."""
+        waits = self.waits()
+        return waits * (waits + 1) // 2
 
     def clear_tallies(self) -> None:
         """Start counting afresh, and leave the state of play as it is."""
-        for part, kind in (
-            (self.networks, NetworkState),
-            (self.variant_states, VariantState),
-            (self.users, UserState),
-        ):
-            for name in kind.tallies:
-                part[name] = 0
-        self.users["age"] = -self.open_age()
-        self.delays[:] = self.channel_times[:] = 0
+        for name in NetworkState.tallies:
+            self.networks[name] = 0
+        for name in VariantState.tallies:
+            self.variant_states[name] = 0
+        for name in UserState.tallies:
+            self.users[name] = 0
+        self.users["age"] = -self.open_age()  # so that only the rest of a current wait counts
+        self.delays[:] = 0
+        self.channel_times[:] = 0
 
 
-_BY_NETWORK = Batch._fields[Batch._fields.index("networks") :]
+_ARRAYS_BY_NETWORK = Batch._fields[Batch._fields.index("networks") :]
 
 
 class NetworkRef(NamedTuple):
-    """One network of a batch, as the rules see it."""
+    """One network of a `Batch`, as the rules see it. Writing to it changes the batch."""
 
     id: Index  # its place in the batch
     params: Params
@@ -267,25 +328,47 @@ class NetworkRef(NamedTuple):
 
 @spliced
 def network_at(batch: Batch, b: Index) -> NetworkRef:
-    own: Any = batch  # whose elements are records here
+    arrays: Any = batch  # in a kernel their elements are records, which mypy cannot know
     return NetworkRef(
-        b, own.params[0], own.user_params, own.length_cdf, own.delays, own.trace, own.static_channels,
-        own.networks[b], own.variant_states[b], own.channels[b], own.users[b], own.tunings[b],
-        own.arrival_times[b], own.listeners[b], own.channel_times[b],
-    )  # fmt: skip
+        id=b,
+        params=arrays.params[0],
+        user_params=arrays.user_params,
+        length_cdf=arrays.length_cdf,
+        delays=arrays.delays,
+        trace=arrays.trace,
+        static_channels=arrays.static_channels,
+        state=arrays.networks[b],
+        variant_state=arrays.variant_states[b],
+        channels=arrays.channels[b],
+        users=arrays.users[b],
+        tunings=arrays.tunings[b],
+        arrival_times=arrays.arrival_times[b],
+        listeners=arrays.listeners[b],
+        channel_times=arrays.channel_times[b],
+    )
+
+
+@inline
+def is_multichannel(net: NetworkRef) -> bool:
+    """Whether K > 1. This is a constant to the compiler."""
+    return len(net.static_channels) > 0
 
 
 @inline
 def channel_count(net: NetworkRef) -> Index:
-    """For few channels this is a constant, so that loops over them vanish."""
-    known = len(net.static_channels)
-    return np.uint64(len(net.channels) if known > FEW_CHANNELS else max(known, 1))
+    """K. For few channels this is a constant to the compiler, which then unrolls their loops."""
+    static_count = len(net.static_channels)
+    if static_count > FEW_CHANNELS:
+        return np.uint64(len(net.channels))
+    return np.uint64(max(static_count, 1))
 
 
 @inline
 def tuning_of(net: NetworkRef, user: Index) -> Index:
-    return np.uint64(net.tunings[np.uint32(user)] if len(net.static_channels) else 0)
+    """The channel that a user is tuned to, from 0."""
+    return np.uint64(net.tunings[np.uint32(user)] if is_multichannel(net) else 0)
 
 
-def channel_bits(n_channels: int) -> Array:
+def _channel_bits(n_channels: int) -> Array:
+    """The bit of each channel in a set of channels."""
     return np.uint64(1) << np.arange(n_channels, dtype=np.uint64)

@@ -1,71 +1,23 @@
-"""Traffic: critical events, queues of normal packets, and users who come and go."""
+"""Traffic: critical messages, queues of normal packets, and users who leave and join."""
 
-from macmem_env.channel.rules import begin_message, draw_length, happens, never_in, uniform
+import math
+
+from macmem_env.channel.rng import happens, skip_if_none_happens, uniform
 from macmem_env.channel.state import NOBODY, NetworkRef, UserState, channel_count
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
 from macmem_env.symbols import Array
 
+_MIN_TRIALS_TO_SKIP = 3  # fewer are as quick one by one
 
-@inline
-def draw_events(net: NetworkRef, plain: bool) -> None:
-    """Draw the critical events that begin in the next slot."""
-    params = net.params
-    network = net.state
-    if plain or params.lone_events:
-        if network.n_critical == 0 and happens(network, params.event_rates[0]):
-            start_message_at_random(net, 1)
-        return
-    for level in range(params.priorities):
-        rate = params.event_rates[level]
-        if params.round_slots > 0:
-            rate = 1.0 if network.slot == params.round_slots else 0.0
-        room = room_at(net, level + 1) if rate > 0 else 0
-        if room > 2 and params.alarm_size == 1 and never_in(network, rate, room):
-            continue
-        while room >= params.alarm_size:
-            room -= params.alarm_size
-            if happens(network, rate):
-                for _ in range(params.alarm_size):
-                    start_message_at_random(net, level + 1)
+
+# Critical messages
 
 
 @inline
-def room_at(net: NetworkRef, level: int) -> int:
-    """How many more users may turn critical at a level."""
-    taken = (
-        net.variant_state.at_level[level - 1] if net.params.priorities > 1 else net.state.n_critical
-    )
-    return net.params.capacity - taken
-
-
-@inline
-def start_message_at_random(net: NetworkRef, level: int) -> None:
-    """Give a critical message to a uniformly chosen user who can take one."""
-    first = int(uniform(net.state) * len(net.users))
-    chosen = first if can_turn_critical(net.users[first]) else NOBODY
-    if chosen == NOBODY:
-        candidates = 0
-        for u in range(len(net.users)):
-            if can_turn_critical(net.users[u]):
-                candidates += 1
-                chosen = u if uniform(net.state) * candidates < 1 else chosen
-    if chosen != NOBODY:
-        begin_message(net, chosen, draw_length(net), level)
-
-
-@inline
-def take_messages(net: NetworkRef, lengths: Array, levels: Array, level: int) -> None:
-    """Begin the given messages of one level, or as many as there is room for, chosen at random."""
-    wanted = 0
-    for u in range(len(net.users)):
-        wanted += lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u])
-    all_fit = wanted <= room_at(net, level)
-    for u in range(len(net.users)):
-        if lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u]):
-            if all_fit or uniform(net.state) * wanted < room_at(net, level):
-                begin_message(net, u, lengths[u], level)
-            wanted -= 1
+def traffic_type(user: UserState) -> int:
+    """0 for normal traffic, and otherwise the level of the user's critical message."""
+    return user.level * (user.remaining > 0)
 
 
 @inline
@@ -74,22 +26,134 @@ def can_turn_critical(user: UserState) -> bool:
 
 
 @inline
+def room_at(net: NetworkRef, level: int) -> int:
+    """How many more users may turn critical at a level."""
+    if net.params.priorities > 1:
+        return net.params.capacity - net.variant_state.at_level[level - 1]
+    return net.params.capacity - net.state.n_critical
+
+
+@inline
+def draw_events(net: NetworkRef, plain: bool) -> None:
+    """Draw the critical events that begin in the next slot."""
+    params = net.params
+    network = net.state
+    if plain or params.one_event_at_a_time:
+        if network.n_critical == 0 and happens(network, params.event_rates[0]):
+            start_message_at_random(net, level=1)
+        return
+
+    for level in range(1, params.priorities + 1):
+        rate = params.event_rates[level - 1]
+        if params.round_slots > 0:
+            rate = 1.0 if network.slot == params.round_slots else 0.0
+        if rate > 0:
+            _draw_events_at_level(net, level, rate)
+
+
+@inline
+def _draw_events_at_level(net: NetworkRef, level: int, rate: float) -> None:
+    """Make one trial for each further event that there is room for."""
+    alarm_size = net.params.alarm_size
+    room = room_at(net, level)
+    many_trials = alarm_size == 1 and room >= _MIN_TRIALS_TO_SKIP
+    if many_trials and skip_if_none_happens(net.state, rate, room):
+        return
+
+    while room >= alarm_size:
+        room -= alarm_size
+        if happens(net.state, rate):
+            for _ in range(alarm_size):
+                start_message_at_random(net, level=level)
+
+
+@inline
+def start_message_at_random(net: NetworkRef, level: int) -> None:
+    """Give a critical message to a uniformly chosen user who can take one."""
+    chosen = int(uniform(net.state) * len(net.users))
+    if not can_turn_critical(net.users[chosen]):  # then sample among those who can, in one pass
+        chosen = NOBODY
+        n_candidates = 0
+        for u in range(len(net.users)):
+            if can_turn_critical(net.users[u]):
+                n_candidates += 1
+                if uniform(net.state) * n_candidates < 1:
+                    chosen = u
+    if chosen != NOBODY:
+        _start_message(net, chosen, _draw_length(net), level)
+
+
+@inline
+def start_given_messages(net: NetworkRef, lengths: Array, levels: Array, level: int) -> None:
+    """Begin the given messages of one level, or as many as there is room for, chosen at random.
+
+    `lengths` and `levels` have an entry for each user, and a length of 0 means no message.
+    """
+    n_waiting = 0
+    for u in range(len(net.users)):
+        n_waiting += lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u])
+
+    all_fit = n_waiting <= room_at(net, level)
+    for u in range(len(net.users)):
+        if lengths[u] > 0 and levels[u] == level and can_turn_critical(net.users[u]):
+            if all_fit or uniform(net.state) * n_waiting < room_at(net, level):
+                _start_message(net, u, lengths[u], level)
+            n_waiting -= 1
+
+
+@inline
+def _draw_length(net: NetworkRef) -> int:
+    """Draw the number of packets in a new critical message, by inverting its distribution."""
+    draw = uniform(net.state)
+    geometric_mean = net.params.mean_length
+    if geometric_mean > 0:
+        return 1 + int(math.log1p(-draw) / math.log1p(-1 / geometric_mean))
+
+    length = 1
+    while length < len(net.length_cdf) and draw >= net.length_cdf[length - 1]:
+        length += 1
+    return length
+
+
+@inline
+def _start_message(net: NetworkRef, u: int, length: int, level: int) -> None:
+    user = net.users[u]
+    user.level = level
+    user.remaining = length
+    user.delay = 0
+    user.elapsed = 0
+    user.messages += 1
+    if net.params.priorities > 1:
+        net.variant_state.at_level[level - 1] += 1
+        net.variant_state.level_messages[level - 1] += 1
+    net.state.n_critical += 1
+    net.state.critical_sum += u
+
+
+# Users who are away, or have nothing to send
+
+
+@inline
 def is_ready(net: NetworkRef, user: UserState) -> bool:
-    return (not user.away) & ((not net.params.queued) | (user.queue > 0) | (user.remaining > 0))
+    """Whether the user is present and has a packet to send."""
+    has_packet = (not net.params.queued) | (user.queue > 0) | (user.remaining > 0)
+    return (not user.away) & has_packet
 
 
 @inline
 def sync_wait(net: NetworkRef, user: UserState) -> None:
-    """The wait of a user with nothing to send does not grow. This books the normal slots since
-    the last call, and must come before that changes and before the wait is read."""
+    """Take the normal slots since the last call out of the user's wait, if it was not ready.
+
+    The wait of such a user must not grow. Doing this lazily spares a visit to each user in every
+    slot, but it must be called before readiness changes and before the wait is read.
+    """
     network = net.state
-    idle = (network.clock - user.synced_clock) * (
-        user.away | (net.params.queued & (user.queue == 0))
-    )
+    was_unready = user.away | (net.params.queued & (user.queue == 0))
+    unready_slots = (network.clock - user.synced_clock) * was_unready  # without a branch
     user.synced_clock = network.clock
-    user.unready += idle
-    user.last_success += idle
-    network.last_success_sum += idle
+    user.unready += unready_slots
+    user.last_success += unready_slots
+    network.last_success_sum += unready_slots
 
 
 @inline
@@ -99,40 +163,31 @@ def sync_waits(net: NetworkRef) -> None:
 
 
 @inline
-def serve_queues(net: NetworkRef) -> None:
-    """Take each delivered normal packet from its queue."""
-    network = net.state
-    variant_state = net.variant_state
-    variant_state.slots += 1
-    variant_state.backlog += variant_state.n_waiting
-    for c in range(channel_count(net)):
-        channel = net.channels[c]
-        variant_state.attempts += channel.senders * (network.n_critical == 0)
-        if channel.winner != NOBODY and net.users[channel.winner].remaining == 0:
-            variant_state.delivered += 1
-            _dequeue(net, net.users[channel.winner])
+def update_traffic(net: NetworkRef, _engine_state: object) -> bool:
+    """Let users leave or join, old packets expire, and new ones arrive.
 
-
-@inline
-def update_traffic(net: NetworkRef, _own: object) -> bool:
-    """Users leave or join, old packets expire, and new ones arrive. Returns whether that may
-    have changed who is ready to send."""
+    As a hook of `order.EngineHooks`, it returns that readiness may have changed.
+    """
     for u in range(len(net.users)):
         user = net.users[u]
-        if happens(net.state, chance_to_switch(net, user)):
+        if happens(net.state, switch_probability(net, user)):
             switch_presence(net, user)
         if net.params.queued:
             expire(net, u)
             if not user.away:
-                user.bursting = happens(net.state, net.user_params[u].arrival[user.bursting])
-                enqueue(net, u, user.bursting)
+                user.just_arrived = happens(
+                    net.state, net.user_params[u].arrival[user.just_arrived]
+                )
+                enqueue(net, u, n_packets=user.just_arrived)
     return True
 
 
 @inline
-def chance_to_switch(net: NetworkRef, user: UserState) -> float:
-    """To leave, or to join. A critical user stays."""
-    return (net.params.join_rate if user.away else net.params.leave_rate) * (user.remaining == 0)
+def switch_probability(net: NetworkRef, user: UserState) -> float:
+    """The probability that a user leaves, or that an absent one joins. A critical user stays."""
+    if user.remaining > 0:
+        return 0.0
+    return net.params.join_rate if user.away else net.params.leave_rate
 
 
 @inline
@@ -141,8 +196,27 @@ def switch_presence(net: NetworkRef, user: UserState) -> None:
     user.away = not user.away
 
 
+# Queues
+
+
+@inline
+def serve_queues(net: NetworkRef) -> None:
+    """Count the slot for the queues, and take each delivered normal packet from its queue."""
+    tallies = net.variant_state
+    tallies.slots += 1
+    tallies.backlog += tallies.n_waiting
+    for c in range(channel_count(net)):
+        channel = net.channels[c]
+        if net.state.n_critical == 0:
+            tallies.attempts += channel.senders
+        if channel.winner != NOBODY and net.users[channel.winner].remaining == 0:
+            tallies.delivered += 1
+            _dequeue(net, net.users[channel.winner])
+
+
 @inline
 def expire(net: NetworkRef, u: Index) -> None:
+    """Drop the user's packets that would be past their deadline after the next slot."""
     while 0 < net.params.packet_deadline < oldest_age(net, u):
         net.variant_state.expired += 1
         _dequeue(net, net.users[u])
@@ -150,24 +224,29 @@ def expire(net: NetworkRef, u: Index) -> None:
 
 @inline
 def oldest_age(net: NetworkRef, u: Index) -> int:
-    """The slots that its oldest packet will have waited after the next one; 0 without one."""
+    """The slots that the user's oldest packet will have waited after the next; 0 without one."""
     user = net.users[u]
-    return net.state.slot + 1 - net.arrival_times[u, user.head] if user.queue > 0 else 0
+    if user.queue <= 0:
+        return 0
+    return net.state.slot + 1 - net.arrival_times[u, user.head]
 
 
 @inline
-def enqueue(net: NetworkRef, u: Index, packets: int) -> None:
+def enqueue(net: NetworkRef, u: Index, n_packets: int) -> None:
+    """Add packets to the user's queue. Those that do not fit are dropped."""
     params = net.params
     user = net.users[u]
     sync_wait(net, user)
-    accepted = min(packets, params.queue_size - user.queue)
-    if params.aged:
-        for place in range(user.queue, user.queue + accepted):
-            net.arrival_times[u, (user.head + place) % params.queue_size] = net.state.slot
-    user.offered += packets
-    user.dropped += packets - accepted
-    user.queue += accepted
-    net.variant_state.n_waiting += accepted
+
+    n_accepted = min(n_packets, params.queue_size - user.queue)
+    if params.keeps_arrival_times:
+        for position in range(user.queue, user.queue + n_accepted):
+            net.arrival_times[u, (user.head + position) % params.queue_size] = net.state.slot
+
+    user.offered += n_packets
+    user.dropped += n_packets - n_accepted
+    user.queue += n_accepted
+    net.variant_state.n_waiting += n_accepted
 
 
 @inline
@@ -175,4 +254,5 @@ def _dequeue(net: NetworkRef, user: UserState) -> None:
     sync_wait(net, user)
     net.variant_state.n_waiting -= 1
     user.queue -= 1
-    user.head = 0 if user.head + 1 == net.params.queue_size else user.head + 1
+    next_head = user.head + 1
+    user.head = 0 if next_head == net.params.queue_size else next_head

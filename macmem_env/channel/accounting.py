@@ -1,0 +1,125 @@
+"""Adding a slot to the tallies, from which `metrics/tally.py` computes the metrics."""
+
+import numpy as np
+
+from macmem_env.channel.rules import has_won, is_taken
+from macmem_env.channel.state import (
+    COLLISION_SLOT,
+    DELAY_BINS,
+    ELAPSED_TIME,
+    IDLE_SLOT,
+    NOBODY,
+    SUCCESS_SLOT,
+    SUCCESS_TIME,
+    NetworkRef,
+    channel_count,
+    is_multichannel,
+)
+from macmem_env.runtime.jit import inline
+from macmem_env.runtime.records import Index
+
+
+@inline
+def count_normal_slot(net: NetworkRef, plain: bool) -> None:
+    """Count a slot in which nobody is critical."""
+    network = net.state
+    clock = network.clock + 1
+    slot = int(np.int32(network.slot))  # it wraps as `streak_slot` does
+
+    # The sums over the channels stay in registers until the end.
+    n_idle = 0
+    n_decoded = 0
+    n_winners = 0
+    n_repeats = 0
+    ended_waits = 0
+    for c in range(channel_count(net)):
+        channel = net.channels[c]
+        n_decoded += channel.decoded != NOBODY
+        if not plain and is_taken(net, c):
+            net.variant_state.primary += 1
+            net.variant_state.interfered += channel.senders > 0
+        else:
+            n_idle += channel.senders == 0
+
+        wait = 0
+        if channel.winner != NOBODY:
+            user = net.users[np.uint32(channel.winner)]
+            wait = clock - user.last_success
+            user.age += (wait * (wait + 1)) >> 1  # 1 + 2 + ... + wait
+            user.successes += 1
+            n_winners += 1
+            n_repeats += user.streak_slot == slot
+            ended_waits += wait
+            user.last_success = clock
+            user.streak_slot = slot + 1
+        channel.wait = wait
+
+        if is_multichannel(net) and len(net.channel_times):
+            _count_channel_time(net, c, plain)
+
+    network.clock = clock
+    network.normal += 1
+    network.idle += n_idle
+    network.carried += n_decoded
+    network.followed += network.last_wins
+    network.repeats += n_repeats
+    network.last_success_sum += ended_waits
+    network.last_wins = n_winners
+
+
+@inline
+def _count_channel_time(net: NetworkRef, c: Index, plain: bool) -> None:
+    """Each channel keeps its own time. A slot that a primary user has is as long as a collision."""
+    channel = net.channels[c]
+    durations = net.params.slot_durations
+    if channel.senders == 0 and (plain or not is_taken(net, c)):
+        duration = durations[IDLE_SLOT]
+    elif channel.decoded != NOBODY:
+        duration = durations[SUCCESS_SLOT]
+    else:
+        duration = durations[COLLISION_SLOT]
+
+    net.channel_times[c, ELAPSED_TIME] += duration
+    if channel.winner != NOBODY:
+        net.channel_times[c, SUCCESS_TIME] += duration
+
+
+@inline
+def count_critical_slot(net: NetworkRef) -> None:
+    """Count a slot in which someone is critical, and move each critical message on."""
+    network = net.state
+    network.last_wins = 0
+    if network.n_critical == 1:
+        _advance_message(net, np.uint32(network.critical_sum))
+    else:
+        for u in range(len(net.users)):
+            if net.users[u].remaining > 0:
+                _advance_message(net, np.uint32(u))
+
+
+@inline
+def _advance_message(net: NetworkRef, u: Index) -> None:
+    """A critical user has either delivered a packet in this slot, or lost the slot."""
+    user = net.users[u]
+    has_levels = net.params.priorities > 1
+    lost = not has_won(net, u)
+
+    user.elapsed += 1
+    user.remaining -= not lost
+    user.delay += lost
+    user.lost += lost
+    user.max_delay = max(user.max_delay, user.delay)
+    if has_levels:
+        net.variant_state.level_lost[user.level - 1] += lost
+    if lost:  # added slot by slot, so that a message which is still open counts too
+        increase = float(user.delay) ** 4 - float(user.delay - 1) ** 4
+        net.variant_state.delay_fourth_power += increase
+
+    if user.remaining == 0:
+        net.state.n_critical -= 1
+        net.state.critical_sum -= u
+        if has_levels:
+            net.variant_state.at_level[user.level - 1] -= 1
+        net.delays[min(user.delay, DELAY_BINS - 1)] += 1
+    elif user.elapsed == net.params.deadline:
+        user.missed += 1
