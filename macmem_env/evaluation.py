@@ -1,7 +1,11 @@
-"""`evaluate`: the one way to a policy's metrics."""
+"""`evaluate`: the one way to a policy's metrics, exact or simulated.
+
+The exact solver and the simulators are imported inside the functions, so that making an
+environment does not load SciPy.
+"""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 from macmem_env.errors import NotExactError
 from macmem_env.metrics.result import Metrics
@@ -21,7 +25,7 @@ def evaluate(
     policy: Any,
     scenario: ScenarioLike = None,
     *,
-    method: str = "auto",
+    method: Literal["auto", "exact", "simulate"] = "auto",
     seed: int = 0,
     slots: int | None = None,
     threads: int = 1,
@@ -30,87 +34,133 @@ def evaluate(
     settling: bool = False,
     trust: bool = False,
 ) -> Metrics:
-    """The metrics of a policy.
+    """Measure a policy's throughput, critical delay and fairness.
 
     Args:
         policy: Anything that `load_policy` takes.
-        scenario: Anything that `load_scenario` takes. By default, that which a saved policy
+        scenario: Anything that `load_scenario` takes. By default it is the one that a saved policy
             records, or else the paper's.
         method: `exact`, `simulate`, or `auto`: exact where possible, with a `note` otherwise.
-        seed: Of a simulation.
+        seed: The seed of a simulation.
         slots: The measured length of a simulation, over all its networks.
-        threads: For the compiled simulator. They change no result.
+        threads: How many threads the compiled simulator uses. They change no result.
         distribution: Whether to add `delays`, the distribution of the critical delay.
         live: Whether to measure while critical events keep arriving, which takes a simulation.
-        settling: Whether to add `settling`, `c_norm` over time from a cold start.
+        settling: Whether to add `settling`, which is `c_norm` over time from a cold start.
         trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
+
+    Returns:
+        The metrics, with their 95% intervals if they were simulated.
+
+    Example:
+        Two Aloha users who each send half of the time succeed in half of the slots.
+
+        >>> import macmem
+        >>> metrics = macmem.evaluate("aloha:p=0.5", macmem.Scenario(n_users=2))
+        >>> metrics.method, round(metrics.c_norm, 6)
+        ('exact', 0.5)
     """
-    given: dict[str, Any] = {"method": method, "seed": seed, "slots": slots, "threads": threads}
-    options = EvaluationOptions(**given, distribution=distribution, live=live, settling=settling)
-    setting = scenario_for([policy], scenario)
-    return measure(load_policy(policy, setting, trust=trust), setting, options)
+    options = EvaluationOptions(
+        method=method,
+        seed=seed,
+        slots=slots,
+        threads=threads,
+        distribution=distribution,
+        live=live,
+        settling=settling,
+    )
+    scenario = scenario_for([policy], scenario)
+    return measure(load_policy(policy, scenario, trust=trust), scenario, options)
 
 
 @ignoring_underflow
 def measure(
     policy: Policy, scenario: Scenario, options: EvaluationOptions, effort: float = 1
 ) -> Metrics:
-    """`evaluate`, in which a simulation of no given length takes `effort` times the usual."""
-    # Imported here so that making an environment does not load SciPy.
-    from macmem_env.simulation import curves, plan, simulate
+    """`evaluate` for a policy and a scenario that are already loaded.
 
+    A simulation whose length the options leave open is `effort` times as long as usual.
+    """
     require_feedback(policy, scenario)
-    setting = with_observations_for(scenario, policy)
-    metrics = _exactly(policy, setting, options)
-    if isinstance(metrics, str):
-        found = simulate.simulate(policy, setting, options, effort)
-        note = "; ".join(filter(None, [metrics, found.note]))
-        delays = found.delays if options.distribution else None
-        metrics = dataclasses.replace(found, note=note, delays=delays)
+    scenario = with_observations_for(scenario, policy)
+
+    metrics = None
+    why_simulated = ""
+    if options.method != "simulate":
+        try:
+            metrics = _solve_exactly(policy, scenario, options)
+        except NotExactError as error:
+            if options.method == "exact":
+                raise
+            why_simulated = f"simulated: {error}"
+    if metrics is None:
+        metrics = _simulate(policy, scenario, options, effort, why_simulated)
+
     if options.settling:
-        with progress_task(f"settling {policy.name}"):
-            curve = curves.settling_curve(
-                plan.SimulationPlan(policy, setting, options), metrics.c_norm
-            )
-            return dataclasses.replace(metrics, settling=curve)
+        metrics = _with_settling(metrics, policy, scenario, options)
     return metrics
 
 
-def _exactly(policy: Policy, scenario: Scenario, options: EvaluationOptions) -> Metrics | str:
-    """The exact metrics, or else the note of a simulation."""
+def _solve_exactly(policy: Policy, scenario: Scenario, options: EvaluationOptions) -> Metrics:
     from macmem_env.exact.linear import one_thread
     from macmem_env.exact.model import ExactModel
 
-    if options.method == "simulate":
-        return ""
-    try:
-        if options.live:
-            raise NotExactError("exact metrics do not cover live traffic")
-        with one_thread(), progress_task(f"solving {policy.name}"):
-            quick = options.method == "auto"
-            solution = ExactModel(policy, scenario, quick=quick).solve()
-            return solution.metrics(options.distribution, options.tail)
-    except NotExactError as reason:
-        if options.method == "exact":
-            raise
-        return f"simulated: {reason}"
+    if options.live:
+        raise NotExactError("exact metrics do not cover live traffic")
+    with one_thread(), progress_task(f"solving {policy.name}"):
+        solution = ExactModel(policy, scenario, quick=options.method == "auto").solve()
+        return solution.metrics(options.distribution, options.tail)
+
+
+def _simulate(
+    policy: Policy, scenario: Scenario, options: EvaluationOptions, effort: float, reason: str
+) -> Metrics:
+    """`reason` says why the metrics are not exact, and begins their note."""
+    from macmem_env.simulation.simulate import simulate
+
+    metrics = simulate(policy, scenario, options, effort)
+    note = "; ".join(text for text in (reason, metrics.note) if text)
+    delays = metrics.delays if options.distribution else None
+    return dataclasses.replace(metrics, note=note, delays=delays)
+
+
+def _with_settling(
+    metrics: Metrics, policy: Policy, scenario: Scenario, options: EvaluationOptions
+) -> Metrics:
+    from macmem_env.simulation.curves import settling_curve
+    from macmem_env.simulation.plan import SimulationPlan
+
+    with progress_task(f"settling {policy.name}"):
+        curve = settling_curve(SimulationPlan(policy, scenario, options), metrics.c_norm)
+    return dataclasses.replace(metrics, settling=curve)
 
 
 @ignoring_underflow
 def gradients(policy: Any, scenario: ScenarioLike = None) -> dict[str, Array]:
-    """Exact derivatives of each metric but `d_max` by a protocol's `transmit` table.
+    """Compute the exact derivatives of the metrics by a protocol's transmit probabilities.
 
-    An entry of exactly 0 or 1 gives NaN, since moving it changes which states can be reached.
+    A probability of exactly 0 or 1 gives NaN, since moving it changes which states can be reached.
     So does a metric that is infinite or undefined.
 
     Args:
         policy: A protocol, in any form that `load_policy` takes.
-        scenario: One that has exact metrics.
+        scenario: A scenario that has exact metrics.
+
+    Returns:
+        For each metric but `d_max`, an array in the shape of the protocol's `transmit` table.
+
+    Example:
+        Two Aloha users have a throughput of 2 p (1 - p), whose derivative is 2 - 4 p.
+
+        >>> import macmem
+        >>> by_metric = macmem.gradients("aloha:p=0.25", macmem.Scenario(n_users=2))
+        >>> round(float(by_metric["c_norm"][0, 0]), 6)
+        1.0
     """
     from macmem_env.exact.linear import one_thread
     from macmem_env.exact.model import SMOOTH_KEYS, ExactModel
 
-    setting = scenario_for([policy], scenario)
+    scenario = scenario_for([policy], scenario)
     with one_thread(), progress_task("gradients"):
-        solution = ExactModel(load_policy(policy, setting), setting, free=True).solve()
+        solution = ExactModel(load_policy(policy, scenario), scenario, free=True).solve()
         return {key: solution.gradient(key) for key in SMOOTH_KEYS}

@@ -1,1 +1,1 @@
-"""The figures of a policy, and how they follow from tallies."""
+"""What each metric means, how it follows from the tallies, and the result that holds them."""

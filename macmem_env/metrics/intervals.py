@@ -1,111 +1,151 @@
 """Confidence intervals from independent networks.
 
-Slots of one network are correlated, so the network is the unit. Figures are ratios of pooled
+Slots of one network are correlated, so the network is the unit. Metrics are ratios of pooled
 tallies, and their standard errors come from the jackknife. That says nothing of an event that was
 seen seldom or never, so the interval also covers what the Poisson limits of its count would give.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import gammaincinv, stdtrit
+from scipy.special import stdtrit
 
 from macmem_env.metrics.definitions import definition_of
 from macmem_env.metrics.result import comparable
+from macmem_env.metrics.tails import UPPER_QUANTILE, poisson_interval
 from macmem_env.metrics.tally import Totals, metrics_from_totals, pooled
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-_FEW = 30
-# Counts of events, each with the count of trials if its opposite can be rare too.
-_EVENTS = {"successes": "normal", "repeats": "followed", "missed": "messages", "dropped": "offered"}
-_EVENTS |= {"expired": "offered", "delivered": "slots", "lost": "", "level_lost": ""}
-_EVENTS |= {"interfered": "primary"}
+_RARE_COUNT = 30  # an event that was seen less often than this is rare
+
+# The tallies that count events. Where the event's absence can be rare too, each maps to the tally
+# of its trials.
+_TRIALS_OF_EVENT: dict[str, str | None] = {
+    "successes": "normal",
+    "repeats": "followed",
+    "missed": "messages",
+    "dropped": "offered",
+    "expired": "offered",
+    "delivered": "slots",
+    "interfered": "primary",
+    "lost": None,
+    "level_lost": None,
+}
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A value with the ends of its 95% interval."""
+
     value: float
     low: float
     high: float
 
     @classmethod
     def exactly(cls, value: float) -> "Estimate":
-        return cls(value, value, value)
+        return cls(value=value, low=value, high=value)
 
     @classmethod
     def at_least(cls, seen: float) -> "Estimate":
-        """What can be said when some of the waits behind a mean never ended."""
-        return cls(math.inf, 0.0 if math.isnan(seen) else seen, math.inf)
+        """A censored mean: some of the waits behind it never ended."""
+        return cls(value=math.inf, low=0.0 if math.isnan(seen) else seen, high=math.inf)
 
 
 def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
-    """Each figure with its 95% interval."""
-    found = jackknife(partial(metrics_from_totals, scenario), totals)
-    varied = _with_counts_varied(pooled(totals), len(totals["normal"]) * scenario.n_channels)
-    others = [metrics_from_totals(scenario, counts) for counts in varied]
-    for key, own in found.items():
-        if not math.isnan(own.value):
-            ends = [own.low, own.high, *(float(figures[key]) for figures in others)]
-            if key == "jain":
-                ends.append(jackknife(_jain_across, totals)[key].high)
-            least, most = definition_of(key).bounds
-            low, high = np.clip([np.nanmin(ends), np.nanmax(ends)], least, most).tolist()
-            found[key] = Estimate(own.value, low, high)
-    if "sum_rate" in found:
-        found["sum_rate"] = Estimate(*(scenario.n_channels * x for x in astuple(found["c_norm"])))
-    return found
+    """Each metric with its 95% interval, from the tallies of several networks."""
+    estimates = jackknife(partial(metrics_from_totals, scenario), totals)
+    n_networks = len(totals["normal"])
+    alternatives = [
+        metrics_from_totals(scenario, counts)
+        for counts in _plausible_counts(pooled(totals), n_networks * scenario.n_channels)
+    ]
 
+    for key, metric in estimates.items():
+        if math.isnan(metric.value):
+            continue
+        values = [metric.low, metric.high]
+        values += [float(alternative[key]) for alternative in alternatives]
+        if key == "jain":
+            values.append(jackknife(_jain_across_networks, totals)[key].high)
+        least, most = definition_of(key).bounds
+        low, high = np.clip([np.nanmin(values), np.nanmax(values)], least, most).tolist()
+        estimates[key] = Estimate(value=metric.value, low=low, high=high)
 
-def _jain_across(totals: Totals) -> dict[str, Array]:
-    """Chance alone makes a finite run uneven, so `jain` lies below the long run's. This lies at or
-    above it: the same index of each user's mean over the networks. It leaves out the products of
-    a network with itself, which hold that chance."""
-    shares = totals["shares"]
-    whole = totals["successes"] ** 2 / shares.shape[-1] - totals["whole_squared"]
-    return {"jain": whole / ((shares**2).sum(axis=-1) - totals["parts_squared"])}
-
-
-def jackknife(figures: Callable[[Totals], dict[str, Array]], totals: Totals) -> dict[str, Estimate]:
-    """Intervals for any `figures` of the tallies that are never negative."""
-    whole = pooled(totals)
-    n = len(next(iter(totals.values())))
-    with np.errstate(all="ignore"):
-        left_out = figures({name: whole[name] - part for name, part in totals.items()})
-        values = figures(whole)
-    estimates = {}
-    for key, figure in values.items():
-        value = comparable(figure)
-        if math.isnan(value):
-            estimates[key] = Estimate.exactly(value)
-        elif np.isfinite(left_out[key]).all():
-            margin = float(stdtrit(n - 1, 0.975) * math.sqrt(n - 1) * left_out[key].std())
-            estimates[key] = Estimate(value, max(value - margin, 0.0), value + margin)
-        else:
-            estimates[key] = Estimate(value, 0.0, math.inf)
+    if "sum_rate" in estimates:  # from `c_norm`, whose interval has been clipped to its bounds
+        c_norm = estimates["c_norm"]
+        estimates["sum_rate"] = Estimate(
+            value=scenario.n_channels * c_norm.value,
+            low=scenario.n_channels * c_norm.low,
+            high=scenario.n_channels * c_norm.high,
+        )
     return estimates
 
 
-def _with_counts_varied(whole: Totals, n_channels: int) -> Iterator[Totals]:
-    """`n_channels` counts those of all networks."""
+def jackknife(
+    metrics_of: Callable[[Totals], dict[str, Array]], totals: Totals
+) -> dict[str, Estimate]:
+    """Intervals for any metrics of the tallies, by leaving out one network at a time.
+
+    The metrics must never be negative. `metrics_of` gets pooled tallies, with or without a first
+    axis.
+    """
+    whole = pooled(totals)
+    all_but_one = {name: whole[name] - tally for name, tally in totals.items()}
+    with np.errstate(all="ignore"):
+        values = metrics_of(whole)
+        replicates = metrics_of(all_but_one)
+    return {key: _from_replicates(comparable(values[key]), replicates[key]) for key in values}
+
+
+def _from_replicates(value: float, replicates: Array) -> Estimate:
+    if math.isnan(value):
+        return Estimate.exactly(value)
+    if not np.isfinite(replicates).all():
+        return Estimate(value=value, low=0.0, high=math.inf)
+
+    degrees_of_freedom = len(replicates) - 1
+    t_quantile = stdtrit(degrees_of_freedom, UPPER_QUANTILE)
+    margin = float(t_quantile * math.sqrt(degrees_of_freedom) * replicates.std())
+    return Estimate(value=value, low=max(value - margin, 0.0), high=value + margin)
+
+
+def _jain_across_networks(totals: Totals) -> dict[str, Array]:
+    """An estimate of `jain` that lies at or above the long run's value.
+
+    Chance alone makes a finite simulation uneven, so `jain` itself lies below. This is the index of
+    each user's mean over the networks, without the products of a network with itself, which hold
+    that chance.
+    """
+    shares = totals["shares"]
+    numerator = totals["successes"] ** 2 / shares.shape[-1] - totals["whole_squared"]
+    denominator = (shares**2).sum(axis=-1) - totals["parts_squared"]
+    return {"jain": numerator / denominator}
+
+
+def _plausible_counts(whole: Totals, n_channels_in_all: int) -> Iterator[Totals]:
+    """The pooled tallies, each time with one count moved as far as the jackknife cannot see."""
     # Networks that keep step with each other all cut a period at the same place.
     for name in ("successes", "repeats"):
-        for shift in (-n_channels, n_channels) if whole[name] > _FEW * n_channels else ():
-            yield whole | {name: whole[name] + shift}
-    for name, trials in _EVENTS.items():
-        count = whole[name]
-        for limit in _poisson_limits(count):
+        if whole[name] > _RARE_COUNT * n_channels_in_all:
+            yield whole | {name: whole[name] - n_channels_in_all}
+            yield whole | {name: whole[name] + n_channels_in_all}
+
+    for name, trials in _TRIALS_OF_EVENT.items():
+        for limit in _limits_if_rare(whole[name]):
             yield whole | {name: limit}
-        if trials:
-            for limit in _poisson_limits(np.maximum(whole[trials] - count, 0)):
+        if trials is not None:
+            absences = np.maximum(whole[trials] - whole[name], 0)
+            for limit in _limits_if_rare(absences):
                 yield whole | {name: np.maximum(whole[trials] - limit, 0)}
 
 
-def _poisson_limits(count: Array) -> list[Array]:
-    if (count >= _FEW).all():
+def _limits_if_rare(counts: Array) -> list[Array]:
+    """The counts with the rare ones at their lower Poisson limit, and at their upper one."""
+    rare = counts < _RARE_COUNT
+    if not rare.any():
         return []
-    limits = np.nan_to_num(gammaincinv(count, 0.025)), gammaincinv(count + 1, 0.975)
-    return [np.where(count < _FEW, limit, count) for limit in limits]
+    return [np.where(rare, limit, counts) for limit in poisson_interval(counts)]

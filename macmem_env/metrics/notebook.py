@@ -2,13 +2,14 @@
 
 import html
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from macmem_env.errors import MacMemError
 
 
 class Tabular:
-    """A result that is a table."""
+    """The base of every result that is a table."""
 
     def records(self) -> list[dict[str, Any]]:
         """The rows, as `pandas.DataFrame` takes them."""
@@ -27,14 +28,17 @@ class Tabular:
 
 
 def html_table(rows: list[dict[str, Any]]) -> str:
-    def line(tag: str, values: Any) -> str:
-        return "<tr>" + "".join(f"<{tag}>{_cell(value)}</{tag}>" for value in values) + "</tr>"
-
-    body = "".join(line("td", row.values()) for row in rows)
-    return f"<table><thead>{line('th', rows[0])}</thead><tbody>{body}</tbody></table>"
+    head = _html_row(rows[0].keys(), tag="th")
+    body = "".join(_html_row(row.values(), tag="td") for row in rows)
+    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
-def _cell(value: Any) -> str:
+def _html_row(values: Iterable[Any], *, tag: str) -> str:
+    cells = "".join(f"<{tag}>{_cell_text(value)}</{tag}>" for value in values)
+    return f"<tr>{cells}</tr>"
+
+
+def _cell_text(value: Any) -> str:
     if isinstance(value, float):
         return "-" if math.isnan(value) else f"{value:.4g}"
-    return html.escape(str(value)).replace("$", "&#36;")
+    return html.escape(str(value)).replace("$", "&#36;")  # Jupyter takes $ for mathematics

@@ -1,6 +1,7 @@
 """The result of an evaluation."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
@@ -13,41 +14,62 @@ from macmem_env.metrics.tails import Tail
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-COLD_SLOTS = 100
+COLD_SLOTS = 100  # over which `c_cold` is taken
+_LONG_WINDOW_ROUNDS = 10  # of `jain_long`
+_ROUNDING = 1e-9  # by which a sum of probabilities may be off
 
 
 @dataclass(frozen=True, eq=False)
 class DelayDistribution:
-    """The critical delay. `probabilities[d]` is the chance of exactly `d` lost slots, and
-    `beyond` that of more than it lists."""
+    """The distribution of the critical delay.
+
+    Attributes:
+        probabilities: Entry d is the probability that a message loses exactly d slots.
+        beyond: The probability that it loses more than `probabilities` lists.
+        endless: Whether a message can stay unfinished for good.
+    """
 
     probabilities: Array
     beyond: float
-    endless: bool = False  # whether a message can stay unfinished for good
+    endless: bool = False
 
     def tails(self) -> Array:
-        """The chance of more than `d` lost slots, for each listed `d`."""
-        return np.append(np.cumsum(self.probabilities[:0:-1])[::-1], 0) + self.beyond
+        """The probability of more than d lost slots, for each listed d."""
+        at_least = np.cumsum(self.probabilities[::-1])[::-1]
+        return np.append(at_least[1:], 0) + self.beyond
 
     def tail(self, delay: int) -> float:
-        """The chance of more than `delay` lost slots; an upper bound past the listed ones."""
-        return 1.0 if delay < 0 else float(self.tails()[min(delay, len(self.probabilities) - 1)])
+        """The probability of more than `delay` lost slots; an upper bound past the listed ones."""
+        if delay < 0:
+            return 1.0
+        last_listed = len(self.probabilities) - 1
+        return float(self.tails()[min(delay, last_listed)])
 
     def quantile(self, level: float) -> float:
-        """The least delay that is not exceeded with probability `level`. Past the listed ones
-        it is infinite if messages can stay unfinished, and otherwise NaN."""
+        """The least delay that is not exceeded with probability `level`.
+
+        Past the listed ones it is infinite if messages can stay unfinished, and otherwise NaN.
+        """
         if not 0 <= level <= 1:
             raise MacMemError(f"level: expected a probability, got {level}")
-        within = np.flatnonzero(self.tails() <= (1 - level) * (1 + 1e-9))
-        return float(within[0]) if len(within) else math.inf if self.endless else math.nan
+        delays = np.flatnonzero(self.tails() <= (1 - level) * (1 + _ROUNDING))
+        if len(delays):
+            return float(delays[0])
+        return math.inf if self.endless else math.nan
 
 
 @dataclass(frozen=True, eq=False)
 class Settling:
-    """`c_norm` over time from a cold start. Stretch `i` ends at `slots[i]`, and has `c_norm[i]`
-    with the 95% interval from `low[i]` to `high[i]`. From slot `time` on, no stretch is clearly
-    more than 2% from the long run; it is infinite if the last one still is, and NaN if that has
-    no normal slot."""
+    """`c_norm` over time from a cold start, in consecutive windows.
+
+    Attributes:
+        slots: The slot at which each window ends.
+        c_norm: The throughput in each window.
+        low: The low end of its 95% interval.
+        high: The high end.
+        time: The slot from which no window is clearly more than 2% from the long run. It is
+            infinite if the last one still is, and NaN if that has no normal slot.
+    """
 
     slots: Array
     c_norm: Array
@@ -56,7 +78,7 @@ class Settling:
     time: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Metrics(Tabular):
     """A policy's metrics, as `docs/metrics.md` defines them. An undefined one is NaN.
 
@@ -86,6 +108,12 @@ class Metrics(Tabular):
         delays: The distribution of the critical delay, if it was asked for.
         settling: `c_norm` over time from a cold start, if it was asked for.
         tail: What the verdict takes its `delay_tail` from.
+
+    Example:
+        >>> import macmem
+        >>> metrics = macmem.evaluate("adaptive")
+        >>> round(metrics.c_norm, 3), round(metrics["d_crit"], 2)
+        (0.804, 1.53)
     """
 
     c_norm: float
@@ -96,33 +124,40 @@ class Metrics(Tabular):
     t_c: float
     access_delay: float
     c_cold: float
+    jain_short: float
+    jain_long: float
     method: Literal["exact", "simulate"] = "exact"
     ci95: dict[str, tuple[float, float]] = field(default_factory=dict)
     censored: tuple[str, ...] = ()
+    unsettled: bool = False
     note: str = ""
     extras: dict[str, float] = field(default_factory=dict)
     groups: tuple[dict[str, Any], ...] = ()
-    delays: DelayDistribution | None = field(default=None, compare=False, repr=False)
-    jain_short: float = math.nan
-    jain_long: float = math.nan
-    unsettled: bool = False
     shares: tuple[float, ...] = ()
+    delays: DelayDistribution | None = field(default=None, compare=False, repr=False)
     settling: Settling | None = field(default=None, compare=False, repr=False)
     tail: Tail | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, figures: dict[str, Any], **details: Any) -> "Metrics":
-        """Sort `figures` into the standard ones and the extras."""
+        """Build a result from metrics by key. A standard one that is left out is undefined.
+
+        Args:
+            figures: The standard metrics, and any that belong in `extras`.
+            **details: The other attributes, such as `method`.
+        """
         extras = {key: comparable(value) for key, value in figures.items()}
-        standard: dict[str, Any] = {key: extras.pop(key) for key in STANDARD_KEYS if key in extras}
+        standard: dict[str, Any] = {key: extras.pop(key, math.nan) for key in STANDARD_KEYS}
         return cls(**standard, extras=extras, **details)
 
     def __eq__(self, other: object) -> bool:
-        """As lists, in which the one NaN equals itself. From Python 3.13 on, a dataclass's own
-        comparison finds two undefined figures unequal."""
+        """Compare the fields as lists, in which the one NaN of `comparable` equals itself.
+
+        From Python 3.13 on, a dataclass's own comparison finds two undefined metrics unequal.
+        """
         if type(other) is not type(self):
             return NotImplemented
-        names = [one.name for one in fields(self) if one.compare]
+        names = [attribute.name for attribute in fields(self) if attribute.compare]
         return [getattr(self, name) for name in names] == [getattr(other, name) for name in names]
 
     def __getitem__(self, key: str) -> float:
@@ -134,58 +169,78 @@ class Metrics(Tabular):
         return self.extras.get("sum_rate", self.c_norm)
 
     def figures(self) -> dict[str, float]:
-        """Every metric by name."""
+        """Every metric by its key."""
         return {key: getattr(self, key) for key in STANDARD_KEYS} | self.extras
 
     def interval(self, key: str) -> tuple[float, float]:
         """The 95% interval of a metric, which is a single point if the metric is exact."""
-        key = "c_norm" if key == "sum_rate" and key not in self.extras else key
+        if key == "sum_rate" and key not in self.extras:  # on one channel
+            key = "c_norm"
         return self.ci95.get(key, (self[key], self[key]))
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `macmem evaluate --json` prints."""
-        names = ("ci95", "censored", "unsettled", "note", "groups", "shares")
-        details = {name: getattr(self, name) for name in names}
-        details["settling"] = self.settling and vars(self.settling)
-        return {**self.figures(), "method": self.method} | {k: v for k, v in details.items() if v}
+        details = {
+            "ci95": self.ci95,
+            "censored": self.censored,
+            "unsettled": self.unsettled,
+            "note": self.note,
+            "groups": self.groups,
+            "shares": self.shares,
+            "settling": vars(self.settling) if self.settling else None,
+        }
+        present = {name: value for name, value in details.items() if value}
+        return {**self.figures(), "method": self.method, **present}
 
     def records(self) -> list[dict[str, Any]]:
         """A row for each metric, with the ends of its interval and, if any has one, its mark."""
-        rows: list[dict[str, Any]] = []
+        rows = []
         for key, value in self.figures().items():
             low, high = self.interval(key)
-            rows.append({"metric": key, "value": value, "low": low, "high": high})
+            row = {"metric": key, "value": value, "low": low, "high": high}
             if self.unsettled or self.censored:
-                rows[-1]["mark"] = self.mark(key)
+                row["mark"] = self.mark(key)
+            rows.append(row)
         return rows
 
     def mark(self, key: str) -> str:
-        """`censored` or `unsettled` if a metric is that, and otherwise nothing."""
-        if key in self.censored:
-            return "censored"
-        return "unsettled" if self.unsettled and key != "c_cold" else ""
+        """`censored` or `unsettled` if a metric is that, and otherwise an empty string."""
+        return mark_of(key, unsettled=self.unsettled, censored=self.censored)
 
-    def marks(self) -> dict[str, Any]:
+    def mark_columns(self) -> dict[str, Any]:
         """For a row of a table: whether it is `unsettled`, and which metrics are `censored`."""
         return {"unsettled": self.unsettled, "censored": " ".join(self.censored)}
 
-    def on_a_curve(self) -> dict[str, Any]:
-        """Every metric, and whether they are `unsettled`. A censored one stands as infinite."""
+    def curve_columns(self) -> dict[str, Any]:
+        """For a row of a learning curve: every metric, and whether they are `unsettled`."""
         return self.figures() | {"unsettled": self.unsettled}
 
 
+def mark_of(key: str, *, unsettled: bool, censored: Collection[str]) -> str:
+    """`censored` or `unsettled` if a metric of a result is that, and otherwise an empty string."""
+    if key in censored:
+        return "censored"
+    if unsettled and key != "c_cold":  # which is about the start, and so need not settle
+        return "unsettled"
+    return ""
+
+
 def comparable(value: Any) -> float:
-    """A float. Every NaN becomes the same object, so that equal results compare equal."""
+    """A value as a float. Every NaN becomes the same object, so that equal results are equal."""
     return math.nan if math.isnan(value) else float(value)
 
 
 def windows_of(scenario: Scenario) -> dict[str, int]:
-    """The normal slots over which each index of fairness is taken."""
-    return {"jain_short": scenario.round_length, "jain_long": 10 * scenario.round_length}
+    """The normal slots over which each of Jain's indices is taken."""
+    return {
+        "jain_short": scenario.round_length,
+        "jain_long": _LONG_WINDOW_ROUNDS * scenario.round_length,
+    }
 
 
 def streak_metrics(c_norm: Any, f_norm: Any) -> dict[str, Any]:
     """`t_s` and `t_c`, for numbers or arrays."""
     with np.errstate(all="ignore"):
         t_s = np.divide(1, f_norm)
-        return {"t_s": t_s, "t_c": t_s * (np.divide(1, c_norm) - 1)}
+        t_c = t_s * (np.divide(1, c_norm) - 1)
+    return {"t_s": t_s, "t_c": t_c}
