@@ -14,7 +14,7 @@ LIBRARY_rllib := "ray[rllib]==2.61.0"
 LIBRARY_torchrl := torchrl==0.15.0
 LIBRARY_tianshou := tianshou==2.1.0
 
-.PHONY: demo quick test test-long lint docs tutorial speed clients lowest
+.PHONY: demo quick test test-long lint docs tables tutorial speed clients lowest
 
 demo: .venv/.core
 	$(BIN)/macmem bench --out build/demo --overwrite
@@ -38,6 +38,10 @@ lint: .venv/.dev
 
 docs: .venv/.dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+
+# Writes the manual's tables of metrics from macmem_env/metrics/definitions.py.
+tables: .venv/.dev
+	$(BIN)/python docs/render_tables.py
 
 # Runs the notebook, and writes it as a page of the manual with its pictures and tables.
 tutorial: .venv/.dev

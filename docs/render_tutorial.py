@@ -18,56 +18,79 @@ _NOTICE = "<!-- `make tutorial` writes this page from examples/tutorial.ipynb. -
 
 
 def cells() -> Iterator[tuple[bool, str]]:
-    """Whether each is code, and its text as the page has it."""
+    """For each cell of the notebook: whether it is code, and its text as the page has it."""
     for cell in json.loads(NOTEBOOK.read_text("utf-8"))["cells"]:
         source = "".join(cell["source"])
         if cell["cell_type"] == "code":
             yield True, source
         else:
             paragraphs = source.replace("](../docs/", "](").split("\n\n")
-            lines = (textwrap.fill(one, 100, break_on_hyphens=False) for one in paragraphs)
-            yield False, "\n\n".join(lines)
+            wrapped = [
+                textwrap.fill(text, width=100, break_on_hyphens=False) for text in paragraphs
+            ]
+            yield False, "\n\n".join(wrapped)
 
 
-def run(source: str, names: dict[str, Any]) -> tuple[str, Any]:
-    """What a cell prints, and the value of its last line if that is an expression."""
+def run_cell(source: str, namespace: dict[str, Any]) -> tuple[str, Any]:
+    """Return what a cell prints, and the value of its last line if that is an expression."""
     tree = ast.parse(source)
-    last = tree.body.pop() if isinstance(tree.body[-1], ast.Expr) else None
+    last_expression = tree.body.pop() if isinstance(tree.body[-1], ast.Expr) else None
+    value = None
     with redirect_stdout(io.StringIO()) as printed:
-        exec(ast.unparse(tree), names)
-        value = last and eval(ast.unparse(last), names)
+        exec(ast.unparse(tree), namespace)
+        if last_expression:
+            value = eval(ast.unparse(last_expression), namespace)
     return printed.getvalue(), value
 
 
-def as_table(frame: Any) -> str:
-    def line(values: Any) -> str:
-        texts = (f"{one:.3f}" if isinstance(one, float) else str(one or "-") for one in values)
-        return f"| {' | '.join(texts)} |"
+def markdown_table(frame: Any) -> str:
+    """A pandas data frame in Markdown, with a dash for a missing value."""
+    booleans_as_text = dict.fromkeys(frame.select_dtypes(bool), str)
+    rows = frame.astype(booleans_as_text).astype(object)
+    rows = rows.where(rows.notna(), None)
 
-    rows = frame.astype(dict.fromkeys(frame.select_dtypes(bool), str)).astype(object)
-    rows = rows.where(rows.notna(), None).itertuples(index=False)
-    return "\n".join([line(frame.columns), "|---" * frame.shape[1] + "|", *map(line, rows)])
+    lines = [_markdown_row(frame.columns), "|---" * len(frame.columns) + "|"]
+    lines += [_markdown_row(row) for row in rows.itertuples(index=False)]
+    return "\n".join(lines)
+
+
+def _markdown_row(values: Any) -> str:
+    texts = [f"{value:.3f}" if isinstance(value, float) else str(value or "-") for value in values]
+    return f"| {' | '.join(texts)} |"
+
+
+def show_value(value: Any, pictures: dict[str, bytes]) -> str:
+    """A cell's value as a table, or as a link to a picture, which is added to `pictures`."""
+    if hasattr(value, "itertuples"):
+        return markdown_table(value)
+    stem = f"tutorial-{len(pictures) + 1}"
+    if hasattr(value, "_repr_png_"):
+        pictures[f"{stem}.png"] = value._repr_png_()
+        return f"![A timeline]({stem}.png)"
+    pictures[f"{stem}.svg"] = value._repr_svg_().encode()
+    return f"![A state diagram]({stem}.svg)"
 
 
 def main() -> None:
-    parts = []
-    names = {"__name__": "tutorial"}
-    pictures = dict[str, bytes]()
+    blocks = []
+    namespace = {"__name__": "tutorial"}
+    pictures: dict[str, bytes] = {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         for is_code, text in cells():
-            parts.append(f"```python\n{text}\n```" if is_code else text)
-            printed, value = run(text, names) if is_code else ("", None)
-            parts += [f"```none\n{printed}```"] * bool(printed)
-            if hasattr(value, "itertuples"):
-                parts.append(as_table(value))
-            elif value is not None:
-                is_image = hasattr(value, "_repr_png_")
-                name = f"tutorial-{len(pictures) + 1}.{'png' if is_image else 'svg'}"
-                pictures[name] = value._repr_png_() if is_image else value._repr_svg_().encode()
-                parts.append(f"![{'A timeline' if is_image else 'A state diagram'}]({name})")
+            if not is_code:
+                blocks.append(text)
+                continue
+            blocks.append(f"```python\n{text}\n```")
+            printed, value = run_cell(text, namespace)
+            if printed:
+                blocks.append(f"```none\n{printed}```")
+            if value is not None:
+                blocks.append(show_value(value, pictures))
+
     for name, content in pictures.items():
         write_bytes(DOCS / name, content)
-    write_bytes(DOCS / "tutorial.md", ("\n\n".join([*parts, _NOTICE]) + "\n").encode())
+    page = "\n\n".join([*blocks, _NOTICE]) + "\n"
+    write_bytes(DOCS / "tutorial.md", page.encode())
 
 
 if __name__ == "__main__":

@@ -61,9 +61,12 @@ class Reader:
 
     def run_macmem(self, command, *rest):
         if command != "reproduce":  # which `test_commands.py` runs just so
-            longer = ["--steps", 8000] * ("--resume" in rest)
-            shorter = SHORTER.get(command, [])[2 * ("--polish" in rest) :]  # which has one start
-            ended = self.macmem(command, *rest, *shorter, *longer)
+            budget = SHORTER.get(command, [])
+            if "--polish" in rest:  # which has one start
+                budget = budget[2:]
+            if "--resume" in rest:
+                budget = [*budget, "--steps", 8000]
+            ended = self.macmem(command, *rest, *budget)
             assert ended.status == 0 and ended.out, ended.err
 
     def run_make(self, target):
@@ -156,3 +159,11 @@ def test_the_tutorials_page_is_its_notebook():
     code = [text.strip() for language, text in blocks(DOCS / "tutorial.md") if language == "python"]
     assert code == [text for is_code, text in cells if is_code], "run `make tutorial`"
     assert all(text in page for _, text in cells), "run `make tutorial`"
+
+
+@pytest.mark.parametrize("page", ["metrics.md", "verdict.md"])
+def test_the_tables_of_metrics_are_those_of_the_code(page):
+    text = (DOCS / page).read_text("utf-8")
+    with_current_tables = runpy.run_path(str(DOCS / "render_tables.py"))["with_current_tables"]
+    assert "<!-- metrics:" in text
+    assert with_current_tables(text) == text, "run `make tables`"
