@@ -6,67 +6,85 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from timing import Line, Work, per_second, rates
+from timing import Benchmark, Work, compare_rates, rates
 
-import macmem_env
+import macmem
 
 USERS = 10
 BATCH = 4096
 
 
-def lines() -> Iterator[Line]:
-    import_module("mobile_env")  # registers its ids
-    from mpe2 import simple_spread_v4
-
+def benchmarks() -> Iterator[Benchmark]:
     rng = np.random.default_rng(0)
-    sparse = (rng.random((200, USERS)) < 1 / USERS).astype(np.int8)
+    yield from _single_environments(rng)
+    yield from _batches(rng)
+    yield _pettingzoo()
+
+
+def _single_environments(rng: np.random.Generator) -> Iterator[Benchmark]:
+    import_module("mobile_env")  # registers its ids
+    actions = (rng.random((200, USERS)) < 1 / USERS).astype(np.int8)
     channel, node, cartpole, mobile = rates(
-        _single("MacMem/Channel-v0", list(sparse)),
-        _single("MacMem/Node-v0", list(sparse[:, 0].astype(np.int64))),
+        _single("MacMem/Channel-v0", list(actions)),
+        _single("MacMem/Node-v0", list(actions[:, 0].astype(np.int64))),
         _single("CartPole-v1", list(rng.integers(2, size=200))),
         _single("mobile-small-central-v0"),
     )
-    for peer, its_rate, target in (("CartPole-v1", cartpole, 1.5), ("mobile-env", mobile, 200)):
-        beside = f"{peer}, {per_second(its_rate, 'steps')}"
+    for peer, peer_rate, target in (("CartPole-v1", cartpole, 1.5), ("mobile-env", mobile, 200)):
         for name, rate in (("Channel-v0", channel), ("Node-v0", node)):
-            yield Line(name, per_second(rate, "slots"), beside, rate / its_rate, target)
+            yield compare_rates(name, rate, peer, peer_rate, target=target, peer_unit="steps")
 
-    batches = (rng.random((20, BATCH, USERS)) < 1 / USERS).astype(np.int8)
+
+def _batches(rng: np.random.Generator) -> Iterator[Benchmark]:
+    actions = (rng.random((20, BATCH, USERS)) < 1 / USERS).astype(np.int8)
     channel, node, cartpole = rates(
-        _vector("MacMem/Channel-v0", batches),
-        _vector("MacMem/Node-v0", batches[..., 0].astype(np.int64)),
+        _vector("MacMem/Channel-v0", actions),
+        _vector("MacMem/Node-v0", actions[..., 0].astype(np.int64)),
         _vector("CartPole-v1", rng.integers(2, size=(20, BATCH))),
     )
-    beside = f"CartPole-v1 x {BATCH}, {per_second(cartpole, 'steps')}"
     for name, rate, target in (("Channel-v0", channel, 1), ("Node-v0", node, 1.15)):
-        for unit, each in (("slots", 1), ("user-steps", USERS)):
-            ours = per_second(rate * each, unit)
-            yield Line(f"{name} x {BATCH}", ours, beside, rate * each / cartpole, target * each)
+        for unit, per_slot in (("slots", 1), ("user-steps", USERS)):
+            yield compare_rates(
+                f"{name} x {BATCH}",
+                rate * per_slot,
+                f"CartPole-v1 x {BATCH}",
+                cartpole,
+                target=target * per_slot,
+                unit=unit,
+                peer_unit="steps",
+            )
 
-    on_two = (rng.random(batches.shape) < 2 / USERS) * rng.integers(1, 3, batches.shape, np.int8)
-    two, one = rates(
-        _vector("MacMem/MultiChannel-v0", on_two), _vector("MacMem/Channel-v0", batches)
+    transmits = rng.random(actions.shape) < 2 / USERS
+    channels = rng.integers(1, 3, actions.shape, np.int8)
+    on_two, on_one = rates(
+        _vector("MacMem/MultiChannel-v0", transmits * channels),
+        _vector("MacMem/Channel-v0", actions),
     )
-    beside = f"Channel-v0 x {BATCH}, {per_second(one, 'slots')}"
-    yield Line(f"MultiChannel-v0 x {BATCH}", per_second(two, "slots"), beside, two / one, 0.6)
+    what = f"MultiChannel-v0 x {BATCH}"
+    yield compare_rates(what, on_two, f"Channel-v0 x {BATCH}", on_one, target=0.6)
 
-    pair = macmem_env.parallel_env(), simple_spread_v4.parallel_env(N=USERS)
-    parallel, spread = rates(*map(_parallel, pair))
-    beside = f"simple_spread, {per_second(spread, 'steps')}"
-    yield Line("PettingZoo", per_second(parallel, "slots"), beside, parallel / spread, 20)
+
+def _pettingzoo() -> Benchmark:
+    from mpe2 import simple_spread_v4
+
+    ours, spread = rates(
+        _parallel(macmem.parallel_env()),
+        _parallel(simple_spread_v4.parallel_env(N=USERS)),
+    )
+    return compare_rates("PettingZoo", ours, "simple_spread", spread, target=20, peer_unit="steps")
 
 
 def _single(id: str, actions: list[Any] | None = None) -> Work:
     env = gymnasium.make(id)
     env.reset(seed=0)
-    chosen = actions or [env.action_space.sample() for _ in range(10)]
+    actions = actions or [env.action_space.sample() for _ in range(10)]
 
     def work() -> int:
-        for action in chosen:
+        for action in actions:
             _, _, terminated, truncated, _ = env.step(action)
             if terminated or truncated:
                 env.reset()
-        return len(chosen)
+        return len(actions)
 
     return work
 

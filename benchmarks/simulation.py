@@ -2,12 +2,13 @@
 
 import tracemalloc
 from collections.abc import Iterator
+from dataclasses import replace
 
 import gymnasium
 import numpy as np
-from timing import Line, Work, per_second, rates
+from timing import Benchmark, Work, compare_rates, compare_times, rates
 
-from macmem_env import Scenario, evaluate, load_policy
+from macmem import Scenario, evaluate, load_policy
 from macmem_env.scenarios.registry import variants
 from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan
@@ -15,64 +16,79 @@ from macmem_env.simulation.plan import SimulationPlan
 SLOTS = 20_000_000
 
 
-def lines() -> Iterator[Line]:
-    one, two, plain = rates(_simulation(10, 1), _simulation(10, 2), _numpy_loop())
-    ours = per_second(one, "slots")
-    beside = f"NumPy, no metrics, {per_second(plain, 'slots')}"
-    yield Line("Simulation with metrics", ours, beside, one / plain, 4)
-    results = [evaluate("adaptive", method="simulate", threads=threads) for threads in (1, 2)]
-    same = results[0] == results[1]
-    what = f"Two cores, {'identical' if same else 'DIFFERENT'} results"
-    yield Line(what, per_second(two, "slots"), f"one core, {ours}", same * two / one, 1.7)
-
-    large, small = rates(_simulation(1000, 1, SLOTS // 10), _simulation(100, 1, SLOTS // 10))
-    beside = f"N = 100, {per_second(small, 'slots')}"
-    yield Line("Time a slot, N = 1000", per_second(large, "slots"), beside, small / large, 12, True)
-    long, short = (_peak_bytes(slots) for slots in (10 * SLOTS, SLOTS))
-    what = f"Memory, {SLOTS // 10**5}M slots"
-    beside = f"a tenth of them, {short / 1e6:.1f} MB"
-    yield Line(what, f"{long / 1e6:.1f} MB", beside, long / short, 1.1, True)
+def benchmarks() -> Iterator[Benchmark]:
+    yield from _whole_evaluations()
+    yield from _scaling()
     yield from _variants()
-    yield from _channels()
+    yield from _four_channels()
+    yield from _many_channels()
 
 
-def _variants() -> Iterator[Line]:
+def _whole_evaluations() -> Iterator[Benchmark]:
+    one_core, two_cores, numpy = rates(
+        _evaluation(Scenario(), threads=1), _evaluation(Scenario(), threads=2), _numpy_loop()
+    )
+    yield compare_rates("Simulation with metrics", one_core, "NumPy, no metrics", numpy, target=4)
+
+    row = compare_rates("Two cores, identical results", two_cores, "one core", one_core, target=1.7)
+    first, second = (evaluate("adaptive", method="simulate", threads=count) for count in (1, 2))
+    yield row if first == second else replace(row, what="Two cores, DIFFERENT results", ratio=0)
+
+
+def _scaling() -> Iterator[Benchmark]:
+    large, small = rates(
+        _evaluation(Scenario(n_users=1000), slots=SLOTS // 10),
+        _evaluation(Scenario(n_users=100), slots=SLOTS // 10),
+    )
+    yield compare_times("Time a slot, N = 1000", large, "N = 100", small, at_most=12)
+
+    long = _peak_bytes(slots=10 * SLOTS)
+    short = _peak_bytes(slots=SLOTS)
+    yield Benchmark(
+        what=f"Memory, {10 * SLOTS // 10**6}M slots",
+        ours=f"{long / 1e6:.1f} MB",
+        beside=f"a tenth of them, {short / 1e6:.1f} MB",
+        ratio=long / short,
+        target=1.1,
+        at_most=True,
+    )
+
+
+def _variants() -> Iterator[Benchmark]:
     """Slots of any kind in the compiled loop, with events arriving, for a protocol that no variant
     jams. Variants that only change what an agent sees, or how slots are counted, are left out."""
-    plain = _live_loop(Scenario())
+    plain_loop = _live_loop(Scenario())
     for variant in variants():
         if variant.scenario.departures():
-            own, usual = rates(_live_loop(variant.scenario), plain)
-            beside = f"Channel-v0, {per_second(usual, 'slots')}"
-            yield Line(
-                f"Simulation, {variant.id.partition('/')[2]}",
-                per_second(own, "slots"),
-                beside,
-                own / usual,
-                0.4,
-            )
+            rate, plain_rate = rates(_live_loop(variant.scenario), plain_loop)
+            what = f"Simulation, {variant.id.removeprefix('MacMem/')}"
+            yield compare_rates(what, rate, "Channel-v0", plain_rate, target=0.4)
 
 
-def _channels() -> Iterator[Line]:
+def _four_channels() -> Iterator[Benchmark]:
+    scenarios = [Scenario(n_channels=4), Scenario(n_channels=1)]
     for policy in ("splitting", "enhanced-split", "aloha"):
-        four, one = rates(*(_live_loop(Scenario(n_channels=k), policy) for k in (4, 1)))
-        ours = per_second(four, "slots")
-        beside = f"one channel, {per_second(one, 'slots')}"
-        yield Line(f"Simulation, 4 channels, {policy}", ours, beside, four / one, 0.4)
+        on_four, on_one = rates(*(_live_loop(scenario, policy) for scenario in scenarios))
+        what = f"Simulation, 4 channels, {policy}"
+        yield compare_rates(what, on_four, "one channel", on_one, target=0.4)
     for policy in ("enhanced-split", "aloha"):
-        four, one = rates(*(_simulation(10, 1, SLOTS // 5, policy, k) for k in (4, 1)))
-        ours = per_second(four, "slots")
-        beside = f"one channel, {per_second(one, 'slots')}"
-        yield Line(f"With metrics, 4 channels, {policy}", ours, beside, four / one, 0.4)
-    # Eight times the channels. If the time grew with N K, it would be eight times as long.
-    crowds = [Scenario(n_users=1000, n_channels=k) for k in (64, 8)]
-    works = {"simulation": [_live_loop(one, "aloha", 200) for one in crowds]}
-    works["environment"] = list(map(_stepping, crowds))
-    for what, pair in works.items():
-        many, few = rates(*pair)
-        ours = per_second(many, "slots")
-        beside = f"K = 8, {per_second(few, 'slots')}"
-        yield Line(f"Time a slot, N = 1000, K = 64, {what}", ours, beside, few / many, 2, True)
+        works = [_evaluation(scenario, policy, slots=SLOTS // 5) for scenario in scenarios]
+        on_four, on_one = rates(*works)
+        what = f"With metrics, 4 channels, {policy}"
+        yield compare_rates(what, on_four, "one channel", on_one, target=0.4)
+
+
+def _many_channels() -> Iterator[Benchmark]:
+    """If the time grew with N K, eight times the channels would take eight times as long."""
+    scenarios = [Scenario(n_users=1000, n_channels=64), Scenario(n_users=1000, n_channels=8)]
+    works_by_engine = {
+        "simulation": [_live_loop(scenario, "aloha", slots=200) for scenario in scenarios],
+        "environment": [_stepping(scenario) for scenario in scenarios],
+    }
+    for engine, works in works_by_engine.items():
+        on_many, on_few = rates(*works)
+        what = f"Time a slot, N = 1000, K = 64, {engine}"
+        yield compare_times(what, on_many, "K = 8", on_few, at_most=2)
 
 
 def _stepping(scenario: Scenario, networks: int = 64) -> Work:
@@ -89,20 +105,19 @@ def _stepping(scenario: Scenario, networks: int = 64) -> Work:
 
 
 def _live_loop(scenario: Scenario, policy: str = "splitting", slots: int = 20_000) -> Work:
-    runs = SimulationPlan(load_policy(policy, scenario), scenario, EvaluationOptions(live=True))
-    simulator = runs.simulator()
+    plan = SimulationPlan(load_policy(policy, scenario), scenario, EvaluationOptions(live=True))
+    simulator = plan.simulator()
 
     def work() -> int:
         simulator.run(slots)
-        return slots * runs.count
+        return slots * plan.count
 
     return work
 
 
-def _simulation(
-    n_users: int, threads: int, slots: int = SLOTS, policy: str = "adaptive", n_channels: int = 1
+def _evaluation(
+    scenario: Scenario, policy: str = "adaptive", *, slots: int = SLOTS, threads: int = 1
 ) -> Work:
-    scenario = Scenario(n_users=n_users, n_channels=n_channels)
     protocol = load_policy(policy, scenario)
 
     def work() -> int:
@@ -118,11 +133,11 @@ def _numpy_loop(networks: int = 4096, n_users: int = 10) -> Work:
     transmit = np.array([0.105, 0, 0.9, 0.479])
 
     def work() -> int:
-        heard = np.zeros((networks, n_users), np.intp)
+        feedback = np.zeros((networks, n_users), np.intp)
         for _ in range(100):
-            sent = rng.random(heard.shape) < transmit[heard]
-            senders = sent.sum(axis=1, keepdims=True)
-            heard = np.where(sent, np.where(senders == 1, 2, 3), senders > 0)
+            actions = rng.random(feedback.shape) < transmit[feedback]
+            senders = actions.sum(axis=1, keepdims=True)
+            feedback = np.where(actions, np.where(senders == 1, 2, 3), senders > 0)
         return 100 * networks
 
     return work

@@ -3,13 +3,14 @@
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
-from timing import Line
+from timing import Benchmark, seconds, within_budget
 
 from macmem_baselines import closed_forms
 from macmem_env import Scenario, evaluate
@@ -17,21 +18,33 @@ from macmem_env.policies.window import window_protocol
 from macmem_env.scenarios.inputs import Recall
 
 
-def lines() -> Iterator[Line]:
-    for flag, goal, tries in (("--help", 0.5, 3), ("bench", 20, 3), ("suite", 90, 1)):
-        command = [sys.executable, "-m", "macmem_bench", flag]
-        yield _within(f"macmem {flag}", goal, subprocess.check_output, command, tries=tries)
-    yield _within("Exact: enhanced, N = 50", 1, evaluate, "enhanced", Scenario(n_users=50))
-    yield _within("Exact: free 2-slot window", 1, _free_window, 2)
-    yield _within("Closed forms, N = 1000", 1, closed_forms, 1000, 0.1, 0.001, 0.48)
-    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        seconds, gigabytes = fresh.submit(_largest_window).result()
-    yield Line("Exact: free 3-slot window", f"{seconds:.3g} s", "60 s", seconds / 60, 1, True)
-    yield Line("Its memory", f"{gigabytes:.2g} GB", "4 GB", gigabytes / 4, 1, True)
+def benchmarks() -> Iterator[Benchmark]:
+    yield _command("--help", budget=0.5, tries=3)
+    yield _command("bench", budget=20, tries=3)
+    yield _command("suite", budget=90, tries=1)
+
+    quick_calls = {
+        "Exact: enhanced, N = 50": lambda: evaluate("enhanced", Scenario(n_users=50)),
+        "Exact: free 2-slot window": lambda: _solve_free_window(memory=2),
+        "Closed forms, N = 1000": lambda: closed_forms(n_users=1000, theta=0.1, q=0.001, r=0.48),
+    }
+    for what, call in quick_calls.items():
+        yield within_budget(what, seconds(call, tries=3), budget=1)
+
+    with ProcessPoolExecutor(max_workers=1, mp_context=get_context("spawn")) as fresh_process:
+        duration, gigabytes = fresh_process.submit(_solve_largest_window).result()
+    yield within_budget("Exact: free 3-slot window", duration, budget=60)
+    yield within_budget("Its memory", gigabytes, budget=4, unit="GB")
     yield from _training()
 
 
-def _training() -> Iterator[Line]:
+def _command(argument: str, *, budget: float, tries: int) -> Benchmark:
+    command = [sys.executable, "-m", "macmem_bench", argument]
+    duration = seconds(lambda: subprocess.check_output(command), tries=tries)
+    return within_budget(f"macmem {argument}", duration, budget=budget)
+
+
+def _training() -> Iterator[Benchmark]:
     import torch
     from stable_baselines3 import PPO
 
@@ -45,56 +58,51 @@ def _training() -> Iterator[Line]:
     stock = PPO("MlpPolicy", env, n_steps=32, batch_size=2048, n_epochs=2, seed=0)
     for what, model, most in (("macmem train", ours, 0.1), ("stock PPO", stock, 0.15)):
         model.learn(1)
-        each = _time_steps_of(model.env)
-        total = _seconds(model.learn, 1_000_000)
-        spent = sum(each)
-        beside = f"all of it, {total:.2g} s"
-        yield Line(f"Environment in {what}", f"{spent:.2g} s", beside, spent / total, most, True)
+        step_times = _time_each_step(model.env)
+        total = seconds(partial(model.learn, 1_000_000))
+        yield Benchmark(
+            what=f"Environment in {what}",
+            ours=f"{sum(step_times):.2g} s",
+            beside=f"all of it, {total:.2g} s",
+            ratio=sum(step_times) / total,
+            target=most,
+            at_most=True,
+        )
 
 
-def _time_steps_of(env: Any) -> list[float]:
-    spent: list[float] = []
+def _time_each_step(env: Any) -> list[float]:
+    """Return a list to which each later `step` of the environment adds its time."""
+    step_times: list[float] = []
     step = env.step
 
-    def timed(actions: Any) -> Any:
+    def timed_step(actions: Any) -> Any:
         start = time.perf_counter()
         result = step(actions)
-        spent.append(time.perf_counter() - start)
+        step_times.append(time.perf_counter() - start)
         return result
 
-    env.step = timed
-    return spent
+    env.step = timed_step
+    return step_times
 
 
-def _free_window(memory: int) -> None:
-    """No probability is 0 or 1, for either traffic type."""
+def _solve_free_window(memory: int) -> None:
+    """Solve a protocol in which no probability is 0 or 1, for either traffic type."""
     rng = np.random.default_rng(0)
 
-    def chances(rows: Any) -> Any:
-        return np.where(rows[:, 0], 0.7, 0) + rng.uniform(0.02, 0.3, len(rows))
+    def probabilities(observations: Any) -> Any:
+        critical = observations[:, 0]
+        return np.where(critical, 0.7, 0) + rng.uniform(0.02, 0.3, len(observations))
 
-    evaluate(window_protocol(chances, Recall(memory)), method="exact")
+    evaluate(window_protocol(probabilities, Recall(memory)), method="exact")
 
 
-def _largest_window() -> tuple[float, float]:
-    _free_window(1)
-    seconds = _seconds(_free_window, 3)
+def _solve_largest_window() -> tuple[float, float]:
+    """Return the seconds, and the peak memory of this process in GB."""
+    _solve_free_window(memory=1)  # which compiles
+    duration = seconds(lambda: _solve_free_window(memory=3))
     if sys.platform == "win32":  # which does not keep the peak
-        return seconds, float("nan")
+        return duration, float("nan")
     import resource
 
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-
-
-def _within(
-    what: str, goal: float, work: Callable[..., Any], *arguments: Any, tries: int = 3
-) -> Line:
-    seconds = min(_seconds(work, *arguments) for _ in range(tries))  # the first may compile
-    return Line(what, f"{seconds:.3g} s", f"{goal:g} s", seconds / goal, 1, True)
-
-
-def _seconds(work: Callable[..., Any], *arguments: Any) -> float:
-    start = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - start
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return duration, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9

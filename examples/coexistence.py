@@ -28,6 +28,6 @@ model = DQN(
 )
 model.learn(40_000)
 
-found = evaluate(model, scenario, slots=100_000).c_norm
-best = coexistence_optimum(scenario)
-print(f"c_norm {found:.3f}, where the optimum is {best:.3f}")
+c_norm = evaluate(model, scenario, slots=100_000).c_norm
+optimum = coexistence_optimum(scenario)
+print(f"c_norm {c_norm:.3f}, where the optimum is {optimum:.3f}")

@@ -1,5 +1,5 @@
 """The setting of Naparstek and Cohen's DQSA: users share channels, and hear only their own
-acknowledgements. One recurrent network learns for all of them, in a minute or two."""
+acknowledgements. One LSTM learns for all of them, in a minute or two."""
 
 from macmem import Scenario, evaluate, learn
 
@@ -8,5 +8,5 @@ learned = learn(scenario, steps=20_000_000, progress=True).policy
 
 print("policy   c_norm  sum_rate  jain_long")
 for name, policy in {"learned": learned, "aloha": "aloha", "tdma": "tdma"}.items():
-    found = evaluate(policy, scenario, seed=77)
-    print(f"{name:8} {found.c_norm:6.3f} {found.sum_rate:9.3f} {found.jain_long:10.3f}")
+    metrics = evaluate(policy, scenario, seed=77)
+    print(f"{name:8} {metrics.c_norm:6.3f} {metrics.sum_rate:9.3f} {metrics.jain_long:10.3f}")

@@ -65,7 +65,7 @@ def brief_scorecards():
 @pytest.fixture
 def brief_simulations(monkeypatch, brief_scorecards):
     """Simulations of the default length get about a tenth of their slots, and so wider intervals.
-    It is for tests whose subject is not the verdict or the precision of a figure."""
+    It is for tests whose subject is not the verdict or the precision of a metric."""
     from macmem_baselines.judging.scorecard import Scorecard
     from macmem_env.simulation import plan, safety
 

@@ -41,7 +41,9 @@ needs_a_terminal = pytest.mark.skipif(_ON_WINDOWS, reason="needs a pseudo-termin
 def long_if(values, *slow):
     """Parameters, of which some are left to `make test-long`."""
     assert set(slow) <= set(values)
-    return [pytest.param(one, marks=[pytest.mark.long] * (one in slow)) for one in values]
+    return [
+        pytest.param(value, marks=pytest.mark.long if value in slow else ()) for value in values
+    ]
 
 
 def python(*arguments, cwd=None, **environment):
@@ -78,15 +80,17 @@ def in_a_terminal(*arguments, **environment):
 
     reader, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
-    inherited = {key: one for key, one in os.environ.items() if key not in ("COLUMNS", "LINES")}
-    variables = inherited | {"TERM": "xterm"} | {key: str(one) for key, one in environment.items()}
+    variables = {key: value for key, value in os.environ.items() if key not in ("COLUMNS", "LINES")}
+    variables["TERM"] = "xterm"
+    variables |= {key: str(value) for key, value in environment.items()}
     command = [sys.executable, *map(str, arguments)]
 
     def read_until(text):
         shown = b""
         while text.encode() not in shown:
-            shown += (more := os.read(reader, 4096))
-            assert more, shown
+            chunk = os.read(reader, 4096)
+            assert chunk, shown
+            shown += chunk
         return shown.decode(errors="replace")
 
     with subprocess.Popen(command, stdout=terminal, stderr=terminal, env=variables) as process:
@@ -111,7 +115,7 @@ def read_csv(path):
 
 
 def near(metrics, key, expected):
-    """Whether a figure is within twice its 95% margin, and that margin is tight."""
+    """Whether a metric is within twice its 95% margin, and that margin is tight."""
     low, high = metrics.interval(key)
     return abs(metrics[key] - expected) <= max(high - low, 1e-4 * expected) <= 0.2 * abs(expected)
 
@@ -139,9 +143,9 @@ def random_hopper(rng, n_channels, n_states=3):
 
 def random_lstm(rng, scenario=None, units=32, spread=0.3):
     """Its memory matters, and it sends about one slot in four."""
-    reading = InputEncoding.of(macmem_env.load_scenario(scenario))
-    shapes = shapes_of(reading, units, 32)
+    encoding = InputEncoding.of(macmem_env.load_scenario(scenario))
+    shapes = shapes_of(encoding, units, 32)
     tensors = {name: rng.normal(0, spread, shape) for name, shape in shapes.items()}
     tensors["gates.by_code"][:, units : 2 * units] += rng.uniform(0, 5, units)  # slow to forget
     tensors["result.by_code"] -= 1
-    return LSTMPolicy(tensors, reading)
+    return LSTMPolicy(tensors, encoding)

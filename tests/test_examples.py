@@ -14,7 +14,7 @@ EXAMPLES = ROOT / "examples"
 COLUMNS = ["c_norm", "live", "d_crit", "short"]
 
 
-def figure(table, policy, column):
+def metric_in(table, policy, column):
     (line,) = [line for line in table.splitlines() if re.match(rf" ?\d+ {policy}[*~]* ", line)]
     return float(line.split()[2 + COLUMNS.index(column)].lstrip("!"))
 
@@ -31,26 +31,26 @@ def example(capsys, private_registry, monkeypatch):
 
 @pytest.mark.long
 def test_train_with_sb3(example):
-    assert figure(example("train_with_sb3.py"), "my-ppo", "c_norm") > 0.83
+    assert metric_in(example("train_with_sb3.py"), "my-ppo", "c_norm") > 0.83
 
 
 def test_compare_your_policy(example, brief_simulations):
     table = example("compare_your_policy.py")
     paper = closed_forms(10, 0.1, 0.1, 0.2).c_norm
-    assert re.search(r"\nfixed-runs +\S+ +\S+ +\S+ +0\.100 ", table)  # its f_norm
-    assert figure(table, "timid", "c_norm") == pytest.approx(paper, abs=0.005)
+    assert re.search(r"\nfixed-streaks +\S+ +\S+ +\S+ +0\.100 ", table)  # its f_norm
+    assert metric_in(table, "timid", "c_norm") == pytest.approx(paper, abs=0.005)
 
 
 @pytest.mark.long
 def test_fading_channel(example, brief_simulations):
     table = example("fading_channel.py")
-    assert figure(table, "train", "c_norm") > figure(table, "enhanced", "c_norm")
+    assert metric_in(table, "train", "c_norm") > metric_in(table, "enhanced", "c_norm")
 
 
 @pytest.mark.long
 def test_coexistence(example):
-    found, best = map(float, re.findall(r"\d\.\d+", example("coexistence.py")))
-    assert best == 0.9 and found > 0.97 * best
+    c_norm, optimum = map(float, re.findall(r"\d\.\d+", example("coexistence.py")))
+    assert optimum == 0.9 and c_norm > 0.97 * optimum
 
 
 @pytest.mark.long
@@ -73,8 +73,8 @@ def test_network_sizes(example, tmp_path):
     assert lstm[2] < paper[2] < ring[2] and lstm[3] > 0.99 and (tmp_path / "sizes.png").exists()
 
 
-def test_pettingzoo_view(example):
-    printed = example("pettingzoo_view.py")
+def test_pettingzoo_env(example):
+    printed = example("pettingzoo_env.py")
     assert "user 9" in printed and 0.5 < float(printed.split()[-1]) < 0.8
 
 
@@ -95,7 +95,7 @@ def test_the_guide_to_training_gives_good_policies(capsys, monkeypatch, tmp_path
             exec(code, names)
     tables = capsys.readouterr().out
     for name in ("my-ppo", "my-lstm", "my-gru"):  # `enhanced` has 0.820 and 0.486
-        assert figure(tables, name, "c_norm") > 0.83 and figure(tables, name, "short") > 0.9
+        assert metric_in(tables, name, "c_norm") > 0.83 and metric_in(tables, name, "short") > 0.9
 
 
 @pytest.mark.parametrize("name", ["train_with_sb3", "fading_channel", "coexistence", "dqsa"])

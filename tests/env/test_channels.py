@@ -16,45 +16,47 @@ def make(**fields):
     return gymnasium.make("MacMem/MultiChannel-v0", **{"critical_rate": 0} | fields).unwrapped
 
 
-def random_actions(rng, shape, n_channels, chance=0.3):
-    return (rng.random(shape) < chance) * rng.integers(1, 1 + n_channels, shape)
+def random_actions(rng, shape, n_channels, probability=0.3):
+    return (rng.random(shape) < probability) * rng.integers(1, 1 + n_channels, shape)
 
 
 def by_the_manual(actions, tunings, hears):
     """Each user's observation under full feedback, and its channel less 1."""
-    heard = []
+    feedbacks = []
     after = [a - 1 if a else t for a, t in zip(actions, tunings, strict=True)]
     for user, action in enumerate(actions):
         senders = [other for other, its in enumerate(actions) if its == after[user] + 1]
         if action:
-            heard.append(SUCCESS if senders == [user] else FAILURE)
+            feedbacks.append(SUCCESS if senders == [user] else FAILURE)
         elif any(hears(user, other) for other in senders):
-            heard.append(BUSY if len(senders) == 1 else COLLISION)
+            feedbacks.append(BUSY if len(senders) == 1 else COLLISION)
         else:
-            heard.append(IDLE)
-    return heard, after
+            feedbacks.append(IDLE)
+    return feedbacks, after
 
 
 @pytest.mark.parametrize(
     ("n_users", "n_channels", "clusters"), [(5, 2, 1), (9, 2, 3), (9, 7, 1), (130, 64, 2)]
 )
-def test_observations_tunings_and_figures_follow_the_rules(n_users, n_channels, clusters):
+def test_observations_tunings_and_metrics_follow_the_rules(n_users, n_channels, clusters):
     fields = {"n_users": n_users, "n_channels": n_channels, "episode_length": 120}
     env = make(
         **fields, feedback="full", reward="throughput", hears=clusters if clusters > 1 else None
     )
     rng = np.random.default_rng(0)
-    rows = env.reset(seed=0)[0].reshape(n_users, 6)
+    by_user = env.reset(seed=0)[0].reshape(n_users, 6)
     won = []
     cluster = np.arange(n_users) * clusters // n_users
     for actions in random_actions(rng, (120, n_users), n_channels):
-        heard, tunings = by_the_manual(actions, rows[:, -1], lambda a, b: cluster[a] == cluster[b])
+        feedbacks, tunings = by_the_manual(
+            actions, by_user[:, -1], lambda a, b: cluster[a] == cluster[b]
+        )
         observation, reward, _, _, info = env.step(actions)
-        before = rows
-        rows = observation.reshape(n_users, 6)
-        assert rows[:, 1].tolist() == heard and rows[:, -1].tolist() == tunings
-        assert (rows[:, 3] == before[:, 1]).all() and observation in env.observation_space
-        won.append(rows[:, 1] == SUCCESS)
+        before = by_user
+        by_user = observation.reshape(n_users, 6)
+        assert by_user[:, 1].tolist() == feedbacks and by_user[:, -1].tolist() == tunings
+        assert (by_user[:, 3] == before[:, 1]).all() and observation in env.observation_space
+        won.append(by_user[:, 1] == SUCCESS)
         winners = {actions[user] - 1: user for user in np.flatnonzero(won[-1])}
         assert info["winners"].tolist() == [winners.get(c, -1) for c in range(n_channels)]
         assert ((info["outcomes"] > 0) == np.isin(1 + np.arange(n_channels), actions)).all()
@@ -70,13 +72,13 @@ def test_a_crowd_on_one_channel_does_not_disturb_a_lone_sender_on_the_next():
     assert env.step([1] * 2998 + [2, 1])[4]["winners"].tolist() == [-1, 2998]
 
 
-def test_a_run_goes_on_across_a_hop():
+def test_a_streak_goes_on_across_a_hop():
     env = make(n_users=1, episode_length=10)
     env.reset(seed=0)
     assert [env.step([1 + slot % 2]) for slot in range(10)][-1][4]["f_norm"] == 0
 
 
-def test_radios_start_on_random_channels_in_every_episode():
+def test_users_start_on_random_channels_in_every_episode():
     env = gymnasium.make_vec("MacMem/MultiChannel-v0", 500, n_channels=5, episode_length=1)
     first = env.reset(seed=0)[0].reshape(-1, 6)[:, -1]
     for _ in range(2):
@@ -93,7 +95,7 @@ def test_a_user_with_nothing_to_send_stays_where_it_is():
 
 
 @pytest.mark.parametrize("observation", [None, "one-hot", "features"])
-def test_a_row_keeps_its_columns_and_ends_in_the_tuning(observation):
+def test_an_observation_keeps_its_columns_and_ends_in_the_tuning(observation):
     fields = {"observation": observation, "counters": True, "n_users": 3}
     one = make(**fields, n_channels=1)
     two = make(**fields)
@@ -104,7 +106,7 @@ def test_a_row_keeps_its_columns_and_ends_in_the_tuning(observation):
         assert longer[:, plain.shape[1] :].tolist() == [[0, 1] if observation else [1]] * 3
 
 
-def test_every_view_has_an_action_for_each_channel():
+def test_every_environment_has_an_action_for_each_channel():
     from macmem_agents import make_vec_env
 
     assert make().action_space == spaces.MultiDiscrete([3] * 10)
@@ -136,7 +138,7 @@ def test_what_cannot_serve_several_channels_is_refused():
         make(actions="multi-binary")
     with pytest.raises(MacMemError, match=r"n_channels: .* 64"):
         Scenario(n_channels=65)
-    env = make(observation=lambda rows: rows[:, :2])
+    env = make(observation=lambda by_user: by_user[:, :2])
     with pytest.raises(MacMemError, match="would change the spaces"):
         env.scenario = env.scenario.replace(n_channels=5)
 
@@ -179,7 +181,7 @@ def test_custom_functions_see_the_channels_and_deliver_on_each():
 
 @pytest.mark.parametrize("n_channels", [2, 5])
 def test_noise_strikes_each_channel_by_itself(n_channels):
-    """A packet is decoded if it is alone, or else with the chance of capture."""
+    """A packet is decoded if it is alone, or else with the probability of capture."""
     scenario = Scenario(
         n_users=6, n_channels=n_channels, capture=0.5, packet_loss=0.1, ack_loss=0.2
     )
@@ -187,10 +189,13 @@ def test_noise_strikes_each_channel_by_itself(n_channels):
     none = (1 - p) ** 6
     one = 6 * p * (1 - p) ** 5
     expected = (one + 0.5 * (1 - none - one)) * 0.9 * 0.8
-    for policy in ("aloha:p=0.6", lambda rows: np.tile([0.4, *[p] * n_channels], (len(rows), 1))):
-        found = evaluate(policy, scenario, slots=100_000)
-        assert near(found, "c_norm", expected) and near(
-            found, "f_norm", 1 - expected * n_channels / 6
+    for policy in (
+        "aloha:p=0.6",
+        lambda by_user: np.tile([0.4, *[p] * n_channels], (len(by_user), 1)),
+    ):
+        metrics = evaluate(policy, scenario, slots=100_000)
+        assert near(metrics, "c_norm", expected) and near(
+            metrics, "f_norm", 1 - expected * n_channels / 6
         )
 
 

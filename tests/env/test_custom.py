@@ -15,17 +15,19 @@ def half_lost(slot, rng):
     return alone & (rng.random(alone.shape) < 0.5)
 
 
-def test_a_custom_channel_changes_the_figures_and_is_never_solved_exactly():
-    found = evaluate("priority-aloha", Scenario(n_users=2, channel=half_lost), slots=200_000)
-    assert "channel" in found.note and near(found, "c_norm", 0.25) and near(found, "d_crit", 30)
+def test_a_custom_channel_changes_the_metrics_and_is_never_solved_exactly():
+    metrics = evaluate("priority-aloha", Scenario(n_users=2, channel=half_lost), slots=200_000)
+    assert (
+        "channel" in metrics.note and near(metrics, "c_norm", 0.25) and near(metrics, "d_crit", 30)
+    )
 
 
 def test_custom_traffic_replaces_the_built_in_events():
     def every_fifty(slot, rng):
         return 3 * ((slot.time % 50 == 0) & (np.arange(2) == 0))
 
-    found = evaluate("priority-aloha", Scenario(n_users=2, traffic=every_fifty), slots=200_000)
-    assert near(found, "d_crit", 3)
+    metrics = evaluate("priority-aloha", Scenario(n_users=2, traffic=every_fifty), slots=200_000)
+    assert near(metrics, "d_crit", 3)
 
 
 def test_custom_feedback_observation_and_reward_reach_the_agents():
@@ -33,7 +35,7 @@ def test_custom_feedback_observation_and_reward_reach_the_agents():
         n_users=2,
         critical_rate=0,
         feedback=lambda slot, rng: np.where(slot.transmitting, slot.heard, macmem_env.IDLE),
-        observation=lambda rows: rows[:, 1:2] / 2,
+        observation=lambda observations: observations[:, 1:2] / 2,
         reward=lambda slot, rng: 3.0 * slot.delivered - 1,
     )
     env.reset(seed=0)
@@ -43,7 +45,7 @@ def test_custom_feedback_observation_and_reward_reach_the_agents():
 
 
 def test_a_baseline_still_reads_its_window_under_a_custom_observation():
-    scenario = Scenario(observation=lambda rows: rows[:, :1], packet_loss=1e-9)
+    scenario = Scenario(observation=lambda observations: observations[:, :1], packet_loss=1e-9)
     assert near(evaluate("enhanced", scenario, slots=200_000), "c_norm", 0.8038)
 
 
@@ -65,12 +67,12 @@ def test_the_public_check_names_a_variants_fault(fields, message):
 
 def test_a_registered_variant_and_policy_work_everywhere(private_registry, macmem):
     id = macmem_env.register_variant("Lossy-v0", n_users=3, channel=half_lost)
-    macmem_env.register_policy("steady", lambda scenario, p=0.2: lambda rows: p)
+    macmem_env.register_policy("steady", lambda scenario, p=0.2: lambda observations: p)
     check_variant(id)
     assert gymnasium.make_vec(id, 2).action_space.shape == (2, 3)
     assert gymnasium.make("MacMem/Node-v0", scenario=id, others="steady").reset()[0].shape == (5,)
-    found = macmem("evaluate", "steady:p=0.5", "--scenario", id, "--slots", 50_000, "--json").json
-    assert found["c_norm"] == pytest.approx(3 / 16, abs=0.01)
+    metrics = macmem("evaluate", "steady:p=0.5", "--scenario", id, "--slots", 50_000, "--json").json
+    assert metrics["c_norm"] == pytest.approx(3 / 16, abs=0.01)
     assert "steady" in macmem("list").out and id in macmem("list").out
     with pytest.raises(MacMemError, match="already registered"):
         macmem_env.register_variant("Lossy-v0", n_users=4)
@@ -128,7 +130,7 @@ def test_messages_that_pile_up_jam_neither_the_reference_nor_the_others(brief_si
         return 5 * (rng.random(slot.time.shape) < 0.005)
 
     ranking = compare([], {"n_users": 5, "traffic": poisson}, baselines=False)
-    assert ranking.rows[0].is_reference and ranking.rows[0].metrics.d_crit < 10
+    assert ranking.observations[0].is_reference and ranking.observations[0].metrics.d_crit < 10
     env = gymnasium.make("MacMem/Node-v0", traffic=poisson)
     actor = macmem_env.Actor("splitting", env.unwrapped.scenario, seed=0)
     observation = env.reset(seed=0)[0]
@@ -144,7 +146,7 @@ def test_custom_traffic_makes_every_level():
         return 2 * (slot.time % 60 == 0), 0, np.broadcast_to([1, 2, 3], slot.time.shape)
 
     scenario = Scenario(n_users=3, priorities=3, traffic=by_user)
-    found = evaluate("scheduler", scenario, slots=60_000)
-    assert [found[f"d_crit_{level}"] for level in (1, 2, 3)] == pytest.approx([0, 2, 4], abs=0.1)
+    metrics = evaluate("scheduler", scenario, slots=60_000)
+    assert [metrics[f"d_crit_{level}"] for level in (1, 2, 3)] == pytest.approx([0, 2, 4], abs=0.1)
     with pytest.raises(MacMemError, match="level must be from 1 to priorities, 2"):
         evaluate("scheduler", scenario.replace(priorities=2), slots=1000)

@@ -1,4 +1,4 @@
-"""The default reward of `Node-v0` pays its agent for a fair share, and for giving way."""
+"""The default reward of `Node-v0` rewards its agent for a fair share, and for giving way."""
 
 import gymnasium
 import numpy as np
@@ -23,12 +23,12 @@ def test_the_reward_is_that_of_the_manual(fields):
         sends = rng.random() < (0.8 if observation[1] != mm.BUSY else 0.1)
         observation, reward, _, _, info = env.step(int(sends))
         if info["n_critical"]:
-            wanted = -cost * (sends != critical)
+            expected = -cost * (sends != critical)
         else:
             share += 0.2 / n_users * ((info["winner"] == 0) - share)
-            wanted = max(1 - share * n_users / 1.4, -1) if info["winner"] == 0 else -0.1 * sends
-        assert reward == pytest.approx(wanted)
-        seen.add((bool(info["n_critical"]), np.sign(wanted)))
+            expected = max(1 - share * n_users / 1.4, -1) if info["winner"] == 0 else -0.1 * sends
+        assert reward == pytest.approx(expected)
+        seen.add((bool(info["n_critical"]), np.sign(expected)))
     assert len(seen) == 5
 
 
@@ -43,7 +43,7 @@ def test_only_the_agents_own_channel_and_higher_levels_ask_it_to_give_way():
     assert [env.step(action)[1] for action in (1, 0, 2, 0)] == [-1, 0, 0, -1]
 
 
-def test_a_lone_user_is_paid_for_every_success():
+def test_a_lone_user_is_rewarded_for_every_success():
     env = gymnasium.make(NODE, n_users=1, critical_rate=0)
     env.reset(seed=0)
     assert {env.step(1)[1] for _ in range(300)} == {1}
@@ -81,5 +81,5 @@ def test_untuned_ppo_takes_about_a_fair_share():
     from stable_baselines3 import PPO
 
     model = PPO("MlpPolicy", gymnasium.make(NODE), seed=0).learn(100_000)
-    found = mm.evaluate([model, *["enhanced"] * 9])
-    assert 0.04 < found.shares[0] < 0.16 and found.d_crit < 1.5
+    metrics = mm.evaluate([model, *["enhanced"] * 9])
+    assert 0.04 < metrics.shares[0] < 0.16 and metrics.d_crit < 1.5

@@ -1,4 +1,4 @@
-"""Drive the PettingZoo view: nine users run `enhanced`, and one transmits at random."""
+"""Drive the PettingZoo environment: nine users run `enhanced`, and one transmits at random."""
 
 import numpy as np
 
