@@ -20,7 +20,7 @@ demo: .venv/.core
 	$(BIN)/macmem bench --out build/demo --overwrite
 
 quick: .venv/.dev
-	$(PYTEST) tests/env --ignore tests/env/test_engines.py --ignore tests/env/test_networks.py
+	$(PYTEST) tests/env --ignore tests/env/test_engines.py --ignore tests/env/test_lstm.py
 
 test: .venv/.dev
 	$(PYTEST) -m "not long"
@@ -65,7 +65,7 @@ lowest: build/lowest/.installed
 
 build/lowest/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear build/lowest
-	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/lowest/pins.txt
+	sed -n '/^dependencies/,/^]/s/ *"\([^<>]*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > build/lowest/pins.txt
 	echo $(TORCH) >> build/lowest/pins.txt
 	build/lowest/bin/python -m pip install --quiet -c build/lowest/pins.txt -e '.[dev]'
 	@touch $@

@@ -9,7 +9,7 @@ import numpy as np
 from timing import Benchmark, Work, compare_rates, compare_times, rates
 
 from macmem import Scenario, evaluate, load_policy
-from macmem_env.scenarios.registry import variants
+from macmem_env.scenarios.variant_registry import variants
 from macmem_env.simulation.options import EvaluationOptions
 from macmem_env.simulation.plan import SimulationPlan
 
@@ -110,7 +110,7 @@ def _live_loop(scenario: Scenario, policy: str = "splitting", slots: int = 20_00
 
     def work() -> int:
         simulator.run(slots)
-        return slots * plan.count
+        return slots * plan.n_networks
 
     return work
 

@@ -38,13 +38,16 @@ if TYPE_CHECKING:
         IDLE,
         SUCCESS,
         Actor,
+        ChannelEnv,
         MacMemError,
         Metrics,
+        NodeEnv,
         NotExactError,
         Policy,
         Protocol,
         Scenario,
         Slot,
+        TupleEnv,
         build_protocol,
         check_variant,
         env,
@@ -63,20 +66,72 @@ if TYPE_CHECKING:
     __version__: str
 
 __all__ = [
-    "BUSY", "COLLISION", "FAILURE", "IDLE", "SUCCESS", "Actor", "Comparison", "ConstraintCallback",
-    "Design", "EvaluationCallback", "InfeasibleError", "Limits", "MacMemError", "Metrics",
-    "NotExactError", "Policy", "Protocol", "Result", "Scenario", "Slot", "SuiteResult", "Verdict",
-    "build_protocol", "check_variant", "closed_forms", "coexistence_optimum", "compare", "design",
-    "distil", "distill", "env", "evaluate", "gradients", "learn", "load_policy",
-    "load_protocol", "load_scenario", "make_vec_env", "parallel_env", "register_policy",
-    "register_variant", "save_protocol", "suite", "synthesize", "tabulate", "train", "write_report",
-]  # fmt: skip
+    "BUSY",
+    "COLLISION",
+    "FAILURE",
+    "IDLE",
+    "SUCCESS",
+    "Actor",
+    "ChannelEnv",
+    "Comparison",
+    "ConstraintCallback",
+    "Design",
+    "EvaluationCallback",
+    "InfeasibleError",
+    "Limits",
+    "MacMemError",
+    "Metrics",
+    "NodeEnv",
+    "NotExactError",
+    "Policy",
+    "Protocol",
+    "Result",
+    "Scenario",
+    "Slot",
+    "SuiteResult",
+    "TupleEnv",
+    "Verdict",
+    "build_protocol",
+    "check_variant",
+    "closed_forms",
+    "coexistence_optimum",
+    "compare",
+    "design",
+    "distil",
+    "distill",
+    "env",
+    "evaluate",
+    "gradients",
+    "learn",
+    "load_policy",
+    "load_protocol",
+    "load_scenario",
+    "make_vec_env",
+    "parallel_env",
+    "register_policy",
+    "register_variant",
+    "save_protocol",
+    "suite",
+    "synthesize",
+    "tabulate",
+    "train",
+    "write_report",
+]
 
-# In the order of what they cost to load.
-_PACKAGES = "macmem_env", "macmem_bench", "macmem_baselines", "macmem_agents"
+# In the order of what they cost to load. The last one has all names that the others lack.
+_LIGHT_PACKAGES = ("macmem_env", "macmem_bench", "macmem_baselines")
+_TRAINING_PACKAGE = "macmem_agents"
+_NAMES = frozenset(__all__)
+
+
+def _load(name: str) -> object:
+    for package in map(_import_module, _LIGHT_PACKAGES):
+        if name in package.__all__:
+            return getattr(package, name)
+    return getattr(_import_module(_TRAINING_PACKAGE), name)
+
 
 if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
-    _NAMES = frozenset(__all__)
     with _suppress(ImportError, ValueError):  # from an import hook or a mock
         if not _find_spec("stable_baselines3"):  # `import *` and `help` would fail on its callbacks
             __all__ = [name for name in __all__ if not name.endswith("Callback")]
@@ -84,11 +139,10 @@ if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return _import_module("importlib.metadata").version("macmem")
-        for package in map(_import_module, _PACKAGES if name in _NAMES else ()):
-            if name in package.__all__ or package.__name__ == _PACKAGES[-1]:
-                globals()[name] = getattr(package, name)
-                return globals()[name]
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}", name=name)
+        if name not in _NAMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}", name=name)
+        globals()[name] = _load(name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

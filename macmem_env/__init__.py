@@ -20,11 +20,12 @@ from macmem_env.policies.protocol_file import load_protocol, save_protocol
 from macmem_env.policies.resolve import load_policy
 from macmem_env.policies.tabulation import tabulate
 from macmem_env.scenarios import built_in as _built_in
-from macmem_env.scenarios import registry
+from macmem_env.scenarios import plugins
 from macmem_env.scenarios.loading import ScenarioLike as _ScenarioLike
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.registry import register_policy, register_variant
+from macmem_env.scenarios.policy_registry import register_policy
+from macmem_env.scenarios.variant_registry import register_variant
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS
 
 if TYPE_CHECKING:
@@ -119,4 +120,4 @@ def env(
 
 
 _built_in.register_built_in()
-registry.load_plugins(own=False)
+plugins.load_plugins(built_in=False)

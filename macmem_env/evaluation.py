@@ -109,7 +109,7 @@ def _solve_exactly(policy: Policy, scenario: Scenario, options: EvaluationOption
         raise NotExactError("exact metrics do not cover live traffic")
     with one_thread(), progress_task(f"solving {policy.name}"):
         solution = ExactModel(policy, scenario, quick=options.method == "auto").solve()
-        return solution.metrics(options.distribution, options.tail)
+        return solution.metrics(distribution=options.distribution, tail=options.tail)
 
 
 def _simulate(

@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import sys
@@ -59,36 +60,44 @@ def jobs_in_this_process(monkeypatch):
 
 @pytest.fixture(scope="session")
 def brief_scorecards():
-    return {}
+    """A cache of their own, so that brief scorecards never reach other tests."""
+    from macmem_baselines.judging.scorecard import cached_scorecard
+
+    return functools.cache(cached_scorecard.__wrapped__)
 
 
 @pytest.fixture
 def brief_simulations(monkeypatch, brief_scorecards):
     """Simulations of the default length get about a tenth of their slots, and so wider intervals.
     It is for tests whose subject is not the verdict or the precision of a metric."""
-    from macmem_baselines.judging.scorecard import Scorecard
+    from macmem_baselines.judging import scorecard
     from macmem_env.simulation import plan, safety
 
-    fewer = {"networks": (8, 16), "fair_waits": 50, "fewest_slots": 20_000, "warm_up": 25}
-    monkeypatch.setattr(plan, "_COMPILED", plan._COMPILED._replace(**fewer))
-    fewer = {"networks": (8, 32), "fair_waits": 15, "fewest_slots": 1000, "most_slots": 20_000}
-    monkeypatch.setattr(plan, "_BATCHED", plan._BATCHED._replace(**fewer))
-    monkeypatch.setattr(plan, "_LONG_SLOTS", 4000)
-    monkeypatch.setattr(plan, "_LONGEST_SLOTS", 20_000)
-    monkeypatch.setattr(safety, "_NETWORKS", 8)
-    monkeypatch.setattr(safety, "_USUAL_STRETCH", 0)
-    monkeypatch.setattr(Scorecard, "_kept", brief_scorecards)
+    fewer = {
+        "network_range": (8, 16),
+        "measured_waits": 50,
+        "min_slots": 20_000,
+        "warm_up_waits": 25,
+    }
+    monkeypatch.setattr(plan, "_COMPILED_BUDGET", plan._COMPILED_BUDGET._replace(**fewer))
+    fewer = {"network_range": (8, 32), "measured_waits": 15, "min_slots": 1000, "max_slots": 20_000}
+    monkeypatch.setattr(plan, "_GENERAL_BUDGET", plan._GENERAL_BUDGET._replace(**fewer))
+    monkeypatch.setattr(plan, "_UNBOUNDED_MIN_SLOTS", 4000)
+    monkeypatch.setattr(plan, "_UNBOUNDED_MAX_SLOTS", 20_000)
+    monkeypatch.setattr(safety, "_BASE_NETWORKS", 8)
+    monkeypatch.setattr(safety, "_BASE_WINDOW", 0)
+    monkeypatch.setattr(scorecard, "cached_scorecard", brief_scorecards)
 
 
 @pytest.fixture
-def short_lessons(monkeypatch):
+def small_datasets(monkeypatch):
     """`distil` learns from a tenth of the usual slots, and glances at fewer students."""
-    from macmem_agents.distilling import ladder, starts
+    from macmem_agents.distilling import initial_students, shrinking
 
-    monkeypatch.setattr(starts, "_LESSONS", 60_000)
-    monkeypatch.setattr(starts, "_REMEMBERED", 30_000)
-    monkeypatch.setattr(ladder, "_DRIVEN", 15_000)
-    monkeypatch.setattr(ladder, "_SHARE_MERGED", ((20, 2), (0, 4)))
+    monkeypatch.setattr(initial_students, "_DATASET_SIZE", 60_000)
+    monkeypatch.setattr(initial_students, "_MEMORY_DATASET_SIZE", 30_000)
+    monkeypatch.setattr(shrinking, "_STUDENT_DATASET_SIZE", 15_000)
+    monkeypatch.setattr(shrinking, "_MERGE_SCHEDULE", ((20, 2), (0, 4)))
 
 
 @pytest.fixture
@@ -96,11 +105,11 @@ def private_registry(monkeypatch):
     """What a test registers is gone after it."""
     import gymnasium
 
-    from macmem_env.scenarios import registry
+    from macmem_env.scenarios import plugins, policy_registry, variant_registry
 
-    registry.load_plugins()
-    monkeypatch.setattr(registry, "_variants", dict(registry._variants))
-    monkeypatch.setattr(registry, "_policies", dict(registry._policies))
+    plugins.load_plugins()
+    monkeypatch.setattr(variant_registry, "_variants", dict(variant_registry._variants))
+    monkeypatch.setattr(policy_registry, "_policies", dict(policy_registry._policies))
     before = set(gymnasium.registry)
     yield
     for id in set(gymnasium.registry) - before:

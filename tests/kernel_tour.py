@@ -6,9 +6,9 @@ from functools import partial
 import gymnasium
 import numpy as np
 
-from macmem_agents.distilling.lessons import FRESH, Lessons, Teacher
 from macmem_agents.distilling.student import Student
-from macmem_agents.learner import pay
+from macmem_agents.distilling.teacher import RESET, Demonstrations, Teacher
+from macmem_agents.learner import shaping
 from macmem_baselines import closed_forms
 from macmem_env import evaluate, gradients, load_policy, load_scenario
 from macmem_env.exact import linear
@@ -87,7 +87,9 @@ def learned(fields):
     simulator = LSTMSimulator(lstm, scenario, n_networks=1, rng=rng)
     rollout = simulator.record(slots=12, lstm=lstm)
 
-    shaped = pay.pay(rollout, pay.blank_accounts(scenario, 1), pay.Terms(2, 2, 1, 3))
+    shaped = shaping.shape_rewards(
+        rollout, shaping.initial_user_stats(scenario, 1), shaping.ShapingParams(2, 2, 1, 3)
+    )
     _, critic_inputs, *_ = shaped
 
     model = TrainableLSTM(
@@ -111,13 +113,13 @@ def distilled():
     """The loss and the transitions of a student that has been fitted to random data."""
     teacher = Teacher(load_policy("adaptive"), [load_scenario(BUSY)], seed=0)
     rng = np.random.default_rng(0)
-    symbols = np.r_[FRESH, rng.integers(8, size=100)].astype(np.int8)
+    symbols = np.r_[RESET, rng.integers(8, size=100)].astype(np.int8)
     types = symbols.astype(np.uint8) % 2
     probabilities = rng.random(101, np.float32)
     no_hops = np.zeros((101, 0), np.float32)
-    dataset = Lessons(symbols, types, probabilities, no_hops)
+    dataset = Demonstrations(symbols, types, probabilities, no_hops)
 
-    student = Student(rng.integers(4, size=(4, 8)), dataset, n_types=2).reaimed()
+    student = Student(rng.integers(4, size=(4, 8)), dataset, n_types=2).redirected()
     return [student.loss, student.protocol(teacher).next]
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import macmem_env
-from macmem_env.policies.lstm.model import LSTMPolicy, shapes_of
-from macmem_env.policies.lstm.reading import InputEncoding
+from macmem_env.policies.lstm.encoding import InputEncoding
+from macmem_env.policies.lstm.model import LSTMPolicy, tensor_shapes
 from macmem_env.scenarios.model import ROLES
 
 ROOT = Path(__file__).parent.parent
@@ -144,7 +144,7 @@ def random_hopper(rng, n_channels, n_states=3):
 def random_lstm(rng, scenario=None, units=32, spread=0.3):
     """Its memory matters, and it sends about one slot in four."""
     encoding = InputEncoding.of(macmem_env.load_scenario(scenario))
-    shapes = shapes_of(encoding, units, 32)
+    shapes = tensor_shapes(encoding, units, 32)
     tensors = {name: rng.normal(0, spread, shape) for name, shape in shapes.items()}
     tensors["gates.by_code"][:, units : 2 * units] += rng.uniform(0, 5, units)  # slow to forget
     tensors["result.by_code"] -= 1

@@ -86,8 +86,8 @@ def test_sweep_file(macmem, tmp_path, brief_simulations, jobs_in_this_process):
 @pytest.mark.long
 def test_the_guide_to_training_gives_good_policies(capsys, monkeypatch, tmp_path):
     """They train in full, but are not played long, which would take most of the time."""
-    monkeypatch.setattr(plan, "_LONG_SLOTS", 20_000)
-    monkeypatch.setattr(plan, "_LONGEST_SLOTS", 40_000)
+    monkeypatch.setattr(plan, "_UNBOUNDED_MIN_SLOTS", 20_000)
+    monkeypatch.setattr(plan, "_UNBOUNDED_MAX_SLOTS", 40_000)
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, code in blocks(ROOT / "docs" / "train.md"):

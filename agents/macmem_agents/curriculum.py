@@ -45,8 +45,8 @@ def _play_at_random(scenario: Scenario) -> None:
     core.restart(rng)
     for _ in range(min(scenario.episode_length, _TEST_SLOTS)):
         actions = rng.random(shape) * scenario.n_users < 1  # each with probability 1 / N
-        core.take(actions, shape)
-        core.play()
+        core.set_actions(actions, shape)
+        core.play_slot()
         core.observe()
 
 

@@ -9,14 +9,14 @@ from macmem_agents.limits import Limits, excess, meets_limit, scorecard_for, wor
 from macmem_baselines.judging.checks import (
     LIVE,
     LIVE_SLACK,
-    eased,
     estimate_of,
     lead_standing,
+    limit_with_slack,
     limits_of,
     safety_limits,
     safety_standing,
 )
-from macmem_baselines.judging.scorecard import CONTENDER_EFFORT, SECOND_LOOK, Scorecard
+from macmem_baselines.judging.scorecard import CONTENDER_EFFORT, SECOND_LOOK_EFFORT, Scorecard
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_env.metrics.definitions import LEVEL_KEYS
 from macmem_env.metrics.intervals import Estimate
@@ -78,7 +78,7 @@ class Goal:
     def c_norm_to_reach(self) -> float:
         """The reference's throughput, or the limit on it where the aim is a low delay."""
         if self.limits.c_norm is None:
-            return self._card.metrics.c_norm
+            return self._card.reference_metrics.c_norm
         return self.limits.c_norm
 
     @cached_property
@@ -88,7 +88,7 @@ class Goal:
         if not (self._needs_full_verdict and self.limits.d_crit and self.scenario.priorities > 1):
             return limits
 
-        reference = self._card.metrics
+        reference = self._card.reference_metrics
         scale = self.limits.d_crit / reference.interval("d_crit")[0]
         for key in LEVEL_KEYS[: self.scenario.priorities]:
             limit = scale * reference.interval(key)[0]
@@ -102,13 +102,13 @@ class Goal:
         if not self._needs_full_verdict or not differs_live(self.scenario):
             return {}
 
-        quiet_reference = limits_of(self._card.metrics, self.scenario.theta, self.aim)
-        live_reference = limits_of(self._card.live, self.scenario.theta, self.aim)
+        quiet_reference = limits_of(self._card.reference_metrics, self.scenario.theta, self.aim)
+        live_reference = limits_of(self._card.reference_live, self.scenario.theta, self.aim)
         limits = {}
         for key, limit in self.limits:
             if key in quiet_reference and quiet_reference[key].value > 0:
                 scaled = limit * live_reference[key].value / quiet_reference[key].value
-                limits[key] = eased(key, scaled, LIVE_SLACK)
+                limits[key] = limit_with_slack(key, scaled, LIVE_SLACK)
         return _positive_and_finite(limits)
 
     @cached_property
@@ -147,18 +147,18 @@ class Goal:
 
         efforts = [CONTENDER_EFFORT if closely else trial.effort]
         if not missed_live:
-            efforts.append(SECOND_LOOK)
+            efforts.append(SECOND_LOOK_EFFORT)
         missed_safety = self._missed_safety_limits(trial, efforts, is_ahead=is_ahead)
         return replace(assessment, missed=missed_live | missed_safety)
 
     def is_ahead(self, metrics: Metrics) -> bool:
         """Whether the throughput is above the reference's."""
-        return metrics.c_norm > self._card.metrics.c_norm
+        return metrics.c_norm > self._card.reference_metrics.c_norm
 
     def is_won(self, assessment: Assessment) -> bool:
         """Whether a policy is inside the limits, and also clearly ahead of the reference."""
         estimate = estimate_of(assessment.metrics, self.aim)
-        reference = estimate_of(self._card.metrics, self.aim)
+        reference = estimate_of(self._card.reference_metrics, self.aim)
         return lead_standing(self.aim, estimate, reference) == "holds" and not assessment.missed
 
     def _missed_live_limits(self, trial: Trial, *, is_ahead: bool) -> dict[str, float]:
@@ -166,7 +166,7 @@ class Goal:
         if not limits:
             return {}
         if is_ahead:  # then it must stay ahead under live traffic
-            limits.setdefault("c_norm", self._card.live.interval("c_norm")[1])
+            limits.setdefault("c_norm", self._card.reference_live.interval("c_norm")[1])
         missed = _missed_limits(trial.live(), limits)
         return {LIVE + key: value for key, value in missed.items()}
 
@@ -174,14 +174,14 @@ class Goal:
         self, trial: Trial, efforts: Sequence[float], *, is_ahead: bool
     ) -> dict[str, float]:
         """If a metric is too close to call, safety is measured again with the next effort."""
-        limits = self._safety_limits_over(trial.stretch)
+        limits = self._safety_limits_over(trial.window)
         if not is_ahead:  # then it need not start as well, and need only recover its own c_norm
             limits.pop("c_early", None)
             if "c_recovery" in limits:
-                limits["c_recovery"] *= trial.quiet.c_norm / self._card.metrics.c_norm
+                limits["c_recovery"] *= trial.quiet.c_norm / self._card.reference_metrics.c_norm
 
         for effort in efforts:
-            estimates = trial.conduct(effort)
+            estimates = trial.safety(effort)
             outcomes = {
                 key: safety_standing(key, estimates[key], Estimate.exactly(limit))
                 for key, limit in limits.items()
@@ -197,12 +197,12 @@ class Goal:
 
     def _safety_limits_over(self, window: int) -> dict[str, float]:
         """The safety limits for shares over `window` slots, or over the reference's window if 0."""
-        verdict_limits = safety_limits(self._card.conduct(window), self.scenario.theta)
+        verdict_limits = safety_limits(self._card.reference_safety(window), self.scenario.theta)
         limits = {key: limit.value for key, limit in verdict_limits.items()}
 
         # Each tail may grow as much as the limit on its mean was raised.
         for tail_key, mean_key in _MEAN_OF_TAIL.items():
-            reference_mean = self._card.metrics[mean_key]
+            reference_mean = self._card.reference_metrics[mean_key]
             if reference_mean > 0:
                 max_mean = getattr(self.limits, mean_key) or math.inf
                 limits[tail_key] *= max(max_mean / reference_mean, 1)

@@ -114,8 +114,8 @@ class Limits(FrozenModel):
 
         card = scorecard_for(scenario)
         assert card.reference is not None
-        estimates = limits_of(card.metrics, scenario.theta, card.aim)
-        estimates["d_crit"] = estimate_of(card.metrics, "d_crit")
+        estimates = limits_of(card.reference_metrics, scenario.theta, card.aim)
+        estimates["d_crit"] = estimate_of(card.reference_metrics, "d_crit")
         limits: dict[str, Any] = {
             key: _limit_from_reference(key, estimate, scenario)
             for key, estimate in estimates.items()

@@ -16,12 +16,12 @@ from macmem_agents.run_folder import LSTM_WEIGHTS, PROTOCOL, SB3_MODEL
 from macmem_agents.run_record import read_record
 from macmem_env.errors import MacMemError
 from macmem_env.files.folders import current
-from macmem_env.files.saved_policies import RECORD, _file_of
+from macmem_env.files.saved_policies import RECORD, find_policy_file
 from macmem_env.policies.base import Policy
 from macmem_env.policies.recorded import origin_of
 from macmem_env.policies.resolve import load_policy, renamed
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.registry import Adapter, adapters
+from macmem_env.scenarios.policy_registry import Adapter, adapters
 
 Origin = tuple[Mapping[str, Any], Path]  # a provenance, and the folder from which its paths lead
 
@@ -57,7 +57,7 @@ def _is_folder(source: Any) -> bool:
 
 def _require_policy_file(folder: Path) -> Path:
     """The file that holds a folder's policy. An SB3 model counts only beside a run's record."""
-    file = _file_of(folder)
+    file = find_policy_file(folder)
     if file is None or (file.name == SB3_MODEL and not current(folder, RECORD).is_file()):
         raise MacMemError(
             f"{folder}: no {PROTOCOL}, {LSTM_WEIGHTS} or trained model in this folder"

@@ -7,7 +7,7 @@ A run that is to replace an earlier result keeps its files under `unfinished/` u
 from pathlib import Path
 
 from macmem_env.files.folders import current
-from macmem_env.files.ownership import ResultKind, peek
+from macmem_env.files.ownership import ResultKind, peek_document
 from macmem_env.files.reading import PathLike
 from macmem_env.files.saved_policies import POLICY_FILES, RECORD
 
@@ -42,7 +42,7 @@ def _unlisted_files(folder: Path) -> list[str] | None:
     """The patterns of a run's files, in a folder from a release that kept no list of them."""
     patterns = []
     for prefix in ("", UNFINISHED):
-        job = peek(folder / prefix / RECORD, "run").get("job")
+        job = peek_document(folder / prefix / RECORD, "run").get("job")
         if not (isinstance(job, str) and job in _FILES_OF_JOB):
             continue
         names = [RECORD, *_FILES_OF_JOB[job]]

@@ -76,7 +76,7 @@ class Run:
     def __post_init__(self) -> None:
         self.scenarios: list[Scenario] = self.settings.expanded(self.given_scenarios)
         for scenario in self.scenarios:
-            scenario.require_reward_for_its_agents()
+            scenario.require_suitable_reward()
         self._prefix = ""  # what the names of its files begin with, until it is finished
         self._log_files: list[str] = []  # TensorBoard's, relative to the folder
 
@@ -167,7 +167,7 @@ class Run:
 
         with result_folder(self.folder, kind, may_replace, remedy, inputs) as locked_folder:
             self._locked_folder = locked_folder
-            earlier_files = locked_folder.own_files()
+            earlier_files = locked_folder.written_files()
             if self.resumed:
                 self._take_over_files(self.folder, earlier_files)
             elif any(name in earlier_files for name in POLICY_FILES):

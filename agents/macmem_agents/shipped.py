@@ -8,9 +8,10 @@ from macmem_env.errors import MacMemError, unknown
 from macmem_env.policies.base import Policy
 from macmem_env.policies.protocol import Protocol
 from macmem_env.policies.resolve import load_policy
+from macmem_env.scenarios.fields import Theta, Users
 from macmem_env.scenarios.loading import load_scenario
-from macmem_env.scenarios.model import Scenario, Theta, Users, fields_with_only
-from macmem_env.scenarios.registry import retire_policy, ship_policy
+from macmem_env.scenarios.model import Scenario, fields_with_only
+from macmem_env.scenarios.policy_registry import retire_policy, ship_policy
 from macmem_env.scenarios.roles import AGENT
 
 FOLDER = Path(__file__).parent / "protocols"

@@ -15,7 +15,7 @@ from macmem_baselines.designs.turns import streak_length
 from macmem_env.errors import MacMemError
 from macmem_env.policies.bound import bounded
 from macmem_env.policies.protocol import Protocol
-from macmem_env.policies.window import recollections
+from macmem_env.policies.window import recall_states
 from macmem_env.scenarios.inputs import MAX_FAILURES, ObservationLayout, Recall
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import (
@@ -78,8 +78,8 @@ def open_protocol(
 
     With `lone_critical`, at most one user is critical at a time, so it always transmits.
     """
-    states = recollections(table.recall)
-    is_critical = states.rows[..., TYPE_COLUMN] > 0
+    states = recall_states(table.recall)
+    is_critical = states.observations[..., TYPE_COLUMN] > 0
     critical_probability = 1.0 if lone_critical else 0.5
     protocol = states.protocol(np.where(is_critical, critical_probability, 0.5))
     return bounded(protocol, max_delay) if max_delay else protocol

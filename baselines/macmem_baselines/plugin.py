@@ -7,7 +7,7 @@ from macmem_baselines.designs.token_ring import token_ring
 from macmem_baselines.paper import protocols as paper
 from macmem_baselines.rivals import backoff, centralised, channels, learners, persistent
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.registry import ship_policy
+from macmem_env.scenarios.policy_registry import ship_policy
 
 
 def register() -> None:

@@ -1,4 +1,4 @@
-"""Tianshou's PPO on `Engine-v0`, with one network for all users: train, tabulate and rank."""
+"""Tianshou's PPO on `Channel-v0`, with one network for all users: train, tabulate and rank."""
 
 from typing import Any
 

@@ -76,7 +76,7 @@ def make_params(scenario: Scenario) -> Array:
     params["plain"] = PLAIN_SLOT.covers(scenario)
 
     # Critical traffic
-    params["capacity"] = min(scenario.most_events * scenario.alarm_size, scenario.n_users)
+    params["capacity"] = min(scenario.max_events * scenario.alarm_size, scenario.n_users)
     if scenario.traffic is None:
         params["event_rates"][0, : scenario.priorities] = scenario.level_rates
     params["mean_length"] = scenario.message_length.geometric or 0
@@ -99,7 +99,9 @@ def make_params(scenario: Scenario) -> Array:
     if scenario.occupancy:
         n_channels = scenario.n_channels
         params["has_primary_users"] = True
-        params["stay_probabilities"][0, :n_channels] = scenario.occupancy.staying(n_channels)
+        params["stay_probabilities"][0, :n_channels] = scenario.occupancy.stay_probabilities(
+            n_channels
+        )
 
     # The reward
     params["fair_wait"] = scenario.fair_wait

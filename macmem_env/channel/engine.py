@@ -149,7 +149,7 @@ class Engine(OwnsArrays):
             tuning = observations[..., self._tuning_column :]
             observations = np.concatenate([history, self._counters[:, users], tuning], axis=2)
         if self._has_counters or layout.encoded:
-            observations = layout.inputs(observations)
+            observations = layout.observations(observations)
         if self._has_custom_observation and not plain:
             observations = self.custom_functions.observation(observations)
         return observations

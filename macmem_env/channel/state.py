@@ -15,12 +15,12 @@ from macmem_env.runtime.records import (
     Bits,
     Bool,
     Byte,
-    Each,
     Index,
     Int32,
     Int64,
     Real,
     Record,
+    RecordArray,
     Tally,
     aligned,
 )
@@ -311,15 +311,15 @@ class NetworkRef(NamedTuple):
 
     id: Index  # its place in the batch
     params: Params
-    user_params: Each[UserParams]
+    user_params: RecordArray[UserParams]
     length_cdf: Array
     delays: Array
     trace: Array
     static_channels: Sized
     state: NetworkState
     variant_state: VariantState
-    channels: Each[ChannelState]
-    users: Each[UserState]
+    channels: RecordArray[ChannelState]
+    users: RecordArray[UserState]
     tunings: Array
     arrival_times: Array
     listeners: Array

@@ -19,7 +19,7 @@ from macmem_env.policies.population import Population
 from macmem_env.policies.protocol import TABLES, is_protocol
 from macmem_env.policies.runner import teams_of
 from macmem_env.render.timeline import TimelineRecorder
-from macmem_env.scenarios.coverage import LONE_AGENT
+from macmem_env.scenarios.coverage import SINGLE_AGENT
 from macmem_env.scenarios.model import Scenario, fields_with_only
 from macmem_env.scenarios.roles import EPISODE, REWARD
 from macmem_env.simulation.protocol_table import ProtocolTable
@@ -56,7 +56,7 @@ class EnvCore:
             raise unknown("render mode", str(render_mode), RENDER_MODES)
         if info not in _INFO_KINDS:
             raise unknown("kind of info", str(info), _INFO_KINDS)
-        scenario.require_reward_for_its_agents()
+        scenario.require_suitable_reward()
 
         self.n_networks = int(n_networks)
         self.n_agents = scenario.n_agents
@@ -187,7 +187,7 @@ class EnvCore:
         )
         if needs_new_core:
             return self.replacement(scenario, self.n_networks, render_mode)
-        self.engine.retune(scenario)
+        self.engine.update_params(scenario)
         return self
 
     def replacement(
@@ -216,7 +216,7 @@ class EnvCore:
 
         is_one_among_others = scenario.n_agents == 1 and scenario.n_users > 1
         needs_all_users = self.render_mode is not None  # that engine keeps only the agent's slots
-        if is_one_among_others and not needs_all_users and LONE_AGENT.covers(scenario):
+        if is_one_among_others and not needs_all_users and SINGLE_AGENT.covers(scenario):
             self._compiled_protocols = ProtocolTable.of(self._teams, scenario)
 
     def _build_engine(self, scenario: Scenario, rng: np.random.Generator) -> None:

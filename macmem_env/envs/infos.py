@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from macmem_env.channel.stages import BY_CHANNEL, CRITICAL, ENDING, OUTCOME, RUNNING, WINNER
+from macmem_env.channel.buffers import BY_CHANNEL, CRITICAL, ENDING, OUTCOME, RUNNING, WINNER
 from macmem_env.channel.state import NOBODY
 from macmem_env.envs.core import EnvCore
 from macmem_env.metrics.tally import episode_metrics, totals_of
@@ -77,7 +77,7 @@ def final_info(metrics: dict[str, float | None]) -> dict[str, Any]:
 
 def metric_arrays(core: EnvCore, networks: Array | slice = slice(None)) -> dict[str, Array]:
     """The metrics of the current episode, each with a value for each of these networks."""
-    return episode_metrics(core.scenario, core.engine.records.part(networks))
+    return episode_metrics(core.scenario, core.engine.records.select_networks(networks))
 
 
 def metric_dicts(

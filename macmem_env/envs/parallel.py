@@ -10,7 +10,7 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
-from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
+from macmem_env.channel.buffers import RUNNING, TERMINATED, TRUNCATED
 from macmem_env.envs.base import BaseEnv
 from macmem_env.envs.core import METADATA, EnvCore
 from macmem_env.envs.infos import reset_info, step_info

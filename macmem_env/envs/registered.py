@@ -9,12 +9,12 @@ from gymnasium.envs.registration import EnvSpec
 from macmem_env.envs import call_stack
 from macmem_env.envs.base import BaseEnv
 from macmem_env.envs.core import EnvCore
+from macmem_env.envs.spec import LiveSpec, SpecSource
 from macmem_env.errors import MacMemError
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import as_plain, is_sequence
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.spec import LiveSpec, SpecSource
 
 _SCENARIO_KEYWORDS = {"scenario", *Scenario.model_fields}
 _DATA_KEYWORDS = {*_SCENARIO_KEYWORDS, "others", "num_envs"}  # which a spec holds as plain data
@@ -105,7 +105,9 @@ class RegisteredEnv(BaseEnv):
 
         by_network = []
         for core in self._cores:
-            by_network += [self._without_added_group(core.scenario).for_a_spec()] * core.n_networks
+            by_network += [
+                self._without_added_group(core.scenario).for_env_spec()
+            ] * core.n_networks
         kwargs["scenario"] = by_network if len(self._cores) > 1 else by_network[0]
         return kwargs
 
@@ -147,7 +149,7 @@ def _is_scenario_keyword(key: str) -> bool:
 def _as_json_data(value: Any) -> Any:
     """The value in a form that JSON can hold, if it has one."""
     if isinstance(value, Scenario):
-        return value.for_a_spec()
+        return value.for_env_spec()
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, os.PathLike):

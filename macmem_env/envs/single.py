@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from macmem_env.channel.stages import RUNNING, TERMINATED, TRUNCATED
+from macmem_env.channel.buffers import RUNNING, TERMINATED, TRUNCATED
 from macmem_env.envs.core import METADATA, EnvCore
 from macmem_env.envs.infos import reset_info, step_info
 from macmem_env.envs.one_agent import OneAgentMixin

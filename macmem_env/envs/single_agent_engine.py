@@ -1,4 +1,4 @@
-"""A quicker engine for one agent among protocols, in the scenarios of `coverage.LONE_AGENT`.
+"""A quicker engine for one agent among protocols, in the scenarios of `coverage.SINGLE_AGENT`.
 
 It draws the same random numbers as the general engine, but keeps only the agent's observation. The
 other users move through a `ProtocolTable`, and all of them fit in one word of bits.
@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from macmem_env.channel.buffers import SlotBuffers
 from macmem_env.channel.engine import Engine
+from macmem_env.channel.feedback import shift_windows, write_common_feedback
 from macmem_env.channel.order import WHOLE_SLOT, EngineHooks, make_play_slot
-from macmem_env.channel.rules import RNG_STEP, draw_at
-from macmem_env.channel.stages import SlotBuffers, age_windows, head_windows, pay_and_report
+from macmem_env.channel.rng import RNG_STEP, draw_at
+from macmem_env.channel.stages import write_reward_and_info
 from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at
 from macmem_env.runtime.jit import BoundKernel, count_bits, inline, kernel, lowest_bit, prefetch
 from macmem_env.runtime.records import Index
@@ -78,7 +80,7 @@ class SingleAgentEngine(Engine):
             rng_states=np.zeros(WORD_BITS, np.uint64),
             sending=np.zeros(WORD_BITS, np.uint64),
         )
-        super().__init__(scenario, n_networks, rng, watched=1)
+        super().__init__(scenario, n_networks, rng, n_observed=1)
         self._kernel = BoundKernel(_play)
 
     def reset(self, chosen: Array) -> None:
@@ -93,7 +95,7 @@ class SingleAgentEngine(Engine):
 @kernel
 def _play(batch: Batch, io: SlotBuffers, others: _OtherUsers) -> None:
     """Play one slot in every network."""
-    age_windows(io)
+    shift_windows(io)
     n_networks = np.uint64(len(others.states))
     for first in range(_FIRST, n_networks, WORD_BITS):
         block_size = min(WORD_BITS, n_networks - first)
@@ -188,12 +190,12 @@ def _hear(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
     hear_packet = full_if(channel.decoded != NOBODY)
     winners = only_user(channel.winner, _FIRST)
     advance_users(context.machines, _FIRST, hear_activity, hear_packet, winners)
-    head_windows(net, context.io, 1, plain)
+    write_common_feedback(net, context.io, 1, plain)
 
 
 @inline
 def _measure(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
-    pay_and_report(net, context.io, plain)
+    write_reward_and_info(net, context.io, plain)
 
 
 @inline

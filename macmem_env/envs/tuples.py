@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from macmem_env.channel.stages import ENDING, TERMINATED, TRUNCATED
+from macmem_env.channel.buffers import ENDING, TERMINATED, TRUNCATED
 from macmem_env.envs.core import METADATA, EnvCore
 from macmem_env.envs.infos import flat_metrics
 from macmem_env.envs.registered import RegisteredEnv

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from macmem_env.channel.stages import ENDING, TERMINATED, TRUNCATED
+from macmem_env.channel.buffers import ENDING, TERMINATED, TRUNCATED
 from macmem_env.envs import infos
 from macmem_env.envs.actions import as_action_array
 from macmem_env.envs.core import METADATA, EnvCore, require_network_count

@@ -21,7 +21,7 @@ from macmem_env.channel.batches import make_params
 from macmem_env.errors import NotExactError
 from macmem_env.exact import search
 from macmem_env.exact.search import MACHINE_STATE, MAX_CLASSES, MAX_STATES, TAGGED_WINS
-from macmem_env.policies.machine import Machine
+from macmem_env.policies.flat import FlatProtocol
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
@@ -92,7 +92,7 @@ class MarkovChain:
 class ChainBuilder:
     """It lists the states that a network can reach if all its users run one machine."""
 
-    machine: Machine
+    machine: FlatProtocol
     scenario: Scenario
     max_edges: int
 

@@ -19,7 +19,7 @@ from macmem_env.exact.linear import FundamentalMatrix
 from macmem_env.exact.paths import PossiblePaths
 from macmem_env.exact.weights import Transitions
 from macmem_env.metrics.result import DelayDistribution
-from macmem_env.scenarios.model import MessageLength
+from macmem_env.scenarios.fields import MessageLength
 from macmem_env.symbols import Array
 
 MAX_STAGED_EDGES = 3 * 10**8  # transitions, times the packets of the longest message

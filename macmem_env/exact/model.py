@@ -23,7 +23,7 @@ from macmem_env.metrics.definitions import STANDARD_KEYS
 from macmem_env.metrics.result import Metrics, streak_metrics, windows_of
 from macmem_env.metrics.tails import POWER, Tail
 from macmem_env.policies.base import Policy, require_feedback
-from macmem_env.policies.machine import Machine, lower, merge_equivalent
+from macmem_env.policies.flat import FlatProtocol, flatten_protocol, merge_equivalent
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.scenarios.coverage import EXACT
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
@@ -38,7 +38,7 @@ _N_TYPES = 2  # normal and critical traffic: no covered scenario has further lev
 
 def require_coverage(scenario: Scenario) -> None:
     """Refuse a scenario in which users are not exchangeable, or have more state than a machine."""
-    uncovered = EXACT.beyond(scenario)
+    uncovered = EXACT.uncovered_fields(scenario)
     if uncovered:
         raise NotExactError(f"exact metrics do not cover {', '.join(uncovered)}")
 
@@ -131,11 +131,11 @@ class ExactModel:
         critical = CriticalPhase(transitions, self.paths, self.scenario.message_length, start)
         return Solution(self, normal, critical)
 
-    def _smallest_machine(self, placeholders: Array) -> Machine:
+    def _smallest_machine(self, placeholders: Array) -> FlatProtocol:
         """The protocol with `placeholders` in its free entries, and equivalent states merged."""
         transmit = self.protocol.transmit.copy()
         transmit[self.free] = placeholders
-        machine = lower(self.protocol, self.scenario.alphabet)
+        machine = flatten_protocol(self.protocol, self.scenario.alphabet)
         machine = dataclasses.replace(machine, transmit=transmit[:, :_N_TYPES].ravel())
         return merge_equivalent(machine)
 

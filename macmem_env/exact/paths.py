@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from macmem_env.exact.chain import MarkovChain
 from macmem_env.exact.search import TAGGED_WINS
 from macmem_env.runtime.jit import kernel
-from macmem_env.scenarios.model import MessageLength
+from macmem_env.scenarios.fields import MessageLength
 from macmem_env.symbols import Array
 
 _UNREACHED = -1  # in place of the slots that were lost on the way to a state

@@ -16,7 +16,7 @@ def find_saved_policy(path: Path) -> Path:
 
     Stable-Baselines3 adds `.zip` to the name that it is given, unless that has a dot.
     """
-    if _policy_file(path):
+    if find_policy_file(path):
         return path
 
     name = str(path)
@@ -26,11 +26,11 @@ def find_saved_policy(path: Path) -> Path:
 
 def policy_digest(path: Path) -> str | None:
     """A hash of the policy in a file or a training folder, or None if there is none."""
-    file = _policy_file(find_saved_policy(path))
+    file = find_policy_file(find_saved_policy(path))
     return digest_of(file) if file else None
 
 
-def _policy_file(path: Path) -> Path | None:
+def find_policy_file(path: Path) -> Path | None:
     """The path if it is a file, or else the policy's file in that folder, if it has one."""
     candidates = [path] + [current(path, name) for name in POLICY_FILES]
     return next(filter(os.path.isfile, candidates), None)

@@ -13,7 +13,7 @@ from macmem_env.policies.agent_tags import TaggedObservation, agent_name, tag_of
 from macmem_env.policies.base import Policy
 from macmem_env.policies.plain_observations import ObservationDecoder
 from macmem_env.policies.resolve import load_policy
-from macmem_env.policies.runner import Runner, Team, spelt_out
+from macmem_env.policies.runner import Runner, Team, expand_team
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FAILURE, SUCCESS, Array
@@ -197,7 +197,7 @@ class _UserBatch:
         self.observation_shape = observation_shape
         self.shape = shape
 
-        teams = spelt_out(Team(policy, slice(0, n_users)), scenario)
+        teams = expand_team(Team(policy, slice(0, n_users)), scenario)
         self.runners = [Runner(team, scenario, n_networks, rng) for team in teams]
         self._decoder = ObservationDecoder(scenario, shape)
 

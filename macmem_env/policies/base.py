@@ -8,6 +8,7 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.sources import policy_factory_error
 from macmem_env.symbols import FEEDBACK_OF_EVENT, Array, Feedback
 
 _WHAT_FEEDBACK_LACKS = {
@@ -120,9 +121,15 @@ class FunctionPolicy(Policy):
         self._draws = takes_rng(function)
 
     def act(self, inputs: Array, state: Array, rng: np.random.Generator | None = None) -> Any:
-        if self._draws:
-            return self.function(inputs, rng=rng)
-        return self.function(inputs)
+        try:
+            if self._draws:
+                return self.function(inputs, rng=rng)
+            return self.function(inputs)
+        except AttributeError as error:
+            took_it_for_a_scenario = error.obj is inputs and error.name in Scenario.model_fields
+            if took_it_for_a_scenario:
+                raise policy_factory_error(self.name) from None
+            raise
 
 
 class PolicyList(Policy):

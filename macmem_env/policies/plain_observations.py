@@ -51,7 +51,7 @@ class ObservationDecoder:
 
         queue_and_tuning = decoded[..., decoded.shape[-1] - self._n_trailing_columns :]
         all_columns = np.concatenate([window, counters, queue_and_tuning], axis=-1)
-        return self._plain_layout.inputs(all_columns)
+        return self._plain_layout.observations(all_columns)
 
     def feedback(self, observations: Array) -> Array:
         """The feedback of each past slot in the observations, newest first."""

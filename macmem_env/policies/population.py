@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel.engine import Engine
-from macmem_env.channel.rules import DRAW_RANGE, RNG_STEP, draw_at, tuning_after_hop
+from macmem_env.channel.rng import DRAW_RANGE, RNG_STEP, draw_at
+from macmem_env.channel.rules import tuning_after_hop
 from macmem_env.channel.state import Batch, network_at, tuning_of
 from macmem_env.policies.hops import hop_cdfs_of
 from macmem_env.policies.protocol import BEFORE_FIRST_SLOT, Protocol, is_protocol
@@ -46,7 +47,7 @@ class Population:
 
     def forget(self, users: Array) -> None:
         """Erase the memory of the users that this (networks, users) mask selects."""
-        self.engine.forget(users)
+        self.engine.reset_users(users)
         for player in self._players:
             members = users[:, player.users]
             if members.any():

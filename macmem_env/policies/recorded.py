@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from macmem_env.errors import MacMemError, prefix_errors
-from macmem_env.files.invisible import bare
+from macmem_env.files.invisible import clean_word
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import is_sequence
 from macmem_env.policies.base import PolicyList
 from macmem_env.policies.lstm.file import is_lstm_file, load_lstm
 from macmem_env.policies.protocol_file import load_protocol
 from macmem_env.policies.resolve import import_object
-from macmem_env.scenarios import registry
+from macmem_env.scenarios import plugins, policy_registry
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario, scenario_from_record
 from macmem_env.scenarios.model import Scenario, fields_with_only
 from macmem_env.scenarios.roles import AGENT
@@ -79,13 +79,13 @@ def origin_of(source: Any) -> tuple[Mapping[str, Any], Path]:
             return {}, path
         source = path
     elif isinstance(source, str):
-        imported = import_object(bare(source))
+        imported = import_object(clean_word(source))
         if imported is None:  # a registered policy is made for whichever scenario it is given
             return {}, Path()
         return origin_of(imported)
 
-    registry.load_plugins()
-    for adapter in registry.adapters:
+    plugins.load_plugins()
+    for adapter in policy_registry.adapters:
         origin = adapter.origin(source)
         if origin is not None:
             return origin

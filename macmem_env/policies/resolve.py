@@ -15,7 +15,7 @@ from typing import Any
 from pydantic import ConfigDict, validate_call
 
 from macmem_env.errors import MacMemError, prefix_errors, unknown
-from macmem_env.files.invisible import bare, hint_of_invisible
+from macmem_env.files.invisible import clean_word, invisible_character_hint
 from macmem_env.files.paths import shareable
 from macmem_env.files.reading import normalise_keys
 from macmem_env.files.validation import is_sequence, one_line_errors
@@ -23,10 +23,10 @@ from macmem_env.policies.base import FunctionPolicy, Policy, PolicyList
 from macmem_env.policies.lstm.file import is_lstm_file, load_lstm
 from macmem_env.policies.protocol_file import load_protocol
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.scenarios import registry
+from macmem_env.scenarios import plugins, policy_registry
 from macmem_env.scenarios.loading import ScenarioLike, load_scenario
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.sources import IMPORT_PATH, policy_path
+from macmem_env.scenarios.sources import IMPORT_PATH, policy_path, refuse_policy_factory
 
 _PARAMETER_SEPARATOR = re.compile(r",(?!\d)")  # a comma before a digit is a decimal one
 _BOOLEANS = {"true": True, "false": False}
@@ -78,7 +78,7 @@ def load_policy(
         if path := policy_path(source):
             policy = _from_path(path, scenario, trust=trust)
         else:
-            policy = _from_name(bare(str(source)), scenario, trust=trust)
+            policy = _from_name(clean_word(str(source)), scenario, trust=trust)
         if scenario.n_channels > 1:
             return policy.for_channels(scenario.n_channels)
         return policy
@@ -88,6 +88,7 @@ def load_policy(
     if (adapted := _from_adapter(source, scenario, trust=trust)) is not None:
         return adapted
     if callable(source):
+        refuse_policy_factory(source)
         return FunctionPolicy(source)
     raise MacMemError(f"expected a policy, a name, a file or a function, got {source!r:.60}")
 
@@ -101,7 +102,7 @@ def renamed(policy: Policy, name: str) -> Policy:
 
 def import_object(text: str) -> Any:
     """The object that `module:object` names, or None if the text is no such name."""
-    if registry.policy_named(text):
+    if policy_registry.policy_named(text):
         return None
     match = IMPORT_PATH.fullmatch(text)
     if match is None:
@@ -123,7 +124,9 @@ def _from_list(sources: Sequence[Any], scenario: Scenario, *, trust: bool) -> Po
 
 def _from_path(path: Path, scenario: Scenario, *, trust: bool) -> Policy:
     if not path.exists():
-        raise MacMemError(f"{path}: no such file or folder{hint_of_invisible('it', str(path))}")
+        raise MacMemError(
+            f"{path}: no such file or folder{invisible_character_hint('it', str(path))}"
+        )
     if is_lstm_file(path):
         lstm = load_lstm(path)
         with prefix_errors(path):
@@ -133,8 +136,8 @@ def _from_path(path: Path, scenario: Scenario, *, trust: bool) -> Policy:
 
 def _from_adapter(source: Any, scenario: Scenario, *, trust: bool) -> Policy | None:
     """Ask the plugins, which know training folders and SB3 models. None if no plugin takes it."""
-    registry.load_plugins()
-    for adapter in registry.adapters:
+    plugins.load_plugins()
+    for adapter in policy_registry.adapters:
         policy = adapter.load(source, scenario, trust)
         if policy is not None:
             return policy
@@ -147,7 +150,7 @@ def _from_name(text: str, scenario: Scenario, *, trust: bool) -> Policy:
     if imported is not None:
         return renamed(load_policy(imported, scenario, trust=trust), text)
 
-    registered = registry.find_policy(text)
+    registered = policy_registry.find_policy(text)
     _, _, parameters = text.partition(":")
     with prefix_errors(registered.name):
         source = _call_factory(registered, scenario, _parse_arguments(parameters))
@@ -180,7 +183,7 @@ def _parse_value(text: str) -> Any:
 
 
 def _call_factory(
-    registered: registry.NamedPolicy, scenario: Scenario, arguments: dict[str, Any]
+    registered: policy_registry.NamedPolicy, scenario: Scenario, arguments: dict[str, Any]
 ) -> Any:
     """Call a policy's factory, after checking the arguments against its annotated signature."""
     parameters = registered.parameters

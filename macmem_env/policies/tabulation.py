@@ -87,7 +87,7 @@ def protocol_of(function: Callable[[Array], Array], scenario: Scenario) -> Proto
     custom = CustomFunctions(scenario)
 
     def probabilities(full_observations: Array) -> Array:
-        observations = layout.inputs(full_observations)
+        observations = layout.observations(full_observations)
         if "observation" in custom:
             observations = custom.observation(observations[None])[0]
         return function(observations)

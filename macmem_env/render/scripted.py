@@ -44,7 +44,7 @@ def draw_events(scenario: Scenario, slots: int, seed: int) -> list[Event]:
 def _draw_event_slots(
     scenario: Scenario, rate: float, slots: int, rng: np.random.Generator
 ) -> list[int]:
-    max_events_at_once = min(scenario.most_events, scenario.n_users // scenario.alarm_size)
+    max_events_at_once = min(scenario.max_events, scenario.n_users // scenario.alarm_size)
     if scenario.round_slots is not None:
         return [scenario.round_slots] * max_events_at_once
     events_by_slot = rng.binomial(max_events_at_once, rate, slots)

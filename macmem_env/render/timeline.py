@@ -73,7 +73,9 @@ def last_slot_cells(engine: Engine) -> Array:
     """The slot just played, as a column of each network's timeline: (networks, rows)."""
     records = engine.records
     levels = engine.io.observations[..., LAST_TYPE_COLUMN]
-    user_cells = _outcomes(records.won(), transmitted=engine.io.actions > 0) + CRITICAL * levels
+    user_cells = (
+        _outcomes(records.succeeded(), transmitted=engine.io.actions > 0) + CRITICAL * levels
+    )
 
     if records.static_channels:  # there are several
         user_cells += ON_CHANNEL * (1 + records.tunings.astype(int))
@@ -94,7 +96,9 @@ def _channel_cells(engine: Engine, user_levels: Array) -> Array:
     np.minimum.at(levels, (networks, tunings), user_levels[networks, critical_users])
     levels[levels == NO_LEVEL] = 0
 
-    return OF_A_CHANNEL + outcomes + CRITICAL * levels + np.where(records.taken(), TAKEN, 0)
+    return (
+        OF_A_CHANNEL + outcomes + CRITICAL * levels + np.where(records.taken_channels(), TAKEN, 0)
+    )
 
 
 def _outcomes(succeeded: Array, transmitted: Array) -> Array:

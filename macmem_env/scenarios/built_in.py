@@ -6,8 +6,10 @@ make Gymnasium warn on each use of the `-v0`, where the wrong default would live
 
 from typing import Any
 
+import gymnasium
+
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.variant_registry import NAMESPACE, Variant, add_variant, register_id
+from macmem_env.scenarios.variant_registry import NAMESPACE, Variant, add_variant
 
 NODE_ID = f"{NAMESPACE}/Node-v0"
 TUPLE_ID = "MacMemTuple-v0"
@@ -55,14 +57,16 @@ def register_built_in() -> None:
         occupancy={"stay_free": 0.8, "stay_taken": 0.8},
     )
 
-    register_id(
+    gymnasium.register(
         NODE_ID,
         entry_point="macmem_env.envs.single:NodeEnv",
         vector_entry_point="macmem_env.envs.vector:NodeVectorEnv",
     )
     # Its rewards are a list, which Gymnasium's checker warns of. For the same reason it stands
     # outside the namespace, all of whose ids serve any library.
-    register_id(TUPLE_ID, entry_point="macmem_env.envs.tuples:TupleEnv", disable_env_checker=True)
+    gymnasium.register(
+        TUPLE_ID, entry_point="macmem_env.envs.tuples:TupleEnv", disable_env_checker=True
+    )
 
 
 def _add(name: str, description: str, **fields: Any) -> None:

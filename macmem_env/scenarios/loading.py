@@ -76,7 +76,8 @@ def scenario_from_record(fields: Mapping[str, Any], folder: Path) -> Scenario:
         return _restore(dict(fields), folder)
     except (ValueError, TypeError) as error:  # since anyone may have written the record
         raise MacMemError(
-            f"its scenario cannot be restored ({error}); give the same scenario again"
+            f"its scenario cannot be restored ({error}); give the same scenario again, with "
+            "--scenario or as scenario="
         ) from None
 
 

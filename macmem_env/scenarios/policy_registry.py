@@ -46,6 +46,7 @@ class Adapter:
 
 adapters: list[Adapter] = []
 _shipped: dict[str, NamedPolicy] = {}
+_retired: dict[str, str] = {}  # for each name that is no longer shipped, what to write instead
 _policies: dict[str, NamedPolicy] = {}  # of users and other packages, which hide shipped ones
 
 
@@ -91,6 +92,11 @@ def ship_policy(
     _shipped[name] = _make_entry(name, factory, description, in_bench=in_bench)
 
 
+def retire_policy(name: str, advice: str) -> None:
+    """Answer a request for a policy that is no longer shipped with `advice`."""
+    _retired[name] = advice
+
+
 def policies() -> dict[str, NamedPolicy]:
     """All registered policies, by name."""
     load_plugins()
@@ -110,9 +116,14 @@ def policy_named(spec: str) -> NamedPolicy | None:
 def find_policy(spec: str) -> NamedPolicy:
     """The entry that `name` or `name:parameters` stands for. An unknown name is an error."""
     entry = policy_named(spec)
-    if entry is None:
-        raise unknown("policy", spec.partition(":")[0], policies())
-    return entry
+    if entry is not None:
+        return entry
+
+    name = spec.partition(":")[0]
+    advice = _retired.get(clean_word(name).lower().replace("_", "-"))
+    if advice:
+        raise MacMemError(f"policy {name!r} is no longer shipped; {advice}")
+    raise unknown("policy", name, policies())
 
 
 def _make_entry(

@@ -16,7 +16,6 @@ from macmem_env.files.invisible import clean_word
 from macmem_env.files.reading import normalise_keys
 from macmem_env.scenarios.model import Scenario
 from macmem_env.scenarios.plugins import load_plugins
-from macmem_env.scenarios.spec import HorizonSpec
 
 NAMESPACE = "MacMem"
 _VARIANT_ID = re.compile(r"([\w-]+/)?[\w.-]+-v\d+")
@@ -93,19 +92,13 @@ def register_variant(
 
 def add_variant(variant: Variant) -> None:
     """Enter a variant here and in Gymnasium's registry, without any check."""
-    register_id(
+    gymnasium.register(
         variant.id,
         entry_point="macmem_env.envs.single:ChannelEnv",
         vector_entry_point="macmem_env.envs.vector:ChannelVectorEnv",
         kwargs={"scenario": variant.scenario.for_env_spec()},
     )
     _variants[variant.id.lower()] = variant
-
-
-def register_id(id: str, **details: Any) -> None:
-    """Register an id with Gymnasium, under a spec that tells the length of its episodes."""
-    gymnasium.register(id, **details)
-    gymnasium.registry[id] = HorizonSpec.of(gymnasium.registry[id])
 
 
 def variants() -> list[Variant]:

@@ -71,7 +71,7 @@ class CompiledSimulator(Simulator):
 
     def restart(self, chosen: Array) -> None:
         np.copyto(self._state.user_states, self._table.start_states, where=chosen)
-        self.records.switch_on(chosen, self.rng)
+        self.records.randomize_tunings(chosen, self.rng)
 
     def _replay(self, histories: Histories) -> None:
         table = self._table
@@ -83,7 +83,7 @@ class CompiledSimulator(Simulator):
             machines=self._table.new_machines(),
             tuning_sets=TuningSets.empty(self._table, self.scenario.n_channels),
             probe_machines=self._table.new_machines(),
-            probe_batch=batch.spare(),
+            probe_batch=batch.copy_first_network(),
         )
 
     def _call(self, arguments: RunArguments) -> None:

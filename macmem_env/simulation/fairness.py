@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from macmem_env.channel.stages import CRITICAL
+from macmem_env.channel.buffers import CRITICAL
 from macmem_env.channel.state import (
     NOBODY,
     Batch,
@@ -16,7 +16,7 @@ from macmem_env.channel.state import (
     network_at,
 )
 from macmem_env.runtime.jit import inline, kernel
-from macmem_env.runtime.records import TALLY, Each, Int64, Record, Tally
+from macmem_env.runtime.records import TALLY, Int64, Record, RecordArray, Tally
 from macmem_env.symbols import MAX_CHANNELS, Array
 
 NEVER = 2**62  # a number of slots that no run reaches
@@ -71,7 +71,9 @@ def read_slots(batch: Batch, fairness_counters: Array, info: Array) -> None:
 
 
 @kernel
-def _end_windows(counters: FairnessCounters, network: NetworkState, users: Each[UserState]) -> None:
+def _end_windows(
+    counters: FairnessCounters, network: NetworkState, users: RecordArray[UserState]
+) -> None:
     """Tally each window that ends in this slot, and open the next."""
     for window in range(N_WINDOWS):
         if network.clock != counters.window_ends[window]:

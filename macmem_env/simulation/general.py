@@ -99,13 +99,13 @@ class GeneralSimulator(Simulator):
             population.forget(lengths == slots_to_go)
             types[:] = draw(TYPE_DRAW, histories.n_types)
 
-            probabilities = population.chances(extreme_rng)
+            probabilities = population.probabilities(extreme_rng)
             wants_to_send = draw(ACTION_DRAW, n_choices=2) > 0
             actions = self._allowed_actions(probabilities, wants_to_send)
 
             if_sending = np.where(draw(OUTCOME_DRAW, n_choices=2), SUCCESS, FAILURE)
             if_waiting = listener_feedback[draw(FEEDBACK_DRAW, len(listener_feedback))]
-            population.engine.tell(actions, np.where(actions, if_sending, if_waiting))
+            population.engine.inject_history(actions, np.where(actions, if_sending, if_waiting))
 
         population.forget(lengths == 0)
         types[:] = 0

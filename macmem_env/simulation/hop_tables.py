@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env.channel.rules import uniform
+from macmem_env.channel.rng import uniform
 from macmem_env.channel.state import NetworkRef
 from macmem_env.policies.hops import hop_cdfs_of
 from macmem_env.policies.protocol import Protocol

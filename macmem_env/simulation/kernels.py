@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel.order import EVENTS, WHOLE_SLOT, EngineHooks, make_play_slot
-from macmem_env.channel.rules import RNG_STEP, draw_at, offer_for_capture, uniform
+from macmem_env.channel.rng import RNG_STEP, draw_at, uniform
+from macmem_env.channel.rules import offer_for_capture
 from macmem_env.channel.state import Batch, NetworkRef, network_at
 from macmem_env.channel.traffic import start_message_at_random, sync_waits
 from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel import stages, traffic
+from macmem_env.channel.buffers import SlotBuffers
 from macmem_env.channel.order import WHOLE_SLOT
-from macmem_env.channel.rewards import own_reward
-from macmem_env.channel.rules import uniform
-from macmem_env.channel.stages import SlotBuffers
+from macmem_env.channel.own_reward import own_reward
+from macmem_env.channel.rng import uniform
 from macmem_env.channel.state import Batch, NetworkRef, network_at, tuning_of
 from macmem_env.errors import MacMemError
 from macmem_env.policies.lstm.forward import Activations, LSTMInputs, LSTMWeights, forward_slot
@@ -110,7 +110,7 @@ class LSTMSimulator(GeneralSimulator):
         branch.records = engine.records
         branch.memory = branch._population.memory_of(0)
         engine.reseed(branch.rng)
-        engine.retune(self.scenario)
+        engine.update_params(self.scenario)
         return branch
 
     def record(self, slots: int, lstm: LSTMPolicy) -> Rollout:
@@ -164,7 +164,9 @@ class LSTMSimulator(GeneralSimulator):
         """Views of some networks' state. Only their `delays` and `info` are new arrays."""
         engine = self._population.engine
         n_users = self.scenario.n_users
-        batch = self.records.part(networks)._replace(delays=np.zeros_like(self.records.delays))
+        batch = self.records.select_networks(networks)._replace(
+            delays=np.zeros_like(self.records.delays)
+        )
         io = SlotBuffers(
             actions=engine.io.actions[networks],
             previous_observations=engine.io.previous_observations[networks],
@@ -199,7 +201,7 @@ class LSTMSimulator(GeneralSimulator):
 
             actions = engine.io.actions
             _draw_actions(self.records, engine.io.observations, rounding, slot, actions)
-            self._population.step(first=1)  # team 0, the agents, has acted already
+            self._population.step(first_team=1)  # team 0, the agents, has acted already
             self._read.call(self.records, self.fairness_counters, engine.io.info)
 
             slot.actions[:] = actions

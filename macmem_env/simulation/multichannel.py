@@ -121,7 +121,7 @@ def who_hears_in_range(
             hear_activity |= listeners
             hear_packet |= listeners & full_if(net.channels[c].decoded == sender)
 
-    if net.params.occupied:  # a primary user is in range of all, and sounds like a packet
+    if net.params.has_primary_users:  # a primary user is in range of all, and sounds like a packet
         for c in range(channel_count(net)):
             listeners = _tuned_to(net, tuning_sets, w, c) & full_if(rules.is_taken(net, c))
             hear_activity |= listeners

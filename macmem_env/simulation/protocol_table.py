@@ -15,15 +15,15 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from macmem_env.channel.rules import DRAW_RANGE, traffic_type
+from macmem_env.channel.rng import DRAW_RANGE
 from macmem_env.channel.state import NOBODY, NetworkRef
-from macmem_env.channel.traffic import is_ready
+from macmem_env.channel.traffic import is_ready, traffic_type
 from macmem_env.policies.base import require_feedback
-from macmem_env.policies.machine import Machine, lower
+from macmem_env.policies.flat import FlatProtocol, flatten_protocol
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import inline, lowest_bit
-from macmem_env.runtime.records import Bits, Bool, Byte, Each, Index, Int64, Record, aligned
+from macmem_env.runtime.records import Bits, Bool, Byte, Index, Int64, Record, RecordArray, aligned
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, without_lowest
 from macmem_env.simulation.hop_tables import HopTables
@@ -63,10 +63,10 @@ class UserSets(Record):
 class UserMachines(NamedTuple):
     """Where the users of one network are in the table."""
 
-    rows: Each[StateRow]  # the table
+    rows: RecordArray[StateRow]  # the table
     states: Array  # (users,): each user's row
     thresholds: Array  # (users,): that row's threshold, copied here for speed
-    sets: Each[UserSets]  # (words,)
+    sets: RecordArray[UserSets]  # (words,)
     static_words: Sized  # as long as `sets`; if it is ONE_WORD, loops over words are compiled away
 
 
@@ -93,7 +93,7 @@ class ProtocolTable:
             if not is_protocol(team.policy):
                 return None
             require_feedback(team.policy, scenario)
-            machine = lower(team.policy, scenario.alphabet, n_types)
+            machine = flatten_protocol(team.policy, scenario.alphabet, n_types)
             team_rows.append(_rows_of(machine, n_types, first_row))
             start_states[team.users] = first_row + machine.start
             is_member[team.users] = True
@@ -131,7 +131,7 @@ class ProtocolTable:
         return replace(self, rows=rows)
 
 
-def _rows_of(machine: Machine, n_types: int, first_row: int) -> Array:
+def _rows_of(machine: FlatProtocol, n_types: int, first_row: int) -> Array:
     """The rows of one protocol, for a table in which they begin at `first_row`."""
     states = np.arange(len(machine.transmit))
     after_transmission = machine.successors[:, [BUSY, COLLISION]]
@@ -155,7 +155,7 @@ def n_words_of(machines: UserMachines) -> np.uint64:
 
 
 @inline
-def with_type(rows: Each[StateRow], state: Index, new_type: Index) -> Index:
+def with_type(rows: RecordArray[StateRow], state: Index, new_type: Index) -> Index:
     """The row of the same protocol state under another traffic type."""
     return np.int64(state) - rows[state].traffic_type + new_type
 

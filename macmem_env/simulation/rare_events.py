@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel import traffic
-from macmem_env.channel.rules import uniform
+from macmem_env.channel.rng import uniform
 from macmem_env.channel.state import NetworkRef, channel_count
 from macmem_env.runtime.jit import inline
-from macmem_env.runtime.records import Each, Real, Record
+from macmem_env.runtime.records import Real, Record, RecordArray
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.fairness import NEVER
 from macmem_env.simulation.protocol_table import UserMachines, refresh_ready
@@ -38,7 +38,7 @@ class GapDistribution(Record):
 class RareEvents(NamedTuple):
     """The rare events of one network, by their kind."""
 
-    gaps: Each[GapDistribution]
+    gaps: RecordArray[GapDistribution]
     next_trials: Array  # that of the next candidate; trials 0 to N - 1 are the users in this slot
 
 
@@ -102,7 +102,7 @@ def _switch_presence(net: NetworkRef, events: RareEvents) -> bool:
     while next_trials[PRESENCE_SWITCH] < n_users:
         user = net.users[next_trials[PRESENCE_SWITCH]]
         max_rate = events.gaps[PRESENCE_SWITCH].rate
-        if uniform(net.state) * max_rate < traffic.chance_to_switch(net, user):
+        if uniform(net.state) * max_rate < traffic.switch_probability(net, user):
             traffic.switch_presence(net, user)
         draw_next_trial(net, events, PRESENCE_SWITCH)
 

@@ -7,7 +7,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from macmem_env.channel.engine import Engine
 from macmem_env.policies.base import Policy
-from macmem_env.policies.hops import by_hop
+from macmem_env.policies.hops import actions_to_hops
 from macmem_env.policies.protocol import BEFORE_FIRST_SLOT, Protocol
 from macmem_env.policies.runner import Runner, teams_of, with_observations_for
 from macmem_env.scenarios.model import Scenario
@@ -93,7 +93,7 @@ class _RecordingPolicy(Policy):
         fresh = state == BEFORE_FIRST_SLOT
         if fresh.any():
             runner.reset(fresh.reshape(tunings.shape), self._rng)
-        probabilities = runner.chances(inputs.reshape(*tunings.shape, -1), tunings, self._rng)
+        probabilities = runner.probabilities(inputs.reshape(*tunings.shape, -1), tunings, self._rng)
         probabilities = probabilities.reshape(n_rows, *probabilities.shape[2:])
 
         self.slots.append(_one_slot(windows, fresh, probabilities, tunings.ravel()))
@@ -112,7 +112,7 @@ def _one_slot(
     """`probabilities` are those of transmitting, or with a second axis those of each action."""
     hops = np.zeros((len(fresh), 0))
     if probabilities.ndim == 2:
-        probabilities, hops_if_sending = by_hop(probabilities, tunings)
+        probabilities, hops_if_sending = actions_to_hops(probabilities, tunings)
         hops = probabilities[:, None] * hops_if_sending[:, 1:]
 
     return PolicyRecording(

@@ -1,9 +1,10 @@
 """The kernel that takes the users of the compiled simulator through random histories."""
 
-from macmem_env.channel.rules import DRAW_RANGE, sender_event, uniform
+from macmem_env.channel.rng import DRAW_RANGE, uniform
+from macmem_env.channel.rules import sender_event
 from macmem_env.channel.state import Batch, NetworkRef, network_at, tuning_of
 from macmem_env.runtime.jit import inline, kernel
-from macmem_env.runtime.records import Each, Index
+from macmem_env.runtime.records import Index, RecordArray
 from macmem_env.simulation.histories import (
     ACTION_DRAW,
     FEEDBACK_DRAW,
@@ -19,7 +20,11 @@ from macmem_env.symbols import Array
 
 @kernel
 def replay_histories(
-    batch: Batch, rows: Each[StateRow], hop_tables: HopTables, histories: Histories, states: Array
+    batch: Batch,
+    rows: RecordArray[StateRow],
+    hop_tables: HopTables,
+    histories: Histories,
+    states: Array,
 ) -> None:
     """Move each user's state, (networks, users), and its tuning through its history."""
     for b in range(len(states)):
@@ -32,7 +37,7 @@ def replay_histories(
 @inline
 def _replay_slot(
     net: NetworkRef,
-    rows: Each[StateRow],
+    rows: RecordArray[StateRow],
     hop_tables: HopTables,
     histories: Histories,
     user: Index,

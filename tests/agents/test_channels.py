@@ -19,7 +19,7 @@ SMALL = Scenario(n_users=3, n_channels=2, memory=1)
 def test_one_user_learns_what_myopic_does(brief_simulations, tmp_path):
     result = learn("PrimaryUsers-v0", tmp_path / "run", steps=2_500_000)
     assert result.metrics.sum_rate == pytest.approx(0.65, abs=0.01)
-    assert load_policy(tmp_path / "run").reading.hops
+    assert load_policy(tmp_path / "run").encoding.hops
 
 
 def test_only_deaf_users_without_critical_traffic_have_no_limit_on_the_delay():
@@ -91,7 +91,7 @@ def test_a_search_keeps_to_the_tuned_channel_and_refuses_a_start_that_does_not(b
         synthesize(SMALL, start="myopic")
 
 
-def test_a_student_hops_as_its_teacher_does(brief_simulations, short_lessons):
+def test_a_student_hops_as_its_teacher_does(brief_simulations, small_datasets):
     def myopic(observations):
         return np.eye(6)[1 + (observations[:, -1] + (observations[:, 1] == 3)) % 5]
 

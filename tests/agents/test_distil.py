@@ -131,7 +131,7 @@ def test_a_recurrent_sb3_model_demonstrates_what_it_would_do():
     state = policy.initial_state(1)
     for symbol, level, probability, _ in islice(zip(*demonstrations, strict=True), 100):
         before, feedback = divmod(max(symbol, 0), 4)
-        observation = one_hot.inputs(np.array([[level, feedback, before]]))
+        observation = one_hot.observations(np.array([[level, feedback, before]]))
         assert policy.act(observation, state)[0] == pytest.approx(probability, abs=1e-5)
     assert demonstrations.transmit[:100].std() > 0.005
 

@@ -9,7 +9,7 @@ from macmem_agents.goals import Goal
 from macmem_agents.rounding import revived
 from macmem_agents.runs import Run
 from macmem_agents.search import frontier
-from macmem_agents.search.climbing import Found, climb, model_of
+from macmem_agents.search.gradient import LocalOptimum, differentiable_model, optimise_locally
 from macmem_agents.settings import TrainingSettings
 from macmem_env import FAILURE, IDLE, SUCCESS, Scenario, build_protocol, evaluate, load_policy
 from support import DATA
@@ -46,9 +46,11 @@ def test_on_the_curve_also_for_a_checkpoint_that_is_not_the_best(monkeypatch):
 @pytest.mark.parametrize(("source", "inside"), CASES)
 def test_on_the_frontier(monkeypatch, source, inside):
     monkeypatch.setattr(frontier, "ETAS", (Limits.of().d_crit,))
-    monkeypatch.setattr(frontier, "climb", lambda *_: Found(load_policy(source), 1, 0))
-    model = frontier.model_for(Scenario(memory=1), None)
-    (point,) = frontier.trace(model, Limits.of(), 1, 0, lambda *_: None)
+    monkeypatch.setattr(
+        frontier, "optimise_locally", lambda *_: LocalOptimum(load_policy(source), 1, 0)
+    )
+    model = frontier.frontier_model(Scenario(memory=1), None)
+    (point,) = frontier.trace_frontier(model, Limits.of(), 1, 0, lambda *_: None)
     assert point.result.inside_limits is inside
 
 
@@ -68,9 +70,9 @@ def test_gradient_search_shortens_a_tail_that_is_too_long():
     goal = Goal(scenario, Limits(d_crit=5, f_norm=0.1, access_delay=1000))
     vars(goal)["safety_limits"] = {"delay_tail": 1.6}
     start = load_policy("adaptive", scenario)
-    model = model_of(start, scenario)
+    model = differentiable_model(start, scenario)
     assert model.solve().value("delay_tail") > 2
-    protocol = climb(model, start.transmit, goal).protocol
+    protocol = optimise_locally(model, start.transmit, goal).protocol
     delays = evaluate(protocol, scenario, distribution=True).delays.probabilities
     assert (delays @ np.arange(len(delays)) ** 4) ** 0.25 == pytest.approx(0.95 * 1.6, rel=1e-3)
 

@@ -6,7 +6,7 @@ import torch
 from scipy.special import expit
 
 from macmem_agents import Limits
-from macmem_agents.goals import Goal, Standing
+from macmem_agents.goals import Assessment, Goal
 from macmem_agents.learner import shaping
 from macmem_agents.learner.collector import Collector
 from macmem_agents.learner.hyperparameters import DEFAULT_HYPERPARAMETERS
@@ -22,7 +22,7 @@ from macmem_env import (
     evaluate,
     load_scenario,
 )
-from macmem_env.policies.lstm.reading import InputEncoding
+from macmem_env.policies.lstm.encoding import InputEncoding
 from macmem_env.simulation.lstm import LSTMSimulator, Rollout
 from macmem_env.simulation.options import EvaluationOptions
 from support import random_lstm
@@ -48,8 +48,8 @@ def test_the_compiled_lstm_agrees_with_torch_along_long_rollouts():
     hidden = (inputs @ weights["hidden.by_code"] + outputs @ weights["hidden.by_output"]).relu()
     logits = hidden @ weights["result.by_hidden"].T + inputs @ weights["result.by_code"]
 
-    assert rollout.types.any() and rollout.log_odds.std() > 0.1
-    assert np.abs(expit(rollout.log_odds) - logits.sigmoid().numpy()).max() < 1e-4
+    assert rollout.types.any() and rollout.logits.std() > 0.1
+    assert np.abs(expit(rollout.logits) - logits.sigmoid().numpy()).max() < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_the_gradients_are_those_of_torchs_autograd(units, users, fields):
     (gradient,) = torch.autograd.grad(heads, model.vector, head_gradients)
 
     vector = model.vector.detach().double().requires_grad_()
-    weights = model.core.named(vector)
+    weights = model.core.split_weights(vector)
     one_hot = torch.eye(16).double()[codes]
     extras, critic_inputs, memory = (torch.tensor(array).double() for array in floats)
 
@@ -108,7 +108,7 @@ def shape_timeline(*users, rewards, channels=None, **params):
     rollout = Rollout(
         codes=np.zeros(cells[:, 0].shape, np.uint8),
         extras=np.zeros((*cells[:, 0].shape, 0), np.float32),
-        log_odds=np.zeros((*cells[:, 0].shape, 1), np.float32),
+        logits=np.zeros((*cells[:, 0].shape, 1), np.float32),
         types=np.isin(cells, list("CX!")).astype(np.int8),
         ready=np.ones(cells.shape, bool),
         tunings=(tuned_to[:-1] - 1).astype(np.uint8),
@@ -195,10 +195,10 @@ def default_task(limits=None):
     return Task(Goal(Scenario(), limits or Limits.of(Scenario())), range(10, 11))
 
 
-def standing_with(missed=None, merit=0, **metrics):
+def standing_with(missed=None, objective_value=0, **metrics):
     """The standing of a policy that has Aloha's metrics, but for those that are given."""
     values = evaluate("aloha").figures() | metrics
-    return Standing(Metrics.of(values, method="exact"), missed or {}, merit)
+    return Assessment(Metrics.of(values, method="exact"), missed or {}, objective_value)
 
 
 def test_each_task_moves_its_own_price():
@@ -224,7 +224,9 @@ def test_each_task_moves_its_own_price():
 )
 def test_an_evaluation_raises_the_price_only_if_messages_were_seen_to_be_late(missed, floor):
     controller = default_task().controller
-    controller.observe_evaluation(Standing(evaluate("enhanced"), missed, merit=0), progress=0)
+    controller.observe_evaluation(
+        Assessment(evaluate("enhanced"), missed, objective_value=0), progress=0
+    )
     assert controller.state.price_floor == pytest.approx(floor)
 
 
@@ -239,8 +241,8 @@ def test_long_waits_ask_for_streaks_that_are_shorter_than_the_present_ones(wait,
 @pytest.mark.parametrize(("c_norm", "shortened"), [(0.56, False), (0.85, True)])
 def test_a_shared_policy_gets_shorter_streaks_only_where_it_leads_the_reference(c_norm, shortened):
     controller = default_task(Limits(d_crit=1, f_norm=0.1, access_delay=50)).controller
-    standing = standing_with(c_norm=c_norm, f_norm=0.1, access_delay=60)
-    controller.observe_evaluation(standing, progress=0.5, is_shared=True)
+    assessment = standing_with(c_norm=c_norm, f_norm=0.1, access_delay=60)
+    controller.observe_evaluation(assessment, progress=0.5, is_shared=True)
     assert (controller.state.max_streak < 10) == shortened
 
 
@@ -313,11 +315,11 @@ def test_settings_that_cannot_hold_are_refused(settings, cause):
 def test_a_checkpoint_that_wins_ranks_above_one_that_is_only_inside_more_limits():
     goals = [Goal(scenario, Limits.of(scenario)) for scenario in (Scenario(), Scenario(n_users=3))]
     selection = Selection([Task(goal, range(3, 11)) for goal in goals], EvaluationOptions())
-    behind = standing_with(c_norm=0.8, merit=0.8)
-    ahead = standing_with(c_norm=0.81, merit=0.81)
-    unsafe = standing_with(c_norm=0.9, merit=0.9, missed={"wait_tail": 0.1})
-    for steps, standings in enumerate([(behind, behind), (ahead, unsafe), (unsafe, unsafe)]):
-        selection.candidates.append(Candidate(steps, None, standings))
+    behind = standing_with(c_norm=0.8, objective_value=0.8)
+    ahead = standing_with(c_norm=0.81, objective_value=0.81)
+    unsafe = standing_with(c_norm=0.9, objective_value=0.9, missed={"wait_tail": 0.1})
+    for steps, assessments in enumerate([(behind, behind), (ahead, unsafe), (unsafe, unsafe)]):
+        selection.candidates.append(Candidate(steps, None, assessments))
     assert selection.best.steps == 1
 
 

@@ -13,7 +13,7 @@ import torch
 from gymnasium import spaces
 
 from macmem_agents import Limits, distil, learn, synthesize
-from macmem_agents.goals import Goal, Standing
+from macmem_agents.goals import Assessment, Goal
 from macmem_agents.learner import loop, selection
 from macmem_agents.learner.hyperparameters import DEFAULT_HYPERPARAMETERS
 from macmem_agents.learner.screening import Screener
@@ -47,7 +47,9 @@ def test_it_finds_turns_from_scratch_and_beats_the_paper(macmem, tmp_path):
 
 def test_a_bias_at_a_size_that_is_not_judged_is_a_missed_limit(monkeypatch, brief_simulations):
     monkeypatch.setattr(
-        Goal, "assess", lambda goal, trial, closely=True: Standing(trial.quiet, missed={}, merit=0)
+        Goal,
+        "assess",
+        lambda goal, trial, closely=True: Assessment(trial.quiet, missed={}, objective_value=0),
     )
     monkeypatch.setattr(selection, "lasting_shares", lambda plan: Estimate(0.5, 0.4, 0.6))
     result = learn(Scenario(theta=0.5, message_length=1), users="2-4", steps=1)

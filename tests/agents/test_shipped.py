@@ -13,7 +13,7 @@ from macmem_baselines.judging.scorecard import Scorecard
 from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_protocol, load_scenario
 from macmem_env.evaluation import EvaluationOptions
 from macmem_env.policies.recorded import scenario_for
-from macmem_env.scenarios import registry
+from macmem_env.scenarios import policy_registry
 from macmem_env.simulation.lstm import LSTMSimulator
 from support import DATA, ROOT, long_if
 
@@ -44,7 +44,7 @@ def test_every_agent_keeps_its_file_and_specialist_has_those_of_safe_specialist(
 
 
 def test_every_other_released_name_is_still_shipped():
-    missing = set(read_json("policy-names-v2.json")) - set(registry.policies())
+    missing = set(read_json("policy-names-v2.json")) - set(policy_registry.policies())
     assert missing == {"ppo", "synthesized", "evolved"}
 
 

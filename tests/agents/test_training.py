@@ -10,7 +10,7 @@ import pytest
 
 from macmem_agents import Limits, train
 from macmem_agents.result import Result
-from macmem_bench.commands.learn import _standing
+from macmem_bench.commands.training_result import limits_sentence
 from macmem_env import MacMemError, Scenario, evaluate, load_policy, load_scenario
 from support import (
     DATA,
@@ -83,7 +83,7 @@ def test_a_short_run_says_that_nothing_is_inside_the_limits(
 def test_the_last_words_of_a_run_claim_only_what_was_seen(unsettled, alone, start):
     metrics = replace(evaluate("aloha", THREE), unsettled=unsettled)
     result = Result(load_policy("aloha"), metrics, Limits.of(THREE), missed=("d_crit",))
-    sentence = _standing(result, "checkpoint", alone)
+    sentence = limits_sentence(result, "checkpoint", alone=alone)
     assert sentence.startswith(start) and sentence.endswith("misses d_crit.") != unsettled
 
 

@@ -164,7 +164,7 @@ def test_an_lstm_has_the_same_probabilities_in_c(tmp_path, fields):
     lstm = lstm.replace(tensors=lstm.tensors | calmer)
     space = observation_space_of(scenario)
     space.seed(0)
-    count = len(lstm.reading.bounds)
+    count = len(lstm.encoding.bounds)
     values = np.array([space.sample()[-count:] for _ in range(slots)]) if count else None
     types, feedback, probabilities = random_history(
         lstm, slots, n_types=5, values=values, custom="observation" in fields

@@ -9,7 +9,7 @@ from macmem_bench import suite
 from macmem_bench.sweep.plan import plan
 from macmem_bench.task_suite import run as suite_run
 from macmem_env import MacMemError, load_policy, register_policy
-from macmem_env.scenarios import registry
+from macmem_env.scenarios import policy_registry
 from support import DATA, read_csv
 
 pytestmark = pytest.mark.usefixtures("jobs_in_this_process", "brief_simulations")
@@ -32,7 +32,7 @@ def write_sweep(folder, **changes):
 
 def unregister(name):
     """Take back a name that the test has registered."""
-    del registry._policies[name]
+    del policy_registry._policies[name]
 
 
 def ship_old_specialist():
@@ -107,7 +107,7 @@ def test_a_stored_suite_keeps_a_policy_that_is_named_but_gone(tmp_path, monkeypa
     folder = shutil.copytree(DATA / "suite-v1-wins", tmp_path / "out")
     options = {"baselines": False, "slots": 400_000}
     before = suite(["queue"], folder, **options).to_dict()
-    monkeypatch.delitem(registry._shipped, "queue")
+    monkeypatch.delitem(policy_registry._shipped, "queue")
     assert suite(["queue"], folder, **options).to_dict() == before
 
     for path in list(folder.glob("jobs/*")):

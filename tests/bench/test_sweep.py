@@ -144,7 +144,7 @@ def test_the_reference_is_measured_once_for_a_scenario(tmp_path, monkeypatch, br
         'policies = ["aloha", "csma"]\nseeds = [0, 1]\nslots = 10000\n[scenario]\nvariant = "mixed"'
     )
     (tmp_path / "s.toml").write_text(text)
-    scorecard.Scorecard._kept.clear()  # an earlier test may have left this scenario's card
+    scorecard.cached_scorecard.cache_clear()  # an earlier test may have left this scenario's card
     measured = []
     measure = trial.measure
 

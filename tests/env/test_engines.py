@@ -156,7 +156,7 @@ def test_every_engine_that_claims_a_pair_agrees_with_the_environment(pair, monke
         return
     if coverage.PLAIN_SLOT.covers(scenario):
         assert_plays_as_the_general_engine("MacMem/Channel-v0", scenario, monkeypatch)
-    if coverage.LONE_AGENT.covers(scenario):
+    if coverage.SINGLE_AGENT.covers(scenario):
         assert_plays_as_the_general_engine("MacMem/Node-v0", scenario, monkeypatch)
     if coverage.COMPILED.covers(scenario):
         assert not disagreements(simulated_live(scenario), stepped_live(scenario))
@@ -170,7 +170,7 @@ def test_every_engine_that_claims_a_pair_agrees_with_the_environment(pair, monke
 
 
 def test_no_path_is_left_out_of_the_test():
-    """`LSTM` runs no protocol. Its pairs are played in `test_networks.py`."""
+    """`LSTM` runs no protocol. Its pairs are played in `test_lstm.py`."""
     paths = {name for name, path in vars(coverage).items() if isinstance(path, coverage.FastPath)}
     assert paths == {"PLAIN_SLOT", "LONE_AGENT", "COMPILED", "PROBES", "EXACT", "LSTM"}
 
@@ -196,7 +196,9 @@ def test_a_field_that_no_path_names_goes_to_the_general_engine():
 
     for path in vars(coverage).values():
         if isinstance(path, coverage.FastPath):
-            assert path.covers(Jammed()) and path.beyond(Jammed(jamming=0.5)) == ["jamming"]
+            assert path.covers(Jammed()) and path.uncovered_fields(Jammed(jamming=0.5)) == [
+                "jamming"
+            ]
     assert "jamming" in evaluate("aloha", Jammed(n_users=2, jamming=0.5), slots=10_000).note
 
 

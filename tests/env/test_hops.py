@@ -222,7 +222,7 @@ def test_files_keep_the_channels_under_a_new_version(tmp_path):
         assert json.loads((tmp_path / "p.json").read_text("utf-8"))["version"] == 3
     for hops, lstm in enumerate([random_lstm(rng), random_lstm(rng, scenario)]):
         save_lstm(lstm, path := tmp_path / f"{hops}.safetensors")
-        assert load_policy(path).reading.hops == hops
+        assert load_policy(path).encoding.hops == hops
 
 
 def test_the_files_of_earlier_versions_are_written_as_they_were(tmp_path):

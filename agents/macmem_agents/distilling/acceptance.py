@@ -143,7 +143,7 @@ def _is_much_worse(key: str, value: float, teacher_value: float) -> bool:
 def _estimate_throughputs(plan: SimulationPlan) -> tuple[float, float]:
     """The quiet and the live `c_norm`, of networks that meet live traffic first."""
     simulator = plan.simulator()
-    slots = plan.usual // _ESTIMATE_SPEEDUP
+    slots = plan.default_slots // _ESTIMATE_SPEEDUP
 
     def warm_up_and_measure(measured_slots: int) -> float:
         simulator.run(slots // 3)

@@ -10,9 +10,10 @@ from macmem_agents.distilling.acceptance import AcceptanceCriteria
 from macmem_agents.distilling.search import StudentCandidate, StudentSearch
 from macmem_agents.distilling.teacher import Teacher
 from macmem_agents.limits import Limits
+from macmem_agents.result import Result
 from macmem_agents.run_folder import SIZES
-from macmem_agents.runs import Result, Run
-from macmem_agents.settings import RunSettings, Scenarios, listed, require_alike
+from macmem_agents.runs import Run
+from macmem_agents.settings import RunSettings, Scenarios, require_alike, scenario_sources
 from macmem_env.errors import MacMemError
 from macmem_env.files.reading import PathLike
 from macmem_env.files.validation import Count
@@ -37,7 +38,7 @@ class DistillationSettings(RunSettings):
     states: Count | None = None
 
     def scenarios(self, source: Scenarios) -> list[Scenario]:
-        scenarios = [load_scenario(entry) for entry in listed(source)]
+        scenarios = [load_scenario(entry) for entry in scenario_sources(source)]
         require_alike(scenarios, ("alphabet", "priorities", "n_channels"))
         return scenarios
 

@@ -56,19 +56,19 @@ def _simplifications(outline: Outline[Protocol]) -> Iterator[_TableEdit]:
     """Edits that make a nearly certain choice certain, or a critical user's move the usual one."""
     usual_targets = {}
     for move in outline.usual_moves:
-        for feedback in move.heard:
+        for feedback in move.feedback:
             usual_targets[move.level, feedback] = move.target
 
     for rule in outline.rules:
         rule_states = np.array(rule.chain.states)
-        for level, probability in rule.chances.items():
+        for level, probability in rule.probabilities.items():
             if 0 < min(probability, 1 - probability) < _NEARLY_CERTAIN:
                 yield _TableEdit("transmit", (rule_states, level), round(probability))
 
         critical_moves = [move for move in rule.moves if move.level > 0]
         for move in critical_moves:
             states = np.array(move.sources) if move.sources else rule_states
-            for feedback in move.heard:
+            for feedback in move.feedback:
                 target = usual_targets[move.level, feedback]
                 targets = states if target == STAY else target
                 yield _TableEdit("next", (states, move.level, feedback), targets)

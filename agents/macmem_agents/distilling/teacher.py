@@ -131,7 +131,7 @@ class Teacher:
         return recorders
 
     def _demonstrations_of(self, recorder: PolicyRecorder) -> Demonstrations:
-        types, feedback, is_reset, transmit, hops = recorder.traces()
+        types, feedback, is_reset, transmit, hops = recorder.recording()
         last_types = np.roll(types.ravel(), 1)
         symbols = last_types * self.n_feedbacks + feedback.ravel()
         return Demonstrations(

@@ -71,7 +71,7 @@ class TuningObjective:
     def __call__(self, transmit: Array, seed: int, n_networks: int) -> float:
         total = 0.0
         for fitness, plan in zip(self._fitnesses, self._plans, strict=True):
-            simulator = plan.trying(transmit, n_networks, seed)
+            simulator = plan.simulator_with(transmit, n_networks, seed)
             simulator.stop_events()
             simulator.run(int(_COLD_START_FAIR_WAITS * plan.scenario.fair_wait))
             cold_throughput = np.nan_to_num(point_metrics(simulator)["c_norm"])

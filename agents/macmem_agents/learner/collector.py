@@ -211,13 +211,13 @@ def _as_buffer(
 
     actions = by_agent(rollout.actions)
     decisions = [actions > 0]
-    if lstm.reading.hops:
+    if lstm.encoding.hops:
         decisions.append(actions != by_agent(rollout.tunings) + 1)
 
     return RolloutBuffer(
         codes=rollout.codes,
         extras=rollout.extras,
-        logits=rollout.log_odds,
+        logits=rollout.logits,
         actions=np.stack(decisions, axis=2),
         ready=by_agent(rollout.ready),
         rewards=shaped.rewards,

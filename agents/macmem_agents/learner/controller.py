@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macmem_agents.goals import Goal, Standing
+from macmem_agents.goals import Assessment, Goal
 from macmem_agents.learner import shaping
 from macmem_agents.learner.settings import is_deaf_and_quiet
 from macmem_agents.learner.shaping import ShapingParams
@@ -165,7 +165,7 @@ class ShapingController:
             self._update_max_streak()
 
     def observe_evaluation(
-        self, standing: Standing, progress: float, *, is_shared: bool = False
+        self, assessment: Assessment, progress: float, *, is_shared: bool = False
     ) -> None:
         """Adapt to what only an evaluation shows: tails, fairness, and the effect of rounding.
 
@@ -176,7 +176,7 @@ class ShapingController:
                 throughput in all, so only a task with throughput to spare asks for them.
         """
         state = self.state
-        if any(_exceeds_limit(standing, key) for key in _DELAY_KEYS):
+        if any(_exceeds_limit(assessment, key) for key in _DELAY_KEYS):
             floor = _FLOOR_GROWTH * state.delay_price
         else:
             floor = _FLOOR_DECAY * state.price_floor
@@ -184,9 +184,9 @@ class ShapingController:
         state.price_floor = min(max(floor, scheduled_floor), _MAX_PRICE)
 
         self._update_f_norm_margin(
-            standing.metrics,
-            streaks_too_long=_exceeds_limit(standing, "f_norm"),
-            may_shorten=not is_shared or self._goal.is_ahead(standing.metrics),
+            assessment.metrics,
+            streaks_too_long=_exceeds_limit(assessment, "f_norm"),
+            may_shorten=not is_shared or self._goal.is_ahead(assessment.metrics),
         )
 
     def _update_f_norm_margin(
@@ -270,9 +270,9 @@ def _contested(n_users: int) -> float:
     return 1 - 1 / max(n_users, 2)
 
 
-def _exceeds_limit(standing: Standing, key: str) -> bool:
+def _exceeds_limit(assessment: Assessment, key: str) -> bool:
     """Whether a metric is beyond its quiet or its live limit.
 
     That is more than to be missed, as every metric of a network that has not settled is.
     """
-    return any(standing.missed.get(name, 0) > 0 for name in (key, LIVE + key))
+    return any(assessment.missed.get(name, 0) > 0 for name in (key, LIVE + key))

@@ -2,7 +2,8 @@
 
 from macmem_agents.curriculum import require_any_size
 from macmem_agents.learner.settings import LearningSettings
-from macmem_agents.runs import Result, Run
+from macmem_agents.result import Result
+from macmem_agents.runs import Run
 from macmem_agents.settings import Scenarios
 from macmem_env.errors import prefix_errors
 from macmem_env.files.reading import PathLike
@@ -98,7 +99,7 @@ def learn(
 
     with prefix_errors("users"):
         for task_scenario in run.scenarios:
-            if task_scenario not in run.given:
+            if task_scenario not in run.given_scenarios:
                 require_any_size(task_scenario)
 
     with progress_task("learning", progress) as report:

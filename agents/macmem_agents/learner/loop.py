@@ -14,8 +14,9 @@ from macmem_agents.learner.screening import Screener
 from macmem_agents.learner.selection import Candidate, Selection
 from macmem_agents.learner.tasks import Task
 from macmem_agents.learner.trainer import Trainer
+from macmem_agents.result import Result
 from macmem_agents.run_folder import CHECKPOINT
-from macmem_agents.runs import Result, Run
+from macmem_agents.runs import Run
 from macmem_agents.torch_state import training_state
 from macmem_env.errors import MacMemError
 from macmem_env.runtime.progress import ReportProgress
@@ -69,7 +70,7 @@ class _TrainingLoop:
         self._start_time = time.monotonic()
         self._training_stats: list[dict[str, float]] = []  # at each evaluation, for the curve
 
-        checkpoint = run.stored(CHECKPOINT)
+        checkpoint = run.stored_file(CHECKPOINT)
         if checkpoint:
             self._restore(checkpoint)
 
@@ -80,7 +81,7 @@ class _TrainingLoop:
             self._train_until_evaluation(report, status)
             latest = self._evaluate()
             chosen = selection.best or latest
-            self._save(self._run.result(chosen.policy, chosen.standings), finished=False)
+            self._save(self._run.result(chosen.policy, chosen.assessments), finished=False)
             status = checkpoints.status_of(latest, selection.best, self._run.goals[0].aim)
             self._trainer.reset_episodes()
         return self._finish()
@@ -125,8 +126,8 @@ class _TrainingLoop:
 
         stats = _shaping_columns(trainer)
         is_shared = len(trainer.tasks) > 1
-        for task, standing in zip(trainer.tasks, candidate.standings, strict=True):
-            task.controller.observe_evaluation(standing, self._progress(), is_shared=is_shared)
+        for task, assessment in zip(trainer.tasks, candidate.assessments, strict=True):
+            task.controller.observe_evaluation(assessment, self._progress(), is_shared=is_shared)
         stats["seconds"] = round(self._elapsed_seconds(), 1)
         self._training_stats.append(stats)
 
@@ -195,7 +196,7 @@ class _TrainingLoop:
 
 
 def _tasks_of(run: Run) -> list[Task]:
-    all_sizes = run.settings.episode_sizes(run.given)
+    all_sizes = run.settings.episode_sizes(run.given_scenarios)
     max_users = max(sizes[-1] for sizes in all_sizes)
     return [Task(goal, sizes, max_users) for goal, sizes in zip(run.goals, all_sizes, strict=True)]
 
@@ -212,12 +213,12 @@ def _shaping_columns(trainer: Trainer) -> dict[str, float]:
 
 def _curve_row(candidate: Candidate, training_stats: dict[str, float]) -> dict[str, Any]:
     """The row of the learning curve for one evaluation."""
-    row: dict[str, Any] = {"steps": candidate.steps, **candidate.metrics.on_a_curve()}
+    row: dict[str, Any] = {"steps": candidate.steps, **candidate.metrics.curve_columns()}
     row["inside_limits"] = candidate.inside_limits
-    for index, standing in enumerate(candidate.standings):
-        row[_column_name("c_norm", index)] = standing.metrics.c_norm
-        row[_column_name("d_crit", index)] = standing.metrics.d_crit
-        row[_column_name("missed", index)] = ", ".join(standing.missed)
+    for index, assessment in enumerate(candidate.assessments):
+        row[_column_name("c_norm", index)] = assessment.metrics.c_norm
+        row[_column_name("d_crit", index)] = assessment.metrics.d_crit
+        row[_column_name("missed", index)] = ", ".join(assessment.missed)
     return row | training_stats
 
 

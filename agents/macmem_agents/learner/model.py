@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from macmem_agents.learner.shaping import AUXILIARY_TARGETS, CRITIC_INPUTS
-from macmem_env.policies.lstm.reading import InputEncoding
+from macmem_env.policies.lstm.encoding import InputEncoding
 from macmem_env.policies.lstm.trainable import TrainableLSTM
 from macmem_env.symbols import Array
 
@@ -36,10 +36,10 @@ class ActorCritic(torch.nn.Module):
         self, encoding: InputEncoding, units: int, rng: np.random.Generator, threads: int
     ) -> None:
         super().__init__()
-        n_actor_outputs = encoding.n_results + len(AUXILIARY_TARGETS)
+        n_actor_outputs = encoding.n_logits + len(AUXILIARY_TARGETS)
         self.core = TrainableLSTM(encoding, units, n_actor_outputs, len(CRITIC_INPUTS), threads)
         self.vector = torch.nn.Parameter(torch.from_numpy(self.core.vector))  # the same memory
-        _initialise(self.core.named(self.core.vector), encoding, units, rng)
+        _initialise(self.core.split_weights(self.core.vector), encoding, units, rng)
 
     def forward(
         self, codes: Array, extras: Array, critic_inputs: Array, initial_memory: Array
@@ -100,4 +100,4 @@ def _initialise(
     logits = weights["actor.direct"]  # (codes, outputs)
     is_normal = np.arange(len(logits)) * (1 + encoding.levels) < len(logits)
     logits[:, 0] = np.where(is_normal, _INITIAL_NORMAL_LOGIT, _INITIAL_CRITICAL_LOGIT)
-    logits[:, 1 : encoding.n_results] = _INITIAL_HOP_LOGIT
+    logits[:, 1 : encoding.n_logits] = _INITIAL_HOP_LOGIT

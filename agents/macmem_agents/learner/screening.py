@@ -98,5 +98,5 @@ class Screener:
 
 def _shortfall(goal: Goal, c_norm: float, share_lasting: float) -> float:
     c_norm_gap = goal.c_norm_to_reach + _CLEAR_LEAD - c_norm
-    share_gap = goal.conduct.get("share_lasting", 0) - share_lasting
+    share_gap = goal.safety_limits.get("share_lasting", 0) - share_lasting
     return _C_NORM_WEIGHT * max(c_norm_gap, 0) + max(share_gap, 0)

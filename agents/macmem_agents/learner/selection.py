@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from macmem_agents.checkpoints import Checkpoint
-from macmem_agents.goals import Goal, Standing, rank
+from macmem_agents.goals import Assessment, Goal, rank
 from macmem_agents.learner.tasks import Task
 from macmem_agents.limits import excess
 from macmem_baselines.judging.trial import Trial
@@ -35,7 +35,7 @@ class Candidate(Checkpoint):
     @property
     def missed(self) -> set[str]:
         """The names of the limits that it misses in any scenario."""
-        return {name for standing in self.standings for name in standing.missed}
+        return {name for assessment in self.assessments for name in assessment.missed}
 
 
 class _Rank(NamedTuple):
@@ -43,7 +43,7 @@ class _Rank(NamedTuple):
 
     scenarios_won: int
     scenarios_inside: int
-    merit: float
+    objective_value: float
 
 
 class Selection:
@@ -103,37 +103,39 @@ class Selection:
             lstm = template.replace(tensors=tensors, rounding=entry["rounding"])
             checkpoint = Checkpoint.from_data(entry, lstm, self._goals)
             self.candidates.append(
-                Candidate(checkpoint.steps, lstm, checkpoint.standings, confirmed=entry["closely"])
+                Candidate(
+                    checkpoint.steps, lstm, checkpoint.assessments, confirmed=entry["closely"]
+                )
             )
 
     def _evaluate(self, steps: int, lstm: LSTMPolicy, *, closely: bool) -> Candidate:
         """Evaluate a policy in all tasks, and also without rounding if that may silence users."""
-        standings = [self._standing(task, lstm, closely=closely) for task in self._tasks]
-        candidate = Candidate(steps, lstm, standings, confirmed=closely)
+        assessments = [self._assess(task, lstm, closely=closely) for task in self._tasks]
+        candidate = Candidate(steps, lstm, assessments, confirmed=closely)
         if lstm.rounding and candidate.missed & _SIGNS_OF_SILENCE:
             unrounded = self._evaluate(steps, lstm.replace(rounding=0), closely=closely)
             return max(candidate, unrounded, key=self._rank)
         return candidate
 
-    def _standing(self, task: Task, lstm: LSTMPolicy, *, closely: bool) -> Standing:
+    def _assess(self, task: Task, lstm: LSTMPolicy, *, closely: bool) -> Assessment:
         goal = task.goal
         trial = Trial(lstm, goal.scenario, self._options.replace(brief=not closely))
-        standing = goal.assess(trial, closely=closely)
-        if closely or not standing.missed:
-            standing = replace(standing, missed=standing.missed | self._find_bias(task, lstm))
-        if standing.missed:
-            return standing
+        assessment = goal.assess(trial, closely=closely)
+        if closely or not assessment.missed:
+            assessment = replace(assessment, missed=assessment.missed | self._find_bias(task, lstm))
+        if assessment.missed:
+            return assessment
 
         # Many checkpoints tie in the quiet, so the live metric counts as much.
-        live_merit = goal.merit(trial.live().figures())
-        return replace(standing, merit=(standing.merit + live_merit) / 2)
+        live_merit = goal.objective_value(trial.live().figures())
+        return replace(assessment, objective_value=(assessment.objective_value + live_merit) / 2)
 
     def _find_bias(self, task: Task, lstm: LSTMPolicy) -> dict[str, float]:
         """Look for another size of the task at which some users are clearly favoured for good.
 
-        Returns the first such size as an entry for `Standing.missed`, or no entry.
+        Returns the first such size as an entry for `Assessment.missed`, or no entry.
         """
-        limit = task.goal.conduct.get(_BIAS_KEY, 0)
+        limit = task.goal.safety_limits.get(_BIAS_KEY, 0)
         options = self._options.replace(live=True)
         for scenario in task.nearby_scenarios(_SIZE_SPACING):
             share = lasting_shares(SimulationPlan(lstm, scenario, options))
@@ -142,9 +144,9 @@ class Selection:
         return {}
 
     def _rank(self, candidate: Candidate) -> _Rank:
-        scenarios_won = sum(map(Goal.is_won, self._goals, candidate.standings))
-        scenarios_inside, merit = rank(candidate.standings)
-        return _Rank(scenarios_won, scenarios_inside, merit)
+        scenarios_won = sum(map(Goal.is_won, self._goals, candidate.assessments))
+        scenarios_inside, objective_value = rank(candidate.assessments)
+        return _Rank(scenarios_won, scenarios_inside, objective_value)
 
 
 def _bias_name(n_users: int) -> str:

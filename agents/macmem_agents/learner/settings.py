@@ -9,12 +9,19 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from macmem_agents.limits import Limits
-from macmem_agents.settings import RunSettings, Scenarios, Steps, listed, require_alike
+from macmem_agents.settings import (
+    RunSettings,
+    Scenarios,
+    StepCount,
+    require_alike,
+    scenario_sources,
+)
 from macmem_baselines.judging.tasks import suite_tasks
 from macmem_env.files.validation import Positive
 from macmem_env.policies.lstm.model import Units
+from macmem_env.scenarios.fields import Users
 from macmem_env.scenarios.loading import load_scenario
-from macmem_env.scenarios.model import Scenario, Users
+from macmem_env.scenarios.model import Scenario
 
 # The fields in which all scenarios of a run must agree, and those that a custom observation adds.
 _SHARED_FIELDS = ("theta", "priorities", "alphabet", "queue_sizes", "n_channels")
@@ -53,7 +60,7 @@ class LearningSettings(RunSettings):
     budget = ("steps", "minutes")
     packages = ("torch",)
 
-    steps: Steps | None = None
+    steps: StepCount | None = None
     minutes: Annotated[Positive, Field(le=10**6)] | None = None
     users: Annotated[tuple[Users, Users] | None, BeforeValidator(_parse_range)] = None
     suite: bool = False
@@ -72,11 +79,11 @@ class LearningSettings(RunSettings):
         return self
 
     def scenarios(self, source: Scenarios) -> list[Scenario]:
-        return [load_scenario(entry) for entry in listed(source)]
+        return [load_scenario(entry) for entry in scenario_sources(source)]
 
     def expanded(self, requested: list[Scenario]) -> list[Scenario]:
         """All scenarios in which the run is judged, which one policy must be able to serve."""
-        scenarios = listed(self._judged_scenarios(requested))  # which refuses too many
+        scenarios = scenario_sources(self._judged_scenarios(requested))  # which refuses too many
         require_alike(scenarios, _SHARED_FIELDS)
         if any(callable(scenario.observation) for scenario in scenarios):
             require_alike(scenarios, _CUSTOM_OBSERVATION_FIELDS)

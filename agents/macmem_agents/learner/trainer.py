@@ -10,8 +10,8 @@ from macmem_agents.learner.hyperparameters import Hyperparameters
 from macmem_agents.learner.model import ActorCritic
 from macmem_agents.learner.ppo import PPO
 from macmem_agents.learner.tasks import Task
+from macmem_env.policies.lstm.encoding import InputEncoding
 from macmem_env.policies.lstm.model import LSTMPolicy
-from macmem_env.policies.lstm.reading import InputEncoding
 from macmem_env.runtime.threads import parallel_map
 
 _WARM_UP_ITERATIONS = 20
@@ -51,7 +51,7 @@ class Trainer:
         rng = np.random.default_rng(seed)
         self.model = ActorCritic(InputEncoding.of(scenarios[0]), units, rng, threads)
         self.ppo = PPO(self.model, hyperparameters)
-        self._lstm_template = self.model.core.network().fitted_to(scenarios[0])
+        self._lstm_template = self.model.core.to_policy().fitted_to(scenarios[0])
 
         runs_custom_code = any(scenario.functions() or scenario.groups for scenario in scenarios)
         self.threads = 1 if runs_custom_code else threads  # such code stays in this thread
@@ -93,7 +93,7 @@ class Trainer:
 
     def lstm(self) -> LSTMPolicy:
         """The policy with the current weights."""
-        tensors = self.model.core.network().tensors
+        tensors = self.model.core.to_policy().tensors
         return self._lstm_template.replace(tensors=tensors, rounding=0.0)
 
     def rounded_lstm(self) -> LSTMPolicy:

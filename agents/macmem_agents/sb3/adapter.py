@@ -13,7 +13,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BaseModel
 
 from macmem_agents.sb3.model_file import provenance_of, read_model
-from macmem_agents.sb3.model_inputs import Traces
+from macmem_agents.sb3.model_inputs import TrainingEvidence
 from macmem_agents.sb3.table_policy import TablePolicy
 from macmem_agents.torch_state import torch_defaults
 from macmem_env.errors import MacMemError, NotExactError
@@ -33,14 +33,16 @@ def from_model(model: BaseAlgorithm, scenario: Scenario, *, trust: bool = False)
     name = type(model).__name__
     with torch_defaults():
         module = _copy_to_cpu(model.policy)
-    return _as_policy(module, name, scenario, Traces(name, vars(model), trust=trust))
+    return _as_policy(module, name, scenario, TrainingEvidence(name, vars(model), trust=trust))
 
 
 def from_file(path: Path, scenario: Scenario, *, trust: bool) -> Policy:
     """Load a saved model of any algorithm. With `trust`, it may bring classes of its own."""
     module, attributes = read_model(path, trust=trust)
     name = path.stem if path.suffix.lower() == ".zip" else path.name
-    return _as_policy(module, name, scenario, Traces(str(path), attributes, path, trust=trust))
+    return _as_policy(
+        module, name, scenario, TrainingEvidence(str(path), attributes, path, trust=trust)
+    )
 
 
 def _copy_to_cpu(module: Any) -> Any:
@@ -50,7 +52,7 @@ def _copy_to_cpu(module: Any) -> Any:
     return copy.deepcopy(module, memo).cpu().float()
 
 
-def _as_policy(module: Any, name: str, scenario: Scenario, traces: Traces) -> Policy:
+def _as_policy(module: Any, name: str, scenario: Scenario, traces: TrainingEvidence) -> Policy:
     module.set_training_mode(mode=False)
     policy = _SB3Policy(module, name, scenario, traces)
     protocol = policy.tabulated()
@@ -72,7 +74,9 @@ class _SB3Policy(Policy):
 
     learned = True
 
-    def __init__(self, module: Any, name: str, scenario: Scenario, traces: Traces) -> None:
+    def __init__(
+        self, module: Any, name: str, scenario: Scenario, traces: TrainingEvidence
+    ) -> None:
         self._module = module
         self.name = name
         self.centralised = not isinstance(module.action_space, spaces.Discrete)

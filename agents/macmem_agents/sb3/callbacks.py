@@ -185,7 +185,7 @@ class EvaluationCallback(BaseCallback):
 
     def _log(self, checkpoint: Checkpoint, extra_columns: dict[str, float]) -> None:
         row = {
-            **checkpoint.metrics.on_a_curve(),
+            **checkpoint.metrics.curve_columns(),
             "inside_limits": checkpoint.inside_limits,
             **extra_columns,
         }

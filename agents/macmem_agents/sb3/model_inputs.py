@@ -17,7 +17,7 @@ from macmem_agents.sb3.wrappers import Normalisation, saved_normalisation, unkno
 from macmem_env.channel.custom import observation_space_of
 from macmem_env.errors import MacMemError, prefix_errors
 from macmem_env.files.fingerprint import fingerprint
-from macmem_env.policies.likeness import could_show, require_same_function
+from macmem_env.policies.compatibility import could_be_observations_of, require_same_function
 from macmem_env.scenarios.inputs import ObservationLayout
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import MAX_MEMORY, Array
@@ -174,7 +174,7 @@ class _CandidateScenarios:
             return next(filter(self._is_clear_from_space, self.scenarios), None)
 
         for candidate in self.scenarios:
-            could_give = could_show(candidate, self._by_user(observations))
+            could_give = could_be_observations_of(candidate, self._by_user(observations))
             if could_give or could_give is None:  # None says that there is no telling
                 return candidate
         return None
@@ -182,7 +182,8 @@ class _CandidateScenarios:
     def certainly_give(self, observations: Array) -> bool:
         """Whether some candidate is known to give observations like these."""
         return any(
-            could_show(candidate, self._by_user(observations)) for candidate in self.scenarios
+            could_be_observations_of(candidate, self._by_user(observations))
+            for candidate in self.scenarios
         )
 
     def _by_user(self, observations: Array) -> Array:

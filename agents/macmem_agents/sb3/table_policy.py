@@ -19,7 +19,7 @@ from macmem_env.envs.global_state import (
     space_with_global_state,
     with_global_state,
 )
-from macmem_env.policies.window import recollections
+from macmem_env.policies.window import recall_states
 from macmem_env.symbols import IDLE, SUCCESS, TYPE_COLUMN, Array
 
 _WAIT = 0
@@ -121,7 +121,9 @@ class TablePolicy(ActorCriticPolicy):
         transmits once its window, or that many slots of it, shows only busy slots and failures.
         """
         recall = self.table.recall
-        observations = recollections(recall).rows.reshape(-1, len(recall.sizes)).astype(np.int64)
+        observations = (
+            recall_states(recall).observations.reshape(-1, len(recall.sizes)).astype(np.int64)
+        )
         recent_feedback = feedback_window(observations, recall)[:, :max_delay]
         was_free = np.isin(recent_feedback, (IDLE, SUCCESS)).any(axis=1)
         must_wait = (observations[:, TYPE_COLUMN] == 0) & ~was_free

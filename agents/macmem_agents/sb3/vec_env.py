@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from macmem_agents.settings import require_alike
-from macmem_env.channel.stages import CRITICAL, ENDING, OUTCOME, RUNNING, TERMINATED, WINNER
+from macmem_env.channel.buffers import CRITICAL, ENDING, OUTCOME, RUNNING, TERMINATED, WINNER
 from macmem_env.envs.base import BaseEnv
 from macmem_env.envs.core import METADATA, EnvCore
 from macmem_env.envs.infos import channel_info, final_info, metric_dicts
@@ -81,7 +81,7 @@ class SharedPolicyVecEnv(BaseEnv, OwnsArrays, VecEnv):
 
         for core in self.cores:
             core.restart(self._rng)
-            core.engine.show_as(self._core.engine)
+            core.engine.copy_observation_layout(self._core.engine)
         self._returns[:] = 0
         self._core.render_if_human()
         return self._observations()
@@ -145,7 +145,7 @@ class SharedPolicyVecEnv(BaseEnv, OwnsArrays, VecEnv):
         """Change the weights of the built-in rewards from the next slot on."""
         weights = {"fairness_weight": fairness_weight, "delay_weight": delay_weight}
         for core in self.cores:
-            core.engine.retune(core.scenario.replace(**weights))
+            core.engine.update_params(core.scenario.replace(**weights))
 
     def render(self, mode: str | None = None) -> Any:
         """The first network's timeline."""

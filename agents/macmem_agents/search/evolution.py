@@ -14,7 +14,7 @@ from macmem_agents.table import open_protocol, table_of
 from macmem_env.errors import MacMemError
 from macmem_env.policies.automata.states import reachable
 from macmem_env.policies.protocol import Protocol
-from macmem_env.policies.window import recollections
+from macmem_env.policies.window import recall_states
 from macmem_env.symbols import Array
 
 _CERTAIN_LOGIT = 7.0  # beyond it a choice is taken as certain, which lets users lie dormant
@@ -40,7 +40,7 @@ class Evolution:
 
         # The template has 0.5 in its free entries. The mask is of shape (states, traffic types).
         self._is_free = (self._template.transmit == 0.5) & reachable(self._template)[:, None]
-        observations = recollections(self.table.recall).rows[self._is_free]
+        observations = recall_states(self.table.recall).observations[self._is_free]
         weight_indices = self.table.positions(observations.astype(np.int64))
 
         # Many entries share all their weights, and so form a group with one logit.

@@ -50,35 +50,39 @@ class Fitness:
         self._is_first_user = np.arange(scenario.n_users) == 0
         self._probe_patience = int(20 + 10 * goal.limits.most_delay)  # lost slots
 
-        self._quiet_limits = dict(goal.quiet)
+        self._quiet_limits = dict(goal.quiet_limits)
         self._quiet_limits.pop("d_max", None)
         self._quiet_limits.pop(goal.aim, None)
         self._live_limits = self._measurable_live_limits()
         if self._always_live:  # then the quiet limits are held to live traffic too
-            self._live_limits = goal.quiet_safety | self._live_limits | self._quiet_limits
+            self._live_limits = goal.quiet_safety_limits | self._live_limits | self._quiet_limits
         else:
-            self._quiet_limits |= goal.quiet_safety
+            self._quiet_limits |= goal.quiet_safety_limits
 
     def __call__(self, transmit: Array, seed: int, n_networks: int) -> float:
         """The score of a table. Beyond ten users, fewer than `n_networks` are simulated."""
         n_networks = math.ceil(n_networks * min(_USUAL_USERS / self._scenario.n_users, 1))
-        score = self._score_in_use(self._plan.trying(transmit, n_networks, seed))
+        score = self._score_in_use(self._plan.simulator_with(transmit, n_networks, seed))
 
-        wait_limit = self._goal.conduct.get("wait_recovery")
+        wait_limit = self._goal.safety_limits.get("wait_recovery")
         if wait_limit is None:
             return score
-        metrics = self._metrics_after_upset(self._plan.trying(transmit, n_networks, seed + 1))
+        metrics = self._metrics_after_upset(
+            self._plan.simulator_with(transmit, n_networks, seed + 1)
+        )
         return score - _penalty(metrics, {"wait_tail": wait_limit}) / 2
 
     def _measurable_live_limits(self) -> dict[str, float]:
         """The limits under live traffic that so short a simulation can check."""
-        limits = dict(self._goal.live)
+        limits = dict(self._goal.live_limits)
         limits.pop("d_crit", None)  # the few events that arrive say little of the mean delay
 
         safety_keys = ["wait_tail", "turn"]
         if self._window * sum(self._scenario.level_rates) >= _MIN_MESSAGES_FOR_A_TAIL:
             safety_keys.append("delay_tail")
-        limits |= {key: limit for key, limit in self._goal.conduct.items() if key in safety_keys}
+        limits |= {
+            key: limit for key, limit in self._goal.safety_limits.items() if key in safety_keys
+        }
         return dict(sorted(limits.items()))
 
     def _score_in_use(self, simulator: Simulator) -> float:
@@ -114,7 +118,7 @@ class Fitness:
 
     def _score(self, simulator: Simulator, limits: Mapping[str, float]) -> float:
         metrics = point_metrics(simulator)
-        return self._goal.merit(metrics) - _penalty(metrics, limits)
+        return self._goal.objective_value(metrics) - _penalty(metrics, limits)
 
 
 def _penalty(metrics: Mapping[str, float], limits: Mapping[str, float]) -> float:

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from macmem_agents.goals import Goal
 from macmem_agents.limits import Limits
-from macmem_agents.runs import Result
+from macmem_agents.result import Result
 from macmem_agents.search.gradient import LocalOptimum, optimise_locally
 from macmem_agents.search.multistart import affordable_model, random_start
 from macmem_baselines.judging.trial import Trial
@@ -61,8 +61,8 @@ def trace_frontier(
 
     points = []
     for eta, goal, optimum, paper in zip(ETAS, goals, optima, paper_metrics, strict=True):
-        standing = goal.assess(Trial(optimum.protocol, scenario, EvaluationOptions(seed=seed)))
-        result = Result(optimum.protocol, standing.metrics, goal.limits, tuple(standing.missed))
+        assessment = goal.assess(Trial(optimum.protocol, scenario, EvaluationOptions(seed=seed)))
+        result = Result(optimum.protocol, assessment.metrics, goal.limits, tuple(assessment.missed))
         points.append(FrontierPoint(eta, result, paper.c_norm if paper else math.nan))
     return points
 

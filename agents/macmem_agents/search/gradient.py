@@ -53,7 +53,7 @@ class LocalOptimum:
 
 def differentiable_model(protocol: Protocol, scenario: Scenario) -> ExactModel:
     """The protocol's exact model, with gradients by its transmit probabilities."""
-    return ExactModel(protocol, scenario, free=True, most=_MAX_TRANSITIONS)
+    return ExactModel(protocol, scenario, free=True, max_transitions=_MAX_TRANSITIONS)
 
 
 def optimise_locally(
@@ -111,7 +111,7 @@ class _ConstrainedProblem:
         self._limits = dict(goal.limits)
         self._limits.pop("d_max", None)  # the table's fixed entries already keep it
         if goal.scenario.n_users > 1:
-            for key, limit in goal.quiet_safety.items():
+            for key, limit in goal.quiet_safety_limits.items():
                 self._limits[key] = limit * _SAFETY_LIMIT_FACTOR
 
     def solve_at(self, angles: Array) -> Solution:
@@ -121,7 +121,7 @@ class _ConstrainedProblem:
         self._solved_angles = angles.copy()
         self._transmit[self._model.used] = np.sin(np.clip(angles, _MIN_ANGLE, _MAX_ANGLE)) ** 2
         self._solution = self._model.solve(self._transmit)
-        metrics = self._solution.figures
+        metrics = self._solution.smooth_metrics
 
         self._values = {key: self._solution.value(key) for key in self._limits}
         self._excesses = np.array(
@@ -136,7 +136,7 @@ class _ConstrainedProblem:
         return self._solution
 
     def loss(self, angles: Array) -> float:
-        return -sign_of(self._aim) * self.solve_at(angles).figures[self._aim]
+        return -sign_of(self._aim) * self.solve_at(angles).smooth_metrics[self._aim]
 
     def loss_gradient(self, angles: Array) -> Array:
         return -sign_of(self._aim) * self._gradient(self._aim, angles)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from macmem_agents.run_folder import STEPS
+from macmem_agents.run_folder import SEARCH_STATE
 from macmem_agents.runs import Run
 from macmem_baselines.judging.trial import Trial
 from macmem_env.errors import MacMemError
@@ -39,7 +39,7 @@ class SearchJournal:
         self._steps_taken = 0
         self._has_unsaved_steps = False
 
-        path = run.stored(STEPS)
+        path = run.stored_file(SEARCH_STATE)
         if path:
             self._results = read_document(path, "search", VERSION).get("steps", ())
             if not isinstance(self._results, list):
@@ -60,11 +60,11 @@ class SearchJournal:
         run = self._run
         trials = self.add_to_curve(best)
         if run.folder and self._has_unsaved_steps:
-            standings = [
+            assessments = [
                 goal.assess(trial, closely=False)
                 for goal, trial in zip(run.goals, trials, strict=True)
             ]
-            run.save(run.result(best, standings), finished=False, add=self._write)
+            run.save(run.result(best, assessments), finished=False, add=self._write)
             self._has_unsaved_steps = False
 
     def add_to_curve(self, best: Protocol) -> list[Trial]:
@@ -72,9 +72,9 @@ class SearchJournal:
         options = EvaluationOptions(method="simulate", seed=self._run.settings.seed, brief=True)
         trials = [Trial(best, goal.scenario, options, _CURVE_EFFORT) for goal in self._run.goals]
         steps = self._steps_taken
-        self.curve[steps] = {"steps": steps, **trials[0].quiet.on_a_curve()}
+        self.curve[steps] = {"steps": steps, **trials[0].quiet.curve_columns()}
         return trials
 
     def _write(self, folder: Path) -> None:
         document = header("search", VERSION) | {"steps": self._results}
-        write_json(folder / STEPS, document, indent=None)
+        write_json(folder / SEARCH_STATE, document, indent=None)

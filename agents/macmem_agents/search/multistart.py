@@ -95,7 +95,9 @@ def affordable_model(scenario: Scenario, max_delay: int | None) -> ExactModel:
     for n_users in larger_sizes:
         try:
             resized = scenario.replace(n_users=n_users)
-            larger_model = ExactModel(template, resized, free=True, most=_MAX_START_TRANSITIONS)
+            larger_model = ExactModel(
+                template, resized, free=True, max_transitions=_MAX_START_TRANSITIONS
+            )
         except NotExactError:
             break
         if larger_model.n_transitions > _MAX_START_TRANSITIONS:

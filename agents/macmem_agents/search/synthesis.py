@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from macmem_agents.goals import rank
+from macmem_agents.result import Result
 from macmem_agents.rounding import rounded
-from macmem_agents.run_folder import STEPS, last_record
-from macmem_agents.runs import Result, Run
+from macmem_agents.run_folder import SEARCH_STATE, has_run_to_resume
+from macmem_agents.runs import Run
 from macmem_agents.search.evolution import Evolution
 from macmem_agents.search.gradient import differentiable_model, polish
 from macmem_agents.search.halving import evolve_from, evolve_from_blank
@@ -110,7 +110,7 @@ def synthesize(
         >>> round(result.metrics.c_norm, 2), result.metrics.method
         (0.8, 'exact')
     """
-    continues = resume and out is not None and last_record(Path(out)).is_file()
+    continues = resume and has_run_to_resume(out)
     if scenario is None and start is not None and not continues:
         scenario = scenario_for([start], None)
 
@@ -139,7 +139,9 @@ def synthesize(
 
 def _complete_run(run: Run, find_finalists: _FindFinalists, journal: SearchJournal) -> Result:
     """Search, and store the best protocol as the result."""
-    if run.folder and run.resumed and run.stored(STEPS) is None:  # it had finished already
+    if (
+        run.folder and run.resumed and run.stored_file(SEARCH_STATE) is None
+    ):  # it had finished already
         return run.final_result(load_policy(run.folder))
 
     best = _choose_finalist(find_finalists(journal), run)
@@ -161,8 +163,8 @@ def _choose_finalist(finalists: list[Protocol], run: Run) -> Protocol:
     options = EvaluationOptions(seed=(run.settings.seed + 1) % 2**32)
 
     def ranked(protocol: Protocol) -> _RankedProtocol:
-        standings = [goal.assess(Trial(protocol, goal.scenario, options)) for goal in run.goals]
-        return _RankedProtocol(rank(standings), protocol)
+        assessments = [goal.assess(Trial(protocol, goal.scenario, options)) for goal in run.goals]
+        return _RankedProtocol(rank(assessments), protocol)
 
     best = max(map(ranked, reversed(finalists)), key=lambda finalist: finalist.rank)
     scenarios_inside, _ = best.rank

@@ -17,7 +17,8 @@ from macmem_baselines.paper.enhancement import (
 )
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol
-from macmem_env.scenarios.model import Scenario, Users
+from macmem_env.scenarios.fields import Users
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import IDLE
 
 _MIN_USERS = 2  # the estimate at step 0

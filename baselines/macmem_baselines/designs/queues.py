@@ -17,7 +17,8 @@ from pydantic import Field
 from macmem_baselines.designs.turns import streak_length
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol
-from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.scenarios.fields import Theta, Users
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 
 # What a turn has been, by its busy slots so far: none, one, or more.

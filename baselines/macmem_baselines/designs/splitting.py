@@ -12,7 +12,8 @@ from macmem_baselines.paper.protocols import users_on_fullest_channel
 from macmem_env.files.validation import Probability
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol
-from macmem_env.scenarios.model import Scenario, Theta
+from macmem_env.scenarios.fields import Theta
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import BUSY, FAILURE, IDLE, SUCCESS, SYMBOL_NAMES
 
 # Normal users.

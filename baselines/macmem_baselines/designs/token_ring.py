@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol
-from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.scenarios.fields import Theta, Users
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 
 # Streaks end a little sooner than theta asks, so that a simulated f_norm clears it by its interval.

@@ -106,7 +106,7 @@ class Trial:
     def safety(self, effort: float = 0, window: int = 0) -> dict[str, Estimate]:
         """The safety metrics that the verdict judges, which are those of `SAFETY_KEYS`."""
         simulation = self.safety_simulation(effort, window)
-        estimates = simulation.figures | {"delay_tail": self._delay_tail(simulation)}
+        estimates = simulation.in_use | {"delay_tail": self._delay_tail(simulation)}
         for key, metric in _RECOVERY_METRICS.items():
             estimates[key] = _worst_of(key, _after_disturbances(simulation, metric))
         return {key: estimates[key] for key in SAFETY_KEYS}

@@ -16,7 +16,8 @@ from macmem_env.files.validation import FrozenModel, Positive, Probability
 from macmem_env.metrics.result import COLD_SLOTS, Metrics, windows_of
 from macmem_env.runtime.jit import kernel
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.scenarios.fields import Theta, Users
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 _NEGLIGIBLE = 1e-17  # the series end at the stage where fewer users than this still transmit

@@ -12,7 +12,7 @@ RULE_G = {IDLE: 1.0, BUSY: 1.0, SUCCESS: 0.0, FAILURE: 0.5}  # by which two user
 
 def needs_rule_g(scenario: Scenario) -> bool:
     """Whether two users can be critical at once."""
-    return max(scenario.most_events, scenario.alarm_size, scenario.priorities) > 1
+    return max(scenario.max_events, scenario.alarm_size, scenario.priorities) > 1
 
 
 class EnhancedState(NamedTuple):

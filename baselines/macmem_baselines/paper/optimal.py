@@ -15,7 +15,7 @@ from macmem_env.errors import MacMemError
 from macmem_env.files.validation import FrozenModel, Positive
 from macmem_env.metrics.result import Metrics
 from macmem_env.runtime.numerics import ignoring_underflow
-from macmem_env.scenarios.model import Theta, Users
+from macmem_env.scenarios.fields import Theta, Users
 from macmem_env.symbols import Array
 
 EPSILON = 0.01  # the paper searches [EPSILON, 1 - EPSILON] for both q and r

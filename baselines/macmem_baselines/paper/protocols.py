@@ -16,7 +16,8 @@ from macmem_baselines.paper.optimal import design
 from macmem_env.files.validation import Count, Positive, Probability
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol
-from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.scenarios.fields import Theta, Users
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import BUSY, FAILURE, IDLE, SUCCESS, SYMBOL_NAMES
 
 Bound = Annotated[Count, Field(le=1000)]

@@ -7,7 +7,8 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy
-from macmem_env.scenarios.model import Scenario, Users
+from macmem_env.scenarios.fields import Users
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import MAX_LEVELS, TYPE_COLUMN, Array
 
 _NOBODY = -1

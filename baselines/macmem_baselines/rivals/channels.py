@@ -6,7 +6,8 @@ from macmem_baselines.paper.protocols import Bound, enhanced
 from macmem_env.files.validation import Probability
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol
-from macmem_env.scenarios.model import Scenario, Theta, Users
+from macmem_env.scenarios.fields import Theta, Users
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FAILURE
 
 

@@ -13,7 +13,7 @@ _Module = Annotated[str | None, Option("--import", metavar="MODULE", help="Impor
 def list_names(module: _Module = None, as_json: flags.Json = False) -> None:
     """List the variants and policies."""
     from macmem_bench.display.tables import text_table
-    from macmem_env.scenarios import registry
+    from macmem_env.scenarios import policy_registry, variant_registry
     from macmem_env.scenarios.built_in import NODE_ID
     from macmem_env.scenarios.loading import import_user_module
 
@@ -21,12 +21,13 @@ def list_names(module: _Module = None, as_json: flags.Json = False) -> None:
         import_user_module(module)
 
     variants = [
-        {"id": variant.id, "description": variant.description} for variant in registry.variants()
+        {"id": variant.id, "description": variant.description}
+        for variant in variant_registry.variants()
     ]
     variants.insert(1, {"id": NODE_ID, "description": "one learner's interface to any variant"})
     policies = [
         {"name": name, "description": entry.description, "parameters": ", ".join(entry.parameters)}
-        for name, entry in registry.policies().items()
+        for name, entry in policy_registry.policies().items()
     ]
 
     variant_rows = [list(variant.values()) for variant in variants]

@@ -24,7 +24,7 @@ def synthesize(
 ) -> None:
     """Optimise a protocol directly, without torch."""
     import macmem_agents
-    from macmem_agents.search.frontier import model_for
+    from macmem_agents.search.frontier import frontier_model
 
     out = training.out
     keywords = training.keywords(
@@ -34,7 +34,7 @@ def synthesize(
     with resume_hint("synthesize", training), showing_progress("synthesize"):
         scenarios = training.load_table_scenarios(start=polish)
         # Built before the search, so that a scenario without an exact model is refused at once.
-        model = model_for(scenarios[0], training.max_delay) if frontier else None
+        model = frontier_model(scenarios[0], training.max_delay) if frontier else None
         result = macmem_agents.synthesize(scenarios, start=polish, trust=trust, **keywords)
         if model:
             from macmem_bench.report.frontier import write_frontier

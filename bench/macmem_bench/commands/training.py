@@ -60,10 +60,10 @@ class TrainingFlags:
         self, users: int | None, start: str | None = None, **fields: Any
     ) -> list["Scenario"]:
         """The named scenarios, or else those of the resumed run or of the `start` policy."""
-        from macmem_agents.run_folder import given_scenarios, last_record
+        from macmem_agents.run_record import given_scenarios
 
         bases: Any = self.sources or [None]
-        if self.resume and not self.sources and last_record(self.out).is_file():
+        if self.resume and not self.sources and has_run_to_resume(self.out):
             bases = given_scenarios(self.out)
         return [ScenarioFlags(users, self.theta, base).load(start, **fields) for base in bases]
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from macmem_bench.commands.output import print_note, print_result
 
 if TYPE_CHECKING:
-    from macmem_agents.runs import Result
+    from macmem_agents.result import Result
 
 
 def print_training_result(

@@ -24,7 +24,7 @@ def watch(
     as_json: flags.Json = False,
 ) -> None:
     """Play a policy's timeline, or two on the same critical events."""
-    from macmem_bench.display.watching import SIGNATURE, Show, check_picture
+    from macmem_bench.display.watching import SIGNATURE, PolicyTimelines, require_saveable_picture
     from macmem_env.files.ownership import require_replaceable
     from macmem_env.policies.resolve import load_policy
     from macmem_env.scenarios.sources import input_files
@@ -34,11 +34,11 @@ def watch(
         scenario = scenario_flags.load(*sources)
         policies = [load_policy(source, scenario, trust=trust) for source in sources]
         if out:
-            check_picture(out, slots)
+            require_saveable_picture(out, slots)
             inputs = input_files(sources, scenario_flags.source, scenario)
             require_replaceable(out, overwrite, [SIGNATURE.encode()], inputs)
 
-        timelines = Show(policies, scenario, slots, skip, seed)
+        timelines = PolicyTimelines(policies, scenario, slots, skip, seed)
         if out:
             timelines.save(out, fps)
 

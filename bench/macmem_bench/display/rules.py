@@ -87,7 +87,7 @@ def rules_text(protocol: Protocol, scenario: Scenario) -> str:
 
 def lstm_text(lstm: LSTMPolicy) -> str:
     """The size of an LSTM, and what it reads."""
-    encoding = lstm.reading
+    encoding = lstm.encoding
     if encoding.custom:
         inputs = "the values of a custom observation function"
     else:

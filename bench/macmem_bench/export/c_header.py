@@ -22,7 +22,7 @@ _LINE_WIDTH = 100
 
 def c_header(policy: Policy, scenario: Scenario) -> str:
     if is_lstm(policy):
-        picks_channels = policy.reading.hops
+        picks_channels = policy.encoding.hops
     else:
         picks_channels = require_protocol(policy).picks_channels
     if picks_channels and scenario.n_channels == 1:
@@ -96,7 +96,7 @@ def _threshold_rows(probabilities: Array) -> list[str]:
 
 
 def _lstm_header(lstm: LSTMPolicy, scenario: Scenario) -> str:
-    encoding = lstm.reading
+    encoding = lstm.encoding
     tensors = {}
     for name, tensor in lstm.tensors.items():
         if tensor.size:

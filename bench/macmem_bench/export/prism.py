@@ -23,7 +23,7 @@ MODELLED = FastPath((*_BASIC_FIELDS, *_NOISE_FIELDS, *_IGNORED_FIELDS), _IGNORED
 def prism_model(policy: Policy, scenario: Scenario) -> str:
     protocol = minimal(require_protocol(policy))
     require_feedback(protocol, scenario)
-    if unsupported := MODELLED.beyond(scenario):
+    if unsupported := MODELLED.uncovered_fields(scenario):
         raise MacMemError(f"{', '.join(unsupported)}: a PRISM model of macmem cannot express this")
 
     protocol = protocol.for_channels(1)

@@ -25,7 +25,7 @@ from macmem_env.policies.resolve import load_policy, renamed
 from macmem_env.runtime.jit import CORES
 from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import progress_task
-from macmem_env.scenarios import registry
+from macmem_env.scenarios import policy_registry
 from macmem_env.scenarios.loading import ScenarioLike
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.options import EvaluationOptions
@@ -168,7 +168,7 @@ def _baseline_names(scenario: Scenario, *, all_baselines: bool) -> list[str]:
     paper = PAPER if scenario.n_channels == 1 else "enhanced-split"
     return [
         name
-        for name, entry in registry.policies().items()
+        for name, entry in policy_registry.policies().items()
         if name == paper or (all_baselines and entry.in_bench(scenario))
     ]
 
@@ -185,8 +185,8 @@ def _judge_all(
     total = len(requested) + len(baseline_names)
     with progress_task("ranking") as report_progress:
         reference = scorecard.reference
-        if reference and scorecard.standard:
-            rows.append(RankingRow.from_score(reference, scorecard.standard, scorecard.aim))
+        if reference and scorecard.reference_score:
+            rows.append(RankingRow.from_score(reference, scorecard.reference_score, scorecard.aim))
             baseline_names = [name for name in baseline_names if name != reference.name]
 
         for done, policy in enumerate(requested):

@@ -44,7 +44,7 @@ class RankingRow:
             policy=policy,
             metrics=score.metrics,
             live=score.live,
-            conduct=score.conduct,
+            conduct=score.safety,
             recovery=score.recovery,
             verdict=score.verdict,
             aim=aim,
@@ -76,7 +76,7 @@ class RankingRow:
 
     def marks(self) -> dict[str, Any]:
         """The fields of a table that say which quiet and live metrics are unsettled or censored."""
-        return self.metrics.marks() | as_live_fields(self.live.marks())
+        return self.metrics.mark_columns() | as_live_fields(self.live.mark_columns())
 
     def record(self) -> dict[str, Any]:
         """The row as a flat record, for a data frame."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from macmem_env.policies.base import Policy
 from macmem_env.policies.resolve import renamed
-from macmem_env.scenarios import registry
+from macmem_env.scenarios import policy_registry
 from macmem_env.scenarios.sources import policy_path
 
 
@@ -20,7 +20,7 @@ class NamedSource(NamedTuple):
         """
         if self.name is not None:
             return renamed(policy, self.name)
-        if policy_path(self.source) and policy.name in registry.policies():
+        if policy_path(self.source) and policy.name in policy_registry.policies():
             return renamed(policy, str(self.source))
         return policy
 

@@ -4,10 +4,10 @@ import math
 from pathlib import Path
 from typing import Any
 
+from macmem_agents.result import Result
 from macmem_agents.run_folder import kind_of
-from macmem_agents.runs import Result
-from macmem_agents.search.frontier import Point, trace
-from macmem_agents.search.synthesis import STARTS
+from macmem_agents.search.frontier import FrontierPoint, trace_frontier
+from macmem_agents.search.synthesis import DEFAULT_GRADIENT_STARTS
 from macmem_bench.display.plotting import BLUE, GREY, canvas, save_figure
 from macmem_env.exact.model import ExactModel
 from macmem_env.files.folders import result_folder
@@ -24,7 +24,9 @@ def write_frontier(
         result_folder(folder, kind_of("synthesize"), overwrite=True) as results,
         progress_task("frontier") as report_progress,
     ):
-        points = trace(model, run.limits, starts or STARTS, seed, report_progress)
+        points = trace_frontier(
+            model, run.limits, starts or DEFAULT_GRADIENT_STARTS, seed, report_progress
+        )
         with results.replacing(keep=lambda name: not name.startswith("frontier")) as staging:
             for point in points:
                 _save_protocol(point, run, staging / "frontier")
@@ -33,7 +35,7 @@ def write_frontier(
     return folder / "frontier.csv"
 
 
-def _save_protocol(point: Point, run: Result, folder: Path) -> None:
+def _save_protocol(point: FrontierPoint, run: Result, folder: Path) -> None:
     name = f"eta-{point.eta:g}"
     provenance = getattr(run.policy, "provenance", {}) | {
         "learned": True,
@@ -45,7 +47,7 @@ def _save_protocol(point: Point, run: Result, folder: Path) -> None:
     save_protocol(protocol, folder / f"{name}.json", overwrite=True)
 
 
-def _table_row(point: Point) -> dict[str, Any]:
+def _table_row(point: FrontierPoint) -> dict[str, Any]:
     return {
         "eta": point.eta,
         **point.result.metrics.figures(),
@@ -54,7 +56,7 @@ def _table_row(point: Point) -> dict[str, Any]:
     }
 
 
-def _draw(points: list[Point], stem: Path) -> None:
+def _draw(points: list[FrontierPoint], stem: Path) -> None:
     etas = [point.eta for point in points]
     results = [point.result for point in points]
     ours = [result.metrics.c_norm if result.inside_limits else math.nan for result in results]

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
-from macmem_agents.runs import versions
+from macmem_agents.run_record import versions
 from macmem_bench.display.pages import render_page
 from macmem_bench.display.plotting import Axes, canvas, data_url, save_figure
 from macmem_bench.display.rules import TABLE_LEGEND
@@ -20,7 +20,7 @@ from macmem_bench.report.policy_section import MAX_RULES, policy_section
 from macmem_bench.report.samples import PolicySample, sample_policy
 from macmem_bench.report.tables import csv_rows, latex_table
 from macmem_env.files.folders import ResultFolder, result_folder
-from macmem_env.files.ownership import ResultKind, peek
+from macmem_env.files.ownership import ResultKind, peek_document
 from macmem_env.files.paths import shareable
 from macmem_env.files.reading import PathLike
 from macmem_env.files.writing import strict_json, write_bytes, write_csv, write_json
@@ -74,7 +74,7 @@ def report_folder(folder: PathLike, *, overwrite: bool) -> AbstractContextManage
 def _unlisted_files(folder: Path) -> list[str] | None:
     """The files of a report that has no list of them, or None if the folder holds no report."""
     # What `bench --json` prints may have been saved under the same name, but has no versions.
-    return _FILES if "versions" in peek(folder / "results.json", "bench") else None
+    return _FILES if "versions" in peek_document(folder / "results.json", "bench") else None
 
 
 @ignoring_underflow

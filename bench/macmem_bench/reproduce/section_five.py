@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from macmem_baselines.paper.analysis import Rounds
+from macmem_baselines.paper.analysis import ContentionCycle
 from macmem_baselines.paper.optimal import InfeasibleError, design
 
 Rows = list[dict[str, Any]]
@@ -24,7 +24,7 @@ def contour_grid() -> Rows:
     probabilities = np.linspace(0.01, 0.99, num=99).round(2)
     rows = []
     for r in probabilities:
-        rounds = Rounds(N_USERS, probabilities, r)
+        rounds = ContentionCycle(N_USERS, probabilities, r)
         by_q = zip(probabilities, rounds.c_norm(THETA), rounds.d_crit(THETA), strict=True)
         for q, c_norm, d_crit in by_q:
             rows.append({"q": q, "r": r, "c_norm": c_norm, "d_crit": d_crit})

@@ -6,7 +6,7 @@ recognised here by its contents.
 
 from pathlib import Path
 
-from macmem_env.files.ownership import ResultKind, has_column, peek
+from macmem_env.files.ownership import ResultKind, has_column, peek_document
 
 JOBS_FOLDER = "jobs"
 RESULTS_CSV = "results.csv"
@@ -18,7 +18,7 @@ _SUITE_FILES = (SUITE_JSON, "suite.csv", "suite.png", "suite.svg", "suite.pdf")
 
 
 def _unlisted_sweep_files(folder: Path) -> list[str] | None:
-    has_work = _has_jobs(folder) or peek(folder / "sweep-files.json", "sweep-files")
+    has_work = _has_jobs(folder) or peek_document(folder / "sweep-files.json", "sweep-files")
     has_a_suite = (folder / SUITE_JSON).exists() or (folder / SUITE.list_name).exists()
     if not has_work or has_a_suite:
         return None
@@ -28,7 +28,7 @@ def _unlisted_sweep_files(folder: Path) -> list[str] | None:
 def _unlisted_suite_files(folder: Path) -> list[str] | None:
     if not _has_jobs(folder):
         return None
-    if peek(folder / SUITE_JSON, "suite"):
+    if peek_document(folder / SUITE_JSON, "suite"):
         return list(_SUITE_FILES)
 
     has_a_sweep = (folder / SUMMARY_CSV).exists() or (folder / SWEEP.list_name).exists()
@@ -36,7 +36,7 @@ def _unlisted_suite_files(folder: Path) -> list[str] | None:
 
 
 def _has_jobs(folder: Path) -> bool:
-    return any(peek(path, "sweep-job") for path in (folder / JOBS_FOLDER).glob("*.json"))
+    return any(peek_document(path, "sweep-job") for path in (folder / JOBS_FOLDER).glob("*.json"))
 
 
 def _is_sweep_table(path: Path) -> bool:

@@ -7,7 +7,7 @@ from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy
 from macmem_env.policies.resolve import load_policy
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.registry import policy_named
+from macmem_env.scenarios.policy_registry import policy_named
 from macmem_env.scenarios.sources import IMPORT_PATH, policy_path
 from macmem_env.simulation.options import EvaluationOptions
 

@@ -8,14 +8,14 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from macmem_agents.runs import versions
+from macmem_agents.run_record import versions
 from macmem_bench.ranking.columns import field_name
 from macmem_bench.sweep.folder import JOBS_FOLDER
 from macmem_bench.sweep.job import Job
 from macmem_bench.sweep.job_key import custom_parts
 from macmem_bench.sweep.work import Outcome
 from macmem_env.errors import MacMemError
-from macmem_env.files.ownership import peek
+from macmem_env.files.ownership import peek_document
 from macmem_env.files.reading import header, read_document
 from macmem_env.files.writing import strict_json, write_bytes, write_json
 from macmem_env.policies.runner import has_unbounded_memory
@@ -100,7 +100,7 @@ class StoredJobs:
         """What each stored evaluation says of itself, by policy, by seed and by file."""
         index: dict[str, dict[int, dict[Path, dict[str, Any]]]] = defaultdict(dict)
         for path in self._paths.values():
-            document = peek(path, "sweep-job")
+            document = peek_document(path, "sweep-job")
             policy = document.get("policy")
             seed = document.get("seed")
             if document.get("job") == "evaluate" and type(policy) is str and type(seed) is int:

@@ -20,11 +20,11 @@ from macmem_bench.sweep.job import Job
 from macmem_env.files.fingerprint import fingerprint
 from macmem_env.files.writing import strict_json
 from macmem_env.policies.protocol import Protocol, is_protocol
-from macmem_env.scenarios.model import ROLES
+from macmem_env.scenarios.roles import FIRST_RELEASE_FIELDS
 
 _KEY_LENGTH = 20  # hexadecimal digits
 _TABLE_DECIMALS = 6  # the further ones of an optimised parameter differ between machines
-_FIELDS_ALWAYS_IN_KEY = {name for name, role in ROLES.items() if role.always_in_key}
+_FIELDS_ALWAYS_IN_KEY = FIRST_RELEASE_FIELDS
 
 
 def seeded_jobs(job: Job, seeds: Sequence[int]) -> list[Job]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from macmem_agents.runs import versions
+from macmem_agents.run_record import versions
 from macmem_bench.display.pages import render_page
 from macmem_bench.display.plotting import data_url
 from macmem_bench.display.text import format_interval, format_number

@@ -23,7 +23,7 @@ from macmem_env.files.validation import FrozenModel, OneOrMore, Seed
 from macmem_env.policies.recorded import scenario_for
 from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios.loading import scenario_from_data
-from macmem_env.scenarios.model import Scenario, merged
+from macmem_env.scenarios.model import Scenario, merge_fields
 from macmem_env.scenarios.sources import policy_path
 from macmem_env.simulation.options import EvaluationOptions
 
@@ -143,7 +143,7 @@ def _recorded_fields(participants: list[_Participant], varying: Collection[str])
 
     def shared_fields(policies: list[_Participant]) -> dict[str, Any]:
         scenario = scenario_for([policy.source for policy in policies], None, **defaults)
-        return dict(scenario.for_a_spec())
+        return dict(scenario.for_env_spec())
 
     policies = [participant for participant in participants if participant.kind == "evaluate"]
     try:
@@ -166,7 +166,7 @@ def _cells(
     fields = dict(fixed_fields)
     for values in itertools.product(*grid.values()):
         cell = dict(zip(grid, values, strict=True))
-        scenario = scenario_from_data(merged(fields, cell), folder)
+        scenario = scenario_from_data(merge_fields(fields, cell), folder)
         if "occupancy" in fields and "occupancy" not in grid:
             fields["occupancy"] = scenario.occupancy  # so that its trace is read only once
         yield cell, scenario

@@ -71,7 +71,7 @@ def run_sweep(
         failed = {str(job): errors[key] for key, job in jobs.items() if key in errors}
         groups = seed_groups(planned, results.outcomes)
 
-        replaceable = folder.own_files()
+        replaceable = folder.written_files()
         with folder.replacing() as staging:
 
             def write_file(preferred_name: str, content: bytes) -> str:

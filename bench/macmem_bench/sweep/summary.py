@@ -1,7 +1,7 @@
 """Means over seeds, with Student's t intervals, which stay honest for few seeds."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -13,6 +13,7 @@ from macmem_bench.ranking.columns import Column, field_name
 from macmem_bench.sweep.job_file import EARLIER_VERDICT_COLUMNS
 from macmem_env.metrics.definitions import SAFETY_KEYS
 from macmem_env.metrics.intervals import Estimate
+from macmem_env.metrics.result import mark_of
 
 Rows = list[dict[str, Any]]
 
@@ -82,12 +83,6 @@ def mark_in(row: Mapping[str, Any], field: str) -> str:
     unsettled = bool(row.get(field_name("unsettled", live=column.live)))
     censored = row.get(field_name("censored", live=column.live), "").split()
     return mark_of(column.key, unsettled=unsettled, censored=censored)
-
-
-def mark_of(key: str, *, unsettled: bool, censored: Collection[str]) -> str:
-    if key in censored:
-        return "censored"
-    return "unsettled" if unsettled and key != "c_cold" else ""
 
 
 def _as_fields(key: str, estimate: Estimate) -> dict[str, float]:

@@ -13,7 +13,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from macmem_agents.learner.learning import learn
-from macmem_agents.runs import Result
+from macmem_agents.result import Result
 from macmem_agents.sb3.training import train
 from macmem_agents.search.synthesis import synthesize
 from macmem_baselines.judging.scorecard import Scorecard
@@ -25,7 +25,7 @@ from macmem_env.files.writing import strict_json
 from macmem_env.metrics.definitions import definition_of, sign_of
 from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy
-from macmem_env.policies.lstm.file import as_bytes
+from macmem_env.policies.lstm.file import lstm_to_bytes
 from macmem_env.policies.lstm.model import is_lstm
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.protocol_file import as_document
@@ -73,7 +73,7 @@ def _train(job: Job) -> Outcome:
     if is_protocol(policy):
         outcome["protocol"] = as_document(policy.replace(name=job.title))
     elif is_lstm(policy):
-        outcome["network"] = b64encode(as_bytes(policy.replace(name=job.title))).decode()
+        outcome["network"] = b64encode(lstm_to_bytes(policy.replace(name=job.title))).decode()
     return outcome | _evaluate(job, policy, inside_limits=result.inside_limits)
 
 
@@ -88,7 +88,7 @@ def _evaluate(job: Job, policy: Policy, **further_columns: Any) -> Outcome:
         "figures": row.metrics.figures() | {LIVE_C_NORM.field: row.live.c_norm} | bench["conduct"],
         "row": columns | further_columns | row.marks(),
         "bench": bench,
-        "live_lead": _live_lead(row, scorecard.live) if scorecard.reference else None,
+        "live_lead": _live_lead(row, scorecard.reference_live) if scorecard.reference else None,
     }
 
 
@@ -111,7 +111,7 @@ def _learning_curve(result: Result, scenario: Scenario) -> list[dict[str, Any]]:
     number = tasks.index(nearest) + 1
     suffix = "" if number == 1 else f"/{number}"
 
-    keys = result.metrics.on_a_curve()
+    keys = result.metrics.curve_columns()
     curve = []
     for point in result.curve:
         metrics = {key: point[key + suffix] for key in keys if key + suffix in point}

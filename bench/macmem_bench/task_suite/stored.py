@@ -9,13 +9,13 @@ from macmem_bench.sweep.folder import SUITE_JSON
 from macmem_bench.task_suite.result import SuiteResult
 from macmem_env.errors import MacMemError
 from macmem_env.files.folders import current
-from macmem_env.files.ownership import peek
+from macmem_env.files.ownership import peek_document
 from macmem_env.files.reading import read_document
 
 
 def stored_rows(folder: Path) -> dict[str, dict[str, Any]]:
     """The rows of the folder's result by policy. A missing or damaged result has none."""
-    rows = peek(current(folder, SUITE_JSON), "suite").get("rows")
+    rows = peek_document(current(folder, SUITE_JSON), "suite").get("rows")
     if not isinstance(rows, list):
         return {}
     return {str(row.get("policy")): row for row in rows if isinstance(row, dict)}

@@ -12,7 +12,7 @@ from macmem_env.channel.custom import observation_space_of
 from macmem_env.errors import MacMemError
 from macmem_env.files.fingerprint import fingerprint
 from macmem_env.files.validation import Count, FrozenModel, Number
-from macmem_env.policies.likeness import require_same_function
+from macmem_env.policies.compatibility import require_same_function
 from macmem_env.policies.lstm.forward import LSTMInputs
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FEEDBACK_OF_EVENT, LAST_TYPE_COLUMN, MAX_LEVELS, Array, Feedback

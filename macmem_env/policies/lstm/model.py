@@ -11,7 +11,7 @@ from pydantic import Field
 
 from macmem_env.errors import MacMemError
 from macmem_env.files.validation import Count
-from macmem_env.policies.hops import by_action, to_any_other
+from macmem_env.policies.hops import hops_to_actions, hops_to_any_other
 from macmem_env.policies.lstm.encoding import InputEncoding
 from macmem_env.policies.lstm.forward import (
     N_GATES,
@@ -142,8 +142,8 @@ class LSTMPolicy(StorablePolicy):
         transmit = probabilities[:, TRANSMIT_LOGIT]
         if not self.encoding.hops:
             return transmit
-        hops = to_any_other(probabilities[:, HOP_LOGIT], self._n_channels)
-        return by_action(transmit, hops, observations[:, TUNING_COLUMN])
+        hops = hops_to_any_other(probabilities[:, HOP_LOGIT], self._n_channels)
+        return hops_to_actions(transmit, hops, observations[:, TUNING_COLUMN])
 
     def _step(self, observations: Array, memory: Array) -> Array:
         """Update `memory` in place, and return the probabilities, of shape (users, logits)."""

@@ -30,13 +30,12 @@ class LiveSpec(EnvSpec):
     source = SpecSource()
 
     @classmethod
-    def of(cls, spec: EnvSpec, source: SpecSource | None = None) -> "LiveSpec":
-        """A copy of `spec` that follows `source`, if one is given."""
+    def of(cls, spec: EnvSpec, source: SpecSource) -> "LiveSpec":
+        """A copy of `spec` that follows `source`."""
         live = cls(**_init_arguments(spec))
-        if source is not None:
-            live.source = source
-            live.kwargs = dict(source.kwargs)
-            live.max_episode_steps = None
+        live.source = source
+        live.kwargs = dict(source.kwargs)
+        live.max_episode_steps = None
         return live
 
     @property
