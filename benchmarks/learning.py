@@ -108,7 +108,7 @@ def _learner(trainer: Trainer) -> Work:
 
 
 def _recurrent_ppo(threads: int) -> Work:
-    """With the learner's observations, batch and one epoch, and its layers: one LSTM under two heads."""
+    """With the learner's observations, batch, single epoch and layers: an LSTM under two heads."""
     env = make_vec_env(
         DEFAULT_HYPERPARAMETERS.min_batch_users // 10, memory=1, reward="own", episode_length=10**6
     )

@@ -5,13 +5,13 @@ environment does not load SciPy.
 """
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 from macmem_env.errors import NotExactError
 from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy, require_feedback
 from macmem_env.policies.recorded import scenario_for
-from macmem_env.policies.resolve import load_policy
+from macmem_env.policies.resolve import PolicyLike, load_policy
 from macmem_env.policies.runner import with_observations_for
 from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import progress_task
@@ -22,7 +22,7 @@ from macmem_env.symbols import Array
 
 
 def evaluate(
-    policy: Any,
+    policy: PolicyLike,
     scenario: ScenarioLike = None,
     *,
     method: Literal["auto", "exact", "simulate"] = "auto",
@@ -136,7 +136,7 @@ def _with_settling(
 
 
 @ignoring_underflow
-def gradients(policy: Any, scenario: ScenarioLike = None) -> dict[str, Array]:
+def gradients(policy: PolicyLike, scenario: ScenarioLike = None) -> dict[str, Array]:
     """Compute the exact derivatives of the metrics by a protocol's transmit probabilities.
 
     A probability of exactly 0 or 1 gives NaN, since moving it changes which states can be reached.
