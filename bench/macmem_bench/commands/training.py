@@ -60,6 +60,7 @@ class TrainingFlags:
         self, users: int | None, start: str | None = None, **fields: Any
     ) -> list["Scenario"]:
         """The named scenarios, or else those of the resumed run or of the `start` policy."""
+        from macmem_agents.run_folder import has_run_to_resume
         from macmem_agents.run_record import given_scenarios
 
         bases: Any = self.sources or [None]
