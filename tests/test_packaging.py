@@ -28,13 +28,12 @@ def test_every_public_name_has_a_docstring_with_its_arguments(package):
             assert not missing or missing == ["values"], (name, missing)
 
 
-def test_the_picture_shows_the_layers_that_lint_enforces():
-    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["importlinter"]
-    layers = " ".join(layer for one in contracts["contracts"] for layer in one.get("layers", ()))
-    drawn = re.findall(
-        r'class="name"[^>]*>(\w+)', (ROOT / "docs" / "layers.svg").read_text("utf-8")
-    )
-    assert sorted(drawn) == sorted(re.findall(r"\w+", layers))
+def test_the_manual_shows_the_layers_that_lint_enforces():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["importlinter"]
+    packages, core = (contract["layers"] for contract in settings["contracts"][:2])
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    shown = [re.findall(r"\w+", cell) for cell in re.findall(r"^\| (`.*?) \|", page, re.M)]
+    assert shown == [layer.split(" | ") for layer in [*packages[:-1], *core]]
 
 
 @pytest.mark.parametrize("first", ["macmem_baselines.judging.tasks", "macmem_agents"])
