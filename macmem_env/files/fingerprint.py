@@ -57,6 +57,16 @@ _PURE_PACKAGES = {
 }
 _MACMEM_PACKAGES = {"macmem_env", "macmem_baselines", "macmem_agents", "macmem_bench"}
 
+# Stored results hold digests in which macmem's classes and functions appear by module and name. So
+# what has moved is hashed as if it were still in its first module.
+_FIRST_MODULES = {
+    "macmem_env.channel.custom": "macmem_env.channel.components",
+    "macmem_env.evaluation": "macmem_env.evaluation.api",
+    "macmem_env.metrics.result": "macmem_env.metrics.figures",
+    "macmem_env.scenarios.fields": "macmem_env.scenarios.model",
+    "macmem_env.scenarios.recording": "macmem_env.scenarios.occupancy",
+}
+
 # Names by which code can reach data that is not among its values, such as a file's content.
 _IMPURE_NAMES = {
     "DataSource",
@@ -188,7 +198,7 @@ class _Hasher:
 
     def _class_components(self, cls: type) -> Iterable[Any]:
         if self._is_trusted(cls.__module__):
-            return cls.__module__, cls.__qualname__
+            return _FIRST_MODULES.get(cls.__module__, cls.__module__), cls.__qualname__
         attributes = {
             name: attribute
             for name, attribute in vars(cls).items()
@@ -264,7 +274,7 @@ class _Hasher:
         is_impure = name in _IMPURE_NAMES or name.startswith(_IMPURE_PREFIXES)
         if self._strict and (is_impure or not self._is_trusted(module)):
             raise LookupError(f"{module}.{name} can do what is not seen here")
-        return module, name
+        return _FIRST_MODULES.get(module, module), name
 
 
 def _package_of(module: str) -> str:

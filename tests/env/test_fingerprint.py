@@ -5,6 +5,7 @@ import types
 
 import pytest
 
+import macmem
 from macmem_env.files.fingerprint import fingerprint
 from support import python
 
@@ -107,3 +108,10 @@ print(fingerprint(mine.rule))
 )
 def test_code_that_can_look_elsewhere_has_none(code):
     assert fingerprint(rule_of(code)) is None
+
+
+def test_macmems_classes_count_as_in_the_release_that_stored_digests_came_from():
+    scenario = macmem.Scenario(durations={"idle": 2}, occupancy={"trace": [0, 1]})
+    parts = (scenario, scenario.message_length, scenario.durations, scenario.occupancy.trace)
+    public = (macmem.Slot, macmem.Metrics, macmem.Policy, macmem.Protocol, macmem.evaluate)
+    assert fingerprint([*map(type, parts), *public]) == "a20e380754ddb94495fa"
