@@ -57,7 +57,7 @@ class RegisteredEnv(BaseEnv):
 
         if make_call := call_stack.find_make_call(self):
             self._take_time_limit(make_call, spec.kwargs)
-        elif _is_spec_of_one_network(spec) and self._fixed_length == spec.max_episode_steps:
+        elif self._fixed_length == spec.max_episode_steps and _passes_on_its_length(spec):
             # `make_vec` has given that spec's length to the constructor, as `max_episode_steps`.
             _require_episode_length(spec.kwargs, spec.max_episode_steps)
 
@@ -66,7 +66,7 @@ class RegisteredEnv(BaseEnv):
         limit = make_call.max_episode_steps
         if limit is None:
             limit = make_call.spec.max_episode_steps
-            if _is_spec_of_one_network(make_call.spec):
+            if self._spec_source and _passes_on_its_length(make_call.spec):
                 _require_episode_length(kwargs, limit)
         if limit is None or limit < 1:  # -1 asks Gymnasium for no wrapper
             return
@@ -119,11 +119,15 @@ def length_conflict(limit: int | None) -> MacMemError:
     )
 
 
-def _is_spec_of_one_network(spec: EnvSpec) -> bool:
-    """Whether it is the `env.spec` of an environment that is no batch, with no limit assigned."""
-    if not isinstance(spec, LiveSpec) or spec.has_assigned_limit:
-        return False
-    return spec.source.episode_length is not None and "max_episode_steps" not in spec.source.kwargs
+def _passes_on_its_length(spec: EnvSpec) -> bool:
+    """Whether the spec's `max_episode_steps` may be an environment's length, and no assigned limit.
+
+    A spec that was read from JSON cannot tell the two apart.
+    """
+    if not isinstance(spec, LiveSpec):
+        return spec.max_episode_steps is not None
+    is_of_a_batch = "max_episode_steps" in spec.source.kwargs
+    return not (spec.has_assigned_limit or is_of_a_batch or spec.source.episode_length is None)
 
 
 def _require_episode_length(kwargs: dict[str, Any], length: int | None) -> None:

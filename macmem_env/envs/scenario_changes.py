@@ -51,16 +51,18 @@ def change_in_options(options: Any, own_options: Sequence[str]) -> Any:
 
 def apply_change(scenario: Scenario, change: Any, fixed_length: int | None) -> Scenario:
     """A dict changes the fields that it names. A variant, a file or a `Scenario` replaces them all,
-    except that episodes keep any `fixed_length`."""
+    except that episodes keep any `fixed_length` unless it sets a length itself."""
     if change is None:
         return scenario
     if isinstance(change, Mapping):
         fields = normalise_keys(change)
         if "variant" not in fields:
             return scenario.replace(**fields)
-    if fixed_length:
-        return load_scenario(change, episode_length=fixed_length)
-    return load_scenario(change)
+
+    replacement = load_scenario(change)
+    if fixed_length and "episode_length" not in replacement.model_fields_set:
+        return replacement.replace(episode_length=fixed_length)
+    return replacement
 
 
 def divide_networks(source: Any, n_networks: int) -> tuple[Sequence[Any], int]:

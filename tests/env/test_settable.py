@@ -228,3 +228,22 @@ def test_a_subclass_keeps_a_render_mode_of_its_own():
     env.render_mode = "ansi"
     env.reset()
     assert "user 0" in env.render()
+
+
+def test_an_environment_from_a_spec_never_overrides_a_length_that_was_asked_for():
+    spec = gymnasium.make("MacMem/Channel-v0").spec
+    env = gymnasium.make(spec)
+    env.reset(options={"scenario": Scenario(episode_length=200)})
+    assert env.unwrapped.episode_length == 200
+    with pytest.raises(MacMemError, match="over max_episode_steps"):
+        env.reset(options={"scenario": Scenario(episode_length=3000)})
+
+    batch = gymnasium.make_vec(spec, 2)
+    batch.reset(options={"scenario": [Scenario(episode_length=n) for n in (200, 3000)]})
+    assert [scenario.episode_length for scenario in batch.call("scenario")] == [200, 3000]
+
+    stored = gymnasium.envs.registration.EnvSpec.from_json(spec.to_json())
+    for make in (gymnasium.make, gymnasium.make_vec):
+        assert make(stored).unwrapped.episode_length == 1000
+        with pytest.raises(MacMemError, match="differs from max_episode_steps"):
+            make(stored, scenario={"episode_length": 200})
