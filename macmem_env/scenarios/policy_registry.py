@@ -113,6 +113,12 @@ def policy_named(spec: str) -> NamedPolicy | None:
     return entries.get(name) or entries.get(name.replace("_", "-"))
 
 
+def retirement_advice(spec: str) -> str | None:
+    """What to write instead of `name` or `name:parameters`, if that is no longer shipped."""
+    name = clean_word(spec.partition(":")[0])
+    return _retired.get(name.lower().replace("_", "-"))
+
+
 def find_policy(spec: str) -> NamedPolicy:
     """The entry that `name` or `name:parameters` stands for. An unknown name is an error."""
     entry = policy_named(spec)
@@ -120,7 +126,7 @@ def find_policy(spec: str) -> NamedPolicy:
         return entry
 
     name = spec.partition(":")[0]
-    advice = _retired.get(clean_word(name).lower().replace("_", "-"))
+    advice = retirement_advice(spec)
     if advice:
         raise MacMemError(f"policy {name!r} is no longer shipped; {advice}")
     raise unknown("policy", name, policies())

@@ -35,6 +35,11 @@ def unregister(name):
     del policy_registry._policies[name]
 
 
+@pytest.fixture
+def retire(monkeypatch):
+    return lambda name: monkeypatch.setitem(policy_registry._retired, name, "use aloha")
+
+
 def ship_old_specialist():
     """Let `specialist` be the protocol that an earlier release had for `Capture-v0`."""
 
@@ -82,10 +87,12 @@ def test_no_guess_is_made_between_two_stored_jobs(macmem, tmp_path, old_sweep):
     assert "several stored jobs match (f2cf1c7e3849594b0c6a.json, twin.json)" in ended.err
 
 
-def test_a_job_of_this_release_must_have_the_same_slots(macmem, tmp_path, private_registry):
+def test_a_job_of_this_release_must_have_the_same_slots(macmem, tmp_path, private_registry, retire):
     register_policy("mine", lambda scenario: "aloha")
     assert macmem(*write_sweep(tmp_path, policies=["mine"], slots=5000)).status == 0
     unregister("mine")
+    assert "unknown policy" in macmem(*write_sweep(tmp_path, policies=["mine"], slots=5000)).err
+    retire("mine")
 
     ended = macmem(*write_sweep(tmp_path, policies=["mine"], slots=5000))
     assert ended.status == 0
@@ -100,14 +107,15 @@ def test_the_changed_specialist_has_other_keys(tmp_path, private_registry):
     (old,) = plan(tmp_path / "sweep.json")
     assert not old.custom_policies  # so that its key is that of the earlier release
     assert old.key not in (new.key, *new.former_keys)
-    assert not new.policy_is_unknown
+    assert not new.policy_is_retired
 
 
-def test_a_stored_suite_keeps_a_policy_that_is_named_but_gone(tmp_path, monkeypatch):
+def test_a_stored_suite_keeps_a_policy_that_is_named_but_gone(tmp_path, monkeypatch, retire):
     folder = shutil.copytree(DATA / "suite-v1-wins", tmp_path / "out")
     options = {"baselines": False, "slots": 400_000}
     before = suite(["queue"], folder, **options).to_dict()
     monkeypatch.delitem(policy_registry._shipped, "queue")
+    retire("queue")
     assert suite(["queue"], folder, **options).to_dict() == before
 
     for path in list(folder.glob("jobs/*")):
@@ -124,7 +132,7 @@ def test_a_stored_suite_keeps_a_policy_that_is_named_but_gone(tmp_path, monkeypa
 
 
 def test_a_stored_suite_keeps_a_baseline_that_is_gone_and_reruns_a_changed_one(
-    tmp_path, monkeypatch, private_registry
+    tmp_path, monkeypatch, private_registry, retire
 ):
     capture = {"Capture-v0": suite_run.suite_tasks()["Capture-v0"]}
     monkeypatch.setattr(suite_run, "suite_tasks", lambda: capture)
@@ -136,9 +144,22 @@ def test_a_stored_suite_keeps_a_baseline_that_is_gone_and_reruns_a_changed_one(
 
     unregister("specialist")
     unregister("former")
+    retire("former")
     monkeypatch.setattr(suite_run, "BASELINES", ("specialist",))
     after = {row.policy: row for row in suite(out=tmp_path / "out", slots=5000).rows}
 
     assert after["former"] == before["former"]
     assert after["specialist"].tasks != before["specialist"].tasks
     assert len(list(tmp_path.glob("out/jobs/*"))) == 4  # the old specialist's file stays
+
+
+@pytest.mark.parametrize("policies", [{"mine": "token-ring"}, {}])
+def test_a_row_under_the_users_name_is_neither_replaced_nor_kept_unasked(
+    policies, tmp_path, monkeypatch
+):
+    one_task = {"users-3": suite_run.suite_tasks()["users-3"]}
+    monkeypatch.setattr(suite_run, "suite_tasks", lambda: one_task)
+    monkeypatch.setattr(suite_run, "BASELINES", ())
+    suite({"mine": "aloha"}, tmp_path / "out", slots=5000)
+    with pytest.raises(MacMemError, match="another result"):
+        suite(policies, tmp_path / "out", slots=5000)

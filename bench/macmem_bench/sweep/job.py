@@ -7,8 +7,8 @@ from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy
 from macmem_env.policies.resolve import load_policy
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.policy_registry import policy_named
-from macmem_env.scenarios.sources import IMPORT_PATH, policy_path
+from macmem_env.scenarios.policy_registry import policy_named, retirement_advice
+from macmem_env.scenarios.sources import policy_path
 from macmem_env.simulation.options import EvaluationOptions
 
 JobKind = Literal["evaluate", "learn", "train", "synthesize"]
@@ -45,7 +45,7 @@ class Job:
     settings: dict[str, Any] = field(default_factory=dict)
     policy: Policy | None = None
     error: str | None = None
-    policy_is_unknown: bool = False
+    policy_is_retired: bool = False
     custom_policies: tuple[Any, ...] = ()
     seed: int = 0
     key: str = ""
@@ -69,8 +69,8 @@ class Job:
         try:
             policy = load_policy(source, self.scenario, trust=trust)
         except MacMemError as error:
-            is_unknown = is_unknown_name(source) and self._is_named_after(source)
-            return replace(self, error=str(error), policy_is_unknown=is_unknown)
+            is_retired = is_retired_name(source) and self._is_named_after(source)
+            return replace(self, error=str(error), policy_is_retired=is_retired)
 
         if is_built_in(source) and (self._is_named_after(source) or self.name == policy.name):
             return replace(self, policy=policy)
@@ -99,8 +99,8 @@ def is_built_in(source: Any) -> bool:
     return module.startswith(("macmem_baselines.", "macmem_agents."))
 
 
-def is_unknown_name(source: Any) -> bool:
-    """Whether the source is a name, but not of a registered policy, a file or `module:object`."""
-    if not isinstance(source, str) or is_registered(source):
+def is_retired_name(source: Any) -> bool:
+    """Whether the source names a policy that is no longer shipped, and nothing of the user's."""
+    if not isinstance(source, str) or is_registered(source) or policy_path(source):
         return False
-    return not policy_path(source) and not IMPORT_PATH.fullmatch(source.strip())
+    return retirement_advice(source) is not None

@@ -71,7 +71,7 @@ class StoredJobs:
             if key in self._paths:
                 return self._paths[key]
 
-        if job.policy_is_unknown and job.title in self._evaluations:
+        if job.policy_is_retired and job.title in self._evaluations:
             return self._find_retired(job)
         return None
 

@@ -100,7 +100,7 @@ def run_sweep(
         summary=str(out / SUMMARY_CSV),
         unjudged=sum(outcome["row"]["beats_paper"] is None for outcome in outcomes.values()),
         page=str(out / page),
-        retired=sorted({jobs[key].title for key in outcomes if jobs[key].policy_is_unknown}),
+        retired=sorted({jobs[key].title for key in outcomes if jobs[key].policy_is_retired}),
     )
 
 

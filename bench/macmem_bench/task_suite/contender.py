@@ -40,7 +40,7 @@ class Contender:
         policies = [job.policy for job in loaded if job.policy]
         if policies:
             title = titles.add(named.apply_name(policies[0]).name)
-        elif loaded[0].policy_is_unknown:
+        elif loaded[0].policy_is_retired:
             title = titles.add(named.source.removesuffix(":"))
         else:
             raise MacMemError(loaded[0].error)
@@ -54,7 +54,7 @@ class Contender:
     @property
     def is_unknown(self) -> bool:
         """Whether its name stands for no policy, so that it has at most stored jobs."""
-        return all(job.policy_is_unknown for job in self.jobs.values())
+        return all(job.policy_is_retired for job in self.jobs.values())
 
     def row(self, results: JobResults, *, stored_one_table: bool) -> SuiteRow:
         """Its row of the result. Of a retired policy, only the stored row knows `one_table`."""

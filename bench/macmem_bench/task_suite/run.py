@@ -10,7 +10,7 @@ from macmem_baselines.judging.tasks import suite_tasks
 from macmem_bench.display.text import UniqueNames
 from macmem_bench.ranking.sources import NamedSource, named_sources
 from macmem_bench.sweep.folder import SUITE, SUITE_JSON
-from macmem_bench.sweep.job import Job, is_built_in, is_registered, is_unknown_name
+from macmem_bench.sweep.job import Job, is_built_in, is_registered, is_retired_name
 from macmem_bench.sweep.runner import JobResults, run_jobs, stored_results
 from macmem_bench.task_suite.contender import Contender
 from macmem_bench.task_suite.result import SuiteResult, SuiteRow
@@ -140,7 +140,7 @@ def _retired_baselines(
     return [
         Contender.plan(NamedSource(name), templates, UniqueNames(), trust=False)
         for name in stored_rows(folder)
-        if name not in present and is_unknown_name(name)
+        if name not in present and is_retired_name(name)
     ]
 
 
@@ -153,7 +153,8 @@ def _require_rerun(folder: Path, contenders: Sequence[Contender], seed: int) -> 
     stored = stored_results(_jobs_by_key(contenders), folder)
     changed = set()
     for contender in contenders:
-        if is_built_in(contender.source) and contender.title != PAPER:
+        has_users_name = any(job.custom_policies for job in contender.jobs.values())
+        if is_built_in(contender.source) and contender.title != PAPER and not has_users_name:
             for task, job in contender.jobs.items():
                 if job.key not in stored.outcomes:
                     changed.add((contender.title, task))
