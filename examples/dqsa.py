@@ -7,6 +7,6 @@ scenario = Scenario(n_users=4, n_channels=2, feedback="ack", critical_rate=0)
 learned = learn(scenario, steps=20_000_000, progress=True).policy
 
 print("policy   c_norm  sum_rate  jain_long")
-for name, policy in {"learned": learned, "aloha": "aloha", "tdma": "tdma"}.items():
-    metrics = evaluate(policy, scenario, seed=77)
+for name in ("learned", "aloha", "tdma"):
+    metrics = evaluate(learned if name == "learned" else name, scenario, seed=77)
     print(f"{name:8} {metrics.c_norm:6.3f} {metrics.sum_rate:9.3f} {metrics.jain_long:10.3f}")

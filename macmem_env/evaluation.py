@@ -46,6 +46,8 @@ def evaluate(
         threads: How many threads the compiled simulator uses. They change no result.
         distribution: Whether to add `delays`, the distribution of the critical delay.
         live: Whether to measure while critical events keep arriving, which takes a simulation.
+            Where messages can overlap or come from a custom function, that is done anyway, unless
+            the scenario has `round_slots`.
         settling: Whether to add `settling`, which is `c_norm` over time from a cold start.
         trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
 
@@ -162,5 +164,5 @@ def gradients(policy: PolicyLike, scenario: ScenarioLike = None) -> dict[str, Ar
 
     scenario = scenario_for([policy], scenario)
     with one_thread(), progress_task("gradients"):
-        solution = ExactModel(load_policy(policy, scenario), scenario, free=True).solve()
+        solution = ExactModel(load_policy(policy, scenario), scenario, differentiable=True).solve()
         return {key: solution.gradient(key) for key in SMOOTH_KEYS}

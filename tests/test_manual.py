@@ -86,7 +86,9 @@ class Reader:
             "path/to/macmem": str(clone),
             "https://HOST/macmem.git": clone.as_uri().replace("///", "//localhost/", 1),
         }
-        line = [re.sub("|".join(places), lambda one: places[one[0]], word) for word in arguments]
+        line = [
+            re.sub("|".join(places), lambda match: places[match[0]], word) for word in arguments
+        ]
         offline = ["--dry-run", "--no-index", "--no-deps", "--no-build-isolation"]
         printed = python("-m", "pip", "--disable-pip-version-check", *line, *offline)
         assert re.search("Would install macmem|already satisfied: torch", printed)
@@ -126,20 +128,22 @@ def test_every_block_runs(page, macmem, tmp_path):
     for language, code in blocks(page):
         reader.follow(language, code)
     if page.stem == "tutorial":
-        found = {row["policy"]: row for row in read_csv(tmp_path / "runs/tutorial/results.csv")}
-        assert float(found["my-lstm"]["d_crit"]) < float(found["aloha"]["d_crit"]) / 2
+        rows = {row["policy"]: row for row in read_csv(tmp_path / "runs/tutorial/results.csv")}
+        assert float(rows["my-lstm"]["d_crit"]) < float(rows["aloha"]["d_crit"]) / 2
         assert reader.names["small"].policy.learned and "mac_hear" in reader.names["header"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_shown_output_is_what_the_command_after_it_prints(page, macmem):
     pattern = r"```text\n(.*?)```\s+That is\s+`macmem\s(.*?)`"
-    found = re.findall(pattern, page.read_text("utf-8"), re.S)
-    assert len(found) == [language for language, _ in blocks(page)].count("text")
-    for shown, command in found:
+    outputs = re.findall(pattern, page.read_text("utf-8"), re.S)
+    assert len(outputs) == [language for language, _ in blocks(page)].count("text")
+    for shown, command in outputs:
         printed = [line.rstrip() for line in macmem(*command.split()).out.splitlines()]
         own_legend = " " * 9  # of a timeline
-        assert all(one in printed for one in shown.splitlines() if not one.startswith(own_legend))
+        assert all(
+            line in printed for line in shown.splitlines() if not line.startswith(own_legend)
+        )
 
 
 @pytest.mark.parametrize(
@@ -148,7 +152,7 @@ def test_shown_output_is_what_the_command_after_it_prints(page, macmem):
     ids=lambda page: page.name,
 )
 def test_a_page_opens_with_its_purpose_and_soon_has_an_example(page):
-    kinds = [one.type if one.tag != "h2" else "section" for one in tokens(page)]
+    kinds = [token.type if token.tag != "h2" else "section" for token in tokens(page)]
     assert kinds[3] == "paragraph_open" and "fence" in kinds
     assert kinds[: kinds.index("fence")].count("section") <= 4  # two, each opened and closed
 

@@ -48,8 +48,8 @@ def test_macmem_has_the_public_names_of_all_four_packages():
     assert all(getattr(macmem, name) is getattr(home, name) for name, home in names.items())
     assert not hasattr(macmem, "Channel") and macmem.__version__ == metadata.version("macmem")
     imports = ast.walk(ast.parse(inspect.getsource(macmem)))
-    typed = [one for one in imports if isinstance(one, ast.ImportFrom) and one.module in LAYERS]
-    seen_by_editors = {alias.name: one.module for one in typed for alias in one.names}
+    typed = [node for node in imports if isinstance(node, ast.ImportFrom) and node.module in LAYERS]
+    seen_by_editors = {alias.name: node.module for node in typed for alias in node.names}
     assert seen_by_editors == {name: home.__name__ for name, home in names.items()}
 
 

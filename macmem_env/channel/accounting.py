@@ -36,7 +36,7 @@ def count_normal_slot(net: NetworkRef, plain: bool) -> None:
         channel = net.channels[c]
         n_decoded += channel.decoded != NOBODY
         if not plain and is_taken(net, c):
-            net.variant_state.primary += 1
+            net.variant_state.taken_slots += 1
             net.variant_state.interfered += channel.senders > 0
         else:
             n_idle += channel.senders == 0
@@ -45,7 +45,7 @@ def count_normal_slot(net: NetworkRef, plain: bool) -> None:
         if channel.winner != NOBODY:
             user = net.users[np.uint32(channel.winner)]
             wait = clock - user.last_success
-            user.age += (wait * (wait + 1)) >> 1  # 1 + 2 + ... + wait
+            user.wait_sum += (wait * (wait + 1)) >> 1  # 1 + 2 + ... + wait
             user.successes += 1
             n_winners += 1
             n_repeats += user.streak_slot == slot
@@ -58,10 +58,10 @@ def count_normal_slot(net: NetworkRef, plain: bool) -> None:
             _count_channel_time(net, c, plain)
 
     network.clock = clock
-    network.normal += 1
-    network.idle += n_idle
-    network.carried += n_decoded
-    network.followed += network.last_wins
+    network.normal_slots += 1
+    network.idle_slots += n_idle
+    network.decoded_packets += n_decoded
+    network.followed_successes += network.last_wins
     network.repeats += n_repeats
     network.last_success_sum += ended_waits
     network.last_wins = n_winners
@@ -107,7 +107,7 @@ def _advance_message(net: NetworkRef, u: Index) -> None:
     user.elapsed += 1
     user.remaining -= not lost
     user.delay += lost
-    user.lost += lost
+    user.lost_slots += lost
     user.max_delay = max(user.max_delay, user.delay)
     if has_levels:
         net.variant_state.level_lost[user.level - 1] += lost

@@ -24,14 +24,14 @@ class SlotBuffers(NamedTuple):
 
     Attributes:
         actions: (B, N), 0 to wait, or the channel to transmit on, from 1.
-        previous_observations: (B, N, width), the windows before the slot.
-        observations: (B, N, width), the windows after it.
+        previous_windows: (B, N, width), the windows before the slot.
+        windows: (B, N, width), the windows after it.
         rewards: (B,), the reward of each network.
         info: (rows, B), with the rows that this module names.
     """
 
     actions: Array
-    previous_observations: Array
-    observations: Array
+    previous_windows: Array
+    windows: Array
     rewards: Array
     info: Array

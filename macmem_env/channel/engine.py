@@ -1,7 +1,5 @@
 """The general engine: a batch of networks that can be stepped under any scenario."""
 
-from typing import Any
-
 import numpy as np
 
 from macmem_env.channel import counters, order, stages
@@ -42,9 +40,6 @@ class Engine(OwnsArrays):
         user_rewards: (B, N) if the reward differs from user to user, and otherwise None. Then
             `io.rewards` is its mean over the agents.
     """
-
-    # The last argument of the kernel. A subclass with a kernel of its own replaces it.
-    _detail: Any = order.WHOLE_SLOT
 
     def __init__(
         self, scenario: Scenario, n_networks: int, rng: np.random.Generator, n_observed: int = 0
@@ -88,15 +83,15 @@ class Engine(OwnsArrays):
         # Windows are kept as bytes, so that a large batch stays in the processor's cache.
         self.io = SlotBuffers(
             actions=np.zeros((n_networks, n_users), np.int8),
-            previous_observations=np.zeros((n_networks, n_users, width), np.int8),
-            observations=np.zeros((n_networks, n_users, width), np.int8),
+            previous_windows=np.zeros((n_networks, n_users, width), np.int8),
+            windows=np.zeros((n_networks, n_users, width), np.int8),
             rewards=np.zeros(n_networks),
             info=np.zeros((n_info_rows, n_networks), np.int32),
         )
         # The same arrays with the two sets of windows swapped. Steps alternate between the two.
         self._next_io = self.io._replace(
-            previous_observations=self.io.observations,
-            observations=self.io.previous_observations,
+            previous_windows=self.io.windows,
+            windows=self.io.previous_windows,
         )
 
     def _allocate_counters(self, n_networks: int, n_users: int) -> None:
@@ -114,7 +109,7 @@ class Engine(OwnsArrays):
     def reset(self, chosen: Array) -> None:
         """Put the networks of the mask `chosen` back to an all-idle start."""
         self.records.restart(chosen, self.rng)
-        self.io.observations[chosen] = 0
+        self.io.windows[chosen] = 0
         self._counters[chosen] = 0
         self.own_reward_state[chosen] = 0
         self._write_tunings()
@@ -128,7 +123,7 @@ class Engine(OwnsArrays):
         if self._plays_by_stages:
             self._play_by_stages()
         else:
-            self._kernel.call(self.records, self.io, self._detail)
+            self._play_whole_slot()
 
         if self._has_counters:
             self._advance_counters()
@@ -140,10 +135,10 @@ class Engine(OwnsArrays):
 
         Args:
             users: Which users of each network.
-            plain: Whether to ignore the scenario's field `observation`.
+            plain: Whether to give plain observations, whatever the scenario's `observation` is.
         """
         layout = self._plain_layout if plain else self._layout
-        observations = self.io.observations[:, users].astype(OBSERVATION_DTYPE)
+        observations = self.io.windows[:, users].astype(OBSERVATION_DTYPE)
         if self._has_counters:
             history = observations[..., : self._tuning_column]
             tuning = observations[..., self._tuning_column :]
@@ -154,8 +149,11 @@ class Engine(OwnsArrays):
             observations = self.custom_functions.observation(observations)
         return observations
 
+    def _play_whole_slot(self) -> None:
+        self._kernel.call(self.records, self.io, order.WHOLE_SLOT)
+
     def _advance_counters(self) -> None:
-        counters.count_since_success(self._counter_caps, self.io.observations, self._counters)
+        counters.count_since_success(self._counter_caps, self.io.windows, self._counters)
         if self.scenario.observe_queue:
             _, n_ages = self.scenario.queue_sizes
             counters.observe_queues(self.records, self._counters, n_ages - 1)
@@ -166,7 +164,7 @@ class Engine(OwnsArrays):
             self.own_reward_params,
             self.records,
             self.io.actions,
-            self.io.observations,
+            self.io.windows,
             self.own_reward_state,
             rewards,
         )
@@ -178,8 +176,8 @@ class Engine(OwnsArrays):
         self.user_rewards = rewards if rewards.shape[1] > 1 else None
 
     def _write_tunings(self) -> None:
-        if self.records.static_channels:
-            self.io.observations[..., TUNING_COLUMN] = self.records.tunings
+        if self.records.is_multichannel:
+            self.io.windows[..., TUNING_COLUMN] = self.records.tunings
 
     def _play_by_stages(self) -> None:
         """Play a slot in which each custom function runs after the stage that it overrides."""
@@ -197,7 +195,7 @@ class Engine(OwnsArrays):
         self._kernel.call(records, io, order.LISTEN)
         if "feedback" in functions:
             slot = self._describe_slot(waits, times, decided=True)
-            io.observations[..., LAST_FEEDBACK_COLUMN] = functions.feedback(slot, self.rng)
+            io.windows[..., LAST_FEEDBACK_COLUMN] = functions.feedback(slot, self.rng)
 
         self._kernel.call(records, io, order.ACCOUNT)
         if "reward" in functions:
@@ -212,10 +210,10 @@ class Engine(OwnsArrays):
 
     def _describe_slot(self, waits: Array, times: Array, *, decided: bool) -> Slot:
         """The slot for a custom function. Until it is `decided`, all users seem to be idle."""
-        types = self.io.previous_observations[..., TYPE_COLUMN]
+        types = self.io.previous_windows[..., TYPE_COLUMN]
         if decided:
             delivered = self.records.succeeded()
-            feedback = self.io.observations[..., LAST_FEEDBACK_COLUMN].copy()
+            feedback = self.io.windows[..., LAST_FEEDBACK_COLUMN].copy()
         else:
             delivered = np.zeros(types.shape, np.bool_)
             feedback = np.zeros(types.shape, np.int8)
@@ -241,15 +239,15 @@ class Engine(OwnsArrays):
             packets: (B, N), each user's new normal packets.
             levels: (B, N), the messages' levels of priority.
         """
-        stages.admit(self.records, self.io.observations, messages, packets, levels)
+        stages.admit(self.records, self.io.windows, messages, packets, levels)
 
     def start_message_at_random(self) -> None:
         """Give one random user of each network a critical message, from the next slot."""
-        stages.start_random_messages(self.records, self.io.observations)
+        stages.start_random_messages(self.records, self.io.windows)
 
     def reset_users(self, chosen: Array) -> None:
         """Clear the memory and the tuning of the users in a (B, N) mask. Their traffic stays."""
-        self.io.observations[chosen, LAST_FEEDBACK_COLUMN:] = 0
+        self.io.windows[chosen, LAST_FEEDBACK_COLUMN:] = 0
         self._counters[chosen, :N_COUNTERS] = 0
         self.records.randomize_tunings(chosen, self.rng)
         self._write_tunings()
@@ -257,7 +255,7 @@ class Engine(OwnsArrays):
 
     def inject_history(self, actions: Array, feedback: Array) -> None:
         """Let users remember an action and its feedback, both (B, N), without playing a slot."""
-        windows = self.io.observations
+        windows = self.io.windows
         windows[..., COLUMNS_PER_SLOT:] = windows[..., :-COLUMNS_PER_SLOT].copy()
         windows[..., LAST_FEEDBACK_COLUMN] = feedback
 

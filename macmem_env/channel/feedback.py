@@ -32,8 +32,8 @@ def shift_windows(io: SlotBuffers) -> None:
     The end of each window spills into the first two columns of the next one, which
     `write_common_feedback` overwrites.
     """
-    source = io.previous_observations.reshape(-1)
-    target = io.observations.reshape(-1)
+    source = io.previous_windows.reshape(-1)
+    target = io.windows.reshape(-1)
     for i in range(np.uint64(len(source) - COLUMNS_PER_SLOT)):
         target[i + np.uint64(COLUMNS_PER_SLOT)] = source[i]
 
@@ -59,15 +59,15 @@ def write_common_feedback(net: NetworkRef, io: SlotBuffers, n_users: int, plain:
             channel.feedback[SENDER] = for_senders
 
     for u in range(np.uint64(n_users)):
-        io.observations[net.id, u, TYPE_COLUMN] = 0  # critical users get theirs as the slot closes
+        io.windows[net.id, u, TYPE_COLUMN] = 0  # critical users get theirs as the slot closes
         if is_multichannel(net):
             tuning = tuning_of(net, u)
             role = np.uint8(io.actions[net.id, u] > 0)  # LISTENER or SENDER
-            io.observations[net.id, u, LAST_FEEDBACK_COLUMN] = net.channels[tuning].feedback[role]
-            io.observations[net.id, u, TUNING_COLUMN] = tuning
+            io.windows[net.id, u, LAST_FEEDBACK_COLUMN] = net.channels[tuning].feedback[role]
+            io.windows[net.id, u, TUNING_COLUMN] = tuning
         else:
             feedback = for_senders if io.actions[net.id, u] else for_listeners
-            io.observations[net.id, u, LAST_FEEDBACK_COLUMN] = feedback
+            io.windows[net.id, u, LAST_FEEDBACK_COLUMN] = feedback
 
 
 @inline

@@ -3,8 +3,9 @@
 An engine that draws slots supplies `EngineHooks`, which say how it keeps its users, and gets its
 function for a slot from `make_play_slot`.
 
-Many compiled functions take a flag `plain`. It is a constant at each call, and says that the
-scenario has none of the variants, so that the compiler drops all their branches.
+Many compiled functions take a flag `plain`, which says that `coverage.PLAIN_SLOT` covers the
+scenario: there is no noise, queue or churn, and at most one critical user. It is a constant at
+each call, so the compiler drops the branches for all that.
 """
 
 from collections.abc import Callable
@@ -39,19 +40,19 @@ class EngineHooks(NamedTuple, Generic[EngineState]):
     `plain` last.
 
     Attributes:
-        choose: Counts the senders on each channel, and notes one of them as decoded.
-        hear: Gives each user its feedback.
-        measure: Takes the engine's own measurements, such as the reward.
-        close: Gets the users ready for the next slot. Its third argument says whether any user's
-            traffic type or readiness to send may have changed.
+        transmit: Counts the senders on each channel, and notes one of them as decoded.
+        listen: Gives each user its feedback.
+        account: Takes the engine's own measurements, such as the reward.
+        prepare: Gets the users ready for the next slot. Its third argument says whether any
+            user's traffic type or readiness to send may have changed.
         capture: Calls `rules.offer_for_capture` for each sender.
         update_traffic: Does the stage ARRIVE, and returns whether readiness may have changed.
     """
 
-    choose: Callable[[NetworkRef, EngineState, bool], None]
-    hear: Callable[[NetworkRef, EngineState, bool], None]
-    measure: Callable[[NetworkRef, EngineState, bool], None]
-    close: Callable[[NetworkRef, EngineState, bool, bool], None]
+    transmit: Callable[[NetworkRef, EngineState, bool], None]
+    listen: Callable[[NetworkRef, EngineState, bool], None]
+    account: Callable[[NetworkRef, EngineState, bool], None]
+    prepare: Callable[[NetworkRef, EngineState, bool, bool], None]
     capture: Callable[[NetworkRef, EngineState], None] = _do_nothing
     update_traffic: Callable[[NetworkRef, EngineState], bool] = traffic.update_traffic
 
@@ -61,7 +62,7 @@ def make_play_slot(
 ) -> Callable[..., None]:
     """Build an engine's `play_slot(net, engine_state, stages, plain)`, an `inline` function that
     plays the given stages of one slot in one network."""
-    choose, hear, measure, close, capture, update_traffic = hooks
+    transmit, listen, account, prepare, capture, update_traffic = hooks
 
     @inline
     def play_slot(net: NetworkRef, engine_state: EngineState, stages: int, plain: bool) -> None:
@@ -72,19 +73,19 @@ def make_play_slot(
         if stages & TRANSMIT:
             if not plain and params.has_primary_users:
                 advance_primary_users(net)
-            choose(net, engine_state, plain)
+            transmit(net, engine_state, plain)
             if _decode(net, plain):
                 capture(net, engine_state)
 
         if stages & LISTEN:
             _acknowledge(net, plain)
-            hear(net, engine_state, plain)
+            listen(net, engine_state, plain)
 
         if stages & ACCOUNT:
             network.slot += 1
             if not n_critical_at_start:
                 accounting.count_normal_slot(net, plain)
-            measure(net, engine_state, plain)  # while finished messages still count as critical
+            account(net, engine_state, plain)  # while finished messages still count as critical
             if not plain and params.queued:
                 traffic.serve_queues(net)
             if n_critical_at_start:
@@ -99,7 +100,7 @@ def make_play_slot(
         if stages & PREPARE:
             message_ended = n_still_critical != n_critical_at_start
             message_began = n_still_critical != network.n_critical
-            close(net, engine_state, readiness_changed | message_ended | message_began, plain)
+            prepare(net, engine_state, readiness_changed | message_ended | message_began, plain)
 
     return play_slot
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from macmem_env.channel.rewards import share_smoothing
+from macmem_env.channel.rewards import UNIT_DELAY_WEIGHT, share_smoothing
 from macmem_env.channel.rules import has_won, is_taken
 from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at, tuning_of
 from macmem_env.runtime.jit import inline, kernel
@@ -15,7 +15,8 @@ from macmem_env.runtime.records import Bool, Index, Int64, Real, Record
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import LAST_TYPE_COLUMN, Array
 
-# At the default weights of a scenario
+# The penalties scale with the weights of a scenario, and have these sizes at its default ones.
+_UNIT_FAIRNESS_WEIGHT = 3.6
 _COLLISION_PENALTY = 1.5
 _INTRUSION_PENALTY = 3.0
 _OVERRUN_PENALTY = 1.0
@@ -42,8 +43,6 @@ class OwnRewardState(Record):
 
 def own_reward_params(scenario: Scenario) -> Array:
     """The constants of the own reward, as an array of one record."""
-    default_fairness_weight = Scenario.model_fields["fairness_weight"].default
-    default_delay_weight = Scenario.model_fields["delay_weight"].default
     streak = 1 / scenario.theta
     smoothing = share_smoothing(scenario)
     decay = 1 - smoothing
@@ -53,10 +52,8 @@ def own_reward_params(scenario: Scenario) -> Array:
     params["share_smoothing"] = smoothing
     params["full_share"] = (1 - decay ** (streak + 2)) / (1 - decay**round_length)
     params["max_streak"] = streak * (1 + _ROUNDING)
-    params["overrun_penalty"] = (
-        _OVERRUN_PENALTY * scenario.fairness_weight / default_fairness_weight
-    )
-    params["intrusion_penalty"] = _INTRUSION_PENALTY * scenario.delay_weight / default_delay_weight
+    params["overrun_penalty"] = _OVERRUN_PENALTY * scenario.fairness_weight / _UNIT_FAIRNESS_WEIGHT
+    params["intrusion_penalty"] = _INTRUSION_PENALTY * scenario.delay_weight / UNIT_DELAY_WEIGHT
     params["n_levels"] = scenario.priorities
 
     channel_for_each = scenario.n_channels > 1 and scenario.n_channels >= scenario.n_users

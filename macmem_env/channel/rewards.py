@@ -13,7 +13,10 @@ from macmem_env.runtime.jit import inline
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
-# The fair reward, in which waits are measured in fair waits
+# The constants are tuned, and not derived. Changing one changes the rewards of seeded episodes.
+UNIT_DELAY_WEIGHT = 2.3  # the `delay_weight` at which a penalty for intruding has its stated size
+
+# The fair reward, in which waits are in units of `Scenario.fair_wait`
 _BONUS_TIME_SCALE = 0.32  # over which the bonus for ending a wait approaches its limit
 _STARVATION_ONSET = 2  # the mean wait from which starvation is penalised
 _MAX_STARVATION_PENALTY = 2.0
@@ -28,7 +31,7 @@ _AGENT = 0  # the user whom the share reward is for
 
 
 @inline
-def team_reward(net: NetworkRef) -> float:
+def network_reward(net: NetworkRef) -> float:
     """The `fair` reward if the scenario has it, and otherwise the number of successes."""
     if net.params.fair_reward:
         if net.state.n_critical:
@@ -96,10 +99,9 @@ def share_smoothing(scenario: Scenario) -> float:
 
 def set_share_reward_params(params: Array, scenario: Scenario) -> None:
     """Fill in the fields of `Params` that the share reward reads."""
-    default_delay_weight = Scenario.model_fields["delay_weight"].default
     params["share_reward"] = True
     params["share_smoothing"] = share_smoothing(scenario)
-    params["intrusion_penalty"] = scenario.delay_weight / default_delay_weight
+    params["intrusion_penalty"] = scenario.delay_weight / UNIT_DELAY_WEIGHT
     if scenario.n_users <= scenario.n_channels:  # nobody need share a channel
         params["full_share"] = math.inf
     else:

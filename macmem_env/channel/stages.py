@@ -23,7 +23,7 @@ from macmem_env.channel.feedback import (
     write_individual_feedback,
 )
 from macmem_env.channel.order import ACCOUNT, LISTEN, PREPARE, TRANSMIT, EngineHooks, make_play_slot
-from macmem_env.channel.rewards import share_reward, team_reward
+from macmem_env.channel.rewards import network_reward, share_reward
 from macmem_env.channel.state import (
     FEW_CHANNELS,
     NOBODY,
@@ -130,9 +130,13 @@ def _count_senders(net: NetworkRef, io: SlotBuffers, plain: bool) -> None:
 
 @inline
 def _count_senders_on_one_channel(net: NetworkRef, io: SlotBuffers) -> None:
-    """No branch depends on an action, which the processor could not predict."""
+    """No branch depends on an action, which the processor could not predict.
+
+    From a lone sender on, `n_senders` is 1, so its running sum is N less that sender's index. With
+    any other number of senders `decoded` means nothing, and `order.py` clears it.
+    """
     n_senders = 0
-    distance_from_end = 0  # of the sender, if there is only one
+    distance_from_end = 0
     for u in range(np.uint64(len(net.users))):
         n_senders += io.actions[net.id, u]
         distance_from_end += n_senders
@@ -179,7 +183,7 @@ def _capture(net: NetworkRef, io: SlotBuffers) -> None:
 def _write_feedback(net: NetworkRef, io: SlotBuffers, plain: bool) -> None:
     write_common_feedback(net, io, len(net.users), plain)
     if not plain:
-        write_individual_feedback(net, io.actions[net.id], io.observations[net.id])
+        write_individual_feedback(net, io.actions[net.id], io.windows[net.id])
 
 
 # The stage ACCOUNT
@@ -193,7 +197,7 @@ def write_reward_and_info(net: NetworkRef, io: SlotBuffers, plain: bool) -> None
     if net.params.share_reward:
         io.rewards[b] = share_reward(net, transmitted=io.actions[b, 0] > 0)
     else:
-        io.rewards[b] = team_reward(net)
+        io.rewards[b] = network_reward(net)
 
     first_winner = NOBODY
     n_senders = 0
@@ -227,10 +231,12 @@ def _close_slot(net: NetworkRef, io: SlotBuffers, _changed: bool, plain: bool) -
     """Show the next slot's traffic types, and end an episode whose critical phase is over."""
     network = net.state
     if plain:  # at most one user is critical; if none is, this writes type 0 for user 0
-        io.observations[net.id, np.uint32(network.critical_sum), TYPE_COLUMN] = network.n_critical
+        critical_user = np.uint32(network.critical_sum)
+        traffic_type = network.n_critical  # 1 for critical, since there is a single level
+        io.windows[net.id, critical_user, TYPE_COLUMN] = traffic_type
         return
 
-    _write_traffic_types(net, io.observations)
+    _write_traffic_types(net, io.windows)
     if net.params.round_slots > 0:
         was_critical = io.info[CRITICAL, net.id] > 0
         if was_critical and network.n_critical == 0:
@@ -246,10 +252,10 @@ def _write_traffic_types(net: NetworkRef, windows: Array) -> None:
 
 _play_slot = make_play_slot(
     EngineHooks(
-        choose=_count_senders,
-        hear=_write_feedback,
-        measure=write_reward_and_info,
-        close=_close_slot,
+        transmit=_count_senders,
+        listen=_write_feedback,
+        account=write_reward_and_info,
+        prepare=_close_slot,
         capture=_capture,
     )
 )

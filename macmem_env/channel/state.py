@@ -99,10 +99,10 @@ class NetworkState(Record):
     slot: Int64  # slots since the episode began
     clock: Int64  # normal slots since the episode began
     last_success_sum: Int64  # of all users' `last_success`, which gives their total wait
-    normal: Tally  # normal slots
-    idle: Tally  # channels on which nobody sent, in normal slots
-    carried: Tally  # packets that were decoded, in normal slots
-    followed: Tally  # normal successes that were followed by a normal slot
+    normal_slots: Tally
+    idle_slots: Tally  # channels on which nobody sent, in normal slots
+    decoded_packets: Tally  # in normal slots
+    followed_successes: Tally  # normal successes that a normal slot came after
     repeats: Tally  # of those, the ones whose user succeeded again in that slot
     last_wins: Int32  # the successes of the slot before, if that was normal
     n_critical: Int32  # users who are critical now
@@ -139,7 +139,7 @@ class VariantState(Record):
     # Primary users
     taken: Bits  # the set of channels that they have now
     trace_row: Int64
-    primary: Tally  # channels that they had, in normal slots
+    taken_slots: Tally  # channels that they had, in normal slots
     interfered: Tally  # of those, the ones on which a user sent
 
     recent_share: Real  # of user 0, for the share reward
@@ -151,8 +151,8 @@ class UserState(Record):
 
     last_success: Int64  # the clock at its last normal success
     successes: Tally  # in normal slots
-    age: Tally  # the sum, over normal slots, of how long it had been waiting
-    lost: Tally  # slots in which it was critical and did not succeed
+    wait_sum: Tally  # the sum, over normal slots, of how long it had been waiting
+    lost_slots: Tally  # slots in which it was critical and did not succeed
     remaining: Int32  # packets left of its critical message; 0 if it is normal
     delay: Int32  # slots that the message has lost so far
     elapsed: Int32  # slots since the message began
@@ -214,6 +214,10 @@ class Batch(NamedTuple):
     def n_channels(self) -> int:
         return self.channels.shape[1]
 
+    @property
+    def is_multichannel(self) -> bool:
+        return self.n_channels > 1
+
     def select_networks(self, chosen: slice | Array) -> "Batch":
         """Some of the networks: a view for a slice, and otherwise a copy."""
         arrays = {name: getattr(self, name)[chosen] for name in _ARRAYS_BY_NETWORK}
@@ -253,7 +257,7 @@ class Batch(NamedTuple):
 
     def randomize_tunings(self, chosen: Array, rng: np.random.Generator) -> None:
         """Tune users to random channels. `chosen` is a mask of shape (B,) or (B, N)."""
-        if self.static_channels:
+        if self.is_multichannel:
             shape = self.tunings[chosen].shape
             self.tunings[chosen] = rng.integers(self.n_channels, size=shape)
 
@@ -267,7 +271,7 @@ class Batch(NamedTuple):
     def succeeded(self) -> Array:
         """(B, N): who has succeeded in the current slot."""
         winners = self.channels["winner"]
-        if self.static_channels:
+        if self.is_multichannel:
             winners = np.take_along_axis(winners, self.tunings, axis=1)
         return winners == np.arange(self.users.shape[1])
 
@@ -286,7 +290,7 @@ class Batch(NamedTuple):
         return self.networks["clock"][:, None] - self.users["last_success"]
 
     def open_age(self) -> Array:
-        """(B, N): what each user's current wait would add to its `age` if it ended now."""
+        """(B, N): what each user's current wait would add to its `wait_sum` if it ended now."""
         waits = self.waits()
         return waits * (waits + 1) // 2
 
@@ -298,7 +302,7 @@ class Batch(NamedTuple):
             self.variant_states[name] = 0
         for name in UserState.tallies:
             self.users[name] = 0
-        self.users["age"] = -self.open_age()  # so that only the rest of a current wait counts
+        self.users["wait_sum"] = -self.open_age()  # so that only the rest of a current wait counts
         self.delays[:] = 0
         self.channel_times[:] = 0
 

@@ -59,7 +59,7 @@ def check_variant(variant: ScenarioLike) -> None:
     for n_networks in (1, 3):
         with _checking(f"a batch of {n_networks}"):
             _check_batch(short, n_networks)
-    with _checking("the PettingZoo view"):
+    with _checking("the PettingZoo environment"):
         _check_pettingzoo(short)
 
 

@@ -67,7 +67,7 @@ class EnvCore:
         self._agents = slice(self.n_agents)
         self._teams = teams_of(scenario)  # the users who follow fixed policies
         self._started = False
-        self._functions_changed = False  # whether custom functions may have new settings
+        self._must_reload_functions = False  # whether custom functions may have new settings
         self._read_protocols(scenario)
         self._build_engine(scenario, np.random.default_rng())
 
@@ -120,8 +120,8 @@ class EnvCore:
         protocol has changed. A seed therefore gives the same episode, whatever came before.
         """
         same_protocols = all(map(np.array_equal, self._tables_in_use, self._protocol_tables()))
-        if self._functions_changed or not same_protocols:
-            self._functions_changed = False
+        if self._must_reload_functions or not same_protocols:
+            self._must_reload_functions = False
             self._read_protocols(self.scenario)
             self._build_engine(self.scenario, rng)
         elif rng is not self.engine.rng:
@@ -177,11 +177,11 @@ class EnvCore:
 
         # A custom function compares equal to itself even if the user has altered its attributes,
         # and to assign an equal scenario is the way to apply those.
-        self._functions_changed = bool(scenario.functions())
-        only_functions_changed = self._functions_changed and not changed_fields
+        self._must_reload_functions = bool(scenario.functions())
+        is_reassigned_with_functions = self._must_reload_functions and not changed_fields
 
         needs_new_core = (
-            only_functions_changed
+            is_reassigned_with_functions
             or not changed_fields <= _MID_EPISODE_FIELDS
             or render_mode != self.render_mode
         )

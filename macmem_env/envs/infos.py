@@ -1,6 +1,6 @@
 """The `info` that environments return: what happened in a slot, and an episode's metrics.
 
-The engine reports each slot in `io.info`, an array (entries, networks). `channel.stages` names its
+The engine reports each slot in `io.info`, an array (entries, networks). `channel.buffers` names its
 entries.
 """
 

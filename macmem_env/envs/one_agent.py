@@ -62,9 +62,12 @@ class OneAgentMixin(BaseEnv):
 
 
 def _default_policy(scenario: Scenario) -> str:
-    """The name of a baseline that suits the scenario. Its colon rules out a folder of that name."""
+    """The name of a baseline that suits the scenario.
+
+    With a colon at its end, a name means the registered policy even if a folder has that name too.
+    """
     has_one_channel = scenario.n_channels == 1
-    if scenario.max_critical is None:  # `enhanced` jams if three users are critical at once
+    if scenario.max_critical is None:  # custom messages may pile up, which would jam `enhanced`
         name = "splitting:" if has_one_channel else "planned-splitting:"
     else:
         name = "enhanced:" if has_one_channel else "enhanced-split:"

@@ -98,6 +98,7 @@ class ChannelEnv(RegisteredEnv, gymnasium.Env[Array, Any]):
             self._has_warned = True
             warnings.warn("step() was called after the episode ended; call reset()", stacklevel=2)
 
+        # Only `NodeEnv` has a single number as its action.
         is_discrete = self._action_shape == () and type(action) in _INTEGER_TYPES
         if is_discrete and 0 <= action < core.n_actions:
             core.engine.io.actions[0, 0] = action  # a shortcut past the slower checks of an array
@@ -134,7 +135,8 @@ class NodeEnv(OneAgentMixin, ChannelEnv):
     Args:
         scenario: Anything that `load_scenario` takes.
         others: The other users' policy: by default `enhanced`, or `enhanced-split` on several
-            channels, or `priority-aloha` where users cannot listen.
+            channels, or `priority-aloha` where users cannot listen. Under custom traffic without
+            `max_critical`, `splitting` takes the place of `enhanced`.
         render_mode: `ansi`, `rgb_array` or `human`.
         info: `flat` for the same NumPy scalars in every slot, and nothing nested.
         **fields: `Scenario` fields, on top of `scenario`.

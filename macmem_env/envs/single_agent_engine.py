@@ -72,7 +72,7 @@ class SingleAgentEngine(Engine):
         self, scenario: Scenario, n_networks: int, rng: np.random.Generator, table: ProtocolTable
     ) -> None:
         self._table = table
-        self._detail = _OtherUsers(
+        self._other_users = _OtherUsers(
             rows=table.rows,
             states=np.tile(table.start_states, (n_networks, 1)),
             thresholds=np.zeros((scenario.n_users, n_networks), np.int64),
@@ -83,9 +83,12 @@ class SingleAgentEngine(Engine):
         super().__init__(scenario, n_networks, rng, n_observed=1)
         self._kernel = BoundKernel(_play)
 
+    def _play_whole_slot(self) -> None:
+        self._kernel.call(self.records, self.io, self._other_users)
+
     def reset(self, chosen: Array) -> None:
         super().reset(chosen)
-        others = self._detail
+        others = self._other_users
         table = self._table
         others.states[chosen] = table.start_states
         others.sets[chosen] = table.start_sets
@@ -173,7 +176,7 @@ def _draw_actions(others: _OtherUsers, first: Index, block_size: Index) -> None:
 
 
 @inline
-def _choose(net: NetworkRef, context: _AgentContext, _plain: bool) -> None:
+def _transmit(net: NetworkRef, context: _AgentContext, _plain: bool) -> None:
     """Put the packets on the channel, and pass over the random numbers that chose them."""
     n_others = np.uint64(len(net.users) - 1)
     context.machines.sets[0].sending = context.sending
@@ -183,7 +186,7 @@ def _choose(net: NetworkRef, context: _AgentContext, _plain: bool) -> None:
 
 
 @inline
-def _hear(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
+def _listen(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
     """Give the other users and the agent their feedback."""
     channel = net.channels[0]
     hear_activity = full_if(channel.senders > 0)
@@ -194,18 +197,20 @@ def _hear(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
 
 
 @inline
-def _measure(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
+def _account(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
     write_reward_and_info(net, context.io, plain)
 
 
 @inline
-def _close(net: NetworkRef, context: _AgentContext, changed: bool, plain: bool) -> None:
+def _prepare(net: NetworkRef, context: _AgentContext, changed: bool, plain: bool) -> None:
     """Show the agent its traffic type, and give the other users theirs if any has `changed`."""
     network = net.state
     agent_is_critical = (network.n_critical > 0) & (network.critical_sum == _AGENT)  # no branch
-    context.io.observations[net.id, _AGENT, TYPE_COLUMN] = agent_is_critical
+    context.io.windows[net.id, _AGENT, TYPE_COLUMN] = agent_is_critical
     if changed:
         refresh_users(net, context.machines, plain)
 
 
-_play_slot = make_play_slot(EngineHooks(choose=_choose, hear=_hear, measure=_measure, close=_close))
+_play_slot = make_play_slot(
+    EngineHooks(transmit=_transmit, listen=_listen, account=_account, prepare=_prepare)
+)

@@ -49,9 +49,9 @@ class ExactModel:
     Args:
         protocol: The finite-state protocol that all users run.
         scenario: Anything that `load_scenario` takes.
-        free: Whether each probability strictly between 0 and 1 is a parameter, which `solve` may
-            change and by which the solution has gradients. Those of exactly 0 or 1 decide which
-            states can be reached, so they are never free.
+        differentiable: Whether each probability strictly between 0 and 1 is a free parameter, which
+            `solve` may change and by which the solution has gradients. Those of exactly 0 or 1
+            decide which states can be reached, so they are never free.
         quick: Whether to refuse a chain under noise as soon as simulating is quicker.
         max_transitions: The size of the largest chain that is not refused.
 
@@ -66,7 +66,7 @@ class ExactModel:
         protocol: Policy,
         scenario: ScenarioLike = None,
         *,
-        free: bool = False,
+        differentiable: bool = False,
         quick: bool = False,
         max_transitions: int = MAX_EDGES,
     ) -> None:
@@ -78,19 +78,21 @@ class ExactModel:
         self.protocol = protocol.for_channels(1)
 
         self.free = np.zeros(self.protocol.transmit.shape, np.bool_)
-        if free:
+        if differentiable:
             self.free[:, :_N_TYPES] = _is_random(self.protocol.transmit[:, :_N_TYPES])
 
         # Placeholders that all differ keep the parameters' states from being merged. Afterwards
-        # they show which machine state has which parameter.
+        # they show which machine state has which parameter, since all other entries that a user can
+        # reach are exactly 0 or 1.
         placeholders = np.linspace(0, 1, self.free.sum() + 2)[1:-1]
         self._machine = self._smallest_machine(placeholders)
         self.free_states = np.flatnonzero(np.isin(self._machine.transmit, placeholders))
         parameters = np.searchsorted(placeholders, self._machine.transmit[self.free_states])
         self.free_entries = np.flatnonzero(self.free)[parameters]
 
-        if quick and self.scenario.departures():
-            max_transitions = _MAX_QUICK_NOISY_EDGES
+        is_noisy = bool(self.scenario.departures())  # the only departures that a chain covers
+        if quick and is_noisy:
+            max_transitions = min(max_transitions, _MAX_QUICK_NOISY_EDGES)
         builder = ChainBuilder(self._machine, self.scenario, max_transitions)
         self.normal_chain = builder.normal_chain()
         self.closed = ClosedClasses(self.normal_chain)
@@ -248,8 +250,10 @@ class Solution:
             case "delay_tail":  # the root of a moment
                 root_slope = self._delay_tail ** (1 - POWER) / POWER if self._delay_tail else 0.0
                 return root_slope * self._delay_moment_gradient(POWER)
-            case _:  # d_crit
+            case "d_crit":
                 return self._delay_moment_gradient(power=1)
+            case _:
+                raise NotExactError(f"{key} has no exact gradient")
 
     def _delay_moment_gradient(self, power: int) -> Array:
         """A probability acts within the critical phase, and on the state in which that begins."""

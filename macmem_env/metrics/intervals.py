@@ -25,14 +25,14 @@ _RARE_COUNT = 30  # an event that was seen less often than this is rare
 # The tallies that count events. Where the event's absence can be rare too, each maps to the tally
 # of its trials.
 _TRIALS_OF_EVENT: dict[str, str | None] = {
-    "successes": "normal",
-    "repeats": "followed",
+    "successes": "normal_slots",
+    "repeats": "followed_successes",
     "missed": "messages",
     "dropped": "offered",
     "expired": "offered",
     "delivered": "slots",
-    "interfered": "primary",
-    "lost": None,
+    "interfered": "taken_slots",
+    "lost_slots": None,
     "level_lost": None,
 }
 
@@ -58,7 +58,7 @@ class Estimate:
 def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
     """Each metric with its 95% interval, from the tallies of several networks."""
     estimates = jackknife(partial(metrics_from_totals, scenario), totals)
-    n_networks = len(totals["normal"])
+    n_networks = len(totals["normal_slots"])
     alternatives = [
         metrics_from_totals(scenario, counts)
         for counts in _plausible_counts(pooled(totals), n_networks * scenario.n_channels)
@@ -120,9 +120,9 @@ def _jain_across_networks(totals: Totals) -> dict[str, Array]:
     each user's mean over the networks, without the products of a network with itself, which hold
     that chance.
     """
-    shares = totals["shares"]
-    numerator = totals["successes"] ** 2 / shares.shape[-1] - totals["whole_squared"]
-    denominator = (shares**2).sum(axis=-1) - totals["parts_squared"]
+    shares = totals["successes_by_user"]
+    numerator = totals["successes"] ** 2 / shares.shape[-1] - totals["jain_numerator"]
+    denominator = (shares**2).sum(axis=-1) - totals["jain_denominator"]
     return {"jain": numerator / denominator}
 
 

@@ -39,24 +39,24 @@ def totals_of(batch: Batch, chosen_users: slice = slice(None)) -> Totals:
         totals[name] = users[name].sum(axis=1, dtype=np.float64)
 
     # A wait that has not ended counts so far. A message whose first slot is still to come does not.
-    totals["age"] += batch.open_age()[:, chosen_users].sum(axis=1)
+    totals["wait_sum"] += batch.open_age()[:, chosen_users].sum(axis=1)
     not_begun = (users["remaining"] > 0) & (users["elapsed"] == 0)
     totals["messages"] -= not_begun.sum(axis=1)
 
-    totals["ready"] = totals["normal"] * n_users - totals["unready"]
-    totals["normal"] *= batch.n_channels
+    totals["ready"] = totals["normal_slots"] * n_users - totals["unready"]
+    totals["normal_slots"] *= batch.n_channels
     totals["slots"] *= batch.n_channels
 
     # For `throughput` on several channels: each one's fraction of useful time, weighted by slots.
     elapsed = batch.channel_times[..., ELAPSED_TIME]
     useful = batch.channel_times[..., SUCCESS_TIME]
     useful_fraction = np.divide(useful, elapsed, out=np.zeros_like(useful), where=elapsed > 0)
-    totals["in_time"] = useful_fraction.sum(axis=1) * batch.networks["normal"]
+    totals["in_time"] = useful_fraction.sum(axis=1) * batch.networks["normal_slots"]
 
     # Each user's successes, and the numerator and denominator of their Jain's index.
-    totals["shares"] = users["successes"].astype(np.float64)
-    totals["whole_squared"] = totals["successes"] ** 2 / n_users
-    totals["parts_squared"] = (totals["shares"] ** 2).sum(axis=1)
+    totals["successes_by_user"] = users["successes"].astype(np.float64)
+    totals["jain_numerator"] = totals["successes"] ** 2 / n_users
+    totals["jain_denominator"] = (totals["successes_by_user"] ** 2).sum(axis=1)
     return totals
 
 
@@ -80,17 +80,19 @@ def episode_metrics(scenario: Scenario, batch: Batch) -> dict[str, Array]:
 
 
 def _standard_metrics(totals: Totals) -> dict[str, Array]:
-    c_norm = totals["successes"] / totals["normal"]
-    f_norm = 1 - totals["repeats"] / totals["followed"]
+    c_norm = totals["successes"] / totals["normal_slots"]
+    f_norm = 1 - totals["repeats"] / totals["followed_successes"]
     metrics = {
         "c_norm": c_norm,
-        "d_crit": totals["lost"] / totals["messages"],
+        "d_crit": totals["lost_slots"] / totals["messages"],
         "f_norm": f_norm,
         **streak_metrics(c_norm, f_norm),
-        "access_delay": totals["age"] / totals["ready"],
+        "access_delay": totals["wait_sum"] / totals["ready"],
     }
-    if "shares_squared" in totals:  # only a simulation counts over windows
-        metrics |= _name_columns(JAIN_KEYS, totals["totals_squared"] / totals["shares_squared"])
+    if "window_jain_denominator" in totals:  # only a simulation counts over windows
+        metrics |= _name_columns(
+            JAIN_KEYS, totals["window_jain_numerator"] / totals["window_jain_denominator"]
+        )
     return metrics
 
 
@@ -99,16 +101,16 @@ def _variant_metrics(scenario: Scenario, totals: Totals, c_norm: Array) -> dict[
     if scenario.n_channels > 1 or scenario.occupancy:
         metrics["sum_rate"] = scenario.n_channels * c_norm
     if scenario.occupancy:
-        metrics["interference"] = totals["interfered"] / totals["primary"]
+        metrics["interference"] = totals["interfered"] / totals["taken_slots"]
     if scenario.priorities > 1:
         delays = totals["level_lost"] / totals["level_messages"]
         metrics |= _name_columns(LEVEL_KEYS[: scenario.priorities], delays)
 
     if scenario.durations is not None and scenario.n_channels > 1:
-        metrics["throughput"] = totals["in_time"] / totals["normal"]
+        metrics["throughput"] = totals["in_time"] / totals["normal_slots"]
     elif scenario.durations is not None:
-        idle = totals["idle"] / totals["normal"]
-        decoded = totals["carried"] / totals["normal"]
+        idle = totals["idle_slots"] / totals["normal_slots"]
+        decoded = totals["decoded_packets"] / totals["normal_slots"]
         mean_duration = scenario.durations.mean(idle, decoded)
         metrics["throughput"] = c_norm * scenario.durations.success / mean_duration
 
@@ -123,7 +125,7 @@ def _variant_metrics(scenario: Scenario, totals: Totals, c_norm: Array) -> dict[
     if scenario.deadline is not None:
         metrics["miss_rate"] = totals["missed"] / totals["messages"]
     if scenario.groups:
-        metrics["jain"] = totals["whole_squared"] / totals["parts_squared"]
+        metrics["jain"] = totals["jain_numerator"] / totals["jain_denominator"]
     return metrics
 
 

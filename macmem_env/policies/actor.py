@@ -121,7 +121,9 @@ class Actor:
         """The last axis of `observations` has one user's features, or several users' in a row."""
         shape = observations.shape
         if not shape or shape[-1] % self._n_features:
-            raise MacMemError(f"expected rows of {self._n_features} values, got shape {shape}")
+            raise MacMemError(
+                f"expected observations of {self._n_features} values, got shape {shape}"
+            )
 
         if agent not in self._batches:
             self._batches[agent] = self._make_batch(shape, agent)

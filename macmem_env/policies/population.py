@@ -134,12 +134,12 @@ class _ProtocolPlayer(_Player):
         states = self.runner.state
 
         # First each action becomes 0 or 1. On several channels, a 1 then becomes the channel.
-        self._draw_actions.call(self._tables, states, records.networks, io.observations, io.actions)
+        self._draw_actions.call(self._tables, states, records.networks, io.windows, io.actions)
         if self._hop_cdfs is not None:
             self._draw_hops.call(
-                self._tables, self._hop_cdfs, states, records, io.observations, io.actions
+                self._tables, self._hop_cdfs, states, records, io.windows, io.actions
             )
-        elif records.static_channels:  # there are several
+        elif records.is_multichannel:
             tunings = self.runner.default_tunings(records.tunings[:, self.users])
             io.actions[:, self.users] *= 1 + tunings
 

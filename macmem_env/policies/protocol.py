@@ -186,7 +186,7 @@ class Protocol(StorablePolicy):
         observations = np.asarray(inputs)
         columns = _valid_columns(observations)
         if columns is None or not self._is_valid_state(state, len(observations)):
-            raise MacMemError(f"{self.name} needs plain input rows and one valid state for each")
+            raise MacMemError(f"{self.name} needs plain observations and one valid state for each")
         traffic_type, last_feedback, last_type = columns
         lowest_level = self.transmit.shape[1] - 1
 
@@ -213,7 +213,9 @@ class Protocol(StorablePolicy):
         has_tuning_column = observations.shape[1] > _N_COLUMNS
         tunings = observations[:, TUNING_COLUMN].astype(np.intp)
         if not (has_tuning_column and ((tunings >= 0) & (tunings < n_channels)).all()):
-            raise MacMemError(f"{self.name} needs rows that end in one of {n_channels} tunings")
+            raise MacMemError(
+                f"{self.name} needs observations that end in one of {n_channels} tunings"
+            )
         return tunings
 
     def __repr__(self) -> str:

@@ -40,12 +40,12 @@ def checked_hops(values: ArrayLike | None, shape: tuple[int, ...]) -> Array | No
         return None
     hops = _as_floats("hops", values)
     if hops.shape[:-1] != shape or not 1 <= hops.shape[-1] <= MAX_CHANNELS:
-        expected = f"{shape[0]} states x {shape[1]} types x up to {MAX_CHANNELS} chances"
+        expected = f"{shape[0]} states x {shape[1]} types x up to {MAX_CHANNELS} probabilities"
         raise MacMemError(f"hops: expected {expected}, got shape {hops.shape}")
 
     _require_all("hops", hops, (hops >= 0) & (hops <= 1 + _SUM_TOLERANCE), "a probability")
     sums = hops.sum(axis=2)
-    _require_all("hops", sums, np.abs(sums - 1) <= _SUM_TOLERANCE, "chances that sum to 1")
+    _require_all("hops", sums, np.abs(sums - 1) <= _SUM_TOLERANCE, "probabilities that sum to 1")
 
     hops.flags.writeable = False
     return hops if hops[..., 1:].any() else None

@@ -70,7 +70,7 @@ def tabulate(
         ('exact', 0.2857)
     """
     if not callable(function):
-        raise MacMemError(f"function: expected a function of input rows, got {function!r:.60}")
+        raise MacMemError(f"function: expected a function of observations, got {function!r:.60}")
     name = name or str(getattr(function, "__name__", type(function).__name__))
     scenario = load_scenario(scenario)
 

@@ -72,12 +72,12 @@ class TimelineRecorder:
 def last_slot_cells(engine: Engine) -> Array:
     """The slot just played, as a column of each network's timeline: (networks, rows)."""
     records = engine.records
-    levels = engine.io.observations[..., LAST_TYPE_COLUMN]
+    levels = engine.io.windows[..., LAST_TYPE_COLUMN]
     user_cells = (
         _outcomes(records.succeeded(), transmitted=engine.io.actions > 0) + CRITICAL * levels
     )
 
-    if records.static_channels:  # there are several
+    if records.is_multichannel:
         user_cells += ON_CHANNEL * (1 + records.tunings.astype(int))
     elif not engine.scenario.occupancy:
         return user_cells.astype(np.int8)

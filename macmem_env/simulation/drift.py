@@ -78,9 +78,9 @@ def _watched_ratios(scenario: Scenario, totals: Totals) -> dict[str, _Ratio]:
     """`c_norm`, and the quantities that can go on changing while it is steady."""
     n_channels = scenario.n_channels  # the tallies count a slot once for each
     users_per_channel = scenario.n_users / n_channels
-    normal = totals["normal"]
+    normal = totals["normal_slots"]
     slots = totals["slots"]
-    followed = totals["followed"]
+    followed = totals["followed_successes"]
     return {
         "c_norm": _Ratio(totals["successes"], normal, n_samples=normal / n_channels),
         "the length of queues": _Ratio(
@@ -91,8 +91,8 @@ def _watched_ratios(scenario: Scenario, totals: Totals) -> dict[str, _Ratio]:
         ),
         "f_norm": _Ratio(followed - totals["repeats"], followed, n_samples=followed / n_channels),
         "jain_short": _Ratio(
-            totals["totals_squared"][:, SHORT_WINDOW],
-            totals["shares_squared"][:, SHORT_WINDOW],
+            totals["window_jain_numerator"][:, SHORT_WINDOW],
+            totals["window_jain_denominator"][:, SHORT_WINDOW],
             n_samples=normal / (n_channels * scenario.round_length),
         ),
     }

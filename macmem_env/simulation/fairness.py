@@ -13,6 +13,7 @@ from macmem_env.channel.state import (
     NetworkState,
     UserState,
     channel_count,
+    is_multichannel,
     network_at,
 )
 from macmem_env.runtime.jit import inline, kernel
@@ -29,7 +30,8 @@ class FairnessCounters(Record):
     """The counters of one network. Times are by its clock, which counts normal slots only.
 
     With x the successes of each of N users in a window, Jain's index is sum(x)^2 / (N sum(x^2)).
-    `totals_squared` adds up sum(x)^2 / N over the windows, and `shares_squared` adds up sum(x^2).
+    `window_jain_numerator` adds up sum(x)^2 / N over the windows, and `window_jain_denominator`
+    adds up sum(x^2).
     """
 
     next_window_end: Int64  # the earlier of `window_ends`
@@ -39,15 +41,15 @@ class FairnessCounters(Record):
     window_lengths: Annotated[Array, (np.int64, N_WINDOWS)]
     window_ends: Annotated[Array, (np.int64, N_WINDOWS)]
     window_is_whole: Annotated[Array, (np.int64, N_WINDOWS)]  # if not, it is not counted
-    totals_squared: Annotated[Array, (np.float64, N_WINDOWS), TALLY]
-    shares_squared: Annotated[Array, (np.float64, N_WINDOWS), TALLY]
+    window_jain_numerator: Annotated[Array, (np.float64, N_WINDOWS), TALLY]
+    window_jain_denominator: Annotated[Array, (np.float64, N_WINDOWS), TALLY]
     last_winners: Annotated[Array, (np.int16, MAX_CHANNELS)]  # on each channel
 
 
 @inline
 def count_fairness(net: NetworkRef, counters: FairnessCounters) -> None:
     """Count the normal slot that a network has just played."""
-    several_channels = len(net.static_channels) > 0
+    several_channels = is_multichannel(net)
     for c in range(channel_count(net)):
         winner = net.channels[c].winner
         last_winner = counters.last_winners[c]
@@ -91,8 +93,8 @@ def _end_windows(
         counters.waits_seen += len(users)
 
         if counters.window_is_whole[window]:
-            counters.totals_squared[window] += total * total / len(users)
-            counters.shares_squared[window] += sum_of_squares
+            counters.window_jain_numerator[window] += total * total / len(users)
+            counters.window_jain_denominator[window] += sum_of_squares
         counters.window_is_whole[window] = True
         counters.window_ends[window] += counters.window_lengths[window]
 

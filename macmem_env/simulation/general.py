@@ -75,7 +75,7 @@ class GeneralSimulator(Simulator):
 
     def _take_critical_tallies(self, branch: Batch) -> None:
         """Keep what a probe has counted of its critical messages, and nothing else."""
-        for name in ("messages", "lost", "max_delay", "missed"):
+        for name in ("messages", "lost_slots", "max_delay", "missed"):
             self.records.users[name] = branch.users[name]
         for name in ("level_lost", "delay_fourth_power"):
             self.records.variant_states[name] = branch.variant_states[name]
@@ -87,7 +87,7 @@ class GeneralSimulator(Simulator):
         population = self._population
         lengths = histories.lengths
         listener_feedback = histories.listener_feedback
-        types = population.engine.io.observations[..., TYPE_COLUMN]
+        types = population.engine.io.windows[..., TYPE_COLUMN]
         extreme_rng = ExtremeGenerator(self.rng.bit_generator)
 
         def draw(kind: int, n_choices: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from macmem_env.channel.order import EVENTS, WHOLE_SLOT, EngineHooks, make_play_slot
 from macmem_env.channel.rng import RNG_STEP, draw_at, uniform
 from macmem_env.channel.rules import offer_for_capture
-from macmem_env.channel.state import Batch, NetworkRef, network_at
+from macmem_env.channel.state import Batch, NetworkRef, is_multichannel, network_at
 from macmem_env.channel.traffic import start_message_at_random, sync_waits
 from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit
 from macmem_env.runtime.records import Index
@@ -129,7 +129,7 @@ def _probe(
     spare.networks[0] = net.state
     spare.variant_states[0] = net.variant_state
     _copy(context.machines.states, workspace.probe_machines.states)
-    if len(net.static_channels):
+    if is_multichannel(net):
         _copy(net.tunings, spare.tunings[0])
 
     # A critical phase changes only the critical user's record, so the copy can share the users'
@@ -177,7 +177,7 @@ def _take_critical_tallies(net: NetworkRef, branch: NetworkRef, critical_user: I
     user = net.users[critical_user]
     probed = branch.users[critical_user]
     user.messages = probed.messages
-    user.lost = probed.lost
+    user.lost_slots = probed.lost_slots
     user.max_delay = probed.max_delay
     user.missed = probed.missed
     user.remaining = 0
@@ -204,7 +204,7 @@ def _play_slots(
     probing = patience != _NO_LIMIT
     stages = _WITHOUT_EVENTS if probing else WHOLE_SLOT
 
-    if len(net.static_channels):
+    if is_multichannel(net):
         multichannel.fill_tuning_sets(net, context.tuning_sets)
         multichannel.show_tunings(net, context.machines, context.tuning_sets)
     refresh_users(net, context.machines, plain)
@@ -240,7 +240,7 @@ def _any(values: Array) -> bool:
 
 
 @inline
-def _choose(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
+def _transmit(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
     """Draw the action of each user who is awake and ready, and put the packets on the channels."""
     machines = context.machines
     rng_state = net.state.rng_state  # kept in a register during the loop
@@ -264,7 +264,7 @@ def _choose(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
         any_sender = first_user + lowest_bit(sending) if sending else any_sender
     net.state.rng_state = rng_state
 
-    if len(net.static_channels):
+    if is_multichannel(net):
         multichannel.send_on_channels(net, machines, context.tuning_sets)
     else:
         net.channels[0].senders = n_senders
@@ -282,7 +282,7 @@ def _capture(net: NetworkRef, context: _SlotContext) -> None:
 
 
 @inline
-def _hear(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
+def _listen(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
     """Give each user its feedback, which moves it to its next state."""
     machines = context.machines
     tuning_sets = context.tuning_sets
@@ -315,7 +315,7 @@ def _sensing_errors(net: NetworkRef, events: RareEvents, w: Index) -> Index:
 
 
 @inline
-def _measure(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
+def _account(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
     """Count a normal slot for the metrics of fairness."""
     if net.state.n_critical == 0:
         window_ends = net.state.clock == context.fairness.next_window_end
@@ -330,9 +330,9 @@ def _update_traffic(net: NetworkRef, context: _SlotContext) -> bool:
 
 
 @inline
-def _close(net: NetworkRef, context: _SlotContext, changed: bool, plain: bool) -> None:
+def _prepare(net: NetworkRef, context: _SlotContext, changed: bool, plain: bool) -> None:
     """Prepare the users for the next slot. `changed`: whether a type or readiness may be new."""
-    if len(net.static_channels):
+    if is_multichannel(net):
         changed |= multichannel.show_tunings(net, context.machines, context.tuning_sets)
     if changed:
         refresh_users(net, context.machines, plain)
@@ -340,11 +340,11 @@ def _close(net: NetworkRef, context: _SlotContext, changed: bool, plain: bool) -
 
 _play_slot = make_play_slot(
     EngineHooks(
-        choose=_choose,
+        transmit=_transmit,
         capture=_capture,
-        hear=_hear,
-        measure=_measure,
+        listen=_listen,
+        account=_account,
         update_traffic=_update_traffic,
-        close=_close,
+        prepare=_prepare,
     )
 )

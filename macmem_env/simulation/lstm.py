@@ -14,7 +14,7 @@ from macmem_env.channel.buffers import SlotBuffers
 from macmem_env.channel.order import WHOLE_SLOT
 from macmem_env.channel.own_reward import own_reward
 from macmem_env.channel.rng import uniform
-from macmem_env.channel.state import Batch, NetworkRef, network_at, tuning_of
+from macmem_env.channel.state import Batch, NetworkRef, is_multichannel, network_at, tuning_of
 from macmem_env.errors import MacMemError
 from macmem_env.policies.lstm.forward import Activations, LSTMInputs, LSTMWeights, forward_slot
 from macmem_env.policies.lstm.model import (
@@ -169,8 +169,8 @@ class LSTMSimulator(GeneralSimulator):
         )
         io = SlotBuffers(
             actions=engine.io.actions[networks],
-            previous_observations=engine.io.previous_observations[networks],
-            observations=engine.io.observations[networks],
+            previous_windows=engine.io.previous_windows[networks],
+            windows=engine.io.windows[networks],
             rewards=engine.io.rewards[networks],
             info=np.zeros((len(engine.io.info), len(batch.networks)), engine.io.info.dtype),
         )
@@ -200,7 +200,7 @@ class LSTMSimulator(GeneralSimulator):
             forward_slot(weights, inputs, self.memory, slot.logits, activations)
 
             actions = engine.io.actions
-            _draw_actions(self.records, engine.io.observations, rounding, slot, actions)
+            _draw_actions(self.records, engine.io.windows, rounding, slot, actions)
             self._population.step(first_team=1)  # team 0, the agents, has acted already
             self._read.call(self.records, self.fairness_counters, engine.io.info)
 
@@ -217,7 +217,7 @@ class LSTMSimulator(GeneralSimulator):
         engine = self._population.engine
         agents = slice(self.scenario.n_agents)
         observations = engine.observe(agents, lstm.reads_window).reshape(len(self.memory), -1)
-        if self.records.static_channels and lstm.reads_window:
+        if self.records.is_multichannel and lstm.reads_window:
             return observations[:, :TUNING_COLUMN]
         return observations
 
@@ -248,7 +248,7 @@ def _play_slots(
     """Play and record `slots` slots. A shorter rollout has its last slot overwritten each time."""
     batch = shard.batch
     io = shard.io
-    observations = io.observations.reshape(-1, io.observations.shape[2])  # (agents, columns)
+    observations = io.windows.reshape(-1, io.windows.shape[2])  # (agents, columns)
 
     for t in range(slots):
         slot = _slot_of(rollout, min(t, len(rollout.winners) - 1))
@@ -260,9 +260,9 @@ def _play_slots(
 
         inputs = LSTMInputs(slot.codes, slot.extras)
         forward_slot(weights, inputs, shard.memory, slot.logits, shard.activations)
-        _draw_actions(batch, io.observations, rounding, slot, io.actions)
+        _draw_actions(batch, io.windows, rounding, slot, io.actions)
 
-        _copy(io.observations.reshape(-1), io.previous_observations.reshape(-1))
+        _copy(io.windows.reshape(-1), io.previous_windows.reshape(-1))
         stages.play(batch, io, WHOLE_SLOT)
         read_slots(batch, shard.fairness_counters, io.info)
 
@@ -278,7 +278,7 @@ def _play_slots(
                 shard.own_reward_params,
                 batch,
                 io.actions,
-                io.observations,
+                io.windows,
                 shard.own_reward_state,
                 slot.rewards,
             )
@@ -324,7 +324,7 @@ def _draw_actions(
             logits = slot.logits[np.int64(network) * n_agents + user]
             transmits = uniform(net.state) < logit_to_probability(logits[TRANSMIT_LOGIT], rounding)
             actions[network, user] = transmits
-            if len(net.static_channels) and transmits:  # on several channels, the action names one
+            if is_multichannel(net) and transmits:  # on several channels, the action names one
                 actions[network, user] = 1 + _draw_channel(net, user, logits, rounding)
 
 

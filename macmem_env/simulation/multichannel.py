@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel import rules
-from macmem_env.channel.state import NetworkRef, channel_count, tuning_of
+from macmem_env.channel.state import NetworkRef, channel_count, is_multichannel, tuning_of
 from macmem_env.runtime.jit import inline, lowest_bit
 from macmem_env.runtime.records import Index, aligned
 from macmem_env.simulation.bit_sets import (
@@ -140,4 +140,4 @@ def _retune(net: NetworkRef, tuning_sets: TuningSets, user: Index, tuning: Index
 
 @inline
 def _tuned_to(net: NetworkRef, tuning_sets: TuningSets, w: Index, tuning: Index) -> Index:
-    return tuning_sets.tuned[w, tuning] if len(net.static_channels) else FULL
+    return tuning_sets.tuned[w, tuning] if is_multichannel(net) else FULL

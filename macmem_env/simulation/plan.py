@@ -47,6 +47,7 @@ class _Budget(NamedTuple):
     probe_spacing: int  # the slots between probes, in lengths of a probe
 
 
+# The budgets are tuned so that a usual `evaluate` takes a few seconds at most.
 _COMPILED_BUDGET = _Budget(
     total_users=6400,
     network_range=(8, 32),
@@ -81,7 +82,8 @@ _MAX_REPORTS = 100
 # A probe is given up after a fixed number of lost slots, plus some for each user and packet.
 _BASE_PATIENCE = 1000
 _PATIENCE_PER_PACKET = 100
-_MAX_PROBE_THINNING = 3  # a run that is far longer than the default spaces its probes so much wider
+_THINNING_ONSET = 3  # times the default length, from which a run spaces its probes wider
+_MAX_PROBE_THINNING = 3  # times the usual spacing
 _MIN_PROBES = 3  # in each network, on average
 
 _SHORT_RUN_DIVISOR = 8  # the long run measures this many slots for each one of the short runs
@@ -98,11 +100,11 @@ class LongRun:
     warm_up_slots: int
     warm_up_extended: bool  # whether a drift made the warm-up longer than was planned
     drift: Drift | None  # from the end of the warm-up to the measured slots
-    too_slow: str  # what needs a longer warm-up than was affordable, whether it drifted or not
+    slow_process: str  # what needs a longer warm-up than was affordable, whether it drifted or not
 
     @property
     def unsettled(self) -> bool:
-        return bool(self.drift or self.too_slow)
+        return bool(self.drift or self.slow_process)
 
 
 def needs_live_traffic(scenario: Scenario) -> bool:
@@ -174,6 +176,7 @@ class SimulationPlan:
         """Let networks settle, and then measure at least `slots * n_networks` slots in all."""
         n_networks = self.n_networks
         max_slots = self.max_slots
+        # The slots of warm-up that each slow process needs, by the words that a note uses for it.
         warm_up_needs = {"who is away": turnover_slots(self.scenario)}
 
         if not self._options.brief and has_unbounded_memory(self._policy, self.scenario):
@@ -185,6 +188,7 @@ class SimulationPlan:
                 slots = slots * n_networks // n_few
                 n_networks = n_few
                 max_slots = max_slots_of_few
+            # The warm-up and the measured slots together must reach the least length.
             warm_up_needs["the policy's memory"] = _UNBOUNDED_MIN_SLOTS - slots
 
         simulator = self.simulator(n_networks)
@@ -266,14 +270,14 @@ class SimulationPlan:
             if not drift or warm_up.played >= limit:
                 break
 
-        too_slow = [name for name, needed in warm_up_needs.items() if needed > warm_up_slots]
+        slow_processes = [name for name, needed in warm_up_needs.items() if needed > warm_up_slots]
         return LongRun(
             simulator=simulator,
             slots=slots,
             warm_up_slots=warm_up_slots,
             warm_up_extended=warm_up_slots > planned,
             drift=drift,
-            too_slow=too_slow[0] if too_slow else "",
+            slow_process=slow_processes[0] if slow_processes else "",
         )
 
     def _warm_up_range(self, slots: int, max_slots: int) -> tuple[int, int]:
@@ -305,11 +309,11 @@ class SimulationPlan:
         """The mean slots between probes, so wide that they take less time than the run itself."""
         simulator.clear()
         simulator.probe(self._patience)  # a first one shows how long they take
-        mean_delay = simulator.records.users["lost"].sum() / simulator.n_networks
+        mean_delay = simulator.records.users["lost_slots"].sum() / simulator.n_networks
         probe_length = mean_delay + self.scenario.message_length.mean + self.scenario.n_users
 
         relative_length = slots * simulator.n_networks / (self.default_slots * self.n_networks)
-        thinning = _clamp(relative_length / _MAX_PROBE_THINNING, 1, _MAX_PROBE_THINNING)
+        thinning = _clamp(relative_length / _THINNING_ONSET, 1, _MAX_PROBE_THINNING)
         spacing = self._budget.probe_spacing * probe_length * thinning
         return min(spacing, max(slots / _MIN_PROBES, 1))
 

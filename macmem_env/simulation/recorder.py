@@ -88,7 +88,7 @@ class _RecordingPolicy(Policy):
         runner = self._runner
         n_rows = len(state)
         tunings = self.engine.records.tunings[:, runner.users]
-        windows = self.engine.io.observations[:, runner.users].reshape(n_rows, -1)
+        windows = self.engine.io.windows[:, runner.users].reshape(n_rows, -1)
 
         fresh = state == BEFORE_FIRST_SLOT
         if fresh.any():

@@ -142,10 +142,10 @@ def _measure_quiet(simulator: Simulator, window: int) -> tuple[Totals, Estimate]
     simulator.clear(window)
 
     simulator.run(window // 2)
-    first_half = simulator.totals()["shares"][:, : scenario.n_agents]
+    first_half = simulator.totals()["successes_by_user"][:, : scenario.n_agents]
     simulator.run(window - window // 2)
     totals = simulator.totals()
-    second_half = totals["shares"][:, : scenario.n_agents] - first_half
+    second_half = totals["successes_by_user"][:, : scenario.n_agents] - first_half
 
     # Over fewer rounds than usual, single users would be too noisy, so several are compared.
     shortening = ROUNDS * scenario.round_length / window
@@ -194,11 +194,11 @@ def _throughput_and_sharing(totals: Totals, n_agents: int) -> dict[str, Estimate
 
     def ratios(sums: Totals) -> dict[str, Array]:
         return {
-            "c_norm": sums["successes"] / np.maximum(sums["normal"], 1),
+            "c_norm": sums["successes"] / np.maximum(sums["normal_slots"], 1),
             "share_ratio": sums["fewest"] / np.maximum(sums["most"], 1),
         }
 
-    successes = totals["shares"][:, :n_agents]
+    successes = totals["successes_by_user"][:, :n_agents]
     extremes = {"fewest": successes.min(axis=1), "most": successes.max(axis=1)}
     estimates = jackknife(ratios, totals | extremes)
     return {key: _at_most_one(metric) for key, metric in estimates.items()}
@@ -229,7 +229,7 @@ def _at_most_one(metric: Estimate) -> Estimate:
 
 def _mean_turn(totals: Totals) -> dict[str, Array]:
     """`turn`, which is undefined unless several users succeed."""
-    n_winners = np.count_nonzero(totals["shares"], axis=-1)
+    n_winners = np.count_nonzero(totals["successes_by_user"], axis=-1)
     turn = totals["successes"] / np.maximum(totals["turns"], 1)
     return {"turn": np.where(n_winners > 1, turn, np.nan)}
 

@@ -107,7 +107,7 @@ def _play_long_run(
 
 def _longer_run_may_help(simulator: Simulator) -> bool:
     """Whether a user waited too long for this run, in networks that are not jammed for good."""
-    normal_slots = simulator.records.networks["normal"]
+    normal_slots = simulator.records.networks["normal_slots"]
     jammed = simulator.unfinished.any() or normal_slots.min() < _MIN_NORMAL_SLOTS
     return not jammed and _is_starved(simulator, _ALL_USERS)
 
@@ -115,7 +115,7 @@ def _longer_run_may_help(simulator: Simulator) -> bool:
 def _is_starved(simulator: Simulator, users: slice) -> bool:
     """Whether any of these users has had no success for half of the measured slots."""
     waits = simulator.records.waits()[:, users]
-    normal_slots = simulator.records.networks["normal"][:, None]
+    normal_slots = simulator.records.networks["normal_slots"][:, None]
     return bool((2 * waits >= normal_slots).any())
 
 
@@ -140,14 +140,14 @@ def _cold_throughput(
     def read(simulator: Simulator) -> tuple[Array, Array]:
         records = simulator.records
         successes = records.users["successes"].sum(axis=1)
-        channel_slots = records.networks["normal"] * scenario.n_channels
+        channel_slots = records.networks["normal_slots"] * scenario.n_channels
         return sum_into_pools(successes), sum_into_pools(channel_slots)
 
     # Reading every tally would take longer than playing, so all others stay 0.
     totals = {name: np.zeros((N_POOLS, *values.shape[1:])) for name, values in template.items()}
     for successes, channel_slots in plan.short_runs(slots, read):
         totals["successes"] += successes
-        totals["normal"] += channel_slots
+        totals["normal_slots"] += channel_slots
     return estimate(scenario, totals)["c_norm"]
 
 
@@ -225,7 +225,7 @@ def _notes(
         if long_run.drift:
             reason = f"{long_run.drift.quantity} was still drifting after {warm_up}"
         else:
-            reason = f"{long_run.too_slow} needs more than the {warm_up} that were affordable"
+            reason = f"{long_run.slow_process} needs more than the {warm_up} that were affordable"
         yield f"it has not settled: {reason}, so no interval holds for the steady state"
     elif long_run.warm_up_extended:
         yield f"it kept drifting, so networks first got {warm_up}"
@@ -248,6 +248,6 @@ def _group_summary(group: Team, estimates: dict[str, Estimate]) -> dict[str, Any
 def _user_shares(simulator: Simulator) -> tuple[float, ...]:
     """Each user's part of `c_norm`."""
     records = simulator.records
-    channel_slots = max(records.networks["normal"].sum(), 1) * simulator.scenario.n_channels
+    channel_slots = max(records.networks["normal_slots"].sum(), 1) * simulator.scenario.n_channels
     successes = records.users["successes"].sum(axis=0)
     return tuple((successes / channel_slots).tolist())

@@ -60,7 +60,7 @@ class UserTallies:
         estimates = estimate(scenario, totals)
         if self.unfinished.any():
             n_messages = totals["messages"].sum() + self.unfinished.sum()
-            estimates["d_crit"] = Estimate.at_least(float(totals["lost"].sum() / n_messages))
+            estimates["d_crit"] = Estimate.at_least(float(totals["lost_slots"].sum() / n_messages))
 
         if scenario.priorities > 1:
             for column in np.flatnonzero(self.unfinished).tolist():

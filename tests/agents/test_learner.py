@@ -303,7 +303,7 @@ def test_a_turn_out_of_order_is_worth_less_where_the_size_varies():
         ({"users": "0-3"}, "users"),
         ({"steps": 9, "minutes": 1}, "not both"),
         ({"units": 20}, "multiple of 32"),
-        ({"features": True}, "raw rows"),
+        ({"features": True}, "plain observations"),
         ({"max_delay": 5}, "no bound"),
     ],
 )

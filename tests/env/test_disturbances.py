@@ -46,7 +46,7 @@ def test_the_tail_is_that_of_the_distribution_and_of_both_simulators(length):
 @pytest.mark.parametrize("length", LENGTHS)
 def test_the_gradient_of_the_tail_is_that_of_finite_differences(length):
     protocol = random_protocol(np.random.default_rng(2))
-    model = ExactModel(protocol, Scenario(n_users=3, message_length=length), free=True)
+    model = ExactModel(protocol, Scenario(n_users=3, message_length=length), differentiable=True)
     step = 1e-6 * np.random.default_rng(0).normal(size=protocol.transmit.shape)
     up = model.solve(protocol.transmit + step).value("delay_tail")
     down = model.solve(protocol.transmit - step).value("delay_tail")

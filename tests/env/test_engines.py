@@ -68,13 +68,15 @@ def stepped_rounds(scenario, n_networks=700):
     records, step = stepper(scenario.replace(round_slots=slots), n_networks)
     for _ in range(slots):
         step()
-    totals = {name: records.users[name].sum(axis=1) for name in ("successes", "messages", "lost")}
+    totals = {
+        name: records.users[name].sum(axis=1) for name in ("successes", "messages", "lost_slots")
+    }
     totals["slots"] = np.full(n_networks, slots * scenario.n_channels)
 
     running = totals["messages"] > 0
     while running.any():
         ended = step() & running
-        totals["lost"][ended] = records.users["lost"][ended].sum(axis=1)
+        totals["lost_slots"][ended] = records.users["lost_slots"][ended].sum(axis=1)
         running &= ~ended
 
     throughput_key = "c_norm" if scenario.round_slots else "c_cold"
@@ -82,7 +84,7 @@ def stepped_rounds(scenario, n_networks=700):
     def ratios(sums):
         return {
             throughput_key: sums["successes"] / sums["slots"],
-            "d_crit": sums["lost"] / sums["messages"],
+            "d_crit": sums["lost_slots"] / sums["messages"],
         }
 
     return jackknife(ratios, totals)

@@ -189,7 +189,7 @@ def test_too_large_a_chain_is_refused_or_simulated():
 def test_solving_refuses_to_move_a_certain_entry():
     protocol = load_policy("adaptive")
     with pytest.raises(ValueError, match="only free entries"):
-        ExactModel(protocol, free=True).solve(np.full((4, 2), 0.5))
+        ExactModel(protocol, differentiable=True).solve(np.full((4, 2), 0.5))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -198,7 +198,7 @@ def test_the_mean_turn_and_its_gradient(seed):
     rng = np.random.default_rng(seed)
     protocol = random_protocol(rng)
     step = 1e-6 * rng.normal(size=(3, 2))
-    model = ExactModel(protocol, {"n_users": 3, "ack_loss": 0.1 * seed}, free=True)
+    model = ExactModel(protocol, {"n_users": 3, "ack_loss": 0.1 * seed}, differentiable=True)
     up = model.solve(protocol.transmit + step).value("turn")
     down = model.solve(protocol.transmit - step).value("turn")
     assert (model.solve().gradient("turn") * step).sum() == pytest.approx((up - down) / 2, rel=1e-4)

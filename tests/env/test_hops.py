@@ -76,7 +76,9 @@ def test_the_engines_agree_on_a_protocol_that_reads_its_tuning(n_users, n_channe
         scrambled = np.bincount(simulator.records.tunings.ravel()) / 3000
         totals = simulator.measure(150)
         shares = np.bincount(simulator.records.tunings.ravel()) / 3000
-        results.append([totals["successes"].sum() / totals["normal"].sum(), *scrambled, *shares])
+        results.append(
+            [totals["successes"].sum() / totals["normal_slots"].sum(), *scrambled, *shares]
+        )
     assert np.ptp(results, axis=0)[0] < 0.02 and np.ptp(results, axis=0).max() < 0.04
 
 
@@ -168,7 +170,7 @@ def test_an_lstm_with_a_wider_observation_hops_alike_wherever_it_runs(fields):
     recorded = LSTMSimulator(lstm, scenario, 300, np.random.default_rng(0))
     recorded.record(150, lstm)
     for totals in (run.totals(), recorded.totals()):
-        c_norm = totals["successes"].sum() / totals["normal"].sum()
+        c_norm = totals["successes"].sum() / totals["normal_slots"].sum()
         assert np.nanmean(info["c_norm"]) == pytest.approx(c_norm, abs=0.015)
 
 
@@ -199,7 +201,7 @@ def test_a_protocol_that_reads_its_tuning_needs_its_channels(method):
     ("tables", "cause"),
     [
         ({"hops": [[0.5, 0.5]] * 2}, "hops: expected 2 states x 2 types"),
-        ({"hops": [[[0.5, 0.6]] * 2] * 2}, r"hops\[0\]\[0\]: expected chances that sum to 1"),
+        ({"hops": [[[0.5, 0.6]] * 2] * 2}, r"hops\[0\]\[0\]: expected probabilities that sum to 1"),
         ({"hops": [[[-1, 2]] * 2] * 2}, "expected a probability"),
         ({"by_tuning": [[0, 2], [0, 1]]}, r"by_tuning\[0\]\[1\]: expected a state from 0 to 1"),
         ({"by_tuning": [[1, 0], [0, 1]]}, "leads to itself"),

@@ -114,7 +114,7 @@ def test_the_simulator_agrees_with_an_actor_in_the_environment(n_channels):
         observations, *_, info = env.step(actor(observations))
     simulator = LSTMSimulator(lstm, scenario, 400, np.random.default_rng(0))
     totals = simulator.measure(400)
-    throughputs = totals["successes"] / totals["normal"]
+    throughputs = totals["successes"] / totals["normal_slots"]
     assert np.mean(info["c_norm"]) == pytest.approx(throughputs.mean(), abs=throughputs.std() / 4)
 
 
@@ -180,7 +180,7 @@ def test_kernels_get_no_array_that_they_would_misread():
     observations = np.zeros((4, 5), int)
     state = lstm.initial_state(4)
     for bad in (observations + 9, observations - 1, observations[0], observations[:, :2]):
-        with pytest.raises(MacMemError, match="plain input rows"):
+        with pytest.raises(MacMemError, match="plain observations"):
             lstm.act(bad, state)
     for bad in (state[:3], state[:, :32], state.astype(float), np.asfortranarray(state)):
         with pytest.raises(MacMemError, match="a state from initial_state"):

@@ -16,9 +16,10 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.plan import needs_live_traffic
 from macmem_env.symbols import Array
 
-# The price of delay. At a low price, users race each other for the channel, and start by the clock
-# without listening. They learn that late, and a high price slows the start, so the floor under the
-# price rises during a run.
+# The price of delay. At a low price, users learn to race for the channel: each starts when it
+# expects its turn, without first hearing an idle slot, and so collides with critical messages. That
+# habit appears late in a run, and a high price slows early learning. So the price has a floor,
+# which rises during the run.
 _INITIAL_PRICE = 8.0
 _MAX_PRICE = 24.0
 _FLOOR_RISE = 0.8  # over the whole run, as a fraction of the first floor
@@ -170,7 +171,7 @@ class ShapingController:
         """Adapt to what only an evaluation shows: tails, fairness, and the effect of rounding.
 
         Args:
-            standing: How the policy stands to the goal.
+            assessment: How the policy stands to the goal.
             progress: The fraction of the budget that is spent.
             is_shared: Whether other tasks train the same policy. Shorter streaks then cost
                 throughput in all, so only a task with throughput to spare asks for them.
@@ -192,17 +193,19 @@ class ShapingController:
     def _update_f_norm_margin(
         self, metrics: Metrics, *, streaks_too_long: bool, may_shorten: bool
     ) -> None:
-        """Aim at shorter streaks while a limit on fairness is missed, and else at longer ones."""
+        """Aim at shorter streaks while a limit on fairness is missed, and else at longer ones.
+
+        The target of `f_norm` is its limit times `f_norm_margin`, so a higher margin means shorter
+        streaks. An excess is the logarithm of the factor by which a metric misses its limit, and is
+        negative inside the limit.
+        """
         state = self.state
         excess = self._goal.limits.excess(metrics)
-
-        unfairness = -math.inf
-        locked_out = excess["access_delay"] >= _LOCK_OUT_EXCESS  # which short streaks do not end
-        if may_shorten and not locked_out:
-            unfairness = max(excess["access_delay"], excess.get("jain_short", -math.inf))
-        if unfairness > 0:  # streaks must get shorter than they are, not only than they may be
+        unfairness = _unfairness(excess) if may_shorten else -math.inf
+        if unfairness > 0:  # first raise the target to the present `f_norm`, so that it binds
             state.f_norm_margin = max(state.f_norm_margin, math.exp(-excess["f_norm"]))
 
+        # Then move the margin by the worse of the two errors.
         f_norm_error = _EVALUATION_SLACK if streaks_too_long else min(excess["f_norm"], 0)
         error = max(f_norm_error, unfairness + _EVALUATION_SLACK)
         step = np.clip(error, -_MAX_MARGIN_STEP, _MAX_MARGIN_STEP)
@@ -210,8 +213,13 @@ class ShapingController:
 
         all_get_turns = excess.get("jain_long", 0) <= 0
         if unfairness > 0 and all_get_turns:  # so the turns are too long
-            target_streak = 1 / (self._goal.limits.f_norm * state.f_norm_margin)
-            state.max_streak = max(min(state.max_streak, target_streak), 1.0)
+            self._cap_max_streak()
+
+    def _cap_max_streak(self) -> None:
+        """Cut `max_streak` to the length that the target of `f_norm` allows."""
+        state = self.state
+        target_streak = 1 / (self._goal.limits.f_norm * state.f_norm_margin)
+        state.max_streak = max(min(state.max_streak, target_streak), 1.0)
 
     def _update_delay_price(self) -> None:
         """Raise the price if messages lose more slots than the limit allows, and else lower it.
@@ -247,6 +255,13 @@ class ShapingController:
         tallies[:] = 0
 
 
+def _unfairness(excess: dict[str, float]) -> float:
+    """The worst excess among the limits on fairness that shorter streaks can help to meet."""
+    if excess["access_delay"] >= _LOCK_OUT_EXCESS:  # shorter streaks do not end a lock-out
+        return -math.inf
+    return max(excess["access_delay"], excess.get("jain_short", -math.inf))
+
+
 def _longest_fair_streak(scenario: Scenario) -> float:
     """The longest streak that meets the limit on `f_norm`.
 
@@ -273,6 +288,7 @@ def _contested(n_users: int) -> float:
 def _exceeds_limit(assessment: Assessment, key: str) -> bool:
     """Whether a metric is beyond its quiet or its live limit.
 
-    That is more than to be missed, as every metric of a network that has not settled is.
+    A network that has not settled has every metric in `missed`. This counts only those that are
+    really beyond their limit.
     """
     return any(assessment.missed.get(name, 0) > 0 for name in (key, LIVE + key))

@@ -73,7 +73,9 @@ class LearningSettings(RunSettings):
         if self.users and self.users[0] > self.users[1]:
             raise ValueError(f"users: the range must rise, as in {self.users[1]}-{self.users[0]}")
         if self.features:
-            raise ValueError("features: a network of learn reads raw rows; they are for train")
+            raise ValueError(
+                "features: the LSTM of learn reads plain observations; they are for train"
+            )
         if self.max_delay:
             raise ValueError("max_delay: no bound can be proved for a network; use train")
         return self

@@ -102,11 +102,12 @@ def _require_table_where_needed(run: Run) -> None:
     for name in ("central_critic", "max_delay"):
         if getattr(run.settings, name):
             raise MacMemError(
-                f"{name}: it needs plain rows or features, on one channel, without observe_queue"
+                f"{name}: it needs plain observations or features, on one channel, "
+                "without observe_queue"
             )
     space = observation_space_of(first)
     if any(observation_space_of(other) != space for other in others):
         raise MacMemError(
             "scenario: features and counters depend on N, so only a table can read them at "
-            "several sizes; use ppo or a2c on plain rows or features, or use learn"
+            "several sizes; use ppo or a2c on plain observations or features, or use learn"
         )

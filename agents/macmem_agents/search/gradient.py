@@ -53,7 +53,7 @@ class LocalOptimum:
 
 def differentiable_model(protocol: Protocol, scenario: Scenario) -> ExactModel:
     """The protocol's exact model, with gradients by its transmit probabilities."""
-    return ExactModel(protocol, scenario, free=True, max_transitions=_MAX_TRANSITIONS)
+    return ExactModel(protocol, scenario, differentiable=True, max_transitions=_MAX_TRANSITIONS)
 
 
 def optimise_locally(

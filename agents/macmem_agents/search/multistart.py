@@ -96,7 +96,7 @@ def affordable_model(scenario: Scenario, max_delay: int | None) -> ExactModel:
         try:
             resized = scenario.replace(n_users=n_users)
             larger_model = ExactModel(
-                template, resized, free=True, max_transitions=_MAX_START_TRANSITIONS
+                template, resized, differentiable=True, max_transitions=_MAX_START_TRANSITIONS
             )
         except NotExactError:
             break

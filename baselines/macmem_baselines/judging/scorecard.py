@@ -130,7 +130,9 @@ class Scorecard:
     @cached_property
     def reference_score(self) -> Score | None:
         """All that is measured of the reference, if there is one."""
-        return _score_with(self._reference.trial, _THE_REFERENCE) if self._reference else None
+        if self._reference is None:
+            return None
+        return _score_with(self._reference_trial, self.reference_live, _THE_REFERENCE)
 
     def is_reference(self, policy: Policy) -> bool:
         """Whether a policy has the reference's name and tables."""
@@ -154,6 +156,7 @@ class Scorecard:
             longer = Trial(trial.policy, self.scenario, trial.options, SECOND_LOOK_EFFORT)
             score = self._score(longer)
 
+        # `beats_paper` means that it beats the reference, which here is not the paper's protocol.
         if score.verdict.beats_paper and self.aim != PAPER_AIM:
             text = f"beats {self._reference_trial.policy.name}"
             return replace(score, verdict=replace(score.verdict, text=text))
@@ -173,8 +176,8 @@ class Scorecard:
         later stages are brief."""
         live_effort = _LIVE_EFFORT * trial.effort
         if verdict := self._verdict_without_checks(trial.policy):
-            trial.live(_LOSER_EFFORT if trial.policy.centralised else live_effort)
-            return _score_with(trial, verdict)
+            live = trial.live(_LOSER_EFFORT if trial.policy.centralised else live_effort)
+            return _score_with(trial, live, verdict)
 
         theta = self.scenario.theta
         quiet = trial.quiet
@@ -192,7 +195,7 @@ class Scorecard:
         checks += safety_checks(safety, self.reference_safety(trial.window), theta)
         disturbances = trial.worst_disturbances()
         verdict = self._verdict(checks, unsettled=unsettled, disturbances=disturbances)
-        return _score_with(trial, verdict)
+        return _score_with(trial, live, verdict)
 
     def _verdict(
         self, checks: list[Check], *, unsettled: bool, disturbances: Mapping[str, str] | None = None
@@ -227,10 +230,11 @@ def cached_scorecard(key: _ScenarioKey) -> Scorecard:
     return Scorecard(key.scenario, EvaluationOptions())
 
 
-def _score_with(trial: Trial, verdict: Verdict) -> Score:
+def _score_with(trial: Trial, live: Metrics, verdict: Verdict) -> Score:
+    """The safety metrics are those that the trial has measured, or else are measured now."""
     return Score(
         metrics=trial.quiet,
-        live=trial.live(),
+        live=live,
         verdict=verdict,
         safety=trial.safety(),
         recovery=trial.safety_simulation().recovery,

@@ -65,7 +65,10 @@ class Trial:
 
     @cached_property
     def quiet(self) -> Metrics:
-        """The long-run metrics of a network that critical events have not disturbed."""
+        """The long-run metrics of a network that critical events have not disturbed.
+
+        They are live after all where `needs_live_traffic` holds.
+        """
         return measure(self.policy, self.scenario, self.options.replace(tail=True), self.effort)
 
     def live(self, effort: float = 0) -> Metrics:

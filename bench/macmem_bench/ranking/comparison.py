@@ -116,10 +116,10 @@ def compare(
         scenario: Anything that `load_scenario` takes. The default is the scenario that the saved
             policies among them record, or else the paper's.
         baselines: Whether to add the baselines and the shipped agents that fit the scenario.
-            The reference is always added.
+            The reference and the paper's `enhanced` are always added.
         method: How to get the quiet metrics, as in `evaluate`. Live metrics are always simulated.
         seed: The seed of the simulations.
-        slots: The measured length of each simulation.
+        slots: The measured length of the quiet and the live simulation, but not those of safety.
         distribution: Whether to add the distribution of the critical delay.
         trust: Whether a saved SB3 model may bring classes of its own, which runs its code.
 
@@ -228,7 +228,8 @@ def _judge_baselines(
     try:
         for name in names:
             try:
-                policy = load_policy(f"{name}:", scenario)  # the colon rules out a folder's name
+                # With a colon, it is the registered policy even if a folder has that name too.
+                policy = load_policy(f"{name}:", scenario)
             except MacMemError as error:
                 yield name, error
                 continue

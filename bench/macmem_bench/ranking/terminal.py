@@ -22,7 +22,7 @@ _SHORT_TITLES = {
 }
 _QUIET_COLUMNS = [column for column in COLUMNS if not column.live]
 _LIVE_COLUMNS = [Column(column.key, live=True) for column in _QUIET_COLUMNS]
-_EXPLANATION_TITLES = ("figure", "95% interval", "limit", "reference", "result")
+_EXPLANATION_TITLES = ("value", "95% interval", "limit", "reference", "result")
 _ANSWERS = {"yes": "yes", "no": "NO", "unclear": "?", None: "-"}
 
 _LONG_DELAY = 10  # slots; from here on a delay is shown with one digit less

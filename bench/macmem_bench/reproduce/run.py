@@ -56,7 +56,7 @@ def _reproduce(folder: Path, seed: int) -> list[Claim]:
 def claims_text(claims: list[Claim]) -> str:
     """The claims as a table for the terminal."""
     number_titles = map(RightAligned, ("paper", "ours", "within", "agrees"))
-    table = text_table(["where", "figure", *number_titles], [_cells(claim) for claim in claims])
+    table = text_table(["where", "what", *number_titles], [_cells(claim) for claim in claims])
     n_agreeing = sum(claim.agrees for claim in claims)
     return f"{table}\n\n{n_agreeing} of {len(claims)} numbers agree."
 

@@ -156,11 +156,11 @@ class InputEncoding(FrozenModel):
         n_columns = len(self.bounds)
         shape = observations.shape
         if len(shape) != 2 or shape[1] != n_columns:
-            raise MacMemError(f"expected rows of {n_columns} values, got shape {shape}")
+            raise MacMemError(f"expected observations of {n_columns} values, got shape {shape}")
         return LSTMInputs(np.zeros(len(observations), np.uint8), self._extras_of(observations))
 
     def _codes_of(self, observations: Array) -> Array:
-        refusal = "a neural network needs plain input rows"
+        refusal = "a neural network needs plain observations"
         if observations.ndim != 2 or observations.shape[1] < _CODE_COLUMNS + len(self.bounds):
             raise MacMemError(refusal)
 
