@@ -3,6 +3,7 @@
 `docs/file-formats.md` states the rule. Channels are kept, times are checked, and notes are ignored.
 """
 
+import re
 from collections.abc import Iterator
 from enum import Enum, auto
 from itertools import compress, zip_longest
@@ -12,6 +13,7 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.files.trace_rows import (
+    SHORT_TIME_NAMES,
     TraceRows,
     has_no_value,
     is_time_name,
@@ -23,12 +25,16 @@ from macmem_env.files.trace_times import first_fault, has_clock, has_date, read_
 from macmem_env.symbols import MAX_CHANNELS, Array
 
 _SAMPLED_CELLS = 200  # spread over a column, to tell what it holds
+_SHORT_COUNTS = (("0",), ("1",), ("0", "1"))  # only a name tells these from a channel
+# Such as `[0` or `1 0`, which are channels that were split wrongly, and no notes.
+_BITS_AND_PUNCTUATION = re.compile(r"(?:\W*+(?:[01]|true|false))++\W*", re.IGNORECASE)
 
 
 class _Kind(Enum):
     CHANNEL = auto()
     TIME = auto()
     NOTES = auto()
+    NO_VALUES = auto()
 
 
 class _Column(NamedTuple):
@@ -50,18 +56,25 @@ def read_trace(content: bytes) -> Array:
     table = read_rows(content)
     channels = []
     times = []
+    without_values = []
     for column in _columns_of(table):
         kind = _kind_of(column)
         if kind is _Kind.CHANNEL:
             channels.append(column)
         elif kind is _Kind.TIME:
             times.append(column)
+        elif kind is _Kind.NO_VALUES:
+            without_values.append(column)
 
     if not channels:
         first_row = f"line {table.lines[0]} has {table.rows[0]!r:.60}"
         raise MacMemError(f"it has no column of zeros and ones; {first_row}")
     if len(channels) > MAX_CHANNELS:
         raise too_many_channels()
+    if without_values and without_values[0].number < channels[-1].number:
+        raise MacMemError(
+            f"column {without_values[0].number} has only missing values; fill it in or delete it"
+        )
 
     # Without times, an empty row may be a missing slot. With them, a missing slot shows anyway.
     is_filled = [any(row) for row in table.rows]
@@ -83,7 +96,9 @@ def _columns_of(table: TraceRows) -> Iterator[_Column]:
         name = table.header[index] if index < len(table.header) else None
         is_pandas_index = index == 0 and name == "" and all(table.header[1:])
         is_named_as_time = is_pandas_index or is_time_name(name or "")
-        yield _Column(index + 1, list(map(str.strip, cells)), table.lines, is_named_as_time)
+        if cells in _SHORT_COUNTS and (name or "").lower() in SHORT_TIME_NAMES:
+            is_named_as_time = True
+        yield _Column(index + 1, list(cells), table.lines, is_named_as_time)
 
 
 def _kind_of(column: _Column) -> _Kind:
@@ -96,15 +111,22 @@ def _kind_of(column: _Column) -> _Kind:
         return _Kind.TIME
 
     values = [cell for cell in _sample(list(filter(None, column.cells))) if not has_no_value(cell)]
+    if not values:
+        return _Kind.NO_VALUES
+
     n_bits = sum(read_bit(cell) is not None for cell in values)
     n_others = sum(read_bit(cell) is None and read_number(cell) is not None for cell in values)
-    if not values or n_bits + n_others < len(values) / 2:
+    if sum(map(_is_note, values)) > len(values) / 2:
         return _Kind.NOTES
 
     all_differ = len(set(values)) == len(values)  # as in the short count 0, 1, 2
     if n_others > n_bits or (n_others and all_differ):
         return _Kind.TIME
     return _Kind.CHANNEL
+
+
+def _is_note(cell: str) -> bool:
+    return read_number(cell) is None and not _BITS_AND_PUNCTUATION.fullmatch(cell)
 
 
 def _sample(cells: list[str]) -> list[str]:

@@ -1,16 +1,16 @@
 """The rows of a trace's CSV file, and where its titles and header end."""
 
 import csv
-import io
 import re
-from collections.abc import Iterator
-from itertools import islice, pairwise
+from functools import partial
+from itertools import islice, pairwise, zip_longest
 from statistics import mode
 from typing import NamedTuple
 
 from macmem_env.errors import MacMemError
+from macmem_env.files.invisible import as_seen
 from macmem_env.files.text import decode
-from macmem_env.files.trace_times import has_clock, has_date, read_number
+from macmem_env.files.trace_times import is_time, read_number
 from macmem_env.symbols import MAX_CHANNELS
 
 MAX_ROWS = 1_000_000
@@ -22,6 +22,7 @@ _SAMPLED_LINES = 50  # at the end of the file, which tell its separator and its 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx or .ods, and .xls
 _END_OF_FILE = "\x1a"  # as DOS programs write it
 _COMMENT = "# "
+_PADDING = " \t\n'"  # around a cell; the csv module takes off double quotes
 
 _BITS = {"0": False, "1": True, "false": False, "true": True}
 _NO_VALUE = re.compile(r"|#?n/?a|nan|null|none|nil|[-?.]+", re.IGNORECASE)
@@ -29,6 +30,7 @@ _TIME_NAME = re.compile(
     r"(id|idx|index|row|step|date|(date|time)?[ _]?(slot|time|stamp))(\s*[(\[].*[)\]])?",
     re.IGNORECASE,
 )
+SHORT_TIME_NAMES = ("t", "i", "#", "no", "no.")  # which a channel might have too
 
 
 class TraceRows(NamedTuple):
@@ -48,13 +50,18 @@ class TraceRows(NamedTuple):
 def read_rows(content: bytes) -> TraceRows:
     """Split a file into cells, and set aside its titles, its header and its comments."""
     rows, lines = _split(_text_of(content))
-    while rows and not _filled(rows[-1]):
+    while rows and not any(rows[-1]):
         rows.pop()
     if not rows:
         raise MacMemError("it has no rows of zeros and ones")
 
-    width = mode(len(row) for row in rows[-_SAMPLED_LINES:][::-1] if row)
-    header, start = _skip_headings(rows, width)
+    last_rows = [row for row in reversed(rows[-_SAMPLED_LINES:]) if row]
+    width = mode(map(len, last_rows))
+    typical_row = next(row for row in last_rows if len(row) == width)
+    header, start = _skip_headings(rows, typical_row)
+    while header and not header[-1]:
+        header.pop()
+
     # A blank line stands for an empty cell only if there is a single column.
     data = [index for index in range(start, len(rows)) if rows[index] or width == 1]
     _check_row_count(len(data))
@@ -83,16 +90,16 @@ def is_time_name(name: str) -> bool:
 def _text_of(content: bytes) -> str:
     if content.startswith(_WORKBOOK_SIGNATURES):
         raise MacMemError("it is a workbook or an archive; save the sheet as CSV")
-    text = decode(content).replace("\N{NO-BREAK SPACE}", " ").rstrip(f"{_END_OF_FILE}\n ")
+    text = as_seen(decode(content)).rstrip(f"{_END_OF_FILE}\n ")
     if "\0" in text:
         raise MacMemError("it is no text file; save it as CSV")
     _check_row_count(text.count("\n") // 2 - MAX_HEADINGS)  # every other line may be blank
     return text
 
 
-def _separator_of(text: str) -> str:
+def _separator_of(lines: list[str]) -> str:
     """The first separator that most of the last lines of data have, or else a space."""
-    last_lines = text.rsplit("\n", _SAMPLED_LINES)[-_SAMPLED_LINES:]
+    last_lines = lines[-_SAMPLED_LINES:]
     data_lines = [line for line in last_lines if re.search(r"(?i)\d|true|false", line)]
     for separator in _SEPARATORS:
         if sum(separator in line for line in data_lines) > len(data_lines) / 2:
@@ -102,75 +109,82 @@ def _separator_of(text: str) -> str:
 
 def _split(text: str) -> tuple[list[list[str]], list[int]]:
     """The cells of each row but the comments, and the line on which each of those rows begins."""
-    line_numbers = []  # of the lines that the reader has taken
+    all_lines = text.split("\n")
+    numbers = [number for number, line in enumerate(all_lines, 1) if not line.startswith(_COMMENT)]
+    lines = [all_lines[number - 1] for number in numbers]
+    separator = _separator_of(lines)
+    if separator == " ":
+        lines = [line.replace("\t", " ") for line in lines]
+    lines = [line.strip(" ") + "\n" for line in lines]
 
-    def uncommented_lines() -> Iterator[str]:
-        for number, line in enumerate(io.StringIO(text), start=1):
-            if not line.startswith(_COMMENT):
-                line_numbers.append(number)
-                yield line.strip(" \n") + "\n"
-
-    separator = _separator_of(text)
-    reader = csv.reader(
-        uncommented_lines(), delimiter=separator, skipinitialspace=True, strict=True
-    )
+    read_csv = partial(csv.reader, delimiter=separator, skipinitialspace=True)
+    reader = read_csv(lines)
     rows = []
     first_lines = []
-    lines_before = 0
+    start = 0
     try:
         for row in reader:
             if len(row) > MAX_COLUMNS:
                 raise too_many_channels()
-            rows.append(row)
-            first_lines.append(line_numbers[lines_before])
-            lines_before = reader.line_num
+            if reader.line_num > start + 1:  # a stray quote must not swallow the rows below it
+                next(read_csv(lines[start : reader.line_num], strict=True))
+            rows.append([cell.strip(_PADDING) for cell in row])
+            first_lines.append(numbers[start])
+            start = reader.line_num
     except csv.Error as error:
-        line = line_numbers[lines_before]
-        raise MacMemError(f"line {line} is not valid CSV: {error}") from None
+        raise MacMemError(f"line {numbers[start]} is not valid CSV: {error}") from None
     return rows, first_lines
 
 
-def _skip_headings(rows: list[list[str]], width: int) -> tuple[list[str], int]:
+def _skip_headings(rows: list[list[str]], typical_row: list[str]) -> tuple[list[str], int]:
     """The names of the columns, if the file has any, and the index of the first row of data."""
-    filled_rows = (index for index, row in enumerate(rows) if _filled(row))
+    filled_rows = (index for index, row in enumerate(rows) if any(row))
     top = list(islice(filled_rows, MAX_HEADINGS + 1))
     header: list[str] = []
     for index, index_below in zip(top, [*top[1:], top[-1]], strict=True):
-        row = [cell.strip() for cell in rows[index]]
+        row = rows[index]
         has_header = bool(header) and all(header[1:])  # a title leaves the other cells empty
         if not has_header and _is_numbered_header(row, rows[index_below]):
             return row, index + 1
-        if not _is_heading(row, width):
+        if not _is_heading(row, typical_row):
             return header, index
-        header = row if len(row) == width else []
+        header = row if len(row) == len(typical_row) else []
     raise MacMemError("it has no rows of zeros and ones")
 
 
-def _is_heading(row: list[str], width: int) -> bool:
+def _is_heading(row: list[str], typical_row: list[str]) -> bool:
     """Whether a row is a title or a header of words, and not data with a fault in it."""
-    cells = _filled(row)
-    first = cells[0]
+    first = next(filter(None, row))
     if read_number(first) is not None or read_bit(first) is not None or has_no_value(first):
         return False
-    if first[0].isdigit() and (has_date(first) or has_clock(first)):
-        return len(row) == 1 < width  # a date may be a title too
 
-    has_bits = any(read_bit(cell) is not None for cell in cells)
-    return not has_bits or len(row) != width  # as the title "Run 1" has, if spaces separate
+    data_start = next(filter(None, typical_row), "")
+    if is_time(first) and is_time(data_start) and read_number(data_start) is None:
+        return len(row) == 1 < len(typical_row)  # a date may be a title too
+    if all(read_bit(cell) is None for cell in row):
+        return True
+
+    # A title such as "Run 1" differs from the data in its width, and in how it begins and goes on.
+    width = len(typical_row)
+    data_starts_with_value = is_time(data_start) or read_bit(data_start) is not None
+    goes_on_as_data = 1 < width < len(row) and None not in map(read_bit, row[1:width])
+    return len(row) != width and data_starts_with_value and not goes_on_as_data
 
 
 def _is_numbered_header(row: list[str], row_below: list[str]) -> bool:
     """Whether a row names the channels by rising numbers, such as `0,1,2` or `slot,1,6,11`."""
-    below = [cell.strip() for cell in row_below]
-    if len(row) != len(below):
-        return False
+    columns = [pair for pair in zip_longest(row, row_below, fillvalue="") if any(pair)]
+    names = [name for name, _ in columns]
+    is_above_index = not names[0] and bool(row_below[0]) and all(names[1:])  # as pandas writes it
+    names_a_time = any(
+        (is_time_name(name) or name.lower() in SHORT_TIME_NAMES) and is_time(cell_below)
+        for name, cell_below in columns
+    )
 
-    is_above_index = not row[0] and bool(below[0])  # pandas leaves the name of its index empty
-    names_a_time = any(map(is_time_name, row))
     numbers = []
-    for cell, cell_below in zip(row, below, strict=True):
-        number = read_number(cell)
-        if not cell or (number is None and names_a_time):
+    for name, cell_below in columns:
+        number = read_number(name)
+        if not name or (number is None and names_a_time):
             continue
         if number is None or number < 0 or read_bit(cell_below) is None:
             return False
@@ -184,10 +198,6 @@ def _is_numbered_header(row: list[str], row_below: list[str]) -> bool:
     # A single number above 1 may be a slip among zeros and ones, unless the row counts up to it.
     n_above_one = sum(number > 1 for number in numbers)
     return n_above_one > 1 or numbers in ([0, 1, 2], [1, 2])
-
-
-def _filled(row: list[str]) -> list[str]:
-    return [cell.strip() for cell in row if cell.strip()]
 
 
 def _check_row_count(n_rows: int) -> None:
