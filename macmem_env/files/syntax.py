@@ -20,7 +20,7 @@ from macmem_env.files.limits import (
     check_value_count,
     nesting_error,
 )
-from macmem_env.files.text import UNDECODED, decode
+from macmem_env.files.text import UNDECODED, decode, is_unicode
 from macmem_env.files.typed_forms import clean_outside_quotes, quote_local_numbers
 
 # What follows a dot in a key of TOML: a word, or text in either kind of quotes.
@@ -39,13 +39,14 @@ def parse(content: bytes, suffix: str) -> Any:
     if not text.strip():
         raise MacMemError("the file is empty")
 
+    is_legacy = not is_unicode(content)
     try:
-        data = _read(text, suffix)
+        data = _read(text, suffix, is_legacy=is_legacy)
     except RecursionError:
         raise nesting_error() from None
     check_nesting(data)
 
-    if UNDECODED in text and UNDECODED in repr(data):
+    if is_legacy and UNDECODED in repr(data):
         line = _first_undecoded_line(text)
         raise MacMemError(f"line {line} is in a legacy code page; save the file as UTF-8")
     return data
@@ -61,7 +62,7 @@ def without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def _read(text: str, suffix: str) -> Any:
+def _read(text: str, suffix: str, *, is_legacy: bool) -> Any:
     try:  # macmem stores strict JSON, under whatever name the user gives
         return json.loads(text, object_pairs_hook=without_repeats)
     except MacMemError:
@@ -70,11 +71,12 @@ def _read(text: str, suffix: str) -> Any:
         language = _language_of(text, suffix)
 
     try:
-        return _READERS[language](clean_outside_quotes(text))
+        return _READERS[language](clean_outside_quotes(text, language))
     except MacMemError:
         raise
     except ValueError as error:
-        raise MacMemError(f"not valid {language}: {error}{_hint(text, str(error))}") from None
+        hint = _hint(text, str(error), is_legacy=is_legacy)
+        raise MacMemError(f"not valid {language}: {error}{hint}") from None
 
 
 def _language_of(text: str, suffix: str) -> str:
@@ -96,7 +98,7 @@ class _JsonDecoder(rapidjson.Decoder):
 
 
 def _read_json_with_comments(text: str) -> Any:
-    content = quote_local_numbers(text).encode()
+    content = quote_local_numbers(text, "JSON").encode()
     decoder = _JsonDecoder(parse_mode=rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS)
     try:
         return decoder(content)
@@ -108,7 +110,7 @@ def _read_json_with_comments(text: str) -> Any:
 
 def _read_toml(text: str) -> Any:
     _check_toml_size(text)
-    return _dates_as_text(tomllib.loads(quote_local_numbers(text)))
+    return _dates_as_text(tomllib.loads(quote_local_numbers(text, "TOML")))
 
 
 def _check_toml_size(text: str) -> None:
@@ -140,14 +142,14 @@ def _read_yaml(text: str) -> Any:
 _READERS = {"JSON": _read_json_with_comments, "TOML": _read_toml, "YAML": _read_yaml}
 
 
-def _hint(text: str, error: str) -> str:
+def _hint(text: str, error: str, *, is_legacy: bool) -> str:
     """For the end of a parser's error: a likely cause that is hard to see in the faulty line."""
     lines = text.rstrip().split("\n")
     line = lines[-1]
     if match := re.search(r"at line (\d+)", error):
         line = lines[min(int(match[1]), len(lines)) - 1]
 
-    if UNDECODED in line:
+    if is_legacy and UNDECODED in line:
         return "; that line is in a legacy code page: save the file as UTF-8"
     if hint := invisible_character_hint("that line", line):
         return hint

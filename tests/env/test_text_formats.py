@@ -78,6 +78,13 @@ def test_digits_may_be_grouped_in_yaml(tmp_path):
     assert load_scenario(tmp_path / "s.yaml") == Scenario(episode_length=10000, delay_weight=1000.5)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_replacement_character_is_no_sign_of_a_legacy_code_page(encoding):
+    assert parse('a = "\ufffd"'.encode(encoding), ".toml") == {"a": "\ufffd"}
+    with pytest.raises(MacMemError, match=r"column 5\)$"):
+        parse("a = \ufffd".encode(encoding), ".toml")
+
+
 def test_dates_in_toml_are_text():
     assert parse(b"a = [2026-01-05, 10:30:00]", ".toml") == {"a": ["2026-01-05", "10:30:00"]}
 
@@ -199,6 +206,9 @@ def test_very_deep_nesting_is_refused_without_a_crash(suffix, start):
         (".json", '// it\'s "odd\n{"a": "x = 0,25, // y", "b": 0,25 /* c */, }'),
         (".toml", 'a = """\nx = 0,25, // y"""\nb = 0,25 # c'),
         (".toml", "a = 'x = 0,25, // y'\nb = 0,25"),
+        (".toml", 'a = "x = 0,25, // y" # """\nb =\xa00,25'),
+        (".json", '{"a": "x = 0,25, // y", // """\n/* it\'s */ "b":\xa00,25}'),
+        (".yaml", 'a: "x = 0,25, // y" # """\nb:\xa00,25'),
     ],
 )
 def test_typed_numbers_and_comments_are_left_alone_within_strings(suffix, text):
