@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel import rules
-from macmem_env.channel.state import NetworkRef, channel_count, is_multichannel, tuning_of
-from macmem_env.runtime.jit import inline, lowest_bit
+from macmem_env.channel.state import (
+    FEW_CHANNELS,
+    NetworkRef,
+    channel_count,
+    is_multichannel,
+    tuning_of,
+)
+from macmem_env.runtime.jit import count_bits, inline, lowest_bit
 from macmem_env.runtime.records import Index, aligned
 from macmem_env.simulation.bit_sets import (
     EMPTY,
@@ -66,25 +72,55 @@ def show_tunings(net: NetworkRef, machines: UserMachines, tuning_sets: TuningSet
 @inline
 def send_on_channels(net: NetworkRef, machines: UserMachines, tuning_sets: TuningSets) -> None:
     """Let each sender go to its planned channel or hop, and put its packet on that channel."""
-    hop_tables = tuning_sets.hop_tables
+    few_channels = channel_count(net) <= FEW_CHANNELS
+    any_hops = len(tuning_sets.hop_tables.hop_cdfs) > 0
     rules.clear_channels(net)
 
     for w in range(n_words_of(machines)):
-        pending = machines.sets[w].sending
-        while pending:
-            bit = lowest_bit(pending)
-            pending = without_lowest(pending)
-            user = w * WORD_BITS + bit
-            state = machines.states[user]
+        sending = machines.sets[w].sending
+        pending = sending
+        if few_channels and not any_hops:  # only these need a visit
+            pending &= tuning_sets.off_plan[w]
 
-            if (tuning_sets.off_plan[w] >> bit) & ONE:
-                tuning_sets.off_plan[w] ^= ONE << bit
-                _retune(net, tuning_sets, user, np.uint64(hop_tables.planned_tunings[user]))
-            elif len(hop_tables.hop_cdfs) and machines.rows[state].hops:
-                hop_cdf = hop_tables.hop_cdfs[state]
-                tuning = rules.tuning_after_hop(net, tuning_of(net, user), hop_cdf)
-                _retune(net, tuning_sets, user, tuning)
-            rules.send(net, user, tuning_of(net, user))
+        while pending:
+            user = w * WORD_BITS + lowest_bit(pending)
+            pending = without_lowest(pending)
+            _choose_channel(net, machines, tuning_sets, user)
+            if not few_channels:
+                rules.send(net, user, tuning_of(net, user))
+
+        if few_channels:
+            _send_by_sets(net, tuning_sets, w, sending)
+
+
+@inline
+def _choose_channel(
+    net: NetworkRef, machines: UserMachines, tuning_sets: TuningSets, user: Index
+) -> None:
+    hop_tables = tuning_sets.hop_tables
+    w = user // WORD_BITS
+    user_bit = ONE << (user % WORD_BITS)
+    state = machines.states[user]
+
+    if tuning_sets.off_plan[w] & user_bit:
+        tuning_sets.off_plan[w] ^= user_bit
+        _retune(net, tuning_sets, user, np.uint64(hop_tables.planned_tunings[user]))
+    elif len(hop_tables.hop_cdfs) and machines.rows[state].hops:
+        tuning = rules.tuning_after_hop(net, tuning_of(net, user), hop_tables.hop_cdfs[state])
+        _retune(net, tuning_sets, user, tuning)
+
+
+@inline
+def _send_by_sets(net: NetworkRef, tuning_sets: TuningSets, w: Index, sending: Index) -> None:
+    """Do `rules.send` for all senders of a word. On few channels this is quicker than a loop."""
+    for c in range(channel_count(net)):
+        channel = net.channels[c]
+        senders = sending & tuning_sets.tuned[w, c]
+        channel.senders += count_bits(senders)
+
+        # `decoded` only counts if there is a sender, so word 0 always sets it and needs no branch.
+        first_sender = w * WORD_BITS + lowest_bit(senders)
+        channel.decoded = first_sender if senders or not w else np.uint64(channel.decoded)
 
 
 @inline
