@@ -42,8 +42,9 @@ def evaluate(
             records, or else the paper's.
         method: `exact`, `simulate`, or `auto`: exact where possible, with a `note` otherwise.
         seed: The seed of a simulation.
-        slots: The measured length of a simulation, over all its networks.
-        threads: How many threads the compiled simulator uses. They change no result.
+        slots: The measured length of a simulation, over all its networks, from 1,000 to 10^11.
+            Exact metrics need none, and ignore it.
+        threads: How many threads simulate a protocol or an LSTM. They change no result.
         distribution: Whether to add `delays`, the distribution of the critical delay.
         live: Whether to measure while critical events keep arriving, which takes a simulation.
             Where messages can overlap or come from a custom function, that is done anyway, unless
@@ -149,7 +150,7 @@ def gradients(policy: PolicyLike, scenario: ScenarioLike = None) -> dict[str, Ar
         scenario: A scenario that has exact metrics.
 
     Returns:
-        For each metric but `d_max`, an array in the shape of the protocol's `transmit` table.
+        For each standard metric but `d_max`, an array in the shape of the `transmit` table.
 
     Example:
         Two Aloha users have a throughput of 2 p (1 - p), whose derivative is 2 - 4 p.

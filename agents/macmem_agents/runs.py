@@ -228,7 +228,7 @@ class Run:
         return replace(first, others=tuple(others))
 
     def final_result(self, policy: Policy, threads: int = 1) -> Result:
-        """Judge the chosen policy in full, and not on the seed that chose it and so flatters it."""
+        """Judge the chosen policy in full, on `seed` and not on the `selection_seed`."""
         options = EvaluationOptions(seed=self.settings.seed, threads=threads)
         trials = [Trial(policy, goal.scenario, options, _FINAL_EFFORT) for goal in self.goals]
         assessments = [goal.assess(trial) for goal, trial in zip(self.goals, trials, strict=True)]
@@ -280,9 +280,12 @@ class Run:
         logs_in_place = [] if logs_move else self._log_files
 
         def is_of_earlier_result(name: str) -> bool:
-            return not name.startswith(prefix)
+            """A run that is still in `unfinished/` keeps those files, and any other keeps none."""
+            return bool(prefix) and not name.startswith(prefix)
 
-        with self._locked_folder.replacing(is_of_earlier_result, logs_in_place) as staging:
+        with self._locked_folder.replacing(
+            keep=is_of_earlier_result, logs=logs_in_place
+        ) as staging:
             target = staging / prefix
             _save_policy(result.policy, target)
             add(target)

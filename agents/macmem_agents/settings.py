@@ -68,6 +68,12 @@ class RunSettings(FrozenModel):
     min_c_norm: PositiveFraction | None = None
     features: bool | None = False
 
+    @property
+    def selection_seed(self) -> int:
+        """The seed of the evaluations that choose a policy. It would flatter that policy, so the
+        result is reported on `seed`."""
+        return (self.seed + 1) % 2**32
+
     def for_scenarios(self, source: Scenarios, /) -> Self:
         """These settings, with the defaults filled in that depend on the scenarios."""
         return self

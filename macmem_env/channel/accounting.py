@@ -14,6 +14,7 @@ from macmem_env.channel.state import (
     NetworkRef,
     channel_count,
     is_multichannel,
+    only_critical_user,
 )
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
@@ -90,7 +91,7 @@ def count_critical_slot(net: NetworkRef) -> None:
     network = net.state
     network.last_wins = 0
     if network.n_critical == 1:
-        _advance_message(net, np.uint32(network.critical_sum))
+        _advance_message(net, np.uint32(only_critical_user(network)))
     else:
         for u in range(len(net.users)):
             if net.users[u].remaining > 0:

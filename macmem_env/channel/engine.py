@@ -245,7 +245,7 @@ class Engine(OwnsArrays):
         """Give one random user of each network a critical message, from the next slot."""
         stages.start_random_messages(self.records, self.io.windows)
 
-    def reset_users(self, chosen: Array) -> None:
+    def forget(self, chosen: Array) -> None:
         """Clear the memory and the tuning of the users in a (B, N) mask. Their traffic stays."""
         self.io.windows[chosen, LAST_FEEDBACK_COLUMN:] = 0
         self._counters[chosen, :N_COUNTERS] = 0

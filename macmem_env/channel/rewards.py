@@ -7,7 +7,13 @@ their formulas, and `own_reward.py` has the reward that differs from user to use
 import math
 
 from macmem_env.channel.rules import has_won
-from macmem_env.channel.state import NOBODY, NetworkRef, channel_count, tuning_of
+from macmem_env.channel.state import (
+    NOBODY,
+    NetworkRef,
+    channel_count,
+    only_critical_user,
+    tuning_of,
+)
 from macmem_env.channel.traffic import traffic_type
 from macmem_env.runtime.jit import inline
 from macmem_env.scenarios.model import Scenario
@@ -70,7 +76,7 @@ def _fair_reward_when_critical(net: NetworkRef) -> float:
     level present. The lowest level weighs 1, and each higher one 1 more."""
     params = net.params
     if net.state.n_critical == 1 and params.priorities == 1:  # this needs no user's record
-        served = has_won(net, net.state.critical_sum)
+        served = has_won(net, only_critical_user(net.state))
         return served - (not served) * params.delay_weight  # without a branch
 
     top_level = 1
@@ -142,7 +148,7 @@ def _top_level_on_agents_channel(net: NetworkRef) -> tuple[int, int]:
     first = 0
     stop = len(net.users)
     if network.n_critical == 1:  # that user is known without a look at the others
-        first = network.critical_sum
+        first = only_critical_user(network)
         stop = first + 1
 
     top_level = 0

@@ -32,6 +32,7 @@ from macmem_env.channel.state import (
     channel_count,
     is_multichannel,
     network_at,
+    only_critical_user,
     tuning_of,
 )
 from macmem_env.runtime.jit import inline, kernel, prefetch
@@ -100,7 +101,9 @@ def _prefetch_user(batch: Batch, b: Index) -> None:
     ahead = min(b + np.uint64(_PREFETCH_DISTANCE), last)
     network = batch.networks[ahead]
     for c in range(channel_count(network_at(batch, ahead))):
-        user = network.critical_sum if network.n_critical else batch.channels[ahead, c].winner
+        user = (
+            only_critical_user(network) if network.n_critical else batch.channels[ahead, c].winner
+        )
         flat_index = np.int64(ahead) * batch.users.shape[1] + user
         prefetch(batch.users, flat_index * (user != NOBODY))  # or record 0, without a branch
 
@@ -231,7 +234,7 @@ def _close_slot(net: NetworkRef, io: SlotBuffers, _changed: bool, plain: bool) -
     """Show the next slot's traffic types, and end an episode whose critical phase is over."""
     network = net.state
     if plain:  # at most one user is critical; if none is, this writes type 0 for user 0
-        critical_user = np.uint32(network.critical_sum)
+        critical_user = np.uint32(only_critical_user(network))
         traffic_type = network.n_critical  # 1 for critical, since there is a single level
         io.windows[net.id, critical_user, TYPE_COLUMN] = traffic_type
         return

@@ -353,6 +353,12 @@ def network_at(batch: Batch, b: Index) -> NetworkRef:
 
 
 @inline
+def only_critical_user(network: NetworkState) -> int:
+    """The index of the critical user if there is just one, and 0 if there is none."""
+    return network.critical_sum
+
+
+@inline
 def is_multichannel(net: NetworkRef) -> bool:
     """Whether K > 1. This is a constant to the compiler."""
     return len(net.static_channels) > 0

@@ -105,9 +105,9 @@ def start_given_messages(net: NetworkRef, lengths: Array, levels: Array, level: 
 def _draw_length(net: NetworkRef) -> int:
     """Draw the number of packets in a new critical message, by inverting its distribution."""
     draw = uniform(net.state)
-    geometric_mean = net.params.mean_length
-    if geometric_mean > 0:
-        return 1 + int(math.log1p(-draw) / math.log1p(-1 / geometric_mean))
+    mean_length = net.params.mean_length
+    if mean_length > 0:
+        return 1 + int(math.log1p(-draw) / math.log1p(-1 / mean_length))
 
     length = 1
     while length < len(net.length_cdf) and draw >= net.length_cdf[length - 1]:

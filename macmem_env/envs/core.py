@@ -43,7 +43,7 @@ class EnvCore:
     belong to the scenario's groups, and follow fixed policies.
 
     Attributes:
-        engine: The simulator. `restart` may replace it.
+        engine: It plays the slots, and `restart` may replace it.
         n_actions: An agent can wait, or transmit on any one channel.
         flat_info: Whether `info` has the same NumPy scalars in every slot, and nothing nested.
     """
@@ -96,7 +96,9 @@ class EnvCore:
         if rng is not None and rng is not self.engine.rng:
             self.engine.reseed(rng)
 
-        self._population.step()  # draws the other users' actions, and then steps the engine
+        if self._teams:
+            self._population.draw_actions()
+        self.engine.step()
         if self._recorder:
             self._recorder.record(self.engine)
 

@@ -73,6 +73,7 @@ class ChannelEnv(RegisteredEnv, gymnasium.Env[Array, Any]):
         self._set_cores([core])
 
         self.metadata = dict(self.metadata)  # Gymnasium's batches write their mode into it
+        # The notes let a saved Stable-Baselines3 model record its scenario and its wrappers.
         self.observation_space = self._with_model_notes(core.joint_space())
         self.action_space = self._make_action_space(actions)
         self._action_shape = self.action_space.shape or ()

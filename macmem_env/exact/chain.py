@@ -1,7 +1,8 @@
 """The Markov chain over one tagged user and the counts of all the others.
 
 A *class* is a machine state and the number of users who are in it. A *state* of the chain is a list
-of classes, of which the first is the tagged user alone.
+of classes, of which the first is the tagged user alone. (A *closed class* is another thing: a set
+of states that the chain never leaves.)
 
 A *pattern* says how many users of each class transmit. A state lists its patterns as an odometer
 counts, with the last class turning fastest. For two classes of one and two users, that is

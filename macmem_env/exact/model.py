@@ -68,7 +68,7 @@ class ExactModel:
         *,
         differentiable: bool = False,
         quick: bool = False,
-        max_transitions: int = MAX_EDGES,
+        max_edges: int = MAX_EDGES,
     ) -> None:
         self.scenario = load_scenario(scenario)
         require_coverage(self.scenario)
@@ -90,17 +90,17 @@ class ExactModel:
         parameters = np.searchsorted(placeholders, self._machine.transmit[self.free_states])
         self.free_entries = np.flatnonzero(self.free)[parameters]
 
-        is_noisy = bool(self.scenario.departures())  # the only departures that a chain covers
+        is_noisy = bool(self.scenario.departures())  # a chain covers no other variant of a slot
         if quick and is_noisy:
-            max_transitions = min(max_transitions, _MAX_QUICK_NOISY_EDGES)
-        builder = ChainBuilder(self._machine, self.scenario, max_transitions)
+            max_edges = min(max_edges, _MAX_QUICK_NOISY_EDGES)
+        builder = ChainBuilder(self._machine, self.scenario, max_edges)
         self.normal_chain = builder.normal_chain()
         self.closed = ClosedClasses(self.normal_chain)
         self.critical_chain = builder.critical_chain(self.normal_chain, self.closed.states)
         self.paths = PossiblePaths(self.critical_chain, self.scenario.message_length)
 
     @property
-    def n_transitions(self) -> int:
+    def n_edges(self) -> int:
         """The size of both chains, to which the time of `solve` is roughly proportional."""
         return len(self.normal_chain.targets) + len(self.critical_chain.targets)
 

@@ -32,11 +32,14 @@ class Population:
         self.engine = engine
         self._players = [_player_for(team, engine) for team in teams]
 
-    def step(self, first_team: int = 0) -> None:
-        """Draw the teams' actions, and play a slot. The caller has written the actions of any
-        teams before `first_team`."""
+    def draw_actions(self, first_team: int = 0) -> None:
+        """Write the actions of the teams from `first_team` on into the engine."""
         for player in self._players[first_team:]:
             player.write_actions(self.engine)
+
+    def step(self, first_team: int = 0) -> None:
+        """Draw those actions, and play a slot."""
+        self.draw_actions(first_team)
         self.engine.step()
 
     def reset(self, networks: Array) -> None:
@@ -47,7 +50,7 @@ class Population:
 
     def forget(self, users: Array) -> None:
         """Erase the memory of the users that this (networks, users) mask selects."""
-        self.engine.reset_users(users)
+        self.engine.forget(users)
         for player in self._players:
             members = users[:, player.users]
             if members.any():

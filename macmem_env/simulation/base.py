@@ -55,7 +55,7 @@ class Simulator(ABC):
         """
 
     @abstractmethod
-    def restart(self, chosen: Array) -> None:
+    def forget(self, chosen: Array) -> None:
         """Reset the memory of the users in the mask `chosen`, (networks, users)."""
 
     @abstractmethod

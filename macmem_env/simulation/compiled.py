@@ -69,7 +69,7 @@ class CompiledSimulator(Simulator):
         self._call(RunArguments(slots=0, spacing=1.0, patience=int(patience)))
         self._state.slots_to_probe[:] = UNDRAWN
 
-    def restart(self, chosen: Array) -> None:
+    def forget(self, chosen: Array) -> None:
         np.copyto(self._state.user_states, self._table.start_states, where=chosen)
         self.records.randomize_tunings(chosen, self.rng)
 

@@ -58,7 +58,7 @@ class GeneralSimulator(Simulator):
             played += 1
         self._take_critical_tallies(records)
 
-    def restart(self, chosen: Array) -> None:
+    def forget(self, chosen: Array) -> None:
         self._population.forget(chosen)
 
     def _play(self, slots: int) -> None:

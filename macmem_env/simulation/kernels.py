@@ -11,7 +11,13 @@ import numpy as np
 from macmem_env.channel.order import EVENTS, WHOLE_SLOT, EngineHooks, make_play_slot
 from macmem_env.channel.rng import RNG_STEP, draw_at, uniform
 from macmem_env.channel.rules import offer_for_capture
-from macmem_env.channel.state import Batch, NetworkRef, is_multichannel, network_at
+from macmem_env.channel.state import (
+    Batch,
+    NetworkRef,
+    is_multichannel,
+    network_at,
+    only_critical_user,
+)
 from macmem_env.channel.traffic import start_message_at_random, sync_waits
 from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit
 from macmem_env.runtime.records import Index
@@ -36,7 +42,7 @@ from macmem_env.simulation.rare_events import (
 from macmem_env.symbols import Array
 
 _NO_LIMIT = np.int64(NEVER)  # not a Python int, for which numba would compile `_play` once more
-_WITHOUT_EVENTS = WHOLE_SLOT & ~EVENTS
+_WITHOUT_NEW_MESSAGES = WHOLE_SLOT & ~EVENTS
 
 
 class SimulatorState(NamedTuple):
@@ -72,7 +78,7 @@ class _SlotContext(NamedTuple):
 
     machines: UserMachines
     fairness: FairnessCounters
-    events: RareEvents
+    rare_events: RareEvents
     tuning_sets: TuningSets
 
 
@@ -100,7 +106,9 @@ def run_networks(
         slots_left = arguments.slots
         while arguments.spacing > 0 and not _any(state.unfinished[b]):
             if state.slots_to_probe[b] == UNDRAWN:
-                state.slots_to_probe[b] = 1 + int(2 * arguments.spacing * uniform(net.state))
+                # The gap is random, so that probes keep no step with a periodic protocol.
+                gap = 2 * arguments.spacing * uniform(net.state)  # with a mean of `spacing`
+                state.slots_to_probe[b] = 1 + int(gap)
             if state.slots_to_probe[b] > slots_left:
                 state.slots_to_probe[b] -= slots_left
                 break
@@ -162,9 +170,9 @@ def _probe(
     start_message_at_random(branch, level=1)
 
     if branch.state.n_critical > 0:  # unless all users are away
-        critical_user = branch.state.critical_sum
+        critical_user = only_critical_user(branch.state)
         branch_context = _SlotContext(
-            workspace.probe_machines, context.fairness, context.events, context.tuning_sets
+            workspace.probe_machines, context.fairness, context.rare_events, context.tuning_sets
         )
         _play(branch, branch_context, _NO_LIMIT, patience)
         _take_critical_tallies(net, branch, critical_user)
@@ -180,7 +188,7 @@ def _take_critical_tallies(net: NetworkRef, branch: NetworkRef, critical_user: I
     user.lost_slots = probed.lost_slots
     user.max_delay = probed.max_delay
     user.missed = probed.missed
-    user.remaining = 0
+    user.remaining = 0  # a probe that was given up leaves its message in a shared record
     net.variant_state.delay_fourth_power = branch.variant_state.delay_fourth_power
 
 
@@ -202,7 +210,7 @@ def _play_slots(
     net: NetworkRef, context: _SlotContext, slots: int, patience: int, plain: bool
 ) -> None:
     probing = patience != _NO_LIMIT
-    stages = _WITHOUT_EVENTS if probing else WHOLE_SLOT
+    stages = _WITHOUT_NEW_MESSAGES if probing else WHOLE_SLOT
 
     if is_multichannel(net):
         multichannel.fill_tuning_sets(net, context.tuning_sets)
@@ -218,13 +226,13 @@ def _play_slots(
 @inline
 def _probe_is_over(net: NetworkRef, patience: int) -> bool:
     network = net.state
-    return network.n_critical == 0 or net.users[network.critical_sum].delay >= patience
+    return network.n_critical == 0 or net.users[only_critical_user(network)].delay >= patience
 
 
 @inline
 def _copy(source: Array, target: Array) -> None:
     """`target[:] = source`, which in numba may allocate."""
-    for i in range(min(len(source), len(target))):
+    for i in range(len(source)):
         target[i] = source[i]
 
 
@@ -287,19 +295,20 @@ def _listen(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
     machines = context.machines
     tuning_sets = context.tuning_sets
     for w in range(n_words_of(machines)):
+        # This serves a single channel too.
         hear_activity, hear_packet, winners = multichannel.who_hears(net, tuning_sets, w, plain)
         if not plain:
             if net.params.hidden:
                 hear_activity, hear_packet = multichannel.who_hears_in_range(
                     net, machines, tuning_sets, w
                 )
-            mistaken = _sensing_errors(net, context.events, w)  # they swap idle and busy
+            mistaken = _sensing_errors(net, context.rare_events, w)  # they swap idle and busy
             hear_activity = (hear_activity ^ mistaken) & ~machines.sets[w].away
             hear_packet |= mistaken
         advance_users(machines, w, hear_activity, hear_packet, winners)
 
     if not plain:
-        context.events.next_trials[SENSING_ERROR] -= len(net.users)
+        context.rare_events.next_trials[SENSING_ERROR] -= len(net.users)
 
 
 @inline
@@ -326,7 +335,7 @@ def _account(net: NetworkRef, context: _SlotContext, plain: bool) -> None:
 
 @inline
 def _update_traffic(net: NetworkRef, context: _SlotContext) -> bool:
-    return update_traffic_by_gaps(net, context.machines, context.events)
+    return update_traffic_by_gaps(net, context.machines, context.rare_events)
 
 
 @inline

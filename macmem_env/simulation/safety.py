@@ -169,7 +169,7 @@ def _measure_restart(simulator: Simulator, window: int, round_slots: int) -> Tot
         simulator.run(time - played)
         played = time
         is_due = times == time
-        simulator.restart(restarts & is_due[:, None])
+        simulator.forget(restarts & is_due[:, None])
     simulator.run(window - played)
     return simulator.totals()
 

@@ -55,12 +55,12 @@ def test_impossible_limits_are_reported(macmem, brief_simulations):
 
 
 def test_optima_are_carried_into_larger_networks(monkeypatch):
-    monkeypatch.setattr(multistart, "_MAX_START_TRANSITIONS", 500)
+    monkeypatch.setattr(multistart, "_MAX_START_EDGES", 500)
     assert beats_paper(synthesize(Scenario(n_users=7), starts=6).policy, Scenario(n_users=7))
 
 
 def test_evolution_takes_over_where_the_chain_is_too_large(monkeypatch):
-    monkeypatch.setattr(multistart, "_MAX_START_TRANSITIONS", 500)
+    monkeypatch.setattr(multistart, "_MAX_START_EDGES", 500)
     carry_over = multistart._carry_over
 
     def only_in_the_first_stage(*arguments, is_first_stage):

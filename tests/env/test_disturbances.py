@@ -142,7 +142,7 @@ def test_a_restart_blanks_one_users_state_window_and_counters():
     chosen = np.eye(2, 3, dtype=bool)
     simulator = simulator_of(policy, Scenario(n_users=3, counters=True), n_networks=2)
     simulator.run(5)
-    simulator.restart(chosen)
+    simulator.forget(chosen)
     simulator.run(1)
     assert policy.slots.tolist() == [0, 5, 5, 5, 0, 5]
     assert policy.observations.any(axis=1).tolist() == (~chosen).ravel().tolist()

@@ -88,7 +88,7 @@ def test_planned_users_find_their_channels_and_a_restart_tunes_at_random():
     for simulator in simulators(protocol, Scenario(n_users=5, n_channels=2)):
         simulator.run(1)
         assert (simulator.records.tunings == [0, 1, 0, 1, 0]).all()
-        simulator.restart(np.broadcast_to(np.arange(5) == 0, (400, 5)))
+        simulator.forget(np.broadcast_to(np.arange(5) == 0, (400, 5)))
         assert simulator.records.tunings.mean(axis=0) == pytest.approx([0.5, 1, 0, 1, 0], abs=0.08)
 
 

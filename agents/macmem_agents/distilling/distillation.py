@@ -153,7 +153,7 @@ def _load_teacher(source: Any, scenario: Scenario, *, trust: bool) -> Policy:
 def _find_student(run: Run, policy: Policy) -> Distillation:
     """Choose a student on one seed, and report it on the run's own."""
     seed = run.settings.seed
-    criteria = AcceptanceCriteria(policy, run.scenarios, seed=(seed + 1) % 2**32)
+    criteria = AcceptanceCriteria(policy, run.scenarios, seed=run.settings.selection_seed)
     teacher = Teacher(policy, run.scenarios, seed)
     search = StudentSearch(teacher, run.goals, criteria, max_states=run.settings.states)
     chosen = search.find_best()

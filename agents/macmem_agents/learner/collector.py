@@ -197,7 +197,7 @@ class Collector:
         is_due = self._rng.random((n_networks, 1)) * interval < slots
         if is_due.any():
             restarting_user = self._rng.integers(scenario.n_agents, size=(n_networks, 1))
-            simulator.restart(is_due & (np.arange(n_users) == restarting_user))
+            simulator.forget(is_due & (np.arange(n_users) == restarting_user))
 
 
 def _as_buffer(

@@ -56,7 +56,7 @@ class _TrainingLoop:
         tasks = _tasks_of(run)
         self._trainer = Trainer(tasks, hyperparameters, settings.units, settings.seed, threads)
 
-        selection_seed = (settings.seed + 1) % 2**32  # the result is reported on the run's seed
+        selection_seed = settings.selection_seed
         self._selection = Selection(tasks, EvaluationOptions(seed=selection_seed, threads=threads))
         self._screener = Screener(
             tasks,

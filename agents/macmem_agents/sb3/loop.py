@@ -67,7 +67,7 @@ def _train(run: Run, logger: Logger, report: ReportProgress) -> Result:
 def _make_evaluator(run: Run, total_steps: int) -> EvaluationCallback:
     scenario = run.scenarios[0]
     interval = hyperparameters_for(scenario, run.settings).evaluation_interval
-    selection_seed = (run.settings.seed + 1) % 2**32  # the result is reported on the run's seed
+    selection_seed = run.settings.selection_seed
 
     callback_class = ConstraintCallback if has_reward_weights(scenario) else EvaluationCallback
     evaluator = callback_class(interval=min(interval, total_steps // 2), seed=selection_seed)

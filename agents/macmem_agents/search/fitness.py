@@ -97,7 +97,7 @@ class Fitness:
             return live_score
 
         simulator.stop_events()
-        simulator.restart(np.broadcast_to(self._is_first_user, simulator.unfinished.shape))
+        simulator.forget(np.broadcast_to(self._is_first_user, simulator.unfinished.shape))
         simulator.run(window // 4)
         if simulator.records.networks["n_critical"].any():  # a message is stuck
             return live_score / 2 - _MAX_PENALTY

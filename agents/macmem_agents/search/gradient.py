@@ -19,7 +19,7 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 NEAR_CERTAIN = 2e-4  # a probability this near to 0 or 1 is rounded
-_MAX_TRANSITIONS = 6_000_000  # of a Markov chain to optimise on
+_MAX_EDGES = 6_000_000  # of a Markov chain to optimise on
 _MAX_ROUNDING_COST = 1e-5  # in merit
 _MIN_ANGLE = 1e-3  # so that probabilities stay a millionth away from 0 and 1
 _MAX_ANGLE = np.pi / 2 - _MIN_ANGLE
@@ -53,7 +53,7 @@ class LocalOptimum:
 
 def differentiable_model(protocol: Protocol, scenario: Scenario) -> ExactModel:
     """The protocol's exact model, with gradients by its transmit probabilities."""
-    return ExactModel(protocol, scenario, differentiable=True, max_transitions=_MAX_TRANSITIONS)
+    return ExactModel(protocol, scenario, differentiable=True, max_edges=_MAX_EDGES)
 
 
 def optimise_locally(

@@ -26,7 +26,7 @@ from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 _START_SIZES = (2, 3, 4, 6, 10)  # numbers of users, of which the starts use the largest affordable
-_MAX_START_TRANSITIONS = 150_000  # of the Markov chain on which random starts are optimised
+_MAX_START_EDGES = 150_000  # of the Markov chain on which random starts are optimised
 _START_LOGIT_STD = 1.5
 
 # So many optima are followed to the end, since their order can change with N and in live traffic.
@@ -96,11 +96,11 @@ def affordable_model(scenario: Scenario, max_delay: int | None) -> ExactModel:
         try:
             resized = scenario.replace(n_users=n_users)
             larger_model = ExactModel(
-                template, resized, differentiable=True, max_transitions=_MAX_START_TRANSITIONS
+                template, resized, differentiable=True, max_edges=_MAX_START_EDGES
             )
         except NotExactError:
             break
-        if larger_model.n_transitions > _MAX_START_TRANSITIONS:
+        if larger_model.n_edges > _MAX_START_EDGES:
             break
         model = larger_model
     return model

@@ -160,7 +160,7 @@ def _choose_finalist(finalists: list[Protocol], run: Run) -> Protocol:
     """The best finalist, on another seed than the one that is reported. Ties go to the last."""
     if len(finalists) == 1:
         return finalists[0]
-    options = EvaluationOptions(seed=(run.settings.seed + 1) % 2**32)
+    options = EvaluationOptions(seed=run.settings.selection_seed)
 
     def ranked(protocol: Protocol) -> _RankedProtocol:
         assessments = [goal.assess(Trial(protocol, goal.scenario, options)) for goal in run.goals]

@@ -1,8 +1,11 @@
 """A hand-designed protocol for any number of critical users, on any number of levels.
 
 Critical users all transmit after an idle slot, which keeps normal users out. Those who collide
-drop out at random until one holds the channel for its whole message. The first cut is the deeper,
-the more rivals a user has found so far. A higher level insists for longer before it gives way.
+drop out at random until one holds the channel for its whole message. A *cut* is a slot in which
+they drop out. The more rivals a user has met, the likelier it is to drop out in the first cut. A
+user of higher priority retries for longer before it gives way.
+
+The probabilities below are tuned, and not derived.
 """
 
 from dataclasses import dataclass
@@ -21,14 +24,14 @@ _Q_TIMES_N = 0.9  # the mean number who transmit after an idle slot
 _RETRY_PROBABILITY = 0.2
 _MAX_NORMAL_FAILURES = 2  # in a row, after which a user waits for an idle slot
 
-# Critical users. A *cut* is a slot in which those who collided drop out at random.
+# Critical users.
 _STAY_IN_FIRST_CUT = 0.5  # the probability, for a user who knows of no crowd
 _STAY_IN_LATER_CUTS = 0.53
 _SURE_TRIES_PER_LEVEL = 3  # collisions that a user insists on, for each level below its own
 
 # The `crowd` rises by one with each first cut, unless that leaves the channel idle.
 _CROWD_PER_HALVING = 5  # of the probability to stay in the first cut
-_CROWD_DROP = 8
+_CROWD_DROP = 8  # by which `crowd` falls if it does
 _MAX_CROWD = 60
 
 _Role = Literal[
@@ -106,7 +109,7 @@ class _SplittingRules:
 
         if state.failures <= self._sure_tries(state, level):
             return 1.0
-        if state.role == "holder":
+        if state.role == "holder":  # it had the channel, so it has met a newcomer and gives way
             return 0.0
         if state.role == "cut":
             return _STAY_IN_LATER_CUTS
@@ -129,9 +132,8 @@ class _SplittingRules:
 
         role = state.role
         crowd = state.crowd
-        was_first_cut = role in ("new", "waiting") and state.failures > self._sure_tries(
-            state, level
-        )
+        past_sure_tries = state.failures > self._sure_tries(state, level)
+        was_first_cut = role in ("new", "waiting") and past_sure_tries
         if was_first_cut:
             role = "cut"
             crowd = max(crowd - _CROWD_DROP, 0) if feedback == IDLE else min(crowd + 1, _MAX_CROWD)
@@ -144,4 +146,5 @@ class _SplittingRules:
     def _sure_tries(self, state: _SplittingState, level: int) -> int:
         """The failures in a row after which a critical user still transmits for certain."""
         tries = _SURE_TRIES_PER_LEVEL * (self.n_levels - level)
+        # A new message tries once more, since its first collision may be with normal users.
         return tries + 1 if state.role == "new" else tries

@@ -20,7 +20,8 @@ from macmem_env.files.reading import header, read_document
 from macmem_env.files.writing import strict_json, write_bytes, write_json
 from macmem_env.policies.runner import has_unbounded_memory
 
-VERSION = 4  # its evaluations wait for metrics to settle, and `row` has their marks
+# Since version 4, evaluations warm up until they settle, and `row` has `unsettled` and `censored`.
+VERSION = 4
 WON_EARLIER = "won an earlier verdict"
 
 # The columns in which the verdicts of earlier versions stand, apart from `beats_paper`.
@@ -76,7 +77,8 @@ class StoredJobs:
         return None
 
     def _find_retired(self, job: Job) -> Path:
-        """A key covers the policy's tables. Those are gone, so go by what each file says it is."""
+        """Match on the stored scenario and options, since a key is a hash of the policy's tables,
+        which a retired policy no longer has."""
         versions_by_path = {
             path: document.get("version", 1)
             for path, document in self._evaluations[job.title].get(job.seed, {}).items()
@@ -103,7 +105,9 @@ class StoredJobs:
             document = peek_document(path, "sweep-job")
             policy = document.get("policy")
             seed = document.get("seed")
-            if document.get("job") == "evaluate" and type(policy) is str and type(seed) is int:
+            if document.get("job") != "evaluate" or type(document.get("version", 1)) is not int:
+                continue
+            if type(policy) is str and type(seed) is int:
                 document.pop("bench", None)  # most of its size
                 index[policy].setdefault(seed, {})[path] = document
         return dict(index)
@@ -126,6 +130,7 @@ def _describes(document: dict[str, Any], job: Job) -> bool:
 
     # A field that is newer than the file must be at its default.
     fields = stored.keys() | job.scenario.changes().keys()
+    # Earlier releases recorded a file by its whole path, and this one by its name.
     for record in (job.scenario.record(), job.scenario.record_with(str)):
         as_stored = json.loads(strict_json(record))
         if {field: as_stored.get(field) for field in fields} == stored:
@@ -143,6 +148,11 @@ def read_job(path: Path, job: Job) -> Outcome:
     if not isinstance(curve, list) or not all(map(_is_curve_point, curve)):
         raise MacMemError(f"{path}: its curve is damaged; delete it to run the job again")
 
+    bench = outcome.get("bench", {})
+    if not isinstance(bench, dict) or not isinstance(bench.get("live", {}), dict):
+        raise MacMemError(f"{path}: its verdict is damaged; delete it to run the job again")
+
+    # `read_document` drops the header, so the version is told by the keys that each one added.
     if "unsettled" not in outcome["row"]:
         _migrate(outcome, job)
     return outcome
