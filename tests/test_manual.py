@@ -119,7 +119,7 @@ class Reader:
     none = text  # what the tutorial printed
 
 
-@pytest.mark.usefixtures("private_registry", "brief_simulations", "short_lessons")
+@pytest.mark.usefixtures("private_registry", "brief_simulations", "small_datasets")
 @pytest.mark.usefixtures("jobs_in_this_process")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_block_runs(page, macmem, tmp_path):

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import macmem as mm
 from support import DATA, python, read_csv
 
-pytestmark = pytest.mark.usefixtures("brief_simulations", "short_lessons")
+pytestmark = pytest.mark.usefixtures("brief_simulations", "small_datasets")
 
 TWO = {"n_users": 2, "theta": 0.5, "message_length": 1}
 WORK = {

@@ -10,7 +10,7 @@ import macmem as mm
 from macmem_env.files.paths import shareable
 from support import DATA
 
-pytestmark = pytest.mark.usefixtures("brief_simulations", "jobs_in_this_process", "short_lessons")
+pytestmark = pytest.mark.usefixtures("brief_simulations", "jobs_in_this_process", "small_datasets")
 
 TRACED = 'n_users = 2\nmemory = 1\noccupancy = { trace = "trace.csv" }\n'
 

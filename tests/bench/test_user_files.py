@@ -9,7 +9,7 @@ import pytest
 import macmem as mm
 from support import DATA
 
-pytestmark = pytest.mark.usefixtures("brief_simulations", "jobs_in_this_process", "short_lessons")
+pytestmark = pytest.mark.usefixtures("brief_simulations", "jobs_in_this_process", "small_datasets")
 
 SWEEP = 'policies = "aloha"\nslots = 2000\n[scenario]\nn_users = 2\n'
 # Each command, and a file that its result cannot do without.
@@ -131,7 +131,7 @@ def test_a_released_folder_is_recognised(macmem, tmp_path, sample, line, replace
         "export aloha --to dot --scenario among.toml --out among.toml",
     ],
 )
-def test_no_command_replaces_its_inwrite_user_files(macmem, tmp_path, monkeypatch, line):
+def test_no_command_replaces_its_input(macmem, tmp_path, monkeypatch, line):
     shutil.copytree(DATA / "synthesis-v1", tmp_path / "run")
     (tmp_path / "among.toml").write_text('n_users = 3\ngroups = [{ policy = "run", users = 1 }]')
     (tmp_path / "mine.py").write_text("policy = 'aloha'")
@@ -152,7 +152,7 @@ def test_no_command_replaces_its_inwrite_user_files(macmem, tmp_path, monkeypatc
         "watch aloha --slots 4 --out file.gif",
     ],
 )
-def test_a_single_file_replaces_only_an_earlier_outwrite_user_files(macmem, tmp_path, line):
+def test_a_single_file_replaces_only_an_earlier_output(macmem, tmp_path, line):
     arguments = [*line.split(), "--overwrite"]
     assert macmem(*arguments).status == macmem(*arguments).status == 0
     name = line.split()[-1]

@@ -130,7 +130,7 @@ def test_messages_that_pile_up_jam_neither_the_reference_nor_the_others(brief_si
         return 5 * (rng.random(slot.time.shape) < 0.005)
 
     ranking = compare([], {"n_users": 5, "traffic": poisson}, baselines=False)
-    assert ranking.observations[0].is_reference and ranking.observations[0].metrics.d_crit < 10
+    assert ranking.rows[0].is_reference and ranking.rows[0].metrics.d_crit < 10
     env = gymnasium.make("MacMem/Node-v0", traffic=poisson)
     actor = macmem_env.Actor("splitting", env.unwrapped.scenario, seed=0)
     observation = env.reset(seed=0)[0]

@@ -174,7 +174,7 @@ def test_every_engine_that_claims_a_pair_agrees_with_the_environment(pair, monke
 def test_no_path_is_left_out_of_the_test():
     """`LSTM` runs no protocol. Its pairs are played in `test_lstm.py`."""
     paths = {name for name, path in vars(coverage).items() if isinstance(path, coverage.FastPath)}
-    assert paths == {"PLAIN_SLOT", "LONE_AGENT", "COMPILED", "PROBES", "EXACT", "LSTM"}
+    assert paths == {"PLAIN_SLOT", "SINGLE_AGENT", "COMPILED", "PROBES", "EXACT", "LSTM"}
 
 
 @pytest.mark.parametrize("name", [name for name in fields_with(NETWORK) if name != "round_slots"])
