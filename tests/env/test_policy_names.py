@@ -125,7 +125,7 @@ def test_a_sweep_varies_the_recorded_scenario_and_survives_a_bad_file(tmp_path):
     mine, bad = plan(tmp_path / "sweep.toml")
     assert mine.scenario == mm.Scenario(n_users=3, packet_loss=0.2)
     assert bad.error
-    assert not mine.fault
+    assert not mine.error
 
 
 def annotated_factory(setting: mm.Scenario):
