@@ -186,7 +186,7 @@ def test_the_tallies_of_shaping_are_those_of_the_simulator():
     params = shaping.ShapingParams(fair_streak=10, max_streak=10, delay_price=1, long_delay=10)
     tallies = shaping.shape_rewards(rollout, user_stats, params).tallies
 
-    names = ("lost", "messages", "repeats", "followed", "successes", "normal")
+    names = ("lost_slots", "messages", "repeats", "followed_successes", "successes", "normal_slots")
     # A user's message that follows its last without a gap is taken for the same.
     assert tallies == pytest.approx([simulator.totals()[name].sum() for name in names], rel=0.02)
 
