@@ -63,6 +63,14 @@ def _batches(rng: np.random.Generator) -> Iterator[Benchmark]:
     what = f"MultiChannel-v0 x {BATCH}"
     yield compare_rates(what, on_two, f"Channel-v0 x {BATCH}", on_one, target=0.6)
 
+    # Each user of the ring sends with its best probability, and so more often than at one receiver.
+    on_ring, on_plain = rates(
+        batch_stepping("MacMem/Ring-v0", (rng.random(actions.shape) < 1 / 3).astype(np.int8)),
+        batch_stepping("MacMem/Channel-v0", actions),
+    )
+    what = f"Ring-v0 x {BATCH}"
+    yield compare_rates(what, on_ring, f"Channel-v0 x {BATCH}", on_plain, target=0.5)
+
 
 def _pettingzoo() -> Benchmark:
     from mpe2 import simple_spread_v4

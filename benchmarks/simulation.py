@@ -22,6 +22,7 @@ def benchmarks() -> Iterator[Benchmark]:
     yield from _variants()
     yield from _four_channels()
     yield from _many_channels()
+    yield from _rings()
 
 
 def _whole_evaluations() -> Iterator[Benchmark]:
@@ -57,11 +58,12 @@ def _scaling() -> Iterator[Benchmark]:
 def _variants() -> Iterator[Benchmark]:
     """Slots of any kind in the compiled loop, with events arriving, for a protocol that no variant
     jams. Variants that only change what an agent sees, or how slots are counted, are left out,
-    and so are those with a `Dynamics`."""
+    and so are those with a `Dynamics` or a conflict graph."""
     plain_loop = _live_loop(Scenario())
     for variant in variants():
-        if variant.scenario.departures() and not variant.scenario.models:
-            rate, plain_rate = rates(_live_loop(variant.scenario), plain_loop)
+        scenario = variant.scenario
+        if scenario.departures() and not (scenario.models or scenario.conflicts):
+            rate, plain_rate = rates(_live_loop(scenario), plain_loop)
             what = f"Simulation, {variant.id.removeprefix('MacMem/')}"
             yield compare_rates(what, rate, "Channel-v0", plain_rate, target=0.4)
 
@@ -92,9 +94,32 @@ def _many_channels() -> Iterator[Benchmark]:
         yield compare_times(what, on_many, "K = 8", on_few, at_most=2)
 
 
+def _rings() -> Iterator[Benchmark]:
+    ring = Scenario(conflicts="ring")
+    rate, plain_rate = rates(_live_loop(ring), _live_loop(Scenario()))
+    yield compare_rates("Simulation, Ring-v0", rate, "Channel-v0", plain_rate, target=0.2)
+    rate, plain_rate = rates(
+        *(evaluation(scenario, "enhanced", slots=SLOTS // 5) for scenario in (ring, Scenario()))
+    )
+    yield compare_rates("With metrics, Ring-v0", rate, "Channel-v0", plain_rate, target=0.2)
+
+    for n_users in (10, 100):
+        scenarios = [ring.replace(n_users=10 * n_users), ring.replace(n_users=n_users)]
+        works_by_engine = {
+            "simulation": [_live_loop(scenario, "enhanced", slots=2000) for scenario in scenarios],
+            "environment": [_stepping(scenario) for scenario in scenarios],
+        }
+        for engine, works in works_by_engine.items():
+            on_large, on_small = rates(*works)
+            what = f"Time a slot, a ring of {10 * n_users}, {engine}"
+            yield compare_times(what, on_large, f"a ring of {n_users}", on_small, at_most=12)
+
+
 def _stepping(scenario: Scenario, networks: int = 64) -> Work:
+    """About one user of each neighbourhood sends on each channel."""
     env = gymnasium.make_vec("MacMem/Channel-v0", networks, scenario=scenario)
-    draws = np.random.default_rng(0).integers(1, scenario.n_users + 1, (networks, scenario.n_users))
+    neighbourhood = round(scenario.users_per_channel * scenario.n_channels)
+    draws = np.random.default_rng(0).integers(1, neighbourhood + 1, (networks, scenario.n_users))
     actions = draws * (draws <= scenario.n_channels)
     env.reset(seed=0)
 

@@ -28,6 +28,7 @@ MAX_LEVELS = 4
 
 # Action 0 waits, and action k transmits on channel k. A user's tuning is its channel less 1.
 MAX_CHANNELS = 64
+MAX_MODES = 64  # where a model has modes, action m transmits in mode m instead
 
 # A plain observation is the current traffic type, then (feedback, type) for each remembered slot,
 # newest first, then the counters and the queue if the scenario shows them, and the tuning if there

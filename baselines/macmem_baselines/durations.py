@@ -28,8 +28,8 @@ def typical_durations(scenario: Scenario) -> Durations | None:
     outcomes = np.empty((_N_SLOTS, _N_NETWORKS))
     lengths = np.empty((_N_SLOTS, _N_NETWORKS))
     for slot in range(_N_SLOTS):
-        channels = 1 + rng.integers(scenario.n_channels, size=shape)
-        engine.io.actions[:] = channels * (rng.random(shape) < probability)
+        choices = 1 + rng.integers(scenario.n_actions - 1, size=shape)
+        engine.io.actions[:] = choices * (rng.random(shape) < probability)
         engine.step()
         outcomes[slot] = engine.io.info[OUTCOME]
         lengths[slot] = engine.records.variant_states["model_length"]

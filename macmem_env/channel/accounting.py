@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macmem_env.channel.rules import has_won, is_taken
+from macmem_env.channel.rules import is_taken
 from macmem_env.channel.state import (
     DELAY_BINS,
     NOBODY,
@@ -10,6 +10,7 @@ from macmem_env.channel.state import (
     channel_count,
     only_critical_user,
 )
+from macmem_env.channel.winners import has_won, place_count, set_wait_at, winner_at
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
 
@@ -21,19 +22,21 @@ def count_normal_slot(net: NetworkRef, plain: bool) -> None:
     clock = network.clock + 1
     slot = int(np.int32(network.slot))  # it wraps as `streak_slot` does
 
-    # The sums over the channels stay in registers until the end.
+    if not plain and net.params.has_primary_users:
+        for c in range(channel_count(net)):
+            if is_taken(net, c):
+                net.variant_state.taken_slots += 1
+                net.variant_state.interfered += net.channels[c].senders > 0
+
+    # The sums over the winners stay in registers until the end.
     n_winners = 0
     n_repeats = 0
     ended_waits = 0
-    for c in range(channel_count(net)):
-        channel = net.channels[c]
-        if not plain and is_taken(net, c):
-            net.variant_state.taken_slots += 1
-            net.variant_state.interfered += channel.senders > 0
-
+    for place in range(place_count(net)):
+        winner = winner_at(net, place)
         wait = 0
-        if channel.winner != NOBODY:
-            user = net.users[np.uint32(channel.winner)]
+        if winner != NOBODY:
+            user = net.users[np.uint32(winner)]
             wait = clock - user.last_success
             user.wait_sum += (wait * (wait + 1)) >> 1  # 1 + 2 + ... + wait
             user.successes += 1
@@ -42,7 +45,7 @@ def count_normal_slot(net: NetworkRef, plain: bool) -> None:
             ended_waits += wait
             user.last_success = clock
             user.streak_slot = slot + 1
-        channel.wait = wait
+        set_wait_at(net, place, wait)
 
     network.clock = clock
     network.normal_slots += 1

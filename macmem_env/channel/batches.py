@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from macmem_env.channel.bit_sets import as_words
 from macmem_env.channel.rewards import set_share_reward_params
 from macmem_env.channel.state import (
     DELAY_BINS,
     FEW_CHANNELS,
-    HEARING_WORDS,
+    N_USER_SETS,
     Batch,
     ChannelState,
     NetworkState,
@@ -15,11 +16,13 @@ from macmem_env.channel.state import (
     UserState,
     UserTime,
     VariantState,
+    Winner,
 )
 from macmem_env.errors import MacMemError
+from macmem_env.runtime.records import aligned_zeros
 from macmem_env.scenarios.coverage import PLAIN_SLOT
 from macmem_env.scenarios.dynamics import count_columns
-from macmem_env.scenarios.hearing import MAX_HEARING_USERS, hearing_matrix
+from macmem_env.scenarios.graphs import adjacency_matrix
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FEEDBACK_OF_EVENT, Array
 
@@ -44,31 +47,37 @@ def make_batch(scenario: Scenario, n_networks: int, observation_width: int = 0) 
 
     # An array that the scenario does not need has an axis of length 0.
     ring_size = scenario.queue_size if params["keeps_arrival_times"][0] else 0
-    hearing_words = HEARING_WORDS if scenario.hears is not None else 0
+    graphs = _make_graphs(scenario)
+    n_words = graphs.shape[2]
+    max_winners = n_users if scenario.has_several_packets else 0
     timed_channels = n_channels if scenario.is_timed else 0
     timed_users = n_users if scenario.is_timed else 0
 
     cells = n_users * (observation_width + ring_size + _CELLS_PER_USER)
     cells += timed_users * _CELLS_PER_TIMED_USER
     cells += _CELLS_PER_FURTHER_CHANNEL * (n_channels - 1)
+    cells += n_channels * N_USER_SETS * n_words + max_winners
     if n_networks * cells > MAX_BATCH_CELLS:
         raise MacMemError(f"{n_networks} networks of {n_users} users are too many")
 
     static_count = min(n_channels, FEW_CHANNELS + 1) if multichannel else 0
     return Batch(
         params=params,
-        user_params=_make_user_params(scenario),
+        user_params=_make_user_params(scenario, graphs),
+        graphs=graphs,
         length_cdf=np.cumsum(scenario.message_length.probabilities),
         delays=np.zeros(DELAY_BINS, np.int64),
         trace=scenario.occupancy.taken_rows() if scenario.occupancy else np.zeros(0, np.uint64),
         static_channels=(0,) * static_count,
+        static_packets=(0,) * (min(n_words, 2) if scenario.has_several_packets else 0),
         networks=NetworkState.zeros(n_networks),
         variant_states=VariantState.zeros(n_networks),
         channels=ChannelState.zeros(n_networks, n_channels),
         users=UserState.zeros(n_networks, n_users),
         tunings=np.zeros((n_networks, n_users), np.uint8),
         arrival_times=np.zeros((n_networks, n_users, ring_size), np.int64),
-        listeners=np.zeros((n_networks, n_channels, hearing_words), np.uint64),
+        user_sets=aligned_zeros((n_networks, n_channels, N_USER_SETS, n_words), np.uint64),
+        winners=Winner.zeros(n_networks, max_winners),
         channel_times=np.zeros((n_networks, timed_channels, 2)),
         user_times=UserTime.zeros(n_networks, timed_users),
         model_counts=np.zeros((n_networks, len(count_columns(scenario.models)))),
@@ -101,7 +110,8 @@ def make_params(scenario: Scenario) -> Array:
 
     # The channel
     params["heard"] = FEEDBACK_OF_EVENT[scenario.alphabet]
-    params["hidden"] = scenario.hears is not None
+    params["has_graphs"] = _has_graphs(scenario)
+    params["most_packets"] = scenario.most_packets
     params["timed"] = scenario.is_timed
     params["model_sets_length"] = scenario.model_sets_durations
     durations = scenario.durations
@@ -123,7 +133,25 @@ def make_params(scenario: Scenario) -> Array:
     return params
 
 
-def _make_user_params(scenario: Scenario) -> Array:
+def _has_graphs(scenario: Scenario) -> bool:
+    return scenario.hears is not None or scenario.has_several_packets
+
+
+def _make_graphs(scenario: Scenario) -> Array:
+    """The array `Batch.graphs`."""
+    n_users = scenario.n_users
+    if not _has_graphs(scenario):
+        return np.zeros((2, 0, 0), np.uint64)
+
+    graph = scenario.conflict_graph
+    conflicts = graph.matrix if graph else ~np.eye(n_users, dtype=np.bool_)
+    hears = conflicts if scenario.hears is None else adjacency_matrix(scenario.hears, n_users)
+    if not scenario.has_several_packets:  # one receiver counts senders, and needs no such graph
+        conflicts = np.zeros_like(conflicts)
+    return as_words(np.stack([conflicts, hears.T]))
+
+
+def _make_user_params(scenario: Scenario, graphs: Array) -> Array:
     n_users = scenario.n_users
     user_params = UserParams.zeros(n_users)
 
@@ -135,8 +163,8 @@ def _make_user_params(scenario: Scenario) -> Array:
     else:
         user_params["arrival"] = rate[..., None]
 
-    if scenario.hears is not None:
-        heard_by = np.zeros((n_users, MAX_HEARING_USERS), np.bool_)
-        heard_by[:, :n_users] = hearing_matrix(scenario.hears, n_users).T
-        user_params["heard_by"] = np.packbits(heard_by, axis=1, bitorder="little").view("<u8")
+    if graphs.size:
+        is_used = graphs.any(axis=0)  # (users, words)
+        user_params["first_word"] = is_used.argmax(axis=1)
+        user_params["stop_word"] = (is_used * np.arange(1, is_used.shape[1] + 1)).max(axis=1)
     return user_params

@@ -23,7 +23,8 @@ class SlotBuffers(NamedTuple):
     plain observation without counters.
 
     Attributes:
-        actions: (B, N), 0 to wait, or the channel to transmit on, from 1.
+        actions: (B, N), 0 to wait, or the channel to transmit on, from 1. A mode stands in its
+            place only until the slot begins.
         previous_windows: (B, N, width), the windows before the slot.
         windows: (B, N, width), the windows after it.
         rewards: (B,), the reward of each network.

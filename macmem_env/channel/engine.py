@@ -72,6 +72,7 @@ class Engine(OwnsArrays):
         self._own_reward_kernel = BoundKernel(own_reward)
         self._has_built_in_reward = scenario.reward != "none" and not callable(scenario.reward)
 
+        self._has_modes = scenario.modes > 1
         self._plays_by_stages = self.hooks.has_any()
         if self.records.params["plain"][0] and not self.hooks.has("deliver"):
             self._kernel = BoundKernel(stages.play_plain)
@@ -126,6 +127,9 @@ class Engine(OwnsArrays):
     def step(self) -> None:
         """Play one slot in every network."""
         self.io, self._next_io = self._next_io, self.io
+        if self._has_modes:
+            self.hooks.take_modes(self.io)
+
         custom_rewards = None
         if self._plays_by_stages:
             custom_rewards = self._play_by_stages()

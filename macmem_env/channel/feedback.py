@@ -3,7 +3,9 @@
 import numpy as np
 
 from macmem_env.channel import rules
+from macmem_env.channel.bit_sets import ONE, WORD_BITS
 from macmem_env.channel.buffers import SlotBuffers
+from macmem_env.channel.hearing import listeners_on
 from macmem_env.channel.rng import happens
 from macmem_env.channel.state import (
     LISTENER,
@@ -14,6 +16,7 @@ from macmem_env.channel.state import (
     is_multichannel,
     tuning_of,
 )
+from macmem_env.channel.winners import place_count, winner_at, winners_on
 from macmem_env.runtime.jit import inline
 from macmem_env.symbols import (
     COLUMNS_PER_SLOT,
@@ -43,7 +46,7 @@ def write_common_feedback(net: NetworkRef, io: SlotBuffers, n_users: int, plain:
     """Give the first `n_users` users the feedback of the senders or the listeners of their channel.
 
     On a plain channel that is all. Otherwise every sender is told of a failure here, and
-    `write_individual_feedback` corrects that.
+    `write_successes` corrects that.
     """
     feedback_of = net.params.heard
     for_listeners = 0
@@ -71,54 +74,43 @@ def write_common_feedback(net: NetworkRef, io: SlotBuffers, n_users: int, plain:
 
 
 @inline
-def write_individual_feedback(net: NetworkRef, actions: Array, windows: Array) -> None:
-    """Correct the feedback of users who differ from the rest of their channel: winners, absent
-    users, and listeners who mishear or are out of range."""
-    params = net.params
-    for c in range(channel_count(net)):
-        winner = net.channels[c].winner
+def write_feedback_from_sets(net: NetworkRef, io: SlotBuffers) -> None:
+    """Give each user its feedback where there is a graph, by the sets that it is in."""
+    feedback_of = net.params.heard
+    for u in range(np.uint64(len(net.users))):
+        tuning = tuning_of(net, u)
+        w = u // WORD_BITS
+        bit = u % WORD_BITS
+        hear_activity, hear_packet = listeners_on(net, tuning, w)
+        if_waiting = rules.listener_event((hear_activity >> bit) & ONE, (hear_packet >> bit) & ONE)
+        if_sending = rules.sender_event((winners_on(net, tuning, w) >> bit) & ONE)
+
+        event = if_sending if io.actions[net.id, u] else if_waiting
+        io.windows[net.id, u, TYPE_COLUMN] = 0  # critical users get theirs as the slot closes
+        io.windows[net.id, u, LAST_FEEDBACK_COLUMN] = feedback_of[np.uint8(event)]
+        if is_multichannel(net):
+            io.windows[net.id, u, TUNING_COLUMN] = tuning
+
+
+@inline
+def write_successes(net: NetworkRef, windows: Array) -> None:
+    """Correct the feedback of the winners, whom `write_common_feedback` has told of a failure."""
+    for place in range(place_count(net)):
+        winner = winner_at(net, place)
         if winner != NOBODY:
             event = rules.sender_event(acknowledged=True)
-            windows[winner, LAST_FEEDBACK_COLUMN] = params.heard[event]
-
-    if params.hidden:
-        _find_listeners(net, actions)
-    if params.sensing_error > 0 or params.intermittent or params.hidden:
-        for u in range(len(actions)):
-            if net.users[u].away:
-                windows[u, LAST_FEEDBACK_COLUMN] = IDLE
-            elif not actions[u]:
-                windows[u, LAST_FEEDBACK_COLUMN] = params.heard[_sense(net, u)]
+            windows[winner, LAST_FEEDBACK_COLUMN] = net.params.heard[event]
 
 
 @inline
-def _sense(net: NetworkRef, u: int) -> int:
-    """The event that a listener perceives."""
-    c = tuning_of(net, u)
-    active, decoded = rules.channel_activity(net, c, plain=False)
-    if net.params.hidden and not rules.is_taken(net, c):  # all hear a primary user
-        active = _contains(net.listeners[c], u)
-        decoded = decoded and _contains(net.user_params[net.channels[c].decoded].heard_by, u)
-
-    event = rules.listener_event(active, decoded)
-    if happens(net.state, net.params.sensing_error):
-        return rules.misheard(event)
-    return event
-
-
-@inline
-def _find_listeners(net: NetworkRef, actions: Array) -> None:
-    """For each channel, gather the set of users who can hear one of its senders."""
-    n_words = (len(actions) + 63) >> 6
-    for word in range(n_words):
-        for c in range(channel_count(net)):
-            net.listeners[c, word] = 0
-        for u in range(len(actions)):
-            transmits = np.uint64(actions[u] > 0)  # as a factor, which needs no branch
-            net.listeners[tuning_of(net, u), word] |= net.user_params[u].heard_by[word] * transmits
-
-
-@inline
-def _contains(users: Array, user: int) -> bool:
-    """Whether a set of users, with 64 of them in each word, has this one."""
-    return (users[user >> 6] >> np.uint64(user & 63)) & np.uint64(1) != 0
+def write_what_listeners_miss(net: NetworkRef, actions: Array, windows: Array) -> None:
+    """Correct the feedback of absent users, and of listeners who mishear."""
+    params = net.params
+    if not (params.sensing_error > 0 or params.intermittent):
+        return
+    for u in range(len(actions)):
+        if net.users[u].away:
+            windows[u, LAST_FEEDBACK_COLUMN] = IDLE
+        elif not actions[u] and happens(net.state, params.sensing_error):
+            event = rules.misheard(windows[u, LAST_FEEDBACK_COLUMN])
+            windows[u, LAST_FEEDBACK_COLUMN] = params.heard[event]

@@ -11,14 +11,14 @@ each call, so the compiler drops the branches for all that.
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from macmem_env.channel import accounting, rules, timing, traffic
+from macmem_env.channel import accounting, hearing, rules, several_packets, timing, traffic
 from macmem_env.channel.primary_users import advance_primary_users
-from macmem_env.channel.state import NOBODY, NetworkRef, channel_count
+from macmem_env.channel.state import NOBODY, NetworkRef, by_reception, channel_count, has_graphs
 from macmem_env.runtime.jit import inline
 
 # The stages, as bits. A caller may play some now and the rest later.
 BEGIN = 1  # primary users take their channels, and users with nothing to send fall silent
-TRANSMIT = 2  # find whose packet gets through on each channel
+TRANSMIT = 2  # find whose packets get through
 LISTEN = 4  # lose packets and ACKs, and give each user its feedback
 ACCOUNT = 8  # add the slot to the tallies, and compute the reward
 ARRIVE = 16  # users leave and join, and normal packets arrive
@@ -47,6 +47,7 @@ class EngineHooks(NamedTuple, Generic[EngineState]):
         prepare: Gets the users ready for the next slot. Its third argument says whether any
             user's traffic type or readiness to send may have changed.
         silence_unready: Silences the users who have nothing to send, unless `transmit` does.
+        mark_senders: Fills in each channel's set SENDERS. It is called only if there is a graph.
         capture: Calls `rules.offer_for_capture` for each sender.
         update_traffic: Does the stage ARRIVE, and returns whether readiness may have changed.
     """
@@ -56,6 +57,7 @@ class EngineHooks(NamedTuple, Generic[EngineState]):
     account: Callable[[NetworkRef, EngineState, bool], None]
     prepare: Callable[[NetworkRef, EngineState, bool, bool], None]
     silence_unready: Callable[[NetworkRef, EngineState], None] = _do_nothing
+    mark_senders: Callable[[NetworkRef, EngineState], None] = _do_nothing
     capture: Callable[[NetworkRef, EngineState], None] = _do_nothing
     update_traffic: Callable[[NetworkRef, EngineState], bool] = traffic.update_traffic
 
@@ -65,7 +67,9 @@ def make_play_slot(
 ) -> Callable[..., None]:
     """Build an engine's `play_slot(net, engine_state, stages, plain)`, an `inline` function that
     plays the given stages of one slot in one network."""
-    transmit, listen, account, prepare, silence_unready, capture, update_traffic = hooks
+    transmit, listen, account, prepare, silence_unready, mark_senders, capture, update_traffic = (
+        hooks
+    )
 
     @inline
     def play_slot(net: NetworkRef, engine_state: EngineState, stages: int, plain: bool) -> None:
@@ -81,11 +85,15 @@ def make_play_slot(
 
         if stages & TRANSMIT:
             transmit(net, engine_state, plain)
+            if has_graphs(net, plain):
+                mark_senders(net, engine_state)
             if _decode(net, plain):
                 capture(net, engine_state)
 
         if stages & LISTEN:
             _acknowledge(net, plain)
+            if has_graphs(net, plain):
+                hearing.find_listeners(net)
             listen(net, engine_state, plain)
 
         if stages & ACCOUNT:
@@ -115,7 +123,7 @@ def make_play_slot(
 
 
 @inline
-def _decode(net: NetworkRef, plain: bool) -> bool:
+def _decode_at_receivers(net: NetworkRef, plain: bool) -> bool:
     """Clear `decoded` on each channel where no packet gets through.
 
     Returns whether a packet survived a collision, whose sender must then still be found.
@@ -134,7 +142,7 @@ def _decode(net: NetworkRef, plain: bool) -> bool:
 
 
 @inline
-def _acknowledge(net: NetworkRef, plain: bool) -> None:
+def _acknowledge_at_receivers(net: NetworkRef, plain: bool) -> None:
     """Find each channel's winner: the user whose packet is decoded and acknowledged."""
     for c in range(channel_count(net)):
         channel = net.channels[c]
@@ -144,3 +152,9 @@ def _acknowledge(net: NetworkRef, plain: bool) -> None:
             if channel.lost | rules.is_taken(net, c):
                 channel.decoded = NOBODY
             channel.winner = rules.acknowledged(net, channel.decoded)
+
+
+_decode = by_reception(one_receiver=_decode_at_receivers, several_packets=several_packets.decode)
+_acknowledge = by_reception(
+    one_receiver=_acknowledge_at_receivers, several_packets=several_packets.acknowledge
+)

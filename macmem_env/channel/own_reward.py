@@ -1,17 +1,15 @@
-"""The `own` reward, which each user earns for itself. `docs/environments.md` derives it.
-
-Sets of channels are the bits of a 64-bit number.
-"""
+"""The `own` reward, which each user earns for itself. `docs/environments.md` derives it."""
 
 import math
 
 import numpy as np
 
-from macmem_env.channel.rewards import UNIT_DELAY_WEIGHT, share_smoothing
-from macmem_env.channel.rules import has_won, is_taken
-from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at, tuning_of
+from macmem_env.channel.rewards import UNIT_DELAY_WEIGHT, share_smoothing, sharing_users
+from macmem_env.channel.rules import are_rivals, is_taken
+from macmem_env.channel.state import Batch, NetworkRef, network_at, tuning_of
+from macmem_env.channel.winners import has_won
 from macmem_env.runtime.jit import inline, kernel
-from macmem_env.runtime.records import Bool, Index, Int64, Real, Record
+from macmem_env.runtime.records import Bool, Byte, Index, Int32, Int64, Real, Record, RecordArray
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import LAST_TYPE_COLUMN, Array
 
@@ -40,28 +38,35 @@ class OwnRewardState(Record):
     share: Real  # a moving average of its successes
     streak: Real  # its successes in a row so far
 
+    # Of the current slot, if anyone is critical in it. A user counts among its own rivals.
+    top_level: Byte  # the highest level of priority among its rivals, or 0
+    top_level_served: Bool  # one of the rivals at that level has succeeded
+    n_at_top_level: Int32
+
 
 def own_reward_params(scenario: Scenario) -> Array:
-    """The constants of the own reward, as an array of one record."""
+    """The constants of the own reward, as an array with a record for each user."""
     streak = 1 / scenario.theta
-    smoothing = share_smoothing(scenario)
-    decay = 1 - smoothing
-    round_length = scenario.users_per_channel * (streak + 1)
-
-    params = _OwnRewardParams.zeros(1)
-    params["share_smoothing"] = smoothing
-    params["full_share"] = (1 - decay ** (streak + 2)) / (1 - decay**round_length)
+    params = _OwnRewardParams.zeros(scenario.n_users)
     params["max_streak"] = streak * (1 + _ROUNDING)
     params["overrun_penalty"] = _OVERRUN_PENALTY * scenario.fairness_weight / _UNIT_FAIRNESS_WEIGHT
     params["intrusion_penalty"] = _INTRUSION_PENALTY * scenario.delay_weight / UNIT_DELAY_WEIGHT
     params["n_levels"] = scenario.priorities
-
-    channel_for_each = scenario.n_channels > 1 and scenario.n_channels >= scenario.n_users
-    if channel_for_each or scenario.is_opportunistic:
-        params["full_share"] = math.inf  # nobody need share a channel
     if scenario.is_opportunistic:
         params["overrun_penalty"] = 0
         params["may_probe"] = True
+
+    sharing_by_user = sharing_users(scenario)
+    for n_sharing in np.unique(sharing_by_user).tolist():
+        smoothing = share_smoothing(scenario.theta, n_sharing)
+        decay = 1 - smoothing
+        full_share = (1 - decay ** (streak + 2)) / (1 - decay ** (n_sharing * (streak + 1)))
+        if n_sharing == 1 and (scenario.max_sum_rate > 1 or scenario.is_opportunistic):
+            full_share = math.inf  # such a user need not share a channel
+
+        users = sharing_by_user == n_sharing
+        params["share_smoothing"][users] = smoothing
+        params["full_share"][users] = full_share
     return params
 
 
@@ -84,30 +89,77 @@ def own_reward(
         reward_states: (B, N) of `OwnRewardState`, which are moved on.
         rewards: (B, N), for the result.
     """
-    params: _OwnRewardParams = reward_params[0]
     for b in range(len(actions)):
         net = network_at(batch, b)
         types = windows[b, :, LAST_TYPE_COLUMN]
-
-        critical_channels = np.uint64(0)
-        for level in range(1, params.n_levels + 1):
-            critical_channels |= _reward_critical_channels(
-                params, net, level, critical_channels, actions[b], types, rewards[b]
-            )
+        has_claims = _note_claims(net, types, reward_states[b])
 
         for u in range(len(types)):
+            params: _OwnRewardParams = reward_params[u]
             state: OwnRewardState = reward_states[b, u]
-            if critical_channels & _channel_bit(net, u):
+            transmitted = actions[b, u] > 0
+            if has_claims and state.top_level:
+                level = 0 if net.users[u].held_back else types[u]
+                rewards[b, u] = _critical_reward(params, level, transmitted, state)
                 state.streak = 0
             else:
-                rewards[b, u] = _normal_reward(params, net, u, actions[b, u] > 0, state)
+                rewards[b, u] = _normal_reward(params, net, u, transmitted, state)
+
+
+@inline
+def _note_claims(net: NetworkRef, types: Array, states: RecordArray[OwnRewardState]) -> bool:
+    """Note each critical user with all its rivals, and return whether there is any.
+
+    One who is held back claims nothing, since nobody can then delay its message.
+    """
+    has_claims = False
+    for critical_user in range(len(types)):
+        level = types[critical_user]
+        if level == 0 or net.users[critical_user].held_back:
+            continue
+        if not has_claims:
+            has_claims = True
+            for u in range(len(types)):
+                states[u].top_level = 0
+
+        served = has_won(net, critical_user)
+        for u in range(len(types)):
+            if are_rivals(net, critical_user, u):
+                _note_claim(states[u], level, served)
+    return has_claims
+
+
+@inline
+def _note_claim(state: OwnRewardState, level: int, served: bool) -> None:
+    if state.top_level == 0 or level < state.top_level:
+        state.top_level = level
+        state.n_at_top_level = 0
+        state.top_level_served = False
+    if level == state.top_level:
+        state.n_at_top_level += 1
+        state.top_level_served |= served
+
+
+@inline
+def _critical_reward(
+    params: _OwnRewardParams, level: int, transmitted: bool, state: OwnRewardState
+) -> float:
+    """The reward of a user with a critical rival. `level` is that of its own claim, or 0."""
+    if level != state.top_level:  # it must give way
+        at_fault = transmitted
+    elif state.n_at_top_level == 1:  # it must send
+        at_fault = not transmitted
+    else:  # it or one of its peers must get through
+        at_fault = not state.top_level_served
+    penalty = params.intrusion_penalty * (params.n_levels + 1 - state.top_level)
+    return -penalty * at_fault
 
 
 @inline
 def _normal_reward(
     params: _OwnRewardParams, net: NetworkRef, u: Index, transmitted: bool, state: OwnRewardState
 ) -> float:
-    """The reward of a user whose channel has no critical user. This moves its `state` on."""
+    """The reward of a user without a critical rival. This moves its `state` on."""
     if has_won(net, u):
         state.share += params.share_smoothing * (1 - state.share)
         state.streak += 1
@@ -120,50 +172,3 @@ def _normal_reward(
     state.streak = 0
     at_fault = transmitted and not held_the_channel and not probed
     return -_COLLISION_PENALTY * at_fault
-
-
-@inline
-def _reward_critical_channels(
-    params: _OwnRewardParams,
-    net: NetworkRef,
-    level: int,
-    channels_of_higher_levels: np.uint64,
-    actions: Array,
-    types: Array,
-    rewards: Array,
-) -> np.uint64:
-    """Reward the users of each channel whose highest level of priority is `level`.
-
-    Returns the set of those channels. A critical user who is held back claims none, since nobody
-    can then delay its message.
-    """
-    channels = np.uint64(0)
-    contested = np.uint64(0)  # those with several users at this level
-    for u in range(len(actions)):
-        if types[u] == level and not net.users[u].held_back:
-            bit = _channel_bit(net, u) & ~channels_of_higher_levels
-            contested |= channels & bit
-            channels |= bit
-    if not channels:
-        return channels
-
-    penalty = params.intrusion_penalty * (params.n_levels + 1 - level)
-    for u in range(len(actions)):
-        bit = _channel_bit(net, u)
-        if not channels & bit:
-            continue
-        if types[u] != level or net.users[u].held_back:  # it must give way
-            at_fault = actions[u] > 0
-        elif not contested & bit:  # it must send
-            at_fault = actions[u] == 0
-        else:  # it or one of its peers must get through
-            winner = net.channels[tuning_of(net, u)].winner
-            at_fault = winner == NOBODY or types[winner] != level
-        rewards[u] = -penalty * at_fault
-    return channels
-
-
-@inline
-def _channel_bit(net: NetworkRef, user: Index) -> np.uint64:
-    """The set that holds just the user's channel."""
-    return np.uint64(1) << tuning_of(net, user)

@@ -6,16 +6,17 @@ their formulas, and `own_reward.py` has the reward that differs from user to use
 
 import math
 
-from macmem_env.channel.rules import has_won
+import numpy as np
+
+from macmem_env.channel.rules import are_rivals
 from macmem_env.channel.state import (
     NOBODY,
     NetworkRef,
     UserState,
-    channel_count,
     only_critical_user,
-    tuning_of,
 )
 from macmem_env.channel.traffic import traffic_type
+from macmem_env.channel.winners import has_won, place_count, wait_at, winner_at
 from macmem_env.runtime.jit import inline
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
@@ -46,8 +47,8 @@ def network_reward(net: NetworkRef) -> float:
         return _fair_reward_when_normal(net)
 
     successes = 0.0
-    for c in range(channel_count(net)):
-        successes += net.channels[c].winner != NOBODY
+    for place in range(place_count(net)):
+        successes += winner_at(net, place) != NOBODY
     return successes
 
 
@@ -56,8 +57,8 @@ def _fair_reward_when_normal(net: NetworkRef) -> float:
     """1 for each success, plus a bonus for ending a long wait, less a penalty for starvation."""
     params = net.params
     reward = 0.0
-    for c in range(channel_count(net)):
-        wait = net.channels[c].wait  # 0 without a success
+    for place in range(place_count(net)):
+        wait = wait_at(net, place)  # 0 without a success
         reward += wait > 0
         if wait > params.users_per_channel:
             exponent = (params.users_per_channel - wait) / (_BONUS_TIME_SCALE * params.fair_wait)
@@ -86,8 +87,8 @@ def _fair_reward_when_critical(net: NetworkRef) -> float:
 
     reward = 0.0
     top_level_served = False
-    for c in range(channel_count(net)):
-        winner = net.channels[c].winner
+    for place in range(place_count(net)):
+        winner = winner_at(net, place)
         if winner != NOBODY and net.users[winner].remaining > 0:
             level = net.users[winner].level
             reward += params.priorities + 1 - level
@@ -98,37 +99,48 @@ def _fair_reward_when_critical(net: NetworkRef) -> float:
     return reward
 
 
-def share_smoothing(scenario: Scenario) -> float:
+def sharing_users(scenario: Scenario) -> Array:
+    """(users,): among how many each user takes turns with one packet a slot, and at least 1.
+
+    On a graph they are the largest group around the user in which all conflict. Its other
+    neighbours can send at the same time as those.
+    """
+    graph = scenario.conflict_graph
+    if graph:
+        n_users = graph.clique_sizes / scenario.n_channels
+    else:
+        n_users = np.full(scenario.n_users, scenario.n_users / scenario.max_sum_rate)
+    return np.maximum(n_users, 1.0)
+
+
+def share_smoothing(theta: float, n_sharing: float) -> float:
     """The weight of one slot in a user's recent share, which then covers about half a round."""
-    round_length = 1 / scenario.theta * scenario.users_per_channel
+    round_length = 1 / theta * n_sharing
     return min(2 / round_length, _MAX_SHARE_SMOOTHING)
 
 
 def set_share_reward_params(params: Array, scenario: Scenario) -> None:
     """Fill in the fields of `Params` that the share reward reads."""
+    n_sharing = float(sharing_users(scenario)[_AGENT])
     params["share_reward"] = True
-    params["share_smoothing"] = share_smoothing(scenario)
+    params["share_smoothing"] = share_smoothing(scenario.theta, n_sharing)
     params["intrusion_penalty"] = scenario.delay_weight / UNIT_DELAY_WEIGHT
-    if scenario.n_users <= scenario.n_channels:  # nobody need share a channel
-        params["full_share"] = math.inf
-    else:
-        params["full_share"] = _FULL_SHARE / scenario.users_per_channel
+    params["full_share"] = _FULL_SHARE / n_sharing if n_sharing > 1 else math.inf
 
 
 @inline
 def share_reward(net: NetworkRef, transmitted: bool) -> float:
     """The reward of user 0. A success earns less the more it has had of late, and costs once it
-    is beyond its share. While its channel has a critical user, only a wrong action counts."""
+    is beyond its share. While it or a rival is critical, only a wrong action counts."""
     params = net.params
-    top_level, n_at_top_level = _top_level_on_agents_channel(net)
+    top_level, n_at_top_level, top_level_served = _top_level_around_agent(net)
     if top_level:
         if _claimed_level(net.users[_AGENT]) != top_level:  # it must give way
             at_fault = transmitted
         elif n_at_top_level == 1:  # it must send
             at_fault = not transmitted
         else:  # it or one of its peers must get through
-            winner = net.channels[tuning_of(net, _AGENT)].winner
-            at_fault = winner == NOBODY or traffic_type(net.users[winner]) != top_level
+            at_fault = not top_level_served
         return -params.intrusion_penalty * at_fault
 
     state = net.variant_state
@@ -140,11 +152,12 @@ def share_reward(net: NetworkRef, transmitted: bool) -> float:
 
 
 @inline
-def _top_level_on_agents_channel(net: NetworkRef) -> tuple[int, int]:
-    """The highest level of priority on the channel of user 0, or 0, and how many users have it."""
+def _top_level_around_agent(net: NetworkRef) -> tuple[int, int, bool]:
+    """The highest level of priority among the rivals of user 0, or 0; how many of them have it;
+    and whether one of those has succeeded."""
     network = net.state
     if network.n_critical == 0:
-        return 0, 0
+        return 0, 0, False
 
     first = 0
     stop = len(net.users)
@@ -154,14 +167,17 @@ def _top_level_on_agents_channel(net: NetworkRef) -> tuple[int, int]:
 
     top_level = 0
     count = 0
+    served = False
     for u in range(first, stop):
         level = _claimed_level(net.users[u])
-        if level and tuning_of(net, u) == tuning_of(net, _AGENT):
+        if level and are_rivals(net, _AGENT, u):
             if top_level == 0 or level < top_level:
                 top_level = level
                 count = 0
+                served = False
             count += level == top_level
-    return top_level, count
+            served |= (level == top_level) & has_won(net, u)
+    return top_level, count, served
 
 
 @inline

@@ -6,8 +6,17 @@ Every simulator and the exact chain share them. A *tuning* is the index of a cha
 
 import numpy as np
 
+from macmem_env.channel.bit_sets import contains
 from macmem_env.channel.rng import happens, uniform
-from macmem_env.channel.state import FEW_CHANNELS, NOBODY, NetworkRef, channel_count, tuning_of
+from macmem_env.channel.state import (
+    CONFLICTS,
+    FEW_CHANNELS,
+    NOBODY,
+    NetworkRef,
+    channel_count,
+    has_several_packets,
+    tuning_of,
+)
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
@@ -59,9 +68,13 @@ def is_taken(net: NetworkRef, tuning: Index) -> bool:
 
 
 @inline
-def has_won(net: NetworkRef, user: Index) -> bool:
-    """Whether the user has succeeded in this slot."""
-    return net.channels[tuning_of(net, user)].winner == user
+def are_rivals(net: NetworkRef, user: Index, other: Index) -> bool:
+    """Whether two users are on one channel, and in conflict there. A user is its own rival."""
+    if tuning_of(net, user) != tuning_of(net, other):
+        return False
+    if has_several_packets(net):
+        return user == other or contains(net.graphs[CONFLICTS, user], other)
+    return True
 
 
 @inline

@@ -6,6 +6,7 @@ Loop indices are unsigned, which spares numba's test for a negative index.
 import numpy as np
 
 from macmem_env.channel import rules, traffic
+from macmem_env.channel.bit_sets import EMPTY, WORD_BITS, bit_if
 from macmem_env.channel.buffers import (
     BY_CHANNEL,
     CRITICAL,
@@ -20,21 +21,27 @@ from macmem_env.channel.buffers import (
 from macmem_env.channel.feedback import (
     shift_windows,
     write_common_feedback,
-    write_individual_feedback,
+    write_feedback_from_sets,
+    write_successes,
+    write_what_listeners_miss,
 )
 from macmem_env.channel.order import ACCOUNT, LISTEN, PREPARE, TRANSMIT, EngineHooks, make_play_slot
 from macmem_env.channel.rewards import network_reward, share_reward
 from macmem_env.channel.state import (
     FEW_CHANNELS,
     NOBODY,
+    SENDERS,
     Batch,
     NetworkRef,
     channel_count,
+    has_graphs,
     is_multichannel,
     network_at,
     only_critical_user,
     tuning_of,
+    word_count,
 )
+from macmem_env.channel.winners import place_count, winner_at
 from macmem_env.runtime.jit import inline, kernel, prefetch
 from macmem_env.runtime.records import Index
 from macmem_env.symbols import TYPE_COLUMN, Array
@@ -112,11 +119,9 @@ def _prefetch_user(batch: Batch, b: Index) -> None:
     would otherwise come late from memory."""
     last = np.uint64(len(batch.networks) - 1)
     ahead = min(b + np.uint64(_PREFETCH_DISTANCE), last)
-    network = batch.networks[ahead]
-    for c in range(channel_count(network_at(batch, ahead))):
-        user = (
-            only_critical_user(network) if network.n_critical else batch.channels[ahead, c].winner
-        )
+    net = network_at(batch, ahead)
+    for place in range(place_count(net)):
+        user = only_critical_user(net.state) if net.state.n_critical else winner_at(net, place)
         flat_index = np.int64(ahead) * batch.users.shape[1] + user
         prefetch(batch.users, flat_index * (user != NOBODY))  # or record 0, without a branch
 
@@ -189,6 +194,19 @@ def _tune_senders(actions: Array, tunings: Array) -> None:
 
 
 @inline
+def _mark_senders(net: NetworkRef, io: SlotBuffers) -> None:
+    n_users = np.uint64(len(net.users))
+    for c in range(channel_count(net)):
+        action = np.int8(c) + 1
+        for w in range(word_count(net)):
+            first_user = w * WORD_BITS
+            senders = EMPTY
+            for bit in range(min(n_users - first_user, WORD_BITS)):
+                senders |= bit_if(io.actions[net.id, first_user + bit] == action, bit)
+            net.user_sets[c, SENDERS, w] = senders
+
+
+@inline
 def _capture(net: NetworkRef, io: SlotBuffers) -> None:
     for u in range(len(net.users)):
         if io.actions[net.id, u]:
@@ -200,9 +218,14 @@ def _capture(net: NetworkRef, io: SlotBuffers) -> None:
 
 @inline
 def _write_feedback(net: NetworkRef, io: SlotBuffers, plain: bool) -> None:
-    write_common_feedback(net, io, len(net.users), plain)
+    if has_graphs(net, plain):
+        write_feedback_from_sets(net, io)
+    else:
+        write_common_feedback(net, io, len(net.users), plain)
+        if not plain:
+            write_successes(net, io.windows[net.id])
     if not plain:
-        write_individual_feedback(net, io.actions[net.id], io.windows[net.id])
+        write_what_listeners_miss(net, io.actions[net.id], io.windows[net.id])
 
 
 # The stage ACCOUNT
@@ -276,6 +299,7 @@ _play_slot = make_play_slot(
         account=write_reward_and_info,
         prepare=_close_slot,
         silence_unready=_silence_unready,
+        mark_senders=_mark_senders,
         capture=_capture,
     )
 )

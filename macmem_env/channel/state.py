@@ -5,11 +5,12 @@ something for the metrics, and is cleared before a measurement.
 """
 
 from collections.abc import Sized
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, cast
 
 import numpy as np
 
-from macmem_env.runtime.jit import inline, spliced
+from macmem_env.channel.bit_sets import as_mask
+from macmem_env.runtime.jit import Function, inline, inline_by_type, spliced
 from macmem_env.runtime.records import (
     TALLY,
     Bits,
@@ -25,17 +26,30 @@ from macmem_env.runtime.records import (
     Tally,
     aligned,
 )
-from macmem_env.scenarios.hearing import MAX_HEARING_USERS
 from macmem_env.symbols import MAX_CHANNELS, MAX_LEVELS, SYMBOL_NAMES, Array
 
 NOBODY = -1  # in place of a user's index
 DELAY_BINS = 4096  # the last bin of a delay histogram also holds everything longer
 FEW_CHANNELS = 4  # up to so many, each number of channels has kernels of its own
-HEARING_WORDS = MAX_HEARING_USERS // 64  # 64-bit words in a set with a bit for each user
 
 IDLE_SLOT, SUCCESS_SLOT, COLLISION_SLOT = range(3)  # the entries of `Params.slot_durations`
 ELAPSED_TIME, SUCCESS_TIME = range(2)  # the last axis of `Batch.channel_times`
 LISTENER, SENDER = range(2)  # the entries of `ChannelState.feedback`
+
+# `Batch.graphs` has two sets for each user: those whose packets it spoils, and those who hear it.
+CONFLICTS, HEARD_BY = range(2)
+
+# The sets that `Batch.user_sets` has for each channel. All but the last are of the current slot.
+N_USER_SETS = 7
+(
+    SENDERS,
+    SPOILED,  # users with a neighbour among the senders
+    DECODED,
+    WINNERS,  # of the decoded, those who get their ACK
+    HEAR_ACTIVITY,  # users in range of a sender
+    HEAR_PACKET,  # users in range of one who is decoded; empty unless feedback tells that
+    IN_TURN,  # users who have had a normal success since any neighbour of theirs had one
+) = range(N_USER_SETS)
 
 
 class Params(Record):
@@ -65,13 +79,14 @@ class Params(Record):
     mean_length: Real  # of a critical message if its length is geometric, and otherwise 0
     slot_durations: Annotated[Array, (np.float64, 3)]
     capacity: Int64  # the most critical users of one level at once
+    most_packets: Int64  # that a channel can deliver in a slot
     heard: Annotated[Array, (np.int32, len(SYMBOL_NAMES))]  # the feedback for each event
     plain: Bool  # the fast path `PLAIN_SLOT` covers the scenario
     one_event_at_a_time: Bool
     queued: Bool  # users are not saturated, and have queues
     keeps_arrival_times: Bool
     intermittent: Bool  # a user can be away, or have nothing to send
-    hidden: Bool  # some users cannot hear each other
+    has_graphs: Bool  # which say who hears whom
     has_primary_users: Bool
     timed: Bool  # slots differ in length
     model_sets_length: Bool  # of each slot, in place of `slot_durations`
@@ -92,7 +107,10 @@ class UserParams(Record):
 
     # The probability that a packet arrives, after a slot without an arrival and after one with.
     arrival: Annotated[Array, (np.float64, 2)]
-    heard_by: Annotated[Array, (np.uint64, HEARING_WORDS)]  # the set of users who hear this one
+
+    # The range of words in which the user's sets of `Batch.graphs` are not empty.
+    first_word: Int32
+    stop_word: Int32
 
 
 class NetworkState(Record):
@@ -108,10 +126,11 @@ class NetworkState(Record):
     last_wins: Int32  # the successes of the slot before, if that was normal
     n_critical: Int32  # users who are critical now
     critical_sum: Int32  # the sum of their indices: if there is only one, that is its index
+    n_winners: Int32  # the entries of `Batch.winners` that belong to the current slot
 
 
 class ChannelState(Record):
-    """What happens on one channel in the current slot."""
+    """What happens on one channel in the current slot. Of several packets, it names only one."""
 
     senders: Int32  # how many users transmit
     decoded: Annotated[Index, np.int32]  # the user whose packet is decoded, or NOBODY
@@ -120,6 +139,13 @@ class ChannelState(Record):
     rank: Annotated[int, np.int16]  # under capture, the decoded user's place among the senders
     feedback: Annotated[Array, (np.int8, 2)]  # for a listener and for a sender, if K > 1
     lost: Bool  # noise destroys the packet that gets through, if any
+
+
+class Winner(Record):
+    """A success of the current slot, where a channel can carry several packets."""
+
+    user: Int32
+    wait: Int32  # how long it had waited, if the slot is normal
 
 
 class VariantState(Record):
@@ -201,19 +227,23 @@ class Batch(NamedTuple):
     Attributes:
         params: (1,) of `Params`.
         user_params: (N,) of `UserParams`.
+        graphs: (2, N or 0, words), the sets of users (see `bit_sets`) that are joined to each.
         length_cdf: The distribution of a critical message's length; empty if that is geometric.
         delays: (DELAY_BINS,), a histogram of the slots lost by finished messages.
         trace: The set of taken channels in each row of a trace; empty without one.
         static_channels: A tuple that matters only by its length, which is part of its type and so
             a constant to the compiler. It is 0 for one channel, and otherwise K, but at most
             FEW_CHANNELS + 1. Kernels read it through `channel_count` and `is_multichannel`.
+        static_packets: Another such tuple, which is empty unless a channel can carry several
+            packets. Kernels read it through `has_several_packets` and `word_count`.
         networks: (B,) of `NetworkState`. This and all later arrays are by network.
         variant_states: (B,) of `VariantState`.
         channels: (B, K) of `ChannelState`.
         users: (B, N) of `UserState`.
         tunings: (B, N), the channel that each user is tuned to, from 0.
         arrival_times: (B, N, queue size or 0), a ring of the slots in which packets arrived.
-        listeners: (B, K, HEARING_WORDS or 0), the set of users who hear a sender on each channel.
+        user_sets: (B, K, N_USER_SETS, words or 0), where there is a graph.
+        winners: (B, N or 0) of `Winner`. Kernels read it through `rules.winner_at`.
         channel_times: (B, K or 0, 2), each channel's normal time and the time of its successes.
         user_times: (B, N or 0) of `UserTime`.
         model_counts: (B, counts), the totals of what the scenario's models count.
@@ -221,17 +251,20 @@ class Batch(NamedTuple):
 
     params: Array
     user_params: Array
+    graphs: Array
     length_cdf: Array
     delays: Array
     trace: Array
     static_channels: Sized
+    static_packets: Sized
     networks: Array
     variant_states: Array
     channels: Array
     users: Array
     tunings: Array
     arrival_times: Array
-    listeners: Array
+    user_sets: Array
+    winners: Array
     channel_times: Array
     user_times: Array
     model_counts: Array
@@ -243,6 +276,20 @@ class Batch(NamedTuple):
     @property
     def is_multichannel(self) -> bool:
         return self.n_channels > 1
+
+    @property
+    def has_several_packets(self) -> bool:
+        return len(self.static_packets) > 0
+
+    @property
+    def max_sum_rate(self) -> int:
+        """The most successes that a slot can have."""
+        return self.n_channels * int(self.params["most_packets"][0])
+
+    @property
+    def kernel_key(self) -> tuple[int, int]:
+        """Batches with the same key have the same types, and so share their compiled kernels."""
+        return len(self.static_channels), len(self.static_packets)
 
     def select_networks(self, chosen: slice | Array) -> "Batch":
         """Some of the networks: a view for a slice, and otherwise a copy."""
@@ -298,10 +345,17 @@ class Batch(NamedTuple):
 
     def succeeded(self) -> Array:
         """(B, N): who has succeeded in the current slot."""
+        if self.has_several_packets:
+            return self.users_in(WINNERS)
         winners = self.channels["winner"]
         if self.is_multichannel:
             winners = np.take_along_axis(winners, self.tunings, axis=1)
         return winners == np.arange(self.users.shape[1])
+
+    def users_in(self, user_set: int) -> Array:
+        """(B, N): who is in one of the `user_sets`, on any channel."""
+        words = np.bitwise_or.reduce(self.user_sets[:, :, user_set], axis=1)
+        return as_mask(words, n_users=self.users.shape[1])
 
     def taken_channels(self) -> Array:
         """(B, K): which channels primary users have in the current slot."""
@@ -357,17 +411,20 @@ class NetworkRef(NamedTuple):
     id: Index  # its place in the batch
     params: Params
     user_params: RecordArray[UserParams]
+    graphs: Array
     length_cdf: Array
     delays: Array
     trace: Array
     static_channels: Sized
+    static_packets: Sized
     state: NetworkState
     variant_state: VariantState
     channels: RecordArray[ChannelState]
     users: RecordArray[UserState]
     tunings: Array
     arrival_times: Array
-    listeners: Array
+    user_sets: Array
+    winners: RecordArray[Winner]
     channel_times: Array
     user_times: RecordArray[UserTime]
 
@@ -379,17 +436,20 @@ def network_at(batch: Batch, b: Index) -> NetworkRef:
         id=b,
         params=arrays.params[0],
         user_params=arrays.user_params,
+        graphs=arrays.graphs,
         length_cdf=arrays.length_cdf,
         delays=arrays.delays,
         trace=arrays.trace,
         static_channels=arrays.static_channels,
+        static_packets=arrays.static_packets,
         state=arrays.networks[b],
         variant_state=arrays.variant_states[b],
         channels=arrays.channels[b],
         users=arrays.users[b],
         tunings=arrays.tunings[b],
         arrival_times=arrays.arrival_times[b],
-        listeners=arrays.listeners[b],
+        user_sets=arrays.user_sets[b],
+        winners=arrays.winners[b],
         channel_times=arrays.channel_times[b],
         user_times=arrays.user_times[b],
     )
@@ -414,6 +474,38 @@ def channel_count(net: NetworkRef) -> Index:
     if static_count > FEW_CHANNELS:
         return np.uint64(len(net.channels))
     return np.uint64(max(static_count, 1))
+
+
+@inline
+def has_several_packets(net: NetworkRef) -> bool:
+    """Whether a channel can carry several packets at once. This is a constant to the compiler."""
+    return len(net.static_packets) > 0
+
+
+@inline
+def has_graphs(net: NetworkRef, plain: bool) -> bool:
+    """Whether `graphs` say who hears whom, so that a slot fills in `user_sets`."""
+    return has_several_packets(net) or (not plain and net.params.has_graphs)
+
+
+@inline
+def word_count(net: NetworkRef) -> Index:
+    """The words in a set of `user_sets`."""
+    return np.uint64(1 if len(net.static_packets) == 1 else net.user_sets.shape[2])
+
+
+def by_reception(*, one_receiver: Function, several_packets: Function) -> Function:
+    """An inline function of a network and more, in the version that fits the network."""
+
+    def rule(net: NetworkRef, *arguments: Any) -> Any:
+        version = several_packets if has_several_packets(net) else one_receiver
+        return version(net, *arguments)
+
+    def version_for(net_type: Any) -> Function:
+        static_packets = net_type[NetworkRef._fields.index("static_packets")]
+        return several_packets if len(static_packets) else one_receiver
+
+    return cast(Function, inline_by_type(rule, version_for))
 
 
 @inline

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macmem_env.channel.rules import has_won, is_taken
+from macmem_env.channel.rules import is_taken
 from macmem_env.channel.state import (
     COLLISION_SLOT,
     ELAPSED_TIME,
@@ -14,6 +14,7 @@ from macmem_env.channel.state import (
     channel_count,
     only_critical_user,
 )
+from macmem_env.channel.winners import has_won, place_count, successes_on, winner_at
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
 
@@ -31,7 +32,7 @@ def count_time(net: NetworkRef, plain: bool) -> None:
         total_length += length
         if is_normal:
             net.channel_times[c, ELAPSED_TIME] += length
-            net.channel_times[c, SUCCESS_TIME] += length * (net.channels[c].winner != NOBODY)
+            net.channel_times[c, SUCCESS_TIME] += length * successes_on(net, c)
     length = total_length / channel_count(net)
 
     if is_normal:
@@ -65,8 +66,8 @@ def _count_waits(net: NetworkRef, length: float) -> None:
     """Move the normal time on, and end the wait of each winner."""
     tallies = net.variant_state
     tallies.time += length
-    for c in range(channel_count(net)):
-        winner = net.channels[c].winner
+    for place in range(place_count(net)):
+        winner = winner_at(net, place)
         if winner != NOBODY:
             user = net.user_times[np.uint32(winner)]
             wait = tallies.time - user.last_success

@@ -7,6 +7,7 @@ import numpy as np
 from macmem_env.channel.rng import happens, skip_if_none_happens, uniform
 from macmem_env.channel.state import NOBODY, NetworkRef, UserState, channel_count
 from macmem_env.channel.timing import sync_wait_time
+from macmem_env.channel.winners import place_count, winner_at
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
 from macmem_env.symbols import Array
@@ -211,13 +212,15 @@ def serve_queues(net: NetworkRef) -> None:
     tallies = net.variant_state
     tallies.slots += 1
     tallies.backlog += tallies.n_waiting
-    for c in range(channel_count(net)):
-        channel = net.channels[c]
-        if net.state.n_critical == 0:
-            tallies.attempts += channel.senders
-        if channel.winner != NOBODY and net.users[channel.winner].remaining == 0:
+    if net.state.n_critical == 0:
+        for c in range(channel_count(net)):
+            tallies.attempts += net.channels[c].senders
+
+    for place in range(place_count(net)):
+        winner = winner_at(net, place)
+        if winner != NOBODY and net.users[winner].remaining == 0:
             tallies.delivered += 1
-            _dequeue(net, np.uint32(channel.winner))
+            _dequeue(net, np.uint32(winner))
 
 
 @inline

@@ -6,6 +6,7 @@ import numpy as np
 
 from macmem_env.errors import MacMemError
 from macmem_env.runtime.jit import kernel
+from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
 
 # The kernel is compiled once for each type of array, so rarer types are converted.
@@ -26,21 +27,24 @@ def as_action_array(actions: Any, shape: tuple[int, ...]) -> Array:
     return array
 
 
-def invalid_actions(actions: Any, n_channels: int) -> MacMemError:
+def invalid_actions(actions: Any, scenario: Scenario) -> MacMemError:
     """The error for actions outside the action space."""
-    transmit = "1 (transmit)" if n_channels == 1 else f"a channel from 1 to {n_channels}"
+    transmit = "1 (transmit)"
+    if scenario.n_actions > 2:
+        choice = "mode" if scenario.modes > 1 else "channel"
+        transmit = f"a {choice} from 1 to {scenario.n_actions - 1}"
     return MacMemError(f"actions must be 0 (wait) or {transmit}, got {actions!r:.60}")
 
 
 @kernel
-def copy_if_valid(actions: Array, n_channels: int, buffer: Array) -> bool:
+def copy_if_valid(actions: Array, highest: int, buffer: Array) -> bool:
     """Copy the agents' flat `actions` to the first columns of `buffer`, (networks, users).
 
-    Returns False, and copies nothing, unless all are whole numbers from 0 to `n_channels`.
+    Returns False, and copies nothing, unless all are whole numbers from 0 to `highest`.
     """
     valid = True
     for i in range(len(actions)):  # with no early exit, so that the compiler vectorises it
-        in_range = (actions[i] >= 0) & (actions[i] <= np.int8(n_channels))
+        in_range = (actions[i] >= 0) & (actions[i] <= np.int8(highest))
         as_integer = np.int8(actions[i] if in_range else np.int8(0))
         valid &= in_range & (as_integer == actions[i])
     if not valid:

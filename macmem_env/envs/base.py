@@ -124,17 +124,19 @@ class BaseEnv:
     def _make_action_space(self, kind: str | None) -> spaces.Space[Any]:
         """The space of all agents' actions. `kind` is the user's keyword `actions`."""
         n_agents = self._core.n_agents
-        has_one_channel = self.scenario.n_channels == 1
+        is_binary = self._core.n_actions == 2
         if kind is None:
-            kind = "multi-binary" if has_one_channel else "multi-discrete"
+            kind = "multi-binary" if is_binary else "multi-discrete"
 
         usual_spelling = re.sub(r"^multi[-_ ]?", "multi-", str(kind).strip().lower())
         if usual_spelling not in _ACTION_SPACE_KINDS:
             raise unknown("action space", str(kind), _ACTION_SPACE_KINDS)
         if usual_spelling == "multi-discrete":
             return spaces.MultiDiscrete([self._core.n_actions] * n_agents)
-        if not has_one_channel:
-            raise MacMemError("actions: multi-binary cannot name a channel; use multi-discrete")
+        if not is_binary:
+            raise MacMemError(
+                "actions: multi-binary cannot name a channel or a mode; use multi-discrete"
+            )
         return spaces.MultiBinary(n_agents)
 
     @cached_property
@@ -176,6 +178,7 @@ class BaseEnv:
         if self._cached_notes is None or self._cached_notes[0] is not scenario:
             notes = {
                 "macmem_scenario": self._without_added_group(scenario).record(),
+                "macmem_modes": scenario.modes,
                 "macmem_function": getattr(self._core.agent_space(), "macmem_function", None),
             }
             self._cached_notes = (scenario, notes)

@@ -115,9 +115,10 @@ def _check_pettingzoo(scenario: Scenario) -> None:
 
 
 def _sparse_actions(scenario: Scenario, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Random actions, (*shape, agents), with about one sender on each channel."""
-    draws = rng.integers(scenario.n_agents + scenario.n_channels, size=(*shape, scenario.n_agents))
-    return np.where(draws < scenario.n_channels, draws + 1, 0)
+    """Random actions, (*shape, agents), with about one sender on each channel or in each mode."""
+    n_choices = scenario.n_actions - 1
+    draws = rng.integers(scenario.n_agents + n_choices, size=(*shape, scenario.n_agents))
+    return np.where(draws < n_choices, draws + 1, 0)
 
 
 def _rollout(env: ChannelVectorEnv, actions_by_slot: Array) -> list[Any]:

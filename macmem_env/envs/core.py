@@ -46,7 +46,7 @@ class EnvCore:
 
     Attributes:
         engine: It plays the slots, and `restart` may replace it.
-        n_actions: An agent can wait, or transmit on any one channel.
+        n_actions: An agent can wait, or transmit on any one channel or in any one mode.
         flat_info: Whether `info` has the same NumPy scalars in every slot, and nothing nested.
         flat_metric_keys: The metrics that it then has.
     """
@@ -64,7 +64,7 @@ class EnvCore:
 
         self.n_networks = int(n_networks)
         self.n_agents = scenario.n_agents
-        self.n_actions = 1 + scenario.n_channels
+        self.n_actions = scenario.n_actions
         self.render_mode = render_mode
         self.flat_info = info == "flat"
         self.flat_metric_keys = (*_FLAT_METRICS, *scenario.ratios)
@@ -85,11 +85,10 @@ class EnvCore:
     def set_actions(self, actions: Any, shape: tuple[int, ...]) -> None:
         """Check the agents' actions, which must have this shape, and store them for `play_slot`."""
         array = as_action_array(actions, shape)
-        n_channels = self.n_actions - 1
         if array.dtype not in KERNEL_DTYPES:
-            raise invalid_actions(actions, n_channels)
-        if not copy_if_valid(array.ravel(), n_channels, self.engine.io.actions):
-            raise invalid_actions(actions, n_channels)
+            raise invalid_actions(actions, self.scenario)
+        if not copy_if_valid(array.ravel(), self.n_actions - 1, self.engine.io.actions):
+            raise invalid_actions(actions, self.scenario)
 
     def play_slot(self, rng: np.random.Generator | None = None) -> None:
         """Play one slot in every network, with the stored actions.

@@ -27,7 +27,7 @@ from macmem_env.scenarios.slot import Slot
 # silence and long collisions drive a state to its extremes.
 _PHASES = ((300, 1.0), (200, 0.0), (100, math.inf))
 
-_MEMBERS = (*METHODS, "observed", "metrics")
+_MEMBERS = (*METHODS, "observed", "metrics", "most_packets", "modes")
 _MEMBER_ELSEWHERE_CALLED = {
     "reset": "start",
     "step": "advance",
@@ -35,6 +35,8 @@ _MEMBER_ELSEWHERE_CALLED = {
     "channel": "deliver",
     "observe": "observed",
     "observation": "observed",
+    "max_packets": "most_packets",
+    "n_modes": "modes",
 }
 _MIN_TYPO_SIMILARITY = 0.85
 _SPECIAL_PARAMETERS = {"start": "shape, rng", **dict.fromkeys(METHODS_WITHOUT_RNG, "state, slot")}
@@ -82,10 +84,10 @@ def _play(scenario: Scenario, running_model: type[RunningModel]) -> None:
     shape = engine.io.actions.shape
 
     for slots, senders in _PHASES:
-        probability = senders * min(scenario.n_channels / scenario.n_users, 0.5)
+        probability = senders * min(scenario.max_sum_rate / scenario.n_users, 0.5)
         for _ in range(slots):
-            channels = 1 + rng.integers(scenario.n_channels, size=shape)
-            engine.io.actions[:] = channels * (rng.random(shape) < probability)
+            choices = rng.integers(1, scenario.n_actions, size=shape)
+            engine.io.actions[:] = choices * (rng.random(shape) < probability)
             engine.step()
             engine.observe(slice(None))
         engine.reset(np.arange(n_networks) == 0)

@@ -5,24 +5,14 @@ other users move through a `ProtocolTable`, and all of them fit in one word of b
 
 Networks are played in *blocks* of 64. The engine first draws the actions for a whole block, and
 then plays those networks together whose slots are alike, so that the processor predicts their
-branches. Sets of networks are bits too, as `simulation.bit_sets` describes for users.
+branches. Sets of networks are bits too, as `channel.bit_sets` describes for users.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from macmem_env.channel.buffers import SlotBuffers
-from macmem_env.channel.engine import Engine
-from macmem_env.channel.feedback import shift_windows, write_common_feedback
-from macmem_env.channel.order import WHOLE_SLOT, EngineHooks, make_play_slot
-from macmem_env.channel.rng import RNG_STEP, draw_at
-from macmem_env.channel.stages import write_reward_and_info
-from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at
-from macmem_env.runtime.jit import BoundKernel, count_bits, inline, kernel, lowest_bit, prefetch
-from macmem_env.runtime.records import Index
-from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.bit_sets import (
+from macmem_env.channel.bit_sets import (
     EMPTY,
     FULL,
     ONE,
@@ -33,6 +23,16 @@ from macmem_env.simulation.bit_sets import (
     only_user,
     without_lowest,
 )
+from macmem_env.channel.buffers import SlotBuffers
+from macmem_env.channel.engine import Engine
+from macmem_env.channel.feedback import shift_windows, write_common_feedback
+from macmem_env.channel.order import WHOLE_SLOT, EngineHooks, make_play_slot
+from macmem_env.channel.rng import RNG_STEP, draw_at
+from macmem_env.channel.stages import write_reward_and_info
+from macmem_env.channel.state import NOBODY, Batch, NetworkRef, network_at
+from macmem_env.runtime.jit import BoundKernel, count_bits, inline, kernel, lowest_bit, prefetch
+from macmem_env.runtime.records import Index
+from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.protocol_table import (
     ONE_WORD,
     ProtocolTable,

@@ -67,7 +67,7 @@ def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
     whole = pooled(totals)
     alternatives = [
         metrics_from_totals(scenario, _with_useful_time(counts, whole))
-        for counts in _plausible_counts(whole, n_networks * scenario.n_channels)
+        for counts in _plausible_counts(whole, n_networks * scenario.max_sum_rate)
     ]
 
     model_metrics = columns_by_metric(scenario)
@@ -87,7 +87,7 @@ def estimate(scenario: Scenario, totals: Totals) -> dict[str, Estimate]:
         estimates[key] = Estimate(value=metric.value, low=low, high=high)
 
     if "sum_rate" in estimates:  # from `c_norm`, whose interval has been clipped to its bounds
-        estimates["sum_rate"] = estimates["c_norm"].scaled(scenario.n_channels)
+        estimates["sum_rate"] = estimates["c_norm"].scaled(scenario.max_sum_rate)
     return estimates
 
 
@@ -158,13 +158,13 @@ def _jain_across_networks(totals: Totals) -> dict[str, Array]:
     return {"jain": numerator / denominator}
 
 
-def _plausible_counts(whole: Totals, n_channels_in_all: int) -> Iterator[Totals]:
+def _plausible_counts(whole: Totals, max_per_slot: int) -> Iterator[Totals]:
     """The pooled tallies, each time with one count moved as far as the jackknife cannot see."""
     # Networks that keep step with each other all cut a period at the same place.
     for name in ("successes", "repeats"):
-        if whole[name] > _RARE_COUNT * n_channels_in_all:
-            yield whole | {name: whole[name] - n_channels_in_all}
-            yield whole | {name: whole[name] + n_channels_in_all}
+        if whole[name] > _RARE_COUNT * max_per_slot:
+            yield whole | {name: whole[name] - max_per_slot}
+            yield whole | {name: whole[name] + max_per_slot}
 
     for name, trials in _TRIALS_OF_EVENT.items():
         for limit in _limits_if_rare(whole[name]):

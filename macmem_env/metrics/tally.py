@@ -29,7 +29,7 @@ def totals_of(batch: Batch, chosen_users: slice = slice(None)) -> Totals:
     """Each network's tallies, summed over the chosen users.
 
     Besides the `Tally` fields of `channel/state.py`, it has those that are derived below. A slot
-    counts once for each channel.
+    counts once for each packet that it could deliver, which makes `c_norm` at most 1.
     """
     users = batch.users[:, chosen_users]
     n_users = users.shape[1]
@@ -48,8 +48,8 @@ def totals_of(batch: Batch, chosen_users: slice = slice(None)) -> Totals:
     totals["messages"] -= not_begun.sum(axis=1)
 
     totals["ready"] = totals["normal_slots"] * n_users - totals["unready"]
-    totals["normal_slots"] *= batch.n_channels
-    totals["slots"] *= batch.n_channels
+    totals["normal_slots"] *= batch.max_sum_rate
+    totals["slots"] *= batch.max_sum_rate
 
     if batch.user_times.size:
         totals |= _totals_in_time(batch)
@@ -68,7 +68,7 @@ def _totals_in_time(batch: Batch) -> Totals:
     normal_time = elapsed.mean(axis=1)
 
     # Each channel keeps its own time, so it is their fractions of useful time that are averaged.
-    useful = batch.channel_times[..., SUCCESS_TIME]
+    useful = batch.channel_times[..., SUCCESS_TIME] / batch.params["most_packets"][0]
     useful_fraction = np.divide(useful, elapsed, out=np.zeros_like(useful), where=elapsed > 0)
     return {
         "normal_time": normal_time,
@@ -132,8 +132,8 @@ def _standard_metrics(totals: Totals) -> dict[str, Array]:
 
 def _variant_metrics(scenario: Scenario, totals: Totals, c_norm: Array) -> dict[str, Array]:
     metrics = {}
-    if scenario.n_channels > 1 or scenario.occupancy:
-        metrics["sum_rate"] = scenario.n_channels * c_norm
+    if scenario.max_sum_rate > 1 or scenario.occupancy:
+        metrics["sum_rate"] = scenario.max_sum_rate * c_norm
     if scenario.occupancy:
         metrics["interference"] = totals["interfered"] / totals["taken_slots"]
     if scenario.priorities > 1:

@@ -28,7 +28,9 @@ class Policy:
     further parameter named `rng`: it gets a seeded NumPy generator, so that results repeat.
 
     On K channels it gives each user K + 1 probabilities: to wait, and to transmit on each channel.
-    A single one is that of transmitting on the channel that the user is tuned to.
+    A single one is that of transmitting on the channel that the user is tuned to. Where a model
+    has `modes`, the probabilities are those of waiting and of each mode, and a single one leaves
+    the mode to chance.
 
     Attributes:
         name: What rankings call it.
@@ -87,7 +89,7 @@ class Policy:
             state: The memory of each row, in the form that `initial_state` gave.
 
         Returns:
-            A transmit probability for each row, or (rows, K + 1) probabilities of the actions.
+            A transmit probability for each row, or (rows, actions) probabilities.
         """
         raise NotImplementedError
 

@@ -37,6 +37,10 @@ class Population:
         for player in self._players[first_team:]:
             player.write_actions(self.engine)
 
+    def draw_modes(self, team: int) -> None:
+        """Give a mode to each user of a team for whom the caller has written a 1."""
+        self._players[team].draw_modes(self.engine)
+
     def step(self, first_team: int = 0) -> None:
         """Draw those actions, and play a slot."""
         self.draw_actions(first_team)
@@ -90,6 +94,7 @@ class _Player(OwnsArrays):
         self.users = team.users
         n_networks = len(engine.io.actions)
         self.runner = Runner(team, engine.scenario, n_networks, engine.rng)
+        self._has_modes = engine.scenario.modes > 1
 
     def observe(self, engine: Engine) -> tuple[Array, Array]:
         """The team's observations, (networks, users, features), and tunings, (networks, users)."""
@@ -110,6 +115,11 @@ class _Player(OwnsArrays):
         observations, tunings = self.observe(engine)
         actions = self.runner.actions(observations, tunings, engine.rng, self.readiness(engine))
         engine.io.actions[:, self.users] = actions
+
+    def draw_modes(self, engine: Engine) -> None:
+        if self._has_modes:
+            actions = engine.io.actions[:, self.users]
+            actions[:] = self.runner.with_random_modes(actions, engine.rng)
 
 
 class _TeamTables(NamedTuple):
@@ -154,7 +164,7 @@ class _ProtocolPlayer(_Player):
         records = engine.records
         states = self.runner.state
 
-        # First each action becomes 0 or 1. On several channels, a 1 then becomes the channel.
+        # First each action becomes 0 or 1. A 1 may then become one of several channels or modes.
         self._draw_actions.call(self._tables, states, records.networks, io.windows, io.actions)
         if self._hop_cdfs is not None:
             self._draw_hops.call(
@@ -163,6 +173,7 @@ class _ProtocolPlayer(_Player):
         elif records.is_multichannel:
             tunings = self.runner.default_tunings(records.tunings[:, self.users])
             io.actions[:, self.users] *= 1 + tunings
+        self.draw_modes(engine)
 
 
 @kernel

@@ -135,6 +135,8 @@ class Runner(OwnsArrays):
         self.users = team.users
         self.plan = team.plan(scenario.n_channels)
         self._n_channels = scenario.n_channels
+        self._n_actions = scenario.n_actions
+        self._n_modes = scenario.modes
         self._set_shapes(n_networks, team.size)
         self._act_takes_rng = takes_rng(policy.act)
         self._initial_state_takes_rng = takes_rng(policy.initial_state)
@@ -170,6 +172,8 @@ class Runner(OwnsArrays):
         all actions, (networks, users, K + 1)."""
         probabilities = self._call_policy(observations, tunings, rng, ready)
         is_per_action = probabilities.ndim == 3
+        if is_per_action and self._n_modes > 1:  # in any mode
+            return np.clip(1.0 - probabilities[..., 0], 0, 1)
         if is_per_action or self._n_channels == 1:
             return probabilities
 
@@ -195,9 +199,15 @@ class Runner(OwnsArrays):
         else:
             transmits = rng.random(probabilities.shape) < probabilities
         if self._n_channels == 1:
-            return transmits
+            return self.with_random_modes(transmits, rng)
         channels = 1 + self.default_tunings(tunings)
         return transmits * channels  # 0 for a user who waits; `np.where` would be slower
+
+    def with_random_modes(self, transmits: Array, rng: np.random.Generator) -> Array:
+        """The actions on one channel of users who have only said whether they transmit."""
+        if self._n_modes == 1:
+            return transmits
+        return transmits * rng.integers(1, self._n_actions, transmits.shape, np.int8)
 
     def default_tunings(self, tunings: Array) -> Array:
         """Where users transmit if their policy picks no channel: by the plan, or as tuned."""
@@ -208,8 +218,8 @@ class Runner(OwnsArrays):
     def _call_policy(
         self, observations: Array, tunings: Array, rng: np.random.Generator, ready: Array | None
     ) -> Array:
-        """The policy's checked answer, as (networks, users). It is (networks, users, K + 1) only
-        if there are several channels, and the policy chose among them."""
+        """The policy's checked answer, as (networks, users). It is (networks, users, actions) only
+        if there are several channels or modes, and the policy chose among them."""
         if self.policy._needs_tuning:
             observations = np.concatenate([observations, tunings[..., None]], axis=-1)
         batch = observations.reshape((*self._batch_shape, -1))
@@ -221,7 +231,7 @@ class Runner(OwnsArrays):
         if probabilities.shape == self._batch_shape:
             return probabilities.reshape(self._team_shape)
         per_action = probabilities.reshape(*self._team_shape, -1)
-        return per_action if self._n_channels > 1 else per_action[..., 1]
+        return per_action if self._n_actions > 2 else per_action[..., 1]
 
     def _initial_state(self, n_rows: int, rng: np.random.Generator) -> Array:
         rng_argument = {"rng": rng} if self._initial_state_takes_rng else {}
@@ -231,7 +241,7 @@ class Runner(OwnsArrays):
         """What `act` returned, as an array of probabilities. A single number is for all users."""
         name = self.policy.name
         values = np.asarray(answer)
-        n_actions = self._n_channels + 1
+        n_actions = self._n_actions
         per_user = self._batch_shape
         per_action = (*per_user, n_actions)
 
@@ -254,7 +264,7 @@ class Runner(OwnsArrays):
 
 
 def _sample_actions(probabilities: Array, rng: np.random.Generator) -> Array:
-    """Draw (networks, users) actions from their (networks, users, K + 1) probabilities."""
+    """Draw (networks, users) actions from their (networks, users, actions) probabilities."""
     if probabilities.dtype == np.bool_:
         return probabilities.argmax(axis=2)
 

@@ -74,7 +74,7 @@ def tabulate(
     name = name or str(getattr(function, "__name__", type(function).__name__))
     scenario = load_scenario(scenario)
 
-    checked = _CheckedFunction(function, name, n_actions=1 + scenario.n_channels)
+    checked = _CheckedFunction(function, name, n_actions=scenario.n_actions)
     protocol = protocol_of(checked.probabilities, scenario)
     return protocol.replace(name=name, provenance={"learned": True} if learned else {})
 
@@ -91,7 +91,10 @@ def protocol_of(function: Callable[[Array], Array], scenario: Scenario) -> Proto
 
     def probabilities(full_observations: Array) -> Array:
         built_in = layout.observations(full_observations)
-        return function(observer.observe(built_in[None], entry_values=[])[0])
+        answers = function(observer.observe(built_in[None], entry_values=[])[0])
+        if scenario.modes > 1 and answers.ndim > 1:
+            raise NotExactError("dynamics: a protocol says whether to transmit, not in which mode")
+        return answers
 
     return window_protocol(probabilities, layout.recall, scenario.n_channels)
 

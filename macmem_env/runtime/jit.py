@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import event  # public: the "Event API" of numba's manual
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic, overload, register_jitable
 
 from macmem_env.runtime.numba_internals import UNDOCUMENTED_OPTIONS, enable_cache, entry_point
 from macmem_env.runtime.progress import progress_task
@@ -49,6 +49,16 @@ def spliced(function: Function) -> Function:
     caller must not itself store into an array of that tuple, since numba drops that as dead code.
     """
     return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
+
+
+def inline_by_type(function: Function, choose: Callable[[Any], Callable[..., Any]]) -> Function:
+    """Let kernels call, in place of `function`, what `choose` picks by their first argument's type.
+
+    A branch on a constant would be as quick, but numba would spend time on compiling both sides.
+    """
+    options = {"forceinline": True, **_OPTIONS}
+    overload(function, options, strict=False)(lambda first, *_others: choose(first))
+    return function
 
 
 def inline_or(fallback: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:

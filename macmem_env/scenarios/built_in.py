@@ -9,7 +9,9 @@ from typing import Any
 import gymnasium
 
 from macmem_env.scenarios.battery import Battery
+from macmem_env.scenarios.links import Links
 from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.multi_packet import MultiPacket
 from macmem_env.scenarios.variant_registry import NAMESPACE, Variant, add_variant
 
 NODE_ID = f"{NAMESPACE}/Node-v0"
@@ -63,6 +65,14 @@ def register_built_in() -> None:
         occupancy={"stay_free": 0.8, "stay_taken": 0.8},
     )
     _add("Battery-v0", "a transmission takes charge, which users harvest", dynamics=Battery())
+    _add("Ring-v0", "links in a ring, each in conflict with its two neighbours", conflicts="ring")
+    _add("MultiPacket-v0", "the receiver decodes up to two packets at once", dynamics=MultiPacket())
+    _add(
+        "Links-v0",
+        "links in a row, with path loss, fading and a threshold on SINR",
+        conflicts="line",
+        dynamics=Links(),
+    )
 
     gymnasium.register(
         NODE_ID,

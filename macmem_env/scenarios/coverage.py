@@ -48,13 +48,14 @@ _NOISE = {"packet_loss", "ack_loss", "sensing_error", "capture"}
 _CHURN = {"leave_rate", "join_rate"}
 _QUEUES = {"arrival_rate", "queue_size", "burst_length", "packet_deadline"}
 _CHANNELS = {"n_channels", "occupancy"}
-_ONE_MESSAGE = _PLAIN | _NOISE | _CHURN | _QUEUES | _CHANNELS | {"round_slots", "hears"}
+_GRAPHS = {"conflicts", "hears"}
+_ONE_MESSAGE = _PLAIN | _NOISE | _CHURN | _QUEUES | _CHANNELS | _GRAPHS | {"round_slots"}
 _MANY_MESSAGES = _ONE_MESSAGE | {"max_critical", "alarm_size", "priorities"}
 
 # A slot from which the compiler has dropped every step that plain channels lack. The engine
 # does without it if a model has `deliver`.
 PLAIN_SLOT = FastPath(
-    fields=_PLAIN | {"n_channels", "dynamics"}, functions=_AGENT_FIELDS | {"feedback"}
+    fields=_PLAIN | {"n_channels", "conflicts", "dynamics"}, functions=_AGENT_FIELDS | {"feedback"}
 )
 
 # The engine of `Node-v0`, which keeps only the agent's observation, for up to 64 users.

@@ -78,6 +78,10 @@ class Dynamics:
         observed: The entries of the state that end each user's observation. Each name maps to
             the number of values that the entry takes, counted from 0, or to a Gymnasium `Box`.
         metrics: A `Ratio` for the name of each metric.
+        most_packets: The most that `deliver` lets through on one channel in a slot. `c_norm` is
+            divided by it, or by the number of users if that is less.
+        modes: The number of ways to transmit, such as power levels. Action m picks `slot.mode` m,
+            and a policy that only says whether to transmit picks at random. It needs one channel.
 
     Example:
         A user must rest for one slot after each transmission, and observes whether it does.
@@ -111,9 +115,17 @@ class Dynamics:
         @property
         def metrics(self) -> Mapping[str, Ratio]: ...
 
+        @property
+        def most_packets(self) -> int: ...
+
+        @property
+        def modes(self) -> int: ...
+
     else:
         observed = MappingProxyType({})
         metrics = MappingProxyType({})
+        most_packets = 1
+        modes = 1
 
     def start(self, shape: tuple[int, int], rng: np.random.Generator) -> State:
         """The state of networks whose episode begins.
@@ -132,7 +144,7 @@ class Dynamics:
         return slot.transmitting
 
     def deliver(self, state: State, slot: Slot, rng: np.random.Generator) -> Array:
-        """Whose packet gets through, with at most one on each channel.
+        """Whose packets get through: on a channel, at most `most_packets`, or what a graph allows.
 
         `slot.delivered` has the answer of the built-in rule. Primary users, `packet_loss` and
         `ack_loss` can still spoil a packet afterwards.

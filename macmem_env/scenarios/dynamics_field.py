@@ -24,10 +24,13 @@ from macmem_env.scenarios.dynamics import (
     Dynamics,
     Ratio,
     class_name,
+    defines,
     is_made_of_fields,
     parameters_of,
 )
+from macmem_env.scenarios.fields import MAX_USERS
 from macmem_env.scenarios.observed import observed_entries
+from macmem_env.symbols import MAX_MODES
 
 CLASS_KEY = "class"
 _OBJECT_KEY = "object"  # stands in a record for a value that is no plain data
@@ -58,6 +61,8 @@ def _validate(value: Any) -> Dynamics | tuple[Dynamics, ...] | None:
     for key in keys:
         if keys.count(key) > 1:
             raise MacMemError(f"two models have the metric {key!r}; rename one")
+    if len({model.modes for model in models} - {1}) > 1:
+        raise MacMemError("two models differ in their number of modes; a user has one action")
     return models or None
 
 
@@ -83,6 +88,10 @@ def _check_members(model: Dynamics) -> None:
     for member in ("observed", "metrics"):
         if not isinstance(getattr(model, member), Mapping):
             raise MacMemError(f"{name}.{member} must be a dict, or a property that returns one")
+    _check_count(model, "most_packets", highest=MAX_USERS)
+    _check_count(model, "modes", highest=MAX_MODES)
+    if model.most_packets > 1 and not defines(model, "deliver"):
+        raise MacMemError(f"{name}.most_packets has no effect; write a method deliver")
 
     with prefix_errors(f"{name}.observed"):
         observed_entries(model)
@@ -94,6 +103,16 @@ def _check_members(model: Dynamics) -> None:
             )
         if not isinstance(ratio, Ratio):
             raise MacMemError(f"{name}.metrics: {key!r} must be a macmem.Ratio, got {ratio!r:.40}")
+
+
+def _check_count(model: Dynamics, member: str, *, highest: int) -> None:
+    value = getattr(model, member)
+    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not (is_whole and 1 <= value <= highest):
+        raise MacMemError(
+            f"{type(model).__name__}.{member} must be a whole number from 1 to {highest:,}, "
+            f"got {value!r:.40}"
+        )
 
 
 # Setting parameters

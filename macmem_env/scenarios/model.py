@@ -17,6 +17,7 @@ from macmem_env.files.reading import normalise_keys
 from macmem_env.files.saved_policies import policy_digest
 from macmem_env.files.validation import FrozenModel, Probability, Rates
 from macmem_env.scenarios.battery import Battery
+from macmem_env.scenarios.conflicts import ConflictGraph, conflict_graph
 from macmem_env.scenarios.dynamics import Dynamics, Ratio, defines
 from macmem_env.scenarios.dynamics_field import (
     DynamicsField,
@@ -48,7 +49,7 @@ from macmem_env.scenarios.fields import (
     Weight,
 )
 from macmem_env.scenarios.functions import PickledTogether, copy_together
-from macmem_env.scenarios.hearing import Hears, hearing_matrix
+from macmem_env.scenarios.graphs import MAX_GRAPH_USERS, Graph, adjacency_matrix
 from macmem_env.scenarios.observed import ObservedEntry, observed_entries
 from macmem_env.scenarios.occupancy import Occupancy
 from macmem_env.scenarios.records import is_policy_path, reference_record, to_record
@@ -118,7 +119,10 @@ class Scenario(FrozenModel):
         ack_loss: The probability that its acknowledgement is lost.
         sensing_error: The probability that a waiting user swaps idle and busy.
         capture: The probability that one packet survives a collision.
-        hears: Who hears whom: a matrix, a list of clusters, or a number of equal clusters.
+        conflicts: Whose transmissions spoil whose packets, for up to 1,000 users: `"line"`,
+            `"ring"`, `"star"`, `"grid"`, a networkx graph, a matrix, a list of clusters or edges,
+            or a number of equal clusters. By default all conflict, as at one receiver.
+        hears: Who hears whom, in the same forms. By default a user hears all it conflicts with.
         durations: The lengths of `idle`, `success` and `collision` slots.
         arrival_rate: Normal packets a slot at each user, or a list with a rate for each. With
             None, users always have one.
@@ -199,7 +203,7 @@ class Scenario(FrozenModel):
 
     alarm_size: Annotated[Users, Role(TRAFFIC, example=2)] = 1
     priorities: Annotated[Levels, Role(TRAFFIC | OBSERVATION, example=2)] = 1
-    hears: Annotated[Hears | None, Role(CHANNEL, example=2)] = None
+    hears: Annotated[Graph | None, Role(CHANNEL, example=2)] = None
     burst_length: Annotated[
         BurstLength | None,
         Role(TRAFFIC, example=4, needs="arrival_rate"),
@@ -225,6 +229,8 @@ class Scenario(FrozenModel):
     aim: Annotated[MetricName | None, Role(VERDICT, example="d_crit")] = None
     limits: Annotated[MetricLimits, Role(VERDICT, example={"d_max": 5})] = None
     reference: Annotated[ReferencePolicy, Role(VERDICT, example="aloha")] = None
+
+    conflicts: Annotated[Graph | None, Role(CHANNEL, example="line")] = None
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed. Durations, limits and parameters of `dynamics`
@@ -269,8 +275,7 @@ class Scenario(FrozenModel):
         if self.n_agents < 1:
             raise ValueError(f"groups: they must leave at least one of {self.n_users} users free")
         self._check_critical_traffic()
-        if self.hears is not None:
-            hearing_matrix(self.hears, self.n_users)
+        self._check_reception()
         if self.occupancy is not None:
             self.occupancy.require_channels(self.n_channels)
         if self.reward == "none" and not any(defines(model, "reward") for model in self.models):
@@ -295,6 +300,19 @@ class Scenario(FrozenModel):
             raise ValueError(
                 f"critical_rate: give one rate, or one for each of {self.priorities} levels"
             )
+
+    def _check_reception(self) -> None:
+        if self.hears is not None:
+            with prefix_errors("hears"):
+                adjacency_matrix(self.hears, self.n_users)
+        with prefix_errors("conflicts"):
+            has_several_packets = self.has_several_packets
+        if has_several_packets and self.n_users > MAX_GRAPH_USERS:
+            raise ValueError(
+                f"n_users: with several packets at once there can be up to {MAX_GRAPH_USERS:,}"
+            )
+        if self.modes > 1 and self.n_channels > 1:
+            raise ValueError("n_channels: a model with modes needs a single channel")
 
     def _check_arrivals(self) -> None:
         if self.arrival_rate is None:
@@ -365,9 +383,48 @@ class Scenario(FrozenModel):
         return min(self.max_events * self.alarm_size * self.priorities, self.n_users)
 
     @property
+    def conflict_graph(self) -> ConflictGraph | None:
+        """The graph of `conflicts`, or None if all users conflict."""
+        return None if self.conflicts is None else conflict_graph(self.conflicts, self.n_users)
+
+    @property
+    def model_packets(self) -> int:
+        """The most packets that the models deliver on a channel, or 1 if they do not say."""
+        declared = [model.most_packets for model in self.models if model.most_packets > 1]
+        return int(min(*declared, self.n_users)) if declared else 1
+
+    @property
+    def has_several_packets(self) -> bool:
+        """Whether a channel can carry several packets at once."""
+        return self.conflict_graph is not None or self.model_packets > 1
+
+    @property
+    def most_packets(self) -> int:
+        """The most that a channel can deliver in a slot. On a graph, it may be only a bound."""
+        graph = self.conflict_graph
+        return graph.independence.most if graph and self.model_packets == 1 else self.model_packets
+
+    @property
+    def max_sum_rate(self) -> int:
+        """The most successes that a slot can have, by which `c_norm` is divided."""
+        return self.n_channels * self.most_packets
+
+    @property
+    def modes(self) -> int:
+        """The number of ways to transmit."""
+        return int(max((model.modes for model in self.models), default=1))
+
+    @property
+    def n_actions(self) -> int:
+        """A user waits, or transmits on one of the channels or in one of the modes."""
+        return 1 + max(self.n_channels, self.modes)
+
+    @property
     def users_per_channel(self) -> float:
-        """N / K, and at least 1."""
-        return max(self.n_users / self.n_channels, 1.0)
+        """N / K, and at least 1. On a graph, N is the size of the largest neighbourhood."""
+        graph = self.conflict_graph
+        n_users = graph.largest_neighbourhood if graph else self.n_users
+        return max(n_users / self.n_channels, 1.0)
 
     @property
     def is_opportunistic(self) -> bool:
@@ -457,6 +514,8 @@ class Scenario(FrozenModel):
     def in_force(self) -> dict[str, Any]:
         """The fields that differ from their defaults, to some effect on an episode."""
         left_out = {*dict(self._ineffective_fields()), *fields_with(VERDICT)}
+        if self.conflict_graph is None:  # the complete graph is the paper's model
+            left_out.add("conflicts")
         changed = self._changed_fields()
         return {name: value for name, value in changed.items() if name not in left_out}
 

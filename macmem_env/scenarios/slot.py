@@ -7,7 +7,7 @@ import numpy as np
 from macmem_env.symbols import Array
 
 
-def _one_fresh_packet() -> Array:
+def _one_for_all() -> Array:
     return np.ones((1, 1), np.int64)
 
 
@@ -31,6 +31,7 @@ class Slot:
         queue: The normal packets in the user's queue, before this slot. Without `arrival_rate`,
             each user always has one fresh packet.
         age: The slots that the oldest of them has waited, this one included, or 0 without any.
+        mode: How the user transmits, from 1 to the model's `modes`, or 0 if it does not.
 
     Example:
         A reward that charges for each transmission:
@@ -53,5 +54,6 @@ class Slot:
     level: Array
     channel: Array
     taken: Array
-    queue: Array = field(default_factory=_one_fresh_packet)
-    age: Array = field(default_factory=_one_fresh_packet)
+    queue: Array = field(default_factory=_one_for_all)
+    age: Array = field(default_factory=_one_for_all)
+    mode: Array = field(default_factory=_one_for_all)

@@ -28,8 +28,8 @@ _MIN_USER_SLOTS_FOR_THREADS = 10**6
 _SPANS_PER_THREAD = 16  # so that a slower thread can take fewer
 
 # A `BoundKernel` needs arguments whose types never change. Ours are all made here or by the table,
-# and their types depend only on whether there are several words, and on the `static_channels`.
-_BOUND_KERNELS: dict[tuple[bool, int], BoundKernel] = defaultdict(lambda: BoundKernel(run_networks))
+# and their types depend only on whether there are several words, and on the `kernel_key`.
+_BOUND_KERNELS: dict[tuple[int, ...], BoundKernel] = defaultdict(lambda: BoundKernel(run_networks))
 
 
 class CompiledSimulator(Simulator):
@@ -87,7 +87,7 @@ class CompiledSimulator(Simulator):
         )
 
     def _call(self, arguments: RunArguments) -> None:
-        kernel = _BOUND_KERNELS[self._table.n_words > 1, len(self.records.static_channels)]
+        kernel = _BOUND_KERNELS[self._table.n_words > 1, *self.records.kernel_key]
         user_slots = arguments.slots * self.total_users
         if self._threads > 1 and user_slots >= _MIN_USER_SLOTS_FOR_THREADS:
             self._call_in_threads(kernel, arguments)

@@ -90,24 +90,24 @@ def _tolerance(early: _Ratio, late: _Ratio) -> float:
 
 def _watched_ratios(scenario: Scenario, totals: Totals) -> dict[str, _Ratio]:
     """`c_norm`, and the quantities that can go on changing while it is steady."""
-    n_channels = scenario.n_channels  # the tallies count a slot once for each
-    users_per_channel = scenario.n_users / n_channels
+    n_places = scenario.max_sum_rate  # the tallies count a slot once for each packet that it fits
+    users_per_place = scenario.n_users / n_places
     normal = totals["normal_slots"]
     slots = totals["slots"]
     followed = totals["followed_successes"]
     ratios = {
-        "c_norm": _Ratio(totals["successes"], normal, n_samples=normal / n_channels),
+        "c_norm": _Ratio(totals["successes"], normal, n_samples=normal / n_places),
         "the length of queues": _Ratio(
-            totals["backlog"] / users_per_channel, slots, n_samples=slots / n_channels
+            totals["backlog"] / users_per_place, slots, n_samples=slots / n_places
         ),
         "the share of inactive users": _Ratio(
-            totals["unready"] / users_per_channel, normal, n_samples=normal / n_channels
+            totals["unready"] / users_per_place, normal, n_samples=normal / n_places
         ),
-        "f_norm": _Ratio(followed - totals["repeats"], followed, n_samples=followed / n_channels),
+        "f_norm": _Ratio(followed - totals["repeats"], followed, n_samples=followed / n_places),
         "jain_short": _Ratio(
             totals["window_jain_numerator"][:, SHORT_WINDOW],
             totals["window_jain_denominator"][:, SHORT_WINDOW],
-            n_samples=normal / (n_channels * scenario.round_length),
+            n_samples=normal / (n_places * scenario.round_length),
         ),
     }
     return ratios | _ratios_of_models(scenario, totals)

@@ -6,18 +6,25 @@ from typing import Annotated
 import numpy as np
 
 from macmem_env.channel.buffers import CRITICAL
+from macmem_env.channel.hearing import find_neighbours
 from macmem_env.channel.state import (
+    CONFLICTS,
+    IN_TURN,
     NOBODY,
+    SPOILED,
+    WINNERS,
     Batch,
     NetworkRef,
     NetworkState,
     UserState,
     UserTime,
+    by_reception,
     channel_count,
     is_multichannel,
     network_at,
+    word_count,
 )
-from macmem_env.runtime.jit import inline, kernel
+from macmem_env.runtime.jit import count_bits, inline, kernel
 from macmem_env.runtime.records import TALLY, Int64, RealTally, Record, RecordArray, Tally
 from macmem_env.symbols import MAX_CHANNELS, Array
 
@@ -50,6 +57,13 @@ class FairnessCounters(Record):
 @inline
 def count_fairness(net: NetworkRef, counters: FairnessCounters) -> None:
     """Count the normal slot that a network has just played."""
+    _count_turns(net, counters)
+    if net.state.clock == counters.next_window_end:
+        _end_windows(counters, net.state, net.users, net.variant_state.time, net.user_times)
+
+
+@inline
+def _count_turns_at_receivers(net: NetworkRef, counters: FairnessCounters) -> None:
     several_channels = is_multichannel(net)
     for c in range(channel_count(net)):
         winner = net.channels[c].winner
@@ -61,8 +75,22 @@ def count_fairness(net: NetworkRef, counters: FairnessCounters) -> None:
             counters.turns += is_new_turn
             counters.last_winners[c] = winner if is_new_turn else last_winner
 
-    if net.state.clock == counters.next_window_end:
-        _end_windows(counters, net.state, net.users, net.variant_state.time, net.user_times)
+
+@inline
+def _count_turns_among_neighbours(net: NetworkRef, counters: FairnessCounters) -> None:
+    """A user's turn lasts until a slot in which a neighbour succeeds, and it does not."""
+    for c in range(channel_count(net)):
+        sets = net.user_sets[c]
+        beside_a_winner = sets[SPOILED]  # which the slot no longer needs
+        find_neighbours(net, CONFLICTS, sets[WINNERS], beside_a_winner)
+        for w in range(word_count(net)):
+            counters.turns += count_bits(sets[WINNERS, w] & ~sets[IN_TURN, w])
+            sets[IN_TURN, w] = sets[WINNERS, w] | (sets[IN_TURN, w] & ~beside_a_winner[w])
+
+
+_count_turns = by_reception(
+    one_receiver=_count_turns_at_receivers, several_packets=_count_turns_among_neighbours
+)
 
 
 @kernel

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from macmem_env.channel.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, without_lowest
 from macmem_env.channel.order import EVENTS, WHOLE_SLOT, EngineHooks, make_play_slot
 from macmem_env.channel.rng import RNG_STEP, draw_at, uniform
 from macmem_env.channel.rules import offer_for_capture
@@ -22,7 +23,6 @@ from macmem_env.channel.traffic import start_message_at_random, sync_waits
 from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit
 from macmem_env.runtime.records import Index
 from macmem_env.simulation import multichannel
-from macmem_env.simulation.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, without_lowest
 from macmem_env.simulation.fairness import NEVER, FairnessCounters, count_fairness
 from macmem_env.simulation.multichannel import TuningSets
 from macmem_env.simulation.protocol_table import (
@@ -157,17 +157,20 @@ def _probe(
         id=net.id,
         params=net.params,
         user_params=net.user_params,
+        graphs=net.graphs,
         length_cdf=net.length_cdf,
         delays=net.delays,
         trace=net.trace,
         static_channels=net.static_channels,
+        static_packets=net.static_packets,
         state=spare.networks[0],
         variant_state=spare.variant_states[0],
         channels=spare.channels[0],
         users=users,
         tunings=spare.tunings[0],
         arrival_times=arrival_times,
-        listeners=net.listeners,
+        user_sets=spare.user_sets[0],
+        winners=spare.winners[0],
         channel_times=net.channel_times,
         user_times=net.user_times,  # no normal time passes in a probe
     )
@@ -279,6 +282,11 @@ def _transmit(net: NetworkRef, context: _SlotContext, _plain: bool) -> None:
 
 
 @inline
+def _mark_senders(net: NetworkRef, context: _SlotContext) -> None:
+    multichannel.mark_senders(net, context.machines, context.tuning_sets)
+
+
+@inline
 def _capture(net: NetworkRef, context: _SlotContext) -> None:
     """Offer each sender in turn as the one that the receiver captures."""
     for w in range(n_words_of(context.machines)):
@@ -296,10 +304,6 @@ def _listen(net: NetworkRef, context: _SlotContext, _plain: bool) -> None:
     for w in range(n_words_of(machines)):
         # This serves a single channel too.
         hear_activity, hear_packet, winners = multichannel.who_hears(net, tuning_sets, w)
-        if net.params.hidden:
-            hear_activity, hear_packet = multichannel.who_hears_in_range(
-                net, machines, tuning_sets, w
-            )
         mistaken = _sensing_errors(net, context.rare_events, w)  # they swap idle and busy
         hear_activity = (hear_activity ^ mistaken) & ~machines.sets[w].away
         hear_packet |= mistaken
@@ -347,6 +351,7 @@ def _prepare(net: NetworkRef, context: _SlotContext, changed: bool, _plain: bool
 _play_slot = make_play_slot(
     EngineHooks(
         transmit=_transmit,
+        mark_senders=_mark_senders,
         capture=_capture,
         listen=_listen,
         account=_account,

@@ -15,6 +15,7 @@ from macmem_env.channel.order import WHOLE_SLOT
 from macmem_env.channel.own_reward import own_reward
 from macmem_env.channel.rng import uniform
 from macmem_env.channel.state import Batch, NetworkRef, is_multichannel, network_at, tuning_of
+from macmem_env.channel.winners import has_won
 from macmem_env.errors import MacMemError
 from macmem_env.policies.lstm.forward import Activations, LSTMInputs, LSTMWeights, forward_slot
 from macmem_env.policies.lstm.model import (
@@ -58,7 +59,7 @@ class Rollout(NamedTuple):
     choices: Array  # (slots, networks, users): the action that an agent chose, if it was ready
     actions: Array  # (slots, networks, users): what came of that, since a model may hold it back
     rewards: Array  # (slots, networks, users): as the scenario defines them, without shaping
-    winners: Array  # (slots, networks, channels)
+    won: Array  # (slots, networks, users)
 
 
 class _Shard(NamedTuple):
@@ -155,7 +156,7 @@ class LSTMSimulator(GeneralSimulator):
         if rollout is None:  # the kernel still needs room for one slot
             rollout = self._empty_rollout(slots=1, n_networks=len(shard.batch.networks))
 
-        play_slots = _PLAY_SLOTS[len(shard.batch.static_channels)]
+        play_slots = _PLAY_SLOTS[shard.batch.kernel_key]
         play_slots.call(shard, weights, float(lstm.rounding), slots, rollout)
         with _DELAYS_LOCK:
             self.records.delays[:] += shard.batch.delays
@@ -202,6 +203,7 @@ class LSTMSimulator(GeneralSimulator):
             inputs = lstm.encoding.encode(self._observe_agents(lstm))
             forward_slot(weights, inputs, self.memory, slot.logits, activations)
             draw_actions.call(self.records, engine.io.windows, rounding, slot, engine.io.actions)
+            self._population.draw_modes(team=0)
             self._play_slot(first_team=1)  # team 0, the agents, has acted already
             if rollout is not None:
                 self._record_slot(slot, inputs)
@@ -212,7 +214,7 @@ class LSTMSimulator(GeneralSimulator):
         slot.codes[:] = inputs.codes
         slot.extras[:] = inputs.extras
         slot.actions[:] = engine.io.actions
-        slot.winners[:] = self.records.channels["winner"]
+        slot.won[:] = self.records.succeeded()
         if engine.user_rewards is None:
             slot.rewards[:] = engine.io.rewards[:, None]
         else:
@@ -241,7 +243,7 @@ class LSTMSimulator(GeneralSimulator):
             choices=np.zeros(by_user, np.int8),
             actions=np.zeros(by_user, np.int8),
             rewards=np.zeros(by_user, np.float32),
-            winners=np.zeros((slots, n_networks, self.scenario.n_channels), np.int32),
+            won=np.zeros(by_user, np.bool_),
         )
 
 
@@ -258,7 +260,7 @@ def _play_slots(
     observations = io.windows.reshape(-1, io.windows.shape[2])  # (agents, columns)
 
     for t in range(slots):
-        slot = _slot_of(rollout, min(t, len(rollout.winners) - 1))
+        slot = _slot_of(rollout, min(t, len(rollout.won) - 1))
         for agent in range(np.uint64(len(observations))):
             traffic_type = np.uint8(observations[agent, TYPE_COLUMN])
             last_feedback = np.uint8(observations[agent, LAST_FEEDBACK_COLUMN])
@@ -274,10 +276,9 @@ def _play_slots(
         read_slots(batch, shard.fairness_counters, io.info)
 
         _copy(io.actions.reshape(-1), slot.actions.reshape(-1))
-        for network in range(len(slot.winners)):
+        for network in range(len(slot.won)):
             slot.rewards[network] = io.rewards[network]
-            for channel in range(slot.winners.shape[1]):
-                slot.winners[network, channel] = batch.channels[network, channel].winner
+            _record_winners(network_at(batch, network), slot.won[network])
 
         has_own_reward = shard.own_reward_state.shape[1] > 0
         if has_own_reward:
@@ -291,9 +292,15 @@ def _play_slots(
             )
 
 
-# The number of channels is part of a batch's type, so each number needs its own bound kernel. They
+# Each `kernel_key` of a batch needs its own bound kernel, since it stands for other types. They
 # check no types: every array that they get is made in this module, by an engine or by an LSTM.
-_PLAY_SLOTS: dict[int, BoundKernel] = defaultdict(lambda: BoundKernel(_play_slots))
+_PLAY_SLOTS: dict[tuple[int, ...], BoundKernel] = defaultdict(lambda: BoundKernel(_play_slots))
+
+
+@inline
+def _record_winners(net: NetworkRef, won: Array) -> None:
+    for user in range(len(won)):
+        won[user] = has_won(net, user)
 
 
 @inline
@@ -309,7 +316,7 @@ def _slot_of(rollout: Rollout, t: int) -> Rollout:
         rollout.choices[t],
         rollout.actions[t],
         rollout.rewards[t],
-        rollout.winners[t],
+        rollout.won[t],
     )
 
 

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from macmem_env.channel import rules
-from macmem_env.channel.state import NetworkRef, channel_count, is_multichannel, tuning_of
-from macmem_env.runtime.jit import inline, lowest_bit
-from macmem_env.runtime.records import Index, aligned
-from macmem_env.simulation.bit_sets import (
+from macmem_env.channel.bit_sets import (
     EMPTY,
     FULL,
     ONE,
     WORD_BITS,
-    full_if,
-    only_user,
     without_lowest,
 )
+from macmem_env.channel.hearing import listeners_on
+from macmem_env.channel.state import SENDERS, NetworkRef, channel_count, is_multichannel, tuning_of
+from macmem_env.channel.winners import winners_on
+from macmem_env.runtime.jit import inline, lowest_bit
+from macmem_env.runtime.records import Index, aligned
 from macmem_env.simulation.hop_tables import UNPLANNED, HopTables
 from macmem_env.simulation.protocol_table import ProtocolTable, UserMachines, n_words_of
 from macmem_env.symbols import Array
@@ -86,42 +86,25 @@ def _choose_channel(
 
 @inline
 def who_hears(net: NetworkRef, tuning_sets: TuningSets, w: Index) -> tuple[Index, Index, Index]:
-    """The three sets that `advance_users` takes for word `w`, if all users hear each other."""
-    hear_activity = EMPTY
-    hear_packet = EMPTY
-    winners = EMPTY
+    """The three sets that `advance_users` takes for word `w`."""
+    hear_activity: Index = EMPTY
+    hear_packet: Index = EMPTY
+    winners: Index = EMPTY
     for c in range(channel_count(net)):
         tuned = _tuned_to(net, tuning_sets, w, c)
-        has_activity, has_packet = rules.channel_activity(net, c, plain=False)
-        hear_activity |= tuned & full_if(has_activity)
-        hear_packet |= tuned & full_if(has_packet)
-        winners |= only_user(net.channels[c].winner, w)
+        in_range_of_activity, in_range_of_packet = listeners_on(net, c, w)
+        hear_activity |= tuned & in_range_of_activity
+        hear_packet |= tuned & in_range_of_packet
+        winners |= winners_on(net, c, w)
     return hear_activity, hear_packet, winners
 
 
 @inline
-def who_hears_in_range(
-    net: NetworkRef, machines: UserMachines, tuning_sets: TuningSets, w: Index
-) -> tuple[Index, Index]:
-    """The first two sets of `who_hears`, if some users are hidden from each other."""
-    hear_activity: Index = EMPTY
-    hear_packet: Index = EMPTY
-    for sender_word in range(n_words_of(machines)):
-        pending = machines.sets[sender_word].sending
-        while pending:
-            sender = sender_word * WORD_BITS + lowest_bit(pending)
-            pending = without_lowest(pending)
-            c = tuning_of(net, sender)
-            listeners = net.user_params[sender].heard_by[w] & _tuned_to(net, tuning_sets, w, c)
-            hear_activity |= listeners
-            hear_packet |= listeners & full_if(net.channels[c].decoded == sender)
-
-    if net.params.has_primary_users:  # a primary user is in range of all, and sounds like a packet
+def mark_senders(net: NetworkRef, machines: UserMachines, tuning_sets: TuningSets) -> None:
+    for w in range(n_words_of(machines)):
         for c in range(channel_count(net)):
-            listeners = _tuned_to(net, tuning_sets, w, c) & full_if(rules.is_taken(net, c))
-            hear_activity |= listeners
-            hear_packet |= listeners
-    return hear_activity, hear_packet
+            tuned = _tuned_to(net, tuning_sets, w, c)
+            net.user_sets[c, SENDERS, w] = machines.sets[w].sending & tuned
 
 
 @inline

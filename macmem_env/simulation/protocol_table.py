@@ -15,6 +15,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from macmem_env.channel.bit_sets import EMPTY, ONE, WORD_BITS, as_words, bit_if, without_lowest
 from macmem_env.channel.rng import DRAW_RANGE
 from macmem_env.channel.state import NOBODY, NetworkRef
 from macmem_env.channel.traffic import is_ready, traffic_type
@@ -25,7 +26,6 @@ from macmem_env.policies.runner import Team
 from macmem_env.runtime.jit import inline, lowest_bit
 from macmem_env.runtime.records import Bits, Bool, Byte, Index, Int64, Record, RecordArray, aligned
 from macmem_env.scenarios.model import Scenario
-from macmem_env.simulation.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, without_lowest
 from macmem_env.simulation.hop_tables import HopTables
 from macmem_env.symbols import BUSY, COLLISION, FAILURE, IDLE, SUCCESS, Array
 
@@ -85,7 +85,7 @@ class ProtocolTable:
         n_types = 1 + scenario.priorities
         n_words = math.ceil(scenario.n_users / WORD_BITS)
         start_states = np.zeros(scenario.n_users, np.uint32)
-        is_member = np.zeros(n_words * int(WORD_BITS), np.bool_)
+        is_member = np.zeros(scenario.n_users, np.bool_)
 
         team_rows = []
         first_row = 0
@@ -106,7 +106,7 @@ class ProtocolTable:
             rows["hops"] = stay_probability < 1
 
         start_sets = UserSets.zeros(n_words)
-        start_sets["members"] = np.packbits(is_member, bitorder="little").view("<u8")
+        start_sets["members"] = as_words(is_member)
         start_sets["awake"] = start_sets["members"]
         return cls(rows, start_states, start_sets, hop_tables)
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from macmem_env.channel import traffic
 from macmem_env.channel.rng import uniform
-from macmem_env.channel.state import NetworkRef, channel_count
+from macmem_env.channel.state import NetworkRef
+from macmem_env.channel.winners import place_count, winner_at
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Real, Record, RecordArray
 from macmem_env.scenarios.model import Scenario
@@ -77,8 +78,8 @@ def update_traffic_by_gaps(net: NetworkRef, machines: UserMachines, events: Rare
         return traffic.update_traffic(net, events)
 
     if net.params.queued:  # the winners' queues have just been served
-        for c in range(channel_count(net)):
-            winner = max(net.channels[c].winner, 0)  # refreshing user 0 is cheaper than a branch
+        for place in range(place_count(net)):
+            winner = max(winner_at(net, place), 0)  # refreshing user 0 is cheaper than a branch
             refresh_ready(net, machines, np.uint32(winner))
 
     may_have_switched = _switch_presence(net, events)

@@ -154,14 +154,14 @@ def _cold_throughput(
     def read(simulator: Simulator) -> tuple[Array, Array]:
         records = simulator.records
         successes = records.users["successes"].sum(axis=1)
-        channel_slots = records.networks["normal_slots"] * scenario.n_channels
-        return sum_into_pools(successes), sum_into_pools(channel_slots)
+        most_successes = records.networks["normal_slots"] * records.max_sum_rate
+        return sum_into_pools(successes), sum_into_pools(most_successes)
 
     # Reading every tally would take longer than playing, so all others stay 0.
     totals = {name: np.zeros((N_POOLS, *values.shape[1:])) for name, values in template.items()}
-    for successes, channel_slots in plan.short_runs(slots, read):
+    for successes, most_successes in plan.short_runs(slots, read):
         totals["successes"] += successes
-        totals["normal_slots"] += channel_slots
+        totals["normal_slots"] += most_successes
     return estimate(scenario, totals)["c_norm"]
 
 

@@ -131,7 +131,7 @@ class Collector:
         self._restart_some_users(simulator, num_steps)
         initial_memory = simulator.memory.copy()
         rollout = simulator.record(num_steps, lstm)
-        shaped = shape_rewards(rollout, user_stats, self._task.controller.params())
+        shaped = self._shape(rollout, user_stats)
         self._rollouts_done += 1
 
         self._tallies = shaped.tallies if self._rollouts_done > _WARM_UP_ROLLOUTS else None
@@ -187,7 +187,11 @@ class Collector:
         """Play slots that are not learned from, and return their tallies."""
         self._restart_some_users(networks.simulator, slots)
         rollout = networks.simulator.record(slots, lstm)
-        return shape_rewards(rollout, networks.user_stats, self._task.controller.params()).tallies
+        return self._shape(rollout, networks.user_stats).tallies
+
+    def _shape(self, rollout: Rollout, user_stats: Array) -> ShapedRollout:
+        n_channels = self._task.goal.scenario.n_channels
+        return shape_rewards(rollout, user_stats, self._task.controller.params(), n_channels)
 
     def _restart_some_users(self, simulator: LSTMSimulator, slots: int) -> None:
         """Restart one agent in each network in which a restart falls within the next `slots`."""

@@ -81,7 +81,7 @@ class ShapedRollout(NamedTuple):
 
 
 class _NetworkSlot(NamedTuple):
-    """One slot of one network in a `Rollout`. `winners` is by channel, and the rest by user."""
+    """One slot of one network in a `Rollout`, by user."""
 
     types: Array
     ready: Array
@@ -89,7 +89,7 @@ class _NetworkSlot(NamedTuple):
     choices: Array
     actions: Array
     rewards: Array
-    winners: Array
+    won: Array
 
 
 def initial_user_stats(scenario: Scenario, n_networks: int) -> Array:
@@ -97,7 +97,9 @@ def initial_user_stats(scenario: Scenario, n_networks: int) -> Array:
     return np.zeros((n_networks, scenario.n_users, len(_USER_COLUMNS)), np.float32)
 
 
-def shape_rewards(rollout: Rollout, user_stats: Array, params: ShapingParams) -> ShapedRollout:
+def shape_rewards(
+    rollout: Rollout, user_stats: Array, params: ShapingParams, n_channels: int
+) -> ShapedRollout:
     """Shape a rollout, and update `user_stats` in place to the end of it."""
     n_slots, n_agents = rollout.codes.shape
     shaped = ShapedRollout(
@@ -106,7 +108,6 @@ def shape_rewards(rollout: Rollout, user_stats: Array, params: ShapingParams) ->
         auxiliary_targets=np.empty((n_slots, n_agents, len(AUXILIARY_TARGETS)), np.float32),
         tallies=np.zeros(len(TALLIES)),
     )
-    n_channels = rollout.winners.shape[2]
     channel_stats = np.zeros((n_channels, len(_CHANNEL_COLUMNS)))
     float_params = ShapingParams._make(map(float, params))  # so that the kernel compiles only once
     _shape_rollout(rollout, user_stats, float_params, channel_stats, shaped)
@@ -184,7 +185,7 @@ def _slot_of(rollout: Rollout, t: int, network: int) -> _NetworkSlot:
         choices=rollout.choices[t, network],
         actions=rollout.actions[t, network],
         rewards=rollout.rewards[t, network],
-        winners=rollout.winners[t, network],
+        won=rollout.won[t, network],
     )
 
 
@@ -242,7 +243,7 @@ def _shaped_reward(
     stats = channel_stats[channel]
     traffic_type = slot.types[user]
     hopped = channel != slot.tunings[user]
-    won = user == slot.winners[channel]
+    won = slot.won[user]
 
     reward = slot.rewards[user]
     if params.reward_scale:
@@ -300,7 +301,7 @@ def _tally_user(
     slot: _NetworkSlot, user: int, user_stats: Array, any_critical: bool, tallies: Array
 ) -> None:
     """Add one user's slot to the tallies. `any_critical` is about all channels."""
-    won = user == slot.winners[_channel_of(slot, user)]
+    won = slot.won[user]
     if slot.types[user] > 0:
         tallies[LOST] += not won
         tallies[MESSAGES] += _starts_message(slot.types[user], user_stats[_LAST_TYPE])
@@ -317,7 +318,7 @@ def _tally_user(
 def _update_user(slot: _NetworkSlot, user: int, user_stats: Array, channel_stats: Array) -> None:
     """Move one user's stats past a slot."""
     channel = _channel_of(slot, user)
-    won = user == slot.winners[channel]
+    won = slot.won[user]
     is_normal_slot = channel_stats[channel, _N_CRITICAL] == 0
 
     if won and is_normal_slot:

@@ -11,7 +11,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from macmem_baselines.durations import typical_durations
 from macmem_env.scenarios.fields import Durations
-from macmem_env.scenarios.hearing import hearing_matrix
+from macmem_env.scenarios.graphs import adjacency_matrix
 from macmem_env.scenarios.model import Scenario
 
 _CAPACITY_MARGIN = 1.1  # what a network with full queues must carry, as a multiple of its load
@@ -109,7 +109,7 @@ def _users_heard(scenario: Scenario) -> float:
     """The mean number of users whom a user hears, with itself."""
     if scenario.hears is None:
         return scenario.n_users
-    return float(hearing_matrix(scenario.hears, scenario.n_users).sum(axis=1).mean())
+    return 1 + float(adjacency_matrix(scenario.hears, scenario.n_users).sum(axis=1).mean())
 
 
 def _has_known_capacity(scenario: Scenario) -> bool:

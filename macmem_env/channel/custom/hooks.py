@@ -8,7 +8,7 @@ import numpy as np
 from macmem_env.channel import order
 from macmem_env.channel.buffers import SlotBuffers
 from macmem_env.channel.custom import results
-from macmem_env.channel.custom.kernels import has_silent_user, set_decoded
+from macmem_env.channel.custom.kernels import has_silent_user, set_decoded, set_decoded_sets
 from macmem_env.channel.custom.live_slot import LiveSlot
 from macmem_env.channel.custom.running_model import RunningModel
 from macmem_env.channel.custom.single_functions import SingleFunctions
@@ -33,7 +33,8 @@ class Hooks:
     """A scenario's single functions and its models, which the engine calls between its stages.
 
     At each stage the function comes first, and then the models in their order. Each sees the slot
-    as those before it have left it.
+    as those before it have left it. Only a model that can deliver several packets goes ahead of all
+    in `deliver`, since one that merely spoils packets would otherwise start from too few.
     """
 
     def __init__(
@@ -49,6 +50,8 @@ class Hooks:
         self._has_queues = scenario.arrival_rate is not None
         self._notes_held_back = scenario.reward in ("own", "share")
         self._n_levels = scenario.priorities
+        self._most_packets = scenario.most_packets
+        self._modes: Array | None = None  # of the current slot, if there are several
 
         self._by_method: dict[str, list[Hook]] = {}
         for method in _METHODS:
@@ -56,6 +59,7 @@ class Hooks:
             if method != "traffic":
                 hooks += self.models
             self._by_method[method] = [hook for hook in hooks if hook.defines(method)]
+        self._by_method["deliver"].sort(key=lambda hook: _most_packets_of(hook) == 1)
 
     def has(self, method: str) -> bool:
         return bool(self._by_method[method])
@@ -86,12 +90,17 @@ class Hooks:
                 arrays.append(values if is_shared else values[:, users])
         return arrays
 
+    def take_modes(self, io: SlotBuffers) -> None:
+        """Keep the actions as the users' modes, and leave to the engine only who transmits."""
+        self._modes = io.actions.copy()
+        np.minimum(io.actions, 1, out=io.actions)
+
     def transmit(self, records: Batch, io: SlotBuffers, rng: np.random.Generator) -> None:
         """Silence the users who are held back."""
         wanted = io.actions > 0 if self._notes_held_back else None
         for hook in self._by_method["transmit"]:
             label = hook.label("transmit")
-            result = _call(hook, "transmit", records, io, BEFORE_TRANSMIT, rng)
+            result = self._call(hook, "transmit", records, io, BEFORE_TRANSMIT, rng)
             transmitting = results.as_mask(label, result, self._shape)
             if has_silent_user(transmitting.ravel(), io.actions.ravel()):
                 raise MacMemError(
@@ -114,7 +123,7 @@ class Hooks:
                 arrays["delivered"] = agreed.copy()
 
             label = hook.label("deliver")
-            result = _call(hook, "deliver", records, io, BEFORE_LISTEN, rng, **arrays)
+            result = self._call(hook, "deliver", records, io, BEFORE_LISTEN, rng, **arrays)
             delivered = results.as_mask(label, result, self._shape)
             if has_silent_user(delivered.ravel(), io.actions.ravel()):
                 raise MacMemError(
@@ -124,18 +133,24 @@ class Hooks:
             agreed = delivered if agreed is None else agreed & delivered
 
         assert agreed is not None
-        if not set_decoded(agreed, records.tunings, records.channels["decoded"]):
+        most_packets = self._most_packets
+        if records.has_several_packets:
+            are_few = set_decoded_sets(agreed, records.tunings, records.user_sets, most_packets)
+        else:
+            are_few = set_decoded(agreed, records.tunings, records.channels["decoded"])
+        if not are_few:
             labels = " and ".join(hook.label("deliver") for hook in hooks)
+            packets = "one packet" if most_packets == 1 else f"{most_packets} packets"
             place = "channel" if records.is_multichannel else "network"
             raise MacMemError(
-                f"{labels}: at most one packet per {place} can be delivered in a slot; "
-                "choose one of the senders"
+                f"{labels}: at most {packets} per {place} can be delivered in a slot; "
+                "choose among the senders, or give your Dynamics a higher most_packets"
             )
 
     def feedback(self, records: Batch, io: SlotBuffers, rng: np.random.Generator) -> None:
         """Replace what users hear."""
         for hook in self._by_method["feedback"]:
-            result = _call(hook, "feedback", records, io, BEFORE_ACCOUNT, rng)
+            result = self._call(hook, "feedback", records, io, BEFORE_ACCOUNT, rng)
             label = hook.label("feedback")
             if hook is self.functions:  # which has declared its own kind of feedback
                 highest = self._feedback_of_event.max()
@@ -152,7 +167,7 @@ class Hooks:
         first_column = 0
         for model in self._by_method["advance"]:
             assert isinstance(model, RunningModel)
-            result = _call(model, "advance", records, io, BEFORE_ACCOUNT, rng)
+            result = self._call(model, "advance", records, io, BEFORE_ACCOUNT, rng)
             model.count(result, records.model_counts, first_column)
             first_column += len(model.counts)
         if records.model_counts.size:
@@ -162,7 +177,7 @@ class Hooks:
         """Set the slot's length in each network, which is the longest that any model gives."""
         lengths = []
         for model in self._by_method["duration"]:
-            result = _call(model, "duration", records, io, BEFORE_ACCOUNT, rng)
+            result = self._call(model, "duration", records, io, BEFORE_ACCOUNT, rng)
             lengths.append(results.as_lengths(model.label("duration"), result, self._shape))
         if lengths:
             records.variant_states["model_length"] = np.max(lengths, axis=0)
@@ -171,7 +186,7 @@ class Hooks:
         """The sum of the hooks' rewards, as (B, N) or (B, 1), or None if they give none."""
         total = None
         for hook in self._by_method["reward"]:
-            result = _call(hook, "reward", records, io, BEFORE_ACCOUNT, rng)
+            result = self._call(hook, "reward", records, io, BEFORE_ACCOUNT, rng)
             rewards = results.as_rewards(hook.label("reward"), result, self._shape)
             total = rewards if total is None else total + rewards
         return total
@@ -185,7 +200,7 @@ class Hooks:
         """
         if not self.has("traffic"):
             return None
-        result = _call(self.functions, "traffic", records, io, BEFORE_ACCOUNT, rng)
+        result = self._call(self.functions, "traffic", records, io, BEFORE_ACCOUNT, rng)
         if not isinstance(result, tuple):
             result = (result,)
         if not 1 <= len(result) <= 3:
@@ -210,22 +225,26 @@ class Hooks:
             counts = np.full(self._shape, counts)
         return results.as_whole_numbers("traffic", counts, self._shape, highest=_MAX_COUNT)
 
+    def _call(
+        self,
+        hook: Hook,
+        method: str,
+        records: Batch,
+        io: SlotBuffers,
+        played: int,
+        rng: np.random.Generator,
+        **arrays: Array,
+    ) -> Any:
+        """Call a hook on a slot of its own, which it may keep."""
+        slot = LiveSlot.of(records, io, played, self._modes, **arrays)
+        result = hook.call(method, slot, rng)
 
-def _call(
-    hook: Hook,
-    method: str,
-    records: Batch,
-    io: SlotBuffers,
-    played: int,
-    rng: np.random.Generator,
-    **arrays: Array,
-) -> Any:
-    """Call a hook on a slot of its own, which it may keep."""
-    slot = LiveSlot.of(records, io, played, **arrays)
-    result = hook.call(method, slot, rng)
+        reference = weakref.ref(slot)
+        del slot
+        if (kept_slot := reference()) is not None:
+            kept_slot.read_all()
+        return result
 
-    reference = weakref.ref(slot)
-    del slot
-    if (kept_slot := reference()) is not None:
-        kept_slot.read_all()
-    return result
+
+def _most_packets_of(hook: Hook) -> int:
+    return hook.model.most_packets if isinstance(hook, RunningModel) else 1

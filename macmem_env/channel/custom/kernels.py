@@ -5,8 +5,9 @@ Indices are unsigned, which spares numba's test for a negative one.
 
 import numpy as np
 
-from macmem_env.channel.state import NOBODY
-from macmem_env.runtime.jit import kernel
+from macmem_env.channel.bit_sets import EMPTY, WORD_BITS, bit_if
+from macmem_env.channel.state import DECODED, NOBODY
+from macmem_env.runtime.jit import count_bits, kernel
 from macmem_env.symbols import Array
 
 
@@ -34,6 +35,27 @@ def set_decoded(delivered: Array, tunings: Array, decoded: Array) -> bool:
             decoded[b, c] = index_sum if n_delivered else NOBODY
             at_most_one &= n_delivered <= 1
     return at_most_one
+
+
+@kernel
+def set_decoded_sets(delivered: Array, tunings: Array, user_sets: Array, most_packets: int) -> bool:
+    """`set_decoded` for channels that can carry up to `most_packets`."""
+    n_networks, n_channels, _, n_words = user_sets.shape
+    are_few = True
+    for b in range(np.uint64(n_networks)):
+        for c in range(np.uint64(n_channels)):
+            user_sets[b, c, DECODED] = EMPTY
+        for u in range(np.uint64(delivered.shape[1])):
+            user_sets[b, tunings[b, u], DECODED, u // WORD_BITS] |= bit_if(
+                delivered[b, u], u % WORD_BITS
+            )
+
+        for c in range(np.uint64(n_channels)):
+            n_delivered = 0
+            for w in range(np.uint64(n_words)):
+                n_delivered += count_bits(user_sets[b, c, DECODED, w])
+            are_few &= n_delivered <= most_packets
+    return are_few
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from macmem_env.channel import order
 from macmem_env.channel.buffers import SlotBuffers
 from macmem_env.channel.custom.kernels import mark_users
-from macmem_env.channel.state import Batch
+from macmem_env.channel.state import DECODED, WINNERS, Batch
 from macmem_env.scenarios.slot import Slot
 from macmem_env.symbols import LAST_FEEDBACK_COLUMN, TYPE_COLUMN, Array
 
@@ -24,12 +24,18 @@ class LiveSlot(Slot):
     _records: Batch
     _io: SlotBuffers
     _played: int
+    _modes: Array | None
 
     @classmethod
-    def of(cls, records: Batch, io: SlotBuffers, played: int, **arrays: Array) -> Self:
-        """The slot after the stages `played`, which end before ACCOUNT. `arrays` replace some."""
+    def of(
+        cls, records: Batch, io: SlotBuffers, played: int, modes: Array | None, **arrays: Array
+    ) -> Self:
+        """The slot after the stages `played`, which end before ACCOUNT.
+
+        `modes` are those that users have chosen, if there are several. `arrays` replace fields.
+        """
         slot = cls.__new__(cls)
-        vars(slot).update(arrays, _records=records, _io=io, _played=played)
+        vars(slot).update(arrays, _records=records, _io=io, _played=played, _modes=modes)
         return slot
 
     def read_all(self) -> list[Array]:
@@ -51,11 +57,14 @@ class LiveSlot(Slot):
 
     @cached_property
     def delivered(self) -> Array:
+        records = self._records
+        is_acknowledged = self._played & order.LISTEN
+        if self._played & order.TRANSMIT and records.has_several_packets:
+            return records.users_in(WINNERS if is_acknowledged else DECODED)
+
         mask = np.zeros(self._io.actions.shape, np.bool_)
-        if self._played & order.LISTEN:
-            mark_users(self._records.channels["winner"], mask)
-        elif self._played & order.TRANSMIT:
-            mark_users(self._records.channels["decoded"], mask)
+        if self._played & order.TRANSMIT:
+            mark_users(records.channels["winner" if is_acknowledged else "decoded"], mask)
         return mask
 
     @cached_property
@@ -101,6 +110,11 @@ class LiveSlot(Slot):
         arrival_times = np.take_along_axis(records.arrival_times, heads, axis=2)[..., 0]
         ages = records.networks["slot"][:, None] + 1 - arrival_times
         return np.where(records.users["queue"] > 0, ages, 0)
+
+    @cached_property
+    def mode(self) -> Array:
+        transmits = (self._io.actions > 0).astype(np.int64)
+        return transmits if self._modes is None else transmits * self._modes
 
     def _tunings(self) -> Array:
         """Each user's channel from 0. A sender is tuned to its own only in the stage TRANSMIT."""

@@ -15,11 +15,25 @@ import numpy as np
 
 from macmem_env.runtime.jit import inline
 from macmem_env.runtime.records import Index
+from macmem_env.symbols import Array
 
 WORD_BITS = np.uint64(64)
 EMPTY = np.uint64(0)
 FULL = ~EMPTY
 ONE = np.uint64(1)
+
+
+def as_words(mask: Array) -> Array:
+    """The sets, (..., words), of a mask whose last axis is the users."""
+    padding = [(0, 0)] * (mask.ndim - 1) + [(0, -mask.shape[-1] % int(WORD_BITS))]
+    bits = np.ascontiguousarray(np.pad(mask, padding))
+    return np.packbits(bits, axis=-1, bitorder="little").view("<u8")
+
+
+def as_mask(words: Array, n_users: int) -> Array:
+    """The reverse of `as_words`."""
+    in_bytes = np.ascontiguousarray(words, "<u8").view(np.uint8)
+    return np.unpackbits(in_bytes, axis=-1, count=n_users, bitorder="little").view(np.bool_)
 
 
 @inline
@@ -30,6 +44,13 @@ def without_lowest(members: Index) -> np.uint64:
 @inline
 def has_several(members: Index) -> bool:
     return without_lowest(members) != EMPTY
+
+
+@inline
+def contains(users: Array, user: Index) -> bool:
+    """Whether a set, as an array of its words, has this user."""
+    index = np.uint64(user)
+    return (users[index // WORD_BITS] >> (index % WORD_BITS)) & ONE != EMPTY
 
 
 @inline
