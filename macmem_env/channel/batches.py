@@ -1,5 +1,7 @@
 """From a scenario to the records of its networks."""
 
+import math
+
 import numpy as np
 
 from macmem_env.channel.bit_sets import as_words
@@ -65,6 +67,9 @@ def make_batch(scenario: Scenario, n_networks: int, observation_width: int = 0) 
         params=params,
         user_params=_make_user_params(scenario, graphs),
         graphs=graphs,
+        graphs_by_byte=_unions_by_byte(
+            graphs, needed=scenario.has_several_packets and n_words == 1
+        ),
         length_cdf=np.cumsum(scenario.message_length.probabilities),
         delays=np.zeros(DELAY_BINS, np.int64),
         trace=scenario.occupancy.taken_rows() if scenario.occupancy else np.zeros(0, np.uint64),
@@ -111,6 +116,7 @@ def make_params(scenario: Scenario) -> Array:
     # The channel
     params["heard"] = FEEDBACK_OF_EVENT[scenario.alphabet]
     params["has_graphs"] = _has_graphs(scenario)
+    params["hears_neighbours"] = scenario.hears is None
     params["most_packets"] = scenario.most_packets
     params["timed"] = scenario.is_timed
     params["model_sets_length"] = scenario.model_sets_durations
@@ -149,6 +155,17 @@ def _make_graphs(scenario: Scenario) -> Array:
     if not scenario.has_several_packets:  # one receiver counts senders, and needs no such graph
         conflicts = np.zeros_like(conflicts)
     return as_words(np.stack([conflicts, hears.T]))
+
+
+def _unions_by_byte(graphs: Array, *, needed: bool) -> Array:
+    """The array `Batch.graphs_by_byte`."""
+    n_users = graphs.shape[1] if needed else 0
+    unions = np.zeros((2, math.ceil(n_users / 8), 256), np.uint64)
+    subsets = np.arange(256)
+    for user in range(n_users):
+        byte, bit = divmod(user, 8)
+        unions[:, byte, subsets >> bit & 1 == 1] |= graphs[:, user]
+    return unions
 
 
 def _make_user_params(scenario: Scenario, graphs: Array) -> Array:

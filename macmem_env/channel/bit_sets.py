@@ -18,6 +18,7 @@ from macmem_env.runtime.records import Index
 from macmem_env.symbols import Array
 
 WORD_BITS = np.uint64(64)
+BYTE_BITS = np.uint64(8)
 EMPTY = np.uint64(0)
 FULL = ~EMPTY
 ONE = np.uint64(1)

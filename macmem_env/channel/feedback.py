@@ -3,7 +3,7 @@
 import numpy as np
 
 from macmem_env.channel import rules
-from macmem_env.channel.bit_sets import ONE, WORD_BITS
+from macmem_env.channel.bit_sets import BYTE_BITS, EMPTY, FULL, WORD_BITS
 from macmem_env.channel.buffers import SlotBuffers
 from macmem_env.channel.hearing import listeners_on
 from macmem_env.channel.rng import happens
@@ -11,14 +11,19 @@ from macmem_env.channel.state import (
     LISTENER,
     NOBODY,
     SENDER,
+    SENDERS,
+    TUNED,
     NetworkRef,
     channel_count,
     is_multichannel,
     tuning_of,
+    word_count,
 )
 from macmem_env.channel.winners import place_count, winner_at, winners_on
 from macmem_env.runtime.jit import inline
+from macmem_env.runtime.records import Index
 from macmem_env.symbols import (
+    BUSY,
     COLUMNS_PER_SLOT,
     IDLE,
     LAST_FEEDBACK_COLUMN,
@@ -26,6 +31,9 @@ from macmem_env.symbols import (
     TYPE_COLUMN,
     Array,
 )
+
+# For each set of eight users, a number with a byte for each: 1 if it is in the set, and else 0.
+_BYTES_OF_BITS = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").view("<u8")
 
 
 @inline
@@ -77,19 +85,46 @@ def write_common_feedback(net: NetworkRef, io: SlotBuffers, n_users: int, plain:
 def write_feedback_from_sets(net: NetworkRef, io: SlotBuffers) -> None:
     """Give each user its feedback where there is a graph, by the sets that it is in."""
     feedback_of = net.params.heard
-    for u in range(np.uint64(len(net.users))):
-        tuning = tuning_of(net, u)
-        w = u // WORD_BITS
-        bit = u % WORD_BITS
-        hear_activity, hear_packet = listeners_on(net, tuning, w)
-        if_waiting = rules.listener_event((hear_activity >> bit) & ONE, (hear_packet >> bit) & ONE)
-        if_sending = rules.sender_event((winners_on(net, tuning, w) >> bit) & ONE)
+    n_users = np.uint64(len(net.users))
+    for w in range(word_count(net)):
+        users_by_event = _users_by_event(net, w)
+        for first_bit in range(EMPTY, min(n_users - w * WORD_BITS, WORD_BITS), BYTE_BITS):
+            # One number holds the feedback of eight users, so that no branch picks it.
+            feedback = EMPTY
+            for event in range(BUSY, len(users_by_event)):  # IDLE is 0
+                members = _BYTES_OF_BITS[np.uint8(users_by_event[event] >> first_bit)]
+                feedback += members * np.uint64(feedback_of[event])
 
-        event = if_sending if io.actions[net.id, u] else if_waiting
-        io.windows[net.id, u, TYPE_COLUMN] = 0  # critical users get theirs as the slot closes
-        io.windows[net.id, u, LAST_FEEDBACK_COLUMN] = feedback_of[np.uint8(event)]
-        if is_multichannel(net):
-            io.windows[net.id, u, TUNING_COLUMN] = tuning
+            for offset in range(BYTE_BITS):  # a fixed length lets the compiler unroll the loop
+                u = w * WORD_BITS + first_bit + offset
+                if u == n_users:
+                    break
+                io.windows[net.id, u, TYPE_COLUMN] = 0  # as in `write_common_feedback`
+                io.windows[net.id, u, LAST_FEEDBACK_COLUMN] = np.int8(feedback)
+                feedback >>= BYTE_BITS
+                if is_multichannel(net):
+                    io.windows[net.id, u, TUNING_COLUMN] = tuning_of(net, u)
+
+
+@inline
+def _users_by_event(net: NetworkRef, w: Index) -> tuple[Index, ...]:
+    """Word `w` of the users who have each event, in the order of the symbols."""
+    senders: Index = EMPTY
+    winners: Index = EMPTY
+    hear_activity: Index = EMPTY
+    hear_packet: Index = EMPTY
+    for c in range(channel_count(net)):
+        tuned = net.user_sets[c, TUNED, w] if is_multichannel(net) else FULL
+        in_range_of_activity, in_range_of_packet = listeners_on(net, c, w)
+        hear_activity |= tuned & in_range_of_activity
+        hear_packet |= tuned & in_range_of_packet
+        senders |= net.user_sets[c, SENDERS, w]
+        winners |= winners_on(net, c, w)
+
+    idle = ~senders & ~hear_activity
+    busy = ~senders & hear_activity & hear_packet
+    collision = ~senders & hear_activity & ~hear_packet
+    return idle, busy, winners, senders & ~winners, collision
 
 
 @inline

@@ -3,13 +3,22 @@
 import numpy as np
 
 from macmem_env.channel import rules
-from macmem_env.channel.bit_sets import EMPTY, FULL, WORD_BITS, full_if, only_user, without_lowest
+from macmem_env.channel.bit_sets import (
+    BYTE_BITS,
+    EMPTY,
+    FULL,
+    WORD_BITS,
+    full_if,
+    only_user,
+    without_lowest,
+)
 from macmem_env.channel.state import (
     DECODED,
     HEAR_ACTIVITY,
     HEAR_PACKET,
     HEARD_BY,
     SENDERS,
+    SPOILED,
     NetworkRef,
     channel_count,
     has_graphs,
@@ -24,6 +33,14 @@ from macmem_env.symbols import BUSY, COLLISION, Array
 @inline
 def find_neighbours(net: NetworkRef, graph: int, users: Array, neighbours: Array) -> None:
     """Fill the set `neighbours` with all who are joined to one of `users` in one of the graphs."""
+    if has_several_packets(net) and word_count(net) == 1:
+        # Many users send, so a look-up for every eight costs less than a visit to each sender.
+        found = EMPTY
+        for byte in range(np.uint64(net.graphs_by_byte.shape[1])):
+            found |= net.graphs_by_byte[graph, byte, np.uint8(users[0] >> (byte * BYTE_BITS))]
+        neighbours[0] = found
+        return
+
     for w in range(word_count(net)):
         neighbours[w] = EMPTY
 
@@ -44,7 +61,11 @@ def find_listeners(net: NetworkRef) -> None:
     tells_packets_apart = net.params.heard[BUSY] != net.params.heard[COLLISION]
     for c in range(channel_count(net)):
         sets = net.user_sets[c]
-        find_neighbours(net, HEARD_BY, sets[SENDERS], sets[HEAR_ACTIVITY])
+        if net.params.hears_neighbours:
+            for w in range(word_count(net)):
+                sets[HEAR_ACTIVITY, w] = sets[SPOILED, w]
+        else:
+            find_neighbours(net, HEARD_BY, sets[SENDERS], sets[HEAR_ACTIVITY])
         if not tells_packets_apart:
             continue
 

@@ -11,9 +11,16 @@ each call, so the compiler drops the branches for all that.
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from macmem_env.channel import accounting, hearing, rules, several_packets, timing, traffic
+from macmem_env.channel import accounting, hearing, rules, several_packets, timing, traffic, winners
 from macmem_env.channel.primary_users import advance_primary_users
-from macmem_env.channel.state import NOBODY, NetworkRef, by_reception, channel_count, has_graphs
+from macmem_env.channel.state import (
+    NOBODY,
+    NetworkRef,
+    by_reception,
+    channel_count,
+    has_graphs,
+    has_several_packets,
+)
 from macmem_env.runtime.jit import inline
 
 # The stages, as bits. A caller may play some now and the rest later.
@@ -41,13 +48,13 @@ class EngineHooks(NamedTuple, Generic[EngineState]):
     `plain` last.
 
     Attributes:
-        transmit: Counts the senders on each channel, and notes one of them as decoded.
+        transmit: Counts the senders on each channel, and notes one of them as decoded. Where
+            there are graphs, it also fills in the set SENDERS.
         listen: Gives each user its feedback.
         account: Takes the engine's own measurements, such as the reward.
         prepare: Gets the users ready for the next slot. Its third argument says whether any
             user's traffic type or readiness to send may have changed.
         silence_unready: Silences the users who have nothing to send, unless `transmit` does.
-        mark_senders: Fills in each channel's set SENDERS. It is called only if there is a graph.
         capture: Calls `rules.offer_for_capture` for each sender.
         update_traffic: Does the stage ARRIVE, and returns whether readiness may have changed.
     """
@@ -57,7 +64,6 @@ class EngineHooks(NamedTuple, Generic[EngineState]):
     account: Callable[[NetworkRef, EngineState, bool], None]
     prepare: Callable[[NetworkRef, EngineState, bool, bool], None]
     silence_unready: Callable[[NetworkRef, EngineState], None] = _do_nothing
-    mark_senders: Callable[[NetworkRef, EngineState], None] = _do_nothing
     capture: Callable[[NetworkRef, EngineState], None] = _do_nothing
     update_traffic: Callable[[NetworkRef, EngineState], bool] = traffic.update_traffic
 
@@ -67,9 +73,7 @@ def make_play_slot(
 ) -> Callable[..., None]:
     """Build an engine's `play_slot(net, engine_state, stages, plain)`, an `inline` function that
     plays the given stages of one slot in one network."""
-    transmit, listen, account, prepare, silence_unready, mark_senders, capture, update_traffic = (
-        hooks
-    )
+    transmit, listen, account, prepare, silence_unready, capture, update_traffic = hooks
 
     @inline
     def play_slot(net: NetworkRef, engine_state: EngineState, stages: int, plain: bool) -> None:
@@ -85,8 +89,6 @@ def make_play_slot(
 
         if stages & TRANSMIT:
             transmit(net, engine_state, plain)
-            if has_graphs(net, plain):
-                mark_senders(net, engine_state)
             if _decode(net, plain):
                 capture(net, engine_state)
 
@@ -98,6 +100,8 @@ def make_play_slot(
 
         if stages & ACCOUNT:
             network.slot += 1
+            if has_several_packets(net):
+                winners.list_winners(net)
             if params.timed:
                 timing.count_time(net, plain)
             if not n_critical_at_start:

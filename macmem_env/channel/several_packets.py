@@ -1,13 +1,13 @@
 """Whose packets get through where a channel can carry several at once.
 
 These rules take the place of those of one receiver, which are in `order.py`. They work on each
-channel's sets of users (see `bit_sets`), and end with the list of the slot's winners.
+channel's sets of users (see `bit_sets`).
 """
 
 import numpy as np
 
 from macmem_env.channel import rules
-from macmem_env.channel.bit_sets import EMPTY, ONE, WORD_BITS, without_lowest
+from macmem_env.channel.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, without_lowest
 from macmem_env.channel.hearing import find_neighbours
 from macmem_env.channel.rng import RNG_STEP, draw_at, happens
 from macmem_env.channel.state import (
@@ -76,34 +76,39 @@ def _is_strongest(net: NetworkRef, senders: Array, user: Index, rng_state: np.ui
 
 @inline
 def acknowledge(net: NetworkRef, plain: bool) -> None:
-    """Lose each packet and each ACK by itself, and list the users who are left as the winners."""
-    n_winners = np.uint64(0)
+    """Find the winners: the users whose packets are decoded and acknowledged."""
     for c in range(channel_count(net)):
         sets = net.user_sets[c]
-        first_of_channel = n_winners
-        any_decoded = NOBODY
-
         for w in range(word_count(net)):
-            decoded = EMPTY if not plain and rules.is_taken(net, c) else sets[DECODED, w]
-            winners = EMPTY
-            pending = decoded
-            while pending:
-                bit = lowest_bit(pending)
-                pending = without_lowest(pending)
-                if not plain and rules.is_lost(net):
-                    decoded ^= ONE << bit
-                    continue
+            if plain:
+                sets[WINNERS, w] = sets[DECODED, w]
+            else:
+                if rules.is_taken(net, c):
+                    sets[DECODED, w] = EMPTY
+                sets[DECODED, w] = _survivors(net, sets[DECODED, w], net.params.packet_loss)
+                sets[WINNERS, w] = _survivors(net, sets[DECODED, w], net.params.ack_loss)
 
-                any_decoded = np.int64(w * WORD_BITS + bit)
-                if plain or rules.acknowledged(net, any_decoded) != NOBODY:
-                    winners |= ONE << bit
-                    net.winners[n_winners].user = any_decoded
-                    n_winners += ONE
-            sets[DECODED, w] = decoded
-            sets[WINNERS, w] = winners
+        net.channels[c].decoded = _first_user(net, sets[DECODED])
+        net.channels[c].winner = _first_user(net, sets[WINNERS])
 
-        channel = net.channels[c]
-        channel.decoded = any_decoded
-        has_winner = n_winners > first_of_channel
-        channel.winner = net.winners[first_of_channel].user if has_winner else NOBODY
-    net.state.n_winners = int(n_winners)
+
+@inline
+def _survivors(net: NetworkRef, users: Index, loss: float) -> Index:
+    """What is left of one word of users, if each is lost with this probability."""
+    pending = users if loss > 0 else EMPTY
+    while pending:
+        users ^= bit_if(happens(net.state, loss), lowest_bit(pending))
+        pending = without_lowest(pending)
+    return users
+
+
+@inline
+def _first_user(net: NetworkRef, users: Array) -> int:
+    """The user of a set with the lowest number, or NOBODY."""
+    first = NOBODY
+    for w in range(word_count(net)):
+        is_first = (first == NOBODY) & (users[w] != EMPTY)
+        first += is_first * (
+            np.int64(w * WORD_BITS + lowest_bit(users[w])) - NOBODY
+        )  # with no branch
+    return first

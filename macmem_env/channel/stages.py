@@ -6,7 +6,7 @@ Loop indices are unsigned, which spares numba's test for a negative index.
 import numpy as np
 
 from macmem_env.channel import rules, traffic
-from macmem_env.channel.bit_sets import EMPTY, WORD_BITS, bit_if
+from macmem_env.channel.bit_sets import EMPTY, ONE, WORD_BITS, bit_if, without_lowest
 from macmem_env.channel.buffers import (
     BY_CHANNEL,
     CRITICAL,
@@ -31,22 +31,25 @@ from macmem_env.channel.state import (
     FEW_CHANNELS,
     NOBODY,
     SENDERS,
+    TUNED,
+    WINNERS,
     Batch,
     NetworkRef,
     channel_count,
     has_graphs,
+    has_several_packets,
     is_multichannel,
     network_at,
     only_critical_user,
     tuning_of,
     word_count,
 )
-from macmem_env.channel.winners import place_count, winner_at
-from macmem_env.runtime.jit import inline, kernel, prefetch
+from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit, prefetch
 from macmem_env.runtime.records import Index
 from macmem_env.symbols import TYPE_COLUMN, Array
 
 _PREFETCH_DISTANCE = 16  # networks
+_FURTHER_PREFETCHES = 2  # of winners after the first, where there can be several
 
 # A 64-bit number holds a field of 16 bits for each of a few channels. This has, for each action,
 # the number with a 1 in the field of its channel.
@@ -120,10 +123,18 @@ def _prefetch_user(batch: Batch, b: Index) -> None:
     last = np.uint64(len(batch.networks) - 1)
     ahead = min(b + np.uint64(_PREFETCH_DISTANCE), last)
     net = network_at(batch, ahead)
-    for place in range(place_count(net)):
-        user = only_critical_user(net.state) if net.state.n_critical else winner_at(net, place)
-        flat_index = np.int64(ahead) * batch.users.shape[1] + user
-        prefetch(batch.users, flat_index * (user != NOBODY))  # or record 0, without a branch
+    first_record = np.int64(ahead) * batch.users.shape[1]
+    for c in range(channel_count(net)):
+        user = only_critical_user(net.state) if net.state.n_critical else net.channels[c].winner
+        prefetch(batch.users, (first_record + user) * (user != NOBODY))  # or 0, without a branch
+
+        if has_several_packets(net):  # a fixed number of them, since that needs no prediction
+            winners = net.user_sets[c, WINNERS, 0]
+            for _ in range(_FURTHER_PREFETCHES):
+                winners = without_lowest(winners)
+                prefetch(
+                    batch.users, (first_record + np.int64(lowest_bit(winners))) * (winners > 0)
+                )
 
 
 # The stages BEGIN and TRANSMIT
@@ -141,7 +152,9 @@ def _count_senders(net: NetworkRef, io: SlotBuffers, plain: bool) -> None:
     if not plain and is_multichannel(net):
         _tune_senders(io.actions[net.id], net.tunings)
 
-    if not is_multichannel(net):
+    if has_graphs(net, plain):
+        _mark_senders(net, io)
+    elif not is_multichannel(net):
         _count_senders_on_one_channel(net, io)
     elif channel_count(net) <= FEW_CHANNELS:
         _count_senders_on_few_channels(net, io)
@@ -195,15 +208,27 @@ def _tune_senders(actions: Array, tunings: Array) -> None:
 
 @inline
 def _mark_senders(net: NetworkRef, io: SlotBuffers) -> None:
+    """Count the senders by way of their sets, which a slot needs where there are graphs."""
+    rules.clear_channels(net)
     n_users = np.uint64(len(net.users))
-    for c in range(channel_count(net)):
-        action = np.int8(c) + 1
-        for w in range(word_count(net)):
-            first_user = w * WORD_BITS
-            senders = EMPTY
-            for bit in range(min(n_users - first_user, WORD_BITS)):
-                senders |= bit_if(io.actions[net.id, first_user + bit] == action, bit)
+    for w in range(word_count(net)):
+        first_user = w * WORD_BITS
+        n_bits = min(n_users - first_user, WORD_BITS)
+        sending = EMPTY
+        for bit in range(n_bits):
+            sending |= bit_if(io.actions[net.id, first_user + bit] > 0, bit)
+
+        if is_multichannel(net):
+            net.user_sets[:, TUNED, w] = EMPTY
+            for bit in range(n_bits):
+                net.user_sets[tuning_of(net, first_user + bit), TUNED, w] |= ONE << bit
+
+        for c in range(channel_count(net)):
+            senders = sending & net.user_sets[c, TUNED, w] if is_multichannel(net) else sending
             net.user_sets[c, SENDERS, w] = senders
+            net.channels[c].senders += count_bits(senders)
+            if not has_several_packets(net) and senders:
+                net.channels[c].decoded = first_user + lowest_bit(senders)
 
 
 @inline
@@ -299,7 +324,6 @@ _play_slot = make_play_slot(
         account=write_reward_and_info,
         prepare=_close_slot,
         silence_unready=_silence_unready,
-        mark_senders=_mark_senders,
         capture=_capture,
     )
 )

@@ -40,8 +40,9 @@ LISTENER, SENDER = range(2)  # the entries of `ChannelState.feedback`
 CONFLICTS, HEARD_BY = range(2)
 
 # The sets that `Batch.user_sets` has for each channel. All but the last are of the current slot.
-N_USER_SETS = 7
+N_USER_SETS = 8
 (
+    TUNED,  # kept only by the general engine, and only if K > 1
     SENDERS,
     SPOILED,  # users with a neighbour among the senders
     DECODED,
@@ -87,6 +88,7 @@ class Params(Record):
     keeps_arrival_times: Bool
     intermittent: Bool  # a user can be away, or have nothing to send
     has_graphs: Bool  # which say who hears whom
+    hears_neighbours: Bool  # a user hears just those with whom it conflicts
     has_primary_users: Bool
     timed: Bool  # slots differ in length
     model_sets_length: Bool  # of each slot, in place of `slot_durations`
@@ -228,6 +230,8 @@ class Batch(NamedTuple):
         params: (1,) of `Params`.
         user_params: (N,) of `UserParams`.
         graphs: (2, N or 0, words), the sets of users (see `bit_sets`) that are joined to each.
+        graphs_by_byte: (2, bytes or 0, 256), the union of those sets over each subset of eight
+            users. It is there if a channel can carry several packets, and a set is one word.
         length_cdf: The distribution of a critical message's length; empty if that is geometric.
         delays: (DELAY_BINS,), a histogram of the slots lost by finished messages.
         trace: The set of taken channels in each row of a trace; empty without one.
@@ -252,6 +256,7 @@ class Batch(NamedTuple):
     params: Array
     user_params: Array
     graphs: Array
+    graphs_by_byte: Array
     length_cdf: Array
     delays: Array
     trace: Array
@@ -412,6 +417,7 @@ class NetworkRef(NamedTuple):
     params: Params
     user_params: RecordArray[UserParams]
     graphs: Array
+    graphs_by_byte: Array
     length_cdf: Array
     delays: Array
     trace: Array
@@ -437,6 +443,7 @@ def network_at(batch: Batch, b: Index) -> NetworkRef:
         params=arrays.params[0],
         user_params=arrays.user_params,
         graphs=arrays.graphs,
+        graphs_by_byte=arrays.graphs_by_byte,
         length_cdf=arrays.length_cdf,
         delays=arrays.delays,
         trace=arrays.trace,

@@ -10,7 +10,7 @@ carry several packets, there is a place for each winner. This loop serves both:
 
 import numpy as np
 
-from macmem_env.channel.bit_sets import contains, only_user
+from macmem_env.channel.bit_sets import ONE, WORD_BITS, contains, only_user, without_lowest
 from macmem_env.channel.state import (
     NOBODY,
     WINNERS,
@@ -20,8 +20,22 @@ from macmem_env.channel.state import (
     tuning_of,
     word_count,
 )
-from macmem_env.runtime.jit import count_bits, inline
+from macmem_env.runtime.jit import count_bits, inline, lowest_bit
 from macmem_env.runtime.records import Index
+
+
+@inline
+def list_winners(net: NetworkRef) -> None:
+    """Where a channel can carry several packets, give each winner its place, before it counts."""
+    n_winners = np.uint64(0)
+    for c in range(channel_count(net)):
+        for w in range(word_count(net)):
+            pending = net.user_sets[c, WINNERS, w]
+            while pending:
+                net.winners[n_winners].user = w * WORD_BITS + lowest_bit(pending)
+                pending = without_lowest(pending)
+                n_winners += ONE
+    net.state.n_winners = int(n_winners)
 
 
 @inline

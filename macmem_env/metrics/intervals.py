@@ -109,6 +109,17 @@ def jackknife(
     }
 
 
+def user_shares(totals: Totals) -> list[Estimate]:
+    """Each user's part of `c_norm`."""
+    n_users = totals["successes_by_user"].shape[1]
+
+    def shares(sums: Totals) -> dict[str, Array]:
+        slots = np.maximum(sums["normal_slots"], 1)
+        return {str(user): sums["successes_by_user"][..., user] / slots for user in range(n_users)}
+
+    return list(jackknife(shares, totals).values())
+
+
 def _from_replicates(value: float, replicates: Array, least: float) -> Estimate:
     if math.isnan(value):
         return Estimate.exactly(value)

@@ -85,7 +85,8 @@ class Metrics(Tabular):
     `metrics.c_norm` and `metrics["c_norm"]` are the same. The second form also reaches `extras`.
 
     Attributes:
-        c_norm: The share of normal slots with a success, as a mean over the channels.
+        c_norm: The share of normal slots with a success, as a mean over the channels. With
+            several packets at once, it is `sum_rate` over the most that a slot can have.
         d_crit: The mean slots that a critical message loses.
         d_max: The most that one can lose or, if simulated, the most that one did.
         f_norm: 1 / `t_s`.
@@ -104,7 +105,8 @@ class Metrics(Tabular):
         note: Why it was simulated, and whatever else limits the metrics.
         extras: The metrics that a variant adds.
         groups: The metrics of each group of users, where the scenario has groups.
-        shares: Each user's part of `c_norm`, for a list of policies.
+        shares: Each user's part of `c_norm`, on a conflict graph or for a list of policies.
+        share_intervals: The 95% interval of each of those.
         delays: The distribution of the critical delay, if it was asked for.
         settling: `c_norm` over time from a cold start, if it was asked for.
         tail: What the verdict takes its `delay_tail` from.
@@ -134,6 +136,7 @@ class Metrics(Tabular):
     extras: dict[str, float] = field(default_factory=dict)
     groups: tuple[dict[str, Any], ...] = ()
     shares: tuple[float, ...] = ()
+    share_intervals: tuple[tuple[float, float], ...] = field(default=(), compare=False, repr=False)
     delays: DelayDistribution | None = field(default=None, compare=False, repr=False)
     settling: Settling | None = field(default=None, compare=False, repr=False)
     tail: Tail | None = field(default=None, compare=False, repr=False)

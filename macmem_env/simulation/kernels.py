@@ -15,6 +15,7 @@ from macmem_env.channel.rules import offer_for_capture
 from macmem_env.channel.state import (
     Batch,
     NetworkRef,
+    has_graphs,
     is_multichannel,
     network_at,
     only_critical_user,
@@ -158,6 +159,7 @@ def _probe(
         params=net.params,
         user_params=net.user_params,
         graphs=net.graphs,
+        graphs_by_byte=net.graphs_by_byte,
         length_cdf=net.length_cdf,
         delays=net.delays,
         trace=net.trace,
@@ -279,11 +281,8 @@ def _transmit(net: NetworkRef, context: _SlotContext, _plain: bool) -> None:
     else:
         net.channels[0].senders = n_senders
         net.channels[0].decoded = any_sender
-
-
-@inline
-def _mark_senders(net: NetworkRef, context: _SlotContext) -> None:
-    multichannel.mark_senders(net, context.machines, context.tuning_sets)
+    if has_graphs(net, plain=False):
+        multichannel.mark_senders(net, machines, context.tuning_sets)
 
 
 @inline
@@ -351,7 +350,6 @@ def _prepare(net: NetworkRef, context: _SlotContext, changed: bool, _plain: bool
 _play_slot = make_play_slot(
     EngineHooks(
         transmit=_transmit,
-        mark_senders=_mark_senders,
         capture=_capture,
         listen=_listen,
         account=_account,

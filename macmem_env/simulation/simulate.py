@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from macmem_env.metrics.definitions import GROUP_KEYS, MetricDefinition
-from macmem_env.metrics.intervals import Estimate, estimate
+from macmem_env.metrics.intervals import Estimate, estimate, user_shares
 from macmem_env.metrics.ratios import definitions_of
 from macmem_env.metrics.result import Metrics, windows_of
 from macmem_env.metrics.tally import Totals, delay_tail_of
@@ -24,6 +24,7 @@ from macmem_env.policies.bound import delay_bound
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team, groups_of
 from macmem_env.runtime.progress import ReportProgress, progress_task
+from macmem_env.scenarios.independence import Independence
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.drift import Drift
@@ -75,6 +76,8 @@ def simulate(
     estimates["c_cold"] = c_cold
     estimates["d_max"] = _worst_delay(policy, scenario, overall.max_delay, endless=endless)
     censored = _censored_keys(estimates, definitions)
+    users_may_differ = policy.uses_identities or scenario.conflict_graph
+    shares = user_shares(overall.totals) if users_may_differ else []
 
     return Metrics.of(
         {key: metric.value for key, metric in estimates.items()},
@@ -84,7 +87,8 @@ def simulate(
         unsettled=long_run.unsettled,
         note="; ".join(_notes(scenario, long_run, estimates, censored)),
         groups=tuple(map(_group_summary, groups, group_estimates)),
-        shares=_user_shares(simulator) if policy.uses_identities else (),
+        shares=tuple(share.value for share in shares),
+        share_intervals=tuple((share.low, share.high) for share in shares),
         delays=overall.delay_distribution(endless=endless),
         tail=delay_tail_of(scenario, overall.totals, censored=endless),
     )
@@ -254,6 +258,12 @@ def _notes(
     if censored:
         yield f"censored: {', '.join(censored)}, since waits outlasted the simulation"
 
+    if bound := _bounded_independence(scenario):
+        yield (
+            f"the graph's independence number is only known to lie from {bound.least} to "
+            f"{bound.most}, and c_norm is divided by the latter"
+        )
+
     for key, window in windows_of(scenario).items():
         if math.isnan(estimates[key].value) and estimates["c_norm"].value > 0:
             yield f"{key} is undefined: its window of {window:,} slots outlasts the simulation"
@@ -272,9 +282,10 @@ def _group_summary(group: Team, estimates: dict[str, Estimate]) -> dict[str, Any
     return {"policy": group.policy.name, "users": group.size, **values, "ci95": intervals}
 
 
-def _user_shares(simulator: Simulator) -> tuple[float, ...]:
-    """Each user's part of `c_norm`."""
-    records = simulator.records
-    channel_slots = max(records.networks["normal_slots"].sum(), 1) * simulator.scenario.n_channels
-    successes = records.users["successes"].sum(axis=0)
-    return tuple((successes / channel_slots).tolist())
+def _bounded_independence(scenario: Scenario) -> Independence | None:
+    """The bounds on the number by which `c_norm` is divided, if it is not known."""
+    graph = scenario.conflict_graph
+    if graph is None or scenario.model_packets > 1:
+        return None
+    independence = graph.independence
+    return independence if independence.least < independence.most else None

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from macmem_baselines.rivals.reuse import ColouredRoundRobin, MaxWeightScheduler
 from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy
 from macmem_env.runtime.jit import kernel
@@ -21,13 +22,17 @@ _NEXT_USER = 1
 
 def tdma(scenario: Scenario, frame: Users | None = None, slots: Users = 1) -> Policy:
     """centralised: fixed slots for each user, with no priority"""
+    if scenario.has_several_packets and frame is None and slots == 1:
+        return ColouredRoundRobin("tdma", scenario)
     if frame is None and slots > 1:
-        frame = math.ceil(scenario.users_per_channel) * slots
+        frame = math.ceil(scenario.n_users / scenario.n_channels) * slots
     return RoundRobin("tdma", frame=frame, slots=slots)
 
 
 def scheduler(scenario: Scenario) -> Policy:
     """centralised: free messages put critical users first, by level"""
+    if scenario.has_several_packets:
+        return MaxWeightScheduler("scheduler", scenario)
     return _Scheduler("scheduler")
 
 

@@ -2,7 +2,7 @@
 
 The model has N users. Each is on a given channel with the probability 1 / K, and under churn it is
 present for only a share of the time. A collision still delivers a packet with the probability
-`capture`.
+`capture`. Where a channel carries several packets at once, N is that of `contending_users`.
 """
 
 import math
@@ -10,6 +10,7 @@ import math
 from scipy.optimize import brentq, minimize_scalar
 
 from macmem_baselines.durations import typical_durations
+from macmem_baselines.reception import measure_reception
 from macmem_env.scenarios.fields import Durations
 from macmem_env.scenarios.graphs import adjacency_matrix
 from macmem_env.scenarios.model import Scenario
@@ -33,7 +34,7 @@ def default_persistence(scenario: Scenario, *, sensing: bool = False) -> float:
     p_acknowledged = (1 - scenario.packet_loss) * (1 - scenario.ack_loss)
 
     def spare_capacity(p: float) -> float:
-        _, successes = _slot_shares(scenario, p, sensing=sensing)
+        _, successes = _slot_shares(scenario, scenario.n_users, p, sensing=sensing)
         return successes * p_acknowledged - _CAPACITY_MARGIN * load_per_channel
 
     highest = max(best, _BEST_FOR_TWO_USERS)
@@ -54,7 +55,7 @@ def best_persistence(scenario: Scenario, *, sensing: bool = False) -> float:
 
 def effective_users(scenario: Scenario, *, sensing: bool = False) -> float:
     """The inverse of `best_persistence`. On the paper's channel, without sensing, it is N."""
-    n_users = scenario.n_users
+    n_users = contending_users(scenario)
     if n_users == 1:
         return 1.0
 
@@ -67,20 +68,35 @@ def effective_users(scenario: Scenario, *, sensing: bool = False) -> float:
     durations = typical_durations(scenario) or Durations()
 
     def negative_throughput(log_users: float) -> float:
-        idle, successes = _slot_shares(scenario, math.exp(-log_users), sensing=sensing)
+        idle, successes = _slot_shares(scenario, n_users, math.exp(-log_users), sensing=sensing)
+        idle **= scenario.n_users / n_users  # a slot is short only if it is idle everywhere
         return float(-successes / durations.mean(idle, successes))
 
     bounds = (math.log(max(users / 10, 1)), math.log(users * 10_000))  # far to either side
     return math.exp(minimize_scalar(negative_throughput, bounds=bounds, method="bounded").x)
 
 
-def _slot_shares(scenario: Scenario, p: float, *, sensing: bool) -> tuple[float, float]:
+def contending_users(scenario: Scenario) -> float:
+    """The number of users at one receiver for whom the same probability would be best.
+
+    On a graph that is the mean size of a neighbourhood, which makes the shares proportionally fair.
+    """
+    if scenario.model_packets > 1:
+        return 1 / measure_reception(scenario).best_probability
+    if graph := scenario.conflict_graph:
+        return 1 + float(graph.degrees.mean())
+    return scenario.n_users
+
+
+def _slot_shares(
+    scenario: Scenario, n_users: float, p: float, *, sensing: bool
+) -> tuple[float, float]:
     """The shares of a channel's slots that are idle, and that deliver a packet.
 
     Users who sense form clusters that hear each other. The formula is exact for equal clusters.
     """
-    cluster_size = _users_heard(scenario) if sensing else scenario.n_users
-    n_clusters = scenario.n_users / cluster_size
+    cluster_size = min(_users_heard(scenario), n_users) if sensing else n_users
+    n_clusters = n_users / cluster_size
     p_on_channel = p * _share_on_channel(scenario)
 
     # In one cluster, nobody transmits or exactly one user does.
@@ -120,5 +136,6 @@ def _has_known_capacity(scenario: Scenario) -> bool:
         scenario.channel,
         scenario.traffic,
         scenario.dynamics,
+        scenario.conflict_graph,
     )
     return all(field is None for field in left_out)
