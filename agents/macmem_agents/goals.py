@@ -11,6 +11,7 @@ from macmem_baselines.judging.checks import LIVE
 from macmem_baselines.judging.criteria import Criteria
 from macmem_baselines.judging.limits import LIVE_SLACK, long_run_limits, safety_limits
 from macmem_baselines.judging.scorecard import CONTENDER_EFFORT, SECOND_LOOK_EFFORT, Scorecard
+from macmem_baselines.judging.shares import share_checks
 from macmem_baselines.judging.standings import (
     estimate_of,
     lead_standing,
@@ -168,6 +169,10 @@ class Goal:
         """Assess a policy against the quiet limits alone."""
         metrics = trial.quiet
         missed = self._missed_limits(metrics, self.quiet_limits)
+        if self._needs_full_verdict:
+            for check in share_checks(self._criteria, metrics, self._reference):
+                if check.standing != "holds":
+                    missed[check.name] = excess(1, check.figure.value, check.limit)
         return Assessment(metrics, missed, self.objective_value(metrics.figures()))
 
     def assess(self, trial: Trial, *, closely: bool = True) -> Assessment:

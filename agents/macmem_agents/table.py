@@ -48,9 +48,10 @@ _FAILURE_CASES = 4
 
 
 def fits_a_table(scenario: Scenario) -> bool:
-    """Whether a table can read the scenario's observations."""
+    """Whether a table can read the scenario's observations, and has all of its actions."""
     has_extra_columns = scenario.queue_sizes or scenario.tuning_sizes or scenario.observed
-    return scenario.observation in (None, "features") and not has_extra_columns
+    can_read = scenario.observation in (None, "features") and not has_extra_columns
+    return can_read and scenario.modes == 1
 
 
 def table_of(scenario: Scenario) -> "Table | FeatureTable":

@@ -399,6 +399,13 @@ _DEFINITIONS = (
 
 DEFINITIONS = {definition.key: definition for definition in _DEFINITIONS}
 
+_MEANINGS_WITH_SEVERAL_PACKETS = {
+    "c_norm": "the throughput: `sum_rate` divided by the most that a slot can deliver",
+    "throughput": "`c_norm` with each slot weighted by its length",
+    "timely_throughput": "the normal packets that do not expire, over the most that slots can carry",
+    "turn": "the mean number of one user's successes before a neighbour has one",
+}
+
 
 def in_time(definition: MetricDefinition) -> MetricDefinition:
     """A safety metric as it is where slots differ in length: what counted slots counts time."""
@@ -411,6 +418,15 @@ def in_time(definition: MetricDefinition) -> MetricDefinition:
         meaning=definition.meaning.replace("the slots", "the time"),
         sentence=sentence.replace("{} slots", "{} units of time"),
     )
+
+
+def with_several_packets(definition: MetricDefinition) -> MetricDefinition:
+    """A metric in the words that fit where a channel can carry several packets at once."""
+    sentence = definition.sentence.replace(_CARRIED, "normal slots deliver {} of what they could")
+    sentence = sentence.replace(_CARRIED_IN_TIME, "normal time delivers {} of what it could")
+    sentence = sentence.replace("any other user", "any of its neighbours")
+    meaning = _MEANINGS_WITH_SEVERAL_PACKETS.get(definition.key, definition.meaning)
+    return replace(definition, sentence=sentence, meaning=meaning)
 
 
 def keys_of_kind(kind: Kind) -> tuple[str, ...]:

@@ -5,7 +5,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from macmem_env.errors import MacMemError
-from macmem_env.metrics.definitions import DEFINITIONS, SAFETY_KEYS, MetricDefinition, in_time
+from macmem_env.metrics.definitions import (
+    DEFINITIONS,
+    SAFETY_KEYS,
+    MetricDefinition,
+    in_time,
+    with_several_packets,
+)
 from macmem_env.scenarios.dynamics import SLOTS, count_columns
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import Array
@@ -45,6 +51,8 @@ def definitions_of(scenario: Scenario) -> dict[str, MetricDefinition]:
     definitions = dict(DEFINITIONS)
     if scenario.is_timed:
         definitions |= {key: in_time(DEFINITIONS[key]) for key in SAFETY_KEYS}
+    if scenario.has_several_packets:
+        definitions = {key: with_several_packets(row) for key, row in definitions.items()}
     for key, ratio in scenario.ratios.items():
         definitions[key] = MetricDefinition(
             key=key,

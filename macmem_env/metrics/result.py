@@ -241,6 +241,20 @@ def windows_of(scenario: Scenario) -> dict[str, int]:
     }
 
 
+def divisor_note(scenario: Scenario) -> str:
+    """What a reader must know if `c_norm` is divided by a mere bound, and otherwise no text."""
+    graph = scenario.conflict_graph
+    if graph is None or scenario.model_packets > 1:
+        return ""
+    least, most = graph.independence
+    if least == most:
+        return ""
+    return (
+        f"the graph's independence number is only known to lie from {least} to {most}, so c_norm "
+        f"takes {most}; sum_rate does not depend on it"
+    )
+
+
 def streak_metrics(c_norm: Any, f_norm: Any) -> dict[str, Any]:
     """`t_s` and `t_c`, for numbers or arrays."""
     with np.errstate(all="ignore"):

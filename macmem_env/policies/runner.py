@@ -118,6 +118,7 @@ class Runner(OwnsArrays):
         state: The policy's memory, with an entry for each user of each network. A centralised
             policy has one for each network.
         plan: The team's fixed tunings, (users,), if it has any.
+        has_chosen_modes: Whether `probabilities` has left out the policy's choice among modes.
     """
 
     def __init__(
@@ -137,6 +138,7 @@ class Runner(OwnsArrays):
         self._n_channels = scenario.n_channels
         self._n_actions = scenario.n_actions
         self._n_modes = scenario.modes
+        self.has_chosen_modes = False
         self._set_shapes(n_networks, team.size)
         self._act_takes_rng = takes_rng(policy.act)
         self._initial_state_takes_rng = takes_rng(policy.initial_state)
@@ -173,6 +175,7 @@ class Runner(OwnsArrays):
         probabilities = self._call_policy(observations, tunings, rng, ready)
         is_per_action = probabilities.ndim == 3
         if is_per_action and self._n_modes > 1:  # in any mode
+            self.has_chosen_modes = True
             return np.clip(1.0 - probabilities[..., 0], 0, 1)
         if is_per_action or self._n_channels == 1:
             return probabilities

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from macmem_env.channel.engine import Engine
+from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy
 from macmem_env.policies.hops import actions_to_hops
 from macmem_env.policies.protocol import BEFORE_FIRST_SLOT, Protocol
@@ -94,6 +95,8 @@ class _RecordingPolicy(Policy):
         if fresh.any():
             runner.reset(fresh.reshape(tunings.shape), self._rng)
         probabilities = runner.probabilities(inputs.reshape(*tunings.shape, -1), tunings, self._rng)
+        if runner.has_chosen_modes:
+            raise MacMemError(f"{self.name} chooses among modes, which no protocol can do")
         probabilities = probabilities.reshape(n_rows, *probabilities.shape[2:])
 
         self.slots.append(_one_slot(windows, fresh, probabilities, tunings.ravel()))

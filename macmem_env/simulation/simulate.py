@@ -17,14 +17,13 @@ import numpy as np
 from macmem_env.metrics.definitions import GROUP_KEYS, MetricDefinition
 from macmem_env.metrics.intervals import Estimate, estimate, user_shares
 from macmem_env.metrics.ratios import definitions_of
-from macmem_env.metrics.result import Metrics, windows_of
+from macmem_env.metrics.result import Metrics, divisor_note, windows_of
 from macmem_env.metrics.tally import Totals, delay_tail_of
 from macmem_env.policies.base import Policy
 from macmem_env.policies.bound import delay_bound
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.policies.runner import Team, groups_of
 from macmem_env.runtime.progress import ReportProgress, progress_task
-from macmem_env.scenarios.independence import Independence
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.base import Simulator
 from macmem_env.simulation.drift import Drift
@@ -258,11 +257,8 @@ def _notes(
     if censored:
         yield f"censored: {', '.join(censored)}, since waits outlasted the simulation"
 
-    if bound := _bounded_independence(scenario):
-        yield (
-            f"the graph's independence number is only known to lie from {bound.least} to "
-            f"{bound.most}, and c_norm is divided by the latter"
-        )
+    if note := divisor_note(scenario):
+        yield note
 
     for key, window in windows_of(scenario).items():
         if math.isnan(estimates[key].value) and estimates["c_norm"].value > 0:
@@ -280,12 +276,3 @@ def _group_summary(group: Team, estimates: dict[str, Estimate]) -> dict[str, Any
     values = {key: estimates[key].value for key in GROUP_KEYS}
     intervals = {key: (estimates[key].low, estimates[key].high) for key in GROUP_KEYS}
     return {"policy": group.policy.name, "users": group.size, **values, "ci95": intervals}
-
-
-def _bounded_independence(scenario: Scenario) -> Independence | None:
-    """The bounds on the number by which `c_norm` is divided, if it is not known."""
-    graph = scenario.conflict_graph
-    if graph is None or scenario.model_packets > 1:
-        return None
-    independence = graph.independence
-    return independence if independence.least < independence.most else None

@@ -95,7 +95,8 @@ class ShapingController:
         size_varies: Whether episodes differ in their number of users.
 
     Attributes:
-        shapes_rewards: Whether the reward is the individual one alone. Any other is only scaled.
+        shapes_rewards: Whether the reward is the individual one alone, and all users of a channel
+            take turns. Otherwise it is only scaled.
         state: What it has adapted so far.
     """
 
@@ -111,7 +112,8 @@ class ShapingController:
 
         has_model_reward = any(defines(model, "reward") for model in scenario.models)
         is_individual = training_scenario.reward == "own" and not has_model_reward
-        self.shapes_rewards = is_individual and not scenario.is_opportunistic
+        users_take_turns = not (scenario.is_opportunistic or scenario.has_several_packets)
+        self.shapes_rewards = is_individual and users_take_turns
         self.state = ControllerState(
             delay_price=_INITIAL_PRICE,
             price_floor=self._initial_floor,

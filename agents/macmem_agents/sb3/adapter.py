@@ -2,6 +2,7 @@
 otherwise a wrapper that runs its neural network."""
 
 import copy
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -84,11 +85,14 @@ class _SB3Policy(Policy):
         self.name = name
         self.centralised = not isinstance(module.action_space, spaces.Discrete)
         self.recurrent = isinstance(module, RecurrentActorCriticPolicy)
-        self.provenance = provenance_of(vars(evidence.attributes["observation_space"]))
+        notes = vars(evidence.attributes["observation_space"])
+        self.provenance = provenance_of(notes)
 
         n_users = scenario.n_agents if self.centralised else 1  # for whom one forward pass acts
         self._n_actions = _actions_per_user(module.action_space, n_users, scenario, name)
+        self._n_modes = self._modes_among_actions(notes, scenario)
         self._require_unwrapped_actions()
+        self._require_modes_of(scenario)
 
         # The last columns of the module's input, which only a central critic reads.
         self._n_critic_columns = getattr(module, "n_critic_columns", 0)
@@ -100,8 +104,26 @@ class _SB3Policy(Policy):
         )
         self._shown_columns = _shown_columns(self.training_scenario)
 
+    def _modes_among_actions(self, notes: Mapping[str, Any], scenario: Scenario) -> int:
+        """Among how many modes the model chooses. Without notes, the scenario decides."""
+        if self._n_actions == _ONE_CHANNEL_ACTIONS:
+            return 1
+        return int(
+            notes.get("macmem_modes", 1 if "scenario" in self.provenance else scenario.modes)
+        )
+
+    def _require_modes_of(self, scenario: Scenario) -> None:
+        if self._n_modes not in (1, scenario.modes):
+            raise MacMemError(f"{self.name} needs a scenario with {self._n_modes} modes")
+        if scenario.modes > 1 and self._n_channels > 1:
+            raise MacMemError(f"{self.name} chooses among channels, and not among modes")
+
+    @property
+    def _n_channels(self) -> int:
+        return self._n_actions - 1 if self._n_modes == 1 else 1
+
     def _require_unwrapped_actions(self) -> None:
-        n_channels = self._n_actions - 1
+        n_channels = self._n_channels
         trained_channels = self.provenance.get("scenario", {}).get("n_channels", n_channels)
         if trained_channels != n_channels:
             raise MacMemError(
@@ -111,7 +133,7 @@ class _SB3Policy(Policy):
 
     def _with_trained_channels(self, scenario: Scenario) -> Scenario:
         """The scenario, reduced to one channel if the model was trained on one."""
-        if self._n_actions == 1 + scenario.n_channels or callable(scenario.observation):
+        if self._n_channels == scenario.n_channels or callable(scenario.observation):
             return scenario
         return scenario.replace(n_channels=1, occupancy=None)
 
@@ -144,13 +166,12 @@ class _SB3Policy(Policy):
 
     def for_channels(self, n_channels: int) -> "_SB3Policy":
         """A model trained on one channel keeps to the tuned one, and is not shown which."""
-        if self._n_actions not in (_ONE_CHANNEL_ACTIONS, 1 + n_channels):
-            raise MacMemError(
-                f"{self.name} needs a scenario with n_channels = {self._n_actions - 1}"
-            )
+        if self._n_channels not in (1, n_channels):
+            raise MacMemError(f"{self.name} needs a scenario with n_channels = {self._n_channels}")
         return self
 
     def require_observations_of(self, scenario: Scenario) -> None:
+        self._require_modes_of(scenario)
         if self.training_scenario.observed:
             require_same_entries(self.training_scenario.observed_labels, scenario)
 
@@ -222,7 +243,7 @@ class _SB3Policy(Policy):
         return self._probabilities_from_logits(logits)
 
     def _probabilities_from_logits(self, logits: torch.Tensor) -> Array:
-        """The probability of transmitting or, on several channels, that of each action."""
+        """The probability of transmitting or, if there are more than two actions, that of each."""
         logits = logits.double()
         if self._n_actions > _ONE_CHANNEL_ACTIONS:
             return logits.softmax(dim=-1).numpy()
@@ -261,7 +282,7 @@ def _lstm_step(module: Any, observations: torch.Tensor, state: torch.Tensor) -> 
 
 def _actions_per_user(space: Any, n_users: int, scenario: Scenario, name: str) -> int:
     """How many actions a user has in a model's space: the scenario's, or those of one channel."""
-    n_actions = 1 + scenario.n_channels
+    n_actions = scenario.n_actions
     expected: spaces.Space[Any]
     if isinstance(space, spaces.Discrete):
         for count in (n_actions, _ONE_CHANNEL_ACTIONS):
@@ -274,7 +295,7 @@ def _actions_per_user(space: Any, n_users: int, scenario: Scenario, name: str) -
         for count in (n_actions, _ONE_CHANNEL_ACTIONS):
             if space == spaces.MultiDiscrete([count] * n_users):
                 return count
-        if scenario.n_channels == 1:
+        if n_actions == _ONE_CHANNEL_ACTIONS:
             expected = spaces.MultiBinary(n_users)
         else:
             expected = spaces.MultiDiscrete([n_actions] * n_users)

@@ -101,6 +101,12 @@ class Criteria:
         """The aim, and then the limited metrics."""
         return list(dict.fromkeys([self.aim, *self.limited]))
 
+    @property
+    def judges_each_user(self) -> bool:
+        """Whether each user's share counts, as on a graph. A given `jain_long` takes its place."""
+        shares_count = "jain_long" in self.long_run_keys and "jain_long" not in self.given
+        return shares_count and self.scenario.conflict_graph is not None
+
     def sign(self, key: str) -> int:
         """+1 if a higher value of the metric is better, and -1 if a lower one is."""
         return self.definitions[key].sign

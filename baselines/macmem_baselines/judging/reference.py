@@ -15,6 +15,7 @@ from macmem_baselines.rivals.myopic import myopic
 from macmem_env.errors import prefix_errors
 from macmem_env.evaluation import measure
 from macmem_env.files.fingerprint import fingerprint
+from macmem_env.metrics.result import Metrics
 from macmem_env.policies.base import Policy, require_feedback, runs_on
 from macmem_env.policies.protocol import TABLES, is_protocol
 from macmem_env.policies.resolve import load_stored_policy
@@ -25,7 +26,7 @@ PAPER = "enhanced"
 
 # Lengths of simulations, as multiples of the usual one.
 _REFERENCE_EFFORT = 3  # limits are measured longer than what must meet them
-_LOAD_EFFORT = 0.3
+_BRIEF_EFFORT = 0.3
 
 _JAM_FAIR_WAITS = 10  # a message that loses more than so many fair waits has met a jam
 
@@ -43,10 +44,10 @@ class Reference:
 
     @property
     def is_the_paper(self) -> bool:
-        """Whether it is the paper's protocol, with the paper's own parameters."""
+        """Whether it is the paper's protocol, with the paper's own parameters and one receiver."""
         scenario = self.trial.scenario
-        has_its_name = self.policy.name == PAPER and scenario.n_channels == 1
-        return has_its_name and self.is_policy(enhanced(scenario))
+        has_one_receiver = scenario.n_channels == 1 and not scenario.has_several_packets
+        return has_one_receiver and self.policy.name == PAPER and self.is_policy(enhanced(scenario))
 
     def is_policy(self, policy: Policy) -> bool:
         """Whether a policy has the reference's name, and does the same."""
@@ -124,7 +125,13 @@ def _enhanced_for(scenario: Scenario) -> Policy:
         eager = factory(scenario, estimated_users=2).replace(name=f"{usual.name}:estimated_users=2")
         if _carries_the_load(eager, scenario):
             return eager
-    return enhanced_timed(scenario) if scenario.is_timed else usual
+    if not scenario.is_timed:
+        return usual
+
+    timed = enhanced_timed(scenario)
+    if scenario.has_several_packets:  # its patience pays only if idle slots are short everywhere
+        return max(timed, usual, key=lambda policy: _brief_metrics(policy, scenario)["throughput"])
+    return timed
 
 
 def _with_criteria(trial: Trial, *, aims_at_delay: bool) -> Reference:
@@ -135,11 +142,14 @@ def _with_criteria(trial: Trial, *, aims_at_delay: bool) -> Reference:
 
 
 def _carries_the_load(policy: Policy, scenario: Scenario) -> bool:
-    """It is measured on a seed of its own, so that a scenario has the same aim for every seed."""
     if scenario.arrival_rate is None:
         return False
-    metrics = measure(policy, scenario, EvaluationOptions(brief=True), _LOAD_EFFORT)
-    return carries_its_load(metrics.extras)
+    return carries_its_load(_brief_metrics(policy, scenario).extras)
+
+
+def _brief_metrics(policy: Policy, scenario: Scenario) -> Metrics:
+    """They have a seed of their own, so that every seed gives the same reference and aim."""
+    return measure(policy, scenario, EvaluationOptions(brief=True), _BRIEF_EFFORT)
 
 
 def _is_beyond_the_paper(scenario: Scenario) -> bool:

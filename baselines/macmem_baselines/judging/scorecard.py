@@ -8,6 +8,7 @@ from macmem_baselines.judging.checks import Check, long_run_checks, safety_check
 from macmem_baselines.judging.criteria import Criteria
 from macmem_baselines.judging.limits import Estimates, eased_keys, safety_limits, tightened_keys
 from macmem_baselines.judging.reference import Reference, choose_reference, load_reference
+from macmem_baselines.judging.shares import share_checks
 from macmem_baselines.judging.trial import Trial, differs_live
 from macmem_baselines.judging.verdict import EASED, Verdict, verdict_of
 from macmem_env.files.fingerprint import fingerprint
@@ -173,6 +174,7 @@ class Scorecard:
         criteria = self.criteria
         quiet = trial.quiet
         checks = list(long_run_checks(criteria, quiet, self.reference_metrics))
+        checks += share_checks(criteria, quiet, self.reference_metrics)
         verdict = self._verdict(checks, unsettled=quiet.unsettled)
 
         live = trial.live(_LOSER_EFFORT if verdict.breaks else live_effort)

@@ -14,6 +14,7 @@ from macmem_baselines.paper.enhancement import (
     needs_rule_g,
 )
 from macmem_baselines.paper.optimal import best_for_enhanced, best_in_time, design
+from macmem_baselines.reception import measure_reception
 from macmem_env.files.validation import Count, Positive, Probability
 from macmem_env.policies.builder import build_protocol
 from macmem_env.policies.protocol import Protocol
@@ -105,7 +106,13 @@ def enhanced_timed(scenario: Scenario) -> Protocol:
 
 
 def users_on_fullest_channel(scenario: Scenario) -> int:
-    """The number of users that a design is for, if they are split evenly among the channels."""
+    """The number of users that a design is for, if they are split evenly among the channels.
+
+    On a graph they are the largest neighbourhood. Without one, a model that delivers m packets at
+    once counts as m channels.
+    """
+    if scenario.model_packets > 1 and scenario.conflict_graph is None:
+        return math.ceil(scenario.users_per_channel / measure_reception(scenario).best_senders)
     return math.ceil(scenario.users_per_channel)
 
 

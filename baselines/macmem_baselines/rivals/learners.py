@@ -4,12 +4,12 @@ On several channels it learns a channel too. Neither rule gives critical traffic
 """
 
 import copy
-import math
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
+from macmem_baselines.paper.protocols import users_on_fullest_channel
 from macmem_baselines.rivals.silence import can_silence_users
 from macmem_env.errors import MacMemError
 from macmem_env.files.validation import Count, Probability
@@ -36,7 +36,7 @@ _FIRST_VALUE = 5
 
 def aloha_q(scenario: Scenario, frame: Frame | None = None, rate: Probability = 0.1) -> Policy:
     """ALOHA-Q: each user learns its slot in a frame by Q-learning"""
-    return _AlohaQ(frame or math.ceil(scenario.users_per_channel), rate)
+    return _AlohaQ(frame or users_on_fullest_channel(scenario), rate)
 
 
 def zero_collision(
@@ -46,7 +46,7 @@ def zero_collision(
     if recycle is None:
         owners_pause = can_silence_users(scenario) or scenario.leave_rate > 0
         recycle = _RECYCLE_IF_OWNERS_PAUSE if owners_pause else 1
-    return _ZeroCollision(frame or math.ceil(scenario.users_per_channel), recycle)
+    return _ZeroCollision(frame or users_on_fullest_channel(scenario), recycle)
 
 
 class _FrameLearner(Policy):

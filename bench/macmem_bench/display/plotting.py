@@ -21,6 +21,7 @@ import_matplotlib()
 import matplotlib
 from matplotlib import ticker
 from matplotlib.axes import Axes as Axes
+from matplotlib.collections import LineCollection as LineCollection
 from matplotlib.figure import Figure as Figure
 from matplotlib.patches import Rectangle as Rectangle
 from matplotlib.transforms import Bbox as Bbox

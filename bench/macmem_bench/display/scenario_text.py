@@ -20,6 +20,9 @@ def notable_fields(scenario: Scenario, hidden: Collection[str] = ()) -> dict[str
     Models are described as text, without the parameters that are `hidden`.
     """
     fields = {"n_users": scenario.n_users, "theta": scenario.theta} | scenario.changes()
+    for name in fields.keys() & {"conflicts", "hears"}:
+        if isinstance(fields[name], list):
+            fields[name] = shortened(str(fields[name]), _MAX_PARAMETER_LENGTH)
     if "dynamics" in fields:
         fields["dynamics"] = describe_models(fields["dynamics"], hidden, brief=True)
     return fields

@@ -2,12 +2,15 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 
 from macmem_bench.display.tables import TERMINAL_WIDTH, RightAligned, Title, text_table
 from macmem_bench.display.text import format_interval, format_metric, format_number
 from macmem_env.files.writing import printable
 from macmem_env.metrics.definitions import GROUP_KEYS
 from macmem_env.metrics.result import Metrics, Settling
+
+_MAX_LISTED_SHARES = 30
 
 
 def paragraph(text: str, indent: str = "") -> str:
@@ -33,13 +36,21 @@ def metrics_text(title: str, metrics: Metrics) -> str:
     if metrics.groups:
         blocks.append(_groups_table(metrics))
     if metrics.shares:
-        shares = ", ".join(format_number(share, digits=3) for share in metrics.shares)
-        blocks.append(paragraph(f"Each user's share: {shares}"))
+        blocks.append(paragraph(f"Each user's share of c_norm: {shares_text(metrics.shares)}"))
     if metrics.settling:
         blocks.append(_settling_text(metrics.settling))
     if metrics.note:
         blocks.append(paragraph(metrics.note))
     return "\n\n".join(blocks)
+
+
+def shares_text(shares: Sequence[float]) -> str:
+    """Each user's share or, of many users, the least and the greatest."""
+    if len(shares) <= _MAX_LISTED_SHARES:
+        return ", ".join(f"{share:.3f}" for share in shares)
+    least = shares.index(min(shares))
+    most = shares.index(max(shares))
+    return f"from {shares[least]:.3g} for user {least} to {shares[most]:.3g} for user {most}"
 
 
 def settling_time_text(curve: Settling) -> str:

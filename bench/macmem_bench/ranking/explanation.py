@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from macmem_baselines.judging.checks import Check
 from macmem_baselines.judging.criteria import Criteria, Question
+from macmem_baselines.judging.shares import USER_SHARE
 from macmem_baselines.judging.verdict import Verdict
 from macmem_baselines.judging.words import QUESTIONS
 from macmem_bench.display.terminal import marked_value
@@ -33,6 +34,7 @@ _EQUALS = {
     "expiry_rate": "no more expire",
     "interference": "primary users are disturbed no more",
 }
+_THROUGHPUT_KEYS = ("c_norm", "throughput")  # which need other words for several packets at once
 
 
 class MetricLine(NamedTuple):
@@ -59,6 +61,11 @@ def questions_of(ranking: Ranking) -> list[tuple[str, str]]:
 
     criteria = ranking.criteria
     improvement = _IMPROVEMENTS.get(ranking.aim, f"Its {ranking.aim} is {ranking.better}")
+    equals = _EQUALS
+    if criteria.scenario.has_several_packets:
+        equals = _EQUALS | dict.fromkeys(_THROUGHPUT_KEYS, "as many packets get through")
+        if ranking.aim in _THROUGHPUT_KEYS:
+            improvement = "More packets get through"
     shares = ["shares are as even"] if "jain_short" in criteria.limited else []
     clauses: dict[Question, list[str]] = {
         "better": [f"{improvement} than under {reference}"],
@@ -66,8 +73,10 @@ def questions_of(ranking: Ranking) -> list[tuple[str, str]]:
         "safe": ["it starts well", "has no rare long waits", "survives restarts"],
     }
     for key, question in criteria.limited.items():
-        if key in _EQUALS and key not in criteria.given:
-            clauses[question].append(_EQUALS[key])
+        if key in equals and key not in criteria.given:
+            clauses[question].append(equals[key])
+    if criteria.judges_each_user:
+        clauses["fair"].append("each user keeps its share")
     for key, limit in criteria.given.items():
         question = {**criteria.limited, **criteria.safety}[key]
         relation = "at least" if criteria.sign(key) > 0 else "at most"
@@ -99,6 +108,9 @@ def explain_row(row: RankingRow, criteria: Criteria) -> Iterator[ExplanationSect
         _marked_line(row, column, estimate, checks.get(column.name))
         for column, estimate in row.judged_estimates(criteria).items()
     ]
+
+    if share_check := checks.get(USER_SHARE):
+        lines.append(_line(USER_SHARE, share_check.figure, share_check))
 
     if not checks:
         yield ExplanationSection("", lines)

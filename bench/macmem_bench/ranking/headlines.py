@@ -55,6 +55,8 @@ def _keys_beside_the_aim(criteria: Criteria) -> list[str]:
 
 def _own_keys(scenario: Scenario) -> list[str]:
     keys = list(scenario.ratios)
+    if scenario.has_several_packets:
+        keys.append("sum_rate")
     if scenario.packet_deadline is not None:
         keys.append("timely_throughput")
     if scenario.deadline is not None:

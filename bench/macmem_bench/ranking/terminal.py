@@ -8,8 +8,8 @@ from macmem_baselines.judging.words import QUESTIONS
 from macmem_baselines.rivals.coexistence import coexistence_optimum
 from macmem_bench.display.scenario_text import describe_scenario
 from macmem_bench.display.tables import RightAligned, Title, fitting_parts, split_table, text_table
-from macmem_bench.display.terminal import marked_value, metrics_text, paragraph
-from macmem_bench.display.text import WORST_DELAY, format_metric, shortened
+from macmem_bench.display.terminal import marked_value, metrics_text, paragraph, shares_text
+from macmem_bench.display.text import WORST_DELAY, capitalised, format_metric, shortened
 from macmem_bench.ranking.columns import QUIET_COLUMNS, Column
 from macmem_bench.ranking.explanation import (
     explain_row,
@@ -20,6 +20,7 @@ from macmem_bench.ranking.explanation import (
 from macmem_bench.ranking.rows import Ranking, RankingRow
 from macmem_env.errors import MacMemError
 from macmem_env.metrics.definitions import DEFINITIONS, STANDARD_KEYS
+from macmem_env.metrics.result import divisor_note
 
 _SHORT_TITLES = {
     Column("access_delay"): "access",
@@ -226,6 +227,8 @@ def _verdicts(rows: Sequence[RankingRow]) -> Iterator[str]:
 def _remarks(ranking: Ranking) -> Iterator[str]:
     for row in ranking.rows:
         yield from _remarks_on_policy(row)
+    if note := divisor_note(ranking.scenario):
+        yield f"{capitalised(note)}."
     with suppress(MacMemError):  # most scenarios have no known optimum
         optimum = coexistence_optimum(ranking.scenario)
         yield f"The best c_norm that the agent can bring about is {optimum:.4f}."
@@ -247,9 +250,8 @@ def _remarks_on_policy(row: RankingRow) -> Iterator[str]:
     elif row.live and row.live.unsettled:
         yield f"{name} was still unsettled at the end of the simulation of live traffic"
 
-    if metrics.shares and not row.is_reference:
-        shares = ", ".join(f"{share:.3f}" for share in metrics.shares)
-        yield f"{name} by user: {shares}"
+    if metrics.shares and row.requested and not row.is_reference:
+        yield f"{name} by user: {shares_text(metrics.shares)}"
 
 
 def _meanings(ranking: Ranking, columns: Iterable[Column]) -> Iterator[str]:

@@ -87,7 +87,8 @@ class TradeOff:
 
     Attributes:
         title: What it shows, in words.
-        has_frontier: Whether it has the paper's axes, and so shows what the paper's design reaches.
+        has_frontier: Whether it has the paper's axes and receiver, and so shows what its design
+            reaches.
         has_close_up: Whether the x axis is a delay, on which a few policies lie far out.
     """
 
@@ -97,7 +98,8 @@ class TradeOff:
         self._x_is_delay = ranking.criteria.definitions[self._x_key].unit in ("slots", "time")
 
         self.title = f"{self._y_key} against {self._x_key}"
-        self.has_frontier = (self._x_key, self._y_key) == ("d_crit", "c_norm")
+        has_the_papers_axes = (self._x_key, self._y_key) == ("d_crit", "c_norm")
+        self.has_frontier = has_the_papers_axes and not ranking.scenario.has_several_packets
         self.has_close_up = self._x_is_delay and ranking.has_verdict
         self._frontier = _paper_frontier(ranking.scenario) if self.has_frontier else _NO_FRONTIER
 

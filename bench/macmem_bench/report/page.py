@@ -8,9 +8,10 @@ from pathlib import Path
 from macmem_agents.run_record import versions
 from macmem_baselines.judging.criteria import PAPER_AIM
 from macmem_bench.display.pages import render_page
-from macmem_bench.display.plotting import Axes, canvas, data_url, save_figure
+from macmem_bench.display.plotting import Axes, Figure, canvas, data_url, save_figure
 from macmem_bench.display.rules import TABLE_LEGEND
 from macmem_bench.display.scenario_text import describe_scenario
+from macmem_bench.display.text import capitalised
 from macmem_bench.ranking.columns import COLUMNS, Column
 from macmem_bench.ranking.comparison import Comparison
 from macmem_bench.ranking.explanation import questions_of
@@ -18,6 +19,7 @@ from macmem_bench.ranking.trade_off import TradeOff
 from macmem_bench.report.aim_plot import draw_aim
 from macmem_bench.report.csv_table import csv_rows
 from macmem_bench.report.curves import draw_delay_tails, draw_settling, draw_sharing
+from macmem_bench.report.graph_plot import draw_graphs
 from macmem_bench.report.latex_table import latex_table
 from macmem_bench.report.policy_section import MAX_RULES, policy_section
 from macmem_bench.report.samples import PolicySample, sample_policy
@@ -27,10 +29,11 @@ from macmem_env.files.paths import shareable
 from macmem_env.files.reading import PathLike
 from macmem_env.files.writing import strict_json, write_bytes, write_csv, write_json
 from macmem_env.metrics.definitions import GROUP_KEYS
+from macmem_env.metrics.result import divisor_note
 from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import progress_task
 
-_PLOTS = ("aim", "trade-off", "trade-off-close", "sharing", "settling", "delay-tail")
+_PLOTS = ("aim", "trade-off", "trade-off-close", "sharing", "settling", "delay-tail", "graph")
 _FILES = [
     "index.html",
     "results.json",
@@ -105,7 +108,7 @@ def fill_report(comparison: Comparison, folder: ResultFolder, command: str | Non
 def _write_plots(
     comparison: Comparison, samples: list[PolicySample], trade_off: TradeOff, folder: Path
 ) -> dict[str, str]:
-    """Save each plot as SVG and PDF, and return the data URL of each SVG by the plot's name."""
+    """Save each plot, and return its data URL by its name."""
     rows = comparison.rows
     drawers: dict[str, Callable[[Axes], None]] = {
         "sharing": partial(draw_sharing, rows=rows, samples=samples),
@@ -123,9 +126,18 @@ def _write_plots(
     for name, draw in drawers.items():
         with canvas(height=4.6) as figure:
             draw(figure.subplots())
-            save_figure(figure, folder / name, "svg", "pdf")
-        urls[name] = data_url("svg+xml", (folder / f"{name}.svg").read_bytes())
+            urls[name] = _save_plot(figure, folder / name)
+    if comparison.scenario.conflict_graph:
+        with canvas() as figure:
+            draw_graphs(figure, rows, comparison.scenario)
+            urls["graph"] = _save_plot(figure, folder / "graph")
     return urls
+
+
+def _save_plot(figure: Figure, stem: Path) -> str:
+    """Save it as SVG and PDF, and return the data URL of the former."""
+    save_figure(figure, stem, "svg", "pdf")
+    return data_url("svg+xml", stem.with_suffix(".svg").read_bytes())
 
 
 def _render(
@@ -157,6 +169,7 @@ def _render(
         trade_off=trade_off,
         meanings={column.name: column.meaning(criteria.definitions) for column in defined_columns},
         plots=plots,
+        divisor_note=capitalised(divisor_note(scenario)),
         round_length=scenario.round_length,
         group_keys=GROUP_KEYS,
         rule_legend=TABLE_LEGEND,

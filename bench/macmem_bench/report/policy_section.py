@@ -9,7 +9,7 @@ from PIL import Image
 from macmem_baselines.judging.criteria import Criteria
 from macmem_bench.display.plotting import data_url
 from macmem_bench.display.rules import outline_of, rule_table
-from macmem_bench.display.terminal import marked_value, settling_time_text
+from macmem_bench.display.terminal import marked_value, settling_time_text, shares_text
 from macmem_bench.display.text import WORST_DELAY, capitalised, format_metric
 from macmem_bench.ranking.columns import Column
 from macmem_bench.ranking.explanation import explain_row
@@ -46,6 +46,7 @@ def policy_section(
         "cells": [_cell(row, column) for column in columns],
         "worst_delay": marked_value(row.metrics, WORST_DELAY),
         "settling_time": settling_time_text(sample.settling),
+        "shares": shares_text(row.metrics.shares),
         "explanation": list(explain_row(row, criteria)),
         "timeline": _timeline_url(sample),
         "diagram": diagram,
