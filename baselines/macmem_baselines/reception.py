@@ -44,7 +44,7 @@ def _mean_packets(scenario: Scenario, counts: Array) -> Array:
         n_users=scenario.n_users,
         critical_rate=0,
         conflicts=scenario.conflicts,
-        dynamics=[model for model in scenario.models if model.most_packets > 1],
+        dynamics=tuple(model for model in scenario.models if model.most_packets > 1),
     )
     rng = np.random.default_rng(0)
     engine = Engine(bare, len(counts), rng)

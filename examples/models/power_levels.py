@@ -58,5 +58,5 @@ POWER = macmem.register_variant("PowerLevels-v0", dynamics=Cancellation())
 if __name__ == "__main__":
     macmem.check_variant(POWER)
     # The baselines only say whether to transmit, and so pick a level at random.
-    policies = [loud_if_critical, "enhanced", "adaptive", "aloha"]
+    policies = (loud_if_critical, "enhanced", "adaptive", "aloha")
     print(macmem.compare(policies, POWER, baselines=False, verdict=False, aim="d_crit"))

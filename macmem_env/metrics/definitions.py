@@ -402,7 +402,7 @@ DEFINITIONS = {definition.key: definition for definition in _DEFINITIONS}
 _MEANINGS_WITH_SEVERAL_PACKETS = {
     "c_norm": "the throughput: `sum_rate` divided by the most that a slot can deliver",
     "throughput": "`c_norm` with each slot weighted by its length",
-    "timely_throughput": "the normal packets that do not expire, over the most that slots can carry",
+    "timely_throughput": "the normal packets that do not expire, over the most that slots carry",
     "turn": "the mean number of one user's successes before a neighbour has one",
 }
 

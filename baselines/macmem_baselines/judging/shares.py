@@ -20,18 +20,23 @@ _GRAVITY = {"missed": 0, "open": 1, "holds": 2}
 def share_checks(criteria: Criteria, metrics: Metrics, reference: Metrics) -> list[Check]:
     """The check of the user who fares worst, or none where the criteria have no such check.
 
-    A user whom the reference favours need only keep that part of the mean share.
+    A user whom the reference favours need only keep that part of the mean share. The limits
+    shrink for a policy that delivers less in all, since that is no matter of fairness.
     """
     if not criteria.judges_each_user:
         return []
 
     reference_shares = _success_rates(criteria, reference)
     mean_share = reference.sum_rate / len(reference_shares)
+    part = _LEAST_PART
+    if metrics.sum_rate < reference.sum_rate:
+        part *= metrics.sum_rate / reference.sum_rate
+
     checks = []
     for user, share in enumerate(_success_rates(criteria, metrics)):
         usual = reference_shares[user]
         due = usual if usual.value < mean_share else Estimate.exactly(mean_share)
-        limit = due.scaled(_LEAST_PART)
+        limit = due.scaled(part)
         checks.append(
             Check(
                 name=USER_SHARE,
