@@ -30,6 +30,7 @@ SCENARIOS = {
     "bursts": BUSY | {"arrival_rate": 0.2, "burst_length": 3, "round_slots": 8, "counters": True},
     "alarm": BUSY | {"alarm_size": 2, "max_critical": 2, "reward": "own"},
     "timed": BUSY | {"durations": {"idle": 1, "success": 20, "collision": 10}},
+    "ring": BUSY | NOISY | QUEUED | {"conflicts": "ring", "hears": "line", "reward": "own"},
     "two": BUSY | {"n_channels": 2},
     "five": BUSY | NOISY | {"n_users": 7, "n_channels": 5, "occupancy": OCCUPANCY, "hears": 2},
     "crowd": BUSY | {"n_users": 130, "occupancy": {"trace": [0, 0, 0, 1]}, "sensing_error": 0.01},
@@ -89,7 +90,10 @@ def learned(fields):
     rollout = simulator.record(slots=12, lstm=lstm)
 
     shaped = shaping.shape_rewards(
-        rollout, shaping.initial_user_stats(scenario, 1), shaping.ShapingParams(2, 2, 1, 3)
+        rollout,
+        shaping.initial_user_stats(scenario, 1),
+        shaping.ShapingParams(2, 2, 1, 3),
+        scenario.n_channels,
     )
     _, critic_inputs, *_ = shaped
 
@@ -161,6 +165,8 @@ def tour():
             stepped, "MacMem/Channel-v0", {"n_users": 4, "max_critical": 4, "traffic": bursts}
         ),
         "model": partial(stepped, "MacMem/Battery-v0", BUSY),
+        "several packets": partial(stepped, "MacMem/MultiPacket-v0", BUSY),
+        "max weight": partial(simulated, "scheduler", SCENARIOS["ring"], live=True),
         "planned": partial(simulated, "enhanced-split:q=0.3,r=0.4", SCENARIOS["two"], live=True),
     }
     for name, fields in SCENARIOS.items():

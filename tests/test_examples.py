@@ -71,6 +71,25 @@ def test_jammer(example, brief_simulations):
     assert near(metrics, "c_norm", 0.8 * 0.8**4) and near(metrics, "jammed_share", 0.2)
 
 
+def test_power_levels(example, brief_simulations):
+    """Under Aloha a lone packet gets through, and so do two at different levels."""
+    table = example("models/power_levels.py")
+    delays = dict(re.findall(r"^\d (\w+)~ +(\S+) +\S+ to \S+$", table, re.MULTILINE))
+    assert float(delays["loud_if_critical"]) < float(delays["enhanced"]) / 5
+
+    metrics = evaluate("aloha:p=0.2", "PowerLevels-v0", slots=300_000)
+    assert near(metrics, "sum_rate", 10 * 0.2 * 0.8**9 + 2 * 90 * 0.1**2 * 0.8**8)
+
+
+@pytest.mark.long
+def test_ppo_on_a_ring(example, brief_simulations):
+    """The best Aloha has 10 p (1 - p)^2 at p = 1/3. No user of the agent's may starve."""
+    table = example("ppo_on_a_ring.py")
+    rates = dict(re.findall(r"^\d (\S+?)[*~]+ +\S+ +\S+ +(\S+)", table, re.MULTILINE))
+    assert float(rates["aloha"]) == pytest.approx(40 / 27, abs=0.01)
+    assert float(rates["my-ppo"]) > 2 * 40 / 27 and "access_delay" not in table
+
+
 def test_age_of_information(example):
     """Under Aloha the age is that of the newest sample, (1 - rate) / rate, plus the time since the
     last success, 1 / (p (1 - p)^(N - 1))."""

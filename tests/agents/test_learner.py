@@ -103,8 +103,6 @@ def shape_timeline(*users, rewards, channels=None, **params):
     cells = np.array([list(user) for user in users]).T[:, None]  # (slots, 1 network, users)
     channels = channels or ["1" * (len(cells) + 1)] * len(users)
     tuned_to = np.array([list(map(int, digits)) for digits in channels]).T[:, None]
-    is_on_channel = tuned_to[1:, :, None] == 1 + np.arange(tuned_to.max())[:, None]
-    won = np.isin(cells, list("#C"))[:, :, None] & is_on_channel
     rollout = Rollout(
         codes=np.zeros(cells[:, 0].shape, np.uint8),
         extras=np.zeros((*cells[:, 0].shape, 0), np.float32),
@@ -115,13 +113,14 @@ def shape_timeline(*users, rewards, channels=None, **params):
         choices=(np.isin(cells, list("#xCX")) * tuned_to[1:]).astype(np.int8),
         actions=(np.isin(cells, list("#xCX")) * tuned_to[1:]).astype(np.int8),
         rewards=np.ascontiguousarray(np.vectorize(rewards.get)(cells, 0.0), np.float32),
-        winners=np.where(won.any(axis=3), won.argmax(axis=3), -1).astype(np.int32),
+        won=np.isin(cells, list("#C")),
     )
     defaults = {"fair_streak": 10, "max_streak": 10, "delay_price": 8, "long_delay": 1e30}
     return shaping.shape_rewards(
         Rollout._make(map(np.ascontiguousarray, rollout)),
         shaping.initial_user_stats(Scenario(n_users=len(users)), n_networks=1),
         shaping.ShapingParams(**defaults | params),
+        n_channels=tuned_to.max(),
     )
 
 
@@ -185,7 +184,7 @@ def test_the_tallies_of_shaping_are_those_of_the_simulator():
     rollout = simulator.record(500, lstm)
     user_stats = shaping.initial_user_stats(scenario, n_networks=20)
     params = shaping.ShapingParams(fair_streak=10, max_streak=10, delay_price=1, long_delay=10)
-    tallies = shaping.shape_rewards(rollout, user_stats, params).tallies
+    tallies = shaping.shape_rewards(rollout, user_stats, params, scenario.n_channels).tallies
 
     names = ("lost_slots", "messages", "repeats", "followed_successes", "successes", "normal_slots")
     # A user's message that follows its last without a gap is taken for the same.

@@ -97,3 +97,16 @@ def test_results_become_frames_and_html(brief_simulations):
     ranking = compare({"<b>": "aloha"}, {"n_users": 2}, baselines=False)
     assert ranking.to_pandas().set_index("policy").c_norm["<b>"] == 0.5
     assert "&lt;b&gt;" in ranking._repr_html_()
+
+
+def test_the_report_draws_a_graph_with_each_users_share(macmem, tmp_path, brief_simulations):
+    (tmp_path / "line.toml").write_text("n_users = 3\nconflicts = 'line'")
+    flags = ["--scenario", "line.toml", "--no-baselines", "--slots", 3 * 10**6, "--out", "report"]
+    ended = macmem("bench", "aloha:p=0.4", *flags)
+    assert "More packets get through than under enhanced" in ended.out
+    assert "carry a packet" not in ended.out
+
+    # Matplotlib puts each text into a comment. The ends have p (1 - p), and the middle p (1 - p)^2.
+    picture = (tmp_path / "report" / "graph.svg").read_text("utf-8")
+    assert picture.count("<!-- 0.24 -->") == 2 and picture.count("<!-- 0.14 -->") == 1
+    assert "Who gets through" in (tmp_path / "report" / "index.html").read_text("utf-8")

@@ -114,7 +114,9 @@ class MaxWeightScheduler(_Reusing):
 
         n_users = levels.shape[1]
         urgency = np.where(levels > 0, MAX_LEVELS + 1 - levels, 0)
-        weights: Array = np.where(urgency > 0, _MAX_WAIT * (n_users + 1.0) ** urgency, state) * is_ready
+        weights: Array = (
+            np.where(urgency > 0, _MAX_WAIT * (n_users + 1.0) ** urgency, state) * is_ready
+        )
 
         actions = np.zeros(levels.shape, np.int8)
         for channel in range(1, self._n_channels + 1):
