@@ -108,7 +108,6 @@ def _first_user(net: NetworkRef, users: Array) -> int:
     first = NOBODY
     for w in range(word_count(net)):
         is_first = (first == NOBODY) & (users[w] != EMPTY)
-        first += is_first * (
-            np.int64(w * WORD_BITS + lowest_bit(users[w])) - NOBODY
-        )  # with no branch
+        lowest = np.int64(w * WORD_BITS + lowest_bit(users[w]))
+        first += is_first * (lowest - NOBODY)  # with no branch
     return first

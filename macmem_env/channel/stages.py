@@ -132,9 +132,8 @@ def _prefetch_user(batch: Batch, b: Index) -> None:
             winners = net.user_sets[c, WINNERS, 0]
             for _ in range(_FURTHER_PREFETCHES):
                 winners = without_lowest(winners)
-                prefetch(
-                    batch.users, (first_record + np.int64(lowest_bit(winners))) * (winners > 0)
-                )
+                record = first_record + np.int64(lowest_bit(winners))
+                prefetch(batch.users, record * (winners > 0))
 
 
 # The stages BEGIN and TRANSMIT

@@ -247,7 +247,7 @@ class Batch(NamedTuple):
         tunings: (B, N), the channel that each user is tuned to, from 0.
         arrival_times: (B, N, queue size or 0), a ring of the slots in which packets arrived.
         user_sets: (B, K, N_USER_SETS, words or 0), where there is a graph.
-        winners: (B, N or 0) of `Winner`. Kernels read it through `rules.winner_at`.
+        winners: (B, N or 0) of `Winner`. Kernels read it through `winners.py`.
         channel_times: (B, K or 0, 2), each channel's normal time and the time of its successes.
         user_times: (B, N or 0) of `UserTime`.
         model_counts: (B, counts), the totals of what the scenario's models count.

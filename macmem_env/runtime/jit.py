@@ -46,7 +46,8 @@ def spliced(function: Function) -> Function:
     """Paste a helper into its callers before they are compiled.
 
     This is for a helper that returns records in a tuple, which no compiled function can do. Its
-    caller must not itself store into an array of that tuple, since numba drops that as dead code.
+    caller must not itself store into an array of a tuple that any helper has returned, since numba
+    then drops that as dead code. `tests/kernel_tour.py` catches this for the kernels that it runs.
     """
     return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
 

@@ -278,7 +278,7 @@ def _play_slots(
         _copy(io.actions.reshape(-1), slot.actions.reshape(-1))
         for network in range(len(slot.won)):
             slot.rewards[network] = io.rewards[network]
-            _record_winners(network_at(batch, network), slot.won[network])
+        _record_winners(batch, slot.won)
 
         has_own_reward = shard.own_reward_state.shape[1] > 0
         if has_own_reward:
@@ -298,9 +298,11 @@ _PLAY_SLOTS: dict[tuple[int, ...], BoundKernel] = defaultdict(lambda: BoundKerne
 
 
 @inline
-def _record_winners(net: NetworkRef, won: Array) -> None:
-    for user in range(len(won)):
-        won[user] = has_won(net, user)
+def _record_winners(batch: Batch, won: Array) -> None:
+    for network in range(np.uint64(len(won))):
+        net = network_at(batch, network)
+        for user in range(np.uint64(len(net.users))):
+            won[network, user] = has_won(net, user)
 
 
 @inline

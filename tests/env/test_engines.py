@@ -32,10 +32,11 @@ STANDARD_ERRORS = 4.5  # thousands of metrics are compared
 
 def protocol_for(scenario):
     """It acts on every observation and level, sleeps while another user holds the channel, and
-    may leave it after a failure."""
+    often leaves it after a failure. It leaves at other times too, or users on a graph would slowly
+    find channels of their own, and keep them for ever."""
     normal = [0.35, 0, 0.8, 0.3, 0.5]  # after idle, busy, success, failure and a collision
     symbols = range(5 if scenario.alphabet == "full" else 4)
-    hops = [[[0.4, 0.6] if symbol == FAILURE else [1, 0]] * 3 for symbol in symbols]
+    hops = [[[0.4, 0.6] if symbol == FAILURE else [0.9, 0.1]] * 3 for symbol in symbols]
     transmit = [[normal[symbol], 0.8, 0.4] for symbol in symbols]
     return Protocol(transmit, [[symbols] * 3 for _ in symbols], hops=hops)
 
@@ -71,7 +72,7 @@ def stepped_rounds(scenario, n_networks=700):
     totals = {
         name: records.users[name].sum(axis=1) for name in ("successes", "messages", "lost_slots")
     }
-    totals["slots"] = np.full(n_networks, slots * scenario.n_channels)
+    totals["slots"] = np.full(n_networks, slots * scenario.max_sum_rate)
 
     running = totals["messages"] > 0
     while running.any():
