@@ -1,5 +1,7 @@
 """Adding a slot to the tallies, from which `metrics/tally.py` computes the metrics."""
 
+from typing import Any
+
 import numpy as np
 
 from macmem_env.channel.rules import is_taken
@@ -8,6 +10,7 @@ from macmem_env.channel.state import (
     NOBODY,
     NetworkRef,
     channel_count,
+    is_plain,
     only_critical_user,
 )
 from macmem_env.channel.winners import has_won, place_count, set_wait_at, winner_at
@@ -16,13 +19,20 @@ from macmem_env.runtime.records import Index
 
 
 @inline
-def count_normal_slot(net: NetworkRef, plain: bool) -> None:
+def fourth_power(value: Any) -> Any:
+    """`value**4`, for which numba would compile a general loop too."""
+    square = value * value
+    return square * square
+
+
+@inline
+def count_normal_slot(net: NetworkRef) -> None:
     """Count a slot in which nobody is critical."""
     network = net.state
     clock = network.clock + 1
     slot = int(np.int32(network.slot))  # it wraps as `streak_slot` does
 
-    if not plain and net.params.has_primary_users:
+    if not is_plain(net) and net.params.has_primary_users:
         for c in range(channel_count(net)):
             if is_taken(net, c):
                 net.variant_state.taken_slots += 1
@@ -60,7 +70,7 @@ def count_critical_slot(net: NetworkRef) -> None:
     """Count a slot in which someone is critical, and move each critical message on."""
     network = net.state
     network.last_wins = 0
-    if network.n_critical == 1:
+    if is_plain(net) or network.n_critical == 1:
         _advance_message(net, np.uint32(only_critical_user(network)))
     else:
         for u in range(len(net.users)):
@@ -72,7 +82,6 @@ def count_critical_slot(net: NetworkRef) -> None:
 def _advance_message(net: NetworkRef, u: Index) -> None:
     """A critical user has either delivered a packet in this slot, or lost the slot."""
     user = net.users[u]
-    has_levels = net.params.priorities > 1
     lost = not has_won(net, u)
 
     user.elapsed += 1
@@ -80,16 +89,16 @@ def _advance_message(net: NetworkRef, u: Index) -> None:
     user.delay += lost
     user.lost_slots += lost
     user.max_delay = max(user.max_delay, user.delay)
-    if has_levels:
+    if not is_plain(net) and net.params.priorities > 1:
         net.variant_state.level_lost[user.level - 1] += lost
     if lost:  # added slot by slot, so that a message which is still open counts too
-        increase = float(user.delay) ** 4 - float(user.delay - 1) ** 4
+        increase = fourth_power(np.float64(user.delay)) - fourth_power(np.float64(user.delay - 1))
         net.variant_state.delay_fourth_power += increase
 
     if user.remaining == 0:
         net.state.n_critical -= 1
         net.state.critical_sum -= u
-        if has_levels:
+        if not is_plain(net) and net.params.priorities > 1:
             net.variant_state.at_level[user.level - 1] -= 1
         net.delays[min(user.delay, DELAY_BINS - 1)] += 1
     elif user.elapsed == net.params.deadline:

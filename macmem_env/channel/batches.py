@@ -12,6 +12,7 @@ from macmem_env.channel.state import (
     N_USER_SETS,
     Batch,
     ChannelState,
+    Kind,
     NetworkState,
     Params,
     UserParams,
@@ -23,7 +24,7 @@ from macmem_env.channel.state import (
 from macmem_env.errors import MacMemError
 from macmem_env.runtime.records import aligned_zeros
 from macmem_env.scenarios.coverage import PLAIN_SLOT
-from macmem_env.scenarios.dynamics import count_columns
+from macmem_env.scenarios.dynamics import count_columns, defines
 from macmem_env.scenarios.graphs import adjacency_matrix
 from macmem_env.scenarios.model import Scenario
 from macmem_env.symbols import FEEDBACK_OF_EVENT, Array
@@ -44,7 +45,6 @@ def make_batch(scenario: Scenario, n_networks: int, observation_width: int = 0) 
     """
     n_users = scenario.n_users
     n_channels = scenario.n_channels
-    multichannel = n_channels > 1
     params = make_params(scenario)
 
     # An array that the scenario does not need has an axis of length 0.
@@ -62,19 +62,24 @@ def make_batch(scenario: Scenario, n_networks: int, observation_width: int = 0) 
     if n_networks * cells > MAX_BATCH_CELLS:
         raise MacMemError(f"{n_networks} networks of {n_users} users are too many")
 
-    static_count = min(n_channels, FEW_CHANNELS + 1) if multichannel else 0
+    has_deliver = any(defines(model, "deliver") for model in scenario.models)
+    kind = Kind.of(
+        plain=PLAIN_SLOT.covers(scenario) and not has_deliver,
+        channels=min(n_channels, FEW_CHANNELS + 1),
+        graph_words=min(n_words, 2),
+        several_packets=scenario.has_several_packets,
+        timed=scenario.is_timed,
+        share_reward=scenario.reward == "share",
+    )
     return Batch(
         params=params,
         user_params=_make_user_params(scenario, graphs),
         graphs=graphs,
-        graphs_by_byte=_unions_by_byte(
-            graphs, needed=scenario.has_several_packets and n_words == 1
-        ),
+        graphs_by_byte=_unions_by_byte(graphs),
         length_cdf=np.cumsum(scenario.message_length.probabilities),
         delays=np.zeros(DELAY_BINS, np.int64),
         trace=scenario.occupancy.taken_rows() if scenario.occupancy else np.zeros(0, np.uint64),
-        static_channels=(0,) * static_count,
-        static_packets=(0,) * (min(n_words, 2) if scenario.has_several_packets else 0),
+        kind=kind,
         networks=NetworkState.zeros(n_networks),
         variant_states=VariantState.zeros(n_networks),
         channels=ChannelState.zeros(n_networks, n_channels),
@@ -94,7 +99,6 @@ def make_params(scenario: Scenario) -> Array:
     params = Params.zeros(1)
     for name in set(Params.dtype.names or ()) & Scenario.model_fields.keys():
         params[name] = getattr(scenario, name) or 0
-    params["plain"] = PLAIN_SLOT.covers(scenario)
 
     # Critical traffic
     params["capacity"] = min(scenario.max_events * scenario.alarm_size, scenario.n_users)
@@ -115,10 +119,8 @@ def make_params(scenario: Scenario) -> Array:
 
     # The channel
     params["heard"] = FEEDBACK_OF_EVENT[scenario.alphabet]
-    params["has_graphs"] = _has_graphs(scenario)
     params["hears_neighbours"] = scenario.hears is None
     params["most_packets"] = scenario.most_packets
-    params["timed"] = scenario.is_timed
     params["model_sets_length"] = scenario.model_sets_durations
     durations = scenario.durations
     if durations:
@@ -139,14 +141,10 @@ def make_params(scenario: Scenario) -> Array:
     return params
 
 
-def _has_graphs(scenario: Scenario) -> bool:
-    return scenario.hears is not None or scenario.has_several_packets
-
-
 def _make_graphs(scenario: Scenario) -> Array:
     """The array `Batch.graphs`."""
     n_users = scenario.n_users
-    if not _has_graphs(scenario):
+    if scenario.hears is None and not scenario.has_several_packets:
         return np.zeros((2, 0, 0), np.uint64)
 
     graph = scenario.conflict_graph
@@ -157,9 +155,12 @@ def _make_graphs(scenario: Scenario) -> Array:
     return as_words(np.stack([conflicts, hears.T]))
 
 
-def _unions_by_byte(graphs: Array, *, needed: bool) -> Array:
+def _unions_by_byte(graphs: Array) -> Array:
     """The array `Batch.graphs_by_byte`."""
-    n_users = graphs.shape[1] if needed else 0
+    _, n_users, n_words = graphs.shape
+    if n_words != 1:
+        return np.zeros((2, 0, 256), np.uint64)
+
     unions = np.zeros((2, math.ceil(n_users / 8), 256), np.uint64)
     subsets = np.arange(256)
     for user in range(n_users):

@@ -74,10 +74,7 @@ class Engine(OwnsArrays):
 
         self._has_modes = scenario.modes > 1
         self._plays_by_stages = self.hooks.has_any()
-        if self.records.params["plain"][0] and not self.hooks.has("deliver"):
-            self._kernel = BoundKernel(stages.play_plain)
-        else:
-            self._kernel = BoundKernel(stages.play)
+        self._kernel = BoundKernel(stages.play)
 
         self.reset(np.ones(n_networks, np.bool_))
 

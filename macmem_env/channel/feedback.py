@@ -16,6 +16,7 @@ from macmem_env.channel.state import (
     NetworkRef,
     channel_count,
     is_multichannel,
+    is_plain,
     tuning_of,
     word_count,
 )
@@ -50,7 +51,7 @@ def shift_windows(io: SlotBuffers) -> None:
 
 
 @inline
-def write_common_feedback(net: NetworkRef, io: SlotBuffers, n_users: int, plain: bool) -> None:
+def write_common_feedback(net: NetworkRef, io: SlotBuffers, n_users: int) -> None:
     """Give the first `n_users` users the feedback of the senders or the listeners of their channel.
 
     On a plain channel that is all. Otherwise every sender is told of a failure here, and
@@ -61,8 +62,8 @@ def write_common_feedback(net: NetworkRef, io: SlotBuffers, n_users: int, plain:
     for_senders = 0
     for c in range(channel_count(net)):
         channel = net.channels[c]
-        active, decoded = rules.channel_activity(net, c, plain)
-        sender_succeeded = plain & (channel.winner != NOBODY)  # there, the winner was alone
+        active, decoded = rules.channel_activity(net, c)
+        sender_succeeded = is_plain(net) & (channel.winner != NOBODY)  # there, the winner was alone
         for_listeners = feedback_of[np.uint8(rules.listener_event(active, decoded))]
         for_senders = feedback_of[np.uint8(rules.sender_event(sender_succeeded))]
         if is_multichannel(net):

@@ -22,6 +22,7 @@ from macmem_env.channel.state import (
     NetworkRef,
     channel_count,
     has_graphs,
+    has_one_word,
     has_several_packets,
     word_count,
 )
@@ -33,8 +34,8 @@ from macmem_env.symbols import BUSY, COLLISION, Array
 @inline
 def find_neighbours(net: NetworkRef, graph: int, users: Array, neighbours: Array) -> None:
     """Fill the set `neighbours` with all who are joined to one of `users` in one of the graphs."""
-    if has_several_packets(net) and word_count(net) == 1:
-        # Many users send, so a look-up for every eight costs less than a visit to each sender.
+    if has_one_word(net):
+        # A look-up for every eight users costs less than a visit to each of `users`.
         found = EMPTY
         for byte in range(np.uint64(net.graphs_by_byte.shape[1])):
             found |= net.graphs_by_byte[graph, byte, np.uint8(users[0] >> (byte * BYTE_BITS))]
@@ -78,8 +79,8 @@ def find_listeners(net: NetworkRef) -> None:
 @inline
 def listeners_on(net: NetworkRef, tuning: Index, w: Index) -> tuple[Index, Index]:
     """Word `w` of the users who would hear a sender on a channel, and a decoded packet there."""
-    if not has_graphs(net, plain=False):
-        has_activity, has_packet = rules.channel_activity(net, tuning, plain=False)
+    if not has_graphs(net):
+        has_activity, has_packet = rules.channel_activity(net, tuning)
         return full_if(has_activity), full_if(has_packet)
     if rules.is_taken(net, tuning):  # a primary user is in range of all, and sounds like a packet
         return FULL, FULL

@@ -2,10 +2,6 @@
 
 An engine that draws slots supplies `EngineHooks`, which say how it keeps its users, and gets its
 function for a slot from `make_play_slot`.
-
-Many compiled functions take a flag `plain`, which says that `coverage.PLAIN_SLOT` covers the
-scenario: there is no noise, queue or churn, and at most one critical user. It is a constant at
-each call, so the compiler drops the branches for all that.
 """
 
 from collections.abc import Callable
@@ -16,10 +12,11 @@ from macmem_env.channel.primary_users import advance_primary_users
 from macmem_env.channel.state import (
     NOBODY,
     NetworkRef,
-    by_reception,
     channel_count,
     has_graphs,
     has_several_packets,
+    is_plain,
+    is_timed,
 )
 from macmem_env.runtime.jit import inline
 
@@ -44,8 +41,7 @@ def _do_nothing(_net: NetworkRef, _engine_state: object) -> None:
 class EngineHooks(NamedTuple, Generic[EngineState]):
     """The steps of a slot that depend on how an engine keeps its users.
 
-    Each is an `inline` function of a network and the engine's own state. The first four take
-    `plain` last.
+    Each is an `inline` function of a network and the engine's own state.
 
     Attributes:
         transmit: Counts the senders on each channel, and notes one of them as decoded. Where
@@ -59,10 +55,10 @@ class EngineHooks(NamedTuple, Generic[EngineState]):
         update_traffic: Does the stage ARRIVE, and returns whether readiness may have changed.
     """
 
-    transmit: Callable[[NetworkRef, EngineState, bool], None]
-    listen: Callable[[NetworkRef, EngineState, bool], None]
-    account: Callable[[NetworkRef, EngineState, bool], None]
-    prepare: Callable[[NetworkRef, EngineState, bool, bool], None]
+    transmit: Callable[[NetworkRef, EngineState], None]
+    listen: Callable[[NetworkRef, EngineState], None]
+    account: Callable[[NetworkRef, EngineState], None]
+    prepare: Callable[[NetworkRef, EngineState, bool], None]
     silence_unready: Callable[[NetworkRef, EngineState], None] = _do_nothing
     capture: Callable[[NetworkRef, EngineState], None] = _do_nothing
     update_traffic: Callable[[NetworkRef, EngineState], bool] = traffic.update_traffic
@@ -71,63 +67,68 @@ class EngineHooks(NamedTuple, Generic[EngineState]):
 def make_play_slot(
     hooks: EngineHooks[EngineState],
 ) -> Callable[..., None]:
-    """Build an engine's `play_slot(net, engine_state, stages, plain)`, an `inline` function that
+    """Build an engine's `play_slot(net, engine_state, stages)`, an `inline` function that
     plays the given stages of one slot in one network."""
     transmit, listen, account, prepare, silence_unready, capture, update_traffic = hooks
 
     @inline
-    def play_slot(net: NetworkRef, engine_state: EngineState, stages: int, plain: bool) -> None:
+    def play_slot(net: NetworkRef, engine_state: EngineState, stages: int) -> None:
         params = net.params
         network = net.state
         n_critical_at_start = network.n_critical
 
-        if stages & BEGIN and not plain:
+        if stages & BEGIN and not is_plain(net):
             if params.has_primary_users:
                 advance_primary_users(net)
             if params.intermittent:
                 silence_unready(net, engine_state)
 
         if stages & TRANSMIT:
-            transmit(net, engine_state, plain)
-            if _decode(net, plain):
+            transmit(net, engine_state)
+            if has_several_packets(net):
+                several_packets.decode(net)
+            elif _decode(net) and not is_plain(net):
                 capture(net, engine_state)
 
         if stages & LISTEN:
-            _acknowledge(net, plain)
-            if has_graphs(net, plain):
+            if has_several_packets(net):
+                several_packets.acknowledge(net)
+            else:
+                _acknowledge(net)
+            if has_graphs(net):
                 hearing.find_listeners(net)
-            listen(net, engine_state, plain)
+            listen(net, engine_state)
 
         if stages & ACCOUNT:
             network.slot += 1
             if has_several_packets(net):
                 winners.list_winners(net)
-            if params.timed:
-                timing.count_time(net, plain)
+            if is_timed(net):
+                timing.count_time(net)
             if not n_critical_at_start:
-                accounting.count_normal_slot(net, plain)
-            account(net, engine_state, plain)  # while finished messages still count as critical
-            if not plain and params.queued:
+                accounting.count_normal_slot(net)
+            account(net, engine_state)  # while finished messages still count as critical
+            if not is_plain(net) and params.queued:
                 traffic.serve_queues(net)
             if n_critical_at_start:
                 accounting.count_critical_slot(net)
 
         n_still_critical = network.n_critical
         readiness_changed = False
-        if stages & ARRIVE and not plain and params.intermittent:
+        if stages & ARRIVE and not is_plain(net) and params.intermittent:
             readiness_changed = update_traffic(net, engine_state)
         if stages & EVENTS:
-            traffic.draw_events(net, plain)
+            traffic.draw_events(net)
         if stages & PREPARE:
             message_ended = n_still_critical != n_critical_at_start
             message_began = n_still_critical != network.n_critical
-            prepare(net, engine_state, readiness_changed | message_ended | message_began, plain)
+            prepare(net, engine_state, readiness_changed | message_ended | message_began)
 
     return play_slot
 
 
 @inline
-def _decode_at_receivers(net: NetworkRef, plain: bool) -> bool:
+def _decode(net: NetworkRef) -> bool:
     """Clear `decoded` on each channel where no packet gets through.
 
     Returns whether a packet survived a collision, whose sender must then still be found.
@@ -136,7 +137,7 @@ def _decode_at_receivers(net: NetworkRef, plain: bool) -> bool:
     for c in range(channel_count(net)):
         channel = net.channels[c]
         through = rules.gets_through(channel.senders)
-        if not plain:
+        if not is_plain(net):
             channel.rank = rules.decoded_rank(net, channel.senders)
             channel.lost = rules.is_lost(net)
             through = channel.rank != NOBODY
@@ -146,19 +147,13 @@ def _decode_at_receivers(net: NetworkRef, plain: bool) -> bool:
 
 
 @inline
-def _acknowledge_at_receivers(net: NetworkRef, plain: bool) -> None:
+def _acknowledge(net: NetworkRef) -> None:
     """Find each channel's winner: the user whose packet is decoded and acknowledged."""
     for c in range(channel_count(net)):
         channel = net.channels[c]
-        if plain:
+        if is_plain(net):
             channel.winner = channel.decoded
         else:
             if channel.lost | rules.is_taken(net, c):
                 channel.decoded = NOBODY
             channel.winner = rules.acknowledged(net, channel.decoded)
-
-
-_decode = by_reception(one_receiver=_decode_at_receivers, several_packets=several_packets.decode)
-_acknowledge = by_reception(
-    one_receiver=_acknowledge_at_receivers, several_packets=several_packets.acknowledge
-)

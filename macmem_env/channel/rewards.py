@@ -13,6 +13,7 @@ from macmem_env.channel.state import (
     NOBODY,
     NetworkRef,
     UserState,
+    is_plain,
     only_critical_user,
 )
 from macmem_env.channel.traffic import traffic_type
@@ -77,7 +78,8 @@ def _fair_reward_when_critical(net: NetworkRef) -> float:
     """The weight of each message that is served, less a penalty unless one of them has the highest
     level present. The lowest level weighs 1, and each higher one 1 more."""
     params = net.params
-    if net.state.n_critical == 1 and params.priorities == 1:  # this needs no user's record
+    if is_plain(net) or (net.state.n_critical == 1 and params.priorities == 1):
+        # This needs no user's record.
         served = has_won(net, only_critical_user(net.state))
         return served - (not served) * params.delay_weight  # without a branch
 
@@ -122,7 +124,6 @@ def share_smoothing(theta: float, n_sharing: float) -> float:
 def set_share_reward_params(params: Array, scenario: Scenario) -> None:
     """Fill in the fields of `Params` that the share reward reads."""
     n_sharing = float(sharing_users(scenario)[_AGENT])
-    params["share_reward"] = True
     params["share_smoothing"] = share_smoothing(scenario.theta, n_sharing)
     params["intrusion_penalty"] = scenario.delay_weight / UNIT_DELAY_WEIGHT
     params["full_share"] = _FULL_SHARE / n_sharing if n_sharing > 1 else math.inf

@@ -15,6 +15,7 @@ from macmem_env.channel.state import (
     NetworkRef,
     channel_count,
     has_several_packets,
+    is_plain,
     tuning_of,
 )
 from macmem_env.runtime.jit import inline
@@ -114,12 +115,12 @@ def acknowledged(net: NetworkRef, decoded: int) -> int:
 
 
 @inline
-def channel_activity(net: NetworkRef, tuning: Index, plain: bool) -> tuple[bool, bool]:
+def channel_activity(net: NetworkRef, tuning: Index) -> tuple[bool, bool]:
     """Whether anyone sent on a channel, and whether a packet was decoded there.
 
     A primary user sounds like a success.
     """
-    if not plain and is_taken(net, tuning):
+    if not is_plain(net) and is_taken(net, tuning):
         return True, True
     channel = net.channels[tuning]
     return channel.senders > 0, channel.decoded != NOBODY

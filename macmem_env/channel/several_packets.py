@@ -19,6 +19,7 @@ from macmem_env.channel.state import (
     WINNERS,
     NetworkRef,
     channel_count,
+    is_plain,
     word_count,
 )
 from macmem_env.runtime.jit import inline, lowest_bit
@@ -27,19 +28,15 @@ from macmem_env.symbols import Array
 
 
 @inline
-def decode(net: NetworkRef, plain: bool) -> bool:
-    """A packet gets through if no neighbour sends on its channel, or else by capture.
-
-    As its counterpart in `order.py`, it returns whether a captured sender is still to be found.
-    """
+def decode(net: NetworkRef) -> None:
+    """A packet gets through if no neighbour sends on its channel, or else by capture."""
     for c in range(channel_count(net)):
         sets = net.user_sets[c]
         find_neighbours(net, CONFLICTS, sets[SENDERS], sets[SPOILED])
         for w in range(word_count(net)):
             sets[DECODED, w] = sets[SENDERS, w] & ~sets[SPOILED, w]
-        if not plain and net.params.capture > 0:
+        if not is_plain(net) and net.params.capture > 0:
             _capture(net, sets)
-    return False
 
 
 @inline
@@ -75,12 +72,12 @@ def _is_strongest(net: NetworkRef, senders: Array, user: Index, rng_state: np.ui
 
 
 @inline
-def acknowledge(net: NetworkRef, plain: bool) -> None:
+def acknowledge(net: NetworkRef) -> None:
     """Find the winners: the users whose packets are decoded and acknowledged."""
     for c in range(channel_count(net)):
         sets = net.user_sets[c]
         for w in range(word_count(net)):
-            if plain:
+            if is_plain(net):
                 sets[WINNERS, w] = sets[DECODED, w]
             else:
                 if rules.is_taken(net, c):

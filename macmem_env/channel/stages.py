@@ -36,9 +36,12 @@ from macmem_env.channel.state import (
     Batch,
     NetworkRef,
     channel_count,
+    has_few_channels,
     has_graphs,
     has_several_packets,
+    has_share_reward,
     is_multichannel,
+    is_plain,
     network_at,
     only_critical_user,
     tuning_of,
@@ -46,6 +49,7 @@ from macmem_env.channel.state import (
 )
 from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit, prefetch
 from macmem_env.runtime.records import Index
+from macmem_env.runtime.references import by_reference
 from macmem_env.symbols import TYPE_COLUMN, Array
 
 _PREFETCH_DISTANCE = 16  # networks
@@ -58,31 +62,35 @@ _ONE_IN_FIELD = np.array([0, *(1 << (_FIELD_BITS * c) for c in range(FEW_CHANNEL
 
 
 @kernel
-def play(batch: Batch, io: SlotBuffers, stages: int) -> None:
+def play(batch: Batch, buffers: SlotBuffers, stages: int) -> None:
     """Play the given stages of one slot in each network."""
+    io = by_reference(buffers)
     if stages & LISTEN:
         shift_windows(io)
-    for b in range(np.uint64(len(batch.networks))):
-        _play_slot(network_at(batch, b), io, stages, plain=False)
+
+    if is_plain(batch):
+        _play_in_two_passes(by_reference(batch), io, stages)
+    else:
+        for b in range(np.uint64(len(batch.networks))):
+            _play_slot(network_at(batch, b), io, stages)
 
 
-@kernel
-def play_plain(batch: Batch, io: SlotBuffers, stages: int) -> None:
-    """The fast path of `play`, for plain channels. A slot can stop only before its ACCOUNT.
+@inline
+def _play_in_two_passes(batch: Batch, io: SlotBuffers, stages: int) -> None:
+    """The fast path for plain channels. A slot can stop only before its ACCOUNT.
 
-    It has two passes, so that the second knows the winners of the networks that it will reach soon.
+    The second pass knows the winners of the networks that it will reach soon.
     """
     if stages & LISTEN:
-        shift_windows(io)
-        if len(batch.static_channels):  # for the whole batch at once, since all users are ready
+        if is_multichannel(batch):  # for the whole batch at once, since all users are ready
             _tune_senders(io.actions.reshape(-1), batch.tunings.reshape(-1))
         for b in range(np.uint64(len(batch.networks))):
-            _play_slot(network_at(batch, b), io, TRANSMIT | LISTEN, plain=True)
+            _play_slot(network_at(batch, b), io, TRANSMIT | LISTEN)
 
     if stages & ACCOUNT:
         for b in range(np.uint64(len(batch.networks))):
             _prefetch_user(batch, b)
-            _play_slot(network_at(batch, b), io, ACCOUNT | PREPARE, plain=True)
+            _play_slot(network_at(batch, b), io, ACCOUNT | PREPARE)
 
 
 @kernel
@@ -122,14 +130,15 @@ def _prefetch_user(batch: Batch, b: Index) -> None:
     would otherwise come late from memory."""
     last = np.uint64(len(batch.networks) - 1)
     ahead = min(b + np.uint64(_PREFETCH_DISTANCE), last)
-    net = network_at(batch, ahead)
+    network = batch.networks[ahead]
     first_record = np.int64(ahead) * batch.users.shape[1]
-    for c in range(channel_count(net)):
-        user = only_critical_user(net.state) if net.state.n_critical else net.channels[c].winner
+    for c in range(len(batch.kind.channels)):  # of many channels, only the first few
+        winner = batch.channels[ahead, c].winner
+        user = only_critical_user(network) if network.n_critical else winner
         prefetch(batch.users, (first_record + user) * (user != NOBODY))  # or 0, without a branch
 
-        if has_several_packets(net):  # a fixed number of them, since that needs no prediction
-            winners = net.user_sets[c, WINNERS, 0]
+        if has_several_packets(batch):  # a fixed number of them, since that needs no prediction
+            winners = batch.user_sets[ahead, c, WINNERS, 0]
             for _ in range(_FURTHER_PREFETCHES):
                 winners = without_lowest(winners)
                 record = first_record + np.int64(lowest_bit(winners))
@@ -146,16 +155,16 @@ def _silence_unready(net: NetworkRef, io: SlotBuffers) -> None:
 
 
 @inline
-def _count_senders(net: NetworkRef, io: SlotBuffers, plain: bool) -> None:
+def _count_senders(net: NetworkRef, io: SlotBuffers) -> None:
     """Count the senders on each channel. Where there is just one, note it as decoded."""
-    if not plain and is_multichannel(net):
+    if not is_plain(net) and is_multichannel(net):
         _tune_senders(io.actions[net.id], net.tunings)
 
-    if has_graphs(net, plain):
+    if has_graphs(net):
         _mark_senders(net, io)
     elif not is_multichannel(net):
         _count_senders_on_one_channel(net, io)
-    elif channel_count(net) <= FEW_CHANNELS:
+    elif has_few_channels(net):
         _count_senders_on_few_channels(net, io)
     else:
         rules.clear_channels(net)
@@ -241,14 +250,14 @@ def _capture(net: NetworkRef, io: SlotBuffers) -> None:
 
 
 @inline
-def _write_feedback(net: NetworkRef, io: SlotBuffers, plain: bool) -> None:
-    if has_graphs(net, plain):
+def _write_feedback(net: NetworkRef, io: SlotBuffers) -> None:
+    if has_graphs(net):
         write_feedback_from_sets(net, io)
     else:
-        write_common_feedback(net, io, len(net.users), plain)
-        if not plain:
+        write_common_feedback(net, io, len(net.users))
+        if not is_plain(net):
             write_successes(net, io.windows[net.id])
-    if not plain:
+    if not is_plain(net):
         write_what_listeners_miss(net, io.actions[net.id], io.windows[net.id])
 
 
@@ -256,11 +265,11 @@ def _write_feedback(net: NetworkRef, io: SlotBuffers, plain: bool) -> None:
 
 
 @inline
-def write_reward_and_info(net: NetworkRef, io: SlotBuffers, plain: bool) -> None:
+def write_reward_and_info(net: NetworkRef, io: SlotBuffers) -> None:
     b = net.id
-    if not plain and net.params.intermittent:
+    if not is_plain(net) and net.params.intermittent:
         traffic.sync_waits(net)
-    if net.params.share_reward:
+    if has_share_reward(net):
         io.rewards[b] = share_reward(net, transmitted=io.actions[b, 0] > 0)
     else:
         io.rewards[b] = network_reward(net)
@@ -293,10 +302,10 @@ def _outcome(winner: int, n_senders: int) -> int:
 
 
 @inline
-def _close_slot(net: NetworkRef, io: SlotBuffers, _changed: bool, plain: bool) -> None:
+def _close_slot(net: NetworkRef, io: SlotBuffers, _changed: bool) -> None:
     """Show the next slot's traffic types, and end an episode whose critical phase is over."""
     network = net.state
-    if plain:  # at most one user is critical; if none is, this writes type 0 for user 0
+    if is_plain(net):  # at most one user is critical; if none is, this writes type 0 for user 0
         critical_user = np.uint32(only_critical_user(network))
         traffic_type = network.n_critical  # 1 for critical, since there is a single level
         io.windows[net.id, critical_user, TYPE_COLUMN] = traffic_type

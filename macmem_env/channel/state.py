@@ -4,13 +4,13 @@ Each `Record` class declares the dtype of a structured array. A field of type `T
 something for the metrics, and is cleared before a measurement.
 """
 
-from collections.abc import Sized
-from typing import Annotated, Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from macmem_env.channel.bit_sets import as_mask
-from macmem_env.runtime.jit import Function, inline, inline_by_type, spliced
+from macmem_env.runtime.jit import inline, static
 from macmem_env.runtime.records import (
     TALLY,
     Bits,
@@ -26,6 +26,7 @@ from macmem_env.runtime.records import (
     Tally,
     aligned,
 )
+from macmem_env.runtime.references import row_reader
 from macmem_env.symbols import MAX_CHANNELS, MAX_LEVELS, SYMBOL_NAMES, Array
 
 NOBODY = -1  # in place of a user's index
@@ -82,20 +83,16 @@ class Params(Record):
     capacity: Int64  # the most critical users of one level at once
     most_packets: Int64  # that a channel can deliver in a slot
     heard: Annotated[Array, (np.int32, len(SYMBOL_NAMES))]  # the feedback for each event
-    plain: Bool  # the fast path `PLAIN_SLOT` covers the scenario
     one_event_at_a_time: Bool
     queued: Bool  # users are not saturated, and have queues
     keeps_arrival_times: Bool
     intermittent: Bool  # a user can be away, or have nothing to send
-    has_graphs: Bool  # which say who hears whom
     hears_neighbours: Bool  # a user hears just those with whom it conflicts
     has_primary_users: Bool
-    timed: Bool  # slots differ in length
     model_sets_length: Bool  # of each slot, in place of `slot_durations`
 
     # The reward. Without either flag, it is the number of successes.
     fair_reward: Bool
-    share_reward: Bool
     share_smoothing: Real  # the weight of one slot in user 0's recent share
     full_share: Real  # the recent share at which a success earns nothing
     intrusion_penalty: Real  # for a wrong action in a critical slot
@@ -223,6 +220,33 @@ class UserTime(Record):
     delay: Real  # the time that the message has lost so far
 
 
+class Kind(NamedTuple):
+    """The facts for which kernels are compiled apart, and which the `static` functions below read.
+
+    Each is the length of a tuple, since that is part of its type.
+
+    Attributes:
+        plain: 1 if `coverage.PLAIN_SLOT` covers the scenario: there is no noise, queue or churn,
+            and at most one critical user.
+        channels: K, but at most FEW_CHANNELS + 1.
+        graph_words: The words in a set of users, but at most 2. Without graphs it is 0.
+        several_packets: 1 if a channel can carry several packets at once.
+        timed: 1 if slots differ in length.
+        share_reward: 1 if that is the reward.
+    """
+
+    plain: tuple[None, ...]
+    channels: tuple[None, ...]
+    graph_words: tuple[None, ...]
+    several_packets: tuple[None, ...]
+    timed: tuple[None, ...]
+    share_reward: tuple[None, ...]
+
+    @classmethod
+    def of(cls, **facts: int) -> "Kind":
+        return cls(**{name: (None,) * value for name, value in facts.items()})
+
+
 class Batch(NamedTuple):
     """The records of B independent networks, each of N users on K channels.
 
@@ -231,15 +255,11 @@ class Batch(NamedTuple):
         user_params: (N,) of `UserParams`.
         graphs: (2, N or 0, words), the sets of users (see `bit_sets`) that are joined to each.
         graphs_by_byte: (2, bytes or 0, 256), the union of those sets over each subset of eight
-            users. It is there if a channel can carry several packets, and a set is one word.
+            users. It is there if a set is one word.
         length_cdf: The distribution of a critical message's length; empty if that is geometric.
         delays: (DELAY_BINS,), a histogram of the slots lost by finished messages.
         trace: The set of taken channels in each row of a trace; empty without one.
-        static_channels: A tuple that matters only by its length, which is part of its type and so
-            a constant to the compiler. It is 0 for one channel, and otherwise K, but at most
-            FEW_CHANNELS + 1. Kernels read it through `channel_count` and `is_multichannel`.
-        static_packets: Another such tuple, which is empty unless a channel can carry several
-            packets. Kernels read it through `has_several_packets` and `word_count`.
+        kind: What the compiler knows of the scenario.
         networks: (B,) of `NetworkState`. This and all later arrays are by network.
         variant_states: (B,) of `VariantState`.
         channels: (B, K) of `ChannelState`.
@@ -260,8 +280,7 @@ class Batch(NamedTuple):
     length_cdf: Array
     delays: Array
     trace: Array
-    static_channels: Sized
-    static_packets: Sized
+    kind: Kind
     networks: Array
     variant_states: Array
     channels: Array
@@ -284,17 +303,12 @@ class Batch(NamedTuple):
 
     @property
     def has_several_packets(self) -> bool:
-        return len(self.static_packets) > 0
+        return len(self.kind.several_packets) > 0
 
     @property
     def max_sum_rate(self) -> int:
         """The most successes that a slot can have."""
         return self.n_channels * int(self.params["most_packets"][0])
-
-    @property
-    def kernel_key(self) -> tuple[int, int]:
-        """Batches with the same key have the same types, and so share their compiled kernels."""
-        return len(self.static_channels), len(self.static_packets)
 
     def select_networks(self, chosen: slice | Array) -> "Batch":
         """Some of the networks: a view for a slice, and otherwise a copy."""
@@ -421,8 +435,7 @@ class NetworkRef(NamedTuple):
     length_cdf: Array
     delays: Array
     trace: Array
-    static_channels: Sized
-    static_packets: Sized
+    kind: Kind
     state: NetworkState
     variant_state: VariantState
     channels: RecordArray[ChannelState]
@@ -435,31 +448,22 @@ class NetworkRef(NamedTuple):
     user_times: RecordArray[UserTime]
 
 
-@spliced
-def network_at(batch: Batch, b: Index) -> NetworkRef:
-    arrays: Any = batch  # in a kernel their elements are records, which mypy cannot know
-    return NetworkRef(
-        id=b,
-        params=arrays.params[0],
-        user_params=arrays.user_params,
-        graphs=arrays.graphs,
-        graphs_by_byte=arrays.graphs_by_byte,
-        length_cdf=arrays.length_cdf,
-        delays=arrays.delays,
-        trace=arrays.trace,
-        static_channels=arrays.static_channels,
-        static_packets=arrays.static_packets,
-        state=arrays.networks[b],
-        variant_state=arrays.variant_states[b],
-        channels=arrays.channels[b],
-        users=arrays.users[b],
-        tunings=arrays.tunings[b],
-        arrival_times=arrays.arrival_times[b],
-        user_sets=arrays.user_sets[b],
-        winners=arrays.winners[b],
-        channel_times=arrays.channel_times[b],
-        user_times=arrays.user_times[b],
-    )
+network_at: Callable[[Batch, Index], NetworkRef] = row_reader(
+    NetworkRef,
+    rows={
+        "state": "networks",
+        "variant_state": "variant_states",
+        "channels": "channels",
+        "users": "users",
+        "tunings": "tunings",
+        "arrival_times": "arrival_times",
+        "user_sets": "user_sets",
+        "winners": "winners",
+        "channel_times": "channel_times",
+        "user_times": "user_times",
+    },
+    singles={"params"},
+)
 
 
 @inline
@@ -468,51 +472,59 @@ def only_critical_user(network: NetworkState) -> int:
     return network.critical_sum
 
 
-@inline
-def is_multichannel(net: NetworkRef) -> bool:
-    """Whether K > 1. This is a constant to the compiler."""
-    return len(net.static_channels) > 0
+@static
+def is_plain(net: NetworkRef | Batch) -> bool:
+    return len(net.kind.plain) > 0
+
+
+@static
+def is_multichannel(net: NetworkRef | Batch) -> bool:
+    return len(net.kind.channels) > 1
+
+
+@static
+def has_few_channels(net: NetworkRef) -> bool:
+    return len(net.kind.channels) <= FEW_CHANNELS
+
+
+@static
+def has_several_packets(net: NetworkRef | Batch) -> bool:
+    """Whether a channel can carry several packets at once."""
+    return len(net.kind.several_packets) > 0
+
+
+@static
+def has_graphs(net: NetworkRef) -> bool:
+    """Whether `graphs` say who hears whom, so that a slot fills in `user_sets`."""
+    return len(net.kind.graph_words) > 0
+
+
+@static
+def has_one_word(net: NetworkRef) -> bool:
+    """Whether a set of `user_sets` is a single word."""
+    return len(net.kind.graph_words) == 1
+
+
+@static
+def is_timed(net: NetworkRef) -> bool:
+    return len(net.kind.timed) > 0
+
+
+@static
+def has_share_reward(net: NetworkRef) -> bool:
+    return len(net.kind.share_reward) > 0
 
 
 @inline
 def channel_count(net: NetworkRef) -> Index:
     """K. For few channels this is a constant to the compiler, which then unrolls their loops."""
-    static_count = len(net.static_channels)
-    if static_count > FEW_CHANNELS:
-        return np.uint64(len(net.channels))
-    return np.uint64(max(static_count, 1))
-
-
-@inline
-def has_several_packets(net: NetworkRef) -> bool:
-    """Whether a channel can carry several packets at once. This is a constant to the compiler."""
-    return len(net.static_packets) > 0
-
-
-@inline
-def has_graphs(net: NetworkRef, plain: bool) -> bool:
-    """Whether `graphs` say who hears whom, so that a slot fills in `user_sets`."""
-    return has_several_packets(net) or (not plain and net.params.has_graphs)
+    return np.uint64(len(net.kind.channels) if has_few_channels(net) else len(net.channels))
 
 
 @inline
 def word_count(net: NetworkRef) -> Index:
     """The words in a set of `user_sets`."""
-    return np.uint64(1 if len(net.static_packets) == 1 else net.user_sets.shape[2])
-
-
-def by_reception(*, one_receiver: Function, several_packets: Function) -> Function:
-    """An inline function of a network and more, in the version that fits the network."""
-
-    def rule(net: NetworkRef, *arguments: Any) -> Any:
-        version = several_packets if has_several_packets(net) else one_receiver
-        return version(net, *arguments)
-
-    def version_for(net_type: Any) -> Function:
-        static_packets = net_type[NetworkRef._fields.index("static_packets")]
-        return several_packets if len(static_packets) else one_receiver
-
-    return cast(Function, inline_by_type(rule, version_for))
+    return np.uint64(1 if has_one_word(net) else net.user_sets.shape[2])
 
 
 @inline

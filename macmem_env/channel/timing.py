@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from macmem_env.channel.accounting import fourth_power
 from macmem_env.channel.rules import is_taken
 from macmem_env.channel.state import (
     COLLISION_SLOT,
@@ -12,6 +13,7 @@ from macmem_env.channel.state import (
     SUCCESS_TIME,
     NetworkRef,
     channel_count,
+    is_plain,
     only_critical_user,
 )
 from macmem_env.channel.winners import has_won, place_count, successes_on, winner_at
@@ -20,7 +22,7 @@ from macmem_env.runtime.records import Index
 
 
 @inline
-def count_time(net: NetworkRef, plain: bool) -> None:
+def count_time(net: NetworkRef) -> None:
     """Add the slot's length to the tallies, before any critical message has been moved on.
 
     Each channel keeps its own time. For waits and delays, a slot has the mean of its lengths.
@@ -28,7 +30,7 @@ def count_time(net: NetworkRef, plain: bool) -> None:
     is_normal = net.state.n_critical == 0
     total_length = 0.0
     for c in range(channel_count(net)):
-        length = _length_on_channel(net, c, plain)
+        length = _length_on_channel(net, c)
         total_length += length
         if is_normal:
             net.channel_times[c, ELAPSED_TIME] += length
@@ -47,14 +49,14 @@ def count_time(net: NetworkRef, plain: bool) -> None:
 
 
 @inline
-def _length_on_channel(net: NetworkRef, c: Index, plain: bool) -> float:
+def _length_on_channel(net: NetworkRef, c: Index) -> float:
     """A slot that a primary user has is as long as a collision."""
     if net.params.model_sets_length:
         return net.variant_state.model_length
 
     channel = net.channels[c]
     kind = COLLISION_SLOT
-    if channel.senders == 0 and (plain or not is_taken(net, c)):
+    if channel.senders == 0 and (is_plain(net) or not is_taken(net, c)):
         kind = IDLE_SLOT
     elif channel.decoded != NOBODY:
         kind = SUCCESS_SLOT
@@ -95,7 +97,8 @@ def _count_delay(net: NetworkRef, u: Index, length: float) -> None:
 
     delay = message.delay + lost_time
     tallies.lost_time += message.weight * lost_time
-    tallies.lost_time_fourth_power += message.weight * (delay**4 - message.delay**4)
+    increase = fourth_power(delay) - fourth_power(message.delay)
+    tallies.lost_time_fourth_power += message.weight * increase
     message.delay = delay
 
 

@@ -5,7 +5,14 @@ import math
 import numpy as np
 
 from macmem_env.channel.rng import happens, skip_if_none_happens, uniform
-from macmem_env.channel.state import NOBODY, NetworkRef, UserState, channel_count
+from macmem_env.channel.state import (
+    NOBODY,
+    NetworkRef,
+    UserState,
+    channel_count,
+    is_plain,
+    is_timed,
+)
 from macmem_env.channel.timing import sync_wait_time
 from macmem_env.channel.winners import place_count, winner_at
 from macmem_env.runtime.jit import inline
@@ -38,11 +45,11 @@ def room_at(net: NetworkRef, level: int) -> int:
 
 
 @inline
-def draw_events(net: NetworkRef, plain: bool) -> None:
+def draw_events(net: NetworkRef) -> None:
     """Draw the critical events that begin in the next slot."""
     params = net.params
     network = net.state
-    if plain or params.one_event_at_a_time:
+    if is_plain(net) or params.one_event_at_a_time:
         if network.n_critical == 0 and happens(network, params.event_rates[0]):
             start_message_at_random(net, level=1)
         return
@@ -127,7 +134,7 @@ def _start_message(net: NetworkRef, u: int, length: int, level: int) -> None:
     user.delay = 0
     user.elapsed = 0
     user.messages += 1
-    if net.params.priorities > 1:
+    if not is_plain(net) and net.params.priorities > 1:
         net.variant_state.at_level[level - 1] += 1
         net.variant_state.level_messages[level - 1] += 1
     net.state.n_critical += 1
@@ -159,7 +166,7 @@ def sync_wait(net: NetworkRef, u: Index) -> None:
     user.unready += unready_slots
     user.last_success += unready_slots
     network.last_success_sum += unready_slots
-    if net.params.timed:
+    if is_timed(net):
         sync_wait_time(net, u, was_unready)
 
 

@@ -111,7 +111,7 @@ def _play(batch: Batch, io: SlotBuffers, others: _OtherUsers) -> None:
                     others.rows, others.states[b], others.thresholds[:, b], others.sets[b], ONE_WORD
                 )
                 context = _AgentContext(io, machines, others.sending[i])
-                _play_slot(network_at(batch, b), context, WHOLE_SLOT, plain=True)
+                _play_slot(network_at(batch, b), context, WHOLE_SLOT)
 
 
 @inline
@@ -176,7 +176,7 @@ def _draw_actions(others: _OtherUsers, first: Index, block_size: Index) -> None:
 
 
 @inline
-def _transmit(net: NetworkRef, context: _AgentContext, _plain: bool) -> None:
+def _transmit(net: NetworkRef, context: _AgentContext) -> None:
     """Put the packets on the channel, and pass over the random numbers that chose them."""
     n_others = np.uint64(len(net.users) - 1)
     context.machines.sets[0].sending = context.sending
@@ -186,29 +186,29 @@ def _transmit(net: NetworkRef, context: _AgentContext, _plain: bool) -> None:
 
 
 @inline
-def _listen(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
+def _listen(net: NetworkRef, context: _AgentContext) -> None:
     """Give the other users and the agent their feedback."""
     channel = net.channels[0]
     hear_activity = full_if(channel.senders > 0)
     hear_packet = full_if(channel.decoded != NOBODY)
     winners = only_user(channel.winner, _FIRST)
     advance_users(context.machines, _FIRST, hear_activity, hear_packet, winners)
-    write_common_feedback(net, context.io, n_users=1, plain=plain)
+    write_common_feedback(net, context.io, n_users=1)
 
 
 @inline
-def _account(net: NetworkRef, context: _AgentContext, plain: bool) -> None:
-    write_reward_and_info(net, context.io, plain)
+def _account(net: NetworkRef, context: _AgentContext) -> None:
+    write_reward_and_info(net, context.io)
 
 
 @inline
-def _prepare(net: NetworkRef, context: _AgentContext, changed: bool, plain: bool) -> None:
+def _prepare(net: NetworkRef, context: _AgentContext, changed: bool) -> None:
     """Show the agent its traffic type, and give the other users theirs if any has `changed`."""
     network = net.state
     agent_is_critical = (network.n_critical > 0) & (network.critical_sum == _AGENT)  # no branch
     context.io.windows[net.id, _AGENT, TYPE_COLUMN] = agent_is_critical
     if changed:
-        refresh_users(net, context.machines, plain)
+        refresh_users(net, context.machines)
 
 
 _play_slot = make_play_slot(

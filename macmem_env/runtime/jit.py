@@ -3,6 +3,7 @@
 Kernels allocate nothing and release the GIL. Under `NUMBA_DISABLE_JIT=1` they run as plain Python.
 """
 
+import gc
 from collections.abc import Callable
 from contextlib import ExitStack
 from importlib import import_module
@@ -12,8 +13,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import event  # public: the "Event API" of numba's manual
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import intrinsic, register_jitable
 
+from macmem_env.runtime.compiler import STATIC_FUNCTIONS, HelperCompiler, KernelCompiler
 from macmem_env.runtime.numba_internals import UNDOCUMENTED_OPTIONS, enable_cache, entry_point
 from macmem_env.runtime.progress import progress_task
 from macmem_env.runtime.records import Index, aligned
@@ -24,6 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 CORES: int = numba.config.NUMBA_NUM_THREADS  # that this process may use, or that the user allows
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", **UNDOCUMENTED_OPTIONS}
+_HELPER_OPTIONS = {"pipeline_class": HelperCompiler, **_OPTIONS}
 
 
 def kernel(function: Function) -> Function:
@@ -31,7 +34,7 @@ def kernel(function: Function) -> Function:
     if numba.config.DISABLE_JIT:
         return cast(Function, uncompiled(function))
 
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
     enable_cache(dispatcher, _OPTIONS)
     _COMPILE_PROGRESS.kernels.add(dispatcher)
     return cast(Function, dispatcher)
@@ -39,27 +42,22 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a small helper into the kernels that call it. Python can still call it too."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))
 
 
-def spliced(function: Function) -> Function:
-    """Paste a helper into its callers before they are compiled.
+def subroutine(function: Function) -> Function:
+    """`inline` for a large helper with several callers, which the compiler may keep apart."""
+    return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
 
-    This is for a helper that returns records in a tuple, which no compiled function can do. Its
-    caller must not itself store into an array of a tuple that any helper has returned, since numba
-    then drops that as dead code. `tests/kernel_tour.py` catches this for the kernels that it runs.
+
+def static(function: Function) -> Function:
+    """`inline` for a function of a named tuple, which reads only the lengths of tuples in it.
+
+    Those are part of its type. So where the tuple is an argument of the caller, a branch that the
+    result rules out is never compiled.
     """
-    return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
-
-
-def inline_by_type(function: Function, choose: Callable[[Any], Callable[..., Any]]) -> Function:
-    """Let kernels call, in place of `function`, what `choose` picks by their first argument's type.
-
-    A branch on a constant would be as quick, but numba would spend time on compiling both sides.
-    """
-    options = {"forceinline": True, **_OPTIONS}
-    overload(function, options, strict=False)(lambda first, *_others: choose(first))
-    return function
+    STATIC_FUNCTIONS.add(function)
+    return inline(function)
 
 
 def inline_or(fallback: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
@@ -77,7 +75,8 @@ def intrinsic_or(fallback: Callable[..., Any]) -> Callable[[Callable[..., Any]],
 
 
 class _CompileProgress(event.Listener):
-    """Shows a progress task while numba compiles one of `kernels`."""
+    """Shows a progress task while numba compiles one of `kernels`, and pauses the collector of
+    garbage, which would keep visiting the compiler's many objects."""
 
     def __init__(self) -> None:
         self.kernels: set[Any] = set()
@@ -88,6 +87,9 @@ class _CompileProgress(event.Listener):
             task = ExitStack()
             self._tasks[id(compilation.data)] = task
             task.enter_context(progress_task("compiling, on first use only"))
+            if gc.isenabled():
+                gc.disable()
+                task.callback(gc.enable)
 
     def on_end(self, compilation: Any) -> None:
         task = self._tasks.pop(id(compilation.data), None)

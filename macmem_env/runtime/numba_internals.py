@@ -9,6 +9,8 @@
 - `enable_cache` replaces `Dispatcher._cache`. numba's `cache=True` misses changes to the helpers
   and constants that a kernel takes from other files, and then runs stale code. It does not check
   what it loads, and after a failed write its index can point to the code of another signature.
+- `leave_unoptimised` gives a helper a code library that skips the optimiser and makes no machine
+  code. `compiler.py` also rebuilds the `_definitions` of the code that it changes.
 """
 
 import pickle
@@ -16,10 +18,12 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
 from numba.core.serialize import dumps
 
 from macmem_env.files.fingerprint import kernel_fingerprint
@@ -32,6 +36,28 @@ def entry_point(dispatcher: Any, arguments: tuple[Any, ...]) -> Callable[..., An
     """The kernel as compiled for the types of `arguments`. Its calls check no types."""
     signature = tuple(numba.typeof(argument) for argument in arguments)
     return dispatcher.compile(signature)
+
+
+def leave_unoptimised(state: Any) -> None:
+    """Have the function of a compiler's `state` only translated, for kernels to link."""
+    state.library = _UnoptimisedLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+
+
+class _UnoptimisedLibrary(JITCodeLibrary):
+    @property
+    def codegen(self) -> Any:
+        """numba would store the function's Python objects in machine code, but it has neither."""
+        return SimpleNamespace(set_env=lambda _name, _environment: None)
+
+    def _optimize_functions(self, _module: Any) -> None:
+        pass
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
 
 
 def enable_cache(dispatcher: Any, options: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from macmem_env.channel.batches import make_batch
-from macmem_env.channel.state import Batch
+from macmem_env.channel.state import Batch, Kind
 from macmem_env.runtime.jit import BoundKernel
 from macmem_env.runtime.threads import parallel_map
 from macmem_env.scenarios.model import Scenario
@@ -28,8 +28,10 @@ _MIN_USER_SLOTS_FOR_THREADS = 10**6
 _SPANS_PER_THREAD = 16  # so that a slower thread can take fewer
 
 # A `BoundKernel` needs arguments whose types never change. Ours are all made here or by the table,
-# and their types depend only on whether there are several words, and on the `kernel_key`.
-_BOUND_KERNELS: dict[tuple[int, ...], BoundKernel] = defaultdict(lambda: BoundKernel(run_networks))
+# and their types depend only on whether there are several words, and on the batch's `kind`.
+_BOUND_KERNELS: dict[tuple[bool, Kind], BoundKernel] = defaultdict(
+    lambda: BoundKernel(run_networks)
+)
 
 
 class CompiledSimulator(Simulator):
@@ -87,7 +89,7 @@ class CompiledSimulator(Simulator):
         )
 
     def _call(self, arguments: RunArguments) -> None:
-        kernel = _BOUND_KERNELS[self._table.n_words > 1, *self.records.kernel_key]
+        kernel = _BOUND_KERNELS[self._table.n_words > 1, self.records.kind]
         user_slots = arguments.slots * self.total_users
         if self._threads > 1 and user_slots >= _MIN_USER_SLOTS_FOR_THREADS:
             self._call_in_threads(kernel, arguments)

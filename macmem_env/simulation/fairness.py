@@ -18,8 +18,8 @@ from macmem_env.channel.state import (
     NetworkState,
     UserState,
     UserTime,
-    by_reception,
     channel_count,
+    has_several_packets,
     is_multichannel,
     network_at,
     word_count,
@@ -57,7 +57,10 @@ class FairnessCounters(Record):
 @inline
 def count_fairness(net: NetworkRef, counters: FairnessCounters) -> None:
     """Count the normal slot that a network has just played."""
-    _count_turns(net, counters)
+    if has_several_packets(net):
+        _count_turns_among_neighbours(net, counters)
+    else:
+        _count_turns_at_receivers(net, counters)
     if net.state.clock == counters.next_window_end:
         _end_windows(counters, net.state, net.users, net.variant_state.time, net.user_times)
 
@@ -86,11 +89,6 @@ def _count_turns_among_neighbours(net: NetworkRef, counters: FairnessCounters) -
         for w in range(word_count(net)):
             counters.turns += count_bits(sets[WINNERS, w] & ~sets[IN_TURN, w])
             sets[IN_TURN, w] = sets[WINNERS, w] | (sets[IN_TURN, w] & ~beside_a_winner[w])
-
-
-_count_turns = by_reception(
-    one_receiver=_count_turns_at_receivers, several_packets=_count_turns_among_neighbours
-)
 
 
 @kernel

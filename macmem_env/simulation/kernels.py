@@ -17,12 +17,14 @@ from macmem_env.channel.state import (
     NetworkRef,
     has_graphs,
     is_multichannel,
+    is_timed,
     network_at,
     only_critical_user,
 )
 from macmem_env.channel.traffic import start_message_at_random, sync_waits
-from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit
+from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit, subroutine
 from macmem_env.runtime.records import Index
+from macmem_env.runtime.references import by_reference
 from macmem_env.simulation import multichannel
 from macmem_env.simulation.fairness import NEVER, FairnessCounters, count_fairness
 from macmem_env.simulation.multichannel import TuningSets
@@ -92,11 +94,26 @@ def run_networks(
     span: tuple[int, int],
 ) -> None:
     """`Simulator.run` for the networks in `range(*span)`, one after another."""
+    _run_networks(
+        by_reference(batch), by_reference(state), by_reference(workspace), arguments, span
+    )
+
+
+@inline
+def _run_networks(
+    batch: Batch,
+    state: SimulatorState,
+    workspace: Workspace,
+    arguments: RunArguments,
+    span: tuple[int, int],
+) -> None:
     for b in range(span[0], span[1]):
         net = network_at(batch, b)
         events = RareEvents(state.gaps, state.next_trials[b])
-        context = _SlotContext(
-            workspace.machines, state.fairness_counters[b], events, workspace.tuning_sets
+        context = by_reference(
+            _SlotContext(
+                workspace.machines, state.fairness_counters[b], events, workspace.tuning_sets
+            )
         )
         _copy(state.user_states[b], workspace.machines.states)
         for kind in range(N_EVENT_KINDS):
@@ -134,10 +151,10 @@ def _probe(
     patience: int,
 ) -> None:
     """Play a critical message in a copy of the network, and keep only the tallies of its delay."""
-    if net.params.timed and net.params.intermittent:
+    if is_timed(net) and net.params.intermittent:
         sync_waits(net)  # or the copy would, in the `user_times` that it shares
 
-    spare = workspace.probe_batch
+    spare = by_reference(workspace.probe_batch)
     spare.networks[0] = net.state
     spare.variant_states[0] = net.variant_state
     _copy(context.machines.states, workspace.probe_machines.states)
@@ -154,7 +171,7 @@ def _probe(
         users = spare.users[0]
         arrival_times = spare.arrival_times[0]
 
-    branch = NetworkRef(
+    branch_fields = NetworkRef(
         id=net.id,
         params=net.params,
         user_params=net.user_params,
@@ -163,8 +180,7 @@ def _probe(
         length_cdf=net.length_cdf,
         delays=net.delays,
         trace=net.trace,
-        static_channels=net.static_channels,
-        static_packets=net.static_packets,
+        kind=net.kind,
         state=spare.networks[0],
         variant_state=spare.variant_states[0],
         channels=spare.channels[0],
@@ -176,12 +192,15 @@ def _probe(
         channel_times=net.channel_times,
         user_times=net.user_times,  # no normal time passes in a probe
     )
+    branch = by_reference(branch_fields)
     start_message_at_random(branch, level=1)
 
     if branch.state.n_critical > 0:  # unless all users are away
         critical_user = only_critical_user(branch.state)
-        branch_context = _SlotContext(
-            workspace.probe_machines, context.fairness, context.rare_events, context.tuning_sets
+        branch_context = by_reference(
+            _SlotContext(
+                workspace.probe_machines, context.fairness, context.rare_events, context.tuning_sets
+            )
         )
         _play(branch, branch_context, _NO_LIMIT, patience)
         _take_critical_tallies(net, branch, critical_user)
@@ -206,22 +225,28 @@ def _take_critical_tallies(net: NetworkRef, branch: NetworkRef, critical_user: I
     tallies.lost_time_fourth_power = branch.variant_state.lost_time_fourth_power
 
 
-@kernel
+@subroutine
 def _play(net: NetworkRef, context: _SlotContext, slots: Index, patience: Index) -> None:
     """Play `slots` slots or, in a probe, a message of up to `patience` lost slots.
 
     One of the two is `_NO_LIMIT`.
     """
+    # Only copies of its own can stay in registers, since any store might change the originals.
+    _play_slots(by_reference(net), by_reference(context), slots, patience)
+
+
+@inline
+def _play_slots(net: NetworkRef, context: _SlotContext, slots: Index, patience: Index) -> None:
     probing = patience != _NO_LIMIT
     stages = _WITHOUT_NEW_MESSAGES if probing else WHOLE_SLOT
 
     if is_multichannel(net):
         multichannel.fill_tuning_sets(net, context.tuning_sets)
         multichannel.show_tunings(net, context.machines, context.tuning_sets)
-    refresh_users(net, context.machines, plain=False)
+    refresh_users(net, context.machines)
 
     for _ in range(slots):
-        _play_slot(net, context, stages, plain=False)
+        _play_slot(net, context, stages)
         if probing and _probe_is_over(net, patience):
             return
 
@@ -247,12 +272,11 @@ def _any(values: Array) -> bool:
     return False
 
 
-# The hooks of a slot, in the order in which they are called. They serve plain channels and all
-# others alike, and so ignore `plain`.
+# The hooks of a slot, in the order in which they are called.
 
 
 @inline
-def _transmit(net: NetworkRef, context: _SlotContext, _plain: bool) -> None:
+def _transmit(net: NetworkRef, context: _SlotContext) -> None:
     """Draw the action of each user who is awake and ready, and put the packets on the channels."""
     machines = context.machines
     rng_state = net.state.rng_state  # kept in a register during the loop
@@ -281,7 +305,7 @@ def _transmit(net: NetworkRef, context: _SlotContext, _plain: bool) -> None:
     else:
         net.channels[0].senders = n_senders
         net.channels[0].decoded = any_sender
-    if has_graphs(net, plain=False):
+    if has_graphs(net):
         multichannel.mark_senders(net, machines, context.tuning_sets)
 
 
@@ -296,7 +320,7 @@ def _capture(net: NetworkRef, context: _SlotContext) -> None:
 
 
 @inline
-def _listen(net: NetworkRef, context: _SlotContext, _plain: bool) -> None:
+def _listen(net: NetworkRef, context: _SlotContext) -> None:
     """Give each user its feedback, which moves it to its next state."""
     machines = context.machines
     tuning_sets = context.tuning_sets
@@ -324,7 +348,7 @@ def _sensing_errors(net: NetworkRef, events: RareEvents, w: Index) -> Index:
 
 
 @inline
-def _account(net: NetworkRef, context: _SlotContext, _plain: bool) -> None:
+def _account(net: NetworkRef, context: _SlotContext) -> None:
     """Count a normal slot for the metrics of fairness."""
     if net.state.n_critical == 0:
         window_ends = net.state.clock == context.fairness.next_window_end
@@ -339,12 +363,12 @@ def _update_traffic(net: NetworkRef, context: _SlotContext) -> bool:
 
 
 @inline
-def _prepare(net: NetworkRef, context: _SlotContext, changed: bool, _plain: bool) -> None:
+def _prepare(net: NetworkRef, context: _SlotContext, changed: bool) -> None:
     """Prepare the users for the next slot. `changed`: whether a type or readiness may be new."""
     if is_multichannel(net):
         changed |= multichannel.show_tunings(net, context.machines, context.tuning_sets)
     if changed:
-        refresh_users(net, context.machines, plain=False)
+        refresh_users(net, context.machines)
 
 
 _play_slot = make_play_slot(

@@ -14,7 +14,7 @@ from macmem_env.channel.buffers import SlotBuffers
 from macmem_env.channel.order import WHOLE_SLOT
 from macmem_env.channel.own_reward import own_reward
 from macmem_env.channel.rng import uniform
-from macmem_env.channel.state import Batch, NetworkRef, is_multichannel, network_at, tuning_of
+from macmem_env.channel.state import Batch, Kind, NetworkRef, is_multichannel, network_at, tuning_of
 from macmem_env.channel.winners import has_won
 from macmem_env.errors import MacMemError
 from macmem_env.policies.lstm.forward import Activations, LSTMInputs, LSTMWeights, forward_slot
@@ -156,7 +156,7 @@ class LSTMSimulator(GeneralSimulator):
         if rollout is None:  # the kernel still needs room for one slot
             rollout = self._empty_rollout(slots=1, n_networks=len(shard.batch.networks))
 
-        play_slots = _PLAY_SLOTS[shard.batch.kernel_key]
+        play_slots = _PLAY_SLOTS[shard.batch.kind]
         play_slots.call(shard, weights, float(lstm.rounding), slots, rollout)
         with _DELAYS_LOCK:
             self.records.delays[:] += shard.batch.delays
@@ -292,9 +292,9 @@ def _play_slots(
             )
 
 
-# Each `kernel_key` of a batch needs its own bound kernel, since it stands for other types. They
+# Each `kind` of a batch needs its own bound kernel, since it stands for other types. They
 # check no types: every array that they get is made in this module, by an engine or by an LSTM.
-_PLAY_SLOTS: dict[tuple[int, ...], BoundKernel] = defaultdict(lambda: BoundKernel(_play_slots))
+_PLAY_SLOTS: dict[Kind, BoundKernel] = defaultdict(lambda: BoundKernel(_play_slots))
 
 
 @inline

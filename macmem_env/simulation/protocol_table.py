@@ -17,7 +17,7 @@ import numpy as np
 
 from macmem_env.channel.bit_sets import EMPTY, ONE, WORD_BITS, as_words, bit_if, without_lowest
 from macmem_env.channel.rng import DRAW_RANGE
-from macmem_env.channel.state import NOBODY, NetworkRef
+from macmem_env.channel.state import NOBODY, NetworkRef, is_plain
 from macmem_env.channel.traffic import is_ready, traffic_type
 from macmem_env.policies.base import require_feedback
 from macmem_env.policies.flat import FlatProtocol, flatten_protocol
@@ -171,7 +171,7 @@ def enter_state(machines: UserMachines, user: Index, state: Index) -> np.uint64:
 
 
 @inline
-def refresh_users(net: NetworkRef, machines: UserMachines, plain: bool) -> None:
+def refresh_users(net: NetworkRef, machines: UserMachines) -> None:
     """Move each user to the row of its current traffic type, and rebuild the sets of users.
 
     A `plain` channel has at most one critical user, and all are ready, so no user's record is read.
@@ -190,11 +190,11 @@ def refresh_users(net: NetworkRef, machines: UserMachines, plain: bool) -> None:
             bit = lowest_bit(pending)
             pending = without_lowest(pending)
             u = w * WORD_BITS + bit
-            new_type = int(u == critical_user) if plain else traffic_type(net.users[u])
+            new_type = int(u == critical_user) if is_plain(net) else traffic_type(net.users[u])
             state = np.uint32(with_type(machines.rows, machines.states[u], new_type))
             awake |= enter_state(machines, u, state) << bit
-            away |= bit_if(not plain and net.users[u].away, bit)
-            ready |= bit_if(plain or is_ready(net, net.users[u]), bit)
+            away |= bit_if(not is_plain(net) and net.users[u].away, bit)
+            ready |= bit_if(is_plain(net) or is_ready(net, net.users[u]), bit)
 
         sets.awake = awake | away
         sets.away = away
