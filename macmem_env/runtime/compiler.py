@@ -16,7 +16,7 @@ from numba.core.ir_utils import build_definitions, get_definition, guard
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes, IRProcessing
 
-from macmem_env.runtime.numba_internals import leave_unoptimised
+from macmem_env.runtime.numba_internals import leave_unoptimised, optimise_once
 
 STATIC_FUNCTIONS: set[Callable[..., Any]] = set()  # see `jit.static`
 
@@ -64,16 +64,21 @@ def _stand_in(numba_type: Any) -> Any:
     return SimpleNamespace(**dict(fields))
 
 
+def _pipeline(state: Any) -> Any:
+    pipeline = DefaultPassBuilder.define_nopython_pipeline(state)
+    pipeline.passes = [entry for entry in pipeline.passes if entry[0] not in _NEEDLESS_PASSES]
+    pipeline.add_pass_after(_EvaluateStaticCalls, IRProcessing)
+    pipeline.finalize()
+    return pipeline
+
+
 class KernelCompiler(CompilerBase):
     def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [entry for entry in pipeline.passes if entry[0] not in _NEEDLESS_PASSES]
-        pipeline.add_pass_after(_EvaluateStaticCalls, IRProcessing)
-        pipeline.finalize()
-        return [pipeline]
+        optimise_once(self.state)
+        return [_pipeline(self.state)]
 
 
-class HelperCompiler(KernelCompiler):
+class HelperCompiler(CompilerBase):
     def define_pipelines(self) -> list[Any]:
         leave_unoptimised(self.state)
-        return super().define_pipelines()
+        return [_pipeline(self.state)]

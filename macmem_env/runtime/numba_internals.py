@@ -2,15 +2,15 @@
 
 - The option `_nrt=False` turns off reference counting. Kernels allocate nothing, and with it a
   step of many networks takes about four times as long.
-- The option `no_cfunc_wrapper` omits a C entry point that nothing calls. numba fails to build one
-  for a helper that returns records in a tuple.
+- The option `no_cfunc_wrapper` omits a C entry point that nothing calls.
 - `entry_point` takes the machine code from `Dispatcher.compile`. An ordinary call first works out
   the type of every argument, which nearly doubles the time of one environment's step.
 - `enable_cache` replaces `Dispatcher._cache`. numba's `cache=True` misses changes to the helpers
   and constants that a kernel takes from other files, and then runs stale code. It does not check
   what it loads, and after a failed write its index can point to the code of another signature.
-- `leave_unoptimised` gives a helper a code library that skips the optimiser and makes no machine
-  code. `compiler.py` also rebuilds the `_definitions` of the code that it changes.
+- `optimise_once` and `leave_unoptimised` replace the code library of a function. numba's own runs
+  the optimiser three times on each helper and makes machine code for it, all of which is in vain.
+- `compiler.py` rebuilds the `_definitions` of the code that it changes.
 """
 
 import pickle
@@ -38,19 +38,31 @@ def entry_point(dispatcher: Any, arguments: tuple[Any, ...]) -> Callable[..., An
     return dispatcher.compile(signature)
 
 
+def optimise_once(state: Any) -> None:
+    """Have the kernel of a compiler's `state` optimised in one go, after all helpers are in it."""
+    state.library = _KernelLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+    state.library.enable_object_caching()
+
+
 def leave_unoptimised(state: Any) -> None:
-    """Have the function of a compiler's `state` only translated, for kernels to link."""
-    state.library = _UnoptimisedLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+    """Have the helper of a compiler's `state` only translated, for kernels to link."""
+    state.library = _HelperLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
 
 
-class _UnoptimisedLibrary(JITCodeLibrary):
-    @property
-    def codegen(self) -> Any:
-        """numba would store the function's Python objects in machine code, but it has neither."""
-        return SimpleNamespace(set_env=lambda _name, _environment: None)
-
+class _KernelLibrary(JITCodeLibrary):
     def _optimize_functions(self, _module: Any) -> None:
         pass
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _HelperLibrary(_KernelLibrary):
+    @property
+    def codegen(self) -> Any:
+        """numba would store the helper's Python objects in its machine code, but it has neither."""
+        return SimpleNamespace(set_env=lambda _name, _environment: None)
 
     def _optimize_final_module(self) -> None:
         pass

@@ -52,7 +52,7 @@ _GRAPHS = {"conflicts", "hears"}
 _ONE_MESSAGE = _PLAIN | _NOISE | _CHURN | _QUEUES | _CHANNELS | _GRAPHS | {"round_slots"}
 _MANY_MESSAGES = _ONE_MESSAGE | {"max_critical", "alarm_size", "priorities"}
 
-# A slot from which the compiler has dropped every step that plain channels lack. The engine
+# A slot from which the compiler has dropped every step that plain channels lack. A batch
 # does without it if a model has `deliver`.
 PLAIN_SLOT = FastPath(
     fields=_PLAIN | {"n_channels", "conflicts", "dynamics"}, functions=_AGENT_FIELDS | {"feedback"}

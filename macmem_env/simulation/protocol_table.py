@@ -174,7 +174,7 @@ def enter_state(machines: UserMachines, user: Index, state: Index) -> np.uint64:
 def refresh_users(net: NetworkRef, machines: UserMachines) -> None:
     """Move each user to the row of its current traffic type, and rebuild the sets of users.
 
-    A `plain` channel has at most one critical user, and all are ready, so no user's record is read.
+    A plain channel has at most one critical user, and all are ready, so no user's record is read.
     """
     network = net.state
     critical_user = np.uint64(np.int64(network.critical_sum if network.n_critical else NOBODY))

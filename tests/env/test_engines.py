@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from macmem_env import FAILURE, Actor, MacMemError, Protocol, Scenario, evaluate
+from macmem_env.channel.state import is_plain
 from macmem_env.envs.single_agent_engine import SingleAgentEngine
 from macmem_env.metrics.definitions import JAIN_KEYS
 from macmem_env.metrics.intervals import Estimate, estimate, jackknife
@@ -138,13 +139,13 @@ def episodes(id, scenario):
 
 def assert_plays_as_the_general_engine(id, scenario, monkeypatch):
     fast, engine = episodes(id, scenario)
-    assert engine.records.params["plain"]
+    assert is_plain(engine.records)
     assert isinstance(engine, SingleAgentEngine) == ("Node" in id)
 
     with monkeypatch.context() as patch:
         patch.setattr(coverage.FastPath, "covers", lambda *_: False)
         general, engine = episodes(id, scenario)
-    assert not engine.records.params["plain"]
+    assert not is_plain(engine.records)
     assert not isinstance(engine, SingleAgentEngine)
     np.testing.assert_array_equal(fast, general)
 

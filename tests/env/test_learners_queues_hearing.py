@@ -96,7 +96,7 @@ def test_a_user_hears_only_its_own_cluster(hears):
     [
         ({"hears": [[0, 1], [2, 10]]}, "no user 10"),
         ({"hears": [[0, 1]]}, "user 2 is in no cluster"),
-        ({"hears": 2, "n_users": 300}, "up to 256"),
+        ({"hears": 2, "n_users": 1001}, "up to 1,000"),
         ({"arrival_rate": [0.1, 0.2]}, "each of 10 users"),
         ({"packet_deadline": 3}, "set arrival_rate"),
         ({"arrival_rate": 0.9, "burst_length": 2}, "burst_length"),
