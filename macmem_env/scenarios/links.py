@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from macmem_env.errors import MacMemError
 from macmem_env.scenarios.dynamics import Dynamics, State
 from macmem_env.scenarios.graphs import MAX_GRAPH_USERS
 from macmem_env.scenarios.slot import Slot
@@ -56,15 +57,18 @@ class Links(Dynamics):
         if self.senders is None:
             senders = np.outer(np.arange(n_users), (self.spacing, 0))
             receivers = senders + np.array([0, 1])
-        elif len(self.senders) == n_users:
+        else:
             senders = np.array(self.senders)
             receivers = np.array(self.receivers)
-        else:
-            raise ValueError(f"Links has {len(self.senders)} senders, but n_users is {n_users}")
 
         distances = np.linalg.norm(receivers[:, None] - senders, axis=2)
         with np.errstate(divide="ignore"):
             return distances**-self.path_loss
+
+    def start(self, shape: tuple[int, int], rng: np.random.Generator) -> State:
+        if self.senders is not None and len(self.senders) != shape[1]:
+            raise MacMemError(f"Links has {len(self.senders)} senders, but n_users is {shape[1]}")
+        return {}
 
     def deliver(self, state: State, slot: Slot, rng: np.random.Generator) -> Array:
         n_networks, n_users = slot.transmitting.shape
