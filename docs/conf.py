@@ -1,13 +1,18 @@
 """Sphinx's settings for `make docs`."""
 
 import re
+import sys
+from pathlib import Path
 from typing import Any
 
+sys.path.append(str(Path(__file__).parent))
+
 project = html_title = "macmem"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "command_reference"]
 html_theme = "furo"
 html_show_copyright = False
 default_role = "code"
+myst_enable_extensions = ["deflist"]
 myst_heading_anchors = 3
 napoleon_use_ivar = True
 autodoc_typehints = "none"

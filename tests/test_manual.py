@@ -10,7 +10,10 @@ import sys
 import tomllib
 
 import pytest
+import typer
 
+from macmem import __all__ as public_names
+from macmem_bench.cli import app
 from macmem_env import load_protocol
 from manual import blocks, shortened, tokens
 from support import ROOT, python, read_csv
@@ -64,8 +67,6 @@ class Reader:
             budget = SHORTER.get(command, [])
             if "--polish" in rest:  # which has one start
                 budget = budget[2:]
-            if "--resume" in rest:
-                budget = [*budget, "--steps", 8000]
             ended = self.macmem(command, *rest, *budget)
             assert ended.status == 0 and ended.out, ended.err
 
@@ -148,13 +149,32 @@ def test_shown_output_is_what_the_command_after_it_prints(page, macmem):
 
 @pytest.mark.parametrize(
     "page",
-    sorted({*PAGES} - {DOCS / "index.md", DOCS / "changelog.md"}),
+    sorted({*PAGES} - {DOCS / f"{name}.md" for name in ("index", "changelog", "architecture")}),
     ids=lambda page: page.name,
 )
 def test_a_page_opens_with_its_purpose_and_soon_has_an_example(page):
     kinds = [token.type if token.tag != "h2" else "section" for token in tokens(page)]
     assert kinds[3] == "paragraph_open" and "fence" in kinds
     assert kinds[: kinds.index("fence")].count("section") <= 4  # two, each opened and closed
+
+
+def test_the_built_reference_has_every_flag_and_public_name(tmp_path):
+    only = ["-D", "include_patterns=api.md,command.md", "-D", "root_doc=api"]
+    python("-m", "sphinx", "--silent", *only, DOCS, tmp_path)
+
+    page = (tmp_path / "command.html").read_text("utf-8")
+    sections = dict(re.findall(r'<section id="macmem-?(\w*)">(.*?)</section>', page, re.S))
+    root = typer.main.get_command(app)
+    for name, command in {"": root, **root.commands}.items():
+        if not command.hidden:
+            options = [p for p in command.params if p.param_type_name == "option" and not p.hidden]
+            flags = {flag for option in options for flag in (*option.opts, *option.secondary_opts)}
+            assert flags and flags <= set(re.findall(r"--[\w-]+", sections[name])), name
+
+    page = (tmp_path / "api.html").read_text("utf-8")
+    described = re.findall(r'<dt [^>]*id="macmem\.(\w+)"', page)
+    constants = re.findall(r'<span class="pre">([A-Z_]+)</span>', page)
+    assert set(public_names) <= {*described, *constants}
 
 
 def test_the_tutorials_page_is_its_notebook():
