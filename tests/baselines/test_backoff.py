@@ -233,7 +233,7 @@ def test_a_group_is_told_of_its_own_queues():
     assert near(evaluate("aloha", scenario, slots=400_000), "packet_delay", alone["packet_delay"])
 
 
-# ns-3 3.37, with 802.11a at 6 Mb/s and packets of 1,500 bytes. docs/wifi.md has the method.
+# ns-3 3.37, with 802.11a at 6 Mb/s and packets of 1,500 bytes. docs/baselines.md has the method.
 
 MEGABITS_AT_FULL_THROUGHPUT = 12_000 / 2170
 
