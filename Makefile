@@ -59,14 +59,15 @@ build/clients/%/.installed: pyproject.toml
 	$(@D)/bin/python -m pip install --quiet $(TORCH) $(LIBRARY_$*) -e .
 	@touch $@
 
-# The tests at the lowest versions that pyproject.toml allows.
+# The tests at the lowest versions that pyproject.toml allows, for the extras too.
 lowest: build/lowest/.installed
 	build/lowest/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 
 build/lowest/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear build/lowest
-	sed -n '/^dependencies/,/^]/s/ *"\([^<>]*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > build/lowest/pins.txt
-	echo $(TORCH) >> build/lowest/pins.txt
+	sed -n '/^dependencies/,/^\[project.scripts/p' pyproject.toml \
+		| grep -o '"[][a-z0-9-]*>=[0-9.]*' \
+		| sed 's/"//; s/\[.*\]//; s/>=/==/' > build/lowest/pins.txt
 	build/lowest/bin/python -m pip install --quiet -c build/lowest/pins.txt -e '.[test]'
 	@touch $@
 

@@ -1,7 +1,10 @@
 """What a user waits for: training, start-up, and exact metrics."""
 
+import os
+import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -18,9 +21,17 @@ from macmem_env import Scenario, evaluate
 from macmem_env.policies.window import window_protocol
 from macmem_env.scenarios.inputs import Recall
 
+_FIRST_USES = {
+    "step": "env = gymnasium.make('MacMem/Channel-v0'); env.reset(); env.step([0] * 10)",
+    "simulation": "macmem.evaluate('enhanced', method='simulate')",
+}
+_COLD_STARTS = 5
+
 
 def benchmarks() -> Iterator[Benchmark]:
     yield _command("--help", budget=0.5, tries=3)
+    yield _cold_start("step", at_most=3)
+    yield _cold_start("simulation", at_most=5)
     yield _command("bench", budget=20, tries=3)
     yield _command("suite", budget=90, tries=1)
     yield _ranking_without_verdict()
@@ -44,6 +55,31 @@ def _command(argument: str, *, budget: float, tries: int) -> Benchmark:
     command = [sys.executable, "-m", "macmem_bench", argument]
     duration = seconds(lambda: subprocess.check_output(command), tries=tries)
     return within_budget(f"macmem {argument}", duration, budget=budget)
+
+
+def _cold_start(use: str, *, at_most: float) -> Benchmark:
+    """A whole process up to its first result, with an empty cache of kernels and with a full one."""
+    command = [sys.executable, "-c", f"import gymnasium, macmem; {_FIRST_USES[use]}"]
+    cold_times = []
+    warm_times = []
+    for _ in range(_COLD_STARTS):
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(
+                subprocess.check_call, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}
+            )
+            cold_times.append(seconds(run))
+            warm_times.append(seconds(run))
+
+    cold = statistics.median(cold_times)
+    warm = statistics.median(warm_times)
+    return Benchmark(
+        what=f"First {use}, with an empty cache",
+        ours=f"{cold:.3g} s",
+        beside=f"a full one, {warm:.3g} s",
+        ratio=cold / warm,
+        target=at_most,
+        at_most=True,
+    )
 
 
 def _ranking_without_verdict() -> Benchmark:

@@ -10,7 +10,10 @@ from importlib import import_module, metadata
 from macmem_env.errors import MacMemError
 
 # Any other extra installs the one package of its own name.
-PACKAGES_OF_EXTRA = {"train": ("torch", "stable-baselines3", "sb3-contrib")}
+PACKAGES_OF_EXTRA = {
+    "train": ("torch", "stable-baselines3", "sb3-contrib"),
+    "diagrams": ("pygraphviz",),
+}
 
 
 def require_extra(extra: str, purpose: str, packages: Sequence[str] = ()) -> None:

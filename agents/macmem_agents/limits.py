@@ -43,7 +43,7 @@ class Limits(FrozenModel):
             to the rest of the verdict, such as live traffic, in proportion to these limits. Where
             the verdict has no such limit, as under a light load, it always does.
         jain_long: The lowest Jain's index over ten rounds.
-        c_norm: The lowest throughput. With it, the aim is the lowest `d_crit`, unless the scenario
+        c_norm: The lowest `c_norm`. With it, the aim is the lowest `d_crit`, unless the scenario
             has an `aim` of its own.
         d_max: The highest delay of any critical message, in slots.
         at_most: The highest values of further metrics, by their keys.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import macmem_env
@@ -20,8 +21,8 @@ _RETIRED_FOLDER = FOLDER / "retired"
 
 # A family has one file for each number of users and theta. The values are for `macmem list`.
 FAMILIES = {
-    "ppo-turns": "learned: PPO on features; users take turns; it loses at theta 0.5",
-    "evolved-ring": "learned: evolution on a 2-slot window and a count of idle slots; it wins",
+    "ppo-turns": "a table that PPO learned on hand-made features",
+    "evolved-ring": "a table that evolved on two slots and a count of idle ones",
 }
 
 # The variants that have a `specialist`. It is a protocol in these, and an LSTM in the others.
@@ -59,14 +60,16 @@ _UNSAFE_SPECIALIST_DIGESTS = {
 }
 _SPECIALIST_OF_VARIANT = re.compile(r"(?i)\s*specialist\s*:\s*variant\s*=([^,]+),?\s*")
 
+_ship = partial(ship_policy, group="Learned agents")
+
 
 def register() -> None:
     for family in FAMILIES:
         _register_family(family)
-    ship_policy("specialist", specialist, in_bench=_has_specialist)
-    ship_policy("generalist", generalist, in_bench=_has_default_size_and_theta)
-    ship_policy("distilled", distilled, in_bench=_has_default_size_and_theta)
-    ship_policy("lstm", lstm, in_bench=False)  # too slow to judge there
+    _ship("specialist", specialist, in_bench=_has_specialist, in_short_list=True)
+    _ship("generalist", generalist, in_bench=_has_default_size_and_theta)
+    _ship("distilled", distilled, in_bench=_has_default_size_and_theta)
+    _ship("lstm", lstm, in_bench=False)  # too slow to judge there
 
     retire_policy(
         "safe-specialist", specialist, "write 'specialist', which gives the same policies"
@@ -88,7 +91,7 @@ def unsafe_specialist_digest(name: str) -> str | None:
 
 
 def specialist(scenario: Scenario, variant: str | None = None) -> Policy:
-    """learned: one for each of ten variants, which it wins; ppo-turns on the plain channel"""
+    """an agent for each of ten variants, and ppo-turns on the plain channel"""
     if variant is not None:
         name = _specialist_variant(load_scenario({"variant": variant}))
         if name is None:
@@ -109,17 +112,17 @@ def specialist(scenario: Scenario, variant: str | None = None) -> Policy:
 
 
 def generalist(scenario: Scenario) -> Protocol:
-    """learned: one protocol for all tasks of the suite; it loses N = 50 and TwoCritical-v0"""
+    """one protocol that was tuned on several tasks of the suite"""
     return macmem_env.load_protocol(FOLDER / "generalist.json")
 
 
 def distilled(scenario: Scenario) -> Protocol:
-    """learned: the small form of what macmem learn finds for 10 users, at theta 0.1"""
+    """the small form of what macmem learn finds for 10 users, at theta 0.1"""
     return macmem_env.load_protocol(FOLDER / "distilled.json")
 
 
 def lstm(scenario: Scenario) -> Policy:
-    """learned: one neural network for 3 to 50 users and the suite's tasks, at theta 0.1"""
+    """one neural network for 3 to 50 users and the suite's tasks, at theta 0.1"""
     return load_policy(FOLDER / "lstm.safetensors", scenario)
 
 
@@ -145,7 +148,16 @@ def _register_family(family: str) -> None:
     def has_member(scenario: Scenario) -> bool:
         return (scenario.n_users, scenario.theta) in _family_files(family)
 
-    ship_policy(family, _family_factory(family), description=FAMILIES[family], in_bench=has_member)
+    def is_shown_by_default(scenario: Scenario) -> bool:
+        return family == "ppo-turns" and not _has_specialist(scenario)
+
+    _ship(
+        family,
+        _family_factory(family),
+        description=FAMILIES[family],
+        in_bench=has_member,
+        in_short_list=is_shown_by_default,
+    )
 
 
 def _family_factory(family: str) -> Callable[..., Protocol]:

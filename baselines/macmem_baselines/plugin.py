@@ -1,5 +1,7 @@
 """Registers the baselines under their names, and says where `macmem bench` ranks each unasked."""
 
+from functools import partial
+
 from macmem_baselines.designs import frames, queues
 from macmem_baselines.designs.estimating import estimating
 from macmem_baselines.designs.relay import relay
@@ -14,36 +16,40 @@ from macmem_env.scenarios.policy_registry import ship_policy
 
 def register() -> None:
     """The first line of each factory's docstring becomes its description in `macmem list`."""
-    ship_policy("adaptive", paper.adaptive)
-    ship_policy("enhanced", paper.enhanced)
-    ship_policy("token-ring", token_ring)
-    ship_policy("relay", relay)
-    ship_policy("queue", queues.queue)
-    ship_policy("frame", frames.frame)
-    ship_policy("estimating", estimating)
+    ship = partial(ship_policy, group="The paper's protocols")
+    ship("enhanced", paper.enhanced, in_short_list=True)
+    ship("adaptive", paper.adaptive, in_short_list=True)
+    ship("one-slot", paper.one_slot, in_bench=False)
+    ship("enhanced-timed", paper.enhanced_timed, in_bench=_is_timed)
+    ship("enhanced-split", channels.enhanced_split, in_bench=_has_several_channels)
 
-    ship_policy("aloha", persistent.aloha)
-    ship_policy("priority-aloha", persistent.priority_aloha)
-    ship_policy("csma", persistent.csma)
-    ship_policy("threshold-aloha", persistent.threshold_aloha)
-    ship_policy("dcf", backoff.dcf)
-    ship_policy("edca", backoff.edca)
-    ship_policy("pmac", backoff.pmac)
-    ship_policy("aloha-q", learners.aloha_q)
-    ship_policy("zero-collision", learners.zero_collision)
-    ship_policy("tdma", centralised.tdma)
-    ship_policy("scheduler", centralised.scheduler)
+    ship = partial(ship_policy, group="Published rivals")
+    ship("aloha", persistent.aloha, in_short_list=True)
+    ship("priority-aloha", persistent.priority_aloha)
+    ship("csma", persistent.csma, in_short_list=True)
+    ship("threshold-aloha", persistent.threshold_aloha)
+    ship("dcf", backoff.dcf, in_short_list=True)
+    ship("edca", backoff.edca, in_short_list=True)
+    ship("pmac", backoff.pmac)
+    ship("aloha-q", learners.aloha_q)
+    ship("zero-collision", learners.zero_collision)
+    ship("myopic", myopic, in_bench=_suits_myopic)
 
-    ship_policy("healing-queue", queues.healing_queue)
-    ship_policy("elastic-frame", frames.elastic_frame)
-    ship_policy("splitting", splitting, in_bench=_has_several_critical_users)
-    ship_policy("split-queue", queues.split_queue, in_bench=_has_several_critical_users)
+    ship = partial(ship_policy, group="Centralised rivals")
+    ship("tdma", centralised.tdma, in_short_list=True)
+    ship("scheduler", centralised.scheduler)
 
-    ship_policy("enhanced-timed", paper.enhanced_timed, in_bench=_is_timed)
-    ship_policy("enhanced-split", channels.enhanced_split, in_bench=_has_several_channels)
-    ship_policy("planned-splitting", channels.planned_splitting, in_bench=_suits_planned_splitting)
-    ship_policy("myopic", myopic, in_bench=_suits_myopic)
-    ship_policy("one-slot", paper.one_slot, in_bench=False)
+    ship = partial(ship_policy, group="Hand designs")
+    ship("token-ring", token_ring)
+    ship("relay", relay, in_short_list=True)
+    ship("queue", queues.queue)
+    ship("frame", frames.frame)
+    ship("estimating", estimating)
+    ship("healing-queue", queues.healing_queue)
+    ship("elastic-frame", frames.elastic_frame)
+    ship("splitting", splitting, in_bench=_has_several_critical_users)
+    ship("split-queue", queues.split_queue, in_bench=_has_several_critical_users)
+    ship("planned-splitting", channels.planned_splitting, in_bench=_suits_planned_splitting)
 
 
 def _has_several_critical_users(scenario: Scenario) -> bool:

@@ -3,9 +3,11 @@
 import io
 import os
 import sys
-from typing import Annotated, NoReturn
+from collections.abc import Callable
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 from macmem_bench.commands.bench import bench
 from macmem_bench.commands.design import design
@@ -28,34 +30,53 @@ _EXIT_ERROR = 1
 _EXIT_BAD_USAGE = 2
 _EXIT_INTERRUPTED = 130  # what shells report after Ctrl-C
 
-# In the order of `macmem --help`.
-_COMMANDS = (
-    bench,
-    evaluate,
-    design,
-    learn,
-    train,
-    synthesize,
-    distil,
-    suite,
-    sweep,
-    reproduce,
-    watch,
-    show,
-    export,
-)
+# As `macmem --help` shows them.
+_COMMANDS_BY_USE: dict[str, dict[str, Callable[..., None]]] = {
+    "Train an agent": {
+        "learn": learn,
+        "train": train,
+        "synthesize": synthesize,
+        "distil": distil,
+        "show": show,
+        "export": export,
+    },
+    "Compare with the paper": {
+        "bench": bench,
+        "evaluate": evaluate,
+        "watch": watch,
+        "suite": suite,
+        "design": design,
+        "reproduce": reproduce,
+    },
+    "Study variants, such as your own": {"list": list_names, "sweep": sweep},
+}
+_SUMMARY_WIDTH = 66  # characters
+
+
+class _GroupedByUse(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for use, names in _COMMANDS_BY_USE.items():
+            lines = [
+                (name.ljust(width), self.commands[name].get_short_help_str(_SUMMARY_WIDTH))
+                for name in names
+            ]
+            with formatter.section(use):
+                formatter.write_dl(lines)
+
 
 app = typer.Typer(
+    cls=_GroupedByUse,
     help="Train, evaluate and compare protocols for a shared slotted channel.",
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in _COMMANDS:
-    app.command()(expand_flag_groups(command))
+for commands in _COMMANDS_BY_USE.values():
+    for name, command in commands.items():
+        app.command(name)(expand_flag_groups(command))
 app.command("distill", hidden=True)(expand_flag_groups(distil))
-app.command("list")(list_names)
 
 
 @app.callback(invoke_without_command=True)

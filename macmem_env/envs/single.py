@@ -131,7 +131,9 @@ class NodeEnv(OneAgentMixin, ChannelEnv):
 
     **Action:** `Discrete(2)`, or `Discrete(K + 1)` on K channels. **Observation:** that of user 0.
     **Reward:** by default `share`, which rewards user 0 for its fair share and for giving way. All
-    else is as in `ChannelEnv`.
+    else is as in `ChannelEnv`. `state()` adds to the observation whether any user is critical, how
+    many transmitted in the last slot (up to 3), and the users' mean wait in eighths of the fair
+    wait (up to 15).
 
     Args:
         scenario: Anything that `load_scenario` takes.

@@ -81,7 +81,7 @@ _DEFINITIONS = (
         better="higher",
         unit="fraction",
         bounds=_UP_TO_ONE,
-        meaning="the throughput: the fraction of normal slots with a success",
+        meaning="the fraction of normal slots with a success",
         sentence=_CARRIED,
     ),
     MetricDefinition(
@@ -152,7 +152,7 @@ _DEFINITIONS = (
         better="higher",
         unit="fraction",
         bounds=_UP_TO_ONE,
-        meaning="the throughput in the first 100 slots, which shows whether a policy starts slowly",
+        meaning="`c_norm` in the first 100 slots, which shows whether a policy starts slowly",
     ),
     MetricDefinition(
         key="jain_short",
@@ -400,7 +400,7 @@ _DEFINITIONS = (
 DEFINITIONS = {definition.key: definition for definition in _DEFINITIONS}
 
 _MEANINGS_WITH_SEVERAL_PACKETS = {
-    "c_norm": "the throughput: `sum_rate` divided by the most that a slot can deliver",
+    "c_norm": "`sum_rate` divided by the most that a slot can deliver",
     "throughput": "`c_norm` with each slot weighted by its length",
     "timely_throughput": "the normal packets that do not expire, over the most that slots carry",
     "turn": "the mean number of one user's successes before a neighbour has one",

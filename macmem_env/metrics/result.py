@@ -64,7 +64,7 @@ class Settling:
 
     Attributes:
         slots: The slot at which each window ends.
-        c_norm: The throughput in each window.
+        c_norm: Its value in each window.
         low: The low end of its 95% interval.
         high: The high end.
         time: The slot from which no window is clearly more than 2% from the long run. It is

@@ -222,7 +222,7 @@ class Protocol(StorablePolicy):
         return f"Protocol({self.name!r}, {len(self.states)} states)"
 
     def _repr_svg_(self) -> str | None:
-        """The state diagram that Jupyter shows, if the protocol is small."""
+        """The state diagram that Jupyter shows, if it is small. It needs the extra `diagrams`."""
         return as_svg(Outline(self)) if is_protocol(self) else None
 
 

@@ -4,6 +4,7 @@ A default that turns out wrong is mended under the same id, and the changelog sa
 make Gymnasium warn on each use of the `-v0`, where the wrong default would live on.
 """
 
+from functools import partial
 from typing import Any
 
 import gymnasium
@@ -19,57 +20,66 @@ TUPLE_ID = "MacMemTuple-v0"
 
 
 def register_built_in() -> None:
-    _add("Channel-v0", "the paper's channel and its four observations")
-    _add("TwoCritical-v0", "up to two critical users at once (Section VI.C)", max_critical=2)
-    _add("PaperRounds-v0", "100 normal slots, then a critical phase", round_slots=100)
-    _add("Counters-v0", "inputs also count slots since the user's last success", counters=True)
-    _add("AckOnly-v0", "a user who waits hears nothing", feedback="ack")
-    _add("FullFeedback-v0", "everyone hears idle, success or collision", feedback="full")
-    _add("PacketLoss-v0", "5% of packets are lost", packet_loss=0.05)
-    _add("LostAck-v0", "5% of acknowledgements are lost", ack_loss=0.05)
-    _add("SensingError-v0", "users who wait mishear 2% of slots", sensing_error=0.02)
-    _add("Capture-v0", "one packet survives 20% of collisions", capture=0.2)
-    _add("Unsaturated-v0", "packets arrive at random into finite queues", arrival_rate=0.05)
-    _add(
+    add = partial(_add, "The paper's model")
+    add("Channel-v0", "the paper's channel and its four observations")
+    add("TwoCritical-v0", "up to two critical users at once (Section VI.C)", max_critical=2)
+    add("PaperRounds-v0", "100 normal slots, then a critical phase", round_slots=100)
+
+    add = partial(_add, "Feedback and noise")
+    add("Counters-v0", "users also count the slots since their last success", counters=True)
+    add("AckOnly-v0", "a user who waits hears nothing", feedback="ack")
+    add("FullFeedback-v0", "everyone hears idle, success or collision", feedback="full")
+    add("PacketLoss-v0", "5% of packets are lost", packet_loss=0.05)
+    add("LostAck-v0", "5% of acknowledgements are lost", ack_loss=0.05)
+    add("SensingError-v0", "users who wait mishear 2% of slots", sensing_error=0.02)
+    add("Capture-v0", "one packet survives 20% of collisions", capture=0.2)
+    add("Hidden-v0", "two clusters that cannot hear each other", hears=2)
+
+    add = partial(_add, "Traffic and users")
+    add("Unsaturated-v0", "packets arrive at random into finite queues", arrival_rate=0.05)
+    add(
         "ManyCritical-v0",
         "any user can turn critical at any time",
         max_critical=10_000,
         critical_rate=0.001,
     )
-    _add("Deadline-v0", "critical messages are due within 20 slots", deadline=20)
-    _add("Churn-v0", "users leave and join", leave_rate=0.001, join_rate=0.004)
-    _add(
+    add("Alarm-v0", "one event makes three users critical at once", alarm_size=3)
+    add("Priorities-v0", "two levels of critical traffic", priorities=2)
+    add("Deadline-v0", "critical messages are due within 20 slots", deadline=20)
+    add("Churn-v0", "users leave and join", leave_rate=0.001, join_rate=0.004)
+    add(
         "Mixed-v0",
         "two of the users run priority-aloha",
         groups=[{"policy": "priority-aloha", "users": 2}],
     )
-    _add(
+    add("Battery-v0", "a transmission takes charge, which users harvest", dynamics=Battery())
+
+    add = partial(_add, "Slots that differ in length")
+    add(
         "Timed-v0",
         "a success or collision lasts as long as 20 idle slots",
         durations={"idle": 1, "success": 20, "collision": 20},
     )
-    _add(
+    add(
         "WiFi-v0",
         "the timing of 802.11a at 6 Mb/s, in microseconds",
         durations={"idle": 9, "success": 2170, "collision": 2170},
     )
-    _add("Alarm-v0", "one event makes three users critical at once", alarm_size=3)
-    _add("Priorities-v0", "two levels of critical traffic", priorities=2)
-    _add("Hidden-v0", "two clusters that cannot hear each other", hears=2)
-    _add("MultiChannel-v0", "two channels, of which a user hears one at a time", n_channels=2)
-    _add(
+
+    add = partial(_add, "Several channels, or several packets at once")
+    add("MultiChannel-v0", "two channels, of which a user hears one at a time", n_channels=2)
+    add(
         "PrimaryUsers-v0",
         "one user, on two channels that others take at times",
         n_users=1,
         n_channels=2,
         occupancy={"stay_free": 0.8, "stay_taken": 0.8},
     )
-    _add("Battery-v0", "a transmission takes charge, which users harvest", dynamics=Battery())
-    _add("Ring-v0", "links in a ring, each in conflict with its two neighbours", conflicts="ring")
-    _add("MultiPacket-v0", "the receiver decodes up to two packets at once", dynamics=MultiPacket())
-    _add(
+    add("Ring-v0", "links in a ring, each in conflict with two neighbours", conflicts="ring")
+    add("MultiPacket-v0", "the receiver decodes up to two packets at once", dynamics=MultiPacket())
+    add(
         "Links-v0",
-        "links in a row, with path loss, fading and a threshold on SINR",
+        "links in a row, with path loss, fading and SINR",
         conflicts="line",
         dynamics=Links(),
     )
@@ -86,5 +96,5 @@ def register_built_in() -> None:
     )
 
 
-def _add(name: str, description: str, **fields: Any) -> None:
-    add_variant(Variant(f"{NAMESPACE}/{name}", Scenario(**fields), description))
+def _add(group: str, name: str, description: str, **fields: Any) -> None:
+    add_variant(Variant(f"{NAMESPACE}/{name}", Scenario(**fields), description, group))

@@ -77,6 +77,7 @@ class Dynamics:
     Attributes:
         observed: The entries of the state that end each user's observation. Each name maps to
             the number of values that the entry takes, counted from 0, or to a Gymnasium `Box`.
+            An entry has the shape (networks, users), or (networks, users, k) for k values.
         metrics: A `Ratio` for the name of each metric.
         most_packets: The most that `deliver` lets through on one channel in a slot. `c_norm` is
             divided by it, or by the number of users if that is less.

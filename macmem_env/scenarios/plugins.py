@@ -5,6 +5,8 @@ from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
 PLUGIN_GROUP = "macmem.plugins"
+_PAPERS_PLUGIN = "macmem-baselines"
+OWN_GROUP = "Your own"  # in `macmem list`, the heading of all that users and plugins register
 
 
 def load_plugins(*, built_in: bool = True) -> None:
@@ -25,9 +27,12 @@ def load_plugins(*, built_in: bool = True) -> None:
 @cache
 def _pending_plugins() -> list[EntryPoint]:
     """The one list of the plugins that have not been loaded yet."""
-    # macmem's own come first, since another package may build on them.
+    # macmem's own come first, since another package may build on them, and the paper's lead.
     plugins = entry_points(group=PLUGIN_GROUP)
-    return sorted(plugins, key=lambda plugin: (not _is_built_in(plugin), plugin.name))
+    return sorted(
+        plugins,
+        key=lambda plugin: (not _is_built_in(plugin), plugin.name != _PAPERS_PLUGIN, plugin.name),
+    )
 
 
 def _run_hook(plugin: EntryPoint) -> None:

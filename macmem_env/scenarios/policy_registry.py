@@ -10,19 +10,23 @@ from typing import Any
 from macmem_env.errors import MacMemError, unknown
 from macmem_env.files.invisible import clean_word
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.plugins import load_plugins
+from macmem_env.scenarios.plugins import OWN_GROUP, load_plugins
+
+Condition = bool | Callable[[Scenario], bool]  # always, never, or for some scenarios
 
 _POLICY_NAME = re.compile(r"[a-z][a-z0-9_.-]*")
 
 
 @dataclass(frozen=True)
 class NamedPolicy:
-    """An entry of the registry. `register_policy` explains its fields."""
+    """An entry of the registry. `register_policy` and `ship_policy` explain its fields."""
 
     name: str
     factory: Callable[..., Any]
     description: str
+    group: str
     in_bench: Callable[[Scenario], bool]
+    in_short_list: Callable[[Scenario], bool]
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -67,7 +71,7 @@ def register_policy(
     factory: Callable[..., Any],
     *,
     description: str = "",
-    in_bench: bool | Callable[[Scenario], bool] = True,
+    in_bench: Condition = True,
 ) -> None:
     """Name a policy, so that `name` and `name:key=value` work wherever a policy is taken.
 
@@ -90,23 +94,34 @@ def register_policy(
     existing = _policies.get(name)
     if existing and existing.factory is not factory:
         raise MacMemError(f"policy {name!r} is already registered")
-    _policies[name] = _make_entry(name, factory, description, in_bench=in_bench)
+    _policies[name] = _make_entry(name, factory, description, OWN_GROUP, in_bench, in_bench)
 
 
 def ship_policy(
     name: str,
     factory: Callable[..., Any],
     *,
+    group: str,
     description: str = "",
-    in_bench: bool | Callable[[Scenario], bool] = True,
+    in_bench: Condition = True,
+    in_short_list: Condition = False,
 ) -> None:
-    """Register one of macmem's own policies, whose name a user may take for another."""
-    _shipped[name] = _make_entry(name, factory, description, in_bench=in_bench)
+    """Register one of macmem's own policies, whose name a user may take for another.
+
+    Args:
+        name: As in `register_policy`, as are `factory` and `description`.
+        group: Its heading in `macmem list`.
+        in_bench: Whether `macmem bench --all` ranks it.
+        in_short_list: Whether, if so, it is ranked without `--all` too.
+    """
+    _shipped[name] = _make_entry(name, factory, description, group, in_bench, in_short_list)
 
 
 def retire_policy(name: str, factory: Callable[..., Any], advice: str) -> None:
     """Keep a policy for stored files only. Whoever else asks for it gets `advice`."""
-    entry = _make_entry(name, factory, description="", in_bench=False)
+    entry = _make_entry(
+        name, factory, description="", group="", in_bench=False, in_short_list=False
+    )
     _retired[name] = RetiredPolicy(entry, advice)
 
 
@@ -149,8 +164,9 @@ def _make_entry(
     name: str,
     factory: Callable[..., Any],
     description: str,
-    *,
-    in_bench: bool | Callable[[Scenario], bool],
+    group: str,
+    in_bench: Condition,
+    in_short_list: Condition,
 ) -> NamedPolicy:
     if not _POLICY_NAME.fullmatch(name):
         raise MacMemError(f"a policy's name must be lower case, like 'my-policy', got {name!r}")
@@ -162,5 +178,11 @@ def _make_entry(
         name=name,
         factory=factory,
         description=description or docstring.partition("\n")[0],
-        in_bench=in_bench if callable(in_bench) else lambda scenario: bool(in_bench),
+        group=group,
+        in_bench=_as_function(in_bench),
+        in_short_list=_as_function(in_short_list),
     )
+
+
+def _as_function(condition: Condition) -> Callable[[Scenario], bool]:
+    return condition if callable(condition) else lambda _scenario: bool(condition)

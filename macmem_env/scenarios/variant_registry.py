@@ -16,7 +16,7 @@ from macmem_env.files.invisible import clean_word
 from macmem_env.files.reading import normalise_keys
 from macmem_env.scenarios.dynamics import class_name
 from macmem_env.scenarios.model import Scenario
-from macmem_env.scenarios.plugins import load_plugins
+from macmem_env.scenarios.plugins import OWN_GROUP, load_plugins
 
 NAMESPACE = "MacMem"
 _VARIANT_ID = re.compile(r"([\w-]+/)?[\w.-]+-v\d+")
@@ -29,6 +29,7 @@ class Variant:
     id: str
     scenario: Scenario
     description: str
+    group: str = OWN_GROUP  # its heading in `macmem list`
     inherited: bool = False  # from the process that started this one
 
     @property

@@ -21,14 +21,14 @@ from macmem_env.symbols import FAILURE, IDLE, SUCCESS
 
 
 def frame(scenario: Scenario, size: Users | None = None, theta: Theta | None = None) -> Protocol:
-    """unsafe, an example of what the verdict catches: each user finds a fixed turn in a frame"""
+    """each user finds a fixed turn in a frame"""
     return _frame_protocol("frame", scenario, size, theta, elastic=False)
 
 
 def elastic_frame(
     scenario: Scenario, size: Users | None = None, theta: Theta | None = None
 ) -> Protocol:
-    """hand-designed: frame, in which a user moves its turn to the end of another's streak"""
+    """frame, in which a user moves its turn to the end of another's streak"""
     protocol = _frame_protocol("elastic-frame", scenario, size, theta, elastic=True)
     return giving_way_if_needed(protocol, scenario)
 

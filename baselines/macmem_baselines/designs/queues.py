@@ -37,7 +37,7 @@ def queue(
     max_users: Annotated[_MaxUsers, Field(le=180)] = 96,
     theta: Theta | None = None,
 ) -> Protocol:
-    """unsafe, an example of what the verdict catches: users keep a common queue"""
+    """users keep a common queue"""
     streak = streak_length(theta or scenario.theta)
     return _queue_protocol(streak, max_users).replace(name="queue")
 
@@ -47,7 +47,7 @@ def split_queue(
     max_users: Annotated[_MaxUsers, Field(le=100)] = 64,
     theta: Theta | None = None,
 ) -> Protocol:
-    """unsafe, an example of what the verdict catches: queue, for many critical users"""
+    """queue, for many critical users"""
     streak = _shortened(streak_length(theta or scenario.theta))
     return _queue_protocol(streak, max_users, splits=True).replace(name="split-queue")
 
@@ -58,7 +58,7 @@ def healing_queue(
     theta: Theta | None = None,
     split: bool | None = None,
 ) -> Protocol:
-    """hand-designed: queue, which all users begin anew after two empty turns in a row"""
+    """queue, which all users begin anew after two empty turns in a row"""
     streak = streak_length(theta or scenario.theta)
     if split is None:
         split = scenario.most_critical > 1

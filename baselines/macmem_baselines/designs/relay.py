@@ -50,7 +50,7 @@ _STATUS_AFTER_COLLISION: dict[_Status, _Status] = {
 
 
 def relay(scenario: Scenario, size: Users | None = None, theta: Theta | None = None) -> Protocol:
-    """hand-designed: token-ring with two streaks in each turn, a short and a long one"""
+    """token-ring with two streaks in each turn, a short and a long one"""
     ring_size = size or users_on_fullest_channel(scenario)
     if ring_size < _MIN_RING_SIZE:
         return token_ring(scenario, ring_size, theta).replace(name="relay")

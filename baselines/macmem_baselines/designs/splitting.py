@@ -47,7 +47,7 @@ _Role = Literal[
 def splitting(
     scenario: Scenario, q: Probability | None = None, theta: Theta | None = None
 ) -> Protocol:
-    """hand-designed: critical users who collide split at random; it never jams"""
+    """critical users who collide split at random"""
     if q is None:
         q = _Q_TIMES_N / users_on_fullest_channel(scenario)
     n_levels = scenario.priorities

@@ -31,7 +31,7 @@ class _RingState(NamedTuple):
 def token_ring(
     scenario: Scenario, size: Users | None = None, theta: Theta | None = None
 ) -> Protocol:
-    """hand-designed: users settle into turns by counting idle slots"""
+    """users settle into turns by counting idle slots"""
     ring_size = size or users_on_fullest_channel(scenario)
     stop_probability = theta or min(scenario.theta * _FAIRNESS_MARGIN, 1.0)
 

@@ -21,7 +21,7 @@ _NEXT_USER = 1
 
 
 def tdma(scenario: Scenario, frame: Users | None = None, slots: Users = 1) -> Policy:
-    """centralised: fixed slots for each user, with no priority"""
+    """fixed slots for each user, with no priority"""
     if scenario.has_several_packets and frame is None and slots == 1:
         return ColouredRoundRobin("tdma", scenario)
     if frame is None and slots > 1:
@@ -30,7 +30,7 @@ def tdma(scenario: Scenario, frame: Users | None = None, slots: Users = 1) -> Po
 
 
 def scheduler(scenario: Scenario) -> Policy:
-    """centralised: free messages put critical users first, by level"""
+    """free messages put critical users first, by level"""
     if scenario.has_several_packets:
         return MaxWeightScheduler("scheduler", scenario)
     return _Scheduler("scheduler")

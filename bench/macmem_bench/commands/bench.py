@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from macmem_bench.commands import flags
-from macmem_bench.commands.flags import ScenarioFlags, VerdictFlags, without_none
+from macmem_bench.commands.flags import BaselineFlags, ScenarioFlags, VerdictFlags, without_none
 from macmem_bench.commands.output import (
     command_line,
     note_scenario_mismatch,
@@ -21,8 +21,8 @@ _FIGURES_HELP = "Also print every metric of the verdict, with its interval and i
 def bench(
     scenario_flags: ScenarioFlags,
     verdict_flags: VerdictFlags,
+    baseline_flags: BaselineFlags,
     policies: flags.Policies = None,
-    baselines: flags.Baselines = True,
     verdict: flags.Verdict = True,
     method: flags.Method = "auto",
     slots: flags.Slots = None,
@@ -34,7 +34,7 @@ def bench(
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:
-    """Rank policies with the baselines and the shipped agents."""
+    """Rank policies against the paper and its rivals."""
     from macmem_bench.ranking.comparison import compare
     from macmem_bench.ranking.terminal import ranking_text
     from macmem_env.errors import MacMemError
@@ -45,6 +45,7 @@ def bench(
         from macmem_bench.report.page import fill_report, report_folder
 
     sources = policies or []
+    baselines = baseline_flags.choice()
     fields = verdict_flags.verdict_fields()
     options = without_none(
         verdict=verdict, method=method, seed=seed, slots=slots, distribution=bool(out)

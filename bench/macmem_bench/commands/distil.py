@@ -32,7 +32,7 @@ def distil(
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:
-    """Shrink any policy to the smallest protocol that keeps its verdict."""
+    """Shrink a policy to a small protocol that keeps its verdict."""
     import macmem_agents
     from macmem_bench.report.sizes import draw_sizes
     from macmem_env.policies.recorded import recorded_scenarios

@@ -19,7 +19,7 @@ def export(
     trust: flags.Trust = False,
     as_json: flags.Json = False,
 ) -> None:
-    """Write a policy as a C header, a PRISM model or a Graphviz diagram."""
+    """Write a policy as a C header, a PRISM model or a diagram."""
     from macmem_bench.export.c_header import c_header, intended_channels
     from macmem_bench.export.languages import SIGNATURES, exporter_for
     from macmem_env.files.ownership import require_replaceable

@@ -5,7 +5,7 @@ from dataclasses import dataclass, is_dataclass
 from functools import update_wrapper
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, BadParameter, Option
 
@@ -23,6 +23,7 @@ _SCENARIO_HELP = (
 _AIM_HELP = "The metric to be better in.  [default: the one that fits the scenario]"
 _LIMIT_HELP = "The worst value that a metric may have, in place of the reference's. Repeat it."
 _REFERENCE_HELP = "The policy to beat.  [default: the baseline that fits the scenario]"
+_ALL_HELP = "Add every baseline and shipped agent that fits, in place of the short list."
 _VERDICT_HELP = "Judge the policies. Without that, only measure them, which is quicker."
 _TRUST_HELP = (
     "Let a saved SB3 model bring classes of its own, which runs its code. Also accept an "
@@ -46,7 +47,6 @@ def _parse_number(text: str) -> float:
 
 Policy = Annotated[str, Argument(metavar="POLICY", help=_POLICY_HELP)]
 Policies = Annotated[list[str] | None, Argument(metavar="[POLICY]...", help=_POLICY_HELP)]
-Baselines = Annotated[bool, Option(help="Rank the baselines and shipped agents too.")]
 Verdict = Annotated[bool, Option(help=_VERDICT_HELP)]
 Trust = Annotated[bool, Option("--trust", help=_TRUST_HELP)]
 
@@ -90,6 +90,20 @@ class ScenarioFlags:
 
         changes = without_none(n_users=self.users, theta=self.theta, **fields)
         return scenario_for(policies, self.source, **changes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BaselineFlags:
+    """The group of flags that says which policies are added to the user's."""
+
+    baselines: Annotated[bool, Option(help="Add a short list of baselines.")] = True
+    everything: Annotated[bool, Option("--all", help=_ALL_HELP)] = False
+
+    def choice(self) -> bool | Literal["all"]:
+        """The argument `baselines` of `compare` and `suite`."""
+        if self.everything and not self.baselines:
+            raise BadParameter("give either --all or --no-baselines")
+        return "all" if self.everything else self.baselines
 
 
 @dataclass(frozen=True, kw_only=True)

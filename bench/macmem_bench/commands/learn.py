@@ -21,7 +21,7 @@ def learn(
     units: Annotated[int | None, Option(help="Of the LSTM: 32 (default), 64, and so on.")] = None,
     tensorboard: Tensorboard = False,
 ) -> None:
-    """Let a neural network invent a protocol, inside the limits of the verdict."""
+    """Let a neural network invent a protocol. It keeps to the limits of the verdict."""
     import macmem_agents
     from macmem_agents.learner.settings import LearningSettings
 

@@ -1,5 +1,6 @@
 """`macmem list`."""
 
+from collections.abc import Iterator
 from typing import Annotated
 
 from typer import Option
@@ -7,12 +8,13 @@ from typer import Option
 from macmem_bench.commands import flags
 from macmem_bench.commands.output import print_result
 
+_MAX_NAME_WIDTH = 30  # characters; a longer name pushes its description aside
+
 _Module = Annotated[str | None, Option("--import", metavar="MODULE", help="Import this first.")]
 
 
 def list_names(module: _Module = None, as_json: flags.Json = False) -> None:
     """List the variants and policies."""
-    from macmem_bench.display.tables import text_table
     from macmem_env.scenarios import policy_registry, variant_registry
     from macmem_env.scenarios.built_in import NODE_ID
     from macmem_env.scenarios.loading import import_user_module
@@ -21,20 +23,42 @@ def list_names(module: _Module = None, as_json: flags.Json = False) -> None:
         import_user_module(module)
 
     variants = [
-        {"id": variant.id, "description": variant.description}
+        {"id": variant.id, "group": variant.group, "description": variant.description}
         for variant in variant_registry.variants()
     ]
-    variants.insert(1, {"id": NODE_ID, "description": "one learner's interface to any variant"})
+    node = {"id": NODE_ID, "description": "one learner among users who follow a protocol"}
+    variants.insert(1, variants[0] | node)
     policies = [
-        {"name": name, "description": entry.description, "parameters": ", ".join(entry.parameters)}
+        {
+            "name": name,
+            "group": entry.group,
+            "description": entry.description,
+            "parameters": ", ".join(entry.parameters),
+        }
         for name, entry in policy_registry.policies().items()
     ]
 
-    variant_rows = [list(variant.values()) for variant in variants]
-    policy_rows = [list(policy.values()) for policy in policies]
-    tables = [
-        text_table(["variant ", "what it is"], variant_rows),
-        text_table(["policy ", "what it is ", "parameters"], policy_rows),
+    blocks = [
+        "VARIANTS, for --scenario and gymnasium.make",
+        *_groups(variants, name_key="id"),
+        "POLICIES, with the parameters that may follow a colon, as in aloha:p=0.2",
+        *_groups(policies, name_key="name"),
     ]
     data = {"variants": variants, "policies": policies}
-    print_result(data, "\n\n".join(tables), as_json=as_json)
+    print_result(data, "\n\n".join(blocks), as_json=as_json)
+
+
+def _groups(entries: list[dict[str, str]], name_key: str) -> Iterator[str]:
+    """Each heading with a line for each of its entries."""
+    from macmem_bench.display.terminal import paragraph
+
+    width = min(max(len(entry[name_key]) for entry in entries), _MAX_NAME_WIDTH)
+    for group in dict.fromkeys(entry["group"] for entry in entries):
+        lines = [group]
+        for entry in entries:
+            if entry["group"] == group:
+                line = f"  {entry[name_key]:{width}} {entry['description']}"
+                if entry.get("parameters"):
+                    line += f" ({entry['parameters']})"
+                lines.append(paragraph(line, indent=" " * (width + 3)))
+        yield "\n".join(lines)

@@ -1,12 +1,13 @@
 """`macmem suite`."""
 
 from macmem_bench.commands import flags
+from macmem_bench.commands.flags import BaselineFlags
 from macmem_bench.commands.output import print_after_result, print_result, showing_progress
 
 
 def suite(
+    baseline_flags: BaselineFlags,
     policies: flags.Policies = None,
-    baselines: flags.Baselines = True,
     out: flags.ReportFolder = None,
     workers: flags.Workers = None,
     ray: flags.Ray = None,
@@ -24,7 +25,7 @@ def suite(
         result = macmem_bench.suite(
             policies or (),
             out,
-            baselines=baselines,
+            baselines=baseline_flags.choice(),
             seed=seed,
             slots=slots,
             workers=workers or ONE_PER_CORE,

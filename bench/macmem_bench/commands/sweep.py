@@ -11,11 +11,13 @@ from macmem_bench.commands.output import print_note, print_result, showing_progr
 
 _VERDICT_HELP = "Judge the policies, or only measure them.  [default: as the file says]"
 
+_OUT_HELP = "Folder for the results.  [default: FILE-results]"
+
 
 def sweep(
     verdict_flags: flags.VerdictFlags,
     file: Annotated[Path, Argument(metavar="FILE", help="A sweep file: TOML, JSON or YAML.")],
-    out: Annotated[Path | None, Option(metavar="DIR", help="[default: FILE-results]")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help=_OUT_HELP)] = None,
     verdict: Annotated[bool | None, Option(help=_VERDICT_HELP)] = None,
     workers: flags.Workers = None,
     ray: flags.Ray = None,

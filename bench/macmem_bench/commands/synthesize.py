@@ -11,6 +11,8 @@ from macmem_bench.commands.training_result import print_training_result
 
 _SEARCH_HELP = "gradient, evolution, or auto (default): gradient if it can."
 
+_FRONTIER_HELP = "Also solve for twelve limits on d_crit, and plot c_norm against it."
+
 
 def synthesize(
     training: TableFlags,
@@ -19,7 +21,7 @@ def synthesize(
     generations: Annotated[int | None, Option(help="At each size.  [default: 400]")] = None,
     curriculum: Annotated[bool | None, Option(help="Evolve in growing networks (default).")] = None,
     polish: Annotated[str | None, Option(metavar="POLICY", help="A protocol to improve.")] = None,
-    frontier: Annotated[bool, Option("--frontier", help="Trace c_norm against d_crit.")] = False,
+    frontier: Annotated[bool, Option("--frontier", help=_FRONTIER_HELP)] = False,
     trust: flags.Trust = False,
 ) -> None:
     """Optimise a protocol directly, without torch."""

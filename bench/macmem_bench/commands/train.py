@@ -20,7 +20,7 @@ def train(
     critic: Annotated[bool, Option("--central-critic", help="The critic sees all users.")] = False,
     tensorboard: Tensorboard = False,
 ) -> None:
-    """Learn a policy with SB3, inside limits (by default those of the verdict)."""
+    """Learn a table with Stable-Baselines3. It keeps to the limits of the verdict."""
     import macmem_agents
 
     keywords = training.keywords(algorithm=algorithm, steps=steps, central_critic=critic or None)

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from macmem_env.scenarios.model import Scenario
 
 _SCENARIOS_HELP = "A file or [module:]Variant-v0. Repeat it to learn one policy for several."
+_COUNTERS_HELP = "Also observe counts since the user's last success."
+_MAX_DELAY_HELP = "Guarantee that no critical message loses more than B slots."
 _MIN_C_NORM_HELP = "Minimise d_crit, with c_norm at least this."
 _FEATURES_HELP = (
     "Observe the streak and the counters, so that turns can be learned. The default of train."
@@ -37,7 +39,7 @@ class TrainingFlags(flags.VerdictFlags):
     eta: flags.Eta = None
     max_access_delay: Annotated[float | None, number_option("Limit on access_delay.")] = None
     min_c_norm: Annotated[float | None, number_option(_MIN_C_NORM_HELP)] = None
-    resume: Annotated[bool, Option("--resume", help="Go on with any run in DIR.")] = False
+    resume: Annotated[bool, Option("--resume", help="Continue any run in DIR.")] = False
     overwrite: flags.Overwrite = False
     seed: Annotated[int | None, Option(help="Seed of all random numbers.  [default: 0]")] = None
     as_json: flags.Json = False
@@ -79,9 +81,9 @@ class TableFlags(TrainingFlags):
 
     users: flags.Users = None
     features: Annotated[bool | None, Option("--features/--no-features", help=_FEATURES_HELP)] = None
-    max_delay: Annotated[int | None, Option(metavar="B", help="Limit on d_max.")] = None
+    max_delay: Annotated[int | None, Option(metavar="B", help=_MAX_DELAY_HELP)] = None
     memory: Annotated[int | None, Option(help="Slots that a user remembers.  [default: 2]")] = None
-    counters: Annotated[bool, Option("--counters", help="Count since the last success.")] = False
+    counters: Annotated[bool, Option("--counters", help=_COUNTERS_HELP)] = False
 
     def keywords(self, **settings: Any) -> dict[str, Any]:
         return super().keywords(**settings, features=self.features, max_delay=self.max_delay)

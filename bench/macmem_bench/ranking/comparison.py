@@ -15,7 +15,12 @@ from macmem_baselines.judging.reference import PAPER, criteria_without_reference
 from macmem_baselines.judging.scorecard import Scorecard
 from macmem_bench.display.text import UniqueNames
 from macmem_bench.ranking.rows import Ranking, RankingRow
-from macmem_bench.ranking.sources import PoliciesLike, named_sources
+from macmem_bench.ranking.sources import (
+    BaselineChoice,
+    PoliciesLike,
+    check_baseline_choice,
+    named_sources,
+)
 from macmem_bench.ranking.terminal import ranking_text
 from macmem_env.errors import MacMemError
 from macmem_env.files.paths import shareable
@@ -32,6 +37,7 @@ from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios import policy_registry
 from macmem_env.scenarios.loading import ScenarioLike, verdict_fields
 from macmem_env.scenarios.model import Scenario
+from macmem_env.scenarios.plugins import OWN_GROUP
 from macmem_env.simulation.options import EvaluationOptions
 
 VERSION = 4  # of the `bench` format; its verdict fits the scenario, and may count time
@@ -60,6 +66,7 @@ class Comparison(Ranking, Tabular):
             its safety metrics in `conduct`. Without a verdict, `live` is None.
         skipped: The reason for each baseline that could not run.
         reference: The name of the policy that the others are judged against, if any.
+        is_short: Whether it has the short list of baselines, of which its text says little.
 
     Example:
         >>> import macmem
@@ -113,7 +120,7 @@ def compare(
     policies: PoliciesLike = (),
     scenario: ScenarioLike = None,
     *,
-    baselines: bool = True,
+    baselines: BaselineChoice = True,
     verdict: bool = True,
     aim: str | None = None,
     limits: Mapping[str, float | None] | None = None,
@@ -130,8 +137,9 @@ def compare(
         policies: Each is anything that `load_policy` takes. A mapping gives them their names.
         scenario: Anything that `load_scenario` takes. The default is the scenario that the saved
             policies among them record, or else the paper's.
-        baselines: Whether to add the baselines and the shipped agents that fit the scenario.
-            For a verdict, the reference and the paper's `enhanced` are always added.
+        baselines: Whether to add the policies that you have registered, and a short list of
+            baselines. With `"all"`, every baseline and shipped agent that fits is added. For a
+            verdict, the reference and the paper's `enhanced` always are.
         verdict: Whether to judge the policies. Without that, each takes as long as `evaluate`.
         aim: The metric that "better" means, and by which the ranking is sorted. It may be any with
             a direction, such as one of your own model. By default it is the scenario's.
@@ -161,6 +169,7 @@ def compare(
         >>> [row.policy.name for row in macmem.compare(policies, {"n_users": 2}, **options).rows]
         ['priority-aloha', 'aloha']
     """
+    check_baseline_choice(baselines)
     if not verdict:
         refuse_without_verdict(limits=limits, reference=reference)
     changes = verdict_fields(aim=aim, limits=limits, reference=reference)
@@ -186,7 +195,7 @@ def compare(
     else:
         make_row = partial(RankingRow.without_verdict, scenario=scenario, options=options)
 
-    baseline_names = _baseline_names(scenario, all_baselines=baselines, with_paper=verdict)
+    baseline_names = _baseline_names(scenario, baselines, with_paper=verdict)
     if not (requested or baseline_names):
         raise MacMemError("there is nothing to rank; name a policy")
 
@@ -197,7 +206,14 @@ def compare(
         raise MacMemError(next(iter(skipped.values())))
 
     reference_name = scorecard.reference.name if scorecard and scorecard.reference else None
-    unsorted = Comparison(scenario, seed, tuple(_with_unique_names(rows)), skipped, reference_name)
+    unsorted = Comparison(
+        scenario,
+        seed,
+        tuple(_with_unique_names(rows)),
+        skipped,
+        reference_name,
+        is_short=bool(baselines) and baselines != "all",
+    )
     ranked = sorted(unsorted.rows, key=partial(_sort_key, criteria=unsorted.criteria))
     return replace(unsorted, rows=tuple(ranked))
 
@@ -221,16 +237,20 @@ def _judged_row(policy: Policy, scorecard: Scorecard, options: EvaluationOptions
     return RankingRow.from_score(policy, scorecard.score(policy, options))
 
 
-def _baseline_names(scenario: Scenario, *, all_baselines: bool, with_paper: bool) -> list[str]:
-    """The registered policies to add to a ranking. All baselines include the paper's protocol."""
+def _baseline_names(
+    scenario: Scenario, baselines: BaselineChoice, *, with_paper: bool
+) -> list[str]:
+    """The registered policies to add to a ranking. Any baselines include the paper's protocol."""
     paper = PAPER if scenario.n_channels == 1 else "enhanced-split"
-    if not (all_baselines or with_paper):
-        return []
-    return [
-        name
-        for name, entry in policy_registry.policies().items()
-        if name == paper or (all_baselines and entry.in_bench(scenario))
-    ]
+    if not baselines:
+        return [paper] if with_paper else []
+
+    names = []
+    for name, entry in policy_registry.policies().items():
+        is_wanted = baselines == "all" or entry.in_short_list(scenario)
+        if name == paper or (is_wanted and entry.in_bench(scenario)):
+            names.append(name)
+    return names
 
 
 def _make_rows(
@@ -261,7 +281,8 @@ def _make_rows(
             if isinstance(outcome, MacMemError):
                 skipped[name] = shareable(str(outcome))
             else:
-                rows.append(outcome)
+                is_own = policy_registry.find_policy(name).group == OWN_GROUP
+                rows.append(replace(outcome, requested=is_own))
     return rows, skipped
 
 

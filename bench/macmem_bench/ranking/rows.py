@@ -37,7 +37,7 @@ class RankingRow:
         recovery: Its metrics after each disturbance, by the disturbance's name.
         verdict: How it stands to the reference.
         criteria: By which it was held to the reference, if there was one.
-        requested: Whether the user named it, as opposed to a baseline that was added.
+        requested: Whether the user named or registered it, as opposed to a baseline that was added.
     """
 
     policy: Policy
@@ -156,6 +156,11 @@ class Ranking:
     rows: tuple[RankingRow, ...]
     skipped: dict[str, str]
     reference: str | None = PAPER
+    is_short: bool = False
+
+    def explains(self, row: RankingRow) -> bool:
+        """Whether the row gets more than its line. A short list's baselines do not."""
+        return not self.is_short or row.requested or row.is_reference
 
     @cached_property
     def criteria(self) -> Criteria:

@@ -1,8 +1,9 @@
 """The policies that a user passes to `compare` or `suite`, and the names that they go by."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+from macmem_env.errors import MacMemError
 from macmem_env.policies.base import Policy
 from macmem_env.policies.resolve import PolicyLike, renamed
 from macmem_env.scenarios import policy_registry
@@ -10,6 +11,8 @@ from macmem_env.scenarios.sources import policy_path
 
 # A single policy, several, or several by the names that they are to have.
 PoliciesLike = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
+
+BaselineChoice = bool | Literal["all"]  # none, the short list, or all that fit
 
 
 class NamedSource(NamedTuple):
@@ -26,6 +29,11 @@ class NamedSource(NamedTuple):
         if policy_path(self.source) and policy.name in policy_registry.policies():
             return renamed(policy, str(self.source))
         return policy
+
+
+def check_baseline_choice(baselines: BaselineChoice) -> None:
+    if baselines not in (True, False, "all"):
+        raise MacMemError(f"baselines: expected True, False or 'all', got {baselines!r:.60}")
 
 
 def named_sources(policies: PoliciesLike) -> list[NamedSource]:

@@ -48,6 +48,7 @@ def ranking_text(ranking: Ranking, *, live: bool = False, explain: bool = False)
         return _measured_text(ranking, explain=explain)
 
     rows = ranking.rows
+    explained = [row for row in rows if explain or ranking.explains(row)]
     headlines = _fitting_headlines(ranking)
     blocks = [
         paragraph(describe_scenario(ranking.scenario)),
@@ -57,7 +58,7 @@ def ranking_text(ranking: Ranking, *, live: bool = False, explain: bool = False)
 
     further_columns = [column for column in ranking.leading_columns if column not in headlines]
     if further_columns:
-        blocks.append(_metrics_table("policy", further_columns, rows))
+        blocks.append(_metrics_table("policy", further_columns, explained))
     if explain:
         blocks.append(_metrics_table("policy", QUIET_COLUMNS, rows))
     if live:
@@ -65,11 +66,11 @@ def ranking_text(ranking: Ranking, *, live: bool = False, explain: bool = False)
         live_columns = [Column(column.key, live=True) for column in columns]
         blocks.append(_metrics_table("live", live_columns, rows))
 
-    blocks.append(_hanging_lines(_verdicts(rows)))
+    blocks.append(_hanging_lines(_verdicts(explained)))
     if explain:
         blocks += [_explanation_text(row, ranking.criteria) for row in rows]
 
-    blocks.append(_hanging_lines(_remarks(ranking)))
+    blocks.append(_hanging_lines(_remarks(ranking, explained)))
     legend_columns = [*ranking.leading_columns, *(QUIET_COLUMNS if live or explain else ())]
     legend = [*_meanings(ranking, legend_columns), *_verdict_legend(ranking, explain=explain)]
     blocks.append(_hanging_lines(legend))
@@ -93,7 +94,7 @@ def _measured_text(ranking: Ranking, *, explain: bool) -> str:
 
     centralised = [row.policy.name for row in ranking.rows if row.policy.centralised]
     remarks = [f"Centralised: {', '.join(centralised)}"] if centralised else []
-    blocks.append(_hanging_lines([*remarks, *_remarks(ranking)]))
+    blocks.append(_hanging_lines([*remarks, *_remarks(ranking, ranking.rows)]))
 
     marks = "* learned  ~ simulated  > at least  ? unsettled"
     blocks.append(_hanging_lines([*_meanings(ranking, ranking.measured_columns), marks]))
@@ -224,8 +225,8 @@ def _verdicts(rows: Sequence[RankingRow]) -> Iterator[str]:
         yield f"{', '.join(names)}: {verdict}"
 
 
-def _remarks(ranking: Ranking) -> Iterator[str]:
-    for row in ranking.rows:
+def _remarks(ranking: Ranking, rows: Sequence[RankingRow]) -> Iterator[str]:
+    for row in rows:
         yield from _remarks_on_policy(row)
     if note := divisor_note(ranking.scenario):
         yield f"{capitalised(note)}."
@@ -277,3 +278,5 @@ def _verdict_legend(ranking: Ranking, *, explain: bool) -> Iterator[str]:
     yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear or unsettled"
     if not explain:
         yield "For every metric and its limit, use --figures, or explain() in Python."
+    if ranking.is_short:
+        yield 'For all baselines and why they lose, use --all, or baselines="all" in Python.'

@@ -1,7 +1,7 @@
 """The scatter plot of a ranking: its aim against its price, as `c_norm` against `d_crit`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +57,13 @@ _PLAIN_FONT: dict[str, Any] = {"fontsize": 8, "color": GREY}
 
 # Where a label may stand, as (right, up) in points from its marker. The nearest come first.
 _NEAR_OFFSETS = [(7, 3), (-7, 3), (7, -10), (-7, -10)]
-_FAR_OFFSETS = [(7, 15), (-7, 15), (7, -22), (-7, -22), (7, 27), (-7, 27), (7, -34), (-7, -34)]
+_FAR_OFFSETS = [
+    (right, up)
+    for rise in range(15, 100, 12)
+    for up in (rise, -7 - rise)
+    for right in (7, -7, 30, -30)
+]
+_SAME_PLACE = 6  # pixels between two markers that cannot be told apart
 _MARKER_CLEARANCE = 4  # pixels between a label and any marker
 _MAX_OVERHANG = 8  # pixels by which a label may rise above the axes
 
@@ -195,40 +201,62 @@ def _draw_markers(axes: Axes, points: Sequence[_Point]) -> None:
 
 
 def _draw_labels(axes: Axes, points: Sequence[_Point], ranked: Sequence[RankingRow]) -> None:
-    """Name each marker. Highlighted policies choose their places first, and always get a label."""
+    """Name the markers. The user's policies choose their places first, and then the highlighted."""
     figure = axes.get_figure(root=True)
     if figure is None or not points:
         return
 
     figure.draw_without_rendering()  # which fixes the layout, and with it the positions in pixels
+    points = sorted(
+        points, key=lambda point: (not point.row.requested, not is_highlighted(point.row, ranked))
+    )
     markers = axes.transData.transform([point.place for point in points])
     label_boxes: list[Bbox] = []
-    for point in sorted(points, key=lambda point: not is_highlighted(point.row, ranked)):
-        highlighted = is_highlighted(point.row, ranked)
-        box = _draw_label(axes, point, markers, label_boxes, highlighted=highlighted)
+    for first, *others in _clusters(points, markers):
+        name = plot_label(first.row, note_centralised=False)
+        if len(others) == 1:
+            name += f", {plot_label(others[0].row, note_centralised=False)}"
+        elif others:
+            name += f" and {len(others)} more"
+
+        highlighted = is_highlighted(first.row, ranked)
+        box = _draw_label(axes, first, name, markers, label_boxes, highlighted=highlighted)
         if box is not None:
             label_boxes.append(box)
 
 
+def _clusters(points: Sequence[_Point], markers: Array) -> Iterable[list[_Point]]:
+    """Points whose markers cover each other share a label. Each of the user's keeps its own."""
+    clusters: dict[int, list[_Point]] = {}  # by the index of the first point
+    for index, point in enumerate(points):
+        near = (first for first in clusters if math.dist(*markers[[first, index]]) < _SAME_PLACE)
+        first = index if point.row.requested else next(near, index)
+        clusters.setdefault(first, []).append(point)
+    return clusters.values()
+
+
 def _draw_label(
-    axes: Axes, point: _Point, markers: Array, label_boxes: list[Bbox], *, highlighted: bool
+    axes: Axes,
+    point: _Point,
+    name: str,
+    markers: Array,
+    label_boxes: list[Bbox],
+    *,
+    highlighted: bool,
 ) -> Bbox | None:
-    """Put a label in the first free place, and return its box. A plain one may find no room."""
+    """Put a label in the first free place and return its box, or leave it out if there is none."""
     font = _HIGHLIGHTED_FONT if highlighted else _PLAIN_FONT
-    offsets = _NEAR_OFFSETS + _FAR_OFFSETS if highlighted else _NEAR_OFFSETS
-    name = plot_label(point.row, note_centralised=False)
     label = axes.annotate(
         name, point.place, xytext=(0, 0), textcoords="offset points", parse_math=False, **font
     )
     label.set_in_layout(False)
 
-    for right, up in offsets:
+    for right, up in _NEAR_OFFSETS + _FAR_OFFSETS:
         label.set(position=(right, up), horizontalalignment="left" if right > 0 else "right")
         box = label.get_window_extent()
-        fits = _fits(box, axes.get_window_extent(), markers, label_boxes)
-        if fits:
+        if _fits(box, axes.get_window_extent(), markers, label_boxes):
             break
-    if not fits and not highlighted:
+    else:
         label.remove()
         return None
 

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
+from macmem_agents.extras import require_extra
 from macmem_agents.run_record import versions
 from macmem_baselines.judging.criteria import PAPER_AIM
 from macmem_bench.display.pages import render_page
@@ -23,6 +24,7 @@ from macmem_bench.report.graph_plot import draw_graphs
 from macmem_bench.report.latex_table import latex_table
 from macmem_bench.report.policy_section import MAX_RULES, policy_section
 from macmem_bench.report.samples import PolicySample, sample_policy
+from macmem_env.errors import MacMemError
 from macmem_env.files.folders import ResultFolder, result_folder
 from macmem_env.files.ownership import ResultKind, peek_document
 from macmem_env.files.paths import shareable
@@ -140,6 +142,15 @@ def _save_plot(figure: Figure, stem: Path) -> str:
     return data_url("svg+xml", stem.with_suffix(".svg").read_bytes())
 
 
+def _diagram_hint() -> str:
+    """How to get state diagrams, if they cannot be drawn."""
+    try:
+        require_extra("diagrams", "A picture of each protocol's states")
+    except MacMemError as error:
+        return str(error)
+    return ""
+
+
 def _render(
     comparison: Comparison,
     samples: list[PolicySample],
@@ -156,7 +167,7 @@ def _render(
     else:
         defined_columns = comparison.measured_columns
     sections = [
-        policy_section(row, sample, columns, criteria)
+        policy_section(row, sample, columns, comparison)
         for row, sample in zip(rows, samples, strict=True)
     ]
     return render_page(
@@ -172,6 +183,7 @@ def _render(
         divisor_note=capitalised(divisor_note(scenario)),
         round_length=scenario.round_length,
         group_keys=GROUP_KEYS,
+        diagram_hint=_diagram_hint(),
         rule_legend=TABLE_LEGEND,
         max_rules=MAX_RULES,
         command=command,

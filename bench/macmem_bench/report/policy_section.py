@@ -6,14 +6,13 @@ from typing import Any
 
 from PIL import Image
 
-from macmem_baselines.judging.criteria import Criteria
 from macmem_bench.display.plotting import data_url
 from macmem_bench.display.rules import outline_of, rule_table
 from macmem_bench.display.terminal import marked_value, settling_time_text, shares_text
 from macmem_bench.display.text import WORST_DELAY, capitalised, format_metric
 from macmem_bench.ranking.columns import Column
 from macmem_bench.ranking.explanation import explain_row
-from macmem_bench.ranking.rows import RankingRow
+from macmem_bench.ranking.rows import Ranking, RankingRow
 from macmem_bench.report.samples import PolicySample
 from macmem_env.files.paths import shareable
 from macmem_env.policies.automata.diagram import as_svg
@@ -24,9 +23,9 @@ MAX_RULES = 256  # rows of a rule table on the page
 
 
 def policy_section(
-    row: RankingRow, sample: PolicySample, columns: Sequence[Column], criteria: Criteria
+    row: RankingRow, sample: PolicySample, columns: Sequence[Column], ranking: Ranking
 ) -> dict[str, Any]:
-    scenario = criteria.scenario
+    scenario = ranking.scenario
     policy = row.policy
     diagram = None
     rules = None
@@ -43,11 +42,13 @@ def policy_section(
         "wins": row.verdict.beats_paper,
         "answers": row.verdict.answers,
         "verdict": _verdict_sentence(row),
+        "outcome": f"{capitalised(row.verdict.text)}.",
+        "is_explained": ranking.explains(row),
         "cells": [_cell(row, column) for column in columns],
         "worst_delay": marked_value(row.metrics, WORST_DELAY),
         "settling_time": settling_time_text(sample.settling),
         "shares": shares_text(row.metrics.shares),
-        "explanation": list(explain_row(row, criteria)),
+        "explanation": list(explain_row(row, ranking.criteria)),
         "timeline": _timeline_url(sample),
         "diagram": diagram,
         "rules": rules,

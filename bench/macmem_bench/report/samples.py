@@ -32,7 +32,7 @@ class PolicySample:
     Attributes:
         windows: Lengths of windows, in slots.
         jain: Jain's index of the users' successes, for each length of window.
-        settling: The throughput over time from a cold start.
+        settling: `c_norm` over time from a cold start.
         first_slot: The slot at which the timeline starts.
         timeline: Its cells, by (user, slot).
     """

@@ -27,8 +27,8 @@ from macmem_env.symbols import Array
 Style = dict[str, Any]  # keywords of matplotlib's `plot`
 
 _AXIS_LABELS = {
-    "c_norm": "throughput, $C_{norm}$",
-    LIVE_C_NORM.field: "throughput under live traffic",
+    "c_norm": "slots with a success, $C_{norm}$",
+    LIVE_C_NORM.field: "$C_{norm}$ under live traffic",
     "d_crit": "critical delay, $D_{crit}$ (slots)",
     "jain_short": "Jain's index over one round",
 }

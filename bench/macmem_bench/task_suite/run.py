@@ -7,7 +7,13 @@ from pathlib import Path
 from macmem_baselines.judging.reference import PAPER
 from macmem_baselines.judging.tasks import suite_tasks
 from macmem_bench.display.text import UniqueNames
-from macmem_bench.ranking.sources import NamedSource, PoliciesLike, named_sources
+from macmem_bench.ranking.sources import (
+    BaselineChoice,
+    NamedSource,
+    PoliciesLike,
+    check_baseline_choice,
+    named_sources,
+)
 from macmem_bench.sweeps.folder import SUITE, SUITE_JSON
 from macmem_bench.sweeps.job import Job, is_built_in, is_registered
 from macmem_bench.sweeps.runner import JobResults, run_jobs, stored_results
@@ -38,6 +44,7 @@ BASELINES = (
     "relay",
     "lstm",
 )
+SHORT_LIST = ("ppo-turns", "relay")
 
 
 @ignoring_underflow
@@ -45,7 +52,7 @@ def suite(
     policies: PoliciesLike = (),
     out: PathLike | None = None,
     *,
-    baselines: bool = True,
+    baselines: BaselineChoice = True,
     seed: int = 0,
     slots: int | None = None,
     workers: int | None = None,
@@ -58,8 +65,9 @@ def suite(
     Args:
         policies: Each is anything that `load_policy` takes. A mapping gives them their names.
         out: A folder for the report and for each finished job. A rerun does only what is missing.
-        baselines: Whether to add the best hand designs and the shipped agents. The paper's
-            `enhanced` is always added.
+        baselines: Whether to add the hand design `relay` and the learned `ppo-turns`. With
+            `"all"`, the other good hand designs and shipped agents join them, which takes minutes.
+            The paper's `enhanced` is always added.
         seed: The seed of the simulations.
         slots: The measured length of each simulation.
         workers: Local processes, or 0 for one a core. By default all runs in this process.
@@ -78,7 +86,9 @@ def suite(
         [('enhanced', 0), ('aloha', 0)]
     """
     options = EvaluationOptions(seed=seed, slots=slots)
-    sources = _with_baselines(named_sources(policies), BASELINES if baselines else ())
+    check_baseline_choice(baselines)
+    added = {"all": BASELINES, True: SHORT_LIST, False: ()}[baselines]
+    sources = _with_baselines(named_sources(policies), added)
     folder = None if out is None else Path(out)
     claim = result_folder(folder, SUITE, overwrite or SUITE.is_in(folder)) if folder else None
 
@@ -94,7 +104,7 @@ def suite(
 
         if folder and not overwrite and has_stored_result(folder):
             if baselines:
-                contenders += _retired_baselines(folder, contenders, templates)
+                contenders += _stored_baselines(folder, contenders, templates)
             _require_rerun(folder, contenders, seed)
 
         if claimed:
@@ -132,15 +142,15 @@ def _require_offered_or_stored(contender: Contender, folder: Path | None) -> Non
         raise MacMemError(retired.message)
 
 
-def _retired_baselines(
+def _stored_baselines(
     folder: Path, contenders: Sequence[Contender], templates: Sequence[Job]
 ) -> list[Contender]:
-    """The retired policies in the folder's result, whose rows a rerun keeps."""
+    """The further baselines in the folder's result, retired ones too, whose rows a rerun keeps."""
     present = {contender.title for contender in contenders}
     return [
-        Contender.plan(NamedSource(name), templates, UniqueNames(), trust=False)
+        Contender.plan(NamedSource(f"{name}:"), templates, UniqueNames(), trust=False)
         for name in stored_rows(folder)
-        if name not in present and retired_policy(name)
+        if name not in present and (name in BASELINES or retired_policy(name))
     ]
 
 

@@ -43,10 +43,13 @@ def as_dot(outline: Outline) -> str:
 
 
 def as_svg(outline: Outline) -> str | None:
-    """The diagram as an SVG element, or None if there are too many rules."""
+    """The diagram as an SVG element, or None if there are too many rules, or no Graphviz."""
     if len(outline.rules) > MAX_RULES:
         return None
-    from pygraphviz import AGraph
+    try:
+        from pygraphviz import AGraph
+    except ImportError:  # it is in the extra `diagrams`
+        return None
 
     with _without_native_warnings():
         document = AGraph(string=as_dot(outline)).draw(format="svg", prog="dot").decode()
