@@ -58,7 +58,7 @@ def _command(argument: str, *, budget: float, tries: int) -> Benchmark:
 
 
 def _cold_start(use: str, *, at_most: float) -> Benchmark:
-    """A whole process up to its first result, with an empty cache of kernels and with a full one."""
+    """A whole process up to its first result, before and after its kernels are cached."""
     command = [sys.executable, "-c", f"import gymnasium, macmem; {_FIRST_USES[use]}"]
     cold_times = []
     warm_times = []
