@@ -11,7 +11,7 @@ import numpy as np
 
 from macmem_env.symbols import Array
 
-_MAX_CLIQUES = 3000
+_ENOUGH_MEMBERS = 9000  # of all cliques together; more would slow the solver
 _TOLERANCE = 1e-4  # of the solver's optimum
 
 # The integer program is tried only where it takes a few seconds at most.
@@ -31,7 +31,7 @@ def cover_with_cliques(matrix: Array) -> list[list[int]]:
     """Greedy cliques, which hold every edge unless that would take too many."""
     uncovered = matrix.copy()
     cliques: list[list[int]] = []
-    while uncovered.any() and len(cliques) < _MAX_CLIQUES:
+    while uncovered.any() and sum(map(len, cliques)) < _ENOUGH_MEMBERS:
         for user in range(len(matrix)):
             if uncovered[user].any():
                 clique = _grow_clique(user, matrix, uncovered)

@@ -27,7 +27,7 @@ def load_plugins(*, built_in: bool = True) -> None:
 @cache
 def _pending_plugins() -> list[EntryPoint]:
     """The one list of the plugins that have not been loaded yet."""
-    # macmem's own come first, since another package may build on them, and the paper's protocols lead.
+    # macmem's own come first, since another package may build on them. The paper's lead.
     plugins = entry_points(group=PLUGIN_GROUP)
     return sorted(
         plugins,

@@ -47,7 +47,9 @@ def metrics_text(title: str, metrics: Metrics) -> str:
 def shares_text(shares: Sequence[float]) -> str:
     """Each user's share or, of many users, the least and the greatest."""
     if len(shares) <= _MAX_LISTED_SHARES:
-        return ", ".join(f"{share:.3f}" for share in shares)
+        texts = [f"{share:.3f}" for share in shares]
+        are_equal = len(texts) > 1 and len(set(texts)) == 1
+        return f"{texts[0]} each" if are_equal else ", ".join(texts)
     least = shares.index(min(shares))
     most = shares.index(max(shares))
     return f"from {shares[least]:.3g} for user {least} to {shares[most]:.3g} for user {most}"

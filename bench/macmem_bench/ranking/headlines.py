@@ -8,6 +8,7 @@ from macmem_env.metrics.units import access_key, delay_key, throughput_key
 from macmem_env.scenarios.model import Scenario
 
 _N_HEADLINES = 4
+_RATE_KEYS = {"c_norm", "sum_rate", "throughput"}  # which say much the same
 
 
 def headline_columns(criteria: Criteria) -> list[Column]:
@@ -24,8 +25,10 @@ def trade_off_keys(criteria: Criteria) -> tuple[str, str]:
     scenario = criteria.scenario
     if criteria.aim == delay_key(scenario):
         return criteria.aim, throughput_key(scenario)
-    # Under a light load, most policies lose nothing.
-    keys = [key for key in _keys_beside_the_aim(criteria) if key not in LOSS_KEYS]
+    left_out = set(LOSS_KEYS)  # under a light load, most policies lose nothing
+    if criteria.aim in _RATE_KEYS:
+        left_out |= _RATE_KEYS
+    keys = [key for key in _keys_beside_the_aim(criteria) if key not in left_out]
     return keys[0], criteria.aim
 
 

@@ -66,7 +66,9 @@ def ranking_text(ranking: Ranking, *, live: bool = False, explain: bool = False)
         live_columns = [Column(column.key, live=True) for column in columns]
         blocks.append(_metrics_table("live", live_columns, rows))
 
-    blocks.append(_hanging_lines(_verdicts(explained)))
+    # The table has said of the reference all that there is to say, unless it has a fault.
+    has_news = [row for row in explained if row.verdict.reason or not row.is_reference]
+    blocks.append(_hanging_lines(_verdicts(has_news)))
     if explain:
         blocks += [_explanation_text(row, ranking.criteria) for row in rows]
 

@@ -268,6 +268,7 @@ def _draw_label(
 
 
 def _fits(box: Bbox, frame: Bbox, markers: Array, label_boxes: list[Bbox]) -> bool:
-    is_inside = frame.x0 < box.x0 and box.x1 < frame.x1 and box.y1 < frame.y1 + _MAX_OVERHANG
+    fits_across = frame.x0 < box.x0 and box.x1 < frame.x1
+    is_inside = fits_across and frame.y0 < box.y0 and box.y1 < frame.y1 + _MAX_OVERHANG
     covers_a_marker = box.padded(_MARKER_CLEARANCE).count_contains(markers)
     return is_inside and not covers_a_marker and not box.count_overlaps(label_boxes)

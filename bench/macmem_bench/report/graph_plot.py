@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import laplacian, shortest_path
 from scipy.spatial.distance import cdist
 
 from macmem_bench.display.plotting import Axes, Figure, LineCollection
@@ -75,12 +75,13 @@ def _draw_panel(axes: Axes, matrix: Array, positions: Array, shares: Array) -> N
 def _layout(matrix: Array) -> Array:
     """(users, 2): places from -1 to 1, whose distances follow the hops between the users.
 
-    Classical scaling gives a start, and stress majorisation (SMACOF) improves on it.
+    Classical scaling gives a start, and stress majorisation (SMACOF) improves on it. Near pairs
+    weigh most, so that neighbours do not cover each other.
     """
     n_users = len(matrix)
     hops = shortest_path(matrix, unweighted=True)
     is_connected = np.isfinite(hops)
-    hops[~is_connected] = hops[is_connected].max() + 1
+    hops[~is_connected] = hops[is_connected].max() / 2 + 1  # separate parts stand close by
 
     centring = np.eye(n_users) - 1 / n_users
     values, vectors = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
@@ -88,9 +89,11 @@ def _layout(matrix: Array) -> Array:
     angles = np.linspace(0, 2 * np.pi, n_users, endpoint=False)
     positions = positions + np.column_stack([np.cos(angles), np.sin(angles)]) / 10  # parts ties
 
+    weights = (hops > 0) / np.maximum(hops, 1) ** 2
+    inverse_laplacian = np.linalg.pinv(laplacian(weights), hermitian=True)
     for _ in range(_LAYOUT_STEPS):
-        pulls = hops / np.maximum(cdist(positions, positions), 1e-9)
-        positions = (pulls.sum(axis=1, keepdims=True) * positions - pulls @ positions) / n_users
+        pulls = weights * hops / np.maximum(cdist(positions, positions), 1e-9)
+        positions = inverse_laplacian @ (laplacian(pulls) @ positions)
 
     positions -= (positions.min(axis=0) + positions.max(axis=0)) / 2
     return positions / np.abs(positions).max()
