@@ -10,7 +10,8 @@
   what it loads, and after a failed write its index can point to the code of another signature.
 - `optimise_once` and `leave_unoptimised` replace the code library of a function. numba's own runs
   the optimiser three times on each helper and makes machine code for it, all of which is in vain.
-- `compiler.py` rebuilds the `_definitions` of the code that it changes.
+- `compiler.py` and `references.py` use parts of `numba.core` that its manual shows to developers,
+  and the former rebuilds the `_definitions` of the code that it changes.
 """
 
 import pickle

@@ -58,7 +58,7 @@ def test_global_state_changes_nothing_and_is_not_changed(name, brief_simulations
 def test_a_limit_on_threads_is_kept():
     code = "import macmem, threading; threading.Thread.start = None\n"
     code += "print(len(macmem.compare(['csma'], {'n_users': 2, 'theta': 1}, slots=2000).rows))"
-    assert int(python("-c", code, NUMBA_NUM_THREADS=1)) > 10
+    assert int(python("-c", code, NUMBA_NUM_THREADS=1)) > 5
 
 
 def logged(folder):

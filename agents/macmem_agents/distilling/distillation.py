@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from macmem_agents.distilling.acceptance import AcceptanceCriteria
@@ -28,6 +29,7 @@ from macmem_env.runtime.numerics import ignoring_underflow
 from macmem_env.runtime.progress import progress_task
 from macmem_env.scenarios.loading import load_scenario
 from macmem_env.scenarios.model import Scenario
+from macmem_env.simulation.recorder import PolicyRecorder
 
 
 class DistillationSettings(RunSettings):
@@ -150,6 +152,8 @@ def _load_teacher(source: PolicyLike, scenario: Scenario, *, trust: bool) -> Pol
         needs = "more than a user's own observations" if policy.centralised else "users who differ"
         raise MacMemError(f"{policy.name} needs {needs}, so no protocol can stand in for it")
     require_feedback(policy, scenario)
+    if scenario.modes > 1:  # only its answers show whether it chooses among them
+        PolicyRecorder(policy, scenario, 1, np.random.default_rng(0)).run(1)
     return policy
 
 

@@ -57,6 +57,10 @@ def ranking_text(ranking: Ranking, *, live: bool = False, explain: bool = False)
     ]
 
     further_columns = [column for column in ranking.leading_columns if column not in headlines]
+    if ranking.is_short and all(
+        row.is_reference for row in explained
+    ):  # there would be nothing to compare
+        further_columns = []
     if further_columns:
         blocks.append(_metrics_table("policy", further_columns, explained))
     if explain:
@@ -73,7 +77,9 @@ def ranking_text(ranking: Ranking, *, live: bool = False, explain: bool = False)
         blocks += [_explanation_text(row, ranking.criteria) for row in rows]
 
     blocks.append(_hanging_lines(_remarks(ranking, explained)))
-    legend_columns = [*ranking.leading_columns, *(QUIET_COLUMNS if live or explain else ())]
+    legend_columns = [*headlines, *further_columns]
+    if live or explain:
+        legend_columns = [*ranking.leading_columns, *QUIET_COLUMNS]
     legend = [*_meanings(ranking, legend_columns), *_verdict_legend(ranking, explain=explain)]
     blocks.append(_hanging_lines(legend))
     return "\n\n".join(block for block in blocks if block)
