@@ -94,19 +94,8 @@ def run_networks(
     span: tuple[int, int],
 ) -> None:
     """`Simulator.run` for the networks in `range(*span)`, one after another."""
-    _run_networks(
-        by_reference(batch), by_reference(state), by_reference(workspace), arguments, span
-    )
-
-
-@inline
-def _run_networks(
-    batch: Batch,
-    state: SimulatorState,
-    workspace: Workspace,
-    arguments: RunArguments,
-    span: tuple[int, int],
-) -> None:
+    batch = by_reference(batch)
+    workspace = by_reference(workspace)
     for b in range(span[0], span[1]):
         net = network_at(batch, b)
         events = RareEvents(state.gaps, state.next_trials[b])
