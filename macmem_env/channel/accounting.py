@@ -10,6 +10,7 @@ from macmem_env.channel.state import (
     NOBODY,
     NetworkRef,
     channel_count,
+    has_several_packets,
     is_plain,
     only_critical_user,
 )
@@ -50,8 +51,9 @@ def count_normal_slot(net: NetworkRef) -> None:
             wait = clock - user.last_success
             user.wait_sum += (wait * (wait + 1)) >> 1  # 1 + 2 + ... + wait
             user.successes += 1
-            n_winners += 1
-            n_repeats += user.streak_slot == slot
+            if not (has_several_packets(net) and net.user_params[np.uint32(winner)].is_isolated):
+                n_winners += 1
+                n_repeats += user.streak_slot == slot
             ended_waits += wait
             user.last_success = clock
             user.streak_slot = slot + 1

@@ -181,6 +181,8 @@ def _make_user_params(scenario: Scenario, graphs: Array) -> Array:
     else:
         user_params["arrival"] = rate[..., None]
 
+    if graph := scenario.conflict_graph:
+        user_params["is_isolated"] = graph.degrees == 0
     if graphs.size:
         is_used = graphs.any(axis=0)  # (users, words)
         user_params["first_word"] = is_used.argmax(axis=1)

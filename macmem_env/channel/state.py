@@ -111,6 +111,8 @@ class UserParams(Record):
     first_word: Int32
     stop_word: Int32
 
+    is_isolated: Bool  # it conflicts with nobody, so its streaks and turns do not count
+
 
 class NetworkState(Record):
     """What every scenario keeps of a network."""

@@ -27,7 +27,7 @@ from macmem_env.scenarios.slot import Slot
 # silence and long collisions drive a state to its extremes.
 _PHASES = ((300, 1.0), (200, 0.0), (100, math.inf))
 
-_MEMBERS = (*METHODS, "observed", "metrics", "most_packets", "modes")
+_MEMBERS = (*METHODS, "observed", "metrics", "most_packets", "modes", "conflict_graph")
 _MEMBER_ELSEWHERE_CALLED = {
     "reset": "start",
     "step": "advance",
@@ -37,6 +37,7 @@ _MEMBER_ELSEWHERE_CALLED = {
     "observation": "observed",
     "max_packets": "most_packets",
     "n_modes": "modes",
+    "conflicts": "conflict_graph",
 }
 _MIN_TYPO_SIMILARITY = 0.85
 _SPECIAL_PARAMETERS = {"start": "shape, rng", **dict.fromkeys(METHODS_WITHOUT_RNG, "state, slot")}

@@ -54,6 +54,9 @@ def totals_of(batch: Batch, chosen_users: slice = slice(None)) -> Totals:
     if batch.user_times.size:
         totals |= _totals_in_time(batch)
 
+    has_rivals = ~batch.user_params["is_isolated"][chosen_users]
+    totals["contested_successes"] = users["successes"][:, has_rivals].sum(axis=1, dtype=np.float64)
+
     # Each user's successes, and the numerator and denominator of their Jain's index.
     totals["successes_by_user"] = users["successes"].astype(np.float64)
     totals["jain_numerator"] = totals["successes"] ** 2 / n_users

@@ -98,7 +98,7 @@ class Policy:
         return {}
 
     def require_observations_of(self, scenario: Scenario) -> None:
-        """Raise a `MacMemError` if it cannot read what the scenario's `dynamics` show."""
+        """Raise a `MacMemError` if it does not fit the scenario's `dynamics` or its graph."""
 
     def for_users(self, users: slice, n_users: int) -> "Policy":
         """The policy as it is for these users of a network. Only a centralised one can care."""

@@ -18,6 +18,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -120,11 +121,26 @@ class _KernelCache(FunctionCache):
         """The name has no line number, so a kernel that moves within its file stays cached."""
         function = self._function
         python = [sys.implementation.cache_tag, getattr(sys, "abiflags", "")]
-        compiler = [numba.__version__, numba.config.BOUNDSCHECK, self._options]
+        compiler = [numba.__version__, numba.config.BOUNDSCHECK, self._options, _own_compiler()]
         processor = codegen.magic_tuple()
-        key = kernel_fingerprint([function, repr(signature), python, compiler, processor])
+        key = kernel_fingerprint(
+            [function, repr(signature), _field_names(signature), python, compiler, processor]
+        )
 
         module = Path(function.__code__.co_filename).stem
         name = f"{module}.{function.__qualname__}"
         name = name.replace("<", "").replace(">", "")  # of "<locals>", which Windows refuses
         return Path(self.cache_path, f"{name}.{key}.nbc")
+
+
+@cache
+def _own_compiler() -> list[bytes]:
+    """The source of our changes to the compiler, which no kernel names."""
+    modules = ("compiler", "numba_internals", "references")
+    return [Path(__file__).with_name(f"{module}.py").read_bytes() for module in modules]
+
+
+def _field_names(numba_types: Any) -> list[Any]:
+    """Those of all named tuples among the types, which their `repr` leaves out."""
+    tuples = [each for each in numba_types if isinstance(each, numba.types.BaseNamedTuple)]
+    return [(each.fields, _field_names(each.types)) for each in tuples]

@@ -5,6 +5,7 @@ named. With a tuple of twenty arrays, most of the time of compiling goes into th
 reference is one pointer, which the optimiser removes again, so the machine code is the same.
 """
 
+import hashlib
 from collections.abc import Collection, Mapping
 from operator import getitem
 from typing import Any
@@ -28,8 +29,8 @@ class ReferenceType(types.Type):
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
-        """A short name for the symbols of the compiled code, which have a number of their own."""
-        return self.target.instance_class.__name__, ()
+        """A short name for the symbols of the compiled code, in place of the type's long one."""
+        return f"Reference{hashlib.sha256(self.name.encode()).hexdigest()[:16]}", ()
 
 
 @register_model(ReferenceType)

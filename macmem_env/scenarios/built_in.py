@@ -77,12 +77,7 @@ def register_built_in() -> None:
     )
     add("Ring-v0", "links in a ring, each in conflict with two neighbours", conflicts="ring")
     add("MultiPacket-v0", "the receiver decodes up to two packets at once", dynamics=MultiPacket())
-    add(
-        "Links-v0",
-        "links in a row, with path loss, fading and SINR",
-        conflicts="line",
-        dynamics=Links(),
-    )
+    add("Links-v0", "links in a row, with path loss, fading and SINR", dynamics=Links())
 
     gymnasium.register(
         NODE_ID,

@@ -128,6 +128,11 @@ class Dynamics:
         most_packets = 1
         modes = 1
 
+    def conflict_graph(self, n_users: int) -> Any:
+        """The scenario's `conflicts`, unless it sets them. This suits a graph that follows from the
+        model's parameters, such as positions."""
+        return None
+
     def start(self, shape: tuple[int, int], rng: np.random.Generator) -> State:
         """The state of networks whose episode begins.
 

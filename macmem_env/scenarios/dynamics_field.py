@@ -82,7 +82,7 @@ def _as_model(value: Any) -> Dynamics:
 
 def _check_members(model: Dynamics) -> None:
     name = type(model).__name__
-    for method in METHODS:
+    for method in (*METHODS, "conflict_graph"):
         if not callable(getattr(model, method)):
             raise MacMemError(f"{name}.{method} must be a method; give the parameter another name")
     for member in ("observed", "metrics"):

@@ -5,6 +5,7 @@ users of a cluster are joined, so an edge is a cluster of two. A networkx graph 
 """
 
 import math
+from collections.abc import Set
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -25,7 +26,7 @@ _MAX_ENTRIES = MAX_GRAPH_USERS**2  # of a matrix, or of all clusters together
 _CACHED_GRAPHS = 16
 
 
-def _read_graph(value: Any) -> str | int | _Rows:
+def read_graph(value: Any) -> str | int | _Rows:
     if hasattr(value, "nodes") and hasattr(value, "edges"):
         return _clusters_of_networkx(value)
     if isinstance(value, str) and any(map(str.isalpha, value)):
@@ -33,6 +34,11 @@ def _read_graph(value: Any) -> str | int | _Rows:
             raise unknown("graph", value, SHAPES)
         return str(fold_case(value))
 
+    if isinstance(value, Set):  # such as the edges of a networkx graph
+        value = sorted(value)
+    if hasattr(value, "toarray"):  # a sparse matrix
+        _require_few_entries(math.prod(value.shape))
+        value = value.toarray()
     if isinstance(value, np.ndarray):
         _require_few_entries(value.size)
         value = value.tolist()
@@ -43,12 +49,12 @@ def _read_graph(value: Any) -> str | int | _Rows:
         return _ROWS.validate_python(value)
 
 
-Graph = Annotated[str | int | _Rows, PlainValidator(_read_graph)]
+Graph = Annotated[str | int | _Rows, PlainValidator(read_graph)]
 
 
 def _clusters_of_networkx(graph: Any) -> _Rows:
     """Nodes 0 to N - 1 are the users of those numbers. Any others count in the graph's order."""
-    _require_few_users(len(graph.nodes))
+    require_few_users(len(graph.nodes))
     if graph.is_directed():
         raise MacMemError("the graph is directed; give an undirected one, or a matrix")
 
@@ -62,7 +68,7 @@ def _clusters_of_networkx(graph: Any) -> _Rows:
     return (*sorted(pairs), *((user,) for user in sorted(alone)))
 
 
-def _require_few_users(n_users: int) -> None:
+def require_few_users(n_users: int) -> None:
     if n_users > MAX_GRAPH_USERS:
         raise MacMemError(f"a graph can have up to {MAX_GRAPH_USERS:,} users, not {n_users:,}")
 
@@ -82,7 +88,7 @@ def adjacency_matrix(graph: Graph, n_users: int) -> Array:
     Raises:
         MacMemError: If the graph does not fit so many users.
     """
-    _require_few_users(n_users)
+    require_few_users(n_users)
     if isinstance(graph, str):
         matrix = _matrix_of_shape(graph, n_users)
     elif isinstance(graph, int):
@@ -151,4 +157,7 @@ def _check_clusters(clusters: _Rows, n_users: int) -> None:
     if members - users:
         raise MacMemError(f"there is no user {min(members - users)}; {advice}")
     if users - members:
-        raise MacMemError(f"user {min(users - members)} is in no cluster; {advice}")
+        raise MacMemError(
+            f"the graph has {len(members)} users, but n_users is {n_users}: user "
+            f"{min(users - members)} is in no cluster; {advice}"
+        )

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macmem_env.errors import MacMemError
 from macmem_env.scenarios.dynamics import Dynamics, State
 from macmem_env.scenarios.graphs import MAX_GRAPH_USERS
 from macmem_env.scenarios.slot import Slot
@@ -65,10 +64,13 @@ class Links(Dynamics):
         with np.errstate(divide="ignore"):
             return distances**-self.path_loss
 
-    def start(self, shape: tuple[int, int], rng: np.random.Generator) -> State:
-        if self.senders is not None and len(self.senders) != shape[1]:
-            raise MacMemError(f"Links has {len(self.senders)} senders, but n_users is {shape[1]}")
-        return {}
+    def conflict_graph(self, n_users: int) -> Array:
+        """Two links conflict if, at mean power, one alone spoils the other's packets."""
+        if self.senders is not None and len(self.senders) != n_users:
+            raise ValueError(f"Links has {len(self.senders)} senders, but n_users is {n_users}")
+        gains = self.mean_gains(n_users)
+        is_spoiled = self.threshold * gains > gains.diagonal()[:, None]
+        return is_spoiled | is_spoiled.T
 
     def deliver(self, state: State, slot: Slot, rng: np.random.Generator) -> Array:
         n_networks, n_users = slot.transmitting.shape

@@ -49,7 +49,14 @@ from macmem_env.scenarios.fields import (
     Weight,
 )
 from macmem_env.scenarios.functions import PickledTogether, copy_together
-from macmem_env.scenarios.graphs import MAX_GRAPH_USERS, Graph, adjacency_matrix
+from macmem_env.scenarios.graphs import (
+    MAX_GRAPH_USERS,
+    Graph,
+    adjacency_matrix,
+    read_graph,
+    require_few_users,
+)
+from macmem_env.scenarios.multi_packet import MultiPacket
 from macmem_env.scenarios.observed import ObservedEntry, observed_entries
 from macmem_env.scenarios.occupancy import Occupancy
 from macmem_env.scenarios.records import is_policy_path, reference_record, to_record
@@ -311,6 +318,8 @@ class Scenario(FrozenModel):
             raise ValueError(
                 f"n_users: with several packets at once there can be up to {MAX_GRAPH_USERS:,}"
             )
+        if self.conflict_graph and any(isinstance(model, MultiPacket) for model in self.models):
+            raise ValueError("conflicts: MultiPacket is one receiver, at which all users conflict")
         if self.modes > 1 and self.n_channels > 1:
             raise ValueError("n_channels: a model with modes needs a single channel")
 
@@ -384,8 +393,14 @@ class Scenario(FrozenModel):
 
     @property
     def conflict_graph(self) -> ConflictGraph | None:
-        """The graph of `conflicts`, or None if all users conflict."""
-        return None if self.conflicts is None else conflict_graph(self.conflicts, self.n_users)
+        """The graph of `conflicts` or else of a model, or None if all users conflict."""
+        graph = self.conflicts
+        for model in self.models:
+            if graph is None and defines(model, "conflict_graph"):
+                require_few_users(self.n_users)
+                graph = model.conflict_graph(self.n_users)
+                graph = None if graph is None else read_graph(graph)
+        return None if graph is None else conflict_graph(graph, self.n_users)
 
     @property
     def model_packets(self) -> int:
@@ -514,7 +529,7 @@ class Scenario(FrozenModel):
     def in_force(self) -> dict[str, Any]:
         """The fields that differ from their defaults, to some effect on an episode."""
         left_out = {*dict(self._ineffective_fields()), *fields_with(VERDICT)}
-        if self.conflict_graph is None:  # the complete graph is the paper's model
+        if self.conflict_graph is None and not self.models:  # the complete graph is the paper's
             left_out.add("conflicts")
         changed = self._changed_fields()
         return {name: value for name, value in changed.items() if name not in left_out}

@@ -241,7 +241,7 @@ def _at_most_one(metric: Estimate) -> Estimate:
 def _mean_turn(totals: Totals) -> dict[str, Array]:
     """`turn`, which is undefined unless several users succeed."""
     n_winners = np.count_nonzero(totals["successes_by_user"], axis=-1)
-    turn = totals["successes"] / np.maximum(totals["turns"], 1)
+    turn = totals["contested_successes"] / np.maximum(totals["turns"], 1)
     return {"turn": np.where(n_winners > 1, turn, np.nan)}
 
 

@@ -11,6 +11,7 @@ from macmem import (
     IDLE,
     SUCCESS,
     Actor,
+    MacMemError,
     Scenario,
     build_protocol,
     compare,
@@ -92,6 +93,18 @@ def test_the_scheduler_picks_a_heaviest_independent_set():
         assert any(np.array_equal(served, members) for members in independent)
         assert weights @ served == max(weights @ members for members in independent)
         waits[served & ~is_critical] = 0
+
+
+def test_a_centralised_rival_is_refused_on_another_graph():
+    for_the_ring = load_policy("scheduler", "Ring-v0")
+    for fields in ({"conflicts": "star"}, {}):
+        with pytest.raises(MacMemError, match="made for other conflicts"):
+            evaluate(for_the_ring, fields)
+
+
+def test_users_who_conflict_with_nobody_may_always_transmit(brief_simulations):
+    row = verdict_on("aloha", Scenario(n_users=4, conflicts=4))
+    assert row.metrics.sum_rate == 4 and row.verdict.beats_paper
 
 
 def verdict_on(policy, scenario):

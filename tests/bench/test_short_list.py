@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from macmem import MacMemError, compare, register_policy, write_report
+from macmem import MacMemError, Scenario, compare, register_policy, suite, write_report
 from macmem_bench.display.plotting import canvas
 from macmem_bench.ranking.trade_off import TradeOff
 
@@ -54,15 +54,21 @@ def test_a_contradictory_choice_of_baselines_is_refused(macmem):
         compare(baselines="none")
 
 
-def test_a_suite_keeps_the_baselines_that_its_folder_has(macmem, monkeypatch, jobs_in_this_process):
+def test_a_suite_keeps_the_baselines_that_its_folder_has(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("macmem_bench.task_suite.run.BASELINES", ("aloha", "csma"))
     monkeypatch.setattr("macmem_bench.task_suite.run.SHORT_LIST", ("aloha",))
-    flags = ("--slots", 2000, "--out", "suite", "--json")
-    short = macmem("suite", *flags).json
-    assert {row["policy"] for row in short["rows"]} == {"enhanced", "aloha"}
-    full = macmem("suite", "--all", *flags).json
-    assert {row["policy"] for row in full["rows"]} == {"enhanced", "aloha", "csma"}
-    assert macmem("suite", *flags).json == full
+    monkeypatch.setattr(
+        "macmem_bench.task_suite.run.suite_tasks", lambda: {"two": Scenario(n_users=2)}
+    )
+    full = suite((), "all", slots=2000, baselines="all")
+    assert {row.policy for row in full.rows} == {"enhanced", "aloha", "csma"}
+    assert suite((), "all", slots=2000).records() == full.records()
+
+    short = suite({"csma": "aloha:p=0.2"}, "short", slots=2000)
+    assert {row.policy for row in short.rows} == {"enhanced", "aloha", "csma"}
+    with pytest.raises(MacMemError, match="holds another result"):  # whose csma is the user's
+        suite((), "short", slots=2000)
 
 
 def test_without_graphviz_a_report_says_how_to_get_diagrams(monkeypatch, tmp_path):

@@ -130,6 +130,17 @@ def test_a_turn_ends_only_with_a_neighbours_success():
     )
 
 
+def test_the_streaks_and_turns_of_a_user_without_neighbours_do_not_count():
+    """Under Aloha with p = 1/2, each of a pair succeeds in a quarter of the slots."""
+    scenario = Scenario(n_users=4, conflicts=[[0, 1], [2], [3]], critical_rate=0)
+    simulator = SimulationPlan(
+        load_policy("aloha:p=0.5", scenario), scenario, EvaluationOptions()
+    ).simulator()
+    simulator.measure(20_000)
+    metrics = point_metrics(simulator)
+    assert (metrics["f_norm"], metrics["turn"]) == pytest.approx((0.75, 2), rel=0.01)
+
+
 def test_queues_and_time_count_every_success():
     ring = Scenario(conflicts="ring", critical_rate=0)
     queued = evaluate("aloha", ring.replace(arrival_rate=0.05, packet_deadline=500))

@@ -105,3 +105,10 @@ def test_the_complete_graph_gives_the_papers_results(complete):
     metrics = evaluate("enhanced:q=0.1051,r=0.4786", {"conflicts": complete})
     assert metrics.method == "exact"
     assert (metrics.c_norm, metrics.d_crit) == pytest.approx((0.803833, 0.917421), abs=1e-6)
+
+
+def test_edges_and_a_sparse_matrix_give_the_same_graph():
+    graph = nx.petersen_graph()
+    for form in (graph.edges, set(graph.edges), nx.to_scipy_sparse_array(graph)):
+        matrix = Scenario(conflicts=form).conflict_graph.matrix
+        np.testing.assert_array_equal(matrix, nx.to_numpy_array(graph) > 0)

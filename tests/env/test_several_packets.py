@@ -89,7 +89,21 @@ def test_aloha_under_rayleigh_fading_has_its_closed_form():
 )
 def test_faulty_links_are_refused(dynamics, message):
     with pytest.raises(MacMemError, match=message):
-        evaluate("aloha:p=0.5", load_scenario("Links-v0", dynamics=dynamics))
+        load_scenario("Links-v0", dynamics=dynamics)
+
+
+@pytest.mark.parametrize(("spacing", "reach"), [(10, 0), (1, 1), (0.5, 2)])
+def test_the_graph_of_links_follows_their_spacing(spacing, reach):
+    """A link k places away spoils a packet if 5 (1 + (k spacing)^2)^-2 is above 1."""
+    links = load_scenario("Links-v0", n_users=6, dynamics={"spacing": spacing})
+    distances = abs(np.arange(6)[:, None] - np.arange(6))
+    assert (links.conflict_graph.matrix == ((distances > 0) & (distances <= reach))).all()
+    assert links.replace(conflicts="star").conflict_graph.degrees[0] == 5
+
+
+def test_one_receiver_of_several_packets_has_no_graph():
+    with pytest.raises(MacMemError, match="MultiPacket is one receiver"):
+        load_scenario("MultiPacket-v0", conflicts="ring")
 
 
 def test_a_model_that_spoils_packets_does_so_wherever_it_stands_in_the_list():

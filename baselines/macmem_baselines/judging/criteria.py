@@ -138,7 +138,9 @@ def _fairness_keys(scenario: Scenario, *, load_is_carried: bool) -> list[str]:
     """The long-run metrics that say whether a policy is as prompt and as fair."""
     critical_keys = _critical_keys(scenario)
     keys = critical_keys[:1]
-    if scenario.n_users > 1:
+    graph = scenario.conflict_graph
+    has_rivals = graph.degrees.any() if graph else scenario.n_users > 1
+    if has_rivals:
         keys.append("f_norm")
     keys.append(access_key(scenario))
 

@@ -20,6 +20,12 @@ _MAX_SEARCH_STEPS = 10_000
 _MAX_WAIT = 10_000  # slots, beyond which a user's weight grows no more
 
 
+def _conflicts_of(scenario: Scenario) -> Array:
+    """Without a graph, any users may transmit together."""
+    graph = scenario.conflict_graph
+    return graph.matrix if graph else np.zeros((scenario.n_users,) * 2, np.bool_)
+
+
 class _Reusing(Policy):
     """It knows which users can transmit together.
 
@@ -37,14 +43,18 @@ class _Reusing(Policy):
         self._users = slice(None)
 
         n_users = scenario.n_users
+        self._conflicts = _conflicts_of(scenario)
         if graph := scenario.conflict_graph:
-            self._conflicts = graph.matrix
             self._max_senders = n_users
             self._colours = colours_of(graph.matrix)
         else:
-            self._conflicts = np.zeros((n_users, n_users), np.bool_)
             self._max_senders = measure_reception(scenario).best_senders
             self._colours = np.arange(n_users) // self._max_senders
+
+    def require_observations_of(self, scenario: Scenario) -> None:
+        has_same_graph = np.array_equal(self._conflicts, _conflicts_of(scenario))
+        if not (has_same_graph and scenario.has_several_packets):
+            raise MacMemError("it was made for other conflicts; give its name in its place")
 
     def for_users(self, users: slice, n_users: int) -> Self:
         if n_users != len(self._colours):

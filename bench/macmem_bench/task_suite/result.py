@@ -163,7 +163,7 @@ def _remarks(rows: tuple[SuiteRow, ...]) -> list[str]:
     if earlier_wins:
         remarks.append(
             f"{earlier_wins} stored wins are from a verdict that asked for less, and do not count; "
-            "--overwrite judges them afresh."
+            "--overwrite judges them afresh, and --all with it keeps every baseline."
         )
     return remarks
 

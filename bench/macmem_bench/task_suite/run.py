@@ -87,8 +87,6 @@ def suite(
     """
     options = EvaluationOptions(seed=seed, slots=slots)
     check_baseline_choice(baselines)
-    added = {"all": BASELINES, True: SHORT_LIST, False: ()}[baselines]
-    sources = _with_baselines(named_sources(policies), added)
     folder = None if out is None else Path(out)
     claim = result_folder(folder, SUITE, overwrite or SUITE.is_in(folder)) if folder else None
 
@@ -97,14 +95,20 @@ def suite(
             Job(cell={"task": task}, scenario=scenario, options=options)
             for task, scenario in suite_tasks().items()
         ]
+        is_rerun = folder and not overwrite and has_stored_result(folder)
+        added = {"all": BASELINES, True: SHORT_LIST, False: ()}[baselines]
+        if folder and is_rerun and added == SHORT_LIST:
+            added = _stored_baselines(folder, templates)
+
         titles = UniqueNames()
+        sources = _with_baselines(named_sources(policies), added)
         contenders = [Contender.plan(named, templates, titles, trust=trust) for named in sources]
         for contender in contenders:
             _require_offered_or_stored(contender, folder)
 
-        if folder and not overwrite and has_stored_result(folder):
+        if folder and is_rerun:
             if baselines:
-                contenders += _stored_baselines(folder, contenders, templates)
+                contenders += _retired_baselines(folder, contenders, templates)
             _require_rerun(folder, contenders, seed)
 
         if claimed:
@@ -142,15 +146,28 @@ def _require_offered_or_stored(contender: Contender, folder: Path | None) -> Non
         raise MacMemError(retired.message)
 
 
-def _stored_baselines(
+def _stored_baselines(folder: Path, templates: Sequence[Job]) -> tuple[str, ...]:
+    """The baselines of the folder's result, if they are more than the short list.
+
+    Only its jobs tell a baseline from a policy that the user has given the same name.
+    """
+    names = tuple(name for name in BASELINES if name in stored_rows(folder))
+    for name in set(names) - set(SHORT_LIST):
+        baseline = Contender.plan(NamedSource(f"{name}:"), templates, UniqueNames(), trust=False)
+        if stored_results(_jobs_by_key([baseline]), folder).outcomes:
+            return names
+    return SHORT_LIST
+
+
+def _retired_baselines(
     folder: Path, contenders: Sequence[Contender], templates: Sequence[Job]
 ) -> list[Contender]:
-    """The further baselines in the folder's result, retired ones too, whose rows a rerun keeps."""
+    """The retired policies in the folder's result, whose rows a rerun keeps."""
     present = {contender.title for contender in contenders}
     return [
-        Contender.plan(NamedSource(f"{name}:"), templates, UniqueNames(), trust=False)
+        Contender.plan(NamedSource(name), templates, UniqueNames(), trust=False)
         for name in stored_rows(folder)
-        if name not in present and (name in BASELINES or retired_policy(name))
+        if name not in present and retired_policy(name)
     ]
 
 

@@ -36,7 +36,7 @@ def require_same_result(
     Args:
         folder: A folder that has a stored result.
         result: What the folder's stored jobs give for the present call.
-        may_differ: The pairs of a policy and a task that need not agree, nor be stored.
+        may_differ: The pairs of a policy and a task that need not agree.
     """
 
     def identity(document: dict[str, Any]) -> tuple[int, dict[tuple[str, str], float | None]]:
@@ -44,8 +44,7 @@ def require_same_result(
         for row in document["rows"]:
             for task, entry in row["tasks"].items():
                 pair = (row["policy"], task)
-                if pair not in may_differ:
-                    throughputs[pair] = entry["c_norm"]
+                throughputs[pair] = None if pair in may_differ else entry["c_norm"]
         return document["seed"], throughputs
 
     stored = read_document(current(folder, SUITE_JSON), "suite", VERSION)
