@@ -71,7 +71,7 @@ def test_colourings_and_independent_sets_agree_with_networkx():
 def test_the_centralised_rivals_reuse_the_channel(scenario, policy, sum_rate, brief_simulations):
     metrics = evaluate(policy, scenario)
     assert metrics.sum_rate == pytest.approx(sum_rate, rel=0.002) and metrics.jain_long > 0.99
-    assert (metrics.d_crit == 0) == (policy == "scheduler")
+    assert (metrics.d_crit == 0) == (policy == "scheduler" or sum_rate == 10)  # then all send
 
 
 def test_the_scheduler_picks_a_heaviest_independent_set():
@@ -126,7 +126,8 @@ def test_a_protocol_that_hogs_its_neighbourhood_loses():
         return "won" if heard == SUCCESS else "busy"
 
     row = verdict_on(build_protocol("hog", "idle", transmit, advance), "Ring-v0")
-    assert row.metrics.f_norm >= 0.1 and row.verdict.answers["better"] == "yes"
+    assert row.metrics.f_norm == pytest.approx(0.1, abs=0.001)
+    assert row.verdict.answers["better"] == "yes"
     assert not row.verdict.beats_paper and "access_delay" in row.verdict.breaks
 
 

@@ -49,7 +49,7 @@ def test_design(macmem):
 
 
 def test_bench_ranks_everything(macmem):
-    rows = macmem("bench", *GREEDY, UNFAIR, "--slots", 3_000_000, "--json").json["rows"]
+    rows = macmem("bench", *GREEDY, UNFAIR, "--all", "--slots", 3_000_000, "--json").json["rows"]
     by_name = {row["policy"]: row for row in rows}
     rivals = {"aloha", "priority-aloha", "csma", "dcf", "edca", "pmac", "estimating", "adaptive"}
     assert rivals < set(by_name)
@@ -74,7 +74,7 @@ def test_bench_ranks_everything(macmem):
 def test_the_table_fits_80_columns_and_names_broken_limits(macmem, brief_simulations):
     table = macmem("bench", *GREEDY, "enhanced", "--no-baselines").out
     assert max(map(len, table.splitlines())) <= 80
-    assert table.count("the reference") == 1
+    assert table.count(" ref\n") == 1
     assert "two-user-cartel: breaks d_crit" in table
     assert "beats the paper" not in table
 

@@ -129,12 +129,12 @@ def test_a_stored_suite_keeps_a_baseline_that_is_retired_and_reruns_a_changed_on
     monkeypatch.setattr(suite_run, "suite_tasks", lambda: capture)
 
     ship_old_specialist()
-    monkeypatch.setattr(suite_run, "BASELINES", ("specialist", "aloha"))
+    monkeypatch.setattr(suite_run, "SHORT_LIST", ("specialist", "aloha"))
     before = {row.policy: row for row in suite(out=tmp_path / "out", slots=5000).rows}
 
     unregister("specialist")
     retire("aloha")
-    monkeypatch.setattr(suite_run, "BASELINES", ("specialist",))
+    monkeypatch.setattr(suite_run, "SHORT_LIST", ("specialist",))
     after = {row.policy: row for row in suite(out=tmp_path / "out", slots=5000).rows}
 
     assert after["aloha"] == before["aloha"]
@@ -148,7 +148,7 @@ def test_a_row_under_the_users_name_is_neither_replaced_nor_kept_unasked(
 ):
     one_task = {"users-3": suite_run.suite_tasks()["users-3"]}
     monkeypatch.setattr(suite_run, "suite_tasks", lambda: one_task)
-    monkeypatch.setattr(suite_run, "BASELINES", ())
+    monkeypatch.setattr(suite_run, "SHORT_LIST", ())
     suite({"mine": "aloha"}, tmp_path / "out", slots=5000)
     with pytest.raises(MacMemError, match="another result"):
         suite(policies, tmp_path / "out", slots=5000)
