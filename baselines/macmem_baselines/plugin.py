@@ -36,7 +36,7 @@ def register() -> None:
     ship("myopic", myopic, in_bench=_suits_myopic)
 
     ship = partial(ship_policy, group="Centralised rivals")
-    ship("tdma", centralised.tdma, in_short_list=True)
+    ship("tdma", centralised.tdma)
     ship("scheduler", centralised.scheduler)
 
     ship = partial(ship_policy, group="Hand designs")

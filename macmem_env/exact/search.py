@@ -11,8 +11,9 @@ import numpy as np
 
 from macmem_env.channel.rules import gets_through, listener_event, misheard, sender_event
 from macmem_env.channel.state import Params
-from macmem_env.runtime.jit import inline, kernel
+from macmem_env.runtime.jit import inline, keep_apart, kernel, subroutine
 from macmem_env.runtime.records import Int64, Record
+from macmem_env.runtime.references import by_reference
 from macmem_env.symbols import BUSY, IDLE, Array
 
 MAX_STATES = 200_000
@@ -108,6 +109,8 @@ def breadth_first(
 
     It writes their numbers to `starts`, and returns the number of states or the limit passed.
     """
+    buffers = by_reference(buffers)
+    odometer = by_reference(odometer)
     for i in range(len(spans)):
         starts[i] = _find_or_add_state(buffers, start_classes[spans[i, 0] : spans[i, 1]])
         if starts[i] < 0:
@@ -329,12 +332,13 @@ def _find_or_add_state(buffers: ChainBuffers, classes: Array) -> int:
     return _add_state(buffers, classes)
 
 
-@kernel
+@subroutine
 def _add_state(buffers: ChainBuffers, classes: Array) -> int:
     """Store a new state and return its number.
 
     Its edges are reserved at once, so that a chain which is too large is refused early.
     """
+    keep_apart()
     size: ChainSize = buffers.size[0]
     state = size.n_states
     first = buffers.first_class[state]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from macmem_env.errors import MacMemError
 from macmem_env.policies import tables
-from macmem_env.policies.automata.diagram import as_svg
+from macmem_env.policies.automata.diagram import as_svg, can_draw
 from macmem_env.policies.automata.outline import Outline
 from macmem_env.policies.base import richness_of
 from macmem_env.policies.hops import fold_hops, hops_to_actions
@@ -223,7 +223,7 @@ class Protocol(StorablePolicy):
 
     def _repr_svg_(self) -> str | None:
         """The state diagram that Jupyter shows, if it is small. It needs the extra `diagrams`."""
-        return as_svg(Outline(self)) if is_protocol(self) else None
+        return as_svg(Outline(self)) if is_protocol(self) and can_draw() else None
 
 
 def is_protocol(policy: object) -> TypeGuard[Protocol]:

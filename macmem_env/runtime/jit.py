@@ -46,8 +46,8 @@ def inline(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """`inline` for a large helper with several callers, which the compiler may keep apart."""
-    return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
+    """Compile a large helper once for all its callers. It must begin with `keep_apart()`."""
+    return cast(Function, register_jitable(forceinline=False, **_HELPER_OPTIONS)(function))
 
 
 def static(function: Function) -> Function:
@@ -150,6 +150,17 @@ class OwnsArrays:
 
 
 # Processor instructions for which numba has no function. Only kernels can call them.
+
+
+@intrinsic_or(lambda: None)
+def keep_apart(_typing: Any) -> Any:
+    """Forbid the optimiser to inline the calling function."""
+
+    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.void(), generate
 
 
 @inline_or(lambda array, index: None)

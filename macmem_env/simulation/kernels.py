@@ -22,7 +22,7 @@ from macmem_env.channel.state import (
     only_critical_user,
 )
 from macmem_env.channel.traffic import start_message_at_random, sync_waits
-from macmem_env.runtime.jit import count_bits, inline, kernel, lowest_bit, subroutine
+from macmem_env.runtime.jit import count_bits, inline, keep_apart, kernel, lowest_bit, subroutine
 from macmem_env.runtime.records import Index
 from macmem_env.runtime.references import by_reference
 from macmem_env.simulation import multichannel
@@ -220,6 +220,7 @@ def _play(net: NetworkRef, context: _SlotContext, slots: Index, patience: Index)
 
     One of the two is `_NO_LIMIT`.
     """
+    keep_apart()
     # Only copies of its own can stay in registers, since any store might change the originals.
     _play_slots(by_reference(net), by_reference(context), slots, patience)
 

@@ -10,7 +10,7 @@ from macmem import MacMemError, Scenario, compare, register_policy, suite, write
 from macmem_bench.display.plotting import canvas
 from macmem_bench.ranking.trade_off import TradeOff
 
-SHORT_LIST = {"enhanced", "adaptive", "aloha", "csma", "dcf", "edca", "tdma", "relay", "ppo-turns"}
+SHORT_LIST = {"enhanced", "adaptive", "aloha", "csma", "dcf", "edca", "relay", "ppo-turns"}
 pytestmark = pytest.mark.usefixtures("brief_simulations")
 
 

@@ -90,6 +90,8 @@ def rendered(figure: Figure, file_format: str) -> bytes:
 
 def save_figure(figure: Figure, stem: Path, *file_formats: str) -> None:
     """Write one file of each format, at the path `stem` with that suffix."""
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # or each format would lay it out again, which is slow
     for file_format in file_formats:
         write_bytes(stem.with_suffix(f".{file_format}"), rendered(figure, file_format))
 

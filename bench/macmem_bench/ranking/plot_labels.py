@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from macmem_bench.display.text import shortened
 from macmem_bench.ranking.rows import RankingRow
 
-_MAX_DISTINCT_POLICIES = 11  # up to this many, a plot can tell all apart
+_MAX_DISTINCT_POLICIES = 10  # up to this many, a plot can tell all apart
 _MAX_NAME_LENGTH = 24
 
 

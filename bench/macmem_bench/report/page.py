@@ -23,7 +23,7 @@ from macmem_bench.report.curves import draw_delay_tails, draw_settling, draw_sha
 from macmem_bench.report.graph_plot import draw_graphs
 from macmem_bench.report.latex_table import latex_table
 from macmem_bench.report.policy_section import MAX_RULES, policy_section
-from macmem_bench.report.samples import PolicySample, sample_policy
+from macmem_bench.report.samples import PolicySample, sample_policies
 from macmem_env.errors import MacMemError
 from macmem_env.files.folders import ResultFolder, result_folder
 from macmem_env.files.ownership import ResultKind, peek_document
@@ -88,11 +88,8 @@ def _unlisted_files(folder: Path) -> list[str] | None:
 def fill_report(comparison: Comparison, folder: ResultFolder, command: str | None) -> Path:
     """Write the report into a folder that has been claimed, and return the page's path."""
     command = shareable(command)
-    samples = []
-    with progress_task("sampling") as report_progress:
-        for done, row in enumerate(comparison.rows):
-            report_progress(done / len(comparison.rows), row.policy.name)
-            samples.append(sample_policy(row, comparison.scenario, comparison.seed))
+    with progress_task("sampling"):
+        samples = sample_policies(comparison)
 
     with folder.replacing() as staging, progress_task("drawing"):
         origin = {"command": command, "versions": versions()}

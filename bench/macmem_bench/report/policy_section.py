@@ -15,7 +15,7 @@ from macmem_bench.ranking.explanation import explain_row
 from macmem_bench.ranking.rows import Ranking, RankingRow
 from macmem_bench.report.samples import PolicySample
 from macmem_env.files.paths import shareable
-from macmem_env.policies.automata.diagram import as_svg
+from macmem_env.policies.automata.diagram import as_svg, can_draw
 from macmem_env.policies.protocol import is_protocol
 from macmem_env.render.picture import draw_picture
 
@@ -30,7 +30,8 @@ def policy_section(
     diagram = None
     rules = None
     if is_protocol(policy):
-        if svg := as_svg(outline_of(policy, scenario)):  # a large protocol has no diagram
+        svg = as_svg(outline_of(policy, scenario)) if can_draw() else None
+        if svg:  # a large protocol has none
             diagram = data_url("svg+xml", svg.encode())
         if policy.learned:
             # The extra row shows that there are more.

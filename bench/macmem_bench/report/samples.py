@@ -1,11 +1,15 @@
 """Further simulations of each policy, for the report's timelines and its curves."""
 
 from dataclasses import dataclass
+from functools import partial
 
-from macmem_bench.ranking.rows import RankingRow
+from macmem_bench.ranking.rows import Ranking, RankingRow
 from macmem_env.metrics.result import Settling
+from macmem_env.policies.protocol import is_protocol
 from macmem_env.render.scripted import Event, ScriptedNetwork
 from macmem_env.render.timeline import SHOWN_SLOTS
+from macmem_env.runtime.jit import CORES
+from macmem_env.runtime.threads import parallel_map
 from macmem_env.scenarios.model import Scenario
 from macmem_env.simulation.curves import settling_curve, sharing_curve
 from macmem_env.simulation.options import EvaluationOptions
@@ -44,7 +48,16 @@ class PolicySample:
     timeline: Array
 
 
-def sample_policy(row: RankingRow, scenario: Scenario, seed: int) -> PolicySample:
+def sample_policies(ranking: Ranking) -> list[PolicySample]:
+    """Protocols spend their time in compiled code, so they can share the cores."""
+    scenario = ranking.scenario
+    runs_users_code = bool(scenario.groups) or not scenario.is_plain_data()
+    all_compiled = not runs_users_code and all(is_protocol(row.policy) for row in ranking.rows)
+    sample = partial(_sample_policy, scenario=scenario, seed=ranking.seed)
+    return parallel_map(sample, ranking.rows, threads=CORES if all_compiled else 1)
+
+
+def _sample_policy(row: RankingRow, scenario: Scenario, seed: int) -> PolicySample:
     network = ScriptedNetwork(row.policy, scenario, seed)
     warm_up = min(int(_WARM_UP_FAIR_WAITS * scenario.fair_wait), _MAX_WARM_UP_SLOTS)
     network.skip(warm_up)

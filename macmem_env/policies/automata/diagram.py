@@ -5,6 +5,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from importlib.util import find_spec
 from typing import NamedTuple
 
 from macmem_env.files.writing import printable
@@ -42,14 +43,16 @@ def as_dot(outline: Outline) -> str:
     return _StateDiagram(outline).as_dot()
 
 
+def can_draw() -> bool:
+    """Whether Graphviz is there, which the extra `diagrams` installs."""
+    return find_spec("pygraphviz") is not None
+
+
 def as_svg(outline: Outline) -> str | None:
-    """The diagram as an SVG element, or None if there are too many rules, or no Graphviz."""
+    """The diagram as an SVG element, or None if there are too many rules."""
     if len(outline.rules) > MAX_RULES:
         return None
-    try:
-        from pygraphviz import AGraph
-    except ImportError:  # it is in the extra `diagrams`
-        return None
+    from pygraphviz import AGraph
 
     with _without_native_warnings():
         document = AGraph(string=as_dot(outline)).draw(format="svg", prog="dot").decode()
