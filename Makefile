@@ -16,7 +16,11 @@ LIBRARY_tianshou := tianshou==2.1.0
 
 .PHONY: demo quick test test-long lint docs tables tutorial speed clients lowest
 
+# In a fresh clone, a second core compiles what the ranking and its report will need later.
 demo: .venv/.core
+	@( $(BIN)/python -c "import matplotlib.backends.backend_pdf, fontTools.subset"; \
+	  $(BIN)/macmem evaluate adaptive; \
+	  $(BIN)/macmem watch adaptive --slots 1000 ) > /dev/null 2>&1 &
 	$(BIN)/macmem bench --out build/demo --overwrite
 
 quick: .venv/.dev

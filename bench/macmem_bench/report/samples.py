@@ -53,11 +53,11 @@ def sample_policies(ranking: Ranking) -> list[PolicySample]:
     scenario = ranking.scenario
     runs_users_code = bool(scenario.groups) or not scenario.is_plain_data()
     all_compiled = not runs_users_code and all(is_protocol(row.policy) for row in ranking.rows)
-    sample = partial(_sample_policy, scenario=scenario, seed=ranking.seed)
+    sample = partial(sample_policy, scenario=scenario, seed=ranking.seed)
     return parallel_map(sample, ranking.rows, threads=CORES if all_compiled else 1)
 
 
-def _sample_policy(row: RankingRow, scenario: Scenario, seed: int) -> PolicySample:
+def sample_policy(row: RankingRow, scenario: Scenario, seed: int) -> PolicySample:
     network = ScriptedNetwork(row.policy, scenario, seed)
     warm_up = min(int(_WARM_UP_FAIR_WAITS * scenario.fair_wait), _MAX_WARM_UP_SLOTS)
     network.skip(warm_up)
