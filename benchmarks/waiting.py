@@ -33,7 +33,7 @@ def benchmarks() -> Iterator[Benchmark]:
     yield _cold_start("step", at_most=3)
     yield _cold_start("simulation", at_most=5)
     yield _command("bench", budget=20, tries=3)
-    yield _command("suite", budget=90, tries=1)
+    yield _command("suite", budget=75, tries=2)
     yield _ranking_without_verdict()
 
     quick_calls = {
