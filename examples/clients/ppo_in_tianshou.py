@@ -11,7 +11,7 @@ from tianshou.algorithm.optim import AdamOptimizerFactory
 from tianshou.data import Collector, VectorReplayBuffer
 from tianshou.env import DummyVectorEnv
 from tianshou.trainer import OnPolicyTrainerParams
-from tianshou.utils.net.common import NetworkRef
+from tianshou.utils.net.common import Net
 from tianshou.utils.net.discrete import DiscreteCritic
 from torch import nn
 from torch.distributions import Categorical, Independent
@@ -58,7 +58,7 @@ policy = ProbabilisticActorPolicy(
 )
 algorithm = PPO(
     policy=policy,
-    critic=DiscreteCritic(preprocess_net=NetworkRef(state_shape=width, hidden_sizes=[64])),
+    critic=DiscreteCritic(preprocess_net=Net(state_shape=width, hidden_sizes=[64])),
     optim=AdamOptimizerFactory(lr=0.01),
     gamma=0.9,
     gae_lambda=0.8,

@@ -44,8 +44,8 @@ def shift_windows(io: SlotBuffers) -> None:
     The end of each window spills into the first two columns of the next one, which
     `write_common_feedback` overwrites.
     """
-    source = io.previous_windows.reshape(-1)
-    target = io.windows.reshape(-1)
+    source = io.previous_windows.flat
+    target = io.windows.flat
     for i in range(np.uint64(len(source) - COLUMNS_PER_SLOT)):
         target[i + np.uint64(COLUMNS_PER_SLOT)] = source[i]
 

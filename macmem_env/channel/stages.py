@@ -128,8 +128,9 @@ def add_packets(batch: Batch, n_packets: int) -> None:
 def _prefetch_user(batch: Batch, b: Index) -> None:
     """Start to load the user's record that a network further on will change. In a large batch it
     would otherwise come late from memory."""
-    last = np.uint64(len(batch.networks) - 1)
-    ahead = min(b + np.uint64(_PREFETCH_DISTANCE), last)
+    ahead = b + np.uint64(_PREFETCH_DISTANCE)
+    if ahead >= np.uint64(len(batch.networks)):
+        return
     network = batch.networks[ahead]
     first_record = np.int64(ahead) * batch.users.shape[1]
     for c in range(len(batch.kind.channels)):  # of many channels, only the first few

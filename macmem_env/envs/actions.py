@@ -53,7 +53,7 @@ def copy_if_valid(actions: Array, highest: int, buffer: Array) -> bool:
     n_networks, n_users = buffer.shape
     n_agents = len(actions) // n_networks
     if n_agents == n_users:  # one flat loop is the quicker
-        flat_buffer = buffer.reshape(-1)
+        flat_buffer = buffer.flat
         for i in range(len(actions)):
             flat_buffer[i] = actions[i]
     else:

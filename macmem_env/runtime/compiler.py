@@ -14,14 +14,32 @@ from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.ir_utils import build_definitions, get_definition, guard
 from numba.core.typed_passes import NopythonRewrites
-from numba.core.untyped_passes import InlineClosureLikes, IRProcessing
+from numba.core.untyped_passes import (
+    FindLiterallyCalls,
+    InlineClosureLikes,
+    InlineInlinables,
+    IRProcessing,
+    LiteralPropagationSubPipelinePass,
+    LiteralUnroll,
+    MakeFunctionToJitFunction,
+    WithLifting,
+)
 
 from macmem_env.runtime.numba_internals import leave_unoptimised, optimise_once
 
 STATIC_FUNCTIONS: set[Callable[..., Any]] = set()  # see `jit.static`
 
-# Kernels have no inner functions, and no arithmetic on whole arrays.
-_NEEDLESS_PASSES = (InlineClosureLikes, NopythonRewrites)
+# Kernels have no inner functions, `with` blocks, literal types or arithmetic on whole arrays.
+_NEEDLESS_PASSES = (
+    InlineClosureLikes,
+    InlineInlinables,
+    MakeFunctionToJitFunction,
+    WithLifting,
+    FindLiterallyCalls,
+    LiteralUnroll,
+    LiteralPropagationSubPipelinePass,
+    NopythonRewrites,
+)
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)

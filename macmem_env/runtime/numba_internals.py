@@ -102,6 +102,7 @@ class _KernelCache(FunctionCache):
         super().__init__(function)
         self._function = function
         self._options = options
+        self._path_of = cache(self._find_path)  # since saving follows a failure to load
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -117,7 +118,7 @@ class _KernelCache(FunctionCache):
                 content = dumps(self._impl.reduce(compiled))
                 write_checked(self._path_of(signature, compiled.codegen), content)
 
-    def _path_of(self, signature: Any, codegen: Any) -> Path:
+    def _find_path(self, signature: Any, codegen: Any) -> Path:
         """The name has no line number, so a kernel that moves within its file stays cached."""
         function = self._function
         python = [sys.implementation.cache_tag, getattr(sys, "abiflags", "")]
