@@ -285,6 +285,6 @@ def _verdict_legend(ranking: Ranking, *, explain: bool) -> Iterator[str]:
             yield f"{key}: {Column(key).meaning(ranking.criteria.definitions)}"
     yield "* learned  ~ simulated  ! misses its limit  > at least  ? unclear or unsettled"
     if not explain:
-        yield "For every metric and its limit, use --figures, or explain() in Python."
+        yield "For every metric and its limit, use --figures, or the ranking's explain()."
     if ranking.is_short:
         yield 'For all baselines and why they lose, use --all, or baselines="all" in Python.'
