@@ -24,7 +24,8 @@ autodoc_default_options = {"exclude-members": "model_config"}
 def setup(app: Any) -> None:
     def from_the_root(_app: Any, _path: Any, _parent: Any, content: list[str]) -> None:
         """The README's links to files start at the repository's root."""
-        content[0] = re.sub(r"\]\((?=examples/|CITATION|CONTRIBUTING|LICENSE)", "](../", content[0])
+        content[0] = re.sub(r"\]\((?=examples/|CITATION|LICENSE)", "](../", content[0])
         content[0] = content[0].replace("](CHANGELOG.md)", "](changelog.md)")
+        content[0] = content[0].replace("[Contributing](CONTRIBUTING.md)", "`CONTRIBUTING.md`")
 
     app.connect("include-read", from_the_root)

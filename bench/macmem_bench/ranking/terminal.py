@@ -57,9 +57,8 @@ def ranking_text(ranking: Ranking, *, live: bool = False, explain: bool = False)
     ]
 
     further_columns = [column for column in ranking.leading_columns if column not in headlines]
-    if ranking.is_short and all(
-        row.is_reference for row in explained
-    ):  # there would be nothing to compare
+    has_only_the_reference = all(row.is_reference for row in explained)
+    if ranking.is_short and has_only_the_reference:
         further_columns = []
     if further_columns:
         blocks.append(_metrics_table("policy", further_columns, explained))
